@@ -1,0 +1,1 @@
+"""Signal processing. Nothing here touches a socket, a clock, a file or an event loop."""

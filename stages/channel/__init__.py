@@ -1,0 +1,1 @@
+"""What the air and the radios do to a frame."""

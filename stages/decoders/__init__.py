@@ -1,0 +1,1 @@
+"""Soft-in soft-out decoders of the convolutional code, one OFDM symbol at a time."""

@@ -1,0 +1,1 @@
+"""Soft-in soft-out MIMO demappers."""

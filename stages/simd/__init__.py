@@ -1,0 +1,1 @@
+"""Compiled kernels, and the explicit vectors that they compute with."""

@@ -1,0 +1,1 @@
+"""Latency and throughput, from a run's trace."""

@@ -1,0 +1,1 @@
+"""Actors, their placement in processes and their supervision."""

@@ -1,0 +1,1 @@
+"""Where IQ samples come from."""

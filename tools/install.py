@@ -1,0 +1,34 @@
+"""Make .venv and install the checkout into it. Usage: install.py EXTRAS STAMP_FILE STAMP_TEXT."""
+
+import fcntl
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+VENV = ROOT / ".venv"
+
+
+def run(*command: str | Path) -> None:
+    result = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    if result.returncode:
+        sys.exit(f"{result.stdout}\nSetting up {VENV} failed; the cause is above.")
+
+
+def main(extras: str, stamp_file: str, stamp_text: str) -> None:
+    stamp = Path(stamp_file)
+    VENV.mkdir(exist_ok=True)
+    with (VENV / "lock").open("w") as lock:
+        # Both ends of a shell pipeline may be first uses.
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if stamp.exists() and stamp.read_text() == stamp_text:
+            return
+        print(f"Setting up {VENV} (once, about a minute) ...", flush=True)
+        if not (VENV / "bin" / "pip").exists():
+            run(sys.executable, "-m", "venv", VENV)
+        run(VENV / "bin" / "python", "-m", "pip", "install", "-c", "constraints.txt", "-e", f".{extras}")
+        stamp.write_text(stamp_text)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
