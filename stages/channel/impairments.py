@@ -1,0 +1,65 @@
+"""Noise, carrier offset and clock offset."""
+
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.stages.dot11.modes import Mode
+from streamrx.stages.dot11.ofdm import FFT_SIZE, PILOT_TONES, SAMPLE_RATE
+from streamrx.stages.simd.kernel import Complexes, Complexes2, Floats, Floats2, OutComplexes2, kernel
+
+SINC_REACH = 20
+_PHASES = 2048
+
+
+def complex_noise(rng: np.random.Generator, shape: tuple[int, ...], variance: float = 1.0) -> Complexes:
+    """Circular white Gaussian noise."""
+    parts = rng.standard_normal((*shape, 2), np.float32)
+    parts *= np.float32(np.sqrt(variance / 2))
+    return parts.view(np.complex64)[..., 0]
+
+
+def sample_noise_variance(snr_db: float, mode: Mode) -> float:
+    """The noise power a sample that gives a signal of unit power this SNR on each used tone."""
+    return float(FFT_SIZE / (mode.tones + len(PILOT_TONES)) * 10 ** (-snr_db / 10))
+
+
+def with_carrier_offset(samples: Complexes, offset_hz: float, first: int = 0) -> Complexes:
+    """Shift samples (antennas, n) at 20 MS/s up in frequency; `first` numbers the first of them."""
+    turns = offset_hz / SAMPLE_RATE * (first + np.arange(samples.shape[-1]))
+    return np.asarray(samples * np.exp(2j * np.pi * turns), np.complex64)
+
+
+def with_clock_offset(samples: Complexes, ppm: float) -> Complexes:
+    """Samples (antennas, n) as taken from a sender whose clock runs `ppm` fast."""
+    pace = 1 + ppm * 1e-6
+    padded = np.pad(np.asarray(samples, np.complex64), ((0, 0), (SINC_REACH, SINC_REACH + 1)))
+    resampled = np.empty((len(samples), int(np.ceil(samples.shape[1] / pace))), np.complex64)
+    _interpolate(np.ascontiguousarray(padded), _interpolators(), pace, resampled)
+    return resampled
+
+
+def windowed_sinc(times: NDArray[np.floating]) -> NDArray[np.float64]:
+    """A Kaiser-windowed interpolation pulse, flat to -60 dB over the used tones; times in samples."""
+    inside = np.clip(1 - (times / SINC_REACH) ** 2, 0, None)
+    return np.asarray(np.sinc(times) * np.i0(6.5 * np.sqrt(inside)) / np.i0(6.5) * (inside > 0))
+
+
+@cache
+def _interpolators() -> Floats:
+    fractions = np.arange(_PHASES + 1)[:, None] / _PHASES
+    return windowed_sinc(np.arange(-SINC_REACH, SINC_REACH + 1) - fractions).astype(np.float32)
+
+
+@kernel
+def _interpolate(padded: Complexes2, interpolators: Floats2, pace: float, resampled: OutComplexes2) -> None:
+    for antenna in range(len(padded)):
+        for n in range(resampled.shape[1]):
+            whole = int(n * pace)
+            phase = int((n * pace - whole) * _PHASES + 0.5)
+            real = imag = np.float32(0)
+            for tap in range(interpolators.shape[1]):
+                real += interpolators[phase, tap] * padded[antenna, whole + tap].real
+                imag += interpolators[phase, tap] * padded[antenna, whole + tap].imag
+            resampled[antenna, n] = complex(real, imag)

@@ -1,0 +1,83 @@
+"""One draw of a MIMO multipath channel, seen on tones or applied to samples."""
+
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.stages.channel.impairments import SINC_REACH, complex_noise, windowed_sinc
+from streamrx.stages.channel.profiles import DelayProfile
+from streamrx.stages.dot11.ofdm import FFT_SIZE, SAMPLE_RATE
+from streamrx.stages.simd.kernel import Complexes
+
+_RAYS = 16
+_HOLD_SAMPLES = 16
+
+
+class Multipath:
+    """Independent Rayleigh taps on every link, each link of unit mean power.
+
+    With Doppler, a tap is a sum of Gaussian rays from random directions, so that its autocorrelation
+    is Clarke's J0(2 pi f t). Without fading, the links are the orthogonal columns of a DFT matrix.
+    """
+
+    def __init__(
+        self, profile: DelayProfile, rx: int, tx: int, rng: np.random.Generator, doppler_hz: float = 0.0
+    ) -> None:
+        self.profile = profile
+        self.moving = profile.fading and doppler_hz > 0
+        shape = (rx, tx, len(profile.powers), _RAYS if self.moving else 1)
+        if profile.fading:
+            amplitudes = np.sqrt(np.array(profile.powers, np.float32) / shape[-1])
+            self._rays = complex_noise(rng, shape) * amplitudes[:, None]
+        else:
+            turns = np.outer(np.arange(rx), np.arange(tx)) / max(rx, tx)
+            self._rays = np.exp(-2j * np.pi * turns).astype(np.complex64).reshape(shape)
+        self._shifts_hz = doppler_hz * np.cos(rng.uniform(0, 2 * np.pi, shape)) if self.moving else 0.0
+
+    def gains(self, samples: NDArray[np.integer]) -> Complexes:
+        """Tap gains (times, rx, tx, taps) at these sample times; one time only if nothing moves."""
+        if not self.moving:
+            return self._rays[None, ..., 0]
+        angles = np.multiply.outer(2 * np.pi * samples / SAMPLE_RATE, self._shifts_hz).astype(np.float32)
+        return np.asarray((self._rays * (np.cos(angles) + 1j * np.sin(angles))).sum(-1), np.complex64)
+
+    def response(self, tones: NDArray[np.intp], samples: NDArray[np.integer]) -> Complexes:
+        """The frequency response (times, rx, tx, tones), with times as for `gains`."""
+        return self.gains(samples) @ _tap_spectra(self.profile.delays_ns)[:, tones]
+
+    def apply(self, sent: Complexes) -> Complexes:
+        """Samples (tx, n) to (rx, n + tail), with the first path undelayed."""
+        responses = _tap_responses(self.profile.delays_ns)
+        count = sent.shape[1] + responses.shape[1] - 1
+        size = 1 << (count - 1).bit_length()
+        spectra = np.fft.fft(sent, size)
+        kept = slice(SINC_REACH, count - SINC_REACH)
+        if not self.moving:
+            links = np.fft.fft(self._rays[..., 0] @ responses, size)
+            return np.asarray(np.fft.ifft((links * spectra).sum(1))[:, kept], np.complex64)
+        delayed = np.fft.ifft(spectra[:, None] * np.fft.fft(responses, size))[..., kept]
+        starts = np.arange(0, delayed.shape[-1], _HOLD_SAMPLES)
+        pieces = [
+            np.tensordot(gains, delayed[..., start : start + _HOLD_SAMPLES])
+            for start, gains in zip(starts, self.gains(starts), strict=True)
+        ]
+        return np.concatenate(pieces, axis=1).astype(np.complex64)
+
+
+def _in_samples(delays_ns: tuple[float, ...]) -> NDArray[np.float64]:
+    return np.array(delays_ns) * SAMPLE_RATE / 1e9
+
+
+@cache
+def _tap_spectra(delays_ns: tuple[float, ...]) -> Complexes:
+    turns = np.outer(_in_samples(delays_ns), np.fft.fftfreq(FFT_SIZE))
+    return np.asarray(np.exp(-2j * np.pi * turns), np.complex64)
+
+
+@cache
+def _tap_responses(delays_ns: tuple[float, ...]) -> Complexes:
+    """Each tap as a band-limited pulse, since a delay need not be a whole number of samples."""
+    delays = _in_samples(delays_ns)
+    times = np.arange(-SINC_REACH, np.ceil(delays.max()) + SINC_REACH + 1)
+    return windowed_sinc(times - delays[:, None]).astype(np.complex64)

@@ -1,0 +1,97 @@
+"""The bits of L-SIG (17.3.4) and HT-SIG (19.3.9.4.3). A field is an integer whose bit 0 is sent first."""
+
+from dataclasses import astuple, dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.stages.dot11.mac import crc8
+from streamrx.stages.dot11.modes import Header
+
+_RATE_CODES = {6: 0xB, 9: 0xF, 12: 0xA, 18: 0xE, 24: 0x9, 36: 0xD, 48: 0x8, 54: 0xC}  # Table 17-6
+_RATES = {code: rate for rate, code in _RATE_CODES.items()}
+_HT_WIDTHS = (7, 1, 16, 1, 1, 1, 1, 2, 1, 1, 2)
+_HT_CHECKED_BITS = sum(_HT_WIDTHS)
+
+
+def _bits(word: int, count: int) -> NDArray[np.uint8]:
+    return np.array([word >> position & 1 for position in range(count)], np.uint8)
+
+
+def _word(bits: NDArray[np.uint8]) -> int:
+    return int.from_bytes(np.packbits(bits, bitorder="little").tobytes(), "little")
+
+
+@dataclass(frozen=True)
+class LegacySignal:
+    rate_mbps: int
+    length: int
+
+    @classmethod
+    def of(cls, header: Header) -> "LegacySignal":
+        """An HT frame poses as a 6 Mbit/s frame of the same duration (19.3.9.3.5)."""
+        if not header.mode.ht:
+            return cls(header.mode.index, header.length)
+        length = 3 * -(-(header.samples - 400) // 80) - 3
+        if length > 4095:
+            raise ValueError(
+                f"{header.length} bytes at MCS {header.mode.index} last {header.samples / 20:.0f} us, but "
+                "L-SIG can announce 5484 us at most: use fewer bytes or a higher MCS"
+            )
+        return cls(6, length)
+
+    @classmethod
+    def parse(cls, bits: NDArray[np.uint8]) -> "LegacySignal | None":
+        """Read 24 bits; None where parity, rate, the reserved bit or the length is wrong."""
+        word = _word(bits[:18])
+        rate, length = _RATES.get(word & 0x1F), word >> 5 & 0xFFF
+        return None if word.bit_count() % 2 or rate is None or not length else cls(rate, length)
+
+    def bits(self) -> NDArray[np.uint8]:
+        word = _RATE_CODES[self.rate_mbps] | self.length << 5
+        return _bits(word | word.bit_count() % 2 << 17, 24)
+
+
+@dataclass(frozen=True)
+class HtSignal:
+    """The fields of Table 19-11, in order."""
+
+    mcs: int
+    wide: int = 0
+    length: int = 0
+    smoothing: int = 1
+    not_sounding: int = 1
+    reserved: int = 1
+    aggregation: int = 0
+    stbc: int = 0
+    ldpc: int = 0
+    short_gi: int = 0
+    extension_streams: int = 0
+
+    @classmethod
+    def of(cls, header: Header) -> "HtSignal":
+        return cls(
+            mcs=header.mode.index,
+            length=header.length,
+            smoothing=header.smoothing,
+            aggregation=header.aggregation,
+            short_gi=header.short_gi,
+        )
+
+    @classmethod
+    def parse(cls, bits: NDArray[np.uint8]) -> "HtSignal | None":
+        """Read 48 bits; None where the CRC is wrong."""
+        word = _word(bits)
+        if crc8(word, _HT_CHECKED_BITS) != word >> _HT_CHECKED_BITS & 0xFF:
+            return None
+        fields = []
+        for width in _HT_WIDTHS:
+            word, field = divmod(word, 1 << width)
+            fields.append(field)
+        return cls(*fields)
+
+    def bits(self) -> NDArray[np.uint8]:
+        word = 0
+        for field, width in zip(astuple(self)[::-1], _HT_WIDTHS[::-1], strict=True):
+            word = word << width | field
+        return _bits(word | crc8(word, _HT_CHECKED_BITS) << _HT_CHECKED_BITS, 48)

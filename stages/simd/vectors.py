@@ -1,0 +1,211 @@
+"""Vectors for use inside kernels.
+
+A vector takes `+ - * /`, comparisons, `max` and `min`, with another vector or a scalar; a complex one
+has `.real` and `.imag`; int16 sums saturate. A kernel walks its arrays' last axis in blocks:
+
+    for block in range(block_count(cells)):
+        start = block_start(block, cells)
+        x, y = columns(inputs, start), columns(outputs, start)
+        y[0] = 2 * x[0] + x[1]
+
+Every cell passes through the same instructions, so its result cannot depend on its neighbours.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic as _numba_intrinsic
+from numba.np.arrayobj import populate_array
+
+from streamrx.stages.simd.kernel import inlined
+from streamrx.stages.simd.lowering import VectorType, common_type, join, parts_of, shuffle
+
+Vector: TypeAlias = Any
+Vectors: TypeAlias = Any
+"""An array of vectors."""
+
+WIDTH = 16
+
+_intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _numba_intrinsic
+
+
+def viewer(width: int, *, owning: bool = False) -> Callable[..., Vectors]:
+    """Make `view(array, start)`: `array[..., start : start + width]` as an array of vectors.
+
+    Unless it is `owning`, a view counts no reference: its array must be an argument, or be used later.
+    """
+
+    @_intrinsic
+    def view(typing: Any, array: Any, start: Any) -> Any:
+        result = types.Array(VectorType(array.dtype, width), array.ndim - 1, "A", aligned=False)
+
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            source = context.make_array(array)(context, builder, values[0])
+            target = context.make_array(result)(context, builder)
+            if owning:
+                context.nrt.incref(builder, array, values[0])
+            populate_array(
+                target,
+                data=builder.bitcast(builder.gep(source.data, [values[1]]), target.data.type),
+                shape=cgutils.unpack_tuple(builder, source.shape)[:-1],
+                strides=cgutils.unpack_tuple(builder, source.strides)[:-1],
+                itemsize=source.itemsize,
+                meminfo=source.meminfo if owning else None,
+            )
+            return target._getvalue()
+
+        return result(array, types.intp), emit
+
+    return view
+
+
+columns = viewer(WIDTH)
+_owning_columns = viewer(WIDTH, owning=True)
+
+
+@inlined
+def scratch(shape: tuple[int, ...], dtype: type) -> Vectors:
+    """An uninitialised array of vectors."""
+    return _owning_columns(np.empty((*shape, WIDTH), dtype), 0)
+
+
+@inlined
+def block_count(cells: int) -> int:
+    return (cells + WIDTH - 1) // WIDTH
+
+
+@inlined
+def block_start(block: int, cells: int) -> int:
+    """The last block overlaps the one before: outputs must not alias inputs, and cells >= WIDTH."""
+    return min(block * WIDTH, cells - WIDTH)
+
+
+def filler(width: int) -> Callable[..., Vector]:
+    """Make `fill(scalar)`: a vector of that int16, or of that number in single precision."""
+
+    @_intrinsic
+    def fill(typing: Any, scalar: Any) -> Any:
+        single = types.complex64 if isinstance(scalar, types.Complex) else types.float32
+        result = VectorType(scalar if scalar == types.int16 else single, width)
+
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return join(builder, parts_of(context, builder, values[0], scalar, result))
+
+        return result(scalar), emit
+
+    return fill
+
+
+filled = filler(WIDTH)
+
+
+def shuffler(indices: Iterable[int]) -> Callable[..., Vector]:
+    """Make `pick(a, b)`: the elements at `indices` of two real vectors laid end to end."""
+    picks = [int(index) for index in indices]
+
+    @_intrinsic
+    def pick(typing: Any, first: Any, second: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return shuffle(builder, values[0], values[1], picks)
+
+        return VectorType(first.element, len(picks))(first, second), emit
+
+    return pick
+
+
+@_intrinsic
+def element(typing: Any, vector: Any, index: Any) -> Any:
+    """One element of a real vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.extract_element(*values)
+
+    return vector.element(vector, types.int32), emit
+
+
+@_intrinsic
+def where(typing: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
+    """As `numpy.where`. The two choices are both real or both complex; one may be a scalar."""
+    result = common_type((chosen, otherwise))
+    assert result is not None
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = parts_of(context, builder, values[1], chosen, result)
+        second = parts_of(context, builder, values[2], otherwise, result)
+        return join(builder, [builder.select(values[0], a, b) for a, b in zip(first, second, strict=True)])
+
+    return result(mask, chosen, otherwise), emit
+
+
+@_intrinsic
+def packed(typing: Any, mask: Any) -> Any:
+    """A comparison's result as a uint64, element i in bit i."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.zext(builder.bitcast(values[0], ir.IntType(mask.width)), ir.IntType(64))
+
+    return types.uint64(mask), emit
+
+
+@_intrinsic
+def complex_of(typing: Any, real: Any, imag: Any) -> Any:
+    """The complex vector with these parts."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return join(builder, list(values))
+
+    return VectorType(types.complex64, real.width)(real, imag), emit
+
+
+@_intrinsic
+def _power_of_two(typing: Any, exponent: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(32), exponent.width)
+        biased = builder.add(builder.fptosi(values[0], integers), integers([127] * exponent.width))
+        return builder.bitcast(builder.shl(biased, integers([23] * exponent.width)), exponent.llvm)
+
+    return exponent(exponent), emit
+
+
+@inlined
+def conjugate(z: Vector) -> Vector:
+    return complex_of(z.real, -z.imag)
+
+
+@inlined
+def inner(a: Vector, b: Vector) -> Vector:
+    """Re(a) Re(b) + Im(a) Im(b)."""
+    return a.real * b.real + a.imag * b.imag
+
+
+@inlined
+def power(z: Vector) -> Vector:
+    return inner(z, z)
+
+
+@inlined
+def magnitude(x: Vector) -> Vector:
+    """Of a real vector."""
+    return max(x, -x)
+
+
+@inlined
+def decay(x: Vector) -> Vector:
+    """exp(-x) for x >= 0, to 4e-6 relative. It stops at exp(-20), so that no product is denormal."""
+    exponent = min(x, 20.0) * -1.4426950408889634
+    whole = (exponent + 12582912.0) - 12582912.0  # 1.5 * 2**23: the sum has no room for a fraction
+    r = (exponent - whole) * 0.6931471805599453
+    return _power_of_two(whole) * (1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120))))))
+
+
+@inlined
+def log_sum(a: Vector, b: Vector) -> Vector:
+    """ln(exp(a) + exp(b)), to 1e-5, by the series of 2 atanh(u / (2 + u)) = ln(1 + u)."""
+    u = decay(magnitude(a - b))
+    w = u / (2 + u)
+    square = w * w
+    return max(a, b) + w * (2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7 + square * (2 / 9)))))

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from streamrx.stages.dot11.coding import data_field, psdu_of
+from streamrx.stages.dot11.mac import aggregate, find_mpdus, with_fcs
+from streamrx.stages.dot11.modes import Header, ht_mode
+from streamrx.stages.dot11.signal_fields import HtSignal, LegacySignal
+from streamrx.stages.dot11.transmitter import transmit
+from tests.shared_data import SHARED, each_waveform, waveform_header
+
+
+@each_waveform
+def test_transmitter_matches_another_projects_sample_by_sample(waveform):
+    theirs = np.load(SHARED / "waveforms" / "plain" / waveform["file"])
+    ours = transmit(bytes.fromhex(waveform["psdu"]), waveform_header(waveform), waveform["scrambler_seed"])
+    assert ours.shape == theirs.shape
+    scale = np.linalg.norm(ours) / np.linalg.norm(theirs)
+    assert np.abs(ours - scale * theirs).max() < 1e-3
+
+
+@each_waveform
+def test_mpdus_are_found_in_another_projects_psdus(waveform):
+    psdu = bytes.fromhex(waveform["psdu"])
+    mpdus, sound = find_mpdus(psdu, waveform["aggregation"])
+    assert sound
+    assert [psdu[m.offset : m.offset + m.length].hex() for m in mpdus] == waveform["mpdus"]
+    if waveform["aggregation"]:
+        assert aggregate([bytes.fromhex(mpdu) for mpdu in waveform["mpdus"]]) == psdu
+
+
+def test_a_damaged_delimiter_costs_one_mpdu_and_is_noticed():
+    psdu = bytearray(aggregate([with_fcs(bytes([i]) * 31) for i in range(3)]))
+    psdu[40] ^= 0x10
+    mpdus, sound = find_mpdus(bytes(psdu), True)
+    assert [(m.offset, m.fcs_ok) for m in mpdus] == [(4, True), (84, True)]
+    assert not sound
+
+
+@given(st.binary(max_size=200))
+def test_mpdus_of_any_bytes_lie_inside_them(psdu):
+    mpdus, _ = find_mpdus(aggregate([b"12345"]) + psdu, True)
+    assert all(m.offset + m.length <= len(psdu) + 9 for m in mpdus)
+
+
+@given(st.binary(min_size=1, max_size=300), st.integers(0, 31), st.integers(1, 127))
+def test_descrambling_needs_no_seed(psdu, mcs, seed):
+    assert psdu_of(data_field(psdu, ht_mode(mcs), seed), len(psdu)) == psdu
+
+
+@given(st.integers(0, 127), st.integers(1, 4095), st.integers(0, 17))
+def test_signal_fields_survive_a_round_trip_but_not_a_bit_error(mcs, length, wrong):
+    for field in (HtSignal(mcs, length=length), LegacySignal(36, length)):
+        bits = field.bits()
+        assert field.parse(bits) == field
+        bits[wrong] ^= 1
+        assert field.parse(bits) is None
+
+
+def test_a_frame_longer_than_lsig_can_announce_is_refused():
+    with pytest.raises(ValueError, match="5484 us"):
+        transmit(bytes(5000), Header(ht_mode(0), 5000))
