@@ -1,0 +1,64 @@
+"""What the front end hands to the turbo receiver."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from streamrx.stages.dot11.modes import Header
+from streamrx.stages.simd.kernel import Complexes, Floats
+
+
+@dataclass(frozen=True)
+class Observation:
+    """A frame's data tones, free of carrier offset, common phase and clock drift: z = H s + n (`eq:z`).
+
+    Points s have unit mean power on each stream. Each antenna is scaled so that its typical noise
+    variance is one; all values are finite, and the noise is positive.
+    """
+
+    received: Complexes
+    """z: (symbols, antennas, tones)."""
+    channel: Complexes
+    """The least-squares estimate of H from the long training, tone by tone: (antennas, streams, tones)."""
+    channel_variance: Floats
+    """The variance of its error: (antennas, streams, tones)."""
+    noise: Floats
+    """The variance of n: (antennas, tones)."""
+
+
+@dataclass(frozen=True)
+class Signalled:
+    """What the signal fields announce, whether or not we can decode it."""
+
+    format: Literal["legacy", "ht", "vht"]
+    length: int
+    mcs: int | None = None
+    rate_mbps: int | None = None
+    short_gi: bool = False
+    aggregation: bool = False
+
+    @classmethod
+    def of(cls, header: Header) -> "Signalled":
+        if not header.mode.ht:
+            return cls("legacy", header.length, rate_mbps=header.mode.index)
+        return cls("ht", header.length, header.mode.index, None, header.short_gi, header.aggregation)
+
+
+@dataclass(frozen=True)
+class Burst:
+    """A frame found on the air.
+
+    It has a header and an observation, or a `reason` why it has neither. A truncated burst may have all
+    three: its missing symbols are zeros, and the MPDUs before the cut can still be decoded.
+    """
+
+    start: int
+    """The preamble's first sample."""
+    end: int
+    """One past the last sample that the frame was seen to occupy."""
+    signalled: Signalled
+    snr_db: float
+    cfo_hz: float
+    header: Header | None = None
+    observation: Observation | None = None
+    fault: Literal["truncated", "unsupported", "dropped"] | None = None
+    reason: str | None = None

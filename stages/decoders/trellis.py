@@ -1,0 +1,77 @@
+"""The 64-state trellis as two vectors of 32 butterflies, in int16 or float32.
+
+A state holds the last six inputs, the newest in its top bit. Butterfly j joins the even state 2j and
+the odd state 2j + 1 to the low state j and the high state j + 32. Its straight branches (even to low,
+odd to high) carry `LABELS[j]`, and its crossing branches the complement.
+"""
+
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.stages.dot11.coding import GENERATORS
+from streamrx.stages.llr import LLR_LIMIT
+from streamrx.stages.simd.kernel import Floats, inlined, writes
+from streamrx.stages.simd.vectors import Vector, element, filler, shuffler, viewer
+
+STATES = 64
+BUTTERFLIES = 32
+
+LABELS = np.array(
+    [sum((2 * j & g).bit_count() % 2 << bit for bit, g in enumerate(GENERATORS)) for j in range(BUTTERFLIES)]
+)
+"""The two coded bits of each butterfly's straight branches, the first in bit 0."""
+SIGNS = np.array([2 * (LABELS >> bit & 1) - 1 for bit in (0, 1)], np.int16)
+
+# A fixed-point metric counts eighths of a nat. A branch then adds at most 512, states differ by at most
+# 12 * 512, and eight steps drift by 8 * 512: forward plus branch plus backward stays under 21000.
+METRIC_SCALE = 8.0
+NORMALISE_EVERY = 8
+IMPOSSIBLE = -16384
+
+FixedMetrics = Annotated[NDArray[np.int16], writes(np.int16, 2)]
+
+butterflies = viewer(BUTTERFLIES)
+owned_butterflies = viewer(BUTTERFLIES, owning=True)
+_fill = filler(BUTTERFLIES)
+evens = shuffler(range(0, STATES, 2))
+odds = shuffler(range(1, STATES, 2))
+_STATE_ORDER = np.arange(STATES).reshape(2, BUTTERFLIES).T.ravel()
+lows, highs = shuffler(_STATE_ORDER[:BUTTERFLIES]), shuffler(_STATE_ORDER[BUTTERFLIES:])
+
+
+@inlined
+def zero_state(dtype: type, impossible: float) -> Any:
+    """Metrics (2, 32) of an encoder known to be in state zero."""
+    metrics: Any = np.full((2, BUTTERFLIES), impossible, dtype)
+    metrics[0, 0] = 0
+    return metrics
+
+
+def initial_metrics(lanes: int, dtype: type, impossible: float = IMPOSSIBLE) -> Any:
+    """Forward metrics (lanes, 64) before the first bit."""
+    metrics: Any = np.full((lanes, STATES), impossible, dtype)
+    metrics[:, 0] = 0
+    return metrics
+
+
+@inlined
+def to_fixed_halves(llr: Floats, halves: NDArray[np.int16]) -> None:
+    """Half of each LLR in metric units, which is what a bit adds to a branch or takes from it."""
+    for i in range(len(llr)):
+        value = min(max(llr[i], np.float32(-LLR_LIMIT)), np.float32(LLR_LIMIT))
+        halves[i] = np.int32(np.rint(value * np.float32(METRIC_SCALE / 2)))
+
+
+@inlined
+def branch_metrics(halves: Any, step: int, signs: Any) -> Vector:
+    """Of the straight branches; the crossing ones have the negative."""
+    at = np.uint64(2 * step)
+    return _fill(halves[at]) * signs[0] + _fill(halves[at + np.uint64(1)]) * signs[1]
+
+
+@inlined
+def normalised(low: Vector, high: Vector) -> tuple[Vector, Vector]:
+    reference = element(low, 0)
+    return low - reference, high - reference

@@ -1,0 +1,104 @@
+"""A received frame."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.stages.burst import Burst
+from streamrx.stages.dot11.mac import Mpdu, find_mpdus
+
+Status = Literal["ok", "partial", "fcs_error", "truncated", "dropped", "unsupported"]
+
+
+@dataclass(frozen=True, eq=False)
+class Details:
+    """What every iteration saw and made of one frame."""
+
+    tones: NDArray[np.intp]
+    """(tones,): the data tones' numbers, negative below the carrier."""
+    received: NDArray[np.complex64]
+    """(symbols, antennas, tones), each antenna scaled to unit noise."""
+    channel: NDArray[np.complex64]
+    """(iterations, symbols, antennas, streams, tones): the estimate that each demapper used."""
+    demapper_llr: NDArray[np.float32]
+    """(iterations, symbols, streams, bits a point, tones): extrinsic, ln P(1)/P(0)."""
+    decoder_llr: NDArray[np.float32]
+    """The same, from the decoders."""
+    constellation: NDArray[np.complex64]
+    """(iterations, symbols, streams, tones): unbiased MMSE outputs after each iteration's cancellation."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Frame:
+    """One PPDU, whatever became of it."""
+
+    index: int
+    """Its place in order of arrival, from 0."""
+    start: int
+    """The preamble's first sample, counted in the input's samples."""
+    end: int
+    """One past its last sample."""
+    format: Literal["legacy", "ht", "vht"]
+    mcs: int | None
+    rate_mbps: int | None
+    """For legacy frames, in place of `mcs`."""
+    gi: Literal["long", "short"]
+    length: int
+    """PSDU bytes, as announced."""
+    aggregation: bool
+    status: Status
+    reason: str | None
+    """Why it is `truncated`, `dropped` or `unsupported`."""
+    psdu: bytes
+    """With its FCS, right or wrong; empty where nothing was decoded."""
+    mpdus: tuple[Mpdu, ...]
+    snr_db: float
+    cfo_hz: float
+    details: Details | None = field(default=None, compare=False, repr=False)
+
+    def to_json(self) -> dict[str, Any]:
+        """The frame as `decode --json` prints it."""
+        rate = {"rate_mbps": self.rate_mbps} if self.format == "legacy" else {"mcs": self.mcs}
+        return {
+            "frame": self.index,
+            "start": self.start,
+            "format": self.format,
+            **rate,
+            "gi": self.gi,
+            "length": self.length,
+            "status": self.status,
+            **({"reason": self.reason} if self.reason else {}),
+            "psdu": self.psdu.hex(),
+            "mpdus": [{"offset": m.offset, "length": m.length, "fcs_ok": m.fcs_ok} for m in self.mpdus],
+            "snr_db": round(self.snr_db, 1),
+            "cfo_hz": round(self.cfo_hz),
+        }
+
+
+def frame_of(index: int, burst: Burst, psdu: bytes = b"", details: Details | None = None) -> Frame:
+    """Check a decoded PSDU, and describe the frame."""
+    signalled = burst.signalled
+    mpdus, sound = find_mpdus(psdu, signalled.aggregation) if psdu else ((), False)
+    status: Status = "ok"
+    if not sound:
+        status = "partial" if any(mpdu.fcs_ok for mpdu in mpdus) else burst.fault or "fcs_error"
+    return Frame(
+        index=index,
+        start=burst.start,
+        end=burst.end,
+        format=signalled.format,
+        mcs=signalled.mcs,
+        rate_mbps=signalled.rate_mbps,
+        gi="short" if signalled.short_gi else "long",
+        length=signalled.length,
+        aggregation=signalled.aggregation,
+        status=status,
+        reason=None if sound else burst.reason,
+        psdu=psdu,
+        mpdus=mpdus,
+        snr_db=burst.snr_db,
+        cfo_hz=burst.cfo_hz,
+        details=details,
+    )

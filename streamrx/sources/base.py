@@ -1,0 +1,46 @@
+"""What a source of IQ samples is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from threading import Event
+
+import numpy as np
+from numpy.typing import NDArray
+
+CHUNK_SAMPLES = 1 << 17
+
+
+@dataclass(frozen=True)
+class Chunk:
+    samples: NDArray[np.complex64]
+    """(antennas, n), C-contiguous, at any scale; it may hold NaN, and is never reused by the source."""
+    lost: int = 0
+    """Samples known to be missing just before these. They count towards a frame's `start`."""
+    due_ns: int | None = None
+    """For a paced source, when the last sample was due, on `time.monotonic_ns`."""
+
+
+class Source(ABC):
+    """An opened input. Opening checks all that can be checked, and raises `InputError`."""
+
+    antennas: int
+    sample_rate: float = 20e6
+    total_samples: int | None = None
+    """None where the length is not known beforehand."""
+    live: bool = False
+    """Whether samples arrive in their own time, so that the next chunk may be long in coming."""
+    can_wait: bool = True
+    """False where not reading loses samples: the receiver then sheds frames to keep up."""
+    paths: tuple[Path, ...] = ()
+    """The files that it reads, which no output may overwrite."""
+    notes: tuple[str, ...] = ()
+    """What was inferred or overridden, to be told to the user."""
+
+    @abstractmethod
+    def chunks(self, stop: Event) -> Iterator[Chunk]:
+        """Yield the samples as they come, at most `CHUNK_SAMPLES` at a time.
+
+        It runs in a thread of its own and may block, but returns within 0.2 s of `stop` being set.
+        """
