@@ -1,0 +1,31 @@
+"""What the front end saw, for the run's summary and for saying why nothing decoded."""
+
+from dataclasses import dataclass
+
+
+@dataclass
+class Statistics:
+    """Counters since the stream began. Sample counts are of the input, for one antenna."""
+
+    samples: int = 0
+    """Samples pushed."""
+    lost: int = 0
+    """Samples skipped."""
+    non_finite: int = 0
+    """NaN and infinite samples, on all antennas. They are taken as zero."""
+    bursts: int = 0
+    """Preambles, and other bursts of energy."""
+    preambles: int = 0
+    """OFDM preambles whose short and long training both matched."""
+    headers: int = 0
+    """Preambles followed by valid signal fields."""
+    swapped_preambles: int = 0
+    """Preambles that match only with I and Q swapped."""
+    dsss_bursts: int = 0
+    """Bursts spread by the Barker code of 802.11b."""
+    clipped_fraction: float = 0.0
+    """The share of the samples in bursts that lie on the converter's rails."""
+    dead_antennas: tuple[int, ...] = ()
+    """Antennas, counted from 0, that have been constant, or deaf to every preamble."""
+    all_zero: bool = True
+    """Whether every finite sample so far was zero."""
