@@ -5,11 +5,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from threading import Event
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 CHUNK_SAMPLES = 1 << 17
+MAX_ANTENNAS = 8
+POLL_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,11 @@ class Source(ABC):
     paths: tuple[Path, ...] = ()
     """The files that it reads, which no output may overwrite."""
     notes: tuple[str, ...] = ()
-    """What was inferred or overridden, to be told to the user."""
+    """What was inferred or overridden, to be told to the user. Reading may add to them."""
+    centre_hz: float | None = None
+    """The frequency to which the radio was tuned, where the recording says."""
+    epoch_ns: int | None = None
+    """The Unix time of the first sample, where the recording says."""
 
     @abstractmethod
     def chunks(self, stop: Event) -> Iterator[Chunk]:
@@ -44,3 +51,18 @@ class Source(ABC):
 
         It runs in a thread of its own and may block, but returns within 0.2 s of `stop` being set.
         """
+
+    def close(self) -> None:  # noqa: B027
+        """Release what opening took. Reading to the end does so too."""
+
+    def likelier_format(self) -> str | None:
+        """A sample type that fits the bytes clearly better than the one in use."""
+        return None
+
+    def sigmf_metadata(self) -> tuple[dict[str, Any], Path] | None:
+        """A SigMF description of the samples and the file that holds them, if one file does."""
+        return None
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes = (*self.notes, text)

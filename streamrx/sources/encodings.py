@@ -1,0 +1,21 @@
+"""Which encoding a text file has."""
+
+import codecs
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def text_encoding(head: bytes) -> str:
+    """The encoding of a text that is mostly ASCII. Code pages pass as UTF-8: only labels would differ."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    head = head[:256]
+    if 4 * head[1::2].count(0) > len(head):
+        return "utf-16-le"
+    return "utf-16-be" if 4 * head[::2].count(0) > len(head) else "utf-8-sig"

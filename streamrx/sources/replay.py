@@ -1,0 +1,64 @@
+"""A recording played at its own pace, in place of a radio."""
+
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from threading import Event
+from typing import Any
+
+from streamrx.errors import InputError
+from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Source
+
+_CHUNK_SECONDS = 0.005
+
+
+class Wrapper(Source):
+    """A source that passes on another's samples, and all that is known about them."""
+
+    def __init__(self, inner: Source) -> None:
+        self.inner = inner
+        self.antennas, self.sample_rate = inner.antennas, inner.sample_rate
+        self.total_samples, self.paths, self.notes = inner.total_samples, inner.paths, inner.notes
+        self.live, self.can_wait = inner.live, inner.can_wait
+        self.centre_hz, self.epoch_ns = inner.centre_hz, inner.epoch_ns
+
+    def chunks(self, stop: Event) -> Iterator[Chunk]:
+        try:
+            for chunk in self.inner.chunks(stop):
+                self.can_wait &= self.inner.can_wait
+                self.notes = self.inner.notes
+                yield chunk
+        finally:
+            self.notes = self.inner.notes
+
+    def close(self) -> None:
+        self.inner.close()
+
+    def likelier_format(self) -> str | None:
+        return self.inner.likelier_format()
+
+    def sigmf_metadata(self) -> tuple[dict[str, Any], Path] | None:
+        return self.inner.sigmf_metadata()
+
+
+class Replay(Wrapper):
+    """Yields each chunk when it is due at `speed` times the true rate. Like a radio, it never waits."""
+
+    def __init__(self, inner: Source, speed: float) -> None:
+        if not 1e-6 <= speed <= 1e6:
+            raise InputError(f"--replay is a fraction of the true rate, such as 1 or 0.1, not {speed:g}.")
+        super().__init__(inner)
+        self.live, self.can_wait = True, False
+        self._pace = inner.sample_rate * speed
+
+    def chunks(self, stop: Event) -> Iterator[Chunk]:
+        step = min(max(round(self._pace * _CHUNK_SECONDS), 80), CHUNK_SAMPLES)
+        began, position = time.monotonic_ns(), 0
+        for chunk in super().chunks(stop):
+            for first in range(0, chunk.samples.shape[1], step):
+                samples, lost = chunk.samples[:, first : first + step].copy(), 0 if first else chunk.lost
+                position += lost + samples.shape[1]
+                due = began + round(position / self._pace * 1e9)
+                if stop.wait(min(max(due - time.monotonic_ns(), 0) / 1e9, 1e6)):
+                    return
+                yield Chunk(samples, lost, due)
