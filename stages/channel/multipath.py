@@ -66,7 +66,7 @@ class Multipath:
 
 
 def _in_samples(delays_ns: tuple[float, ...]) -> NDArray[np.float64]:
-    return np.array(delays_ns) * SAMPLE_RATE / 1e9
+    return np.asarray(np.array(delays_ns) * SAMPLE_RATE / 1e9)
 
 
 @cache

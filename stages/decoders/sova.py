@@ -157,7 +157,7 @@ def _sova(
                     margins, path, reliability, steps - 1, state, _survivor(margins, steps - 1, state), gap
                 )
         for step in range(steps):
-            gap = abs(np.int64(margins[step, path[step + 1]]))
+            gap = abs(margins[step, path[step + 1]] + 0)
             if gap < _UNDISPUTED:
                 _dispute(margins, path, reliability, step, path[step + 1], path[step] ^ 1, gap)
         for step in range(steps):

@@ -39,6 +39,10 @@ class Mode:
     bits_per_point: int
     code_rate: Fraction
 
+    def __hash__(self) -> int:
+        # Tables are looked up by mode for every symbol, and a Fraction is slow to hash.
+        return 2 * self.index + self.ht
+
     @property
     def data_tones(self) -> NDArray[np.intp]:
         """Tone numbers, negative below the carrier."""

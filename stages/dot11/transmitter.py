@@ -9,7 +9,7 @@ from streamrx.stages.dot11.constellation import modulate
 from streamrx.stages.dot11.modes import Header, legacy_mode
 from streamrx.stages.dot11.signal_fields import HtSignal, LegacySignal
 
-Spectra = NDArray[np.complex128]
+Spectra = NDArray[np.inexact]
 Samples = NDArray[np.complex64]
 
 
@@ -35,7 +35,7 @@ def legacy_preamble(signal: LegacySignal, antennas: int) -> Samples:
     shifts = ofdm.LEGACY_SHIFTS[antennas]
     fields = [
         _waveform(ofdm.SHORT_TRAINING[None, None], shifts, guard=96),
-        _waveform(ofdm.LEGACY_LONG_TRAINING[None, None] + 0j, shifts, guard=96),
+        _waveform(ofdm.LEGACY_LONG_TRAINING[None, None], shifts, guard=96),
         _waveform(_signal_spectra(signal.bits(), first=0, rotation=1), shifts),
     ]
     return np.concatenate(fields, axis=1)
@@ -48,7 +48,7 @@ def rotated_signal_field(signal: HtSignal, antennas: int) -> Samples:
 
 def _ht_training(header: Header) -> Samples:
     streams, count = header.mode.streams, header.mode.training_symbols
-    long = ofdm.TRAINING_MAP[:streams, :count].T[:, :, None] * ofdm.HT_LONG_TRAINING + 0j
+    long = ofdm.TRAINING_MAP[:streams, :count].T[:, :, None] * ofdm.HT_LONG_TRAINING
     shifts = ofdm.HT_SHIFTS[:streams]
     return np.concatenate([_waveform(ofdm.SHORT_TRAINING[None, None], shifts), _waveform(long, shifts)], 1)
 

@@ -1,0 +1,57 @@
+"""What a demapper is, and the noise that it is told of."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from streamrx.stages.dot11.modes import Mode
+from streamrx.stages.llr import soft_symbols
+from streamrx.stages.simd.kernel import Complexes, Complexes2, Floats, Floats2, Floats3, OutFloats2, kernel
+from streamrx.stages.simd.vectors import block_count, block_start, columns, power
+
+
+class Demapper(ABC):
+    """One iteration's demapper for one batch. A cell is one tone of one lane; cells are independent."""
+
+    def __init__(self, mode: Mode) -> None:
+        self.mode = mode
+
+    @abstractmethod
+    def demap(self, received: Complexes, channel: Complexes, noise: Floats, prior: Floats) -> Floats:
+        """Extrinsic LLRs (streams, bits a point, cells) for z = H s + n. The inputs are read-only.
+
+        Args:
+            received: z, (antennas, cells).
+            channel: the estimate of H, (antennas, streams, cells).
+            noise: the variance of n and of the estimate's error together, (antennas, cells).
+            prior: a priori LLRs, shaped as the result.
+        """
+
+
+def updated_noise(noise: Floats, channel_variance: Floats, prior: Floats) -> Floats:
+    """Each antenna's noise (antennas, cells) with the channel estimate's error added (`eq:upvar`).
+
+    `eq:Cov` has the soft symbol's squared mean, which vanishes without priors; this uses its mean square.
+    """
+    total = np.empty_like(noise)
+    _updated_noise(noise, channel_variance, *soft_symbols(prior), total)
+    return total
+
+
+@kernel
+def _updated_noise(
+    noise: Floats2, channel_variance: Floats3, mean: Complexes2, variance: Floats2, total: OutFloats2
+) -> None:
+    antennas, streams, cells = channel_variance.shape
+    for block in range(block_count(cells)):
+        start = block_start(block, cells)
+        errors, means, variances = (
+            columns(channel_variance, start),
+            columns(mean, start),
+            columns(variance, start),
+        )
+        for antenna in range(antennas):
+            level = columns(noise, start)[antenna]
+            for stream in range(streams):
+                level += errors[antenna, stream] * (power(means[stream]) + variances[stream])
+            columns(total, start)[antenna] = level

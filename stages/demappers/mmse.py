@@ -1,0 +1,107 @@
+"""The soft-cancelling MMSE demapper (`eq:MMSEdet`)."""
+
+import numpy as np
+
+from streamrx.stages.demappers.a_posteriori import MaxLogDemapper
+from streamrx.stages.demappers.base import Demapper
+from streamrx.stages.demappers.matched_filter import matched_filter
+from streamrx.stages.dot11.modes import Mode
+from streamrx.stages.llr import soft_symbols
+from streamrx.stages.simd.kernel import (
+    Complexes,
+    Complexes2,
+    Complexes3,
+    Floats,
+    Floats2,
+    OutComplexes2,
+    OutFloats2,
+    inlined,
+    kernel,
+)
+from streamrx.stages.simd.vectors import Vectors, block_count, block_start, columns, filled, inner, scratch
+
+# Keeps a singular channel invertible in float32, as if each stream had noise 60 dB below it.
+_LOADING = 1e-6
+_TINY = 1e-20
+
+
+class MmseDemapper(Demapper):
+    """Equalises each stream with the others' soft symbols cancelled, then demaps it alone, by max-log."""
+
+    def __init__(self, mode: Mode) -> None:
+        super().__init__(mode)
+        self._single_stream = MaxLogDemapper(mode)
+
+    def demap(self, received: Complexes, channel: Complexes, noise: Floats, prior: Floats) -> Floats:
+        points, variance = equalise(received, channel, noise, prior)
+        unit = np.ones((1, 1, points.shape[1]), np.complex64)
+        alone = [slice(stream, stream + 1) for stream in range(len(prior))]
+        return np.concatenate(
+            [self._single_stream.demap(points[s], unit, variance[s], prior[s]) for s in alone]
+        )
+
+
+def equalise(
+    received: Complexes, channel: Complexes, noise: Floats, prior: Floats
+) -> tuple[Complexes, Floats]:
+    """Unbiased estimates of the points and their error variances, both (streams, cells).
+
+    A stream's own prior does not enter its estimate. Arguments are those of `Demapper.demap`.
+    """
+    mean, variance = soft_symbols(prior)
+    points, errors = np.empty_like(mean), np.empty_like(variance)
+    _equalise(received, channel, noise, mean, variance, points, errors)
+    return points, errors
+
+
+@inlined
+def _invert(matrix: Vectors) -> None:
+    """Gauss-Jordan in place. The matrix is similar to a Hermitian one above I: pivots are real and >= 1."""
+    size = len(matrix)
+    for pivot in range(size):
+        scale = 1 / max(matrix[pivot, pivot].real, 1.0)
+        matrix[pivot, pivot] = filled(1 + 0j)
+        for column in range(size):
+            matrix[pivot, column] *= scale
+        for row in range(size):
+            if row != pivot:
+                factor = matrix[row, pivot]
+                matrix[row, pivot] = filled(0j)
+                for column in range(size):
+                    matrix[row, column] -= factor * matrix[pivot, column]
+
+
+@kernel
+def _equalise(
+    received: Complexes2,
+    channel: Complexes3,
+    noise: Floats2,
+    mean: Complexes2,
+    variance: Floats2,
+    points: OutComplexes2,
+    errors: OutFloats2,
+) -> None:
+    """With G = H^H N^-1 H and A = (G Sigma + I)^-1, stream i has gain (A G)_ii and SINR (A G)_ii / A_ii."""
+    streams, cells = mean.shape
+    residual = scratch((streams,), np.complex64)
+    gram, inverse = scratch((streams, streams), np.complex64), scratch((streams, streams), np.complex64)
+    for block in range(block_count(cells)):
+        start = block_start(block, cells)
+        means, variances = columns(mean, start), columns(variance, start)
+        matched_filter(
+            columns(received, start), columns(channel, start), columns(noise, start), residual, gram
+        )
+        for row in range(streams):
+            gram[row, row] *= 1 + _LOADING
+            for column in range(streams):
+                residual[row] -= gram[row, column] * means[column]
+                inverse[row, column] = gram[row, column] * variances[column] + (1.0 if row == column else 0.0)
+        _invert(inverse)
+        for row in range(streams):
+            gain, filtered = filled(0.0), filled(0j)
+            for column in range(streams):
+                gain += inner(inverse[row, column], gram[row, column])
+                filtered += inverse[row, column] * residual[column]
+            loss = 1 / max(gain, _TINY)
+            columns(points, start)[row] = means[row] + filtered * loss
+            columns(errors, start)[row] = max(inverse[row, row].real * loss, _TINY)

@@ -1,0 +1,113 @@
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from streamrx.stages.channel.impairments import complex_noise
+from streamrx.stages.demappers.a_posteriori import MapDemapper, MaxLogDemapper
+from streamrx.stages.demappers.base import updated_noise
+from streamrx.stages.demappers.mmse import MmseDemapper
+from streamrx.stages.dot11.constellation import constellation
+from streamrx.stages.dot11.modes import ht_mode
+from streamrx.stages.llr import soft_symbols
+from streamrx.stages.quantiser import Quantiser
+
+CELLS = 19
+seeds = st.integers(0, 2**32 - 1)
+
+
+def labels(bits):
+    return np.array(list(itertools.product((0, 1), repeat=bits)))
+
+
+def draw(seed, mode, antennas, gain=3.0, prior_spread=3.0):
+    rng = np.random.default_rng(seed)
+    channel = complex_noise(rng, (antennas, mode.streams, CELLS), gain**2)
+    points = rng.choice(constellation(mode.bits_per_point), (mode.streams, CELLS))
+    received = (channel * points).sum(1) + complex_noise(rng, (antennas, CELLS))
+    noise = rng.uniform(0.5, 2, (antennas, CELLS)).astype(np.float32)
+    prior = rng.normal(0, prior_spread, (mode.streams, mode.bits_per_point, CELLS)).astype(np.float32)
+    return received, channel, noise, prior
+
+
+def brute_force(received, channel, noise, prior, either):
+    streams, bits, cells = prior.shape
+    words = labels(streams * bits)
+    vectors = constellation(bits)[words.reshape(-1, streams, bits) @ (1 << np.arange(bits)[::-1])]
+    errors = received - np.einsum("rsk,hs->hrk", channel.astype(complex), vectors)
+    scores = words @ prior.reshape(-1, cells) - (np.abs(errors) ** 2 / noise).sum(1)
+    posterior = [either.reduce(scores[bit == 1]) - either.reduce(scores[bit == 0]) for bit in words.T]
+    return np.clip(np.reshape(posterior, prior.shape) - prior, -64, 64)
+
+
+def plain_moments(prior):
+    bits = prior.shape[1]
+    weights = np.exp(np.einsum("hb,sbk->hsk", labels(bits) - 0.5, prior.astype(float)))
+    weights /= weights.sum(0)
+    points = constellation(bits)[:, None, None]
+    mean = (weights * points).sum(0)
+    return mean, (weights * np.abs(points - mean) ** 2).sum(0)
+
+
+def plain_mmse(received, channel, noise, prior):
+    """For each stream: cancel the others, whiten what is left of them, and demap alone."""
+    mean, variance = plain_moments(prior)
+    extrinsic = np.empty(prior.shape)
+    for stream, cell in np.ndindex(mean.shape):
+        others = np.arange(len(mean)) != stream
+        h, rest = channel[:, stream, cell].astype(complex), channel[:, others, cell].astype(complex)
+        covariance = rest * variance[others, cell] @ rest.conj().T + np.diag(noise[:, cell])
+        whiten = np.linalg.inv(np.linalg.cholesky(covariance))
+        cancelled = received[:, cell] - rest @ mean[others, cell]
+        own_prior = prior[None, stream, :, cell, None]
+        alone = (whiten @ cancelled)[:, None], (whiten @ h)[:, None, None], 1.0, own_prior
+        extrinsic[stream, :, cell] = brute_force(*alone, np.maximum).ravel()
+    return extrinsic
+
+
+@pytest.mark.parametrize("mcs", [0, 1, 3, 5, 8, 9, 11, 13, 16, 17, 19, 24, 25])
+@pytest.mark.parametrize(("demapper", "either"), [(MaxLogDemapper, np.maximum), (MapDemapper, np.logaddexp)])
+@settings(max_examples=3)
+@given(seed=seeds, antennas=st.integers(1, 8))
+def test_map_demappers_equal_brute_force(mcs, demapper, either, seed, antennas):
+    inputs = draw(seed, ht_mode(mcs), antennas)
+    np.testing.assert_allclose(demapper(ht_mode(mcs)).demap(*inputs), brute_force(*inputs, either), atol=2e-3)
+
+
+@given(seeds, st.integers(0, 31), st.integers(0, 4), st.sampled_from([0.0, 3.0, 40.0]))
+def test_mmse_equals_cancelling_and_whitening(seed, mcs, spare_antennas, prior_spread):
+    mode = ht_mode(mcs)
+    inputs = draw(seed, mode, mode.streams + spare_antennas, prior_spread=prior_spread)
+    np.testing.assert_allclose(MmseDemapper(mode).demap(*inputs), plain_mmse(*inputs), atol=0.02, rtol=2e-3)
+
+
+@given(seeds, st.integers(0, 31), st.sampled_from([0.0, 2.0, 30.0]))
+def test_soft_symbols_and_updated_noise_follow_their_definitions(seed, mcs, prior_spread):
+    _, channel, noise, prior = draw(seed, ht_mode(mcs), 3, prior_spread=prior_spread)
+    mean, variance = plain_moments(prior)
+    np.testing.assert_allclose(soft_symbols(prior), (mean, variance), atol=2e-5)
+    errors = np.abs(channel)
+    expected = noise + (errors * (np.abs(mean) ** 2 + variance)).sum(1)
+    np.testing.assert_allclose(updated_noise(noise, errors, prior), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("demapper", [MaxLogDemapper, MapDemapper, MmseDemapper])
+@pytest.mark.parametrize("gain", [0.0, 1e-9, 1e6, np.nan])
+def test_degenerate_channels_give_finite_llrs(demapper, gain):
+    received, channel, noise, prior = draw(0, ht_mode(11), 2, gain)
+    channel[:, 1] = channel[:, 0]
+    assert np.all(np.abs(demapper(ht_mode(11)).demap(received, channel, noise, prior)) <= 64)
+
+
+@given(seeds, st.integers(2, 16))
+def test_the_quantiser_rounds_to_its_grid_and_sends_no_spare_bits(seed, bits):
+    llr = np.random.default_rng(seed).normal(0, 20, (1, 3, CELLS)).astype(np.float32)
+    quantiser = Quantiser(bits, llr.shape)
+    limit = min(64, 2 ** (bits / 2 + 1))
+    step = limit / (2 ** (bits - 1) - 1)
+    wire = quantiser.pack(llr)
+    assert wire.nbytes == np.ceil(llr.size * bits / 8)
+    expected = np.round(np.clip(llr.astype(float), -limit, limit) / step) * step
+    np.testing.assert_allclose(quantiser.unpack(wire), expected, rtol=1e-6)
