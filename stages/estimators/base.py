@@ -1,0 +1,77 @@
+"""What a channel estimator is. A cell is one tone of one lane, lane after lane."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from streamrx.stages.dot11.modes import Mode
+from streamrx.stages.simd.kernel import Complexes, Floats
+
+
+class Estimate(NamedTuple):
+    """What a demapper is told. The arrays are sent as they are, so must not change afterwards."""
+
+    channel: Complexes
+    """H: (antennas, streams, cells)."""
+    variance: Floats
+    """The variance of its error, the diagonal of P: (antennas, streams, cells)."""
+    noise: Floats
+    """N0: (antennas, cells)."""
+
+
+class Feedback(NamedTuple):
+    """One stage's soft decisions on one OFDM symbol: a row of `eq:Mz`. The arrays are read-only."""
+
+    stage: int
+    """2k - 2 for demapper-k, 2k - 1 for decoder-k."""
+    symbol: int
+    received: Complexes
+    """z: (antennas, cells)."""
+    mean: Complexes
+    """The soft symbols: (streams, cells)."""
+    variance: Floats
+    """Their decision error variances: (streams, cells)."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What an estimator knows of its batch, and what the user asked of it."""
+
+    mode: Mode
+    symbols: int
+    iterations: int
+    smoothing: tuple[bool, ...]
+    """By lane: whether the sender recommends smoothing across tones."""
+    threshold: float
+    """The paper's c."""
+    doppler_hz: float
+    """The largest Doppler shift to allow for."""
+
+
+class Estimator(ABC):
+    """The estimator for one batch. Lanes are different frames, and must not affect each other."""
+
+    a_posteriori: ClassVar[bool] = False
+    """Whether soft symbols come from a stage's a posteriori LLRs, and not its extrinsic ones."""
+
+    @classmethod
+    def feeding_stages(cls, iterations: int) -> range:
+        """The stages that send feedback: in the paper, all but the first two."""
+        return range(2, 2 * iterations)
+
+    def __init__(self, preamble: Estimate, setting: Setting) -> None:
+        """`preamble` is the least-squares estimate from the long training."""
+        self.preamble = preamble
+        self.setting = setting
+
+    @abstractmethod
+    def update(self, feedback: Sequence[Feedback]) -> None:
+        """Take one tick's feedback, in order of stage. A tick may have none."""
+
+    @abstractmethod
+    def estimate(self, symbol: int) -> Estimate:
+        """The estimate for a demapper that is about to work on `symbol`.
+
+        Returning one object for all symbols, until the next update, has it encoded only once.
+        """

@@ -1,0 +1,181 @@
+"""The paper's Kalman estimator with punctured innovations (`eq:MESTI` to `eq:hest`)."""
+
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting
+from streamrx.stages.simd.kernel import (
+    Complexes3,
+    Complexes4,
+    Floats2,
+    Floats3,
+    Indices1,
+    OutComplexes3,
+    OutComplexes4,
+    OutFloats3,
+    inlined,
+    kernel,
+)
+from streamrx.stages.simd.vectors import (
+    Vector,
+    Vectors,
+    block_count,
+    block_start,
+    columns,
+    conjugate,
+    filled,
+    inner,
+    magnitude,
+    power,
+    scratch,
+    where,
+)
+
+# Demapper-2 and decoder-2 are the first to report on a symbol, so they have nothing to correlate with.
+_FIRST_PUNCTURED_STAGE = 4
+
+
+class PuncturedEstimator(Estimator):
+    """One filter for each antenna and cell. P starts as the true error variance of the preamble estimate."""
+
+    def __init__(self, preamble: Estimate, setting: Setting) -> None:
+        super().__init__(preamble, setting)
+        antennas, streams, cells = preamble.channel.shape
+        self._estimate = preamble
+        self.covariance = np.zeros((antennas, streams, streams, cells), np.complex64)
+        """P: (antennas, streams, streams, cells)."""
+        self.covariance[:, range(streams), range(streams)] = preamble.variance
+        self.innovations = deque(np.zeros((3, 2 * setting.iterations, antennas, cells), np.complex64))
+        """x of the last three ticks, the newest last, punctured or not: each (stages, antennas, cells)."""
+
+    def update(self, feedback: Sequence[Feedback]) -> None:
+        self.innovations.rotate(-1)
+        if not feedback:
+            return
+        channel, variance, noise = self._estimate
+        updated = Estimate(np.empty_like(channel), np.empty_like(variance), noise)
+        covariance = np.empty_like(self.covariance)
+        stages, _, received, means, variances = zip(*feedback, strict=True)
+        _update(
+            np.array(stages, np.int32),
+            np.array(received),
+            np.array(means),
+            np.array(variances),
+            noise,
+            self.setting.threshold,
+            channel,
+            self.covariance,
+            self.innovations[0],
+            self.innovations[2],
+            updated.channel,
+            covariance,
+            updated.variance,
+        )
+        self._estimate, self.covariance = updated, covariance
+
+    def estimate(self, symbol: int) -> Estimate:
+        return self._estimate
+
+
+@inlined
+def _innovation(received: Vector, means: Vectors, row: int, channel: Vectors) -> Vector:
+    """`eq:yr`."""
+    for stream in range(len(channel)):
+        received -= means[row, stream] * channel[stream]
+    return received
+
+
+@inlined
+def _decision_error_variance(variances: Vectors, row: int, link_power: Vectors) -> Vector:
+    """One diagonal element of Q (`eq:Q`)."""
+    total = filled(0.0)
+    for stream in range(len(link_power)):
+        total += link_power[stream] * variances[row, stream]
+    return total
+
+
+@inlined
+def _survives_puncturing(innovation: Vector, earlier: Vector, limit: Vector) -> Vector:
+    """`eq:beta` and `eq:threshold`."""
+    return magnitude(inner(innovation, earlier)) <= limit
+
+
+@inlined
+def _observe(
+    received: Vector,
+    means: Vectors,
+    row: int,
+    noise: Vector,
+    kept: Vector,
+    h: Vectors,
+    p: Vectors,
+    gain: Vectors,
+) -> None:
+    """`eq:estA`, `eq:estP` and `eq:hest` for one row. Q + N0 I is diagonal, so rows can go one by one."""
+    streams = len(h)
+    spread = noise
+    for i in range(streams):
+        direction = filled(0j)
+        for j in range(streams):
+            direction += p[i, j] * conjugate(means[row, j])
+        gain[i] = direction
+        spread += inner(conjugate(means[row, i]), direction)
+    weight = where(kept, 1 / spread, 0.0)
+    error = _innovation(received, means, row, h)
+    for i in range(streams):
+        weighted = gain[i] * weight
+        h[i] += weighted * error
+        for j in range(streams):
+            p[i, j] -= weighted * conjugate(gain[j])
+
+
+@kernel
+def _update(
+    stages: Indices1,
+    received: Complexes3,
+    mean: Complexes3,
+    variance: Floats3,
+    noise: Floats2,
+    threshold: float,
+    channel: Complexes3,
+    covariance: Complexes4,
+    two_ticks_ago: Complexes3,
+    innovations: OutComplexes3,
+    new_channel: OutComplexes3,
+    new_covariance: OutComplexes4,
+    new_variance: OutFloats3,
+) -> None:
+    antennas, streams, cells = channel.shape
+    before, h, gain = (
+        scratch((streams,), np.complex64),
+        scratch((streams,), np.complex64),
+        scratch((streams,), np.complex64),
+    )
+    p, link_power = scratch((streams, streams), np.complex64), scratch((streams,), np.float32)
+    for block in range(block_count(cells)):
+        start = block_start(block, cells)
+        z, means, variances = columns(received, start), columns(mean, start), columns(variance, start)
+        for antenna in range(antennas):
+            for i in range(streams):
+                before[i] = h[i] = columns(channel, start)[antenna, i]
+                for j in range(streams):
+                    p[i, j] = columns(covariance, start)[antenna, i, j]
+                link_power[i] = p[i, i].real + power(h[i])
+            floor = columns(noise, start)[antenna]
+            for row in range(len(stages)):
+                stage = stages[row]
+                innovation = _innovation(z[row, antenna], means, row, before)
+                columns(innovations, start)[stage, antenna] = innovation
+                earlier = filled(0j)
+                if stage >= _FIRST_PUNCTURED_STAGE:
+                    earlier = columns(two_ticks_ago, start)[stage - 2, antenna]
+                kept = _survives_puncturing(innovation, earlier, floor * threshold)
+                disturbance = floor + _decision_error_variance(variances, row, link_power)
+                _observe(z[row, antenna], means, row, disturbance, kept, h, p, gain)
+            for i in range(streams):
+                columns(new_channel, start)[antenna, i] = h[i]
+                columns(new_variance, start)[antenna, i] = max(p[i, i].real, 0.0)
+                for j in range(streams):
+                    columns(new_covariance, start)[antenna, i, j] = p[i, j]

@@ -1,0 +1,113 @@
+"""What the actors say to each other. A cell is one tone of one lane, lane after lane."""
+
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+class Opening(NamedTuple):
+    """Front end to every actor: a batch of frames, one to a lane, is on its way."""
+
+    batch: int
+    oldest: int
+    """Batches before this one are finished or abandoned."""
+    ht: bool
+    mode_index: int
+    antennas: int
+    frames: tuple[int, ...]
+    lengths: tuple[int, ...]
+    tapped: bool
+    """Whether every stage also reports to the sink."""
+    replay: Array | None
+    """int32 (iterations, symbols): the tick of the estimate that each demapper must use."""
+
+
+class Training(NamedTuple):
+    """Front end to estimator: the preamble's `Estimate`."""
+
+    batch: int
+    channel: Array
+    variance: Array
+    noise: Array
+    smoothing: tuple[bool, ...]
+
+
+class Llrs(NamedTuple):
+    """Each stage to the next: a symbol's received tones, and the extrinsic LLRs so far."""
+
+    batch: int
+    symbol: int
+    received: Array
+    llr: Array | None
+
+
+class Edge(NamedTuple):
+    """Each decoder to the next: backward metrics at the end of `symbol`."""
+
+    batch: int
+    symbol: int
+    metrics: Array
+
+
+class SoftSymbols(NamedTuple):
+    """Stage to estimator. The first stage to report on a symbol adds its received tones."""
+
+    batch: int
+    stage: int
+    symbol: int
+    mean: Array
+    variance: Array
+    received: Array | None
+
+
+class ChannelState(NamedTuple):
+    """Estimator to demappers: the `Estimate` after a tick, or after the preamble at tick -1."""
+
+    batch: int
+    tick: int
+    channel: Array
+    variance: Array
+    noise: Array
+
+
+class Settled(NamedTuple):
+    """Estimator to sink: its last update is done."""
+
+    batch: int
+
+
+class Decided(NamedTuple):
+    """Last decoder to sink."""
+
+    batch: int
+    psdus: tuple[bytes, ...]
+
+
+class Tap(NamedTuple):
+    """Stage to sink, on request: its LLRs, and from a demapper the channel and noise that it assumed."""
+
+    batch: int
+    stage: int
+    symbol: int
+    llr: Array
+    channel: Array | None
+    noise: Array | None
+
+
+Message = Opening | Training | Llrs | Edge | SoftSymbols | ChannelState | Settled | Decided | Tap
+Post = tuple[tuple[str, ...], Message]
+"""A message, after the actors that it goes to."""
+
+
+class MessageError(ValueError):
+    """A message does not fit its batch or its receiver."""
+
+
+def expect(array: Array | None, dtype: type, shape: tuple[int, ...]) -> Array:
+    """Kernels do not check their indices, so every array from outside passes through here."""
+    if array is None or array.shape != shape or array.dtype != dtype:
+        found = "nothing" if array is None else f"{array.dtype} {array.shape}"
+        raise MessageError(f"expected {dtype.__name__} {shape}, found {found}")
+    return array

@@ -1,0 +1,47 @@
+"""The stages themselves, and a way to run them with no sockets and no event loop."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+
+from streamrx.stages.pipeline.batch import Batch, Outcome
+from streamrx.stages.pipeline.design import Design, Plan
+from streamrx.stages.pipeline.estimator_job import EstimatorJob
+from streamrx.stages.pipeline.graph import ESTIMATOR, SINK, turbo_actors
+from streamrx.stages.pipeline.messages import Opening, Post
+from streamrx.stages.pipeline.stage import Stage, Work
+from streamrx.stages.pipeline.turbo_jobs import DecoderJob, DemapperJob
+
+
+def make_stage(actor: str, design: Design) -> Stage:
+    if actor == ESTIMATOR:
+        return Stage(design, EstimatorJob)
+    stage = turbo_actors(design.iterations).index(actor)
+    return Stage(design, partial(DecoderJob if stage % 2 else DemapperJob, stage))
+
+
+def run_batch(design: Design, batch: Batch, watch: Callable[[str, Work], None] | None = None) -> Outcome:
+    """Decode a batch in memory. `watch` sees each piece of work, after its actor's name."""
+    stages = {actor: make_stage(actor, design) for actor in turbo_actors(design.iterations)}
+    opening_posts = batch.opening_posts(0, 0, design.iterations)
+    opening = opening_posts[0][1]
+    assert isinstance(opening, Opening)
+    outcome = Outcome(Plan(design, opening))
+
+    def deliver(posts: Iterable[Post]) -> None:
+        for actors, message in posts:
+            for actor in actors:
+                (outcome if actor == SINK else stages[actor]).accept(message)
+
+    deliver(opening_posts)
+    deliver(batch.symbol_posts(0))
+    while not outcome.complete:
+        idle = True
+        for actor, stage in stages.items():
+            if work := stage.step():
+                idle = False
+                deliver(work.posts)
+                if watch:
+                    watch(actor, work)
+        if idle:
+            raise RuntimeError("every stage is waiting for another")
+    return outcome
