@@ -15,26 +15,8 @@ from streamrx.sources.sample_types import SAMPLE_TYPES, SampleType
 _BLOCK_BYTES = 512
 _MAX_BLOCKS = 128
 _MARGIN = 0.25  # bits a byte
-# Likeliest first, which decides between readings that differ by no more than a constant.
-_CANDIDATES = [
-    SAMPLE_TYPES[name]
-    for name in [
-        "ci16_le",
-        "cf32_le",
-        "ci8",
-        "cu8",
-        "cf64_le",
-        "ci16_be",
-        "cf32_be",
-        "cf64_be",
-        "cu16_le",
-        "cu16_be",
-        "ci32_le",
-        "ci32_be",
-        "cu32_le",
-        "cu32_be",
-    ]
-]
+_LIKELIEST = ("ci16_le", "cf32_le", "ci8", "cu8", "cf64_le", "ci16_be", "cf32_be", "cf64_be")
+_CANDIDATES = [SAMPLE_TYPES[name] for name in dict.fromkeys((*_LIKELIEST, *SAMPLE_TYPES))]
 
 
 def telling_blocks(data: bytes) -> NDArray[np.uint8]:

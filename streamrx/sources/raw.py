@@ -48,7 +48,8 @@ class RawSource(FedSource):
         blocks = self._blocks(stop)
         if self.sample_type is None:
             held = self._hold_until_telling(blocks)
-            if not any(block.data for block in held):
+            if not held:
+                self.note(f"No samples came from {self.feed.name}.")
                 return
             self.sample_type = self._infer(b"".join(block.data for block in held))
             blocks = chain(held, blocks)

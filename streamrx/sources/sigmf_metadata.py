@@ -84,7 +84,7 @@ class Metadata:
             return None
 
     def extents(self, offset: int, size: int, stride: int) -> tuple[list[Extent], bool]:
-        """Where samples of `stride` bytes lie in the `size` bytes from `offset`, and whether all are there."""
+        """Where samples of `stride` bytes lie in `size` bytes from `offset`, and whether all are there."""
         end = offset + size - self.count(self.fields, "core:trailing_bytes")
         captures = sorted(self.captures, key=lambda capture: self.count(capture, "core:sample_start"))
         starts = [self.count(capture, "core:sample_start") for capture in captures]

@@ -1,0 +1,56 @@
+"""What the iterations made of chosen frames, as arrays and as a picture."""
+
+import json
+import re
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streamrx.errors import InputError
+from streamrx.frame import Frame
+from streamrx.outputs.destinations import writing
+
+VERSION = 1
+FILE_PATTERN = "frame-[0-9]*.[np][pn][zg]"
+
+
+class FrameChoice:
+    """Frames as the user lists them: `0,5-8`, `failed`, `all`."""
+
+    def __init__(self, text: str) -> None:
+        self._ranges: list[range] = []
+        self._failed = False
+        for item in text.replace(" ", "").lower().split(","):
+            match = re.fullmatch(r"([0-9]{1,18})(?:-([0-9]{1,18}))?", item)
+            if item == "failed":
+                self._failed = True
+            elif item == "all":
+                self._ranges.append(range(1 << 62))
+            elif match and (numbers := range(int(match[1]), int(match[2] or match[1]) + 1)):
+                self._ranges.append(numbers)
+            else:
+                raise InputError(
+                    f"--frames takes numbers and ranges (0,5-8), failed or all, not {item!r:.40}."
+                )
+
+    def may_include(self, index: int) -> bool:
+        """What can be said before the frame is decoded."""
+        return self._failed or any(index in numbers for numbers in self._ranges)
+
+    def includes(self, frame: Frame) -> bool:
+        listed = any(frame.index in numbers for numbers in self._ranges)
+        return listed or (self._failed and frame.status != "ok")
+
+
+def save_details(frame: Frame, directory: Path) -> None:
+    """Write `frame-NNNNNN.npz` and `.png` for a frame that has `details`."""
+    from streamrx.outputs.picture import draw_details
+
+    assert frame.details is not None
+    arrays: dict[str, Any] = {f.name: getattr(frame.details, f.name) for f in fields(frame.details)}
+    stem = directory / f"frame-{frame.index:06}"
+    with writing(stem):
+        np.savez(stem.with_suffix(".npz"), version=VERSION, frame=json.dumps(frame.to_json()), **arrays)
+        draw_details(frame, frame.details).savefig(stem.with_suffix(".png"))

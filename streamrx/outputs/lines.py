@@ -1,0 +1,61 @@
+"""A line of text a frame."""
+
+import json
+
+from streamrx.frame import Frame
+
+_KINDS = {
+    0x00: "association request",
+    0x10: "association response",
+    0x40: "probe request",
+    0x50: "probe response",
+    0x80: "beacon",
+    0xA0: "disassociation",
+    0xB0: "authentication",
+    0xC0: "deauthentication",
+    0xD0: "action",
+    0x84: "block ack request",
+    0x94: "block ack",
+    0xA4: "PS-poll",
+    0xB4: "RTS",
+    0xC4: "CTS",
+    0xD4: "ack",
+    0xE4: "CF-end",
+    0x08: "data",
+    0x48: "null",
+    0x88: "QoS data",
+    0xC8: "QoS null",
+}
+_SHORTEST_WITH_RECEIVER, _SHORTEST_WITH_TRANSMITTER = 14, 20
+
+
+def json_line(frame: Frame) -> str:
+    return json.dumps(frame.to_json()) + "\n"
+
+
+def readable_line(frame: Frame, sample_rate: float) -> str:
+    line = (
+        f"{frame.index:5} {frame.start / sample_rate * 1e3:11.3f} ms  {mode_name(frame):<14}"
+        f"{frame.length:6} B {frame.snr_db:5.1f} dB {frame.cfo_hz / 1e3:+7.1f} kHz  {frame.status:<11} "
+    )
+    return (line + (frame.reason or _contents(frame))).rstrip() + "\n"
+
+
+def mode_name(frame: Frame) -> str:
+    if frame.format == "legacy":
+        return f"legacy {frame.rate_mbps} Mb/s"
+    mcs = "" if frame.mcs is None else f" MCS {frame.mcs}"
+    return frame.format.upper() + mcs + (" SGI" if frame.gi == "short" else "")
+
+
+def _contents(frame: Frame) -> str:
+    """The kind and the addresses of the first sound MPDU (9.2.4.1)."""
+    sound = [mpdu for mpdu in frame.mpdus if mpdu.fcs_ok]
+    words = [f"{len(sound)}/{len(frame.mpdus)} MPDUs"] if frame.aggregation and frame.mpdus else []
+    if sound and sound[0].length >= _SHORTEST_WITH_RECEIVER and frame.psdu[sound[0].offset] in _KINDS:
+        header = frame.psdu[sound[0].offset :]
+        words.append(_KINDS[header[0]])
+        if sound[0].length >= _SHORTEST_WITH_TRANSMITTER:
+            words.append(header[10:16].hex(":"))
+        words += [">", header[4:10].hex(":")]
+    return " ".join(words)

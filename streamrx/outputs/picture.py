@@ -1,0 +1,74 @@
+"""A picture of one frame's way through the iterations."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from streamrx.frame import Details, Frame
+from streamrx.outputs.lines import mode_name
+
+_MAX_COLUMNS = 9
+_MAX_POINTS = 4000
+_MAX_ANTENNAS = 4
+_LINE_STYLES = ("-", "--", ":", "-.")
+
+
+def draw_details(frame: Frame, details: Details) -> Figure:
+    """A column an iteration: its constellation, its LLRs, and the channel estimate that it used."""
+    iterations = len(details.channel)
+    shown = np.linspace(0, iterations - 1, min(iterations, _MAX_COLUMNS)).round().astype(int)
+    figure = Figure(figsize=(max(2.3 * len(shown) + 0.8, 6.5), 7.6), dpi=110, layout="constrained")
+    figure.suptitle(
+        f"Frame {frame.index}: {mode_name(frame)}, {frame.length} bytes, {frame.snr_db:.1f} dB, {frame.status}"
+    )
+    axes = figure.subplots(3, len(shown), sharex="row", sharey="row", squeeze=False)
+    reach = max(_reach(details.demapper_llr), _reach(details.decoder_llr))
+    for (top, middle, bottom), iteration in zip(axes.T, shown, strict=True):
+        top.set_title(f"iteration {iteration + 1}")
+        _draw_constellation(top, details.constellation[iteration])
+        _draw_llrs(middle, details.demapper_llr[iteration], details.decoder_llr[iteration], reach)
+        _draw_channel(bottom, details.tones, details.channel[iteration, -1], details.channel[0, 0])
+    for panel, label in zip(
+        axes[:, 0], ("Q", "coded bits", "|H|² over noise, last symbol (dB)"), strict=True
+    ):
+        panel.set_ylabel(label)
+        panel.legend(
+            fontsize="x-small", loc="lower left" if panel is axes[2, 0] else "upper left", markerscale=4
+        )
+    return figure
+
+
+def _reach(llr: NDArray[np.float32]) -> float:
+    """A range that holds nearly all values; those of known bits are saturated, far outside."""
+    return max(float(np.percentile(np.abs(llr), 90)) * 1.3, 1.0)
+
+
+def _draw_constellation(panel: Axes, points: NDArray[np.complex64]) -> None:
+    """points: (symbols, streams, tones)."""
+    for stream in range(points.shape[1]):
+        drawn = points[:: -(-points.size // _MAX_POINTS), stream].ravel()
+        panel.plot(drawn.real, drawn.imag, ".", markersize=2, alpha=0.5, label=f"stream {stream + 1}")
+    panel.set(xlim=(-1.7, 1.7), ylim=(-1.7, 1.7), xlabel="I", xticks=(-1, 0, 1), yticks=(-1, 0, 1))
+    panel.set_box_aspect(1)
+
+
+def _draw_llrs(panel: Axes, demapper: NDArray[Any], decoder: NDArray[Any], reach: float) -> None:
+    edges = np.linspace(-reach, reach, 62)
+    for llr, label, colour in ((demapper, "demapper", "C4"), (decoder, "decoder", "C2")):
+        counts, _ = np.histogram(np.clip(llr.astype(np.float64), -reach, reach), edges)
+        panel.stairs(counts, edges, fill=True, alpha=0.55, color=colour, label=label)
+    panel.set_xlabel("extrinsic LLR")
+
+
+def _draw_channel(panel: Axes, tones: NDArray[Any], latest: NDArray[Any], first: NDArray[Any]) -> None:
+    """latest, first: (antennas, streams, tones). Colour tells the stream, and the dashes the antenna."""
+    for antenna, stream in np.ndindex(latest[:_MAX_ANTENNAS].shape[:2]):
+        before, now = (20 * np.log10(np.maximum(np.abs(h[antenna, stream]), 0.1)) for h in (first, latest))
+        label = "first estimate" if antenna == stream == 0 else None
+        panel.plot(tones, before, color="0.8", linewidth=0.8, zorder=1, label=label)
+        label = f"antenna {antenna + 1}" if stream == 0 else None
+        panel.plot(tones, now, _LINE_STYLES[antenna], color=f"C{stream}", linewidth=1, label=label)
+    panel.set_xlabel("tone")
