@@ -1,0 +1,89 @@
+"""The receiver's DC offset, told apart from the frame and from the sender's carrier leak.
+
+With a carrier offset, DC lands among the data tones, so the frame's mean is no measure of it. But once
+that offset is removed, each period of the short training and each OFDM symbol sums to the leak alone:
+
+    sum = dc * (sum of exp(-j carrier n)) + leak * length + noise
+"""
+
+import numpy as np
+
+from streamrx.stages.dot11.ofdm import FFT_SIZE
+from streamrx.stages.frontend.arrays import Counts, Counts1
+from streamrx.stages.frontend.fourier import Tuning, phasor, squared
+from streamrx.stages.frontend.history import History
+from streamrx.stages.simd.kernel import Complexes2, Floats1, OutComplexes1, kernel
+
+_SHORT_PERIOD = 16
+_SHORT_FIRST, _SHORT_PERIODS = 56, 6
+"""The first periods are left to the radios' settling."""
+_LEAK_POWER = 3e-3
+"""A typical carrier leak, relative to the frame."""
+
+
+def refine_dc(history: History, tuning: Tuning, ends: Counts, early: int) -> None:
+    """Set `tuning.dc` from the short training and the symbols that end at `ends`."""
+    _fit(history.samples, tuning.start - history.origin, ends, early, tuning.carrier, tuning.gain, tuning.dc)
+
+
+@kernel
+def _fit(
+    samples: Complexes2,
+    start: int,
+    ends: Counts1,
+    early: int,
+    carrier: float,
+    gain: Floats1,
+    dc: OutComplexes1,
+) -> None:
+    ramp = np.empty(FFT_SIZE, np.complex128)
+    step, turn = phasor(-carrier), 1 + 0j
+    short_gain = long_gain = 0j
+    for n in range(FFT_SIZE):
+        ramp[n] = turn
+        long_gain += turn
+        short_gain += turn if n < _SHORT_PERIOD else 0j
+        turn *= step
+    windows = _SHORT_PERIODS + len(ends)
+    for antenna in range(len(samples)):
+        if gain[antenna] == 0:
+            continue
+        # The normal equations of dc and leak.
+        dc_dc = leak_leak = energy = 0.0
+        dc_leak = dc_sum = leak_sum = 0j
+        for window in range(windows):
+            if window < _SHORT_PERIODS:
+                first, length, response = _SHORT_FIRST + window * _SHORT_PERIOD, _SHORT_PERIOD, short_gain
+            else:
+                first, length, response = (
+                    ends[window - _SHORT_PERIODS] - early - FFT_SIZE,
+                    FFT_SIZE,
+                    long_gain,
+                )
+            row = samples[antenna, start + first :]
+            total = 0j
+            for n in range(length):
+                total += row[n] * ramp[n]
+            total = (total - dc[antenna] * response) * gain[antenna]
+            if squared(total) > length**2:  # Louder than the whole frame: a glitch.
+                continue
+            turn = phasor(-carrier * first)
+            dc_dc += squared(response) / length
+            dc_leak += (response * turn).conjugate()
+            leak_leak += length
+            dc_sum += response.conjugate() * total * (1 / length)
+            leak_sum += total * turn
+            energy += squared(total) / length
+        if dc_dc < 1:
+            continue
+        noise, change, variance = 1e-6, 0j, 0.0
+        for _ in range(2):
+            leak_weight = 1 / (leak_leak + noise / _LEAK_POWER)
+            information = dc_dc - squared(dc_leak) * leak_weight
+            change = (dc_sum - dc_leak * leak_sum * leak_weight) * (1 / information)
+            explained = squared(change) * information + squared(leak_sum) * leak_weight
+            noise = max((energy - explained) / (windows - 2), 1e-6)
+            variance = noise / information
+        # An offset that is lost in the noise of its estimate is best left alone.
+        offset = np.complex128(dc[antenna]) * gain[antenna] + change
+        dc[antenna] = offset * (max(0.0, 1 - variance / (squared(offset) + 1e-30)) / gain[antenna])

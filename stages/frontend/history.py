@@ -1,0 +1,34 @@
+"""The stretch of the stream that is still needed, in a buffer of fixed size."""
+
+import numpy as np
+
+LONGEST_FRAME = 109_680
+"""5484 us, the most that L-SIG can announce."""
+PIECE = 1 << 15
+"""The most samples that are added at once."""
+MARGIN = 1024
+"""How far before a frame's start, or past the newest sample, a kernel may read."""
+
+
+class History:
+    """`samples[:, n - origin]` is sample n of the stream, up to `end`. Zeros precede the first."""
+
+    def __init__(self, antennas: int) -> None:
+        self.samples = np.zeros((antennas, LONGEST_FRAME + 2 * PIECE + 4 * MARGIN), np.complex64)
+        self.restart(0)
+
+    def restart(self, position: int) -> None:
+        self.samples[:, :MARGIN] = 0
+        self.origin = position - MARGIN
+        self.first = self.end = position
+
+    def extend(self, count: int, oldest_needed: int) -> int:
+        """Add room for `count` samples, and return its column."""
+        kept = oldest_needed - MARGIN - self.origin
+        used = self.end - self.origin
+        # Moving little and often keeps the work in the processor's cache.
+        if kept > 0 and (used - kept < PIECE // 4 < kept or used + count + MARGIN > self.samples.shape[1]):
+            self.samples[:, : used - kept] = self.samples[:, kept:used]
+            self.origin += kept
+        self.end += count
+        return self.end - count - self.origin

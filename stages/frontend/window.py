@@ -1,0 +1,65 @@
+"""Where in the guard interval the FFT window should begin.
+
+A sample of the guard equals the one 64 later, but for noise and for what neighbouring symbols add. So
+the mismatch measures the interference itself: echoes, filters and a sender's windowing all show in
+it, and cyclic shifts, which look like echoes in the channel estimate, do not.
+"""
+
+import math
+
+import numpy as np
+
+from streamrx.stages.dot11.ofdm import FFT_SIZE
+from streamrx.stages.frontend.arrays import Counts, Counts1, Doubles, Doubles1
+from streamrx.stages.frontend.fourier import Tuning, phasor, squared
+from streamrx.stages.frontend.history import History
+from streamrx.stages.simd.kernel import Complexes1, Complexes2, Floats1, kernel
+
+_LATEST = -4
+"""Cyclic shifts can make a frame seem to start this early."""
+REACH = 8
+"""Samples read past a symbol's end."""
+
+
+def best_advance(history: History, tuning: Tuning, ends: Counts, guard: int, noise: Doubles) -> int:
+    """How many samples before the ends of these symbols their windows should end."""
+    start = tuning.start - history.origin
+    return _best_advance(history.samples, start, ends, guard, tuning.carrier, tuning.dc, tuning.gain, noise)
+
+
+@kernel
+def _best_advance(
+    samples: Complexes2,
+    start: int,
+    ends: Counts1,
+    guard: int,
+    carrier: float,
+    dc: Complexes1,
+    gain: Floats1,
+    noise: Doubles1,
+) -> int:
+    reach = guard // 4
+    before = guard + reach
+    mismatch = np.zeros(before + reach - _LATEST)
+    turn = phasor(carrier * FFT_SIZE)
+    for antenna in range(len(samples)):
+        weight = np.float64(gain[antenna]) ** 2 / noise[antenna]
+        steady = dc[antenna] * (1 - turn)
+        for end in ends:
+            row = samples[antenna, start + end - FFT_SIZE - before :]
+            for n in range(len(mismatch)):
+                error = squared(row[n + FFT_SIZE] - row[n] * turn - steady) * weight
+                mismatch[n] += min(error, 16 / noise[antenna])
+    # With few symbols the measure is noisy, and the usual place is preferred.
+    caution = 0.02 / math.sqrt(len(ends) * len(samples))
+    least, best = math.inf, reach
+    for advance in range(_LATEST, guard + 1):
+        cost = 1e-3
+        for n in range(reach):
+            cost += (2 * (reach - n) - 1) * (
+                mismatch[before - advance + n] + mismatch[before - advance - 1 - n]
+            )
+        cost *= 1 + caution * (advance - reach) ** 2
+        if cost < least:
+            least, best = cost, advance
+    return best

@@ -1,0 +1,211 @@
+"""From a radio's samples, at its rate and tuning, to bursts."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from streamrx.errors import InputError
+from streamrx.stages.burst import Burst
+from streamrx.stages.dot11.modes import MAX_ANTENNAS
+from streamrx.stages.dot11.ofdm import SAMPLE_RATE
+from streamrx.stages.frontend.mixing import Mixer
+from streamrx.stages.frontend.screening import Screen
+from streamrx.stages.frontend.statistics import Statistics
+from streamrx.stages.frontend.synchroniser import FrontEnd
+from streamrx.stages.simd.kernel import Complexes
+
+MAX_SAMPLE_RATE = 1e9
+_OUTERMOST_TONE_HZ = 8.75e6
+_PIECE = 1 << 16
+_SETTLING = 512
+"""Output samples that a resampler needs to forget how it began."""
+
+
+class Acquisition:
+    """A `FrontEnd` for any rate and tuning. Positions count the input's samples.
+
+    `offset` is the channel's centre above the recording's, in Hz.
+    """
+
+    def __init__(
+        self, antennas: int, sample_rate: float = SAMPLE_RATE, offset: float = 0.0, swap_iq: bool = False
+    ) -> None:
+        _check(antennas, sample_rate, offset)
+        self.antennas = antennas
+        self._swap_iq = swap_iq
+        self._ratio = sample_rate / SAMPLE_RATE
+        self._front_end = FrontEnd(antennas)
+        self._screen = Screen(antennas) if offset or self._ratio != 1 else None
+        self._mixer = Mixer(antennas, -offset / sample_rate) if offset else None
+        self._resampler = _Resampler(antennas, sample_rate) if self._ratio != 1 else None
+        self._position = self._lost = 0
+        # Where the input and the front end stood after the last gap, and what the latter has had since.
+        self._input_origin = self._output_origin = self._delivered = 0
+        self._provisional = 0
+
+    @property
+    def statistics(self) -> Statistics:
+        """A snapshot of the counters."""
+        statistics = self._front_end.statistics
+        statistics.lost = self._lost
+        if self._screen:
+            self._screen.report(statistics)
+        return statistics
+
+    def push(self, samples: Complexes) -> list[Burst]:
+        """Take the next samples (antennas, n), and return the bursts that they complete."""
+        if samples.ndim != 2 or len(samples) != self.antennas:
+            raise ValueError(f"samples must have the shape ({self.antennas}, n), not {samples.shape}")
+        bursts = []
+        for first in range(0, samples.shape[1], _PIECE):
+            piece = self._tuned(samples[:, first : first + _PIECE])
+            self._position += piece.shape[1]
+            bursts += self._deliver(self._resampler.push(piece) if self._resampler else piece)
+        return bursts
+
+    def pause(self) -> list[Burst]:
+        """Bring out the frames that the resampler holds back, when a live stream has gone quiet.
+
+        The front end gets a preview of the samples held, which the true ones replace when they come.
+        """
+        if not self._resampler:
+            return []
+        preview = self._resampler.preview()[:, self._provisional :]
+        self._provisional += preview.shape[1]
+        self._delivered += preview.shape[1]
+        return self._placed(self._front_end.push(preview))
+
+    def skip(self, count: int) -> list[Burst]:
+        """Note that `count` samples were lost. A frame that runs into the gap is truncated."""
+        if count < 0:
+            raise ValueError(f"cannot skip {count} samples")
+        if not count:
+            return []
+        bursts = self._drain() + self._placed(self._front_end.skip(1))
+        self._lost += count
+        self._resume_at(self._position + count, self._output_origin + self._delivered + 1)
+        return bursts
+
+    def finish(self) -> list[Burst]:
+        """End the stream, and return the bursts that were still open."""
+        bursts = self._drain() + self._placed(self._front_end.finish())
+        self._resume_at(self._position, self._output_origin + self._delivered)
+        return bursts
+
+    def _tuned(self, samples: Complexes) -> Complexes:
+        if self._swap_iq:
+            swapped = np.empty(samples.shape, np.complex64)
+            swapped.real, swapped.imag = samples.imag, samples.real
+            samples = swapped
+        if self._screen:
+            # A filter would spread a NaN, and hide clipping.
+            finite = np.empty(samples.shape, np.complex64)
+            self._screen.copy(samples, finite, 0)
+            samples = finite
+        if self._mixer:
+            self._mixer.shift(samples)
+        return samples
+
+    def _deliver(self, samples: Complexes) -> list[Burst]:
+        if seen := min(self._provisional, samples.shape[1]):
+            self._front_end.revise(samples[:, :seen], self._provisional)
+            self._provisional -= seen
+        self._delivered += samples.shape[1] - seen
+        return self._placed(self._front_end.push(samples[:, seen:]))
+
+    def _drain(self) -> list[Burst]:
+        return self._deliver(self._resampler.drain()) if self._resampler else []
+
+    def _resume_at(self, position: int, output_position: int) -> None:
+        self._position = self._input_origin = position
+        self._output_origin, self._delivered, self._provisional = output_position, 0, 0
+
+    def _placed(self, bursts: list[Burst]) -> list[Burst]:
+        if self._ratio == 1 and self._input_origin == self._output_origin:
+            return bursts
+
+        def place(position: int) -> int:
+            return self._input_origin + round((position - self._output_origin) * self._ratio)
+
+        return [replace(burst, start=place(burst.start), end=place(burst.end)) for burst in bursts]
+
+
+class _Resampler:
+    """soxr's stream to 20 MS/s, whose filter also selects the channel, with a look at what it holds."""
+
+    def __init__(self, antennas: int, sample_rate: float) -> None:
+        self._antennas, self._rate = antennas, sample_rate
+        self._ratio = sample_rate / SAMPLE_RATE
+        self._restart()
+
+    def push(self, samples: Complexes, last: bool = False) -> Complexes:
+        self._recent.append(samples)
+        resampled = _resampled(self._streams, samples, last)
+        self._emitted += resampled.shape[1]
+        needed = (self._emitted - 2 * _SETTLING) * self._ratio
+        while len(self._recent) > 1 and self._recent_start + self._recent[0].shape[1] <= needed:
+            self._recent_start += self._recent.pop(0).shape[1]
+        return resampled
+
+    def drain(self) -> Complexes:
+        """The rest of the output. What is pushed next begins a new stream."""
+        rest = self.push(np.empty((self._antennas, 0), np.complex64), last=True)
+        self._restart()
+        return rest
+
+    def preview(self) -> Complexes:
+        """Nearly what `drain` would give, from a second resampler that is run over the latest input."""
+        if not self._recent:
+            return np.empty((self._antennas, 0), np.complex64)
+        # It must begin where an output sample falls on an input sample, or as near as can be.
+        outputs = np.arange(max(0, self._emitted - 2 * _SETTLING), max(1, self._emitted - _SETTLING))
+        inputs = outputs * self._ratio
+        best = np.argmin(np.abs(inputs - np.rint(inputs)))
+        recent = np.concatenate(self._recent, axis=1)[:, round(inputs[best]) - self._recent_start :]
+        return _resampled(self._new_streams(), recent, last=True)[:, self._emitted - outputs[best] :]
+
+    def _restart(self) -> None:
+        self._streams = self._new_streams()
+        self._recent: list[Complexes] = []
+        self._recent_start = self._emitted = 0
+
+    def _new_streams(self) -> list[object]:
+        import soxr
+
+        return [
+            soxr.ResampleStream(self._rate, SAMPLE_RATE, 2, "float32", "HQ") for _ in range(self._antennas)
+        ]
+
+
+def _resampled(streams: list, samples: Complexes, last: bool) -> Complexes:
+    """I and Q pass as the two channels of each antenna's stream."""
+    rows = [
+        stream.resample_chunk(row.view(np.float32).reshape(-1, 2), last)
+        for stream, row in zip(streams, samples, strict=True)
+    ]
+    return np.stack(rows).view(np.complex64)[..., 0]
+
+
+def _check(antennas: int, sample_rate: float, offset: float) -> None:
+    if not 1 <= antennas <= MAX_ANTENNAS:
+        raise InputError(
+            f"the input has {antennas} antennas, but 1 to {MAX_ANTENNAS} are supported: "
+            "check --channels, or that an array is (antennas, samples)"
+        )
+    if not math.isfinite(sample_rate) or sample_rate > MAX_SAMPLE_RATE:
+        raise InputError(
+            f"a sample rate of {sample_rate:g} Hz is beyond the limit of {MAX_SAMPLE_RATE / 1e6:g} MS/s: "
+            "give --rate in Hz, such as 40e6"
+        )
+    if sample_rate < SAMPLE_RATE:
+        raise InputError(
+            f"a sample rate of {sample_rate:.9g} Hz cannot hold a 20 MHz channel: "
+            "record at 20 MS/s or more, and give --rate in Hz, such as 20e6"
+        )
+    reach = sample_rate / 2 - _OUTERMOST_TONE_HZ
+    if not abs(offset) <= reach:
+        raise InputError(
+            f"an offset of {offset / 1e6:g} MHz puts the channel outside a recording at {sample_rate / 1e6:g} "
+            f"MS/s: --offset is the channel's centre above the recording's, within +-{reach / 1e6:g}e6 Hz"
+        )
