@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 ESTIMATORS = {
     "punctured": "streamrx.stages.estimators.punctured:PuncturedEstimator",
     "preamble": "streamrx.stages.estimators.preamble:PreambleEstimator",
+    "joint": "streamrx.stages.estimators.joint:JointEstimator",
+    "preamble-smoothed": "streamrx.stages.estimators.smoothed:SmoothedPreambleEstimator",
 }
 DEMAPPERS = {
     "map": "streamrx.stages.demappers.a_posteriori:MapDemapper",
