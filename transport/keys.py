@@ -1,0 +1,75 @@
+"""CURVE keys, and the gate that admits only listed ones."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import zmq
+from zmq.utils import z85
+
+PUBLIC_SUFFIX, SECRET_SUFFIX = ".key", ".key_secret"
+ZAP_ADDRESS = "inproc://zeromq.zap.01"
+
+
+class KeyPair(NamedTuple):
+    """Both in Z85."""
+
+    public: str
+    secret: str
+
+    @classmethod
+    def new(cls) -> "KeyPair":
+        public, secret = zmq.curve_keypair()
+        return cls(public.decode(), secret.decode())
+
+
+@dataclass(frozen=True)
+class Credentials:
+    """One party's secret key, and the public key of everyone whom it talks to, by name."""
+
+    name: str
+    secret: str = field(repr=False)
+    allowed: dict[str, str]
+
+    def serve(self, socket: zmq.Socket[bytes]) -> None:
+        """Make the socket's later binds demand CURVE."""
+        socket.curve_secretkey = self.secret.encode()
+        socket.curve_server = True
+
+    def call(self, socket: zmq.Socket[bytes], server: str) -> None:
+        """Make the socket's later connections insist on reaching `server`."""
+        socket.curve_serverkey = self.allowed[server].encode()
+        socket.curve_publickey = zmq.curve_public(self.secret.encode())
+        socket.curve_secretkey = self.secret.encode()
+
+    def verdict(self, request: list[bytes]) -> tuple[bool, list[bytes]]:
+        """Whether a ZAP request (RFC 27) may come in, and the reply that says so."""
+        version, number, _domain, _address, _identity, mechanism, *keys = request
+        admitted = mechanism == b"CURVE" and z85.encode(keys[0]).decode() in self.allowed.values()
+        return admitted, [version, number, b"200" if admitted else b"400", b"", b"", b""]
+
+
+def write_key_pair(folder: Path, name: str) -> None:
+    """Write NAME.key and NAME.key_secret as ZeroMQ certificates. Only the owner can read the second."""
+    pair = KeyPair.new()
+    public = f'metadata\n    version = "1"\ncurve\n    public-key = "{pair.public}"\n'
+    descriptor = os.open(folder / f"{name}{SECRET_SUFFIX}", os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    with os.fdopen(descriptor, "w") as file:
+        file.write(f'{public}    secret-key = "{pair.secret}"\n')
+    (folder / f"{name}{PUBLIC_SUFFIX}").write_text(public)
+
+
+def read_credentials(folder: Path, name: str, everyone: list[str]) -> Credentials:
+    """Raises `OSError` for a missing file and `ValueError` for a damaged one."""
+    allowed = {party: _read_key(folder / f"{party}{PUBLIC_SUFFIX}", secret=False) for party in everyone}
+    return Credentials(name, _read_key(folder / f"{name}{SECRET_SUFFIX}", secret=True), allowed)
+
+
+def _read_key(path: Path, *, secret: bool) -> str:
+    from zmq.auth.certs import load_certificate
+
+    key = load_certificate(path)[secret]
+    if key is None or len(key) != 40 or not set(key) <= set(z85.Z85CHARS):
+        raise ValueError(f"{path} holds no valid {'secret' if secret else 'public'} key")
+    return key.decode()

@@ -1,0 +1,184 @@
+"""One process's sockets: who can reach them, and by which of `inproc`, `ipc` and `tcp`."""
+
+import ipaddress
+import os
+import socket as system_socket
+import tempfile
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import trio
+import zmq
+
+from streamrx.transport.codec import MAX_MESSAGE_BYTES
+from streamrx.transport.keys import ZAP_ADDRESS, Credentials
+from streamrx.transport.links import Duplex, Inbox, Outlet
+
+# A receiver stops reading a peer that is this many messages ahead; the sender keeps the rest.
+_RECEIVE_BACKLOG = 64
+_FAREWELL_MS = 500
+_LONGEST_SOCKET_NAME = 40
+
+
+class LinkError(OSError):
+    """An address cannot be listened on or connected to."""
+
+
+@dataclass(frozen=True)
+class Reach:
+    """How other processes get to this one."""
+
+    folder: str | None = None
+    """A private folder for `ipc`, shared by the processes of one node."""
+    host: str | None = None
+    """The IPv4 address for `tcp`."""
+    ports: range | None = None
+    """None lets the system choose."""
+    credentials: Credentials | None = None
+    """With these, every `tcp` link uses CURVE."""
+
+
+class Network:
+    def __init__(self, reach: Reach) -> None:
+        self.reach = reach
+        self.refused: set[str] = set()
+        """Some of the addresses whose keys were not on the list."""
+        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        self._inboxes: dict[str, Inbox] = {}
+
+    def inbox(self, name: str) -> tuple[Inbox, list[str]]:
+        """A new inbox, and its addresses from the nearest to the farthest."""
+        socket = self._socket(zmq.PULL)
+        addresses = [_bind(socket, f"inproc://{name}"), *self._listen(socket, name, self.reach.ports)]
+        self._inboxes[addresses[0]] = Inbox(socket, private=len(addresses) == 1)
+        return self._inboxes[addresses[0]], addresses
+
+    def outlet(self, address: str, party: str) -> Outlet:
+        """A link to the inbox at `address`, whose key is listed under `party`."""
+        socket = self._socket(zmq.PUSH)
+        socket.sndhwm = 0
+        self._connect(socket, address, party)
+        return Outlet(socket, self._inboxes.get(address))
+
+    def server(self, name: str, port: int | None) -> tuple[Duplex, list[str]]:
+        """A socket for many clients, whose messages each start with the client's identity."""
+        socket = self._socket(zmq.ROUTER)
+        socket.linger = _FAREWELL_MS
+        ports = range(port, port + 1) if port else self.reach.ports
+        return Duplex(socket), self._listen(socket, name, ports)
+
+    def client(self, address: str, party: str) -> Duplex:
+        """It connects when the server appears, and again whenever the connection is lost."""
+        socket = self._socket(zmq.DEALER)
+        socket.linger = _FAREWELL_MS
+        socket.immediate = True
+        self._connect(socket, address, party)
+        return Duplex(socket)
+
+    def _socket(self, kind: int) -> zmq.Socket[bytes]:
+        try:
+            socket = self._context.socket(kind)
+        except zmq.ZMQError as error:
+            raise LinkError(
+                f"cannot open a socket: {error.strerror}. Raise the limit with ulimit -n."
+            ) from None
+        socket.linger = 0
+        socket.maxmsgsize = MAX_MESSAGE_BYTES
+        socket.rcvhwm = _RECEIVE_BACKLOG
+        return socket
+
+    def _listen(self, socket: zmq.Socket[bytes], name: str, ports: range | None) -> list[str]:
+        reach, addresses = self.reach, []
+        if reach.folder:
+            addresses.append(_bind(socket, f"ipc://{reach.folder}/{name}"))
+        if reach.host:
+            if reach.credentials:
+                reach.credentials.serve(socket)
+            addresses.append(_bind(socket, *(f"tcp://{reach.host}:{port}" for port in ports or ["*"])))
+        return addresses
+
+    def _connect(self, socket: zmq.Socket[bytes], address: str, party: str) -> None:
+        if self.reach.credentials and address.startswith("tcp://"):
+            self.reach.credentials.call(socket, party)
+        try:
+            socket.connect(address)
+        except zmq.ZMQError as error:
+            raise LinkError(f"cannot connect to {address}: {error.strerror}") from None
+
+    async def _keep_gate(self, credentials: Credentials, task_status: trio.TaskStatus[None]) -> None:
+        """Without a ZAP handler, a CURVE server would admit any key."""
+        socket = self._socket(zmq.REP)
+        socket.bind(ZAP_ADDRESS)
+        gate = Duplex(socket)
+        task_status.started()
+        while True:
+            request = await gate.receive()
+            admitted, reply = credentials.verdict(request)
+            if not admitted and len(self.refused) < 16:
+                self.refused.add(request[3].decode(errors="replace"))
+            gate.send(*reply)
+
+
+@asynccontextmanager
+async def open_network(reach: Reach) -> AsyncIterator[Network]:
+    """Tasks that use the network must end before this block does, which closes every socket."""
+    network = Network(reach)
+    try:
+        async with trio.open_nursery() as nursery:
+            if reach.credentials:
+                await nursery.start(network._keep_gate, reach.credentials)
+            yield network
+            nursery.cancel_scope.cancel()
+    finally:
+        network._context.destroy()
+
+
+def _bind(socket: zmq.Socket[bytes], *candidates: str) -> str:
+    for address in candidates:
+        try:
+            socket.bind(address)
+        except zmq.ZMQError as error:
+            reason = os.strerror(error.errno or 0)
+        else:
+            return socket.getsockopt_string(zmq.LAST_ENDPOINT)
+    raise LinkError(
+        f"cannot listen on {candidates[0]}{' or the ports after it' * (len(candidates) > 1)}: {reason}"
+    )
+
+
+@contextmanager
+def private_folder() -> Iterator[str]:
+    """A folder for `ipc` sockets that only this user can enter. Their paths must be short."""
+    is_short = len(os.fsencode(tempfile.gettempdir())) + 20 + _LONGEST_SOCKET_NAME < zmq.IPC_PATH_MAX_LEN
+    with tempfile.TemporaryDirectory(
+        prefix="streamrx-", dir=None if is_short else Path("/tmp"), ignore_cleanup_errors=True
+    ) as folder:
+        yield folder
+
+
+def resolve(host: str) -> str:
+    """A host's IPv4 address."""
+    try:
+        return system_socket.gethostbyname(host)
+    except (OSError, UnicodeError):
+        raise LinkError(f"the host {host!r} has no IPv4 address") from None
+
+
+def address_facing(host: str) -> str:
+    """This machine's address on the route to `host`. Nothing is sent."""
+    with system_socket.socket(type=system_socket.SOCK_DGRAM) as probe:
+        try:
+            probe.connect((resolve(host), 9))
+        except OSError as error:
+            raise LinkError(f"there is no route to {host}: {error.strerror or error}") from None
+        return str(probe.getsockname()[0])
+
+
+def is_loopback(host: str) -> bool:
+    """Judged by the text alone: a name other than `localhost` may lead anywhere."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
