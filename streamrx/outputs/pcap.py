@@ -6,6 +6,7 @@ from fractions import Fraction
 
 from streamrx.frame import Frame
 from streamrx.stages.dot11.mac import Mpdu
+from streamrx.stages.dot11.modes import ht_mode
 
 _NANOSECOND_MAGIC, _RADIOTAP_LINK, _SNAP_LENGTH = 0xA1B23C4D, 127, 1 << 18
 FILE_HEADER = struct.pack("<IHH8xII", _NANOSECOND_MAGIC, 2, 4, _SNAP_LENGTH, _RADIOTAP_LINK)
@@ -24,7 +25,6 @@ _FCS_INCLUDED, _FCS_FAILED = 0x10, 0x40
 _OFDM, _BAND_2_GHZ, _BAND_5_GHZ = 0x40, 0x80, 0x100
 _MCS_ALL_KNOWN, _SHORT_GI = 0x7F, 0x04
 _LAST_IS_KNOWN, _IS_LAST = 0x04, 0x08
-_HT_LONG_TRAINING_SYMBOLS = (1, 2, 4, 4)
 
 
 def pcap_records(
@@ -45,7 +45,7 @@ _Field = tuple[tuple[int, int, str], tuple[int, ...]]
 
 
 def _fields(frame: Frame, mpdu: Mpdu, start_ns: int, channel_hz: float | None) -> Iterator[_Field]:
-    preamble_us = 20 if frame.mcs is None else 32 + 4 * _HT_LONG_TRAINING_SYMBOLS[frame.mcs // 8]
+    preamble_us = 20 if frame.mcs is None else ht_mode(frame.mcs).preamble_samples // 20
     yield _TSFT, (max(round(start_ns / 1000) + preamble_us, 0),)
     yield _FLAGS, (_FCS_INCLUDED | (0 if mpdu.fcs_ok else _FCS_FAILED),)
     if frame.rate_mbps is not None:

@@ -22,7 +22,7 @@ def draw_details(frame: Frame, details: Details) -> Figure:
     shown = np.linspace(0, iterations - 1, min(iterations, _MAX_COLUMNS)).round().astype(int)
     figure = Figure(figsize=(max(2.3 * len(shown) + 0.8, 6.5), 7.6), dpi=110, layout="constrained")
     figure.suptitle(
-        f"Frame {frame.index}: {mode_name(frame)}, {frame.length} bytes, {frame.snr_db:.1f} dB, {frame.status}"
+        f"Frame {frame.index}: {mode_name(frame)}, {frame.length} B, {frame.snr_db:.1f} dB, {frame.status}"
     )
     axes = figure.subplots(3, len(shown), sharex="row", sharey="row", squeeze=False)
     reach = max(_reach(details.demapper_llr), _reach(details.decoder_llr))

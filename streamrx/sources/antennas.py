@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.errors import InputError
-from streamrx.sources.base import CHUNK_SAMPLES, MAX_ANTENNAS, POLL_SECONDS, Chunk, Source
+from streamrx.sources.base import CHUNK_SAMPLES, POLL_SECONDS, Chunk, Source
+from streamrx.stages.dot11.modes import MAX_ANTENNAS
 
 _READ_AHEAD_CHUNKS = 64
 

@@ -12,10 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.errors import InputError
-from streamrx.sources.base import CHUNK_SAMPLES, MAX_ANTENNAS, Chunk, Source
+from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Source
 from streamrx.sources.feeds import reading
 from streamrx.sources.options import SourceOptions
 from streamrx.sources.sample_types import Converter
+from streamrx.stages.dot11.modes import MAX_ANTENNAS
 
 
 class ArraySource(Source):

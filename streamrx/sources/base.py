@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 CHUNK_SAMPLES = 1 << 17
-MAX_ANTENNAS = 8
 POLL_SECONDS = 0.05
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from itertools import chain, pairwise
 
 from streamrx.errors import InputError
-from streamrx.sources.base import MAX_ANTENNAS
 from streamrx.sources.dialect import Dialect
+from streamrx.stages.dot11.modes import MAX_ANTENNAS
 
 _MAX_COLUMNS = 2 * MAX_ANTENNAS + 4
 _WORDS = {
@@ -61,9 +61,17 @@ def find_table(lines: list[str], dialect: Dialect, name: str) -> Table:
     if len(shape) > _MAX_COLUMNS:
         return Table(first, None, (0,), is_complex)
 
-    labels = next((row for row in reversed(rows[:first]) if any(map(component_named, row))), [])
+    header = max((n for n in range(first) if any(map(component_named, rows[n]))), default=None)
+    labels = [] if header is None else rows[header]
+    if header is not None and len(labels) == len(shape):
+        # A damaged first row is reported like any other.
+        first = next(
+            (n for n in range(header + 1, first) if any(shapes[n]) and len(rows[n]) == len(shape)), first
+        )
     if not labels and first and "#" in lines[first - 1]:
         labels = dialect.fields(lines[first - 1].replace("#", ""))
+    if len(shape) == 1 and not is_complex and labels and labels[0].lower() in _WORDS["I"] | _WORDS["Q"]:
+        raise InputError(f"{name} has only one of I and Q. Export both.")
     columns = [column for column, is_number in enumerate(shape) if is_number]
     # A header may leave the leading index column without a label.
     parts = dict(enumerate(map(component_named, labels), max(len(shape) - len(labels), 0)))

@@ -15,6 +15,13 @@ def tidy(text: str) -> str:
     return text.translate(_TIDY)
 
 
+def has_bracketed_negatives(text: str) -> bool:
+    """As in accounts: some numbers stand in brackets, and none has a minus sign."""
+    bracketed = len(re.findall(r"\([\d.,]+\)", text))
+    plain = re.search(r"(?m)(^|[;\t,] ?)\"?\d[\d.,]*\"?([;\t,]|$)", re.sub(r"\(.*?(\)|$)", "x", text))
+    return bracketed >= 8 and bool(plain) and not re.search(r"(?<![\w])[-\u2212]\d", text)
+
+
 @dataclass(frozen=True)
 class Dialect:
     separator: str | None

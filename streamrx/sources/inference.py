@@ -5,12 +5,13 @@ with a wrong one they look like random bytes, or worse. So the type with the sho
 whatever the signal, its rate and its scale.
 """
 
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.sources.sample_types import SAMPLE_TYPES, SampleType
+from streamrx.sources.sample_types import SAMPLE_TYPES, Converter, SampleType
 
 _BLOCK_BYTES = 512
 _MAX_BLOCKS = 128
@@ -34,20 +35,28 @@ def plausible_types(data: bytes) -> list[SampleType]:
     blocks = np.ascontiguousarray(blocks[:: -(-len(blocks) // _MAX_BLOCKS)])
     with np.errstate(all="ignore"):
         costs = {kind: _bits_a_byte(blocks.view(kind.component)) for kind in _CANDIDATES}
-    for kind in _CANDIDATES:
-        signed = SAMPLE_TYPES[kind.name.replace("u", "i")]
-        if kind != signed and abs(costs[kind] - costs[signed]) < 1e-6:
-            del costs[kind]  # no value crosses zero, so the two differ by DC alone
     best = min(costs.values())
-    worst = best + _MARGIN if best < 8 - _MARGIN else 9
-    return sorted((kind for kind in costs if costs[kind] <= max(worst, best)), key=costs.__getitem__)
+    worst = best + _MARGIN if best < 8 - _MARGIN else max(best, 9)
+    fitting = sorted((kind for kind in costs if costs[kind] <= worst), key=costs.__getitem__)
+    if any(kind.component.kind == "f" for kind in fitting):
+        # Floats that keep to one exponent pass for 32-bit integers, which are far rarer.
+        fitting = [kind for kind in fitting if kind.component.kind == "f" or kind.size != 8]
+    # Readings of equal cost differ only in DC and scale so far. The smallest has room for what may come.
+    alike = (list(group) for _, group in groupby(fitting, lambda kind: round(costs[kind], 6)))
+    return [min(group, key=lambda kind: _level(blocks.view(kind.component))) for group in alike]
+
+
+def _level(stored: NDArray[Any]) -> float:
+    return float(np.median(np.abs(Converter()(stored.reshape(1, -1, 2)))))
 
 
 def _bits_a_byte(stored: NDArray[Any]) -> float:
     """The length of a description of (blocks, components) by one variance a block."""
     width = 8 * stored.dtype.itemsize
-    finite = np.isfinite(stored)
-    values = np.where(finite, stored, 0).astype(np.float64)
+    ordinary = np.isfinite(stored)
+    if stored.dtype.kind == "f":
+        ordinary &= (stored == 0) | (np.abs(stored) >= np.finfo(stored.dtype).smallest_normal)
+    values = np.where(ordinary, stored, 0).astype(np.float64)
     peak = np.maximum(np.abs(values).max(axis=1, keepdims=True), np.finfo(np.float64).tiny)
     pairs = (values / peak).reshape(len(values), -1, 2)
     spread = np.sqrt(pairs.var(axis=1).mean(axis=1, keepdims=True))
@@ -56,7 +65,7 @@ def _bits_a_byte(stored: NDArray[Any]) -> float:
     if stored.dtype.kind == "f":
         log_magnitude = np.log2(np.where(values == 0, peak, np.abs(values)))
         log_step = np.maximum(log_step, log_magnitude - np.finfo(stored.dtype).nmant - 0.5)
-    bits = np.where(finite, np.clip(log_spread - log_step, 0, 2 * width), width)
+    bits = np.where(ordinary, np.clip(log_spread - log_step, 0, 2 * width), width)
     return float(bits.mean()) / stored.dtype.itemsize
 
 

@@ -21,7 +21,7 @@ _RATE_NAME = re.compile(r"fs|f_s|sr|srate|rate|samp(le|ling)?_?(rate|freq(uency)
 Arrays = dict[str, NDArray[Any]]
 
 
-def _load(path: str, wanted: str) -> Arrays:
+def load(path: str, wanted: str) -> Arrays:
     from scipy.io import loadmat, whosmat
 
     sizes = {name: math.prod(shape) for name, shape, _ in whosmat(path, appendmat=False)}
@@ -42,7 +42,7 @@ def _numeric(variables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str,
                 yield prefix + name, array
 
 
-def _samples(arrays: Arrays, wanted: str) -> tuple[str, NDArray[Any]]:
+def find_samples(arrays: Arrays, wanted: str) -> tuple[str, NDArray[Any]]:
     if wanted in arrays:
         return wanted, arrays[wanted]
     long = {name: array for name, array in arrays.items() if array.size >= _FEWEST_SAMPLES}
@@ -60,7 +60,7 @@ def _samples(arrays: Arrays, wanted: str) -> tuple[str, NDArray[Any]]:
     raise InputError(f"has {f'no {wanted!r}, but ' if wanted else ''}{listed}. Choose one with --variable.")
 
 
-def _rate(arrays: Arrays) -> float | None:
+def find_rate(arrays: Arrays) -> float | None:
     for name, array in arrays.items():
         if array.size == 1 and array.dtype.kind != "c" and (value := float(array.item())) > 0:
             if _RATE_NAME.fullmatch(name.rpartition(".")[2]):
@@ -72,12 +72,12 @@ def _rate(arrays: Arrays) -> float | None:
 
 def main(path: str, wanted: str) -> None:
     try:
-        arrays = _load(path, wanted)
-        name, samples = _samples(arrays, wanted)
+        arrays = load(path, wanted)
+        name, samples = find_samples(arrays, wanted)
     except InputError as error:
         print(json.dumps({"error": str(error)}))
         return
-    found = {"name": name, "dtype": samples.dtype.str, "shape": samples.shape, "rate": _rate(arrays)}
+    found = {"name": name, "dtype": samples.dtype.str, "shape": samples.shape, "rate": find_rate(arrays)}
     sys.stdout.buffer.write(json.dumps(found).encode().ljust(1023) + b"\n")
     sys.stdout.buffer.write(np.ascontiguousarray(samples.T).data)
 

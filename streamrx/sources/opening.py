@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from streamrx.errors import InputError
 from streamrx.sources.antennas import AntennaSet
 from streamrx.sources.arrays import ArraySource, open_npy
-from streamrx.sources.base import MAX_ANTENNAS, Source
+from streamrx.sources.base import Source
 from streamrx.sources.feeds import STANDARD_INPUT, Feed, FileFeed, StreamFeed, reading
 from streamrx.sources.matlab import is_mat, open_mat
 from streamrx.sources.options import SourceOptions
@@ -21,6 +21,7 @@ from streamrx.sources.replay import Replay
 from streamrx.sources.sigmf import ARCHIVE, open_archive, open_sigmf, sigmf_file_for
 from streamrx.sources.text import HEAD_BYTES, TextSource, is_legible, is_text
 from streamrx.sources.wav import is_wav, open_wav_file, open_wav_stream
+from streamrx.stages.dot11.modes import MAX_ANTENNAS
 
 Name = str | os.PathLike[str]
 Inputs = Name | Sequence[Name] | NDArray[Any]

@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 
 from streamrx.errors import InputError
-from streamrx.sources.base import MAX_ANTENNAS, Source
+from streamrx.sources.base import Source
 from streamrx.sources.sample_types import SampleType, sample_type_named
+from streamrx.stages.dot11.modes import MAX_ANTENNAS
 
 CONTAINERS = ("wav", "npy", "mat", "text")
 _CONTAINER_ALIASES = {"csv": "text", "txt": "text", "tsv": "text"} | {name: name for name in CONTAINERS}

@@ -55,14 +55,13 @@ class RawSource(FedSource):
             blocks = chain(held, blocks)
         stride = self.sample_type.size * self.antennas
         convert = Converter()
-        rest, lost = b"", 0
+        rest, lost, skip = b"", 0, 0
         for data, missing in blocks:
             if missing:
                 # The gap takes with it the samples that it cuts into.
-                cut = -(len(rest) + missing) % stride
-                lost += (len(rest) + missing + cut) // stride
-                rest, data = b"", data[cut:]
-            data = rest + data
+                gone = len(rest) + missing - skip
+                rest, lost, skip = b"", lost + (gone + stride - 1) // stride, -gone % stride
+            data, skip = rest + data[skip:], max(skip - len(data), 0)
             whole = len(data) // stride
             rest = data[whole * stride :]
             pairs = _pairs(data, self.sample_type, self.antennas)
@@ -133,10 +132,10 @@ class RawSource(FedSource):
         return chosen
 
     def _the_one_with_frames(self, data: bytes, plausible: list[SampleType]) -> SampleType:
-        from streamrx.sources.trial import count_headers
+        from streamrx.sources.trial import survey
 
         counts = [
-            count_headers(Converter()(_pairs(data, kind, self.antennas)), self.sample_rate)
+            survey(Converter()(_pairs(data, kind, self.antennas)), self.sample_rate).headers
             for kind in plausible
         ]
         if not max(counts):

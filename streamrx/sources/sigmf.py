@@ -9,12 +9,13 @@ from typing import Any
 
 from streamrx.errors import InputError
 from streamrx.sources.antennas import AntennaSet
-from streamrx.sources.base import MAX_ANTENNAS, Source
+from streamrx.sources.base import Source
 from streamrx.sources.feeds import Extent, Feed, FileFeed, StreamFeed, reading
 from streamrx.sources.options import SourceOptions
 from streamrx.sources.raw import RawSource
 from streamrx.sources.sample_types import SampleType, sample_type_named
 from streamrx.sources.sigmf_metadata import MAX_METADATA_BYTES, Metadata, parse_document
+from streamrx.stages.dot11.modes import MAX_ANTENNAS
 
 META, DATA, COLLECTION, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf-collection", ".sigmf"
 _MAX_MEMBERS = 10_000

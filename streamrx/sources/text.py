@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from streamrx.errors import InputError
 from streamrx.sources.base import CHUNK_SAMPLES, Chunk
 from streamrx.sources.columns import find_table
-from streamrx.sources.dialect import sniff_dialect, tidy
+from streamrx.sources.dialect import has_bracketed_negatives, sniff_dialect, tidy
 from streamrx.sources.encodings import text_encoding
 from streamrx.sources.feeds import Feed
 from streamrx.sources.options import SourceOptions
@@ -45,7 +45,12 @@ class TextSource(FedSource):
     def __init__(self, feed: Feed, head: bytes, options: SourceOptions) -> None:
         super().__init__(feed)
         self._encoding = text_encoding(head)
-        lines = tidy(self._decoder().decode(head, final=True)).split("\n")
+        text = self._decoder().decode(head, final=True)
+        if has_bracketed_negatives(text):
+            raise InputError(
+                f"{feed.name} seems to have negative numbers in brackets. Give them minus signs."
+            )
+        lines = tidy(text).split("\n")
         if len(head) >= HEAD_BYTES and len(lines[-1]) < 2000:
             lines.pop()  # cut short
         self._dialect = sniff_dialect(lines)
@@ -78,7 +83,7 @@ class TextSource(FedSource):
             facts = ["complex numbers" + (f" in columns {listed}" if table.antennas else "")]
         else:
             facts = [f"I and Q in columns {listed}" if table.antennas else "I and Q in turn"]
-        facts += [f"from line {table.first_row + 1}"] * (table.first_row > 0)
+        facts += [f"the first {table.first_row} line(s) are no samples"] * (table.first_row > 0)
         facts += ["with decimal commas"] * (dialect.decimal_mark == ",")
         facts += [f"with {dialect.grouping_mark!r} between thousands"] * bool(dialect.grouping_mark)
         return "; ".join(facts)

@@ -7,11 +7,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 from streamrx.errors import InputError
-from streamrx.sources.base import MAX_ANTENNAS, Source
+from streamrx.sources.base import Source
 from streamrx.sources.feeds import Extent, Feed, FileFeed, StreamFeed
 from streamrx.sources.options import SourceOptions
 from streamrx.sources.raw import RawSource
 from streamrx.sources.sample_types import sample_type_named
+from streamrx.stages.dot11.modes import MAX_ANTENNAS
 
 ReadAt = Callable[[int, int], bytes]
 """(offset, size) -> as many of those bytes as there are."""

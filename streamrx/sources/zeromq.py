@@ -1,5 +1,6 @@
 """Bytes from a ZeroMQ PUSH or PUB socket, such as GNU Radio's sinks."""
 
+import re
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -74,11 +75,8 @@ class ZeroMqFeed(Feed):
         self._tagged: bool | None = None
         self._previous: tuple[int, int] | None = None
         self._item_bytes = 0
-        host, _, port = address.removeprefix("tcp://").rpartition(":")
-        if not (
-            address.startswith("ipc://")
-            or (host and host != "*" and port.isdecimal() and 0 < int(port) < 65536)
-        ):
+        form = re.fullmatch(r"ipc://.+|tcp://[^*\s]+:([0-9]{1,5})", address)
+        if not form or not 0 < int(form[1] or 1) < 65536:
             raise InputError(
                 f"Cannot connect to {address}. Give the sender's address as tcp://HOST:PORT or ipc://PATH, "
                 "and let the sender bind."

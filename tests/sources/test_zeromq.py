@@ -1,0 +1,157 @@
+import struct
+import subprocess
+import time
+from contextlib import closing, contextmanager
+from pathlib import Path
+from threading import Event, Thread
+
+import numpy as np
+import pytest
+import zmq
+from hypothesis import given, settings
+from numpy.testing import assert_array_equal
+
+from streamrx.errors import InputError
+from streamrx.sources import zeromq
+from streamrx.sources.gnuradio_tags import split_header
+from streamrx.sources.opening import open_source
+from tests.sources.reading import damaged, read, recording, written
+from tests.sources.test_live import take
+
+SYSTEM_PYTHON = "/usr/bin/python3"
+needs_gnuradio = pytest.mark.skipif(
+    not any(Path("/usr/lib/python3/dist-packages").glob("gnuradio/zeromq")),
+    reason="GNU Radio is not installed",
+)
+# A USRP's rx_time tag: its offset, a symbol, a tuple of uint64 and double, and false.
+TAG = bytes(8) + b"\x02\0\x07rx_time" + b"\x0c\0\0\0\x02" + struct.pack(">BQBd", 0x0B, 7, 4, 0.25) + b"\x01"
+
+
+def piece(first, end):
+    return recording()[0, first:end].tobytes()
+
+
+def tagged(first_item, data, tags=1):
+    return struct.pack("<HBQQ", 0x5FF0, 1, first_item, tags) + TAG * tags + data
+
+
+@contextmanager
+def sender(kind, messages):
+    """A sink on loopback that sends `messages` to whoever connects."""
+
+    def send():
+        if kind == zmq.XPUB:
+            socket.recv()  # the subscription
+        for message in messages:
+            socket.send_multipart(message if isinstance(message, list) else [message])
+
+    with zmq.Context() as context, context.socket(kind) as socket:
+        socket.linger, socket.sndtimeo, socket.rcvtimeo = 0, 60_000, 60_000
+        address = f"tcp://127.0.0.1:{socket.bind_to_random_port('tcp://127.0.0.1')}"
+        thread = Thread(target=send)
+        thread.start()
+        try:
+            yield address
+        finally:
+            thread.join()
+
+
+@contextmanager
+def flowgraph(folder, samples, kind, style):
+    script = Path(__file__).with_name("flowgraph.py")
+    command = [SYSTEM_PYTHON, "-I", script, written(folder / "sent", samples.tobytes()), kind, style]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield next(line for line in process.stdout if line.startswith("tcp://")).strip()
+        finally:
+            process.kill()
+
+
+def time_line(chunks, length):
+    """The first `length` samples, with NaN for the lost ones."""
+    line = np.empty(0, np.complex64)
+    while len(line) < length:
+        chunk = next(chunks)
+        line = np.concatenate([line, np.full(chunk.lost, np.nan), chunk.samples[0]])
+    return line[:length]
+
+
+@pytest.mark.parametrize("tags", [False, True])
+@pytest.mark.parametrize("kind", [zmq.PUSH, zmq.XPUB], ids=["push", "pub"])
+def test_kind_tags_and_sample_type_are_found_out(kind, tags):
+    messages = [
+        tagged(n, piece(n, n + 500), n % 3) if tags else piece(n, n + 500) for n in range(0, 9000, 500)
+    ]
+    with (
+        sender(kind, messages) as address,
+        closing((source := open_source(address)).chunks(Event())) as chunks,
+    ):
+        assert_array_equal(take(chunks, 9000), recording()[:, :9000])
+    assert source.can_wait == (kind == zmq.PUSH)
+    assert any("uncounted" in note for note in source.notes) == (kind == zmq.XPUB and not tags)
+
+
+@pytest.mark.parametrize("width", [1, 4])
+def test_gaps_in_the_offsets_are_losses(width):
+    spans = [(0, 400), (400, 800), (1200, 1600), (1600, 1700), (1704, 2000)]
+    messages = [[b"key", tagged((first + 8000) // width, piece(first, end))] for first, end in spans]
+    messages.insert(2, tagged(0, b"")[:25])
+    expected = recording()[0, :2000].copy()
+    expected[800:1200] = expected[1700:1704] = np.nan
+    with sender(zmq.XPUB, messages) as address:
+        source = open_source(address, format="cf32", socket="sub")
+        with closing(source.chunks(Event())) as chunks:
+            assert_array_equal(time_line(chunks, 2000), expected)
+
+
+@pytest.mark.parametrize("kind", [zmq.PUSH, zmq.XPUB], ids=["push", "pub"])
+def test_a_slow_reader_holds_up_push_and_counts_what_pub_loses(monkeypatch, kind):
+    monkeypatch.setattr(zeromq, "BUFFER_BYTES", 5 << 20)
+    counting = np.arange(2_000_000).astype(np.complex64)
+    messages = [part.tobytes() for part in np.split(counting, 200)]
+    with (
+        sender(kind, messages) as address,
+        closing(open_source(address, format="cf32").chunks(Event())) as chunks,
+    ):
+        position = lost = 0
+        for chunk in chunks:
+            time.sleep(0 if position else 1.0)
+            position, lost = position + chunk.lost, lost + chunk.lost
+            assert_array_equal(chunk.samples[0], counting[position : position + chunk.samples.shape[1]])
+            if (position := position + chunk.samples.shape[1]) == len(counting):
+                break
+    assert bool(lost) == (kind == zmq.XPUB)
+
+
+def test_a_silent_sender_can_time_out():
+    with sender(zmq.PUSH, []) as address:
+        assert read(address, idle_timeout=0.1).size == 0
+
+
+@pytest.mark.parametrize("address", ["tcp://*:5555", "tcp://127.0.0.1", "tcp://127.0.0.1:99999", "udp://x:1"])
+def test_a_malformed_address_is_refused_at_once(address):
+    with pytest.raises(InputError, match="tcp://HOST:PORT"):
+        open_source(address)
+
+
+@settings(max_examples=300)
+@given(damaged(tagged(5, bytes(64), tags=2), within=120))
+def test_damaged_tag_headers(message):
+    split = split_header(message)
+    assert split is None or message.endswith(split[1])
+
+
+@needs_gnuradio
+@pytest.mark.parametrize(
+    ("kind", "style"), [("push", "plain"), ("push", "vectors"), ("pub", "plain"), ("pub", "tags")]
+)
+def test_a_real_flowgraph(tmp_path, kind, style):
+    sent = recording()[0, :8000]
+    with (
+        flowgraph(tmp_path, sent, kind, style) as address,
+        closing(open_source(address).chunks(Event())) as chunks,
+    ):
+        received = time_line(chunks, 4 * len(sent))
+    first = np.flatnonzero((sent == received[0]) & (np.roll(sent, -1) == received[1]))[0]
+    assert first == 0 or kind == "pub"
+    assert_array_equal(received, np.tile(np.roll(sent, -first), 4))
