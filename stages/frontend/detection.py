@@ -23,7 +23,7 @@ _RIVALS = 3
 _BEHIND = _FIELD + 1
 _AHEAD = _FIELD + _PAIRS + _RIVALS + 1
 LOOKAHEAD = _AHEAD * BLOCK
-_THRESHOLD = 0.26
+THRESHOLD = 0.26
 """For one antenna: what a preamble reaches at -3 dB, and noise in one block out of some thousands."""
 _RISE = 4.0
 
@@ -92,7 +92,7 @@ def _search(samples: Complexes2, first: int, blocks: int, found: OutDoubles2) ->
         scores[block] = score / max(live[block], 1.0)
     count = 0
     for block in range(_BEHIND, _BEHIND + blocks):
-        best = scores[block] > _THRESHOLD**2
+        best = scores[block] > THRESHOLD**2
         if best:
             for rival in range(1, _RIVALS + 1):
                 best &= scores[block - rival] < scores[block] >= scores[block + rival]

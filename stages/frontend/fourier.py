@@ -106,7 +106,10 @@ def _transform(
     gain: Floats1,
     spectra: OutComplexes3,
 ) -> None:
-    ramp, window = np.empty(FFT_SIZE, np.complex64), np.empty(FFT_SIZE, np.complex64)
+    ramp, window = (
+        np.empty(FFT_SIZE, np.complex64),
+        np.empty(FFT_SIZE, np.complex64),
+    )  # Both outlive their views.
     step, turn = phasor(-carrier), 1 + 0j
     for n in range(FFT_SIZE):
         ramp[n] = turn
@@ -122,4 +125,3 @@ def _transform(
             for n in range(limit - first, FFT_SIZE):
                 window[n] = 0
             dft(window, early[symbol], spectra[symbol, antenna])
-    ramp[0] = window[0]  # Views hold no reference, so this keeps both arrays alive.

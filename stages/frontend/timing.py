@@ -6,16 +6,18 @@ from enum import Enum, auto
 import numpy as np
 
 from streamrx.stages.dot11.ofdm import FFT_SIZE, LEGACY_LONG_TRAINING, LEGACY_TONES
-from streamrx.stages.frontend.detection import Candidate
+from streamrx.stages.frontend.detection import THRESHOLD, Candidate
 from streamrx.stages.frontend.fourier import Tuning, angle_of, dft, spectra_of, squared
 from streamrx.stages.frontend.history import History
 from streamrx.stages.simd.kernel import (
+    Complexes,
     Complexes2,
-    Complexes3,
+    Floats,
     Floats1,
     OutComplexes1,
     OutComplexes3,
     OutFloats1,
+    inlined,
     kernel,
 )
 
@@ -27,6 +29,7 @@ _MIRRORED = _TRAINING[-np.arange(FFT_SIZE)]
 _TONES = len(LEGACY_TONES)
 _MIDDLE_ENDS, _MIDDLE_EARLY = np.array([256, 320]), np.full(2, 16)
 _PERIOD_ENDS, _ON_TIME = np.array([189, 253, 317, 381]), np.zeros(4, np.int64)
+_LEVEL_SAMPLES = 256
 _CLUSTER = 8
 """Taps that hold most of an indoor channel's energy."""
 _SPAN = 12
@@ -44,56 +47,69 @@ def lock(history: History, candidate: Candidate) -> Tuning | Miss:
     """Confirm a candidate by its long training, and tune to it."""
     antennas = len(history.samples)
     dc, gain = np.empty(antennas, np.complex64), np.empty(antennas, np.float32)
-    _level(history.samples, candidate.position + 64 - history.origin, dc, gain)
-    tuning = Tuning(candidate.position, candidate.carrier, dc, gain)
-    if _align(history, tuning, _TRAINING):
-        return tuning
+    live, diversity = _level(history.samples, candidate.position + 64 - history.origin, dc, gain)
+    if not live or candidate.periodicity * math.sqrt(diversity) < 0.85 * THRESHOLD:
+        return Miss.NO_PREAMBLE
+    attempts = [(candidate.carrier, _TRAINING)]
     if abs(candidate.carrier_beside_tone - candidate.carrier) * FFT_SIZE > 1:
-        tuning = Tuning(candidate.position, candidate.carrier_beside_tone, dc, gain)
-        if _align(history, tuning, _TRAINING):
-            return tuning
-    clear = candidate.periodicity > 0.6
-    if clear and _align(history, Tuning(candidate.position, candidate.carrier, dc, gain), _MIRRORED):
-        return Miss.SWAPPED
+        attempts.append((candidate.carrier_beside_tone, _TRAINING))
+    if candidate.periodicity > 0.6:
+        attempts.append((candidate.carrier, _MIRRORED))
+    for carrier, training in attempts:
+        tuning = Tuning(candidate.position, carrier, dc, gain)
+        if _align(history, tuning, training, live, diversity):
+            return tuning if training is _TRAINING else Miss.SWAPPED
     return Miss.NO_PREAMBLE
 
 
-def _align(history: History, tuning: Tuning, training: Floats1) -> bool:
+def _align(history: History, tuning: Tuning, training: Floats, live: int, diversity: float) -> bool:
     """The impulse response gives the start modulo 64; the two periods that agree best give the rest."""
     limit = tuning.start + LOOKAHEAD
+    significance = math.sqrt(diversity) / live
     responses = spectra_of(history, tuning, _MIDDLE_ENDS, _MIDDLE_EARLY, limit)
-    concentration, delay = _first_path(responses, _to_delays(responses, training))
-    if concentration < _MIN_CONCENTRATION:
+    concentration, delay = _first_path(responses, training)
+    if concentration * significance < _MIN_CONCENTRATION:
         return False
     tuning.start += delay
     responses = spectra_of(history, tuning, _PERIOD_ENDS, _ON_TIME, limit)
-    repetition, period, turn = _best_pair(responses, _to_delays(responses, training))
+    repetition, period, turn = _best_pair(responses, training)
     tuning.start += (period - 1) * FFT_SIZE
     tuning.carrier += turn / FFT_SIZE
-    return repetition > _MIN_REPETITION
+    return repetition * significance > _MIN_REPETITION
 
 
 @kernel
-def _level(samples: Complexes2, first: int, dc: OutComplexes1, gain: OutFloats1) -> None:
-    count = 4 * FFT_SIZE
+def _level(samples: Complexes2, first: int, dc: OutComplexes1, gain: OutFloats1) -> tuple[int, float]:
+    """Set each antenna's mean and gain. Count those that vary, and how many independent ones they equal."""
+    live, coupling = 0, 1e-30
     for antenna in range(len(samples)):
         row = samples[antenna, first:]
         total, energy = 0j, 0.0
-        for n in range(count):
+        for n in range(_LEVEL_SAMPLES):
             total += row[n]
             energy += squared(np.complex128(row[n]))
-        dc[antenna] = total * (1 / count)
-        varying = energy - squared(total) / count
-        gain[antenna] = min(math.sqrt(count / varying), 1e37) if varying > 1e-12 * energy else 0.0
+        dc[antenna] = total * (1 / _LEVEL_SAMPLES)
+        varying = energy - squared(total) / _LEVEL_SAMPLES
+        gain[antenna] = 0
+        if varying <= 1e-12 * energy:
+            continue
+        gain[antenna] = min(math.sqrt(_LEVEL_SAMPLES / varying), 1e37)
+        live, coupling = live + 1, coupling + 1
+        for other in range(antenna):
+            other_row, product = samples[other, first:], 0j
+            for n in range(_LEVEL_SAMPLES):
+                product += np.complex128(row[n]) * other_row[n].conjugate()
+            product = (product - total * dc[other].conjugate()) * gain[antenna] * gain[other]
+            # The power 1.5 discounts the little that a weak preamble has in common across antennas.
+            coupling += 2 * min(squared(product) / _LEVEL_SAMPLES**2, 1.0) ** 1.5
+    return live, live * live / coupling
 
 
-@kernel
-def _to_delays(spectra: OutComplexes3, training: Floats1) -> int:
-    """Turn spectra into conjugate impulse responses of unit energy, and count the antennas with any."""
+@inlined
+def _to_delays(spectra: Complexes, training: Floats) -> None:
+    """Turn spectra into conjugate impulse responses of unit energy."""
     tones = np.empty(FFT_SIZE, np.complex64)
-    live = 0
     for antenna in range(spectra.shape[1]):
-        heard = False
         for window in range(len(spectra)):
             spectrum = spectra[window, antenna]
             # No tone may stand far above the others, so that narrow interference has little say.
@@ -111,39 +127,39 @@ def _to_delays(spectra: OutComplexes3, training: Floats1) -> int:
             for k in range(FFT_SIZE):
                 tones[k] = complex(tones[k].real * scale, tones[k].imag * scale)
             dft(tones, 0, spectrum)
-            heard |= typical > 0
-        live += heard
-    return max(live, 1)
 
 
 @kernel
-def _first_path(responses: Complexes3, live: int) -> tuple[float, int]:
+def _first_path(responses: OutComplexes3, training: Floats1) -> tuple[float, int]:
     """How far the best cluster of taps stands out of noise, and the delay of its first strong tap."""
-    profile = np.zeros(FFT_SIZE)
+    _to_delays(responses, training)
+    profile, total = np.zeros(FFT_SIZE), 0.0
     for window in range(len(responses)):
         for antenna in range(responses.shape[1]):
             for tap in range(FFT_SIZE):
                 profile[tap] += squared(responses[window, antenna, tap]) / len(responses)
     most, cluster = 0.0, 0
     for first in range(FFT_SIZE):
+        total += profile[first]
         energy = 0.0
         for tap in range(first, first + _CLUSTER):
             energy += profile[tap & 63]
         if energy > most:
             most, cluster = energy, first
-    floor = (live - most) / (FFT_SIZE - _CLUSTER)
+    floor = (total - most) / (FFT_SIZE - _CLUSTER)
     peak = 0.0
     for tap in range(cluster, cluster + _CLUSTER):
         peak = max(peak, profile[tap & 63])
     first = cluster
     while profile[first & 63] < min(peak, floor + 0.3 * (peak - floor)):
         first += 1
-    return (most - live * _CLUSTER / FFT_SIZE) / math.sqrt(live), (first + 32) % FFT_SIZE - 32
+    return most - total * _CLUSTER / FFT_SIZE, (first + 32) % FFT_SIZE - 32
 
 
 @kernel
-def _best_pair(responses: Complexes3, live: int) -> tuple[float, int, float]:
+def _best_pair(responses: OutComplexes3, training: Floats1) -> tuple[float, int, float]:
     """The successive windows whose early taps agree best: how well, the first, and the turn between them."""
+    _to_delays(responses, training)
     best, first = 0j, 0
     for window in range(len(responses) - 1):
         match = 0j
@@ -152,4 +168,4 @@ def _best_pair(responses: Complexes3, live: int) -> tuple[float, int, float]:
                 match += responses[window, antenna, tap] * responses[window + 1, antenna, tap].conjugate()
         if squared(match) > squared(best):
             best, first = match, window
-    return math.sqrt(squared(best) / live), first, angle_of(best)
+    return math.sqrt(squared(best)), first, angle_of(best)
