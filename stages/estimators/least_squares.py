@@ -1,12 +1,16 @@
-"""Weighted least squares for H on each tone alone, with soft symbols as training."""
+"""Weighted least squares for H on each tone alone, with soft symbols as training.
+
+The normal equations of one antenna and tone are kept as [G | b], with G = sum w s* s^T and b = sum w s* z.
+Arrays that only these kernels read are in blocks, (blocks, ..., WIDTH), so that a block's data lie together.
+"""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from streamrx.stages.estimators.base import Estimate, Feedback
-from streamrx.stages.estimators.smoothing import Smoothed
+from streamrx.stages.estimators.mending import Smoothed
 from streamrx.stages.simd.kernel import (
     Complexes,
     Complexes2,
@@ -15,21 +19,23 @@ from streamrx.stages.simd.kernel import (
     Floats,
     Floats2,
     Floats3,
+    Indices,
     Indices1,
     OutComplexes3,
     OutComplexes4,
-    OutFloats2,
     OutFloats3,
     inlined,
     kernel,
+    reads,
+    writes,
 )
 from streamrx.stages.simd.vectors import (
+    WIDTH,
     Vector,
     Vectors,
     block_count,
     block_start,
     columns,
-    complex_of,
     conjugate,
     filled,
     inner,
@@ -37,8 +43,15 @@ from streamrx.stages.simd.vectors import (
     scratch,
 )
 
+_Floats4 = Annotated[Floats, reads(np.float32, 4)]
+_OutFloats4 = Annotated[Floats, writes(np.float32, 4)]
+_Complexes5 = Annotated[Complexes, reads(np.complex64, 5)]
+_OutComplexes5 = Annotated[Complexes, writes(np.complex64, 5)]
+
 # A residual of more than this many times its expected power is put down to interference or a wrong decision.
 _OUTLIER = 4.0
+# Bounds on an error variance over the noise: a preamble may claim none, and forgetting may leave no data.
+_SUREST, _VAGUEST = 1e-9, 1e4
 
 
 class Fit(NamedTuple):
@@ -49,169 +62,217 @@ class Fit(NamedTuple):
     variance: Floats
     """The diagonal of the covariance: (antennas, streams, cells)."""
     covariance: Complexes
-    """(antennas, streams, streams, cells)."""
-
-    @classmethod
-    def of(cls, preamble: Estimate) -> "Fit":
-        antennas, streams, cells = preamble.channel.shape
-        certain = np.zeros((antennas, streams, streams, cells), np.complex64)
-        return cls(preamble.channel, np.zeros_like(preamble.variance), certain).loosened(preamble.variance)
-
-    def loosened(self, extra_variance: Floats) -> "Fit":
-        """The same estimate, with an independent error added to each link."""
-        covariance, diagonal = self.covariance.copy(), np.arange(self.channel.shape[1])
-        covariance[:, diagonal, diagonal] += extra_variance
-        return Fit(self.channel, self.variance + extra_variance, covariance)
+    """(blocks, antennas, streams, streams, WIDTH)."""
 
 
-class Decisions:
-    """The newest soft decision on each of the last `depth` symbols, and the weight that it has earned."""
+class LeastSquares:
+    """The preamble and the settled symbols as sums, and up to `depth` pending symbols one by one."""
 
     def __init__(self, preamble: Estimate, depth: int) -> None:
         antennas, streams, cells = preamble.channel.shape
-        self._depth = depth
-        self._received = np.empty((depth, antennas, cells), np.complex64)
-        self._mean = np.empty((depth, streams, cells), np.complex64)
-        self._weight = np.empty((depth, antennas, cells), np.float32)
-        self._in_full = np.ones((depth, cells), np.float32)
+        blocks = -(-cells // WIDTH)
+        self._preamble, self._depth = preamble, depth
+        self._settled = np.zeros((blocks, antennas, streams, streams + 1, WIDTH), np.complex64)
+        self._pending = (
+            np.empty((blocks, depth, antennas, WIDTH), np.complex64),
+            np.empty((blocks, depth, streams, WIDTH), np.complex64),
+            np.empty((blocks, depth, antennas, WIDTH), np.float32),
+        )
+        self._in_full = np.ones((depth + 1, cells), np.float32)
+        _start(*preamble, self._settled)
 
-    def replace(self, report: Feedback, estimate: Estimate) -> None:
+    def revise(self, report: Feedback, estimate: Estimate) -> None:
+        """Put a decision in the place of any earlier one on its symbol. `estimate` sets its weight."""
         slot = report.symbol % self._depth
-        self._received[slot], self._mean[slot] = report.received, report.mean
-        _weigh(report.received, report.mean, report.variance, *estimate, self._weight[slot])
+        _store(slot, report.received, report.mean, report.variance, *estimate, *self._pending)
 
-    def added_to(self, fit: Fit, symbols: Sequence[int], relevance: Floats | None = None) -> Fit:
-        """`fit` with these symbols too, their weights scaled by `relevance` (symbols, cells)."""
-        result = Fit(np.empty_like(fit.channel), np.empty_like(fit.variance), np.empty_like(fit.covariance))
-        slots = np.array([symbol % self._depth for symbol in symbols], np.int32)
-        scales = self._in_full if relevance is None else relevance
-        _add(slots, scales, self._received, self._mean, self._weight, fit.channel, fit.covariance, *result)
-        return result
+    def settle(self, symbol: int, relevance: Floats | None = None) -> None:
+        """Add a pending symbol to the sums for good. `relevance` is as for `fit`."""
+        _settle(*self._rows([symbol], relevance), *self._pending, self._settled)
+
+    def fit(self, symbols: Sequence[int], relevance: Floats | None = None) -> Fit:
+        """Solve with these pending symbols. `relevance` (symbols + 1, cells) scales them, then the sums."""
+        channel, variance, noise = self._preamble
+        covariance = np.empty_like(self._settled[..., :-1, :], order="C")
+        fit = Fit(np.empty_like(channel), np.empty_like(variance), covariance)
+        _fit(*self._rows(symbols, relevance), *self._pending, self._settled, noise, *fit)
+        return fit
 
     def left_out(self, symbol: int, fit: Fit, smoothed: Smoothed) -> tuple[Complexes, Floats]:
         """The smoothed `fit` and its variance, as if each tone in turn had never seen `symbol`."""
-        slot = symbol % self._depth
         result = np.empty_like(fit.channel), np.empty_like(fit.variance)
-        row = self._received[slot], self._mean[slot], self._weight[slot]
-        _leave_out(*row, fit.channel, fit.covariance, *smoothed, *result)
+        _leave_out(symbol % self._depth, *self._pending, fit.channel, fit.covariance, *smoothed, *result)
         return result
+
+    def _rows(self, symbols: Sequence[int], relevance: Floats | None) -> tuple[Indices, Floats]:
+        slots = np.array([symbol % self._depth for symbol in symbols], np.int32)
+        return slots, self._in_full if relevance is None else relevance
 
 
 @kernel
-def _weigh(
+def _start(channel: Complexes3, variance: Floats3, noise: Floats2, settled: _OutComplexes5) -> None:
+    antennas, streams, cells = channel.shape
+    for block, antenna, i in np.ndindex(block_count(cells), antennas, streams):
+        start, sums = block_start(block, cells), columns(settled, 0)[block, antenna]
+        information = 1 / max(columns(variance, start)[antenna, i], columns(noise, start)[antenna] * _SUREST)
+        sums[i, i] = filled(0j) + information
+        sums[i, streams] = columns(channel, start)[antenna, i] * information
+
+
+@kernel
+def _store(
+    slot: int,
     received: Complexes2,
     mean: Complexes2,
     variance: Floats2,
     channel: Complexes3,
     channel_variance: Floats3,
     noise: Floats2,
-    weight: OutFloats2,
+    pending_received: OutComplexes4,
+    pending_mean: OutComplexes4,
+    weight: _OutFloats4,
 ) -> None:
-    """One over the noise and the decisions' error (`eq:Q`), or less where the residual belies them."""
+    """The weight is one over the noise and the decisions' error (`eq:Q`), or less for an outlier."""
     antennas, streams, cells = channel.shape
     for block in range(block_count(cells)):
         start = block_start(block, cells)
-        means, variances = columns(mean, start), columns(variance, start)
+        z, means, variances = columns(received, start), columns(mean, start), columns(variance, start)
         h, errors = columns(channel, start), columns(channel_variance, start)
+        for i in range(streams):
+            columns(pending_mean, 0)[block, slot, i] = means[i]
         for antenna in range(antennas):
-            residual, disturbance = columns(received, start)[antenna], columns(noise, start)[antenna]
-            misfit = filled(0.0)
+            residual, disturbance, misfit = z[antenna], columns(noise, start)[antenna], filled(0.0)
             for i in range(streams):
                 residual -= h[antenna, i] * means[i]
                 disturbance += (power(h[antenna, i]) + errors[antenna, i]) * variances[i]
                 misfit += errors[antenna, i] * power(means[i])
-            columns(weight, start)[antenna] = 1 / max(power(residual) * (1 / _OUTLIER) - misfit, disturbance)
+            outlying = power(residual) * (1 / _OUTLIER) - misfit
+            columns(weight, 0)[block, slot, antenna] = 1 / max(outlying, disturbance)
+            columns(pending_received, 0)[block, slot, antenna] = z[antenna]
 
 
 @inlined
-def _rank_one_step(
-    received: Vector, means: Vectors, weight: Vector, h: Vectors, p: Vectors, direction: Vectors
-) -> tuple[Vector, Vector]:
-    """Set direction = P s*, and return (step, residual). A negative weight takes a symbol out again.
+def _add_symbols(
+    slots: Indices,
+    relevance: Vectors,
+    received: Vectors,
+    means: Vectors,
+    weights: Vectors,
+    settled: Vectors,
+    weighted: Vectors,
+    sums: Vectors,
+) -> None:
+    """Set b and the lower triangle of G in `sums`, which may be `settled` itself."""
+    streams, rows = len(sums), len(slots)
+    for i in range(streams):
+        total = settled[i, streams] * relevance[rows]
+        for row in range(rows):
+            weighted[row] = conjugate(means[slots[row], i]) * (weights[slots[row]] * relevance[row])
+            total += weighted[row] * received[slots[row]]
+        sums[i, streams] = total
+        for j in range(i + 1):
+            total = settled[i, j] * relevance[rows]
+            for row in range(rows):
+                total += weighted[row] * means[slots[row], j]
+            sums[i, j] = total
 
-    Then h grows by direction * step * residual, and P shrinks by step * direction direction*.
-    """
-    uncertainty = filled(0.0)
-    for i in range(len(h)):
-        total = filled(0j)
-        for j in range(len(h)):
-            total += p[i, j] * conjugate(means[j])
-        direction[i] = total
-        uncertainty += inner(conjugate(means[i]), total)
-        received -= h[i] * means[i]
-    return weight / max(1 + weight * uncertainty, 1e-3), received
+
+@inlined
+def _solve(sums: Vectors, least_pivot: Vector) -> None:
+    """Turn [G | b] into [P | h] by Gauss-Jordan steps. G is positive definite, so any order will do."""
+    streams = len(sums)
+    for i in range(streams):
+        for j in range(i):
+            sums[j, i] = conjugate(sums[i, j])
+    for pivot in range(streams):
+        reciprocal = 1 / max(sums[pivot, pivot].real, least_pivot)
+        sums[pivot, pivot] = filled(1 + 0j)
+        for j in range(streams + 1):
+            sums[pivot, j] *= reciprocal
+        for i in range(streams):
+            if i != pivot:
+                factor, sums[i, pivot] = sums[i, pivot], filled(0j)
+                for j in range(streams + 1):
+                    sums[i, j] -= factor * sums[pivot, j]
 
 
 @kernel
-def _add(
+def _settle(
     slots: Indices1,
     relevance: Floats2,
-    received: Complexes3,
-    mean: Complexes3,
-    weight: Floats3,
-    channel: Complexes3,
-    covariance: Complexes4,
-    new_channel: OutComplexes3,
-    new_variance: OutFloats3,
-    new_covariance: OutComplexes4,
+    received: Complexes4,
+    mean: Complexes4,
+    weight: _Floats4,
+    settled: _OutComplexes5,
+) -> None:
+    weighted = scratch((len(slots),), np.complex64)
+    for block, antenna in np.ndindex(settled.shape[:2]):
+        scales = columns(relevance, block_start(block, relevance.shape[1]))
+        z, weights = columns(received, 0)[block, :, antenna], columns(weight, 0)[block, :, antenna]
+        sums = columns(settled, 0)[block, antenna]
+        _add_symbols(slots, scales, z, columns(mean, 0)[block], weights, sums, weighted, sums)
+
+
+@kernel
+def _fit(
+    slots: Indices1,
+    relevance: Floats2,
+    received: Complexes4,
+    mean: Complexes4,
+    weight: _Floats4,
+    settled: _Complexes5,
+    noise: Floats2,
+    channel: OutComplexes3,
+    variance: OutFloats3,
+    covariance: _OutComplexes5,
 ) -> None:
     antennas, streams, cells = channel.shape
-    h, direction = scratch((streams,), np.complex64), scratch((streams,), np.complex64)
-    p = scratch((streams, streams), np.complex64)
-    for block in range(block_count(cells)):
+    weighted, sums = scratch((len(slots),), np.complex64), scratch((streams, streams + 1), np.complex64)
+    for block, antenna in np.ndindex(block_count(cells), antennas):
         start = block_start(block, cells)
-        z, means, weights = columns(received, start), columns(mean, start), columns(weight, start)
-        for antenna in range(antennas):
-            for i in range(streams):
-                h[i] = columns(channel, start)[antenna, i]
-                for j in range(streams):
-                    p[i, j] = columns(covariance, start)[antenna, i, j]
-            for row in range(len(slots)):
-                slot = slots[row]
-                scaled = weights[slot, antenna] * columns(relevance, start)[row]
-                step, residual = _rank_one_step(z[slot, antenna], means[slot], scaled, h, p, direction)
-                for i in range(streams):
-                    gain = direction[i] * step
-                    h[i] += gain * residual
-                    # Mirroring keeps P exactly Hermitian, however long the frame.
-                    for j in range(i):
-                        p[i, j] -= gain * conjugate(direction[j])
-                        p[j, i] = conjugate(p[i, j])
-                    p[i, i] = complex_of(max(p[i, i].real - inner(gain, direction[i]), 0.0), filled(0.0))
-            for i in range(streams):
-                columns(new_channel, start)[antenna, i] = h[i]
-                columns(new_variance, start)[antenna, i] = p[i, i].real
-                for j in range(streams):
-                    columns(new_covariance, start)[antenna, i, j] = p[i, j]
+        z, weights = columns(received, 0)[block, :, antenna], columns(weight, 0)[block, :, antenna]
+        means, before = columns(mean, 0)[block], columns(settled, 0)[block, antenna]
+        _add_symbols(slots, columns(relevance, start), z, means, weights, before, weighted, sums)
+        _solve(sums, 1 / (columns(noise, start)[antenna] * _VAGUEST))
+        for i in range(streams):
+            columns(channel, start)[antenna, i] = sums[i, streams]
+            columns(variance, start)[antenna, i] = sums[i, i].real
+            for j in range(streams):
+                columns(covariance, 0)[block, antenna, i, j] = sums[i, j]
 
 
 @kernel
 def _leave_out(
-    received: Complexes2,
-    mean: Complexes2,
-    weight: Floats2,
+    slot: int,
+    received: Complexes4,
+    mean: Complexes4,
+    weight: _Floats4,
     channel: Complexes3,
-    covariance: Complexes4,
+    covariance: _Complexes5,
     smoothed: Complexes3,
     smoothed_variance: Floats3,
     own_share: Floats3,
     new_channel: OutComplexes3,
     new_variance: OutFloats3,
 ) -> None:
-    """The smoother is linear, so a change in one tone's fit reaches that tone's result by its own share."""
+    """A rank-one downdate. The smoother is linear, so the change reaches the result by the tone's share."""
     antennas, streams, cells = channel.shape
     direction = scratch((streams,), np.complex64)
-    for block in range(block_count(cells)):
+    for block, antenna in np.ndindex(block_count(cells), antennas):
         start = block_start(block, cells)
-        z, means, weights = columns(received, start), columns(mean, start), columns(weight, start)
-        for antenna in range(antennas):
-            h, p = columns(channel, start)[antenna], columns(covariance, start)[antenna]
-            step, residual = _rank_one_step(z[antenna], means, -weights[antenna], h, p, direction)
-            for i in range(streams):
-                passed = direction[i] * columns(own_share, start)[antenna, i]
-                columns(new_channel, start)[antenna, i] = (
-                    columns(smoothed, start)[antenna, i] + passed * step * residual
-                )
-                columns(new_variance, start)[antenna, i] = (
-                    columns(smoothed_variance, start)[antenna, i] - power(passed) * step
-                )
+        means, p = columns(mean, 0)[block, slot], columns(covariance, 0)[block, antenna]
+        residual, uncertainty = columns(received, 0)[block, slot, antenna], filled(0.0)
+        for i in range(streams):
+            total = filled(0j)
+            for j in range(streams):
+                total += p[i, j] * conjugate(means[j])
+            direction[i] = total
+            uncertainty += inner(conjugate(means[i]), total)
+            residual -= columns(channel, start)[antenna, i] * means[i]
+        own_weight = columns(weight, 0)[block, slot, antenna]
+        step = own_weight / max(1 - own_weight * uncertainty, 1 / _VAGUEST)
+        for i in range(streams):
+            passed = direction[i] * columns(own_share, start)[antenna, i]
+            h, error = columns(smoothed, start)[antenna, i], columns(smoothed_variance, start)[antenna, i]
+            columns(new_channel, start)[antenna, i] = h - passed * step * residual
+            columns(new_variance, start)[antenna, i] = error + power(passed) * step

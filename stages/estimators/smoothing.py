@@ -9,12 +9,13 @@ is large, every gain is near one and the per-tone estimate passes unchanged.
 """
 
 import math
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 import numpy as np
 
 from streamrx.stages.estimators.base import Setting
 from streamrx.stages.estimators.delay_shapes import SPREADS, STEPS_PER_SAMPLE, delay_shapes
+from streamrx.stages.estimators.mending import Smoothed, mend
 from streamrx.stages.simd.kernel import (
     Complexes,
     Complexes2,
@@ -43,38 +44,32 @@ _FIRST_SPREAD = int(np.searchsorted(SPREADS, 1.0))
 _MOVES = np.array([(1, 0), (-1, 0), (0, -4), (0, 4), (0, -1), (0, 1), (-1, 2), (1, -2), (4, 0)])
 
 
-class Smoothed(NamedTuple):
-    """All three are (antennas, streams, cells)."""
-
-    channel: Complexes
-    variance: Floats
-    own_share: Floats
-    """The filter's diagonal: the weight of each tone's own estimate in its result."""
-
-
 class Smoother:
     """Keeps a profile for each stream of each lane: antennas share a delay, but streams are shifted."""
 
     def __init__(self, channel: Complexes, variance: Floats, setting: Setting) -> None:
         """Learn from a first per-tone estimate and its error variance, both (antennas, streams, cells)."""
-        self._shapes = delay_shapes(tuple(setting.mode.data_tones.tolist()))
+        self._tones = setting.mode.data_tones.astype(np.int32)
+        self._shapes = delay_shapes(tuple(self._tones.tolist()))
         self._doubt = np.array(setting.smoothing, np.float32) * np.float32(_BENEFIT_OF_DOUBT)
         self.profiles = np.empty((len(setting.smoothing), channel.shape[1], 2), np.int32)
         """(lanes, streams, 2): an index into `SPREADS`, and the peak's delay in steps."""
-        _start_at_strongest_path(channel, self._shapes.periodogram, self.profiles)
+        _start_at_strongest_path(
+            mend(channel, variance, self._tones).channel, self._shapes.periodogram, self.profiles
+        )
         self.learn(channel, variance)
 
     def learn(self, channel: Complexes, variance: Floats) -> None:
         """Move each profile uphill in likelihood, until no neighbour explains this estimate better."""
         analysis, _, strengths, advances, _ = self._shapes
+        channel, variance, _ = mend(channel, variance, self._tones)
         _climb(channel, variance, self._doubt, analysis, strengths, advances, self.profiles)
 
     def smooth(self, channel: Complexes, variance: Floats) -> Smoothed:
+        mended = mend(channel, variance, self._tones)
         result = Smoothed(np.empty_like(channel), np.empty_like(variance), np.empty_like(variance))
         analysis, synthesis, strengths, advances, _ = self._shapes
-        _smooth(
-            channel, variance, self._doubt, self.profiles, analysis, synthesis, strengths, advances, *result
-        )
+        _smooth(*mended, self._doubt, self.profiles, analysis, synthesis, strengths, advances, *result)
         return result
 
 
@@ -202,6 +197,7 @@ def _wiener_gains(strengths: Floats, level: float, roughness: float, error: floa
 def _smooth(
     channel: Complexes3,
     variance: Floats3,
+    share_so_far: Floats3,
     doubt: Floats1,
     profiles: Indices3,
     analysis: Complexes3,
@@ -233,7 +229,7 @@ def _smooth(
                 total += basis[spread, i] * components[0, i] * gains[i]
                 share += power(basis[spread, i]) * gains[i]
             columns(smoothed, start)[antenna, stream] = total * conjugate(columns(advances, tone)[delay])
-            columns(own_share, start)[antenna, stream] = share
+            columns(own_share, start)[antenna, stream] = share * columns(share_so_far, start)[antenna, stream]
             # The filter takes the error to be level; a tone's own departure from that passes by its share.
             own_error = columns(variance, start)[antenna, stream]
             columns(smoothed_variance, start)[antenna, stream] = share * (
