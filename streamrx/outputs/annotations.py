@@ -10,8 +10,8 @@ from streamrx.outputs.destinations import Output
 from streamrx.outputs.lines import mode_name
 from streamrx.sources.base import Source
 
-_SIGMF_VERSION = "1.2.5"
-_EXTENSION = {"name": "streamrx", "version": "1.0.0", "optional": True}
+SIGMF_VERSION = "1.2.5"
+EXTENSION = {"name": "streamrx", "version": "1.0.0", "optional": True}
 _GENERATOR = "streamrx decode"
 _HALF_CHANNEL_HZ = 10e6
 
@@ -22,8 +22,7 @@ class Annotations:
     def __init__(self, path: Path, source: Source, offset_hz: float = 0.0) -> None:
         document, dataset = source.sigmf_metadata() or ({}, None)
         fields = _global_fields(document.get("global", {}), source)
-        self.names_dataset = dataset is not None and dataset.parent.resolve() == path.parent.resolve()
-        if dataset is None or not self.names_dataset:
+        if dataset is None or dataset.parent.resolve() != path.parent.resolve():
             fields["core:metadata_only"] = True
         elif dataset.name != path.with_suffix(".sigmf-data").name:
             fields["core:dataset"] = dataset.name
@@ -72,11 +71,11 @@ def _global_fields(inherited: dict[str, Any], source: Source) -> dict[str, Any]:
     others = [e for e in listed if isinstance(e, dict)] if isinstance(listed, list) else []
     return {
         "core:datatype": "cf32_le",
-        "core:version": _SIGMF_VERSION,
+        "core:version": SIGMF_VERSION,
         **{key: value for key, value in inherited.items() if key not in ("core:dataset", "core:collection")},
         "core:sample_rate": source.sample_rate,
         "core:num_channels": source.antennas,
-        "core:extensions": [*(e for e in others if e.get("name") != _EXTENSION["name"]), _EXTENSION],
+        "core:extensions": [*(e for e in others if e.get("name") != EXTENSION["name"]), EXTENSION],
     }
 
 

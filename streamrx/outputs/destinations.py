@@ -17,10 +17,14 @@ class Destinations:
 
     def __init__(self, inputs: Iterable[Path]) -> None:
         self._users = {_identity(path): f"the input {path}" for path in inputs}
+        self._patterns: dict[str, tuple[Path, str]] = {}
 
     def reserve(self, user: str, path: Path) -> None:
         """Note that `user` will write `path`, unless that is an input or another output."""
         identity = _identity(path)
+        for owner, (directory, pattern) in self._patterns.items():
+            if isinstance(identity, Path) and identity.parent == directory and identity.match(pattern):
+                self._users[identity] = owner
         if identity is not None and identity in self._users:
             raise InputError(f"{user} would overwrite {self._users[identity]}. Choose another file.")
         self._users[identity] = user if path == STANDARD_OUTPUT else f"the output of {user}"
@@ -39,15 +43,15 @@ class Destinations:
                 raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
 
     def claim_directory(self, flag: str, path: Path, pattern: str) -> None:
-        """Make a directory, in which the run will write files whose names match `pattern`."""
+        """Make a directory for files whose names match `pattern`. Do this first."""
         self.reserve(f"{flag} {path}", path)
         with _refusing(flag, path):
             path.mkdir(parents=True, exist_ok=True)
             if not os.access(path, os.W_OK | os.X_OK):
                 raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
-            planned = [name for name in self._users if isinstance(name, Path) and name.match(pattern)]
-            for file in {*path.glob(pattern), *(name for name in planned if name.parent == path.resolve())}:
+            for file in path.glob(pattern):
                 self.reserve(f"{flag} {path}", file)
+        self._patterns[f"the output of {flag} {path}"] = path.resolve(), pattern
 
 
 def _identity(path: Path) -> Hashable:
@@ -95,6 +99,9 @@ class Output:
         with writing(self.name):
             while data:
                 data = data[self._file.write(data) or 0 :]
+
+    def fileno(self) -> int:
+        return self._file.fileno()
 
     def close(self) -> None:
         with writing(self.name):

@@ -35,8 +35,8 @@ class FrameChoice:
                     f"--frames takes numbers and ranges (0,5-8), failed or all, not {item!r:.40}."
                 )
 
-    def may_include(self, index: int) -> bool:
-        """What can be said before the frame is decoded."""
+    def __contains__(self, index: object) -> bool:
+        """Whether the frame may be wanted, as far as can be said before it is decoded."""
         return self._failed or any(index in numbers for numbers in self._ranges)
 
     def includes(self, frame: Frame) -> bool:

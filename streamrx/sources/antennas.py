@@ -56,7 +56,7 @@ class AntennaSet(Source):
         self.sample_rate = members[0].sample_rate
         self.centre_hz, self.epoch_ns = members[0].centre_hz, members[0].epoch_ns
         self.live = any(member.live for member in members)
-        self._gather_notes()
+        self._follow_members()
         totals = [member.total_samples for member in members if member.total_samples is not None]
         if len(totals) == len(members):
             self.total_samples = max(totals)
@@ -75,7 +75,7 @@ class AntennaSet(Source):
         while not stop.is_set():
             for member in members:
                 member.fill()
-            self._gather_notes()
+            self._follow_members()
             if not (going := [member for member in members if not member.ended]):
                 return
             first = min(member.position for member in going)
@@ -91,7 +91,8 @@ class AntennaSet(Source):
     def likelier_format(self) -> str | None:
         return self._members[0].likelier_format()
 
-    def _gather_notes(self) -> None:
+    def _follow_members(self) -> None:
+        self.can_wait = all(member.can_wait for member in self._members)
         for member in self._members:
             for text in member.notes:
                 self.note(text)

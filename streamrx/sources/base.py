@@ -54,6 +54,10 @@ class Source(ABC):
     def close(self) -> None:  # noqa: B027
         """Release what opening took. Reading to the end does so too."""
 
+    def expected_samples(self) -> int | None:
+        """`total_samples`, or an estimate that is good enough for a progress bar."""
+        return self.total_samples
+
     def likelier_format(self) -> str | None:
         """A sample type that fits the bytes clearly better than the one in use."""
         return None

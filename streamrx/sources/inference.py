@@ -24,7 +24,7 @@ def telling_blocks(data: bytes) -> NDArray[np.uint8]:
     """(blocks, bytes): the parts of `data` that do not just repeat one sample, as silence does."""
     count = len(data) // _BLOCK_BYTES
     blocks = np.frombuffer(data, np.uint8, count * _BLOCK_BYTES).reshape(count, _BLOCK_BYTES)
-    return blocks[(blocks[:, 16:] != blocks[:, :-16]).any(axis=1)]
+    return blocks.compress((blocks[:, 16:] != blocks[:, :-16]).any(axis=1), axis=0)
 
 
 def plausible_types(data: bytes) -> list[SampleType]:

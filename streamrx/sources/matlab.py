@@ -36,7 +36,7 @@ def open_mat(path: Path, options: SourceOptions) -> Source:
     if path.stat().st_size > MAX_FILE_BYTES:
         raise InputError(f"{path} is over the limit of 1 GiB for a .mat file, which loads whole. {REMEDY}")
     copy = tempfile.TemporaryFile()  # noqa: SIM115
-    command = [sys.executable, "-P", "-m", "streamrx.sources.matlab_export", path, options.variable or ""]
+    command = [sys.executable, "-Pm", "streamrx.sources.matlab_export", str(path), options.variable or ""]
     try:
         child = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=copy, stderr=subprocess.DEVNULL)
         if child.returncode:

@@ -87,7 +87,7 @@ def open_source(
 
 
 def _names(inputs: Name | Sequence[Name]) -> list[str]:
-    listed = inputs if isinstance(inputs, list | tuple) else [inputs]
+    listed: Sequence[Any] = inputs if isinstance(inputs, list | tuple) else [inputs]
     if not listed or not all(isinstance(name, str | os.PathLike) for name in listed):
         raise InputError("Give a path, a list of paths, a ZeroMQ address or a numpy array as the input.")
     if len(listed) > MAX_ANTENNAS:

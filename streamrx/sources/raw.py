@@ -134,13 +134,12 @@ class RawSource(FedSource):
     def _the_one_with_frames(self, data: bytes, plausible: list[SampleType]) -> SampleType:
         from streamrx.sources.trial import survey
 
-        counts = [
-            survey(Converter()(_pairs(data, kind, self.antennas)), self.sample_rate).headers
-            for kind in plausible
+        findings = [
+            survey(Converter()(_pairs(data, kind, self.antennas)), self.sample_rate) for kind in plausible
         ]
-        if not max(counts):
+        if not max(findings).headers:
             raise self._question("does not show its sample type, and may not be IQ samples at all")
-        return plausible[counts.index(max(counts))]
+        return plausible[findings.index(max(findings))]
 
     def _question(self, trouble: str) -> InputError:
         return InputError(f"{self.feed.name} {trouble}. Give --format: ci16_le, cf32_le, ci8, cu8, ...")

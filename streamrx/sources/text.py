@@ -44,6 +44,7 @@ class TextSource(FedSource):
 
     def __init__(self, feed: Feed, head: bytes, options: SourceOptions) -> None:
         super().__init__(feed)
+        self._bytes_read = self._samples_read = 0
         self._encoding = text_encoding(head)
         text = self._decoder().decode(head, final=True)
         if has_bracketed_negatives(text):
@@ -71,10 +72,14 @@ class TextSource(FedSource):
             whole = len(values) // stride * stride
             rest = values[whole:]
             pairs = values[:whole].reshape(-1, self.antennas, 2).transpose(1, 0, 2)
+            self._samples_read += pairs.shape[1]
             for first in range(0, pairs.shape[1], CHUNK_SAMPLES):
                 yield Chunk(convert(pairs[:, first : first + CHUNK_SAMPLES]))
         if len(rest) and not stop.is_set():
             self.note(f"{self.feed.name} ends in the middle of a sample: it was cut off.")
+
+    def expected_samples(self) -> int | None:
+        return self.feed.size and self.feed.size * self._samples_read // max(self._bytes_read, 1)
 
     def _description(self) -> str:
         table, dialect = self._table, self._dialect
@@ -100,6 +105,7 @@ class TextSource(FedSource):
                 if stop.is_set():
                     return
                 *skipped, text = decoder.decode(data[first : first + _PIECE_BYTES]).split("\n", to_skip)
+                self._bytes_read += min(_PIECE_BYTES, len(data) - first)
                 to_skip -= len(skipped)
                 if not to_skip:
                     yield tidy(text)

@@ -1,17 +1,36 @@
 """Trying a reading of some samples on the front end."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.acquisition import Acquisition
-from streamrx.stages.frontend.statistics import Statistics
+from streamrx.stages.dot11.mac import find_mpdus
+from streamrx.stages.pipeline.triage import decode_once
+
+_FRAMES_TRIED = 8
+
+
+class Findings(NamedTuple):
+    """Compared as a tuple, more is better."""
+
+    sound_frames: int
+    headers: int
+    preambles: int
+    swapped_preambles: int
 
 
 def survey(
     samples: NDArray[np.complex64], sample_rate: float, offset: float = 0.0, swap_iq: bool = False
-) -> Statistics:
-    """What the front end finds in (antennas, samples)."""
+) -> Findings:
+    """What the front end and one pass of decoding find in (antennas, samples)."""
     acquisition = Acquisition(len(samples), sample_rate, offset, swap_iq)
-    acquisition.push(np.ascontiguousarray(samples))
-    acquisition.finish()
-    return acquisition.statistics
+    bursts = acquisition.push(np.ascontiguousarray(samples)) + acquisition.finish()
+    sound = sum(
+        find_mpdus(decode_once(burst.header, burst.observation), burst.header.aggregation)[1]
+        for burst in bursts[:_FRAMES_TRIED]
+        if burst.header and burst.observation
+    )
+    seen = acquisition.statistics
+    return Findings(sound, seen.headers, seen.preambles, seen.swapped_preambles)

@@ -3,7 +3,7 @@
 import heapq
 import time
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from threading import Event
 
 import numpy as np
@@ -19,15 +19,19 @@ _MAX_KEPT_CHUNKS = 1024
 class Watched(Wrapper):
     """Remembers the loudest stretches and, if `map_gaps`, where samples were lost."""
 
-    def __init__(self, inner: Source, *, map_gaps: bool = False) -> None:
+    def __init__(
+        self, inner: Source, after_chunk: Callable[[], None] = lambda: None, *, map_gaps: bool = False
+    ) -> None:
         super().__init__(inner)
         self.samples_read = 0
-        self._map_gaps = map_gaps
+        self._after_chunk, self._map_gaps = after_chunk, map_gaps
+        self._stop = Event()
         self._gaps = [(0, 0)]  # where each began, and the samples lost up to its end
         self._loudest: list[tuple[float, int, NDArray[np.complex64]]] = []
         self._kept = 0
 
     def chunks(self, stop: Event) -> Iterator[Chunk]:
+        self._stop = stop
         for chunk in super().chunks(stop):
             if self.epoch_ns is None and self.live:
                 self.epoch_ns = time.time_ns()
@@ -37,7 +41,12 @@ class Watched(Wrapper):
             if chunk.samples.size:
                 self._consider(chunk.samples)
             self.samples_read += chunk.samples.shape[1]
+            self._after_chunk()
             yield chunk
+
+    def end(self) -> None:
+        """Stop reading, as if the input had ended."""
+        self._stop.set()
 
     def stored_index(self, position: int) -> int:
         """A frame's `start` or `end` as an index into the samples that were there."""

@@ -76,7 +76,7 @@ class _Header:
 
     def ends_where_it_says(self, read: ReadAt, file_size: int) -> bool:
         """Whether only well-formed chunks follow the stated end of the samples."""
-        position = self.data_offset + self.data_size
+        position: int = self.data_offset + self.data_size
         for _ in range(_MAX_CHUNKS):
             if position + position % 2 >= file_size:
                 break

@@ -30,6 +30,9 @@ class Wrapper(Source):
     def close(self) -> None:
         self.inner.close()
 
+    def expected_samples(self) -> int | None:
+        return self.inner.expected_samples()
+
     def likelier_format(self) -> str | None:
         return self.inner.likelier_format()
 

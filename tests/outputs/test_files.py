@@ -85,16 +85,17 @@ def test_no_output_overwrites_an_input_by_any_name(tmp_path):
 
 
 def test_outputs_cannot_share_a_file_that_is_yet_to_be_made(tmp_path):
-    (tmp_path / "link").symlink_to(tmp_path / "frame-000000.npz")
+    (tmp_path / "link").symlink_to(tmp_path / "new")
     destinations = Destinations([])
-    destinations.claim("--pcap", tmp_path / "frame-000000.npz")
+    destinations.claim_directory("--details", tmp_path, FILE_PATTERN)
+    destinations.claim("--pcap", tmp_path / "new")
     with pytest.raises(InputError, match="the output of --pcap"):
         destinations.claim("--trace", tmp_path / "link")
-    with pytest.raises(InputError, match="the output of --pcap"):
-        destinations.claim_directory("--details", tmp_path, FILE_PATTERN)
+    with pytest.raises(InputError, match="the output of --details"):
+        destinations.claim("--trace", tmp_path / "frame-000000.npz")
     destinations.claim("--trace", Path(os.devnull))
     destinations.claim("--annotate", Path(os.devnull))
-    assert not (tmp_path / "frame-000000.npz").exists()
+    assert not (tmp_path / "new").exists()
 
 
 def test_unwritable_outputs_are_refused_and_others_left_as_they_were(tmp_path):

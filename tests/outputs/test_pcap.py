@@ -42,7 +42,8 @@ def test_an_aggregate_is_a_record_an_mpdu():
     assert [mpdu for *_, mpdu in found] == [DATA, DAMAGED, DATA]
     for (*_, radiotap, _), flags, last in zip(found, ("10", "50", "10"), ("04", "04", "0c"), strict=True):
         assert radiotap == bytes.fromhex(
-            f"0000 2400 0b301800  e40f000000000000  {flags} 00  3c14 4001  1100  7f001f 00  04000000 {last}000000"
+            f"0000 2400 0b301800  e40f000000000000  {flags} 00  3c14 4001  1100"
+            f"7f001f 00  04000000 {last}000000"
         )
 
 

@@ -1,0 +1,85 @@
+"""One run of `decode`: frames to the outputs; notes, progress and the summary to standard error."""
+
+from contextlib import ExitStack, closing
+
+from streamrx.cli.console import compilation_bar, progress_bar, tell
+from streamrx.outputs.diagnosis import likely_cause
+from streamrx.outputs.summary import Tally, counted, summary
+from streamrx.outputs.writers import Wanted, Writers
+from streamrx.receiver import Receiver
+from streamrx.runtime.session import Session
+from streamrx.runtime.settings import Runtime
+from streamrx.sources.base import Source
+from streamrx.sources.watched import Watched
+
+
+class Decoding:
+    def __init__(
+        self,
+        source: Source,
+        wanted: Wanted,
+        receiver: Receiver,
+        runtime: Runtime,
+        offset: float,
+        swap_iq: bool,
+    ) -> None:
+        self._wanted, self._triage, self._offset, self._swap_iq = wanted, runtime.triage, offset, swap_iq
+        self._tally = Tally()
+        self._told: set[str] = set()
+        self._bars = ExitStack()
+        self._progress = self._bars.enter_context(progress_bar("Decoding"))
+        self._source = Watched(source, self._after_chunk, map_gaps=wanted.annotations is not None)
+        self._session = Session(
+            self._source,
+            receiver,
+            runtime,
+            offset=offset,
+            swap_iq=swap_iq,
+            details=wanted.frames if wanted.details else False,
+            tell=tell,
+            on_compile=self._bars.enter_context(compilation_bar()),
+        )
+
+    def run(self) -> None:
+        self._tell_notes()
+        with ExitStack() as stack:
+            writers = Writers(self._wanted, self._source, self._offset, stack)
+            try:
+                with self._bars, closing(self._session.frames()) as frames:
+                    for frame in frames:
+                        self._tally.add(frame)
+                        writers.write(frame)
+            except KeyboardInterrupt:
+                # A live run has no other end, and its user needs the cause as much as any.
+                self._summarise(writers, diagnose=self._source.live and self._source.samples_read > 0)
+                raise
+            except Exception:
+                self._summarise(writers, diagnose=False)
+                raise
+        self._summarise(writers, diagnose=not writers.reader_left)
+
+    def _summarise(self, writers: Writers, *, diagnose: bool) -> None:
+        source, seen = self._source, self._session.statistics
+        self._tell_notes()
+        if not (diagnose or self._tally.statuses or seen.samples):
+            return
+        for line in summary(seen, self._tally, source.antennas, source.sample_rate):
+            tell(line)
+        if self._triage:
+            tell(f"Triage decoded {counted(self._session.triaged, 'frame')} in one pass.")
+        if self._wanted.details:
+            tell(f"Saved the details of {counted(writers.details_saved, 'frame')} in {self._wanted.details}.")
+        if diagnose and not self._tally.anything_decoded:
+            cause = likely_cause(source, seen, self._tally, self._offset, self._swap_iq)
+            tell(f"Nothing decoded. Likely cause: {cause}")
+
+    def _after_chunk(self) -> None:
+        self._tell_notes()
+        if expected := self._source.expected_samples():
+            self._progress(min(self._source.samples_read, expected - 1), expected)
+
+    def _tell_notes(self) -> None:
+        for note in self._source.notes:
+            if note not in self._told:
+                self._told.add(note)
+                tell(note)

@@ -1,0 +1,79 @@
+"""Generated traffic as a SigMF recording, with the frames sent as its annotations."""
+
+import dataclasses
+import json
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from streamrx.errors import InputError, RunError
+from streamrx.outputs.annotations import EXTENSION, SIGMF_VERSION
+from streamrx.stages.dot11.ofdm import SAMPLE_RATE
+from streamrx.traffic import SentFrame, Traffic
+
+_SUFFIXES = (".sigmf-meta", ".sigmf-data")
+
+
+def write_recording(path: Path, traffic: Traffic, progress: Callable[[int, int], None] | None = None) -> Path:
+    """Write both files, in constant memory, and return the metadata's path. A failure leaves old ones be."""
+    if path.suffix.lower() in (".npy", ".wav", ".mat", ".csv", ".sigmf") or path.is_dir() or not path.name:
+        raise InputError(f"{path} cannot be the name of a SigMF recording: give one like capture.sigmf-meta")
+    stem = path.stem if path.suffix in _SUFFIXES else path.name
+    meta, data = (path.with_name(stem + suffix) for suffix in _SUFFIXES)
+    with ExitStack() as stack:
+        try:
+            drafts = Path(stack.enter_context(TemporaryDirectory(prefix=".streamrx-", dir=path.parent)))
+        except OSError as error:
+            raise InputError(f"cannot write {meta}: {error.strerror}") from None
+        try:
+            _write(drafts / "meta", drafts / "data", traffic, progress)
+            (drafts / "data").replace(data)
+            (drafts / "meta").replace(meta)
+        except OSError as error:
+            raise RunError(f"cannot write {meta}: {error.strerror}") from None
+    return meta
+
+
+def _write(meta: Path, data: Path, traffic: Traffic, progress: Callable[[int, int], None] | None) -> None:
+    settings = (f"{name} {value}" for name, value in dataclasses.asdict(traffic).items() if value is not None)
+    fields = {
+        "core:datatype": "cf32_le",
+        "core:version": SIGMF_VERSION,
+        "core:sample_rate": SAMPLE_RATE,
+        "core:num_channels": int(traffic.antennas),
+        "core:recorder": "streamrx generate",
+        "core:description": ", ".join(settings),
+        "core:extensions": [EXTENSION],
+    }
+    head = json.dumps({"global": fields, "captures": [{"core:sample_start": 0}]}, indent=2)
+    facts = _facts(traffic)
+    with meta.open("w") as text, data.open("wb") as binary:
+        text.write(head.removesuffix("\n}") + ',\n  "annotations": [')
+        for count, (samples, frame) in enumerate(traffic.stretches()):
+            binary.write(samples.T.astype("<c8").tobytes())
+            if frame:
+                text.write(f"{',' * (count > 1)}\n    {json.dumps(_annotation(frame) | facts)}")
+            if progress:
+                progress(count, traffic.packets)
+        text.write("\n  ]\n}\n")
+
+
+def _facts(traffic: Traffic) -> dict[str, Any]:
+    header = traffic.header
+    return {
+        "streamrx:format": "ht" if header.mode.ht else "legacy",
+        "streamrx:mcs" if header.mode.ht else "streamrx:rate_mbps": int(header.mode.index),
+        "streamrx:gi": "short" if header.short_gi else "long",
+        "streamrx:length": header.length,
+    }
+
+
+def _annotation(frame: SentFrame) -> dict[str, Any]:
+    return {
+        "core:sample_start": frame.start,
+        "core:sample_count": frame.end - frame.start,
+        "core:label": "sent",
+        "streamrx:psdu": frame.psdu.hex(),
+    }

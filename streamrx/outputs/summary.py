@@ -1,0 +1,64 @@
+"""How far a run got."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import get_args
+
+from streamrx.frame import Frame, Status
+from streamrx.stages.frontend.statistics import Statistics
+
+CLIPPING_THAT_MATTERS = 0.02
+_REASONS_SHOWN, _REASONS_KEPT = 5, 200
+
+
+class Tally:
+    def __init__(self) -> None:
+        self.statuses: Counter[Status] = Counter()
+        self.reasons: Counter[tuple[Status, str]] = Counter()
+        self.best_snr_db = float("-inf")
+
+    def add(self, frame: Frame) -> None:
+        self.statuses[frame.status] += 1
+        self.best_snr_db = max(self.best_snr_db, frame.snr_db)
+        if frame.reason and (
+            len(self.reasons) < _REASONS_KEPT or (frame.status, frame.reason) in self.reasons
+        ):
+            self.reasons[frame.status, frame.reason] += 1
+
+    @property
+    def anything_decoded(self) -> bool:
+        return bool(self.statuses["ok"] or self.statuses["partial"])
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def summary(seen: Statistics, tally: Tally, antennas: int, sample_rate: float) -> Iterator[str]:
+    seconds = seen.samples / sample_rate
+    duration = f"{seconds:,.2f} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
+    yield (
+        f"Read {counted(seen.samples, 'sample')} ({duration} at {sample_rate / 1e6:g} MS/s, "
+        f"{counted(antennas, 'antenna')}): {counted(seen.bursts, 'burst')}, "
+        f"{counted(seen.preambles, 'preamble')}, {counted(seen.headers, 'header')}."
+    )
+    by_status = ", ".join(
+        f"{tally.statuses[s]:,} {s}" for s in get_args(Status) if tally.statuses[s] or s == "ok"
+    )
+    yield f"{counted(tally.statuses.total(), 'frame')}: {by_status}."
+    for (status, reason), count in tally.reasons.most_common(_REASONS_SHOWN):
+        yield f"  {count:,} {status}: {reason}"
+    if seen.lost:
+        share = seen.lost / (seen.lost + seen.samples)
+        yield f"{counted(seen.lost, 'sample')} ({share:.1%}) lost at the input."
+    if seen.non_finite:
+        yield f"{counted(seen.non_finite, 'sample')} NaN or infinite, and taken as zero."
+    if seen.dsss_bursts:
+        yield f"{counted(seen.dsss_bursts, 'burst')} of 802.11b, which is not OFDM and is not decoded."
+    if seen.swapped_preambles:
+        yield f"{counted(seen.swapped_preambles, 'preamble')} matched only with I and Q swapped (--swap-iq)."
+    if seen.clipped_fraction >= CLIPPING_THAT_MATTERS:
+        yield f"{seen.clipped_fraction:.0%} of the samples in bursts are clipped."
+    if seen.dead_antennas and antennas > 1:
+        dead = ", ".join(str(antenna + 1) for antenna in seen.dead_antennas)
+        yield f"No signal on antenna {dead} of {antennas}."
