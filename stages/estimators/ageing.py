@@ -29,8 +29,9 @@ class Ageing:
         self._drift_rate = (2 * np.pi * setting.doppler_hz * _SYMBOL_SECONDS) ** 2 / 2
         # Links fade, so an antenna's mean power foretells their drift better than their own power does.
         links = np.square(preamble.channel.real) + np.square(preamble.channel.imag)
-        power = sum(links.swapaxes(0, 1)) / self._streams
+        power = links.mean(axis=1)
         self._power = self._on_cells(self._by_lane(power))[:, None]
+        # numpy would sum one lane's antennas in another order than several lanes'.
         snr = sum(self._by_lane(power / preamble.noise)) / len(power)
         cube = _SMOOTHING_GAIN / np.maximum(4 * self._drift_rate * snr, _LONGEST_MEMORY**-3)
         # It takes as many symbols as streams to tell the streams apart.

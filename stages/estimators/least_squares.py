@@ -92,11 +92,11 @@ class LeastSquares:
 
     def fit(self, symbols: Sequence[int], relevance: Floats | None = None) -> Fit:
         """Solve with these pending symbols. `relevance` (symbols + 1, cells) scales them, then the sums."""
-        channel, variance, noise = self._preamble
+        channel, variance = np.empty_like(self._preamble.channel), np.empty_like(self._preamble.variance)
         covariance = np.empty_like(self._settled[..., :-1, :], order="C")
-        fit = Fit(np.empty_like(channel), np.empty_like(variance), covariance)
-        _fit(*self._rows(symbols, relevance), *self._pending, self._settled, noise, *fit)
-        return fit
+        rows = self._rows(symbols, relevance)
+        _fit(*rows, *self._pending, self._settled, self._preamble.noise, channel, variance, covariance)
+        return Fit(channel, variance, covariance)
 
     def left_out(self, symbol: int, fit: Fit, smoothed: Smoothed) -> tuple[Complexes, Floats]:
         """The smoothed `fit` and its variance, as if each tone in turn had never seen `symbol`."""

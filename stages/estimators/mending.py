@@ -62,7 +62,7 @@ def _mend(tones: Indices1, channel: OutComplexes3, variance: OutFloats3, own_sha
         information = worst = np.float32(0)
         for error in errors:
             information, worst = information + np.float32(1) / error, max(worst, error)
-        limit = _NOISY * count / information
+        limit = _NOISY * count / float(information)
         if worst <= limit:
             continue
         factor, miss = _predictor(link, errors, tones, limit)

@@ -38,7 +38,8 @@ _OutIndices3 = Annotated[Indices, writes(np.int32, 3)]
 
 # Roughness counts only beyond this many standard deviations of its estimate, if the sender advises smoothing.
 _BENEFIT_OF_DOUBT = 1.0
-_NEGLIGIBLE_GAIN = 1e-3
+# A component is left out if it would add less than this share of the error to the result.
+_NEGLIGIBLE = 1e-5
 _FIRST_SPREAD = int(np.searchsorted(SPREADS, 1.0))
 # The search's moves, in (spreads, delay steps).
 _MOVES = np.array([(1, 0), (-1, 0), (0, -4), (0, 4), (0, -1), (0, 1), (-1, 2), (1, -2), (4, 0)])
@@ -111,7 +112,9 @@ def _roughness(components: Complexes, strengths: Floats, level: float, error: fl
         weight = (error / expected) ** 2
         excess += weight * (_energy(components[0, i]) - expected)
         weights += weight
-    return max((excess - doubt * error * math.sqrt(weights)) / weights, 0.0)
+    margin = doubt * error * math.sqrt(weights)
+    # Breiman's garrote: nothing within the margin, and hardly any bias far beyond it.
+    return (excess - margin**2 / excess) / weights if excess > margin else 0.0
 
 
 @inlined
@@ -173,7 +176,7 @@ def _climb(
                 level, error = _levels(link, variance[antenna, stream, cells])
                 _advance(link, advances[delay], advanced)
                 _transform(advanced, analysis[spread], components)
-                roughness = _roughness(components, strengths[spread], level, error, doubt[lane])
+                roughness = _roughness(components, strengths[spread], level, error, float(doubt[lane]))
                 surprise += _surprise(components, strengths[spread], level, roughness + error)
             if surprise < least:
                 least, best[0], best[1], failures = surprise, spread, delay, 0
@@ -187,8 +190,9 @@ def _climb(
 def _wiener_gains(strengths: Floats, level: float, roughness: float, error: float, gains: Floats) -> int:
     """Each component's gain above the one that roughness gives them all. Returns how many matter."""
     for i in range(len(strengths)):
-        gains[i] = error / (roughness + error) - error / (level * strengths[i] + roughness + error)
-        if gains[i] < _NEGLIGIBLE_GAIN:
+        expected = level * strengths[i] + roughness + error
+        gains[i] = error / (roughness + error) - error / expected
+        if gains[i] ** 2 * expected < _NEGLIGIBLE * error:
             return i
     return len(strengths)
 
@@ -218,7 +222,7 @@ def _smooth(
         level, error = _levels(link, variance[antenna, stream, cells])
         _advance(link, advances[delay], advanced)
         _transform(advanced, analysis[spread], components)
-        roughness = _roughness(components, strengths[spread], level, error, doubt[lane])
+        roughness = _roughness(components, strengths[spread], level, error, float(doubt[lane]))
         rank = _wiener_gains(strengths[spread], level, roughness, error, gains)
         common_gain = roughness / (roughness + error)
         for block in range(block_count(tones)):
