@@ -85,6 +85,12 @@ class Decided(NamedTuple):
     psdus: tuple[bytes, ...]
 
 
+class Credit(NamedTuple):
+    """Sink to front end: this batch has left the pipeline."""
+
+    batch: int
+
+
 class Tap(NamedTuple):
     """Stage to sink, on request: its LLRs, and from a demapper the channel and noise that it assumed."""
 
@@ -96,7 +102,7 @@ class Tap(NamedTuple):
     noise: Array | None
 
 
-Message = Opening | Training | Llrs | Edge | SoftSymbols | ChannelState | Settled | Decided | Tap
+Message = Opening | Training | Llrs | Edge | SoftSymbols | ChannelState | Settled | Decided | Credit | Tap
 Post = tuple[tuple[str, ...], Message]
 """A message, after the actors that it goes to."""
 

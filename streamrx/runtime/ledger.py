@@ -1,0 +1,72 @@
+"""The frames that have been found and not yet delivered. The front end adds, and the sink removes."""
+
+from dataclasses import dataclass
+
+import trio
+
+from streamrx.frame import Frame
+from streamrx.stages.burst import Burst
+
+MAX_FRAMES = 2048
+MAX_BYTES = 24 << 20
+
+
+@dataclass(slots=True)
+class Entry:
+    index: int
+    burst: Burst
+    due_ns: int
+    """When the frame's last sample reached the receiver, or should have."""
+    frame: Frame | None = None
+
+    @property
+    def bytes(self) -> int:
+        return self.burst.observation.received.nbytes if self.burst.observation else 0
+
+
+class Ledger:
+    """Keeps frames in order of arrival, whatever order they finish in, and bounds their number."""
+
+    def __init__(self) -> None:
+        self.entries: dict[int, Entry] = {}
+        self.found = 0
+        self._delivered = 0
+        self._bytes = 0
+        self._closed = False
+        self._arrival = trio.lowlevel.ParkingLot()
+        self._departure = trio.lowlevel.ParkingLot()
+
+    def is_full(self, allowance: int = 1) -> bool:
+        return len(self.entries) >= allowance * MAX_FRAMES or self._bytes >= allowance * MAX_BYTES
+
+    async def wait_for_room(self, allowance: int = 1) -> None:
+        while self.is_full(allowance):
+            await self._departure.park()
+
+    def add(self, burst: Burst, due_ns: int) -> Entry:
+        entry = self.entries[self.found] = Entry(self.found, burst, due_ns)
+        self.found += 1
+        self._bytes += entry.bytes
+        return entry
+
+    def settle(self, entry: Entry, frame: Frame) -> None:
+        entry.frame = frame
+        self._arrival.unpark()
+
+    def close(self) -> None:
+        """No more frames will be found."""
+        self._closed = True
+        self._arrival.unpark()
+
+    async def take_settled(self) -> list[Entry]:
+        """The next frames in order, as many as are finished; none only at the end of the stream."""
+        taken: list[Entry] = []
+        while True:
+            while (entry := self.entries.get(self._delivered)) and entry.frame:
+                taken.append(self.entries.pop(self._delivered))
+                self._delivered += 1
+                self._bytes -= entry.bytes
+            if taken or (self._closed and not self.entries):
+                self._departure.unpark()
+                return taken
+            await self._arrival.park()

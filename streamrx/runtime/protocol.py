@@ -1,0 +1,117 @@
+"""Everything that crosses a socket, besides the stages' own messages.
+
+Control messages state how things are or should be, and are repeated, so that losing one costs nothing.
+"""
+
+from typing import NamedTuple, get_args
+
+from streamrx.stages.pipeline.messages import Array, Message
+from streamrx.transport.codec import Codec
+
+PROTOCOL_VERSION = 1
+BEAT_SECONDS = 0.1
+SUPERVISOR = "supervisor"
+"""The name of the calling process, and of its node."""
+
+
+class Probe(NamedTuple):
+    """The first message down every link after it is wired."""
+
+    generation: int
+
+
+Data = Message | Probe
+
+
+class Hello(NamedTuple):
+    """Node to supervisor, with every beat. It and `Refusal` keep their form in every protocol version."""
+
+    protocol: int
+    node: str
+    state: str
+    """JSON: see `NodeState`."""
+
+
+class Refusal(NamedTuple):
+    reason: str
+
+
+class Assignment(NamedTuple):
+    """Supervisor to node: run exactly these workers, each known by a token that is new at every restart."""
+
+    settings: str
+    processes: tuple[str, ...]
+    tokens: tuple[int, ...]
+
+
+class Beat(NamedTuple):
+    """Worker to supervisor."""
+
+    token: int
+    pid: int
+    addresses: tuple[tuple[str, ...], ...]
+    """For each actor, its name and then its addresses."""
+    generation: int
+    """Of the last wiring that it has acted on."""
+    unheard: tuple[str, ...]
+    """The links into its actors that have not delivered this generation's probe."""
+    progress: int
+    rejected: int
+
+
+class Wiring(NamedTuple):
+    """Supervisor to worker: drop all links and make them anew."""
+
+    generation: int
+    book: tuple[tuple[str, ...], ...]
+    """For each actor: its name, its node, its process, and then its addresses."""
+
+
+class Ping(NamedTuple):
+    sent_ns: int
+
+
+class Pong(NamedTuple):
+    token: int
+    sent_ns: int
+    clock_ns: int
+
+
+class Records(NamedTuple):
+    """Worker to supervisor: the rows that its `Recorder` has gathered."""
+
+    token: int
+    works: Array
+    receipts: Array
+
+
+class Failure(NamedTuple):
+    """Worker to supervisor: something that a restart would not cure."""
+
+    token: int
+    reason: str
+
+
+class Finish(NamedTuple):
+    """Supervisor to worker or node: the run is over."""
+
+    succeeded: bool
+
+
+class Farewell(NamedTuple):
+    """Worker to supervisor: all its records are sent."""
+
+    token: int
+
+
+Control = Hello | Refusal | Assignment | Beat | Wiring | Ping | Pong | Records | Failure | Finish | Farewell
+
+DATA_KINDS: tuple[type[Data], ...] = get_args(Data)
+
+
+def data_codec() -> Codec[Data]:
+    return Codec(DATA_KINDS)
+
+
+def control_codec() -> Codec[Control]:
+    return Codec(get_args(Control))
