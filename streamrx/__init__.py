@@ -1,1 +1,51 @@
-"""A streaming emulator of a pipelined turbo receiver for IEEE 802.11n MIMO-OFDM."""
+"""A streaming emulator of a pipelined turbo receiver for IEEE 802.11n MIMO-OFDM.
+
+The names here and in `streamrx.extend` are the public API. Every other module is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from streamrx.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from streamrx.api import Capture, decode, decode_async, decode_iter, generate, generate_file
+    from streamrx.compilation import compile_kernels
+    from streamrx.frame import Details, Frame
+    from streamrx.stages.dot11.mac import Mpdu
+    from streamrx.traffic import SentFrame
+else:
+    # Loaded on first use, so that the command line and its workers start quickly.
+    _HOMES = {
+        "api": ("Capture", "decode", "decode_async", "decode_iter", "generate", "generate_file"),
+        "compilation": ("compile_kernels",),
+        "frame": ("Details", "Frame"),
+        "stages.dot11.mac": ("Mpdu",),
+        "traffic": ("SentFrame",),
+    }
+
+    def __getattr__(name: str) -> object:
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"streamrx.{module}"), name)
+        raise AttributeError(f"module 'streamrx' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__
+
+
+__all__ = [
+    "Capture",
+    "Details",
+    "Frame",
+    "InputError",
+    "Mpdu",
+    "RunError",
+    "SentFrame",
+    "compile_kernels",
+    "decode",
+    "decode_async",
+    "decode_iter",
+    "generate",
+    "generate_file",
+]

@@ -1,0 +1,88 @@
+"""What commands say on standard error: notes and progress."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.console import Console
+    from rich.progress import Progress
+
+_SHOW_AFTER_SECONDS = 1.0
+_LOG_AFTER_SECONDS, _LOG_EVERY_SECONDS = 3.0, 15.0
+
+
+@cache
+def console(stderr: bool = True) -> "Console":
+    """It reads no markup, so that users' text stays text."""
+    from rich.console import Console
+
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+
+
+def tell(line: str) -> None:
+    console().print(line, soft_wrap=True)
+
+
+class _Bar:
+    """Appears only once the work has taken a while. Off a terminal, it is a plain line now and then."""
+
+    def __init__(self, description: str) -> None:
+        self._description = description
+        self._next_showing = 0.0
+        self._display: Progress | None = None
+        self._closed = False
+
+    def update(self, done: float, total: float | None) -> None:
+        now = time.monotonic()
+        if not self._next_showing:
+            self._next_showing = now + (_SHOW_AFTER_SECONDS if console().is_terminal else _LOG_AFTER_SECONDS)
+        if total is not None and done >= total:
+            self.hide()
+        elif self._display:
+            self._display.update(self._display.task_ids[0], completed=done, total=total)
+        elif now > self._next_showing and not self._closed:
+            self._next_showing = now + _LOG_EVERY_SECONDS
+            self._show(done, total)
+
+    def _show(self, done: float, total: float | None) -> None:
+        if not console().is_terminal:
+            tell(f"{self._description}: {done / total:.0%}" if total else f"{self._description} ...")
+            return
+        from rich import progress
+
+        columns = progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeElapsedColumn()
+        self._display = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            *columns,
+            console=console(),
+            transient=True,
+            redirect_stdout=console(stderr=False).is_terminal,
+        )
+        self._display.add_task(self._description, completed=int(done), total=total)
+        self._display.start()
+
+    def hide(self) -> None:
+        if self._display:
+            self._display.stop()
+            self._display = None
+
+    def close(self) -> None:
+        self._closed = True
+        self.hide()
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[float, float | None], None]]:
+    """Yields `update(done, total)`. The bar goes away when `done` reaches `total`."""
+    bar = _Bar(description)
+    try:
+        yield bar.update
+    finally:
+        bar.close()
+
+
+def compilation_bar() -> AbstractContextManager[Callable[[float, float | None], None]]:
+    return progress_bar("Compiling kernels (once)")
