@@ -1,0 +1,88 @@
+"""`streamrx demo`."""
+
+import dataclasses
+import itertools
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from streamrx.cli.console import compilation_bar, console, progress_bar, tell
+from streamrx.cli.generate import Packets, Seed, Snr
+from streamrx.cli.options import shared_flags
+from streamrx.receiver import Receiver, check_whole
+from streamrx.runtime.settings import Runtime
+
+if TYPE_CHECKING:
+    from streamrx.profiling.runs import Profile
+
+_ESTIMATORS = ("preamble", "punctured", "preamble-smoothed", "joint")
+_PICTURED = "punctured"
+
+
+@shared_flags("estimator", "trace", "replay_trace")
+def demo(
+    receiver: Receiver,
+    runtime: Runtime,
+    out: Annotated[Path, Option(help="Where the capture and the picture go.", metavar="DIR")] = Path(
+        "streamrx-demo"
+    ),
+    snr: Snr = 14.0,
+    packets: Packets = 300,
+    seed: Seed = 0,
+) -> None:
+    """Decode a noisy 2x2 capture, and show what the estimator gains."""
+    from streamrx.compilation import compile_imported
+    from streamrx.outputs.destinations import Destinations
+    from streamrx.outputs.recording import write_recording
+    from streamrx.profiling.load import Load
+    from streamrx.profiling.plots import pipeline_timing
+    from streamrx.profiling.runs import Trial
+    from streamrx.receiver import design_of
+    from streamrx.sources.opening import open_source
+    from streamrx.traffic import Traffic
+
+    check_whole("packets", packets, 1, 20_000)
+    traffic = Traffic(mcs=11, packets=packets, snr=snr, cfo=40e3, seed=seed)
+    receivers = {name: dataclasses.replace(receiver, estimator=name) for name in _ESTIMATORS}
+    Destinations([]).claim_directory("--out", out, "timing.png")
+    for each in receivers.values():
+        design_of(each)
+    with compilation_bar() as progress:
+        compile_imported(progress)
+    tell(f"Sending {packets} frames of 1000 bytes: 2x2 16-QAM, rate 1/2, 50 ns multipath, {snr:g} dB.")
+    with progress_bar("Generating") as progress:
+        capture = write_recording(out / "capture.sigmf-meta", traffic, progress)
+
+    profiles = {}
+    with progress_bar("Decoding") as progress:
+        done = itertools.count(1)
+        for name, each in receivers.items():
+            trial = Trial(open_source(capture), Load(), each, runtime, tell=tell)
+            profiles[name] = trial.run(lambda _: progress(next(done), len(receivers) * packets))
+    pipeline_timing(profiles[_PICTURED]).savefig(out / "timing.png", dpi=130)
+    _show(profiles, packets)
+    console(stderr=False).print(
+        f"\nThe pipeline's timing: {out / 'timing.png'}\nThe capture: {capture}", soft_wrap=True
+    )
+
+
+def _show(profiles: "dict[str, Profile]", packets: int) -> None:
+    from streamrx.profiling.tables import Table, figure, spread_cells
+    from streamrx.profiling.terminal import rendered
+
+    rows = [
+        [
+            f"{name} (the paper's)" if name == _PICTURED else name,
+            f"{profile.metrics.good_frames}/{packets}",
+            spread_cells(profile.metrics.symbol_latency_ms)[0],
+            spread_cells(profile.metrics.frame_latency_ms)[0],
+            figure(profile.metrics.frames_per_s),
+            figure(profile.metrics.mbit_per_s),
+        ]
+        for name, profile in profiles.items()
+    ]
+    pictured = profiles[_PICTURED]
+    title = f"{len(pictured.trace.actors)} actors, {pictured.placement}, at full load; latencies are medians"
+    heads = "estimator", "recovered", "symbol ms", "frame ms", "frames/s", "Mbit/s"
+    console(stderr=False).print(rendered(Table(title, heads, rows)))

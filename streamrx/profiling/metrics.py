@@ -1,0 +1,188 @@
+"""A run's figures. The field names are the keys of `profile --json`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.profiling.timeline import SCHEDULING, Timeline
+from streamrx.runtime.recorder import ABSENT
+from streamrx.runtime.trace import Trace, find
+from streamrx.stages.pipeline.graph import ESTIMATOR, stage_name
+
+_SATURATED = 0.7
+
+
+@dataclass(frozen=True)
+class Spread:
+    p50: float
+    p99: float
+    max: float
+
+    @classmethod
+    def of(cls, values: NDArray[np.number]) -> "Spread | None":
+        return (
+            cls(*(round(float(v), 4) for v in np.percentile(values, [50, 99, 100]))) if len(values) else None
+        )
+
+
+@dataclass(frozen=True)
+class ActorTimes:
+    """The four times add up to the run's length."""
+
+    actor: str
+    process: str
+    works: int
+    compute_ms: float
+    codec_ms: float
+    """Encoding, sending, receiving and decoding messages."""
+    queue_ms: float
+    """Ready to work, but waiting for its turn."""
+    waiting_ms: float
+    """With nothing to do."""
+
+    @property
+    def busy_ms(self) -> float:
+        return self.compute_ms + self.codec_ms
+
+
+@dataclass(frozen=True)
+class LinkTraffic:
+    link: str
+    transport: str
+    messages: int
+    bytes: int
+    transit_ms: Spread | None
+    """From being sent to being taken from the inbox."""
+
+
+@dataclass(frozen=True)
+class Metrics:
+    frames: int
+    good_frames: int
+    """Those with a sound MPDU."""
+    seconds: float
+    frames_per_s: float
+    mbit_per_s: float
+    """Of sound MPDUs."""
+    real_time: float
+    """Seconds of input decoded in a second."""
+    frame_latency_ms: Spread | None
+    """From when a frame's last sample was due, to its delivery."""
+    symbol_latency_ms: Spread | None
+    """From the front end's sending a symbol, to the last decoder's finishing it."""
+    staleness_ticks: Spread | None
+    """A demapper's tick less its estimate's, from the first tick at which there can be an update."""
+    staleness_ms: Spread | None
+    """How long before the demapper began that estimate was made."""
+    actors: list[ActorTimes]
+    links: list[LinkTraffic]
+    critical_path: dict[str, float]
+    bottleneck: str
+    """An actor or a link."""
+    verdict: str
+    clocks_us: dict[str, dict[str, float]]
+
+
+def frame_latencies_ms(trace: Trace, since: int) -> NDArray[np.float64]:
+    measured = trace.deliveries[trace.deliveries["due"] >= since]
+    return np.asarray((measured["delivered"] - measured["due"]) / 1e6)
+
+
+def measure(trace: Trace, since: int, until: int, input_seconds: float) -> Metrics:
+    """The figures of the frames that were due from `since`, in a run that lasted `until`."""
+    timeline = Timeline(trace)
+    measured = trace.deliveries[trace.deliveries["due"] >= since]
+    seconds = max(until - since, 1) / 1e9
+    actors = [_actor_times(timeline, actor, since, seconds * 1e3) for actor in range(len(trace.actors))]
+    path = timeline.critical_path(since)
+    ticks, ages = _staleness(trace, since)
+    return Metrics(
+        len(measured),
+        int(np.count_nonzero(measured["good_bits"])),
+        seconds,
+        len(measured) / seconds,
+        float(measured["good_bits"].sum() / seconds / 1e6),
+        input_seconds / seconds,
+        Spread.of(frame_latencies_ms(trace, since)),
+        Spread.of(_symbol_latencies_ms(trace, since)),
+        Spread.of(ticks),
+        Spread.of(ages),
+        actors,
+        _links(timeline, since),
+        path,
+        *_bottleneck(actors, path, seconds * 1e3),
+        {node: {"offset": o / 1e3, "uncertainty": u / 1e3} for node, (o, u) in trace.clocks.items()},
+    )
+
+
+def _actor_times(timeline: Timeline, actor: int, since: int, length_ms: float) -> ActorTimes:
+    trace = timeline.trace
+    works = trace.works[(trace.works["actor"] == actor) & (trace.works["start"] >= since)]
+    receipts = trace.receipts[(trace.receipts["actor"] == actor) & (trace.receipts["taken"] >= since)]
+    compute = float((works["computed"] - works["start"]).sum() / 1e6)
+    codec = float(
+        ((works["end"] - works["computed"]).sum() + (receipts["decoded"] - receipts["taken"]).sum()) / 1e6
+    )
+    queue = timeline.queued(actor, since) / 1e6
+    process = trace.processes[trace.process_of[actor]].name
+    waiting = max(length_ms - compute - codec - queue, 0.0)
+    return ActorTimes(trace.actors[actor], process, len(works), compute, codec, queue, waiting)
+
+
+def _links(timeline: Timeline, since: int) -> list[LinkTraffic]:
+    trace = timeline.trace
+    measured = trace.receipts["taken"] >= since
+    links = []
+    for link in np.unique(timeline.link[measured]):
+        chosen = measured & (timeline.link == link)
+        sender, receiver = (trace.processes[trace.process_of[end]] for end in divmod(link, len(trace.actors)))
+        transport = "inproc" if sender is receiver else "ipc" if sender.node == receiver.node else "tcp"
+        size = int(trace.receipts["bytes"][chosen].sum())
+        transit = Spread.of(timeline.transit[chosen & (trace.causes >= 0)] / 1e6)
+        links.append(LinkTraffic(timeline.link_name(link), transport, int(chosen.sum()), size, transit))
+    return links
+
+
+def _symbol_latencies_ms(trace: Trace, since: int) -> NDArray[np.float64]:
+    works = trace.works[(trace.works["start"] >= since) & (trace.works["symbol"] != ABSENT)]
+    entering = works[works["actor"] == 0]
+    leaving = works[works["actor"] == trace.actors.index(stage_name(2 * trace.receiver.iterations - 1))]
+    entry = find((entering["batch"], entering["symbol"]), (leaving["batch"], leaving["symbol"]))
+    leaving, entry = leaving[entry >= 0], entry[entry >= 0]
+    lanes = np.array([len(trace.batches.get(batch, ())) for batch in leaving["batch"].tolist()], np.intp)
+    return np.repeat((leaving["end"] - entering["start"][entry]) / 1e6, lanes)
+
+
+def _staleness(trace: Trace, since: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    works = trace.works[trace.works["start"] >= since]
+    updates = works[works["actor"] == trace.actors.index(ESTIMATOR)]
+    first_update = updates["tick"][updates["tick"] >= 0].min(initial=np.iinfo(np.int64).max)
+    uses = works[(works["estimate"] != ABSENT) & (works["tick"] > first_update)]
+    made = find((updates["batch"], updates["tick"]), (uses["batch"], uses["estimate"]))
+    ages = (uses["start"][made >= 0] - updates["computed"][made[made >= 0]]) / 1e6
+    return uses["tick"] - uses["estimate"], ages
+
+
+def _bottleneck(actors: list[ActorTimes], path: dict[str, float], length_ms: float) -> tuple[str, str]:
+    """The busiest actor, unless a link costs the critical path more than any actor does."""
+    busiest = max(actors, key=lambda each: each.busy_ms)
+    loads = {a.process: sum(b.busy_ms for b in actors if b.process == a.process) / length_ms for a in actors}
+    heaviest = next((name for name in path if name != SCHEDULING), busiest.actor)
+    if heaviest not in (each.actor for each in actors):
+        return (
+            heaviest,
+            f"The bottleneck is the link from {heaviest}, with {path[heaviest]:.0%} of the critical path.",
+        )
+    verdict = (
+        f"The bottleneck is {busiest.actor}, busy {busiest.busy_ms / length_ms:.0%} of the time and "
+        f"{path.get(busiest.actor, 0):.0%} of the critical path; "
+    )
+    fullest = max(loads, key=loads.__getitem__)
+    if loads[fullest] >= _SATURATED:
+        verdict += f"the process {fullest} is {loads[fullest]:.0%} busy, which bounds throughput"
+    else:
+        verdict += f"no process is more than {loads[fullest]:.0%} busy"
+    if (scheduling := path.get(SCHEDULING, 0)) > 0.25:
+        verdict += f", and waiting to be scheduled takes {scheduling:.0%} of the path"
+    return busiest.actor, verdict + "."

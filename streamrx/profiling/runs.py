@@ -1,0 +1,81 @@
+"""One profiled run: a placement under a load."""
+
+import dataclasses
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+from streamrx.errors import RunError
+from streamrx.frame import Frame
+from streamrx.profiling.load import Load, Offered
+from streamrx.profiling.metrics import Metrics, measure
+from streamrx.receiver import Receiver
+from streamrx.runtime.session import Session
+from streamrx.runtime.settings import Runtime
+from streamrx.runtime.trace import MAX_WORKS, Trace
+from streamrx.sources.base import Source
+
+FORMAT, VERSION = "streamrx-profile", 1
+
+
+@dataclass(frozen=True)
+class Profile:
+    placement: str
+    load: Load
+    metrics: Metrics
+    recoveries: int
+    trace: Trace
+    began_ns: int
+    """When the warm-up was over."""
+
+    @property
+    def title(self) -> str:
+        return f"{self.placement}, load {self.load}"
+
+    def to_json(self) -> dict[str, Any]:
+        about = {"format": FORMAT, "version": VERSION, "placement": self.placement, "load": str(self.load)}
+        return about | {"recoveries": self.recoveries} | dataclasses.asdict(self.metrics)
+
+
+class Trial:
+    """A session whose input is offered at a load. `options` go to the `Session`."""
+
+    def __init__(
+        self, source: Source, load: Load, receiver: Receiver, runtime: Runtime, **options: Any
+    ) -> None:
+        self.offered = Offered(source, load)
+        self.session = Session(self.offered, receiver, runtime, tracing=True, **options)
+        self.offered.is_through = self._is_through
+        self._load, self._runtime = load, runtime
+        self._warm_up_frames = 0
+
+    def _is_through(self, samples: int) -> bool:
+        is_through = self.session.has_finished(samples)
+        self._warm_up_frames = self.session.frames_found
+        return is_through
+
+    def run(self, on_frame: Callable[[Frame], None] = lambda frame: None) -> Profile:
+        """`on_frame` sees the frames after the warm-up."""
+        with closing(self.offered), closing(self.session.frames()) as frames:
+            for frame in frames:
+                if self.offered.began_ns and frame.index >= self._warm_up_frames:
+                    on_frame(frame)
+                if self.session.log and self.session.log.is_full:
+                    raise RunError(
+                        f"a profile holds {MAX_WORKS} pieces of work at most, and this one is full after "
+                        f"{frame.index} frames: give it fewer"
+                    )
+        assert self.session.log
+        trace, began = self.session.log.trace(), self.offered.began_ns
+        until = int(
+            max(trace.deliveries["delivered"].max(initial=began), trace.works["end"].max(initial=began))
+        )
+        metrics = measure(trace, began, until, self.offered.samples / self.offered.sample_rate)
+        return Profile(self._placement(trace), self._load, metrics, self.session.recoveries, trace, began)
+
+    def _placement(self, trace: Trace) -> str:
+        if self._runtime.processes == "each":
+            return "one process an actor"
+        count, nodes = len(trace.processes), len({process.node for process in trace.processes})
+        return f"{count} process{'es' * (count > 1)}" + f" on {nodes} nodes" * (nodes > 1)

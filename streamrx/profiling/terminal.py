@@ -1,0 +1,77 @@
+"""Profiles in a terminal: finished tables, and a live view."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import rich.box
+import rich.table
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.text import Text
+
+from streamrx.profiling.runs import Trial
+from streamrx.profiling.tables import Table, figure
+from streamrx.runtime.actor import all_actors
+
+_WINDOW_NS = 1_000_000_000
+# Workers send their records ten times a second, so the newest moments are not all here yet.
+_SETTLING_NS = 200_000_000
+
+
+def rendered(table: Table) -> rich.table.Table:
+    result = rich.table.Table(
+        title=Text(f"\n{table.title}", "bold"),
+        title_justify="left",
+        box=rich.box.SIMPLE_HEAD,
+        show_edge=False,
+        padding=(0, 0, 0, 1),
+        pad_edge=False,
+    )
+    result.min_width = len(table.title)
+    for place, head in enumerate(table.heads):
+        result.add_column(
+            Text(head), justify="left" if place < table.text_columns else "right", overflow="fold"
+        )
+    for row in table.rows:
+        result.add_row(*map(Text, row))
+    return result
+
+
+@contextmanager
+def live_view(trial: Trial, title: str, console: Console) -> Iterator[None]:
+    """Each actor's share of the last second, and the frames that came out in it."""
+    with Live(
+        console=console, get_renderable=lambda: snapshot(trial, title), refresh_per_second=2, transient=True
+    ):
+        yield
+
+
+def snapshot(trial: Trial, title: str) -> RenderableType:
+    log, offered = trial.session.log, trial.offered
+    if not log or not offered.began_ns:
+        return Text(f"{title}: starting up")
+    until = time.monotonic_ns() - _SETTLING_NS
+    since = max(until - _WINDOW_NS, min(offered.began_ns, until - 1))
+    actors = all_actors(log.receiver.iterations)
+    busy = np.zeros(len(actors))
+    for _, clock, works, _ in log.pieces[-15 * len(log.processes) :]:
+        starts, ends = (
+            np.clip(works[edge] - (clock.offset if clock else 0), since, until) for edge in ("start", "end")
+        )
+        busy += np.bincount(works["actor"], ends - starts, len(actors)) / (until - since)
+    latencies = [(out - due) / 1e6 for _, due, out, _ in log.deliveries[-20_000:] if since <= out < until]
+    headline = f"{title}: {figure(len(latencies) * 1e9 / (until - since))} frames/s"
+    if latencies:
+        headline += f", latency {figure(float(np.median(latencies)))} ms"
+    if offered.total_samples:
+        headline += f", {offered.samples / offered.total_samples:.0%} offered"
+    grid = rich.table.Table.grid(padding=(0, 2))
+    homes = {actor: process.name for process in log.processes for actor in process.actors}
+    for actor, share in zip(actors, busy, strict=True):
+        grid.add_row(
+            Text(actor), Text(homes[actor]), ProgressBar(1.0, share, width=36), Text(f"{share:4.0%}")
+        )
+    return Group(Text(headline), grid)
