@@ -206,6 +206,6 @@ def _check(antennas: int, sample_rate: float, offset: float) -> None:
     reach = sample_rate / 2 - _OUTERMOST_TONE_HZ
     if not abs(offset) <= reach:
         raise InputError(
-            f"an offset of {offset / 1e6:g} MHz puts the channel outside a recording at {sample_rate / 1e6:g} "
-            f"MS/s: --offset is the channel's centre above the recording's, within +-{reach / 1e6:g}e6 Hz"
+            f"an offset of {offset / 1e6:g} MHz puts the channel outside the recording: at this rate, "
+            f"--offset (the channel's centre above the recording's) is within +-{reach / 1e6:g}e6 Hz"
         )

@@ -67,7 +67,7 @@ def manifest(folder):
     return {entry["file"]: entry for entry in json.loads((SHARED / folder / "manifest.json").read_text())}
 
 
-def missed_frames(bursts, name, ratio=1.0, tolerance=4):
+def missed_frames(bursts, name, ratio=1.0, tolerance=5):
     """The starts of a capture's known frames that are not among the bursts."""
     found = [(start / ratio, hashlib.sha256(psdu).hexdigest()) for start, psdu in good_frames(bursts)]
     return [

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamrx.stages.dot11.ofdm import FFT_SIZE
+from streamrx.stages.dot11.ofdm import FFT_SIZE, HT_TONES
 from streamrx.stages.frontend.arrays import Counts, Counts1
 from streamrx.stages.frontend.history import History
 from streamrx.stages.simd.kernel import (
@@ -18,13 +18,16 @@ from streamrx.stages.simd.kernel import (
     inlined,
     kernel,
 )
-from streamrx.stages.simd.vectors import WIDTH, columns, complex_of, filled
+from streamrx.stages.simd.vectors import WIDTH, columns, complex_of, filled, magnitude, packed, viewer
 
 _QUARTER = FFT_SIZE // 4
 _ROOTS = np.exp(-2j * np.pi / FFT_SIZE * np.outer(np.arange(FFT_SIZE), np.arange(_QUARTER))) / 8
 _COSINES, _SINES = _ROOTS.real.astype(np.float32), _ROOTS.imag.astype(np.float32)
+_CIRCLE = np.exp(2j * np.pi / FFT_SIZE * np.arange(FFT_SIZE))
+_UNUSED_BINS = np.arange(HT_TONES[-1] + 1, FFT_SIZE + HT_TONES[0])
 _CEILING = 1e3
 """Times the preamble's amplitude. It keeps a wild sample from overflowing anything."""
+_owned_columns = viewer(WIDTH, owning=True)
 
 
 @dataclass(slots=True)
@@ -106,10 +109,7 @@ def _transform(
     gain: Floats1,
     spectra: OutComplexes3,
 ) -> None:
-    ramp, window = (
-        np.empty(FFT_SIZE, np.complex64),
-        np.empty(FFT_SIZE, np.complex64),
-    )  # Both outlive their views.
+    ramp, window = np.empty(FFT_SIZE, np.complex64), np.empty(FFT_SIZE, np.complex64)
     step, turn = phasor(-carrier), 1 + 0j
     for n in range(FFT_SIZE):
         ramp[n] = turn
@@ -118,10 +118,30 @@ def _transform(
         first = min(start + ends[symbol] - early[symbol] - FFT_SIZE, limit)
         turn = phasor(-carrier * (first - start))
         for antenna in range(len(samples)):
+            zeros = np.uint64(0)
             for n in range(0, FFT_SIZE, WIDTH):
-                x = (columns(samples, first + n)[antenna] - dc[antenna]) * gain[antenna]
+                x = columns(samples, first + n)[antenna]
+                zeros |= packed(magnitude(x.real) + magnitude(x.imag) == 0) << np.uint64(n)
+                x = (x - dc[antenna]) * gain[antenna]
                 x = complex_of(min(max(x.real, -_CEILING), _CEILING), min(max(x.imag, -_CEILING), _CEILING))
-                columns(window, n)[()] = x * columns(ramp, n)[()] * turn
+                _owned_columns(window, n)[()] = x * _owned_columns(ramp, n)[()] * turn
             for n in range(limit - first, FFT_SIZE):
                 window[n] = 0
             dft(window, early[symbol], spectra[symbol, antenna])
+            if zeros and not zeros & (zeros - np.uint64(1)) and first + FFT_SIZE <= limit:
+                _fill_hole(spectra[symbol, antenna], round(math.log2(zeros)) - early[symbol])
+
+
+@inlined
+def _fill_hole(spectrum: Complexes, position: int) -> None:
+    """Restore a window's one zero sample, if the unused tones show that it stands for a lost one.
+
+    An error in one sample is the same size on every tone, and on those nothing else is sent.
+    """
+    error, energy = 0j, 0.0
+    for k in _UNUSED_BINS:
+        error += spectrum[k] * _CIRCLE[k * position & 63] * (1 / len(_UNUSED_BINS))
+        energy += squared(spectrum[k]) / len(_UNUSED_BINS)
+    if squared(error) > 0.7 * energy:
+        for k in range(FFT_SIZE):
+            spectrum[k] -= error * _CIRCLE[-k * position & 63]

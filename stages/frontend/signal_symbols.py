@@ -47,7 +47,7 @@ class Combiner(NamedTuple):
     """conj(H) / noise: (antennas, 64)."""
     gains: Doubles
     """The SNR after combining: (64,)."""
-    signal: Doubles
+    snrs: Doubles
     """Each antenna's SNR."""
 
 
@@ -110,26 +110,38 @@ def _weigh(
     narrow: Doubles2,
     weights: OutComplexes2,
     gains: OutDoubles1,
-    signal: OutDoubles1,
+    snrs: OutDoubles1,
 ) -> None:
-    tones, taps = np.empty(FFT_SIZE, np.complex64), np.empty(FFT_SIZE, np.complex64)
-    profile = np.empty(FFT_SIZE)
-    for antenna in range(len(weights)):
+    antennas = len(weights)
+    tones, taps = np.empty(FFT_SIZE, np.complex64), np.empty((antennas, FFT_SIZE), np.complex64)
+    # Antennas share the shape of the delay profile, but each has its own strength. Both are over noise.
+    profile, shape = np.zeros(FFT_SIZE), np.empty(FFT_SIZE)
+    strengths, total = np.zeros(antennas), 1e-30
+    for antenna in range(antennas):
         for k in range(FFT_SIZE):
             tones[k] = (spectra[0, antenna, k] + spectra[1, antenna, k]).conjugate() * (_TRAINING[k] / 2)
-        dft(tones, 0, taps)
-        for tap in range(FFT_SIZE):
-            profile[tap] = squared(taps[tap])
+        dft(tones, 0, taps[antenna])
         tap_noise = white[antenna] * _OCCUPIED / 2
         for tap in range(FFT_SIZE):
-            local = (profile[(tap - 1) & 63] + 2 * profile[tap] + profile[(tap + 1) & 63]) / 4
-            taps[tap] = taps[tap].conjugate() * max(0.0, 1 - 2 * tap_noise / (local + 1e-30))
-        dft(taps, 0, tones)
+            profile[tap] += squared(taps[antenna, tap]) / tap_noise
+    doubt = antennas + math.sqrt(antennas)
+    for tap in range(FFT_SIZE):
+        local = (profile[(tap - 1) & 63] + 4 * profile[tap] + profile[(tap + 1) & 63]) / 6
+        shape[tap] = max(0.0, local - doubt)
+        for antenna in range(antennas):
+            excess = 2 * squared(taps[antenna, tap]) / (white[antenna] * _OCCUPIED) - 1
+            strengths[antenna] += shape[tap] * excess
+        total += shape[tap] ** 2
+    for antenna in range(antennas):
+        for tap in range(FFT_SIZE):
+            snr = shape[tap] * max(0.0, strengths[antenna]) / total
+            taps[antenna, tap] = taps[antenna, tap].conjugate() * (snr / (1 + snr))
+        dft(taps[antenna], 0, tones)
         for k in range(FFT_SIZE):
             weight = abs(_TRAINING[k]) / max(white[antenna], narrow[antenna, k])
             weights[antenna, k] = tones[k].conjugate() * weight
             gains[k] += squared(tones[k]) * weight
-            signal[antenna] += squared(tones[k]) * weight / (_OCCUPIED * FFT_SIZE)
+            snrs[antenna] += squared(tones[k]) * weight / (_OCCUPIED * FFT_SIZE)
 
 
 @kernel

@@ -10,19 +10,14 @@ import math
 from collections import deque
 from collections.abc import Generator
 from dataclasses import dataclass, replace
-from typing import Literal
-
-import numpy as np
 
 from streamrx.stages.burst import Burst
 from streamrx.stages.dot11.modes import MAX_ANTENNAS
-from streamrx.stages.dot11.ofdm import SAMPLE_RATE
 from streamrx.stages.frontend import detection, dsss, timing
-from streamrx.stages.frontend.announcement import Announcement, read_announcement
+from streamrx.stages.frontend.announcement import read_preamble, read_signal_fields
 from streamrx.stages.frontend.detection import BLOCK, Candidate
-from streamrx.stages.frontend.fourier import Tuning
 from streamrx.stages.frontend.history import MARGIN, PIECE, History
-from streamrx.stages.frontend.payload import PayloadReader
+from streamrx.stages.frontend.reception import Reception
 from streamrx.stages.frontend.screening import Screen
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.simd.kernel import Complexes
@@ -32,20 +27,17 @@ Task = Generator[int, None, None]
 _SAME_PREAMBLE = 100
 _HT_SHORT_TRAINING = range(440, 620)
 """Where, after its start, a mixed-format frame is periodic a second time."""
-_HEARD_SNR = 0.1
+_DEAF_SNR = 0.1
 
 
 @dataclass(slots=True)
-class _Frame:
-    """A frame from its long training on. Frames leave in the order in which they began."""
+class _Place:
+    """A preamble's place in the output, where frames stand in the order in which they began."""
 
     start: int
-    task: Task | None = None
-    announcement: Announcement | None = None
-    reader: PayloadReader | None = None
-    cut_by: str | None = None
-    done: bool = False
-    burst: Burst | None = None
+    reception: Reception | None = None
+    void: bool = False
+    """Whether its signal fields were not valid."""
 
 
 class FrontEnd:
@@ -58,17 +50,16 @@ class FrontEnd:
         self._history = History(antennas)
         self._screen = Screen(antennas)
         self._counters = Statistics()
-        self._heard = np.zeros(antennas)
+        self._heard = [0.0] * antennas
         self._waiting: list[tuple[int, int, Task]] = []
-        self._frames: deque[_Frame] = deque()
+        self._queue: deque[_Place] = deque()
         self._restart(0)
 
     @property
     def statistics(self) -> Statistics:
         """A snapshot of the counters."""
-        best = self._heard.max()
-        deaf = np.flatnonzero((self._heard < _HEARD_SNR) & (best > 100 * _HEARD_SNR))
-        statistics = replace(self._counters, dead_antennas=tuple(deaf.tolist()))
+        deaf = (n for n, snr in enumerate(self._heard) if snr < _DEAF_SNR < max(self._heard) / 100)
+        statistics = replace(self._counters, dead_antennas=tuple(deaf))
         self._screen.report(statistics)
         return statistics
 
@@ -112,8 +103,8 @@ class FrontEnd:
 
     def _extend(self, count: int) -> int:
         oldest = self._searched - MARGIN
-        if self._frames:
-            oldest = min(oldest, self._frames[0].start)
+        if self._queue:
+            oldest = min(oldest, self._queue[0].start)
         return self._history.extend(count, oldest)
 
     def _break_off(self, why: str, gap: int) -> list[Burst]:
@@ -121,8 +112,9 @@ class FrontEnd:
         self._break = end, why
         at = self._extend(detection.LOOKAHEAD)
         self._history.samples[:, at : at + MARGIN] = 0
-        for frame in self._frames:
-            self._cut(frame, end, why)
+        for place in self._queue:
+            if place.reception:
+                place.reception.cut(end, why)
         bursts = self._advance(until=math.inf)
         self._restart(end + gap)
         return bursts
@@ -139,9 +131,13 @@ class FrontEnd:
             _, rank, task = heapq.heappop(self._waiting)
             self._resume(task, rank)
         bursts = []
-        while self._frames and self._frames[0].done:
-            if burst := self._frames.popleft().burst:
-                bursts.append(burst)
+        while self._queue:
+            place = self._queue[0]
+            if place.reception and place.reception.burst:
+                bursts.append(place.reception.burst)
+            elif not place.void:
+                break
+            self._queue.popleft()
         return bursts
 
     def _resume(self, task: Task, rank: int) -> None:
@@ -150,84 +146,44 @@ class FrontEnd:
             heapq.heappush(self._waiting, (position, rank, task))
 
     def _receive(self, candidate: Candidate) -> Task:
-        """The life of a candidate: long training, signal fields, data field."""
+        """A candidate's way through long training and signal fields."""
         yield candidate.position + timing.LOOKAHEAD
         if candidate.position - self._last_header in _HT_SHORT_TRAINING and candidate.periodicity < 0.7:
             return
         tuning = timing.lock(self._history, candidate)
         if tuning is timing.Miss.SWAPPED and self._count_burst(candidate.position):
             self._counters.swapped_preambles += 1
-        if isinstance(tuning, timing.Miss) or tuning.start - self._last_preamble < 32:
+        if isinstance(tuning, timing.Miss) or tuning.start - self._last_preamble < 2 * BLOCK:
             return
         self._last_preamble = tuning.start
-        self._counters.preambles += self._count_burst(tuning.start)
-        frame = _Frame(tuning.start)
-        self._frames.append(frame)
-        announcement = yield from read_announcement(self._history, tuning)
-        if announcement and tuning.start - self._last_header >= _SAME_PREAMBLE:
-            self._admit(frame, tuning, announcement)
-            frame.task = self._read_payload(frame, tuning, announcement)
-            self._resume(frame.task, 3 * frame.start + 2)
+        place = _Place(tuning.start)
+        self._queue.append(place)
+        reading = None
+        if preamble := (yield from read_preamble(self._history, tuning)):
+            self._counters.preambles += self._count_burst(tuning.start)
+            reading = yield from read_signal_fields(self._history, tuning, preamble)
+        if reading and tuning.start - self._last_header >= _SAME_PREAMBLE:
+            self._admit(place, Reception(self._history, tuning, reading))
         else:
-            frame.done = True
+            place.void = True
 
-    def _admit(self, frame: _Frame, tuning: Tuning, announcement: Announcement) -> None:
-        """Count a valid header, and end the frames that it shows to be over or drowned."""
+    def _admit(self, place: _Place, reception: Reception) -> None:
+        """Take a valid header, and end the frames that it shows to be over or drowned."""
         self._counters.headers += 1
-        self._last_header = frame.start
-        np.maximum(self._heard, announcement.combiner.signal, out=self._heard)
-        tuning.carrier += announcement.fit.carrier
-        frame.announcement = announcement
-        for earlier in self._frames:
-            if earlier.announcement and not earlier.done and earlier.start < frame.start:
-                snr = _snr(announcement)
-                if snr > 2 or snr > _snr(earlier.announcement) / 2:
-                    self._cut(earlier, frame.start, "another frame began")
-
-    def _cut(self, frame: _Frame, position: int, why: str) -> None:
-        """Finish a frame now, with the samples before `position`."""
-        if frame.reader and not frame.done:
-            frame.reader.cut(position)
-            frame.cut_by = frame.cut_by or why
-            while frame.task and not frame.done:
-                next(frame.task, None)
-
-    def _read_payload(self, frame: _Frame, tuning: Tuning, announcement: Announcement) -> Task:
-        header, payload = announcement.header, None
-        end = frame.start + announcement.samples
-        fault: Literal["truncated", "unsupported"] | None = "unsupported"
-        reason = announcement.reason
-        if header:
-            frame.reader = PayloadReader(self._history, tuning, header, announcement.fit)
-            if self._break:
-                frame.reader.cut(self._break[0])
-                frame.cut_by = self._break[1]
-            payload = yield from frame.reader.read()
-            symbols = payload.symbols if payload else 0
-            end = payload.end if payload else frame.start + header.mode.preamble_samples
-            fault = reason = None
-            if symbols < header.symbols:
-                why = frame.cut_by if symbols == frame.reader.symbols_before_cut else "the signal stopped"
-                fault, reason = "truncated", f"{why} after {symbols} of {header.symbols} data symbols"
-        signal = announcement.combiner.signal
-        snr = payload.snr if payload else float(signal.sum() / np.count_nonzero(tuning.gain))
-        frame.done = True
-        frame.burst = Burst(
-            start=max(frame.start, self._history.first),
-            end=min(end, self._break[0]) if self._break else end,
-            signalled=announcement.signalled,
-            snr_db=10 * math.log10(max(snr, 0.01)),
-            cfo_hz=tuning.carrier * SAMPLE_RATE / (2 * math.pi),
-            header=header if payload else None,
-            observation=payload.observation if payload else None,
-            fault=fault,
-            reason=reason,
-        )
+        self._last_header = place.start
+        self._heard = list(map(max, self._heard, reception.snrs))
+        for earlier in self._queue:
+            if earlier.reception and reception.displaces(earlier.reception):
+                earlier.reception.cut(place.start, "another frame began")
+        place.reception = reception
+        if self._break:
+            reception.cut(*self._break)
+        self._resume(reception.task, 3 * place.start + 2)
 
     def _identify(self, candidate: Candidate) -> Task:
         """Count a rise in energy that no preamble accounts for, and see whether it is 802.11b."""
         first = candidate.position + 2 * BLOCK
-        yield candidate.position + timing.LOOKAHEAD + 4 * BLOCK
+        yield candidate.position + timing.LOOKAHEAD + 8 * BLOCK
         if self._count_burst(candidate.position):
             yield first + dsss.SAMPLES
             at = first - self._history.origin
@@ -240,7 +196,3 @@ class FrontEnd:
         self._last_burst = position
         self._counters.bursts += 1
         return True
-
-
-def _snr(announcement: Announcement) -> float:
-    return max(announcement.combiner.signal.tolist())

@@ -33,6 +33,7 @@ _LEVEL_SAMPLES = 256
 _CLUSTER = 8
 """Taps that hold most of an indoor channel's energy."""
 _SPAN = 12
+_LONGEST_SHIFT = 5
 _MIN_CONCENTRATION = 0.12
 _MIN_REPETITION = 0.2
 
@@ -60,6 +61,15 @@ def lock(history: History, candidate: Candidate) -> Tuning | Miss:
         if _align(history, tuning, training, live, diversity):
             return tuning if training is _TRAINING else Miss.SWAPPED
     return Miss.NO_PREAMBLE
+
+
+def first_stream_delay(spectrum: Complexes) -> int:
+    """How much later than it seemed an HT frame began, from its first stream's training (antennas, 64).
+
+    The legacy fields' cyclic shifts look like early paths, but this stream has none (Table 19-10).
+    """
+    concentration, delay = _first_path(spectrum[None], _TRAINING)
+    return delay if concentration > _MIN_CONCENTRATION * len(spectrum) and 0 < delay <= _LONGEST_SHIFT else 0
 
 
 def _align(history: History, tuning: Tuning, training: Floats, live: int, diversity: float) -> bool:
@@ -117,7 +127,7 @@ def _to_delays(spectra: Complexes, training: Floats) -> None:
             for k in range(FFT_SIZE):
                 typical += (abs(spectrum[k].real) + abs(spectrum[k].imag)) * abs(training[k])
             ceiling = typical * np.float32(1.8 / _TONES)
-            energy = np.float32(1e-30)
+            energy = np.float32(0.02 * FFT_SIZE)  # Silence stays silent.
             for k in range(FFT_SIZE):
                 real = min(max(spectrum[k].real, -ceiling), ceiling) * training[k]
                 imag = min(max(spectrum[k].imag, -ceiling), ceiling) * training[k]
@@ -164,8 +174,12 @@ def _best_pair(responses: OutComplexes3, training: Floats1) -> tuple[float, int,
     for window in range(len(responses) - 1):
         match = 0j
         for antenna in range(responses.shape[1]):
-            for tap in range(1, 1 + _SPAN):
-                match += responses[window, antenna, tap] * responses[window + 1, antenna, tap].conjugate()
+            for tap in range(FFT_SIZE):
+                # What repeats at every delay alike, as a tone does, counts for nothing.
+                weight = 1.0 if 1 <= tap <= _SPAN else -_SPAN / (FFT_SIZE - _SPAN)
+                match += (
+                    responses[window, antenna, tap] * responses[window + 1, antenna, tap].conjugate() * weight
+                )
         if squared(match) > squared(best):
             best, first = match, window
     return math.sqrt(squared(best)), first, angle_of(best)

@@ -37,6 +37,8 @@ _LOOP_CARRIER_VARIANCE = 5e-4**2
 _SETTLING_VARIANCE = 1e-4**2
 """How far, in radians a sample, the carrier may move after the preamble."""
 _LOST = 12.0
+"""The evidence, in about half nats, at which the pilots count as gone."""
+_MAX_DRIFT = 400e-6
 
 
 class Track(NamedTuple):
@@ -73,7 +75,8 @@ def track_of(
     _expect(spectra, pilots, angles, whole, expected)
     freedom = _PILOTS * (held - pilots.shape[1]) - used / (2 * antennas)
     _pool_noise(spectra, expected, angles, held, freedom, noise.narrow, noise.freedom, white)
-    return Track(angles[0], carrier, rate / RADIANS_A_TONE, held, white)
+    drift = min(max(rate / RADIANS_A_TONE, -_MAX_DRIFT), _MAX_DRIFT)
+    return Track(angles[0], carrier, drift, held, white)
 
 
 @inlined
