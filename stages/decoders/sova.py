@@ -35,9 +35,17 @@ from streamrx.stages.simd.kernel import (
     inlined,
     kernel,
 )
+from streamrx.stages.simd.vectors import Vector, filler, shuffler, viewer, where
 
-# The reliability of a bit that no rival disputes: its extrinsic LLR saturates, whatever came in.
+# The reliability of a bit that no rival disputes: its extrinsic LLR is large, whatever came in.
 _UNDISPUTED = int(2 * LLR_LIMIT * METRIC_SCALE)
+
+# Straight then crossing branches, reordered so that element i carries label i % 4.
+_BY_LABEL = np.argsort(np.r_[trellis.LABELS, trellis.LABELS ^ 3], kind="stable").reshape(4, -1).T.ravel()
+_labels_a, _labels_b = map(shuffler, np.split(_BY_LABEL, 2))
+_front_16, _front_8, _front_4 = (shuffler(range(half)) for half in (16, 8, 4))
+_back_16, _back_8, _back_4 = (shuffler(range(half, 2 * half)) for half in (16, 8, 4))
+_fill, _fours = filler(BUTTERFLIES), viewer(4)
 
 
 class SovaDecoder(Decoder):
@@ -46,7 +54,13 @@ class SovaDecoder(Decoder):
     A bit is as reliable as the closest rival that disagrees on it. Rivals are the paths that lost to
     the likeliest one at a merge, and the survivors of the other states at the symbol's edge. A plain
     backward recursion supplies the edge metrics that the next iteration needs.
+
+    All rivals are traced back together. A state's standing is 1 on the likeliest path; elsewhere it is
+    minus the metric gap of the closest rival that passes through it.
     """
+
+    scale = 0.6
+    """SOVA overlooks rivals and so is too sure of itself. As is customary, its output is scaled down."""
 
     def __init__(self, lanes: int) -> None:
         super().__init__(lanes)
@@ -54,7 +68,7 @@ class SovaDecoder(Decoder):
 
     def decode(self, llr: Floats, backward: Floats, tail_ends: Indices) -> tuple[Floats, Floats]:
         extrinsic, edge = np.empty_like(llr), np.empty_like(backward)
-        _sova(llr, backward, tail_ends, self._forward, extrinsic, edge)
+        _sova(llr, backward, tail_ends, self._forward, self.scale, extrinsic, edge)
         return extrinsic, edge
 
 
@@ -92,28 +106,36 @@ def _recurse_backward(halves: Any, tail_end: int, zero: Any, backward: Any) -> N
 
 
 @inlined
-def _survivor(margins: Any, step: int, state: int) -> int:
-    """The state before `step` on the survivor that reaches `state` after it."""
-    return (2 * state & 63) | int(margins[step, state] > 0)
+def _branches_into(standing: Vector, margin: Vector) -> tuple[Vector, Vector]:
+    """The standings of the even and the odd branch into each state.
+
+    The survivor inherits the state's. The loser is a rival only where it lost to the likeliest path.
+    """
+    zero = _fill(np.int16(0))
+    loser = where(standing > zero, min(margin, zero - margin), _fill(np.int16(-_UNDISPUTED)))
+    return where(margin > zero, loser, standing), where(margin > zero, standing, loser)
 
 
 @inlined
-def _label(before: int, after: int) -> int:
-    return int(trellis.LABELS[before >> 1]) ^ 3 * ((before ^ after >> 5) & 1)
+def _trace_back(margins: Any, standings: Any, by_label: Any) -> None:
+    """Follow all rivals back at once; `by_label` gets the best standing of each pair of coded bits."""
+    low, high = standings[0], standings[1]
+    for step in range(len(margins) - 1, -1, -1):
+        even_low, odd_low = _branches_into(low, margins[step, 0])
+        even_high, odd_high = _branches_into(high, margins[step, 1])
+        straight, crossing = max(even_low, odd_high), max(even_high, odd_low)
+        best_32 = max(_labels_a(straight, crossing), _labels_b(straight, crossing))
+        best_16 = max(_front_16(best_32, best_32), _back_16(best_32, best_32))
+        best_8 = max(_front_8(best_16, best_16), _back_8(best_16, best_16))
+        by_label[step] = max(_front_4(best_8, best_8), _back_4(best_8, best_8))
+        even, odd = max(even_low, even_high), max(odd_low, odd_high)
+        low, high = lows(even, odd), highs(even, odd)
 
 
 @inlined
-def _dispute(margins: Any, path: Any, reliability: Any, step: int, after: int, before: int, gap: int) -> None:
-    """Trace a rival back from its branch at `step` until it joins `path`, capping the bits that differ."""
-    while True:
-        differing = _label(before, after) ^ _label(path[step], path[step + 1])
-        for bit in range(2):
-            cap = gap if differing >> bit & 1 else _UNDISPUTED
-            reliability[step, bit] = min(reliability[step, bit], cap)
-        if step == 0 or before == path[step]:
-            return
-        step -= 1
-        after, before = before, _survivor(margins, step, before)
+def _posterior(one: int, zero: int) -> int:
+    """From the best standings of the paths with a bit set and clear; one of them is the likeliest."""
+    return min(-zero, _UNDISPUTED) if one > 0 else max(one, -_UNDISPUTED)
 
 
 @kernel
@@ -122,46 +144,37 @@ def _sova(
     backward: Floats2,
     tail_ends: Indices1,
     forward: FixedMetrics,
+    scale: float,
     extrinsic: OutFloats3,
     edge: OutFloats2,
 ) -> None:
     lanes, steps, _ = llr.shape
     zero = owned_butterflies(zero_state(np.int16, trellis.IMPOSSIBLE), 0)
-    halves, margins = np.empty(2 * steps, np.int16), np.empty((steps, STATES), np.int16)
-    metrics, totals = np.empty(STATES, np.int16), np.empty(STATES, np.int64)
-    path, reliability = np.empty(steps + 1, np.int64), np.empty((steps, 2), np.int64)
+    margins = owned_butterflies(np.empty((steps, 2, BUTTERFLIES), np.int16), 0)
+    halves, by_label = np.empty(2 * steps, np.int16), np.empty((steps, 4), np.int16)
+    metrics, standings = np.empty(STATES, np.int16), np.empty(STATES, np.int16)
+    totals, to_nats = np.empty(STATES, np.int64), scale / METRIC_SCALE
     for lane in range(lanes):
         to_fixed_halves(llr[lane].ravel(), halves)
         _add_compare_select(
-            halves,
-            tail_ends[lane],
-            zero,
-            butterflies(forward[lane].reshape(2, BUTTERFLIES), 0),
-            butterflies(margins.reshape(steps, 2, BUTTERFLIES), 0),
+            halves, tail_ends[lane], zero, butterflies(forward[lane].reshape(2, BUTTERFLIES), 0), margins
         )
         for state in range(STATES):
             metrics[state] = min(max(backward[lane, state] * METRIC_SCALE, -32000), 32000)
             totals[state] = forward[lane, state] + metrics[state]
         _recurse_backward(halves, tail_ends[lane], zero, butterflies(metrics.reshape(2, BUTTERFLIES), 0))
+        likeliest = np.argmax(totals)
         for state in range(STATES):
             edge[lane, state] = metrics[state] / METRIC_SCALE
+            standings[state] = max(totals[state] - totals[likeliest], -_UNDISPUTED)
+        standings[likeliest] = 1
 
-        path[steps] = np.argmax(totals)
-        for step in range(steps - 1, -1, -1):
-            path[step] = _survivor(margins, step, path[step + 1])
-        reliability[:] = _UNDISPUTED
-        for state in range(STATES):
-            gap = totals[path[steps]] - totals[state]
-            if state != path[steps] and gap < _UNDISPUTED:
-                _dispute(
-                    margins, path, reliability, steps - 1, state, _survivor(margins, steps - 1, state), gap
-                )
+        _trace_back(margins, butterflies(standings.reshape(2, BUTTERFLIES), 0), _fours(by_label, 0))
         for step in range(steps):
-            gap = abs(margins[step, path[step + 1]] + 0)
-            if gap < _UNDISPUTED:
-                _dispute(margins, path, reliability, step, path[step + 1], path[step] ^ 1, gap)
-        for step in range(steps):
-            label = _label(path[step], path[step + 1])
+            neither, first, second, both = by_label[step]
+            posteriors = (
+                _posterior(max(first, both), max(neither, second)),
+                _posterior(max(second, both), max(neither, first)),
+            )
             for bit in range(2):
-                posterior = (2 * (label >> bit & 1) - 1) * reliability[step, bit]
-                extrinsic[lane, step, bit] = (posterior - 2 * halves[2 * step + bit]) / METRIC_SCALE
+                extrinsic[lane, step, bit] = (posteriors[bit] - 2 * halves[2 * step + bit]) * to_nats

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting
+from streamrx.stages.estimators.drift import drift_variance
 from streamrx.stages.simd.kernel import (
     Complexes3,
     Complexes4,
@@ -27,7 +28,6 @@ from streamrx.stages.simd.vectors import (
     conjugate,
     filled,
     inner,
-    magnitude,
     power,
     scratch,
     where,
@@ -35,10 +35,15 @@ from streamrx.stages.simd.vectors import (
 
 # Demapper-2 and decoder-2 are the first to report on a symbol, so they have nothing to correlate with.
 _FIRST_PUNCTURED_STAGE = 4
+# Drift grows with the square of time and a random walk in proportion; they meet after this many symbols.
+_DRIFT_HORIZON = 16
 
 
 class PuncturedEstimator(Estimator):
-    """One filter for each antenna and cell. P starts as the true error variance of the preamble estimate."""
+    """One filter for each antenna and cell. P starts as the true error variance of the preamble estimate.
+
+    The paper's channel stands still. Under Doppler it is taken as a random walk, so P grows each tick.
+    """
 
     def __init__(self, preamble: Estimate, setting: Setting) -> None:
         super().__init__(preamble, setting)
@@ -49,6 +54,11 @@ class PuncturedEstimator(Estimator):
         self.covariance[:, range(streams), range(streams)] = preamble.variance
         self.innovations = deque(np.zeros((3, 2 * setting.iterations, antennas, cells), np.complex64))
         """x of the last three ticks, the newest last, punctured or not: each (stages, antennas, cells)."""
+        self.limits = -setting.threshold, setting.threshold
+        """The range of beta / N0 that survives puncturing."""
+        self._process_noise = (
+            _DRIFT_HORIZON * drift_variance(preamble, setting) if setting.doppler_hz else None
+        )
 
     def update(self, feedback: Sequence[Feedback]) -> None:
         self.innovations.rotate(-1)
@@ -56,6 +66,9 @@ class PuncturedEstimator(Estimator):
             return
         channel, variance, noise = self._estimate
         updated = Estimate(np.empty_like(channel), np.empty_like(variance), noise)
+        if self._process_noise is not None:
+            for stream in range(self.setting.mode.streams):
+                self.covariance[:, stream, stream] += self._process_noise
         covariance = np.empty_like(self.covariance)
         stages, _, received, means, variances = zip(*feedback, strict=True)
         _update(
@@ -64,7 +77,7 @@ class PuncturedEstimator(Estimator):
             np.array(means),
             np.array(variances),
             noise,
-            self.setting.threshold,
+            *self.limits,
             channel,
             self.covariance,
             self.innovations[0],
@@ -97,9 +110,10 @@ def _decision_error_variance(variances: Vectors, row: int, link_power: Vectors) 
 
 
 @inlined
-def _survives_puncturing(innovation: Vector, earlier: Vector, limit: Vector) -> Vector:
+def _survives_puncturing(innovation: Vector, earlier: Vector, lowest: Vector, highest: Vector) -> Vector:
     """`eq:beta` and `eq:threshold`."""
-    return magnitude(inner(innovation, earlier)) <= limit
+    beta = inner(innovation, earlier)
+    return max(lowest - beta, beta - highest) <= 0
 
 
 @inlined
@@ -138,7 +152,8 @@ def _update(
     mean: Complexes3,
     variance: Floats3,
     noise: Floats2,
-    threshold: float,
+    lowest: float,
+    highest: float,
     channel: Complexes3,
     covariance: Complexes4,
     two_ticks_ago: Complexes3,
@@ -171,7 +186,7 @@ def _update(
                 earlier = filled(0j)
                 if stage >= _FIRST_PUNCTURED_STAGE:
                     earlier = columns(two_ticks_ago, start)[stage - 2, antenna]
-                kept = _survives_puncturing(innovation, earlier, floor * threshold)
+                kept = _survives_puncturing(innovation, earlier, floor * lowest, floor * highest)
                 disturbance = floor + _decision_error_variance(variances, row, link_power)
                 _observe(z[row, antenna], means, row, disturbance, kept, h, p, gain)
             for i in range(streams):

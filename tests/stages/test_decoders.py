@@ -92,11 +92,15 @@ def test_log_map_by_symbols_equals_the_plain_version_on_the_whole_frame(seed, me
     np.testing.assert_allclose(saturated(result), saturated(expected), atol=2e-3)
 
 
+class UnscaledSova(SovaDecoder):
+    scale = 1.0
+
+
 @given(seeds, st.integers(105, 156))
 def test_sova_has_the_signs_of_max_log_and_is_never_less_sure(seed, tail_end):
     _, llr = noisy_codeword(np.random.default_rng(seed), 156, tail_end, 2.0)
     exact = saturated(plain_bcjr(llr, tail_end, np.maximum) + llr)
-    sova = saturated(by_symbols(SovaDecoder, llr, tail_end, 3) + llr)
+    sova = saturated(by_symbols(UnscaledSova, llr, tail_end, 3) + llr)
     assert np.all(sova * exact >= exact**2)
     assert np.mean(sova == exact) > 0.3
 

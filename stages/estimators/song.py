@@ -1,0 +1,35 @@
+"""The soft-input Kalman estimator of Song, Singer and Sung, as the paper compares with it."""
+
+from collections.abc import Sequence
+
+from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting
+from streamrx.stages.estimators.punctured import PuncturedEstimator
+
+
+class SongEstimator(Estimator):
+    """For whole-packet iteration: each pass restarts the paper's filter, and feeds it every symbol once.
+
+    The demapper gets the estimate at the packet's end, or under Doppler the one at its own symbol.
+    """
+
+    a_posteriori = True  # Stronger than the extrinsic part alone.
+
+    @classmethod
+    def feeding_stages(cls, iterations: int) -> range:
+        return range(1, 2 * iterations, 2)
+
+    def __init__(self, preamble: Estimate, setting: Setting) -> None:
+        super().__init__(preamble, setting)
+        self._estimates = [preamble]
+
+    def update(self, feedback: Sequence[Feedback]) -> None:
+        kalman = PuncturedEstimator(self.preamble, self.setting)
+        self._estimates = []
+        for row in feedback:
+            # The first report on a symbol is never punctured.
+            kalman.update([row._replace(stage=0)])
+            if self.setting.doppler_hz or row is feedback[-1]:
+                self._estimates.append(kalman.estimate(row.symbol))
+
+    def estimate(self, symbol: int) -> Estimate:
+        return self._estimates[min(symbol, len(self._estimates) - 1)]

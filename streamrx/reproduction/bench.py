@@ -1,0 +1,101 @@
+"""Runs the experiments' points, and keeps their counts so that an interrupted run resumes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from streamrx.receiver import Receiver
+from streamrx.reproduction.curves import Curve
+from streamrx.simulation.pools import Pool
+from streamrx.simulation.rates import ErrorRate, Stop
+from streamrx.simulation.results_file import ResultsFile
+from streamrx.simulation.scenario import Point, Scenario, Schedule, point_of
+from streamrx.simulation.sweep import run_sweep
+
+MCS_BY_STREAMS = {2: 11, 3: 19, 4: 27}
+"""16-QAM at rate 1/2."""
+_PACKETS_AN_ERROR = 500
+_SNR_RANGE_DB = (0, 30)
+
+
+@dataclass(frozen=True)
+class Effort:
+    errors: int
+    """At each point of a curve."""
+    low_per: float
+    """How far down the 2x2 curves go."""
+    packets: int
+    """For means, such as an MSE."""
+
+
+FULL = Effort(errors=100, low_per=0.01, packets=512)
+QUICK = Effort(errors=10, low_per=0.1, packets=24)
+
+
+def setup(
+    estimator: str,
+    snr_db: float = 12,
+    streams: int = 2,
+    *,
+    as_paper: bool = False,
+    schedule: Schedule = "auto",
+    scenario: Mapping[str, Any] | None = None,
+    **receiver: Any,
+) -> Point:
+    """The paper's set-up. `as_paper` also takes its demapper and decoder in place of our defaults."""
+    if as_paper:
+        receiver = {"demapper": "map" if streams == 2 else "mmse", "decoder": "sova"} | receiver
+    receiver.setdefault("iterations", 9 if streams == 4 else 7)
+    return point_of(
+        Scenario(snr_db=snr_db, mcs=MCS_BY_STREAMS[streams], **scenario or {}),
+        Receiver(estimator=estimator, **receiver),
+        schedule,
+    )
+
+
+@dataclass
+class Bench:
+    effort: Effort
+    pool: Pool
+    folder: Path
+    on_progress: Callable[[], None] = lambda: None
+    """Called whenever some packets are done."""
+
+    def until_errors(self, points: Sequence[Point], precision: int = 1) -> list[ErrorRate]:
+        errors = precision * self.effort.errors
+        return self._run(points, Stop(_PACKETS_AN_ERROR * errors, errors), f"errors-{errors}")
+
+    def for_packets(self, points: Sequence[Point], precision: int = 1) -> list[ErrorRate]:
+        packets = precision * self.effort.packets
+        return self._run(points, Stop(packets, None), f"packets-{packets}")
+
+    def curves(self, starts: Mapping[str, Point], level: float, precision: int = 1) -> dict[str, Curve]:
+        """From each start, step the SNR until two points bracket the packet error rate `level`."""
+        curves: dict[str, list[ErrorRate]] = {label: [] for label in starts}
+        due = dict(starts)
+        while due:
+            for label, rate in zip(list(due), self.until_errors(list(due.values()), precision), strict=True):
+                curves[label] = sorted([*curves[label], rate], key=lambda each: each.snr_db)
+                point, snr_db = due.pop(label), _next_snr(curves[label], level)
+                if snr_db is not None and _SNR_RANGE_DB[0] <= snr_db <= _SNR_RANGE_DB[1]:
+                    due[label] = replace(point, scenario=replace(point.scenario, snr_db=snr_db))
+        return dict(curves)
+
+    def _run(self, points: Sequence[Point], stop: Stop, name: str) -> list[ErrorRate]:
+        """Each stop has a file of its own, so that experiments share points whatever their order."""
+        results = ResultsFile(self.folder / f"{name}.json")
+        unique = list(dict.fromkeys(points))
+        sweep = run_sweep(unique, stop, self.pool, results, progress=lambda done: self.on_progress())
+        rates = dict(zip(unique, sweep, strict=True))
+        return [rates[point] for point in points]
+
+
+def _next_snr(curve: Curve, level: float) -> float | None:
+    """The last step is a half one where a whole one would go far below the level, at great cost."""
+    first, last = curve[0], curve[-1]
+    if first.per < level:
+        return first.snr_db - 1
+    if last.per < level:
+        return None
+    return last.snr_db + (0.5 if last.per < 1.8 * level else 1)

@@ -1,0 +1,108 @@
+"""Claims, what was measured, and the verdict that follows."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from streamrx.simulation.rates import ErrorRate
+
+
+class Measured(NamedTuple):
+    """A value and its 95 % interval. NaN stands for one that could not be had."""
+
+    value: float
+    low: float
+    high: float
+
+    @classmethod
+    def mean_of(cls, samples: ArrayLike) -> "Measured":
+        """Student's interval, for independent samples."""
+        from scipy.special import stdtrit
+
+        values = np.asarray(samples, float)
+        mean = float(values.mean())
+        reach = float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / math.sqrt(len(values)))
+        return cls(mean, mean - reach, mean + reach)
+
+    def text(self, unit: str = "", digits: int = 2) -> str:
+        if math.isnan(self.value):
+            return "not reached"
+        value, low, high = (f"{each:z.{digits}f}" for each in self)
+        return f"{value}{unit} ({low} to {high})"
+
+
+def per_in_percent(rate: ErrorRate) -> Measured:
+    return Measured(*(100 * each for each in (rate.per, *rate.ci95)))
+
+
+@dataclass(frozen=True)
+class Claim:
+    claim: str
+    quantity: str
+    measured: Measured
+    low: float = -math.inf
+    high: float = math.inf
+    """The claim is taken to mean that the quantity lies from `low` to `high`."""
+    unit: str = " dB"
+    digits: int = 2
+    is_ours: bool = False
+    """Whether it is this project's claim, and not the paper's."""
+
+    @property
+    def verdict(self) -> str:
+        if self.low <= self.measured.low and self.measured.high <= self.high:
+            return "holds"
+        if self.measured.high < self.low or self.measured.low > self.high:
+            return "does not hold"
+        return "undecided"
+
+    @property
+    def criterion(self) -> str:
+        if self.low == -math.inf:
+            return f"at most {self.high:g}"
+        return f"at least {self.low:g}" if self.high == math.inf else f"{self.low:g} to {self.high:g}"
+
+    def row(self) -> tuple[str, ...]:
+        return (
+            self.claim,
+            self.quantity,
+            self.criterion,
+            self.measured.text(self.unit, self.digits),
+            self.verdict,
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        value, *interval = (each if math.isfinite(each) else None for each in self.measured)
+        return {
+            "source": "streamrx" if self.is_ours else "paper",
+            "claim": self.claim,
+            "quantity": self.quantity,
+            "criterion": self.criterion,
+            "value": value,
+            "ci95": interval,
+            "unit": self.unit.strip(),
+            "verdict": self.verdict,
+        }
+
+
+CLAIM_HEADINGS = ("claim", "quantity", "needs", "measured (95 % interval)", "verdict")
+
+
+@dataclass
+class Findings:
+    """What one experiment gives. Figures are named by their files, and tables by their titles."""
+
+    claims: list[Claim] = field(default_factory=list)
+    figures: dict[str, Figure] = field(default_factory=dict)
+    tables: dict[str, list[tuple[str, ...]]] = field(default_factory=dict)
+    """The first row of each is its headings."""
+
+
+def markdown_table(rows: Sequence[Sequence[str]]) -> str:
+    lines = [f"| {' | '.join(row)} |" for row in rows]
+    return "\n".join([lines[0], "|---" * len(rows[0]) + "|", *lines[1:]])

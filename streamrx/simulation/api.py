@@ -1,0 +1,86 @@
+"""`simulate`, for Python and for the command line."""
+
+import os
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from typing import Unpack
+
+from streamrx.compilation import Progress, compile_packages
+from streamrx.errors import InputError
+from streamrx.receiver import check_whole, plugins_of
+from streamrx.simulation.grid import Grid, points_of
+from streamrx.simulation.pools import open_pool
+from streamrx.simulation.rates import ErrorRate, Stop
+from streamrx.simulation.reception import design_for
+from streamrx.simulation.results_file import ResultsFile
+from streamrx.simulation.scenario import Point
+from streamrx.simulation.sweep import run_sweep
+from streamrx.stages.pipeline.design import MAX_LANES
+
+DEFAULT_PACKETS, DEFAULT_ERRORS = 10_000, 100
+
+
+def simulate(
+    *,
+    packets: int | None = None,
+    errors: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    lanes: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: Callable[[float, int], None] | None = None,
+    **grid: Unpack[Grid],
+) -> list[ErrorRate]:
+    """Error rates at every combination of the listed options, which are the flags of `streamrx simulate`.
+
+    A point ends after `packets` packets or `errors` errors. With neither given they are 10,000 and 100.
+    `progress` is told how many points are done, and of how many.
+
+    >>> low, high = simulate(mcs=11, snr=[0, 40], estimator="joint", packets=8, workers=1)
+    >>> low.per, high.per
+    (1.0, 0.0)
+    """
+    points, stop = points_of(grid), stop_of(packets, errors)
+    with closing(rates_of(points, stop, workers, scheduler, lanes, out, progress)) as rates:
+        return list(rates)
+
+
+def stop_of(packets: int | None, errors: int | None) -> Stop:
+    if packets is None:
+        return Stop(DEFAULT_PACKETS, DEFAULT_ERRORS if errors is None else errors or None)
+    return Stop(packets, errors or None)
+
+
+def rates_of(
+    points: Sequence[Point],
+    stop: Stop,
+    workers: int | None,
+    scheduler: str | None,
+    lanes: int | None,
+    out: str | os.PathLike[str] | None,
+    progress: Callable[[float, int], None] | None = None,
+    on_compile: Progress | None = None,
+) -> Generator[ErrorRate, None, None]:
+    """Check all that can be checked, then yield each point's rates as they are ready."""
+    if lanes is not None:
+        check_whole("lanes, unless auto,", lanes, 1, MAX_LANES)
+    if scripted := [
+        name for point in points for name in plugins_of(point.receiver) if name[:9] == "__main__:"
+    ]:
+        if scheduler is not None or workers not in (None, 1):
+            raise InputError(f"workers cannot import {scripted[0]}: move it to a module, or use one worker")
+        workers = 1
+    results = ResultsFile(out)
+    results.check_belongs_to(points, stop)
+    for point in points:
+        design_for(point)
+    with open_pool(workers, scheduler) as pool:
+        results.check_writable()
+        compile_for(any(point.scenario.iq for point in points), on_compile)
+        report = progress and (lambda done: progress(done, len(points)))
+        yield from run_sweep(points, stop, pool, results, lanes, report)
+
+
+def compile_for(iq: bool, progress: Progress | None) -> None:
+    """Fill numba's cache before any worker starts, since workers that compile at once can spoil it."""
+    compile_packages(("demappers", "frontend") if iq else ("demappers",), progress)

@@ -1,0 +1,119 @@
+"""Failed packets: saved as `.npz`, and run again alone."""
+
+import hashlib
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamrx.errors import InputError
+from streamrx.simulation.grid import RECEIVER_OPTIONS, points_of
+from streamrx.simulation.packets import Packet, draw_packet, header_of, through_front_end
+from streamrx.simulation.pools import blamed_on_receiver
+from streamrx.simulation.rates import ErrorRate
+from streamrx.simulation.reception import receive
+from streamrx.simulation.scenario import Point, point_from
+from streamrx.simulation.trials import score_packets
+from streamrx.stages.burst import Observation
+from streamrx.stages.pipeline.messages import expect
+
+FORMAT, VERSION = "streamrx-packet", 1
+SAVED_A_POINT = 10
+
+
+class SavedPacket(NamedTuple):
+    point: Point
+    number: int
+    packet: Packet
+
+
+def save_failures(rate: ErrorRate, folder: Path) -> list[Path]:
+    """The point's first failures. A file's name follows from its content, so none replaces another."""
+    point, paths = point_from(rate.settings), []
+    digest = hashlib.sha256(json.dumps(rate.settings).encode()).hexdigest()[:8]
+    estimator = rate.estimator.rpartition(":")[2]
+    for number in rate.failed[:SAVED_A_POINT]:
+        packet = draw_packet(point.scenario, number)
+        arrays: dict[str, Any] = {"samples": packet.samples}
+        if not point.scenario.iq:
+            arrays = {"true_channel": packet.channel, "coded_bits": packet.bits, **vars(packet.observation)}
+        about = {"format": FORMAT, "version": VERSION, "packet": number, "settings": rate.settings}
+        paths.append(folder / f"mcs{rate.mcs}-{rate.snr_db:g}dB-{estimator}-{digest}-{number}.npz")
+        np.savez(paths[-1], about=json.dumps(about), psdu=np.frombuffer(packet.psdu, np.uint8), **arrays)
+    return paths
+
+
+def load_packet(path: Path) -> SavedPacket:
+    try:
+        with path.open("rb") as file, np.load(file) as arrays:
+            about = json.loads(str(arrays["about"]))
+            if about["format"] != FORMAT:
+                raise ValueError(about["format"])
+            if about["version"] == VERSION:
+                point = point_from(about["settings"])
+                return SavedPacket(point, int(about["packet"]), _packet_from(arrays, point))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
+    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
+        raise InputError(f"{path} is not a packet from --save-failed, or is damaged") from None
+    raise InputError(f"{path} has version {about['version']!r}, and this release reads {VERSION}: upgrade")
+
+
+def replay(saved: SavedPacket, changes: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Decode a saved packet alone, with its own receiver but for the `changes`; lists are swept."""
+    if foreign := changes.keys() - RECEIVER_OPTIONS:
+        raise InputError(f"a saved packet is what it is: leave out --{min(foreign).replace('_', '-')}")
+    settings = saved.point.settings()
+    settings["threshold"] = saved.point.receiver.threshold
+    if "estimator" in changes:
+        settings["schedule"] = "auto"
+    settings |= {"snr": settings.pop("snr_db"), "cfo": settings.pop("cfo_hz")}
+    return [_replayed(point, saved) for point in points_of(settings | dict(changes))]
+
+
+def _replayed(point: Point, saved: SavedPacket) -> dict[str, Any]:
+    packet, by_stage = saved.packet, None
+    with blamed_on_receiver(point, f"packet {saved.number}"):
+        (score,) = score_packets(point, [packet])
+        if packet.bits is not None and (llr := receive(point, [packet], tapped=True).llr) is not None:
+            posterior = llr + np.concatenate([np.zeros_like(llr[:1]), llr[:-1]])
+            by_stage = ((posterior > 0) != packet.bits).reshape(len(llr), -1).sum(1).tolist()
+    return {
+        "packet": saved.number,
+        "ok": not score.bit_errors,
+        "bit_errors": score.bit_errors,
+        "missed": score.missed,
+        "mse": None if point.scenario.iq else score.channel_error,
+        "coded_bit_errors": by_stage,
+        **point.settings(),
+    }
+
+
+def _packet_from(arrays: Mapping[str, Any], point: Point) -> Packet:
+    scenario, header = point.scenario, header_of(point.scenario)
+
+    def take(name: str, dtype: type, shape: tuple[int, ...]) -> Any:
+        array = np.ascontiguousarray(expect(arrays[name], dtype, shape))
+        if not np.isfinite(array).all():
+            raise ValueError(name)
+        return array
+
+    psdu = take("psdu", np.uint8, (scenario.length,)).tobytes()
+    if scenario.iq:
+        shape = scenario.antennas, arrays["samples"].size // scenario.antennas
+        return through_front_end(scenario, psdu, take("samples", np.complex64, shape))
+    mode, antennas = header.mode, scenario.antennas
+    links = (antennas, mode.streams, mode.tones)
+    observation = Observation(
+        take("received", np.complex64, (header.symbols, antennas, mode.tones)),
+        take("channel", np.complex64, links),
+        take("channel_variance", np.float32, links),
+        take("noise", np.float32, (antennas, mode.tones)),
+    )
+    times = header.symbols if len(arrays["true_channel"]) > 1 else 1
+    bits = take("coded_bits", np.uint8, (header.symbols, mode.streams, mode.bits_per_point, mode.tones))
+    return Packet(psdu, observation, take("true_channel", np.complex64, (times, *links)), bits)

@@ -1,0 +1,89 @@
+"""Peak memory of `decode` on a 200 MB capture and on a 2 GB one. It fails if they differ by over 5 %.
+
+tools/python tools/memory.py [FOLDER for the captures, which are deleted afterwards]
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from streamrx.compilation import compile_kernels
+from streamrx.stages.channel.impairments import complex_noise
+from streamrx.stages.dot11.mac import with_fcs
+from streamrx.stages.dot11.modes import Header, ht_mode
+from streamrx.stages.dot11.transmitter import transmit
+
+PERIOD_BYTES = 1_000_000
+FRAMES_A_PERIOD = 5
+SIZES = (200_000_000, 2_000_000_000)
+TOLERANCE = 0.05
+
+
+def period() -> bytes:
+    """12.5 ms of int16 air with a few 1000-byte frames in it, at 30 dB."""
+    rng = np.random.default_rng(0)
+    slots = complex_noise(rng, (FRAMES_A_PERIOD, PERIOD_BYTES // 4 // FRAMES_A_PERIOD), 1e-3)
+    for slot in slots:
+        frame = transmit(with_fcs(rng.bytes(996)), Header(ht_mode(4), 1000))[0]
+        slot[1000 : 1000 + len(frame)] += frame / frame.std()
+    return (4000 * slots.view(np.float32)).round().astype("<i2").tobytes()
+
+
+def write_capture(path: Path, size: int) -> None:
+    data = period()
+    with path.open("wb") as file:
+        if path.suffix == ".npy":
+            header = {"descr": "<i2", "fortran_order": False, "shape": (size // 4, 2)}
+            np.lib.format.write_array_header_1_0(file, header)
+        for _ in range(size // PERIOD_BYTES):
+            file.write(data)
+
+
+def measure(path: Path) -> tuple[float, int]:
+    """The peak resident memory in MB, and the frames decoded."""
+    outputs = ["--json", "--pcap", os.devnull, "--annotate", str(path.with_name("found.sigmf-meta"))]
+    command = [sys.executable, "-m", "streamrx", "decode", str(path), "--processes", "1", *outputs]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        assert process.stdout
+        frames, peak_kib = 0, 0
+        for line in process.stdout:
+            frames += b'"status": "ok"' in line
+            peak_kib = max(peak_kib, high_water_mark(process.pid))
+    if process.returncode:
+        sys.exit(f"{' '.join(command)} failed")
+    return peak_kib * 1024 / 1e6, frames
+
+
+def high_water_mark(pid: int) -> int:
+    """In KiB, on Linux. `ru_maxrss` would not do: a child inherits its parent's."""
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return next((int(line.split()[1]) for line in lines if line.startswith("VmHWM")), 0)
+
+
+def main() -> None:
+    compile_kernels()
+    flat = True
+    with tempfile.TemporaryDirectory(dir=sys.argv[1] if len(sys.argv) > 1 else None) as folder:
+        for suffix in (".dat", ".npy"):
+            peaks = []
+            for size in SIZES:
+                write_capture(path := Path(folder, f"capture{suffix}"), size)
+                peak, frames = measure(path)
+                path.unlink()
+                sent = size // PERIOD_BYTES * FRAMES_A_PERIOD
+                print(
+                    f"{suffix} {size / 1e6:5.0f} MB: peak {peak:.0f} MB, {frames} of {sent} frames",
+                    flush=True,
+                )
+                peaks.append(peak)
+                flat &= frames == sent
+            flat &= peaks[1] <= (1 + TOLERANCE) * peaks[0]
+    sys.exit(0 if flat else "Memory grew with the capture, or frames were missed.")
+
+
+if __name__ == "__main__":
+    main()
