@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from streamrx.stages.simd.kernel import Complexes
 MAX_SAMPLE_RATE = 1e9
 _OUTERMOST_TONE_HZ = 8.75e6
 _PIECE = 1 << 16
+_RINGING = 48
+"""Output samples over which the resampler's filter looks ahead."""
 _SETTLING = 512
 """Output samples that a resampler needs to forget how it began."""
 
@@ -72,9 +75,15 @@ class Acquisition:
         if not self._resampler:
             return []
         preview = self._resampler.preview()[:, self._provisional :]
-        self._provisional += preview.shape[1]
-        self._delivered += preview.shape[1]
-        return self._placed(self._front_end.push(preview))
+        bursts = []
+        count = max(0, preview.shape[1] - _RINGING)
+        while count <= preview.shape[1]:
+            self._provisional += count
+            self._delivered += count
+            bursts += self._front_end.push(preview[:, :count])
+            # The last few lack their future, so they are used only to finish a frame.
+            preview, count = preview[:, count:], int(min(self._front_end.awaited, _RINGING + 1))
+        return self._placed(bursts)
 
     def skip(self, count: int) -> list[Burst]:
         """Note that `count` samples were lost. A frame that runs into the gap is truncated."""
@@ -170,7 +179,7 @@ class _Resampler:
         self._recent: list[Complexes] = []
         self._recent_start = self._emitted = 0
 
-    def _new_streams(self) -> list[object]:
+    def _new_streams(self) -> list[Any]:
         import soxr
 
         return [
@@ -178,7 +187,7 @@ class _Resampler:
         ]
 
 
-def _resampled(streams: list, samples: Complexes, last: bool) -> Complexes:
+def _resampled(streams: list[Any], samples: Complexes, last: bool) -> Complexes:
     """I and Q pass as the two channels of each antenna's stream."""
     rows = [
         stream.resample_chunk(row.view(np.float32).reshape(-1, 2), last)

@@ -2,9 +2,12 @@
 
 import hashlib
 import json
+from dataclasses import astuple, replace
+from fractions import Fraction
 from functools import cache
 
 import numpy as np
+from scipy.signal import resample
 
 from streamrx.acquisition import Acquisition
 from streamrx.stages.channel.impairments import complex_noise
@@ -13,9 +16,10 @@ from streamrx.stages.channel.profiles import delay_profile
 from streamrx.stages.decoders.viterbi import viterbi
 from streamrx.stages.dot11.coding import bit_sources, psdu_of
 from streamrx.stages.dot11.constellation import axis_levels
-from streamrx.stages.dot11.mac import find_mpdus
-from streamrx.stages.dot11.modes import trellis_length
-from tests.shared_data import SHARED
+from streamrx.stages.dot11.mac import find_mpdus, with_fcs
+from streamrx.stages.dot11.modes import Header, trellis_length
+from streamrx.stages.dot11.transmitter import transmit
+from tests.shared_data import SHARED, capture_samples
 
 
 def plain_decode(burst):
@@ -104,3 +108,40 @@ def faded(samples, antennas, seed=0, profile="exponential"):
 
 def tone(count, hertz, level_db=0.0, rate=20e6):
     return (10 ** (level_db / 20) * np.exp(2j * np.pi * hertz / rate * np.arange(count))).astype(np.complex64)
+
+
+def unit_capture(name):
+    """A recording whose frames have about unit power."""
+    samples = capture_samples(name)
+    return samples / np.sqrt(np.mean(np.abs(samples[np.abs(samples) > 200]) ** 2))
+
+
+def made(mode, length, seed=0, **flags):
+    """A frame from our own transmitter, and its PSDU."""
+    psdu = with_fcs(np.random.default_rng(seed).bytes(length - 4))
+    return transmit(psdu, Header(mode, length, **flags)), psdu
+
+
+def resampled(samples, rate):
+    """From 20 MS/s, by the FFT of the whole recording; the length is cut to suit the ratio."""
+    ratio = Fraction(rate / 20e6).limit_denominator(1000)
+    samples = np.pad(samples, ((0, 0), (0, -samples.shape[1] % ratio.denominator)))
+    return resample(samples, int(samples.shape[1] * ratio), axis=1)
+
+
+def dsss_burst(microseconds, seed=0):
+    """802.11b at 1 Mbit/s, as a 20 MS/s receiver sees it: (1, n)."""
+    signs = np.random.default_rng(seed).choice([-1, 1], microseconds)
+    chips = np.outer(signs, [1, -1, 1, 1, -1, 1, 1, 1, -1, -1, -1]).ravel()
+    return resample(np.repeat(chips, 4), 20 * microseconds)[None] * np.exp(1j)
+
+
+def fingerprint(bursts):
+    """Everything in the bursts, in a form that compares bit for bit."""
+    return [
+        (
+            replace(burst, observation=None),
+            burst.observation and [a.tobytes() for a in astuple(burst.observation)],
+        )
+        for burst in bursts
+    ]

@@ -38,6 +38,7 @@ _PILOT_SIGNS = ofdm.legacy_pilots(0, 1)[0, 0].astype(np.float64)  # The same in 
 _SOURCES = bit_sources(legacy_mode(6))[0, 0].astype(np.int64)
 _CODED = len(_DATA)
 _OCCUPIED = len(ofdm.LEGACY_TONES) / FFT_SIZE
+_MAX_PEAK = 3.5
 _TURN_STEP, _TURN_STEPS = 1 / 2048, 16
 """The residual carrier offsets that are tried, in radians a sample."""
 
@@ -114,12 +115,19 @@ def _weigh(
 ) -> None:
     antennas = len(weights)
     tones, taps = np.empty(FFT_SIZE, np.complex64), np.empty((antennas, FFT_SIZE), np.complex64)
+    usable = np.empty((antennas, FFT_SIZE), np.bool_)
     # Antennas share the shape of the delay profile, but each has its own strength. Both are over noise.
     profile, shape = np.zeros(FFT_SIZE), np.empty(FFT_SIZE)
     strengths, total = np.zeros(antennas), 1e-30
     for antenna in range(antennas):
+        typical = 0.0
         for k in range(FFT_SIZE):
             tones[k] = (spectra[0, antenna, k] + spectra[1, antenna, k]).conjugate() * (_TRAINING[k] / 2)
+            typical += math.sqrt(squared(tones[k])) / (_OCCUPIED * FFT_SIZE)
+        for k in range(FFT_SIZE):
+            # Interference right on a tone repeats as the training does, but no echo could lift it so.
+            usable[antenna, k] = _TRAINING[k] != 0 and squared(tones[k]) <= (_MAX_PEAK * typical) ** 2
+            tones[k] *= np.float32(usable[antenna, k])
         dft(tones, 0, taps[antenna])
         tap_noise = white[antenna] * _OCCUPIED / 2
         for tap in range(FFT_SIZE):
@@ -138,7 +146,7 @@ def _weigh(
             taps[antenna, tap] = taps[antenna, tap].conjugate() * (snr / (1 + snr))
         dft(taps[antenna], 0, tones)
         for k in range(FFT_SIZE):
-            weight = abs(_TRAINING[k]) / max(white[antenna], narrow[antenna, k])
+            weight = usable[antenna, k] / max(white[antenna], narrow[antenna, k])
             weights[antenna, k] = tones[k].conjugate() * weight
             gains[k] += squared(tones[k]) * weight
             snrs[antenna] += squared(tones[k]) * weight / (_OCCUPIED * FFT_SIZE)
@@ -248,5 +256,8 @@ def _fit(
                 estimate = spectra[row, antenna, k] * undo[row, k]
                 total += estimate
                 energy += squared(estimate)
-            residuals[antenna, k] = (energy - squared(total) / count) / (count - 1)
+            if weights[antenna, k]:
+                residuals[antenna, k] = (energy - squared(total) / count) / (count - 1)
+            else:
+                residuals[antenna, k] = energy / count
     return moment / spread, 1 / (2 * total_gain * spread), presence

@@ -63,6 +63,15 @@ class FrontEnd:
         self._screen.report(statistics)
         return statistics
 
+    @property
+    def awaited(self) -> float:
+        """How many more samples a frame's data field is waiting for; infinity if none is."""
+        tasks = {
+            place.reception.task for place in self._queue if place.reception and not place.reception.burst
+        }
+        positions = (position for position, _, task in self._waiting if task in tasks)
+        return min(positions, default=math.inf) - self._history.end
+
     def push(self, samples: Complexes) -> list[Burst]:
         """Take the next samples (antennas, n), and return the bursts that they complete."""
         if samples.ndim != 2 or len(samples) != self.antennas:

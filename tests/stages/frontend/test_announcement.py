@@ -1,0 +1,121 @@
+"""Signal fields that are damaged, or announce what we cannot decode."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from streamrx.stages.channel.impairments import with_carrier_offset
+from streamrx.stages.dot11 import ofdm
+from streamrx.stages.dot11.coding import encode
+from streamrx.stages.dot11.modes import ht_mode, legacy_mode
+from streamrx.stages.dot11.signal_fields import HtSignal, LegacySignal
+from streamrx.stages.dot11.transmitter import legacy_preamble, rotated_signal_field
+from tests.air import acquire, faded, made, noisy, plain_decode, scene
+
+NEXT, NEXT_PSDU = made(legacy_mode(24), 40)
+FILLER = made(legacy_mode(54), 400)[0][:, 400:]
+
+
+def signal_symbols(bits, axes):
+    points = 2.0 * encode(np.array(bits, np.uint8), legacy_mode(6))[:, 0, 0] - 1
+    spectra = np.zeros((len(points), 64), complex)
+    spectra[:, ofdm.LEGACY_DATA_TONES] = points * np.array(axes)[:, None]
+    spectra[:, ofdm.PILOT_TONES] = [1, 1, 1, -1]
+    return (np.fft.ifft(spectra, norm="forward") / np.sqrt(52))[:, np.arange(-16, 64)].reshape(1, -1)
+
+
+def bursts_before_the_next_frame(*fields):
+    *bursts, last = acquire(noisy(scene(100, *fields, FILLER, 100, NEXT), 25))[0]
+    assert plain_decode(last) == NEXT_PSDU
+    return bursts
+
+
+@pytest.mark.parametrize(
+    ("fields", "reason"),
+    [
+        ({"mcs": 11}, "2 spatial streams need 2 antennas"),
+        ({"stbc": 1}, "STBC"),
+        ({"ldpc": 1}, "LDPC"),
+        ({"wide": 1}, "40 MHz"),
+        ({"wide": 1, "ldpc": 1}, "40 MHz bandwidth; LDPC"),
+        ({"mcs": 32}, "MCS 32"),
+        ({"extension_streams": 1}, "extension"),
+        ({"length": 0}, "sounding"),
+        ({"mcs": 0, "length": 65535}, "5484 us"),
+    ],
+)
+def test_an_unsupported_ht_frame_comes_with_its_reason(fields, reason):
+    signal = HtSignal(**{"mcs": 3, "length": 100} | fields)
+    (burst,) = bursts_before_the_next_frame(
+        legacy_preamble(LegacySignal(6, 48), 1), rotated_signal_field(signal, 1)
+    )
+    assert (burst.fault, burst.header, burst.observation) == ("unsupported", None, None)
+    assert (burst.signalled.format, burst.signalled.mcs, burst.signalled.length) == (
+        "ht",
+        signal.mcs,
+        signal.length,
+    )
+    assert reason in burst.reason
+
+
+def test_a_dead_antenna_does_not_count_towards_the_streams():
+    samples = noisy(faded(made(ht_mode(9), 100)[0], 2), 30)
+    samples[1] = 0
+    (burst,), _ = acquire(samples)
+    assert burst.reason == "2 spatial streams need 2 antennas, but 1 had a signal"
+
+
+def test_vht():
+    fields = legacy_preamble(LegacySignal(6, 48), 1), signal_symbols(HtSignal(4, length=9).bits(), [1, 1j])
+    (burst,) = bursts_before_the_next_frame(*fields)
+    assert (burst.fault, burst.signalled.format, burst.reason) == ("unsupported", "vht", "VHT (802.11ac)")
+
+
+def test_he():
+    preamble = legacy_preamble(LegacySignal(6, 49), 1)
+    (burst,) = bursts_before_the_next_frame(preamble, preamble[:, 320:])
+    assert (burst.fault, burst.reason[:13]) == ("unsupported", "HE (802.11ax)")
+
+
+def test_greenfield():
+    training = legacy_preamble(LegacySignal(6, 48), 1)[:, :320]
+    (burst,) = bursts_before_the_next_frame(training, signal_symbols(HtSignal(4, length=9).bits(), [1j, 1j]))
+    assert (burst.fault, burst.signalled.mcs, burst.reason) == ("unsupported", 4, "HT greenfield format")
+
+
+@given(st.lists(st.integers(0, 1), min_size=18, max_size=18))
+def test_any_legacy_signal_field(bits):
+    bits = np.array(bits + [0] * 6, np.uint8)
+    training = legacy_preamble(LegacySignal(6, 48), 1)[:, :320]
+    bursts = bursts_before_the_next_frame(training, signal_symbols(bits, [1]))
+    signal = LegacySignal.parse(bits)
+    announced = [(burst.signalled.rate_mbps, burst.signalled.length) for burst in bursts]
+    assert announced == ([(signal.rate_mbps, signal.length)] if signal else [])
+
+
+@given(
+    st.builds(
+        HtSignal,
+        mcs=st.integers(0, 7) | st.integers(0, 127),
+        length=st.integers(0, 65535),
+        short_gi=st.booleans(),
+    ),
+    st.sets(st.integers(0, 41), max_size=1),
+)
+def test_any_ht_signal_field(signal, flipped):
+    bits = signal.bits()
+    bits[list(flipped)] ^= 1
+    bursts = bursts_before_the_next_frame(
+        legacy_preamble(LegacySignal(6, 48), 1), signal_symbols(bits, [1j, 1j])
+    )
+    announced = [(burst.signalled.mcs, burst.signalled.length) for burst in bursts]
+    assert announced == ([] if flipped else [(signal.mcs, signal.length)])
+
+
+@pytest.mark.parametrize(("antennas", "snr_db"), [(1, 1), (4, -4), (8, -6)])
+def test_headers_are_read_at_the_lowest_snr_that_data_can_bear(antennas, snr_db):
+    samples, _ = made(ht_mode(0), 20)
+    spaced = with_carrier_offset(np.tile(scene(333, samples), (antennas, 100)), 200e3)
+    bursts, _ = acquire(noisy(spaced, snr_db))
+    assert sum(burst.signalled.mcs == 0 and burst.fault is None for burst in bursts) >= 97

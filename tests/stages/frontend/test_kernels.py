@@ -1,0 +1,87 @@
+"""Kernels against plain numpy."""
+
+import numpy as np
+import pytest
+
+from streamrx.stages.channel.impairments import complex_noise
+from streamrx.stages.dot11.modes import legacy_mode
+from streamrx.stages.dot11.ofdm import LEGACY_TONES
+from streamrx.stages.frontend import detection
+from streamrx.stages.frontend.fourier import Tuning, spectra_of
+from streamrx.stages.frontend.history import History
+from streamrx.stages.frontend.mixing import Mixer
+from streamrx.stages.frontend.noise import noise_of
+from streamrx.stages.frontend.smoothing import fit_line, smooth_walk
+from tests.air import faded, made, noisy, scene, tone
+
+
+def history_of(samples):
+    history = History(len(samples))
+    at = history.extend(samples.shape[1], 0)
+    history.samples[:, at : at + samples.shape[1]] = samples
+    return history
+
+
+def test_spectra():
+    samples = complex_noise(np.random.default_rng(0), (3, 600))
+    tuning = Tuning(17, 0.1, np.array([1, 2j, 0], np.complex64), np.array([2, 0.5, 0], np.float32))
+    ends, early, limit = np.array([100, 333, 500]), np.array([-2, 5, 3]), 500
+    n = np.arange(600)
+    tuned = (samples - tuning.dc[:, None]) * tuning.gain[:, None] * np.exp(-0.1j * (n - 17)) * (n < limit)
+    expected = [
+        np.fft.fft(np.roll(tuned[:, 17 + end - by - 64 :][:, :64], -by, axis=1), norm="ortho")
+        for end, by in zip(ends, early, strict=True)
+    ]
+    np.testing.assert_allclose(
+        spectra_of(history_of(samples), tuning, ends, early, limit), expected, atol=1e-5
+    )
+
+
+def test_the_search_measures_periodicity_and_carrier():
+    frame = faded(scene(328, made(legacy_mode(6), 20)[0], 400), 2)
+    samples = noisy(frame * tone(frame.shape[1], 3e5), 10) + 4
+    (found,) = [c for c in detection.search(history_of(samples), 0, 40) if c.periodicity]
+    blocks = samples[:, found.position + 8 :][:, : 19 * 16].reshape(2, 19, 16)
+    blocks = blocks - blocks.mean(axis=2, keepdims=True)
+    power = np.sum(np.abs(blocks) ** 2, axis=2)
+    scale = np.maximum(np.trapezoid(power[:, :9]), np.trapezoid(power[:, 10:]))
+    correlation = np.mean(np.sum(blocks[:, 1:9] * blocks[:, :8].conj(), axis=(1, 2)) / scale)
+    assert found.position == 328
+    assert (found.periodicity, found.carrier) == pytest.approx(
+        (abs(correlation), np.angle(correlation) / 16), 1e-4
+    )
+
+
+def test_white_noise_is_hardly_ever_taken_for_interference():
+    residuals = np.random.default_rng(0).gamma(2, 3 / 2, (2000, 64))
+    noise = noise_of(residuals, 2)
+    assert noise.white.mean() == pytest.approx(3, rel=0.01)
+    assert np.mean(noise.narrow[:, LEGACY_TONES] > 0) < 1e-3
+
+
+def test_the_mixer_shifts_and_removes_dc():
+    samples = complex_noise(np.random.default_rng(0), (2, 20_000), 1e-4)
+    shifted = samples + np.array([[3], [-2j]], np.complex64)
+    Mixer(2, 0.123).shift(shifted)
+    np.testing.assert_allclose(
+        shifted[:, 1000:], (samples * tone(20_000, 0.123, rate=1))[:, 1000:], atol=1e-3
+    )
+
+
+def test_a_line_is_the_weighted_least_squares_fit():
+    times, values, weights = np.random.default_rng(0).random((3, 30))
+    design = np.stack([np.ones(30), times])
+    expected = np.linalg.solve(
+        design * weights @ design.T + np.diag([0, 1 / 0.5]), design @ (weights * values)
+    )
+    assert fit_line.py_func(times, values, weights, 0.5) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("wander", [0, 1e-3])
+def test_a_walk_is_smoothed_as_if_its_step_size_were_known(wander):
+    rng, n = np.random.default_rng(0), np.arange(1, 301)
+    values = np.cumsum(rng.normal(0, wander**0.5, 300)) + rng.normal(0, 0.1, 300)
+    prior = 1 + wander * np.minimum.outer(n, n)
+    expected = prior @ np.linalg.solve(prior + 0.01 * np.eye(300), values)
+    smooth_walk.py_func(values, np.full(300, 100.0))
+    np.testing.assert_allclose(values, expected, atol=1e-6)

@@ -1,0 +1,161 @@
+"""The front end as a stream: chunks, promptness, memory."""
+
+import tracemalloc
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from streamrx.stages.channel.impairments import with_carrier_offset, with_clock_offset
+from streamrx.stages.dot11.modes import Header, ht_mode, legacy_mode
+from streamrx.stages.dot11.transmitter import transmit
+from streamrx.stages.frontend.synchroniser import FrontEnd
+from tests.air import dsss_burst, faded, fingerprint, good_frames, made, noisy, scene
+
+
+def busy_air():
+    """Whole, cut, overlapping and foreign bursts on two antennas."""
+    short, long = made(legacy_mode(54), 14)[0], made(ht_mode(1), 2000, short_gi=True)[0]
+    single = scene(
+        short,
+        12,
+        long,
+        300,
+        long[:, :1500],
+        900,
+        short,
+        50,
+        dsss_burst(60),
+        200,
+        long[:, :700],
+        9 * short,
+        99,
+    )
+    samples = scene(faded(single, 2), faded(made(ht_mode(12), 300)[0], 2), faded(long[:, :3000], 2))
+    samples = noisy(with_carrier_offset(with_clock_offset(samples, 45), 2e5), 25) + 2
+    samples[1, 5000] = np.nan
+    return samples
+
+
+def run(samples, cuts=()):
+    front_end = FrontEnd(len(samples))
+    edges = [0, *sorted(cuts), samples.shape[1]]
+    bursts = [burst for a, b in pairwise(edges) for burst in front_end.push(samples[:, a:b])]
+    return bursts + front_end.finish(), front_end.statistics
+
+
+@pytest.fixture(scope="module")
+def air():
+    samples = busy_air()
+    return samples, *run(samples)
+
+
+def test_bursts_come_in_order_with_their_faults(air):
+    _, bursts, _ = air
+    assert [burst.fault for burst in bursts] == [
+        None,
+        None,
+        "truncated",
+        None,
+        "truncated",
+        None,
+        None,
+        "truncated",
+    ]
+    assert all(earlier.start < earlier.end <= later.start + 4 for earlier, later in pairwise(bursts))
+
+
+@given(st.lists(st.integers(0, 25_000), max_size=40))
+def test_chunk_ends_change_no_bit(air, cuts):
+    samples, bursts, statistics = air
+    chunked, chunked_statistics = run(samples, cuts)
+    assert fingerprint(chunked) == fingerprint(bursts)
+    assert chunked_statistics == statistics
+
+
+def test_one_sample_at_a_time(air):
+    samples, bursts, _ = air
+    assert fingerprint(run(samples, range(samples.shape[1]))[0]) == fingerprint(bursts)
+
+
+@pytest.mark.parametrize("chunk", [1000, 32_768, 77_777])
+def test_chunk_ends_change_no_bit_as_the_buffer_turns_over(air, chunk):
+    longest = faded(made(legacy_mode(6), 4095)[0], 2)
+    samples = noisy(scene(air[0], longest, 40_000, air[0], longest, longest), 25)
+    whole, _ = run(samples)
+    assert sum(burst.signalled.length == 4095 and not burst.fault for burst in whole) == 3
+    assert fingerprint(run(samples, range(0, samples.shape[1], chunk))[0]) == fingerprint(whole)
+
+
+@settings(max_examples=20)
+@given(st.integers(-80, 80))
+def test_a_power_of_two_in_scale_changes_nothing(air, exponent):
+    samples, bursts, _ = air
+    assert fingerprint(run(samples * np.float32(2.0**exponent))[0]) == fingerprint(bursts)
+
+
+@given(st.integers(0, 2200))
+def test_a_stream_may_end_anywhere(count):
+    samples, psdu = made(ht_mode(9), 200)
+    samples = noisy(samples, 30)
+    bursts, _ = run(samples[:, :count])
+    if count >= samples.shape[1]:
+        assert good_frames(bursts) == [(0, psdu)]
+    elif 400 <= count < samples.shape[1] - 16:
+        assert all(burst.fault == "truncated" and burst.end <= count for burst in bursts)
+        assert len(bursts) == 1 or count < 560
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 2000), st.integers(1, 300), st.complex_numbers(width=64)), max_size=4)
+)
+def test_any_damage_leaves_a_finite_observation(patches):
+    samples = noisy(scene(100, made(ht_mode(9), 200)[0], 100), 20)
+    for at, count, value in patches:
+        samples[at % 2, at : at + count] = value
+    bursts, _ = run(samples)
+    assert len(bursts) <= 1
+    for burst in bursts:
+        assert np.isfinite([burst.snr_db, burst.cfo_hz]).all()
+        if seen := burst.observation:
+            assert all(np.isfinite(array).all() for array in vars(seen).values())
+            assert seen.noise.min() > 0
+
+
+@pytest.mark.parametrize(
+    ("mode", "length", "ppm"),
+    [
+        (legacy_mode(54), 14, 0),
+        (legacy_mode(6), 1, 0),
+        (ht_mode(31), 14, 0),
+        (ht_mode(0), 4000, 50),
+        (ht_mode(0), 4000, -50),
+    ],
+)
+def test_a_burst_comes_with_its_last_sample(mode, length, ppm):
+    frame = transmit(bytes(length), Header(mode, length))
+    for lead in range(100, 116, 3):
+        (burst,) = FrontEnd(len(frame)).push(noisy(with_clock_offset(scene(lead, frame), ppm), 30))
+        assert (burst.start, burst.fault) == (lead, None)
+
+
+def test_memory_does_not_grow(air):
+    front_end = FrontEnd(2)
+
+    def held_after(repeats):
+        for _ in range(repeats):
+            front_end.push(air[0])
+        return tracemalloc.get_traced_memory()[0]
+
+    tracemalloc.start()
+    try:
+        assert -held_after(5) + held_after(50) < 50_000
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_wrong_shape_is_refused():
+    with pytest.raises(ValueError, match="shape"):
+        FrontEnd(2).push(np.zeros((3, 100), np.complex64))
