@@ -188,6 +188,11 @@ def test_phase_noise():
     assert psdus(noisy(samples * np.exp(1j * wander), 35)) == [psdu]
 
 
+def test_an_amplifier_that_droops_over_a_long_frame():
+    samples, psdu = made(ht_mode(7), 20_000)
+    assert psdus(noisy(samples * np.linspace(1, 0.85, samples.shape[1]), 28)) == [psdu]
+
+
 def test_a_filter_that_rolls_off_at_the_band_edge():
     samples = unit_capture("dot11n_39mbps.dat")
     response = 1 / (1 + (np.fft.fftfreq(samples.shape[1], 1 / 20e6) / 8e6) ** 12)

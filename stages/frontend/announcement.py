@@ -114,7 +114,9 @@ def _short_training_agrees(history: History, tuning: Tuning, combiner: Combiner)
     """Noise and other frames' data can pass for weak training, but hardly for both fields of one channel."""
     spectra = spectra_of(history, tuning, _SHORT_ENDS, _WINDOWS_EARLY, _limit(tuning, 0))
     match = np.vdot(_SHORT_TRAINING, (spectra.mean(axis=0) * combiner.weights).sum(axis=0))
-    return bool(abs(match) > _MIN_PRESENCE * np.abs(_SHORT_TRAINING) ** 2 @ combiner.gains)
+    promised = np.abs(_SHORT_TRAINING) ** 2 @ combiner.gains
+    deviation = np.sqrt(promised / len(spectra))
+    return bool(abs(match) > max(_MIN_PRESENCE * promised, 3 * deviation))
 
 
 def _limit(tuning: Tuning, symbols: int) -> int:

@@ -18,7 +18,7 @@ from streamrx.stages.simd.kernel import (
     inlined,
     kernel,
 )
-from streamrx.stages.simd.vectors import WIDTH, columns, complex_of, filled, magnitude, packed, viewer
+from streamrx.stages.simd.vectors import WIDTH, columns, complex_of, filled, magnitude, packed
 
 _QUARTER = FFT_SIZE // 4
 _ROOTS = np.exp(-2j * np.pi / FFT_SIZE * np.outer(np.arange(FFT_SIZE), np.arange(_QUARTER))) / 8
@@ -27,7 +27,6 @@ _CIRCLE = np.exp(2j * np.pi / FFT_SIZE * np.arange(FFT_SIZE))
 _UNUSED_BINS = np.arange(HT_TONES[-1] + 1, FFT_SIZE + HT_TONES[0])
 _CEILING = 1e3
 """Times the preamble's amplitude. It keeps a wild sample from overflowing anything."""
-_owned_columns = viewer(WIDTH, owning=True)
 
 
 @dataclass(slots=True)
@@ -124,7 +123,7 @@ def _transform(
                 zeros |= packed(magnitude(x.real) + magnitude(x.imag) == 0) << np.uint64(n)
                 x = (x - dc[antenna]) * gain[antenna]
                 x = complex_of(min(max(x.real, -_CEILING), _CEILING), min(max(x.imag, -_CEILING), _CEILING))
-                _owned_columns(window, n)[()] = x * _owned_columns(ramp, n)[()] * turn
+                columns(window, n)[()] = x * columns(ramp, n)[()] * turn
             for n in range(limit - first, FFT_SIZE):
                 window[n] = 0
             dft(window, early[symbol], spectra[symbol, antenna])

@@ -161,9 +161,10 @@ def _demodulate(
     combined = np.zeros((symbols, FFT_SIZE), np.complex128)
     pilots, squares = np.zeros(symbols, np.complex128), np.zeros(symbols, np.complex128)
     total_gain, full_lead = 1e-30, 1e-30
-    for k in _DATA:
-        total_gain += gains[k]
-        full_lead += 2 * gains[k] ** 2 / (1 + 2 * gains[k])
+    for i in range(_CODED):
+        gain = gains[_DATA[i]]
+        total_gain += gain
+        full_lead += 2 * gain**2 / (1 + 2 * gain)
     for symbol in range(symbols):
         for antenna in range(len(weights)):
             for k in range(FFT_SIZE):
@@ -211,7 +212,7 @@ def _fit(
     coded = np.empty(2 * len(bits))
     register = 0
     for n in range(len(bits)):
-        register = register >> 1 | np.int64(bits[n]) << MEMORY
+        register = register >> 1 | int(bits[n]) << MEMORY
         for output in range(2):
             taps = register & GENERATORS[output]
             taps ^= taps >> 4

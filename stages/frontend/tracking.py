@@ -1,8 +1,8 @@
 """Common phase and clock drift from the pilots of a whole frame.
 
 On tone k of the symbol at time t the phase is `phase + k * drift * t * 2 pi / 64`. A causal loop first
-unwraps both terms. Then the pilots' channel is estimated again from every symbol, drift is fitted as a
-line, and the common phase as a line plus as much random walk as the pilots give evidence of. Training
+unwraps both terms. Then the pilots' channel is estimated again from every symbol, drift and amplitude are
+fitted as lines, and the common phase as a line plus as much random walk as the pilots give evidence of. Training
 symbols count as pilots too, so the track also takes out the rotation between them.
 """
 
@@ -32,6 +32,9 @@ _SPACING = int(PILOT_TONES[1] - PILOT_TONES[0])
 RADIANS_A_TONE = 2 * math.pi / FFT_SIZE
 """The phase slope of a delay of one sample."""
 _TILT_RATE_VARIANCE = (25e-6 * RADIANS_A_TONE) ** 2
+_SWELL_VARIANCE = 1e-6**2
+_MAX_SWELL = 0.25
+"""Over the whole frame."""
 _LOOP_WANDER = 4e-4
 _LOOP_CARRIER_VARIANCE = 5e-4**2
 _SETTLING_VARIANCE = 1e-4**2
@@ -48,6 +51,8 @@ class Track(NamedTuple):
     """Its mean rate, in radians a sample."""
     drift: float
     """How much faster the sender's clock runs, as a fraction."""
+    swell: float
+    """The relative change in amplitude a sample, as when an amplifier warms up."""
     held: int
     """The symbols before the pilots were lost for good."""
     white: Doubles
@@ -69,14 +74,14 @@ def track_of(
     # The streams' pilots are orthogonal over four symbols.
     whole = held - (held - training) % 4 if pilots.shape[1] > 1 else held
     _expect(spectra, pilots, angles, whole, expected)
-    carrier, rate, used = _refine(
+    carrier, rate, swell, used = _refine(
         spectra, expected, times, held, centre, white, noise.narrow, carrier_variance, angles
     )
     _expect(spectra, pilots, angles, whole, expected)
     freedom = _PILOTS * (held - pilots.shape[1]) - used / (2 * antennas)
     _pool_noise(spectra, expected, angles, held, freedom, noise.narrow, noise.freedom, white)
     drift = min(max(rate / RADIANS_A_TONE, -_MAX_DRIFT), _MAX_DRIFT)
-    return Track(angles[0], carrier, drift, held, white)
+    return Track(angles[0], carrier, drift, swell, held, white)
 
 
 @inlined
@@ -213,9 +218,9 @@ def _refine(
     narrow: Doubles2,
     carrier_variance: float,
     angles: OutDoubles2,
-) -> tuple[float, float, float]:
-    """Returns the rates of phase and tilt, and the degrees of freedom that the phase track used."""
-    phases, tilts = np.zeros(len(spectra)), np.empty(held)
+) -> tuple[float, float, float, float]:
+    """Returns the rates of phase, tilt and amplitude, and the degrees of freedom that the phase track used."""
+    phases, tilts, amplitudes = np.zeros(len(spectra)), np.empty(held), np.empty(held)
     phase_weights, tilt_weights = np.empty(held), np.empty(held)
     for n in range(held):
         match, strength, moment, spread = _compare(
@@ -223,11 +228,14 @@ def _refine(
         )
         phase_error, tilt_error = _errors(match, strength, moment, spread)
         phases[n], tilts[n] = angles[0, n] + centre * angles[1, n] + phase_error, angles[1, n] + tilt_error
+        amplitudes[n] = math.sqrt(squared(match)) / strength
         # A symbol whose pilots are far from their size, as in a dropout or a collision, has no say.
-        misfit = (math.sqrt(squared(match)) - strength) ** 2 / strength
+        misfit = (amplitudes[n] - 1) ** 2 * strength
         trust = 2.0 if misfit < 9 + strength / 4 else 1e-9
         phase_weights[n], tilt_weights[n] = trust * strength, trust * spread
     _, rate = fit_line(times, tilts, tilt_weights, _TILT_RATE_VARIANCE)
+    _, swell = fit_line(times, amplitudes, phase_weights, _SWELL_VARIANCE)
+    swell = min(max(swell, -_MAX_SWELL / times[len(spectra) - 1]), _MAX_SWELL / times[len(spectra) - 1])
     offset, carrier = fit_line(times, phases, phase_weights, carrier_variance + _SETTLING_VARIANCE)
     for n in range(held):
         phases[n] -= offset + carrier * times[n]
@@ -235,7 +243,7 @@ def _refine(
     for n in range(len(spectra)):
         angles[1, n] = rate * times[n]
         angles[0, n] = offset + carrier * times[n] + phases[min(n, held - 1)] - centre * angles[1, n]
-    return carrier - centre * rate, rate, used
+    return carrier - centre * rate, rate, swell, used
 
 
 @kernel

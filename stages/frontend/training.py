@@ -34,6 +34,7 @@ def observe(
         layout.times,
         track.phases,
         track.drift,
+        track.swell,
         track.white,
         narrow,
         received,
@@ -53,6 +54,7 @@ def _observe(
     times: Doubles1,
     phases: Doubles1,
     drift: float,
+    swell: float,
     white: Doubles1,
     narrow: Doubles2,
     received: OutComplexes3,
@@ -65,7 +67,7 @@ def _observe(
     turns = np.empty(count, np.complex64)
     for n in range(len(spectra)):
         tilt = drift * times[n] * RADIANS_A_TONE
-        turn, step = phasor(-phases[n] - tilt * tones[0]), phasor(-tilt)
+        turn, step = phasor(-phases[n] - tilt * tones[0]) * (1 / (1 + swell * times[n])), phasor(-tilt)
         turns[0], stride = turn, step * step
         for i in range(1, count):
             turn *= step if tones[i] - tones[i - 1] == 1 else stride  # Over a pilot, or the carrier.
