@@ -1,12 +1,11 @@
 """The SNR at which a curve crosses an error rate, and the gap between two curves.
 
-Intervals come from a Poisson bootstrap over packets. A packet has one weight in every curve, so what
+Intervals come from a Bayesian bootstrap over packets. A packet has one weight in every curve, so what
 the curves have in common, the same bad channels, cancels in a gap.
 """
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +17,9 @@ Curve = Sequence[ErrorRate]
 """In order of SNR."""
 
 _REPLICAS = 2000
+_FAR_DB = 50.0
+_LEAST_SLOPE = 0.2
+"""Of ln PER, for each dB."""
 _UNKNOWN = Measured(math.nan, math.nan, math.nan)
 
 
@@ -37,13 +39,17 @@ def ratio(failed: Sequence[int], reference: Sequence[int]) -> Measured:
 
 
 def _crossings(curve: Curve, level: float) -> NDArray[np.float64]:
-    for above, below in reversed(list(pairwise(curve))):
-        if above.per >= level > below.per:
-            first, second = (np.log(_rates(rate)) for rate in (above, below))
-            # A replica may have no slope; it then lies far to one side, which the percentiles allow for.
-            share = (first - math.log(level)) / np.maximum(first - second, 1e-2)
-            return np.asarray(above.snr_db + share * (below.snr_db - above.snr_db))
-    return np.full(_REPLICAS + 1, math.nan)
+    """The curve's own, then its replicas'. A replica may cross beyond an end, at the curve's mean slope."""
+    if not curve[0].per >= level > curve[-1].per:
+        return np.full(_REPLICAS + 1, math.nan)
+    snrs = np.array([rate.snr_db for rate in curve])
+    heights = np.log([_rates(rate) / level for rate in curve])
+    fall = _FAR_DB * max((heights[0, 0] - heights[-1, 0]) / (snrs[-1] - snrs[0]), _LEAST_SLOPE)
+    snrs = np.r_[snrs[0] - _FAR_DB, snrs, snrs[-1] + _FAR_DB]
+    heights = np.vstack([heights[0] + fall, heights, heights[-1] - fall])
+    last_above = len(snrs) - 2 - np.argmax(heights[-2::-1] >= 0, axis=0)
+    above, below = (heights[last_above + step, range(_REPLICAS + 1)] for step in (0, 1))
+    return np.asarray(snrs[last_above] + np.diff(snrs)[last_above] * above / (above - below))
 
 
 def _rates(rate: ErrorRate) -> NDArray[np.float64]:
@@ -52,11 +58,11 @@ def _rates(rate: ErrorRate) -> NDArray[np.float64]:
 
 
 def _error_counts(failed: Sequence[int]) -> NDArray[np.float64]:
-    """The count itself, then its replicas. None at all counts as half, so that it has a logarithm."""
-    replicas = sum(
-        (np.random.default_rng(index).poisson(1, _REPLICAS) for index in failed), np.zeros(_REPLICAS)
-    )
-    return np.asarray(np.maximum(np.r_[len(failed), replicas], 0.5))
+    """The count itself, then its replicas. None at all counts as half an error, as by Jeffreys' prior."""
+    if not failed:
+        return np.asarray(np.r_[0.5, np.random.default_rng(0).gamma(0.5, size=_REPLICAS)])
+    weights = (np.random.default_rng(index).exponential(size=_REPLICAS) for index in failed)
+    return np.asarray(np.r_[len(failed), sum(weights)])
 
 
 def _summary(values: NDArray[np.float64]) -> Measured:

@@ -1,4 +1,4 @@
-"""The innovations' correlation before and after puncturing (`fig:corr`), and the choice of c (`fig:cpara`)."""
+"""The innovations' correlation, punctured and not (`fig:corr`), and the choice of c (`fig:cpara`)."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -37,17 +37,20 @@ def correlation(bench: Bench) -> Findings:
     figure.colorbar(image, label="|correlation| over E|x[0]|²")
     figure.suptitle(f"Innovations of {count} failed packets, 2x2 at {_SNR_DB} dB, MAP demapper and SOVA")
 
-    def same_symbol(matrices: NDArray[np.complex128]) -> Measured:
-        return Measured.mean_of(np.diagonal(matrices, 2, 1, 2).real.mean(1))
-
-    quantity = "correlation of x[f] with x[f - 2] two ticks before"
+    whole, left = (np.diagonal(each, 2, 1, 2).real.mean(1) for each in (before, in_place))
     claims = [
-        Claim("Innovations two ticks apart are correlated", quantity, same_symbol(before), low=0.3, unit=""),
+        Claim(
+            "Innovations two ticks apart are correlated",
+            "correlation of x[f] with the earlier x[f - 2], over the power of x[0]",
+            Measured.mean_of(whole),
+            low=0.3,
+            unit="",
+        ),
         Claim(
             "Puncturing removes most of that",
-            "the same, of the survivors",
-            same_symbol(in_place),
-            high=0.2,
+            f"the share left among the survivors at c = {_FIGURES_THRESHOLD}",
+            Measured.mean_of(left / whole),
+            high=0.5,
             unit="",
         ),
     ]

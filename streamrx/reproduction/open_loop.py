@@ -91,22 +91,23 @@ def _mse_claims(trials: int) -> list[Claim]:
         optimal = squared_errors(_PAPERS_CASE, "optimal", trials)
         return in_db(1 + (squared_errors(_PAPERS_CASE, kind, trials) - optimal) / optimal.mean())
 
-    many = OpenLoop(_ROWS[-1], _PAPERS_CASE.decision_variance)
-    forms: tuple[tuple[Kind, str, OpenLoop], ...] = (
-        ("optimal", "the optimal", _PAPERS_CASE),
-        ("biased", "the biased", _PAPERS_CASE),
-        ("mismatched", "the mismatched", many),
+    few, many = _PAPERS_CASE, OpenLoop(_ROWS[-1], _PAPERS_CASE.decision_variance)
+    forms: tuple[tuple[Kind, str, OpenLoop, float], ...] = (
+        ("optimal", "optimal MSE", few, few.optimal()),
+        ("orthogonal", "optimal MSE, if errors are independent of the decisions", few, few.optimal()),
+        ("biased", "biased MSE", few, few.biased()),
+        ("mismatched", "mismatched MSE", many, many.mismatched()),
     )
     return [
         *(
             Claim(
-                f"The closed form gives {title} MSE",
+                f"The closed form gives the {title}",
                 f"simulated over closed form; {case.rows} decisions, variance 0.1",
-                in_db(squared_errors(case, kind, trials) / getattr(case, kind)()),
+                in_db(squared_errors(case, kind, trials) / form),
                 low=-0.5,
                 high=0.5,
             )
-            for kind, title, case in forms
+            for kind, title, case, form in forms
         ),
         Claim("Biased errors raise the MSE", "biased over optimal; 12 decisions", excess("biased"), low=0),
         Claim(

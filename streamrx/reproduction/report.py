@@ -10,14 +10,14 @@ from PIL import Image
 from streamrx.reproduction.bench import Effort
 from streamrx.reproduction.claims import CLAIM_HEADINGS, Findings, markdown_table
 
-_COLOURS = 128
+_COLOURS = 256
 
 
 def save_figure(figure: Figure, path: Path) -> None:
     """With a palette, a plot takes a third of the bytes."""
     drawn = io.BytesIO()
     figure.savefig(drawn, format="png")
-    Image.open(drawn).convert("RGB").quantize(_COLOURS, Image.Quantize.FASTOCTREE).save(path, optimize=True)
+    Image.open(drawn).convert("RGB").quantize(_COLOURS, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
 
 
 def write_report(findings: Mapping[str, Findings], effort: Effort, path: Path) -> None:

@@ -1,0 +1,100 @@
+import json
+from functools import cache
+
+import numpy as np
+import pytest
+
+from streamrx.cli import build_app
+from streamrx.errors import InputError
+from streamrx.reproduction import readings
+from streamrx.reproduction.bench import Bench, Effort, setup
+from streamrx.reproduction.catalogue import EXPERIMENTS, experiment
+from streamrx.reproduction.report import write_report
+from streamrx.simulation.api import simulate
+from streamrx.simulation.pools import InlinePool
+from streamrx.simulation.reception import Traffic
+from streamrx.simulation.trials import Score, Scores
+
+TINY = Effort(errors=4, low_per=0.1, packets=16)
+IN_PROCESS = ("correlation", "open-loop", "exit")
+LOSS_DB = {"perfect": 0, "joint": 0, "preamble": 3}
+
+
+@cache
+def needed_db():
+    return 11 + np.random.default_rng(0).exponential(1, 100_000)
+
+
+class Model(InlinePool):
+    """Receivers whose curves lie a known distance apart, at no cost."""
+
+    packets = 0
+
+    def collect(self):
+        block = self._blocks.pop()
+        point, self.packets = block.point, self.packets + len(block.packets)
+        failing = (
+            needed_db()[block.packets] + LOSS_DB.get(point.receiver.estimator, 1) > point.scenario.snr_db
+        )
+        scores = [
+            Score(int(failed), 0.01 * (1 + i % 2)) for i, failed in zip(block.packets, failing, strict=True)
+        ]
+        return block, Scores(scores, Traffic(1000, 2000))
+
+
+def test_the_claims_find_gaps_that_are_known_and_a_second_run_simulates_nothing(tmp_path):
+    first, second = (Bench(Effort(errors=30, low_per=0.05, packets=16), Model(), tmp_path) for _ in range(2))
+    claims = experiment("2x2")(first).claims
+    by_text = {claim.claim: claim for claim in claims}
+    loss, left = (
+        by_text["The preamble alone loses about 3 dB"],
+        by_text["The estimator almost makes up the loss"],
+    )
+    assert (loss.measured.value, left.measured.value) == pytest.approx((3, 1), abs=0.3)
+    assert (loss.verdict, left.verdict) == ("holds", "does not hold")
+    assert experiment("2x2")(second).claims == claims
+    assert first.pool.packets > second.pool.packets == 0
+
+
+@pytest.mark.parametrize("start_db", [9, 14])
+def test_a_curve_ends_on_two_full_points_around_its_level(tmp_path, start_db):
+    curves = Bench(Effort(20, 0.1, 16), Model(), tmp_path).curves({"": setup("perfect", start_db)}, 0.1)
+    above, below = curves[""][-2:]
+    assert above.per >= 0.1 > below.per
+    assert above.errors == below.errors == 20
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_every_experiment_reports_numbers(tmp_path, name):
+    findings = experiment(name)(Bench(TINY, InlinePool() if name in IN_PROCESS else Model(), tmp_path))
+    write_report({name: findings}, TINY, tmp_path / "report.md")
+    assert findings.claims or findings.tables
+    assert all(np.isfinite(claim.measured).all() for claim in findings.claims)
+    assert "nan" not in (tmp_path / "report.md").read_text()
+
+
+def test_every_other_reading_is_a_working_receiver_of_its_own():
+    names = [
+        name for name, kind in vars(readings).items() if getattr(kind, "__module__", "") == readings.__name__
+    ]
+    plugins = {name: f"{readings.__name__}:{name}" for name in names if name[0].isupper()}
+    options = {"snr": 17, "bytes": 400, "packets": 4, "workers": 1}
+    rates = [
+        *simulate(decoder=["sova", plugins.pop("UnscaledSova")], **options),
+        *simulate(estimator=["song", plugins.pop("ExtrinsicSong")], schedule="whole-packet", **options),
+        *simulate(estimator=["punctured", *plugins.values()], **options),
+    ]
+    assert len({rate.mse for rate in rates}) == len(rates) == 12
+    assert all(rate.mse < 0.7 * 10**-1.7 for rate in rates)
+
+
+def test_the_command_writes_a_report_a_figure_and_a_line_a_claim(tmp_path, capfd):
+    def reproduce(*flags):
+        build_app()(["reproduce", "--out", str(tmp_path), "--workers", "1", *flags], standalone_mode=False)
+
+    reproduce("--quick", "--only", "correlation", "--json")
+    assert [json.loads(line)["verdict"] for line in capfd.readouterr().out.splitlines()] == ["holds"] * 2
+    assert "(innovation-correlation.png)" in (tmp_path / "report.md").read_text()
+    assert (tmp_path / "innovation-correlation.png").read_bytes().startswith(b"\x89PNG")
+    with pytest.raises(InputError, match="unknown experiment '5x5'"):
+        reproduce("--only", "5x5")

@@ -1,0 +1,164 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from streamrx.cli import build_app
+from streamrx.errors import InputError
+from streamrx.simulation.api import simulate
+
+psutil = pytest.importorskip("psutil")
+
+SWEEP = ["--snr", "10,11", "--bytes", "60", "--iterations", "2", "--packets", "3000"]
+
+
+@cache
+def undisturbed():
+    return [
+        rate.to_json() for rate in simulate(snr=[10, 11], bytes=60, iterations=2, packets=3000, workers=1)
+    ]
+
+
+@pytest.fixture
+def command(capfd):
+    def run(*arguments):
+        capfd.readouterr()
+        build_app()(["simulate", *map(str, arguments)], standalone_mode=False)
+        lines = capfd.readouterr().out.splitlines()
+        return list(map(json.loads, lines)) if "--json" in arguments else lines
+
+    return run
+
+
+@contextmanager
+def running(*arguments, **options):
+    with subprocess.Popen([sys.executable, "-m", *map(str, arguments)], text=True, **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 200
+    while not (result := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    return result
+
+
+def has_ended(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() == psutil.STATUS_ZOMBIE
+    return True
+
+
+def test_json_lines_have_the_promised_keys_and_a_plot_is_drawn(command, tmp_path):
+    flags = ["--snr", "-10:40:50", "--estimator", "perfect,punctured", "--threshold", "inf", "--packets", 3]
+    lines = command(*flags, "--workers", 1, "--json", "--plot", tmp_path / "plot.png")
+    assert [list(line.values())[:6] for line in lines] == [
+        [11, snr_db, estimator, 3, errors, errors / 3]
+        for estimator in ("perfect", "punctured")
+        for snr_db, errors in ((-10, 3), (40, 0))
+    ]
+    assert list(lines[0])[:7] == ["mcs", "snr_db", "estimator", "packets", "errors", "per", "ci95"]
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_table_has_a_column_for_what_is_swept(command):
+    heading, *rows = command("--snr", 30, "--llr-bits", "4,none", "--packets", 1, "--workers", 1)
+    assert heading.split()[:4] == ["mcs", "estimator", "llr_bits", "snr_db"]
+    assert [row.split()[:4] for row in rows] == [["11", "punctured", bits, "30"] for bits in "4-"]
+
+
+@pytest.mark.parametrize(
+    "flags", [[], ["--iq"], ["--doppler", 300, "--estimator", "perfect"], ["--estimator", "song"]]
+)
+def test_a_failed_packet_fails_the_same_way_alone(command, tmp_path, flags):
+    sweep = ["--snr", 9, "--bytes", 100, "--errors", 3, "--workers", 1, *flags]
+    (point,) = command(*sweep, "--save-failed", tmp_path, "--json")
+    alone = [command("--replay", path, "--json")[0] for path in tmp_path.iterdir()]
+    assert [line["ok"] for line in alone] == [False] * 3
+    assert sum(line["bit_errors"] for line in alone) == point["bit_errors"]
+
+
+def test_a_saved_packet_takes_another_receiver_but_no_other_scenario(command, tmp_path):
+    command("--snr", 13, "--estimator", "preamble", "--errors", 1, "--workers", 1, "--save-failed", tmp_path)
+    (path,) = tmp_path.iterdir()
+    own, perfect = command("--replay", path, "--estimator", "preamble,perfect", "--json")
+    assert perfect["coded_bit_errors"][-1] < own["coded_bit_errors"][-1]
+    with pytest.raises(InputError, match="leave out --snr"):
+        command("--replay", path, "--snr", 3)
+
+    arrays = dict(np.load(path))
+    np.savez(tmp_path / "cut.npz", **arrays | {"received": arrays["received"][:5]})
+    (tmp_path / "short.npz").write_bytes(path.read_bytes()[:5000])
+    np.save(tmp_path / "array.npy", np.zeros(3))
+    (tmp_path / "empty").touch()
+    for name in ("cut.npz", "short.npz", "array.npy", "empty", "absent"):
+        with pytest.raises(InputError, match=name):
+            command("--replay", tmp_path / name)
+
+
+def test_a_version_1_packet_still_opens(command):
+    (line,) = command("--replay", Path(__file__).with_name("packet-v1.npz"), "--json")
+    assert (line["ok"], line["mcs"], line["bytes"]) == (False, 3, 20)
+
+
+@pytest.mark.parametrize("plot", ["plot.txt", "absent/plot.png"])
+def test_a_plot_that_cannot_be_written_is_refused_at_once(command, tmp_path, plot):
+    with pytest.raises(InputError, match="--plot"):
+        command("--plot", tmp_path / plot)
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -signal.SIGKILL)])
+def test_an_ended_run_leaves_no_worker_and_resumes_to_the_same_counts(command, tmp_path, number, status):
+    out = tmp_path / "results.json"
+    arguments = ["streamrx", "simulate", *SWEEP, "--out", out, "--workers", 2, "--lanes", 1]
+    with running(*arguments, stderr=subprocess.PIPE, process_group=0) as run:
+        wait_for(lambda: out.exists() and json.loads(out.read_text())["points"])
+        workers = psutil.Process(run.pid).children()
+        os.killpg(run.pid, number)
+        assert "Traceback" not in run.stderr.read()
+        assert run.wait() == status
+    assert len(workers) == 2
+    wait_for(lambda: all(map(has_ended, workers)))
+    assert 0 < sum(point["counts"]["packets"] for point in json.loads(out.read_text())["points"]) < 6000
+    assert command(*SWEEP, "--out", out, "--workers", 1, "--json") == undisturbed()
+
+
+def test_dask_gives_the_same_counts_though_a_worker_is_killed(tmp_path):
+    pytest.importorskip("distributed")
+    described = tmp_path / "scheduler.json"
+    local = ["--scheduler-file", described, "--host", "127.0.0.1", "--no-dashboard"]
+    local += ["--dashboard-address", "127.0.0.1:0"]
+    worker = ["dask", "worker", *local, "--nthreads", 1, "--no-nanny", "--local-directory", tmp_path]
+
+    def address():
+        with suppress(OSError, ValueError):
+            return json.loads(described.read_text())["address"]
+
+    def kill_one(done, total):
+        if done > 0.3 and doomed.poll() is None:
+            killed_at.append(done)
+            doomed.kill()
+            doomed.wait()
+
+    killed_at = []
+    with running("dask", "scheduler", *local, "--port", 0), running(*worker) as doomed, running(*worker):
+        from distributed import Client
+
+        with Client(wait_for(address), timeout=100) as client:
+            client.wait_for_workers(2)
+        options = {"snr": [10, 11], "bytes": 60, "iterations": 2, "packets": 3000}
+        rates = simulate(scheduler=address(), progress=kill_one, **options)
+    assert killed_at[0] < 2
+    assert [rate.to_json() for rate in rates] == undisturbed()
