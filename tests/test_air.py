@@ -175,6 +175,25 @@ def test_noise_with_dc_or_a_tone_gives_no_burst(hertz, level_db, antennas):
     assert (bursts, statistics.dsss_bursts, statistics.all_zero) == ([], 0, False)
 
 
+@pytest.mark.parametrize("level_db", [0, 6, 25])
+def test_a_narrowband_neighbour_such_as_bluetooth_gives_no_burst(level_db):
+    bits = np.random.default_rng(0).choice([-1, 1], 25_000)
+    keyed = np.exp(1j * np.cumsum(0.3 + 0.05 * np.repeat(bits, 20)))
+    bursts, statistics = acquire(noisy(keyed[None], level_db))
+    assert (bursts, statistics.swapped_preambles) == ([], 0)
+
+
+@pytest.mark.parametrize("kind", ["faint noise", "random bytes"])
+def test_senseless_samples_give_no_false_evidence(kind):
+    if kind == "faint noise":
+        samples = np.round(noisy(np.zeros((1, 200_000)), 10))
+    else:
+        samples = np.frombuffer(np.random.default_rng(0).bytes(1_600_000), np.complex64)[None]
+    bursts, statistics = acquire(samples)
+    assert bursts == []
+    assert statistics.clipped_fraction == statistics.dsss_bursts == statistics.swapped_preambles == 0
+
+
 def test_data_symbols_without_their_preamble_give_no_burst():
     samples = scene(*(made(ht_mode(7), 40_000, seed)[0][:, 800:] for seed in range(5)))
     assert acquire(noisy(faded(samples, 2), 30))[0] == []

@@ -14,7 +14,10 @@ SAMPLES = (_WORDS + 1) * _WORD - 1
 def is_dsss(samples: Complexes) -> bool:
     """Whether despreading samples (antennas, `SAMPLES`) gives a peak at one place in every word."""
     for row in samples.astype(np.complex128):
-        despread = np.correlate(row - row.mean(), _PULSE)
+        row -= row.mean()
+        if np.vdot(row, row).real * len(row) > 2 * np.abs(row).sum() ** 2:  # Too spiky for any radio signal.
+            continue
+        despread = np.correlate(row, _PULSE)
         folded = (despread.real**2 + despread.imag**2).reshape(_WORDS, _WORD)
         typical = np.sort(folded, axis=0)[_WORDS // 2]
         if typical.max() > 4 * typical.mean():

@@ -6,7 +6,7 @@ from streamrx.stages.frontend.arrays import OutCounts1
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.simd.kernel import Complexes, Complexes2, OutComplexes2, OutFloats2, kernel
 
-_NON_FINITE, _LOUD, _ON_RAILS = range(3)
+_NON_FINITE, _LOUD, _ON_RAILS, _FINE = range(4)
 _LARGEST = np.finfo(np.float32).max
 _RAIL_HITS = 16
 """A few samples reach the extremes of any recording."""
@@ -15,7 +15,7 @@ _RAIL_HITS = 16
 class Screen:
     def __init__(self, antennas: int) -> None:
         self._samples = 0
-        self._counts = np.zeros(3, np.int64)
+        self._counts = np.zeros(4, np.int64)
         self._extremes = np.tile(np.array([np.inf, -np.inf], np.float32), (antennas, 2))
 
     def copy(self, samples: Complexes, target: Complexes, at: int) -> None:
@@ -25,14 +25,15 @@ class Screen:
 
     def report(self, statistics: Statistics) -> None:
         """Fill in the counters that describe the raw input."""
-        non_finite, loud, on_rails = self._counts.tolist()
+        non_finite, loud, on_rails, fine = self._counts.tolist()
         lowest, highest = self._extremes[:, ::2], self._extremes[:, 1::2]
         constant = np.flatnonzero((lowest >= highest).all(axis=1)).tolist() if self._samples > 1 else []
         statistics.samples = self._samples
         statistics.non_finite = non_finite
         statistics.all_zero = bool(lowest.min() >= 0 >= highest.max())
         statistics.dead_antennas = tuple(sorted({*statistics.dead_antennas, *constant}))
-        clipped = on_rails >= _RAIL_HITS and len(constant) < len(lowest)
+        # Faint noise in a few levels is always at its extremes, but never far finer in I than in Q.
+        clipped = on_rails >= _RAIL_HITS and fine > 0
         statistics.clipped_fraction = on_rails / loud if clipped else 0.0
 
 
@@ -58,6 +59,7 @@ def _screen(
                 varied = low_i < high_i and low_q < high_q
                 if varied and low_i <= i <= high_i and low_q <= q <= high_q:
                     on_rails += max(abs(i), abs(q)) > quiet
+                    counts[_FINE] += 0 < 8 * min(abs(i), abs(q)) < max(abs(i), abs(q))
                 low_i, high_i, low_q, high_q = min(low_i, i), max(high_i, i), min(low_q, q), max(high_q, q)
                 quiet = np.float32(0.25) * max(high_i, -low_i)
             loud += max(abs(i), abs(q)) > quiet

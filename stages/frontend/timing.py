@@ -30,12 +30,15 @@ _TONES = len(LEGACY_TONES)
 _MIDDLE_ENDS, _MIDDLE_EARLY = np.array([256, 320]), np.full(2, 16)
 _PERIOD_ENDS, _ON_TIME = np.array([189, 253, 317, 381]), np.zeros(4, np.int64)
 _LEVEL_SAMPLES = 256
+_NARROWBAND = 0.8
+"""A correlation from one sample to the next that no OFDM frame reaches."""
 _CLUSTER = 8
 """Taps that hold most of an indoor channel's energy."""
 _SPAN = 12
 _LONGEST_SHIFT = 5
 _MIN_CONCENTRATION = 0.12
 _MIN_REPETITION = 0.2
+_MIN_SWAPPED_REPETITION = 0.45
 
 
 class Miss(Enum):
@@ -49,7 +52,7 @@ def lock(history: History, candidate: Candidate) -> Tuning | Miss:
     antennas = len(history.samples)
     dc, gain = np.empty(antennas, np.complex64), np.empty(antennas, np.float32)
     live, diversity = _level(history.samples, candidate.position + 64 - history.origin, dc, gain)
-    if not live or candidate.periodicity * math.sqrt(diversity) < 0.85 * THRESHOLD:
+    if candidate.periodicity * math.sqrt(diversity) < 0.85 * THRESHOLD:
         return Miss.NO_PREAMBLE
     attempts = [(candidate.carrier, _TRAINING)]
     if abs(candidate.carrier_beside_tone - candidate.carrier) * FFT_SIZE > 1:
@@ -85,19 +88,26 @@ def _align(history: History, tuning: Tuning, training: Floats, live: int, divers
     repetition, period, turn = _best_pair(responses, training)
     tuning.start += (period - 1) * FFT_SIZE
     tuning.carrier += turn / FFT_SIZE
+    if training is _MIRRORED:  # Nothing checks this verdict later.
+        return repetition > _MIN_SWAPPED_REPETITION * live
     return repetition * significance > _MIN_REPETITION
 
 
 @kernel
 def _level(samples: Complexes2, first: int, dc: OutComplexes1, gain: OutFloats1) -> tuple[int, float]:
-    """Set each antenna's mean and gain. Count those that vary, and how many independent ones they equal."""
-    live, coupling = 0, 1e-30
+    """Set each antenna's mean and gain. Count those that vary, and how many independent ones they equal.
+
+    The latter is zero where all hear a narrowband signal, such as Bluetooth, which is nearly periodic.
+    """
+    live, coupling, wide = 0, 1e-30, False
     for antenna in range(len(samples)):
         row = samples[antenna, first:]
-        total, energy = 0j, 0.0
+        total, energy, lagged = 0j, 0.0, 0j
         for n in range(_LEVEL_SAMPLES):
-            total += row[n]
-            energy += squared(np.complex128(row[n]))
+            sample = np.complex128(row[n])
+            total += sample
+            energy += squared(sample)
+            lagged += row[n + 1] * sample.conjugate()
         dc[antenna] = total * (1 / _LEVEL_SAMPLES)
         varying = energy - squared(total) / _LEVEL_SAMPLES
         gain[antenna] = 0
@@ -105,6 +115,7 @@ def _level(samples: Complexes2, first: int, dc: OutComplexes1, gain: OutFloats1)
             continue
         gain[antenna] = min(math.sqrt(_LEVEL_SAMPLES / varying), 1e37)
         live, coupling = live + 1, coupling + 1
+        wide |= squared(lagged - squared(total) / _LEVEL_SAMPLES) < (_NARROWBAND * varying) ** 2
         for other in range(antenna):
             other_row, product = samples[other, first:], 0j
             for n in range(_LEVEL_SAMPLES):
@@ -112,7 +123,7 @@ def _level(samples: Complexes2, first: int, dc: OutComplexes1, gain: OutFloats1)
             product = (product - total * dc[other].conjugate()) * gain[antenna] * gain[other]
             # The power 1.5 discounts the little that a weak preamble has in common across antennas.
             coupling += 2 * min(squared(product) / _LEVEL_SAMPLES**2, 1.0) ** 1.5
-    return live, live * live / coupling
+    return live, live * live / coupling if wide else 0.0
 
 
 @inlined
@@ -123,11 +134,14 @@ def _to_delays(spectra: Complexes, training: Floats) -> None:
         for window in range(len(spectra)):
             spectrum = spectra[window, antenna]
             # No tone may stand far above the others, so that narrow interference has little say.
-            typical = np.float32(0)
-            for k in range(FFT_SIZE):
-                typical += (abs(spectrum[k].real) + abs(spectrum[k].imag)) * abs(training[k])
-            ceiling = typical * np.float32(1.8 / _TONES)
-            energy = np.float32(0.02 * FFT_SIZE)  # Silence stays silent.
+            ceiling = np.float32(np.inf)
+            for _ in range(3):
+                total = np.float32(0)
+                for k in range(FFT_SIZE):
+                    size = min(abs(spectrum[k].real), ceiling) + min(abs(spectrum[k].imag), ceiling)
+                    total += size * abs(training[k])
+                ceiling = total * np.float32(1.3 / _TONES)
+            energy = np.float32(0.01 * FFT_SIZE)  # Silence stays silent.
             for k in range(FFT_SIZE):
                 real = min(max(spectrum[k].real, -ceiling), ceiling) * training[k]
                 imag = min(max(spectrum[k].imag, -ceiling), ceiling) * training[k]

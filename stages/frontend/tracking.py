@@ -1,9 +1,9 @@
 """Common phase and clock drift from the pilots of a whole frame.
 
 On tone k of the symbol at time t the phase is `phase + k * drift * t * 2 pi / 64`. A causal loop first
-unwraps both terms. Then the pilots' channel is estimated again from every symbol, drift and amplitude are
-fitted as lines, and the common phase as a line plus as much random walk as the pilots give evidence of. Training
-symbols count as pilots too, so the track also takes out the rotation between them.
+unwraps both terms. Then the pilots' channel is estimated again from every symbol. Drift and amplitude
+are fitted as lines, and the common phase as a line plus as much random walk as the pilots give evidence
+of. Training symbols count as pilots too, so the track also takes out the rotation between them.
 """
 
 import math
@@ -219,7 +219,7 @@ def _refine(
     carrier_variance: float,
     angles: OutDoubles2,
 ) -> tuple[float, float, float, float]:
-    """Returns the rates of phase, tilt and amplitude, and the degrees of freedom that the phase track used."""
+    """Returns the rates of phase, tilt and amplitude, and the degrees of freedom that the phase used."""
     phases, tilts, amplitudes = np.zeros(len(spectra)), np.empty(held), np.empty(held)
     phase_weights, tilt_weights = np.empty(held), np.empty(held)
     for n in range(held):
