@@ -9,7 +9,8 @@ from streamrx.stages.estimators.punctured import PuncturedEstimator
 class SongEstimator(Estimator):
     """For whole-packet iteration: each pass restarts the paper's filter, and feeds it every symbol once.
 
-    The demapper gets the estimate at the packet's end, or under Doppler the one at its own symbol.
+    The demapper gets the estimate at the packet's end, or under Doppler the one from just before its
+    own symbol, so that a wrong decision cannot confirm itself.
     """
 
     a_posteriori = True  # Stronger than the extrinsic part alone.
@@ -24,7 +25,7 @@ class SongEstimator(Estimator):
 
     def update(self, feedback: Sequence[Feedback]) -> None:
         kalman = PuncturedEstimator(self.preamble, self.setting)
-        self._estimates = []
+        self._estimates = [self.preamble] if self.setting.doppler_hz else []
         for row in feedback:
             # The first report on a symbol is never punctured.
             kalman.update([row._replace(stage=0)])

@@ -3,6 +3,7 @@
 import logging
 import time
 from importlib.metadata import version
+from queue import SimpleQueue
 from typing import Any
 
 from streamrx.errors import InputError, RunError
@@ -25,9 +26,10 @@ class DaskPool(Pool):
             import distributed
         except ImportError:
             raise InputError("--scheduler needs Dask: pip install 'streamrx[dask]'") from None
-        self._distributed, self._address = distributed, address
+        self._address = address
         self._version = version("streamrx")
         self._blocks: dict[Any, Block] = {}
+        self._finished: SimpleQueue[Any] = SimpleQueue()
         self._threads, self._recount_at = 1, 0.0
         if not address.strip():  # Dask would start a cluster of its own.
             raise InputError("--scheduler is empty: give the address that `dask scheduler` prints")
@@ -47,13 +49,13 @@ class DaskPool(Pool):
         return 2 * max(1, self._threads) - len(self._blocks)
 
     def submit(self, block: Block) -> None:
-        self._blocks[
-            self._ask(self._client.submit, _simulate_block, self._version, _Sealed(block), pure=False)
-        ] = block
+        future = self._ask(self._client.submit, _simulate_block, self._version, _Sealed(block), pure=False)
+        self._blocks[future] = block
+        future.add_done_callback(self._finished.put)
 
     def collect(self) -> tuple[Block, Scores]:
-        done, _ = self._ask(self._distributed.wait, list(self._blocks), return_when="FIRST_COMPLETED")
-        future = next(each for each in self._blocks if each in done)
+        while (future := self._finished.get()) not in self._blocks:
+            pass
         return self._blocks.pop(future), self._ask(future.result)
 
     def forget(self) -> None:

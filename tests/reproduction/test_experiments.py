@@ -82,7 +82,7 @@ def test_every_other_reading_is_a_working_receiver_of_its_own():
     rates = [
         *simulate(decoder=["sova", plugins.pop("UnscaledSova")], **options),
         *simulate(estimator=["song", plugins.pop("ExtrinsicSong")], schedule="whole-packet", **options),
-        *simulate(estimator=["punctured", *plugins.values()], **options),
+        *simulate(estimator=["punctured", *plugins.values()], threshold=1, **options),
     ]
     assert len({rate.mse for rate in rates}) == len(rates) == 12
     assert all(rate.mse < 0.7 * 10**-1.7 for rate in rates)
