@@ -86,7 +86,7 @@ class Bench:
         """Each stop has a file of its own, so that experiments share points whatever their order."""
         results = ResultsFile(self.folder / f"{name}.json")
         unique = list(dict.fromkeys(points))
-        sweep = run_sweep(unique, stop, self.pool, results, progress=lambda done: self.on_progress())
+        sweep = run_sweep(unique, stop, self.pool, results, progress=lambda *_: self.on_progress())
         rates = dict(zip(unique, sweep, strict=True))
         return [rates[point] for point in points]
 

@@ -77,8 +77,7 @@ def rates_of(
     with open_pool(workers, scheduler) as pool:
         results.check_writable()
         compile_for(any(point.scenario.iq for point in points), on_compile)
-        report = progress and (lambda done: progress(done, len(points)))
-        yield from run_sweep(points, stop, pool, results, lanes, report)
+        yield from run_sweep(points, stop, pool, results, lanes, progress)
 
 
 def compile_for(iq: bool, progress: Progress | None) -> None:

@@ -33,8 +33,8 @@ def draw_per(panel: Axes, places: Sequence[float], rates: Sequence[ErrorRate], *
     """A curve with 95 % bars. A point with no error shows as a triangle at its upper bound."""
     x, per = np.array(places, float), np.array([rate.per or np.nan for rate in rates])
     low, high = np.array([rate.ci95 for rate in rates]).T
-    style = {"marker": "o", "markersize": 4, "linewidth": 1.3, "elinewidth": 0.6} | style
-    line = panel.errorbar(x, per, [per - low, high - per], **style).lines[0]
+    usual: dict[str, Any] = {"marker": "o", "markersize": 4, "linewidth": 1.3, "elinewidth": 0.6}
+    line = panel.errorbar(x, per, [per - low, high - per], **usual | style).lines[0]
     panel.plot(x[np.isnan(per)], high[np.isnan(per)], "v", color=line.get_color(), fillstyle="none")
     panel.set(yscale="log", ylabel="packet error rate")
 

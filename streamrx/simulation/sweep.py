@@ -9,8 +9,8 @@ from streamrx.simulation.results_file import ResultsFile
 from streamrx.simulation.scenario import Point
 from streamrx.simulation.trials import Block, Scores, automatic_lanes
 
-Progress = Callable[[float], None]
-"""Told how many points are done, fractions included."""
+Progress = Callable[[float, int], None]
+"""Told how many points are done, fractions included, and of how many."""
 
 
 class _Count:
@@ -84,7 +84,7 @@ def run_sweep(
                         del running[block.point]
                     results.save_if_due()
                 if progress:
-                    progress(len(counts) - len(running) + (0 if count.done else count.fraction))
+                    progress(len(counts) - len(running) + (0 if count.done else count.fraction), len(counts))
             yield ErrorRate(point, count.tally)
     finally:
         if not is_saved:
