@@ -51,7 +51,9 @@ def find_table(lines: list[str], dialect: Dialect, name: str) -> Table:
     for shape in shapes:
         weights[shape] += sum(shape)
     if not weights.total():
-        raise InputError(f'{name} is text with no samples in it. Give "I Q" lines or CSV.')
+        raise InputError(
+            f'{name} is text with no samples. Give "I Q" lines or CSV, or --format if it is binary.'
+        )
     shape = weights.most_common(1)[0][0]
     first = shapes.index(shape)
     body = [row for row, its_shape in zip(numbers, shapes, strict=True) if its_shape == shape]

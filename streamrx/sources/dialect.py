@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 # Brackets round a sample or a list carry nothing; nor do Ctrl-Z and the marks of concatenated files.
 _TIDY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009", "--   ", "()[]{}\x1a\ufeff")
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A).*")  # but not a spreadsheet's #N/A or #DIV/0!
 _SPACED_SIGN = re.compile(r" *([-+]) *")
 _NUMERIC_LINE = re.compile(r"[^A-DF-HK-Za-df-hk-z]*\d[^A-DF-HK-Za-df-hk-z]*")
 
@@ -33,7 +34,7 @@ class Dialect:
 
     def fields(self, line: str) -> list[str]:
         """A row's fields, without quotes, comments, or the empty ones at its end."""
-        line = line.partition("#")[0]
+        line = _COMMENT.sub("", line)
         if self.quoted_rows:
             line = line.replace('"', "")
         if '"' in line:

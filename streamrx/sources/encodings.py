@@ -1,4 +1,4 @@
-"""Which encoding a text file has."""
+"""Whether bytes are text, and in which encoding."""
 
 import codecs
 
@@ -19,3 +19,15 @@ def text_encoding(head: bytes) -> str:
     if 4 * head[1::2].count(0) > len(head):
         return "utf-16-le"
     return "utf-16-be" if 4 * head[::2].count(0) > len(head) else "utf-8-sig"
+
+
+def is_legible(head: bytes) -> bool:
+    text = head.decode(text_encoding(head), errors="replace")
+    return not any(character < " " and character not in "\t\r\n\x1a" for character in text[:4096])
+
+
+def is_text(head: bytes) -> bool:
+    """Quiet samples with some DC can be legible too, but do not come as words or numbers."""
+    text = head.decode(text_encoding(head), errors="replace")
+    separators = sum(map(text.count, " \t\r\n,;|"))
+    return is_legible(head) and 64 * separators > len(text) > 64 * text.count("\ufffd")

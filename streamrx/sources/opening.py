@@ -19,7 +19,8 @@ from streamrx.sources.options import SourceOptions
 from streamrx.sources.raw import RawSource
 from streamrx.sources.replay import Replay
 from streamrx.sources.sigmf import ARCHIVE, open_archive, open_sigmf, sigmf_file_for
-from streamrx.sources.text import HEAD_BYTES, TextSource, is_legible, is_text
+from streamrx.sources.text import HEAD_BYTES, TextSource
+from streamrx.sources.encodings import is_legible, is_text
 from streamrx.sources.wav import is_wav, open_wav_file, open_wav_stream
 from streamrx.stages.dot11.modes import MAX_ANTENNAS
 

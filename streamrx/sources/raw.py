@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from streamrx.errors import InputError
 from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Source
+from streamrx.sources.encodings import is_text
 from streamrx.sources.feeds import BLOCK_BYTES, Block, Feed, FileFeed
 from streamrx.sources.inference import plausible_types, telling_blocks
 from streamrx.sources.sample_types import SAMPLE_TYPES, Converter, SampleType, find_sample_type
@@ -72,6 +73,8 @@ class RawSource(FedSource):
             self.note(f"{self.feed.name} ends {len(rest)} bytes into a sample of {stride}: it was cut off.")
 
     def likelier_format(self) -> str | None:
+        if is_text(self._excerpt):
+            return "text"
         plausible = plausible_types(self._excerpt)
         return plausible[0].name if len(plausible) == 1 and plausible[0] != self.sample_type else None
 

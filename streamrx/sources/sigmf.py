@@ -201,7 +201,9 @@ def sigmf_file_for(path: Path) -> Path | None:
     if path.suffix == DATA:
         return beside
     try:
-        dataset = Metadata(_Files().read(str(beside)), str(beside)).text("core:dataset")
+        fields = Metadata(_Files().read(str(beside)), str(beside)).fields
     except InputError:
         return None
-    return beside if dataset == path.name else None
+    # Our own annotations hold only what an earlier run assumed.
+    is_ours = "streamrx:annotated" in fields
+    return beside if fields.get("core:dataset") == path.name and not is_ours else None

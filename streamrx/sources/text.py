@@ -27,18 +27,6 @@ _MAX_LINE = 1 << 18
 _MAX_FOOTER_LINES = 20
 
 
-def is_legible(head: bytes) -> bool:
-    text = head.decode(text_encoding(head), errors="replace")
-    return not any(character < " " and character not in "\t\r\n\x1a" for character in text[:4096])
-
-
-def is_text(head: bytes) -> bool:
-    """Quiet samples with some DC can be legible too, but do not come as words or numbers."""
-    text = head.decode(text_encoding(head), errors="replace")
-    separators = sum(map(text.count, " \t\r\n,;|"))
-    return is_legible(head) and 64 * separators > len(text) > 64 * text.count("\ufffd")
-
-
 class TextSource(FedSource):
     """`head` is the feed's first `HEAD_BYTES`, which settle the encoding, the dialect and the columns."""
 
@@ -135,6 +123,7 @@ class TextSource(FedSource):
                 elif not strays:
                     rows.append(row)
                 if strays and (row is not None or len(strays) > _MAX_FOOTER_LINES):
+                    yield self._array(rows)
                     raise self._damaged(strays[0])
             yield self._array(rows)
         if strays:
@@ -151,7 +140,7 @@ class TextSource(FedSource):
 
     def _plain_rows(self, text: str) -> NDArray[Any] | None:
         """What `_row` would give, but several times sooner; None if anything is out of the ordinary."""
-        if self._table.is_complex or self._dialect.grouping_mark:
+        if self._table.is_complex or self._dialect.grouping_mark or "#" in text:
             return None
         lines = text.replace(self._dialect.decimal_mark, ".").split("\n")
         with suppress(ValueError), warnings.catch_warnings(action="ignore"):
@@ -176,6 +165,7 @@ class TextSource(FedSource):
                     values.pop()  # cut off inside a number
                 for index, value in enumerate(values):
                     if not self._fits(value):
+                        yield self._array(values[:index])
                         raise self._damaged(f"value {count + index + 1} ({fields[index]!r:.60})")
                 if len(rest) > _MAX_LINE:
                     raise self._damaged(f"value {count + 1} (over {_MAX_LINE} characters)")

@@ -86,6 +86,7 @@ def test_a_wrong_flag_is_obeyed_and_the_right_type_is_known(tmp_path):
     path = written(tmp_path / "capture", stored(recording(), "<i2")[0])
     assert open_source(path, format="cf32").likelier_format() == "ci16_le"
     assert open_source(path, format="sc16").likelier_format() is None
+    assert open_source(written(path, b"12 -7\n" * 999), format="ci16").likelier_format() == "text"
 
 
 @pytest.mark.parametrize(

@@ -115,6 +115,7 @@ def test_a_cut_off_last_row_is_reported(tmp_path):
         (lambda: rows("{i},{q}").replace(".", ","), "decimal marks"),
         (lambda: rows("{i}\n{q}").replace(".", ","), "decimal marks"),
         (lambda: "I,Q\n", "no samples"),
+        (lambda: rows("{i},{q}") + "#DIV/0!,1\n1,2\n", "line 6001"),
         (lambda: "I,Q\nn/a,1\n" + rows("{i},{q}"), "line 2"),
         (lambda: "I,Q\n" + rows("{i},"), "only one of I and Q"),
         (lambda: re.sub(r"-([\d.]+)", r"(\1)", rows("{i},{q}")), "in brackets"),

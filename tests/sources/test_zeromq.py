@@ -107,6 +107,8 @@ def test_gaps_in_the_offsets_are_losses(width):
 @pytest.mark.parametrize("kind", [zmq.PUSH, zmq.XPUB], ids=["push", "pub"])
 def test_a_slow_reader_holds_up_push_and_counts_what_pub_loses(monkeypatch, kind):
     monkeypatch.setattr(zeromq, "BUFFER_BYTES", 5 << 20)
+    arrivals, put = [], zeromq._Backlog.put
+    monkeypatch.setattr(zeromq._Backlog, "put", lambda *arguments: arrivals.append(put(*arguments)))
     counting = np.arange(2_000_000).astype(np.complex64)
     messages = [part.tobytes() for part in np.split(counting, 200)]
     with (
@@ -115,7 +117,9 @@ def test_a_slow_reader_holds_up_push_and_counts_what_pub_loses(monkeypatch, kind
     ):
         position = lost = 0
         for chunk in chunks:
-            time.sleep(0 if position else 1.0)
+            time.sleep(0.02)
+            while kind == zmq.XPUB and len(arrivals) < len(messages):
+                time.sleep(0.02)
             position, lost = position + chunk.lost, lost + chunk.lost
             assert_array_equal(chunk.samples[0], counting[position : position + chunk.samples.shape[1]])
             if (position := position + chunk.samples.shape[1]) == len(counting):
