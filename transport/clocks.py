@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-_WINDOW_NS = 5_000_000_000
+_WINDOW_NS = 2_000_000_000
 _WINDOWS = 4096
 
 
@@ -17,7 +17,7 @@ class _Trip(NamedTuple):
 
 
 class RemoteClock:
-    """Keeps the quickest round trip of every five seconds, and so follows drift."""
+    """Keeps the quickest round trip of every two seconds, and so follows drift."""
 
     def __init__(self) -> None:
         self._trips: deque[_Trip] = deque(maxlen=_WINDOWS)
@@ -33,9 +33,9 @@ class RemoteClock:
             self._trips[-1] = trip
 
     def _trusted(self) -> list[_Trip]:
-        """A window in which every trip met a busy process says less than its neighbours do."""
-        quickest = min((trip.duration for trip in self._trips), default=0)
-        return [trip for trip in self._trips if trip.duration <= 2 * quickest] or [_Trip(0, 0, 0)]
+        """The window that is still open counts once it has had a trip as quick as the others'."""
+        *closed, latest = self._trips or [_Trip(0, 0, 0)]
+        return closed if closed and latest.duration > max(closed).duration else [*closed, latest]
 
     @property
     def offset(self) -> int:

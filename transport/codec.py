@@ -56,7 +56,7 @@ class Codec(Generic[M]):
 
 def _array_fields(value: object) -> object:
     if isinstance(value, np.ndarray):
-        return _ELEMENT_CODES[value.dtype], value.shape, value.data
+        return _ELEMENT_CODES[value.dtype], value.shape, np.ascontiguousarray(value).data
     if isinstance(value, np.generic):
         return value.item()
     raise TypeError(f"a message cannot carry a {type(value).__name__}")

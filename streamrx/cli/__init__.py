@@ -42,10 +42,7 @@ def build_app() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
     for name in COMMANDS:
-        try:
-            app.command(name)(getattr(import_module(f"{__name__}.{name}"), name))
-        except ModuleNotFoundError:  # TEMPORARY
-            pass
+        app.command(name)(getattr(import_module(f"{__name__}.{name}"), name))
     return app
 
 

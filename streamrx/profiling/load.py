@@ -58,9 +58,9 @@ class Load:
 class Looped(Source):
     """Generated traffic. It is made beforehand and repeated, so that making it is not what gets measured."""
 
-    def __init__(self, traffic: Traffic) -> None:
+    def __init__(self, traffic: Traffic, packets: int | None = None) -> None:
         self.antennas = traffic.antennas
-        self._packets = traffic.packets
+        self._packets = traffic.packets if packets is None else packets
         distinct = max(_DISTINCT_SAMPLES // (traffic.header.samples * self.antennas), 1)
         stretches = itertools.islice(traffic.stretches(), 1, distinct + 1)
         self._stretches = [samples for samples, _ in stretches]

@@ -47,9 +47,13 @@ def pipeline_timing(profile: Profile) -> Figure:
     _draw_works(
         by_time, works, (works["start"] - works["start"][0]) / 1e6, (works["end"] - works["start"]) / 1e6
     )
+    for symbol in np.unique(works["symbol"][works["symbol"] != ABSENT]):
+        path = works[works["symbol"] == symbol]
+        times = (path["start"] - works["start"][0]) / 1e6
+        by_time.plot(times, path["actor"], color=_SYMBOL_COLOURS(symbol % 8), linewidth=1.2, zorder=0)
     by_time.set_xlabel("measured time (ms)")
     lanes = len(trace.batches[batch])
-    title = f"The same work as it ran: {profile.placement}, {lanes} frame{'s' * (lanes > 1)} a message"
+    title = f"The same work as it ran, each symbol joined by a line: {profile.placement}, {lanes} frame{'s' * (lanes > 1)} a message"
     by_time.set_title(title, loc="left", fontsize=10)
     return figure
 

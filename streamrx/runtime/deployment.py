@@ -3,11 +3,11 @@
 import os
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
-from typing import TYPE_CHECKING
 
 import trio
 
 from streamrx.receiver import Receiver
+from streamrx.runtime.cluster import Cluster
 from streamrx.runtime.control import ControlLink
 from streamrx.runtime.launcher import Launcher
 from streamrx.runtime.placement import Process, check_cpus, place_locally
@@ -17,9 +17,6 @@ from streamrx.runtime.supervisor import Crew
 from streamrx.runtime.topology import DEFAULT_PORT, Topology, read_topology
 from streamrx.transport.keys import Credentials
 from streamrx.transport.network import Network, Reach, open_network, private_folder, resolve
-
-if TYPE_CHECKING:
-    from streamrx.runtime.cluster import Cluster
 
 
 @asynccontextmanager
@@ -34,8 +31,6 @@ async def deploy(
         topology = read_topology(runtime.topology) if runtime.topology else None
         cluster: Cluster | None = None
         if runtime.scheduler:
-            from streamrx.runtime.cluster import Cluster
-
             if topology:
                 topology.place(receiver.iterations)
             cluster = await trio.to_thread.run_sync(

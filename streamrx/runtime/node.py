@@ -113,13 +113,16 @@ class _Agent:
                 f"the supervisor has been silent for {orders.give_up:g} s, so node {orders.name} stops"
             )
         raise RunError(
-            f"no supervisor answered at {address} in {orders.wait:g} s. Start one with the same topology and keys."
+            f"no supervisor answered at {address} in {orders.wait:g} s. "
+            "Start one with the same topology and keys."
         )
 
     async def obey(self) -> None:
         while True:
             _, message = await self._link.receive()
             self._silence = 0.0
+            if isinstance(message, protocol.Refusal | protocol.Finish):
+                self._link.send(protocol.Farewell(0))
             match message:
                 case protocol.Refusal(reason):
                     raise RunError(reason)

@@ -99,7 +99,7 @@ class Finish(NamedTuple):
 
 
 class Farewell(NamedTuple):
-    """Worker to supervisor: all its records are sent."""
+    """The answer to `Finish`, after a worker's last records. A node's token is 0."""
 
     token: int
 

@@ -169,7 +169,7 @@ class Session:
                     await supervisor.finish()
                     nursery.cancel_scope.cancel()
             finally:
-                supervisor.close()
+                await supervisor.close()
 
     def _compile(self) -> None:
         def progress(done: int, total: int) -> None:

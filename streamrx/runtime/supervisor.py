@@ -27,6 +27,7 @@ from streamrx.runtime.trace import TraceLog
 from streamrx.transport.clocks import RemoteClock
 
 _FIRST_PINGS = 8
+_PARTING_SECONDS = 2
 
 
 class Traffic(Protocol):
@@ -156,17 +157,24 @@ class Supervisor:
     async def finish(self) -> None:
         """Have every worker send its last records."""
         self._finishing = True
+        if not self._log:
+            return
         self._send_to_workers(protocol.Finish(True))
-        with trio.move_on_after(self._patience if self._log else 0):
+        with trio.move_on_after(self._patience):
             while not all(worker.finished for worker in self._workers.values()):
                 await trio.sleep(0.002)
 
-    def close(self) -> None:
-        """Tell the nodes how the run ended."""
+    async def close(self) -> None:
+        """Tell the nodes how the run ended. Closing a socket can cost its last messages, so they answer."""
         self._collect_own_records()
-        for peer, _ in self._nodes.values():
-            assert self._crew
-            self._crew.link.send(protocol.Finish(self._finishing), peer)
+        if self._crew:
+            peers = {peer for peer, _ in self._nodes.values()}
+            for peer in peers:
+                self._crew.link.send(protocol.Finish(self._finishing), peer)
+            with trio.move_on_after(_PARTING_SECONDS, shield=True):
+                while peers:
+                    peer, message = await self._crew.link.receive()
+                    peers -= {peer} if isinstance(message, protocol.Farewell) else set()
 
     def _hear(self, link: ControlLink, worker: _Worker, message: protocol.Control) -> None:
         match message:
@@ -201,7 +209,7 @@ class Supervisor:
             crew.link.send(protocol.Refusal(f"node {name:.64} is refused: {why}"), peer)
             return
         if why := _objection(hello, state, crew.digest):
-            self._nodes.pop(name, None)
+            self._nodes[name] = peer, instances
             crew.link.send(protocol.Refusal(f"node {name} is refused: {why}"), peer)
             raise RunError(f"node {name} is refused: {why}")
         assert state
@@ -291,7 +299,7 @@ class Supervisor:
         ]
         missing = f"no word from {'; '.join(absent)}" if absent else f"no link from {', '.join(links[:4])}"
         if crew.refused:
-            return f"{missing}. A key that is not on the list was refused, from {', '.join(sorted(crew.refused))}."
+            return f"{missing}. An unlisted key was refused, from {', '.join(sorted(crew.refused))}."
         return f"{missing}. Check that every node is running, with the same keys, and can reach the others."
 
     def _launch(self) -> None:
@@ -312,7 +320,7 @@ class Supervisor:
 def _objection(hello: protocol.Hello, state: NodeState | None, digest: str) -> str:
     """Why a node cannot take part, if it cannot."""
     if hello.protocol != PROTOCOL_VERSION or state is None:
-        return f"it speaks protocol {hello.protocol}, and the supervisor {PROTOCOL_VERSION}. Install one release."
+        return f"it speaks protocol {hello.protocol}, not {PROTOCOL_VERSION}. Install one release on both."
     if state.release != (release := version("streamrx")):
         return f"it runs streamrx {state.release}, and the supervisor {release}. Install one release."
     if state.topology != digest:

@@ -80,7 +80,8 @@ def _slices(trace: Trace, tracks: list[str]) -> Iterator[str]:
             labels += f',"estimate":{estimate}'
         if feedback != ABSENT:
             labels += f',"feedback":{feedback}'
-        yield f'{heads[actor]}{(start - origin) / 1e3:.3f},"dur":{(end - start) / 1e3:.3f},"args":{{{labels}}}}}'
+        times = f'{(start - origin) / 1e3:.3f},"dur":{(end - start) / 1e3:.3f}'
+        yield f'{heads[actor]}{times},"args":{{{labels}}}}}'
 
 
 def _flows(trace: Trace, tracks: list[str]) -> Iterator[str]:

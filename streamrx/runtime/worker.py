@@ -27,7 +27,6 @@ def main() -> None:
     from streamrx.runtime.worker_loop import serve
 
     trio.run(serve, orders)
-    os._exit(0)
 
 
 def _leave_with_launcher(folder: str) -> None:

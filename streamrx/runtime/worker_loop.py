@@ -20,7 +20,7 @@ _ROWS_A_MESSAGE = 20_000
 
 
 async def serve(orders: dict[str, Any]) -> None:
-    """See `Launcher` for the orders."""
+    """Runs until its launcher kills it. See `Launcher` for the orders."""
     credentials = orders["credentials"] and Credentials(**orders["credentials"])
     reach = Reach(orders["folder"], orders["host"], orders["ports"] and range(*orders["ports"]), credentials)
     async with open_network(reach) as network:
@@ -45,7 +45,6 @@ class _Worker:
             self._host.start(nursery)
             nursery.start_soon(self._keep_beating)
             await self._obey()
-            nursery.cancel_scope.cancel()
 
     async def _obey(self) -> None:
         while True:
@@ -61,7 +60,6 @@ class _Worker:
                 case protocol.Finish():
                     self._send_records()
                     self._link.send(protocol.Farewell(self._token))
-                    return
 
     async def _load_kernels(self) -> None:
         """Not before the first wiring, by when they are in the cache; and in a thread, to keep beating."""

@@ -1,0 +1,101 @@
+"""Inputs, processes and comparisons that the runtime's tests share."""
+
+import json
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from functools import cache
+
+import numpy as np
+import psutil
+
+import streamrx
+
+COMMAND = [sys.executable, "-P", "-m", "streamrx"]
+
+
+@cache
+def mixed_samples():
+    """Frames of several modes and lengths, some shorter than the pipeline is deep, some too noisy to decode."""
+    kinds = [
+        {"mcs": 11, "bytes": 400, "snr": 12.5, "packets": 14},
+        {"legacy_rate": 54, "bytes": 14, "snr": 25, "packets": 3},
+        {"mcs": 3, "bytes": 60, "ampdu": 3, "short_gi": True, "snr": 12.5, "packets": 3},
+        {"mcs": 16, "bytes": 50, "snr": 25, "packets": 1},
+        {"mcs": 11, "bytes": 395, "snr": 12.5, "packets": 9},
+    ]
+    return np.hstack(
+        [streamrx.generate(rx=2, cfo=9e3, seed=n, **kind).samples for n, kind in enumerate(kinds)]
+    )
+
+
+@cache
+def mixed_frames(**options):
+    return streamrx.decode(mixed_samples(), processes=1, **options)
+
+
+def mixed_file(folder):
+    np.save(folder / "mixed.npy", mixed_samples())
+    return folder / "mixed.npy"
+
+
+def mixed_lines():
+    return [json.dumps(frame.to_json()) for frame in mixed_frames()]
+
+
+def normalised(text):
+    return [json.dumps(json.loads(line)) for line in text.splitlines()]
+
+
+def slices(path):
+    return [event for event in json.loads(path.read_text())["traceEvents"] if event["ph"] == "X"]
+
+
+def workers_of(pid=None):
+    """The worker processes below a process, by default this one."""
+    found = []
+    for child in psutil.Process(pid).children(recursive=True):
+        with suppress(psutil.Error):
+            if "streamrx.runtime.worker" in child.cmdline():
+                found.append(child)
+    return found
+
+
+def wait_until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+    return result
+
+
+def is_gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@contextmanager
+def started(*arguments, prefix=(), **options):
+    """`streamrx ARGUMENTS` in the background, killed at the end if it is still there."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([*prefix, *COMMAND, *map(str, arguments)], **pipes | options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def run(*arguments, **options):
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options
+    )

@@ -1,0 +1,106 @@
+"""Damaged messages, sent to our own stages and to our own run's inboxes."""
+
+import tracemalloc
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zmq
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import streamrx
+from streamrx.receiver import Receiver, design_of
+from streamrx.runtime.protocol import data_codec
+from streamrx.stages.dot11.modes import ht_mode
+from streamrx.stages.pipeline.graph import turbo_actors
+from streamrx.stages.pipeline.messages import Llrs, MessageError
+from streamrx.stages.pipeline.scheduler import make_stage, run_batch
+from streamrx.transport.codec import MAX_MESSAGE_BYTES, CodecError
+from tests.runtime.runs import mixed_frames, mixed_samples, workers_of
+from tests.stages.synthetic import batch_of, observe
+
+DESIGN = design_of(Receiver(iterations=3))
+WRONG_VALUES = st.one_of(
+    st.integers(-3, 70_000),
+    st.sampled_from([None, True, 2**61, (), (1, 2, 3), (2**40,), (b"x",)]),
+    st.builds(
+        np.zeros,
+        st.lists(st.integers(0, 53), min_size=1, max_size=3),
+        st.sampled_from(["f4", "c8", "u1", "i4"]),
+    ),
+)
+
+
+@pytest.fixture(scope="module")
+def conversation():
+    """Every message of one batch, after the actor that it is for."""
+    batch = batch_of([observe(np.random.default_rng(0), ht_mode(11), 60, 20, 2)])
+    posts = [*batch.opening_posts(0, 0, 3), *batch.symbol_posts(0)]
+    run_batch(DESIGN, batch, lambda _, work: posts.extend(work.posts))
+    return [(actor, message) for actors, message in posts for actor in actors]
+
+
+def replay(stage, messages):
+    codec, works = data_codec(), []
+    for message in messages:
+        with suppress(CodecError, MessageError):
+            stage.accept(codec.decode(codec.encode(message))[0])
+        works.extend(iter(stage.step, None))
+    return works
+
+
+@settings(max_examples=400)
+@given(actor=st.sampled_from(turbo_actors(3)), data=st.data())
+def test_a_stage_survives_any_wrong_field_and_then_serves_the_next_batch(conversation, actor, data):
+    own = [message for receiver, message in conversation if receiver == actor]
+    damaged = list(own)
+    for _ in range(data.draw(st.integers(1, 3))):
+        victim = data.draw(st.sampled_from(own) | st.sampled_from([message for _, message in conversation]))
+        change = {data.draw(st.sampled_from(victim._fields)): data.draw(WRONG_VALUES)}
+        damaged.insert(data.draw(st.integers(0, len(damaged))), victim._replace(**change))
+    stage = make_stage(actor, DESIGN)
+    replay(stage, damaged)
+    fresh = [
+        own[0]._replace(batch=10**6, oldest=10**6),
+        *(message._replace(batch=10**6) for message in own[1:]),
+    ]
+    expected = replay(make_stage(actor, DESIGN), fresh)
+    assert [work.tick for work in replay(stage, fresh)] == [work.tick for work in expected] != []
+
+
+def test_a_flood_for_batches_that_never_open_takes_bounded_memory(conversation):
+    stage, opening = make_stage("demapper-1", DESIGN), conversation[0][1]
+    tracemalloc.start()
+    try:
+        for number in range(1000):
+            stage.accept(Llrs(10**6 + number, 0, np.zeros(1 << 17, np.complex64), None))
+        flooded = tracemalloc.get_traced_memory()[0]
+        stage.accept(opening._replace(batch=2 * 10**6, oldest=2 * 10**6))
+        assert tracemalloc.get_traced_memory()[0] < 1 << 22 < flooded < 70 << 20
+    finally:
+        tracemalloc.stop()
+
+
+def test_garbage_on_every_socket_of_a_run_changes_nothing(conversation):
+    rng, codec = np.random.default_rng(0), data_codec()
+    garbage = [rng.bytes(size) for size in rng.integers(0, 3000, 100)]
+    for _, message in conversation:
+        data = codec.encode(message)
+        garbage += [data, data[: rng.integers(len(data))], data + b"\0"]
+    garbage.append(bytes(MAX_MESSAGE_BYTES + 1))
+    frames = streamrx.decode_iter(mixed_samples(), processes=2, lanes=1, symbol_clock="3ms", patience=1)
+    first = next(frames)
+    (worker,) = workers_of()
+    folder = Path(next(link.laddr for link in worker.net_connections("unix") if link.laddr)).parent
+    with zmq.Context() as context:
+        for path in folder.iterdir():
+            with context.socket(zmq.DEALER if path.name == "control" else zmq.PUSH) as sender:
+                sender.linger, sender.sndhwm = 2000, 0
+                sender.connect(f"ipc://{path}")
+                for data in garbage:
+                    sender.send(data, copy=False)
+    rest = [next(frames) for _ in range(3)]
+    assert worker.is_running()
+    assert [first, *rest, *frames] == mixed_frames()

@@ -1,0 +1,173 @@
+import os
+import random
+import signal
+import time
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+import streamrx
+from streamrx.runtime import ledger
+from streamrx.transport.links import Outlet
+from tests.runtime.runs import (
+    is_gone,
+    mixed_file,
+    mixed_frames,
+    mixed_lines,
+    mixed_samples,
+    normalised,
+    started,
+    wait_until,
+    workers_of,
+)
+
+SLOWLY = {"lanes": 1, "symbol_clock": "2ms"}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_killed_or_frozen_worker_costs_no_frame(seed):
+    rng, frames = random.Random(seed), []
+    moments = rng.sample(range(12), 2)
+    struck = set()
+    for frame in streamrx.decode_iter(mixed_samples(), processes=3, patience=1, **SLOWLY):
+        frames.append(frame)
+        if frame.index in moments:
+            victim = rng.choice([worker for worker in wait_until(workers_of) if worker not in struck])
+            victim.send_signal(signal.SIGSTOP if seed % 2 else signal.SIGKILL)
+            struck.add(victim)
+    assert frames == mixed_frames()
+    assert all(map(is_gone, struck))
+    assert not workers_of()
+
+
+def test_lost_messages_are_noticed_and_the_frames_sent_again(monkeypatch):
+    send, sent = Outlet.send, iter(range(10**9))
+    monkeypatch.setattr(Outlet, "send", lambda self, data: next(sent) in (5, 400, 2000) or send(self, data))
+    assert streamrx.decode(mixed_samples(), processes=2, lanes=2, patience=0.5) == mixed_frames()
+    assert next(sent) > 2000
+
+
+def test_a_slow_reader_only_slows_the_run(monkeypatch):
+    monkeypatch.setattr(ledger, "MAX_FRAMES", 4)
+    with closing(
+        streamrx.decode_iter(mixed_samples(), processes=2, lanes=1, patience=2, restarts=0)
+    ) as frames:
+        first = next(frames)
+        time.sleep(3)
+        assert [first, *frames] == mixed_frames()
+
+
+def test_a_source_that_cannot_wait_sheds_whole_frames_and_reports_each(monkeypatch):
+    monkeypatch.setattr(ledger, "MAX_FRAMES", 4)
+    frames = streamrx.decode(mixed_samples(), processes=1, replay=100)
+    dropped = [frame for frame in frames if frame.status == "dropped"]
+    assert 0 < len(dropped) < len(frames)
+    assert all("behind" in frame.reason and not frame.psdu for frame in dropped)
+    for frame, whole in zip(frames, mixed_frames(), strict=True):
+        assert frame == whole or (frame.status, frame.start) == ("dropped", whole.start)
+
+
+@pytest.fixture
+def long_run(tmp_path_factory):
+    """A decode that is under way, its workers, and the folder of its temporary files."""
+    folder, scratch = tmp_path_factory.mktemp("in"), tmp_path_factory.mktemp("t")
+    flags = (
+        "--json",
+        "--processes",
+        3,
+        "--lanes",
+        1,
+        "--symbol-clock",
+        "20ms",
+        "--restarts",
+        0,
+        "--patience",
+        60,
+    )
+    with started("decode", mixed_file(folder), *flags, env=os.environ | {"TMPDIR": str(scratch)}) as process:
+        assert normalised(process.stdout.readline()) == mixed_lines()[:1]
+        workers = workers_of(process.pid)
+        sockets = [path for worker in workers for c in worker.net_connections("unix") if (path := c.laddr)]
+        assert len(workers) == 2
+        assert sockets
+        yield process, workers
+        wait_until(lambda: all(map(is_gone, workers)))
+        assert not any(map(os.path.exists, sockets))
+        assert not list(scratch.iterdir())
+
+
+def test_without_restarts_a_dead_worker_ends_the_run_with_its_name(long_run):
+    process, workers = long_run
+    actor = workers[-1].cmdline()[-1]
+    workers[-1].kill()
+    _, errors = process.communicate(timeout=60)
+    assert process.returncode == 1
+    assert f"{actor} was ended by signal 9" in errors
+    assert "Traceback" not in errors
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_ctrl_c_leaves_no_process_or_socket_file(long_run, number):
+    process, workers = long_run
+    workers[0].suspend()
+    process.send_signal(number)
+    _, errors = process.communicate(timeout=60)
+    assert process.returncode == 130
+    assert "Traceback" not in errors
+
+
+def test_workers_leave_when_their_supervisor_is_killed(long_run):
+    process, workers = long_run
+    process.kill()
+    assert wait_until(lambda: all(map(is_gone, workers)))
+
+
+PLUGINS = """
+import os
+from streamrx.extend import Demapper
+
+class Raising(Demapper):
+    def demap(self, received, channel, noise, prior):
+        raise ZeroDivisionError("no luck")
+
+class Misshapen(Demapper):
+    def demap(self, received, channel, noise, prior):
+        return prior[:, :, :5]
+
+class Crashing(Demapper):
+    def demap(self, received, channel, noise, prior):
+        if os.getpid() != {pid}:
+            os._exit(7)
+        return prior
+"""
+
+
+@pytest.mark.parametrize(
+    ("name", "processes", "complaint"),
+    [
+        ("Raising", 1, r"demapper-1 failed: ZeroDivisionError: no luck \(.*faulty\.py, line 7\)"),
+        ("Raising", "each", "demapper-1 failed: ZeroDivisionError"),
+        ("Misshapen", 1, r"demapper-1 failed: .* shape \(2, 4, 5\)"),
+        ("Crashing", "each", "demapper-1 exited with status 7, and 2 restarts in a row have not helped"),
+    ],
+)
+def test_what_a_restart_cannot_cure_ends_the_run_with_the_actors_name(
+    tmp_path, monkeypatch, name, processes, complaint
+):
+    (tmp_path / "faulty.py").write_text(PLUGINS.format(pid=os.getpid()))
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(streamrx.RunError, match=complaint):
+        streamrx.decode(
+            mixed_samples(),
+            demapper=f"faulty:{name}",
+            processes=processes,
+            iterations=1,
+            restarts=2,
+            patience=60,
+        )
+    assert not workers_of()
+
+
+def test_silence_starts_and_ends_cleanly():
+    assert streamrx.decode(np.zeros(100, np.complex64), processes=2) == []

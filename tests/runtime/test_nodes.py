@@ -1,0 +1,168 @@
+"""Nodes on loopback, which needs no root."""
+
+import os
+import shutil
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+import zmq
+
+import streamrx
+from streamrx.runtime import protocol
+from tests.runtime.runs import (
+    free_port,
+    is_gone,
+    mixed_file,
+    mixed_frames,
+    mixed_samples,
+    run,
+    slices,
+    started,
+    wait_until,
+    workers_of,
+)
+
+THREE_NODES = {"a": '"de*-[1-3]"', "b": '"de*-[4-7]"', "c": '"estimator"'}
+ONE_NODE = {"a": '"estimator"'}
+
+
+def write_topology(folder, nodes, *, keys=True, host="127.0.0.1", port=None):
+    lines = [
+        "version = 1",
+        'keys = "keys"' * keys,
+        "[supervisor]",
+        f'host = "{host}"',
+        f"port = {port or free_port()}",
+    ]
+    for name, actors in nodes.items():
+        lines += [f"[[nodes.{name}.processes]]", f"actors = [{actors}]"]
+    path = folder / "hosts.toml"
+    path.write_text("\n".join(lines))
+    if keys:
+        assert run("keys", path).returncode == 0
+    return path
+
+
+def node(topology, name, *flags, **options):
+    return started("node", "--topology", topology, "--name", name, *flags, **options)
+
+
+def test_three_nodes_with_curve_give_one_processs_output_even_if_one_is_restarted(tmp_path):
+    topology, frames = write_topology(tmp_path, THREE_NODES), []
+    with ExitStack() as stack:
+        nodes = {name: stack.enter_context(node(topology, name)) for name in THREE_NODES}
+        options = {"lanes": 2, "symbol_clock": "3ms", "give_up": 200, "trace": tmp_path / "t.json"}
+        for frame in streamrx.decode_iter(mixed_samples(), topology=topology, **options):
+            frames.append(frame)
+            if frame.index == 2:
+                (orphan,) = workers_of(nodes["b"].pid)
+                nodes["b"].kill()
+                wait_until(lambda orphan=orphan: is_gone(orphan))
+                nodes["b"] = stack.enter_context(node(topology, "b"))
+        assert frames == mixed_frames()
+        assert [process.wait(60) for process in nodes.values()] == [0, 0, 0]
+    assert len({event["pid"] for event in slices(tmp_path / "t.json")}) == 4
+
+
+def test_a_node_with_an_unlisted_key_is_refused(tmp_path):
+    topology = write_topology(tmp_path, ONE_NODE)
+    theirs = shutil.copytree(tmp_path, tmp_path / "stranger") / topology.name
+    for path in (theirs.parent / "keys").glob("a.*"):
+        path.unlink()
+    assert "Made a key for a" in run("keys", theirs).stderr
+    with node(theirs, "a") as stranger:
+        assert any("waiting" in line for line in stranger.stderr)
+        with pytest.raises(streamrx.RunError, match=r"estimator on node a\. An unlisted key was refused"):
+            streamrx.decode(mixed_samples(), topology=topology, give_up=3)
+        assert not workers_of(stranger.pid)
+
+
+@pytest.mark.parametrize(
+    ("actors", "flags", "options", "complaint"),
+    [
+        ('"decoder-1"', [], {}, "its topology differs"),
+        (
+            '"estimator"',
+            ["--iterations", 5],
+            {},
+            "it was started with iterations 5, but the supervisor has 7",
+        ),
+        (
+            '"estimator"',
+            [],
+            {"estimator": "gradient:GradientEstimator"},
+            "its operator has not allowed gradient:",
+        ),
+    ],
+)
+def test_a_node_that_differs_is_refused_by_name(tmp_path, monkeypatch, actors, flags, options, complaint):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "docs" / "examples")
+    topology, theirs = write_topology(tmp_path, ONE_NODE, keys=False), tmp_path / "theirs.toml"
+    theirs.write_text(topology.read_text().replace('"estimator"', actors))
+    (tmp_path / "gradient.py").write_text(f"open({str(tmp_path / 'imported')!r}, 'w')")
+    with node(theirs, "a", *flags, env=os.environ | {"PYTHONPATH": str(tmp_path)}) as process:
+        with pytest.raises(streamrx.RunError, match=f"node a is refused: {complaint}"):
+            streamrx.decode(mixed_samples(), topology=topology, **options)
+        assert complaint in process.communicate(timeout=60)[1]
+        assert process.returncode == 1
+    assert not (tmp_path / "imported").exists()
+
+
+def test_a_node_of_another_protocol_version_is_refused_by_name(tmp_path):
+    port, codec = free_port(), protocol.control_codec()
+    topology = write_topology(tmp_path, ONE_NODE, keys=False, port=port)
+    with zmq.Context() as context, context.socket(zmq.DEALER) as future_node:
+        future_node.linger = 0
+        future_node.connect(f"tcp://127.0.0.1:{port}")
+        future_node.send(codec.encode(protocol.Hello(99, "a", "something new")))
+        with pytest.raises(streamrx.RunError, match="node a is refused: it speaks protocol 99"):
+            streamrx.decode(mixed_samples(), topology=topology)
+
+
+def test_a_node_may_start_last_and_leaves_with_its_workers_when_the_supervisor_dies(tmp_path):
+    topology = write_topology(tmp_path, ONE_NODE, keys=False)
+    flags = "--topology", topology, "--lanes", 1, "--symbol-clock", "30ms"
+    with (
+        started("decode", mixed_file(tmp_path), *flags) as supervisor,
+        node(topology, "a", "--give-up", 3) as process,
+    ):
+        assert supervisor.stdout.readline()
+        (worker,) = workers_of(process.pid)
+        supervisor.kill()
+        assert "silent" in process.communicate(timeout=60)[1]
+        assert is_gone(worker)
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="this system cannot pin")
+def test_a_topology_pins_local_processes(tmp_path):
+    cpu, topology = max(os.sched_getaffinity(0)), tmp_path / "pinned.toml"
+    topology.write_text(f'version = 1\n[[supervisor.processes]]\nactors = ["decoder-*"]\ncpus = [{cpu}]')
+    frames = streamrx.decode_iter(mixed_samples(), topology=topology, lanes=1, symbol_clock="2ms")
+    first = next(frames)
+    assert [worker.cpu_affinity() for worker in workers_of()] == [[cpu]]
+    assert [first, *frames] == mixed_frames()
+    topology.write_text(topology.read_text().replace(f"[{cpu}]", "[4000]"))
+    with pytest.raises(streamrx.InputError, match=r"supervisor\.processes\[1\]\.cpus: this machine offers"):
+        streamrx.decode(mixed_samples(), topology=topology)
+
+
+def test_nodes_run_on_a_dask_cluster(tmp_path):
+    address = f"tcp://127.0.0.1:{free_port()}"
+    quiet = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    scheduler = ["scheduler", *quiet, "--port", address.rpartition(":")[2]]
+    worker = ["worker", address, *quiet, "--nthreads", "1", "--no-nanny", "--local-directory", tmp_path]
+    with ExitStack() as stack:
+        for arguments in (scheduler, worker, worker):
+            process = subprocess.Popen([sys.executable, "-m", "dask", *arguments], stderr=subprocess.DEVNULL)
+            stack.enter_context(process)
+            stack.callback(process.kill)
+        from distributed import Client
+
+        with Client(address, timeout=120, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=120)
+        frames = streamrx.decode(mixed_samples(), scheduler=address, trace=tmp_path / "t.json", give_up=200)
+    assert frames == mixed_frames()
+    assert len({event["pid"] for event in slices(tmp_path / "t.json")}) == 3

@@ -1,0 +1,89 @@
+import dataclasses
+import os
+from collections import defaultdict
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import streamrx
+from streamrx.runtime.actor import all_actors
+from streamrx.runtime.placement import place_locally
+from tests.runtime.runs import mixed_frames, mixed_samples, slices, workers_of
+
+
+def assert_identical(frames, expected):
+    assert frames == expected
+    for frame, twin in zip(frames, expected, strict=True):
+        assert (frame.details is None) == (frame.status == "unsupported")
+        if frame.details:
+            np.testing.assert_equal(dataclasses.asdict(frame.details), dataclasses.asdict(twin.details))
+
+
+def test_the_shared_input_has_frames_of_every_fate():
+    assert {"ok", "fcs_error", "unsupported"} <= {frame.status for frame in mixed_frames()}
+
+
+@pytest.mark.parametrize(
+    ("processes", "lanes", "estimator"),
+    [(1, 1, "punctured"), (2, 3, "punctured"), (3, "auto", "punctured"), (2, 1, "joint"), (2, 2, "preamble")],
+)
+def test_frames_llrs_and_estimates_do_not_depend_on_placement_or_lanes(processes, lanes, estimator):
+    frames = streamrx.decode(
+        mixed_samples(), processes=processes, lanes=lanes, estimator=estimator, details=True
+    )
+    assert_identical(frames, mixed_frames(estimator=estimator, details=True))
+    assert not workers_of()
+
+
+def test_each_actor_has_its_own_process_and_the_timing_is_the_papers(tmp_path):
+    frames = streamrx.decode(
+        mixed_samples(), processes="each", lanes=4, details=True, trace=tmp_path / "t.json"
+    )
+    assert_identical(frames, mixed_frames(estimator="punctured", details=True))
+
+    events = [event for event in slices(tmp_path / "t.json") if event["name"] not in ("front-end", "sink")]
+    assert (
+        len({event["name"] for event in events})
+        == len({event["pid"] for event in events} - {os.getpid()})
+        == 15
+    )
+    counts, symbols = defaultdict(dict), defaultdict(int)
+    for event in events:
+        args = event["args"]
+        if event["name"] == "estimator":
+            counts[args["frames"][0]][args["tick"] + 1] = args["feedback"]
+        elif event["name"] == "decoder-7":
+            symbols[args["frames"][0]] += 1
+        elif event["name"].startswith("demapper"):
+            assert args["estimate"] == (args["tick"] - 1 if args["tick"] > 2 else -1)
+    assert {1, 16} <= set(symbols.values())
+    for frame, count in symbols.items():
+        for n in range(count + 16):
+            assert counts[frame].get(n, 0) == max(0, min(n - 2, 12, count + 14 - n, count))
+
+
+def test_several_frames_are_in_flight_and_lanes_are_bounded(tmp_path):
+    streamrx.decode(mixed_samples(), processes=1, lanes=2, trace=tmp_path / "t.json")
+    events = [event for event in slices(tmp_path / "t.json") if event["args"]["frames"]]
+    assert max(len(event["args"]["frames"]) for event in events) == 2
+    first_out = min(event["ts"] for event in events if event["name"] == "sink")
+    assert len({e["args"]["batch"] for e in events if e["name"] == "demapper-2" and e["ts"] < first_out}) > 1
+
+
+@given(st.integers(1, 80), st.integers(1, 32))
+def test_every_actor_is_placed_once_in_as_many_processes_as_asked(processes, iterations):
+    placed = place_locally(processes, iterations)
+    assert len(placed) == min(processes, 2 * iterations + 2)
+    assert all(process.actors for process in placed)
+    assert sorted(actor for process in placed for actor in process.actors) == sorted(all_actors(iterations))
+
+
+def test_triage_loses_no_frame_and_sends_only_failures_down_the_pipeline(tmp_path):
+    frames = streamrx.decode(mixed_samples(), processes=1, triage=True, trace=tmp_path / "t.json")
+    for frame, plain in zip(frames, mixed_frames(), strict=True):
+        assert frame == plain or frame.status == "ok"
+    piped = {index for event in slices(tmp_path / "t.json") for index in event["args"]["frames"]}
+    assert {frame.index for frame in frames if frame.status == "fcs_error"} <= piped
+    assert not piped & {frame.index for frame in frames if frame.format == "legacy"}
