@@ -1,0 +1,49 @@
+"""Our demappers and decoder alone, as the stages call them, in units of work per second of CPU time."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from streamrx.acquisition import Acquisition
+from streamrx.runtime.session import AUTOMATIC_LANES
+from streamrx.sources.base import CHUNK_SAMPLES
+from streamrx.stages.channel.impairments import complex_noise
+from streamrx.stages.decoders.bcjr import MaxLogDecoder
+from streamrx.stages.demappers.base import Demapper
+from streamrx.stages.dot11.modes import ht_mode
+
+
+def rate(work: Callable[[], object], units: int, seconds: float) -> float:
+    work()
+    began, done = time.process_time(), 0
+    while (elapsed := time.process_time() - began) < seconds:
+        work()
+        done += units
+    return done / elapsed
+
+
+def decoder_steps(seconds: float) -> float:
+    lanes, steps = AUTOMATIC_LANES, ht_mode(11).data_bits
+    llr = np.random.default_rng(0).normal(0, 5, (lanes, steps, 2)).astype(np.float32)
+    decoder, blind, far = (
+        MaxLogDecoder(lanes),
+        np.zeros((lanes, 64), np.float32),
+        np.full(lanes, 8022, np.int32),
+    )
+    return rate(lambda: decoder.decode(llr, blind, far), lanes * steps, seconds)
+
+
+def demapper_vectors(kind: type[Demapper], mcs: int, seconds: float) -> float:
+    mode, rng = ht_mode(mcs), np.random.default_rng(0)
+    streams, cells = mode.streams, AUTOMATIC_LANES * mode.tones
+    received, channel = complex_noise(rng, (streams, cells)), complex_noise(rng, (streams, streams, cells))
+    noise = np.full((streams, cells), 0.08, np.float32)
+    prior = rng.normal(0, 5, (streams, mode.bits_per_point, cells)).astype(np.float32)
+    demapper = kind(mode)
+    return rate(lambda: demapper.demap(received, channel, noise, prior), cells, seconds)
+
+
+def idle_samples(seconds: float) -> float:
+    chunks, acquisition = complex_noise(np.random.default_rng(0), (8, 1, CHUNK_SAMPLES)), Acquisition(1)
+    return rate(lambda: [acquisition.push(chunk) for chunk in chunks], chunks.size, seconds)

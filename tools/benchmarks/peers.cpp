@@ -1,0 +1,142 @@
+// Times IT++ and VOLK on the benchmark's workload: 2x2 16-QAM, rate 1/2, 1000 bytes, 7 iterations.
+// Usage: peers WHAT SECONDS. It prints units of work per second of CPU time, and fails if a peer
+// decodes wrongly, since a wrong answer's speed says nothing.
+
+#include <itpp/itcomm.h>
+#include <malloc.h>
+#include <volk/volk.h>
+
+#include <cstdio>
+#include <ctime>
+#include <string>
+#include <vector>
+
+using namespace itpp;
+
+namespace {
+
+constexpr int kTones = 52, kSymbols = 39, kVectorBits = 8, kIterations = 7, kTail = 6;
+constexpr int kVectors = kTones * kSymbols, kCodedBits = kVectors * kVectorBits, kSteps = kCodedBits / 2;
+constexpr double kNoise = 0.08;  // 14 dB, with two streams of unit power
+
+template <typename Work>
+double rate(double seconds, double units, Work work) {
+  const std::clock_t began = std::clock();
+  double elapsed = 0, done = 0;
+  do {
+    work();
+    done += units;
+    elapsed = double(std::clock() - began) / CLOCKS_PER_SEC;
+  } while (elapsed < seconds);
+  return done / elapsed;
+}
+
+// One packet, and IT++'s iterative receiver for it, which is given the channel.
+class Loop {
+ public:
+  explicit Loop(bool exact)
+      : method_(exact ? Modulator_ND::FULL_ENUM_LOGMAP : Modulator_ND::FULL_ENUM_MAXLOG),
+        tones_(kTones, ND_UQAM(2, 16)),
+        order_(sort_index(randu(kCodedBits))) {
+    const ivec generators = "0133 0171";
+    decoder_.set_generators(generators, 7);
+    decoder_.set_map_metric(exact ? "logMAP" : "maxlogMAP");
+    Convolutional_Code code;
+    code.set_generator_polynomials(generators, 7);
+    data_ = randb(kSteps - kTail);
+    const bvec coded = code.encode_tail(data_)(order_);
+    for (int tone = 0; tone < kTones; ++tone) channels_.push_back(randn_c(2, 2));
+    for (int n = 0; n < kVectors; ++n) {
+      const cvec points = tones_[0].modulate_bits(coded.mid(n * kVectorBits, kVectorBits));
+      received_.push_back(channels_[n % kTones] * points + std::sqrt(kNoise) * randn_c(2));
+    }
+  }
+
+  // Each tone's tables are made once a packet, which is the quickest way to use ND_UQAM.
+  void start() {
+    for (int tone = 0; tone < kTones; ++tone) tones_[tone].init_soft_demodulator(channels_[tone], kNoise);
+    from_decoder_ = zeros(kCodedBits);
+    from_demapper_.set_size(kCodedBits);
+  }
+
+  // ND_UQAM's LLRs favour 0 when positive, and SISO's favour 1.
+  void demap() {
+    const LLR_calc_unit scale = tones_[0].get_llrcalc();
+    QLLRvec prior(kVectorBits), posterior(kVectorBits);
+    for (int n = 0; n < kVectors; ++n) {
+      const int* places = order_._data() + n * kVectorBits;
+      for (int bit = 0; bit < kVectorBits; ++bit)
+        prior[bit] = scale.to_qllr(-std::max(-64.0, std::min(64.0, from_decoder_[places[bit]])));
+      tones_[n % kTones].demodulate_soft_bits(received_[n], prior, posterior, method_);
+      for (int bit = 0; bit < kVectorBits; ++bit)
+        from_demapper_[places[bit]] = std::max(-64.0, std::min(64.0, scale.to_double(prior[bit] - posterior[bit])));
+    }
+  }
+
+  void decode() { decoder_.nsc(from_decoder_, decisions_, from_demapper_, zeros(kSteps), true); }
+
+  void receive() {
+    start();
+    for (int iteration = 0; iteration < kIterations; ++iteration) {
+      demap();
+      decode();
+    }
+  }
+
+  bool is_right() const {
+    for (int n = 0; n < data_.size(); ++n)
+      if ((decisions_[n] > 0) != bool(data_[n].value())) return false;
+    return true;
+  }
+
+ private:
+  Modulator_ND::Soft_Demod_Method method_;
+  std::vector<ND_UQAM> tones_;
+  ivec order_;
+  SISO decoder_;
+  bvec data_;
+  std::vector<cmat> channels_;
+  std::vector<cvec> received_;
+  vec from_demapper_, from_decoder_, decisions_;
+};
+
+// The add-compare-select pass alone, without traceback: a ceiling for any decoder of this code.
+double volk_viterbi(double seconds) {
+  auto bytes = [](size_t count) { return static_cast<unsigned char*>(volk_malloc(count, volk_get_alignment())); };
+  unsigned char *before = bytes(64), *after = bytes(64), *branches = bytes(64);
+  unsigned char *soft = bytes(kCodedBits), *decisions = bytes(8 * kSteps);
+  for (int n = 0; n < kCodedBits; ++n) soft[n] = randi(0, 255);
+  for (int n = 0; n < 64; ++n) {
+    branches[n] = __builtin_parity(2 * (n % 32) & (n < 32 ? 0155 : 0117)) ? 255 : 0;
+    before[n] = n ? 63 : 0;
+  }
+  return rate(seconds, kSteps, [&] {
+    volk_8u_x4_conv_k7_r2_8u(after, before, soft, decisions, kSteps - kTail, kTail, branches);
+  });
+}
+
+}  // namespace
+
+int main(int count, char** arguments) {
+  if (count != 3) return 2;
+  const std::string what = arguments[1];
+  const double seconds = std::stod(arguments[2]);
+  RNG_reset(1);
+  // SISO allocates megabytes a call: keep them in the heap, so that it is not charged for page faults.
+  mallopt(M_MMAP_THRESHOLD, 32 << 20);
+  mallopt(M_TRIM_THRESHOLD, 1 << 30);
+  if (what == "volk") return std::printf("%g\n", volk_viterbi(seconds)) < 0;
+
+  Loop loop(what == "log-map-loop");
+  loop.receive();
+  double result;
+  if (what == "decoder") {
+    result = rate(seconds, kSteps, [&] { loop.decode(); });
+  } else if (what == "demapper") {
+    result = rate(seconds, kVectors, [&] { loop.demap(); });
+  } else {
+    result = rate(seconds, 1, [&] { loop.receive(); });
+  }
+  std::printf("%g\n", result);
+  return loop.is_right() ? 0 : 1;
+}

@@ -1,0 +1,27 @@
+"""The other projects' speeds, in units of work per second of CPU time."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+HERE = Path(__file__).parent
+
+
+class Peers:
+    def __init__(self, folder: Path, seconds: float) -> None:
+        self._driver, self._seconds = folder / "peers", str(seconds)
+        build = ["c++", "-O3", "-march=native", HERE / "peers.cpp", "-o", self._driver, "-litpp", "-lvolk"]
+        try:
+            subprocess.run(build, check=True)
+        except (OSError, subprocess.CalledProcessError):
+            sys.exit("The benchmark needs Debian's packages: apt install g++ libitpp-dev libvolk2-dev time")
+
+    def rate(self, what: str) -> float | None:
+        """None for Sionna where it is not installed, here or in the Python that SIONNA_PYTHON names."""
+        if what != "sionna":
+            return float(subprocess.check_output([self._driver, what, self._seconds]))
+        python = os.environ.get("SIONNA_PYTHON", sys.executable)
+        if subprocess.run([python, "-c", "import sionna"], stderr=subprocess.DEVNULL).returncode:
+            return None
+        return float(subprocess.check_output([python, "-P", HERE / "sionna_peer.py", self._seconds]))

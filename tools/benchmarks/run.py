@@ -1,0 +1,125 @@
+"""Run streamrx and its peers back to back, and print the ratios as a Markdown table."""
+
+import argparse
+import statistics
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import kernels
+from commands import FEW, Commands
+from peers import Peers
+
+import streamrx
+from streamrx.stages.demappers.a_posteriori import MaxLogDemapper
+from streamrx.stages.demappers.mmse import MmseDemapper
+
+Measure = Callable[[], float | None]
+
+
+class Row(NamedTuple):
+    name: str
+    unit: str
+    ours: Measure
+    peer_name: str = ""
+    peer: Measure | None = None
+
+
+def rows(commands: Commands, peers: Peers, seconds: float) -> list[Row]:
+    def peer(name: str, what: str) -> tuple[str, Measure]:
+        return name, partial(peers.rate, what)
+
+    def decode(*flags: object, processes: int = 1, **options: object) -> Measure:
+        return partial(commands.decode_rate, "--processes", processes, *flags, **options)
+
+    def start_up() -> float:
+        return commands.decode(FEW).first_line
+
+    loop, exact_loop = peer("IT++ max-log loop", "loop"), peer("IT++ log-MAP loop", "log-map-loop")
+    exact = partial(decode, "--demapper", "map", share=0.15)
+    steps = partial(kernels.decoder_steps, seconds)
+    trace = commands.folder / "trace.json"
+    return [
+        Row("decode, punctured", "packets/s", decode(), *loop),
+        Row("decode, joint", "packets/s", decode("--estimator", "joint"), *loop),
+        Row("simulate", "packets/s", commands.simulate_rate, *loop),
+        Row("max-log decoder", "steps/s", steps, *peer("IT++ SISO::nsc", "decoder")),
+        Row("max-log decoder", "steps/s", steps, *peer("VOLK Viterbi", "volk")),
+        Row(
+            "max-log 2x2 demapper",
+            "vectors/s",
+            partial(kernels.demapper_vectors, MaxLogDemapper, 11, seconds),
+            *peer("IT++ ND_UQAM", "demapper"),
+        ),
+        Row(
+            "4x4 MMSE demapper",
+            "vectors/s",
+            partial(kernels.demapper_vectors, MmseDemapper, 27, seconds),
+            *peer("Sionna MMSE-PIC", "sionna"),
+        ),
+        Row("decode, MAP and log-MAP", "packets/s", exact("--decoder", "log-map"), *exact_loop),
+        Row("decode, MAP and SOVA", "packets/s", exact("--decoder", "sova"), *exact_loop),
+        Row(
+            "two processes, wall time",
+            "packets/s",
+            decode(processes=2, clock="wall"),
+            "one",
+            decode(clock="wall"),
+        ),
+        Row("one frame alone, wall time", "packets/s", commands.lone_frames_rate, *loop),
+        Row("decode with --trace", "packets/s", decode("--trace", trace), "without", decode()),
+        Row("front end on idle air", "samples/s", partial(kernels.idle_samples, seconds)),
+        Row("--triage on 25 % busy air, wall time", "samples/s", commands.triage_samples_rate),
+        Row("warm start to first frame", "s", start_up),
+        Row("--help", "s", commands.help_seconds),
+        *scaling_rows(commands),
+    ]
+
+
+def scaling_rows(commands: Commands) -> list[Row]:
+    def cost(field: str, packets: int, length: int) -> Measure:
+        return lambda: getattr(commands.decode(packets, "--processes", 1, length=length), field)
+
+    return [
+        Row(f"ten times the {what}, {name}", unit, cost(field, *size), "200 frames", cost(field, 200, 1000))
+        for what, size in {"frames": (2000, 1000), "length": (200, 10_000)}.items()
+        for name, unit, field in [("CPU time", "s", "cpu"), ("peak memory", "MB", "peak_mb")]
+    ]
+
+
+def figure(value: float) -> str:
+    return f"{value / 1e6:.3g} M" if value >= 1e5 else f"{value:.3g}" if value < 999 else f"{value:.0f}"
+
+
+def measured(row: Row, rounds: int) -> str:
+    """Each round times us and then the peer, so that a change in the machine's mood hits both."""
+    pairs = [(row.ours(), row.peer() if row.peer else None) for _ in range(rounds)]
+    ours, theirs = zip(*pairs, strict=True)
+    own = "needs the reference captures" if None in ours else f"{figure(statistics.median(ours))} {row.unit}"
+    if None in theirs:
+        return f"| {row.name} | {own} | {row.peer_name and f'{row.peer_name}: not installed'} | |"
+    ratios = [a / b for a, b in pairs]
+    ratio = f"{statistics.median(ratios):.3g} ({min(ratios):.3g} to {max(ratios):.3g})"
+    return f"| {row.name} | {own} | {row.peer_name}: {figure(statistics.median(theirs))} | {ratio} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="tools/benchmark", description=__doc__)
+    parser.add_argument("only", nargs="*", help="run the rows whose names contain one of these")
+    parser.add_argument("--rounds", type=int, default=3, help="the median of so many is shown")
+    parser.add_argument("--frames", type=int, default=1920, help="the length of a timed decode")
+    parser.add_argument("--seconds", type=float, default=1.0, help="the length of a timed kernel or peer")
+    options = parser.parse_args()
+    streamrx.compile_kernels()
+    with tempfile.TemporaryDirectory() as folder:
+        print("| what | streamrx | against | ratio (range) |\n|---|---|---|---|")
+        commands, peers = Commands(Path(folder), options.frames), Peers(Path(folder), options.seconds)
+        for row in rows(commands, peers, options.seconds):
+            if not options.only or any(word in row.name for word in options.only):
+                print(measured(row, options.rounds), flush=True)
+
+
+if __name__ == "__main__":
+    main()

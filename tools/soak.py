@@ -1,0 +1,55 @@
+"""Decode paced traffic for a long time, checking every frame and watching each process's memory."""
+
+import argparse
+import sys
+import time
+
+import psutil
+
+from streamrx.profiling.load import Load, Looped
+from streamrx.receiver import Receiver
+from streamrx.runtime.session import Session
+from streamrx.runtime.settings import Runtime
+from streamrx.sources.replay import Replay
+from streamrx.traffic import Traffic
+
+DISTINCT = 50
+ALLOWED_GROWTH = 1.05
+
+
+def memory_mb() -> list[int]:
+    own = psutil.Process()
+    return [process.memory_info().rss >> 20 for process in (own, *own.children())]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--minutes", type=float, default=20)
+    parser.add_argument("--load", type=float, default=100, help="frames a second")
+    parser.add_argument("--processes", type=int, default=2)
+    options = parser.parse_args()
+    count = round(60 * options.minutes * options.load)
+    traffic = Traffic(packets=DISTINCT, snr=35, cfo=2e4)
+    sent = [frame.psdu for _, frame in traffic.stretches() if frame]
+    looped = Looped(traffic, count)
+    source = Replay(looped, Load(options.load).speed(looped))
+    source.can_wait = True
+    session = Session(source, Receiver(), Runtime(processes=options.processes), tell=print)
+    began, readings, right = time.monotonic(), [], 0
+    for frame in session.frames():
+        right += frame.psdu == sent[frame.index % DISTINCT]
+        if frame.index % (count // 20) == count // 40:
+            readings.append(memory_mb())
+            print(
+                f"{time.monotonic() - began:5.0f} s, {frame.index} frames, MB a process: {readings[-1]}",
+                flush=True,
+            )
+    early, late = (max(map(sum, half)) for half in (readings[:10], readings[10:]))
+    print(
+        f"{right} of {count} frames right and in order; at most {early} MB in the first half, {late} in the second."
+    )
+    sys.exit(right < count or late > ALLOWED_GROWTH * early)
+
+
+if __name__ == "__main__":
+    main()
