@@ -228,7 +228,7 @@ def test_frames_come_while_standard_input_pauses_and_ctrl_c_keeps_them(tmp_path)
 def test_a_reader_that_goes_away_ends_the_run(tmp_path, quiet):
     path = "-" if quiet else written(tmp_path / "long", DATA * 300)
     with running(path, "--format", "ci16", "--pcap", "-") as process:
-        assert process.stdout.read(4) == b"\x4d\x3c\xb2\xa1"
+        assert process.stdout.read(4) == b"\x4d\x3c\xb2\xa1", process.stderr.read()
         process.stdout.close()
         assert process.wait() == 0
         told = process.stderr.read()
@@ -243,7 +243,8 @@ def test_from_gnu_radio_to_tshark(tmp_path):
     with flowgraph(tmp_path, samples, "pub", "tags") as address, running(address, "--pcap", "-") as process:
         pcap = b""
         while pcap.count(psdu) < 6:
-            assert (more := process.stdout.read(4096))
+            more = process.stdout.read(4096)
+            assert more, process.stderr.read()
             pcap += more
         process.send_signal(signal.SIGINT)
         pcap += process.stdout.read()

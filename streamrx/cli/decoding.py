@@ -56,15 +56,17 @@ class Decoding:
             except Exception:
                 self._summarise(writers, diagnose=False)
                 raise
-        self._summarise(writers, diagnose=not writers.reader_left)
+        self._summarise(writers, diagnose=not writers.reader_left, complete=True)
 
-    def _summarise(self, writers: Writers, *, diagnose: bool) -> None:
+    def _summarise(self, writers: Writers, *, diagnose: bool, complete: bool = False) -> None:
         source, seen = self._source, self._session.statistics
         self._tell_notes()
         if not (diagnose or self._tally.statuses or seen.samples):
             return
         for line in summary(seen, self._tally, source.antennas, source.sample_rate):
             tell(line)
+        if (unfinished := seen.headers - self._tally.statuses.total()) > 0 and not complete:
+            tell(f"Stopped early, with {counted(unfinished, 'more frame')} on the way.")
         if self._triage:
             tell(f"Triage decoded {counted(self._session.triaged, 'frame')} in one pass.")
         if self._wanted.details:

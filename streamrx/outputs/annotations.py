@@ -75,6 +75,7 @@ def _global_fields(inherited: dict[str, Any], source: Source) -> dict[str, Any]:
         **{key: value for key, value in inherited.items() if key not in ("core:dataset", "core:collection")},
         "core:sample_rate": source.sample_rate,
         "core:num_channels": source.antennas,
+        "streamrx:annotated": True,
         "core:extensions": [*(e for e in others if e.get("name") != EXTENSION["name"]), EXTENSION],
     }
 

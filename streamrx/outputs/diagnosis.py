@@ -54,6 +54,8 @@ class _Guess:
 
 def likely_cause(source: Watched, seen: Statistics, tally: Tally, offset: float, swap_iq: bool) -> str:
     """A sentence or two, from the counters and from reading the loudest samples in other ways."""
+    if not seen.samples:
+        return "the input is empty. Check the program that should write it."
     if seen.samples < _SHORTEST_FRAME:
         return f"the input is too short: the shortest frame takes {_SHORTEST_FRAME} samples at 20 MS/s."
     if likelier := source.likelier_format():
@@ -99,13 +101,17 @@ def _better_reading(given: _Guess) -> str | None:
                 guess, swap_iq=not guess.swap_iq, advice=f"{guess.advice} Also, {_swap_advice(given)}"
             )
             tried.append((both.findings(), both))
-    findings, best = max(tried, key=lambda trial: trial[0])
-    # A header alone has one parity bit, so it takes many more of them to convince.
-    if findings.sound_frames > present.sound_frames or findings.headers > 2 * present.headers + 1:
-        return best.advice
-    if not present.headers and _is_half_rate(given, present):
+    if convincing := [(findings, guess) for findings, guess in tried if _convinces(findings, present)]:
+        return max(convincing, key=lambda trial: trial[0])[1].advice
+    if _is_half_rate(given, present):
         return "the sample rate seems to be 10 MS/s, too low to hold the channel. Record at 20 MS/s or more."
     return None
+
+
+def _convinces(findings: Findings, present: Findings) -> bool:
+    """A header has only one parity bit: without a good FCS it takes many, behind nearly every preamble."""
+    many = findings.headers > max(2 * present.headers + 1, 0.75 * findings.preambles)
+    return many or findings.sound_frames > present.sound_frames
 
 
 def _swap_advice(given: _Guess) -> str:
@@ -131,8 +137,8 @@ def _guesses(given: _Guess) -> Iterator[_Guess]:
 
 
 def _is_half_rate(given: _Guess, present: Findings) -> bool:
-    """At 10 MS/s, a HackRF's default, the inner half of a preamble can still be recognised."""
+    """At 10 MS/s, a HackRF's default, the inner half of the tones is enough to read headers."""
     from scipy.signal import resample_poly
 
     doubled = resample_poly(np.nan_to_num(given.samples, posinf=0, neginf=0), 2, 1, axis=1)
-    return survey(doubled.astype(np.complex64), 20e6).preambles > 2 * present.preambles + 1
+    return _convinces(survey(doubled.astype(np.complex64), 20e6, swap_iq=given.swap_iq), present)

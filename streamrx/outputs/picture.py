@@ -35,9 +35,7 @@ def draw_details(frame: Frame, details: Details) -> Figure:
         axes[:, 0], ("Q", "coded bits", "|H|² over noise, last symbol (dB)"), strict=True
     ):
         panel.set_ylabel(label)
-        panel.legend(
-            fontsize="x-small", loc="lower left" if panel is axes[2, 0] else "upper left", markerscale=4
-        )
+        panel.legend(fontsize="x-small", loc="lower left", markerscale=4)
     return figure
 
 
@@ -60,7 +58,7 @@ def _draw_llrs(panel: Axes, demapper: NDArray[Any], decoder: NDArray[Any], reach
     for llr, label, colour in ((demapper, "demapper", "C4"), (decoder, "decoder", "C2")):
         counts, _ = np.histogram(np.clip(llr.astype(np.float64), -reach, reach), edges)
         panel.stairs(counts, edges, fill=True, alpha=0.55, color=colour, label=label)
-    panel.set_xlabel("extrinsic LLR")
+    panel.set(xlabel="extrinsic LLR", yscale="log")
 
 
 def _draw_channel(panel: Axes, tones: NDArray[Any], latest: NDArray[Any], first: NDArray[Any]) -> None:

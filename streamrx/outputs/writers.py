@@ -30,6 +30,8 @@ class Wanted:
     trace: Path | None
 
     def __post_init__(self) -> None:
+        if sys.stdout is None:
+            raise InputError("Standard output is closed. Redirect it to /dev/null instead.")
         if self.pcap == STANDARD_OUTPUT and self.json:
             raise InputError("--json and --pcap - both want standard output. Give --pcap a file.")
         if self.pcap == STANDARD_OUTPUT and sys.stdout.isatty():

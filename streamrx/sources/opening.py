@@ -13,6 +13,7 @@ from streamrx.errors import InputError
 from streamrx.sources.antennas import AntennaSet
 from streamrx.sources.arrays import ArraySource, open_npy
 from streamrx.sources.base import Source
+from streamrx.sources.encodings import is_legible, is_text
 from streamrx.sources.feeds import STANDARD_INPUT, Feed, FileFeed, StreamFeed, reading
 from streamrx.sources.matlab import is_mat, open_mat
 from streamrx.sources.options import SourceOptions
@@ -20,7 +21,6 @@ from streamrx.sources.raw import RawSource
 from streamrx.sources.replay import Replay
 from streamrx.sources.sigmf import ARCHIVE, open_archive, open_sigmf, sigmf_file_for
 from streamrx.sources.text import HEAD_BYTES, TextSource
-from streamrx.sources.encodings import is_legible, is_text
 from streamrx.sources.wav import is_wav, open_wav_file, open_wav_stream
 from streamrx.stages.dot11.modes import MAX_ANTENNAS
 

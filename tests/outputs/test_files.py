@@ -42,9 +42,10 @@ def annotate(path, source):
 def test_annotations_are_valid_sigmf_that_leads_back_to_the_samples(tmp_path, data):
     from sigmf.validate import validate
 
-    path = tmp_path / "found.sigmf-meta"
+    path = tmp_path / "capture.sigmf-meta"
     document = annotate(path, open_source(written(tmp_path / "capture.bin", data)))
     validate(document)
+    assert path not in open_source(tmp_path / "capture.bin").paths  # so the same command can run again
     assert_array_equal(read(path), recording())
     spans = [
         (a["core:sample_start"], a["core:sample_count"], a["core:label"]) for a in document["annotations"]
