@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from streamrx.api import Capture, decode, decode_async, decode_iter, generate, generate_file
     from streamrx.compilation import compile_kernels
     from streamrx.frame import Details, Frame
+    from streamrx.simulation.api import simulate
+    from streamrx.simulation.rates import ErrorRate
     from streamrx.stages.dot11.mac import Mpdu
     from streamrx.traffic import SentFrame
 else:
@@ -20,6 +22,8 @@ else:
         "api": ("Capture", "decode", "decode_async", "decode_iter", "generate", "generate_file"),
         "compilation": ("compile_kernels",),
         "frame": ("Details", "Frame"),
+        "simulation.api": ("simulate",),
+        "simulation.rates": ("ErrorRate",),
         "stages.dot11.mac": ("Mpdu",),
         "traffic": ("SentFrame",),
     }
@@ -37,6 +41,7 @@ else:
 __all__ = [
     "Capture",
     "Details",
+    "ErrorRate",
     "Frame",
     "InputError",
     "Mpdu",
@@ -48,4 +53,5 @@ __all__ = [
     "decode_iter",
     "generate",
     "generate_file",
+    "simulate",
 ]

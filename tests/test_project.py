@@ -16,7 +16,7 @@ from tests.runtime.runs import run
 ROOT = Path(__file__).parents[1]
 PURE_LIBRARY = {
     *("abc", "bisect", "cmath", "collections", "contextlib", "dataclasses", "enum", "fractions", "functools"),
-    *("itertools", "math", "operator", "sys", "typing", "zlib"),
+    *("heapq", "itertools", "math", "operator", "sys", "typing", "zlib"),
 }
 ALLOWED = {
     "stages": {"streamrx.stages", "numpy", "numba", "llvmlite", *PURE_LIBRARY},

@@ -1,4 +1,4 @@
-"""Kill or freeze a random worker at a random moment of each run, and compare the frames with a clean run's."""
+"""Kill or freeze a random worker at a random moment of each run, and compare with a clean run."""
 
 import argparse
 import random

@@ -45,9 +45,7 @@ def main() -> None:
                 flush=True,
             )
     early, late = (max(map(sum, half)) for half in (readings[:10], readings[10:]))
-    print(
-        f"{right} of {count} frames right and in order; at most {early} MB in the first half, {late} in the second."
-    )
+    print(f"{right} of {count} frames right and in order. Peak memory in each half: {early} and {late} MB.")
     sys.exit(right < count or late > ALLOWED_GROWTH * early)
 
 

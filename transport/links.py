@@ -44,7 +44,7 @@ class Inbox:
             data: bytes | memoryview = (
                 _receive(self._socket, _NO_WAIT)
                 if self._copy
-                else _receive(self._socket, _NO_WAIT, False).buffer
+                else _receive(self._socket, _NO_WAIT, False).buffer.toreadonly()
             )
         except zmq.Again:
             return None

@@ -3,11 +3,14 @@
 import os
 import signal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated, NoReturn
 
 import typer
 
 from streamrx.errors import InputError, RunError
+from streamrx.machine import SINGLE_THREADED
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 COMMANDS = ("demo", "generate", "decode", "simulate", "reproduce", "profile", "node", "keys")
@@ -42,24 +45,28 @@ def build_app() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
     for name in COMMANDS:
-        app.command(name)(getattr(import_module(f"{__name__}.{name}"), name))
+        app.command(name)(_until_the_reader_leaves()(getattr(import_module(f"{__name__}.{name}"), name)))
     return app
 
 
+@contextmanager
+def _until_the_reader_leaves() -> Iterator[None]:
+    """A closed pipe is an ordinary end, as after `| head`."""
+    try:
+        yield
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # for what Python still has to flush
+
+
 def main() -> NoReturn:
-    # Our parallelism is in processes; a BLAS thread pool would only spin beside them.
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
+    os.environ.update(SINGLE_THREADED | os.environ)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
     try:
         status = build_app()(prog_name="streamrx", standalone_mode=False)
-        sys.stdout.flush()
     except (KeyboardInterrupt, typer.Abort):
         status = INTERRUPTED
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        status = 0
     except InputError as error:
         status = _report(str(error), BAD_INPUT)
     except (RunError, OSError, MemoryError) as error:

@@ -19,7 +19,11 @@ def console(stderr: bool = True) -> "Console":
     """It reads no markup, so that users' text stays text."""
     from rich.console import Console
 
-    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+    class Plain(Console):
+        def on_broken_pipe(self) -> None:
+            raise BrokenPipeError
+
+    return Plain(stderr=stderr, markup=False, highlight=False, emoji=False)
 
 
 def tell(line: str) -> None:

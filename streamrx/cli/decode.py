@@ -55,7 +55,7 @@ def decode(
 ) -> None:
     """Decode a recording or a live stream, a line a frame."""
     from streamrx.cli.decoding import Decoding
-    from streamrx.outputs.destinations import STANDARD_OUTPUT, until_the_reader_leaves
+    from streamrx.outputs.destinations import STANDARD_OUTPUT
     from streamrx.outputs.details import FrameChoice
     from streamrx.outputs.writers import Wanted
     from streamrx.sources.opening import open_source
@@ -80,7 +80,7 @@ def decode(
         variable=variable,
         recording=recording,
     )
-    with closing(source), until_the_reader_leaves():
+    with closing(source):
         wanted.check(
             [*source.paths, *(Path(path) for path in (runtime.topology, runtime.replay_trace) if path)]
         )

@@ -86,16 +86,6 @@ def writing(name: object) -> Iterator[None]:
         ) from None
 
 
-@contextmanager
-def until_the_reader_leaves() -> Iterator[None]:
-    """A closed pipe is an ordinary end, as after `| head`."""
-    try:
-        yield
-    except BrokenPipeError:
-        with Path(os.devnull).open("wb") as nowhere:
-            os.dup2(nowhere.fileno(), 1)  # for what Python still has to flush
-
-
 class Output:
     """A file, a pipe or standard output, unbuffered: what is written can be read at once."""
 

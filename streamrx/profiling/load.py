@@ -11,7 +11,8 @@ import numpy as np
 
 from streamrx.errors import InputError
 from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Source
-from streamrx.sources.replay import Replay, Wrapper
+from streamrx.sources.replay import Replay
+from streamrx.sources.wrapper import Wrapper
 from streamrx.traffic import Traffic
 
 _DISTINCT_SAMPLES = 4 << 20

@@ -53,7 +53,7 @@ def pipeline_timing(profile: Profile) -> Figure:
         by_time.plot(times, path["actor"], color=_SYMBOL_COLOURS(symbol % 8), linewidth=1.2, zorder=0)
     by_time.set_xlabel("measured time (ms)")
     lanes = len(trace.batches[batch])
-    title = f"The same work as it ran, each symbol joined by a line: {profile.placement}, {lanes} frame{'s' * (lanes > 1)} a message"
+    title = f"The same work as it ran, with a line for each symbol ({profile.placement}, lanes: {lanes})"
     by_time.set_title(title, loc="left", fontsize=10)
     return figure
 

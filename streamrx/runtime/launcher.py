@@ -10,10 +10,9 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from streamrx.errors import RunError
+from streamrx.machine import SINGLE_THREADED
 from streamrx.runtime.placement import Process
 from streamrx.transport.network import Reach
-
-SINGLE_THREADED = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 class Launcher:

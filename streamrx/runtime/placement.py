@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import accumulate
 
 from streamrx.errors import InputError
+from streamrx.machine import usable_cores
 from streamrx.runtime.protocol import SUPERVISOR
 from streamrx.stages.pipeline.graph import ESTIMATOR, FRONT_END, SINK, turbo_actors
 
@@ -25,10 +26,6 @@ class Process:
     def label(self) -> str:
         """For messages to the user."""
         return ", ".join(self.actors) + ("" if self.node == SUPERVISOR else f" on node {self.node}")
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def check_cpus(cpus: Sequence[int], key: str) -> None:

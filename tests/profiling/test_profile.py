@@ -42,7 +42,7 @@ def test_overlap_counts_the_moments_covered(edges, since, until):
 
 
 def test_the_figures_of_a_trace_worked_out_on_paper():
-    """One symbol: front end 1 ms, demapper 2 ms, a link of 4 ms, decoder 10 ms and 1 ms to send, sink 2 ms."""
+    """One symbol, in ms: front end 1, demapper 2, a link 4, decoder 10 and 1 to send, sink 2."""
     log = TraceLog(Receiver(iterations=1), place_locally("each", 1))
     llrs, decided = DATA_KINDS.index(Llrs), DATA_KINDS.index(Decided)
     works = [

@@ -18,7 +18,7 @@ COMMAND = [sys.executable, "-P", "-m", "streamrx"]
 
 @cache
 def mixed_samples():
-    """Frames of several modes and lengths, some shorter than the pipeline is deep, some too noisy to decode."""
+    """Frames of several modes, some shorter than the pipeline is deep, some too noisy to decode."""
     kinds = [
         {"mcs": 11, "bytes": 400, "snr": 12.5, "packets": 14},
         {"legacy_rate": 54, "bytes": 14, "snr": 25, "packets": 3},

@@ -23,7 +23,16 @@ GOOD = codec.encode(Sample(1, ("a",), np.arange(6, dtype=np.float32).reshape(2, 
 
 
 def test_the_wire_format_is_plain_msgpack():
-    assert msgpack.unpackb(GOOD) == [0, 0, 0, 1, ["a"], [0, [2, 3], np.arange(6, dtype="<f4").tobytes()]]
+    assert msgpack.unpackb(GOOD) == [
+        bytes(2) + np.arange(6, dtype="<f4").tobytes(),
+        [0, 0, 0, 1, ["a"], [0, [2, 3]]],
+    ]
+
+
+def test_arrays_come_out_aligned_wherever_the_message_lies():
+    values = codec.decode(memoryview(b"x" + GOOD)[1:])[0].values
+    assert values.flags.aligned
+    assert values.tolist() == [[0, 1, 2], [3, 4, 5]]
 
 
 @given(
@@ -38,27 +47,36 @@ def test_messages_survive_a_round_trip(values, names, transposed):
     np.testing.assert_array_equal(message.values, values, strict=True)
 
 
+def with_eight_bytes_of_bulk(fields):
+    return b"\x92\xc6\0\0\0\x0a" + bytes(10) + msgpack.packb(fields)
+
+
+TWO_FLOATS = [0, [2]]
+
+
 @pytest.mark.parametrize(
     "fields",
     [
-        [1, 0, 0, 1, [], None],
+        [1, 0, 0, 1, [], TWO_FLOATS],
         [0, 0, 0, 1, []],
-        [0, 0, 0, True, [], None],
-        [0, 0, 0, 2**63, [], None],
-        [0, 0, 0, 1, [b"bytes"], None],
-        [0, 0, 0, 1, ["a"] * 2000, None],
-        [0, 0, 0, 1, [], [9, [1], bytes(4)]],
-        [0, 0, 0, 1, [], [0, [1], bytes(8)]],
-        [0, 0, 0, 1, [], [0, [-1, -1], bytes(4)]],
-        [0, 0, 0, 1, [], [0, [0, 2**40], b""]],
-        [0, 0, 0, 1, [], [0, ["x", 2**40], b""]],
+        [0, 0, 0, True, [], TWO_FLOATS],
+        [0, 0, 0, 2**63, [], TWO_FLOATS],
+        [0, 0, 0, 1, [b"bytes"], TWO_FLOATS],
+        [0, 0, 0, 1, ["a"] * 2000, TWO_FLOATS],
+        [0, 0, 0, 1, [], None],
+        [0, 0, 0, 1, [], [9, [2]]],
+        [0, 0, 0, 1, [], [0, [3]]],
+        [0, 0, 0, 1, [], [0, [-1, -2]]],
+        [0, 0, 0, 1, [], [0, [2**40, 2**40]]],
+        [0, 0, 0, 1, [], [0, ["x", 2**40]]],
         [0, 0, 0, 1, [], msgpack.ExtType(1, b"x")],
         {"a": 1},
     ],
 )
 def test_a_field_of_the_wrong_type_shape_or_size_is_refused(fields):
+    assert codec.decode(with_eight_bytes_of_bulk([0, 0, 0, 1, [], TWO_FLOATS]))[0].values.tolist() == [0, 0]
     with pytest.raises(CodecError):
-        codec.decode(msgpack.packb(fields))
+        codec.decode(with_eight_bytes_of_bulk(fields))
 
 
 @settings(max_examples=500)
