@@ -1,7 +1,9 @@
 """The layout's rules, and the command line as a whole."""
 
 import ast
+import importlib
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -9,6 +11,7 @@ import tomllib
 import zipfile
 from pathlib import Path
 
+import numba
 import pytest
 
 from tests.runtime.runs import run
@@ -97,3 +100,19 @@ def test_the_demo_shows_what_each_estimator_gains(tmp_path):
     assert recovered["preamble"] < min(recovered["punctured"], recovered["preamble-smoothed"])
     assert recovered["punctured"] <= recovered["joint"] <= 60
     assert (tmp_path / "streamrx-demo" / "timing.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_every_file_whose_helpers_other_kernels_inline_names_the_cache():
+    listed = re.search(r"for file in (.*?); do", (ROOT / "tools" / "environment.sh").read_text(), re.DOTALL)[
+        1
+    ]
+    covered = {
+        path for pattern in listed.replace("\\", " ").split() for path in (ROOT / "stages").glob(pattern)
+    }
+    for package in (ROOT / "stages").rglob("*.py"):
+        name = ".".join(("streamrx", *package.relative_to(ROOT).with_suffix("").parts)).removesuffix(
+            ".__init__"
+        )
+        for value in vars(importlib.import_module(name)).values():
+            if isinstance(value, numba.core.dispatcher.Dispatcher) and value.py_func.__module__ != name:
+                assert Path(value.py_func.__code__.co_filename).resolve() in covered

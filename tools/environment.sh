@@ -3,8 +3,11 @@ root=$(CDPATH='' cd -- "$(dirname -- "$(readlink -f -- "$0")")/.." && pwd)
 venv=$root/.venv
 
 # numba does not notice when a helper in another file changes, so those helpers name the cache.
-helpers=$(cat "$root"/stages/simd/*.py "$root/stages/llr.py" "$root/stages/decoders/trellis.py" \
-    "$root/stages/demappers/matched_filter.py" | cksum | cut -d' ' -f1)
+helpers=$(
+    cd "$root/stages"
+    for file in simd/*.py llr.py decoders/trellis.py demappers/matched_filter.py \
+        frontend/fourier.py frontend/smoothing.py; do cat "$file"; done | cksum | cut -d' ' -f1
+)
 NUMBA_CACHE_DIR=${NUMBA_CACHE_DIR:-$venv/kernels/$helpers}
 export NUMBA_CACHE_DIR
 
