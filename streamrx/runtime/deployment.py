@@ -3,30 +3,34 @@
 import os
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
+from typing import NamedTuple
 
 import trio
 
 from streamrx.receiver import Receiver
 from streamrx.runtime.cluster import Cluster
 from streamrx.runtime.control import ControlLink
+from streamrx.runtime.crew import Crew
 from streamrx.runtime.launcher import Launcher
 from streamrx.runtime.placement import Process, check_cpus, place_locally
 from streamrx.runtime.protocol import SUPERVISOR
 from streamrx.runtime.settings import Runtime
-from streamrx.runtime.supervisor import Crew
 from streamrx.runtime.topology import DEFAULT_PORT, Topology, read_topology
 from streamrx.transport.keys import Credentials
 from streamrx.transport.network import Network, Reach, open_network, private_folder, resolve
 
 
-@asynccontextmanager
-async def deploy(
-    receiver: Receiver, runtime: Runtime, settings: str
-) -> AsyncIterator[tuple[list[Process], Network, Crew | None]]:
-    """The placement with the supervisor first, its network, and its crew if it has one.
+class Deployment(NamedTuple):
+    processes: list[Process]
+    """The supervisor's own first."""
+    network: Network
+    crew: Crew | None
+    """None where there is only that one."""
 
-    On leaving, every local worker is dead and every socket file gone.
-    """
+
+@asynccontextmanager
+async def deploy(receiver: Receiver, runtime: Runtime, settings: str) -> AsyncIterator[Deployment]:
+    """On leaving, every local worker is dead and every socket file gone."""
     async with AsyncExitStack() as stack:
         topology = read_topology(runtime.topology) if runtime.topology else None
         cluster: Cluster | None = None
@@ -42,7 +46,7 @@ async def deploy(
         processes = topology.place(iterations) if topology else place_locally(runtime.processes, iterations)
         unpinned = _pin(topology, stack) if topology else ()
         if len(processes) == 1:
-            yield processes, await stack.enter_async_context(open_network(Reach())), None
+            yield Deployment(processes, await stack.enter_async_context(open_network(Reach())), None)
             return
 
         reach, port = Reach(stack.enter_context(private_folder())), None
@@ -57,10 +61,8 @@ async def deploy(
         async with trio.open_nursery() as nursery:
             if cluster and cluster.topology.remote:
                 nursery.start_soon(cluster.run_nodes, int(addresses[-1].rpartition(":")[2]))
-            yield (
-                processes,
-                network,
-                Crew(processes[1:], settings, ControlLink(socket), launcher, digest, network.refused),
+            yield Deployment(
+                processes, network, Crew(processes[1:], settings, ControlLink(socket), launcher, digest)
             )
             nursery.cancel_scope.cancel()
 

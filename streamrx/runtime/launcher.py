@@ -42,10 +42,10 @@ class Launcher:
     def close(self) -> None:
         self.run_exactly({}, "")
 
-    def exits(self) -> dict[int, str]:
+    def exits(self) -> dict[str, str]:
         """How each worker that has ended did so, by token."""
         codes = {token: child.poll() for token, child in self._running.items()}
-        return {token: _in_words(code) for token, code in codes.items() if code is not None}
+        return {str(token): _in_words(code) for token, code in codes.items() if code is not None}
 
     def _start(self, token: int, process: Process, settings: str) -> None:
         orders = {

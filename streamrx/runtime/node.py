@@ -103,8 +103,7 @@ class _Agent:
     async def keep_greeting(self, address: str) -> None:
         orders = self._orders
         while self._silence < (orders.give_up if self._assignment else orders.wait):
-            exits = {str(token): how for token, how in self._launcher.exits().items()}
-            state = json.dumps(dataclasses.asdict(self._state) | {"exits": exits})
+            state = json.dumps(dataclasses.asdict(self._state) | {"exits": self._launcher.exits()})
             self._link.send(protocol.Hello(PROTOCOL_VERSION, orders.name, state))
             await trio.sleep(BEAT_SECONDS)
             self._silence += BEAT_SECONDS

@@ -95,11 +95,6 @@ class Session:
     def recoveries(self) -> int:
         return self._supervisor.recoveries if self._supervisor else 0
 
-    @property
-    def rejected(self) -> int:
-        """Ill-formed messages that were dropped."""
-        return self._supervisor.rejected if self._supervisor else 0
-
     async def run(self, deliver: Deliver) -> None:
         """Give `deliver` every frame once and in order. While it waits, the pipeline fills and waits too."""
         with ExitStack() as stack:
@@ -146,14 +141,14 @@ class Session:
 
     async def _run(self, deliver: Deliver) -> None:
         receiver, runtime = self._receiver, self._runtime
-        async with deploy(receiver, runtime, self._settings.to_json()) as (processes, network, crew):
+        async with deploy(receiver, runtime, self._settings.to_json()) as deployment:
+            processes, network, _ = deployment
             self.log = TraceLog(receiver, processes) if self._settings.tracing else None
-            supervisor = Supervisor(processes[0], crew, runtime, self._slack, self.log, self._tell)
+            supervisor = Supervisor(deployment, runtime, self._slack, self.log, self._tell)
             self._supervisor = supervisor
             try:
                 async with trio.open_nursery() as nursery:
-                    nursery.start_soon(supervisor.listen)
-                    nursery.start_soon(supervisor.watch)
+                    nursery.start_soon(supervisor.run)
                     await trio.to_thread.run_sync(self._compile, abandon_on_cancel=True)
                     host = Host(network, processes[0].actors, self._settings, supervisor.advance)
                     dispatcher = Dispatcher(host.ports[FRONT_END], self._pacing(len(processes)), self.log)
