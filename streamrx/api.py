@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import AsyncIterator, Container, Generator, Iterator, Sequence
 from contextlib import ExitStack, asynccontextmanager, closing, contextmanager
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 from typing import Any, Literal, TypedDict, Unpack
 
@@ -159,6 +160,10 @@ async def decode_async(
 def _session(inputs: Inputs, options: dict[str, Any]) -> Iterator[Session]:
     if unknown := options.keys() - DecodeOptions.__optional_keys__:
         raise TypeError(f"unknown option {min(unknown)!r}")
+
+    for name in ("rate", "channels", "offset", "idle_timeout", "replay"):
+        if not isinstance(options.get(name) or 0, Real):
+            raise InputError(f"{name} must be a number, not {options[name]!r}")
 
     def take(*names: str) -> dict[str, Any]:
         return {name: options.pop(name) for name in names if name in options}

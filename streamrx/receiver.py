@@ -3,7 +3,7 @@
 import importlib
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, Literal
@@ -94,6 +94,13 @@ def plugins_of(receiver: Receiver) -> set[str]:
     return {name for name in (receiver.estimator, receiver.demapper, receiver.decoder) if ":" in name}
 
 
+def check_importable_elsewhere(receiver: Receiver, remedy: str) -> None:
+    """Another process has no way to the classes of the script that is running."""
+    for name in plugins_of(receiver):
+        if name.startswith("__main__:"):
+            raise InputError(f"other processes cannot import {name}: move it to a module, or give {remedy}")
+
+
 def design_of(receiver: Receiver) -> "Design":
     """Load the algorithms that a receiver names."""
     from streamrx.stages.decoders.base import Decoder
@@ -107,7 +114,7 @@ def design_of(receiver: Receiver) -> "Design":
         )
     is_automatic = receiver.demapper == "auto"
     return Design(
-        demapper=_automatic_demapper if is_automatic else _load(receiver.demapper, DEMAPPERS, Demapper),
+        demapper=_automatic_demapper() if is_automatic else _load(receiver.demapper, DEMAPPERS, Demapper),
         decoder=_load(receiver.decoder, DECODERS, Decoder),
         estimator=_load(receiver.estimator, ESTIMATORS, Estimator),
         iterations=int(receiver.iterations),
@@ -115,15 +122,16 @@ def design_of(receiver: Receiver) -> "Design":
         doppler_hz=float(receiver.doppler_hz),
         free=receiver.timing == "free",
         lag=int(receiver.lag),
-        llr_bits=receiver.llr_bits,
+        llr_bits=None if receiver.llr_bits is None else int(receiver.llr_bits),
     )
 
 
-def _automatic_demapper(mode: "Mode") -> "Demapper":
+def _automatic_demapper() -> "Callable[[Mode], Demapper]":
+    """Both are imported now, so that their kernels are compiled before the first frame."""
     from streamrx.stages.demappers.a_posteriori import MaxLogDemapper
     from streamrx.stages.demappers.mmse import MmseDemapper
 
-    return (MaxLogDemapper if mode.streams <= 2 else MmseDemapper)(mode)
+    return lambda mode: (MaxLogDemapper if mode.streams <= 2 else MmseDemapper)(mode)
 
 
 def _load(name: str, ours: Mapping[str, str], base: type) -> Any:

@@ -24,7 +24,7 @@ from streamrx.stages.dot11.transmitter import transmit
 from streamrx.stages.simd.kernel import Complexes
 
 MAX_PACKETS = 1_000_000
-_GAP_SAMPLES = 400
+GAP_SAMPLES = 400
 # A data frame between locally administered addresses, and the EtherType set aside for experiments.
 _MAC_HEADER = bytes.fromhex("0800 0000 020000000001 020000000002 020000000003")
 _LLC_HEADER = bytes.fromhex("aaaa03 000000 88b5")
@@ -64,6 +64,7 @@ class Traffic:
 
     def __post_init__(self) -> None:
         check_whole("the MCS", self.mcs, 0, 31)
+        check_whole("the legacy rate", 6 if self.legacy_rate is None else self.legacy_rate, 6, 54)
         check_whole("packets", self.packets, 0, MAX_PACKETS)
         check_whole("bytes, the FCS included,", self.bytes, mac.FCS_BYTES + 1, 65535)
         check_whole("the MPDUs in an A-MPDU", 1 if self.ampdu is None else self.ampdu, 1, 64)
@@ -94,10 +95,10 @@ class Traffic:
         header, profile = self.header, delay_profile(self.channel)
         variance = sample_noise_variance(self.snr, header.mode)
         yield (
-            complex_noise(np.random.default_rng([self.seed, 0]), (self.antennas, _GAP_SAMPLES), variance),
+            complex_noise(np.random.default_rng([self.seed, 0]), (self.antennas, GAP_SAMPLES), variance),
             None,
         )
-        start = _GAP_SAMPLES
+        start = GAP_SAMPLES
         for index in range(self.packets):
             rng = np.random.default_rng([self.seed, 1, index])
             psdu = self._psdu(index, rng)
@@ -105,7 +106,7 @@ class Traffic:
             heard = links.apply(transmit(psdu, header, int(rng.integers(1, 128))))
             if self.clock_ppm:
                 heard = with_clock_offset(heard, self.clock_ppm)
-            samples = complex_noise(rng, (self.antennas, header.samples + _GAP_SAMPLES), variance)
+            samples = complex_noise(rng, (self.antennas, header.samples + GAP_SAMPLES), variance)
             samples[:, : heard.shape[1]] += with_carrier_offset(heard, self.cfo, start) if self.cfo else heard
             yield samples, SentFrame(start, start + header.samples, psdu)
             start += samples.shape[1]

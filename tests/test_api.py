@@ -1,6 +1,8 @@
 import dataclasses
 import doctest
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -51,6 +53,35 @@ def test_a_generated_recording_is_valid_sigmf_and_decodes_to_its_annotations(tmp
         assert len(frame.mpdus) == options.get("ampdu", 1)
 
 
+def test_numpy_numbers_serve_as_options():
+    capture = streamrx.generate(mcs=np.int64(23), packets=np.int32(1), bytes=np.int64(50), snr=np.float32(40))
+    options = {
+        "iterations": np.int64(2),
+        "llr_bits": np.int64(6),
+        "processes": np.int64(2),
+        "lanes": np.int8(3),
+    }
+    assert [frame.psdu for frame in streamrx.decode(capture.samples, **options)] == [capture.frames[0].psdu]
+
+
+def test_a_script_may_exit_in_the_middle_of_a_run():
+    script = "import streamrx as s; frames = s.decode_iter(s.generate().samples, processes=2, lanes=1); next(frames)"
+    result = subprocess.run([sys.executable, "-P", "-c", script], capture_output=True, timeout=200)
+    assert (result.returncode, result.stderr) == (0, b"")
+
+
+def test_a_worker_knows_all_its_kernels_before_the_first_frame():
+    script = "import sys, streamrx.receiver as r; r.design_of(r.Receiver()); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-P", "-c", script], text=True).split()
+    assert {"streamrx.stages.demappers.mmse", "streamrx.stages.demappers.a_posteriori"} < set(loaded)
+
+
+def test_a_run_that_never_starts_leaves_no_trace_file(tmp_path):
+    with pytest.raises(streamrx.InputError, match="topology"):
+        streamrx.decode(mixed_samples(), topology=tmp_path / "none.toml", trace=tmp_path / "t.json")
+    assert not list(tmp_path.iterdir())
+
+
 def test_generated_noise_and_signal_have_the_snr_asked_for():
     capture = streamrx.generate(mcs=9, packets=20, snr=10, channel="awgn", rx=3)
     frame = np.hstack([capture.samples[:, sent.start : sent.end] for sent in capture.frames])
@@ -97,6 +128,9 @@ def test_the_async_api_gives_the_same_frames_and_may_be_left_early():
         {"iterations": 2.5},
         {"threshold": float("nan")},
         {"lag": 0},
+        {"details": 3},
+        {"delays": None},
+        {"rate": "20e6"},
         {"llr_bits": 1},
         {"processes": 0},
         {"processes": "many"},

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy.signal import resample_poly
 
-from streamrx.cli import build_app
+from streamrx.cli.app import build_app
 from streamrx.errors import InputError
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.dot11.mac import with_fcs

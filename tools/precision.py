@@ -1,4 +1,4 @@
-"""What the int16 decoder costs in dB against a plain floating-point one, on the same packets, for every MCS."""
+"""What the int16 decoder costs in dB against a plain floating-point one, on the same packets."""
 
 import argparse
 import math
@@ -65,6 +65,7 @@ class FloatDecoder(Decoder):
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("mcs", type=int, nargs="*", help="by default all 32")
     parser.add_argument("--packets", type=int, default=1200)
     parser.add_argument("--bytes", type=int, default=200)
     options = parser.parse_args()
@@ -75,14 +76,17 @@ def main() -> None:
         )[0]
 
     print(f"MCS  SNR  errors: int16  float  loss, dB (standard error)  errors at {HIGH_SNR_DB} dB")
-    for mcs in range(32):
+    for mcs in options.mcs or range(32):
         snr = 2.5 * (mcs % 8)
         while simulate(mcs, snr, 64).per > TARGET_PER + 0.1:
             snr += 1
         ours, plain = simulate(mcs, snr), simulate(mcs, snr, decoder="precision:FloatDecoder")
         errors_a_db = (simulate(mcs, snr - SLOPE_STEP_DB).errors - ours.errors) / SLOPE_STEP_DB
         loss = (ours.errors - plain.errors) / errors_a_db
-        error = math.sqrt(len(set(ours.failed) ^ set(plain.failed))) / errors_a_db
+        # A point lists only its first failures, so the disagreements among those are scaled up.
+        last = min(ours.failed[-1], plain.failed[-1])
+        disagreements = sum(index <= last for index in set(ours.failed) ^ set(plain.failed))
+        error = math.sqrt(disagreements * options.packets / (last + 1)) / errors_a_db
         high = simulate(mcs, HIGH_SNR_DB, 128).errors
         print(
             f"{mcs:3} {snr:4} {ours.errors:14} {plain.errors:6} {loss:+9.3f} ({error:.3f}) {high:17}",

@@ -92,7 +92,7 @@ def ht_mode(mcs: int) -> Mode:
     if not 0 <= mcs <= 31:
         raise ValueError(f"MCS {mcs} is not supported: choose 0 to 31")
     bits, rate = _HT_SCHEMES[mcs % 8]
-    return Mode(True, mcs, mcs // 8 + 1, bits, Fraction(rate))
+    return Mode(True, int(mcs), int(mcs) // 8 + 1, bits, Fraction(rate))
 
 
 @cache
@@ -100,7 +100,7 @@ def legacy_mode(rate_mbps: int) -> Mode:
     if rate_mbps not in _LEGACY_SCHEMES:
         raise ValueError(f"{rate_mbps} Mbit/s is not a legacy OFDM rate: choose one of {LEGACY_RATES}")
     bits, rate = _LEGACY_SCHEMES[rate_mbps]
-    return Mode(False, rate_mbps, 1, bits, Fraction(rate))
+    return Mode(False, int(rate_mbps), 1, bits, Fraction(rate))
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,7 @@ class Outcome:
         self._missing_taps: set[tuple[int, int]] = set()
         if plan.opening.tapped:
             grid = (plan.design.iterations, plan.symbols)
-            self._missing_taps = set(np.ndindex(plan.stages, plan.symbols))  # type: ignore[arg-type]
+            self._missing_taps = set(np.ndindex(plan.stages, plan.symbols))
             self.tapped = Tapped(
                 np.empty((plan.stages, plan.symbols, *plan.llr_shape), np.float32),
                 np.empty(grid + plan.channel_shape, np.complex64),

@@ -89,4 +89,4 @@ def progress_bar(description: str) -> Iterator[Callable[[float, float | None], N
 
 
 def compilation_bar() -> AbstractContextManager[Callable[[float, float | None], None]]:
-    return progress_bar("Compiling kernels (once)")
+    return progress_bar("Preparing kernels (slow only once)")

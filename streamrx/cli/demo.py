@@ -37,7 +37,7 @@ def demo(
     from streamrx.outputs.recording import write_recording
     from streamrx.profiling.load import Load
     from streamrx.profiling.plots import pipeline_timing
-    from streamrx.profiling.runs import Trial
+    from streamrx.profiling.runs import INTERRUPTED, Trial
     from streamrx.receiver import design_of
     from streamrx.sources.opening import open_source
     from streamrx.traffic import Traffic
@@ -60,6 +60,8 @@ def demo(
         for name, each in receivers.items():
             trial = Trial(open_source(capture), Load(), each, runtime, tell=tell)
             profiles[name] = trial.run(lambda _: progress(next(done), len(receivers) * packets))
+            if profiles[name].cut_short == INTERRUPTED:
+                raise KeyboardInterrupt
     pipeline_timing(profiles[_PICTURED]).savefig(out / "timing.png", dpi=130)
     _show(profiles, packets)
     console(stderr=False).print(
@@ -74,7 +76,7 @@ def _show(profiles: "dict[str, Profile]", packets: int) -> None:
     rows = [
         [
             f"{name} (the paper's)" if name == _PICTURED else name,
-            f"{profile.metrics.good_frames}/{packets}",
+            f"{profile.metrics.good_frames}/{profile.metrics.frames if profile.cut_short else packets}",
             spread_cells(profile.metrics.symbol_latency_ms)[0],
             spread_cells(profile.metrics.frame_latency_ms)[0],
             figure(profile.metrics.frames_per_s),

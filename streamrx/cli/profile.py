@@ -14,7 +14,7 @@ from streamrx.cli.console import compilation_bar, console, tell
 from streamrx.cli.generate import Bytes, Channel, Mcs, Packets, Rx, Seed, Snr
 from streamrx.cli.options import count_or_word, shared_flags
 from streamrx.errors import InputError
-from streamrx.receiver import Receiver
+from streamrx.receiver import Receiver, check_whole
 from streamrx.runtime.settings import Runtime
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def profile(
     from streamrx.compilation import compile_imported
     from streamrx.outputs.destinations import Destinations
     from streamrx.profiling.load import Load, Looped
-    from streamrx.profiling.runs import Trial
+    from streamrx.profiling.runs import INTERRUPTED, Trial
     from streamrx.profiling.terminal import live_view
     from streamrx.sources.opening import open_source
     from streamrx.traffic import Traffic
@@ -74,6 +74,7 @@ def profile(
         about = ", ".join(inputs)
         open_input = partial(open_source, inputs, format=sample_format, rate=rate, channels=channels)
     else:
+        check_whole("packets", packets, 1, 10**6)
         traffic = Traffic(mcs=mcs, packets=packets, bytes=length, snr=snr, rx=rx, channel=channel, seed=seed)
         about = f"{packets} frames of MCS {mcs}, {length} bytes, {snr:g} dB, channel {channel}"
         open_input = cache(partial(Looped, traffic))
@@ -104,8 +105,14 @@ def profile(
                 else:
                     tell(title)
                 profiles.append(trial.run())
+            for note in trial.offered.notes if number == 1 else ():
+                tell(note)
+            if not profiles[-1].metrics.good_frames:
+                tell("No frame was decoded." + " `streamrx decode` names the likely cause." * bool(inputs))
             if as_json:
                 print(json.dumps(profiles[-1].to_json()), flush=True)
+            if profiles[-1].cut_short == INTERRUPTED:
+                raise KeyboardInterrupt
     finally:
         _present(profiles, as_json, html, f"{about}. {_in_words(receiver, runtime)}")
 
@@ -143,4 +150,4 @@ def _present(profiles: "list[Profile]", as_json: bool, html: Path | None, about:
     out.print(rendered(tables.comparison(profiles)))
     out.print()
     for each in profiles:
-        out.print(f"{each.title}: " * (len(profiles) > 1) + each.metrics.verdict)
+        out.print(f"{each.title}: " * (len(profiles) > 1 or bool(each.cut_short)) + each.metrics.verdict)

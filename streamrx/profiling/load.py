@@ -13,11 +13,12 @@ from streamrx.errors import InputError
 from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Source
 from streamrx.sources.replay import Replay
 from streamrx.sources.wrapper import Wrapper
-from streamrx.traffic import Traffic
+from streamrx.traffic import GAP_SAMPLES, Traffic
 
 _DISTINCT_SAMPLES = 4 << 20
 _WARM_UP_SAMPLES = 1 << 16
 _BREAK_SAMPLES = 1000
+_ECHO_SAMPLES = 16
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,8 @@ class Looped(Source):
         self._packets = traffic.packets if packets is None else packets
         distinct = max(_DISTINCT_SAMPLES // (traffic.header.samples * self.antennas), 1)
         stretches = itertools.islice(traffic.stretches(), 1, distinct + 1)
-        self._stretches = [samples for samples, _ in stretches]
+        # With each gap moved before its frame, a paced chunk is due as soon as its frame has ended.
+        self._stretches = [np.roll(samples, GAP_SAMPLES - _ECHO_SAMPLES, axis=1) for samples, _ in stretches]
         self.frame_samples = self._stretches[0].shape[1] if self._stretches else 0
         self.total_samples = self._packets * self.frame_samples
 
@@ -85,7 +87,7 @@ class Offered(Wrapper):
         super().__init__(inner)
         self.samples = 0
         """Given since the warm-up."""
-        self.began_ns = 0
+        self.began_ns = self.warm_up_samples = 0
         self.is_through: Callable[[int], bool] = lambda samples: True
         """Whether the receiver has finished with so many samples."""
         self._speed = load.speed(inner)
@@ -103,9 +105,11 @@ class Offered(Wrapper):
             yield Chunk(np.zeros((self.antennas, 1), np.complex64), lost=_BREAK_SAMPLES)
             while not stop.wait(0.02) and not self.is_through(count + 1):
                 pass
+        self.warm_up_samples = count + 1 + _BREAK_SAMPLES
         whole: Source = _Given(self, itertools.chain(start, rest))
+        step = self.inner.frame_samples if isinstance(self.inner, Looped) else None
         self.began_ns = time.monotonic_ns()
-        for chunk in (Replay(whole, self._speed) if self._speed else whole).chunks(stop):
+        for chunk in (Replay(whole, self._speed, step) if self._speed else whole).chunks(stop):
             self.samples += chunk.lost + chunk.samples.shape[1]
             yield chunk
 

@@ -174,10 +174,10 @@ def _bottleneck(actors: list[ActorTimes], path: dict[str, float], length_ms: flo
             heaviest,
             f"The bottleneck is the link from {heaviest}, with {path[heaviest]:.0%} of the critical path.",
         )
-    verdict = (
-        f"The bottleneck is {busiest.actor}, busy {busiest.busy_ms / length_ms:.0%} of the time and "
-        f"{path.get(busiest.actor, 0):.0%} of the critical path; "
-    )
+    verdict = f"The bottleneck is {busiest.actor}, busy {busiest.busy_ms / length_ms:.0%} of the time"
+    if not path:
+        return busiest.actor, f"{verdict}; no frame entered the pipeline."
+    verdict += f" and {path.get(busiest.actor, 0):.0%} of the critical path; "
     fullest = max(loads, key=loads.__getitem__)
     if loads[fullest] >= _SATURATED:
         verdict += f"the process {fullest} is {loads[fullest]:.0%} busy, which bounds throughput"

@@ -17,6 +17,7 @@ from streamrx.runtime.trace import MAX_WORKS, Trace
 from streamrx.sources.base import Source
 
 FORMAT, VERSION = "streamrx-profile", 1
+INTERRUPTED, FULL = "interrupted", f"full at {MAX_WORKS:,} pieces of work"
 
 
 @dataclass(frozen=True)
@@ -25,17 +26,23 @@ class Profile:
     load: Load
     metrics: Metrics
     recoveries: int
+    cut_short: str | None
+    """Why the figures cover only the start of the input, if they do."""
     trace: Trace
     began_ns: int
     """When the warm-up was over."""
 
     @property
     def title(self) -> str:
-        return f"{self.placement}, load {self.load}"
+        return f"{self.placement}, load {self.load}" + (f" ({self.cut_short})" if self.cut_short else "")
 
     def to_json(self) -> dict[str, Any]:
         about = {"format": FORMAT, "version": VERSION, "placement": self.placement, "load": str(self.load)}
-        return about | {"recoveries": self.recoveries} | dataclasses.asdict(self.metrics)
+        return (
+            about
+            | {"recoveries": self.recoveries, "cut_short": self.cut_short}
+            | dataclasses.asdict(self.metrics)
+        )
 
 
 class Trial:
@@ -45,7 +52,7 @@ class Trial:
         self, source: Source, load: Load, receiver: Receiver, runtime: Runtime, **options: Any
     ) -> None:
         self.offered = Offered(source, load)
-        self.session = Session(self.offered, receiver, runtime, tracing=True, **options)
+        self.session = Session(self.offered, receiver, runtime, profiling=True, **options)
         self.offered.is_through = self._is_through
         self._load, self._runtime = load, runtime
         self._warm_up_frames = 0
@@ -56,23 +63,33 @@ class Trial:
         return is_through
 
     def run(self, on_frame: Callable[[Frame], None] = lambda frame: None) -> Profile:
-        """`on_frame` sees the frames after the warm-up."""
-        with closing(self.offered), closing(self.session.frames()) as frames:
-            for frame in frames:
-                if self.offered.began_ns and frame.index >= self._warm_up_frames:
-                    on_frame(frame)
-                if self.session.log and self.session.log.is_full:
-                    raise RunError(
-                        f"a profile holds {MAX_WORKS} pieces of work at most, and this one is full after "
-                        f"{frame.index} frames: give it fewer"
-                    )
-        assert self.session.log
-        trace, began = self.session.log.trace(), self.offered.began_ns
+        """`on_frame` sees the frames after the warm-up. Ctrl-C or a full trace ends the run early."""
+        offered, cut_short, last_end = self.offered, None, 0
+        try:
+            with closing(offered), closing(self.session.frames()) as frames:
+                for frame in frames:
+                    if self.session.log and self.session.log.is_full:
+                        cut_short = FULL
+                        break
+                    if offered.began_ns and frame.index >= self._warm_up_frames:
+                        last_end = frame.end - offered.warm_up_samples
+                        on_frame(frame)
+        except KeyboardInterrupt:
+            if not last_end:
+                raise
+            cut_short = INTERRUPTED
+        if not self.session.log or not offered.began_ns:
+            raise RunError("the warm-up alone filled the trace: give more --lanes or fewer --iterations")
+        trace, began = self.session.log.trace(), offered.began_ns
         until = int(
             max(trace.deliveries["delivered"].max(initial=began), trace.works["end"].max(initial=began))
         )
-        metrics = measure(trace, began, until, self.offered.samples / self.offered.sample_rate)
-        return Profile(self._placement(trace), self._load, metrics, self.session.recoveries, trace, began)
+        metrics = measure(
+            trace, began, until, (last_end if cut_short else offered.samples) / offered.sample_rate
+        )
+        return Profile(
+            self._placement(trace), self._load, metrics, self.session.recoveries, cut_short, trace, began
+        )
 
     def _placement(self, trace: Trace) -> str:
         if self._runtime.processes == "each":

@@ -42,14 +42,17 @@ def rendered(table: Table) -> rich.table.Table:
 
 @contextmanager
 def live_view(trial: Trial, title: str, console: Console) -> Iterator[None]:
-    """Each actor's share of the last second, and the frames that came out in it."""
+    """The busiest actors' shares of the last second, and the frames that came out in it."""
     with Live(
-        console=console, get_renderable=lambda: snapshot(trial, title), refresh_per_second=2, transient=True
+        console=console,
+        get_renderable=lambda: snapshot(trial, title, console.height - 3),
+        refresh_per_second=2,
+        transient=True,
     ):
         yield
 
 
-def snapshot(trial: Trial, title: str) -> RenderableType:
+def snapshot(trial: Trial, title: str, most_rows: int) -> RenderableType:
     log, offered = trial.session.log, trial.offered
     if not log or not offered.began_ns:
         return Text(f"{title}: starting up")
@@ -70,7 +73,7 @@ def snapshot(trial: Trial, title: str) -> RenderableType:
         headline += f", {offered.samples / offered.total_samples:.0%} offered"
     grid = rich.table.Table.grid(padding=(0, 2))
     homes = {actor: process.name for process in log.processes for actor in process.actors}
-    for actor, share in zip(actors, busy, strict=True):
+    for actor, share in ((actors[n], busy[n]) for n in sorted(np.argsort(-busy)[:most_rows])):
         grid.add_row(
             Text(actor), Text(homes[actor]), ProgressBar(1.0, share, width=36), Text(f"{share:4.0%}")
         )

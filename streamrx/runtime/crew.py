@@ -21,7 +21,7 @@ from streamrx.transport.clocks import RemoteClock
 
 _FIRST_PINGS = 8
 _PARTING_SECONDS = 2
-_INSTANCES_REMEMBERED = 8
+_SUCCESSION_SECONDS = 1
 
 
 @dataclass
@@ -38,10 +38,19 @@ class Worker:
     finished: bool = False
 
 
+@dataclass
+class _Node:
+    peer: bytes
+    instance: str
+    rival_hellos: int
+    silence: float = 0.0
+
+
 class Fault(NamedTuple):
     what: str
     lost: list[Worker]
     """Those that must be replaced."""
+    exited: bool = False
 
 
 class Crew:
@@ -52,8 +61,7 @@ class Crew:
         self.link = link
         self._settings, self._launcher, self._digest = settings, launcher, digest
         self._workers = {worker.token: worker for worker in map(Worker, processes)}
-        self._node_peers: dict[str, bytes] = {}
-        self._node_instances: dict[str, list[str]] = {}
+        self._nodes: dict[str, _Node] = {}
         self._launch()
 
     @property
@@ -95,8 +103,10 @@ class Crew:
     def check(self, patience: float, first_patience: float) -> Fault | None:
         """Call once a beat. Counting beats keeps a pause of this process from looking like their silence."""
         for worker in self.workers:
-            if worker.process.node == SUPERVISOR or worker.process.node in self._node_peers:
+            if worker.process.node == SUPERVISOR or worker.process.node in self._nodes:
                 worker.silence += BEAT_SECONDS
+        for node in self._nodes.values():
+            node.silence += BEAT_SECONDS
         silent = [each for each in self.workers if each.silence > (patience if each.beat else first_patience)]
         if (fault := self._exits(self._launcher.exits())) or not silent:
             return fault
@@ -105,7 +115,7 @@ class Crew:
 
     async def dismiss_nodes(self, succeeded: bool) -> None:
         """Closing a socket can cost its last messages, so the nodes answer."""
-        peers = set(self._node_peers.values())
+        peers = {node.peer for node in self._nodes.values()}
         for peer in peers:
             self.link.send(protocol.Finish(succeeded), peer)
         with trio.move_on_after(_PARTING_SECONDS, shield=True):
@@ -132,19 +142,23 @@ class Crew:
 
     def _meet_node(self, peer: bytes, hello: protocol.Hello, on_fault: Callable[[Fault], None]) -> None:
         name, state = hello.node, NodeState.from_json(hello.state)
-        instances = self._node_instances.get(name, [])
+        known = self._nodes.get(name)
         if name == SUPERVISOR or not self._on_node(name):
             self._refuse(peer, name, "the supervisor's topology has no such node")
-        elif state and state.instance in instances[:-1]:
-            self._refuse(peer, name, "another node has taken its name")
+        elif known and state and state.instance != known.instance and known.silence < _SUCCESSION_SECONDS:
+            # Either the node was restarted this very moment, or there are two. Waiting shows which.
+            known.rival_hellos += 1
+            if known.rival_hellos * BEAT_SECONDS > 3 * _SUCCESSION_SECONDS:
+                known.rival_hellos = 0
+                self._refuse(peer, name, "another node of that name is already in the run")
         else:
-            self._node_peers[name] = peer
+            instance = state.instance if state else ""
+            is_same = known is not None and known.instance == instance
+            self._nodes[name] = _Node(peer, instance, known.rival_hellos if known and is_same else 0)
             if (why := _objection(hello, state, self._digest)) or not state:
                 raise RunError(self._refuse(peer, name, why))
-            if state.instance not in instances:
-                self._node_instances[name] = [*instances[-_INSTANCES_REMEMBERED:], state.instance]
-                if instances:
-                    on_fault(Fault(f"node {name} was restarted", self._on_node(name)))
+            if known and not is_same:
+                on_fault(Fault(f"node {name} was restarted", self._on_node(name)))
             if fault := self._exits(state.exits):
                 on_fault(fault)
             tokens = {worker.process.name: worker.token for worker in self._on_node(name)}
@@ -158,7 +172,7 @@ class Crew:
     def _exits(self, exits: dict[str, str]) -> Fault | None:
         ended = [worker for worker in self.workers if str(worker.token) in exits]
         what = "; ".join(f"{worker.process.label} {exits[str(worker.token)]}" for worker in ended)
-        return Fault(what, ended) if ended else None
+        return Fault(what, ended, exited=True) if ended else None
 
     def _on_node(self, name: str) -> list[Worker]:
         return [worker for worker in self.workers if worker.process.node == name]

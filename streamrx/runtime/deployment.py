@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import trio
 
-from streamrx.receiver import Receiver
+from streamrx.receiver import Receiver, check_importable_elsewhere
 from streamrx.runtime.cluster import Cluster
 from streamrx.runtime.control import ControlLink
 from streamrx.runtime.crew import Crew
@@ -17,7 +17,7 @@ from streamrx.runtime.protocol import SUPERVISOR
 from streamrx.runtime.settings import Runtime
 from streamrx.runtime.topology import DEFAULT_PORT, Topology, read_topology
 from streamrx.transport.keys import Credentials
-from streamrx.transport.network import Network, Reach, open_network, private_folder, resolve
+from streamrx.transport.network import Network, Reach, open_network, private_folder
 
 
 class Deployment(NamedTuple):
@@ -49,6 +49,7 @@ async def deploy(receiver: Receiver, runtime: Runtime, settings: str) -> AsyncIt
             yield Deployment(processes, await stack.enter_async_context(open_network(Reach())), None)
             return
 
+        check_importable_elsewhere(receiver, "processes=1")
         reach, port = Reach(stack.enter_context(private_folder())), None
         if topology and topology.remote:
             reach = _widened(reach, topology, (cluster or topology).credentials(SUPERVISOR))
@@ -69,7 +70,7 @@ async def deploy(receiver: Receiver, runtime: Runtime, settings: str) -> AsyncIt
 
 def _widened(reach: Reach, topology: Topology, credentials: Credentials | None) -> Reach:
     own = topology.nodes[SUPERVISOR]
-    return Reach(reach.folder, resolve(own.host or "127.0.0.1"), own.ports, credentials)
+    return Reach(reach.folder, topology.listening_address(SUPERVISOR) or "127.0.0.1", own.ports, credentials)
 
 
 def _pin(topology: Topology, stack: AsyncExitStack) -> tuple[int, ...]:

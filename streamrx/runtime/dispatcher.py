@@ -3,20 +3,20 @@
 import secrets
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import trio
 
-from streamrx.errors import RunError
 from streamrx.runtime.actor import Port
 from streamrx.runtime.ledger import Entry
 from streamrx.runtime.protocol import Data
+from streamrx.runtime.replay import Choices
 from streamrx.runtime.trace import TraceLog
 from streamrx.stages.pipeline.batch import Batch, side_by_side
 from streamrx.stages.pipeline.graph import SINK
-from streamrx.stages.pipeline.messages import Array, Credit, MessageError
+from streamrx.stages.pipeline.messages import Credit, MessageError
 from streamrx.stages.pipeline.stage import MAX_OPEN_BATCHES
 from streamrx.transport.links import sleep_until_ns
 
@@ -34,8 +34,7 @@ class Pacing:
     symbol_ns: int
     """The symbol clock's period; 0 for none."""
     wants_details: Callable[[int], bool]
-    replay: Mapping[int, Array] | None
-    """By frame, the estimates that an earlier run used."""
+    replay: Choices | None
 
 
 class Dispatcher:
@@ -107,29 +106,24 @@ class Dispatcher:
         ]
         if not queue:
             del self._waiting[kind]
+        if self._log and not self._log.is_full:
+            self._log.frames += [
+                (each.index, each.burst.start, round(each.burst.snr_db, 2)) for each in entries
+            ]
+        replay = self._pacing.replay
         return Batch(
             tuple(entry.index for entry in entries),
             tuple(entry.burst.header for entry in entries if entry.burst.header),
             side_by_side([entry.burst.observation for entry in entries if entry.burst.observation]),
             tapped,
-            self._recorded_choices(entries[0].index, symbols),
+            replay.of(entries[0].index, entries[0].burst) if replay else None,
         )
-
-    def _recorded_choices(self, frame: int, symbols: int) -> Array | None:
-        if self._pacing.replay is None:
-            return None
-        choices = self._pacing.replay.get(frame)
-        if choices is None or choices.shape != (self._pacing.iterations, symbols):
-            raise RunError(
-                f"the trace has no whole record of frame {frame}: replay it on the input that made it"
-            )
-        return choices
 
     async def _send(self, batch: Batch, start: int) -> None:
         number, period = self._number, self._pacing.symbol_ns
         self._number += 1
         self._flying[number] = batch
-        if self._log:
+        if self._log and not self._log.is_full:
             self._log.batches[number] = batch.frames
         opening = batch.opening_posts(number, min(self._flying), self._pacing.iterations, SINK)
         self._port.finish_work(start, opening, number, tick=-1)

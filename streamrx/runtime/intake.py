@@ -37,6 +37,9 @@ class Intake:
         """What ended the input early. The frames before it still come out."""
         self._source, self._acquisition, self._ledger = source, acquisition, ledger
         self._wants_triage = wants_triage
+        # How far the stream has come, when that was due, and its pace if it has one.
+        self._position = self._position_ns = 0
+        self._sample_ns = 0.0
 
     async def run(self, port: Port, enqueue: Callable[[Entry], None]) -> None:
         """Read the source to its end, passing `enqueue` the frames that the pipeline must decode."""
@@ -57,9 +60,9 @@ class Intake:
                 if arrival:
                     self._take_chunk(*arrival, enqueue)
                 else:
-                    self._admit(self._acquisition.pause(), start, enqueue)
+                    self._admit(self._acquisition.pause(), enqueue)
                 port.finish_work(start)
-        self._admit(self._acquisition.finish(), time.monotonic_ns(), enqueue)
+        self._admit(self._acquisition.finish(), enqueue)
         self._ledger.close()
 
     async def _read(self, sender: trio.MemorySendChannel[tuple[Chunk, int]]) -> None:
@@ -86,10 +89,12 @@ class Intake:
     def _take_chunk(self, chunk: Chunk, read_ns: int, enqueue: Callable[[Entry], None]) -> None:
         bursts = self._acquisition.skip(chunk.lost) if chunk.lost else []
         bursts += self._acquisition.push(chunk.samples)
-        self._admit(bursts, chunk.due_ns or read_ns, enqueue)
+        self._position += chunk.lost + chunk.samples.shape[1]
+        self._position_ns, self._sample_ns = chunk.due_ns or read_ns, chunk.sample_ns
+        self._admit(bursts, enqueue)
         self.samples += chunk.samples.shape[1]
 
-    def _admit(self, bursts: list[Burst], due_ns: int, enqueue: Callable[[Entry], None]) -> None:
+    def _admit(self, bursts: list[Burst], enqueue: Callable[[Entry], None]) -> None:
         ledger = self._ledger
         for burst in bursts:
             if burst.observation and not self._source.can_wait and ledger.is_full():
@@ -97,7 +102,9 @@ class Intake:
                 burst = dataclasses.replace(
                     burst, header=None, observation=None, fault="dropped", reason=reason
                 )
-            entry = ledger.add(burst, due_ns)
+            entry = ledger.add(
+                burst, self._position_ns - round(max(self._position - burst.end, 0) * self._sample_ns)
+            )
             if not (burst.header and burst.observation):
                 ledger.settle(entry, frame_of(entry.index, burst))
                 continue

@@ -76,7 +76,7 @@ async def _serve(orders: NodeOrders, tell: Callable[[str], None]) -> None:
         check_cpus(group.cpus, f"{topology.source}: {group.key}.cpus")
     supervisor_host = resolve(topology.nodes[SUPERVISOR].host or "127.0.0.1")
     address = f"tcp://{supervisor_host}:{topology.port or DEFAULT_PORT}"
-    host = resolve(node.host) if node.host else address_facing(supervisor_host)
+    host = topology.listening_address(name) or address_facing(supervisor_host)
     with private_folder() as folder:
         reach = Reach(folder, host, node.ports, orders.credentials)
         launcher = Launcher(reach, address)

@@ -1,10 +1,8 @@
 """One run: a source in, frames out, and all the actors between."""
 
-import queue
-import threading
 import time
-from collections.abc import Awaitable, Callable, Container, Generator
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Container, Generator
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -12,28 +10,29 @@ import trio
 
 from streamrx.acquisition import Acquisition
 from streamrx.compilation import Progress, compile_imported
-from streamrx.errors import InputError, RunError
+from streamrx.errors import InputError
 from streamrx.frame import Frame
 from streamrx.receiver import Receiver, design_of
 from streamrx.runtime.actor import all_actors
+from streamrx.runtime.blocking import Deliver, iterate
 from streamrx.runtime.control import plain_errors
 from streamrx.runtime.deployment import deploy
 from streamrx.runtime.dispatcher import Dispatcher, Pacing
 from streamrx.runtime.host import ActorSettings, Host
 from streamrx.runtime.intake import Intake
 from streamrx.runtime.ledger import Entry, Ledger
+from streamrx.runtime.replay import Choices
 from streamrx.runtime.settings import Runtime, parse_delays, parse_duration
 from streamrx.runtime.sink import SinkJob
 from streamrx.runtime.supervisor import Supervisor
-from streamrx.runtime.trace import TraceLog
-from streamrx.runtime.trace_file import read_choices, write_trace
+from streamrx.runtime.trace import Trace, TraceLog
+from streamrx.runtime.trace_file import trace_written_at_exit
 from streamrx.sources.base import Source
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.pipeline.graph import FRONT_END, destinations
 from streamrx.stages.pipeline.stage import Stage
 
 AUTOMATIC_LANES = 64
-Deliver = Callable[[list[Frame]], Awaitable[None]]
 
 
 class Session:
@@ -41,7 +40,7 @@ class Session:
 
     Args:
         details: The frames, by index, to give `Frame.details`; True for all.
-        tracing: Keep `log` even though no trace file is written.
+        profiling: The source begins with a warm-up, and `log` is kept even with no trace file.
         tell: Gets a line for the user whenever the run recovers from a fault.
         on_compile: Gets the progress of compilation.
     """
@@ -55,18 +54,20 @@ class Session:
         offset: float = 0.0,
         swap_iq: bool = False,
         details: bool | Container[int] = False,
-        tracing: bool = False,
+        profiling: bool = False,
         tell: Callable[[str], None] = lambda line: None,
         on_compile: Progress | None = None,
     ) -> None:
+        if not isinstance(details, bool | Container) or isinstance(details, str):
+            raise InputError(f"details is True, False or a set of frame indices, not {details!r}")
         self.log: TraceLog | None = None
         self._receiver, self._runtime, self._details = receiver, runtime, details
-        self._tell, self._on_compile = tell, on_compile
+        self._tell, self._on_compile, self._profiling = tell, on_compile, profiling
         self._design = design_of(receiver)
-        self._settings = ActorSettings(receiver, tuple(runtime.delays), tracing or bool(runtime.trace))
+        self._settings = ActorSettings(receiver, tuple(runtime.delays), profiling or bool(runtime.trace))
         self._symbol_ns = parse_duration(runtime.symbol_clock or "0s")
         self._slack = (_longest_delay(runtime, receiver.iterations) + self._symbol_ns) / 1e9
-        self._replay = read_choices(runtime.replay_trace, receiver) if runtime.replay_trace else None
+        self._replay = Choices(runtime.replay_trace, receiver, profiling) if runtime.replay_trace else None
         _check_trace_path(runtime, source)
         self._acquisition = Acquisition(source.antennas, source.sample_rate, offset, swap_iq)
         self._ledger = Ledger()
@@ -95,55 +96,23 @@ class Session:
     def recoveries(self) -> int:
         return self._supervisor.recoveries if self._supervisor else 0
 
-    async def run(self, deliver: Deliver) -> None:
+    async def run(self, deliver: Deliver[Frame]) -> None:
         """Give `deliver` every frame once and in order. While it waits, the pipeline fills and waits too."""
-        with ExitStack() as stack:
-            if self._runtime.trace:
-                self._write_trace_at_exit(Path(self._runtime.trace), stack)
-            with plain_errors():
-                await self._run(deliver)
+        path = self._runtime.trace
+        with trace_written_at_exit(Path(path), self._final_trace) if path else nullcontext(), plain_errors():
+            await self._run(deliver)
         if self._intake.input_error:
             raise self._intake.input_error
 
     def frames(self) -> Generator[Frame, None, None]:
-        """Run in a thread, so that a slow reader cannot stop the supervisor. Closing this ends the run."""
-        handed: queue.SimpleQueue[list[Frame] | BaseException | None] = queue.SimpleQueue()
-        room, scope = trio.Semaphore(2), trio.CancelScope()
-        token: queue.SimpleQueue[trio.lowlevel.TrioToken] = queue.SimpleQueue()
+        """Closing this ends the run."""
+        return iterate(self.run)
 
-        async def deliver(frames: list[Frame]) -> None:
-            handed.put(frames)
-            await room.acquire()
-
-        async def main() -> None:
-            token.put(trio.lowlevel.current_trio_token())
-            with scope:
-                await self.run(deliver)
-
-        def run_to_the_end() -> None:
-            try:
-                handed.put(trio.run(main))
-            except BaseException as error:
-                handed.put(error)
-
-        thread = threading.Thread(target=run_to_the_end, name="streamrx", daemon=True)
-        thread.start()
-        call_soon = partial(_call_soon, token.get())
-        try:
-            while (frames := handed.get()) is not None:
-                if isinstance(frames, BaseException):
-                    raise frames
-                yield from frames
-                call_soon(room.release)
-        finally:
-            call_soon(scope.cancel)
-            thread.join()
-
-    async def _run(self, deliver: Deliver) -> None:
+    async def _run(self, deliver: Deliver[Frame]) -> None:
         receiver, runtime = self._receiver, self._runtime
         async with deploy(receiver, runtime, self._settings.to_json()) as deployment:
             processes, network, _ = deployment
-            self.log = TraceLog(receiver, processes) if self._settings.tracing else None
+            self.log = TraceLog(receiver, processes, self._profiling) if self._settings.tracing else None
             supervisor = Supervisor(deployment, runtime, self._slack, self.log, self._tell)
             self._supervisor = supervisor
             try:
@@ -197,30 +166,10 @@ class Session:
                 good_bits = 8 * sum(mpdu.length for mpdu in entry.frame.mpdus if mpdu.fcs_ok)
                 self.log.deliveries.append((entry.index, entry.due_ns, now, good_bits))
 
-    def _write_trace_at_exit(self, path: Path, stack: ExitStack) -> None:
-        """Also after a failure or Ctrl-C, when a trace is most wanted."""
-        try:
-            file = path.open("a", encoding="ascii")
-        except OSError as error:
-            raise InputError(f"cannot write the trace {path}: {error.strerror}") from None
-
-        @stack.callback
-        def write() -> None:
-            try:
-                with file:
-                    if self.log:
-                        if path.is_file():
-                            file.truncate(0)
-                        write_trace(self.log.trace(), file)
-            except OSError as error:
-                raise RunError(f"cannot write the trace {path}: {error.strerror}") from None
-            if self.log and self.log.is_full:
-                self._tell(f"The trace {path} is full: it covers only the start of the run.")
-
-
-def _call_soon(token: trio.lowlevel.TrioToken, function: Callable[[], None]) -> None:
-    with suppress(trio.RunFinishedError):
-        token.run_sync_soon(function)
+    def _final_trace(self) -> Trace | None:
+        if self.log and self.log.is_full:
+            self._tell(f"The trace {self._runtime.trace} is full: it covers only the start of the run.")
+        return self.log.trace() if self.log else None
 
 
 def _longest_delay(runtime: Runtime, iterations: int) -> int:

@@ -54,8 +54,8 @@ class Runtime:
         check_whole("restarts", self.restarts, 0, 1000)
         check_real("patience, in seconds,", self.patience, 0.2, 86400)
         check_real("the time to give up after, in seconds,", self.give_up, 1, 86400)
-        if isinstance(self.delays, str):
-            raise InputError(f"delays is a list, such as [{self.delays!r}]")
+        if isinstance(self.delays, str) or not isinstance(self.delays, Sequence):
+            raise InputError(f"delays is a list, such as ['decoder-3=2ms'], not {self.delays!r}")
         parse_delays(self.delays)
         if self.symbol_clock is not None:
             parse_duration(self.symbol_clock)
@@ -86,7 +86,7 @@ def parse_duration(text: str) -> int:
 def parse_delays(texts: Sequence[str]) -> list[Delay]:
     delays = []
     for text in texts:
-        match = re.fullmatch(r"\s*([^:=\s]+)(?::([^:=\s]+))?\s*=([^+]+)(?:\+(.+))?", text)
+        match = re.fullmatch(r"\s*([^:=\s]+)(?::([^:=\s]+))?\s*=([^+]+)(?:\+(.+))?", str(text))
         if not match:
             raise InputError(
                 f"{text!r} is not a delay: write ACTOR=2ms, or FROM:TO=2ms+1ms for a link with jitter"

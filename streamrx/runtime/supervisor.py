@@ -5,6 +5,7 @@ a lost message), the cure is the same: replace what is missing, wire a new gener
 front end send the frames in flight again. The supervisor hands out no steps and sees no signal data.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from streamrx.runtime.crew import Fault, Worker
 from streamrx.runtime.deployment import Deployment
 from streamrx.runtime.dispatcher import Dispatcher
 from streamrx.runtime.host import Host
-from streamrx.runtime.protocol import BEAT_SECONDS
+from streamrx.runtime.protocol import BEAT_SECONDS, SUPERVISOR
 from streamrx.runtime.settings import Runtime
 from streamrx.runtime.trace import TraceLog
 
@@ -51,7 +52,8 @@ class Supervisor:
         self._generation = 1
         self._running = self._finishing = False
         self._waited = self._wiring_age = 0.0
-        self._progress = self._completed = self._fruitless = 0
+        self._progress = self._completed = 0
+        self._fruitless: Counter[str] = Counter()
 
     def attach(self, host: Host, dispatcher: Dispatcher) -> None:
         """The supervisor's own actors are ready to be wired."""
@@ -136,6 +138,10 @@ class Supervisor:
         """Call once a beat."""
         if not self._own or self._finishing:
             return None
+        if self._wiring and any(
+            not each.beat.generation and each.silence < 1 for each in self._workers if each.beat
+        ):
+            return None  # a worker is compiling, for want of a cache
         self._waited += BEAT_SECONDS
         if not self._running:
             self._wiring_age += BEAT_SECONDS
@@ -157,14 +163,7 @@ class Supervisor:
     def _recover(self, fault: Fault) -> None:
         if self._finishing or not self._crew:
             return
-        completed = self._own.dispatcher.completed if self._own else 0
-        self._fruitless = 1 if completed != self._completed else self._fruitless + 1
-        self._completed = completed
-        if self._fruitless > self._runtime.restarts:
-            tried = f", and {self._runtime.restarts} restarts in a row have not helped" * (
-                self._fruitless > 1
-            )
-            raise RunError(f"{fault.what}{tried}")
+        self._count_restart(fault)
         self._tell(f"Recovering: {fault.what}.")
         self.recoveries += 1
         if self._running and self._own:
@@ -172,6 +171,22 @@ class Supervisor:
             self._own.dispatcher.hold()
         self._crew.replace(fault.lost)
         self._start_generation()
+
+    def _count_restart(self, fault: Fault) -> None:
+        """What must not go on for ever is sending the same frames again, or starting the same worker.
+
+        Further news of an outage that is already being waited out counts as neither.
+        """
+        if self._own and self._own.dispatcher.completed != self._completed:
+            self._completed = self._own.dispatcher.completed
+            self._fruitless.clear()
+        self._fruitless.update(
+            [SUPERVISOR] * self._running + [w.process.name for w in fault.lost if fault.exited]
+        )
+        if not (allowed := self._runtime.restarts):
+            raise RunError(fault.what)
+        if max(self._fruitless.values(), default=0) > allowed:
+            raise RunError(f"{fault.what}, and {allowed} restarts in a row have not helped")
 
     def _start_generation(self) -> None:
         self._generation += 1

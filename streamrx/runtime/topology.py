@@ -17,7 +17,7 @@ from streamrx.runtime.protocol import SUPERVISOR
 from streamrx.runtime.settings import FilePath
 from streamrx.stages.pipeline.graph import FRONT_END, SINK, turbo_actors
 from streamrx.transport.keys import Credentials, read_credentials
-from streamrx.transport.network import is_loopback
+from streamrx.transport.network import is_loopback, resolve
 
 VERSION = 1
 DEFAULT_PORT = 5611
@@ -91,10 +91,22 @@ class Topology:
         except (OSError, ValueError) as error:
             self._refuse("keys", f"{error}. Make the keys with `streamrx keys`, and copy them here")
 
-    def check_exposure(self, host: str, key: str) -> None:
-        if not (self.keys or self.insecure or is_loopback(host)):
+    def listening_address(self, name: str) -> str | None:
+        """Of the node that this machine is, if the file names its host."""
+        if (host := self.nodes[name].host) is None:
+            return None
+        if is_loopback(address := resolve(host)) and not is_loopback(host):
+            problem = (
+                f"on this machine {host} means {address}, which no other can reach: give its IPv4 address"
+            )
+            self._refuse(_host_key(name), problem)
+        return address
+
+    def check_exposure(self, name: str) -> None:
+        host = self.nodes[name].host
+        if host and not (self.keys or self.insecure or is_loopback(host)):
             self._refuse(
-                key,
+                _host_key(name),
                 f'{host} is not a loopback address. Add keys = "keys" at the top and run `streamrx keys`, or '
                 "add insecure = true to let anyone on the network read and forge messages",
             )
@@ -110,6 +122,10 @@ class Topology:
 
     def _refuse(self, key: str, problem: str) -> NoReturn:
         raise InputError(f"{self.source}: {key}: {problem}")
+
+
+def _host_key(name: str) -> str:
+    return f"{name}.host" if name == SUPERVISOR else f"nodes.{name}.host"
 
 
 def read_topology(path: FilePath) -> Topology:
@@ -193,9 +209,8 @@ def _parse(top: _Table, folder: Path) -> Topology:
             others.refuse(f"{name}.processes", f"is missing; add [[nodes.{name}.processes]] with its actors")
     key_folder = None if keys is None else folder / Path(keys).expanduser()
     topology = Topology(nodes, port, _cpus(supervisor), key_folder, insecure, top.source)
-    for name, node in nodes.items():
-        if node.host:
-            topology.check_exposure(node.host, f"{name}.host" if name == SUPERVISOR else f"nodes.{name}.host")
+    for name in nodes:
+        topology.check_exposure(name)
     return topology
 
 

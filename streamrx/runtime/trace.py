@@ -37,6 +37,10 @@ class Trace:
     deliveries: Rows
     batches: dict[int, tuple[int, ...]]
     """The frames of each batch."""
+    frames: list[tuple[int, int, float]]
+    """The index, start and SNR in dB of each frame that entered the pipeline."""
+    warm_up: bool
+    """Whether the first frames are a profile's warm-up."""
     clocks: dict[str, tuple[int, int]]
     """By remote node: how far its clock is ahead, and the uncertainty of that."""
     pids: dict[str, int]
@@ -84,8 +88,9 @@ def find(table: tuple[Array, ...], wanted: tuple[Array, ...]) -> Positions:
 class TraceLog:
     """Gathers the processes' records while a run goes on. Another thread may read it meanwhile."""
 
-    def __init__(self, receiver: Receiver, processes: list[Process]) -> None:
-        self.receiver, self.processes = receiver, processes
+    def __init__(self, receiver: Receiver, processes: list[Process], warm_up: bool = False) -> None:
+        self.receiver, self.processes, self._warm_up = receiver, processes, warm_up
+        self.frames: list[tuple[int, int, float]] = []
         self.batches: dict[int, tuple[int, ...]] = {}
         self.deliveries: list[tuple[int, ...]] = []
         self.pieces: list[tuple[Process, RemoteClock | None, Rows, Rows]] = []
@@ -119,6 +124,8 @@ class TraceLog:
             new_places[causes[receipt_order]],
             np.array(self.deliveries, DELIVERY),
             self.batches,
+            self.frames,
+            self._warm_up,
             clocks,
             self.pids,
             not self.is_full,

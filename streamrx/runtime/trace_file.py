@@ -1,34 +1,55 @@
-"""Traces as Chrome trace JSON, which Perfetto opens, and the replay that such a file allows."""
+"""Traces as Chrome trace JSON, which Perfetto opens."""
 
 import dataclasses
 import json
-from collections import defaultdict
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
-import numpy as np
-
-from streamrx.errors import InputError
+from streamrx.errors import InputError, RunError
 from streamrx.receiver import Receiver
 from streamrx.runtime.protocol import DATA_KINDS
 from streamrx.runtime.recorder import ABSENT
-from streamrx.runtime.settings import FilePath
 from streamrx.runtime.trace import Trace
-from streamrx.stages.pipeline.graph import SINK
-from streamrx.stages.pipeline.messages import Array, Opening
+from streamrx.stages.pipeline.messages import Opening
 
 FORMAT, VERSION = "streamrx-trace", 1
-_MAX_REPLAY_BYTES = 1 << 30
 
 
-def write_trace(trace: Trace, file: TextIO) -> None:
+@contextmanager
+def trace_written_at_exit(path: Path, get_trace: Callable[[], Trace | None]) -> Iterator[None]:
+    """Also after a failure or Ctrl-C, when a trace is most wanted. With none, the file stays as it was."""
+    is_new = not os.path.lexists(path)
+    try:
+        file = path.open("a", encoding="ascii")
+    except OSError as error:
+        raise InputError(f"cannot write the trace {path}: {error.strerror}") from None
+    try:
+        yield
+    finally:
+        try:
+            with file:
+                if trace := get_trace():
+                    if path.is_file():
+                        file.truncate(0)
+                    _write(trace, file)
+                elif is_new:
+                    path.unlink()
+        except OSError as error:
+            raise RunError(f"cannot write the trace {path}: {error.strerror}") from None
+
+
+def _write(trace: Trace, file: TextIO) -> None:
     """One `X` event for each piece of work, and a flow arrow for each message that one consumed."""
     about = {
         "format": FORMAT,
         "version": VERSION,
         "complete": trace.complete,
-        "receiver": _described(trace.receiver),
+        "warm_up": trace.warm_up,
+        "frames": trace.frames,
+        "receiver": described(trace.receiver),
         "clocks_ns": {node: {"offset": o, "uncertainty": u} for node, (o, u) in trace.clocks.items()},
     }
     pids = _process_ids(trace)
@@ -40,7 +61,7 @@ def write_trace(trace: Trace, file: TextIO) -> None:
     file.write(f'\n],\n"displayTimeUnit":"ms",\n"otherData":{json.dumps(about)}}}\n')
 
 
-def _described(receiver: Receiver) -> dict[str, str]:
+def described(receiver: Receiver) -> dict[str, str]:
     return {name: str(value) for name, value in dataclasses.asdict(receiver).items()}
 
 
@@ -108,44 +129,3 @@ def _flows(trace: Trace, tracks: list[str]) -> Iterator[str]:
     for number, (kind, cause, consumer) in enumerate(arrows, 1):
         head = f"{heads.get(kind, heads[0])}{number},"
         yield f"{head}{tails[cause]}{head}{tips[consumer]}"
-
-
-def read_choices(path: FilePath, receiver: Receiver) -> dict[int, Array]:
-    """By frame, the tick of the estimate (iterations, symbols) that each demapper used in a traced run."""
-    try:
-        if Path(path).stat().st_size > _MAX_REPLAY_BYTES:
-            raise InputError(f"{path} is over 1 GiB, which no trace of ours is")
-        document = json.loads(Path(path).read_bytes())
-        about = document["otherData"]
-        if about["format"] != FORMAT or about["version"] > VERSION:
-            raise InputError(
-                f"{path} is not a trace that this release can read (version {VERSION} or earlier)"
-            )
-        for name, ours in _described(receiver).items():
-            if name != "timing" and (theirs := about["receiver"].get(name, ours)) != ours:
-                raise InputError(f"{path} was made with {name} {theirs}, not {ours}: replay it with the same")
-        return _choices(
-            [event for event in document["traceEvents"] if event["ph"] == "X"], receiver.iterations
-        )
-    except InputError:
-        raise
-    except OSError as error:
-        raise InputError(f"cannot read the trace {path}: {error.strerror}") from None
-    except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
-        raise InputError(f"{path} is not a whole trace written by streamrx --trace") from None
-
-
-def _choices(slices: list[dict[str, Any]], iterations: int) -> dict[int, Array]:
-    used: dict[int, dict[tuple[int, int], int]] = defaultdict(dict)
-    for event in slices:
-        if "estimate" in (args := event["args"]):
-            used[args["batch"]][(args["tick"] - args["symbol"]) // 2, args["symbol"]] = args["estimate"]
-    choices: dict[int, Array] = {}
-    for args in (event["args"] for event in slices if event["name"] == SINK):
-        ticks = used[args["batch"]]
-        shape = iterations, len(ticks) // iterations
-        if ticks.keys() == set(np.ndindex(shape)):
-            table = np.array([ticks[place] for place in np.ndindex(shape)], np.int32).reshape(shape)
-            for frame in args["frames"]:
-                choices.setdefault(frame, table)
-    return choices

@@ -22,6 +22,8 @@ class Chunk:
     """Samples known to be missing just before these. They count towards a frame's `start`."""
     due_ns: int | None = None
     """For a paced source, when the last sample was due, on `time.monotonic_ns`."""
+    sample_ns: float = 0.0
+    """For a paced source, the time between samples."""
 
 
 class Source(ABC):

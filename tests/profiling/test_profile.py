@@ -20,6 +20,7 @@ from streamrx.runtime.protocol import DATA_KINDS
 from streamrx.runtime.recorder import ABSENT
 from streamrx.runtime.settings import Runtime
 from streamrx.runtime.trace import TraceLog
+from streamrx.sources.opening import open_source
 from streamrx.stages.pipeline.messages import Decided, Llrs
 from streamrx.traffic import Traffic
 from tests.runtime.runs import mixed_samples, run
@@ -106,10 +107,32 @@ def test_paced_latency_counts_from_when_a_frame_was_due():
     assert metrics.frame_latency_ms.max >= 8 * 100 - 8
 
 
+def test_a_paced_frame_is_due_when_its_own_last_sample_is():
+    capture = streamrx.generate(packets=12, bytes=100)
+    runtime = Runtime(processes=1)
+    profile = Trial(open_source(capture.samples), Load.parse("2%"), Receiver(iterations=1), runtime).run()
+    due = profile.trace.deliveries["due"][-12:]
+    np.testing.assert_allclose(
+        np.diff(due), np.diff([sent.end for sent in capture.frames]) * 50 / 0.02, atol=20_000
+    )
+
+
+def test_a_full_trace_or_ctrl_c_keeps_the_figures_so_far(monkeypatch):
+    def interrupt(frame):
+        raise KeyboardInterrupt
+
+    interrupted = trial("20", packets=20, receiver=Receiver(iterations=1)).run(interrupt)
+    monkeypatch.setattr("streamrx.runtime.trace.MAX_WORKS", 12_000)
+    full = trial(packets=400, receiver=Receiver(iterations=2)).run()
+    assert (interrupted.cut_short, full.cut_short[:4]) == ("interrupted", "full")
+    assert 0 < interrupted.metrics.frames < 20
+    assert 0 < full.metrics.frames < 400
+
+
 def test_the_live_view_shows_every_actor():
     run_, console = trial(), Console(record=True, width=100)
     run_.run()
-    console.print(snapshot(run_, "[b]title"))
+    console.print(snapshot(run_, "[b]title", 20))
     text = console.export_text()
     assert "[b]title" in text
     assert all(actor in text for actor in ("front-end", "decoder-7", "estimator"))

@@ -4,7 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pytest
@@ -50,21 +50,50 @@ def node(topology, name, *flags, **options):
     return started("node", "--topology", topology, "--name", name, *flags, **options)
 
 
-def test_three_nodes_with_curve_give_one_processs_output_even_if_one_is_restarted(tmp_path):
+def test_three_nodes_with_curve_give_one_processs_output_even_if_all_are_restarted(tmp_path):
     topology, frames = write_topology(tmp_path, THREE_NODES), []
     with ExitStack() as stack:
         nodes = {name: stack.enter_context(node(topology, name)) for name in THREE_NODES}
-        options = {"lanes": 2, "symbol_clock": "3ms", "give_up": 200, "trace": tmp_path / "t.json"}
+        options = {
+            "lanes": 2,
+            "symbol_clock": "3ms",
+            "give_up": 200,
+            "restarts": 2,
+            "trace": tmp_path / "t.json",
+        }
         for frame in streamrx.decode_iter(mixed_samples(), topology=topology, **options):
             frames.append(frame)
             if frame.index == 2:
-                (orphan,) = workers_of(nodes["b"].pid)
-                nodes["b"].kill()
-                wait_until(lambda orphan=orphan: is_gone(orphan))
-                nodes["b"] = stack.enter_context(node(topology, "b"))
+                for name, process in nodes.items():
+                    (orphan,) = workers_of(process.pid)
+                    process.kill()
+                    wait_until(lambda orphan=orphan: is_gone(orphan))
+                    nodes[name] = stack.enter_context(node(topology, name))
         assert frames == mixed_frames()
         assert [process.wait(60) for process in nodes.values()] == [0, 0, 0]
     assert len({event["pid"] for event in slices(tmp_path / "t.json")}) == 4
+
+
+def test_a_second_node_of_one_name_is_turned_away_and_sigterm_ends_it_quietly(tmp_path):
+    topology = write_topology(tmp_path, ONE_NODE, keys=False)
+    with ExitStack() as stack:
+        stack.enter_context(node(topology, "a"))
+        options = {"lanes": 1, "symbol_clock": "200ms", "restarts": 0, "patience": 60}
+        frames = streamrx.decode_iter(
+            streamrx.generate(bytes=20, packets=1000).samples, topology=topology, **options
+        )
+        stack.enter_context(closing(frames))
+        next(frames)
+        twin = stack.enter_context(node(topology, "a", "--stay"))
+        assert any(
+            "another node of that name" in line
+            for line in iter(lambda: next(frames) and twin.stderr.readline(), "")
+        )
+        assert "waiting" in twin.stderr.readline()
+        twin.terminate()
+        assert "Traceback" not in twin.communicate(timeout=60)[1]
+        assert twin.returncode == 130
+        assert next(frames).status == "ok"
 
 
 def test_a_node_with_an_unlisted_key_is_refused(tmp_path):

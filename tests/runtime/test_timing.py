@@ -64,8 +64,9 @@ def test_a_trace_of_something_else_is_refused(tmp_path):
     streamrx.decode(short, processes=1, trace=trace)
     with pytest.raises(streamrx.InputError, match="iterations 7, not 3"):
         streamrx.decode(short, processes=1, iterations=3, replay_trace=trace)
-    with pytest.raises(streamrx.RunError, match="no whole record of frame 0"):
-        streamrx.decode(mixed_samples(), processes=1, replay_trace=trace)
+    for other in (mixed_samples(), streamrx.generate(packets=1, bytes=100, snr=15).samples):
+        with pytest.raises(streamrx.RunError, match="no whole record of frame 0"):
+            streamrx.decode(other, processes=1, replay_trace=trace)
     with pytest.raises(streamrx.InputError, match="overwrite"):
         streamrx.decode(short, processes=1, replay_trace=trace, trace=trace)
     whole = json.loads(trace.read_text())

@@ -1,4 +1,5 @@
 import re
+import socket
 from contextlib import suppress
 
 import pytest
@@ -103,6 +104,12 @@ def test_opting_out_of_keys_is_explicit_and_missing_keys_are_named(read):
     assert read(VERSION_1.replace('keys = "keys"', "insecure = true")).credentials("left") is None
     with pytest.raises(InputError, match=r"keys: .*supervisor\.key.*streamrx keys"):
         read(VERSION_1).credentials("left")
+
+
+def test_a_name_that_means_loopback_only_here_is_refused(read, monkeypatch):
+    monkeypatch.setattr(socket, "gethostbyname", lambda name: "127.0.1.1")
+    with pytest.raises(InputError, match=r"supervisor\.host: on this machine lab means 127\.0\.1\.1"):
+        read(VERSION_1.replace("192.0.2.1", "lab")).listening_address("supervisor")
 
 
 @settings(max_examples=300)

@@ -1,0 +1,66 @@
+"""The commands, gathered into one program."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from streamrx.errors import InputError
+
+COMMANDS = ("demo", "generate", "decode", "simulate", "reproduce", "profile", "node", "keys")
+"""Each is the function of that name, in the module of that name."""
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        callback=_root,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    for name in COMMANDS:
+        app.command(name)(_until_the_reader_leaves()(getattr(import_module(f"streamrx.cli.{name}"), name)))
+    return app
+
+
+def run_command() -> int:
+    """Run what `sys.argv` asks for, and return its exit status."""
+    try:
+        return build_app()(sys.argv[1:] or ["--help"], prog_name="streamrx", standalone_mode=False) or 0
+    except typer.Abort:
+        raise KeyboardInterrupt from None
+    except Exception as error:
+        if not hasattr(error, "format_message"):  # typer does not export the class of its usage errors
+            raise
+        raise InputError(error.format_message()) from None
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"streamrx {version('streamrx')}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """A pipelined turbo receiver for IEEE 802.11n MIMO-OFDM, as actors that pass messages."""
+
+
+@contextmanager
+def _until_the_reader_leaves() -> Iterator[None]:
+    """A closed pipe is an ordinary end, as after `| head`."""
+    try:
+        yield
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # for what Python still has to flush
