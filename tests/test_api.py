@@ -65,7 +65,7 @@ def test_numpy_numbers_serve_as_options():
 
 
 def test_a_script_may_exit_in_the_middle_of_a_run():
-    script = "import streamrx as s; frames = s.decode_iter(s.generate().samples, processes=2, lanes=1); next(frames)"
+    script = "from streamrx import *; next(x := decode_iter(generate().samples, processes=2, lanes=1))"
     result = subprocess.run([sys.executable, "-P", "-c", script], capture_output=True, timeout=200)
     assert (result.returncode, result.stderr) == (0, b"")
 

@@ -4,7 +4,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from streamrx.cli import build_app
+from streamrx.cli.app import build_app
 from streamrx.errors import InputError
 from streamrx.reproduction import readings
 from streamrx.reproduction.bench import Bench, Effort, setup

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from streamrx.cli import build_app
+from streamrx.cli.app import build_app
 from streamrx.errors import InputError
 from streamrx.simulation.api import simulate
 
