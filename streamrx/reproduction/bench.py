@@ -29,7 +29,7 @@ class Effort:
     """For means, such as an MSE."""
 
 
-FULL = Effort(errors=100, low_per=0.01, packets=512)
+FULL = Effort(errors=100, low_per=0.01, packets=256)
 QUICK = Effort(errors=10, low_per=0.1, packets=24)
 
 

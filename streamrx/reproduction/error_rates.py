@@ -59,8 +59,8 @@ def two_streams(bench: Bench) -> Findings:
 def two_streams_as_paper(bench: Bench) -> Findings:
     """The main claims again, with the exact MAP demapper and SOVA."""
     level = bench.effort.low_per
-    curves = bench.curves({name: setup(name, as_paper=True) for name in _MAIN}, level)
-    curves |= bench.curves({name: setup(name, as_paper=True) for name in ("song", "em-dd")}, HIGH_PER)
+    main = bench.curves({name: setup(name, as_paper=True) for name in _MAIN}, level)
+    curves = main | bench.curves({name: setup(name, as_paper=True) for name in ("song", "em-dd")}, HIGH_PER)
     claims = [
         *_papers_claims(curves, level, f"2x2, MAP and SOVA, {percent(level)}", 0.5),
         *_baseline_claims(curves, HIGH_PER, f"2x2, MAP and SOVA, {percent(HIGH_PER)}"),
@@ -68,7 +68,7 @@ def two_streams_as_paper(bench: Bench) -> Findings:
     title = "2x2 16-QAM, 1000 bytes, 7 iterations, MAP demapper and SOVA"
     figure, (panel,) = new_figure()
     draw_curves(panel, curves, title)
-    table = crossings_table({name: curves[name] for name in _MAIN}, "perfect", level)
+    table = crossings_table(main, "perfect", level)
     return Findings(claims, {"per-2x2-map-sova": figure}, {title: table})
 
 

@@ -6,7 +6,7 @@ from streamrx.reproduction.style import look_of
 from streamrx.simulation.plots import draw_per, new_figure
 from streamrx.simulation.rates import ErrorRate
 
-_SNR_DB = 14
+_SNR_DB = 13
 _LAGS = (1, 2, 4, 6, 8, 12, 16, 24, 48)
 _WORD_LENGTHS = (2, 3, 4, 5, 6, 8, None)
 _ESTIMATORS = ("punctured", "joint")
@@ -26,7 +26,7 @@ def lag(bench: Bench) -> Findings:
     panel.set_xticks(_LAGS, map(str, _LAGS))
     panel.set_xticks([], minor=True)
     panel.set_title(f"2x2 16-QAM at {_SNR_DB} dB, 39 symbols, 7 iterations, max-log", fontsize="medium")
-    panel.legend(fontsize="small")
+    panel.legend(fontsize="small", loc="center right")
     rows = [("lag", *(f"{name} (%)" for name in _ESTIMATORS)), *zip(map(str, _LAGS), *columns, strict=True)]
     return Findings(figures={"per-lag": figure}, tables={f"PER against lag, 2x2 at {_SNR_DB} dB": rows})
 

@@ -73,7 +73,7 @@ def threshold(bench: Bench) -> Findings:
         reach = 10 / math.log(10) * math.hypot(*(high[place] / mse[place] - 1 for place in (-1, best)))
         quantity = f"MSE at c = inf over that at c = {chosen:g}; {streams}x{streams}, {_SNR_DB} dB"
         measured = Measured(change, change - reach, change + reach)
-        findings.claims.append(Claim("The MSE is least at a finite c", quantity, measured, low=0))
+        findings.claims.append(Claim("The chosen c lowers the MSE", quantity, measured, low=0))
     panel.set_xticks(range(len(_THRESHOLDS)), [f"{c:g}" for c in _THRESHOLDS])
     panel.set(xlabel="threshold c", ylabel="channel MSE over link power", ylim=(0, None))
     panel.set_title(

@@ -90,6 +90,7 @@ def readings(bench: Bench) -> Findings:
 
     starts: dict[str, Point] = {
         "punctured, as built": setup("punctured", 13),
+        "c = 0, which drops every repeated row": setup("punctured", 13, threshold=0),
         "beta with its sign": setup(plugin(SignedBeta), 13),
         "P at the start by the paper's formula": setup(plugin(LiteralStart), 13),
         "no noise update": setup(plugin(NoNoiseUpdate), 13),

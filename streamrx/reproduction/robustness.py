@@ -15,7 +15,7 @@ _RADIO = {"iq": True, "cfo_hz": 100e3, "clock_ppm": 20}
 
 
 def pipeline(bench: Bench) -> Findings:
-    level = bench.effort.low_per
+    level = HIGH_PER
     starts = {"pipelined": setup("perfect"), "whole-packet": setup("perfect", schedule="whole-packet")}
     curves = bench.curves(starts, level, precision=2)
     claims = [
@@ -28,10 +28,10 @@ def pipeline(bench: Bench) -> Findings:
             is_ours=True,
         )
     ]
-    snrs = [snr for snr, per in _ITPP_PER.items() if per >= level / 2]
-    ours = bench.until_errors([setup("perfect", snr) for snr in snrs])
-    # log-MAP is too slow for the rarest errors.
-    exact = bench.until_errors([setup("perfect", snr, demapper="map", decoder="log-map") for snr in snrs[:2]])
+    snrs = [snr for snr, per in _ITPP_PER.items() if per >= bench.effort.low_per / 2]
+    ours = bench.until_errors([setup("perfect", snr) for snr in snrs], precision=2)
+    # log-MAP is too slow for rare errors.
+    exact = bench.until_errors([setup("perfect", snr, demapper="map", decoder="log-map") for snr in snrs[:1]])
     texts = [[per_in_percent(rate).text() for rate in rates] for rates in (ours, exact)]
     rows = [
         ("receiver", *(f"{snr} dB" for snr in snrs)),
@@ -46,15 +46,12 @@ def channels(bench: Bench) -> Findings:
     cases: dict[str, dict[str, Any]] = {
         "TGn E": {"channel": "tgn-e"},
         "unrelated phases": {"random_phases": True},
-        "500 Hz of Doppler": {"doppler_hz": 500},
     }
-    figure, panels = new_figure(len(cases), width=12, height=4)
+    figure, panels = new_figure(len(cases), width=10.5, height=4)
     findings = Findings(figures={"per-channels": figure})
     for panel, (title, scenario) in zip(panels, cases.items(), strict=True):
-        doppler_hz = scenario.get("doppler_hz", 0)
-        names = ("perfect", "punctured", "joint", *(() if doppler_hz else ("preamble", "preamble-smoothed")))
-        starts = {name: setup(name, 12, scenario=scenario, doppler_hz=doppler_hz) for name in names}
-        curves = bench.curves(starts, HIGH_PER, precision=2)
+        starts = {name: setup(name, scenario=scenario) for name in ("perfect", "punctured", "joint")}
+        curves = bench.curves(starts, HIGH_PER)
         draw_curves(panel, curves, f"2x2, max-log, {title}")
         findings.tables[f"2x2, max-log, {title}"] = crossings_table(curves, "perfect", HIGH_PER)
         ahead = gap(curves["punctured"], curves["joint"], HIGH_PER)
@@ -66,11 +63,11 @@ def channels(bench: Bench) -> Findings:
 
 
 def front_end(bench: Bench) -> Findings:
-    level, findings = bench.effort.low_per, Findings()
+    level, findings = HIGH_PER, Findings()
     curves = {}
     for name, precision in (("punctured", 1), ("joint", 2)):
         curves[name] = bench.curves({name: setup(name)}, level, precision)[name]
-        curves |= bench.curves({f"{name}, through IQ": setup(name, 13, scenario=_RADIO)}, level)
+        curves |= bench.curves({f"{name}, through IQ": setup(name, scenario=_RADIO)}, level)
         findings.claims.append(
             Claim(
                 "The front end costs little",

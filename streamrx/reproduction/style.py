@@ -37,7 +37,12 @@ def draw_curves(panel: Axes, curves: Mapping[str, Curve], title: str) -> None:
         drawn.append(estimator)
     panel.set_xlabel("SNR (dB)")
     panel.set_title(title, fontsize="medium")
-    panel.legend(fontsize="small")
+    handles = dict(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
+    worst_first = sorted(curves, key=lambda label: (-curves[label][-1].snr_db, -curves[label][-1].per))
+    panel.legend([handles[label] for label in worst_first], worst_first, fontsize="small", loc="upper right")
+    if len(curves) > len(_LOOKS):  # So long a legend would hide the curves.
+        left, right = panel.get_xlim()
+        panel.set_xlim(left, right + 0.35 * (right - left))
 
 
 def crossings_table(curves: Mapping[str, Curve], reference: str, level: float) -> list[tuple[str, ...]]:
