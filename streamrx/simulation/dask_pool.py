@@ -63,7 +63,13 @@ class DaskPool(Pool):
 
     def close(self) -> None:
         self.forget()
-        self._client.close()
+        # A client that has lost its scheduler logs a traceback as it closes; `_ask` has said why already.
+        clients_log = logging.getLogger("distributed.client")
+        was_disabled, clients_log.disabled = clients_log.disabled, True
+        try:
+            self._client.close()
+        finally:
+            clients_log.disabled = was_disabled
 
     def _ask(self, call: Any, *args: Any, **options: Any) -> Any:
         try:
@@ -74,7 +80,7 @@ class DaskPool(Pool):
             cause = f"{type(error).__name__}: {error}".splitlines()[0]
             raise RunError(
                 f"the Dask cluster at {self._address} failed ({cause}). "
-                "It needs streamrx on every host. With --out, run again to resume."
+                "Check that it is up, with streamrx on every host. With --out, run again to resume."
             ) from error
 
 
