@@ -94,11 +94,14 @@ def plugins_of(receiver: Receiver) -> set[str]:
     return {name for name in (receiver.estimator, receiver.demapper, receiver.decoder) if ":" in name}
 
 
+def scripted_plugins(receiver: Receiver) -> list[str]:
+    """Those of the script that is running, to which another process has no way."""
+    return [name for name in plugins_of(receiver) if name.startswith("__main__:")]
+
+
 def check_importable_elsewhere(receiver: Receiver, remedy: str) -> None:
-    """Another process has no way to the classes of the script that is running."""
-    for name in plugins_of(receiver):
-        if name.startswith("__main__:"):
-            raise InputError(f"other processes cannot import {name}: move it to a module, or give {remedy}")
+    if scripted := scripted_plugins(receiver):
+        raise InputError(f"workers cannot import {scripted[0]}: move it to a module, or give {remedy}")
 
 
 def design_of(receiver: Receiver) -> "Design":

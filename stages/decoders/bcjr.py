@@ -36,7 +36,7 @@ from streamrx.stages.simd.kernel import (
     inlined,
     kernel,
 )
-from streamrx.stages.simd.vectors import Vector, log_sum, shuffler, viewer
+from streamrx.stages.simd.vectors import Vector, aligned, log_sum, shuffler, viewer
 
 _FLOAT_IMPOSSIBLE = -1e7
 
@@ -153,7 +153,7 @@ def _max_log(
     lanes, steps, _ = llr.shape
     signs = butterflies(trellis.SIGNS, 0)
     zero = owned_butterflies(zero_state(np.int16, trellis.IMPOSSIBLE), 0)
-    stored = owned_butterflies(np.empty((steps, 2, BUTTERFLIES), np.int16), 0)
+    stored = owned_butterflies(aligned((steps, 2, BUTTERFLIES), np.int16), 0)
     halves, posterior = np.empty(2 * steps, np.int16), np.empty(2 * steps, np.int16)
     metrics = np.empty(STATES, np.int16)
     for lane in range(lanes):
@@ -194,7 +194,7 @@ def _log_map(
             half_signs[bit, j] = trellis.SIGNS[bit, j] / 2
     signs = owned_butterflies(half_signs, 0)
     zero = owned_butterflies(zero_state(np.float32, _FLOAT_IMPOSSIBLE), 0)
-    stored = owned_butterflies(np.empty((steps, 2, BUTTERFLIES), np.float32), 0)
+    stored = owned_butterflies(aligned((steps, 2, BUTTERFLIES), np.float32), 0)
     for lane in range(lanes):
         given, output = llr[lane].ravel(), extrinsic[lane].ravel()
         for state in range(STATES):

@@ -32,8 +32,8 @@ def data_field(psdu: bytes, mode: Mode, scrambler_seed: int) -> NDArray[np.uint8
 
 def psdu_of(field: NDArray[np.uint8], length: int) -> bytes:
     """The inverse of `data_field`."""
-    plain = descramble(field[: SERVICE_BITS + 8 * length])
-    return np.packbits(plain[SERVICE_BITS:], bitorder="little").tobytes()
+    octets = np.packbits(field[: SERVICE_BITS + 8 * length], bitorder="little").tobytes()
+    return descramble(octets)[SERVICE_BITS // 8 :]
 
 
 def convolve(bits: NDArray[np.uint8]) -> NDArray[np.uint8]:

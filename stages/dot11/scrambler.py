@@ -23,9 +23,14 @@ def scrambling_sequence(seed: int, count: int) -> NDArray[np.uint8]:
     return np.tile(_period(seed), count // _PERIOD + 1)[:count]
 
 
-def descramble(bits: NDArray[np.uint8]) -> NDArray[np.uint8]:
-    """Undo the scrambling of a data field, whose first seven bits were zeros and so are the state."""
-    state = int(np.packbits(bits[:7])[0]) >> 1
-    plain = np.zeros_like(bits)
-    plain[7:] = bits[7:] ^ scrambling_sequence(state, len(bits) - 7)
-    return plain
+@cache
+def _octet_period(first_bits: int) -> bytes:
+    """127 octets of the sequence whose first seven bits are these. Bit 0 of an octet comes first."""
+    state = int(f"{first_bits:07b}"[::-1], 2)
+    return np.packbits(np.roll(scrambling_sequence(state, 8 * _PERIOD), 7), bitorder="little").tobytes()
+
+
+def descramble(octets: bytes) -> bytes:
+    """Undo the scrambling of a data field, whose first seven bits were zeros and so show the state."""
+    sequence = (_octet_period(octets[0] & 0x7F) * (len(octets) // _PERIOD + 1))[: len(octets)]
+    return (int.from_bytes(octets) ^ int.from_bytes(sequence)).to_bytes(len(octets))

@@ -37,6 +37,8 @@ from streamrx.stages.simd.vectors import (
 _FIRST_PUNCTURED_STAGE = 4
 # Drift grows with the square of time and a random walk in proportion; they meet after this many symbols.
 _DRIFT_HORIZON = 16
+# One filter's rows wait for each other, so the filters of this many blocks take each row in turn.
+_TILE = 8
 
 
 class PuncturedEstimator(Estimator):
@@ -93,19 +95,19 @@ class PuncturedEstimator(Estimator):
 
 
 @inlined
-def _innovation(received: Vector, means: Vectors, row: int, channel: Vectors) -> Vector:
-    """`eq:yr`."""
-    for stream in range(len(channel)):
-        received -= means[row, stream] * channel[stream]
+def _innovation(received: Vector, means: Vectors, row: int, h: Vectors, f: int) -> Vector:
+    """`eq:yr`, for filter f."""
+    for stream in range(h.shape[1]):
+        received -= means[row, stream] * h[f, stream]
     return received
 
 
 @inlined
-def _decision_error_variance(variances: Vectors, row: int, link_power: Vectors) -> Vector:
+def _decision_error_variance(variances: Vectors, row: int, link_power: Vectors, f: int) -> Vector:
     """One diagonal element of Q (`eq:Q`)."""
     total = filled(0.0)
-    for stream in range(len(link_power)):
-        total += link_power[stream] * variances[row, stream]
+    for stream in range(link_power.shape[1]):
+        total += link_power[f, stream] * variances[row, stream]
     return total
 
 
@@ -125,24 +127,25 @@ def _observe(
     kept: Vector,
     h: Vectors,
     p: Vectors,
+    f: int,
     gain: Vectors,
 ) -> None:
     """`eq:estA`, `eq:estP` and `eq:hest` for one row. Q + N0 I is diagonal, so rows can go one by one."""
-    streams = len(h)
+    streams = h.shape[1]
     spread = noise
     for i in range(streams):
         direction = filled(0j)
         for j in range(streams):
-            direction += p[i, j] * conjugate(means[row, j])
+            direction += p[f, i, j] * conjugate(means[row, j])
         gain[i] = direction
         spread += inner(conjugate(means[row, i]), direction)
     weight = where(kept, 1 / spread, 0.0)
-    error = _innovation(received, means, row, h)
+    error = _innovation(received, means, row, h, f)
     for i in range(streams):
         weighted = gain[i] * weight
-        h[i] += weighted * error
+        h[f, i] += weighted * error
         for j in range(streams):
-            p[i, j] -= weighted * conjugate(gain[j])
+            p[f, i, j] -= weighted * conjugate(gain[j])
 
 
 @kernel
@@ -163,34 +166,37 @@ def _update(
     new_variance: OutFloats3,
 ) -> None:
     antennas, streams, cells = channel.shape
-    before, h, gain = (
-        scratch((streams,), np.complex64),
-        scratch((streams,), np.complex64),
-        scratch((streams,), np.complex64),
+    filters = _TILE * antennas
+    before, h = scratch((filters, streams), np.complex64), scratch((filters, streams), np.complex64)
+    p, link_power = (
+        scratch((filters, streams, streams), np.complex64),
+        scratch((filters, streams), np.float32),
     )
-    p, link_power = scratch((streams, streams), np.complex64), scratch((streams,), np.float32)
-    for block in range(block_count(cells)):
-        start = block_start(block, cells)
-        z, means, variances = columns(received, start), columns(mean, start), columns(variance, start)
-        for antenna in range(antennas):
+    gain = scratch((streams,), np.complex64)
+    for first in range(0, block_count(cells), _TILE):
+        blocks = min(_TILE, block_count(cells) - first)
+        for block, antenna in np.ndindex(blocks, antennas):
+            start, f = block_start(first + block, cells), block * antennas + antenna
             for i in range(streams):
-                before[i] = h[i] = columns(channel, start)[antenna, i]
+                before[f, i] = h[f, i] = columns(channel, start)[antenna, i]
                 for j in range(streams):
-                    p[i, j] = columns(covariance, start)[antenna, i, j]
-                link_power[i] = p[i, i].real + power(h[i])
+                    p[f, i, j] = columns(covariance, start)[antenna, i, j]
+                link_power[f, i] = p[f, i, i].real + power(h[f, i])
+        for row, block, antenna in np.ndindex(len(stages), blocks, antennas):
+            start, f, stage = block_start(first + block, cells), block * antennas + antenna, stages[row]
+            z, means = columns(received, start)[row, antenna], columns(mean, start)
             floor = columns(noise, start)[antenna]
-            for row in range(len(stages)):
-                stage = stages[row]
-                innovation = _innovation(z[row, antenna], means, row, before)
-                columns(innovations, start)[stage, antenna] = innovation
-                earlier = filled(0j)
-                if stage >= _FIRST_PUNCTURED_STAGE:
-                    earlier = columns(two_ticks_ago, start)[stage - 2, antenna]
-                kept = _survives_puncturing(innovation, earlier, floor * lowest, floor * highest)
-                disturbance = floor + _decision_error_variance(variances, row, link_power)
-                _observe(z[row, antenna], means, row, disturbance, kept, h, p, gain)
+            innovation = columns(innovations, start)[stage, antenna] = _innovation(z, means, row, before, f)
+            earlier = filled(0j)
+            if stage >= _FIRST_PUNCTURED_STAGE:
+                earlier = columns(two_ticks_ago, start)[stage - 2, antenna]
+            kept = _survives_puncturing(innovation, earlier, floor * lowest, floor * highest)
+            disturbance = floor + _decision_error_variance(columns(variance, start), row, link_power, f)
+            _observe(z, means, row, disturbance, kept, h, p, f, gain)
+        for block, antenna in np.ndindex(blocks, antennas):
+            start, f = block_start(first + block, cells), block * antennas + antenna
             for i in range(streams):
-                columns(new_channel, start)[antenna, i] = h[i]
-                columns(new_variance, start)[antenna, i] = max(p[i, i].real, 0.0)
+                columns(new_channel, start)[antenna, i] = h[f, i]
+                columns(new_variance, start)[antenna, i] = max(p[f, i, i].real, 0.0)
                 for j in range(streams):
-                    columns(new_covariance, start)[antenna, i, j] = p[i, j]
+                    columns(new_covariance, start)[antenna, i, j] = p[f, i, j]

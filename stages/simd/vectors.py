@@ -29,6 +29,7 @@ Vectors: TypeAlias = Any
 """An array of vectors."""
 
 WIDTH = 16
+_CACHE_LINE = 64
 
 _intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _numba_intrinsic
 
@@ -68,9 +69,20 @@ _owning_columns = viewer(WIDTH, owning=True)
 
 
 @inlined
+def aligned(shape: tuple[int, ...], dtype: type) -> Any:
+    """As `numpy.empty`, but on a cache line: a vector that straddles two is slow to store and load back."""
+    count = 1
+    for length in shape:
+        count *= length
+    space: Any = np.empty(count + _CACHE_LINE, dtype)
+    first = -np.int64(space.ctypes.data) % _CACHE_LINE // space.itemsize
+    return space[first : first + count].reshape(shape)
+
+
+@inlined
 def scratch(shape: tuple[int, ...], dtype: type) -> Vectors:
     """An uninitialised array of vectors."""
-    return _owning_columns(np.empty((*shape, WIDTH), dtype), 0)
+    return _owning_columns(aligned((*shape, WIDTH), dtype), 0)
 
 
 @inlined

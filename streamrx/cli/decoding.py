@@ -45,7 +45,7 @@ class Decoding:
         with ExitStack() as stack:
             writers = Writers(self._wanted, self._source, self._offset, stack)
             try:
-                with self._bars, closing(self._session.frames()) as frames:
+                with self._bars, closing(self._session.frames(writers.flush)) as frames:
                     for frame in frames:
                         self._tally.add(frame)
                         writers.write(frame)

@@ -61,6 +61,8 @@ class Writers:
         self._channel_hz = source.centre_hz and source.centre_hz + offset_hz
         self.details_saved = 0
         self.reader_left = False
+        self._lines: list[str] = []
+        stack.callback(self.flush)
         self._pcap = wanted.pcap and Output(wanted.pcap)
         if self._pcap:
             stack.callback(self._pcap.close)
@@ -78,14 +80,18 @@ class Writers:
         if self._annotations:
             self._annotations.add(frame, source.stored_index(frame.start), source.stored_index(frame.end))
         if wanted.pcap != STANDARD_OUTPUT:
-            with writing("standard output"):
-                sys.stdout.write(
-                    json_line(frame) if wanted.json else readable_line(frame, source.sample_rate)
-                )
-                sys.stdout.flush()
+            self._lines.append(json_line(frame) if wanted.json else readable_line(frame, source.sample_rate))
         if wanted.details and frame.details and wanted.frames.includes(frame):
+            self.flush()
             save_details(frame, wanted.details)
             self.details_saved += 1
+
+    def flush(self) -> None:
+        """Print the lines of the frames written so far."""
+        lines, self._lines = self._lines, []
+        with writing("standard output"):
+            sys.stdout.write("".join(lines))
+            sys.stdout.flush()
 
     def _watch_readers(self) -> Callable[[], None]:
         """On quiet air no write would fail, so look for a closed pipe. Returns what ends the looking."""

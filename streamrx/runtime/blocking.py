@@ -15,10 +15,13 @@ Deliver = Callable[[list[T]], Awaitable[None]]
 _LISTS_AHEAD = 2
 
 
-def iterate(produce: Callable[[Deliver[T]], Awaitable[None]]) -> Generator[T, None, None]:
+def iterate(
+    produce: Callable[[Deliver[T]], Awaitable[None]], pause: Callable[[], None]
+) -> Generator[T, None, None]:
     """Yield what `produce` delivers. Closing the iterator, or the interpreter's exit, cancels it.
 
-    It runs in a thread of its own, so that its other tasks go on while the reader is slow.
+    It runs in a thread of its own, so that its other tasks go on while the reader is slow. `pause` is
+    called, in the reader's thread, before each wait for more.
     """
     handed: queue.SimpleQueue[list[T] | BaseException | None] = queue.SimpleQueue()
     tokens: queue.SimpleQueue[trio.lowlevel.TrioToken] = queue.SimpleQueue()
@@ -58,6 +61,7 @@ def iterate(produce: Callable[[Deliver[T]], Awaitable[None]]) -> Generator[T, No
                 raise items
             yield from items
             call_soon(room.release)
+            pause()
     finally:
         atexit.unregister(stop)
         stop()

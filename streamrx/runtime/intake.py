@@ -16,7 +16,7 @@ from streamrx.sources.base import Chunk, Source
 from streamrx.stages.burst import Burst
 from streamrx.stages.pipeline.triage import decode_once
 
-_CHUNKS_AHEAD = 4
+_CHUNKS_AHEAD = 2
 _QUIET_SECONDS = 0.05
 # A shed frame leaves only a small note, so the ledger may hold many more of them.
 _SHEDDING_ALLOWANCE = 16

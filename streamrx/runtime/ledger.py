@@ -8,7 +8,7 @@ from streamrx.frame import Frame
 from streamrx.stages.burst import Burst
 
 MAX_FRAMES = 2048
-MAX_BYTES = 24 << 20
+MAX_BYTES = 12 << 20
 
 
 @dataclass(slots=True)

@@ -104,9 +104,9 @@ class Session:
         if self._intake.input_error:
             raise self._intake.input_error
 
-    def frames(self) -> Generator[Frame, None, None]:
-        """Closing this ends the run."""
-        return iterate(self.run)
+    def frames(self, pause: Callable[[], None] = lambda: None) -> Generator[Frame, None, None]:
+        """Closing this ends the run. `pause` is called when no more are ready, to flush an output."""
+        return iterate(self.run, pause)
 
     async def _run(self, deliver: Deliver[Frame]) -> None:
         receiver, runtime = self._receiver, self._runtime

@@ -6,8 +6,7 @@ from contextlib import closing
 from typing import Unpack
 
 from streamrx.compilation import Progress, compile_packages
-from streamrx.errors import InputError
-from streamrx.receiver import check_whole, plugins_of
+from streamrx.receiver import check_importable_elsewhere, check_whole, scripted_plugins
 from streamrx.simulation.grid import Grid, points_of
 from streamrx.simulation.pools import open_pool
 from streamrx.simulation.rates import ErrorRate, Stop
@@ -64,12 +63,10 @@ def rates_of(
     """Check all that can be checked, then yield each point's rates as they are ready."""
     if lanes is not None:
         check_whole("lanes, unless auto,", lanes, 1, MAX_LANES)
-    if scripted := [
-        name for point in points for name in plugins_of(point.receiver) if name[:9] == "__main__:"
-    ]:
-        if scheduler is not None or workers not in (None, 1):
-            raise InputError(f"workers cannot import {scripted[0]}: move it to a module, or use one worker")
+    if workers is None and scheduler is None and any(scripted_plugins(point.receiver) for point in points):
         workers = 1
+    for point in points if scheduler is not None or workers != 1 else ():
+        check_importable_elsewhere(point.receiver, "workers=1")
     results = ResultsFile(out)
     results.check_belongs_to(points, stop)
     for point in points:

@@ -1,11 +1,11 @@
 """Where blocks run: in this process, in local workers, or on a Dask cluster."""
 
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
 from streamrx.errors import InputError, RunError
+from streamrx.machine import usable_cores
 from streamrx.receiver import check_whole
 from streamrx.simulation.scenario import Point
 from streamrx.simulation.trials import Block, Scores, run_block
@@ -87,13 +87,13 @@ def open_pool(workers: int | None, scheduler: str | None) -> Iterator[Pool]:
     else:
         from streamrx.simulation.process_pool import ProcessPool
 
-        count = _usable_cores() if workers is None else workers
+        count = _workers_by_default() if workers is None else workers
         check_whole("the number of workers", count, 1, MAX_WORKERS)
         pool = InlinePool() if count == 1 else ProcessPool(count)
     with closing(pool):
         yield pool
 
 
-def _usable_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _workers_by_default() -> int:
+    cores = usable_cores()
     return min(cores, MAX_WORKERS)

@@ -12,10 +12,10 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, Pipe, wait
 
 from streamrx.errors import InputError, RunError
+from streamrx.machine import SINGLE_THREADED
 from streamrx.simulation.pools import Pool, attempt
 from streamrx.simulation.trials import Block, Scores
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _STANDARD_ERROR = 2
 
 
@@ -72,7 +72,7 @@ class ProcessPool(Pool):
                     stdin=subprocess.DEVNULL,
                     stdout=_STANDARD_ERROR,
                     env=os.environ
-                    | _ONE_THREAD
+                    | SINGLE_THREADED
                     | {"PYTHONPATH": os.pathsep.join(each or "." for each in sys.path)},
                     process_group=0,
                 )
