@@ -1,22 +1,21 @@
 """The front end's first half: from a source's chunks to entries in the ledger."""
 
 import dataclasses
-import threading
+import math
 import time
 from collections.abc import Callable
 
 import trio
 
 from streamrx.acquisition import Acquisition
-from streamrx.errors import InputError
 from streamrx.frame import frame_of
 from streamrx.runtime.actor import Port
 from streamrx.runtime.ledger import Entry, Ledger
+from streamrx.runtime.reader import Arrival, Reader
 from streamrx.sources.base import Chunk, Source
 from streamrx.stages.burst import Burst
 from streamrx.stages.pipeline.triage import decode_once
 
-_CHUNKS_AHEAD = 2
 _QUIET_SECONDS = 0.05
 # A shed frame leaves only a small note, so the ledger may hold many more of them.
 _SHEDDING_ALLOWANCE = 16
@@ -33,8 +32,7 @@ class Intake:
         self.samples = 0
         self.triaged = 0
         """Frames that one pass was enough for."""
-        self.input_error: InputError | None = None
-        """What ended the input early. The frames before it still come out."""
+        self.reader = Reader(source)
         self._source, self._acquisition, self._ledger = source, acquisition, ledger
         self._wants_triage = wants_triage
         # How far the stream has come, when that was due, and its pace if it has one.
@@ -43,48 +41,23 @@ class Intake:
 
     async def run(self, port: Port, enqueue: Callable[[Entry], None]) -> None:
         """Read the source to its end, passing `enqueue` the frames that the pipeline must decode."""
-        sender, chunks = trio.open_memory_channel[tuple[Chunk, int]](_CHUNKS_AHEAD)
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._read, sender)
-            is_quiet = True
-            while True:
-                await self._ledger.wait_for_room(1 if self._source.can_wait else _SHEDDING_ALLOWANCE)
-                arrival = None
-                with trio.move_on_after(_QUIET_SECONDS if self._source.live and not is_quiet else 1e9):
-                    try:
-                        arrival = await chunks.receive()
-                    except trio.EndOfChannel:
-                        break
-                is_quiet = arrival is None
-                start = time.monotonic_ns()
-                if arrival:
-                    self._take_chunk(*arrival, enqueue)
-                else:
+            nursery.start_soon(self.reader.run)
+            arrivals: list[Arrival] | None = None
+            while arrivals != []:
+                # Once a live stream has gone quiet, the frames that the resampler holds are brought out.
+                with trio.move_on_after(_QUIET_SECONDS if self._source.live and arrivals else math.inf):
+                    arrivals = None
+                    arrivals = await self.reader.take()
+                if arrivals is None:
                     self._admit(self._acquisition.pause(), enqueue)
-                port.finish_work(start)
+                for arrival in arrivals or ():
+                    await self._ledger.wait_for_room(1 if self._source.can_wait else _SHEDDING_ALLOWANCE)
+                    start = time.monotonic_ns()
+                    self._take_chunk(*arrival, enqueue)
+                    port.finish_work(start)
         self._admit(self._acquisition.finish(), enqueue)
         self._ledger.close()
-
-    async def _read(self, sender: trio.MemorySendChannel[tuple[Chunk, int]]) -> None:
-        stop = threading.Event()
-
-        def pump() -> None:
-            for chunk in self._source.chunks(stop):
-                trio.from_thread.run(sender.send, (chunk, time.monotonic_ns()))
-
-        async def stop_when_cancelled() -> None:
-            try:
-                await trio.sleep_forever()
-            finally:
-                stop.set()
-
-        async with sender, trio.open_nursery() as nursery:
-            nursery.start_soon(stop_when_cancelled)
-            try:
-                await trio.to_thread.run_sync(pump)
-            except InputError as error:
-                self.input_error = error
-            nursery.cancel_scope.cancel()
 
     def _take_chunk(self, chunk: Chunk, read_ns: int, enqueue: Callable[[Entry], None]) -> None:
         bursts = self._acquisition.skip(chunk.lost) if chunk.lost else []

@@ -101,8 +101,8 @@ class Session:
         path = self._runtime.trace
         with trace_written_at_exit(Path(path), self._final_trace) if path else nullcontext(), plain_errors():
             await self._run(deliver)
-        if self._intake.input_error:
-            raise self._intake.input_error
+        if self._intake.reader.error:
+            raise self._intake.reader.error
 
     def frames(self, pause: Callable[[], None] = lambda: None) -> Generator[Frame, None, None]:
         """Closing this ends the run. `pause` is called when no more are ready, to flush an output."""

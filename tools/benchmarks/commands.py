@@ -87,7 +87,7 @@ class Commands:
     def lone_frames_rate(self) -> float:
         """One over the median time from a frame's samples being handed over to its bytes."""
         cost = run(
-            "profile", "--processes", 1, "--lanes", 1, "--load", 8, "--packets", 24, "--snr", 16, "--json"
+            "profile", "--processes", 1, "--lanes", 1, "--load", 4, "--packets", 24, "--snr", 16, "--json"
         )
         return 1e3 / json.loads(cost.lines[0])["frame_latency_ms"]["p50"]
 
