@@ -29,9 +29,7 @@ class Cluster:
         try:
             from distributed import Client
         except ImportError:
-            raise InputError(
-                "--scheduler needs Dask: install streamrx with its extra, as '.[dask]'"
-            ) from None
+            raise InputError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
         try:
             self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:

@@ -25,7 +25,7 @@ class DaskPool(Pool):
         try:
             import distributed
         except ImportError:
-            raise InputError("--scheduler needs Dask: pip install 'streamrx[dask]'") from None
+            raise InputError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
         self._address = address
         self._version = version("streamrx")
         self._blocks: dict[Any, Block] = {}
