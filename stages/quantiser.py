@@ -8,8 +8,6 @@ from numpy.typing import NDArray
 from streamrx.stages.llr import LLR_LIMIT
 from streamrx.stages.simd.kernel import Bits1, Floats, Floats1, OutBits1, OutFloats1, kernel
 
-WORD_LENGTHS = range(2, 17)
-
 
 class Quantiser:
     """Uniform and symmetric, with a level at zero.
