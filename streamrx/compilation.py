@@ -1,4 +1,4 @@
-"""Kernels are compiled once, by one process, and then loaded from numba's cache."""
+"""Kernels are compiled once, by one process, and then loaded from the cache."""
 
 import importlib
 import pkgutil
@@ -7,18 +7,19 @@ from collections.abc import Callable, Iterable
 Progress = Callable[[int, int], None]
 """Told how many are done, and of how many."""
 
+_STAGES = "streamrx.stages"
+
 
 def compile_kernels(progress: Progress | None = None) -> None:
     """Compile and cache every kernel now, so that no later run waits for one."""
-    compile_packages(("channel", "frontend", "demappers", "decoders", "estimators", "pipeline"), progress)
+    _import_all(_STAGES)
+    compile_imported(progress)
 
 
 def compile_packages(names: Iterable[str], progress: Progress | None = None) -> None:
-    """Compile the kernels of these packages of `stages`."""
+    """Compile the kernels of these packages of `stages`, and of the packages inside them."""
     for name in names:
-        package = importlib.import_module(f"streamrx.stages.{name}")
-        for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
-            importlib.import_module(module.name)
+        _import_all(f"{_STAGES}.{name}")
     compile_imported(progress)
 
 
@@ -32,3 +33,9 @@ def compile_imported(progress: Progress | None = None) -> None:
         kernel.compile()
     if progress:
         progress(len(KERNELS), len(KERNELS))
+
+
+def _import_all(name: str) -> None:
+    module = importlib.import_module(name)
+    for child in pkgutil.iter_modules(getattr(module, "__path__", ()), f"{name}."):
+        _import_all(child.name)

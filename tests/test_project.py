@@ -1,9 +1,7 @@
 """The layout's rules, and the command line as a whole."""
 
 import ast
-import importlib
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -11,19 +9,22 @@ import tomllib
 import zipfile
 from pathlib import Path
 
-import numba
 import pytest
 
 from tests.runtime.runs import run
 
 ROOT = Path(__file__).parents[1]
 PURE_LIBRARY = {
-    *("abc", "bisect", "cmath", "collections", "contextlib", "dataclasses", "enum", "fractions", "functools"),
-    *("heapq", "itertools", "math", "operator", "sys", "typing", "zlib"),
+    *("abc", "bisect", "cmath", "collections", "contextlib", "dataclasses", "dis", "enum", "fractions"),
+    *("functools", "heapq", "itertools", "math", "operator", "re", "sys", "types", "typing", "zlib"),
 }
 ALLOWED = {
     "stages": {"streamrx.stages", "numpy", "numba", "llvmlite", *PURE_LIBRARY},
     "transport": {"streamrx.transport", "trio", "zmq", "msgpack", "numpy", *sys.stdlib_module_names},
+}
+# The cache holds numba's own pickles, and loads none whose checksum is wrong.
+KERNEL_CACHE = {
+    (ROOT / "stages/simd/cache.py", module) for module in ("hashlib", "logging", "os", "pathlib", "pickle")
 }
 
 
@@ -38,15 +39,14 @@ def imports(folder):
 
 @pytest.mark.parametrize("folder", ALLOWED)
 def test_a_layer_imports_only_what_it_may(folder):
-    for path, module in imports(folder):
+    for path, module in set(imports(folder)) - KERNEL_CACHE:
         assert any(f"{module}.".startswith(f"{allowed}.") for allowed in ALLOWED[folder]), (path, module)
 
 
-def test_the_product_has_no_inner_loops_and_nothing_uses_pickle():
+def test_the_product_has_no_inner_loops_and_only_the_kernel_cache_uses_pickle():
     assert not [found for found in imports("streamrx") if found[1].startswith("numba")]
-    assert not [
-        found for folder in ("streamrx", *ALLOWED) for found in imports(folder) if "pickle" in found[1]
-    ]
+    everything = {found for folder in ("streamrx", *ALLOWED) for found in imports(folder)}
+    assert not [found for found in everything - KERNEL_CACHE if "pickle" in found[1]]
 
 
 def test_the_wheel_has_every_module_under_one_top_level_name(tmp_path):
@@ -100,19 +100,3 @@ def test_the_demo_shows_what_each_estimator_gains(tmp_path):
     assert recovered["preamble"] < min(recovered["punctured"], recovered["preamble-smoothed"])
     assert recovered["punctured"] <= recovered["joint"] <= 60
     assert (tmp_path / "streamrx-demo" / "timing.png").read_bytes().startswith(b"\x89PNG")
-
-
-def test_every_file_whose_helpers_other_kernels_inline_names_the_cache():
-    listed = re.search(r"for file in (.*?); do", (ROOT / "tools" / "environment.sh").read_text(), re.DOTALL)[
-        1
-    ]
-    covered = {
-        path for pattern in listed.replace("\\", " ").split() for path in (ROOT / "stages").glob(pattern)
-    }
-    for package in (ROOT / "stages").rglob("*.py"):
-        name = ".".join(("streamrx", *package.relative_to(ROOT).with_suffix("").parts)).removesuffix(
-            ".__init__"
-        )
-        for value in vars(importlib.import_module(name)).values():
-            if isinstance(value, numba.core.dispatcher.Dispatcher) and value.py_func.__module__ != name:
-                assert Path(value.py_func.__code__.co_filename).resolve() in covered

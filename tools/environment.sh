@@ -2,15 +2,6 @@
 root=$(CDPATH='' cd -- "$(dirname -- "$(readlink -f -- "$0")")/.." && pwd)
 venv=$root/.venv
 
-# numba does not notice when a helper in another file changes, so those helpers name the cache.
-helpers=$(
-    cd "$root/stages"
-    for file in simd/*.py llr.py decoders/trellis.py demappers/matched_filter.py \
-        frontend/fourier.py frontend/smoothing.py; do cat "$file"; done | cksum | cut -d' ' -f1
-)
-NUMBA_CACHE_DIR=${NUMBA_CACHE_DIR:-$venv/kernels/$helpers}
-export NUMBA_CACHE_DIR
-
 find_python() {
     for candidate in ${PYTHON:-python3 python3.13 python3.12 python3.11 python}; do
         if "$candidate" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then

@@ -6,12 +6,15 @@ for shapes.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Annotated, Any, Generic, ParamSpec, TypeVar, cast, get_type_hints
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
+
+# The lowering is part of every cache key, which must not depend on what else has been imported.
+import streamrx.stages.simd.lowering  # noqa: F401
+from streamrx.stages.simd.cache import load_or_compile
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -63,20 +66,17 @@ class Kernel(Generic[P, R]):
     def __init__(self, function: Callable[P, R]) -> None:
         self.name = function.__name__
         self.__doc__ = function.__doc__
-        self._function = function
+        self.__wrapped__ = function
         self._compiled: Callable[P, R] | None = None
         KERNELS.append(self)
 
     def compile(self) -> Callable[P, R]:
         if self._compiled is None:
-            hints = get_type_hints(self._function, include_extras=True)
+            hints = get_type_hints(self.__wrapped__, include_extras=True)
             hints.pop("return", None)
             signature = tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
-            dispatcher = numba.njit(nogil=True, error_model="numpy")(self._function)
-            # With no writable directory there is no cache, and each process compiles for itself.
-            with suppress(RuntimeError):
-                dispatcher.enable_caching()
-            dispatcher.compile(signature)
+            dispatcher = numba.njit(nogil=True, error_model="numpy")(self.__wrapped__)
+            load_or_compile(dispatcher, signature)
             dispatcher.disable_compile()
             self._compiled = dispatcher
         return self._compiled
@@ -91,9 +91,6 @@ def kernel(function: Callable[P, R]) -> Kernel[P, R]:
 
 
 def inlined(function: Callable[P, R]) -> Callable[P, R]:
-    """Make a helper that only kernels call.
-
-    numba's cache misses edits to a helper in another file: list such files in tools/environment.sh.
-    """
+    """Make a helper that only kernels call."""
     options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return cast("Callable[P, R]", numba.njit(error_model="numpy", **options)(function))

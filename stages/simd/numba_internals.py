@@ -1,0 +1,95 @@
+"""All that the kernel cache needs of numba beyond its public interface. It holds for numba 0.61 and later."""
+
+import re
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import config, datamodel, imputils, serialize
+from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.dispatcher import Dispatcher
+from numba.core.extending import _Intrinsic
+from numba.core.typing import templates
+
+compiler_lock = global_compiler_lock
+
+# Any other setting counts, so that one which a later numba adds cannot be missed.
+_LEAVES_CODE_ALONE = re.compile("^_|CACHE|THREAD|CUDA|DUMP|COLOR|WARN|HELP|TRACEBACK")
+_TEMPLATE_OPTIONS = ("_attr", "_jit_options", "_strict", "prefer_literal")
+
+
+def chosen_cache_folder() -> str:
+    return str(config.CACHE_DIR)
+
+
+def toolchain(dispatcher: Any) -> object:
+    """The versions, the CPU and the settings that `dispatcher` would be compiled with now."""
+    config.reload_config()
+    dispatcher.targetctx.refresh()
+    versions = sys.version_info[:3], numba.__version__, llvmlite.__version__, np.__version__
+    settings = {
+        name: repr(value)
+        for name, value in sorted(vars(config).items())
+        if name.isupper() and not _LEAVES_CODE_ALONE.search(name)
+    }
+    return versions, sys.abiflags, dispatcher.targetctx.codegen().magic_tuple(), settings
+
+
+def essence(value: object) -> object | None:
+    """What defines an object of numba's, without the state that compiling leaves in it. None for others."""
+    if isinstance(value, Dispatcher):
+        fixed_signatures = None if value._can_compile else value.nopython_signatures
+        return value.py_func, value.targetoptions, value.locals, str(fixed_signatures)
+    if isinstance(value, _Intrinsic):
+        return value._defn, value._prefer_literal
+    if isinstance(value, numba.types.Type | ir.Type):
+        return type(value), str(value)
+    return None
+
+
+def registration_count() -> int:
+    """It grows whenever `registrations` does."""
+    tables = *vars(templates.builtin_registry).values(), *vars(imputils.builtin_registry).values()
+    return sum(len(table) for table in tables if isinstance(table, list)) + len(_models())
+
+
+def registrations() -> Iterator[tuple[object, tuple[object, ...]]]:
+    """Each overload, typing rule, lowering and data model: what it is about, and what it consists of."""
+    typing, lowering = templates.builtin_registry, imputils.builtin_registry
+    rules = [(getattr(template, "key", None), template) for template in typing.functions + typing.attributes]
+    rules += [(value, each) for value, kind in typing.globals for each in getattr(kind, "templates", ())]
+    for subject, template in {(id(rule[0]), rule[1]): rule for rule in rules}.values():
+        if not isinstance(subject, _Intrinsic):
+            yield subject, _template_parts(template)
+    for emit, subject, operands in lowering.functions + lowering.getattrs + lowering.setattrs:
+        if subject is not emit:  # Compiling a call to an intrinsic registers its emitter under itself.
+            yield subject, (emit, operands)
+    for emit, operands in lowering.casts + lowering.constants:
+        yield operands, (emit,)
+    for kind, model in _models().items():
+        yield kind, (model,)
+
+
+def _models() -> Any:
+    return datamodel.default_manager._handlers
+
+
+def _template_parts(template: type) -> tuple[object, ...]:
+    """numba keeps its caches in the templates that it makes, so those cannot be taken whole."""
+    functions = getattr(template, "_overload_func", None), vars(template).get("generic")
+    return template, template.__base__, *functions, *map(vars(template).get, _TEMPLATE_OPTIONS)
+
+
+def pickled_code(dispatcher: Any) -> bytes | None:
+    """The machine code of the only signature. None if it holds addresses of this process."""
+    (result,) = dispatcher.overloads.values()
+    return None if result.library.has_dynamic_globals else bytes(serialize.dumps(result._reduce()))
+
+
+def install_code(dispatcher: Any, unpickled: Any) -> None:
+    dispatcher.add_overload(CompileResult._rebuild(dispatcher.targetctx, *unpickled))
