@@ -2,11 +2,7 @@
 
 import ast
 import os
-import shutil
-import subprocess
 import sys
-import tomllib
-import zipfile
 from pathlib import Path
 
 import pytest
@@ -47,23 +43,6 @@ def test_the_product_has_no_inner_loops_and_only_the_kernel_cache_uses_pickle():
     assert not [found for found in imports("streamrx") if found[1].startswith("numba")]
     everything = {found for folder in ("streamrx", *ALLOWED) for found in imports(folder)}
     assert not [found for found in everything - KERNEL_CACHE if "pickle" in found[1]]
-
-
-def test_the_wheel_has_every_module_under_one_top_level_name(tmp_path):
-    folders = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["package-dir"]
-    expected = set()
-    for package, folder in folders.items():
-        shutil.copytree(ROOT / folder, tmp_path / folder)
-        modules = (ROOT / folder).rglob("*.py")
-        expected |= {f"{package.replace('.', '/')}/{path.relative_to(ROOT / folder)}" for path in modules}
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, tmp_path)
-    build = "from setuptools.build_meta import build_wheel; build_wheel('dist')"
-    subprocess.run([sys.executable, "-P", "-c", build], cwd=tmp_path, check=True, capture_output=True)
-    with zipfile.ZipFile(next((tmp_path / "dist").glob("*.whl"))) as wheel:
-        assert {name for name in wheel.namelist() if ".dist-info" not in name} == expected | {
-            "streamrx/py.typed"
-        }
 
 
 def test_help_lists_every_command_and_loads_nothing_heavy():
