@@ -1,5 +1,4 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -39,24 +38,6 @@ def test_the_symbol_clock_never_lets_a_symbol_in_early(tmp_path):
     opening, *symbols = (event["ts"] for event in events)
     assert len(symbols) == 12
     assert all(time - opening >= 3000 * n for n, time in enumerate(symbols))
-
-
-def test_a_version_1_trace_still_replays(tmp_path):
-    stored = Path(__file__).with_name("trace-v1.json")
-    samples = streamrx.generate(packets=1, bytes=100).samples
-    (frame,) = streamrx.decode(
-        samples, processes=1, iterations=2, replay_trace=stored, trace=tmp_path / "t.json"
-    )
-
-    def choices(path):
-        return {
-            (e["name"], e["args"]["symbol"]): e["args"]["estimate"]
-            for e in slices(path)
-            if "estimate" in e["args"]
-        }
-
-    assert frame.status == "ok"
-    assert choices(tmp_path / "t.json") == choices(stored)
 
 
 def test_a_trace_of_something_else_is_refused(tmp_path):

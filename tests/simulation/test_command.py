@@ -6,7 +6,6 @@ import sys
 import time
 from contextlib import contextmanager, suppress
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -106,11 +105,6 @@ def test_a_saved_packet_takes_another_receiver_but_no_other_scenario(command, tm
     for name in ("cut.npz", "short.npz", "array.npy", "empty", "absent"):
         with pytest.raises(InputError, match=name):
             command("--replay", tmp_path / name)
-
-
-def test_a_version_1_packet_still_opens(command):
-    (line,) = command("--replay", Path(__file__).with_name("packet-v1.npz"), "--json")
-    assert (line["ok"], line["mcs"], line["bytes"]) == (False, 3, 20)
 
 
 @pytest.mark.parametrize("plot", ["plot.txt", "absent/plot.png"])

@@ -1,5 +1,3 @@
-import json
-import shutil
 from pathlib import Path
 
 import pytest
@@ -8,7 +6,7 @@ from streamrx.errors import InputError, RunError
 from streamrx.simulation.api import simulate
 
 OPTIONS = {"snr": [9, 12], "bytes": 100, "iterations": 2, "packets": 60, "errors": 10, "workers": 1}
-VERSION_1 = Path(__file__).with_name("results-v1.json")
+VERSION_1 = Path(__file__).parents[1] / "promises" / "stored" / "0.1.0-earlier" / "results.json"
 
 
 @pytest.fixture
@@ -72,12 +70,3 @@ def test_a_file_that_another_run_has_written_is_left_alone(tmp_path):
     with pytest.raises(RunError, match="its own --out"):
         simulate(out=path, progress=lambda done, total: path.write_text("theirs"), **OPTIONS)
     assert path.read_text() == "theirs"
-
-
-def test_version_1_still_opens(tmp_path):
-    path = shutil.copy(VERSION_1, tmp_path)
-    rates = simulate(out=path, estimator=["punctured", "song"], threshold=float("inf"), **OPTIONS)
-    stored = [point["counts"] for point in json.loads(VERSION_1.read_text())["points"]]
-    assert [(rate.packets, list(rate.failed)) for rate in rates] == [
-        (each["packets"], each["failed"]) for each in stored
-    ]

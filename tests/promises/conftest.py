@@ -1,0 +1,69 @@
+import json
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+HERE = Path(__file__).parent
+
+
+@pytest.fixture(autouse=True)
+def _in_a_users_folder(tmp_path, monkeypatch):
+    """An empty working directory, from which `lab_algorithms` can be imported in any process."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(HERE)
+    monkeypatch.setenv("PYTHONPATH", str(HERE), prepend=os.pathsep)
+
+
+@pytest.fixture
+def stored(tmp_path):
+    """Copies of what release 0.1.0 wrote, in the working directory."""
+    return shutil.copytree(HERE / "stored" / "0.1.0-d093f97", tmp_path, dirs_exist_ok=True)
+
+
+@pytest.fixture
+def widened():
+    """Gives samples as a radio at 40 MS/s hears them, 5 MHz above its centre and with Q before I."""
+
+    def heard(samples):
+        count = samples.shape[1]
+        spectrum = np.insert(np.fft.fft(samples), [count // 2] * count, 0, axis=1)
+        wide = np.fft.ifft(spectrum)
+        return (1j * np.conj(wide * np.exp(2j * np.pi * np.arange(2 * count) / 8))).astype("<c8")
+
+    return heard
+
+
+@pytest.fixture
+def start():
+    """Starts `streamrx LINE`, and ends it with the test."""
+    with ExitStack() as stack:
+
+        def started(line):
+            command = [sys.executable, "-P", "-m", "streamrx", *shlex.split(line)]
+            pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+            process = stack.enter_context(subprocess.Popen(command, text=True, **pipes))
+            stack.callback(process.terminate)
+            return process
+
+        yield started
+
+
+@pytest.fixture
+def run(start):
+    """Runs `streamrx LINE` to a good end. Gives its output, which with --json is a list of objects."""
+
+    def finished(line):
+        process = start(line)
+        output, notes = process.communicate()
+        assert process.returncode == 0, notes
+        is_json = "--json" in line.split() and "--help" not in line.split()
+        return [json.loads(each) for each in output.splitlines()] if is_json else output
+
+    return finished
