@@ -13,11 +13,11 @@ from streamrx.stages.simd import numba_internals
 from streamrx.stages.simd.fingerprint import UncacheableError, confirm, fingerprint
 
 FOLDER_BYTES = 64 * 2**20
+WARNED = "STREAMRX_CACHE_WARNED"
+"""A process with this in its environment keeps quiet about the cache. The first warning sets it."""
 
 _SUFFIX = ".kernel"
 _SEAL_BYTES = hashlib.sha256().digest_size
-# In the environment, so that the processes which this one starts keep quiet too.
-_WARNED = "STREAMRX_CACHE_WARNED"
 
 logger = logging.getLogger(__name__)
 
@@ -115,6 +115,6 @@ def _evict(folder: Path) -> None:
 
 
 def _warn_once(message: str) -> None:
-    if _WARNED not in os.environ:
-        os.environ[_WARNED] = "1"
+    if WARNED not in os.environ:
+        os.environ[WARNED] = "1"
         logger.warning("streamrx: %s", message)
