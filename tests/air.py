@@ -2,24 +2,40 @@
 
 import hashlib
 import json
+import zlib
 from dataclasses import astuple, replace
 from fractions import Fraction
-from functools import cache
+from functools import cache, partial
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import pytest
 from scipy.signal import resample
 
 from streamrx.acquisition import Acquisition
-from streamrx.stages.channel.impairments import complex_noise
+from streamrx.stages.channel.impairments import complex_noise, with_carrier_offset, with_clock_offset
 from streamrx.stages.channel.multipath import Multipath
 from streamrx.stages.channel.profiles import delay_profile
 from streamrx.stages.decoders.viterbi import viterbi
 from streamrx.stages.dot11.coding import bit_sources, psdu_of
 from streamrx.stages.dot11.constellation import axis_levels
-from streamrx.stages.dot11.mac import find_mpdus, with_fcs
-from streamrx.stages.dot11.modes import Header, trellis_length
+from streamrx.stages.dot11.mac import aggregate, find_mpdus, with_fcs
+from streamrx.stages.dot11.modes import Header, ht_mode, legacy_mode, trellis_length
 from streamrx.stages.dot11.transmitter import transmit
-from tests.shared_data import SHARED, capture_samples
+from tests.shared_data import described, listed, shared_file
+
+PINNED = json.loads(Path(__file__).with_name("waveforms.json").read_text())
+"""By name: a format, the lengths of its MPDUs, and the shape and digest of our transmitter's output."""
+CAPTURE_OFFSET_HZ = -35.4e3
+"""The carrier offset of the real captures, and so of ours."""
+CAPTURE_MODES = {
+    "dot11a_36mbps": legacy_mode(36),
+    "dot11n_13mbps": ht_mode(1),
+    "dot11n_39mbps": ht_mode(4),
+    "dot11n_58.5mbps": ht_mode(6),
+    "dot11n_65mbps": ht_mode(7),
+}
 
 
 def plain_decode(burst):
@@ -66,26 +82,134 @@ def psdus(samples, **options):
     return [psdu for _, psdu in good_frames(acquire(samples, **options)[0])]
 
 
-@cache
-def manifest(folder):
-    return {entry["file"]: entry for entry in json.loads((SHARED / folder / "manifest.json").read_text())}
+def _mode_of(entry):
+    return ht_mode(entry["mcs"]) if entry["format"] == "ht" else legacy_mode(entry["rate_mbps"])
 
 
-def missed_frames(bursts, name, ratio=1.0, tolerance=5):
-    """The starts of a capture's known frames that are not among the bursts."""
-    found = [(start / ratio, hashlib.sha256(psdu).hexdigest()) for start, psdu in good_frames(bursts)]
-    return [
-        frame["start"]
-        for frame in manifest("captures")[name]["frames"]
-        if not any(abs(at - frame["start"]) <= tolerance and sha == frame["psdu_sha256"] for at, sha in found)
-    ]
+class Waveform(NamedTuple):
+    """One noiseless frame."""
+
+    samples: np.ndarray
+    """(antennas, n), windowed, of unit total power."""
+    psdu: bytes
+    mpdus: list[bytes]
+    header: Header
+    scrambler_seed: int
+
+    def as_we_send_it(self):
+        """Our transmitter's output for the same frame, which has no window."""
+        return transmit(self.psdu, self.header, self.scrambler_seed)
+
+
+def _of_unit_power(samples):
+    return samples / np.sqrt(np.sum(np.mean(np.abs(samples) ** 2, axis=1)))
+
+
+def windowed(samples, header):
+    """With the samples on both sides of every symbol boundary halved, as a windowing transmitter does."""
+    data = header.mode.preamble_samples
+    edges = np.r_[160, 320:data:80, data : header.samples : 64 + header.guard_samples]
+    samples = samples.copy()
+    samples[:, np.r_[edges - 1, edges]] /= 2
+    return samples
+
+
+def seeded_bytes(seed, count):
+    """Unlike numpy's generators, these are sure to be the same in every version."""
+    return hashlib.shake_128(seed.encode()).digest(count)
+
+
+def own_waveform(name):
+    """Our transmitter's frame in the format and length of the outside one of that name."""
+    entry, seed = PINNED[name], 1 + zlib.crc32(name.encode()) % 127
+    mpdus = [with_fcs(seeded_bytes(f"{name} {n}", size - 4)) for n, size in enumerate(entry["lengths"])]
+    psdu = aggregate(mpdus) if len(mpdus) > 1 else mpdus[0]
+    header = Header(_mode_of(entry), len(psdu), entry["gi"] == "short", len(mpdus) > 1)
+    return Waveform(_of_unit_power(windowed(transmit(psdu, header, seed), header)), psdu, mpdus, header, seed)
+
+
+def outside_waveform(file):
+    entry = described("waveforms", file)
+    psdu, mpdus = bytes.fromhex(entry["psdu"]), list(map(bytes.fromhex, entry["mpdus"]))
+    header = Header(_mode_of(entry), len(psdu), entry["gi"] == "short", entry["aggregation"])
+    samples = _of_unit_power(np.load(shared_file(f"waveforms/{file}")))
+    return Waveform(samples, psdu, mpdus, header, entry["scrambler_seed"])
 
 
 def reference(name):
-    """A reference waveform (antennas, n) of unit total power, and its PSDU."""
-    samples = np.load(SHARED / "waveforms" / f"{name}.npy")
-    power = np.sum(np.mean(np.abs(samples) ** 2, axis=1))
-    return samples / np.sqrt(power), bytes.fromhex(manifest("waveforms")[f"{name}.npy"]["psdu"])
+    """The samples and the PSDU of one of our own waveforms."""
+    return own_waveform(name)[:2]
+
+
+class Capture(NamedTuple):
+    """Many frames on one antenna."""
+
+    samples: np.ndarray
+    """(1, n), in the whole numbers of a 16-bit radio."""
+    frames: list[tuple[int, str]]
+    """The start of each frame, and the SHA-256 of its PSDU."""
+
+    def unit(self):
+        """The samples, scaled so that the frames have about unit power."""
+        return self.samples / np.sqrt(np.mean(np.abs(self.samples[np.abs(self.samples) > 200]) ** 2))
+
+    def missed(self, bursts, ratio=1.0, tolerance=5):
+        """The starts of the frames that are not among the bursts."""
+        found = [(start / ratio, hashlib.sha256(psdu).hexdigest()) for start, psdu in good_frames(bursts)]
+        return [
+            start
+            for start, sent in self.frames
+            if not any(abs(at - start) <= tolerance and sha == sent for at, sha in found)
+        ]
+
+
+@cache
+def own_capture(name):
+    """Data and acknowledgements from our transmitter, with the traits of the real capture of that name.
+
+    The frames are under a SIFS apart, at any phase and fraction of a sample, and 32 dB above their own
+    distortion. The clocks differ, and the receiver's filter is 12 dB down at the outermost tones.
+    """
+    mode, rng = CAPTURE_MODES[name], np.random.default_rng(zlib.crc32(name.encode()))
+    parts, frames = [], []
+    for header in [Header(mode, 138), Header(legacy_mode(24), 32 if mode.ht else 14)] * 10:
+        psdu = with_fcs(rng.bytes(header.length - 4))
+        sent = windowed(transmit(psdu, header, int(rng.integers(1, 128))), header)
+        sent = sent * np.exp(2j * np.pi * rng.random()) + complex_noise(rng, sent.shape, 10**-3.2)
+        gap = int(rng.integers(16, 200))
+        frames.append((sum(part.shape[1] for part in parts) + gap, hashlib.sha256(psdu).hexdigest()))
+        parts.append(_filtered(scene(gap, sent, 4), delay=rng.uniform(-0.5, 0.5)))
+    samples = with_clock_offset(scene(*parts, 50), ppm=CAPTURE_OFFSET_HZ / 2437)
+    samples = 7400 * _of_unit_power(with_carrier_offset(samples, CAPTURE_OFFSET_HZ))
+    samples = np.round(samples + complex_noise(rng, samples.shape, 36)).astype(np.complex64)
+    samples.flags.writeable = False
+    return Capture(samples, frames)
+
+
+def _filtered(samples, delay):
+    cycles = np.fft.fftfreq(samples.shape[1])
+    response = 4 ** -((cycles * 64 / 28) ** 2) * np.exp(-2j * np.pi * cycles * delay)
+    return np.fft.ifft(np.fft.fft(samples) * response)
+
+
+def real_capture(name):
+    frames = [(each["start"], each["psdu_sha256"]) for each in described("captures", f"{name}.dat")["frames"]]
+    values = np.fromfile(shared_file(f"captures/{name}.dat"), "<i2")
+    return Capture(values.astype(np.float32).view(np.complex64)[None], frames)
+
+
+def _loaders(kind, load, names):
+    """Parameters that load their data when called, since only a running test can skip for want of it."""
+    return [pytest.param(partial(load, name), id=f"{kind}-{name}") for name in names]
+
+
+REAL_CAPTURES = [file.removesuffix(".dat") for file in listed("captures")]
+each_capture = pytest.mark.parametrize(
+    "load", _loaders("own", own_capture, CAPTURE_MODES) + _loaders("real", real_capture, REAL_CAPTURES)
+)
+each_waveform = pytest.mark.parametrize(
+    "load", _loaders("own", own_waveform, PINNED) + _loaders("outside", outside_waveform, listed("waveforms"))
+)
 
 
 def scene(*parts):
@@ -108,12 +232,6 @@ def faded(samples, antennas, seed=0, profile="exponential"):
 
 def tone(count, hertz, level_db=0.0, rate=20e6):
     return (10 ** (level_db / 20) * np.exp(2j * np.pi * hertz / rate * np.arange(count))).astype(np.complex64)
-
-
-def unit_capture(name):
-    """A recording whose frames have about unit power."""
-    samples = capture_samples(name)
-    return samples / np.sqrt(np.mean(np.abs(samples[np.abs(samples) > 200]) ** 2))
 
 
 def made(mode, length, seed=0, **flags):

@@ -20,9 +20,7 @@ from tests.air import (
     scene,
     tone,
 )
-from tests.shared_data import needs_shared
 
-pytestmark = needs_shared
 SIFS = 320
 
 

@@ -18,8 +18,8 @@ from streamrx.stages.channel.impairments import complex_noise, with_carrier_offs
 from streamrx.stages.channel.multipath import Multipath
 from streamrx.stages.channel.profiles import delay_profile
 from streamrx.traffic import Traffic
+from tests.air import each_waveform
 from tests.runtime.runs import mixed_frames, mixed_samples, run, workers_of
-from tests.shared_data import SHARED, each_waveform
 
 EXAMPLES = Path(__file__).parents[1] / "docs" / "examples"
 
@@ -184,11 +184,11 @@ def test_the_example_estimator_runs_as_an_actor_and_in_simulation(monkeypatch):
 
 
 @each_waveform
-def test_another_projects_waveform_decodes_through_the_actors_after_multipath(waveform):
-    sent, psdu = np.load(SHARED / "waveforms" / waveform["file"]), bytes.fromhex(waveform["psdu"])
+def test_a_waveform_decodes_through_the_actors_after_multipath(load):
+    sent, psdu, mpdus, header, _ = load()
     rng = np.random.default_rng(list(psdu))
     heard = Multipath(delay_profile("exponential"), len(sent), len(sent), rng).apply(sent / sent.std())
     heard = with_carrier_offset(np.pad(heard, ((0, 0), (300, 300))), rng.uniform(-2e5, 2e5))
     (frame,) = streamrx.decode(heard + complex_noise(rng, heard.shape, 1e-4), processes=1)
-    assert (frame.status, frame.psdu, frame.gi) == ("ok", psdu, waveform["gi"])
-    assert [psdu[mpdu.offset :][: mpdu.length].hex() for mpdu in frame.mpdus] == waveform["mpdus"]
+    assert (frame.status, frame.psdu, frame.gi) == ("ok", psdu, "short" if header.short_gi else "long")
+    assert [psdu[mpdu.offset :][: mpdu.length] for mpdu in frame.mpdus] == mpdus

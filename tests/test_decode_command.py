@@ -16,8 +16,8 @@ from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.dot11.mac import with_fcs
 from streamrx.stages.dot11.modes import Header, ht_mode
 from streamrx.stages.dot11.transmitter import transmit
+from tests.air import each_capture
 from tests.outputs.test_pcap import needs_tshark, records, tshark
-from tests.shared_data import SHARED, each_capture
 from tests.sources.reading import interleaved, recording, stored, written
 from tests.sources.test_sigmf import core, save
 from tests.sources.test_zeromq import flowgraph, needs_gnuradio
@@ -70,11 +70,12 @@ def psdus(frames):
 
 
 @each_capture
-def test_shared_captures_decode_without_flags(decode, capture):
-    frames, told = decode(SHARED / "captures" / capture["file"])
-    for known in capture["frames"]:
-        [frame] = [frame for frame in frames if abs(frame["start"] - known["start"]) <= 16]
-        assert hashlib.sha256(bytes.fromhex(frame["psdu"])).hexdigest() == known["psdu_sha256"]
+def test_a_capture_decodes_without_flags(decode, tmp_path, load):
+    capture = load()
+    frames, told = decode(written(tmp_path / "capture.dat", stored(capture.samples, "<i2")[0]))
+    for start, sha256 in capture.frames:
+        [frame] = [frame for frame in frames if abs(frame["start"] - start) <= 16]
+        assert hashlib.sha256(bytes.fromhex(frame["psdu"])).hexdigest() == sha256
     assert "as ci16_le (inferred" in told
     assert f"{len(frames)} frames: {len(psdus(frames))} ok" in told
 

@@ -6,65 +6,75 @@ import pytest
 from streamrx.stages.channel.impairments import with_carrier_offset, with_clock_offset
 from streamrx.stages.dot11.modes import ht_mode, legacy_mode
 from tests.air import (
+    CAPTURE_OFFSET_HZ,
     acquire,
     faded,
     good_frames,
     made,
-    manifest,
-    missed_frames,
     noisy,
+    own_capture,
     plain_decode,
     psdus,
+    real_capture,
     reference,
     resampled,
     scene,
     tone,
-    unit_capture,
 )
-from tests.shared_data import needs_shared
 
-pytestmark = needs_shared
-FASTEST = "dot11n_65mbps.dat"
+FASTEST = "dot11n_65mbps"
 """64-QAM at rate 5/6 forgives the least."""
-OWN_OFFSET_HZ = -35.4e3
 DC = 10 ** (15 / 20) * np.exp(1j)
 
 
-def assert_all_frames(samples, name=FASTEST, **options):
+@pytest.fixture(params=[own_capture, real_capture], ids=["own", "real"])
+def load(request):
+    """Loads a capture by name: our transmitter's, and then a real radio's, with the faults of its own."""
+    return request.param
+
+
+@pytest.fixture
+def capture(load):
+    return load(FASTEST)
+
+
+def assert_all_frames(capture, samples, **options):
     bursts, statistics = acquire(samples, **options)
-    assert missed_frames(bursts, name, options.get("sample_rate", 20e6) / 20e6) == []
-    assert len(bursts) == len(manifest("captures")[name]["frames"])
+    assert capture.missed(bursts, options.get("sample_rate", 20e6) / 20e6) == []
+    assert len(bursts) == len(capture.frames)
     return bursts, statistics
 
 
 @pytest.mark.parametrize("rate", [25e6, 30.72e6, 40e6, 61.44e6])
-def test_any_rate(rate):
-    assert_all_frames(resampled(unit_capture(FASTEST), rate), sample_rate=rate)
+def test_any_rate(capture, rate):
+    assert_all_frames(capture, resampled(capture.unit(), rate), sample_rate=rate)
 
 
 @pytest.mark.parametrize(("rate", "offset"), [(20e6, 1e6), (25e6, -2e6), (40e6, 3e6), (61.44e6, 20e6)])
-def test_a_channel_off_centre_with_dc_inside_it(rate, offset):
-    samples = resampled(unit_capture(FASTEST), rate)
+def test_a_channel_off_centre_with_dc_inside_it(capture, rate, offset):
+    samples = resampled(capture.unit(), rate)
     assert_all_frames(
-        samples * tone(samples.shape[1], offset, rate=rate) + DC, sample_rate=rate, offset=offset
+        capture, samples * tone(samples.shape[1], offset, rate=rate) + DC, sample_rate=rate, offset=offset
     )
 
 
 @pytest.mark.parametrize("rate", [40e6, 61.44e6])
-def test_each_of_two_neighbouring_channels(rate):
-    names = {FASTEST: 10e6, "dot11a_36mbps.dat": -10e6}
-    channels = [resampled(unit_capture(name), rate) for name in names]
+def test_each_of_two_neighbouring_channels(load, rate):
+    names = {FASTEST: 10e6, "dot11a_36mbps": -10e6}
+    channels = [resampled(load(name).unit(), rate) for name in names]
     both = np.zeros((1, max(channel.shape[1] for channel in channels)), complex)
     for channel, offset, gain in zip(channels, names.values(), (1, 10), strict=True):
         both[:, : channel.shape[1]] += gain * channel * tone(channel.shape[1], offset, rate=rate)
     for name, offset in names.items():
-        assert_all_frames(both, name, sample_rate=rate, offset=offset)
+        assert_all_frames(load(name), both, sample_rate=rate, offset=offset)
 
 
 @pytest.mark.parametrize("dc", [0, DC])
 @pytest.mark.parametrize("offset", [-500e3, -312.5e3, 0, 40e3, 156.25e3, 500e3])
-def test_carrier_offset_and_dc(offset, dc):
-    bursts, _ = assert_all_frames(with_carrier_offset(unit_capture(FASTEST), offset - OWN_OFFSET_HZ) + dc)
+def test_carrier_offset_and_dc(capture, offset, dc):
+    bursts, _ = assert_all_frames(
+        capture, with_carrier_offset(capture.unit(), offset - CAPTURE_OFFSET_HZ) + dc
+    )
     assert [burst.cfo_hz for burst in bursts] == pytest.approx([offset] * len(bursts), abs=2e3)
 
 
@@ -95,40 +105,40 @@ def test_clock_error_over_the_longest_frames(mode, length, flags, snr_db, ppm):
 
 
 @pytest.mark.parametrize("ppm", [-50, 50])
-def test_clock_error_on_a_capture(ppm):
-    assert_all_frames(with_clock_offset(unit_capture(FASTEST), ppm))
+def test_clock_error_on_a_capture(capture, ppm):
+    assert_all_frames(capture, with_clock_offset(capture.unit(), ppm))
 
 
 @pytest.mark.parametrize("rate", [20e6, 40e6])
 @pytest.mark.parametrize("scale", [1e-30, 1e-20, 1e20, 1e30])
-def test_any_scale(scale, rate):
-    assert_all_frames(resampled(unit_capture(FASTEST), rate) * scale, sample_rate=rate)
+def test_any_scale(capture, scale, rate):
+    assert_all_frames(capture, resampled(capture.unit(), rate) * scale, sample_rate=rate)
 
 
 @pytest.mark.parametrize("rate", [20e6, 40e6])
-def test_clipping_is_survived_and_measured(rate):
-    name = "dot11n_13mbps.dat"
-    samples = resampled(unit_capture(name), rate)
+def test_clipping_is_survived_and_measured(load, rate):
+    capture = load("dot11n_13mbps")
+    samples = resampled(capture.unit(), rate)
     clipped = samples.real.clip(-1.2, 1.2) + 1j * samples.imag.clip(-1.2, 1.2)
-    _, statistics = assert_all_frames(clipped, name, sample_rate=rate)
+    _, statistics = assert_all_frames(capture, clipped, sample_rate=rate)
     assert statistics.clipped_fraction == pytest.approx(np.mean(clipped != samples), rel=0.4)
     assert acquire(samples, sample_rate=rate)[1].clipped_fraction == 0
 
 
-def test_eight_bit_samples():
-    assert_all_frames(np.round(30 * unit_capture(FASTEST)))
+def test_eight_bit_samples(capture):
+    assert_all_frames(capture, np.round(30 * capture.unit()))
 
 
 @pytest.mark.parametrize("dead", ["zero", "constant", "noise", "nan"])
-def test_a_dead_antenna(dead):
-    live = unit_capture(FASTEST)
+def test_a_dead_antenna(capture, dead):
+    live = capture.unit()
     rows = {"zero": 0 * live, "constant": 0 * live + 3, "noise": noisy(0 * live, -20), "nan": live * np.nan}
-    _, statistics = assert_all_frames(np.vstack([rows[dead], live]))
+    _, statistics = assert_all_frames(capture, np.vstack([rows[dead], live]))
     assert statistics.dead_antennas == (0,)
 
 
-def test_identical_antennas():
-    _, statistics = assert_all_frames(np.tile(unit_capture(FASTEST), (2, 1)))
+def test_identical_antennas(capture):
+    _, statistics = assert_all_frames(capture, np.tile(capture.unit(), (2, 1)))
     assert statistics.dead_antennas == ()
 
 
@@ -137,17 +147,17 @@ def test_antennas_at_scales_far_apart():
     assert psdus(noisy(faded(scene(50, samples, 50), 2), 35) * np.array([[1e-15], [1e15]])) == [psdu]
 
 
-def test_swapped_i_and_q_are_noticed_and_undone():
-    swapped = 1j * unit_capture(FASTEST).conj()
+def test_swapped_i_and_q_are_noticed_and_undone(capture):
+    swapped = 1j * capture.unit().conj()
     bursts, statistics = acquire(swapped)
     assert bursts == []
-    assert statistics.swapped_preambles == len(manifest("captures")[FASTEST]["frames"])
-    assert assert_all_frames(swapped, swap_iq=True)[1].swapped_preambles == 0
+    assert statistics.swapped_preambles == len(capture.frames)
+    assert assert_all_frames(capture, swapped, swap_iq=True)[1].swapped_preambles == 0
 
 
-def test_iq_imbalance():
-    samples = unit_capture(FASTEST)
-    assert_all_frames(samples + 0.02j * samples.conj())
+def test_iq_imbalance(capture):
+    samples = capture.unit()
+    assert_all_frames(capture, samples + 0.02j * samples.conj())
 
 
 def test_a_carrier_leak_that_comes_with_the_frame():
@@ -193,13 +203,15 @@ def test_an_amplifier_that_droops_over_a_long_frame():
     assert psdus(noisy(samples * np.linspace(1, 0.85, samples.shape[1]), 28)) == [psdu]
 
 
-def test_a_filter_that_rolls_off_at_the_band_edge():
-    samples = unit_capture("dot11n_39mbps.dat")
+def test_a_filter_that_rolls_off_at_the_band_edge(load):
+    capture = load("dot11n_39mbps")
+    samples = capture.unit()
     response = 1 / (1 + (np.fft.fftfreq(samples.shape[1], 1 / 20e6) / 8e6) ** 12)
-    assert_all_frames(np.fft.ifft(np.fft.fft(samples) * response), "dot11n_39mbps.dat")
+    assert_all_frames(capture, np.fft.ifft(np.fft.fft(samples) * response))
 
 
 @pytest.mark.parametrize("hertz", [3.125e6, -2.03e6, 2.2e6])
-def test_a_tone_on_top_of_the_frames(hertz):
-    samples = unit_capture("dot11a_36mbps.dat")
-    assert_all_frames(samples + tone(samples.shape[1], hertz, -10), "dot11a_36mbps.dat")
+def test_a_tone_on_top_of_the_frames(load, hertz):
+    capture = load("dot11a_36mbps")
+    samples = capture.unit()
+    assert_all_frames(capture, samples + tone(samples.shape[1], hertz, -10))

@@ -9,22 +9,13 @@ from hypothesis import strategies as st
 from streamrx.errors import InputError
 from streamrx.sources.base import CHUNK_SAMPLES
 from streamrx.sources.opening import open_source
-from streamrx.stages.dot11.mac import with_fcs
-from streamrx.stages.dot11.modes import Header, ht_mode
-from streamrx.stages.dot11.transmitter import transmit
-from tests.shared_data import SHARED, capture_samples
+from tests.air import own_capture
 
 
 @cache
 def recording(antennas=1):
-    """Whole-numbered complex64 (antennas, samples): a real capture, or without one a stand-in."""
-    if SHARED.is_dir():
-        samples = capture_samples("dot11n_58.5mbps.dat")[0]
-    else:
-        rng = np.random.default_rng(0)
-        frame = np.pad(transmit(with_fcs(rng.bytes(296)), Header(ht_mode(2), 300))[0], 300)
-        noisy = np.tile(frame * 6000 / frame.std(), 4) + rng.normal(0, 30, (4 * len(frame), 2)) @ [1, 1j]
-        samples = noisy.round().astype(np.complex64)
+    """Whole-numbered complex64 (antennas, samples), as a radio would give."""
+    samples = own_capture("dot11n_58.5mbps").samples[0]
     return np.stack([samples * 1j**antenna if antenna < 4 else samples.conj() for antenna in range(antennas)])
 
 

@@ -12,7 +12,8 @@ from streamrx.sources.feeds import Block, Feed
 from streamrx.sources.opening import open_source
 from streamrx.sources.raw import RawSource
 from streamrx.sources.sample_types import sample_type_named
-from tests.shared_data import SHARED, capture_samples, each_capture
+from tests.air import REAL_CAPTURES, real_capture
+from tests.shared_data import shared_file
 from tests.sources.reading import interleaved, read, reads_or_refuses, recording, samples_of, stored, written
 
 TYPES = {"ci8": "i1", "cu8": "u1"} | {
@@ -34,9 +35,16 @@ def test_every_type_is_read_when_named_and_inferred_when_not(tmp_path, name, ant
     assert_array_equal(samples_of(source), expected)
 
 
-@each_capture
-def test_shared_captures_need_no_flags(capture):
-    assert_array_equal(read(SHARED / "captures" / capture["file"]), capture_samples(capture["file"]))
+@pytest.mark.parametrize("name", REAL_CAPTURES)
+def test_real_captures_need_no_flags(name):
+    expected = real_capture(name).samples
+    assert_array_equal(read(shared_file(f"captures/{name}.dat")), expected)
+
+
+@each_type
+def test_every_type_is_inferred_from_a_real_radios_samples(tmp_path, name):
+    data, _ = stored(real_capture("dot11n_58.5mbps").samples, TYPES[name])
+    assert open_source(written(tmp_path / "capture.bin", data)).sample_type.name == name
 
 
 @pytest.mark.parametrize("name", ["ci8", "cu8", "ci16_le", "ci16_be", "cf32_le", "cf32_be", "cf64_le"])

@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -8,26 +7,17 @@ from streamrx.stages.dot11.mac import aggregate, find_mpdus, with_fcs
 from streamrx.stages.dot11.modes import Header, ht_mode
 from streamrx.stages.dot11.signal_fields import HtSignal, LegacySignal
 from streamrx.stages.dot11.transmitter import transmit
-from tests.shared_data import SHARED, each_waveform, waveform_header
+from tests.air import each_waveform
 
 
 @each_waveform
-def test_transmitter_matches_another_projects_sample_by_sample(waveform):
-    theirs = np.load(SHARED / "waveforms" / "plain" / waveform["file"])
-    ours = transmit(bytes.fromhex(waveform["psdu"]), waveform_header(waveform), waveform["scrambler_seed"])
-    assert ours.shape == theirs.shape
-    scale = np.linalg.norm(ours) / np.linalg.norm(theirs)
-    assert np.abs(ours - scale * theirs).max() < 1e-3
-
-
-@each_waveform
-def test_mpdus_are_found_in_another_projects_psdus(waveform):
-    psdu = bytes.fromhex(waveform["psdu"])
-    mpdus, sound = find_mpdus(psdu, waveform["aggregation"])
+def test_the_mpdus_of_a_psdu_are_found(load):
+    _, psdu, sent, header, _ = load()
+    mpdus, sound = find_mpdus(psdu, header.aggregation)
     assert sound
-    assert [psdu[m.offset : m.offset + m.length].hex() for m in mpdus] == waveform["mpdus"]
-    if waveform["aggregation"]:
-        assert aggregate([bytes.fromhex(mpdu) for mpdu in waveform["mpdus"]]) == psdu
+    assert [psdu[m.offset : m.offset + m.length] for m in mpdus] == sent
+    if header.aggregation:
+        assert aggregate(sent) == psdu
 
 
 def test_a_damaged_delimiter_costs_one_mpdu_and_is_noticed():
