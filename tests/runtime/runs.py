@@ -7,13 +7,19 @@ import sys
 import time
 from contextlib import contextmanager, suppress
 from functools import cache
+from threading import Event
 
 import numpy as np
 import psutil
 
 import streamrx
+from streamrx.receiver import Receiver
+from streamrx.runtime.session import Session
+from streamrx.runtime.settings import Runtime
+from streamrx.sources.base import Chunk, Source
 
 COMMAND = [sys.executable, "-P", "-m", "streamrx"]
+RAW_FLAGS = "--format", "cf32_le", "--channels", 2
 
 
 @cache
@@ -39,6 +45,64 @@ def mixed_frames(**options):
 def mixed_file(folder):
     np.save(folder / "mixed.npy", mixed_samples())
     return folder / "mixed.npy"
+
+
+def mixed_parts():
+    """The samples up to the last three frames, and the rest."""
+    return np.hsplit(mixed_samples(), [mixed_frames()[-3].start])
+
+
+def raw_bytes(samples):
+    """To be read with `RAW_FLAGS`."""
+    return samples.T.tobytes()
+
+
+def endless_input(folder):
+    """The arguments that have `decode` read the mixed samples and then wait for more."""
+    (folder / "mixed.raw").write_bytes(raw_bytes(mixed_samples()))
+    return folder / "mixed.raw", *RAW_FLAGS, "--follow"
+
+
+class _HeldSource(Source):
+    antennas = 2
+
+    def __init__(self, head, tail, released):
+        self._head, self._tail, self._released = head, tail, released
+
+    def chunks(self, stop):
+        yield Chunk(np.ascontiguousarray(self._head))
+        while not self._released.wait(0.02):
+            if stop.is_set():
+                return
+        yield Chunk(np.ascontiguousarray(self._tail))
+
+
+class HeldRun:
+    """A decode of the mixed samples that gets its last three frames only after `release`.
+
+    However slow the test is, a fault that it causes before then strikes a run that has work left.
+    """
+
+    def __init__(self, **runtime):
+        self.told = []
+        """The lines that the command would print on standard error."""
+        self._released = Event()
+        source = _HeldSource(*mixed_parts(), self._released)
+        self.frames = Session(source, Receiver(), Runtime(**runtime), tell=self.told.append).frames()
+
+    def release(self):
+        self._released.set()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.frames.close()
+
+
+def recoveries(lines, *words):
+    """The lines that announce a recovery and hold all these words."""
+    return [line for line in lines if line.startswith("Recovering:") and all(each in line for each in words)]
 
 
 def mixed_lines():

@@ -1,5 +1,6 @@
 """Damaged messages, sent to our own stages and to our own run's inboxes."""
 
+import re
 import tracemalloc
 from contextlib import suppress
 from pathlib import Path
@@ -10,7 +11,6 @@ import zmq
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-import streamrx
 from streamrx.receiver import Receiver, design_of
 from streamrx.runtime.protocol import data_codec
 from streamrx.stages.dot11.modes import ht_mode
@@ -18,7 +18,7 @@ from streamrx.stages.pipeline.graph import turbo_actors
 from streamrx.stages.pipeline.messages import Llrs, MessageError
 from streamrx.stages.pipeline.scheduler import make_stage, run_batch
 from streamrx.transport.codec import MAX_MESSAGE_BYTES, CodecError
-from tests.runtime.runs import mixed_frames, mixed_samples, workers_of
+from tests.runtime.runs import HeldRun, mixed_frames, workers_of
 from tests.stages.synthetic import batch_of, observe
 
 DESIGN = design_of(Receiver(iterations=3))
@@ -90,17 +90,19 @@ def test_garbage_on_every_socket_of_a_run_changes_nothing(conversation):
         data = codec.encode(message)
         garbage += [data, data[: rng.integers(len(data))], data + b"\0"]
     garbage.append(bytes(MAX_MESSAGE_BYTES + 1))
-    frames = streamrx.decode_iter(mixed_samples(), processes=2, lanes=1, symbol_clock="3ms", patience=1)
-    first = next(frames)
-    (worker,) = workers_of()
-    folder = Path(next(link.laddr for link in worker.net_connections("unix") if link.laddr)).parent
-    with zmq.Context() as context:
-        for path in folder.iterdir():
-            with context.socket(zmq.DEALER if path.name == "control" else zmq.PUSH) as sender:
-                sender.linger, sender.sndhwm = 2000, 0
-                sender.connect(f"ipc://{path}")
-                for data in garbage:
-                    sender.send(data, copy=False)
-    rest = [next(frames) for _ in range(3)]
-    assert worker.is_running()
-    assert [first, *rest, *frames] == mixed_frames()
+    with HeldRun(processes=2, lanes=1, symbol_clock="3ms") as run:
+        first = next(run.frames)
+        (worker,) = workers_of()
+        folder = Path(next(link.laddr for link in worker.net_connections("unix") if link.laddr)).parent
+        with zmq.Context() as context:
+            for path in folder.iterdir():
+                with context.socket(zmq.DEALER if path.name == "control" else zmq.PUSH) as sender:
+                    sender.linger, sender.sndhwm = 2000, 0
+                    sender.connect(f"ipc://{path}")
+                    for data in garbage:
+                        sender.send(data, copy=False)
+        rest = [next(run.frames) for _ in range(3)]
+        assert worker.is_running()
+        run.release()
+        assert [first, *rest, *run.frames] == mixed_frames()
+    assert re.search("ill-formed|dropped", "\n".join(run.told), re.IGNORECASE), run.told

@@ -1,51 +1,106 @@
+import itertools
 import os
 import random
 import signal
+import subprocess
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 
 import numpy as np
+import psutil
 import pytest
 
 import streamrx
 from streamrx.runtime import ledger
+from streamrx.runtime.protocol import Probe, data_codec
+from streamrx.stages.pipeline.messages import Llrs
 from streamrx.transport.links import Outlet
 from tests.runtime.runs import (
+    RAW_FLAGS,
+    HeldRun,
+    endless_input,
     is_gone,
-    mixed_file,
     mixed_frames,
     mixed_lines,
+    mixed_parts,
     mixed_samples,
     normalised,
+    raw_bytes,
+    recoveries,
     started,
     wait_until,
     workers_of,
 )
 
 SLOWLY = {"lanes": 1, "symbol_clock": "2ms"}
+# With so little patience, a busy machine adds recoveries of its own, which must not end the run.
+IMPATIENT = {"patience": 1, "restarts": 50}
+
+
+def strike(rng, number, struck):
+    """Signal a worker that is not in `struck`, and note it there with the name of its last actor."""
+    if workers := [worker for worker in workers_of() if worker not in struck]:
+        with suppress(psutil.NoSuchProcess):
+            victim = rng.choice(workers)
+            actor = victim.cmdline()[-1]
+            victim.send_signal(number)
+            struck[victim] = actor
+            return True
+    return False
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_killed_or_frozen_worker_costs_no_frame(seed):
-    rng, frames = random.Random(seed), []
+    rng, frames, struck = random.Random(seed), [], {}
     moments = rng.sample(range(12), 2)
-    struck = set()
-    for frame in streamrx.decode_iter(mixed_samples(), processes=3, patience=1, **SLOWLY):
-        frames.append(frame)
-        if frame.index in moments:
-            victim = rng.choice([worker for worker in wait_until(workers_of) if worker not in struck])
-            victim.send_signal(signal.SIGSTOP if seed % 2 else signal.SIGKILL)
-            struck.add(victim)
+    number, cause = (signal.SIGSTOP, "fell silent") if seed % 2 else (signal.SIGKILL, "signal 9")
+    with HeldRun(processes=3, **SLOWLY, **IMPATIENT) as run:
+        for frame in run.frames:
+            frames.append(frame)
+            if frame.index in moments:
+                wait_until(lambda: strike(rng, number, struck))
+            if len(struck) == 2:
+                run.release()
     assert frames == mixed_frames()
+    assert all(recoveries(run.told, actor, cause) for actor in struck.values()), run.told
     assert all(map(is_gone, struck))
     assert not workers_of()
 
 
-def test_lost_messages_are_noticed_and_the_frames_sent_again(monkeypatch):
-    send, sent = Outlet.send, iter(range(10**9))
-    monkeypatch.setattr(Outlet, "send", lambda self, data: next(sent) in (5, 400, 2000) or send(self, data))
-    assert streamrx.decode(mixed_samples(), processes=2, lanes=2, patience=0.5) == mixed_frames()
-    assert next(sent) > 2000
+def test_the_command_tells_of_a_recovery_on_standard_error():
+    head, tail = map(raw_bytes, mixed_parts())
+    flags = *RAW_FLAGS, "--json", "--processes", 2
+    with started("decode", "-", *flags, stdin=subprocess.PIPE, text=False, bufsize=0) as process:
+        process.stdin.write(head)
+        first = process.stdout.readline()
+        (worker,) = workers_of(process.pid)
+        worker.kill()
+        rest, errors = process.communicate(tail, timeout=240)
+    assert (process.returncode, normalised(first + rest)) == (0, mixed_lines())
+    assert recoveries(errors.decode().splitlines(), "signal 9"), errors
+
+
+@pytest.mark.parametrize("harm", ["lost", "cut short"])
+def test_harmed_messages_are_noticed_and_the_frames_sent_again(monkeypatch, harm):
+    send, codec, counter = Outlet.send, data_codec(), itertools.count()
+    # Each is the first of its kind after so many messages. No link is ready without its probe, and no
+    # frame is decoded without its LLRs, whereas a run may end without some of the other kinds.
+    victims = [(5, Probe), (400, Llrs), (2000, Llrs)]
+
+    def harmful_send(outlet, data):
+        if victims and next(counter) >= victims[0][0] and type(codec.decode(data)[0]) is victims[0][1]:
+            del victims[0]
+            if harm == "cut short":
+                send(outlet, data[:-1])
+        else:
+            send(outlet, data)
+
+    monkeypatch.setattr(Outlet, "send", harmful_send)
+    with HeldRun(processes=2, lanes=2, **IMPATIENT | {"patience": 0.5}) as run:
+        run.release()
+        assert list(run.frames) == mixed_frames()
+    assert not victims
+    assert recoveries(run.told)
 
 
 def test_a_slow_reader_only_slows_the_run(monkeypatch):
@@ -70,7 +125,7 @@ def test_a_source_that_cannot_wait_sheds_whole_frames_and_reports_each(monkeypat
 
 @pytest.fixture
 def long_run(tmp_path_factory):
-    """A decode that is under way, its workers, and the folder of its temporary files."""
+    """A decode that is under way and never ends by itself, and its workers."""
     folder, scratch = tmp_path_factory.mktemp("in"), tmp_path_factory.mktemp("t")
     flags = (
         "--json",
@@ -85,7 +140,8 @@ def long_run(tmp_path_factory):
         "--patience",
         60,
     )
-    with started("decode", mixed_file(folder), *flags, env=os.environ | {"TMPDIR": str(scratch)}) as process:
+    env = os.environ | {"TMPDIR": str(scratch)}
+    with started("decode", *endless_input(folder), *flags, env=env) as process:
         assert normalised(process.stdout.readline()) == mixed_lines()[:1]
         workers = workers_of(process.pid)
         sockets = [path for worker in workers for c in worker.net_connections("unix") if (path := c.laddr)]
@@ -120,6 +176,7 @@ def test_ctrl_c_leaves_no_process_or_socket_file(long_run, number):
 def test_workers_leave_when_their_supervisor_is_killed(long_run):
     process, workers = long_run
     process.kill()
+    assert process.wait() == -signal.SIGKILL
     assert wait_until(lambda: all(map(is_gone, workers)))
 
 

@@ -8,7 +8,16 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.runtime.runs import mixed_file, mixed_lines, normalised, started
+from tests.runtime.runs import (
+    RAW_FLAGS,
+    mixed_file,
+    mixed_lines,
+    mixed_parts,
+    normalised,
+    raw_bytes,
+    recoveries,
+    started,
+)
 from tests.runtime.test_nodes import THREE_NODES, node, write_topology
 
 HOSTS = ("supervisor", *THREE_NODES)
@@ -53,26 +62,35 @@ def hosts():
 def test_three_hosts_give_one_processs_output_with_delay_and_through_a_partition(tmp_path):
     topology, trace = write_topology(tmp_path, THREE_NODES, host="192.0.2.1"), tmp_path / "t.json"
 
-    def decode(*flags):
-        common = "decode", mixed_file(tmp_path), "--json", "--topology", topology, "--give-up", 200
-        return started(*common, *flags, prefix=on("supervisor"))
+    whole = mixed_file(tmp_path)
+
+    def decode(*arguments, **options):
+        common = "--json", "--topology", topology, "--give-up", 200
+        return started("decode", *arguments, *common, prefix=on("supervisor"), **options)
 
     with ExitStack() as stack:
         for name in THREE_NODES:
             stack.enter_context(node(topology, name, "--stay", prefix=on(name)))
 
-        with decode("--trace", trace) as plain:
+        with decode(whole, "--trace", trace) as plain:
             assert normalised(plain.communicate(timeout=240)[0]) == mixed_lines()
         for name, clock in json.loads(trace.read_text())["otherData"]["clocks_ns"].items():
             assert abs(clock["offset"] - CLOCK_AHEAD_SECONDS[name] * 10**9) <= clock["uncertainty"] < 10**9
 
-        with decode("--delay", "*:estimator=2ms+2ms", "--delay", "decoder-3:*=3ms") as delayed:
+        with decode(whole, "--delay", "*:estimator=2ms+2ms", "--delay", "decoder-3:*=3ms") as delayed:
             assert normalised(delayed.communicate(timeout=240)[0]) == mixed_lines()
 
-        with decode("--lanes", 1, "--symbol-clock", "5ms", "--patience", 1, "--restarts", 50) as parted:
+        # The last frames are held back, so that the run cannot end before the partition.
+        head, tail = map(raw_bytes, mixed_parts())
+        flags = "--lanes", 1, "--symbol-clock", "5ms", "--patience", 1, "--restarts", 50
+        with decode("-", *RAW_FLAGS, *flags, stdin=subprocess.PIPE) as parted:
+            parted.stdin.buffer.write(head)
+            parted.stdin.flush()
             output = parted.stdout.readline()
             ip("switch", "link set to-b nomaster")
-            assert any("on node b fell silent" in line for line in parted.stderr)
+            assert any(recoveries([line], "on node b", "fell silent") for line in parted.stderr)
             ip("switch", "link set to-b master bridge")
+            parted.stdin.buffer.write(tail)
+            parted.stdin.close()
             assert normalised(output + parted.stdout.read()) == mixed_lines()
             assert parted.wait(60) == 0

@@ -13,11 +13,13 @@ import zmq
 import streamrx
 from streamrx.runtime import protocol
 from tests.runtime.runs import (
+    HeldRun,
+    endless_input,
     free_port,
     is_gone,
-    mixed_file,
     mixed_frames,
     mixed_samples,
+    recoveries,
     run,
     slices,
     started,
@@ -61,7 +63,8 @@ def test_three_nodes_with_curve_give_one_processs_output_even_if_all_are_restart
             "restarts": 2,
             "trace": tmp_path / "t.json",
         }
-        for frame in streamrx.decode_iter(mixed_samples(), topology=topology, **options):
+        held = stack.enter_context(HeldRun(topology=topology, **options))
+        for frame in held.frames:
             frames.append(frame)
             if frame.index == 2:
                 for name, process in nodes.items():
@@ -69,7 +72,9 @@ def test_three_nodes_with_curve_give_one_processs_output_even_if_all_are_restart
                     process.kill()
                     wait_until(lambda orphan=orphan: is_gone(orphan))
                     nodes[name] = stack.enter_context(node(topology, name))
+                held.release()
         assert frames == mixed_frames()
+        assert all(recoveries(held.told, f"node {name} was restarted") for name in nodes), held.told
         assert [process.wait(60) for process in nodes.values()] == [0, 0, 0]
     assert len({event["pid"] for event in slices(tmp_path / "t.json")}) == 4
 
@@ -155,7 +160,7 @@ def test_a_node_may_start_last_and_leaves_with_its_workers_when_the_supervisor_d
     topology = write_topology(tmp_path, ONE_NODE, keys=False)
     flags = "--topology", topology, "--lanes", 1, "--symbol-clock", "30ms"
     with (
-        started("decode", mixed_file(tmp_path), *flags) as supervisor,
+        started("decode", *endless_input(tmp_path), *flags) as supervisor,
         node(topology, "a", "--give-up", 3) as process,
     ):
         assert supervisor.stdout.readline()
