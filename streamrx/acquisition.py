@@ -10,8 +10,8 @@ from streamrx.errors import InputError
 from streamrx.stages.burst import Burst
 from streamrx.stages.dot11.modes import MAX_ANTENNAS
 from streamrx.stages.dot11.ofdm import SAMPLE_RATE
-from streamrx.stages.frontend.mixing import Mixer
-from streamrx.stages.frontend.screening import Screen
+from streamrx.stages.frontend.conditioning.mixing import Mixer
+from streamrx.stages.frontend.conditioning.screening import Screen
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.frontend.synchroniser import FrontEnd
 from streamrx.stages.simd.kernel import Complexes

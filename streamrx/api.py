@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from streamrx.errors import InputError
 from streamrx.frame import Frame
 from streamrx.outputs.recording import write_recording
-from streamrx.receiver import Receiver
+from streamrx.config.receiver import Receiver
 from streamrx.runtime.session import Session
-from streamrx.runtime.settings import FilePath, Runtime
+from streamrx.config.runtime import FilePath, Runtime
 from streamrx.sources.opening import Inputs, open_source
 from streamrx.traffic import SentFrame, Traffic
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamrx.errors import InputError
-from streamrx.receiver import check_real, check_whole
+from streamrx.config.receiver import check_real, check_whole
 from streamrx.stages.channel.impairments import (
     complex_noise,
     sample_noise_variance,

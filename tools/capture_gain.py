@@ -23,12 +23,12 @@ from rich.console import Console
 from rich.progress import track
 
 from streamrx.acquisition import Acquisition
-from streamrx.receiver import Receiver, design_of
+from streamrx.config.receiver import Receiver, design_of
 from streamrx.stages.burst import Observation
 from streamrx.stages.channel.impairments import complex_noise, sample_noise_variance
 from streamrx.stages.dot11.modes import Header, Mode, ht_mode, legacy_mode
 from streamrx.stages.pipeline.batch import Batch, side_by_side
-from streamrx.stages.pipeline.scheduler import run_batch
+from streamrx.stages.pipeline.in_memory import run_batch
 from streamrx.stages.simd.kernel import Complexes
 
 ESTIMATORS = ("preamble", "punctured", "preamble-smoothed", "joint")

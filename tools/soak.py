@@ -7,10 +7,10 @@ import time
 import psutil
 
 from streamrx.profiling.load import Load, Looped
-from streamrx.receiver import Receiver
+from streamrx.config.receiver import Receiver
 from streamrx.runtime.session import Session
-from streamrx.runtime.settings import Runtime
-from streamrx.sources.replay import Replay
+from streamrx.config.runtime import Runtime
+from streamrx.sources.live.paced import Replay
 from streamrx.traffic import Traffic
 
 DISTINCT = 50

@@ -2,7 +2,7 @@
 
 from streamrx.stages.estimators.base import Estimate, Setting
 from streamrx.stages.estimators.preamble import PreambleEstimator
-from streamrx.stages.estimators.smoothing import Smoother
+from streamrx.stages.estimators.joint.smoothing import Smoother
 
 
 class SmoothedPreambleEstimator(PreambleEstimator):

@@ -13,12 +13,12 @@ from dataclasses import dataclass, replace
 
 from streamrx.stages.burst import Burst
 from streamrx.stages.dot11.modes import MAX_ANTENNAS
-from streamrx.stages.frontend import detection, dsss, timing
-from streamrx.stages.frontend.announcement import read_preamble, read_signal_fields
-from streamrx.stages.frontend.detection import BLOCK, Candidate
+from streamrx.stages.frontend.preamble import detection, dsss, timing
+from streamrx.stages.frontend.header.reader import read_preamble, read_signal_fields
+from streamrx.stages.frontend.preamble.detection import BLOCK, Candidate
 from streamrx.stages.frontend.history import MARGIN, PIECE, History
-from streamrx.stages.frontend.reception import Reception
-from streamrx.stages.frontend.screening import Screen
+from streamrx.stages.frontend.frame_reader import Reception
+from streamrx.stages.frontend.conditioning.screening import Screen
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.simd.kernel import Complexes
 

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from streamrx.cli.options import shared_flags
-from streamrx.receiver import Receiver
-from streamrx.runtime.settings import Runtime
+from streamrx.config.receiver import Receiver
+from streamrx.config.runtime import Runtime
 
 
 def _option(metavar: str, text: str) -> object:

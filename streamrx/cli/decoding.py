@@ -6,9 +6,9 @@ from streamrx.cli.console import compilation_bar, progress_bar, tell
 from streamrx.outputs.diagnosis import likely_cause
 from streamrx.outputs.summary import Tally, counted, summary
 from streamrx.outputs.writers import Wanted, Writers
-from streamrx.receiver import Receiver
+from streamrx.config.receiver import Receiver
 from streamrx.runtime.session import Session
-from streamrx.runtime.settings import Runtime
+from streamrx.config.runtime import Runtime
 from streamrx.sources.base import Source
 from streamrx.sources.watched import Watched
 

@@ -10,8 +10,8 @@ from typer import Option
 from streamrx.cli.console import compilation_bar, console, progress_bar, tell
 from streamrx.cli.generate import Packets, Seed, Snr
 from streamrx.cli.options import shared_flags
-from streamrx.receiver import Receiver, check_whole
-from streamrx.runtime.settings import Runtime
+from streamrx.config.receiver import Receiver, check_whole
+from streamrx.config.runtime import Runtime
 
 if TYPE_CHECKING:
     from streamrx.profiling.runs import Profile
@@ -38,7 +38,7 @@ def demo(
     from streamrx.profiling.load import Load
     from streamrx.profiling.plots import pipeline_timing
     from streamrx.profiling.runs import INTERRUPTED, Trial
-    from streamrx.receiver import design_of
+    from streamrx.config.receiver import design_of
     from streamrx.sources.opening import open_source
     from streamrx.traffic import Traffic
 

@@ -9,7 +9,7 @@ from typer import Context, Option
 from streamrx.cli.console import compilation_bar, tell
 from streamrx.cli.options import shared_flags
 from streamrx.errors import InputError, RunError
-from streamrx.receiver import Receiver, check_real, plugins_of
+from streamrx.config.receiver import Receiver, check_real, plugins_of
 
 
 @shared_flags()
@@ -36,8 +36,8 @@ def node(
     import time
 
     from streamrx.compilation import compile_packages
-    from streamrx.runtime.node import NodeOrders, serve_one_run
-    from streamrx.runtime.topology import read_topology
+    from streamrx.runtime.deployment.node import NodeOrders, serve_one_run
+    from streamrx.runtime.deployment.topology import read_topology
 
     check_real("--wait", wait, 1, 1e9)
     check_real("--give-up", give_up, 1, 1e9)

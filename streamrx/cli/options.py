@@ -13,8 +13,8 @@ from typing import Annotated, Any
 
 import typer
 
-from streamrx.receiver import DECODERS, DEMAPPERS, ESTIMATORS, Receiver
-from streamrx.runtime.settings import Runtime
+from streamrx.config.receiver import DECODERS, DEMAPPERS, ESTIMATORS, Receiver
+from streamrx.config.runtime import Runtime
 
 Command = Callable[..., None]
 

@@ -14,8 +14,8 @@ from streamrx.cli.console import compilation_bar, console, tell
 from streamrx.cli.generate import Bytes, Channel, Mcs, Packets, Rx, Seed, Snr
 from streamrx.cli.options import count_or_word, shared_flags
 from streamrx.errors import InputError
-from streamrx.receiver import Receiver, check_whole
-from streamrx.runtime.settings import Runtime
+from streamrx.config.receiver import Receiver, check_whole
+from streamrx.config.runtime import Runtime
 
 if TYPE_CHECKING:
     from streamrx.profiling.runs import Profile

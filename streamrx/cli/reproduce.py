@@ -42,7 +42,7 @@ def reproduce(
     from streamrx.compilation import compile_kernels
     from streamrx.reproduction.bench import FULL, QUICK, Bench
     from streamrx.reproduction.report import save_figure, write_report
-    from streamrx.simulation.pools import open_pool
+    from streamrx.simulation.pools.base import open_pool
 
     effort, findings = QUICK if quick else FULL, {}
     with open_pool(workers, scheduler) as pool:

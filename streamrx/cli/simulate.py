@@ -11,10 +11,10 @@ from typer import Option
 from streamrx.cli.console import compilation_bar, progress_bar, tell
 from streamrx.cli.options import count_or_word
 from streamrx.errors import InputError
-from streamrx.receiver import DECODERS, DEMAPPERS, ESTIMATORS, SIMULATED_ESTIMATORS
+from streamrx.config.receiver import DECODERS, DEMAPPERS, ESTIMATORS, SIMULATED_ESTIMATORS
 
 if TYPE_CHECKING:
-    from streamrx.simulation.scenario import Point
+    from streamrx.simulation.point import Point
 
 _NUMBER_LISTS = ("mcs", "snr", "threshold", "iterations", "lag", "llr_bits")
 _NAME_LISTS = ("estimator", "demapper", "decoder")

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.outputs.summary import CLIPPING_THAT_MATTERS, Tally
-from streamrx.sources.trial import Findings, survey
+from streamrx.outputs.survey import Findings, survey
 from streamrx.sources.watched import Watched
 from streamrx.stages.dot11.modes import MAX_ANTENNAS
 from streamrx.stages.frontend.statistics import Statistics

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamrx.errors import InputError
 from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Source
-from streamrx.sources.replay import Replay
+from streamrx.sources.live.paced import Replay
 from streamrx.sources.wrapper import Wrapper
 from streamrx.traffic import GAP_SAMPLES, Traffic
 

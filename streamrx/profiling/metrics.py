@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.profiling.timeline import SCHEDULING, Timeline
-from streamrx.runtime.recorder import ABSENT
-from streamrx.runtime.trace import Trace, find
+from streamrx.runtime.tracing.recorder import ABSENT
+from streamrx.runtime.tracing.trace import Trace, find
 from streamrx.stages.pipeline.graph import ESTIMATOR, stage_name
 
 _SATURATED = 0.7

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from streamrx.profiling.metrics import frame_latencies_ms
 from streamrx.profiling.runs import Profile
-from streamrx.runtime.recorder import ABSENT
-from streamrx.runtime.trace import Rows
+from streamrx.runtime.tracing.recorder import ABSENT
+from streamrx.runtime.tracing.trace import Rows
 from streamrx.stages.pipeline.graph import SINK
 
 _MOST_TICKS = 56

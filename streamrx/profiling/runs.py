@@ -10,10 +10,10 @@ from streamrx.errors import RunError
 from streamrx.frame import Frame
 from streamrx.profiling.load import Load, Offered
 from streamrx.profiling.metrics import Metrics, measure
-from streamrx.receiver import Receiver
+from streamrx.config.receiver import Receiver
 from streamrx.runtime.session import Session
-from streamrx.runtime.settings import Runtime
-from streamrx.runtime.trace import MAX_WORKS, Trace
+from streamrx.config.runtime import Runtime
+from streamrx.runtime.tracing.trace import MAX_WORKS, Trace
 from streamrx.sources.base import Source
 
 FORMAT, VERSION = "streamrx-profile", 1

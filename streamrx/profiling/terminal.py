@@ -14,7 +14,7 @@ from rich.text import Text
 
 from streamrx.profiling.runs import Trial
 from streamrx.profiling.tables import Table, figure
-from streamrx.runtime.actor import all_actors
+from streamrx.runtime.actors.actor import all_actors
 
 _WINDOW_NS = 1_000_000_000
 # Workers send their records ten times a second, so the newest moments are not all here yet.

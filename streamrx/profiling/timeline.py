@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.runtime.trace import Positions, Trace
+from streamrx.runtime.tracing.trace import Positions, Trace
 from streamrx.stages.pipeline.graph import SINK
 
 Times = NDArray[np.int64]

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from streamrx.receiver import Receiver
+from streamrx.config.receiver import Receiver
 from streamrx.reproduction.curves import Curve
-from streamrx.simulation.pools import Pool
+from streamrx.simulation.pools.base import Pool
 from streamrx.simulation.rates import ErrorRate, Stop
 from streamrx.simulation.results_file import ResultsFile
-from streamrx.simulation.scenario import Point, Scenario, Schedule, point_of
+from streamrx.simulation.point import Point, Scenario, Schedule, point_of
 from streamrx.simulation.sweep import run_sweep
 
 MCS_BY_STREAMS = {2: 11, 3: 19, 4: 27}

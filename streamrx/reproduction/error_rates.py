@@ -8,7 +8,7 @@ from streamrx.reproduction.claims import Claim, Findings
 from streamrx.reproduction.curves import Curve, gap
 from streamrx.reproduction.style import crossings_table, draw_curves, percent
 from streamrx.simulation.plots import new_figure
-from streamrx.simulation.scenario import Point
+from streamrx.simulation.point import Point
 
 HIGH_PER = 0.1
 _OTHER_THRESHOLDS = (1, 4, math.inf)

@@ -9,8 +9,8 @@ from streamrx.reproduction.direct import batches
 from streamrx.reproduction.style import look_of
 from streamrx.simulation.packets import Packet, header_of
 from streamrx.simulation.plots import new_figure
-from streamrx.simulation.reception import batch_of, design_for, receive, true_channel
-from streamrx.simulation.scenario import Point
+from streamrx.simulation.receiving import batch_of, design_for, receive, true_channel
+from streamrx.simulation.point import Point
 from streamrx.stages.decoders.trellis import STATES
 from streamrx.stages.dot11.coding import convolve
 from streamrx.stages.llr import LLR_LIMIT

@@ -11,7 +11,7 @@ from streamrx.reproduction.claims import Findings
 from streamrx.reproduction.curves import crossing, gap
 from streamrx.reproduction.error_rates import HIGH_PER
 from streamrx.reproduction.style import percent
-from streamrx.simulation.scenario import Point
+from streamrx.simulation.point import Point
 from streamrx.stages.decoders.sova import SovaDecoder
 from streamrx.stages.estimators.base import Estimate, Setting
 from streamrx.stages.estimators.em_dd import EmDdEstimator

@@ -12,21 +12,21 @@ from streamrx.acquisition import Acquisition
 from streamrx.compilation import Progress, compile_imported
 from streamrx.errors import InputError
 from streamrx.frame import Frame
-from streamrx.receiver import Receiver, design_of
-from streamrx.runtime.actor import all_actors
+from streamrx.config.receiver import Receiver, design_of
+from streamrx.runtime.actors.actor import all_actors
 from streamrx.runtime.blocking import Deliver, iterate
 from streamrx.runtime.control import plain_errors
-from streamrx.runtime.deployment import deploy
-from streamrx.runtime.dispatcher import Dispatcher, Pacing
-from streamrx.runtime.host import ActorSettings, Host
-from streamrx.runtime.intake import Intake
-from streamrx.runtime.ledger import Entry, Ledger
-from streamrx.runtime.replay import Choices
-from streamrx.runtime.settings import Runtime, parse_delays, parse_duration
-from streamrx.runtime.sink import SinkJob
-from streamrx.runtime.supervisor import Supervisor
-from streamrx.runtime.trace import Trace, TraceLog
-from streamrx.runtime.trace_file import trace_written_at_exit
+from streamrx.runtime.deployment.start import deploy
+from streamrx.runtime.actors.dispatcher import Dispatcher, Pacing
+from streamrx.runtime.actors.process import ActorSettings, Host
+from streamrx.runtime.actors.intake import Intake
+from streamrx.runtime.actors.ledger import Entry, Ledger
+from streamrx.runtime.tracing.replay import Choices
+from streamrx.config.runtime import Runtime, parse_delays, parse_duration
+from streamrx.runtime.actors.sink import SinkJob
+from streamrx.runtime.supervision.supervisor import Supervisor
+from streamrx.runtime.tracing.trace import Trace, TraceLog
+from streamrx.runtime.tracing.chrome import trace_written_at_exit
 from streamrx.sources.base import Source
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.pipeline.graph import FRONT_END, destinations

@@ -6,13 +6,13 @@ from contextlib import closing
 from typing import Unpack
 
 from streamrx.compilation import Progress, compile_packages
-from streamrx.receiver import check_importable_elsewhere, check_whole, scripted_plugins
+from streamrx.config.receiver import check_importable_elsewhere, check_whole, scripted_plugins
 from streamrx.simulation.grid import Grid, points_of
-from streamrx.simulation.pools import open_pool
+from streamrx.simulation.pools.base import open_pool
 from streamrx.simulation.rates import ErrorRate, Stop
-from streamrx.simulation.reception import design_for
+from streamrx.simulation.receiving import design_for
 from streamrx.simulation.results_file import ResultsFile
-from streamrx.simulation.scenario import Point
+from streamrx.simulation.point import Point
 from streamrx.simulation.sweep import run_sweep
 from streamrx.stages.pipeline.design import MAX_LANES
 

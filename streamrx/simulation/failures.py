@@ -13,11 +13,11 @@ import numpy as np
 from streamrx.errors import InputError
 from streamrx.simulation.grid import RECEIVER_OPTIONS, points_of
 from streamrx.simulation.packets import Packet, draw_packet, header_of, through_front_end
-from streamrx.simulation.pools import blamed_on_receiver
+from streamrx.simulation.pools.base import blamed_on_receiver
 from streamrx.simulation.rates import ErrorRate
-from streamrx.simulation.reception import receive
-from streamrx.simulation.scenario import Point, point_from
-from streamrx.simulation.trials import score_packets
+from streamrx.simulation.receiving import receive
+from streamrx.simulation.point import Point, point_from
+from streamrx.simulation.blocks import score_packets
 from streamrx.stages.burst import Observation
 from streamrx.stages.pipeline.messages import expect
 

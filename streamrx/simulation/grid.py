@@ -7,8 +7,8 @@ from itertools import product
 from typing import Any, TypedDict
 
 from streamrx.errors import InputError
-from streamrx.receiver import Receiver
-from streamrx.simulation.scenario import Point, Scenario, Schedule, point_of
+from streamrx.config.receiver import Receiver
+from streamrx.simulation.point import Point, Scenario, Schedule, point_of
 
 MAX_POINTS = 10_000
 DEFAULT_SNRS_DB = range(12, 19)

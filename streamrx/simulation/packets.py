@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from streamrx.simulation.scenario import Scenario
+from streamrx.simulation.point import Scenario
 from streamrx.stages.burst import Observation
 from streamrx.stages.channel.impairments import (
     complex_noise,

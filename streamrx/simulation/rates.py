@@ -4,11 +4,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from streamrx.receiver import check_whole
-from streamrx.simulation.scenario import Point
+from streamrx.config.receiver import check_whole
+from streamrx.simulation.point import Point
 
 if TYPE_CHECKING:
-    from streamrx.simulation.trials import Score
+    from streamrx.simulation.blocks import Score
 
 MAX_LISTED_FAILURES = 1000
 

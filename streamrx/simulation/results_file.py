@@ -10,7 +10,7 @@ from typing import Any
 
 from streamrx.errors import InputError, RunError
 from streamrx.simulation.rates import MAX_LISTED_FAILURES, Stop, Tally
-from streamrx.simulation.scenario import Point, point_from
+from streamrx.simulation.point import Point, point_from
 
 FORMAT, VERSION = "streamrx-results", 1
 _SAVE_EVERY_SECONDS = 1.0

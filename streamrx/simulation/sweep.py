@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from streamrx.simulation.pools import Pool
+from streamrx.simulation.pools.base import Pool
 from streamrx.simulation.rates import ErrorRate, Stop, Tally
 from streamrx.simulation.results_file import ResultsFile
-from streamrx.simulation.scenario import Point
-from streamrx.simulation.trials import Block, Scores, automatic_lanes
+from streamrx.simulation.point import Point
+from streamrx.simulation.blocks import Block, Scores, automatic_lanes
 
 Progress = Callable[[float, int], None]
 """Told how many points are done, fractions included, and of how many."""

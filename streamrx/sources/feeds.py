@@ -12,7 +12,7 @@ from threading import Event
 from typing import NamedTuple
 
 from streamrx.errors import InputError
-from streamrx.sources.base import POLL_SECONDS
+from streamrx.sources.base import POLL_SECONDS, Source
 
 BLOCK_BYTES = 1 << 20
 STANDARD_INPUT = Path("/dev/stdin")
@@ -149,3 +149,14 @@ class StreamFeed(Feed):
         elif self._idle_timeout and time.monotonic() - self._last_arrival > self._idle_timeout:
             self._ended = True
         return data or b""
+
+
+class FedSource(Source):
+    """A source that parses the bytes of a feed."""
+
+    def __init__(self, feed: Feed) -> None:
+        self.feed = feed
+        self.paths, self.live, self.can_wait = feed.paths, feed.size is None, feed.can_wait
+
+    def close(self) -> None:
+        self.feed.close()

@@ -11,17 +11,17 @@ from numpy.typing import NDArray
 
 from streamrx.errors import InputError
 from streamrx.sources.antennas import AntennaSet
-from streamrx.sources.arrays import ArraySource, open_npy
+from streamrx.sources.formats.arrays import ArraySource, open_npy
 from streamrx.sources.base import Source
 from streamrx.sources.encodings import is_legible, is_text
 from streamrx.sources.feeds import STANDARD_INPUT, Feed, FileFeed, StreamFeed, reading
-from streamrx.sources.matlab import is_mat, open_mat
+from streamrx.sources.formats.matlab import is_mat, open_mat
 from streamrx.sources.options import SourceOptions
-from streamrx.sources.raw import RawSource
-from streamrx.sources.replay import Replay
-from streamrx.sources.sigmf import ARCHIVE, open_archive, open_sigmf, sigmf_file_for
-from streamrx.sources.text import HEAD_BYTES, TextSource
-from streamrx.sources.wav import is_wav, open_wav_file, open_wav_stream
+from streamrx.sources.formats.raw import RawSource
+from streamrx.sources.live.paced import Replay
+from streamrx.sources.formats.sigmf import ARCHIVE, open_archive, open_sigmf, sigmf_file_for
+from streamrx.sources.text.source import HEAD_BYTES, TextSource
+from streamrx.sources.formats.wav import is_wav, open_wav_file, open_wav_stream
 from streamrx.stages.dot11.modes import MAX_ANTENNAS
 
 Name = str | os.PathLike[str]
@@ -101,7 +101,7 @@ def _names(inputs: Name | Sequence[Name]) -> list[str]:
 
 def _open_one(name: str, options: SourceOptions, alone: bool) -> Source:
     if re.match(r"[a-z]+://", name):
-        from streamrx.sources.zeromq import ZeroMqFeed
+        from streamrx.sources.live.zeromq import ZeroMqFeed
 
         if options.container:
             raise InputError(f"A ZeroMQ address carries bare samples, not {options.container}.")

@@ -1,0 +1,1 @@
+"""The `joint` estimator: least squares on each tone, then smoothing across tones."""

@@ -1,0 +1,76 @@
+"""Our own estimator: every symbol counts once, and all tones are estimated together."""
+
+from collections.abc import Sequence
+
+from streamrx.stages.estimators.joint.ageing import Ageing
+from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting
+from streamrx.stages.estimators.joint.least_squares import LeastSquares
+from streamrx.stages.estimators.joint.smoothing import Smoother
+from streamrx.stages.simd.kernel import Floats
+
+# The profile is learned again whenever the count of ticks has grown by this factor.
+_RELEARNING_RATIO = 4
+
+
+class JointEstimator(Estimator):
+    """Least squares on each tone from the decoders' newest decisions, then smoothing across tones.
+
+    A symbol is pending while decoders still revise it. After the last one it joins the settled sums, so
+    the state does not grow with the frame. No demapper is told what its own observation contributed:
+    a wrong decision would confirm itself.
+    """
+
+    a_posteriori = True
+
+    @classmethod
+    def feeding_stages(cls, iterations: int) -> range:
+        """Every decoder."""
+        return range(1, 2 * iterations, 2)
+
+    def __init__(self, preamble: Estimate, setting: Setting) -> None:
+        super().__init__(preamble, setting)
+        self._least_squares = LeastSquares(preamble, depth=2 * setting.iterations)
+        self._smoother = Smoother(preamble.channel, preamble.variance, setting)
+        self._ageing = Ageing(preamble, setting) if setting.doppler_hz else None
+        self._pending = range(0)
+        self._ticks, self._next_lesson = 0, _RELEARNING_RATIO
+        self._refit()
+
+    def update(self, feedback: Sequence[Feedback]) -> None:
+        self._ticks += 1
+        if not feedback:
+            return
+        for report in feedback:
+            self._least_squares.revise(report, self._estimate)
+        self._pending = range(self._pending.start, max(self._pending.stop, feedback[0].symbol + 1))
+        if feedback[-1].stage == 2 * self.setting.iterations - 1:
+            oldest, self._pending = self._pending[0], self._pending[1:]
+            self._least_squares.settle(oldest, self._relevance(oldest, [oldest], oldest))
+        self._refit()
+
+    def estimate(self, symbol: int) -> Estimate:
+        noise = self.preamble.noise
+        if self._ageing:
+            # A moving channel needs a fit for each demapper, centred on the symbol that it holds.
+            others = [other for other in self._pending if other != symbol]
+            fit = self._least_squares.fit(others, self._relevance(self._pending.start, others, symbol))
+            channel, variance, _ = self._smoother.smooth(fit.channel, fit.variance)
+            return Estimate(
+                channel, variance + self._ageing.drift(self._pending.start, others, symbol), noise
+            )
+        if symbol in self._pending:
+            return Estimate(*self._least_squares.left_out(symbol, self._fit, self._smoothed), noise)
+        return self._estimate
+
+    def _refit(self) -> None:
+        pending = self._pending
+        self._fit = self._least_squares.fit(pending, self._relevance(pending.start, pending, pending.stop))
+        if self._ticks >= self._next_lesson:
+            self._smoother.learn(self._fit.channel, self._fit.variance)
+            self._next_lesson *= _RELEARNING_RATIO
+        self._smoothed = self._smoother.smooth(self._fit.channel, self._fit.variance)
+        self._estimate = Estimate(self._smoothed.channel, self._smoothed.variance, self.preamble.noise)
+
+    def _relevance(self, settled: int, symbols: Sequence[int], now: int) -> Floats | None:
+        """The sums of the first `settled` symbols are as old as the last of them."""
+        return self._ageing.relevance([*symbols, settled - 1], now) if self._ageing else None

@@ -1,0 +1,278 @@
+"""Weighted least squares for H on each tone alone, with soft symbols as training.
+
+The normal equations of one antenna and tone are kept as [G | b], with G = sum w s* s^T and b = sum w s* z.
+Arrays that only these kernels read are in blocks, (blocks, ..., WIDTH), so that a block's data lie together.
+"""
+
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from streamrx.stages.estimators.base import Estimate, Feedback
+from streamrx.stages.estimators.joint.mending import Smoothed
+from streamrx.stages.simd.kernel import (
+    Complexes,
+    Complexes2,
+    Complexes3,
+    Complexes4,
+    Floats,
+    Floats2,
+    Floats3,
+    Indices,
+    Indices1,
+    OutComplexes3,
+    OutComplexes4,
+    OutFloats3,
+    inlined,
+    kernel,
+    reads,
+    writes,
+)
+from streamrx.stages.simd.vectors import (
+    WIDTH,
+    Vector,
+    Vectors,
+    block_count,
+    block_start,
+    columns,
+    conjugate,
+    filled,
+    inner,
+    power,
+    scratch,
+)
+
+_Floats4 = Annotated[Floats, reads(np.float32, 4)]
+_OutFloats4 = Annotated[Floats, writes(np.float32, 4)]
+_Complexes5 = Annotated[Complexes, reads(np.complex64, 5)]
+_OutComplexes5 = Annotated[Complexes, writes(np.complex64, 5)]
+
+# A residual of more than this many times its expected power is put down to interference or a wrong decision.
+_OUTLIER = 4.0
+# Bounds on an error variance over the noise: a preamble may claim none, and forgetting may leave no data.
+_SUREST, _VAGUEST = 1e-9, 1e4
+
+
+class Fit(NamedTuple):
+    """A per-tone estimate. It has no prior, so the errors of different tones are independent."""
+
+    channel: Complexes
+    """(antennas, streams, cells)."""
+    variance: Floats
+    """The diagonal of the covariance: (antennas, streams, cells)."""
+    covariance: Complexes
+    """(blocks, antennas, streams, streams, WIDTH)."""
+
+
+class LeastSquares:
+    """The preamble and the settled symbols as sums, and up to `depth` pending symbols one by one."""
+
+    def __init__(self, preamble: Estimate, depth: int) -> None:
+        antennas, streams, cells = preamble.channel.shape
+        blocks = -(-cells // WIDTH)
+        self._preamble, self._depth = preamble, depth
+        self._settled = np.zeros((blocks, antennas, streams, streams + 1, WIDTH), np.complex64)
+        self._pending = (
+            np.empty((blocks, depth, antennas, WIDTH), np.complex64),
+            np.empty((blocks, depth, streams, WIDTH), np.complex64),
+            np.empty((blocks, depth, antennas, WIDTH), np.float32),
+        )
+        self._in_full = np.ones((depth + 1, cells), np.float32)
+        _start(*preamble, self._settled)
+
+    def revise(self, report: Feedback, estimate: Estimate) -> None:
+        """Put a decision in the place of any earlier one on its symbol. `estimate` sets its weight."""
+        slot = report.symbol % self._depth
+        _store(slot, report.received, report.mean, report.variance, *estimate, *self._pending)
+
+    def settle(self, symbol: int, relevance: Floats | None = None) -> None:
+        """Add a pending symbol to the sums for good. `relevance` is as for `fit`."""
+        _settle(*self._rows([symbol], relevance), *self._pending, self._settled)
+
+    def fit(self, symbols: Sequence[int], relevance: Floats | None = None) -> Fit:
+        """Solve with these pending symbols. `relevance` (symbols + 1, cells) scales them, then the sums."""
+        channel, variance = np.empty_like(self._preamble.channel), np.empty_like(self._preamble.variance)
+        covariance = np.empty_like(self._settled[..., :-1, :], order="C")
+        rows = self._rows(symbols, relevance)
+        _fit(*rows, *self._pending, self._settled, self._preamble.noise, channel, variance, covariance)
+        return Fit(channel, variance, covariance)
+
+    def left_out(self, symbol: int, fit: Fit, smoothed: Smoothed) -> tuple[Complexes, Floats]:
+        """The smoothed `fit` and its variance, as if each tone in turn had never seen `symbol`."""
+        result = np.empty_like(fit.channel), np.empty_like(fit.variance)
+        _leave_out(symbol % self._depth, *self._pending, fit.channel, fit.covariance, *smoothed, *result)
+        return result
+
+    def _rows(self, symbols: Sequence[int], relevance: Floats | None) -> tuple[Indices, Floats]:
+        slots = np.array([symbol % self._depth for symbol in symbols], np.int32)
+        return slots, self._in_full if relevance is None else relevance
+
+
+@kernel
+def _start(channel: Complexes3, variance: Floats3, noise: Floats2, settled: _OutComplexes5) -> None:
+    antennas, streams, cells = channel.shape
+    for block, antenna, i in np.ndindex(block_count(cells), antennas, streams):
+        start, sums = block_start(block, cells), columns(settled, 0)[block, antenna]
+        information = 1 / max(columns(variance, start)[antenna, i], columns(noise, start)[antenna] * _SUREST)
+        sums[i, i] = filled(0j) + information
+        sums[i, streams] = columns(channel, start)[antenna, i] * information
+
+
+@kernel
+def _store(
+    slot: int,
+    received: Complexes2,
+    mean: Complexes2,
+    variance: Floats2,
+    channel: Complexes3,
+    channel_variance: Floats3,
+    noise: Floats2,
+    pending_received: OutComplexes4,
+    pending_mean: OutComplexes4,
+    weight: _OutFloats4,
+) -> None:
+    """The weight is one over the noise and the decisions' error (`eq:Q`), or less for an outlier."""
+    antennas, streams, cells = channel.shape
+    for block in range(block_count(cells)):
+        start = block_start(block, cells)
+        z, means, variances = columns(received, start), columns(mean, start), columns(variance, start)
+        h, errors = columns(channel, start), columns(channel_variance, start)
+        for i in range(streams):
+            columns(pending_mean, 0)[block, slot, i] = means[i]
+        for antenna in range(antennas):
+            residual, disturbance, misfit = z[antenna], columns(noise, start)[antenna], filled(0.0)
+            for i in range(streams):
+                residual -= h[antenna, i] * means[i]
+                disturbance += (power(h[antenna, i]) + errors[antenna, i]) * variances[i]
+                misfit += errors[antenna, i] * power(means[i])
+            outlying = power(residual) * (1 / _OUTLIER) - misfit
+            columns(weight, 0)[block, slot, antenna] = 1 / max(outlying, disturbance)
+            columns(pending_received, 0)[block, slot, antenna] = z[antenna]
+
+
+@inlined
+def _add_symbols(
+    slots: Indices,
+    relevance: Vectors,
+    received: Vectors,
+    means: Vectors,
+    weights: Vectors,
+    settled: Vectors,
+    weighted: Vectors,
+    sums: Vectors,
+) -> None:
+    """Set b and the lower triangle of G in `sums`, which may be `settled` itself."""
+    streams, rows = len(sums), len(slots)
+    for i in range(streams):
+        total = settled[i, streams] * relevance[rows]
+        for row in range(rows):
+            weighted[row] = conjugate(means[slots[row], i]) * (weights[slots[row]] * relevance[row])
+            total += weighted[row] * received[slots[row]]
+        sums[i, streams] = total
+        for j in range(i + 1):
+            total = settled[i, j] * relevance[rows]
+            for row in range(rows):
+                total += weighted[row] * means[slots[row], j]
+            sums[i, j] = total
+
+
+@inlined
+def _solve(sums: Vectors, least_pivot: Vector) -> None:
+    """Turn [G | b] into [P | h] by Gauss-Jordan steps. G is positive definite, so any order will do."""
+    streams = len(sums)
+    for i in range(streams):
+        for j in range(i):
+            sums[j, i] = conjugate(sums[i, j])
+    for pivot in range(streams):
+        reciprocal = 1 / max(sums[pivot, pivot].real, least_pivot)
+        sums[pivot, pivot] = filled(1 + 0j)
+        for j in range(streams + 1):
+            sums[pivot, j] *= reciprocal
+        for i in range(streams):
+            if i != pivot:
+                factor, sums[i, pivot] = sums[i, pivot], filled(0j)
+                for j in range(streams + 1):
+                    sums[i, j] -= factor * sums[pivot, j]
+
+
+@kernel
+def _settle(
+    slots: Indices1,
+    relevance: Floats2,
+    received: Complexes4,
+    mean: Complexes4,
+    weight: _Floats4,
+    settled: _OutComplexes5,
+) -> None:
+    weighted = scratch((len(slots),), np.complex64)
+    for block, antenna in np.ndindex(settled.shape[:2]):
+        scales = columns(relevance, block_start(block, relevance.shape[1]))
+        z, weights = columns(received, 0)[block, :, antenna], columns(weight, 0)[block, :, antenna]
+        sums = columns(settled, 0)[block, antenna]
+        _add_symbols(slots, scales, z, columns(mean, 0)[block], weights, sums, weighted, sums)
+
+
+@kernel
+def _fit(
+    slots: Indices1,
+    relevance: Floats2,
+    received: Complexes4,
+    mean: Complexes4,
+    weight: _Floats4,
+    settled: _Complexes5,
+    noise: Floats2,
+    channel: OutComplexes3,
+    variance: OutFloats3,
+    covariance: _OutComplexes5,
+) -> None:
+    antennas, streams, cells = channel.shape
+    weighted, sums = scratch((len(slots),), np.complex64), scratch((streams, streams + 1), np.complex64)
+    for block, antenna in np.ndindex(block_count(cells), antennas):
+        start = block_start(block, cells)
+        z, weights = columns(received, 0)[block, :, antenna], columns(weight, 0)[block, :, antenna]
+        means, before = columns(mean, 0)[block], columns(settled, 0)[block, antenna]
+        _add_symbols(slots, columns(relevance, start), z, means, weights, before, weighted, sums)
+        _solve(sums, 1 / (columns(noise, start)[antenna] * _VAGUEST))
+        for i in range(streams):
+            columns(channel, start)[antenna, i] = sums[i, streams]
+            columns(variance, start)[antenna, i] = sums[i, i].real
+            for j in range(streams):
+                columns(covariance, 0)[block, antenna, i, j] = sums[i, j]
+
+
+@kernel
+def _leave_out(
+    slot: int,
+    received: Complexes4,
+    mean: Complexes4,
+    weight: _Floats4,
+    channel: Complexes3,
+    covariance: _Complexes5,
+    smoothed: Complexes3,
+    smoothed_variance: Floats3,
+    own_share: Floats3,
+    new_channel: OutComplexes3,
+    new_variance: OutFloats3,
+) -> None:
+    """A rank-one downdate. The smoother is linear, so the change reaches the result by the tone's share."""
+    antennas, streams, cells = channel.shape
+    direction = scratch((streams,), np.complex64)
+    for block, antenna in np.ndindex(block_count(cells), antennas):
+        start = block_start(block, cells)
+        means, p = columns(mean, 0)[block, slot], columns(covariance, 0)[block, antenna]
+        residual, uncertainty = columns(received, 0)[block, slot, antenna], filled(0.0)
+        for i in range(streams):
+            total = filled(0j)
+            for j in range(streams):
+                total += p[i, j] * conjugate(means[j])
+            direction[i] = total
+            uncertainty += inner(conjugate(means[i]), total)
+            residual -= columns(channel, start)[antenna, i] * means[i]
+        own_weight = columns(weight, 0)[block, slot, antenna]
+        step = own_weight / max(1 - own_weight * uncertainty, 1 / _VAGUEST)
+        for i in range(streams):
+            passed = direction[i] * columns(own_share, start)[antenna, i]
+            h, error = columns(smoothed, start)[antenna, i], columns(smoothed_variance, start)[antenna, i]
+            columns(new_channel, start)[antenna, i] = h - passed * step * residual
+            columns(new_variance, start)[antenna, i] = error + power(passed) * step

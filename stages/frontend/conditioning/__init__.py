@@ -1,0 +1,1 @@
+"""What is done to raw samples before anything is looked for in them."""

@@ -1,0 +1,199 @@
+"""Where a frame starts and what its carrier offset is, from the long training field (17.3.3)."""
+
+import math
+from enum import Enum, auto
+
+import numpy as np
+
+from streamrx.stages.dot11.ofdm import FFT_SIZE, LEGACY_LONG_TRAINING, LEGACY_TONES
+from streamrx.stages.frontend.preamble.detection import THRESHOLD, Candidate
+from streamrx.stages.frontend.fourier import Tuning, angle_of, dft, spectra_of, squared
+from streamrx.stages.frontend.history import History
+from streamrx.stages.simd.kernel import (
+    Complexes,
+    Complexes2,
+    Floats,
+    Floats1,
+    OutComplexes1,
+    OutComplexes3,
+    OutFloats1,
+    inlined,
+    kernel,
+)
+
+LOOKAHEAD = 416
+"""Samples needed after a candidate's position."""
+
+_TRAINING = LEGACY_LONG_TRAINING.astype(np.float32)
+_MIRRORED = _TRAINING[-np.arange(FFT_SIZE)]
+_TONES = len(LEGACY_TONES)
+_MIDDLE_ENDS, _MIDDLE_EARLY = np.array([256, 320]), np.full(2, 16)
+_PERIOD_ENDS, _ON_TIME = np.array([189, 253, 317, 381]), np.zeros(4, np.int64)
+_LEVEL_SAMPLES = 256
+_NARROWBAND = 0.8
+"""A correlation from one sample to the next that no OFDM frame reaches."""
+_CLUSTER = 8
+"""Taps that hold most of an indoor channel's energy."""
+_SPAN = 12
+_LONGEST_SHIFT = 5
+_MIN_CONCENTRATION = 0.12
+_MIN_REPETITION = 0.2
+_MIN_SWAPPED_REPETITION = 0.45
+
+
+class Miss(Enum):
+    NO_PREAMBLE = auto()
+    SWAPPED = auto()
+    """The preamble is there with I and Q swapped."""
+
+
+def lock(history: History, candidate: Candidate) -> Tuning | Miss:
+    """Confirm a candidate by its long training, and tune to it."""
+    antennas = len(history.samples)
+    dc, gain = np.empty(antennas, np.complex64), np.empty(antennas, np.float32)
+    live, diversity = _level(history.samples, candidate.position + 64 - history.origin, dc, gain)
+    if candidate.periodicity * math.sqrt(diversity) < 0.85 * THRESHOLD:
+        return Miss.NO_PREAMBLE
+    attempts = [(candidate.carrier, _TRAINING)]
+    if abs(candidate.carrier_beside_tone - candidate.carrier) * FFT_SIZE > 1:
+        attempts.append((candidate.carrier_beside_tone, _TRAINING))
+    if candidate.periodicity > 0.6:
+        attempts.append((candidate.carrier, _MIRRORED))
+    for carrier, training in attempts:
+        tuning = Tuning(candidate.position, carrier, dc, gain)
+        if _align(history, tuning, training, live, diversity):
+            return tuning if training is _TRAINING else Miss.SWAPPED
+    return Miss.NO_PREAMBLE
+
+
+def first_stream_delay(spectrum: Complexes) -> int:
+    """How much later than it seemed an HT frame began, from its first stream's training (antennas, 64).
+
+    The legacy fields' cyclic shifts look like early paths, but this stream has none (Table 19-10).
+    """
+    concentration, delay = _first_path(spectrum[None], _TRAINING)
+    return delay if concentration > _MIN_CONCENTRATION * len(spectrum) and 0 < delay <= _LONGEST_SHIFT else 0
+
+
+def _align(history: History, tuning: Tuning, training: Floats, live: int, diversity: float) -> bool:
+    """The impulse response gives the start modulo 64; the two periods that agree best give the rest."""
+    limit = tuning.start + LOOKAHEAD
+    significance = math.sqrt(diversity) / live
+    responses = spectra_of(history, tuning, _MIDDLE_ENDS, _MIDDLE_EARLY, limit)
+    concentration, delay = _first_path(responses, training)
+    if concentration * significance < _MIN_CONCENTRATION:
+        return False
+    tuning.start += delay
+    responses = spectra_of(history, tuning, _PERIOD_ENDS, _ON_TIME, limit)
+    repetition, period, turn = _best_pair(responses, training)
+    tuning.start += (period - 1) * FFT_SIZE
+    tuning.carrier += turn / FFT_SIZE
+    if training is _MIRRORED:  # Nothing checks this verdict later.
+        return repetition > _MIN_SWAPPED_REPETITION * live
+    return repetition * significance > _MIN_REPETITION
+
+
+@kernel
+def _level(samples: Complexes2, first: int, dc: OutComplexes1, gain: OutFloats1) -> tuple[int, float]:
+    """Set each antenna's mean and gain. Count those that vary, and how many independent ones they equal.
+
+    The latter is zero where all hear a narrowband signal, such as Bluetooth, which is nearly periodic.
+    """
+    live, coupling, wide = 0, 1e-30, False
+    for antenna in range(len(samples)):
+        row = samples[antenna, first:]
+        total, energy, lagged = 0j, 0.0, 0j
+        for n in range(_LEVEL_SAMPLES):
+            sample = np.complex128(row[n])
+            total += sample
+            energy += squared(sample)
+            lagged += row[n + 1] * sample.conjugate()
+        dc[antenna] = total * (1 / _LEVEL_SAMPLES)
+        varying = energy - squared(total) / _LEVEL_SAMPLES
+        gain[antenna] = 0
+        if varying <= 1e-12 * energy:
+            continue
+        gain[antenna] = min(math.sqrt(_LEVEL_SAMPLES / varying), 1e37)
+        live, coupling = live + 1, coupling + 1
+        wide |= squared(lagged - squared(total) / _LEVEL_SAMPLES) < (_NARROWBAND * varying) ** 2
+        for other in range(antenna):
+            other_row, product = samples[other, first:], 0j
+            for n in range(_LEVEL_SAMPLES):
+                product += np.complex128(row[n]) * other_row[n].conjugate()
+            product = (product - total * dc[other].conjugate()) * gain[antenna] * gain[other]
+            # The power 1.5 discounts the little that a weak preamble has in common across antennas.
+            coupling += 2 * min(squared(product) / _LEVEL_SAMPLES**2, 1.0) ** 1.5
+    return live, live * live / coupling if wide else 0.0
+
+
+@inlined
+def _to_delays(spectra: Complexes, training: Floats) -> None:
+    """Turn spectra into conjugate impulse responses of unit energy."""
+    tones = np.empty(FFT_SIZE, np.complex64)
+    for antenna in range(spectra.shape[1]):
+        for window in range(len(spectra)):
+            spectrum = spectra[window, antenna]
+            # No tone may stand far above the others, so that narrow interference has little say.
+            ceiling = np.float32(np.inf)
+            for _ in range(3):
+                total = np.float32(0)
+                for k in range(FFT_SIZE):
+                    size = min(abs(spectrum[k].real), ceiling) + min(abs(spectrum[k].imag), ceiling)
+                    total += size * abs(training[k])
+                ceiling = total * np.float32(1.3 / _TONES)
+            energy = np.float32(0.01 * FFT_SIZE)  # Silence stays silent.
+            for k in range(FFT_SIZE):
+                real = min(max(spectrum[k].real, -ceiling), ceiling) * training[k]
+                imag = min(max(spectrum[k].imag, -ceiling), ceiling) * training[k]
+                tones[k] = complex(real, -imag)
+                energy += real * real + imag * imag
+            scale = np.float32(1 / math.sqrt(energy))
+            for k in range(FFT_SIZE):
+                tones[k] = complex(tones[k].real * scale, tones[k].imag * scale)
+            dft(tones, 0, spectrum)
+
+
+@kernel
+def _first_path(responses: OutComplexes3, training: Floats1) -> tuple[float, int]:
+    """How far the best cluster of taps stands out of noise, and the delay of its first strong tap."""
+    _to_delays(responses, training)
+    profile, total = np.zeros(FFT_SIZE), 0.0
+    for window in range(len(responses)):
+        for antenna in range(responses.shape[1]):
+            for tap in range(FFT_SIZE):
+                profile[tap] += squared(responses[window, antenna, tap]) / len(responses)
+    most, cluster = 0.0, 0
+    for first in range(FFT_SIZE):
+        total += profile[first]
+        energy = 0.0
+        for tap in range(first, first + _CLUSTER):
+            energy += profile[tap & 63]
+        if energy > most:
+            most, cluster = energy, first
+    floor = (total - most) / (FFT_SIZE - _CLUSTER)
+    peak = 0.0
+    for tap in range(cluster, cluster + _CLUSTER):
+        peak = max(peak, profile[tap & 63])
+    first = cluster
+    while profile[first & 63] < min(peak, floor + 0.3 * (peak - floor)):
+        first += 1
+    return most - total * _CLUSTER / FFT_SIZE, (first + 32) % FFT_SIZE - 32
+
+
+@kernel
+def _best_pair(responses: OutComplexes3, training: Floats1) -> tuple[float, int, float]:
+    """The successive windows whose early taps agree best: how well, the first, and the turn between them."""
+    _to_delays(responses, training)
+    best, first = 0j, 0
+    for window in range(len(responses) - 1):
+        match = 0j
+        for antenna in range(responses.shape[1]):
+            for tap in range(FFT_SIZE):
+                # What repeats at every delay alike, as a tone does, counts for nothing.
+                weight = 1.0 if 1 <= tap <= _SPAN else -_SPAN / (FFT_SIZE - _SPAN)
+                match += (
+                    responses[window, antenna, tap] * responses[window + 1, antenna, tap].conjugate() * weight
+                )
+        if squared(match) > squared(best):
+            best, first = match, window
+    return math.sqrt(squared(best)), first, angle_of(best)

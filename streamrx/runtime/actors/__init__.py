@@ -1,0 +1,1 @@
+"""The actors, and the process that holds some of them."""

@@ -1,0 +1,1 @@
+"""Runs that span machines: topologies, nodes and Dask."""

@@ -1,0 +1,86 @@
+"""From a runtime's settings to processes that are starting up and sockets that are listening."""
+
+import os
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from typing import NamedTuple
+
+import trio
+
+from streamrx.config.receiver import Receiver, check_importable_elsewhere
+from streamrx.runtime.deployment.dask import Cluster
+from streamrx.runtime.control import ControlLink
+from streamrx.runtime.supervision.workers import Crew
+from streamrx.runtime.supervision.launcher import Launcher
+from streamrx.runtime.placement import Process, check_cpus, place_locally
+from streamrx.runtime.protocol import SUPERVISOR
+from streamrx.config.runtime import Runtime
+from streamrx.runtime.deployment.topology import DEFAULT_PORT, Topology, read_topology
+from streamrx.transport.keys import Credentials
+from streamrx.transport.network import Network, Reach, open_network, private_folder
+
+
+class Deployment(NamedTuple):
+    processes: list[Process]
+    """The supervisor's own first."""
+    network: Network
+    crew: Crew | None
+    """None where there is only that one."""
+
+
+@asynccontextmanager
+async def deploy(receiver: Receiver, runtime: Runtime, settings: str) -> AsyncIterator[Deployment]:
+    """On leaving, every local worker is dead and every socket file gone."""
+    async with AsyncExitStack() as stack:
+        topology = read_topology(runtime.topology) if runtime.topology else None
+        cluster: Cluster | None = None
+        if runtime.scheduler:
+            if topology:
+                topology.place(receiver.iterations)
+            cluster = await trio.to_thread.run_sync(
+                Cluster, runtime.scheduler, topology, receiver, runtime.give_up
+            )
+            stack.callback(cluster.close)
+            topology = cluster.topology
+        iterations = receiver.iterations
+        processes = topology.place(iterations) if topology else place_locally(runtime.processes, iterations)
+        unpinned = _pin(topology, stack) if topology else ()
+        if len(processes) == 1:
+            yield Deployment(processes, await stack.enter_async_context(open_network(Reach())), None)
+            return
+
+        check_importable_elsewhere(receiver, "processes=1")
+        reach, port = Reach(stack.enter_context(private_folder())), None
+        if topology and topology.remote:
+            reach = _widened(reach, topology, (cluster or topology).credentials(SUPERVISOR))
+            port = topology.port or (None if cluster else DEFAULT_PORT)
+        network = await stack.enter_async_context(open_network(reach))
+        socket, addresses = network.server("control", port)
+        launcher = Launcher(reach, addresses[0], unpinned)
+        stack.callback(launcher.close)
+        digest = topology.digest if topology else ""
+        async with trio.open_nursery() as nursery:
+            if cluster and cluster.topology.remote:
+                nursery.start_soon(cluster.run_nodes, int(addresses[-1].rpartition(":")[2]))
+            yield Deployment(
+                processes, network, Crew(processes[1:], settings, ControlLink(socket), launcher, digest)
+            )
+            nursery.cancel_scope.cancel()
+
+
+def _widened(reach: Reach, topology: Topology, credentials: Credentials | None) -> Reach:
+    own = topology.nodes[SUPERVISOR]
+    return Reach(reach.folder, topology.listening_address(SUPERVISOR) or "127.0.0.1", own.ports, credentials)
+
+
+def _pin(topology: Topology, stack: AsyncExitStack) -> tuple[int, ...]:
+    """Pin this thread, and so all that it starts, while the run lasts. Returns the CPUs that it had."""
+    for group in topology.nodes[SUPERVISOR].groups:
+        check_cpus(group.cpus, f"{topology.source}: {group.key}.cpus")
+    check_cpus(topology.cpus, f"{topology.source}: {SUPERVISOR}.cpus")
+    if not topology.cpus:
+        return ()
+    unpinned = tuple(os.sched_getaffinity(0))
+    stack.callback(os.sched_setaffinity, 0, unpinned)
+    os.sched_setaffinity(0, topology.cpus)
+    return unpinned

@@ -1,0 +1,1 @@
+"""The record of who worked on what and when."""

@@ -1,0 +1,131 @@
+"""Traces as Chrome trace JSON, which Perfetto opens."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+from streamrx.errors import InputError, RunError
+from streamrx.config.receiver import Receiver
+from streamrx.runtime.protocol import DATA_KINDS
+from streamrx.runtime.tracing.recorder import ABSENT
+from streamrx.runtime.tracing.trace import Trace
+from streamrx.stages.pipeline.messages import Opening
+
+FORMAT, VERSION = "streamrx-trace", 1
+
+
+@contextmanager
+def trace_written_at_exit(path: Path, get_trace: Callable[[], Trace | None]) -> Iterator[None]:
+    """Also after a failure or Ctrl-C, when a trace is most wanted. With none, the file stays as it was."""
+    is_new = not os.path.lexists(path)
+    try:
+        file = path.open("a", encoding="ascii")
+    except OSError as error:
+        raise InputError(f"cannot write the trace {path}: {error.strerror}") from None
+    try:
+        yield
+    finally:
+        try:
+            with file:
+                if trace := get_trace():
+                    if path.is_file():
+                        file.truncate(0)
+                    _write(trace, file)
+                elif is_new:
+                    path.unlink()
+        except OSError as error:
+            raise RunError(f"cannot write the trace {path}: {error.strerror}") from None
+
+
+def _write(trace: Trace, file: TextIO) -> None:
+    """One `X` event for each piece of work, and a flow arrow for each message that one consumed."""
+    about = {
+        "format": FORMAT,
+        "version": VERSION,
+        "complete": trace.complete,
+        "warm_up": trace.warm_up,
+        "frames": trace.frames,
+        "receiver": described(trace.receiver),
+        "clocks_ns": {node: {"offset": o, "uncertainty": u} for node, (o, u) in trace.clocks.items()},
+    }
+    pids = _process_ids(trace)
+    tracks = [f'"pid":{pids[place]},"tid":{actor + 1}' for actor, place in enumerate(trace.process_of)]
+    file.write('{"traceEvents":[\n' + ",\n".join(map(json.dumps, _names(trace, pids))))
+    if len(trace.works):
+        file.writelines(_slices(trace, tracks))
+        file.writelines(_flows(trace, tracks))
+    file.write(f'\n],\n"displayTimeUnit":"ms",\n"otherData":{json.dumps(about)}}}\n')
+
+
+def described(receiver: Receiver) -> dict[str, str]:
+    return {name: str(value) for name, value in dataclasses.asdict(receiver).items()}
+
+
+def _process_ids(trace: Trace) -> list[int]:
+    """The system's own ids, but hosts number their processes independently, so two may clash."""
+    pids: list[int] = []
+    for process in trace.processes:
+        pid = trace.pids.get(process.name, 1 << 23)
+        pids.append(pid if pid not in pids else max(1 << 23, *pids) + 1)
+    return pids
+
+
+def _names(trace: Trace, pids: list[int]) -> Iterator[dict[str, Any]]:
+    for pid, process in zip(pids, trace.processes, strict=True):
+        yield {"ph": "M", "name": "process_name", "pid": pid, "tid": 0, "args": {"name": process.name}}
+        for actor in process.actors:
+            tid = trace.actors.index(actor) + 1
+            yield {"ph": "M", "name": "thread_name", "pid": pid, "tid": tid, "args": {"name": actor}}
+
+
+def _slices(trace: Trace, tracks: list[str]) -> Iterator[str]:
+    # A trace has millions of numbers, and formatting them directly is several times quicker than `json`.
+    origin = int(trace.works["start"][0])
+    heads = [
+        f',\n{{"ph":"X","name":"{name}",{track},"ts":'
+        for name, track in zip(trace.actors, tracks, strict=True)
+    ]
+    about = {
+        n: f'"frames":{json.dumps(frames, separators=(",", ":"))},"batch":{n}'
+        for n, frames in trace.batches.items()
+    }
+    for actor, batch, tick, symbol, estimate, feedback, start, _, end in trace.works.tolist():
+        labels = about.get(batch, '"frames":[]') + f',"tick":{max(tick, -1)}'
+        if symbol != ABSENT:
+            labels += f',"symbol":{symbol}'
+        if estimate != ABSENT:
+            labels += f',"estimate":{estimate}'
+        if feedback != ABSENT:
+            labels += f',"feedback":{feedback}'
+        times = f'{(start - origin) / 1e3:.3f},"dur":{(end - start) / 1e3:.3f}'
+        yield f'{heads[actor]}{times},"args":{{{labels}}}}}'
+
+
+def _flows(trace: Trace, tracks: list[str]) -> Iterator[str]:
+    works, kinds = trace.works, trace.receipts["kind"]
+    # An arrow's ends lie strictly inside their slices, and what is left of a clock error must not turn it.
+    origin = int(works["start"][0])
+    leaves, arrives = (works["start"] + works["computed"]) // 2 - origin, works["start"] + 1 - origin
+    drawn = (trace.causes >= 0) & (trace.consumers >= 0) & (kinds != DATA_KINDS.index(Opening))
+    drawn &= leaves[trace.causes] < arrives[trace.consumers]
+    actors = works["actor"].tolist()
+    tails = [
+        f'"ph":"s",{tracks[a]},"ts":{t / 1e3:.3f}}}' for a, t in zip(actors, leaves.tolist(), strict=True)
+    ]
+    tips = [
+        f'"ph":"f","bp":"e",{tracks[a]},"ts":{t / 1e3:.3f}}}'
+        for a, t in zip(actors, arrives.tolist(), strict=True)
+    ]
+    heads = {
+        code: f',\n{{"cat":"link","name":"{kind.__name__}","id":' for code, kind in enumerate(DATA_KINDS)
+    }
+    arrows = zip(
+        kinds[drawn].tolist(), trace.causes[drawn].tolist(), trace.consumers[drawn].tolist(), strict=True
+    )
+    for number, (kind, cause, consumer) in enumerate(arrows, 1):
+        head = f"{heads.get(kind, heads[0])}{number},"
+        yield f"{head}{tails[cause]}{head}{tips[consumer]}"

@@ -1,0 +1,110 @@
+"""Packets through a point's receiver: the actors' own stages, driven in memory."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from streamrx.config.receiver import SIMULATED_ESTIMATORS, design_of
+from streamrx.simulation.packets import Packet, header_of
+from streamrx.simulation.point import Point
+from streamrx.stages.estimators.em_dd import EmDdEstimator
+from streamrx.stages.estimators.perfect import perfect_estimator
+from streamrx.stages.estimators.song import SongEstimator
+from streamrx.stages.pipeline.batch import Batch, side_by_side
+from streamrx.stages.pipeline.design import Design
+from streamrx.stages.pipeline.graph import ESTIMATOR, stage_name
+from streamrx.stages.pipeline.messages import ChannelState, Llrs
+from streamrx.stages.pipeline.in_memory import run_batch
+from streamrx.stages.pipeline.stage import Work
+from streamrx.stages.pipeline.whole_packet import Pass, run_whole_packet
+from streamrx.stages.simd.kernel import Complexes, Floats
+
+
+class Reception(NamedTuple):
+    psdus: tuple[bytes, ...]
+    estimates: list[Complexes]
+    """By symbol, the channel (antennas, streams, cells) that the last demapper assumed."""
+    llr: Floats | None
+    """If tapped, every stage's extrinsic LLRs: (stages, symbols, streams, bits a point, cells)."""
+
+
+class Traffic(NamedTuple):
+    """Bytes of arrays that one packet puts on the links out of demappers, decoders and the estimator."""
+
+    llr_bytes: int
+    link_bytes: int
+
+
+def design_for(point: Point, packets: Sequence[Packet] = ()) -> Design:
+    """Load a point's algorithms. `perfect` is bound to the channel of these packets."""
+    name = point.receiver.estimator
+    if name not in SIMULATED_ESTIMATORS:
+        return design_of(point.receiver)
+    design = design_of(replace(point.receiver, estimator="preamble"))
+    if name != "perfect":
+        return replace(design, estimator=SongEstimator if name == "song" else EmDdEstimator)
+    return replace(design, estimator=perfect_estimator(true_channel(packets))) if packets else design
+
+
+def true_channel(packets: Sequence[Packet]) -> Complexes:
+    """(symbols or 1, antennas, streams, cells)."""
+    channels = [packet.channel for packet in packets if packet.channel is not None]
+    return np.ascontiguousarray(np.concatenate(channels, axis=-1))
+
+
+def batch_of(point: Point, packets: Sequence[Packet], tapped: bool = False) -> Batch:
+    observations = [packet.observation for packet in packets if packet.observation]
+    headers = (header_of(point.scenario),) * len(observations)
+    return Batch(tuple(range(len(headers))), headers, side_by_side(observations), tapped)
+
+
+def receive(point: Point, packets: Sequence[Packet], tapped: bool = False) -> Reception:
+    """Decode packets side by side. Each must have an observation."""
+    design, batch = design_for(point, packets), batch_of(point, packets, tapped)
+    return (_whole_packet if point.whole_packet else _pipelined)(design, batch)
+
+
+def traffic_of(point: Point, packet: Packet) -> Traffic:
+    llr_bytes = link_bytes = 0
+
+    def count(actor: str, work: Work) -> None:
+        nonlocal llr_bytes, link_bytes
+        for actors, message in work.posts:
+            link_bytes += len(actors) * sum(part.nbytes for part in message if isinstance(part, np.ndarray))
+            if type(message) is Llrs and message.llr is not None:
+                llr_bytes += message.llr.nbytes
+
+    run_batch(design_for(point, [packet]), batch_of(point, [packet]), count)
+    return Traffic(llr_bytes, link_bytes)
+
+
+def _pipelined(design: Design, batch: Batch) -> Reception:
+    last_demapper = stage_name(2 * design.iterations - 2)
+    published: dict[int | None, Complexes] = {}
+    used: list[Complexes] = []
+
+    def follow(actor: str, work: Work) -> None:
+        if actor == last_demapper:
+            used.append(published[work.estimate])
+        elif actor == ESTIMATOR:
+            for actors, message in work.posts:
+                if last_demapper in actors and type(message) is ChannelState:
+                    published[message.tick] = message.channel
+
+    outcome = run_batch(design, batch, follow)
+    return Reception(outcome.psdus, used, outcome.tapped.llr if outcome.tapped else None)
+
+
+def _whole_packet(design: Design, batch: Batch) -> Reception:
+    used: list[Complexes] = []
+    llrs: list[list[Floats]] = []
+
+    def follow(done: Pass) -> None:
+        used[:] = (estimate.channel for estimate in done.estimates)
+        if batch.tapped:
+            llrs.extend((done.demapped, done.decoded))
+
+    psdus = run_whole_packet(design, batch, follow)
+    return Reception(psdus, used, np.array(llrs) if batch.tapped else None)

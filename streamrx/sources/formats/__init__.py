@@ -1,0 +1,1 @@
+"""Binary files of samples, one module a container."""

@@ -1,0 +1,144 @@
+"""Bare binary samples: I then Q, antennas interleaved."""
+
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
+from threading import Event
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.errors import InputError
+from streamrx.sources.base import CHUNK_SAMPLES, Chunk
+from streamrx.sources.encodings import is_text
+from streamrx.sources.feeds import BLOCK_BYTES, Block, FedSource, Feed, FileFeed
+from streamrx.sources.formats.inference import plausible_types, telling_blocks
+from streamrx.sources.sample_types import SAMPLE_TYPES, Converter, SampleType, find_sample_type
+
+_ENOUGH_BLOCKS = 32
+_MAX_HELD_BYTES = 32 << 20
+
+
+class RawSource(FedSource):
+    """Without a `sample_type` it infers one: now for a file, from the first bytes for a stream."""
+
+    def __init__(
+        self, feed: Feed, sample_type: SampleType | None, antennas: int = 1, sample_rate: float = 20e6
+    ) -> None:
+        super().__init__(feed)
+        self.antennas, self.sample_rate = antennas, sample_rate
+        self._excerpt = feed.excerpt()
+        self.sample_type = sample_type
+        if feed.size is not None:
+            self.sample_type = sample_type or self._infer_for_file()
+            self.total_samples = feed.size // (self.sample_type.size * antennas)
+
+    def chunks(self, stop: Event) -> Iterator[Chunk]:
+        blocks = self._blocks(stop)
+        if self.sample_type is None:
+            held = self._hold_until_telling(blocks)
+            if not held:
+                self.note(f"No samples came from {self.feed.name}.")
+                return
+            self.sample_type = self._infer(b"".join(block.data for block in held))
+            blocks = chain(held, blocks)
+        stride = self.sample_type.size * self.antennas
+        convert = Converter()
+        rest, lost, skip = b"", 0, 0
+        for data, missing in blocks:
+            if missing:
+                # The gap takes with it the samples that it cuts into.
+                gone = len(rest) + missing - skip
+                rest, lost, skip = b"", lost + (gone + stride - 1) // stride, -gone % stride
+            data, skip = rest + data[skip:], max(skip - len(data), 0)
+            whole = len(data) // stride
+            rest = data[whole * stride :]
+            pairs = _pairs(data, self.sample_type, self.antennas)
+            for first in range(0, whole, CHUNK_SAMPLES):
+                yield Chunk(convert(pairs[:, first : first + CHUNK_SAMPLES]), lost)
+                lost = 0
+        if rest and not stop.is_set():
+            self.note(f"{self.feed.name} ends {len(rest)} bytes into a sample of {stride}: it was cut off.")
+
+    def likelier_format(self) -> str | None:
+        if is_text(self._excerpt):
+            return "text"
+        plausible = plausible_types(self._excerpt)
+        return plausible[0].name if len(plausible) == 1 and plausible[0] != self.sample_type else None
+
+    def sigmf_metadata(self) -> tuple[dict[str, Any], Path] | None:
+        if self.sample_type is None or not isinstance(self.feed, FileFeed) or len(self.feed.extents) != 1:
+            return None
+        offset, size, _ = self.feed.extents[0]
+        trailing = self.feed.paths[0].stat().st_size - offset - size + size % self.sample_type.size
+        fields = {"core:datatype": self.sample_type.name}
+        return {
+            "global": fields | ({"core:trailing_bytes": trailing} if trailing > 0 else {}),
+            "captures": [{"core:sample_start": 0} | ({"core:header_bytes": offset} if offset else {})],
+        }, self.feed.paths[0]
+
+    def _blocks(self, stop: Event) -> Iterator[Block]:
+        for block in self.feed.blocks(stop):
+            self.can_wait = self.feed.can_wait
+            for text in self.feed.notes:
+                self.note(text)
+            if self.live and len(self._excerpt) < BLOCK_BYTES:
+                self._excerpt += block.data
+            yield block
+
+    def _hold_until_telling(self, blocks: Iterator[Block]) -> list[Block]:
+        """Take blocks until they are enough to judge by, or the stream pauses after some that tell."""
+        held, size, telling = [], 0, 0
+        for block in blocks:
+            if block.data:
+                held.append(block)
+                size += len(block.data)
+                telling += max(len(telling_blocks(block.data)), len(set(block.data[:512])) > 16)
+            if telling >= (_ENOUGH_BLOCKS if block.data else 2):
+                break
+            if size > _MAX_HELD_BYTES:
+                raise self._question("begins with silence, which does not show its sample type")
+        return held
+
+    def _infer_for_file(self) -> SampleType:
+        if not len(telling_blocks(self._excerpt)):
+            # Synthetic captures can be digital silence nearly throughout.
+            searched = (block.data for block in self.feed.blocks(Event()))
+            self._excerpt = next((data for data in searched if len(telling_blocks(data))), self._excerpt)
+        return self._infer(self._excerpt)
+
+    def _infer(self, data: bytes) -> SampleType:
+        plausible = plausible_types(data)
+        named = find_sample_type(Path(self.feed.name).suffix[1:])
+        if named and (named in plausible or not plausible):
+            chosen, evidence = named, "its name says"
+        elif not plausible:
+            blank = "cf32_le" if data[:4] in (b"\0\0\xc0\x7f", b"\0\0\xc0\xff") else "ci16_le"  # NaN
+            chosen, evidence = SAMPLE_TYPES[blank], "a guess, since it holds no signal"
+        elif len(plausible) == 1:
+            chosen, evidence = plausible[0], "inferred from its bytes"
+        else:
+            chosen, evidence = self._the_one_with_frames(data, plausible), "inferred from its frames"
+        self.note(f"Reading {self.feed.name} as {chosen.name} ({evidence}); --format overrides.")
+        return chosen
+
+    def _the_one_with_frames(self, data: bytes, plausible: list[SampleType]) -> SampleType:
+        from streamrx.outputs.survey import survey
+
+        findings = [
+            survey(Converter()(_pairs(data, kind, self.antennas)), self.sample_rate) for kind in plausible
+        ]
+        if not max(findings).headers:
+            raise self._question("does not show its sample type, and may not be IQ samples at all")
+        return plausible[findings.index(max(findings))]
+
+    def _question(self, trouble: str) -> InputError:
+        return InputError(f"{self.feed.name} {trouble}. Give --format: ci16_le, cf32_le, ci8, cu8, ...")
+
+
+def _pairs(data: bytes, sample_type: SampleType, antennas: int) -> NDArray[Any]:
+    """A view of the whole samples in `data`: (antennas, samples, 2)."""
+    whole = len(data) // (sample_type.size * antennas)
+    values = np.frombuffer(data, sample_type.component, whole * antennas * 2)
+    return values.reshape(whole, antennas, 2).transpose(1, 0, 2)

@@ -1,0 +1,1 @@
+"""Samples that arrive in their own time."""

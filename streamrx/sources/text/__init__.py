@@ -1,0 +1,1 @@
+"""Samples written as text, as by a spreadsheet or an instrument."""
