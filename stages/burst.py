@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from streamrx.stages.dot11.modes import Header
+from streamrx.stages.formats.base import Header
+from streamrx.stages.formats.signalling import Signalled
 from streamrx.stages.simd.kernel import Complexes, Floats
 
 
@@ -23,24 +24,6 @@ class Observation:
     """The variance of its error: (antennas, streams, tones)."""
     noise: Floats
     """The variance of n: (antennas, tones)."""
-
-
-@dataclass(frozen=True)
-class Signalled:
-    """What the signal fields announce, whether or not we can decode it."""
-
-    format: Literal["legacy", "ht", "vht"]
-    length: int
-    mcs: int | None = None
-    rate_mbps: int | None = None
-    short_gi: bool = False
-    aggregation: bool = False
-
-    @classmethod
-    def of(cls, header: Header) -> "Signalled":
-        if not header.mode.ht:
-            return cls("legacy", header.length, rate_mbps=header.mode.index)
-        return cls("ht", header.length, header.mode.index, None, header.short_gi, header.aggregation)
 
 
 @dataclass(frozen=True)

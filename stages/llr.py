@@ -3,20 +3,18 @@
 A symbol's LLRs are (streams, bits a point, cells). A cell is one tone of one lane, lane after lane.
 """
 
+from functools import cache
+from typing import Any
+
 import numpy as np
 
-from streamrx.stages.dot11.coding import bit_sources
 from streamrx.stages.dot11.constellation import axis_levels
-from streamrx.stages.dot11.modes import Mode
 from streamrx.stages.simd.kernel import (
     Complexes,
     Floats,
-    Floats2,
     Floats3,
-    Indices3,
     OutComplexes2,
     OutFloats2,
-    OutFloats3,
     inlined,
     kernel,
 )
@@ -40,27 +38,21 @@ def soft_symbols(llr: Floats) -> tuple[Complexes, Floats]:
     """Each point's mean and its decision error variance, both (streams, cells), from independent bits."""
     streams, bits, cells = llr.shape
     mean, variance = np.empty((streams, cells), np.complex64), np.empty((streams, cells), np.float32)
-    _soft_symbols(llr, _HALF_SPACING[bits], mean, variance)
+    _soft_symbols(llr, _half_spacing(bits), mean, variance)
     return mean, variance
 
 
-def deinterleave(llr: Floats, mode: Mode) -> Floats:
-    """A symbol's LLRs in the mother code's order (lanes, steps, 2), with zeros for punctured bits."""
-    lanes = llr.shape[2] // mode.tones
-    ordered = np.zeros((lanes, 2 * mode.data_bits), np.float32)
-    _deinterleave(llr, bit_sources(mode), ordered)
-    return ordered.reshape(lanes, -1, 2)
-
-
-def interleave(ordered: Floats, mode: Mode) -> Floats:
-    """The inverse of `deinterleave`, saturating."""
-    lanes = len(ordered)
-    llr = np.empty((mode.streams, mode.bits_per_point, lanes * mode.tones), np.float32)
-    _interleave(ordered.reshape(lanes, -1), bit_sources(mode), llr)
+def checked_llrs(result: Any, shape: tuple[int, ...]) -> Floats:
+    """A user's algorithm may return any real type, but a wrong shape must not reach a kernel."""
+    llr = np.ascontiguousarray(result, np.float32)
+    if llr.shape != shape:
+        raise TypeError(f"it returned an array of shape {llr.shape} where {shape} is due")
     return llr
 
 
-_HALF_SPACING = {bits: float(np.abs(axis_levels(bits)).min()) for bits in (1, 2, 4, 6)}
+@cache
+def _half_spacing(bits_per_point: int) -> float:
+    return float(np.abs(axis_levels(bits_per_point)).min())
 
 
 @inlined
@@ -98,30 +90,3 @@ def _soft_symbols(llr: Floats3, half_spacing: float, mean: OutComplexes2, varian
             imag, imag_variance = _axis_moments(given, stream, in_phase_bits, bits // 2)
             means[stream] = complex_of(real, imag) * half_spacing
             variances[stream] = (real_variance + imag_variance) * (half_spacing * half_spacing)
-
-
-@kernel
-def _deinterleave(llr: Floats3, sources: Indices3, ordered: OutFloats2) -> None:
-    streams, bits, tones = sources.shape
-    for lane in range(len(ordered)):
-        for stream in range(streams):
-            for bit in range(bits):
-                for tone in range(tones):
-                    place = np.uint32(sources[stream, bit, tone])
-                    ordered[lane, place] = llr[stream, bit, np.uint64(lane * tones + tone)]
-
-
-@kernel
-def _interleave(ordered: Floats2, sources: Indices3, llr: OutFloats3) -> None:
-    streams, bits, tones = sources.shape
-    for lane in range(len(ordered)):
-        for stream in range(streams):
-            for bit in range(bits):
-                for tone in range(tones):
-                    place = np.uint32(sources[stream, bit, tone])
-                    llr[stream, bit, np.uint64(lane * tones + tone)] = ordered[lane, place]
-    for block in range(block_count(llr.shape[2])):
-        values = columns(llr, block_start(block, llr.shape[2]))
-        for stream in range(streams):
-            for bit in range(bits):
-                values[stream, bit] = saturated(values[stream, bit])

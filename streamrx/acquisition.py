@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from streamrx.config.input import MAX_RATE
 from streamrx.errors import InputError
 from streamrx.stages.burst import Burst
-from streamrx.stages.dot11.modes import MAX_ANTENNAS
 from streamrx.stages.dot11.ofdm import SAMPLE_RATE
 from streamrx.stages.frontend.conditioning.mixing import Mixer
 from streamrx.stages.frontend.conditioning.screening import Screen
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.frontend.synchroniser import FrontEnd
+from streamrx.stages.limits import MAX_ANTENNAS
 from streamrx.stages.simd.kernel import Complexes
 
-MAX_SAMPLE_RATE = 1e9
 _OUTERMOST_TONE_HZ = 8.75e6
 _PIECE = 1 << 16
 _RINGING = 48
@@ -202,9 +202,9 @@ def _check(antennas: int, sample_rate: float, offset: float) -> None:
             f"the input has {antennas} antennas, but 1 to {MAX_ANTENNAS} are supported: "
             "check --channels, or that an array is (antennas, samples)"
         )
-    if not math.isfinite(sample_rate) or sample_rate > MAX_SAMPLE_RATE:
+    if not math.isfinite(sample_rate) or sample_rate > MAX_RATE:
         raise InputError(
-            f"a sample rate of {sample_rate:g} Hz is beyond the limit of {MAX_SAMPLE_RATE / 1e6:g} MS/s: "
+            f"a sample rate of {sample_rate:g} Hz is beyond the limit of {MAX_RATE / 1e6:g} MS/s: "
             "give --rate in Hz, such as 40e6"
         )
     if sample_rate < SAMPLE_RATE:

@@ -1,85 +1,41 @@
 """The functions that `streamrx` exports."""
 
-import dataclasses
-from collections.abc import AsyncIterator, Container, Generator, Iterator, Sequence
+import logging
+from collections.abc import AsyncIterator, Container, Generator, Iterator
 from contextlib import ExitStack, asynccontextmanager, closing, contextmanager
 from dataclasses import dataclass
-from numbers import Real
 from pathlib import Path
-from typing import Any, Literal, TypedDict, Unpack
+from typing import Any
 
 import numpy as np
 import trio
 from numpy.typing import NDArray
 
+from streamrx.config.input import Baseband, Input
+from streamrx.config.keywords import Keywords
+from streamrx.config.link import Traffic
+from streamrx.config.receiver import Receiver
+from streamrx.config.runtime import FilePath, Runtime
 from streamrx.errors import InputError
 from streamrx.frame import Frame
+from streamrx.inputs import open_input
 from streamrx.outputs.recording import write_recording
-from streamrx.config.receiver import Receiver
 from streamrx.runtime.session import Session
-from streamrx.config.runtime import FilePath, Runtime
-from streamrx.sources.opening import Inputs, open_source
-from streamrx.traffic import SentFrame, Traffic
+from streamrx.sources.opening import Inputs
+from streamrx.traffic import SentFrame, stretches_of
 
 MAX_CAPTURE_BYTES = 4 << 30
 
 
-class TrafficOptions(TypedDict, total=False):
-    """The flags of `streamrx generate`."""
-
-    mcs: int
-    legacy_rate: int | None
-    packets: int
-    bytes: int
-    ampdu: int | None
-    short_gi: bool
-    snr: float
-    rx: int | None
-    channel: str
-    doppler_hz: float
-    cfo: float
-    clock_ppm: float
-    seed: int
-
-
-class DecodeOptions(TypedDict, total=False):
+@dataclass(frozen=True, kw_only=True)
+class DecodeOptions(Runtime, Receiver, Baseband, Input):
     """The flags of `streamrx decode`."""
 
-    format: str | None
-    rate: float | None
-    channels: int | None
-    offset: float
-    swap_iq: bool
-    follow: bool
-    idle_timeout: float | None
-    replay: float | None
-    socket: str
-    variable: str | None
-    recording: str | None
-    details: bool | Container[int]
+    details: bool | Container[int] = False
+    """The frames, by index, to give `Frame.details`; True for all."""
 
-    estimator: str
-    threshold: float | None
-    iterations: int
-    demapper: str
-    decoder: str
-    timing: Literal["lockstep", "free"]
-    lag: int
-    llr_bits: int | None
-    doppler_hz: float
 
-    processes: int | Literal["auto", "each"]
-    lanes: int | Literal["auto"]
-    topology: FilePath | None
-    scheduler: str | None
-    triage: bool
-    trace: FilePath | None
-    replay_trace: FilePath | None
-    symbol_clock: str | None
-    delays: Sequence[str]
-    restarts: int
-    patience: float
-    give_up: float
+_traffic_keywords, _decode_keywords = Keywords(Traffic), Keywords(DecodeOptions)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,43 +47,50 @@ class Capture:
     frames: tuple[SentFrame, ...]
 
 
-def generate(**options: Unpack[TrafficOptions]) -> Capture:
-    """Make a capture in memory.
+@_traffic_keywords.alone
+def generate(**options: Any) -> Capture:
+    """Make a capture in memory. The keywords are the flags of `streamrx generate`.
 
     >>> capture = generate(mcs=11, packets=3, snr=30)
     >>> [frame.psdu for frame in decode(capture.samples)] == [sent.psdu for sent in capture.frames]
     True
     """
-    traffic = Traffic(**options)
+    traffic = Traffic.of(options)
     if 8 * traffic.antennas * traffic.header.samples * traffic.packets > MAX_CAPTURE_BYTES:
         raise InputError("the capture would take over 4 GiB of memory: use generate_file, or fewer packets")
-    stretches, frames = zip(*traffic.stretches(), strict=True)
+    stretches, frames = zip(*stretches_of(traffic), strict=True)
     return Capture(np.concatenate(stretches, axis=1), tuple(filter(None, frames)))
 
 
-def generate_file(path: FilePath, **options: Unpack[TrafficOptions]) -> Path:
+@_traffic_keywords.after_path
+def generate_file(path: FilePath, **options: Any) -> Path:
     """Write a capture as SigMF, with the frames sent as annotations, and return the metadata file."""
-    return write_recording(Path(path), Traffic(**options))
+    return write_recording(Path(path), Traffic.of(options))
 
 
-def decode(source: Inputs, **options: Unpack[DecodeOptions]) -> list[Frame]:
+@_decode_keywords.after_source
+def decode(source: Inputs, **options: Any) -> list[Frame]:
     """Every frame of an array (antennas, samples), a file, or several files of one antenna each.
 
-    Raises `InputError` for an input or option that cannot be used, and `RunError` if the run fails.
+    The keywords are the flags of `streamrx decode`.
+
+    Raises:
+        InputError: An input or an option cannot be used.
+        RunError: The run failed after it began.
     """
     return list(decode_iter(source, **options))
 
 
-def decode_iter(source: Inputs, **options: Unpack[DecodeOptions]) -> Generator[Frame, None, None]:
+@_decode_keywords.after_source
+def decode_iter(source: Inputs, **options: Any) -> Generator[Frame, None, None]:
     """As `decode`, but frames come as they are decoded, in constant memory. Closing it ends the run."""
-    with _session(source, dict(options)) as session:
+    with _session(source, options) as session:
         yield from session.frames()
 
 
+@_decode_keywords.after_source
 @asynccontextmanager
-async def decode_async(
-    source: Inputs, **options: Unpack[DecodeOptions]
-) -> AsyncIterator[AsyncIterator[Frame]]:
+async def decode_async(source: Inputs, **options: Any) -> AsyncIterator[AsyncIterator[Frame]]:
     """As `decode_iter`, under trio: `async with decode_async(path) as frames: async for frame in frames`.
 
     The actors of the calling process run as tasks beside yours. Leaving the block ends the run.
@@ -142,7 +105,7 @@ async def decode_async(
         await session.run(deliver)
         sender.close()
 
-    opening = _session(source, dict(options))
+    opening = _session(source, options)
     with ExitStack() as stack:
         session = await trio.to_thread.run_sync(stack.enter_context, opening)
         try:
@@ -158,18 +121,7 @@ async def decode_async(
 
 @contextmanager
 def _session(inputs: Inputs, options: dict[str, Any]) -> Iterator[Session]:
-    if unknown := options.keys() - DecodeOptions.__optional_keys__:
-        raise TypeError(f"unknown option {min(unknown)!r}")
-
-    for name in ("rate", "channels", "offset", "idle_timeout", "replay"):
-        if not isinstance(options.get(name) or 0, Real):
-            raise InputError(f"{name} must be a number, not {options[name]!r}")
-
-    def take(*names: str) -> dict[str, Any]:
-        return {name: options.pop(name) for name in names if name in options}
-
-    receiver = Receiver(**take(*(field.name for field in dataclasses.fields(Receiver))))
-    runtime = Runtime(**take(*(field.name for field in dataclasses.fields(Runtime))))
-    tuning = take("offset", "swap_iq", "details")
-    with closing(open_source(inputs, **options)) as source:
-        yield Session(source, receiver, runtime, **tuning)
+    given = DecodeOptions.of(options)
+    parts = given.part(Receiver), given.part(Runtime), given.part(Baseband)
+    with closing(open_input(inputs, **vars(given.part(Input)))) as source:
+        yield Session(source, *parts, details=given.details, tell=logging.getLogger("streamrx").warning)

@@ -7,3 +7,12 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run failed after it began. The command exits with status 1."""
+
+
+def describe(error: BaseException) -> str:
+    """An exception and the line that raised it, in one line."""
+    import traceback
+
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    text = " ".join(str(error).split())
+    return f"{type(error).__name__}: {text:.300} ({place.filename}, line {place.lineno})"

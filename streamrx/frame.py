@@ -40,7 +40,8 @@ class Frame:
     """The preamble's first sample, counted in the input's samples."""
     end: int
     """One past its last sample."""
-    format: Literal["legacy", "ht", "vht"]
+    format: str
+    """`legacy`, `ht` or `vht`."""
     mcs: int | None
     rate_mbps: int | None
     """For legacy frames, in place of `mcs`."""

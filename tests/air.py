@@ -18,11 +18,13 @@ from streamrx.stages.channel.impairments import complex_noise, with_carrier_offs
 from streamrx.stages.channel.multipath import Multipath
 from streamrx.stages.channel.profiles import delay_profile
 from streamrx.stages.decoders.viterbi import viterbi
-from streamrx.stages.dot11.coding import bit_sources, psdu_of
+from streamrx.stages.dot11.coding import psdu_of, trellis_length
 from streamrx.stages.dot11.constellation import axis_levels
 from streamrx.stages.dot11.mac import aggregate, find_mpdus, with_fcs
-from streamrx.stages.dot11.modes import Header, ht_mode, legacy_mode, trellis_length
-from streamrx.stages.dot11.transmitter import transmit
+from streamrx.stages.formats.base import Header
+from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.formats.legacy import legacy_format
+from streamrx.stages.formats.transmitter import transmit
 from tests.shared_data import described, listed, shared_file
 
 PINNED = json.loads(Path(__file__).with_name("waveforms.json").read_text())
@@ -30,17 +32,17 @@ PINNED = json.loads(Path(__file__).with_name("waveforms.json").read_text())
 CAPTURE_OFFSET_HZ = -35.4e3
 """The carrier offset of the real captures, and so of ours."""
 CAPTURE_MODES = {
-    "dot11a_36mbps": legacy_mode(36),
-    "dot11n_13mbps": ht_mode(1),
-    "dot11n_39mbps": ht_mode(4),
-    "dot11n_58.5mbps": ht_mode(6),
-    "dot11n_65mbps": ht_mode(7),
+    "dot11a_36mbps": legacy_format(36),
+    "dot11n_13mbps": ht_format(1),
+    "dot11n_39mbps": ht_format(4),
+    "dot11n_58.5mbps": ht_format(6),
+    "dot11n_65mbps": ht_format(7),
 }
 
 
 def plain_decode(burst):
     """The PSDU by an MMSE equaliser, max-log LLRs and Viterbi."""
-    mode, seen = burst.header.mode, burst.observation
+    mode, seen = burst.header.format, burst.observation
     deviation = np.sqrt(seen.noise.astype(float))
     channel = (seen.channel / deviation[:, None]).transpose(2, 0, 1)
     adjoint = channel.conj().transpose(0, 2, 1)
@@ -57,7 +59,7 @@ def plain_decode(burst):
             llr.append(distances[~ones].min(0) - distances[ones].min(0))
     llr = np.stack(llr, axis=2)
     mother = np.zeros((len(points), 2 * mode.data_bits), np.float32)
-    mother[:, bit_sources(mode)] = llr * (12 / (np.median(np.abs(llr[0])) + 1e-9))
+    mother[:, mode.code.sources] = llr * (12 / (np.median(np.abs(llr[0])) + 1e-9))
     return psdu_of(viterbi(mother.reshape(-1, 2)[: trellis_length(burst.header.length)]), burst.header.length)
 
 
@@ -83,7 +85,7 @@ def psdus(samples, **options):
 
 
 def _mode_of(entry):
-    return ht_mode(entry["mcs"]) if entry["format"] == "ht" else legacy_mode(entry["rate_mbps"])
+    return ht_format(entry["mcs"]) if entry["format"] == "ht" else legacy_format(entry["rate_mbps"])
 
 
 class Waveform(NamedTuple):
@@ -107,7 +109,7 @@ def _of_unit_power(samples):
 
 def windowed(samples, header):
     """With the samples on both sides of every symbol boundary halved, as a windowing transmitter does."""
-    data = header.mode.preamble_samples
+    data = header.format.preamble_samples
     edges = np.r_[160, 320:data:80, data : header.samples : 64 + header.guard_samples]
     samples = samples.copy()
     samples[:, np.r_[edges - 1, edges]] /= 2
@@ -172,7 +174,7 @@ def own_capture(name):
     """
     mode, rng = CAPTURE_MODES[name], np.random.default_rng(zlib.crc32(name.encode()))
     parts, frames = [], []
-    for header in [Header(mode, 138), Header(legacy_mode(24), 32 if mode.ht else 14)] * 10:
+    for header in [Header(mode, 138), Header(legacy_format(24), 32 if mode.ht else 14)] * 10:
         psdu = with_fcs(rng.bytes(header.length - 4))
         sent = windowed(transmit(psdu, header, int(rng.integers(1, 128))), header)
         sent = sent * np.exp(2j * np.pi * rng.random()) + complex_noise(rng, sent.shape, 10**-3.2)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from streamrx.acquisition import Acquisition
 from streamrx.errors import InputError
-from streamrx.stages.dot11.modes import ht_mode
+from streamrx.stages.formats.ht import ht_format
 from tests.air import (
     acquire,
     fingerprint,
@@ -19,7 +19,7 @@ from tests.air import (
     tone,
 )
 
-FRAME, PSDU = made(ht_mode(7), 300)
+FRAME, PSDU = made(ht_format(7), 300)
 SPACING = FRAME.shape[1] + 300
 TUNINGS = [(20e6, 0), (20e6, 5e5), (25e6, 0), (30.72e6, -4e6), (61.44e6, 15e6)]
 

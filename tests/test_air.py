@@ -5,7 +5,8 @@ import pytest
 
 from streamrx.acquisition import Acquisition
 from streamrx.stages.dot11.mac import find_mpdus
-from streamrx.stages.dot11.modes import ht_mode, legacy_mode
+from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.formats.legacy import legacy_format
 from tests.air import (
     acquire,
     dsss_burst,
@@ -38,7 +39,7 @@ def later():
 @pytest.mark.parametrize("rate", [6, 24, 54])
 @pytest.mark.parametrize("gain", [0.1, 1, 10])
 def test_an_acknowledgement_after_data(data, gap, rate, gain):
-    ack, ack_psdu = made(legacy_mode(rate), 14)
+    ack, ack_psdu = made(legacy_format(rate), 14)
     bursts, _ = acquire(noisy(scene(100, data[0], gap, gain * ack, gap, data[0], 100), 50))
     starts = np.cumsum([100, data[0].shape[1] + gap, ack.shape[1] + gap]).tolist()
     assert good_frames(bursts) == list(zip(starts, [data[1], ack_psdu, data[1]], strict=True))
@@ -59,7 +60,9 @@ def test_a_frame_that_lacks_its_first_samples(data):
 
 
 @pytest.mark.parametrize("snr_db", [20, 200])
-@pytest.mark.parametrize(("mode", "kept"), [(legacy_mode(6), 400), (legacy_mode(9), 1000), (ht_mode(0), 720)])
+@pytest.mark.parametrize(
+    ("mode", "kept"), [(legacy_format(6), 400), (legacy_format(9), 1000), (ht_format(0), 720)]
+)
 def test_a_header_whose_frame_never_comes(later, mode, kept, snr_db):
     announced, _ = made(mode, 4000)
     acquisition = Acquisition(1)
@@ -71,7 +74,7 @@ def test_a_header_whose_frame_never_comes(later, mode, kept, snr_db):
 
 
 def test_a_frame_that_stops_with_nothing_after_it():
-    announced, _ = made(ht_mode(3), 2000)
+    announced, _ = made(ht_format(3), 2000)
     (burst,), _ = acquire(noisy(scene(100, announced[:, : 720 + 30 * 80], 20_000), 20))
     assert (burst.fault, burst.reason) == ("truncated", "the signal stopped after 30 of 155 data symbols")
     assert not burst.observation.received[30:].any()
@@ -193,5 +196,5 @@ def test_senseless_samples_give_no_false_evidence(kind):
 
 
 def test_data_symbols_without_their_preamble_give_no_burst():
-    samples = scene(*(made(ht_mode(7), 40_000, seed)[0][:, 800:] for seed in range(5)))
+    samples = scene(*(made(ht_format(7), 40_000, seed)[0][:, 800:] for seed in range(5)))
     assert acquire(noisy(faded(samples, 2), 30))[0] == []

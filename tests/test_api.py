@@ -1,4 +1,3 @@
-import dataclasses
 import doctest
 import json
 import subprocess
@@ -12,26 +11,17 @@ import trio
 
 import streamrx
 from streamrx import api
-from streamrx.receiver import Receiver
-from streamrx.runtime.settings import Runtime
 from streamrx.stages.channel.impairments import complex_noise, with_carrier_offset
 from streamrx.stages.channel.multipath import Multipath
 from streamrx.stages.channel.profiles import delay_profile
-from streamrx.traffic import Traffic
 from tests.air import each_waveform
 from tests.runtime.runs import mixed_frames, mixed_samples, run, workers_of
 
 EXAMPLES = Path(__file__).parents[1] / "docs" / "examples"
 
 
-def names(*classes):
-    return {field.name for each in classes for field in dataclasses.fields(each)}
-
-
-def test_every_public_name_exists_and_every_setting_is_an_option():
+def test_every_public_name_exists_and_the_examples_hold():
     assert all(hasattr(streamrx, name) for name in streamrx.__all__)
-    assert names(Traffic) == api.TrafficOptions.__optional_keys__
-    assert names(Receiver, Runtime) < api.DecodeOptions.__optional_keys__
     assert doctest.testmod(api) == (0, 2)
 
 
@@ -75,7 +65,7 @@ def test_a_script_may_exit_in_the_middle_of_a_run():
 
 
 def test_a_worker_knows_all_its_kernels_before_the_first_frame():
-    script = "import sys, streamrx.receiver as r; r.design_of(r.Receiver()); print(*sys.modules)"
+    script = "import sys, streamrx.algorithms as a; a.design_of(a.Receiver()); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-P", "-c", script], text=True).split()
     assert {"streamrx.stages.demappers.mmse", "streamrx.stages.demappers.a_posteriori"} < set(loaded)
 

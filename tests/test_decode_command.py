@@ -14,8 +14,9 @@ from streamrx.cli.app import build_app
 from streamrx.errors import InputError
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.dot11.mac import with_fcs
-from streamrx.stages.dot11.modes import Header, ht_mode
-from streamrx.stages.dot11.transmitter import transmit
+from streamrx.stages.formats.base import Header
+from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.formats.transmitter import transmit
 from tests.air import each_capture
 from tests.outputs.test_pcap import needs_tshark, records, tshark
 from tests.sources.reading import interleaved, recording, stored, written
@@ -55,7 +56,7 @@ def transmission(mcs, snr_db=30):
     """Three frames on as many antennas as streams, and their PSDU."""
     rng = np.random.default_rng(mcs)
     psdu = with_fcs(b"\x08\0" + rng.bytes(294))
-    frame = transmit(psdu, Header(ht_mode(mcs), len(psdu)))
+    frame = transmit(psdu, Header(ht_format(mcs), len(psdu)))
     mixing = np.eye(len(frame)) + 0.4j * np.eye(len(frame))[::-1]
     samples = np.tile(np.pad(mixing @ frame / (mixing @ frame).std(), ((0, 0), (500, 500))), 3)
     return (samples + complex_noise(rng, samples.shape, 10 ** (-snr_db / 10))).astype(np.complex64), psdu

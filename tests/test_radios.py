@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from streamrx.stages.channel.impairments import with_carrier_offset, with_clock_offset
-from streamrx.stages.dot11.modes import ht_mode, legacy_mode
+from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.formats.legacy import legacy_format
 from tests.air import (
     CAPTURE_OFFSET_HZ,
     acquire,
@@ -92,9 +93,9 @@ def test_the_outermost_tones_survive_resampling(offset):
 @pytest.mark.parametrize(
     ("mode", "length", "flags", "snr_db"),
     [
-        (legacy_mode(6), 4095, {}, 7),
-        (ht_mode(7), 44_000, {}, 28),
-        (ht_mode(7), 49_000, {"short_gi": True}, 28),
+        (legacy_format(6), 4095, {}, 7),
+        (ht_format(7), 44_000, {}, 28),
+        (ht_format(7), 49_000, {"short_gi": True}, 28),
     ],
 )
 def test_clock_error_over_the_longest_frames(mode, length, flags, snr_db, ppm):
@@ -192,14 +193,14 @@ def test_beamformed_ht_fields():
 
 
 def test_phase_noise():
-    samples, psdu = made(ht_mode(7), 4000)
+    samples, psdu = made(ht_format(7), 4000)
     wander = np.cumsum(np.random.default_rng(0).normal(0, 5e-3, samples.shape[1]))
     assert np.ptp(wander) > 0.4
     assert psdus(noisy(samples * np.exp(1j * wander), 35)) == [psdu]
 
 
 def test_an_amplifier_that_droops_over_a_long_frame():
-    samples, psdu = made(ht_mode(7), 20_000)
+    samples, psdu = made(ht_format(7), 20_000)
     assert psdus(noisy(samples * np.linspace(1, 0.85, samples.shape[1]), 28)) == [psdu]
 
 

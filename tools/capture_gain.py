@@ -23,10 +23,13 @@ from rich.console import Console
 from rich.progress import track
 
 from streamrx.acquisition import Acquisition
-from streamrx.config.receiver import Receiver, design_of
+from streamrx.algorithms import design_of
+from streamrx.config.receiver import Receiver
 from streamrx.stages.burst import Observation
 from streamrx.stages.channel.impairments import complex_noise, sample_noise_variance
-from streamrx.stages.dot11.modes import Header, Mode, ht_mode, legacy_mode
+from streamrx.stages.formats.base import FrameFormat, Header
+from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.formats.legacy import legacy_format
 from streamrx.stages.pipeline.batch import Batch, side_by_side
 from streamrx.stages.pipeline.in_memory import run_batch
 from streamrx.stages.simd.kernel import Complexes
@@ -50,7 +53,7 @@ def known_frames(folder: Path) -> Iterator[Known]:
     for capture in json.loads((folder / "manifest.json").read_text()):
         recording = np.fromfile(folder / capture["file"], "<i2").astype(np.float32).view(np.complex64)
         for frame in capture["frames"]:
-            mode = ht_mode(frame["mcs"]) if frame["format"] == "ht" else legacy_mode(frame["rate_mbps"])
+            mode = ht_format(frame["mcs"]) if frame["format"] == "ht" else legacy_format(frame["rate_mbps"])
             header = Header(mode, frame["length"], frame["gi"] == "short")
             cut = recording[max(frame["start"], 0) : frame["start"] + header.samples + MARGIN_SAMPLES]
             cut = cut / np.sqrt(np.mean(np.abs(cut) ** 2))
@@ -58,11 +61,15 @@ def known_frames(folder: Path) -> Iterator[Known]:
 
 
 def acquire(frame: Known, noise: Complexes, snr_db: float) -> tuple[Header, Observation] | None:
-    mode, length = frame.header.mode, frame.header.length
+    mode, length = frame.header.format, frame.header.length
     acquisition = Acquisition(1)
-    samples = frame.samples + noise * np.float32(math.sqrt(sample_noise_variance(snr_db, mode)))
+    samples = frame.samples + noise * np.float32(math.sqrt(sample_noise_variance(snr_db, mode.plan)))
     for burst in (*acquisition.push(samples), *acquisition.finish()):
-        if burst.header and burst.observation and (burst.header.mode, burst.header.length) == (mode, length):
+        if (
+            burst.header
+            and burst.observation
+            and (burst.header.format, burst.header.length) == (mode, length)
+        ):
             return burst.header, burst.observation
     return None
 
@@ -83,7 +90,7 @@ def losses(trials: Sequence[tuple[Known, Complexes]], snr_db: float) -> NDArray[
 
 def needed_snr(frames: Sequence[Known], draws: int, rng: np.random.Generator) -> NDArray[np.float64]:
     """In dB: (estimators, frames x draws). The grid starts below Shannon's limit for the frames' rate."""
-    mode = frames[0].header.mode
+    mode = frames[0].header.format
     lowest = math.floor(10 * math.log10(2 ** (mode.data_bits / mode.tones) - 1))
     trials = [(frame, complex_noise(rng, frame.samples.shape)) for frame in frames for _ in range(draws)]
     lost = [losses(trials, snr_db) for snr_db in range(lowest, lowest + SNR_STEPS)]
@@ -108,11 +115,11 @@ def main() -> None:
     if options.draws < 1 or options.seed < 0:
         parser.error("--draws must be 1 or more, and --seed 0 or more")
 
-    alike: dict[tuple[Mode, int], list[Known]] = defaultdict(list)
+    alike: dict[tuple[FrameFormat, int], list[Known]] = defaultdict(list)
     for frame in known_frames(options.captures):
-        alike[frame.header.mode, frame.header.length].append(frame)
+        alike[frame.header.format, frame.header.length].append(frame)
     rng = np.random.default_rng(options.seed)
-    by_mode: dict[Mode, list[NDArray[np.float64]]] = defaultdict(list)
+    by_mode: dict[FrameFormat, list[NDArray[np.float64]]] = defaultdict(list)
     for (mode, _), frames in track(alike.items(), "Decoding", console=Console(stderr=True), transient=True):
         by_mode[mode].append(needed_snr(frames, options.draws, rng))
 

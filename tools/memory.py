@@ -14,8 +14,9 @@ import numpy as np
 from streamrx.compilation import compile_kernels
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.dot11.mac import with_fcs
-from streamrx.stages.dot11.modes import Header, ht_mode
-from streamrx.stages.dot11.transmitter import transmit
+from streamrx.stages.formats.base import Header
+from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.formats.transmitter import transmit
 
 PERIOD_BYTES = 1_000_000
 FRAMES_A_PERIOD = 5
@@ -28,7 +29,7 @@ def period() -> bytes:
     rng = np.random.default_rng(0)
     slots = complex_noise(rng, (FRAMES_A_PERIOD, PERIOD_BYTES // 4 // FRAMES_A_PERIOD), 1e-3)
     for slot in slots:
-        frame = transmit(with_fcs(rng.bytes(996)), Header(ht_mode(4), 1000))[0]
+        frame = transmit(with_fcs(rng.bytes(996)), Header(ht_format(4), 1000))[0]
         slot[1000 : 1000 + len(frame)] += frame / frame.std()
     return (4000 * slots.view(np.float32)).round().astype("<i2").tobytes()
 

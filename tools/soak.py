@@ -6,12 +6,13 @@ import time
 
 import psutil
 
-from streamrx.profiling.load import Load, Looped
+from streamrx.config.input import Baseband
+from streamrx.config.link import Traffic
 from streamrx.config.receiver import Receiver
-from streamrx.runtime.session import Session
 from streamrx.config.runtime import Runtime
-from streamrx.sources.live.paced import Replay
-from streamrx.traffic import Traffic
+from streamrx.profiling.load import Load, Looped
+from streamrx.runtime.session import Session
+from streamrx.sources.live.paced import Paced
 
 DISTINCT = 50
 ALLOWED_GROWTH = 1.05
@@ -32,9 +33,9 @@ def main() -> None:
     traffic = Traffic(packets=DISTINCT, snr=35, cfo=2e4)
     sent = [frame.psdu for _, frame in traffic.stretches() if frame]
     looped = Looped(traffic, count)
-    source = Replay(looped, Load(options.load).speed(looped))
+    source = Paced(looped, Load(options.load).speed(looped))
     source.can_wait = True
-    session = Session(source, Receiver(), Runtime(processes=options.processes), tell=print)
+    session = Session(source, Receiver(), Runtime(processes=options.processes), Baseband(), tell=print)
     began, readings, right = time.monotonic(), [], 0
     for frame in session.frames():
         right += frame.psdu == sent[frame.index % DISTINCT]

@@ -50,6 +50,8 @@ class Codec(Generic[M]):
         """`sender` and `cause` are for the caller's use: who sent it, and in answer to what."""
         self._pieces, self._position = [], _HEAD_PADDING
         fields = self._pack((self.kinds[type(message)], sender, cause, *message))
+        if _HEAD.size + self._position + len(fields) > MAX_MESSAGE_BYTES:  # A receiver would hang up on it.
+            raise CodecError(f"a {type(message).__name__} message is over {MAX_MESSAGE_BYTES >> 20} MiB")
         return b"".join((_HEAD.pack(_MARK, self._position), *self._pieces, fields))
 
     def decode(self, data: bytes | memoryview) -> tuple[M, int, int]:

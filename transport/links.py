@@ -75,13 +75,15 @@ class Outlet:
         self._socket = socket
         self._neighbour = neighbour
 
-    def send(self, data: bytes) -> None:
+    def send(self, data: bytes) -> bool:
+        """False if the link is known to be broken."""
         try:
             _send(self._socket, data, _NO_WAIT)
         except zmq.Again:
-            return
+            return False
         if self._neighbour:
             self._neighbour.ring()
+        return True
 
     def close(self) -> None:
         self._socket.close()
@@ -90,7 +92,7 @@ class Outlet:
 class DelayLine:
     """Holds each message for `delay_ns` plus a uniform draw below `jitter_ns`, and keeps their order."""
 
-    def __init__(self, send: Callable[[bytes], None], delay_ns: int, jitter_ns: int) -> None:
+    def __init__(self, send: Callable[[bytes], object], delay_ns: int, jitter_ns: int) -> None:
         self._send = send
         self._draw = partial(random.Random().randint, delay_ns, delay_ns + jitter_ns)
         self._held: deque[tuple[int, bytes]] = deque()

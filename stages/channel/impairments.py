@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.dot11.modes import Mode
-from streamrx.stages.dot11.ofdm import FFT_SIZE, PILOT_TONES, SAMPLE_RATE
+from streamrx.stages.dot11.ofdm import SAMPLE_RATE
+from streamrx.stages.dot11.tone_plan import TonePlan
 from streamrx.stages.simd.kernel import Complexes, Complexes2, Floats, Floats2, OutComplexes2, kernel
 
 SINC_REACH = 20
@@ -20,14 +20,16 @@ def complex_noise(rng: np.random.Generator, shape: tuple[int, ...], variance: fl
     return parts.view(np.complex64)[..., 0]
 
 
-def sample_noise_variance(snr_db: float, mode: Mode) -> float:
+def sample_noise_variance(snr_db: float, plan: TonePlan) -> float:
     """The noise power a sample that gives a signal of unit power this SNR on each used tone."""
-    return float(FFT_SIZE / (mode.tones + len(PILOT_TONES)) * 10 ** (-snr_db / 10))
+    return float(plan.fft_size / plan.used_tones * 10 ** (-snr_db / 10))
 
 
-def with_carrier_offset(samples: Complexes, offset_hz: float, first: int = 0) -> Complexes:
-    """Shift samples (antennas, n) at 20 MS/s up in frequency; `first` numbers the first of them."""
-    turns = offset_hz / SAMPLE_RATE * (first + np.arange(samples.shape[-1]))
+def with_carrier_offset(
+    samples: Complexes, offset_hz: float, sample_rate: float = SAMPLE_RATE, first: int = 0
+) -> Complexes:
+    """Shift samples (antennas, n) up in frequency; `first` numbers the first of them."""
+    turns = offset_hz / sample_rate * (first + np.arange(samples.shape[-1]))
     return np.asarray(samples * np.exp(2j * np.pi * turns), np.complex64)
 
 

@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from streamrx.stages.channel.impairments import SINC_REACH, complex_noise, windowed_sinc
 from streamrx.stages.channel.profiles import DelayProfile
-from streamrx.stages.dot11.ofdm import FFT_SIZE, SAMPLE_RATE
+from streamrx.stages.dot11.ofdm import SAMPLE_RATE
+from streamrx.stages.dot11.tone_plan import TonePlan
 from streamrx.stages.simd.kernel import Complexes
 
 _RAYS = 16
@@ -22,9 +23,16 @@ class Multipath:
     """
 
     def __init__(
-        self, profile: DelayProfile, rx: int, tx: int, rng: np.random.Generator, doppler_hz: float = 0.0
+        self,
+        profile: DelayProfile,
+        rx: int,
+        tx: int,
+        rng: np.random.Generator,
+        doppler_hz: float = 0.0,
+        sample_rate: float = SAMPLE_RATE,
     ) -> None:
-        self.profile = profile
+        self.profile, self._sample_rate = profile, sample_rate
+        self._delays = tuple((np.array(profile.delays_ns) * sample_rate / 1e9).tolist())
         self.moving = profile.fading and doppler_hz > 0
         shape = (rx, tx, len(profile.powers), _RAYS if self.moving else 1)
         if profile.fading:
@@ -39,16 +47,18 @@ class Multipath:
         """Tap gains (times, rx, tx, taps) at these sample times; one time only if nothing moves."""
         if not self.moving:
             return self._rays[None, ..., 0]
-        angles = np.multiply.outer(2 * np.pi * samples / SAMPLE_RATE, self._shifts_hz).astype(np.float32)
+        angles = np.multiply.outer(2 * np.pi * samples / self._sample_rate, self._shifts_hz).astype(
+            np.float32
+        )
         return np.asarray((self._rays * (np.cos(angles) + 1j * np.sin(angles))).sum(-1), np.complex64)
 
-    def response(self, tones: NDArray[np.intp], samples: NDArray[np.integer]) -> Complexes:
-        """The frequency response (times, rx, tx, tones), with times as for `gains`."""
-        return self.gains(samples) @ _tap_spectra(self.profile.delays_ns)[:, tones]
+    def response(self, plan: TonePlan, samples: NDArray[np.integer]) -> Complexes:
+        """The frequency response (times, rx, tx, data tones), with times as for `gains`."""
+        return self.gains(samples) @ _tap_spectra(self._delays, plan.fft_size)[:, plan.data_tones]
 
     def apply(self, sent: Complexes) -> Complexes:
         """Samples (tx, n) to (rx, n + tail), with the first path undelayed."""
-        responses = _tap_responses(self.profile.delays_ns)
+        responses = _tap_responses(self._delays)
         count = sent.shape[1] + responses.shape[1] - 1
         size = 1 << (count - 1).bit_length()
         spectra = np.fft.fft(sent, size)
@@ -65,19 +75,14 @@ class Multipath:
         return np.concatenate(pieces, axis=1).astype(np.complex64)
 
 
-def _in_samples(delays_ns: tuple[float, ...]) -> NDArray[np.float64]:
-    return np.asarray(np.array(delays_ns) * SAMPLE_RATE / 1e9)
-
-
 @cache
-def _tap_spectra(delays_ns: tuple[float, ...]) -> Complexes:
-    turns = np.outer(_in_samples(delays_ns), np.fft.fftfreq(FFT_SIZE))
+def _tap_spectra(delays: tuple[float, ...], fft_size: int) -> Complexes:
+    turns = np.outer(delays, np.fft.fftfreq(fft_size))
     return np.asarray(np.exp(-2j * np.pi * turns), np.complex64)
 
 
 @cache
-def _tap_responses(delays_ns: tuple[float, ...]) -> Complexes:
+def _tap_responses(delays: tuple[float, ...]) -> Complexes:
     """Each tap as a band-limited pulse, since a delay need not be a whole number of samples."""
-    delays = _in_samples(delays_ns)
-    times = np.arange(-SINC_REACH, np.ceil(delays.max()) + SINC_REACH + 1)
-    return windowed_sinc(times - delays[:, None]).astype(np.complex64)
+    times = np.arange(-SINC_REACH, np.ceil(max(delays)) + SINC_REACH + 1)
+    return windowed_sinc(times - np.array(delays)[:, None]).astype(np.complex64)

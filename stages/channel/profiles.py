@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -43,6 +44,7 @@ class DelayProfile:
     fading: bool = True
 
 
+@lru_cache(64)
 def delay_profile(name: str) -> DelayProfile:
     """Look up `awgn`, `tgn-b`, `tgn-d`, `tgn-e`, `exponential` (50 ns) or `exponential:NS`.
 

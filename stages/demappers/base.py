@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from streamrx.stages.dot11.modes import Mode
+from streamrx.stages.formats.base import FrameFormat
 from streamrx.stages.llr import soft_symbols
 from streamrx.stages.simd.kernel import Complexes, Complexes2, Floats, Floats2, Floats3, OutFloats2, kernel
 from streamrx.stages.simd.vectors import block_count, block_start, columns, power
@@ -13,7 +13,7 @@ from streamrx.stages.simd.vectors import block_count, block_start, columns, powe
 class Demapper(ABC):
     """One iteration's demapper for one batch. A cell is one tone of one lane; cells are independent."""
 
-    def __init__(self, mode: Mode) -> None:
+    def __init__(self, mode: FrameFormat) -> None:
         self.mode = mode
 
     @abstractmethod

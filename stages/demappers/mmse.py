@@ -5,7 +5,7 @@ import numpy as np
 from streamrx.stages.demappers.a_posteriori import MaxLogDemapper
 from streamrx.stages.demappers.base import Demapper
 from streamrx.stages.demappers.matched_filter import matched_filter
-from streamrx.stages.dot11.modes import Mode
+from streamrx.stages.formats.base import FrameFormat
 from streamrx.stages.llr import soft_symbols
 from streamrx.stages.simd.kernel import (
     Complexes,
@@ -28,7 +28,7 @@ _TINY = 1e-20
 class MmseDemapper(Demapper):
     """Equalises each stream with the others' soft symbols cancelled, then demaps it alone, by max-log."""
 
-    def __init__(self, mode: Mode) -> None:
+    def __init__(self, mode: FrameFormat) -> None:
         super().__init__(mode)
         self._single_stream = MaxLogDemapper(mode)
 

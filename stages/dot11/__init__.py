@@ -1,1 +1,1 @@
-"""IEEE 802.11 OFDM at 20 MHz. Clause numbers are those of IEEE 802.11-2016."""
+"""What all of IEEE 802.11's OFDM formats share. Clause numbers are those of IEEE 802.11-2016."""

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.stages.dot11.mac import crc8
-from streamrx.stages.dot11.modes import Header
 
 _RATE_CODES = {6: 0xB, 9: 0xF, 12: 0xA, 18: 0xE, 24: 0x9, 36: 0xD, 48: 0x8, 54: 0xC}  # Table 17-6
 _RATES = {code: rate for rate, code in _RATE_CODES.items()}
@@ -23,25 +22,12 @@ def _word(bits: NDArray[np.uint8]) -> int:
 
 
 @dataclass(frozen=True)
-class LegacySignal:
+class LSig:
     rate_mbps: int
     length: int
 
     @classmethod
-    def of(cls, header: Header) -> "LegacySignal":
-        """An HT frame poses as a 6 Mbit/s frame of the same duration (19.3.9.3.5)."""
-        if not header.mode.ht:
-            return cls(header.mode.index, header.length)
-        length = 3 * -(-(header.samples - 400) // 80) - 3
-        if length > 4095:
-            raise ValueError(
-                f"{header.length} bytes at MCS {header.mode.index} last {header.samples / 20:.0f} us, but "
-                "L-SIG can announce 5484 us at most: use fewer bytes or a higher MCS"
-            )
-        return cls(6, length)
-
-    @classmethod
-    def parse(cls, bits: NDArray[np.uint8]) -> "LegacySignal | None":
+    def parse(cls, bits: NDArray[np.uint8]) -> "LSig | None":
         """Read 24 bits; None where parity, rate, the reserved bit or the length is wrong."""
         word = _word(bits[:18])
         rate, length = _RATES.get(word & 0x1F), word >> 5 & 0xFFF
@@ -53,7 +39,7 @@ class LegacySignal:
 
 
 @dataclass(frozen=True)
-class HtSignal:
+class HtSig:
     """The fields of Table 19-11, in order."""
 
     mcs: int
@@ -69,17 +55,7 @@ class HtSignal:
     extension_streams: int = 0
 
     @classmethod
-    def of(cls, header: Header) -> "HtSignal":
-        return cls(
-            mcs=header.mode.index,
-            length=header.length,
-            smoothing=header.smoothing,
-            aggregation=header.aggregation,
-            short_gi=header.short_gi,
-        )
-
-    @classmethod
-    def parse(cls, bits: NDArray[np.uint8]) -> "HtSignal | None":
+    def parse(cls, bits: NDArray[np.uint8]) -> "HtSig | None":
         """Read 48 bits; None where the CRC is wrong."""
         word = _word(bits)
         if crc8(word, _HT_CHECKED_BITS) != word >> _HT_CHECKED_BITS & 0xFF:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from streamrx.stages.dot11.modes import Mode
+from streamrx.stages.formats.base import FrameFormat
+from streamrx.stages.schedule import STAGES_AN_ITERATION, all_stages
 from streamrx.stages.simd.kernel import Complexes, Floats
 
 
@@ -38,7 +39,8 @@ class Feedback(NamedTuple):
 class Setting:
     """What an estimator knows of its batch, and what the user asked of it."""
 
-    mode: Mode
+    mode: FrameFormat
+    """The format of the batch's frames."""
     symbols: int
     iterations: int
     smoothing: tuple[bool, ...]
@@ -49,16 +51,37 @@ class Setting:
     """The largest Doppler shift to allow for."""
 
 
+def papers_threshold(streams: int) -> float:
+    """The c that the paper chose."""
+    return 2.5 if streams <= 2 else 2.0
+
+
+class Traits(NamedTuple):
+    """What a sweep must know of an estimator. The defaults claim nothing, and hold for every plug-in."""
+
+    schedules: tuple[str, ...] = ("pipelined", "whole-packet")
+    """Those that it works under, its own first."""
+    uses_threshold: bool = True
+    uses_feedback: bool = True
+    """Without any, the lag has no effect."""
+    knows_channel: bool = False
+    """Whether it must be told the true channel."""
+
+
 class Estimator(ABC):
     """The estimator for one batch. Lanes are different frames, and must not affect each other."""
 
     a_posteriori: ClassVar[bool] = False
     """Whether soft symbols come from a stage's a posteriori LLRs, and not its extrinsic ones."""
+    traits: ClassVar[Traits] = Traits()
 
     @classmethod
     def feeding_stages(cls, iterations: int) -> range:
-        """The stages that send feedback: in the paper, all but the first two."""
-        return range(2, 2 * iterations)
+        """The stages that send feedback: in the paper, all but the first two.
+
+        They are numbered as in `Feedback`, from 0 to 2 * iterations - 1.
+        """
+        return all_stages(iterations)[STAGES_AN_ITERATION:]
 
     def __init__(self, preamble: Estimate, setting: Setting) -> None:
         """`preamble` is the least-squares estimate from the long training."""

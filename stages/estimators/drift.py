@@ -7,8 +7,6 @@ import numpy as np
 from streamrx.stages.estimators.base import Estimate, Setting
 from streamrx.stages.simd.kernel import Floats
 
-_SYMBOL_SECONDS = 4e-6
-
 
 def drift_variance(preamble: Estimate, setting: Setting) -> Floats:
     """E|h(n + 1) - h(n)|^2 of a link, as (antennas, cells). Over m symbols it is m^2 times this.
@@ -19,5 +17,5 @@ def drift_variance(preamble: Estimate, setting: Setting) -> Floats:
     tones = setting.mode.tones
     power = (preamble.channel.real**2 + preamble.channel.imag**2).sum(1) / streams
     by_lane = power.reshape(antennas, -1, tones).mean(-1)
-    share = (2 * math.pi * setting.doppler_hz * _SYMBOL_SECONDS) ** 2 / 2
+    share = (2 * math.pi * setting.doppler_hz * setting.mode.plan.symbol_seconds) ** 2 / 2
     return np.asarray(share * by_lane.repeat(tones, axis=1), np.float32)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting
+from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting, Traits
 from streamrx.stages.estimators.drift import drift_variance
 
 # Under Doppler, this many neighbouring symbols share one fit.
@@ -21,6 +21,7 @@ class EmDdEstimator(Estimator):
     """
 
     a_posteriori = True
+    traits = Traits(("whole-packet", "pipelined"), uses_threshold=False)
 
     def __init__(self, preamble: Estimate, setting: Setting) -> None:
         super().__init__(preamble, setting)

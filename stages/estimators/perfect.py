@@ -1,34 +1,38 @@
 """The true channel, which only a simulation can tell a receiver."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 
-from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting
+from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting, Traits
+from streamrx.stages.schedule import all_stages
 from streamrx.stages.simd.kernel import Complexes
 
 
-def perfect_estimator(channel: Complexes) -> type[Estimator]:
-    """An estimator for the one batch whose channel is (symbols, antennas, streams, cells).
+class PerfectEstimator(Estimator):
+    """Only the subclasses that `knowing` makes can run."""
 
-    A channel that stands still may be given for one symbol only.
-    """
+    traits = Traits(uses_threshold=False, uses_feedback=False, knows_channel=True)
+    channel: ClassVar[Complexes] = np.empty(0, np.complex64)
 
-    class PerfectEstimator(Estimator):
-        @classmethod
-        def feeding_stages(cls, iterations: int) -> range:
-            # Feedback is only a clock here: it lets each demapper be sent its own symbol's channel.
-            return range(2 * iterations if len(channel) > 1 else 0)
+    @classmethod
+    def knowing(cls, channel: Complexes) -> type[Estimator]:
+        """For one batch, whose channel is (symbols, antennas, streams, cells); one symbol if still."""
+        return type(cls.__name__, (cls,), {"channel": channel})
 
-        def __init__(self, preamble: Estimate, setting: Setting) -> None:
-            super().__init__(preamble, setting)
-            no_error = np.zeros_like(preamble.variance)
-            self._estimates = [Estimate(each, no_error, preamble.noise) for each in channel]
+    @classmethod
+    def feeding_stages(cls, iterations: int) -> range:
+        # Feedback is only a clock here: it lets each demapper be sent its own symbol's channel.
+        return all_stages(iterations) if len(cls.channel) > 1 else range(0)
 
-        def update(self, feedback: Sequence[Feedback]) -> None:
-            """There is nothing to learn."""
+    def __init__(self, preamble: Estimate, setting: Setting) -> None:
+        super().__init__(preamble, setting)
+        no_error = np.zeros_like(preamble.variance)
+        self._estimates = [Estimate(each, no_error, preamble.noise) for each in self.channel]
 
-        def estimate(self, symbol: int) -> Estimate:
-            return self._estimates[min(symbol, len(channel) - 1)]
+    def update(self, feedback: Sequence[Feedback]) -> None:
+        """There is nothing to learn."""
 
-    return PerfectEstimator
+    def estimate(self, symbol: int) -> Estimate:
+        return self._estimates[min(symbol, len(self._estimates) - 1)]

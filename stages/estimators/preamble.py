@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 
-from streamrx.stages.estimators.base import Estimate, Estimator, Feedback
+from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Traits
 
 
 class PreambleEstimator(Estimator):
     """Takes no feedback, so the demappers keep its first estimate."""
+
+    traits = Traits(uses_threshold=False, uses_feedback=False)
 
     @classmethod
     def feeding_stages(cls, iterations: int) -> range:

@@ -1,13 +1,14 @@
 """The paper's Kalman estimator with punctured innovations (`eq:MESTI` to `eq:hest`)."""
 
-from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
 
-from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting
+from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting, Traits
 from streamrx.stages.estimators.drift import drift_variance
+from streamrx.stages.schedule import STAGES_AN_ITERATION, all_stages, ticks_an_iteration
 from streamrx.stages.simd.kernel import (
+    Complexes,
     Complexes3,
     Complexes4,
     Floats2,
@@ -34,7 +35,7 @@ from streamrx.stages.simd.vectors import (
 )
 
 # Demapper-2 and decoder-2 are the first to report on a symbol, so they have nothing to correlate with.
-_FIRST_PUNCTURED_STAGE = 4
+_FIRST_PUNCTURED_STAGE = 2 * STAGES_AN_ITERATION
 # Drift grows with the square of time and a random walk in proportion; they meet after this many symbols.
 _DRIFT_HORIZON = 16
 # One filter's rows wait for each other, so the filters of this many blocks take each row in turn.
@@ -47,6 +48,8 @@ class PuncturedEstimator(Estimator):
     The paper's channel stands still. Under Doppler it is taken as a random walk, so P grows each tick.
     """
 
+    traits = Traits(("pipelined",))
+
     def __init__(self, preamble: Estimate, setting: Setting) -> None:
         super().__init__(preamble, setting)
         antennas, streams, cells = preamble.channel.shape
@@ -54,8 +57,10 @@ class PuncturedEstimator(Estimator):
         self.covariance = np.zeros((antennas, streams, streams, cells), np.complex64)
         """P: (antennas, streams, streams, cells)."""
         self.covariance[:, range(streams), range(streams)] = preamble.variance
-        self.innovations = deque(np.zeros((3, 2 * setting.iterations, antennas, cells), np.complex64))
-        """x of the last three ticks, the newest last, punctured or not: each (stages, antennas, cells)."""
+        # A symbol's innovation must last until the same kind of stage reports on it, one iteration later.
+        depth = ticks_an_iteration(setting.mode.code.look_ahead) + 1
+        stages = len(all_stages(setting.iterations))
+        self._innovations = np.zeros((depth, stages, antennas, cells), np.complex64)
         self.limits = -setting.threshold, setting.threshold
         """The range of beta / N0 that survives puncturing."""
         self._process_noise = (
@@ -63,7 +68,6 @@ class PuncturedEstimator(Estimator):
         )
 
     def update(self, feedback: Sequence[Feedback]) -> None:
-        self.innovations.rotate(-1)
         if not feedback:
             return
         channel, variance, noise = self._estimate
@@ -72,9 +76,10 @@ class PuncturedEstimator(Estimator):
             for stream in range(self.setting.mode.streams):
                 self.covariance[:, stream, stream] += self._process_noise
         covariance = np.empty_like(self.covariance)
-        stages, _, received, means, variances = zip(*feedback, strict=True)
+        stages, symbols, received, means, variances = zip(*feedback, strict=True)
         _update(
             np.array(stages, np.int32),
+            np.array(symbols, np.int32) % len(self._innovations),
             np.array(received),
             np.array(means),
             np.array(variances),
@@ -82,8 +87,7 @@ class PuncturedEstimator(Estimator):
             *self.limits,
             channel,
             self.covariance,
-            self.innovations[0],
-            self.innovations[2],
+            self._innovations,
             updated.channel,
             covariance,
             updated.variance,
@@ -92,6 +96,10 @@ class PuncturedEstimator(Estimator):
 
     def estimate(self, symbol: int) -> Estimate:
         return self._estimate
+
+    def innovation(self, row: Feedback) -> Complexes:
+        """x (antennas, cells) of a row of the last update, punctured or not."""
+        return np.array(self._innovations[row.symbol % len(self._innovations), row.stage])
 
 
 @inlined
@@ -113,7 +121,7 @@ def _decision_error_variance(variances: Vectors, row: int, link_power: Vectors, 
 
 @inlined
 def _survives_puncturing(innovation: Vector, earlier: Vector, lowest: Vector, highest: Vector) -> Vector:
-    """`eq:beta` and `eq:threshold`."""
+    """`eq:beta` and `eq:threshold`. `earlier` is this symbol's innovation, one iteration before."""
     beta = inner(innovation, earlier)
     return max(lowest - beta, beta - highest) <= 0
 
@@ -151,6 +159,7 @@ def _observe(
 @kernel
 def _update(
     stages: Indices1,
+    slots: Indices1,
     received: Complexes3,
     mean: Complexes3,
     variance: Floats3,
@@ -159,8 +168,7 @@ def _update(
     highest: float,
     channel: Complexes3,
     covariance: Complexes4,
-    two_ticks_ago: Complexes3,
-    innovations: OutComplexes3,
+    innovations: OutComplexes4,
     new_channel: OutComplexes3,
     new_covariance: OutComplexes4,
     new_variance: OutFloats3,
@@ -186,10 +194,11 @@ def _update(
             start, f, stage = block_start(first + block, cells), block * antennas + antenna, stages[row]
             z, means = columns(received, start)[row, antenna], columns(mean, start)
             floor = columns(noise, start)[antenna]
-            innovation = columns(innovations, start)[stage, antenna] = _innovation(z, means, row, before, f)
+            history = columns(innovations, start)
+            innovation = history[slots[row], stage, antenna] = _innovation(z, means, row, before, f)
             earlier = filled(0j)
             if stage >= _FIRST_PUNCTURED_STAGE:
-                earlier = columns(two_ticks_ago, start)[stage - 2, antenna]
+                earlier = history[slots[row], stage - STAGES_AN_ITERATION, antenna]
             kept = _survives_puncturing(innovation, earlier, floor * lowest, floor * highest)
             disturbance = floor + _decision_error_variance(columns(variance, start), row, link_power, f)
             _observe(z, means, row, disturbance, kept, h, p, f, gain)

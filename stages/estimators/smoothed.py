@@ -1,8 +1,8 @@
 """The estimate from the long training, smoothed across tones."""
 
 from streamrx.stages.estimators.base import Estimate, Setting
-from streamrx.stages.estimators.preamble import PreambleEstimator
 from streamrx.stages.estimators.joint.smoothing import Smoother
+from streamrx.stages.estimators.preamble import PreambleEstimator
 
 
 class SmoothedPreambleEstimator(PreambleEstimator):

@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
-from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting
+from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting, Traits
 from streamrx.stages.estimators.punctured import PuncturedEstimator
+from streamrx.stages.schedule import decoder_stages
 
 
 class SongEstimator(Estimator):
@@ -14,10 +15,11 @@ class SongEstimator(Estimator):
     """
 
     a_posteriori = True  # Stronger than the extrinsic part alone.
+    traits = Traits(("whole-packet",), uses_threshold=False)
 
     @classmethod
     def feeding_stages(cls, iterations: int) -> range:
-        return range(1, 2 * iterations, 2)
+        return decoder_stages(iterations)
 
     def __init__(self, preamble: Estimate, setting: Setting) -> None:
         super().__init__(preamble, setting)

@@ -9,11 +9,12 @@ from streamrx.stages.simd.kernel import reads, writes
 
 Doubles = NDArray[np.float64]
 Counts = NDArray[np.int64]
+Phasors = NDArray[np.complex128]
 
 Doubles1 = Annotated[Doubles, reads(np.float64, 1)]
 Doubles2 = Annotated[Doubles, reads(np.float64, 2)]
 Counts1 = Annotated[Counts, reads(np.int64, 1)]
-Bits1 = Annotated[NDArray[np.uint8], reads(np.uint8, 1)]
+Phasors1 = Annotated[Phasors, reads(np.complex128, 1)]
 OutDoubles1 = Annotated[Doubles, writes(np.float64, 1)]
 OutDoubles2 = Annotated[Doubles, writes(np.float64, 2)]
 OutCounts1 = Annotated[Counts, writes(np.int64, 1)]

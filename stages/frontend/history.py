@@ -2,8 +2,8 @@
 
 import numpy as np
 
-LONGEST_FRAME = 109_680
-"""5484 us, the most that L-SIG can announce."""
+from streamrx.stages.dot11.ofdm import LONGEST_FRAME
+
 PIECE = 1 << 15
 """The most samples that are added at once."""
 MARGIN = 1024

@@ -12,14 +12,14 @@ from collections.abc import Generator
 from dataclasses import dataclass, replace
 
 from streamrx.stages.burst import Burst
-from streamrx.stages.dot11.modes import MAX_ANTENNAS
-from streamrx.stages.frontend.preamble import detection, dsss, timing
-from streamrx.stages.frontend.header.reader import read_preamble, read_signal_fields
-from streamrx.stages.frontend.preamble.detection import BLOCK, Candidate
-from streamrx.stages.frontend.history import MARGIN, PIECE, History
-from streamrx.stages.frontend.frame_reader import Reception
 from streamrx.stages.frontend.conditioning.screening import Screen
+from streamrx.stages.frontend.frame_reader import FrameReader
+from streamrx.stages.frontend.header.reader import read_preamble, read_signal_fields
+from streamrx.stages.frontend.history import MARGIN, PIECE, History
+from streamrx.stages.frontend.preamble import detection, dsss, timing
+from streamrx.stages.frontend.preamble.detection import BLOCK, Candidate
 from streamrx.stages.frontend.statistics import Statistics
+from streamrx.stages.limits import MAX_ANTENNAS
 from streamrx.stages.simd.kernel import Complexes
 
 Task = Generator[int, None, None]
@@ -35,7 +35,7 @@ class _Place:
     """A preamble's place in the output, where frames stand in the order in which they began."""
 
     start: int
-    reception: Reception | None = None
+    reader: FrameReader | None = None
     void: bool = False
     """Whether its signal fields were not valid."""
 
@@ -66,9 +66,7 @@ class FrontEnd:
     @property
     def awaited(self) -> float:
         """How many more samples a frame's data field is waiting for; infinity if none is."""
-        tasks = {
-            place.reception.task for place in self._queue if place.reception and not place.reception.burst
-        }
+        tasks = {place.reader.task for place in self._queue if place.reader and not place.reader.burst}
         positions = (position for position, _, task in self._waiting if task in tasks)
         return min(positions, default=math.inf) - self._history.end
 
@@ -122,8 +120,8 @@ class FrontEnd:
         at = self._extend(detection.LOOKAHEAD)
         self._history.samples[:, at : at + MARGIN] = 0
         for place in self._queue:
-            if place.reception:
-                place.reception.cut(end, why)
+            if place.reader:
+                place.reader.cut(end, why)
         bursts = self._advance(until=math.inf)
         self._restart(end + gap)
         return bursts
@@ -142,8 +140,8 @@ class FrontEnd:
         bursts = []
         while self._queue:
             place = self._queue[0]
-            if place.reception and place.reception.burst:
-                bursts.append(place.reception.burst)
+            if place.reader and place.reader.burst:
+                bursts.append(place.reader.burst)
             elif not place.void:
                 break
             self._queue.popleft()
@@ -170,24 +168,24 @@ class FrontEnd:
         reading = None
         if preamble := (yield from read_preamble(self._history, tuning)):
             self._counters.preambles += self._count_burst(tuning.start)
-            reading = yield from read_signal_fields(self._history, tuning, preamble)
+            reading = yield from read_signal_fields(self._history, preamble)
         if reading and tuning.start - self._last_header >= _SAME_PREAMBLE:
-            self._admit(place, Reception(self._history, tuning, reading))
+            self._admit(place, FrameReader(self._history, reading))
         else:
             place.void = True
 
-    def _admit(self, place: _Place, reception: Reception) -> None:
+    def _admit(self, place: _Place, reader: FrameReader) -> None:
         """Take a valid header, and end the frames that it shows to be over or drowned."""
         self._counters.headers += 1
         self._last_header = place.start
-        self._heard = list(map(max, self._heard, reception.snrs))
+        self._heard = list(map(max, self._heard, reader.snrs))
         for earlier in self._queue:
-            if earlier.reception and reception.displaces(earlier.reception):
-                earlier.reception.cut(place.start, "another frame began")
-        place.reception = reception
+            if earlier.reader and reader.displaces(earlier.reader):
+                earlier.reader.cut(place.start, "another frame began")
+        place.reader = reader
         if self._break:
-            reception.cut(*self._break)
-        self._resume(reception.task, 3 * place.start + 2)
+            reader.cut(*self._break)
+        self._resume(reader.task, 3 * place.start + 2)
 
     def _identify(self, candidate: Candidate) -> Task:
         """Count a rise in energy that no preamble accounts for, and see whether it is 802.11b."""

@@ -1,1 +1,1 @@
-"""The receiver's graph: its messages, its timing and the stages that pass the one by the other."""
+"""The turbo receiver: its decode chain, its messages, and the stages that pass them by the schedule."""

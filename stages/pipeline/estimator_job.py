@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting
-from streamrx.stages.pipeline.design import PREAMBLE_TICK, Plan
-from streamrx.stages.pipeline.graph import SINK, stage_name
+from streamrx.stages.estimators.base import Estimate, Estimator, Feedback
+from streamrx.stages.pipeline.chain import start_estimator
 from streamrx.stages.pipeline.messages import (
     ChannelState,
     Message,
@@ -15,7 +14,9 @@ from streamrx.stages.pipeline.messages import (
     Training,
     expect,
 )
-from streamrx.stages.pipeline.stage import Job, Work
+from streamrx.stages.pipeline.plan import Plan
+from streamrx.stages.pipeline.stage import Job, Wait, Work
+from streamrx.stages.schedule import PREAMBLE_TICK, SINK
 from streamrx.stages.simd.kernel import Complexes
 
 
@@ -23,23 +24,24 @@ class EstimatorJob(Job):
     """Makes update t once every feeding stage that holds a symbol in tick t has reported on it."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+        self._plan, self._schedule = plan, plan.schedule
         self._training: Training | None = None
         self._estimator: Estimator | None = None
         self._tick = PREAMBLE_TICK
-        self._due = 0
+        self._due: list[int] = []
         self._reports: dict[int, dict[int, SoftSymbols]] = {}
         self._received: dict[int, Complexes] = {}
 
     def accept(self, message: Message) -> None:
-        plan = self._plan
-        if type(message) is SoftSymbols and message.stage in plan.feeding:
-            plan.check_symbol(message.symbol)
+        plan, schedule = self._plan, self._schedule
+        if type(message) is SoftSymbols and message.stage in schedule.feeding:
+            symbol = schedule.symbol(message.stage, message.tick)
+            plan.check_symbol(symbol)
             expect(message.mean, np.complex64, plan.stream_shape)
             expect(message.variance, np.float32, plan.stream_shape)
-            if message.stage == plan.feeding[0]:
-                self._received[message.symbol] = expect(message.received, np.complex64, plan.antenna_shape)
-            self._reports.setdefault(message.symbol + message.stage, {})[message.stage] = message
+            if message.stage == schedule.feeding[0]:
+                self._received[symbol] = expect(message.received, np.complex64, plan.antenna_shape)
+            self._reports.setdefault(message.tick, {})[message.stage] = message
         elif type(message) is Training and len(message.smoothing) == plan.lanes:
             plan.checked_estimate(message)
             self._training = message
@@ -47,51 +49,48 @@ class EstimatorJob(Job):
             raise MessageError(f"the estimator cannot use this {type(message).__name__} message")
 
     def step(self) -> Work | None:
-        plan, tick, count = self._plan, self._tick, self._due
+        plan, schedule, tick, count = self._plan, self._schedule, self._tick, len(self._due)
         if self._training is None or len(self._reports.get(tick, ())) < count:
             return None
         if self._estimator is None:
-            self._estimator = self._start(self._training)
-            self._tick = plan.updates.start
+            preamble, smoothing = plan.checked_estimate(self._training), self._training.smoothing
+            self._estimator = start_estimator(plan.design, plan.format, plan.symbols, preamble, smoothing)
+            self._tick = schedule.updates.start
         else:
             self._estimator.update(self._take_feedback(tick))
             self._tick = tick + 1
-        self._due = plan.feedback_count(self._tick)
+        self._due = schedule.reporting(self._tick)
         posts = self._publish(self._estimator, tick)
-        if self._tick not in plan.updates:
+        if self._tick not in schedule.updates:
             self.done = True
             posts.append(((SINK,), Settled(plan.opening.batch)))
         return Work(plan.opening, tick, posts, feedback=count)
 
-    def _start(self, training: Training) -> Estimator:
-        plan, design = self._plan, self._plan.design
-        threshold = design.threshold_for(plan.mode)
-        setting = Setting(
-            plan.mode, plan.symbols, design.iterations, training.smoothing, threshold, design.doppler_hz
-        )
-        return design.estimator(plan.checked_estimate(training), setting)
+    def wait(self) -> Wait:
+        reports = self._reports.get(self._tick, {})
+        silent = ", ".join(self._schedule.names[stage] for stage in self._due if stage not in reports)
+        what = f"the soft symbols of {silent}" if silent else "the preamble's estimate"
+        return Wait(self._plan.opening.batch, self._tick, True, what)
 
     def _take_feedback(self, tick: int) -> list[Feedback]:
-        reports = self._reports.pop(tick, {})
-        feedback = [
-            Feedback(stage, report.symbol, self._received[report.symbol], report.mean, report.variance)
-            for stage, report in sorted(reports.items())
-        ]
-        self._received.pop(tick - self._plan.feeding[-1], None)
+        schedule, reports, feedback = self._schedule, self._reports.pop(tick, {}), []
+        for stage in self._due:
+            symbol, report = schedule.symbol(stage, tick), reports[stage]
+            feedback.append(Feedback(stage, symbol, self._received[symbol], report.mean, report.variance))
+        self._received.pop(schedule.symbol(schedule.feeding[-1], tick), None)
         return feedback
 
     def _publish(self, estimator: Estimator, tick: int) -> list[Post]:
         """Send each demapper the estimate for the symbol that it will use it on."""
-        plan = self._plan
+        schedule = self._schedule
         audiences: list[tuple[Estimate, list[str]]] = []
-        for stage in range(0, plan.stages, 2):
-            symbol = 0 if tick == PREAMBLE_TICK else tick + plan.design.lag - stage
-            # The last estimate also serves any demapper that lies beyond the last feeding stage.
-            if 0 <= symbol < plan.symbols or not plan.lockstep or (symbol < 0 and tick == plan.updates[-1]):
-                estimate = estimator.estimate(min(max(symbol, 0), plan.symbols - 1))
+        for stage in schedule.demappers:
+            symbol, is_used = schedule.served(stage, tick)
+            if is_used or not self._plan.lockstep:
+                estimate = estimator.estimate(symbol)
                 if not audiences or audiences[-1][0] is not estimate:
                     audiences.append((estimate, []))
-                audiences[-1][1].append(stage_name(stage))
+                audiences[-1][1].append(schedule.names[stage])
         return [(tuple(names), self._state(tick, estimate)) for estimate, names in audiences]
 
     def _state(self, tick: int, estimate: Estimate) -> ChannelState:

@@ -3,20 +3,22 @@
 from collections.abc import Callable, Iterable
 from functools import partial
 
-from streamrx.stages.pipeline.batch import Batch, Outcome
-from streamrx.stages.pipeline.design import Design, Plan
+from streamrx.stages.pipeline.batch import Batch
+from streamrx.stages.pipeline.design import Design
 from streamrx.stages.pipeline.estimator_job import EstimatorJob
-from streamrx.stages.pipeline.graph import ESTIMATOR, SINK, turbo_actors
 from streamrx.stages.pipeline.messages import Opening, Post
-from streamrx.stages.pipeline.stage import Stage, Work
+from streamrx.stages.pipeline.outcome import Outcome
+from streamrx.stages.pipeline.plan import Plan
+from streamrx.stages.pipeline.stage import Stage, Work, first_wait
 from streamrx.stages.pipeline.turbo_jobs import DecoderJob, DemapperJob
+from streamrx.stages.schedule import ESTIMATOR, SINK, decoders, stage_names, turbo_actors
 
 
 def make_stage(actor: str, design: Design) -> Stage:
     if actor == ESTIMATOR:
         return Stage(design, EstimatorJob)
-    stage = turbo_actors(design.iterations).index(actor)
-    return Stage(design, partial(DecoderJob if stage % 2 else DemapperJob, stage))
+    job = DecoderJob if actor in decoders(design.iterations) else DemapperJob
+    return Stage(design, partial(job, stage_names(design.iterations).index(actor)))
 
 
 def run_batch(design: Design, batch: Batch, watch: Callable[[str, Work], None] | None = None) -> Outcome:
@@ -33,7 +35,7 @@ def run_batch(design: Design, batch: Batch, watch: Callable[[str, Work], None] |
                 (outcome if actor == SINK else stages[actor]).accept(message)
 
     deliver(opening_posts)
-    deliver(batch.symbol_posts(0))
+    deliver(batch.symbol_posts(0, design.iterations))
     while not outcome.complete:
         idle = True
         for actor, stage in stages.items():
@@ -43,5 +45,5 @@ def run_batch(design: Design, batch: Batch, watch: Callable[[str, Work], None] |
                 if watch:
                     watch(actor, work)
         if idle:
-            raise RuntimeError("every stage is waiting for another")
+            raise RuntimeError(f"the pipeline stalled: {(first_wait(stages) or outcome.wait()).what}")
     return outcome

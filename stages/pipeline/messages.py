@@ -13,15 +13,15 @@ class Opening(NamedTuple):
     batch: int
     oldest: int
     """Batches before this one are finished or abandoned."""
-    ht: bool
-    mode_index: int
+    format_name: str
+    format_key: tuple[int, ...]
     antennas: int
     frames: tuple[int, ...]
     lengths: tuple[int, ...]
     tapped: bool
     """Whether every stage also reports to the sink."""
-    replay: Array | None
-    """int32 (iterations, symbols): the tick of the estimate that each demapper must use."""
+    estimate_ticks: Array | None
+    """int32 (iterations, symbols): the tick of the estimate that each demapper must use, by a trace."""
 
 
 class Training(NamedTuple):
@@ -44,7 +44,7 @@ class Llrs(NamedTuple):
 
 
 class Edge(NamedTuple):
-    """Each decoder to the next: backward metrics at the end of `symbol`."""
+    """Each decoder to the next: what the code hands on for `symbol`, such as backward metrics."""
 
     batch: int
     symbol: int
@@ -56,7 +56,7 @@ class SoftSymbols(NamedTuple):
 
     batch: int
     stage: int
-    symbol: int
+    tick: int
     mean: Array
     variance: Array
     received: Array | None
@@ -100,6 +100,8 @@ class Tap(NamedTuple):
     llr: Array
     channel: Array | None
     noise: Array | None
+    received: Array | None
+    """From the first stage."""
 
 
 Message = Opening | Training | Llrs | Edge | SoftSymbols | ChannelState | Settled | Decided | Credit | Tap

@@ -3,13 +3,15 @@
 import sys
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from streamrx.stages.pipeline.design import Design, Plan
+from streamrx.stages.pipeline.design import Design
 from streamrx.stages.pipeline.messages import Message, MessageError, Opening, Post
+from streamrx.stages.pipeline.plan import Plan
+from streamrx.stages.schedule import PREAMBLE_TICK
 
 MAX_OPEN_BATCHES = 256
 _MAX_EARLY_BYTES = 64 << 20
@@ -28,6 +30,16 @@ class Work(NamedTuple):
     """The estimator's N_f."""
 
 
+class Wait(NamedTuple):
+    """What keeps a job from its next piece of work. In a stall, the least of all is the cause."""
+
+    batch: int
+    tick: int
+    is_estimator: bool
+    """In each tick, the estimator works after the stages."""
+    what: str
+
+
 class Job(ABC):
     """One actor's part in one batch."""
 
@@ -40,6 +52,10 @@ class Job(ABC):
     @abstractmethod
     def step(self) -> Work | None:
         """Do the next piece of work, if its inputs are here."""
+
+    @abstractmethod
+    def wait(self) -> Wait:
+        """What it lacks, if `step` has nothing to do."""
 
 
 class Stage:
@@ -63,8 +79,10 @@ class Stage:
         elif message.batch > self._newest:
             self._early.append(message)
             self._early_bytes += _footprint(message)
-            while self._early_bytes > _MAX_EARLY_BYTES:
-                self._early_bytes -= _footprint(self._early.popleft())
+            if self._early_bytes > _MAX_EARLY_BYTES:
+                while self._early_bytes > _MAX_EARLY_BYTES:
+                    self._early_bytes -= _footprint(self._early.popleft())
+                raise MessageError("too much has come for batches that were never opened")
 
     def step(self) -> Work | None:
         for batch, job in self._jobs.items():
@@ -73,6 +91,14 @@ class Stage:
                     del self._jobs[batch]
                 return work
         return None
+
+    def wait(self) -> Wait | None:
+        """Of the oldest batch, if there is one."""
+        if self._jobs:
+            return next(iter(self._jobs.values())).wait()
+        return (
+            Wait(self._early[0].batch, PREAMBLE_TICK, False, "the batch's opening") if self._early else None
+        )
 
     def _open(self, opening: Opening) -> None:
         if not 0 <= opening.batch - opening.oldest < MAX_OPEN_BATCHES:
@@ -92,6 +118,12 @@ class Stage:
                 refusals.append(error)
         if refusals:
             raise refusals[0]
+
+
+def first_wait(stages: Mapping[str, Stage]) -> Wait | None:
+    """The wait that holds up all the others, as a clause that names its actor."""
+    waits = [(wait, actor) for actor, stage in stages.items() if (wait := stage.wait())]
+    return min((wait._replace(what=f"{actor} waits for {wait.what}") for wait, actor in waits), default=None)
 
 
 def _footprint(value: object) -> int:

@@ -2,14 +2,9 @@
 
 import numpy as np
 
-from streamrx.stages.decoders.trellis import STATES
-from streamrx.stages.demappers.base import updated_noise
-from streamrx.stages.dot11.coding import psdu_of
-from streamrx.stages.dot11.modes import trellis_length
 from streamrx.stages.estimators.base import Estimate
-from streamrx.stages.llr import deinterleave, interleave, soft_symbols
-from streamrx.stages.pipeline.design import PREAMBLE_TICK, Plan
-from streamrx.stages.pipeline.graph import ESTIMATOR, SINK, stage_name
+from streamrx.stages.llr import checked_llrs
+from streamrx.stages.pipeline.chain import Decoding, demap, feedback_of, no_priors
 from streamrx.stages.pipeline.messages import (
     Array,
     ChannelState,
@@ -23,7 +18,9 @@ from streamrx.stages.pipeline.messages import (
     Tap,
     expect,
 )
-from streamrx.stages.pipeline.stage import Job, Work
+from streamrx.stages.pipeline.plan import Plan
+from streamrx.stages.pipeline.stage import Job, Wait, Work
+from streamrx.stages.schedule import ESTIMATOR, PREAMBLE_TICK, SINK, next_decoder, next_stage
 from streamrx.stages.simd.kernel import Complexes, Floats
 
 
@@ -31,53 +28,59 @@ class _TurboJob(Job):
     """What the two kinds share: symbols in order, from the stage before to the stage after."""
 
     def __init__(self, stage: int, plan: Plan) -> None:
-        self.stage, self.plan = stage, plan
+        self.stage, self.plan, self.schedule = stage, plan, plan.schedule
+        self.name = plan.schedule.names[stage]
         self.symbol = 0
-        self.waiting: dict[int, tuple[Complexes, Floats]] = {}
-        self.is_last = stage == plan.stages - 1
-        self.feeds = stage in plan.feeding
-        self._next = (stage_name(stage + 1),)
+        self.needed = self.schedule.needed(stage, 0)
+        self.arrived: dict[int, tuple[Complexes, Floats]] = {}
+        """By symbol, the received tones and the priors."""
+        self._next = next_stage(self.name, plan.design.iterations)
+        self._feeds = stage in self.schedule.feeding
+        self._wire = plan.design.quantiser.wire_form(plan.llr_shape)
 
     def accept(self, message: Message) -> None:
         if type(message) is not Llrs:
-            raise MessageError(f"{stage_name(self.stage)} takes no {type(message).__name__} message")
-        plan, quantiser = self.plan, self.plan.quantiser
+            raise MessageError(f"{self.name} takes no {type(message).__name__} message")
+        plan = self.plan
         plan.check_symbol(message.symbol)
         received = expect(message.received, np.complex64, plan.antenna_shape)
         if self.stage:
-            llr = quantiser.unpack(expect(message.llr, quantiser.wire_type, quantiser.wire_shape))
+            prior = plan.design.quantiser.unpack(expect(message.llr, *self._wire), plan.llr_shape)
         else:
-            llr = np.zeros(plan.llr_shape, np.float32)
-        self.waiting[message.symbol] = received, llr
+            prior = no_priors(plan.format, plan.lanes)
+        self.arrived[message.symbol] = received, prior
 
-    def pass_on(
+    def wait_for(self, what: str) -> Wait:
+        """LLRs that are missing, or else `what`."""
+        missing = [symbol for symbol in self.needed if symbol not in self.arrived]
+        what = f"symbol {missing[0]}" if missing else what
+        return Wait(self.plan.opening.batch, self.schedule.tick(self.stage, self.symbol), False, what)
+
+    def finish_symbol(
         self,
-        received: Complexes,
-        prior: Floats,
         extrinsic: Floats,
         channel: Array | None = None,
         noise: Array | None = None,
-    ) -> list[Post]:
-        """The messages that carry this symbol's result to the next stage, the estimator and a tap."""
-        plan, batch = self.plan, self.plan.opening.batch
-        wire = plan.quantiser.pack(extrinsic)
-        extrinsic = plan.quantiser.unpack(wire)
-        posts: list[Post] = [] if self.is_last else [(self._next, Llrs(batch, self.symbol, received, wire))]
-        if self.feeds:
-            mean, variance = soft_symbols(
-                prior + extrinsic if plan.design.estimator.a_posteriori else extrinsic
-            )
-            tones = received if self.stage == plan.feeding[0] else None
-            posts.append(((ESTIMATOR,), SoftSymbols(batch, self.stage, self.symbol, mean, variance, tones)))
+        estimate: int | None = None,
+    ) -> Work:
+        """Pass this symbol's result on to the next stage, the estimator and a tap."""
+        plan, batch, stage, symbol = self.plan, self.plan.opening.batch, self.stage, self.symbol
+        received, prior = self.arrived.pop(symbol)
+        tick = self.schedule.tick(stage, symbol)
+        wire = plan.design.quantiser.pack(extrinsic)
+        extrinsic = plan.design.quantiser.unpack(wire, plan.llr_shape)
+        posts: list[Post] = [(self._next, Llrs(batch, symbol, received, wire))] if self._next else []
+        if self._feeds:
+            mean, variance = feedback_of(plan.design, prior, extrinsic)
+            tones = received if stage == self.schedule.feeding[0] else None
+            posts.append(((ESTIMATOR,), SoftSymbols(batch, stage, tick, mean, variance, tones)))
         if plan.opening.tapped:
-            posts.append(((SINK,), Tap(batch, self.stage, self.symbol, extrinsic, channel, noise)))
-        return posts
-
-    def finish_symbol(self, posts: list[Post], estimate: int | None = None) -> Work:
-        symbol = self.symbol
+            tones = None if stage else received
+            posts.append(((SINK,), Tap(batch, stage, symbol, extrinsic, channel, noise, tones)))
         self.symbol += 1
-        self.done = self.symbol == self.plan.symbols
-        return Work(self.plan.opening, symbol + self.stage, posts, symbol, estimate)
+        self.needed = self.schedule.needed(stage, self.symbol)
+        self.done = not self.needed
+        return Work(plan.opening, tick, posts, symbol, estimate)
 
 
 class DemapperJob(_TurboJob):
@@ -85,94 +88,81 @@ class DemapperJob(_TurboJob):
 
     def __init__(self, stage: int, plan: Plan) -> None:
         super().__init__(stage, plan)
-        self._demapper = plan.design.demapper(plan.mode)
+        self._demapper = plan.design.demapper(plan.format)
         self._estimates: dict[int, Estimate] = {}
 
     def accept(self, message: Message) -> None:
         if type(message) is not ChannelState:
             super().accept(message)
-        elif message.tick == PREAMBLE_TICK or message.tick in self.plan.updates:
+        elif message.tick == PREAMBLE_TICK or message.tick in self.schedule.updates:
             self._estimates[message.tick] = self.plan.checked_estimate(message)
         else:
             raise MessageError(f"the batch has no estimate at tick {message.tick}")
 
     def step(self) -> Work | None:
-        if self.symbol not in self.waiting or not self._estimates:
+        if self.symbol not in self.arrived or not self._estimates:
             return None
         tick = self._estimate_tick()
         if tick not in self._estimates:
             return None
         for older in [each for each in self._estimates if each < tick]:
             del self._estimates[older]
-        channel, variance, noise = self._estimates[tick]
-        received, prior = self.waiting.pop(self.symbol)
-        noise = updated_noise(noise, variance, prior)
-        extrinsic = _as_result(self._demapper.demap(received, channel, noise, prior), prior.shape)
-        return self.finish_symbol(self.pass_on(received, prior, extrinsic, channel, noise), tick)
+        estimate, (received, prior) = self._estimates[tick], self.arrived[self.symbol]
+        extrinsic, noise = demap(self._demapper, received, estimate, prior)
+        return self.finish_symbol(extrinsic, estimate.channel, noise, tick)
+
+    def wait(self) -> Wait:
+        return self.wait_for(f"the estimate of tick {self._estimate_tick()}")
 
     def _estimate_tick(self) -> int:
         if self.plan.lockstep:
-            return self.plan.estimate_tick(self.symbol + self.stage)
-        replay = self.plan.opening.replay
-        return max(self._estimates) if replay is None else int(replay[self.stage // 2, self.symbol])
+            return self.schedule.estimate_tick(self.stage, self.symbol)
+        if (ticks := self.plan.opening.estimate_ticks) is None:
+            return max(self._estimates, default=PREAMBLE_TICK)
+        return int(ticks[self.schedule.demappers.index(self.stage), self.symbol])
 
 
 class DecoderJob(_TurboJob):
-    """Works on a symbol once it has the symbol's LLRs and the backward metrics at its end.
+    """Works on a symbol once it has the LLRs as far as it looks ahead, and the edge that it is due.
 
-    The decoder before finished the following symbol one tick ago, so waiting for those costs no tick.
-    The last decoder holds its hard decisions until the frame's tail, and so loses nothing at an edge.
+    The last decoder holds its hard decisions until the frame's end, and so loses nothing at an edge.
     """
 
     def __init__(self, stage: int, plan: Plan) -> None:
         super().__init__(stage, plan)
-        self._decoder = plan.design.decoder(plan.lanes)
-        self._blind = np.zeros((plan.lanes, STATES), np.float32)
+        code, decoders = plan.format.code, self.schedule.decoders
+        self._is_last = stage == decoders[-1]
+        self._decoding = Decoding(plan.design, plan.format, plan.opening.lengths, self._is_last)
         self._edges: dict[int, Floats] = {}
-        self._tail_ends = np.array([trellis_length(length) for length in plan.opening.lengths], np.int32)
-        self._held: list[Floats] = []
+        self._edged = range(plan.symbols - code.edge_lead if code.edge_size else 0)
+        """The symbols for which one decoder hands the next an edge."""
+        self._awaited = self._edged if stage != decoders[0] else range(0)
+        self._next_decoder = next_decoder(self.name, plan.design.iterations)
 
     def accept(self, message: Message) -> None:
         if type(message) is Edge:
             self.plan.check_symbol(message.symbol)
-            self._edges[message.symbol] = expect(message.metrics, np.float32, self._blind.shape)
+            self._edges[message.symbol] = expect(message.metrics, np.float32, self.plan.edge_shape)
         else:
             super().accept(message)
 
     def step(self) -> Work | None:
-        plan, symbol = self.plan, self.symbol
-        if symbol not in self.waiting:
+        plan, symbol, arrived = self.plan, self.symbol, self.arrived
+        takes_edge = symbol in self._awaited
+        if symbol not in arrived or (takes_edge and symbol not in self._edges):
             return None
-        is_final = symbol == plan.symbols - 1
-        backward = self._blind if self.stage == 1 or is_final else self._edges.pop(symbol, None)
-        if backward is None:
+        priors = [arrived[each][1] for each in self.needed if each in arrived]
+        if len(priors) < len(self.needed):
             return None
-        received, prior = self.waiting.pop(symbol)
-        ordered = deinterleave(prior, plan.mode)
-        extrinsic, edge = self._decoder.decode(
-            ordered, backward, self._tail_ends - symbol * plan.mode.data_bits
-        )
-        posts = self.pass_on(received, prior, interleave(_as_result(extrinsic, ordered.shape), plan.mode))
-        if self.is_last:
-            self._held.append(ordered)
-            if is_final:
-                posts.append(((SINK,), Decided(plan.opening.batch, self._decide())))
-        elif symbol:
-            metrics = _as_result(edge, self._blind.shape)
-            posts.append(((stage_name(self.stage + 2),), Edge(plan.opening.batch, symbol - 1, metrics)))
-        return self.finish_symbol(posts)
+        edge = self._edges.pop(symbol) if takes_edge else None
+        (extrinsic,), edge = self._decoding.decode(range(symbol, symbol + 1), priors, edge)
+        work, edged = self.finish_symbol(extrinsic), symbol - plan.format.code.edge_lead
+        if self._next_decoder and edged in self._edged:
+            metrics = checked_llrs(edge, plan.edge_shape)
+            work.posts.append((self._next_decoder, Edge(plan.opening.batch, edged, metrics)))
+        if self._is_last and self.done:
+            work.posts.append(((SINK,), Decided(plan.opening.batch, self._decoding.decide())))
+        return work
 
-    def _decide(self) -> tuple[bytes, ...]:
-        psdus = []
-        for lane, length in enumerate(self.plan.opening.lengths):
-            llr = np.concatenate([symbol[lane] for symbol in self._held])[: trellis_length(length)]
-            psdus.append(psdu_of(np.asarray(self._decoder.decide(llr), np.uint8), length))
-        return tuple(psdus)
-
-
-def _as_result(array: Array, shape: tuple[int, ...]) -> Floats:
-    """A user's algorithm may return any real type, but a wrong shape must not reach a kernel."""
-    result = np.ascontiguousarray(array, np.float32)
-    if result.shape != shape:
-        raise TypeError(f"it returned an array of shape {result.shape} where {shape} is due")
-    return result
+    def wait(self) -> Wait:
+        return self.wait_for(f"the edge of symbol {self.symbol}")

@@ -9,7 +9,8 @@ from typing import Annotated
 
 import typer
 
-from streamrx.errors import InputError
+from streamrx.cli.help import CommandWithSubjects
+from streamrx.errors import InputError, RunError, describe
 
 COMMANDS = ("demo", "generate", "decode", "simulate", "reproduce", "profile", "node", "keys")
 """Each is the function of that name, in the module of that name."""
@@ -24,7 +25,8 @@ def build_app() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
     for name in COMMANDS:
-        app.command(name)(_until_the_reader_leaves()(getattr(import_module(f"streamrx.cli.{name}"), name)))
+        command = getattr(import_module(f"streamrx.cli.{name}"), name)
+        app.command(name, cls=CommandWithSubjects)(_ordinary_ends()(command))
     return app
 
 
@@ -57,10 +59,12 @@ def _root(
 
 
 @contextmanager
-def _until_the_reader_leaves() -> Iterator[None]:
-    """A closed pipe is an ordinary end, as after `| head`."""
+def _ordinary_ends() -> Iterator[None]:
+    """A closed pipe is an ordinary end, as after `| head`. A file that ends too soon is not."""
     try:
         yield
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # for what Python still has to flush
+    except EOFError as error:  # typer would take it for Ctrl-D, and exit without a word
+        raise RunError(describe(error)) from error

@@ -3,28 +3,28 @@
 from contextlib import ExitStack, closing
 
 from streamrx.cli.console import compilation_bar, progress_bar, tell
-from streamrx.outputs.diagnosis import likely_cause
-from streamrx.outputs.summary import Tally, counted, summary
-from streamrx.outputs.writers import Wanted, Writers
+from streamrx.config.input import Baseband
 from streamrx.config.receiver import Receiver
-from streamrx.runtime.session import Session
 from streamrx.config.runtime import Runtime
+from streamrx.outputs.diagnosis import likely_cause
+from streamrx.outputs.summary import FrameCounts, counted, summary
+from streamrx.outputs.writers import Wanted, Writers
+from streamrx.runtime.session import Session
 from streamrx.sources.base import Source
 from streamrx.sources.watched import Watched
 
 
-class Decoding:
+class DecodeRun:
     def __init__(
         self,
         source: Source,
         wanted: Wanted,
         receiver: Receiver,
         runtime: Runtime,
-        offset: float,
-        swap_iq: bool,
+        baseband: Baseband,
     ) -> None:
-        self._wanted, self._triage, self._offset, self._swap_iq = wanted, runtime.triage, offset, swap_iq
-        self._tally = Tally()
+        self._wanted, self._triage, self._baseband = wanted, runtime.triage, baseband
+        self._counts = FrameCounts()
         self._told: set[str] = set()
         self._bars = ExitStack()
         self._progress = self._bars.enter_context(progress_bar("Decoding"))
@@ -33,8 +33,7 @@ class Decoding:
             self._source,
             receiver,
             runtime,
-            offset=offset,
-            swap_iq=swap_iq,
+            baseband,
             details=wanted.frames if wanted.details else False,
             tell=tell,
             on_compile=self._bars.enter_context(compilation_bar()),
@@ -43,11 +42,11 @@ class Decoding:
     def run(self) -> None:
         self._tell_notes()
         with ExitStack() as stack:
-            writers = Writers(self._wanted, self._source, self._offset, stack)
+            writers = Writers(self._wanted, self._source, self._baseband.offset, stack)
             try:
                 with self._bars, closing(self._session.frames(writers.flush)) as frames:
                     for frame in frames:
-                        self._tally.add(frame)
+                        self._counts.add(frame)
                         writers.write(frame)
             except KeyboardInterrupt:
                 # A live run has no other end, and its user needs the cause as much as any.
@@ -61,18 +60,18 @@ class Decoding:
     def _summarise(self, writers: Writers, *, diagnose: bool, complete: bool = False) -> None:
         source, seen = self._source, self._session.statistics
         self._tell_notes()
-        if not (diagnose or self._tally.statuses or seen.samples):
+        if not (diagnose or self._counts.statuses or seen.samples):
             return
-        for line in summary(seen, self._tally, source.antennas, source.sample_rate):
+        for line in summary(seen, self._counts, source.antennas, source.sample_rate):
             tell(line)
-        if (unfinished := seen.headers - self._tally.statuses.total()) > 0 and not complete:
+        if (unfinished := seen.headers - self._counts.statuses.total()) > 0 and not complete:
             tell(f"Stopped early, with {counted(unfinished, 'more frame')} on the way.")
         if self._triage:
             tell(f"Triage decoded {counted(self._session.triaged, 'frame')} in one pass.")
         if self._wanted.details:
             tell(f"Saved the details of {counted(writers.details_saved, 'frame')} in {self._wanted.details}.")
-        if diagnose and not self._tally.anything_decoded:
-            cause = likely_cause(source, seen, self._tally, self._offset, self._swap_iq)
+        if diagnose and not self._counts.anything_decoded:
+            cause = likely_cause(source, seen, self._counts, self._baseband)
             tell(f"Nothing decoded. Likely cause: {cause}")
 
     def _after_chunk(self) -> None:

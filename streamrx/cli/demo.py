@@ -5,12 +5,12 @@ import itertools
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
-
 from streamrx.cli.console import compilation_bar, console, progress_bar, tell
-from streamrx.cli.generate import Packets, Seed, Snr
-from streamrx.cli.options import shared_flags
-from streamrx.config.receiver import Receiver, check_whole
+from streamrx.cli.flags import OUTPUT, Offer, flag, with_flags
+from streamrx.config.checks import check_whole
+from streamrx.config.input import Baseband
+from streamrx.config.link import Traffic
+from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 
 if TYPE_CHECKING:
@@ -20,37 +20,39 @@ _ESTIMATORS = ("preamble", "punctured", "preamble-smoothed", "joint")
 _PICTURED = "punctured"
 
 
-@shared_flags("estimator", "trace", "replay_trace")
+@with_flags
 def demo(
-    receiver: Receiver,
-    runtime: Runtime,
-    out: Annotated[Path, Option(help="Where the capture and the picture go.", metavar="DIR")] = Path(
+    *,
+    out: Annotated[Path, flag("DIR", "Where the capture and the picture go.", OUTPUT)] = Path(
         "streamrx-demo"
     ),
-    snr: Snr = 14.0,
-    packets: Packets = 300,
-    seed: Seed = 0,
+    traffic: Annotated[
+        Traffic, Offer(only=("snr", "packets", "seed"), defaults={"snr": 14.0, "packets": 300})
+    ],
+    receiver: Annotated[Receiver, Offer(without=("estimator",))],
+    runtime: Annotated[Runtime, Offer(without=("trace", "replay_trace"))],
 ) -> None:
     """Decode a noisy 2x2 capture, and show what the estimator gains."""
+    from streamrx.algorithms import design_of
     from streamrx.compilation import compile_imported
+    from streamrx.inputs import open_input
     from streamrx.outputs.destinations import Destinations
     from streamrx.outputs.recording import write_recording
     from streamrx.profiling.load import Load
     from streamrx.profiling.plots import pipeline_timing
-    from streamrx.profiling.runs import INTERRUPTED, Trial
-    from streamrx.config.receiver import design_of
-    from streamrx.sources.opening import open_source
-    from streamrx.traffic import Traffic
+    from streamrx.profiling.runs import INTERRUPTED, ProfileRun
 
-    check_whole("packets", packets, 1, 20_000)
-    traffic = Traffic(mcs=11, packets=packets, snr=snr, cfo=40e3, seed=seed)
+    packets = check_whole("packets", traffic.packets, 1, 20_000)
+    traffic = dataclasses.replace(traffic, cfo=40e3)
     receivers = {name: dataclasses.replace(receiver, estimator=name) for name in _ESTIMATORS}
     Destinations([]).claim_directory("--out", out, "timing.png")
     for each in receivers.values():
         design_of(each)
     with compilation_bar() as progress:
         compile_imported(progress)
-    tell(f"Sending {packets} frames of 1000 bytes: 2x2 16-QAM, rate 1/2, 50 ns multipath, {snr:g} dB.")
+    tell(
+        f"Sending {packets} frames of 1000 bytes: 2x2 16-QAM, rate 1/2, 50 ns multipath, {traffic.snr:g} dB."
+    )
     with progress_bar("Generating") as progress:
         capture = write_recording(out / "capture.sigmf-meta", traffic, progress)
 
@@ -58,8 +60,8 @@ def demo(
     with progress_bar("Decoding") as progress:
         done = itertools.count(1)
         for name, each in receivers.items():
-            trial = Trial(open_source(capture), Load(), each, runtime, tell=tell)
-            profiles[name] = trial.run(lambda _: progress(next(done), len(receivers) * packets))
+            run = ProfileRun(open_input(capture), Load(), each, runtime, Baseband(), tell=tell)
+            profiles[name] = run.run(lambda _: progress(next(done), len(receivers) * packets))
             if profiles[name].cut_short == INTERRUPTED:
                 raise KeyboardInterrupt
     pipeline_timing(profiles[_PICTURED]).savefig(out / "timing.png", dpi=130)

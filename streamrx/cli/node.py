@@ -4,29 +4,33 @@ import dataclasses
 from pathlib import Path
 from typing import Annotated
 
-from typer import Context, Option
+from typer import Context
 
 from streamrx.cli.console import compilation_bar, tell
-from streamrx.cli.options import shared_flags
+from streamrx.cli.flags import flag, with_flags
+from streamrx.config.checks import check_real
+from streamrx.config.receiver import Receiver
 from streamrx.errors import InputError, RunError
-from streamrx.config.receiver import Receiver, check_real, plugins_of
+
+_NODE = "Node"
 
 
-@shared_flags()
+@with_flags
 def node(
     context: Context,
-    topology: Annotated[Path, Option(help="The same file as the supervisor's.", metavar="FILE")],
-    name: Annotated[str, Option(help="Which of its nodes this machine is.", metavar="NODE")],
-    receiver: Receiver,
+    *,
+    topology: Annotated[Path, flag("FILE", "The same file as the supervisor's.", _NODE)],
+    name: Annotated[str, flag("NODE", "Which of its nodes this machine is.", _NODE)],
     allow: Annotated[
         list[str] | None,
-        Option(help="Let the supervisor use this algorithm or module. Repeatable.", metavar="MODULE[:CLASS]"),
+        flag("MODULE[:CLASS]", "Let the supervisor use this algorithm or module. Repeatable.", _NODE),
     ] = None,
-    stay: Annotated[bool, Option("--stay", help="Serve one run after another, until stopped.")] = False,
-    wait: Annotated[float, Option(help="How long to wait for a supervisor.", metavar="SECONDS")] = 600.0,
+    stay: Annotated[bool, flag(None, "Serve one run after another, until stopped.", _NODE, "--stay")] = False,
+    wait: Annotated[float, flag("SECONDS", "How long to wait for a supervisor.", _NODE)] = 600.0,
     give_up: Annotated[
-        float, Option(help="Silence after which the supervisor counts as dead.", metavar="SECONDS")
+        float, flag("SECONDS", "Silence after which the supervisor counts as dead.", _NODE)
     ] = 30.0,
+    receiver: Receiver,
 ) -> None:
     """Host some of a topology's actors on this machine.
 
@@ -51,7 +55,7 @@ def node(
         for setting, value in dataclasses.asdict(receiver).items()
         if (source := context.get_parameter_source(setting)) and source.name != "DEFAULT"
     }
-    allowed = frozenset({*(allow or ()), *plugins_of(receiver)})
+    allowed = frozenset({*(allow or ()), *receiver.plugins})
     orders = NodeOrders(layout, name, layout.credentials(name), allowed, required, wait, give_up)
     with compilation_bar() as progress:
         compile_packages(("demappers", "decoders", "estimators", "pipeline"), progress)

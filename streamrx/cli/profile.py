@@ -8,104 +8,101 @@ from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
 from streamrx.cli.console import compilation_bar, console, tell
-from streamrx.cli.generate import Bytes, Channel, Mcs, Packets, Rx, Seed, Snr
-from streamrx.cli.options import count_or_word, shared_flags
-from streamrx.errors import InputError
-from streamrx.config.receiver import Receiver, check_whole
+from streamrx.cli.flags import OUTPUT, Offer, flag, with_flags
+from streamrx.config.checks import check_whole, count_or_word
+from streamrx.config.input import Baseband, Input
+from streamrx.config.link import MAX_PACKETS, Traffic
+from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
+from streamrx.errors import InputError
 
 if TYPE_CHECKING:
     from streamrx.profiling.runs import Profile
     from streamrx.sources.base import Source
 
 _LINKS_SHOWN = 8
+_RUNS = "Runs"
+_GENERATED = ("mcs", "packets", "bytes", "snr", "rx", "channel", "seed")
 
 
-@shared_flags()
+@with_flags
 def profile(
-    receiver: Receiver,
-    runtime: Runtime,
     inputs: Annotated[
         list[str] | None,
         Argument(help="A capture, as for decode. [default: generated traffic]", metavar="[INPUT]..."),
     ] = None,
+    *,
     load: Annotated[
-        str, Option(help="Offered loads: frames a second, a share of real time (5%), or max.", metavar="A,B")
+        str, flag("A,B", "Offered loads: frames a second, a share of real time (5%), or max.", _RUNS)
     ] = "max",
-    processes: Annotated[str, Option(help="Placements: auto, each, or numbers.", metavar="A,B")] = "auto",
-    mcs: Mcs = 11,
-    packets: Packets = 300,
-    length: Bytes = 1000,
-    snr: Snr = 20.0,
-    rx: Rx = None,
-    channel: Channel = "exponential",
-    seed: Seed = 0,
-    sample_format: Annotated[str | None, Option("--format", help="As for decode.", metavar="TYPE")] = None,
-    rate: Annotated[float | None, Option(help="As for decode.", metavar="HZ")] = None,
-    channels: Annotated[int | None, Option(help="As for decode.", metavar="N")] = None,
-    offset: Annotated[float, Option(help="As for decode.", metavar="HZ")] = 0.0,
-    swap_iq: Annotated[bool, Option("--swap-iq", help="As for decode.")] = False,
-    as_json: Annotated[bool, Option("--json", help="One JSON line a run, in place of tables.")] = False,
-    html: Annotated[Path | None, Option(help="Write a self-contained report.", metavar="FILE")] = None,
-    live: Annotated[bool, Option(help="On a terminal, show the actors at work.")] = True,
+    processes: Annotated[str, flag("A,B", "Placements: auto, each, or numbers.", _RUNS)] = "auto",
+    traffic: Annotated[Traffic, Offer(only=_GENERATED, defaults={"snr": 20.0, "packets": 300})],
+    reading: Annotated[Input, Offer(only=("format", "rate", "channels"))],
+    baseband: Baseband,
+    as_json: Annotated[
+        bool, flag(None, "One JSON line a run, in place of tables.", OUTPUT, "--json")
+    ] = False,
+    html: Annotated[Path | None, flag("FILE", "Write a self-contained report.", OUTPUT)] = None,
+    live: Annotated[bool, flag(None, "On a terminal, show the actors at work.", OUTPUT)] = True,
+    receiver: Receiver,
+    runtime: Annotated[Runtime, Offer(without=("processes",))],
 ) -> None:
     """Measure latency and throughput: per actor, per link and end to end.
 
     Every placement is run at every load. With several runs, --trace names a file for each by number.
     """
     from streamrx.compilation import compile_imported
+    from streamrx.inputs import open_input
     from streamrx.outputs.destinations import Destinations
     from streamrx.profiling.load import Load, Looped
-    from streamrx.profiling.runs import INTERRUPTED, Trial
+    from streamrx.profiling.runs import INTERRUPTED, ProfileRun
     from streamrx.profiling.terminal import live_view
-    from streamrx.sources.opening import open_source
-    from streamrx.traffic import Traffic
 
     loads = [Load.parse(text) for text in load.split(",")]
     placements = [
         dataclasses.replace(runtime, processes=count_or_word(text)) for text in processes.split(",")
     ]
     runs = _with_own_traces([placement for placement in placements for _ in loads])
-    open_input: Callable[[], Source]
+    open_again: Callable[[], Source]
     if inputs:
         about = ", ".join(inputs)
-        open_input = partial(open_source, inputs, format=sample_format, rate=rate, channels=channels)
+        open_again = partial(open_input, inputs, **vars(reading))
     else:
-        check_whole("packets", packets, 1, 10**6)
-        traffic = Traffic(mcs=mcs, packets=packets, bytes=length, snr=snr, rx=rx, channel=channel, seed=seed)
-        about = f"{packets} frames of MCS {mcs}, {length} bytes, {snr:g} dB, channel {channel}"
-        open_input = cache(partial(Looped, traffic))
-    source = open_input()
+        check_whole("packets", traffic.packets, 1, MAX_PACKETS)
+        about = "{packets} frames of MCS {mcs}, {bytes} bytes, {snr:g} dB, channel {channel}".format_map(
+            vars(traffic)
+        )
+        open_again = cache(partial(Looped, traffic))
+    source = open_again()
     if source.live and len(runs) > 1:
         raise InputError("a stream can be read only once: give one placement and one load, or a file")
     for each in loads:
         each.speed(source)
-    destinations = Destinations(
-        Path(path) for path in (*source.paths, runtime.topology, runtime.replay_trace) if path
-    )
-    for flag, path in [("--html", html), *(("--trace", run.trace) for run in runs)]:
+    destinations = Destinations([*source.paths, *runtime.files_read])
+    for name, path in [("--html", html), *(("--trace", run.trace) for run in runs)]:
         if path:
-            destinations.claim(flag, Path(path))
+            destinations.claim(name, Path(path))
 
     profiles: list[Profile] = []
     try:
         for number, (run, offer) in enumerate(zip(runs, loads * len(placements), strict=True), 1):
             with ExitStack() as stack:
-                tuning = {"offset": offset, "swap_iq": swap_iq, "tell": tell}
-                trial = Trial(source if number == 1 else open_input(), offer, receiver, run, **tuning)
+                profiled = ProfileRun(
+                    source if number == 1 else open_again(), offer, receiver, run, baseband, tell=tell
+                )
                 if number == 1:
                     with compilation_bar() as progress:
                         compile_imported(progress)
                 title = f"Run {number} of {len(runs)} (processes {run.processes}, load {offer})"
                 if live and console().is_terminal:
-                    stack.enter_context(live_view(trial, title, console()))
+                    stack.enter_context(live_view(profiled, title, console()))
                 else:
                     tell(title)
-                profiles.append(trial.run())
-            for note in trial.offered.notes if number == 1 else ():
+                profiles.append(profiled.run())
+            for note in profiled.offered.notes if number == 1 else ():
                 tell(note)
             if not profiles[-1].metrics.good_frames:
                 tell("No frame was decoded." + " `streamrx decode` names the likely cause." * bool(inputs))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from streamrx.cli.console import compilation_bar, console, progress_bar, tell
-from streamrx.cli.simulate import Scheduler, Workers, make_folder
+from streamrx.cli.simulate import SchedulerFlag, WorkersFlag, make_folder
 from streamrx.errors import InputError
 from streamrx.reproduction.catalogue import EXPERIMENTS, PAPERS, experiment
 
@@ -28,8 +28,8 @@ def reproduce(
     out: Annotated[
         Path, Option(metavar="FOLDER", help="For the figures, report.md, and the counts to resume from.")
     ] = Path("reproduction"),
-    workers: Workers = None,
-    scheduler: Scheduler = None,
+    workers: WorkersFlag = None,
+    scheduler: SchedulerFlag = None,
     as_json: Annotated[bool, Option("--json", help="Print one JSON line a claim.")] = False,
 ) -> None:
     """Draw the paper's figures, and set its claims against what we measure."""
@@ -42,7 +42,7 @@ def reproduce(
     from streamrx.compilation import compile_kernels
     from streamrx.reproduction.bench import FULL, QUICK, Bench
     from streamrx.reproduction.report import save_figure, write_report
-    from streamrx.simulation.pools.base import open_pool
+    from streamrx.simulation.pools.opening import open_pool
 
     effort, findings = QUICK if quick else FULL, {}
     with open_pool(workers, scheduler) as pool:

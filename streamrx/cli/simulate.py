@@ -1,109 +1,71 @@
 """`streamrx simulate`."""
 
+import inspect
 import json
 import os
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
-
-from typer import Option
+from typing import Annotated, Any
 
 from streamrx.cli.console import compilation_bar, progress_bar, tell
-from streamrx.cli.options import count_or_word
+from streamrx.cli.flags import OUTPUT, flag, sweep_parameter, with_parameters
+from streamrx.config.checks import count_or_word
+from streamrx.config.sweep import AXES, SWEEP_OPTIONS
 from streamrx.errors import InputError
-from streamrx.config.receiver import DECODERS, DEMAPPERS, ESTIMATORS, SIMULATED_ESTIMATORS
 
-if TYPE_CHECKING:
-    from streamrx.simulation.point import Point
-
-_NUMBER_LISTS = ("mcs", "snr", "threshold", "iterations", "lag", "llr_bits")
-_NAME_LISTS = ("estimator", "demapper", "decoder")
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
+_EFFORT = "Effort"
 
-
-def _option(metavar: str, text: str, default: object = None, *names: str) -> Any:
-    """Defaults stand in the help only, so that --replay can tell which flags were given."""
-    return Option(*names, metavar=metavar, help=text if default is None else f"{text}  [default: {default}]")
-
-
-def _algorithms(default: str, *names: str) -> Any:
-    return _option("LIST", f"{', '.join(names)}, or your own as module:Class.", default)
-
-
-Workers = Annotated[int | None, _option("N", "Local processes.", "one a core")]
-Scheduler = Annotated[str | None, _option("ADDRESS", "Run on this Dask cluster.")]
+WorkersFlag = Annotated[int | None, flag("N", "Local processes.  [default: one a core]", _EFFORT)]
+SchedulerFlag = Annotated[str | None, flag("ADDRESS", "Run on this Dask cluster.", _EFFORT)]
 
 
 def simulate(
-    mcs: Annotated[str | None, _option("LIST", "0 to 31.", 11)] = None,
-    snr: Annotated[str | None, _option("LIST", "In dB, per receive antenna.", "12:18:1")] = None,
-    bytes: Annotated[int | None, _option("N", "The length of a packet.", 1000)] = None,
-    rx: Annotated[int | None, _option("N", "Receive antennas.", "one a stream")] = None,
-    channel: Annotated[
-        str | None,
-        _option("NAME", "awgn, exponential, exponential:NS, tgn-b, tgn-d or tgn-e.", "exponential"),
+    *,
+    packets: Annotated[
+        int | None, flag("MAX", "The most packets a point.  [default: 10000]", _EFFORT)
     ] = None,
-    doppler_hz: Annotated[float | None, _option("HZ", "The largest Doppler shift.", 0, "--doppler")] = None,
-    random_phases: Annotated[bool, Option("--random-phases", help="Give tones unrelated phases.")] = False,
-    iq: Annotated[bool, Option("--iq", help="Send samples through the real front end.")] = False,
-    cfo: Annotated[float | None, _option("HZ", "Carrier offset, with --iq.", 0)] = None,
-    clock_ppm: Annotated[float | None, _option("PPM", "Clock offset, with --iq.", 0)] = None,
-    seed: Annotated[int | None, _option("N", "Each packet follows from this and its index.", 0)] = None,
-    estimator: Annotated[str | None, _algorithms("punctured", *ESTIMATORS, *SIMULATED_ESTIMATORS)] = None,
-    threshold: Annotated[
-        str | None, _option("LIST", "The paper's c; inf for no puncturing.", "2.5 up to two streams, else 2")
-    ] = None,
-    iterations: Annotated[str | None, _option("LIST", "Demapper and decoder pairs.", 7)] = None,
-    demapper: Annotated[str | None, _algorithms("auto", "auto", *DEMAPPERS)] = None,
-    decoder: Annotated[str | None, _algorithms("max-log", *DECODERS)] = None,
-    lag: Annotated[str | None, _option("LIST", "How many ticks old a demapper's estimate is.", 1)] = None,
-    llr_bits: Annotated[
-        str | None, _option("LIST", "LLR word length, 2 to 16; none is float32.", "none")
-    ] = None,
-    assumed_doppler_hz: Annotated[
-        float | None, _option("HZ", "What the estimator allows for.", "--doppler", "--assumed-doppler")
-    ] = None,
-    schedule: Annotated[
-        str | None,
-        _option("NAME", "pipelined, whole-packet, or auto: whole-packet for song and em-dd.", "auto"),
-    ] = None,
-    packets: Annotated[int | None, _option("MAX", "The most packets a point.", 10_000)] = None,
     errors: Annotated[
         int | None,
-        _option("STOP", "End a point at this many errors; 0 never.", "100, unless --packets is given"),
+        flag(
+            "STOP",
+            "End a point at this many errors; 0 never.  [default: 100, unless --packets is given]",
+            _EFFORT,
+        ),
     ] = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    lanes: Annotated[str, _option("N", "auto, or the packets decoded side by side.")] = "auto",
-    out: Annotated[Path | None, _option("FILE", "Keep the counts here, and resume from them.")] = None,
-    plot: Annotated[Path | None, _option("FILE", "Draw PER, BER and MSE: .png, .pdf or .svg.")] = None,
+    workers: WorkersFlag = None,
+    scheduler: SchedulerFlag = None,
+    lanes: Annotated[str, flag("N", "auto, or the packets decoded side by side.", _EFFORT)] = "auto",
+    out: Annotated[Path | None, flag("FILE", "Keep the counts here, and resume from them.", OUTPUT)] = None,
+    plot: Annotated[Path | None, flag("FILE", "Draw PER, BER and MSE: .png, .pdf or .svg.", OUTPUT)] = None,
     save_failed: Annotated[
-        Path | None, _option("FOLDER", "Save each point's first 10 failed packets.")
+        Path | None, flag("FOLDER", "Save each point's first 10 failed packets.", OUTPUT)
     ] = None,
     replay: Annotated[
-        Path | None, _option("FILE", "Run one saved packet alone; receiver flags apply.")
+        Path | None, flag("FILE", "Run one saved packet alone; receiver flags apply.", OUTPUT)
     ] = None,
-    as_json: Annotated[bool, Option("--json", help="Print one JSON line a point.")] = False,
+    as_json: Annotated[bool, flag(None, "Print one JSON line a point.", OUTPUT, "--json")] = False,
+    **given: Any,
 ) -> None:
     """Measure packet and bit error rates, and the channel estimate's error.
 
     A LIST is swept: 12,14,17 or FIRST:LAST:STEP. Results do not depend on workers, lanes or interruptions.
     """
-    given = dict(locals())
     from streamrx.simulation.api import rates_of, stop_of
     from streamrx.simulation.failures import save_failures
     from streamrx.simulation.grid import points_of
+    from streamrx.simulation.table import SweepTable
 
     grid = _grid(given)
     if replay:
         if any(each is not None for each in (packets, errors, scheduler, out, plot, save_failed)):
             raise InputError("--replay runs one packet: it takes only the receiver's flags and --json")
-        _replay(replay, grid, as_json)
+        _rerun(replay, grid, as_json)
         return
     points, stop = points_of(grid), stop_of(packets, errors)
     _check_outputs(out, plot, save_failed)
     lane_count = None if lanes == "auto" else count_or_word(lanes)
-    table, rates, saved = _Table(points), [], 0
+    table, rates, saved = SweepTable(points), [], 0
     with (
         compilation_bar() as on_compile,
         progress_bar("Simulating") as progress,
@@ -121,19 +83,23 @@ def simulate(
         tell(f"Saved {saved} failed packets in {save_failed}. Run one again with --replay FILE.")
 
 
-def _grid(given: dict[str, Any]) -> dict[str, Any]:
-    from streamrx.simulation.grid import Grid, parse_numbers
+with_parameters(
+    simulate,
+    [
+        *map(sweep_parameter, SWEEP_OPTIONS.values()),
+        *list(inspect.signature(simulate).parameters.values())[:-1],
+    ],
+)
 
-    grid = {}
-    for name in Grid.__annotations__:
-        value = given[name]
-        if value is None or value is False:
-            continue
-        if name in _NUMBER_LISTS:
-            value = parse_numbers(f"--{name.replace('_', '-')}", value)
-        elif name in _NAME_LISTS:
-            value = [each.strip() for each in value.split(",")]
-        grid[name] = value
+
+def _grid(given: dict[str, Any]) -> dict[str, Any]:
+    from streamrx.simulation.grid import parse_numbers
+
+    grid = {name: value for name, value in given.items() if value is not None and value is not False}
+    for axis in AXES:
+        if (text := grid.get(axis.name)) is not None:
+            names = [each.strip() for each in text.split(",")]
+            grid[axis.name] = names if axis.type is str else parse_numbers(axis.flag, text)
     return grid
 
 
@@ -150,21 +116,21 @@ def _check_outputs(out: Path | None, plot: Path | None, folder: Path | None) -> 
         make_folder(folder, "--save-failed")
 
 
-def make_folder(folder: Path, flag: str) -> None:
+def make_folder(folder: Path, name: str) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(
-            f"cannot make the folder {folder}: {error.strerror}. Choose another {flag}."
+            f"cannot make the folder {folder}: {error.strerror}. Choose another {name}."
         ) from None
     if not os.access(folder, os.W_OK):
-        raise InputError(f"cannot write in {folder}: choose another {flag}")
+        raise InputError(f"cannot write in {folder}: choose another {name}")
 
 
-def _replay(path: Path, changes: dict[str, Any], as_json: bool) -> None:
-    from streamrx.simulation.failures import load_packet, replay
+def _rerun(path: Path, changes: dict[str, Any], as_json: bool) -> None:
+    from streamrx.simulation.failures import load_packet, rerun
 
-    for line in replay(load_packet(path), changes):
+    for line in rerun(load_packet(path), changes):
         if as_json:
             print(json.dumps(line))
             continue
@@ -174,34 +140,3 @@ def _replay(path: Path, changes: dict[str, Any], as_json: bool) -> None:
         if by_stage := line["coded_bit_errors"]:
             print("  coded bits wrong after each demapper:", *by_stage[::2])
             print("  coded bits wrong after each decoder: ", *by_stage[1::2])
-
-
-class _Table:
-    """Rows come one by one, so the columns are sized from the settings."""
-
-    def __init__(self, points: list["Point"]) -> None:
-        settings = [point.settings() for point in points]
-        self._widths = {}
-        for key in ("mcs", *_NAME_LISTS, *_NUMBER_LISTS[2:], "snr_db"):
-            texts = {_cell(each[key]) for each in settings}
-            if (
-                key in ("mcs", "estimator", "snr_db")
-                or len(texts - {"-"} if key == "threshold" else texts) > 1
-            ):
-                self._widths[key] = max(map(len, (key, *texts)))
-        self._widths |= {"packets": 8, "errors": 6, "per": 8, "ci95": 20, "ber": 8, "mse": 8}
-        if "llr_bits" in self._widths:
-            self._widths |= {"llr_bytes": 9, "link_bytes": 10}
-        self._heading = self._row({key: key for key in self._widths}) + "\n"
-
-    def lines(self, point: dict[str, Any]) -> str:
-        rates = {key: f"{point[key]:.3g}" for key in ("per", "ber", "mse") if point[key] is not None}
-        heading, self._heading = self._heading, ""
-        return heading + self._row(point | rates | {"ci95": "{:.3g} to {:.3g}".format(*point["ci95"])})
-
-    def _row(self, values: dict[str, Any]) -> str:
-        return "  ".join(_cell(values[key]).rjust(width) for key, width in self._widths.items())
-
-
-def _cell(value: object) -> str:
-    return "-" if value is None else f"{value:g}" if isinstance(value, float) else str(value)

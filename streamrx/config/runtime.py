@@ -1,101 +1,118 @@
 """How a receiver is run. In lockstep timing, none of this changes what it decodes, but for `triage`."""
 
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
-from typing import Literal, NamedTuple
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
+from streamrx.config.checks import count_or_word, real, whole
+from streamrx.config.delays import parse_delays, parse_duration
+from streamrx.config.options import Option, Options
+from streamrx.config.receiver import TIMING
 from streamrx.errors import InputError
-from streamrx.config.receiver import check_real, check_whole
+from streamrx.stages.limits import MAX_LANES
 
 FilePath = str | os.PathLike[str]
 
-_DURATION = r"(\d+\.?\d*|\.\d+)\s*(ns|us|µs|ms|s)"
-_UNITS = {"ns": 1, "us": 1e3, "µs": 1e3, "ms": 1e6, "s": 1e9}
-_MAX_DURATION_NS = 10**10
+_FAULTS = "Faults"
+
+
+def _check_delays(texts: Any) -> tuple[str, ...]:
+    if isinstance(texts, str) or not isinstance(texts, Sequence):
+        raise InputError(f"delays is a list, such as ['decoder-3=2ms'], not {texts!r}")
+    parse_delays(texts)
+    return tuple(texts)
+
+
+def _check_duration(text: Any) -> str:
+    parse_duration(text)
+    return str(text)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Runtime:
-    processes: int | Literal["auto", "each"] = "auto"
-    """In all, the calling one included; `each` gives every turbo actor a process of its own."""
-    lanes: int | Literal["auto"] = "auto"
-    """The most frames in one message."""
-    topology: FilePath | None = None
-    """A TOML file that places actors on nodes, in place of `processes`."""
-    scheduler: str | None = None
-    """The address of a Dask scheduler whose workers host the nodes."""
-    triage: bool = False
-    """Try each frame in one cheap pass, and give the pipeline only those that fail their FCS."""
-    trace: FilePath | None = None
-    """Where to write a Chrome trace of the run."""
-    replay_trace: FilePath | None = None
-    """A trace of an earlier run on the same input, whose choices of estimate are made again."""
-    symbol_clock: str | None = None
-    """The time between symbols entering the pipeline, such as `500us`."""
-    delays: Sequence[str] = ()
-    """`ACTOR=2ms` slows an actor's work; `FROM:TO=2ms+1ms` delays a link, with jitter. Names may hold `*`."""
-    restarts: int = 5
-    """How often in a row the run recovers from a fault without a frame coming out in between."""
-    patience: float = 5.0
-    """Seconds of silence after which a worker counts as frozen, or a message as lost."""
-    give_up: float = 60.0
-    """Seconds to wait for the pipeline to come together, at the start or after a fault."""
+class Runtime(Options, subject="Processes and speed"):
+    processes: Annotated[
+        int | Literal["auto", "each"],
+        Option(
+            "auto (by core count), a number that counts this one, or each (one an actor).",
+            "N",
+            whole("processes", 1, 1024, "auto", "each"),
+            parse=count_or_word,
+        ),
+    ] = "auto"
+    lanes: Annotated[
+        int | Literal["auto"],
+        Option(
+            "auto, or the most frames in one message; 1 is the paper's machine.",
+            "N",
+            whole("lanes", 1, MAX_LANES, "auto"),
+            parse=count_or_word,
+        ),
+    ] = "auto"
+    topology: Annotated[
+        FilePath | None, Option("TOML: which node and process runs which actor.", "FILE", parse=Path)
+    ] = None
+    scheduler: Annotated[str | None, Option("Run the nodes on this Dask cluster's workers.", "ADDRESS")] = (
+        None
+    )
+    triage: Annotated[
+        bool, Option("Try one cheap pass first; only frames that fail it enter the pipeline.")
+    ] = False
+    trace: Annotated[
+        FilePath | None, Option("Write a Chrome trace, for Perfetto.", "FILE", subject=TIMING, parse=Path)
+    ] = None
+    replay_trace: Annotated[
+        FilePath | None,
+        Option("Use the estimates that the run in this trace used.", "FILE", subject=TIMING, parse=Path),
+    ] = None
+    symbol_clock: Annotated[
+        str | None,
+        Option("Let one symbol in every TIME, such as 500us.", "TIME", _check_duration, subject=TIMING),
+    ] = None
+    delays: Annotated[
+        Sequence[str],
+        Option(
+            "Slow an actor (decoder-3=2ms) or a link with jitter (estimator:demapper-*=2ms+1ms). Repeatable.",
+            "WHERE=TIME",
+            _check_delays,
+            subject=TIMING,
+            flag="--delay",
+        ),
+    ] = ()
+    restarts: Annotated[
+        int,
+        Option(
+            "Recoveries in a row before a fault ends the run; 0 for none.",
+            "N",
+            whole("restarts", 0, 1000),
+            subject=_FAULTS,
+        ),
+    ] = 5
+    patience: Annotated[
+        float,
+        Option(
+            "Silence after which a worker counts as frozen, or the pipeline as stalled.",
+            "SECONDS",
+            real("patience, in seconds,", 0.2, 86400),
+            subject=_FAULTS,
+        ),
+    ] = 5.0
+    give_up: Annotated[
+        float,
+        Option(
+            "The longest wait for the pipeline to come together.",
+            "SECONDS",
+            real("the time to give up after, in seconds,", 1, 86400),
+            subject=_FAULTS,
+        ),
+    ] = 60.0
 
     def __post_init__(self) -> None:
-        if self.processes not in ("auto", "each"):
-            check_whole("processes, unless auto or each,", self.processes, 1, 1024)
-        if self.lanes != "auto":
-            check_whole("lanes, unless auto,", self.lanes, 1, 256)
+        super().__post_init__()
         if self.processes != "auto" and (self.topology or self.scheduler):
             raise InputError("a topology or a scheduler decides the processes: leave --processes out")
-        check_whole("restarts", self.restarts, 0, 1000)
-        check_real("patience, in seconds,", self.patience, 0.2, 86400)
-        check_real("the time to give up after, in seconds,", self.give_up, 1, 86400)
-        if isinstance(self.delays, str) or not isinstance(self.delays, Sequence):
-            raise InputError(f"delays is a list, such as ['decoder-3=2ms'], not {self.delays!r}")
-        parse_delays(self.delays)
-        if self.symbol_clock is not None:
-            parse_duration(self.symbol_clock)
 
-
-class Delay(NamedTuple):
-    sender: str
-    receiver: str | None
-    """None slows the sender's own work."""
-    fixed_ns: int
-    jitter_ns: int
-    """A uniform draw up to this is added."""
-
-    def applies(self, sender: str, receiver: str | None) -> bool:
-        if not fnmatchcase(sender, self.sender) or (receiver is None) != (self.receiver is None):
-            return False
-        return fnmatchcase(receiver or "", self.receiver or "")
-
-
-def parse_duration(text: str) -> int:
-    """`250us`, `1.5ms` and the like, in nanoseconds."""
-    match = re.fullmatch(_DURATION, str(text).strip())
-    if not match or (duration := float(match[1]) * _UNITS[match[2]]) > _MAX_DURATION_NS:
-        raise InputError(f"{text!r} is not a time of at most 10 s with its unit, such as 250us or 2ms")
-    return round(duration)
-
-
-def parse_delays(texts: Sequence[str]) -> list[Delay]:
-    delays = []
-    for text in texts:
-        match = re.fullmatch(r"\s*([^:=\s]+)(?::([^:=\s]+))?\s*=([^+]+)(?:\+(.+))?", str(text))
-        if not match:
-            raise InputError(
-                f"{text!r} is not a delay: write ACTOR=2ms, or FROM:TO=2ms+1ms for a link with jitter"
-            )
-        delays.append(Delay(match[1], match[2], parse_duration(match[3]), parse_duration(match[4] or "0s")))
-    return delays
-
-
-def total_delay(delays: Sequence[Delay], sender: str, receiver: str | None) -> tuple[int, int]:
-    """The fixed part and the jitter, in nanoseconds, of all that apply."""
-    chosen = [delay for delay in delays if delay.applies(sender, receiver)]
-    return sum(delay.fixed_ns for delay in chosen), sum(delay.jitter_ns for delay in chosen)
+    @property
+    def files_read(self) -> list[Path]:
+        return [Path(path) for path in (self.topology, self.replay_trace) if path]

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.outputs.summary import CLIPPING_THAT_MATTERS, Tally
-from streamrx.outputs.survey import Findings, survey
+from streamrx.config.input import Baseband
+from streamrx.outputs.summary import CLIPPING_THAT_MATTERS, FrameCounts
 from streamrx.sources.watched import Watched
-from streamrx.stages.dot11.modes import MAX_ANTENNAS
 from streamrx.stages.frontend.statistics import Statistics
+from streamrx.stages.limits import MAX_ANTENNAS
+from streamrx.survey import Survey, survey
 
 _USUAL_MEGAHERTZ = (
     20,
@@ -48,11 +49,11 @@ class _Guess:
     swap_iq: bool
     advice: str = ""
 
-    def findings(self) -> Findings:
+    def surveyed(self) -> Survey:
         return survey(self.samples, self.rate, self.offset, self.swap_iq)
 
 
-def likely_cause(source: Watched, seen: Statistics, tally: Tally, offset: float, swap_iq: bool) -> str:
+def likely_cause(source: Watched, seen: Statistics, counts: FrameCounts, baseband: Baseband) -> str:
     """A sentence or two, from the counters and from reading the loudest samples in other ways."""
     if not seen.samples:
         return "the input is empty. Check the program that should write it."
@@ -63,16 +64,18 @@ def likely_cause(source: Watched, seen: Statistics, tally: Tally, offset: float,
     if seen.all_zero:
         kind = "NaN or zero" if seen.non_finite else "zero"
         return f"every sample is {kind}. Check that the radio was streaming."
-    if tally.statuses["dropped"] > tally.statuses.total() / 2:
+    if counts.statuses["dropped"] > counts.statuses.total() / 2:
         return "overload. Give --triage or fewer --iterations, or record first and decode the file."
-    if advice := _better_reading(_Guess(source.loudest(), source.sample_rate, offset, swap_iq)):
+    if advice := _better_reading(
+        _Guess(source.loudest(), source.sample_rate, baseband.offset, baseband.swap_iq)
+    ):
         return advice
-    return _from_counters(seen, tally)
+    return _from_counters(seen, counts)
 
 
-def _from_counters(seen: Statistics, tally: Tally) -> str:
-    commonest = tally.statuses.most_common(1)[0][0] if tally.statuses.total() else None
-    reason = next((reason for (status, reason), _ in tally.reasons.most_common() if status == commonest), "")
+def _from_counters(seen: Statistics, counts: FrameCounts) -> str:
+    commonest = counts.statuses.most_common(1)[0][0] if counts.statuses.total() else None
+    reason = next((reason for (status, reason), _ in counts.reasons.most_common() if status == commonest), "")
     if commonest == "unsupported" and "antenna" in reason:
         return f"too few antennas ({reason}). Give a file for each, or --channels if they are interleaved."
     if commonest == "unsupported":
@@ -84,7 +87,7 @@ def _from_counters(seen: Statistics, tally: Tally) -> str:
     if commonest == "truncated":
         return "the frames are cut short. Record for longer, and check the radio for overflows."
     if commonest:
-        return f"too much noise or distortion for these rates; the best SNR is {tally.best_snr_db:.0f} dB."
+        return f"too much noise or distortion for these rates; the best SNR is {counts.best_snr_db:.0f} dB."
     if seen.preambles:
         return "the signal is too weak or distorted for its headers to be read."
     if seen.bursts:
@@ -93,25 +96,25 @@ def _from_counters(seen: Statistics, tally: Tally) -> str:
 
 
 def _better_reading(given: _Guess) -> str | None:
-    present = given.findings()
-    tried = [(guess.findings(), guess) for guess in _guesses(given)]
-    for findings, guess in tuple(tried):
-        if findings.swapped_preambles > findings.preambles and guess.swap_iq == given.swap_iq:
+    present = given.surveyed()
+    tried = [(guess.surveyed(), guess) for guess in _guesses(given)]
+    for surveyed, guess in tuple(tried):
+        if surveyed.swapped_preambles > surveyed.preambles and guess.swap_iq == given.swap_iq:
             both = replace(
                 guess, swap_iq=not guess.swap_iq, advice=f"{guess.advice} Also, {_swap_advice(given)}"
             )
-            tried.append((both.findings(), both))
-    if convincing := [(findings, guess) for findings, guess in tried if _convinces(findings, present)]:
+            tried.append((both.surveyed(), both))
+    if convincing := [(surveyed, guess) for surveyed, guess in tried if _convinces(surveyed, present)]:
         return max(convincing, key=lambda trial: trial[0])[1].advice
     if _is_half_rate(given, present):
         return "the sample rate seems to be 10 MS/s, too low to hold the channel. Record at 20 MS/s or more."
     return None
 
 
-def _convinces(findings: Findings, present: Findings) -> bool:
+def _convinces(surveyed: Survey, present: Survey) -> bool:
     """A header has only one parity bit: without a good FCS it takes many, behind nearly every preamble."""
-    many = findings.headers > max(2 * present.headers + 1, 0.75 * findings.preambles)
-    return many or findings.sound_frames > present.sound_frames
+    many = surveyed.headers > max(2 * present.headers + 1, 0.75 * surveyed.preambles)
+    return many or surveyed.sound_frames > present.sound_frames
 
 
 def _swap_advice(given: _Guess) -> str:
@@ -136,7 +139,7 @@ def _guesses(given: _Guess) -> Iterator[_Guess]:
             yield replace(given, samples=dealt, advice=advice)
 
 
-def _is_half_rate(given: _Guess, present: Findings) -> bool:
+def _is_half_rate(given: _Guess, present: Survey) -> bool:
     """At 10 MS/s, a HackRF's default, the inner half of the tones is enough to read headers."""
     from scipy.signal import resample_poly
 

@@ -6,7 +6,7 @@ from fractions import Fraction
 
 from streamrx.frame import Frame
 from streamrx.stages.dot11.mac import Mpdu
-from streamrx.stages.dot11.modes import ht_mode
+from streamrx.stages.formats.registry import format_named
 
 _NANOSECOND_MAGIC, _RADIOTAP_LINK, _SNAP_LENGTH = 0xA1B23C4D, 127, 1 << 18
 FILE_HEADER = struct.pack("<IHH8xII", _NANOSECOND_MAGIC, 2, 4, _SNAP_LENGTH, _RADIOTAP_LINK)
@@ -45,7 +45,8 @@ _Field = tuple[tuple[int, int, str], tuple[int, ...]]
 
 
 def _fields(frame: Frame, mpdu: Mpdu, start_ns: int, channel_hz: float | None) -> Iterator[_Field]:
-    preamble_us = 20 if frame.mcs is None else ht_mode(frame.mcs).preamble_samples // 20
+    format = format_named(frame.format, (frame.rate_mbps or frame.mcs or 0,))
+    preamble_us = round(1e6 * format.preamble_samples / format.plan.sample_rate)
     yield _TSFT, (max(round(start_ns / 1000) + preamble_us, 0),)
     yield _FLAGS, (_FCS_INCLUDED | (0 if mpdu.fcs_ok else _FCS_FAILED),)
     if frame.rate_mbps is not None:

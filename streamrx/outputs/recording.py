@@ -8,10 +8,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from streamrx.config.link import Traffic
 from streamrx.errors import InputError, RunError
 from streamrx.outputs.annotations import EXTENSION, SIGMF_VERSION
-from streamrx.stages.dot11.ofdm import SAMPLE_RATE
-from streamrx.traffic import SentFrame, Traffic
+from streamrx.traffic import SentFrame, stretches_of
 
 _SUFFIXES = (".sigmf-meta", ".sigmf-data")
 
@@ -41,7 +41,7 @@ def _write(meta: Path, data: Path, traffic: Traffic, progress: Callable[[int, in
     fields = {
         "core:datatype": "cf32_le",
         "core:version": SIGMF_VERSION,
-        "core:sample_rate": SAMPLE_RATE,
+        "core:sample_rate": traffic.header.format.plan.sample_rate,
         "core:num_channels": int(traffic.antennas),
         "core:recorder": "streamrx generate",
         "core:description": ", ".join(settings),
@@ -51,7 +51,7 @@ def _write(meta: Path, data: Path, traffic: Traffic, progress: Callable[[int, in
     facts = _facts(traffic)
     with meta.open("w") as text, data.open("wb") as binary:
         text.write(head.removesuffix("\n}") + ',\n  "annotations": [')
-        for count, (samples, frame) in enumerate(traffic.stretches()):
+        for count, (samples, frame) in enumerate(stretches_of(traffic)):
             binary.write(samples.T.astype("<c8").tobytes())
             if frame:
                 text.write(f"{',' * (count > 1)}\n    {json.dumps(_annotation(frame) | facts)}")
@@ -63,8 +63,8 @@ def _write(meta: Path, data: Path, traffic: Traffic, progress: Callable[[int, in
 def _facts(traffic: Traffic) -> dict[str, Any]:
     header = traffic.header
     return {
-        "streamrx:format": "ht" if header.mode.ht else "legacy",
-        "streamrx:mcs" if header.mode.ht else "streamrx:rate_mbps": int(header.mode.index),
+        "streamrx:format": header.format.name,
+        "streamrx:rate_mbps" if header.format.mcs is None else "streamrx:mcs": header.format.index,
         "streamrx:gi": "short" if header.short_gi else "long",
         "streamrx:length": header.length,
     }

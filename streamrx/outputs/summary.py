@@ -11,7 +11,7 @@ CLIPPING_THAT_MATTERS = 0.02
 _REASONS_SHOWN, _REASONS_KEPT = 5, 200
 
 
-class Tally:
+class FrameCounts:
     def __init__(self) -> None:
         self.statuses: Counter[Status] = Counter()
         self.reasons: Counter[tuple[Status, str]] = Counter()
@@ -34,7 +34,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def summary(seen: Statistics, tally: Tally, antennas: int, sample_rate: float) -> Iterator[str]:
+def summary(seen: Statistics, counts: FrameCounts, antennas: int, sample_rate: float) -> Iterator[str]:
     seconds = seen.samples / sample_rate
     duration = f"{seconds:,.2f} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
     yield (
@@ -43,10 +43,10 @@ def summary(seen: Statistics, tally: Tally, antennas: int, sample_rate: float) -
         f"{counted(seen.preambles, 'preamble')}, {counted(seen.headers, 'header')}."
     )
     by_status = ", ".join(
-        f"{tally.statuses[s]:,} {s}" for s in get_args(Status) if tally.statuses[s] or s == "ok"
+        f"{counts.statuses[s]:,} {s}" for s in get_args(Status) if counts.statuses[s] or s == "ok"
     )
-    yield f"{counted(tally.statuses.total(), 'frame')}: {by_status}."
-    for (status, reason), count in tally.reasons.most_common(_REASONS_SHOWN):
+    yield f"{counted(counts.statuses.total(), 'frame')}: {by_status}."
+    for (status, reason), count in counts.reasons.most_common(_REASONS_SHOWN):
         yield f"  {count:,} {status}: {reason}"
     if seen.lost:
         share = seen.lost / (seen.lost + seen.samples)

@@ -9,11 +9,12 @@ from threading import Event
 
 import numpy as np
 
+from streamrx.config.link import Traffic
 from streamrx.errors import InputError
 from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Source
-from streamrx.sources.live.paced import Replay
+from streamrx.sources.live.paced import Paced
 from streamrx.sources.wrapper import Wrapper
-from streamrx.traffic import GAP_SAMPLES, Traffic
+from streamrx.traffic import GAP_SAMPLES, stretches_of
 
 _DISTINCT_SAMPLES = 4 << 20
 _WARM_UP_SAMPLES = 1 << 16
@@ -64,7 +65,7 @@ class Looped(Source):
         self.antennas = traffic.antennas
         self._packets = traffic.packets if packets is None else packets
         distinct = max(_DISTINCT_SAMPLES // (traffic.header.samples * self.antennas), 1)
-        stretches = itertools.islice(traffic.stretches(), 1, distinct + 1)
+        stretches = itertools.islice(stretches_of(traffic), 1, distinct + 1)
         # With each gap moved before its frame, a paced chunk is due as soon as its frame has ended.
         self._stretches = [np.roll(samples, GAP_SAMPLES - _ECHO_SAMPLES, axis=1) for samples, _ in stretches]
         self.frame_samples = self._stretches[0].shape[1] if self._stretches else 0
@@ -109,7 +110,7 @@ class Offered(Wrapper):
         whole: Source = _Given(self, itertools.chain(start, rest))
         step = self.inner.frame_samples if isinstance(self.inner, Looped) else None
         self.began_ns = time.monotonic_ns()
-        for chunk in (Replay(whole, self._speed, step) if self._speed else whole).chunks(stop):
+        for chunk in (Paced(whole, self._speed, step) if self._speed else whole).chunks(stop):
             self.samples += chunk.lost + chunk.samples.shape[1]
             yield chunk
 

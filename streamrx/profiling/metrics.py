@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from streamrx.profiling.timeline import SCHEDULING, Timeline
 from streamrx.runtime.tracing.recorder import ABSENT
 from streamrx.runtime.tracing.trace import Trace, find
-from streamrx.stages.pipeline.graph import ESTIMATOR, stage_name
+from streamrx.stages.schedule import ESTIMATOR, decoders
 
 _SATURATED = 0.7
 
@@ -147,7 +147,7 @@ def _links(timeline: Timeline, since: int) -> list[LinkTraffic]:
 def _symbol_latencies_ms(trace: Trace, since: int) -> NDArray[np.float64]:
     works = trace.works[(trace.works["start"] >= since) & (trace.works["symbol"] != ABSENT)]
     entering = works[works["actor"] == 0]
-    leaving = works[works["actor"] == trace.actors.index(stage_name(2 * trace.receiver.iterations - 1))]
+    leaving = works[works["actor"] == trace.actors.index(decoders(trace.receiver.iterations)[-1])]
     entry = find((entering["batch"], entering["symbol"]), (leaving["batch"], leaving["symbol"]))
     leaving, entry = leaving[entry >= 0], entry[entry >= 0]
     lanes = np.array([len(trace.batches.get(batch, ())) for batch in leaving["batch"].tolist()], np.intp)

@@ -13,7 +13,7 @@ from streamrx.profiling.metrics import frame_latencies_ms
 from streamrx.profiling.runs import Profile
 from streamrx.runtime.tracing.recorder import ABSENT
 from streamrx.runtime.tracing.trace import Rows
-from streamrx.stages.pipeline.graph import SINK
+from streamrx.stages.schedule import SINK
 
 _MOST_TICKS = 56
 _SYMBOL_COLOURS = colormaps["Set3"]

@@ -6,13 +6,14 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
+from streamrx.config.input import Baseband
+from streamrx.config.receiver import Receiver
+from streamrx.config.runtime import Runtime
 from streamrx.errors import RunError
 from streamrx.frame import Frame
 from streamrx.profiling.load import Load, Offered
 from streamrx.profiling.metrics import Metrics, measure
-from streamrx.config.receiver import Receiver
 from streamrx.runtime.session import Session
-from streamrx.config.runtime import Runtime
 from streamrx.runtime.tracing.trace import MAX_WORKS, Trace
 from streamrx.sources.base import Source
 
@@ -45,14 +46,20 @@ class Profile:
         )
 
 
-class Trial:
+class ProfileRun:
     """A session whose input is offered at a load. `options` go to the `Session`."""
 
     def __init__(
-        self, source: Source, load: Load, receiver: Receiver, runtime: Runtime, **options: Any
+        self,
+        source: Source,
+        load: Load,
+        receiver: Receiver,
+        runtime: Runtime,
+        baseband: Baseband,
+        **options: Any,
     ) -> None:
         self.offered = Offered(source, load)
-        self.session = Session(self.offered, receiver, runtime, profiling=True, **options)
+        self.session = Session(self.offered, receiver, runtime, baseband, profiling=True, **options)
         self.offered.is_through = self._is_through
         self._load, self._runtime = load, runtime
         self._warm_up_frames = 0

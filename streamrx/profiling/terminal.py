@@ -12,9 +12,9 @@ from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.text import Text
 
-from streamrx.profiling.runs import Trial
+from streamrx.profiling.runs import ProfileRun
 from streamrx.profiling.tables import Table, figure
-from streamrx.runtime.actors.actor import all_actors
+from streamrx.stages.schedule import all_actors
 
 _WINDOW_NS = 1_000_000_000
 # Workers send their records ten times a second, so the newest moments are not all here yet.
@@ -41,19 +41,19 @@ def rendered(table: Table) -> rich.table.Table:
 
 
 @contextmanager
-def live_view(trial: Trial, title: str, console: Console) -> Iterator[None]:
+def live_view(run: ProfileRun, title: str, console: Console) -> Iterator[None]:
     """The busiest actors' shares of the last second, and the frames that came out in it."""
     with Live(
         console=console,
-        get_renderable=lambda: snapshot(trial, title, console.height - 3),
+        get_renderable=lambda: snapshot(run, title, console.height - 3),
         refresh_per_second=2,
         transient=True,
     ):
         yield
 
 
-def snapshot(trial: Trial, title: str, most_rows: int) -> RenderableType:
-    log, offered = trial.session.log, trial.offered
+def snapshot(run: ProfileRun, title: str, most_rows: int) -> RenderableType:
+    log, offered = run.session.log, run.offered
     if not log or not offered.began_ns:
         return Text(f"{title}: starting up")
     until = time.monotonic_ns() - _SETTLING_NS

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.runtime.tracing.trace import Positions, Trace
-from streamrx.stages.pipeline.graph import SINK
+from streamrx.stages.schedule import SINK
 
 Times = NDArray[np.int64]
 SCHEDULING = "scheduling"

@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from streamrx.config.link import Scenario
 from streamrx.config.receiver import Receiver
+from streamrx.config.sweep import ScheduleName
 from streamrx.reproduction.curves import Curve
+from streamrx.simulation.point import Point, point_of
 from streamrx.simulation.pools.base import Pool
 from streamrx.simulation.rates import ErrorRate, Stop
 from streamrx.simulation.results_file import ResultsFile
-from streamrx.simulation.point import Point, Scenario, Schedule, point_of
 from streamrx.simulation.sweep import run_sweep
 
 MCS_BY_STREAMS = {2: 11, 3: 19, 4: 27}
@@ -39,7 +41,7 @@ def setup(
     streams: int = 2,
     *,
     as_paper: bool = False,
-    schedule: Schedule = "auto",
+    schedule: ScheduleName = "auto",
     scenario: Mapping[str, Any] | None = None,
     **receiver: Any,
 ) -> Point:
@@ -48,7 +50,7 @@ def setup(
         receiver = {"demapper": "map" if streams == 2 else "mmse", "decoder": "sova"} | receiver
     receiver.setdefault("iterations", 9 if streams == 4 else 7)
     return point_of(
-        Scenario(snr_db=snr_db, mcs=MCS_BY_STREAMS[streams], **scenario or {}),
+        Scenario(snr=snr_db, mcs=MCS_BY_STREAMS[streams], **scenario or {}),
         Receiver(estimator=estimator, **receiver),
         schedule,
     )
@@ -79,7 +81,7 @@ class Bench:
                 curves[label] = sorted([*curves[label], rate], key=lambda each: each.snr_db)
                 point, snr_db = due.pop(label), _next_snr(curves[label], level)
                 if snr_db is not None and _SNR_RANGE_DB[0] <= snr_db <= _SNR_RANGE_DB[1]:
-                    due[label] = replace(point, scenario=replace(point.scenario, snr_db=snr_db))
+                    due[label] = replace(point, scenario=replace(point.scenario, snr=snr_db))
         return dict(curves)
 
     def _run(self, points: Sequence[Point], stop: Stop, name: str) -> list[ErrorRate]:

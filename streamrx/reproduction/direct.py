@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from streamrx.simulation.packets import Packet, draw_packet
-from streamrx.simulation.receiving import batch_of, design_for
 from streamrx.simulation.point import Point
+from streamrx.simulation.receiving import batch_of, design_for
 from streamrx.stages.estimators.base import Estimator
 from streamrx.stages.pipeline.in_memory import run_batch
 

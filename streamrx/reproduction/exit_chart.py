@@ -7,10 +7,11 @@ from streamrx.reproduction.bench import Bench, setup
 from streamrx.reproduction.claims import Claim, Findings, Measured
 from streamrx.reproduction.direct import batches
 from streamrx.reproduction.style import look_of
-from streamrx.simulation.packets import Packet, header_of
+from streamrx.simulation.packets import Packet
 from streamrx.simulation.plots import new_figure
-from streamrx.simulation.receiving import batch_of, design_for, receive, true_channel
 from streamrx.simulation.point import Point
+from streamrx.simulation.receiving import batch_of, design_for, receive, true_channel
+from streamrx.stages.decoders.base import Decoder
 from streamrx.stages.decoders.trellis import STATES
 from streamrx.stages.dot11.coding import convolve
 from streamrx.stages.llr import LLR_LIMIT
@@ -93,7 +94,7 @@ def _demapper_transfer(
     point: Point, packets: list[Packet], bits: Bits, rng: np.random.Generator
 ) -> NDArray[np.float64]:
     """Pairs (information in, information out), from every fourth symbol."""
-    demapper = design_for(point).demapper(header_of(point.scenario).mode)
+    demapper = design_for(point).demapper(point.scenario.header.format)
     seen, channel, bits = batch_of(point, packets).observation, true_channel(packets)[0], bits[::4]
     pairs = []
     for deviation in _DEVIATIONS:
@@ -107,12 +108,13 @@ def _demapper_transfer(
 
 
 def _decoder_transfer(point: Point, lanes: int, rng: np.random.Generator) -> NDArray[np.float64]:
-    steps = 8 * point.scenario.length
+    steps = 8 * point.scenario.bytes
     bits = np.array([convolve(each) for each in rng.integers(0, 2, (lanes, steps), np.uint8)])
     unterminated = np.zeros((lanes, STATES), np.float32), np.full(lanes, steps + 1, np.int32)
-    pairs = []
+    decoder, pairs = design_for(point).decoder, []
+    assert issubclass(decoder, Decoder)
     for deviation in _DEVIATIONS[1:]:
         llr = gaussian_llrs(bits, deviation, rng)
-        extrinsic, _ = design_for(point).decoder(lanes).decode(llr, *unterminated)
+        extrinsic, _ = decoder(lanes).decode(llr, *unterminated)
         pairs.append((mutual_information(llr, bits), mutual_information(extrinsic, bits)))
     return np.array(pairs)

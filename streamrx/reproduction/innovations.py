@@ -91,8 +91,8 @@ def _failed_packets() -> Iterator[Complexes]:
     class Recording(PuncturedEstimator):
         def update(self, feedback: Sequence[Feedback]) -> None:
             super().update(feedback)
-            if len(feedback) == 2 * self.setting.iterations - 2:
-                ticks.append(self.innovations[-1][2:].copy())
+            if len(feedback) == len(self.feeding_stages(self.setting.iterations)):
+                ticks.append(np.array([self.innovation(row) for row in feedback]))
 
     for _, packets in batches(point, 100_000):
         ticks.clear()

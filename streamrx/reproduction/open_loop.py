@@ -15,9 +15,9 @@ from streamrx.reproduction.direct import batches, failures_with
 from streamrx.simulation.plots import new_figure
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.dot11.constellation import constellation, modulate
-from streamrx.stages.dot11.modes import ht_mode
 from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting
 from streamrx.stages.estimators.punctured import PuncturedEstimator
+from streamrx.stages.formats.ht import ht_format
 from streamrx.stages.simd.kernel import Complexes
 
 Kind = Literal["optimal", "biased", "mismatched", "orthogonal"]
@@ -49,7 +49,7 @@ def squared_errors(case: OpenLoop, kind: Kind, trials: int) -> NDArray[np.float6
 
     levels = np.full((streams, trials), case.noise, np.float32)
     start = Estimate(np.zeros_like(channel), np.ones(channel.shape, np.float32), levels)
-    estimator = PuncturedEstimator(start, Setting(ht_mode(8 * streams - 5), case.rows, 1, (), np.inf, 0.0))
+    estimator = PuncturedEstimator(start, Setting(ht_format(8 * streams - 5), case.rows, 1, (), np.inf, 0.0))
     assumed = np.full((streams, trials), 0 if kind == "mismatched" else variance, np.float32)
     estimator.update([Feedback(0, row, received[row], decisions[row], assumed) for row in range(case.rows)])
     return np.asarray((np.abs(estimator.estimate(0).channel - channel) ** 2).sum((0, 1)), np.float64)

@@ -17,6 +17,7 @@ from streamrx.stages.estimators.base import Estimate, Setting
 from streamrx.stages.estimators.em_dd import EmDdEstimator
 from streamrx.stages.estimators.punctured import PuncturedEstimator
 from streamrx.stages.estimators.song import SongEstimator
+from streamrx.stages.schedule import all_stages, decoder_stages
 
 
 class SignedBeta(PuncturedEstimator):
@@ -49,7 +50,7 @@ class APosteriori(PuncturedEstimator):
 class DecodersOnly(PuncturedEstimator):
     @classmethod
     def feeding_stages(cls, iterations: int) -> range:
-        return range(3, 2 * iterations, 2)
+        return decoder_stages(iterations)[1:]
 
 
 class EveryStage(PuncturedEstimator):
@@ -57,7 +58,7 @@ class EveryStage(PuncturedEstimator):
 
     @classmethod
     def feeding_stages(cls, iterations: int) -> range:
-        return range(2 * iterations)
+        return all_stages(iterations)
 
 
 class UnscaledSova(SovaDecoder):

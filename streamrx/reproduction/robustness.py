@@ -11,7 +11,7 @@ from streamrx.simulation.plots import new_figure
 
 # IT++ 4.3.1 with the true channel: exact MAP demapping and log-MAP, 7 whole-packet iterations.
 _ITPP_PER = {12: 0.115, 14: 0.019, 15: 0.005}
-_RADIO = {"iq": True, "cfo_hz": 100e3, "clock_ppm": 20}
+_RADIO = {"iq": True, "cfo": 100e3, "clock_ppm": 20}
 
 
 def pipeline(bench: Bench) -> Findings:

@@ -16,12 +16,12 @@ _LISTS_AHEAD = 2
 
 
 def iterate(
-    produce: Callable[[Deliver[T]], Awaitable[None]], pause: Callable[[], None]
+    produce: Callable[[Deliver[T]], Awaitable[None]], pause: Callable[[], None], is_stuck: Callable[[], bool]
 ) -> Generator[T, None, None]:
     """Yield what `produce` delivers. Closing the iterator, or the interpreter's exit, cancels it.
 
     It runs in a thread of its own, so that its other tasks go on while the reader is slow. `pause` is
-    called, in the reader's thread, before each wait for more.
+    called, in the reader's thread, before each wait for more. A thread that `is_stuck` is left behind.
     """
     handed: queue.SimpleQueue[list[T] | BaseException | None] = queue.SimpleQueue()
     tokens: queue.SimpleQueue[trio.lowlevel.TrioToken] = queue.SimpleQueue()
@@ -49,7 +49,8 @@ def iterate(
     def stop() -> None:
         if thread.is_alive():
             call_soon(scope.cancel)
-            thread.join()
+        while thread.is_alive() and not is_stuck():
+            thread.join(0.1)
 
     thread = threading.Thread(target=run_to_the_end, name="streamrx", daemon=True)
     thread.start()

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 from streamrx.errors import RunError
 from streamrx.runtime.protocol import Control, control_codec
+from streamrx.runtime.rejections import Rejections
 from streamrx.transport.codec import CodecError
 from streamrx.transport.links import Duplex
 from streamrx.transport.network import LinkError
@@ -14,7 +15,7 @@ class ControlLink:
     """A peer is named only at the supervisor's end."""
 
     def __init__(self, socket: Duplex) -> None:
-        self.rejected = 0
+        self.rejections = Rejections()
         self._socket = socket
         self._codec = control_codec()
 
@@ -27,8 +28,8 @@ class ControlLink:
             parts = await self._socket.receive()
             try:
                 return parts[0], self._codec.decode(parts[-1])[0]
-            except CodecError:
-                self.rejected += 1
+            except CodecError as error:
+                self.rejections.add(f"on the control link: {error}")
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from itertools import accumulate
 from streamrx.errors import InputError
 from streamrx.machine import usable_cores
 from streamrx.runtime.protocol import SUPERVISOR
-from streamrx.stages.pipeline.graph import ESTIMATOR, FRONT_END, SINK, turbo_actors
+from streamrx.stages.schedule import ESTIMATOR, FRONT_END, SINK, turbo_actors
 
 # Rough costs, in units of one demapper or decoder.
 _FRONT_END_COST, _ESTIMATOR_COST = 3.5, 3.0
@@ -16,7 +16,9 @@ _MOST_AUTOMATIC = 6
 
 
 @dataclass(frozen=True)
-class Process:
+class ProcessSpec:
+    """Where a process runs, and which actors it has."""
+
     name: str
     node: str
     actors: tuple[str, ...]
@@ -38,17 +40,17 @@ def check_cpus(cpus: Sequence[int], key: str) -> None:
         raise InputError(f"{key}: this machine offers CPUs {sorted(usable)}, not {list(cpus)}")
 
 
-def supervisor_process(actors: Sequence[str], cpus: tuple[int, ...] = ()) -> Process:
+def supervisor_process(actors: Sequence[str], cpus: tuple[int, ...] = ()) -> ProcessSpec:
     """The calling process has the input and the output, and so the front end and the sink."""
-    return Process(SUPERVISOR, SUPERVISOR, (FRONT_END, *actors, SINK), cpus)
+    return ProcessSpec(SUPERVISOR, SUPERVISOR, (FRONT_END, *actors, SINK), cpus)
 
 
-def place_locally(processes: int | str, iterations: int) -> list[Process]:
+def place_locally(processes: int | str, iterations: int) -> list[ProcessSpec]:
     """The supervisor first, then its workers."""
     actors = turbo_actors(iterations)
     count = {"each": len(actors) + 1, "auto": min(usable_cores(), _MOST_AUTOMATIC)}.get(str(processes))
     own, *others = split_evenly(actors, count or int(processes), _FRONT_END_COST)
-    workers = [Process(f"worker-{n}", SUPERVISOR, group) for n, group in enumerate(others, 1)]
+    workers = [ProcessSpec(f"worker-{n}", SUPERVISOR, group) for n, group in enumerate(others, 1)]
     return [supervisor_process(own), *workers]
 
 

@@ -3,12 +3,14 @@
 Control messages state how things are or should be, and are repeated, so that losing one costs nothing.
 """
 
+import json
+from dataclasses import dataclass
 from typing import NamedTuple, get_args
 
 from streamrx.stages.pipeline.messages import Array, Message
 from streamrx.transport.codec import Codec
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2
 BEAT_SECONDS = 0.1
 SUPERVISOR = "supervisor"
 """The name of the calling process, and of its node."""
@@ -30,6 +32,29 @@ class Hello(NamedTuple):
     node: str
     state: str
     """JSON: see `NodeState`."""
+
+
+@dataclass(frozen=True)
+class NodeState:
+    """What a node says of itself."""
+
+    release: str
+    topology: str
+    instance: str
+    """New at every start."""
+    exits: dict[str, str]
+    """How each worker that has ended did so, by token."""
+    objection: str
+    """Why it will not run what it was assigned."""
+
+    @classmethod
+    def from_json(cls, text: str) -> "NodeState | None":
+        try:
+            state = cls(**json.loads(text))
+            texts = state.release, state.topology, state.instance, state.objection, *state.exits.values()
+        except (ValueError, TypeError, AttributeError, RecursionError):
+            return None
+        return state if all(type(each) is str and len(each) < 1000 for each in texts) else None
 
 
 class Refusal(NamedTuple):
@@ -57,6 +82,11 @@ class Beat(NamedTuple):
     """The links into its actors that have not delivered this generation's probe."""
     progress: int
     rejected: int
+    reasons: tuple[str, ...]
+    """For the first few of the messages that it rejected."""
+    wait_place: tuple[int, ...]
+    wait: str
+    """With `wait_place`, the first `Wait` of its actors, if they have one."""
 
 
 class Wiring(NamedTuple):

@@ -3,34 +3,34 @@
 import time
 from collections.abc import Callable, Container, Generator
 from contextlib import nullcontext
-from functools import partial
 from pathlib import Path
 
 import trio
 
 from streamrx.acquisition import Acquisition
+from streamrx.algorithms import design_of
 from streamrx.compilation import Progress, compile_imported
+from streamrx.config.delays import parse_delays, parse_duration
+from streamrx.config.input import Baseband
+from streamrx.config.receiver import Receiver
+from streamrx.config.runtime import Runtime
 from streamrx.errors import InputError
 from streamrx.frame import Frame
-from streamrx.config.receiver import Receiver, design_of
-from streamrx.runtime.actors.actor import all_actors
+from streamrx.runtime.actors.dispatcher import Dispatcher, Pacing
+from streamrx.runtime.actors.intake import Intake
+from streamrx.runtime.actors.ledger import Entry, Ledger
+from streamrx.runtime.actors.process import ActorSettings, Process
 from streamrx.runtime.blocking import Deliver, iterate
 from streamrx.runtime.control import plain_errors
 from streamrx.runtime.deployment.start import deploy
-from streamrx.runtime.actors.dispatcher import Dispatcher, Pacing
-from streamrx.runtime.actors.process import ActorSettings, Host
-from streamrx.runtime.actors.intake import Intake
-from streamrx.runtime.actors.ledger import Entry, Ledger
-from streamrx.runtime.tracing.replay import Choices
-from streamrx.config.runtime import Runtime, parse_delays, parse_duration
-from streamrx.runtime.actors.sink import SinkJob
-from streamrx.runtime.supervision.supervisor import Supervisor
-from streamrx.runtime.tracing.trace import Trace, TraceLog
+from streamrx.runtime.supervision.supervisor import Supervised, Supervisor
+from streamrx.runtime.supervision.watchdog import Watchdog
 from streamrx.runtime.tracing.chrome import trace_written_at_exit
+from streamrx.runtime.tracing.replay import RecordedTicks
+from streamrx.runtime.tracing.trace import Trace, TraceLog
 from streamrx.sources.base import Source
 from streamrx.stages.frontend.statistics import Statistics
-from streamrx.stages.pipeline.graph import FRONT_END, destinations
-from streamrx.stages.pipeline.stage import Stage
+from streamrx.stages.schedule import FRONT_END, all_actors, destinations
 
 AUTOMATIC_LANES = 64
 
@@ -41,7 +41,7 @@ class Session:
     Args:
         details: The frames, by index, to give `Frame.details`; True for all.
         profiling: The source begins with a warm-up, and `log` is kept even with no trace file.
-        tell: Gets a line for the user whenever the run recovers from a fault.
+        tell: Gets a line for the user about each recovery, stall or rejected message.
         on_compile: Gets the progress of compilation.
     """
 
@@ -50,9 +50,8 @@ class Session:
         source: Source,
         receiver: Receiver,
         runtime: Runtime,
+        baseband: Baseband,
         *,
-        offset: float = 0.0,
-        swap_iq: bool = False,
         details: bool | Container[int] = False,
         profiling: bool = False,
         tell: Callable[[str], None] = lambda line: None,
@@ -63,13 +62,20 @@ class Session:
         self.log: TraceLog | None = None
         self._receiver, self._runtime, self._details = receiver, runtime, details
         self._tell, self._on_compile, self._profiling = tell, on_compile, profiling
-        self._design = design_of(receiver)
+        design_of(receiver)  # A faulty algorithm is refused before anything starts.
         self._settings = ActorSettings(receiver, tuple(runtime.delays), profiling or bool(runtime.trace))
         self._symbol_ns = parse_duration(runtime.symbol_clock or "0s")
-        self._slack = (_longest_delay(runtime, receiver.iterations) + self._symbol_ns) / 1e9
-        self._replay = Choices(runtime.replay_trace, receiver, profiling) if runtime.replay_trace else None
+        self._patience = (
+            runtime.patience + (_longest_delay(runtime, receiver.iterations) + self._symbol_ns) / 1e9
+        )
+        self._watchdog = Watchdog(self._patience, tell)
+        self._recorded = (
+            RecordedTicks(runtime.replay_trace, receiver, profiling) if runtime.replay_trace else None
+        )
         _check_trace_path(runtime, source)
-        self._acquisition = Acquisition(source.antennas, source.sample_rate, offset, swap_iq)
+        self._acquisition = Acquisition(
+            source.antennas, source.sample_rate, baseband.offset, baseband.swap_iq
+        )
         self._ledger = Ledger()
         self._intake = Intake(source, self._acquisition, self._ledger, self._wants_triage)
         self._supervisor: Supervisor | None = None
@@ -106,34 +112,38 @@ class Session:
 
     def frames(self, pause: Callable[[], None] = lambda: None) -> Generator[Frame, None, None]:
         """Closing this ends the run. `pause` is called when no more are ready, to flush an output."""
-        return iterate(self.run, pause)
+        return iterate(self.run, pause, self._watchdog.is_stuck)
 
     async def _run(self, deliver: Deliver[Frame]) -> None:
         receiver, runtime = self._receiver, self._runtime
-        async with deploy(receiver, runtime, self._settings.to_json()) as deployment:
-            processes, network, _ = deployment
-            self.log = TraceLog(receiver, processes, self._profiling) if self._settings.tracing else None
-            supervisor = Supervisor(deployment, runtime, self._slack, self.log, self._tell)
-            self._supervisor = supervisor
+        async with deploy(receiver, runtime, self._settings.to_json()) as (specs, network, workers):
+            self.log = TraceLog(receiver, specs, self._profiling) if self._settings.tracing else None
+            process = Process(network, specs[0].actors, self._settings, self._ledger.settle_decoded)
+            dispatcher = Dispatcher(process.ports[FRONT_END], self._pacing(len(specs)), self.log)
+            parts = Supervised(specs[0], process, dispatcher, workers, network)
+            supervisor = self._supervisor = Supervisor(parts, runtime, self._patience, self.log, self._tell)
             try:
-                async with trio.open_nursery() as nursery:
-                    nursery.start_soon(supervisor.run)
-                    await trio.to_thread.run_sync(self._compile, abandon_on_cancel=True)
-                    host = Host(network, processes[0].actors, self._settings, supervisor.advance)
-                    dispatcher = Dispatcher(host.ports[FRONT_END], self._pacing(len(processes)), self.log)
-                    supervisor.attach(host, dispatcher)
-                    host.start(nursery, Stage(self._design, partial(SinkJob, self._ledger)))
-                    nursery.start_soon(dispatcher.collect_credits)
-                    nursery.start_soon(dispatcher.run)
-                    await supervisor.ready.wait()
-                    nursery.start_soon(self._intake.run, host.ports[FRONT_END], dispatcher.enqueue)
-                    while entries := await self._ledger.take_settled():
-                        self._note_deliveries(entries)
-                        await deliver([entry.frame for entry in entries if entry.frame])
-                    await supervisor.finish()
-                    nursery.cancel_scope.cancel()
+                with self._watchdog.watching(process.ports.values()):
+                    await self._decode(supervisor, process, dispatcher, deliver)
             finally:
                 await supervisor.close()
+
+    async def _decode(
+        self, supervisor: Supervisor, process: Process, dispatcher: Dispatcher, deliver: Deliver[Frame]
+    ) -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(supervisor.run)
+            await trio.to_thread.run_sync(self._compile, abandon_on_cancel=True)
+            process.start(nursery)
+            nursery.start_soon(dispatcher.collect_credits)
+            nursery.start_soon(dispatcher.run)
+            await supervisor.begin()
+            nursery.start_soon(self._intake.run, process.ports[FRONT_END], dispatcher.enqueue)
+            while entries := await self._ledger.take_settled():
+                self._note_deliveries(entries)
+                await deliver([entry.frame for entry in entries if entry.frame])
+            await supervisor.finish()
+            nursery.cancel_scope.cancel()
 
     def _compile(self) -> None:
         def progress(done: int, total: int) -> None:
@@ -146,10 +156,10 @@ class Session:
     def _pacing(self, processes: int) -> Pacing:
         # Frames that shared a batch when a trace was made may not now, so a replay takes them singly.
         lanes = AUTOMATIC_LANES if self._runtime.lanes == "auto" else int(self._runtime.lanes)
-        lanes = lanes if self._replay is None else 1
+        lanes = lanes if self._recorded is None else 1
         credits = min(2 * processes, 8)
         return Pacing(
-            self._receiver.iterations, lanes, credits, self._symbol_ns, self._wants_details, self._replay
+            self._receiver.iterations, lanes, credits, self._symbol_ns, self._wants_details, self._recorded
         )
 
     def _wants_details(self, index: int) -> bool:
@@ -188,6 +198,6 @@ def _longest_delay(runtime: Runtime, iterations: int) -> int:
 
 def _check_trace_path(runtime: Runtime, source: Source) -> None:
     if runtime.trace and Path(runtime.trace).is_file():
-        for other in filter(None, (*source.paths, runtime.topology, runtime.replay_trace)):
-            if Path(other).exists() and Path(runtime.trace).samefile(other):
+        for other in (*source.paths, *runtime.files_read):
+            if other.exists() and Path(runtime.trace).samefile(other):
                 raise InputError(f"the trace would overwrite the input {other}: give it another name")

@@ -3,18 +3,20 @@
 import os
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
-from typing import Unpack
+from typing import Any
 
 from streamrx.compilation import Progress, compile_packages
-from streamrx.config.receiver import check_importable_elsewhere, check_whole, scripted_plugins
-from streamrx.simulation.grid import Grid, points_of
-from streamrx.simulation.pools.base import open_pool
+from streamrx.config.checks import check_whole
+from streamrx.config.keywords import show_keywords
+from streamrx.config.sweep import SWEEP_OPTIONS
+from streamrx.simulation.grid import points_of
+from streamrx.simulation.point import Point
+from streamrx.simulation.pools.opening import open_pool
 from streamrx.simulation.rates import ErrorRate, Stop
 from streamrx.simulation.receiving import design_for
 from streamrx.simulation.results_file import ResultsFile
-from streamrx.simulation.point import Point
 from streamrx.simulation.sweep import run_sweep
-from streamrx.stages.pipeline.design import MAX_LANES
+from streamrx.stages.limits import MAX_LANES
 
 DEFAULT_PACKETS, DEFAULT_ERRORS = 10_000, 100
 
@@ -28,7 +30,7 @@ def simulate(
     lanes: int | None = None,
     out: str | os.PathLike[str] | None = None,
     progress: Callable[[float, int], None] | None = None,
-    **grid: Unpack[Grid],
+    **grid: Any,
 ) -> list[ErrorRate]:
     """Error rates at every combination of the listed options, which are the flags of `streamrx simulate`.
 
@@ -42,6 +44,9 @@ def simulate(
     points, stop = points_of(grid), stop_of(packets, errors)
     with closing(rates_of(points, stop, workers, scheduler, lanes, out, progress)) as rates:
         return list(rates)
+
+
+show_keywords(simulate, {name: each.default for name, each in SWEEP_OPTIONS.items()})
 
 
 def stop_of(packets: int | None, errors: int | None) -> Stop:
@@ -63,10 +68,10 @@ def rates_of(
     """Check all that can be checked, then yield each point's rates as they are ready."""
     if lanes is not None:
         check_whole("lanes, unless auto,", lanes, 1, MAX_LANES)
-    if workers is None and scheduler is None and any(scripted_plugins(point.receiver) for point in points):
+    if workers is None and scheduler is None and any(point.receiver.scripted_plugins for point in points):
         workers = 1
     for point in points if scheduler is not None or workers != 1 else ():
-        check_importable_elsewhere(point.receiver, "workers=1")
+        point.receiver.check_importable_elsewhere("workers=1")
     results = ResultsFile(out)
     results.check_belongs_to(points, stop)
     for point in points:
@@ -78,5 +83,5 @@ def rates_of(
 
 
 def compile_for(iq: bool, progress: Progress | None) -> None:
-    """Fill numba's cache before any worker starts, since workers that compile at once can spoil it."""
+    """Fill the cache before any worker starts, or each would compile for itself."""
     compile_packages(("demappers", "frontend") if iq else ("demappers",), progress)

@@ -1,14 +1,16 @@
 """The unit of work that goes to a worker: a run of one point's packets, scored one by one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from streamrx.simulation.packets import Packet, draw_packet, header_of
-from streamrx.simulation.receiving import Traffic, receive, traffic_of, true_channel
+from streamrx.errors import InputError, RunError
+from streamrx.simulation.packets import Packet, draw_packet
 from streamrx.simulation.point import Point
+from streamrx.simulation.receiving import LinkBytes, link_bytes_of, receive, true_channel
 from streamrx.stages.simd.kernel import Complexes
 
 _LANES = 32
@@ -33,40 +35,60 @@ class Score(NamedTuple):
 
 class Scores(NamedTuple):
     packets: list[Score]
-    traffic: Traffic | None
+    link_bytes: LinkBytes | None
     """Measured only in a point's first block, since it is the same for every packet."""
 
 
 def automatic_lanes(point: Point) -> int:
-    return max(1, min(_LANES, _MAX_SYMBOL_LANES // header_of(point.scenario).symbols))
+    return max(1, min(_LANES, _MAX_SYMBOL_LANES // point.scenario.header.symbols))
 
 
-def run_block(block: Block) -> Scores:
+def attempt(block: Block) -> Scores:
+    with blamed_on_receiver(block.point, f"packets {block.packets[0]} to {block.packets[-1]}"):
+        return _run_block(block)
+
+
+@contextmanager
+def blamed_on_receiver(point: Point, packets: str) -> Iterator[None]:
+    """Put any fault of an algorithm, which may be a user's, in words that can cross to another process."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        scenario, receiver = point.scenario, point.receiver
+        raise RunError(
+            f"the receiver ({receiver.estimator}, {receiver.demapper}, {receiver.decoder}) failed on MCS "
+            f"{scenario.mcs} at {scenario.snr:g} dB, in {packets}: {type(error).__name__}: {error}"
+        ) from error
+
+
+def _run_block(block: Block) -> Scores:
     point, scores = block.point, []
     for start in range(0, len(block.packets), block.lanes):
         packets = [draw_packet(point.scenario, i) for i in block.packets[start : start + block.lanes]]
         scores += score_packets(point, packets)
-    traffic = None
+    link_bytes = None
     if block.packets.start == 0 and not point.whole_packet:
-        on_tones = replace(point.scenario, iq=False, cfo_hz=0, clock_ppm=0)
-        traffic = traffic_of(point, draw_packet(on_tones, 0))
-    return Scores(scores, traffic)
+        on_tones = replace(point.scenario, iq=False, cfo=0, clock_ppm=0)
+        link_bytes = link_bytes_of(point, draw_packet(on_tones, 0))
+    return Scores(scores, link_bytes)
 
 
 def score_packets(point: Point, packets: Sequence[Packet]) -> list[Score]:
     scenario = point.scenario
-    scores = [Score(4 * scenario.length, missed=True)] * len(packets)
+    scores = [Score(4 * scenario.bytes, missed=True)] * len(packets)
     places = [place for place, packet in enumerate(packets) if packet.observation]
     if found := [packets[place] for place in places]:
-        reception = receive(point, found)
+        received = receive(point, found)
         channel_errors = [0.0] * len(found)
         if not scenario.iq:
-            link_power = 10 ** (scenario.snr_db / 10) / scenario.streams
-            squared = _squared_errors(reception.estimates, true_channel(found), len(found))
+            link_power = 10 ** (scenario.snr / 10) / scenario.header.format.space_time_streams
+            squared = _squared_errors(received.estimates, true_channel(found), len(found))
             channel_errors = [each / link_power for each in squared]
             if not np.isfinite(squared).all():
                 raise ValueError("its channel estimate is not finite")
-        for place, psdu, channel_error in zip(places, reception.psdus, channel_errors, strict=True):
+        for place, psdu, channel_error in zip(places, received.psdus, channel_errors, strict=True):
             scores[place] = Score(_differing_bits(psdu, packets[place].psdu), channel_error)
     return scores
 

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamrx.config.sweep import LINK_OPTIONS
 from streamrx.errors import InputError
-from streamrx.simulation.grid import RECEIVER_OPTIONS, points_of
-from streamrx.simulation.packets import Packet, draw_packet, header_of, through_front_end
-from streamrx.simulation.pools.base import blamed_on_receiver
+from streamrx.simulation.blocks import blamed_on_receiver, score_packets
+from streamrx.simulation.grid import points_of
+from streamrx.simulation.packets import Packet, draw_packet, through_front_end
+from streamrx.simulation.point import Point, point_from
 from streamrx.simulation.rates import ErrorRate
 from streamrx.simulation.receiving import receive
-from streamrx.simulation.point import Point, point_from
-from streamrx.simulation.blocks import score_packets
 from streamrx.stages.burst import Observation
 from streamrx.stages.pipeline.messages import expect
 
@@ -63,19 +63,15 @@ def load_packet(path: Path) -> SavedPacket:
     raise InputError(f"{path} has version {about['version']!r}, and this release reads {VERSION}: upgrade")
 
 
-def replay(saved: SavedPacket, changes: Mapping[str, Any]) -> list[dict[str, Any]]:
+def rerun(saved: SavedPacket, changes: Mapping[str, Any]) -> list[dict[str, Any]]:
     """Decode a saved packet alone, with its own receiver but for the `changes`; lists are swept."""
-    if foreign := changes.keys() - RECEIVER_OPTIONS:
-        raise InputError(f"a saved packet is what it is: leave out --{min(foreign).replace('_', '-')}")
-    settings = saved.point.settings()
-    settings["threshold"] = saved.point.receiver.threshold
-    if "estimator" in changes:
-        settings["schedule"] = "auto"
-    settings |= {"snr": settings.pop("snr_db"), "cfo": settings.pop("cfo_hz")}
-    return [_replayed(point, saved) for point in points_of(settings | dict(changes))]
+    if foreign := changes.keys() & LINK_OPTIONS:
+        raise InputError(f"a saved packet is what it is: leave out {LINK_OPTIONS[min(foreign)].flag}")
+    options = saved.point.options() | ({"schedule": "auto"} if "estimator" in changes else {})
+    return [_outcome(point, saved) for point in points_of(options | dict(changes))]
 
 
-def _replayed(point: Point, saved: SavedPacket) -> dict[str, Any]:
+def _outcome(point: Point, saved: SavedPacket) -> dict[str, Any]:
     packet, by_stage = saved.packet, None
     with blamed_on_receiver(point, f"packet {saved.number}"):
         (score,) = score_packets(point, [packet])
@@ -94,7 +90,7 @@ def _replayed(point: Point, saved: SavedPacket) -> dict[str, Any]:
 
 
 def _packet_from(arrays: Mapping[str, Any], point: Point) -> Packet:
-    scenario, header = point.scenario, header_of(point.scenario)
+    scenario, header = point.scenario, point.scenario.header
 
     def take(name: str, dtype: type, shape: tuple[int, ...]) -> Any:
         array = np.ascontiguousarray(expect(arrays[name], dtype, shape))
@@ -102,18 +98,18 @@ def _packet_from(arrays: Mapping[str, Any], point: Point) -> Packet:
             raise ValueError(name)
         return array
 
-    psdu = take("psdu", np.uint8, (scenario.length,)).tobytes()
+    psdu = take("psdu", np.uint8, (scenario.bytes,)).tobytes()
     if scenario.iq:
         shape = scenario.antennas, arrays["samples"].size // scenario.antennas
         return through_front_end(scenario, psdu, take("samples", np.complex64, shape))
-    mode, antennas = header.mode, scenario.antennas
-    links = (antennas, mode.streams, mode.tones)
+    format, antennas = header.format, scenario.antennas
+    links = (antennas, format.streams, format.tones)
     observation = Observation(
-        take("received", np.complex64, (header.symbols, antennas, mode.tones)),
+        take("received", np.complex64, (header.symbols, antennas, format.tones)),
         take("channel", np.complex64, links),
         take("channel_variance", np.float32, links),
-        take("noise", np.float32, (antennas, mode.tones)),
+        take("noise", np.float32, (antennas, format.tones)),
     )
     times = header.symbols if len(arrays["true_channel"]) > 1 else 1
-    bits = take("coded_bits", np.uint8, (header.symbols, mode.streams, mode.bits_per_point, mode.tones))
+    bits = take("coded_bits", np.uint8, (header.symbols, format.streams, format.bits_per_point, format.tones))
     return Packet(psdu, observation, take("true_channel", np.complex64, (times, *links)), bits)

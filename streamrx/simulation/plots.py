@@ -8,16 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from streamrx.config.sweep import AXES
 from streamrx.simulation.rates import ErrorRate
 
-_AXES = {
-    "snr_db": "SNR (dB)",
-    "lag": "feedback lag (ticks)",
-    "llr_bits": "LLR word length (bits)",
-    "iterations": "iterations",
-    "threshold": "threshold c",
-    "mcs": "MCS",
-}
+_AXES = {axis.key: axis.option.axis for axis in reversed(AXES) if axis.name != "estimator"}
+"""By key, the innermost first. The estimator always names a curve."""
 _MARKERS = "osD^vP*X"
 
 

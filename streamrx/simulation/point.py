@@ -1,143 +1,90 @@
-"""What is simulated: a scenario, and a point, which adds the receiver."""
+"""One place in a sweep: a scenario and a receiver, and their form in results."""
 
 import math
-from dataclasses import asdict, dataclass, replace
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Any
 
+from streamrx.algorithms import traits_of
+from streamrx.config.link import Scenario
+from streamrx.config.receiver import Receiver
+from streamrx.config.sweep import (
+    LINK_OPTIONS,
+    RECEIVER_OPTIONS,
+    SWEEP_OPTIONS,
+    ScheduleName,
+    SimulatedReceiver,
+)
 from streamrx.errors import InputError
-from streamrx.config.receiver import Receiver, check_real, check_whole
+from streamrx.stages.estimators.base import papers_threshold
 
-Schedule = Literal["auto", "pipelined", "whole-packet"]
-
-_WHOLE_PACKET_BY_DEFAULT = ("song", "em-dd")
-_WITHOUT_FEEDBACK = ("perfect", "preamble", "preamble-smoothed")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Scenario:
-    """The packets and what happens to them. Packet i follows from `seed` and i alone."""
-
-    snr_db: float
-    mcs: int = 11
-    length: int = 1000
-    """PSDU bytes."""
-    rx: int | None = None
-    """Receive antennas; None is one a stream."""
-    channel: str = "exponential"
-    """`awgn`, `exponential` (50 ns), `exponential:NS`, `tgn-b`, `tgn-d` or `tgn-e`."""
-    doppler_hz: float = 0.0
-    random_phases: bool = False
-    """Whether each stream gets an unrelated phase on each tone, as a beamformer may give it."""
-    iq: bool = False
-    """Whether samples go through the front end. Otherwise the tones are made directly, as in the paper."""
-    cfo_hz: float = 0.0
-    clock_ppm: float = 0.0
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        from streamrx.stages.channel.profiles import delay_profile
-        from streamrx.stages.dot11.modes import MAX_ANTENNAS
-
-        check_real("the SNR in dB", self.snr_db, -50, 120)
-        check_whole("the MCS", self.mcs, 0, 31)
-        check_whole("the packet's length in bytes", self.length, 1, 65535)
-        check_real("the Doppler shift", self.doppler_hz, 0, 50_000)
-        check_real("the carrier offset", self.cfo_hz, -1e6, 1e6)
-        check_real("the clock offset", self.clock_ppm, -1000, 1000)
-        check_whole("the seed", self.seed, 0, 2**63 - 1)
-        streams = self.mcs // 8 + 1
-        rx = streams if self.rx is None else self.rx
-        check_whole(f"the receive antennas for MCS {self.mcs}", rx, streams, MAX_ANTENNAS)
-        try:
-            channel = delay_profile(str(self.channel)).name
-        except ValueError as error:
-            raise InputError(str(error)) from None
-        if not self.iq and (self.cfo_hz or self.clock_ppm):
-            raise InputError("carrier and clock offsets need samples: add --iq")
-        if self.iq and self.random_phases:
-            raise InputError("--random-phases works on tones, not on samples: leave out --iq")
-        # One spelling for each value, and no numpy scalars, since scenarios are compared and stored.
-        object.__setattr__(self, "channel", channel)
-        for kind, names in (
-            (int, ("mcs", "length", "seed") + (() if self.rx is None else ("rx",))),
-            (float, ("snr_db", "doppler_hz", "cfo_hz", "clock_ppm")),
-            (bool, ("random_phases", "iq")),
-        ):
-            for name in names:
-                object.__setattr__(self, name, kind(getattr(self, name)))
-
-    @property
-    def streams(self) -> int:
-        return self.mcs // 8 + 1
-
-    @property
-    def antennas(self) -> int:
-        return self.rx or self.streams
+# Saved packets are named by a digest of their settings, so these keep their places in front.
+_LEADING_KEYS = "mcs snr_db estimator rx channel doppler_hz random_phases iq cfo_hz clock_ppm seed bytes"
+_BUILT_ON = {"pipelined": "is built on the pipeline's ticks", "whole-packet": "iterates over whole packets"}
 
 
 @dataclass(frozen=True)
 class Point:
-    """One place in a sweep. Make it with `point_of`, so that equal experiments compare equal."""
+    """Make it with `point_of`, so that equal experiments compare equal."""
 
     scenario: Scenario
     receiver: Receiver
     whole_packet: bool
 
+    def options(self) -> dict[str, Any]:
+        """The keywords of `simulate` that give this point."""
+        return {
+            **{name: getattr(self.scenario, name) for name in LINK_OPTIONS},
+            **{name: getattr(self.receiver, name) for name in RECEIVER_OPTIONS},
+            "assumed_doppler_hz": self.receiver.doppler_hz,
+            "schedule": "whole-packet" if self.whole_packet else "pipelined",
+        }
+
     def settings(self) -> dict[str, Any]:
         """A flat JSON object, which `point_from` reads."""
-        receiver = asdict(self.receiver)
-        del receiver["timing"]
-        receiver["assumed_doppler_hz"] = receiver.pop("doppler_hz")
-        if receiver["threshold"] == math.inf:
-            receiver["threshold"] = "inf"
-        scenario = asdict(self.scenario)
-        scenario["bytes"] = scenario.pop("length")
-        leading = {"mcs": None, "snr_db": None, "estimator": None}
-        return (
-            leading | scenario | receiver | {"schedule": "whole-packet" if self.whole_packet else "pipelined"}
-        )
+        return dict.fromkeys(_LEADING_KEYS.split()) | {
+            SWEEP_OPTIONS[name].key: "inf" if value == math.inf else value
+            for name, value in self.options().items()
+        }
 
 
-def point_of(scenario: Scenario, receiver: Receiver, schedule: Schedule = "auto") -> Point:
+def point_of(scenario: Scenario, receiver: Receiver, schedule: ScheduleName = "auto") -> Point:
     """Fill in the defaults that depend on the scenario, and clear the settings that have no effect."""
-    estimator = receiver.estimator
-    if schedule not in ("auto", "pipelined", "whole-packet"):
-        raise InputError(f"unknown schedule {schedule!r}: choose auto, pipelined or whole-packet")
-    whole_packet = estimator in _WHOLE_PACKET_BY_DEFAULT if schedule == "auto" else schedule != "pipelined"
-    if receiver.timing != "lockstep":
-        raise InputError("a simulation has no real delays for free timing to show: sweep --lag instead")
-    if estimator == "perfect" and scenario.iq:
-        raise InputError("behind the front end the true channel is not known: leave out perfect, or --iq")
-    if estimator == "song" and not whole_packet:
-        raise InputError("song iterates over whole packets: leave out --schedule pipelined")
-    if estimator in ("punctured", "joint") and whole_packet:
-        raise InputError(f"{estimator} is built on the pipeline's ticks: leave out --schedule whole-packet")
+    scenario, receiver = replace(scenario, rx=scenario.antennas).plain(), receiver.plain()
+    estimator, traits = receiver.estimator, traits_of(receiver.estimator)
+    chosen = traits.schedules[0] if schedule == "auto" else schedule
+    if chosen not in traits.schedules:
+        raise InputError(f"{estimator} {_BUILT_ON[traits.schedules[0]]}: leave out --schedule {chosen}")
+    if traits.knows_channel and scenario.iq:
+        raise InputError(
+            f"behind the front end the true channel is not known: leave out {estimator}, or --iq"
+        )
+    whole_packet = chosen == "whole-packet"
+    if not traits.uses_threshold:
+        receiver = replace(receiver, threshold=None)
+    elif receiver.threshold is None:
+        receiver = replace(receiver, threshold=papers_threshold(scenario.header.format.streams))
+    if whole_packet or not traits.uses_feedback:
+        receiver = replace(receiver, lag=1)
+    return Point(scenario, receiver, whole_packet)
 
-    threshold = None
-    if estimator == "punctured" or ":" in estimator:
-        default = 2.5 if scenario.streams <= 2 else 2.0
-        threshold = default if receiver.threshold is None else float(receiver.threshold)
-    receiver = replace(
-        receiver,
-        threshold=threshold,
-        iterations=int(receiver.iterations),
-        lag=1 if whole_packet or estimator in _WITHOUT_FEEDBACK else int(receiver.lag),
-        llr_bits=receiver.llr_bits and int(receiver.llr_bits),
-        doppler_hz=float(receiver.doppler_hz),
+
+def point_with(options: dict[str, Any]) -> Point:
+    """The inverse of `Point.options`. What is left out has its default."""
+    link, receiver = (
+        {name: options[name] for name in group if name in options}
+        for group in (LINK_OPTIONS, RECEIVER_OPTIONS)
     )
-    return Point(replace(scenario, rx=scenario.antennas), receiver, whole_packet)
+    simulated = SimulatedReceiver.of(
+        {name: options[name] for name in options.keys() - link - receiver.keys()}
+    )
+    scenario, assumed = Scenario(**link), simulated.assumed_doppler_hz
+    doppler_hz = scenario.doppler_hz if assumed is None else assumed
+    return point_of(scenario, Receiver(**receiver, doppler_hz=doppler_hz), simulated.schedule)
 
 
 def point_from(settings: dict[str, Any]) -> Point:
     """The inverse of `Point.settings`. Raises KeyError, TypeError or ValueError for anything else."""
-    rest = dict(settings)
-    threshold, schedule = rest.pop("threshold"), rest.pop("schedule")
-    receiver = Receiver(
-        threshold=None if threshold is None else float(threshold),
-        doppler_hz=rest.pop("assumed_doppler_hz"),
-        **{
-            key: rest.pop(key)
-            for key in ("estimator", "iterations", "demapper", "decoder", "lag", "llr_bits")
-        },
-    )
-    return point_of(Scenario(length=rest.pop("bytes"), **rest), receiver, schedule)
+    names = {each.key: name for name, each in SWEEP_OPTIONS.items()}
+    if missing := {"snr_db", "bytes", "estimator", "schedule"} - dict(settings).keys():
+        raise KeyError(min(missing))
+    return point_with({names[key]: math.inf if value == "inf" else value for key, value in settings.items()})

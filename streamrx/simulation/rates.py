@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from streamrx.config.receiver import check_whole
+from streamrx.config.checks import check_whole
 from streamrx.simulation.point import Point
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ class ErrorRate:
 
     @property
     def snr_db(self) -> float:
-        return self._point.scenario.snr_db
+        return self._point.scenario.snr
 
     @property
     def estimator(self) -> str:
@@ -119,7 +119,7 @@ class ErrorRate:
 
     @property
     def ber(self) -> float:
-        return self._tally.bit_errors / (8 * self._point.scenario.length * self.packets)
+        return self._tally.bit_errors / (8 * self._point.scenario.bytes * self.packets)
 
     @property
     def mse(self) -> float | None:

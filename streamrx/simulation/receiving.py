@@ -6,23 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrx.config.receiver import SIMULATED_ESTIMATORS, design_of
-from streamrx.simulation.packets import Packet, header_of
+from streamrx.algorithms import simulated_design_of
+from streamrx.simulation.packets import Packet
 from streamrx.simulation.point import Point
-from streamrx.stages.estimators.em_dd import EmDdEstimator
-from streamrx.stages.estimators.perfect import perfect_estimator
-from streamrx.stages.estimators.song import SongEstimator
+from streamrx.stages.estimators.perfect import PerfectEstimator
 from streamrx.stages.pipeline.batch import Batch, side_by_side
 from streamrx.stages.pipeline.design import Design
-from streamrx.stages.pipeline.graph import ESTIMATOR, stage_name
-from streamrx.stages.pipeline.messages import ChannelState, Llrs
 from streamrx.stages.pipeline.in_memory import run_batch
+from streamrx.stages.pipeline.messages import ChannelState, Llrs
 from streamrx.stages.pipeline.stage import Work
 from streamrx.stages.pipeline.whole_packet import Pass, run_whole_packet
+from streamrx.stages.schedule import ESTIMATOR, demappers
 from streamrx.stages.simd.kernel import Complexes, Floats
 
 
-class Reception(NamedTuple):
+class Received(NamedTuple):
     psdus: tuple[bytes, ...]
     estimates: list[Complexes]
     """By symbol, the channel (antennas, streams, cells) that the last demapper assumed."""
@@ -30,7 +28,7 @@ class Reception(NamedTuple):
     """If tapped, every stage's extrinsic LLRs: (stages, symbols, streams, bits a point, cells)."""
 
 
-class Traffic(NamedTuple):
+class LinkBytes(NamedTuple):
     """Bytes of arrays that one packet puts on the links out of demappers, decoders and the estimator."""
 
     llr_bytes: int
@@ -39,13 +37,10 @@ class Traffic(NamedTuple):
 
 def design_for(point: Point, packets: Sequence[Packet] = ()) -> Design:
     """Load a point's algorithms. `perfect` is bound to the channel of these packets."""
-    name = point.receiver.estimator
-    if name not in SIMULATED_ESTIMATORS:
-        return design_of(point.receiver)
-    design = design_of(replace(point.receiver, estimator="preamble"))
-    if name != "perfect":
-        return replace(design, estimator=SongEstimator if name == "song" else EmDdEstimator)
-    return replace(design, estimator=perfect_estimator(true_channel(packets))) if packets else design
+    design = simulated_design_of(point.receiver, pipelined=not point.whole_packet)
+    if packets and issubclass(design.estimator, PerfectEstimator):
+        return replace(design, estimator=design.estimator.knowing(true_channel(packets)))
+    return design
 
 
 def true_channel(packets: Sequence[Packet]) -> Complexes:
@@ -56,17 +51,17 @@ def true_channel(packets: Sequence[Packet]) -> Complexes:
 
 def batch_of(point: Point, packets: Sequence[Packet], tapped: bool = False) -> Batch:
     observations = [packet.observation for packet in packets if packet.observation]
-    headers = (header_of(point.scenario),) * len(observations)
+    headers = (point.scenario.header,) * len(observations)
     return Batch(tuple(range(len(headers))), headers, side_by_side(observations), tapped)
 
 
-def receive(point: Point, packets: Sequence[Packet], tapped: bool = False) -> Reception:
+def receive(point: Point, packets: Sequence[Packet], tapped: bool = False) -> Received:
     """Decode packets side by side. Each must have an observation."""
     design, batch = design_for(point, packets), batch_of(point, packets, tapped)
     return (_whole_packet if point.whole_packet else _pipelined)(design, batch)
 
 
-def traffic_of(point: Point, packet: Packet) -> Traffic:
+def link_bytes_of(point: Point, packet: Packet) -> LinkBytes:
     llr_bytes = link_bytes = 0
 
     def count(actor: str, work: Work) -> None:
@@ -77,11 +72,11 @@ def traffic_of(point: Point, packet: Packet) -> Traffic:
                 llr_bytes += message.llr.nbytes
 
     run_batch(design_for(point, [packet]), batch_of(point, [packet]), count)
-    return Traffic(llr_bytes, link_bytes)
+    return LinkBytes(llr_bytes, link_bytes)
 
 
-def _pipelined(design: Design, batch: Batch) -> Reception:
-    last_demapper = stage_name(2 * design.iterations - 2)
+def _pipelined(design: Design, batch: Batch) -> Received:
+    last_demapper = demappers(design.iterations)[-1]
     published: dict[int | None, Complexes] = {}
     used: list[Complexes] = []
 
@@ -94,10 +89,10 @@ def _pipelined(design: Design, batch: Batch) -> Reception:
                     published[message.tick] = message.channel
 
     outcome = run_batch(design, batch, follow)
-    return Reception(outcome.psdus, used, outcome.tapped.llr if outcome.tapped else None)
+    return Received(outcome.psdus, used, outcome.tapped.llr if outcome.tapped else None)
 
 
-def _whole_packet(design: Design, batch: Batch) -> Reception:
+def _whole_packet(design: Design, batch: Batch) -> Received:
     used: list[Complexes] = []
     llrs: list[list[Floats]] = []
 
@@ -107,4 +102,4 @@ def _whole_packet(design: Design, batch: Batch) -> Reception:
             llrs.extend((done.demapped, done.decoded))
 
     psdus = run_whole_packet(design, batch, follow)
-    return Reception(psdus, used, np.array(llrs) if batch.tapped else None)
+    return Received(psdus, used, np.array(llrs) if batch.tapped else None)

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from streamrx.errors import InputError, RunError
-from streamrx.simulation.rates import MAX_LISTED_FAILURES, Stop, Tally
 from streamrx.simulation.point import Point, point_from
+from streamrx.simulation.rates import MAX_LISTED_FAILURES, Stop, Tally
 
 FORMAT, VERSION = "streamrx-results", 1
 _SAVE_EVERY_SECONDS = 1.0

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
+from streamrx.simulation.blocks import Block, Scores, automatic_lanes
+from streamrx.simulation.point import Point
 from streamrx.simulation.pools.base import Pool
 from streamrx.simulation.rates import ErrorRate, Stop, Tally
 from streamrx.simulation.results_file import ResultsFile
-from streamrx.simulation.point import Point
-from streamrx.simulation.blocks import Block, Scores, automatic_lanes
 
 Progress = Callable[[float, int], None]
 """Told how many points are done, fractions included, and of how many."""
@@ -53,10 +53,10 @@ class _Count:
         while not self.done and self.tally.packets in self._early:
             # On a copy, so that Ctrl-C cannot leave a packet half counted.
             tally = replace(self.tally, failed=list(self.tally.failed))
-            packets, traffic = self._early.pop(tally.packets)
+            packets, link_bytes = self._early.pop(tally.packets)
             tally.add(packets, self._stop)
-            if traffic:
-                tally.llr_bytes, tally.link_bytes = traffic
+            if link_bytes:
+                tally.llr_bytes, tally.link_bytes = link_bytes
             self._tallies[self._point] = tally
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from streamrx.errors import InputError
 from streamrx.sources.base import CHUNK_SAMPLES, POLL_SECONDS, Chunk, Source
-from streamrx.stages.dot11.modes import MAX_ANTENNAS
+from streamrx.stages.limits import MAX_ANTENNAS
 
 _READ_AHEAD_CHUNKS = 64
 

@@ -19,7 +19,7 @@ STANDARD_INPUT = Path("/dev/stdin")
 _EXCERPT_PIECES, _PIECE_BYTES = 16, 1 << 14
 
 
-class Block(NamedTuple):
+class ByteBlock(NamedTuple):
     data: bytes
     lost: int = 0
     """Bytes missing just before these."""
@@ -50,7 +50,7 @@ class Feed(ABC):
     notes: tuple[str, ...] = ()
 
     @abstractmethod
-    def blocks(self, stop: Event) -> Iterator[Block]:
+    def blocks(self, stop: Event) -> Iterator[ByteBlock]:
         """Yield the bytes. A live feed yields an empty block whenever it has waited in vain for a while."""
 
     def excerpt(self) -> bytes:
@@ -72,14 +72,14 @@ class FileFeed(Feed):
             self.extents = [Extent(0, file.seek(0, os.SEEK_END))] if extents is None else extents
         self.size = sum(extent.size for extent in self.extents)
 
-    def blocks(self, stop: Event) -> Iterator[Block]:
+    def blocks(self, stop: Event) -> Iterator[ByteBlock]:
         with reading(self.name), self.paths[0].open("rb") as file:
             for offset, left, lost in self.extents:
                 file.seek(offset)
                 while left and not stop.is_set():
                     if not (data := file.read(min(left, BLOCK_BYTES))):
                         raise InputError(f"{self.name} shrank while it was read. Decode a copy of it.")
-                    yield Block(data, lost)
+                    yield ByteBlock(data, lost)
                     left, lost = left - len(data), 0
 
     def excerpt(self) -> bytes:
@@ -123,12 +123,12 @@ class StreamFeed(Feed):
         """Drop bytes that `peek` has returned."""
         self._head = self._head[size:]
 
-    def blocks(self, stop: Event) -> Iterator[Block]:
+    def blocks(self, stop: Event) -> Iterator[ByteBlock]:
         try:
-            yield Block(self._head)
+            yield ByteBlock(self._head)
             self._last_arrival = time.monotonic()
             while not (self._ended or stop.is_set()):
-                yield Block(self._read())
+                yield ByteBlock(self._read())
         finally:
             self.close()
 

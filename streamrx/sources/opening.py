@@ -11,18 +11,18 @@ from numpy.typing import NDArray
 
 from streamrx.errors import InputError
 from streamrx.sources.antennas import AntennaSet
-from streamrx.sources.formats.arrays import ArraySource, open_npy
 from streamrx.sources.base import Source
 from streamrx.sources.encodings import is_legible, is_text
 from streamrx.sources.feeds import STANDARD_INPUT, Feed, FileFeed, StreamFeed, reading
+from streamrx.sources.formats.arrays import ArraySource, open_npy
 from streamrx.sources.formats.matlab import is_mat, open_mat
-from streamrx.sources.options import SourceOptions
 from streamrx.sources.formats.raw import RawSource
-from streamrx.sources.live.paced import Replay
 from streamrx.sources.formats.sigmf import ARCHIVE, open_archive, open_sigmf, sigmf_file_for
-from streamrx.sources.text.source import HEAD_BYTES, TextSource
 from streamrx.sources.formats.wav import is_wav, open_wav_file, open_wav_stream
-from streamrx.stages.dot11.modes import MAX_ANTENNAS
+from streamrx.sources.live.paced import Paced
+from streamrx.sources.options import Judge, SourceOptions
+from streamrx.sources.text.source import HEAD_BYTES, TextSource
+from streamrx.stages.limits import MAX_ANTENNAS
 
 Name = str | os.PathLike[str]
 Inputs = Name | Sequence[Name] | NDArray[Any]
@@ -41,42 +41,12 @@ _FOREIGN = {
 }
 
 
-def open_source(
-    inputs: Inputs,
-    *,
-    format: str | None = None,
-    rate: float | None = None,
-    channels: int | None = None,
-    follow: bool = False,
-    idle_timeout: float | None = None,
-    replay: float | None = None,
-    socket: str = "auto",
-    variable: str | None = None,
-    recording: str | None = None,
-) -> Source:
+def open_source(inputs: Inputs, judge: Judge, **keywords: Any) -> Source:
     """Open a file, several (one antenna each), "-", a ZeroMQ address, or an array (antennas, samples).
 
-    Args:
-        format: A sample type (`ci16_le`, `cf32`, ...) or a kind of file (`text`, `wav`, `npy`, `mat`).
-        rate: Samples a second; 20e6 where the input does not say.
-        channels: Antennas interleaved sample by sample.
-        follow: Keep reading a file that is still growing.
-        idle_timeout: End a live input after so many seconds without a sample.
-        replay: Deliver samples at this fraction of their true rate, as a radio would.
-        socket: `pull` for a ZeroMQ PUSH sink, `sub` for a PUB sink, or `auto`.
-        variable: The variable to read from a `.mat` file.
-        recording: The recording to read from a SigMF archive or collection.
+    The keywords are the options of `Input`.
     """
-    options = SourceOptions(
-        format=format,
-        rate=rate,
-        channels=channels,
-        follow=follow,
-        idle_timeout=idle_timeout,
-        socket=socket,
-        variable=variable,
-        recording=recording,
-    )
+    options = SourceOptions(judge=judge, **keywords)
     source: Source
     if isinstance(inputs, np.ndarray):
         source = ArraySource(lambda: np.asarray(inputs), "the array", options)
@@ -84,7 +54,7 @@ def open_source(
         names = _names(inputs)
         members = [_open_one(name, options, alone=len(names) == 1) for name in names]
         source = members[0] if len(members) == 1 else AntennaSet(members)
-    return source if replay is None else Replay(source, replay)
+    return source if options.replay is None else Paced(source, options.replay)
 
 
 def _names(inputs: Name | Sequence[Name]) -> list[str]:
@@ -163,7 +133,7 @@ def _open_stream(feed: StreamFeed, options: SourceOptions, alone: bool) -> Sourc
 
 
 def _open_raw(feed: Feed, options: SourceOptions) -> Source:
-    return RawSource(feed, options.sample_type, options.channels or 1, options.rate or 20e6)
+    return RawSource(feed, options.sample_type, options.channels or 1, options.rate or 20e6, options.judge)
 
 
 def _container(head: bytes, path: Path, options: SourceOptions) -> str | None:

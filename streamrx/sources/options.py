@@ -1,43 +1,30 @@
-"""What the user says about an input. It overrides what the input says about itself."""
+"""The user's word on an input, set against what the input says about itself."""
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.config.input import MAX_RATE, MIN_RATE, Input
 from streamrx.errors import InputError
 from streamrx.sources.base import Source
 from streamrx.sources.sample_types import SampleType, sample_type_named
-from streamrx.stages.dot11.modes import MAX_ANTENNAS
 
 CONTAINERS = ("wav", "npy", "mat", "text")
 _CONTAINER_ALIASES = {"csv": "text", "txt": "text", "tsv": "text"} | {name: name for name in CONTAINERS}
-MIN_RATE, MAX_RATE = 20e6, 1e9
+
+Judge = Callable[[list[NDArray[np.complex64]], float], int | None]
+"""Given several readings of the same bytes and the sample rate: which of them holds frames, if any does."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class SourceOptions:
-    """See `open_source`."""
-
-    format: str | None = None
-    rate: float | None = None
-    channels: int | None = None
-    follow: bool = False
-    idle_timeout: float | None = None
-    socket: str = "auto"
-    variable: str | None = None
-    recording: str | None = None
+class SourceOptions(Input):
+    judge: Judge | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         _ = self.sample_type
-        if self.rate is not None and not MIN_RATE <= self.rate <= MAX_RATE:
-            raise InputError(
-                f"--rate is in Hz, from 20e6 (the width of an 802.11 channel) to 1e9, not {self.rate:g}."
-            )
-        if self.channels is not None and not 1 <= self.channels <= MAX_ANTENNAS:
-            raise InputError(f"--channels is from 1 to {MAX_ANTENNAS}, not {self.channels}.")
-        if self.idle_timeout is not None and not 0 < self.idle_timeout < math.inf:
-            raise InputError(f"--idle-timeout is a positive number of seconds, not {self.idle_timeout:g}.")
-        if self.socket not in ("auto", "pull", "sub"):
-            raise InputError(f"--socket is auto, pull (for a PUSH sink) or sub (PUB), not {self.socket!r}.")
 
     @property
     def container(self) -> str | None:

@@ -1,8 +1,9 @@
 """Frames of every kind, made without a receiver."""
 
 from streamrx.frame import frame_of
-from streamrx.stages.burst import Burst, Signalled
+from streamrx.stages.burst import Burst
 from streamrx.stages.dot11.mac import aggregate, with_fcs
+from streamrx.stages.formats.signalling import Signalled
 
 RECEIVER, TRANSMITTER = bytes.fromhex("020000000001"), bytes.fromhex("020000000002")
 ACK = with_fcs(b"\xd4\0\0\0" + RECEIVER)

@@ -7,11 +7,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from streamrx.errors import InputError, RunError
+from streamrx.inputs import open_input
 from streamrx.outputs.annotations import Annotations
 from streamrx.outputs.destinations import Destinations, Output
 from streamrx.outputs.details import FILE_PATTERN, FrameChoice
 from streamrx.outputs.lines import readable_line
-from streamrx.sources.opening import open_source
 from tests.outputs.frames import FRAMES
 from tests.sources.reading import read, recording, written
 from tests.sources.test_sigmf import DATA, core, save
@@ -43,9 +43,9 @@ def test_annotations_are_valid_sigmf_that_leads_back_to_the_samples(tmp_path, da
     from sigmf.validate import validate
 
     path = tmp_path / "capture.sigmf-meta"
-    document = annotate(path, open_source(written(tmp_path / "capture.bin", data)))
+    document = annotate(path, open_input(written(tmp_path / "capture.bin", data)))
     validate(document)
-    assert path not in open_source(tmp_path / "capture.bin").paths  # so the same command can run again
+    assert path not in open_input(tmp_path / "capture.bin").paths  # so the same command can run again
     assert_array_equal(read(path), recording())
     spans = [
         (a["core:sample_start"], a["core:sample_count"], a["core:label"]) for a in document["annotations"]
@@ -59,15 +59,15 @@ def test_annotations_keep_what_the_recording_said_but_not_an_earlier_decoding(tm
     )
     own = [core(sample_start=99_000, label="late"), core(sample_start=5000, label="between")]
     meta.write_text(json.dumps(json.loads(meta.read_text()) | {"annotations": own}))
-    annotate(tmp_path / "once.sigmf-meta", open_source(meta))
-    document = annotate(tmp_path / "twice.sigmf-meta", open_source(tmp_path / "once"))
+    annotate(tmp_path / "once.sigmf-meta", open_input(meta))
+    document = annotate(tmp_path / "twice.sigmf-meta", open_input(tmp_path / "once"))
     assert [a["core:sample_start"] for a in document["annotations"]] == [1410, 5000, 21410, 99_000]
     assert document["annotations"][0]["core:freq_lower_edge"] == 2.402e9
     assert document["global"]["core:author"] == "a radio"
 
 
 def test_annotations_of_samples_that_no_file_beside_them_holds(tmp_path):
-    document = annotate(tmp_path / "a.sigmf-meta", open_source(np.zeros((2, 9), np.complex64)))
+    document = annotate(tmp_path / "a.sigmf-meta", open_input(np.zeros((2, 9), np.complex64)))
     assert document["global"]["core:metadata_only"]
     assert document["global"]["core:num_channels"] == 2
 

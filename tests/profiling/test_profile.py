@@ -9,20 +9,21 @@ from hypothesis import strategies as st
 from rich.console import Console
 
 import streamrx
+from streamrx.config.input import Baseband
+from streamrx.config.link import Traffic
+from streamrx.config.receiver import Receiver
+from streamrx.config.runtime import Runtime
+from streamrx.inputs import open_input
 from streamrx.profiling.load import Load, Looped
 from streamrx.profiling.metrics import measure
-from streamrx.profiling.runs import Trial
+from streamrx.profiling.runs import ProfileRun
 from streamrx.profiling.terminal import snapshot
 from streamrx.profiling.timeline import overlap
-from streamrx.receiver import Receiver
 from streamrx.runtime.placement import place_locally
 from streamrx.runtime.protocol import DATA_KINDS
-from streamrx.runtime.recorder import ABSENT
-from streamrx.runtime.settings import Runtime
-from streamrx.runtime.trace import TraceLog
-from streamrx.sources.opening import open_source
+from streamrx.runtime.tracing.recorder import ABSENT
+from streamrx.runtime.tracing.trace import TraceLog
 from streamrx.stages.pipeline.messages import Decided, Llrs
-from streamrx.traffic import Traffic
 from tests.runtime.runs import mixed_samples, run
 
 MS = 10**6
@@ -30,8 +31,12 @@ MS = 10**6
 
 def trial(load="max", packets=6, receiver=None, **runtime):
     source = Looped(Traffic(packets=packets, bytes=300, snr=30))
-    return Trial(
-        source, Load.parse(load), receiver or Receiver(), Runtime(**{"processes": 1, "lanes": 1} | runtime)
+    return ProfileRun(
+        source,
+        Load.parse(load),
+        receiver or Receiver(),
+        Runtime(**{"processes": 1, "lanes": 1} | runtime),
+        Baseband(),
     )
 
 
@@ -110,7 +115,9 @@ def test_paced_latency_counts_from_when_a_frame_was_due():
 def test_a_paced_frame_is_due_when_its_own_last_sample_is():
     capture = streamrx.generate(packets=12, bytes=100)
     runtime = Runtime(processes=1)
-    profile = Trial(open_source(capture.samples), Load.parse("2%"), Receiver(iterations=1), runtime).run()
+    profile = ProfileRun(
+        open_input(capture.samples), Load.parse("2%"), Receiver(iterations=1), runtime, Baseband()
+    ).run()
     due = profile.trace.deliveries["due"][-12:]
     np.testing.assert_allclose(
         np.diff(due), np.diff([sent.end for sent in capture.frames]) * 50 / 0.02, atol=20_000
@@ -122,7 +129,7 @@ def test_a_full_trace_or_ctrl_c_keeps_the_figures_so_far(monkeypatch):
         raise KeyboardInterrupt
 
     interrupted = trial("20", packets=20, receiver=Receiver(iterations=1)).run(interrupt)
-    monkeypatch.setattr("streamrx.runtime.trace.MAX_WORKS", 12_000)
+    monkeypatch.setattr("streamrx.runtime.tracing.trace.MAX_WORKS", 12_000)
     full = trial(packets=400, receiver=Receiver(iterations=2)).run()
     assert (interrupted.cut_short, full.cut_short[:4]) == ("interrupted", "full")
     assert 0 < interrupted.metrics.frames < 20

@@ -11,9 +11,9 @@ from streamrx.reproduction.bench import Bench, Effort, setup
 from streamrx.reproduction.catalogue import EXPERIMENTS, experiment
 from streamrx.reproduction.report import write_report
 from streamrx.simulation.api import simulate
-from streamrx.simulation.pools import InlinePool
-from streamrx.simulation.reception import Traffic
-from streamrx.simulation.trials import Score, Scores
+from streamrx.simulation.blocks import Score, Scores
+from streamrx.simulation.pools.base import InlinePool
+from streamrx.simulation.receiving import LinkBytes
 
 TINY = Effort(errors=4, low_per=0.1, packets=16)
 IN_PROCESS = ("correlation", "open-loop", "exit")
@@ -33,13 +33,11 @@ class Model(InlinePool):
     def collect(self):
         block = self._blocks.pop()
         point, self.packets = block.point, self.packets + len(block.packets)
-        failing = (
-            needed_db()[block.packets] + LOSS_DB.get(point.receiver.estimator, 1) > point.scenario.snr_db
-        )
+        failing = needed_db()[block.packets] + LOSS_DB.get(point.receiver.estimator, 1) > point.scenario.snr
         scores = [
             Score(int(failed), 0.01 * (1 + i % 2)) for i, failed in zip(block.packets, failing, strict=True)
         ]
-        return block, Scores(scores, Traffic(1000, 2000))
+        return block, Scores(scores, LinkBytes(1000, 2000))
 
 
 def test_the_claims_find_gaps_that_are_known_and_a_second_run_simulates_nothing(tmp_path):

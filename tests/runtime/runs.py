@@ -13,9 +13,10 @@ import numpy as np
 import psutil
 
 import streamrx
-from streamrx.receiver import Receiver
+from streamrx.config.input import Baseband
+from streamrx.config.receiver import Receiver
+from streamrx.config.runtime import Runtime
 from streamrx.runtime.session import Session
-from streamrx.runtime.settings import Runtime
 from streamrx.sources.base import Chunk, Source
 
 COMMAND = [sys.executable, "-P", "-m", "streamrx"]
@@ -88,7 +89,9 @@ class HeldRun:
         """The lines that the command would print on standard error."""
         self._released = Event()
         source = _HeldSource(*mixed_parts(), self._released)
-        self.frames = Session(source, Receiver(), Runtime(**runtime), tell=self.told.append).frames()
+        self.frames = Session(
+            source, Receiver(), Runtime(**runtime), Baseband(), tell=self.told.append
+        ).frames()
 
     def release(self):
         self._released.set()
@@ -122,7 +125,7 @@ def workers_of(pid=None):
     found = []
     for child in psutil.Process(pid).children(recursive=True):
         with suppress(psutil.Error):
-            if "streamrx.runtime.worker" in child.cmdline():
+            if "streamrx.runtime.supervision.worker" in child.cmdline():
                 found.append(child)
     return found
 

@@ -2,7 +2,7 @@
 
 import re
 import tracemalloc
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +11,13 @@ import zmq
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamrx.receiver import Receiver, design_of
+from streamrx.algorithms import design_of
+from streamrx.config.receiver import Receiver
 from streamrx.runtime.protocol import data_codec
-from streamrx.stages.dot11.modes import ht_mode
-from streamrx.stages.pipeline.graph import turbo_actors
+from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.pipeline.in_memory import make_stage, run_batch
 from streamrx.stages.pipeline.messages import Llrs, MessageError
-from streamrx.stages.pipeline.scheduler import make_stage, run_batch
+from streamrx.stages.schedule import turbo_actors
 from streamrx.transport.codec import MAX_MESSAGE_BYTES, CodecError
 from tests.runtime.runs import HeldRun, mixed_frames, workers_of
 from tests.stages.synthetic import batch_of, observe
@@ -36,8 +37,8 @@ WRONG_VALUES = st.one_of(
 @pytest.fixture(scope="module")
 def conversation():
     """Every message of one batch, after the actor that it is for."""
-    batch = batch_of([observe(np.random.default_rng(0), ht_mode(11), 60, 20, 2)])
-    posts = [*batch.opening_posts(0, 0, 3), *batch.symbol_posts(0)]
+    batch = batch_of([observe(np.random.default_rng(0), ht_format(11), 60, 20, 2)])
+    posts = [*batch.opening_posts(0, 0, 3), *batch.symbol_posts(0, 3)]
     run_batch(DESIGN, batch, lambda _, work: posts.extend(work.posts))
     return [(actor, message) for actors, message in posts for actor in actors]
 
@@ -75,7 +76,8 @@ def test_a_flood_for_batches_that_never_open_takes_bounded_memory(conversation):
     tracemalloc.start()
     try:
         for number in range(1000):
-            stage.accept(Llrs(10**6 + number, 0, np.zeros(1 << 17, np.complex64), None))
+            with pytest.raises(MessageError, match="never opened") if number >= 63 else nullcontext():
+                stage.accept(Llrs(10**6 + number, 0, np.zeros(1 << 17, np.complex64), None))
         flooded = tracemalloc.get_traced_memory()[0]
         stage.accept(opening._replace(batch=2 * 10**6, oldest=2 * 10**6))
         assert tracemalloc.get_traced_memory()[0] < 1 << 22 < flooded < 70 << 20

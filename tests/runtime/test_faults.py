@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 import streamrx
-from streamrx.runtime import ledger
+from streamrx.runtime.actors import ledger
 from streamrx.runtime.protocol import Probe, data_codec
 from streamrx.stages.pipeline.messages import Llrs
 from streamrx.transport.links import Outlet
@@ -93,7 +93,8 @@ def test_harmed_messages_are_noticed_and_the_frames_sent_again(monkeypatch, harm
             if harm == "cut short":
                 send(outlet, data[:-1])
         else:
-            send(outlet, data)
+            return send(outlet, data)
+        return True
 
     monkeypatch.setattr(Outlet, "send", harmful_send)
     with HeldRun(processes=2, lanes=2, **IMPATIENT | {"patience": 0.5}) as run:

@@ -8,14 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import streamrx
+from streamrx.config.input import Baseband
+from streamrx.config.link import Traffic
+from streamrx.config.receiver import Receiver
+from streamrx.config.runtime import Runtime
 from streamrx.profiling.load import Looped
-from streamrx.receiver import Receiver
-from streamrx.runtime.actor import all_actors
 from streamrx.runtime.placement import place_locally
 from streamrx.runtime.session import Session
-from streamrx.runtime.settings import Runtime
-from streamrx.sources.replay import Replay
-from streamrx.traffic import Traffic
+from streamrx.sources.live.paced import Paced
+from streamrx.stages.schedule import all_actors
 from tests.runtime.runs import mixed_frames, mixed_samples, slices, workers_of
 
 
@@ -80,9 +81,9 @@ def test_several_frames_are_in_flight_and_lanes_are_bounded(tmp_path):
 
 def test_frames_that_come_one_chunk_each_still_share_batches_under_load(tmp_path):
     source, trace = Looped(Traffic(packets=200, bytes=20)), tmp_path / "t.json"
-    paced = Replay(source, 1000, source.frame_samples)
+    paced = Paced(source, 1000, source.frame_samples)
     runtime = Runtime(processes=1, trace=trace, delays=["decoder-*=5ms"])
-    assert len(list(Session(paced, Receiver(), runtime).frames())) == 200
+    assert len(list(Session(paced, Receiver(), runtime, Baseband()).frames())) == 200
     assert max(len(event["args"]["frames"]) for event in slices(trace)) >= 32
 
 

@@ -8,17 +8,17 @@ from hypothesis import strategies as st
 from scipy.stats import binomtest
 
 import streamrx
+from streamrx.config.receiver import ESTIMATORS, SIMULATED_ESTIMATORS
 from streamrx.errors import InputError, RunError
-from streamrx.receiver import ESTIMATORS, SIMULATED_ESTIMATORS
 from streamrx.simulation.api import simulate
+from streamrx.simulation.blocks import Score, Scores
 from streamrx.simulation.grid import parse_numbers, points_of
 from streamrx.simulation.packets import draw_packet
-from streamrx.simulation.pools import Pool
+from streamrx.simulation.pools.base import Pool
 from streamrx.simulation.rates import ErrorRate, Stop, Tally
-from streamrx.simulation.reception import receive
+from streamrx.simulation.receiving import receive
 from streamrx.simulation.results_file import ResultsFile
 from streamrx.simulation.sweep import run_sweep
-from streamrx.simulation.trials import Score, Scores
 
 EVERY_ESTIMATOR = [*ESTIMATORS, *SIMULATED_ESTIMATORS]
 SMALL = {"bytes": 120, "iterations": 3, "workers": 1}
@@ -73,7 +73,7 @@ class Shuffled(Pool):
 
     def collect(self):
         block = self.blocks.pop(self.random.randrange(len(self.blocks)))
-        return block, Scores([Score(int(i % block.point.scenario.snr_db == 0)) for i in block.packets], None)
+        return block, Scores([Score(int(i % block.point.scenario.snr == 0)) for i in block.packets], None)
 
     def forget(self):
         self.blocks.clear()

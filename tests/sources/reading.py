@@ -7,8 +7,8 @@ import numpy as np
 from hypothesis import strategies as st
 
 from streamrx.errors import InputError
+from streamrx.inputs import open_input
 from streamrx.sources.base import CHUNK_SAMPLES
-from streamrx.sources.opening import open_source
 from tests.air import own_capture
 
 
@@ -46,7 +46,7 @@ def samples_of(source):
 
 
 def read(inputs, **options):
-    return samples_of(open_source(inputs, **options))
+    return samples_of(open_input(inputs, **options))
 
 
 def written(path, data):

@@ -8,8 +8,8 @@ from numpy.testing import assert_array_equal
 from scipy.io import savemat
 
 from streamrx.errors import InputError
-from streamrx.sources import matlab_export
-from streamrx.sources.opening import open_source
+from streamrx.inputs import open_input
+from streamrx.sources.formats import matlab_export
 from tests.sources.reading import damaged, interleaved, read, reads_or_refuses, recording, samples_of, written
 
 FORMS = {
@@ -48,7 +48,7 @@ def test_arrays_and_their_files(tmp_path, form):
 
 def test_chunks_are_copies():
     samples = recording().copy()
-    assert not np.shares_memory(next(open_source(samples).chunks(Event())).samples, samples)
+    assert not np.shares_memory(next(open_input(samples).chunks(Event())).samples, samples)
 
 
 def test_an_empty_array_is_an_empty_source():
@@ -56,11 +56,11 @@ def test_an_empty_array_is_an_empty_source():
 
 
 def test_a_cut_off_npy_gives_what_is_there_or_says_why_not(tmp_path):
-    source = open_source(written(tmp_path / "one.npy", npy(recording())[:-803]))
+    source = open_input(written(tmp_path / "one.npy", npy(recording())[:-803]))
     assert_array_equal(samples_of(source), recording()[:, :-101])
     assert "cut off" in source.notes[0]
     with pytest.raises(InputError, match="cut off"):
-        open_source(written(tmp_path / "two.npy", npy(recording(2))[:-803]))
+        open_input(written(tmp_path / "two.npy", npy(recording(2))[:-803]))
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_a_cut_off_npy_gives_what_is_there_or_says_why_not(tmp_path):
 def test_other_arrays_are_refused(tmp_path, array):
     for inputs in (array, written(tmp_path / "a.npy", npy(array))):
         with pytest.raises(InputError, match="shape"):
-            open_source(inputs)
+            open_input(inputs)
 
 
 @settings(max_examples=200)
@@ -89,7 +89,7 @@ def test_damaged_npy_headers(scratch, data):
 
 def test_mat_with_its_rate(tmp_path):
     variables = {"rx": recording(2).T.astype(complex), "Fs": 25e6, "t": np.arange(999.0), "comment": "x"}
-    source = open_source(written(tmp_path / "a.mat", mat(variables, do_compression=True)))
+    source = open_input(written(tmp_path / "a.mat", mat(variables, do_compression=True)))
     assert_array_equal(samples_of(source), recording(2))
     assert source.sample_rate == 25e6
 
@@ -115,13 +115,13 @@ def test_mat_variables(tmp_path, variables, options, wanted, name, rate):
 def test_mat_refusals(tmp_path, monkeypatch):
     both = written(tmp_path / "a.mat", mat({"tx": recording(), "rx": recording()}))
     with pytest.raises(InputError, match=r"tx .*rx .*--variable"):
-        open_source(both)
+        open_input(both)
     with pytest.raises(InputError, match="-v7"):
-        open_source(written(tmp_path / "b.mat", b"MATLAB 7.3 MAT-file"))
+        open_input(written(tmp_path / "b.mat", b"MATLAB 7.3 MAT-file"))
     with written(tmp_path / "c.mat", b"MATLAB 5.0").open("ab") as file:
         file.truncate(2**31)
     with pytest.raises(InputError, match="limit of 1 GiB"):
-        open_source(tmp_path / "c.mat")
+        open_input(tmp_path / "c.mat")
     monkeypatch.setattr(matlab_export, "MAX_ELEMENTS", 1000)
     with pytest.raises(InputError, match="over the limit"):
         matlab_export.load(str(both), "")
@@ -131,4 +131,4 @@ def test_a_mat_file_that_crashes_its_reader_is_refused(tmp_path):
     data = bytearray(mat({"x": recording()}))
     data[176] = 0  # the type of the real part's elements
     with pytest.raises(InputError, match="damaged"):
-        open_source(written(tmp_path / "a.mat", data))
+        open_input(written(tmp_path / "a.mat", data))

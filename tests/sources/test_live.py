@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from streamrx.errors import InputError
-from streamrx.sources.opening import open_source
+from streamrx.inputs import open_input
 from streamrx.sources.watched import Watched
 from tests.sources.reading import interleaved, read, recording, samples_of, stored, written
 from tests.sources.test_sigmf import core, save
@@ -41,7 +41,7 @@ def take(chunks, count):
     ids=["raw", "wav", "text"],
 )
 def test_a_fifo_needs_no_flags(tmp_path, data):
-    source = open_source(fifo(tmp_path / "pipe", data))
+    source = open_input(fifo(tmp_path / "pipe", data))
     assert (source.live, source.can_wait) == (True, True)
     assert_array_equal(samples_of(source), recording())
 
@@ -52,7 +52,7 @@ def test_samples_come_out_while_the_writer_pauses(tmp_path, format):
     with path.open("r+b", buffering=0) as pipe:
         pipe.write(DATA[:4001])
         stop = Event()
-        chunks = open_source(path, format=format).chunks(stop)
+        chunks = open_input(path, format=format).chunks(stop)
         assert_array_equal(take(chunks, 1000), recording()[:, :1000])
         pipe.write(DATA[4001:4040])
         assert_array_equal(take(chunks, 10), recording()[:, 1000:1010])
@@ -82,7 +82,7 @@ def test_one_recorder_writing_large_blocks_to_two_fifos(tmp_path):
 def test_a_growing_file_is_followed_until_it_is_idle(tmp_path, name):
     save(tmp_path, DATA[:4002])
     os.link(tmp_path / "a.sigmf-data", tmp_path / "bare")
-    chunks = open_source(tmp_path / name, follow=True, idle_timeout=0.3).chunks(Event())
+    chunks = open_input(tmp_path / name, follow=True, idle_timeout=0.3).chunks(Event())
     assert_array_equal(take(chunks, 1000), recording()[:, :1000])
     with (tmp_path / "bare").open("ab") as file:
         file.write(DATA[4002:])
@@ -90,7 +90,7 @@ def test_a_growing_file_is_followed_until_it_is_idle(tmp_path, name):
 
 
 def test_a_followed_file_that_begins_anew_is_an_error(tmp_path):
-    chunks = open_source(written(tmp_path / "a", DATA), format="ci16", follow=True).chunks(Event())
+    chunks = open_input(written(tmp_path / "a", DATA), format="ci16", follow=True).chunks(Event())
     take(chunks, len(DATA) // 4)
     written(tmp_path / "a", b"")
     with pytest.raises(InputError, match="shrank"):
@@ -98,7 +98,7 @@ def test_a_followed_file_that_begins_anew_is_an_error(tmp_path):
 
 
 def test_a_replay_gives_no_sample_before_it_is_due():
-    source = open_source(recording()[:, :4000], rate=40e6, replay=0.001)
+    source = open_input(recording()[:, :4000], rate=40e6, replay=0.001)
     assert (source.live, source.can_wait) == (True, False)
     began, position, origins = time.monotonic_ns(), 0, set()
     for piece in source.chunks(Event()):
@@ -113,7 +113,7 @@ def test_a_replay_gives_no_sample_before_it_is_due():
 
 def test_watching_maps_positions_past_gaps_to_the_file(tmp_path):
     captures = [core(sample_start=s, global_index=g) for s, g in [(0, 0), (100, 150), (300, 357)]]
-    source = Watched(open_source(save(tmp_path, captures=captures)), map_gaps=True)
+    source = Watched(open_input(save(tmp_path, captures=captures)), map_gaps=True)
     samples_of(source)
     stored_at = {-2: -2, 99: 99, 120: 100, 150: 100, 349: 299, 353: 300, 400: 343}
     assert {position: source.stored_index(position) for position in stored_at} == stored_at
@@ -122,6 +122,6 @@ def test_watching_maps_positions_past_gaps_to_the_file(tmp_path):
 def test_watching_keeps_the_loudest_stretch_and_little_else():
     samples = np.tile(recording() / 1000, 150)
     samples[:, 1_000_000:1_010_000] = recording()[:, :10_000]
-    samples_of(source := Watched(open_source(samples)))
+    samples_of(source := Watched(open_input(samples)))
     assert source.loudest().shape[1] <= 3 * 2**17
     assert np.abs(source.loudest()).max() == np.abs(samples).max()

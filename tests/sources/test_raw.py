@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from streamrx.errors import InputError
-from streamrx.sources.feeds import Block, Feed
-from streamrx.sources.opening import open_source
-from streamrx.sources.raw import RawSource
+from streamrx.inputs import open_input
+from streamrx.sources.feeds import ByteBlock, Feed
+from streamrx.sources.formats.raw import RawSource
 from streamrx.sources.sample_types import sample_type_named
 from tests.air import REAL_CAPTURES, real_capture
 from tests.shared_data import shared_file
@@ -30,7 +30,7 @@ def test_every_type_is_read_when_named_and_inferred_when_not(tmp_path, name, ant
     data, expected = stored(recording(antennas), TYPES[name])
     path = written(tmp_path / "capture.bin", data)
     assert_array_equal(read(path, format=name, channels=antennas), expected)
-    source = open_source(path, channels=antennas)
+    source = open_input(path, channels=antennas)
     assert f"as {name} (inferred" in source.notes[0]
     assert_array_equal(samples_of(source), expected)
 
@@ -44,7 +44,7 @@ def test_real_captures_need_no_flags(name):
 @each_type
 def test_every_type_is_inferred_from_a_real_radios_samples(tmp_path, name):
     data, _ = stored(real_capture("dot11n_58.5mbps").samples, TYPES[name])
-    assert open_source(written(tmp_path / "capture.bin", data)).sample_type.name == name
+    assert open_input(written(tmp_path / "capture.bin", data)).sample_type.name == name
 
 
 @pytest.mark.parametrize("name", ["ci8", "cu8", "ci16_le", "ci16_be", "cf32_le", "cf32_be", "cf64_le"])
@@ -54,7 +54,7 @@ def test_inference_needs_only_noise_at_any_level(tmp_path, name, level, dc):
     kind = np.dtype(TYPES[name])
     values = np.random.default_rng(1).normal(0, level, (20000, 2)) + np.array([dc.real, dc.imag])
     values = values * 1e-4 if kind.kind == "f" else values.round().clip(-128, 127) + 128 * (kind.kind == "u")
-    source = open_source(written(tmp_path / "noise", values.astype(kind).tobytes()))
+    source = open_input(written(tmp_path / "noise", values.astype(kind).tobytes()))
     assert source.sample_type.name == name
 
 
@@ -74,27 +74,27 @@ def test_inference_needs_only_noise_at_any_level(tmp_path, name, level, dc):
 )
 def test_inference_of_what_radios_and_scripts_write(tmp_path, name, prepare):
     data = prepare(interleaved(recording()).astype(np.float64)).astype(TYPES[name]).tobytes()
-    assert open_source(written(tmp_path / "capture", data)).sample_type.name == name
+    assert open_input(written(tmp_path / "capture", data)).sample_type.name == name
 
 
 def test_frames_decide_where_the_bytes_do_not(tmp_path):
     values = interleaved(recording())
     data = (values * 75 / values.std()).round().clip(-128, 127).astype("i1").tobytes()
-    assert "as ci8 (inferred from its frames)" in open_source(written(tmp_path / "loud", data)).notes[0]
+    assert "as ci8 (inferred from its frames)" in open_input(written(tmp_path / "loud", data)).notes[0]
 
 
 def test_random_bytes_get_a_question_unless_the_name_answers_it(tmp_path):
     data = np.random.default_rng(2).bytes(40000)
     with pytest.raises(InputError, match="Give --format"):
-        open_source(written(tmp_path / "random.bin", data))
-    assert "as cu8 (its name says)" in open_source(written(tmp_path / "random.cu8", data)).notes[0]
+        open_input(written(tmp_path / "random.bin", data))
+    assert "as cu8 (its name says)" in open_input(written(tmp_path / "random.cu8", data)).notes[0]
 
 
 def test_a_wrong_flag_is_obeyed_and_the_right_type_is_known(tmp_path):
     path = written(tmp_path / "capture", stored(recording(), "<i2")[0])
-    assert open_source(path, format="cf32").likelier_format() == "ci16_le"
-    assert open_source(path, format="sc16").likelier_format() is None
-    assert open_source(written(path, b"12 -7\n" * 999), format="ci16").likelier_format() == "text"
+    assert open_input(path, format="cf32").likelier_format() == "ci16_le"
+    assert open_input(path, format="sc16").likelier_format() is None
+    assert open_input(written(path, b"12 -7\n" * 999), format="ci16").likelier_format() == "text"
 
 
 @pytest.mark.parametrize(
@@ -128,14 +128,14 @@ def test_one_file_an_antenna_even_of_unequal_lengths(tmp_path):
     first = written(tmp_path / "ch0", stored(expected[:1], "<i2")[0])
     second = written(tmp_path / "ch1", stored(expected[1:, :-500], "<f8")[0])
     expected[1, -500:] = 0
-    source = open_source([first, second])
+    source = open_input([first, second])
     assert_array_equal(samples_of(source), expected)
     assert source.paths == (first, second)
     assert "differ in length" in source.notes[-1]
 
 
 def test_a_cut_off_sample_is_reported(tmp_path):
-    source = open_source(written(tmp_path / "cut", stored(recording(), "<i2")[0][:-1]))
+    source = open_input(written(tmp_path / "cut", stored(recording(), "<i2")[0][:-1]))
     assert_array_equal(samples_of(source), recording()[:, :-1])
     assert "cut off" in source.notes[-1]
 
@@ -155,7 +155,7 @@ def test_samples_keep_their_places_however_bytes_are_split_or_lost(sizes):
     data = np.arange(1000, dtype="<i2").tobytes()
     blocks, position = [], 0
     for lost, size in sizes:
-        blocks.append(Block(data[position + lost : position + lost + size], lost))
+        blocks.append(ByteBlock(data[position + lost : position + lost + size], lost))
         position += lost + size
     position = 0
     for chunk in RawSource(Pieces(blocks), sample_type_named("ci16"), 2).chunks(Event()):
@@ -184,15 +184,15 @@ def test_samples_keep_their_places_however_bytes_are_split_or_lost(sizes):
 )
 def test_refusals_name_the_cause(tmp_path, data, options, cause):
     with pytest.raises(InputError, match=cause):
-        open_source(written(tmp_path / "input", data), **options)
+        open_input(written(tmp_path / "input", data), **options)
 
 
 def test_what_is_not_a_file_is_refused(tmp_path):
     for inputs, cause in [(tmp_path, "directory"), (tmp_path / "x", "No such file"), ([], "Give a path")]:
         with pytest.raises(InputError, match=cause):
-            open_source(inputs)
+            open_input(inputs)
     with pytest.raises(InputError, match="too many"):
-        open_source([tmp_path] * 9)
+        open_input([tmp_path] * 9)
 
 
 @given(st.binary(max_size=40), st.integers(1, 60), st.sampled_from(["", ".wav", ".npy", ".csv", ".sigmf"]))

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from streamrx.errors import InputError
-from streamrx.sources.opening import open_source
+from streamrx.inputs import open_input
 from tests.sources.reading import damaged, read, reads_or_refuses, recording, samples_of, stored, written
 from tests.sources.test_raw import TYPES
 
@@ -63,7 +63,7 @@ def test_every_complex_datatype_with_two_channels(tmp_path, datatype):
 def test_either_file_or_the_stem_names_it(tmp_path, suffix):
     captures = [core(sample_start=0, frequency=5.18e9, datetime="2001-09-09T01:46:40.5Z")]
     meta = save(tmp_path, stem="ch.36", sample_rate=30.72e6, captures=captures)
-    source = open_source(tmp_path / f"ch.36{suffix}")
+    source = open_input(tmp_path / f"ch.36{suffix}")
     assert_array_equal(samples_of(source), recording())
     assert (source.sample_rate, source.centre_hz, source.epoch_ns) == (30.72e6, 5.18e9, 10**18 + 5 * 10**8)
     assert set(source.paths) == {meta, meta.with_suffix(".sigmf-data")}
@@ -84,11 +84,11 @@ def test_what_the_sigmf_package_writes(tmp_path):
 
 
 def test_a_missing_rate_is_assumed_aloud_and_flags_override(tmp_path):
-    source = open_source(save(tmp_path, sample_rate=None))
+    source = open_input(save(tmp_path, sample_rate=None))
     assert source.sample_rate == 20e6
     assert "no sample rate" in source.notes[0]
     wrong = save(tmp_path, datatype="rf32_le", sample_rate=1e6, num_channels=99)
-    source = open_source(wrong, format="ci16", rate=25e6, channels=1)
+    source = open_input(wrong, format="ci16", rate=25e6, channels=1)
     assert_array_equal(samples_of(source), recording())
     assert source.sample_rate == 25e6
     assert sum("overrides" in note for note in source.notes) == 3
@@ -105,7 +105,7 @@ def test_header_bytes_precede_each_segment(tmp_path, offset):
 
 def test_a_jump_in_the_global_index_is_a_loss(tmp_path):
     captures = [core(sample_start=s, global_index=g) for s, g in [(0, 50), (100, 150), (300, 357)]]
-    chunks = open_source(save(tmp_path, captures=captures)).chunks(Event())
+    chunks = open_input(save(tmp_path, captures=captures)).chunks(Event())
     assert [(chunk.lost, chunk.samples[0, 0]) for chunk in chunks] == [
         (lost, recording()[0, first]) for lost, first in [(0, 0), (0, 100), (7, 300)]
     ]
@@ -116,7 +116,7 @@ def test_antennas_stay_aligned_when_they_lose_different_samples(tmp_path):
         captures = [core(sample_start=0, global_index=0), core(sample_start=first, global_index=end)]
         return save(tmp_path, DATA[: 4 * first] + DATA[4 * end :], stem, captures=captures)
 
-    chunks = list(open_source([losing("a", 100, 130), losing("b", 120, 150)]).chunks(Event()))
+    chunks = list(open_input([losing("a", 100, 130), losing("b", 120, 150)]).chunks(Event()))
     expected = recording().repeat(2, axis=0)
     expected[0, 100:130] = expected[1, 120:150] = 0
     assert sum(chunk.lost for chunk in chunks) == 10
@@ -126,11 +126,11 @@ def test_antennas_stay_aligned_when_they_lose_different_samples(tmp_path):
 def test_a_collection_is_one_recording_an_antenna_in_its_order(tmp_path):
     for name, data in two_antennas().items():
         written(tmp_path / name, data)
-    source = open_source(tmp_path / "both")
+    source = open_input(tmp_path / "both")
     assert_array_equal(samples_of(source), recording(2))
     assert (len(source.paths), source.notes) == (5, ())
     written(tmp_path / "a.sigmf-meta", metadata(description="edited"))
-    assert "hash differs" in open_source(tmp_path / "both").notes[0]
+    assert "hash differs" in open_input(tmp_path / "both").notes[0]
 
 
 def test_archives(tmp_path):
@@ -139,13 +139,13 @@ def test_archives(tmp_path):
     del files["both.sigmf-collection"]
     path = written(tmp_path / "without.tar", tar(files))
     with pytest.raises(InputError, match=r"deep/er/b, deep/er/a.*--recording"):
-        open_source(path)
+        open_input(path)
     assert_array_equal(read(path, recording="a"), recording(2)[1:])
 
 
 def test_a_cut_off_archive_gives_what_is_there(tmp_path):
     data = tar({"a.sigmf-meta": metadata(), "a.sigmf-data": DATA})
-    source = open_source(written(tmp_path / "a.sigmf", data[: 3 * 512 + 4000]))
+    source = open_input(written(tmp_path / "a.sigmf", data[: 3 * 512 + 4000]))
     assert_array_equal(samples_of(source), recording()[:, :1000])
     assert "cut off" in source.notes[0]
 
@@ -176,7 +176,7 @@ def test_metadata_saved_by_windows(tmp_path, encoding):
 )
 def test_refusals_name_the_cause(tmp_path, described, cause):
     with pytest.raises(InputError, match=cause):
-        open_source(save(tmp_path, **described))
+        open_input(save(tmp_path, **described))
 
 
 anything = st.recursive(

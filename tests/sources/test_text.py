@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from numpy.testing import assert_array_equal
 
 from streamrx.errors import InputError
-from streamrx.sources.opening import open_source
+from streamrx.inputs import open_input
 from tests.sources.reading import damaged, interleaved, read, reads_or_refuses, recording, samples_of, written
 
 # Long enough to outlast the first piece that is read, with eighths so that decimals are exact.
@@ -95,7 +95,7 @@ def test_two_columns_an_antenna(tmp_path):
 
 
 def test_a_cut_off_last_row_is_reported(tmp_path):
-    source = open_source(written(tmp_path / "a.csv", (rows("{i},{q}") + "12.5,-").encode()))
+    source = open_input(written(tmp_path / "a.csv", (rows("{i},{q}") + "12.5,-").encode()))
     assert_array_equal(samples_of(source), SAMPLES)
     assert "line 6001 ('12.5,-')" in source.notes[-1]
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 from scipy.io import wavfile
 
 from streamrx.errors import InputError
-from streamrx.sources.opening import open_source
+from streamrx.inputs import open_input
 from tests.sources.reading import damaged, read, reads_or_refuses, recording, samples_of, stored, written
 
 DATA = stored(recording(), "<i2")[0]
@@ -33,14 +33,14 @@ def wav(*chunks, magic=b"RIFF"):
 def test_what_scipy_writes(tmp_path, code, antennas):
     data, expected = stored(recording(antennas), code)
     wavfile.write(file := io.BytesIO(), 25_000_000, np.frombuffer(data, code).reshape(-1, 2 * antennas))
-    source = open_source(written(tmp_path / "a.wav", file.getvalue()))
+    source = open_input(written(tmp_path / "a.wav", file.getvalue()))
     assert_array_equal(samples_of(source), expected)
     assert (source.sample_rate, source.notes) == (25e6, ())
 
 
 def test_extra_chunks_are_not_samples(tmp_path):
     auxi = chunk(b"auxi", bytes(32) + struct.pack("<I", 2_437_000_000) + bytes(97))
-    source = open_source(
+    source = open_input(
         written(tmp_path / "a", wav(layout(), auxi, chunk(b"data", DATA), chunk(b"LIST", b"odd")))
     )
     assert_array_equal(samples_of(source), recording())
@@ -49,7 +49,7 @@ def test_extra_chunks_are_not_samples(tmp_path):
 
 @pytest.mark.parametrize("size", [0, 4000, 2**31, 2**32 - 1])
 def test_a_wrong_length_is_overruled(tmp_path, size):
-    source = open_source(written(tmp_path / "a.wav", wav(layout(), chunk(b"data", DATA, size))))
+    source = open_input(written(tmp_path / "a.wav", wav(layout(), chunk(b"data", DATA, size))))
     assert_array_equal(samples_of(source), recording())
     assert f"announces {size} bytes" in source.notes[0]
 
@@ -63,7 +63,7 @@ def test_rf64_and_extensible(tmp_path):
 
 def test_flags_override_the_header(tmp_path):
     path = written(tmp_path / "a.wav", wav(layout(channels=1, rate=48000, bits=8), chunk(b"data", DATA)))
-    source = open_source(path, format="ci16", rate=40e6, channels=1)
+    source = open_input(path, format="ci16", rate=40e6, channels=1)
     assert_array_equal(samples_of(source), recording())
     assert source.sample_rate == 40e6
     assert sum("overrides" in note for note in source.notes) == 3
@@ -82,7 +82,7 @@ def test_flags_override_the_header(tmp_path):
 )
 def test_refusals_name_the_cause(tmp_path, header, cause):
     with pytest.raises(InputError, match=cause):
-        open_source(written(tmp_path / "a.wav", wav(header, chunk(b"data", DATA))))
+        open_input(written(tmp_path / "a.wav", wav(header, chunk(b"data", DATA))))
 
 
 @settings(max_examples=200)

@@ -12,9 +12,9 @@ from hypothesis import given, settings
 from numpy.testing import assert_array_equal
 
 from streamrx.errors import InputError
-from streamrx.sources import zeromq
-from streamrx.sources.gnuradio_tags import split_header
-from streamrx.sources.opening import open_source
+from streamrx.inputs import open_input
+from streamrx.sources.live import zeromq
+from streamrx.sources.live.gnuradio_tags import split_header
 from tests.sources.reading import damaged, read, recording, written
 from tests.sources.test_live import take
 
@@ -84,7 +84,7 @@ def test_kind_tags_and_sample_type_are_found_out(kind, tags):
     ]
     with (
         sender(kind, messages) as address,
-        closing((source := open_source(address)).chunks(Event())) as chunks,
+        closing((source := open_input(address)).chunks(Event())) as chunks,
     ):
         assert_array_equal(take(chunks, 9000), recording()[:, :9000])
     assert source.can_wait == (kind == zmq.PUSH)
@@ -99,7 +99,7 @@ def test_gaps_in_the_offsets_are_losses(width):
     expected = recording()[0, :2000].copy()
     expected[800:1200] = expected[1700:1704] = np.nan
     with sender(zmq.XPUB, messages) as address:
-        source = open_source(address, format="cf32", socket="sub")
+        source = open_input(address, format="cf32", socket="sub")
         with closing(source.chunks(Event())) as chunks:
             assert_array_equal(time_line(chunks, 2000), expected)
 
@@ -113,7 +113,7 @@ def test_a_slow_reader_holds_up_push_and_counts_what_pub_loses(monkeypatch, kind
     messages = [part.tobytes() for part in np.split(counting, 200)]
     with (
         sender(kind, messages) as address,
-        closing(open_source(address, format="cf32").chunks(Event())) as chunks,
+        closing(open_input(address, format="cf32").chunks(Event())) as chunks,
     ):
         position = lost = 0
         for chunk in chunks:
@@ -135,7 +135,7 @@ def test_a_silent_sender_can_time_out():
 @pytest.mark.parametrize("address", ["tcp://*:5555", "tcp://127.0.0.1", "tcp://127.0.0.1:99999", "udp://x:1"])
 def test_a_malformed_address_is_refused_at_once(address):
     with pytest.raises(InputError, match="tcp://HOST:PORT"):
-        open_source(address)
+        open_input(address)
 
 
 @settings(max_examples=300)
@@ -153,7 +153,7 @@ def test_a_real_flowgraph(tmp_path, kind, style):
     sent = recording()[0, :8000]
     with (
         flowgraph(tmp_path, sent, kind, style) as address,
-        closing(open_source(address).chunks(Event())) as chunks,
+        closing(open_input(address).chunks(Event())) as chunks,
     ):
         received = time_line(chunks, 4 * len(sent))
     first = np.flatnonzero((sent == received[0]) & (np.roll(sent, -1) == received[1]))[0]

@@ -6,23 +6,20 @@ from streamrx.stages.burst import Observation
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.channel.multipath import Multipath
 from streamrx.stages.channel.profiles import delay_profile
-from streamrx.stages.dot11.coding import data_field, encode
 from streamrx.stages.dot11.constellation import modulate
-from streamrx.stages.dot11.modes import Header
+from streamrx.stages.formats.base import Header
 from streamrx.stages.pipeline.batch import Batch, side_by_side
 
 
 def observe(rng, mode, length, snr_db, antennas):
     psdu = rng.bytes(length)
-    points = modulate(encode(data_field(psdu, mode, int(rng.integers(1, 128))), mode))
+    points = modulate(mode.code.coded_bits(psdu, int(rng.integers(1, 128))))
     links = Multipath(delay_profile("exponential"), antennas, mode.streams, rng)
-    channel = links.response(mode.data_tones, np.zeros(1))[0] * np.float32(
-        10 ** (snr_db / 20) / mode.streams**0.5
-    )
+    channel = links.response(mode.plan, np.zeros(1))[0] * np.float32(10 ** (snr_db / 20) / mode.streams**0.5)
     received = np.einsum("rsk,nsk->nrk", channel, points) + complex_noise(
         rng, (len(points), antennas, mode.tones)
     )
-    variance = 1 / (mode.training_symbols or 2)
+    variance = 1 / len(mode.training.ends)
     estimate = channel + complex_noise(rng, channel.shape, variance)
     errors, noise = np.full(channel.shape, variance, np.float32), np.ones(received.shape[1:], np.float32)
     return psdu, Header(mode, length), Observation(received, estimate, errors, noise)

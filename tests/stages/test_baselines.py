@@ -5,14 +5,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamrx.receiver import Receiver, design_of
+from streamrx.algorithms import design_of
+from streamrx.config.receiver import Receiver
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.decoders.sova import SovaDecoder
-from streamrx.stages.dot11.modes import ht_mode
 from streamrx.stages.estimators.base import Estimate, Feedback, Setting
 from streamrx.stages.estimators.em_dd import EmDdEstimator
 from streamrx.stages.estimators.song import SongEstimator
-from streamrx.stages.pipeline.scheduler import run_batch
+from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.pipeline.in_memory import run_batch
 from streamrx.stages.pipeline.whole_packet import run_whole_packet
 from tests.stages.synthetic import batch_of, observe
 
@@ -36,7 +37,7 @@ def one_pass(rng, streams, symbols, doubt):
         )
         for symbol in range(symbols)
     ]
-    return preamble, Setting(ht_mode(8 * streams - 8), symbols, 2, (True,), 0.0, 0.0), feedback
+    return preamble, Setting(ht_format(8 * streams - 8), symbols, 2, (True,), 0.0, 0.0), feedback
 
 
 @settings(max_examples=10)
@@ -106,7 +107,7 @@ def test_sova_equals_register_exchange(seed, spread):
 )
 def test_on_a_frame_of_one_symbol_whole_packet_iteration_is_the_pipeline(receiver):
     rng = np.random.default_rng(0)
-    batch = batch_of([observe(rng, ht_mode(11), 20, 9, 2) for _ in range(8)], tapped=True)
+    batch = batch_of([observe(rng, ht_format(11), 20, 9, 2) for _ in range(8)], tapped=True)
     passes = []
     psdus = run_whole_packet(design_of(receiver), batch, passes.append)
     outcome = run_batch(design_of(receiver), batch)

@@ -10,7 +10,7 @@ from streamrx.stages.demappers.a_posteriori import MapDemapper, MaxLogDemapper
 from streamrx.stages.demappers.base import updated_noise
 from streamrx.stages.demappers.mmse import MmseDemapper
 from streamrx.stages.dot11.constellation import constellation
-from streamrx.stages.dot11.modes import ht_mode
+from streamrx.stages.formats.ht import ht_format
 from streamrx.stages.llr import soft_symbols
 from streamrx.stages.quantiser import Quantiser
 
@@ -72,20 +72,22 @@ def plain_mmse(received, channel, noise, prior):
 @settings(max_examples=3)
 @given(seed=seeds, antennas=st.integers(1, 8))
 def test_map_demappers_equal_brute_force(mcs, demapper, either, seed, antennas):
-    inputs = draw(seed, ht_mode(mcs), antennas)
-    np.testing.assert_allclose(demapper(ht_mode(mcs)).demap(*inputs), brute_force(*inputs, either), atol=2e-3)
+    inputs = draw(seed, ht_format(mcs), antennas)
+    np.testing.assert_allclose(
+        demapper(ht_format(mcs)).demap(*inputs), brute_force(*inputs, either), atol=2e-3
+    )
 
 
 @given(seeds, st.integers(0, 31), st.integers(0, 4), st.sampled_from([0.0, 3.0, 40.0]))
 def test_mmse_equals_cancelling_and_whitening(seed, mcs, spare_antennas, prior_spread):
-    mode = ht_mode(mcs)
+    mode = ht_format(mcs)
     inputs = draw(seed, mode, mode.streams + spare_antennas, prior_spread=prior_spread)
     np.testing.assert_allclose(MmseDemapper(mode).demap(*inputs), plain_mmse(*inputs), atol=0.02, rtol=2e-3)
 
 
 @given(seeds, st.integers(0, 31), st.sampled_from([0.0, 2.0, 30.0]))
 def test_soft_symbols_and_updated_noise_follow_their_definitions(seed, mcs, prior_spread):
-    _, channel, noise, prior = draw(seed, ht_mode(mcs), 3, prior_spread=prior_spread)
+    _, channel, noise, prior = draw(seed, ht_format(mcs), 3, prior_spread=prior_spread)
     mean, variance = plain_moments(prior)
     np.testing.assert_allclose(soft_symbols(prior), (mean, variance), atol=2e-5)
     errors = np.abs(channel)
@@ -96,18 +98,18 @@ def test_soft_symbols_and_updated_noise_follow_their_definitions(seed, mcs, prio
 @pytest.mark.parametrize("demapper", [MaxLogDemapper, MapDemapper, MmseDemapper])
 @pytest.mark.parametrize("gain", [0.0, 1e-9, 1e6, np.nan])
 def test_degenerate_channels_give_finite_llrs(demapper, gain):
-    received, channel, noise, prior = draw(0, ht_mode(11), 2, gain)
+    received, channel, noise, prior = draw(0, ht_format(11), 2, gain)
     channel[:, 1] = channel[:, 0]
-    assert np.all(np.abs(demapper(ht_mode(11)).demap(received, channel, noise, prior)) <= 64)
+    assert np.all(np.abs(demapper(ht_format(11)).demap(received, channel, noise, prior)) <= 64)
 
 
 @given(seeds, st.integers(2, 16))
 def test_the_quantiser_rounds_to_its_grid_and_sends_no_spare_bits(seed, bits):
     llr = np.random.default_rng(seed).normal(0, 20, (1, 3, CELLS)).astype(np.float32)
-    quantiser = Quantiser(bits, llr.shape)
+    quantiser = Quantiser(bits)
     limit = min(64, 2 ** (bits / 2 + 1))
     step = limit / (2 ** (bits - 1) - 1)
     wire = quantiser.pack(llr)
     assert wire.nbytes == np.ceil(llr.size * bits / 8)
     expected = np.round(np.clip(llr.astype(float), -limit, limit) / step) * step
-    np.testing.assert_allclose(quantiser.unpack(wire), expected, rtol=1e-6)
+    np.testing.assert_allclose(quantiser.unpack(wire, llr.shape), expected, rtol=1e-6)

@@ -4,9 +4,10 @@ from hypothesis import strategies as st
 
 from streamrx.stages.dot11.coding import data_field, psdu_of
 from streamrx.stages.dot11.mac import aggregate, find_mpdus, with_fcs
-from streamrx.stages.dot11.modes import Header, ht_mode
-from streamrx.stages.dot11.signal_fields import HtSignal, LegacySignal
-from streamrx.stages.dot11.transmitter import transmit
+from streamrx.stages.dot11.signal_fields import HtSig, LSig
+from streamrx.stages.formats.base import Header
+from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.formats.transmitter import transmit
 from tests.air import each_waveform
 
 
@@ -36,12 +37,18 @@ def test_mpdus_of_any_bytes_lie_inside_them(psdu):
 
 @given(st.binary(min_size=1, max_size=300), st.integers(0, 31), st.integers(1, 127))
 def test_descrambling_needs_no_seed(psdu, mcs, seed):
-    assert psdu_of(data_field(psdu, ht_mode(mcs), seed), len(psdu)) == psdu
+    assert (
+        psdu_of(
+            data_field(psdu, ht_format(mcs).symbol_count(len(psdu)) * ht_format(mcs).data_bits, seed),
+            len(psdu),
+        )
+        == psdu
+    )
 
 
 @given(st.integers(0, 127), st.integers(1, 4095), st.integers(0, 17))
 def test_signal_fields_survive_a_round_trip_but_not_a_bit_error(mcs, length, wrong):
-    for field in (HtSignal(mcs, length=length), LegacySignal(36, length)):
+    for field in (HtSig(mcs, length=length), LSig(36, length)):
         bits = field.bits()
         assert field.parse(bits) == field
         bits[wrong] ^= 1
@@ -50,4 +57,4 @@ def test_signal_fields_survive_a_round_trip_but_not_a_bit_error(mcs, length, wro
 
 def test_a_frame_longer_than_lsig_can_announce_is_refused():
     with pytest.raises(ValueError, match="5484 us"):
-        transmit(bytes(5000), Header(ht_mode(0), 5000))
+        transmit(bytes(5000), Header(ht_format(0), 5000))

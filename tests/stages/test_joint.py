@@ -5,20 +5,22 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamrx.receiver import Receiver, design_of
+from streamrx.algorithms import design_of
+from streamrx.config.receiver import Receiver
 from streamrx.stages.burst import Observation
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.channel.multipath import Multipath
 from streamrx.stages.channel.profiles import delay_profile
-from streamrx.stages.dot11.coding import data_field, encode
 from streamrx.stages.dot11.constellation import modulate
-from streamrx.stages.dot11.modes import LEGACY_RATES, Header, ht_mode, legacy_mode
-from streamrx.stages.pipeline.scheduler import run_batch
+from streamrx.stages.formats.base import Header
+from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.formats.legacy import LEGACY_RATES, legacy_format
+from streamrx.stages.pipeline.in_memory import run_batch
 from tests.stages.synthetic import batch_of, observe
 
 seeds = st.integers(0, 2**32 - 1)
-modes = st.sampled_from([*map(ht_mode, range(32)), *map(legacy_mode, LEGACY_RATES)])
-MODE = ht_mode(11)
+modes = st.sampled_from([*map(ht_format, range(32)), *map(legacy_format, LEGACY_RATES)])
+MODE = ht_format(11)
 
 
 def send(count, snr_db, *, length=1000, profile="exponential", doppler_hz=0.0, rough=False):
@@ -26,11 +28,9 @@ def send(count, snr_db, *, length=1000, profile="exponential", doppler_hz=0.0, r
     rng, frames, channels = np.random.default_rng(0), [], []
     for _ in range(count):
         psdu = rng.bytes(length)
-        points = modulate(encode(data_field(psdu, MODE, 1), MODE))
+        points = modulate(MODE.code.coded_bits(psdu, 1))
         links = Multipath(delay_profile(profile), 2, 2, rng, doppler_hz)
-        channel = (
-            links.response(MODE.data_tones, 80 * np.arange(len(points) + 1)) * 10 ** (snr_db / 20) / 2**0.5
-        )
+        channel = links.response(MODE.plan, 80 * np.arange(len(points) + 1)) * 10 ** (snr_db / 20) / 2**0.5
         channel = channel * np.exp(2j * np.pi * rough * rng.random((2, MODE.tones)))
         channel = np.broadcast_to(channel.astype(np.complex64), (len(points) + 1, 2, 2, MODE.tones))
         received = np.einsum("nrsk,nsk->nrk", channel[1:], points) + complex_noise(rng, points.shape)
@@ -79,7 +79,7 @@ def test_its_error_is_below_the_papers_and_honestly_reported(case, snr_db):
 def test_a_demappers_estimate_does_not_follow_the_noise_on_its_own_symbol():
     frames, channel = send(8, 30, length=100, rough=True)
     used = run(frames).tapped.channel[-1]
-    points = np.concatenate([modulate(encode(data_field(frame[0], MODE, 1), MODE)) for frame in frames], -1)
+    points = np.concatenate([modulate(MODE.code.coded_bits(frame[0], 1)) for frame in frames], -1)
     noise = batch_of(frames).observation.received - np.einsum("nrsk,nsk->nrk", channel, points)
     misfit = np.einsum("nrsk,nsk->nrk", used - channel, points)
     # With its own symbol in, the correlation would be the symbol's leverage: about a third.

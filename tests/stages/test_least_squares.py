@@ -4,8 +4,8 @@ from hypothesis import strategies as st
 
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.estimators.base import Estimate, Feedback
-from streamrx.stages.estimators.least_squares import LeastSquares
-from streamrx.stages.estimators.mending import Smoothed
+from streamrx.stages.estimators.joint.least_squares import LeastSquares
+from streamrx.stages.estimators.joint.mending import Smoothed
 
 CELLS, SYMBOLS, DEPTH = 19, 7, 4
 PENDING = range(SYMBOLS - DEPTH, SYMBOLS)

@@ -3,17 +3,19 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamrx.receiver import ESTIMATORS, Receiver, design_of
-from streamrx.stages.dot11.modes import LEGACY_RATES, ht_mode, legacy_mode
-from streamrx.stages.pipeline.batch import Outcome
-from streamrx.stages.pipeline.design import Plan
-from streamrx.stages.pipeline.graph import FRONT_END, SINK, destinations, turbo_actors
-from streamrx.stages.pipeline.scheduler import make_stage, run_batch
+from streamrx.algorithms import design_of
+from streamrx.config.receiver import ESTIMATORS, Receiver
+from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.formats.legacy import LEGACY_RATES, legacy_format
+from streamrx.stages.pipeline.in_memory import make_stage, run_batch
+from streamrx.stages.pipeline.outcome import Outcome
+from streamrx.stages.pipeline.plan import Plan
 from streamrx.stages.pipeline.triage import decode_once
+from streamrx.stages.schedule import FRONT_END, SINK, destinations, turbo_actors
 from tests.stages.synthetic import batch_of, observe
 
 seeds = st.integers(0, 2**32 - 1)
-MODES = [*map(ht_mode, range(32)), *map(legacy_mode, LEGACY_RATES)]
+MODES = [*map(ht_format, range(32)), *map(legacy_format, LEGACY_RATES)]
 
 
 def frames(seed, count, mode, length, snr_db):
@@ -37,7 +39,7 @@ def test_every_mode_decodes_in_the_pipeline_and_in_one_pass(mode, snr_db):
 
 @given(st.integers(1, 500), st.integers(1, 9), st.integers(1, 20))
 def test_ticks_feedback_counts_and_estimates_are_the_papers(length, iterations, lag):
-    sent = frames(0, 1, ht_mode(11), length, 20)
+    sent = frames(0, 1, ht_format(11), length, 20)
     symbols = sent[0][1].symbols
     works = works_of(Receiver(iterations=iterations, lag=lag), batch_of(sent))
     counts = {work.tick: work.feedback for actor, work in works if actor == "estimator"}
@@ -70,8 +72,8 @@ def test_a_lane_does_not_depend_on_its_neighbours(estimator, seed, mode, lanes):
 @given(seeds, st.sampled_from(list(ESTIMATORS)))
 def test_the_order_of_arrival_does_not_matter(seed, estimator):
     design = design_of(Receiver(iterations=3, estimator=estimator))
-    batch = batch_of(frames(seed, 2, ht_mode(11), 100, 10), tapped=True)
-    posts = [*batch.opening_posts(0, 0, 3), *batch.symbol_posts(0)]
+    batch = batch_of(frames(seed, 2, ht_format(11), 100, 10), tapped=True)
+    posts = [*batch.opening_posts(0, 0, 3), *batch.symbol_posts(0, 3)]
     assert all(set(names) <= set(destinations(FRONT_END, 3)) for names, _ in posts)
     outcome = Outcome(Plan(design, posts[0][1]))
     stages = {actor: make_stage(actor, design) for actor in turbo_actors(3)}
@@ -87,7 +89,7 @@ def test_the_order_of_arrival_does_not_matter(seed, estimator):
 
 
 def test_iterations_and_the_estimator_each_recover_more_frames():
-    sent = frames(0, 128, ht_mode(11), 1000, 14)
+    sent = frames(0, 128, ht_format(11), 1000, 14)
 
     def errors(**options):
         decoded = run_batch(design_of(Receiver(**options)), batch_of(sent)).psdus

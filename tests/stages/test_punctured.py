@@ -3,9 +3,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamrx.stages.channel.impairments import complex_noise
-from streamrx.stages.dot11.modes import ht_mode
 from streamrx.stages.estimators.base import Estimate, Feedback, Setting
 from streamrx.stages.estimators.punctured import PuncturedEstimator
+from streamrx.stages.formats.ht import ht_format
 
 CELLS, SYMBOLS, ITERATIONS = 17, 5, 4
 
@@ -54,7 +54,7 @@ def test_rank_one_steps_equal_the_papers_matrix_equations(seed, streams, antenna
         ]
         for tick in range(2, SYMBOLS + 2 * ITERATIONS - 1)
     ]
-    setting = Setting(ht_mode(8 * streams - 8), SYMBOLS, ITERATIONS, (True,), threshold, 0.0)
+    setting = Setting(ht_format(8 * streams - 8), SYMBOLS, ITERATIONS, (True,), threshold, 0.0)
     estimator = PuncturedEstimator(preamble, setting)
     for feedback in ticks:
         estimator.update(feedback)

@@ -5,14 +5,15 @@ from hypothesis import strategies as st
 
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.channel.profiles import DelayProfile, delay_profile
-from streamrx.stages.dot11.modes import ht_mode, legacy_mode
 from streamrx.stages.estimators.base import Setting
-from streamrx.stages.estimators.delay_shapes import SPREADS, STEPS_PER_SAMPLE, tone_correlation
-from streamrx.stages.estimators.mending import mend
-from streamrx.stages.estimators.smoothing import Smoother
+from streamrx.stages.estimators.joint.delay_shapes import SPREADS, STEPS_PER_SAMPLE, tone_correlation
+from streamrx.stages.estimators.joint.mending import mend
+from streamrx.stages.estimators.joint.smoothing import Smoother
+from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.formats.legacy import legacy_format
 
 seeds = st.integers(0, 2**32 - 1)
-MODE = ht_mode(11)
+MODE = ht_format(11)
 LANES = 60
 
 
@@ -50,7 +51,7 @@ def model_covariance(mode, link, error, spread, delay, doubt):
     """Of the link itself, from whole matrices."""
     phases = np.exp(-2j * np.pi * mode.data_tones * delay / STEPS_PER_SAMPLE / 64)
     level = max(np.mean(np.abs(link) ** 2) - error, error / mode.tones)
-    smooth = level * tone_correlation(mode.data_tones, SPREADS[spread]) * np.outer(phases, phases.conj())
+    smooth = level * tone_correlation(mode.plan, SPREADS[spread]) * np.outer(phases, phases.conj())
     whitener = error * np.linalg.inv(smooth + error * np.eye(mode.tones))
     weights = np.trace(whitener @ whitener).real
     excess = np.sum(np.abs(whitener @ link) ** 2) - error * np.trace(whitener).real
@@ -59,7 +60,7 @@ def model_covariance(mode, link, error, spread, delay, doubt):
 
 
 @settings(max_examples=12)
-@given(seeds, st.sampled_from([MODE, legacy_mode(6)]), st.floats(-5, 30), st.booleans())
+@given(seeds, st.sampled_from([MODE, legacy_format(6)]), st.floats(-5, 30), st.booleans())
 def test_the_result_is_the_wiener_filter_of_the_profile(seed, mode, snr_db, advised):
     rng = np.random.default_rng(seed)
     channel = draw(rng, delay_profile("tgn-d"), snr_db, mode, lanes=2)
@@ -81,7 +82,7 @@ def test_the_result_is_the_wiener_filter_of_the_profile(seed, mode, snr_db, advi
 @settings(max_examples=12)
 @given(seeds, st.floats(0, 30))
 def test_no_neighbouring_profile_is_likelier_than_the_one_learned(seed, snr_db):
-    rng, mode = np.random.default_rng(seed), ht_mode(3)
+    rng, mode = np.random.default_rng(seed), ht_format(3)
     measured, variance = measure(rng, draw(rng, delay_profile("exponential"), snr_db, mode, lanes=1))
 
     def surprise(spread, delay):
@@ -139,7 +140,7 @@ def test_a_narrowband_interferer_does_not_spoil_the_other_tones(strength_db):
 @given(seeds, st.integers(0, MODE.tones - 1))
 def test_mending_blends_a_noisy_tone_with_each_neighbour_and_leaves_the_rest(seed, noisy):
     rng, tones = np.random.default_rng(seed), MODE.data_tones
-    channel = draw(rng, delay_profile("exponential"), 15, ht_mode(0), lanes=1)
+    channel = draw(rng, delay_profile("exponential"), 15, ht_format(0), lanes=1)
     measured, variance = measure(rng, channel, np.where(np.arange(MODE.tones) == noisy, 100.0, 1.0))
     result = mend(measured, variance, tones.astype(np.int32))
 

@@ -38,8 +38,8 @@ def test_the_output_is_as_pinned(name):
 
 def test_every_mode_is_pinned():
     headers = [own_waveform(name).header for name in PINNED]
-    assert {each.mode.index for each in headers if each.mode.ht} == set(range(32))
-    assert {each.mode.index for each in headers if not each.mode.ht} == {6, 9, 12, 18, 24, 36, 48, 54}
+    assert {each.format.index for each in headers if each.format.ht} == set(range(32))
+    assert {each.format.index for each in headers if not each.format.ht} == {6, 9, 12, 18, 24, 36, 48, 54}
     assert len({(each.short_gi, each.aggregation) for each in headers}) == 4
 
 

@@ -11,7 +11,7 @@ from streamrx.sources.base import CHUNK_SAMPLES
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.decoders.bcjr import MaxLogDecoder
 from streamrx.stages.demappers.base import Demapper
-from streamrx.stages.dot11.modes import ht_mode
+from streamrx.stages.formats.ht import ht_format
 
 
 def rate(work: Callable[[], object], units: int, seconds: float) -> float:
@@ -24,7 +24,7 @@ def rate(work: Callable[[], object], units: int, seconds: float) -> float:
 
 
 def decoder_steps(seconds: float) -> float:
-    lanes, steps = AUTOMATIC_LANES, ht_mode(11).data_bits
+    lanes, steps = AUTOMATIC_LANES, ht_format(11).data_bits
     llr = np.random.default_rng(0).normal(0, 5, (lanes, steps, 2)).astype(np.float32)
     decoder, blind, far = (
         MaxLogDecoder(lanes),
@@ -35,7 +35,7 @@ def decoder_steps(seconds: float) -> float:
 
 
 def demapper_vectors(kind: type[Demapper], mcs: int, seconds: float) -> float:
-    mode, rng = ht_mode(mcs), np.random.default_rng(0)
+    mode, rng = ht_format(mcs), np.random.default_rng(0)
     streams, cells = mode.streams, AUTOMATIC_LANES * mode.tones
     received, channel = complex_noise(rng, (streams, cells)), complex_noise(rng, (streams, streams, cells))
     noise = np.full((streams, cells), 0.08, np.float32)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.dot11.ofdm import FFT_SIZE
+from streamrx.stages.dot11.tone_plan import TonePlan
 from streamrx.stages.simd.kernel import Complexes, Floats
 
 STEPS_PER_SAMPLE = 4
@@ -34,19 +34,18 @@ class DelayShapes(NamedTuple):
     """The same for whole samples, transposed: (tones, samples)."""
 
 
-def tone_correlation(tones: NDArray[np.intp], spread: float) -> NDArray[np.complex128]:
+def tone_correlation(plan: TonePlan, spread: float) -> NDArray[np.complex128]:
     """E[h h*] (tones, tones) for a profile of unit power that peaks at delay zero."""
-    turn = 2j * np.pi * np.subtract.outer(tones, tones) / FFT_SIZE * spread
+    turn = 2j * np.pi * np.subtract.outer(plan.data_tones, plan.data_tones) / plan.fft_size * spread
     return np.asarray(1 / ((1 + turn) * (1 - turn * _RISE_OVER_DECAY)))
 
 
 @cache
-def delay_shapes(tone_numbers: tuple[int, ...]) -> DelayShapes:
-    tones = np.array(tone_numbers)
-    values, vectors = np.linalg.eigh([tone_correlation(tones, spread) for spread in SPREADS])
+def delay_shapes(plan: TonePlan) -> DelayShapes:
+    values, vectors = np.linalg.eigh([tone_correlation(plan, spread) for spread in SPREADS])
     values, vectors = values[..., ::-1], vectors[..., ::-1]
-    delays = np.arange(FFT_SIZE * STEPS_PER_SAMPLE) / STEPS_PER_SAMPLE
-    advances = np.exp(2j * np.pi * np.outer(delays, tones) / FFT_SIZE)
+    delays = np.arange(plan.fft_size * STEPS_PER_SAMPLE) / STEPS_PER_SAMPLE
+    advances = np.exp(2j * np.pi * np.outer(delays, plan.data_tones) / plan.fft_size)
     return DelayShapes(
         np.ascontiguousarray(vectors.conj(), np.complex64),
         np.ascontiguousarray(vectors.transpose(0, 2, 1), np.complex64),

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
+from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting, Traits
 from streamrx.stages.estimators.joint.ageing import Ageing
-from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting
 from streamrx.stages.estimators.joint.least_squares import LeastSquares
 from streamrx.stages.estimators.joint.smoothing import Smoother
+from streamrx.stages.schedule import decoder_stages, ticks_an_iteration
 from streamrx.stages.simd.kernel import Floats
 
 # The profile is learned again whenever the count of ticks has grown by this factor.
@@ -21,15 +22,18 @@ class JointEstimator(Estimator):
     """
 
     a_posteriori = True
+    traits = Traits(("pipelined",), uses_threshold=False)
 
     @classmethod
     def feeding_stages(cls, iterations: int) -> range:
         """Every decoder."""
-        return range(1, 2 * iterations, 2)
+        return decoder_stages(iterations)
 
     def __init__(self, preamble: Estimate, setting: Setting) -> None:
         super().__init__(preamble, setting)
-        self._least_squares = LeastSquares(preamble, depth=2 * setting.iterations)
+        depth = setting.iterations * ticks_an_iteration(setting.mode.code.look_ahead)
+        self._least_squares = LeastSquares(preamble, depth)
+        self._last_stage = decoder_stages(setting.iterations)[-1]
         self._smoother = Smoother(preamble.channel, preamble.variance, setting)
         self._ageing = Ageing(preamble, setting) if setting.doppler_hz else None
         self._pending = range(0)
@@ -43,7 +47,7 @@ class JointEstimator(Estimator):
         for report in feedback:
             self._least_squares.revise(report, self._estimate)
         self._pending = range(self._pending.start, max(self._pending.stop, feedback[0].symbol + 1))
-        if feedback[-1].stage == 2 * self.setting.iterations - 1:
+        if feedback[-1].stage == self._last_stage:
             oldest, self._pending = self._pending[0], self._pending[1:]
             self._least_squares.settle(oldest, self._relevance(oldest, [oldest], oldest))
         self._refit()

@@ -54,7 +54,7 @@ _OUTLIER = 4.0
 _SUREST, _VAGUEST = 1e-9, 1e4
 
 
-class Fit(NamedTuple):
+class ToneFit(NamedTuple):
     """A per-tone estimate. It has no prior, so the errors of different tones are independent."""
 
     channel: Complexes
@@ -90,15 +90,15 @@ class LeastSquares:
         """Add a pending symbol to the sums for good. `relevance` is as for `fit`."""
         _settle(*self._rows([symbol], relevance), *self._pending, self._settled)
 
-    def fit(self, symbols: Sequence[int], relevance: Floats | None = None) -> Fit:
+    def fit(self, symbols: Sequence[int], relevance: Floats | None = None) -> ToneFit:
         """Solve with these pending symbols. `relevance` (symbols + 1, cells) scales them, then the sums."""
         channel, variance = np.empty_like(self._preamble.channel), np.empty_like(self._preamble.variance)
         covariance = np.empty_like(self._settled[..., :-1, :], order="C")
         rows = self._rows(symbols, relevance)
         _fit(*rows, *self._pending, self._settled, self._preamble.noise, channel, variance, covariance)
-        return Fit(channel, variance, covariance)
+        return ToneFit(channel, variance, covariance)
 
-    def left_out(self, symbol: int, fit: Fit, smoothed: Smoothed) -> tuple[Complexes, Floats]:
+    def left_out(self, symbol: int, fit: ToneFit, smoothed: Smoothed) -> tuple[Complexes, Floats]:
         """The smoothed `fit` and its variance, as if each tone in turn had never seen `symbol`."""
         result = np.empty_like(fit.channel), np.empty_like(fit.variance)
         _leave_out(symbol % self._depth, *self._pending, fit.channel, fit.covariance, *smoothed, *result)

@@ -51,7 +51,7 @@ class Smoother:
     def __init__(self, channel: Complexes, variance: Floats, setting: Setting) -> None:
         """Learn from a first per-tone estimate and its error variance, both (antennas, streams, cells)."""
         self._tones = setting.mode.data_tones.astype(np.int32)
-        self._shapes = delay_shapes(tuple(self._tones.tolist()))
+        self._shapes = delay_shapes(setting.mode.plan)
         self._doubt = np.array(setting.smoothing, np.float32) * np.float32(_BENEFIT_OF_DOUBT)
         self.profiles = np.empty((len(setting.smoothing), channel.shape[1], 2), np.int32)
         """(lanes, streams, 2): an index into `SPREADS`, and the peak's delay in steps."""

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from streamrx.stages.frontend.arrays import OutDoubles2
-from streamrx.stages.frontend.fourier import phasor, squared
+from streamrx.stages.frontend.phasors import phasor, squared
 from streamrx.stages.simd.kernel import Complexes, OutComplexes2, kernel
 
 _BLOCK = 32

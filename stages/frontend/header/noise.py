@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrx.stages.dot11.ofdm import FFT_SIZE, LEGACY_TONES
+from streamrx.stages.dot11.ofdm import LEGACY_FFT, LEGACY_TONES
+from streamrx.stages.dot11.tone_plan import TonePlan
 from streamrx.stages.frontend.arrays import Doubles, Doubles2, OutDoubles1, OutDoubles2
 from streamrx.stages.simd.kernel import kernel
 
 FLOOR = 1e-6
 """Relative to the preamble's power, so that no SNR is much above 60 dB."""
 
-_TONES = LEGACY_TONES % FFT_SIZE
+_TONES = LEGACY_TONES % LEGACY_FFT
 _COUNT = len(_TONES)
 
 
@@ -20,9 +21,16 @@ class Noise(NamedTuple):
     white: Doubles
     """(antennas,)."""
     narrow: Doubles
-    """(antennas, 64): the variance on tones with interference, and zero on the others."""
+    """(antennas, FFT size): the variance on tones with interference, and zero on the others."""
     freedom: int
     """The complex degrees of freedom behind `white`."""
+
+    def on(self, plan: TonePlan) -> "Noise":
+        """On another plan at the same sample rate, each of whose tones is like the nearest legacy one."""
+        if plan.fft_size == LEGACY_FFT:
+            return self
+        nearest = np.rint(np.fft.fftfreq(plan.fft_size) * LEGACY_FFT).astype(np.intp)
+        return self._replace(narrow=self.narrow.take(nearest, axis=1))
 
 
 def noise_of(residuals: Doubles, freedom: int) -> Noise:

@@ -4,9 +4,9 @@ import numpy as np
 
 from streamrx.stages.burst import Observation
 from streamrx.stages.frontend.arrays import Counts1, Doubles, Doubles1, Doubles2
-from streamrx.stages.frontend.fourier import phasor, squared
 from streamrx.stages.frontend.payload.layout import Layout
-from streamrx.stages.frontend.payload.tracking import RADIANS_A_TONE, Track
+from streamrx.stages.frontend.payload.tracking import Track, radians_a_tone
+from streamrx.stages.frontend.phasors import phasor, squared
 from streamrx.stages.simd.kernel import (
     Complexes,
     Complexes3,
@@ -22,7 +22,7 @@ def observe(
     spectra: Complexes, layout: Layout, symbols: int, track: Track, narrow: Doubles
 ) -> tuple[Observation, float]:
     """The observation of so many data symbols, zeros where `spectra` has run out, and its linear SNR."""
-    antennas, streams, tones = spectra.shape[1], layout.training.shape[1], len(layout.tones)
+    antennas, streams, tones = spectra.shape[1], layout.training.shape[1], len(layout.plan.data_tones)
     received = np.zeros((symbols, antennas, tones), np.complex64)
     channel = np.zeros((antennas, streams, tones), np.complex64)
     variance, noise = np.empty(channel.shape, np.float32), np.empty((antennas, tones), np.float32)
@@ -30,11 +30,12 @@ def observe(
         spectra,
         layout.training,
         layout.first_data,
-        layout.tones,
+        layout.plan.data_tones,
+        radians_a_tone(layout.plan),
         layout.times,
         track.phases,
-        track.drift,
-        track.swell,
+        track.sfo,
+        track.gain_rate,
         track.white,
         narrow,
         received,
@@ -51,10 +52,11 @@ def _observe(
     training: Floats3,
     first_data: int,
     tones: Counts1,
+    slope: float,
     times: Doubles1,
     phases: Doubles1,
-    drift: float,
-    swell: float,
+    sfo: float,
+    gain_rate: float,
     white: Doubles1,
     narrow: Doubles2,
     received: OutComplexes3,
@@ -64,32 +66,35 @@ def _observe(
 ) -> float:
     """Take the track out, scale each antenna to unit noise, and invert the training. Returns the SNR."""
     antennas, streams, count = channel.shape
-    turns = np.empty(count, np.complex64)
+    turns, wrap = np.empty(count, np.complex64), spectra.shape[2] - 1
     for n in range(len(spectra)):
-        tilt = drift * times[n] * RADIANS_A_TONE
-        turn, step = phasor(-phases[n] - tilt * tones[0]) * (1 / (1 + swell * times[n])), phasor(-tilt)
-        turns[0], stride = turn, step * step
+        tilt = sfo * times[n] * slope
+        turn, step = phasor(-phases[n] - tilt * tones[0]) * (1 / (1 + gain_rate * times[n])), phasor(-tilt)
+        turns[0] = turn
         for i in range(1, count):
-            turn *= step if tones[i] - tones[i - 1] == 1 else stride  # Over a pilot, or the carrier.
+            stride = step
+            for _ in range(tones[i - 1] + 1, tones[i]):  # Over a pilot, or the gap round the carrier.
+                stride *= step
+            turn *= stride
             turns[i] = turn
         for antenna in range(antennas):
             spectrum, scale = spectra[n, antenna], np.float32(1 / np.sqrt(white[antenna]))
             if n >= first_data:
                 points = received[n - first_data, antenna]
                 for i in range(count):
-                    point = spectrum[tones[i] & 63] * turns[i]
+                    point = spectrum[tones[i] & wrap] * turns[i]
                     points[i] = complex(point.real * scale, point.imag * scale)
             elif n < len(training):
                 for stream in range(streams):
                     for i in range(count):
-                        k = tones[i] & 63
+                        k = tones[i] & wrap
                         weight = training[n, stream, k] * scale / len(training)
                         channel[antenna, stream, i] += spectrum[k] * turns[i] * weight
     signal, live = 0.0, 0
     for antenna in range(antennas):
         energy = error = 0.0
         for i in range(count):
-            noise[antenna, i] = max(1.0, narrow[antenna, tones[i] & 63] / white[antenna])
+            noise[antenna, i] = max(1.0, narrow[antenna, tones[i] & wrap] / white[antenna])
             for stream in range(streams):
                 channel_variance[antenna, stream, i] = noise[antenna, i] / len(training)
                 energy += squared(channel[antenna, stream, i])

@@ -3,15 +3,16 @@
 With a carrier offset, DC lands among the data tones, so the frame's mean is no measure of it. But once
 that offset is removed, each period of the short training and each OFDM symbol sums to the leak alone:
 
-    sum = dc * (sum of exp(-j carrier n)) + leak * length + noise
+    sum = dc * (sum of exp(-j cfo n)) + leak * length + noise
 """
 
 import numpy as np
 
-from streamrx.stages.dot11.ofdm import FFT_SIZE
+from streamrx.stages.dot11.tone_plan import TonePlan
 from streamrx.stages.frontend.arrays import Counts, Counts1
-from streamrx.stages.frontend.fourier import Tuning, phasor, squared
 from streamrx.stages.frontend.history import History
+from streamrx.stages.frontend.phasors import phasor, squared
+from streamrx.stages.frontend.tuning import Tuning
 from streamrx.stages.simd.kernel import Complexes2, Floats1, OutComplexes1, kernel
 
 _SHORT_PERIOD = 16
@@ -21,25 +22,29 @@ _LEAK_POWER = 3e-3
 """A typical carrier leak, relative to the frame."""
 
 
-def refine_dc(history: History, tuning: Tuning, ends: Counts, early: int) -> None:
-    """Set `tuning.dc` from the short training and the symbols that end at `ends`."""
-    _fit(history.samples, tuning.start - history.origin, ends, early, tuning.carrier, tuning.gain, tuning.dc)
+def refined_dc(history: History, tuning: Tuning, plan: TonePlan, ends: Counts, early: int) -> Tuning:
+    """The tuning with its DC fitted to the short training and the symbols that end at `ends`."""
+    start, cfo, dc, gain = tuning
+    dc = dc.copy()
+    _fit(history.samples, start - history.origin, plan.fft_size, ends, early, cfo, gain, dc)
+    return Tuning(start, cfo, dc, gain)
 
 
 @kernel
 def _fit(
     samples: Complexes2,
     start: int,
+    size: int,
     ends: Counts1,
     early: int,
-    carrier: float,
+    cfo: float,
     gain: Floats1,
     dc: OutComplexes1,
 ) -> None:
-    ramp = np.empty(FFT_SIZE, np.complex128)
-    step, turn = phasor(-carrier), 1 + 0j
+    ramp = np.empty(size, np.complex128)
+    step, turn = phasor(-cfo), 1 + 0j
     short_gain = long_gain = 0j
-    for n in range(FFT_SIZE):
+    for n in range(size):
         ramp[n] = turn
         long_gain += turn
         short_gain += turn if n < _SHORT_PERIOD else 0j
@@ -56,8 +61,8 @@ def _fit(
                 first, length, response = _SHORT_FIRST + window * _SHORT_PERIOD, _SHORT_PERIOD, short_gain
             else:
                 first, length, response = (
-                    ends[window - _SHORT_PERIODS] - early - FFT_SIZE,
-                    FFT_SIZE,
+                    ends[window - _SHORT_PERIODS] - early - size,
+                    size,
                     long_gain,
                 )
             row = samples[antenna, start + first :]
@@ -67,7 +72,7 @@ def _fit(
             total = (total - dc[antenna] * response) * gain[antenna]
             if squared(total) > length**2:  # Louder than the whole frame: a glitch.
                 continue
-            turn = phasor(-carrier * first)
+            turn = phasor(-cfo * first)
             dc_dc += squared(response) / length
             dc_leak += (response * turn).conjugate()
             leak_leak += length

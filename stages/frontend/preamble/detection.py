@@ -33,9 +33,9 @@ class Candidate(NamedTuple):
     """The likely first sample of the preamble or the burst."""
     periodicity: float
     """The correlation from one period to the next, up to 1; zero for a mere rise in energy."""
-    carrier: float
+    cfo: float
     """In radians a sample."""
-    carrier_beside_tone: float
+    cfo_beside_tone: float
     """The same, if the periodicity that outlasts the field comes from an interfering tone."""
 
 

@@ -5,10 +5,12 @@ from enum import Enum, auto
 
 import numpy as np
 
-from streamrx.stages.dot11.ofdm import FFT_SIZE, LEGACY_LONG_TRAINING, LEGACY_TONES
-from streamrx.stages.frontend.preamble.detection import THRESHOLD, Candidate
-from streamrx.stages.frontend.fourier import Tuning, angle_of, dft, spectra_of, squared
+from streamrx.stages.dot11.ofdm import L_LTF, L_LTF_ENDS, LEGACY_FFT, LEGACY_PLAN, LEGACY_TONES
+from streamrx.stages.frontend.fourier import legacy_dft, spectra_of
 from streamrx.stages.frontend.history import History
+from streamrx.stages.frontend.phasors import angle_of, squared
+from streamrx.stages.frontend.preamble.detection import THRESHOLD, Candidate
+from streamrx.stages.frontend.tuning import Tuning
 from streamrx.stages.simd.kernel import (
     Complexes,
     Complexes2,
@@ -24,10 +26,11 @@ from streamrx.stages.simd.kernel import (
 LOOKAHEAD = 416
 """Samples needed after a candidate's position."""
 
-_TRAINING = LEGACY_LONG_TRAINING.astype(np.float32)
-_MIRRORED = _TRAINING[-np.arange(FFT_SIZE)]
+_TRAINING = L_LTF.astype(np.float32)
+_MIRRORED = _TRAINING[-np.arange(LEGACY_FFT)]
+_OCCUPIED = np.abs(_TRAINING)
 _TONES = len(LEGACY_TONES)
-_MIDDLE_ENDS, _MIDDLE_EARLY = np.array([256, 320]), np.full(2, 16)
+_MIDDLE_ENDS, _MIDDLE_EARLY = np.array(L_LTF_ENDS), np.full(2, 16)
 _PERIOD_ENDS, _ON_TIME = np.array([189, 253, 317, 381]), np.zeros(4, np.int64)
 _LEVEL_SAMPLES = 256
 _NARROWBAND = 0.8
@@ -54,43 +57,46 @@ def lock(history: History, candidate: Candidate) -> Tuning | Miss:
     live, diversity = _level(history.samples, candidate.position + 64 - history.origin, dc, gain)
     if candidate.periodicity * math.sqrt(diversity) < 0.85 * THRESHOLD:
         return Miss.NO_PREAMBLE
-    attempts = [(candidate.carrier, _TRAINING)]
-    if abs(candidate.carrier_beside_tone - candidate.carrier) * FFT_SIZE > 1:
-        attempts.append((candidate.carrier_beside_tone, _TRAINING))
+    attempts = [(candidate.cfo, _TRAINING)]
+    if abs(candidate.cfo_beside_tone - candidate.cfo) * LEGACY_FFT > 1:
+        attempts.append((candidate.cfo_beside_tone, _TRAINING))
     if candidate.periodicity > 0.6:
-        attempts.append((candidate.carrier, _MIRRORED))
-    for carrier, training in attempts:
-        tuning = Tuning(candidate.position, carrier, dc, gain)
-        if _align(history, tuning, training, live, diversity):
+        attempts.append((candidate.cfo, _MIRRORED))
+    for cfo, training in attempts:
+        if tuning := _aligned(history, Tuning(candidate.position, cfo, dc, gain), training, live, diversity):
             return tuning if training is _TRAINING else Miss.SWAPPED
     return Miss.NO_PREAMBLE
 
 
-def first_stream_delay(spectrum: Complexes) -> int:
-    """How much later than it seemed an HT frame began, from its first stream's training (antennas, 64).
+def first_stream_delay(channel: Complexes) -> int:
+    """How much later than it seemed a frame began, from its first stream's channel on the legacy tones.
 
     The legacy fields' cyclic shifts look like early paths, but this stream has none (Table 19-10).
+    `channel` is (antennas, 64), and is overwritten.
     """
-    concentration, delay = _first_path(spectrum[None], _TRAINING)
-    return delay if concentration > _MIN_CONCENTRATION * len(spectrum) and 0 < delay <= _LONGEST_SHIFT else 0
+    concentration, delay = _first_path(channel[None], _OCCUPIED)
+    return delay if concentration > _MIN_CONCENTRATION * len(channel) and 0 < delay <= _LONGEST_SHIFT else 0
 
 
-def _align(history: History, tuning: Tuning, training: Floats, live: int, diversity: float) -> bool:
+def _aligned(
+    history: History, tuning: Tuning, training: Floats, live: int, diversity: float
+) -> Tuning | None:
     """The impulse response gives the start modulo 64; the two periods that agree best give the rest."""
     limit = tuning.start + LOOKAHEAD
     significance = math.sqrt(diversity) / live
-    responses = spectra_of(history, tuning, _MIDDLE_ENDS, _MIDDLE_EARLY, limit)
+    responses = spectra_of(history, tuning, LEGACY_PLAN, _MIDDLE_ENDS, _MIDDLE_EARLY, limit)
     concentration, delay = _first_path(responses, training)
     if concentration * significance < _MIN_CONCENTRATION:
-        return False
-    tuning.start += delay
-    responses = spectra_of(history, tuning, _PERIOD_ENDS, _ON_TIME, limit)
+        return None
+    tuning = tuning._replace(start=tuning.start + delay)
+    responses = spectra_of(history, tuning, LEGACY_PLAN, _PERIOD_ENDS, _ON_TIME, limit)
     repetition, period, turn = _best_pair(responses, training)
-    tuning.start += (period - 1) * FFT_SIZE
-    tuning.carrier += turn / FFT_SIZE
     if training is _MIRRORED:  # Nothing checks this verdict later.
-        return repetition > _MIN_SWAPPED_REPETITION * live
-    return repetition * significance > _MIN_REPETITION
+        repeats = repetition > _MIN_SWAPPED_REPETITION * live
+    else:
+        repeats = repetition * significance > _MIN_REPETITION
+    start = tuning.start + (period - 1) * LEGACY_FFT
+    return Tuning(start, tuning.cfo + turn / LEGACY_FFT, tuning.dc, tuning.gain) if repeats else None
 
 
 @kernel
@@ -129,7 +135,7 @@ def _level(samples: Complexes2, first: int, dc: OutComplexes1, gain: OutFloats1)
 @inlined
 def _to_delays(spectra: Complexes, training: Floats) -> None:
     """Turn spectra into conjugate impulse responses of unit energy."""
-    tones = np.empty(FFT_SIZE, np.complex64)
+    tones = np.empty(LEGACY_FFT, np.complex64)
     for antenna in range(spectra.shape[1]):
         for window in range(len(spectra)):
             spectrum = spectra[window, antenna]
@@ -137,47 +143,47 @@ def _to_delays(spectra: Complexes, training: Floats) -> None:
             ceiling = np.float32(np.inf)
             for _ in range(3):
                 total = np.float32(0)
-                for k in range(FFT_SIZE):
+                for k in range(LEGACY_FFT):
                     size = min(abs(spectrum[k].real), ceiling) + min(abs(spectrum[k].imag), ceiling)
                     total += size * abs(training[k])
                 ceiling = total * np.float32(1.3 / _TONES)
-            energy = np.float32(0.01 * FFT_SIZE)  # Silence stays silent.
-            for k in range(FFT_SIZE):
+            energy = np.float32(0.01 * LEGACY_FFT)  # Silence stays silent.
+            for k in range(LEGACY_FFT):
                 real = min(max(spectrum[k].real, -ceiling), ceiling) * training[k]
                 imag = min(max(spectrum[k].imag, -ceiling), ceiling) * training[k]
                 tones[k] = complex(real, -imag)
                 energy += real * real + imag * imag
             scale = np.float32(1 / math.sqrt(energy))
-            for k in range(FFT_SIZE):
+            for k in range(LEGACY_FFT):
                 tones[k] = complex(tones[k].real * scale, tones[k].imag * scale)
-            dft(tones, 0, spectrum)
+            legacy_dft(tones, spectrum)
 
 
 @kernel
 def _first_path(responses: OutComplexes3, training: Floats1) -> tuple[float, int]:
     """How far the best cluster of taps stands out of noise, and the delay of its first strong tap."""
     _to_delays(responses, training)
-    profile, total = np.zeros(FFT_SIZE), 0.0
+    profile, total = np.zeros(LEGACY_FFT), 0.0
     for window in range(len(responses)):
         for antenna in range(responses.shape[1]):
-            for tap in range(FFT_SIZE):
+            for tap in range(LEGACY_FFT):
                 profile[tap] += squared(responses[window, antenna, tap]) / len(responses)
     most, cluster = 0.0, 0
-    for first in range(FFT_SIZE):
+    for first in range(LEGACY_FFT):
         total += profile[first]
         energy = 0.0
         for tap in range(first, first + _CLUSTER):
-            energy += profile[tap & 63]
+            energy += profile[tap % LEGACY_FFT]
         if energy > most:
             most, cluster = energy, first
-    floor = (total - most) / (FFT_SIZE - _CLUSTER)
+    floor = (total - most) / (LEGACY_FFT - _CLUSTER)
     peak = 0.0
     for tap in range(cluster, cluster + _CLUSTER):
-        peak = max(peak, profile[tap & 63])
+        peak = max(peak, profile[tap % LEGACY_FFT])
     first = cluster
-    while profile[first & 63] < min(peak, floor + 0.3 * (peak - floor)):
+    while profile[first % LEGACY_FFT] < min(peak, floor + 0.3 * (peak - floor)):
         first += 1
-    return most - total * _CLUSTER / FFT_SIZE, (first + 32) % FFT_SIZE - 32
+    return most - total * _CLUSTER / LEGACY_FFT, (first + LEGACY_FFT // 2) % LEGACY_FFT - LEGACY_FFT // 2
 
 
 @kernel
@@ -188,9 +194,9 @@ def _best_pair(responses: OutComplexes3, training: Floats1) -> tuple[float, int,
     for window in range(len(responses) - 1):
         match = 0j
         for antenna in range(responses.shape[1]):
-            for tap in range(FFT_SIZE):
+            for tap in range(LEGACY_FFT):
                 # What repeats at every delay alike, as a tone does, counts for nothing.
-                weight = 1.0 if 1 <= tap <= _SPAN else -_SPAN / (FFT_SIZE - _SPAN)
+                weight = 1.0 if 1 <= tap <= _SPAN else -_SPAN / (LEGACY_FFT - _SPAN)
                 match += (
                     responses[window, antenna, tap] * responses[window + 1, antenna, tap].conjugate() * weight
                 )

@@ -9,20 +9,22 @@ from typing import Any
 
 import trio
 
-from streamrx.runtime.actors.actor import Port
 from streamrx.runtime.actors.ledger import Entry
+from streamrx.runtime.actors.port import Port
 from streamrx.runtime.protocol import Data
-from streamrx.runtime.tracing.replay import Choices
+from streamrx.runtime.tracing.replay import RecordedTicks
 from streamrx.runtime.tracing.trace import TraceLog
 from streamrx.stages.pipeline.batch import Batch, side_by_side
-from streamrx.stages.pipeline.graph import SINK
 from streamrx.stages.pipeline.messages import Credit, MessageError
 from streamrx.stages.pipeline.stage import MAX_OPEN_BATCHES
+from streamrx.stages.schedule import SINK
 from streamrx.transport.links import sleep_until_ns
 
 # Long frames get fewer lanes, which bounds a batch's memory.
 _MAX_SYMBOLS_A_BATCH = 4096
 _MAX_TAPPED_SYMBOLS_A_BATCH = 256
+# Wide formats get fewer too, so that the estimate for eight antennas and four streams fits one message.
+_MAX_CELLS = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Pacing:
     symbol_ns: int
     """The symbol clock's period; 0 for none."""
     wants_details: Callable[[int], bool]
-    replay: Choices | None
+    recorded: RecordedTicks | None
 
 
 class Dispatcher:
@@ -57,7 +59,7 @@ class Dispatcher:
     def enqueue(self, entry: Entry) -> None:
         header = entry.burst.header
         assert header
-        kind = header.mode, header.symbols, self._pacing.wants_details(entry.index)
+        kind = header.format, header.symbols, self._pacing.wants_details(entry.index)
         self._waiting.setdefault(kind, deque()).append(entry)
         self._sleeper.unpark()
 
@@ -99,24 +101,23 @@ class Dispatcher:
     def _next_batch(self) -> Batch:
         """The oldest waiting frame, with as many of its kind as are waiting too."""
         kind, queue = min(self._waiting.items(), key=lambda item: item[1][0].index)
-        _, symbols, tapped = kind
+        format, symbols, tapped = kind
         budget = _MAX_TAPPED_SYMBOLS_A_BATCH if tapped else _MAX_SYMBOLS_A_BATCH
-        entries = [
-            queue.popleft() for _ in range(min(len(queue), self._pacing.lanes, budget // symbols or 1))
-        ]
+        lanes = min(len(queue), self._pacing.lanes, budget // symbols, _MAX_CELLS // format.tones)
+        entries = [queue.popleft() for _ in range(lanes or 1)]
         if not queue:
             del self._waiting[kind]
         if self._log and not self._log.is_full:
             self._log.frames += [
                 (each.index, each.burst.start, round(each.burst.snr_db, 2)) for each in entries
             ]
-        replay = self._pacing.replay
+        recorded = self._pacing.recorded
         return Batch(
             tuple(entry.index for entry in entries),
             tuple(entry.burst.header for entry in entries if entry.burst.header),
             side_by_side([entry.burst.observation for entry in entries if entry.burst.observation]),
             tapped,
-            replay.of(entries[0].index, entries[0].burst) if replay else None,
+            recorded.of(entries[0].index, entries[0].burst) if recorded else None,
         )
 
     async def _send(self, batch: Batch, start: int) -> None:
@@ -128,7 +129,7 @@ class Dispatcher:
         opening = batch.opening_posts(number, min(self._flying), self._pacing.iterations, SINK)
         self._port.finish_work(start, opening, number, tick=-1)
         self._next_symbol_ns = max(self._next_symbol_ns, time.monotonic_ns())
-        for symbol, post in enumerate(batch.symbol_posts(number)):
+        for symbol, post in enumerate(batch.symbol_posts(number, self._pacing.iterations)):
             if period:
                 await sleep_until_ns(self._next_symbol_ns)
                 self._next_symbol_ns += period

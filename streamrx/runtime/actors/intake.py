@@ -9,8 +9,8 @@ import trio
 
 from streamrx.acquisition import Acquisition
 from streamrx.frame import frame_of
-from streamrx.runtime.actors.actor import Port
 from streamrx.runtime.actors.ledger import Entry, Ledger
+from streamrx.runtime.actors.port import Port
 from streamrx.runtime.actors.reader import Arrival, Reader
 from streamrx.sources.base import Chunk, Source
 from streamrx.stages.burst import Burst

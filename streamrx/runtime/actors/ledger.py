@@ -1,10 +1,10 @@
-"""The frames that have been found and not yet delivered. The front end adds, and the sink removes."""
+"""The frames that have been found and not yet delivered. They enter as bursts, and leave as frames."""
 
 from dataclasses import dataclass
 
 import trio
 
-from streamrx.frame import Frame
+from streamrx.frame import Details, Frame, frame_of
 from streamrx.stages.burst import Burst
 
 MAX_FRAMES = 2048
@@ -52,6 +52,11 @@ class Ledger:
     def settle(self, entry: Entry, frame: Frame) -> None:
         entry.frame = frame
         self._arrival.unpark()
+
+    def settle_decoded(self, index: int, psdu: bytes, details: Details | None) -> None:
+        """Only the first word on a frame counts."""
+        if (entry := self.entries.get(index)) and not entry.frame:
+            self.settle(entry, frame_of(index, entry.burst, psdu, details))
 
     def close(self) -> None:
         """No more frames will be found."""

@@ -2,20 +2,25 @@
 
 import dataclasses
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import trio
 
+from streamrx.algorithms import design_of
+from streamrx.config.delays import parse_delays
+from streamrx.config.receiver import Receiver
 from streamrx.errors import InputError
-from streamrx.config.receiver import Receiver, design_of
-from streamrx.runtime.actors.actor import Port, run_actor
+from streamrx.runtime.actors.actor import run_actor
+from streamrx.runtime.actors.port import Port, Surroundings
+from streamrx.runtime.actors.sink import OnDecoded, SinkJob
 from streamrx.runtime.protocol import Wiring
+from streamrx.runtime.rejections import Rejections
 from streamrx.runtime.tracing.recorder import Recorder
-from streamrx.config.runtime import parse_delays
-from streamrx.stages.pipeline.graph import FRONT_END, SINK, destinations
 from streamrx.stages.pipeline.in_memory import make_stage
-from streamrx.stages.pipeline.stage import Stage
+from streamrx.stages.pipeline.stage import Stage, Wait, first_wait
+from streamrx.stages.schedule import FRONT_END, SINK, destinations
 from streamrx.transport.network import LinkError, Network
 
 
@@ -40,37 +45,40 @@ class ActorSettings:
             raise InputError(f"the supervisor's settings make no sense: {error}") from None
 
 
-class Host:
+class Process:
     def __init__(
         self,
         network: Network,
         actors: Sequence[str],
         settings: ActorSettings,
-        on_change: Callable[[], None],
+        on_decoded: OnDecoded | None = None,
     ) -> None:
-        """`on_change` is called when the last probe of a generation has come."""
+        """`on_decoded` is for the process that has the sink."""
         self.generation = 0
         self.recorder = Recorder() if settings.tracing else None
+        self.rejections = Rejections()
         self.ports: dict[str, Port] = {}
         self.addresses: tuple[tuple[str, ...], ...] = ()
-        self._network = network
-        self._iterations = settings.receiver.iterations
-        self._design = design_of(settings.receiver)
-        self._on_change = on_change
-        self._wired = trio.Event()
+        self._network, self._iterations = network, settings.receiver.iterations
+        self._wired, self._heard = trio.Event(), trio.Event()
         delays = parse_delays(settings.delays)
+        shared = Surroundings(self._iterations, delays, self.recorder, self.rejections, self._check_probes)
         for actor in actors:
             inbox, addresses = network.inbox(actor)
-            self.ports[actor] = Port(actor, self._iterations, inbox, delays, self.recorder)
-            self.ports[actor].on_probe = self._check_probes
+            self.ports[actor] = Port(actor, inbox, shared)
             self.addresses += ((actor, *addresses),)
+        # The front end has no stage: its source drives it.
+        design = design_of(settings.receiver)
+        self._stages = {
+            actor: make_stage(actor, design) for actor in actors if actor not in (FRONT_END, SINK)
+        }
+        if on_decoded:
+            self._stages[SINK] = Stage(design, partial(SinkJob, on_decoded))
 
-    def start(self, nursery: trio.Nursery, sink: Stage | None = None) -> None:
-        """Run every actor but the front end, which is driven by its source."""
-        for actor, port in self.ports.items():
-            if actor != FRONT_END:
-                stage = sink if sink and actor == SINK else make_stage(actor, self._design)
-                nursery.start_soon(run_actor, port, stage, self._wired, name=actor)
+    def start(self, nursery: trio.Nursery) -> None:
+        for actor, stage in self._stages.items():
+            nursery.start_soon(run_actor, self.ports[actor], stage, self._wired, name=actor)
+        for port in self.ports.values():
             for line in port.delay_lines:
                 nursery.start_soon(line.run)
 
@@ -99,10 +107,14 @@ class Host:
     def progress(self) -> int:
         return sum(port.progress for port in self.ports.values())
 
-    @property
-    def rejected(self) -> int:
-        return sum(port.rejected for port in self.ports.values())
+    def first_wait(self) -> Wait | None:
+        return first_wait(self._stages)
+
+    async def wait_all_heard(self) -> None:
+        """Until the last probe of a generation has come. It is for one task, which may call it again."""
+        await self._heard.wait()
+        self._heard = trio.Event()
 
     def _check_probes(self) -> None:
         if not self.unheard:
-            self._on_change()
+            self._heard.set()

@@ -1,20 +1,24 @@
-"""The sink: it gathers each batch's results, checks them, and returns the batch's credit."""
+"""The sink: it gathers each batch's results, hands them over, and returns the batch's credit."""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from streamrx.frame import Details, frame_of
-from streamrx.runtime.actors.ledger import Entry, Ledger
+from streamrx.frame import Details
 from streamrx.stages.demappers.mmse import equalise
-from streamrx.stages.pipeline.batch import Outcome, Tapped
-from streamrx.stages.pipeline.design import Plan
-from streamrx.stages.pipeline.graph import FRONT_END
 from streamrx.stages.pipeline.messages import Credit, Message
-from streamrx.stages.pipeline.stage import Job, Work
+from streamrx.stages.pipeline.outcome import Outcome, Tapped
+from streamrx.stages.pipeline.plan import Plan
+from streamrx.stages.pipeline.stage import Job, Wait, Work
+from streamrx.stages.schedule import FRONT_END
+
+OnDecoded = Callable[[int, bytes, Details | None], None]
+"""Given a frame's index, its PSDU and its details. A batch that was sent again may come out twice."""
 
 
 class SinkJob(Job):
-    def __init__(self, ledger: Ledger, plan: Plan) -> None:
-        self._ledger, self._plan = ledger, plan
+    def __init__(self, on_decoded: OnDecoded, plan: Plan) -> None:
+        self._on_decoded, self._plan = on_decoded, plan
         self._outcome = Outcome(plan)
 
     def accept(self, message: Message) -> None:
@@ -25,27 +29,23 @@ class SinkJob(Job):
             return None
         plan, tapped = self._plan, self._outcome.tapped
         for lane, (index, psdu) in enumerate(zip(plan.opening.frames, self._outcome.psdus, strict=True)):
-            entry = self._ledger.entries.get(index)
-            # A batch that was sent again may come out twice.
-            if entry and not entry.frame:
-                details = _details(entry, plan, tapped, lane) if tapped else None
-                self._ledger.settle(entry, frame_of(index, entry.burst, psdu, details))
+            self._on_decoded(index, psdu, _details(plan, tapped, lane) if tapped else None)
         self.done = True
-        return Work(
-            plan.opening, plan.symbols + plan.stages - 1, [((FRONT_END,), Credit(plan.opening.batch))]
-        )
+        return Work(plan.opening, plan.schedule.end, [((FRONT_END,), Credit(plan.opening.batch))])
+
+    def wait(self) -> Wait:
+        return self._outcome.wait()
 
 
-def _details(entry: Entry, plan: Plan, tapped: Tapped, lane: int) -> Details:
-    assert entry.burst.observation
-    received = np.ascontiguousarray(entry.burst.observation.received)
-    tones = slice(lane * plan.mode.tones, (lane + 1) * plan.mode.tones)
-    llr, channel, noise = Tapped._make(np.ascontiguousarray(array[..., tones]) for array in tapped)
-    priors = np.concatenate([np.zeros_like(llr[:1]), llr[1:-1:2]])
+def _details(plan: Plan, tapped: Tapped, lane: int) -> Details:
+    tones = slice(lane * plan.format.tones, (lane + 1) * plan.format.tones)
+    received, llr, channel, noise = Tapped._make(np.ascontiguousarray(array[..., tones]) for array in tapped)
+    demapped, decoded = llr[plan.schedule.demappers], llr[plan.schedule.decoders]
+    priors = np.concatenate([np.zeros_like(decoded[:1]), decoded[:-1]])
     constellation = [
         [equalise(*inputs)[0] for inputs in zip(received, *iteration, strict=True)]
         for iteration in zip(channel, noise, priors, strict=True)
     ]
     return Details(
-        plan.mode.data_tones.copy(), received, channel, llr[::2], llr[1::2], np.array(constellation)
+        plan.format.data_tones.copy(), received, channel, demapped, decoded, np.array(constellation)
     )

@@ -8,21 +8,22 @@ from urllib.parse import urlsplit
 
 import trio
 
+from streamrx.algorithms import design_of
 from streamrx.compilation import compile_imported
+from streamrx.config.receiver import Receiver
 from streamrx.errors import InputError, RunError
-from streamrx.config.receiver import Receiver, design_of, plugins_of
 from streamrx.runtime.deployment.node import NodeOrders, serve_one_run
+from streamrx.runtime.deployment.topology import Group, Node, Topology
 from streamrx.runtime.placement import split_evenly
 from streamrx.runtime.protocol import SUPERVISOR
-from streamrx.runtime.deployment.topology import Group, Node, Topology
-from streamrx.stages.pipeline.graph import turbo_actors
+from streamrx.stages.schedule import turbo_actors
 from streamrx.transport.keys import Credentials, KeyPair
 from streamrx.transport.network import address_facing
 
 _CONNECT_SECONDS = 10
 
 
-class Cluster:
+class DaskCluster:
     """Whoever may submit to a Dask cluster may run any code on it, so this also hands out the keys."""
 
     def __init__(self, address: str, topology: Topology | None, receiver: Receiver, wait: float) -> None:
@@ -59,7 +60,7 @@ class Cluster:
     async def run_nodes(self, port: int) -> None:
         """Dask starts a node again elsewhere if its worker dies; a node that fails ends the run."""
         topology = dataclasses.replace(self.topology, port=port)
-        allowed = frozenset(plugins_of(self._receiver))
+        allowed = frozenset(self._receiver.plugins)
         for number, name in enumerate(topology.remote):
             self._futures[name] = self._client.submit(
                 _serve,

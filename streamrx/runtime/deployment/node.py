@@ -10,40 +10,17 @@ from typing import Any
 
 import trio
 
+from streamrx.algorithms import design_of
 from streamrx.errors import InputError, RunError
-from streamrx.config.receiver import design_of, plugins_of
 from streamrx.runtime import protocol
-from streamrx.runtime.control import ControlLink, plain_errors
 from streamrx.runtime.actors.process import ActorSettings
-from streamrx.runtime.supervision.launcher import Launcher
-from streamrx.runtime.placement import check_cpus
-from streamrx.runtime.protocol import BEAT_SECONDS, PROTOCOL_VERSION, SUPERVISOR
+from streamrx.runtime.control import ControlLink, plain_errors
 from streamrx.runtime.deployment.topology import DEFAULT_PORT, Topology
+from streamrx.runtime.placement import check_cpus
+from streamrx.runtime.protocol import BEAT_SECONDS, PROTOCOL_VERSION, SUPERVISOR, NodeState
+from streamrx.runtime.supervision.launcher import Launcher
 from streamrx.transport.keys import Credentials
 from streamrx.transport.network import Reach, address_facing, open_network, private_folder, resolve
-
-
-@dataclass(frozen=True)
-class NodeState:
-    """What a node says of itself."""
-
-    release: str
-    topology: str
-    instance: str
-    """New at every start."""
-    exits: dict[str, str]
-    """How each worker that has ended did so, by token."""
-    objection: str
-    """Why it will not run what it was assigned."""
-
-    @classmethod
-    def from_json(cls, text: str) -> "NodeState | None":
-        try:
-            state = cls(**json.loads(text))
-            texts = state.release, state.topology, state.instance, state.objection, *state.exits.values()
-        except (ValueError, TypeError, AttributeError, RecursionError):
-            return None
-        return state if all(type(each) is str and len(each) < 1000 for each in texts) else None
 
 
 @dataclass(frozen=True)
@@ -142,7 +119,7 @@ class _Agent:
         for setting, value in orders.required.items():
             if (theirs := getattr(receiver, setting)) != value:
                 raise InputError(f"it was started with {setting} {value}, but the supervisor has {theirs}")
-        for plugin in plugins_of(receiver):
+        for plugin in receiver.plugins:
             if not orders.allowed & {plugin, plugin.partition(":")[0]}:
                 raise InputError(f"its operator has not allowed {plugin}; start it with --allow {plugin}")
         design_of(receiver)

@@ -7,24 +7,24 @@ from typing import NamedTuple
 
 import trio
 
-from streamrx.config.receiver import Receiver, check_importable_elsewhere
-from streamrx.runtime.deployment.dask import Cluster
-from streamrx.runtime.control import ControlLink
-from streamrx.runtime.supervision.workers import Crew
-from streamrx.runtime.supervision.launcher import Launcher
-from streamrx.runtime.placement import Process, check_cpus, place_locally
-from streamrx.runtime.protocol import SUPERVISOR
+from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
+from streamrx.runtime.control import ControlLink
+from streamrx.runtime.deployment.dask import DaskCluster
 from streamrx.runtime.deployment.topology import DEFAULT_PORT, Topology, read_topology
+from streamrx.runtime.placement import ProcessSpec, check_cpus, place_locally
+from streamrx.runtime.protocol import SUPERVISOR
+from streamrx.runtime.supervision.launcher import Launcher
+from streamrx.runtime.supervision.workers import Workers
 from streamrx.transport.keys import Credentials
 from streamrx.transport.network import Network, Reach, open_network, private_folder
 
 
 class Deployment(NamedTuple):
-    processes: list[Process]
+    processes: list[ProcessSpec]
     """The supervisor's own first."""
     network: Network
-    crew: Crew | None
+    workers: Workers | None
     """None where there is only that one."""
 
 
@@ -33,12 +33,12 @@ async def deploy(receiver: Receiver, runtime: Runtime, settings: str) -> AsyncIt
     """On leaving, every local worker is dead and every socket file gone."""
     async with AsyncExitStack() as stack:
         topology = read_topology(runtime.topology) if runtime.topology else None
-        cluster: Cluster | None = None
+        cluster: DaskCluster | None = None
         if runtime.scheduler:
             if topology:
                 topology.place(receiver.iterations)
             cluster = await trio.to_thread.run_sync(
-                Cluster, runtime.scheduler, topology, receiver, runtime.give_up
+                DaskCluster, runtime.scheduler, topology, receiver, runtime.give_up
             )
             stack.callback(cluster.close)
             topology = cluster.topology
@@ -49,7 +49,7 @@ async def deploy(receiver: Receiver, runtime: Runtime, settings: str) -> AsyncIt
             yield Deployment(processes, await stack.enter_async_context(open_network(Reach())), None)
             return
 
-        check_importable_elsewhere(receiver, "processes=1")
+        receiver.check_importable_elsewhere("processes=1")
         reach, port = Reach(stack.enter_context(private_folder())), None
         if topology and topology.remote:
             reach = _widened(reach, topology, (cluster or topology).credentials(SUPERVISOR))
@@ -63,7 +63,7 @@ async def deploy(receiver: Receiver, runtime: Runtime, settings: str) -> AsyncIt
             if cluster and cluster.topology.remote:
                 nursery.start_soon(cluster.run_nodes, int(addresses[-1].rpartition(":")[2]))
             yield Deployment(
-                processes, network, Crew(processes[1:], settings, ControlLink(socket), launcher, digest)
+                processes, network, Workers(processes[1:], settings, ControlLink(socket), launcher, digest)
             )
             nursery.cancel_scope.cancel()
 

@@ -11,11 +11,11 @@ from fnmatch import filter as matching
 from pathlib import Path
 from typing import Any, NoReturn
 
-from streamrx.errors import InputError
-from streamrx.runtime.placement import Process, supervisor_process
-from streamrx.runtime.protocol import SUPERVISOR
 from streamrx.config.runtime import FilePath
-from streamrx.stages.pipeline.graph import FRONT_END, SINK, turbo_actors
+from streamrx.errors import InputError
+from streamrx.runtime.placement import ProcessSpec, supervisor_process
+from streamrx.runtime.protocol import SUPERVISOR
+from streamrx.stages.schedule import FRONT_END, SINK, turbo_actors
 from streamrx.transport.keys import Credentials, read_credentials
 from streamrx.transport.network import is_loopback, resolve
 
@@ -68,7 +68,7 @@ class Topology:
         said = sorted(self.nodes.items()), self.cpus, self.keys is None
         return hashlib.sha256(repr(said).encode()).hexdigest()
 
-    def place(self, iterations: int) -> list[Process]:
+    def place(self, iterations: int) -> list[ProcessSpec]:
         """The supervisor first, with every actor that the file does not place, and then the workers."""
         actors = turbo_actors(iterations)
         placed: dict[str, str] = {}
@@ -80,7 +80,7 @@ class Topology:
                         if placed.setdefault(actor, group.key) != group.key:
                             self._refuse(f"{group.key}.actors", f"{actor} is already in {placed[actor]}")
                 own = tuple(actor for actor in actors if placed.get(actor) == group.key)
-                workers.append(Process(f"{name}/{number}", name, own, group.cpus))
+                workers.append(ProcessSpec(f"{name}/{number}", name, own, group.cpus))
         return [supervisor_process([actor for actor in actors if actor not in placed], self.cpus), *workers]
 
     def credentials(self, name: str) -> Credentials | None:
@@ -144,10 +144,10 @@ def read_topology(path: FilePath) -> Topology:
         raise InputError(f"{path} is not UTF-8 text: save it in that encoding") from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not a TOML file: {error}") from None
-    return _parse(_Table(document, "", str(path)), path.parent)
+    return _parse(_TomlTable(document, "", str(path)), path.parent)
 
 
-class _Table:
+class _TomlTable:
     """A TOML table whose errors name the key."""
 
     def __init__(self, values: dict[str, Any], key: str, source: str) -> None:
@@ -174,18 +174,18 @@ class _Table:
                 self.refuse(name, f"each item must be {_TYPE_NAMES[kind]}, not {item!r:.60}")
         return tuple(items)
 
-    def table(self, name: str) -> "_Table":
-        return _Table(self.get(name, dict, {}), self._full(name), self.source)
+    def table(self, name: str) -> "_TomlTable":
+        return _TomlTable(self.get(name, dict, {}), self._full(name), self.source)
 
-    def tables(self, name: str) -> Iterator["_Table"]:
+    def tables(self, name: str) -> Iterator["_TomlTable"]:
         for number, values in enumerate(self.items(name, dict), 1):
-            yield _Table(values, f"{self._full(name)}[{number}]", self.source)
+            yield _TomlTable(values, f"{self._full(name)}[{number}]", self.source)
 
     def _full(self, name: str) -> str:
         return f"{self.key}.{name}".removeprefix(".")
 
 
-def _parse(top: _Table, folder: Path) -> Topology:
+def _parse(top: _TomlTable, folder: Path) -> Topology:
     if top.get("version", int) != VERSION:
         top.refuse("version", f"this release reads topologies that begin with version = {VERSION}")
     top.allow("version", "keys", "insecure", SUPERVISOR, "nodes")
@@ -214,7 +214,7 @@ def _parse(top: _Table, folder: Path) -> Topology:
     return topology
 
 
-def _node(table: _Table, *further_keys: str) -> Node:
+def _node(table: _TomlTable, *further_keys: str) -> Node:
     table.allow("host", "ports", "processes", *further_keys)
     host, ports = table.get("host", str), table.items("ports", int)
     if host is not None and (host == "0.0.0.0" or not re.fullmatch(r"[\w.-]{1,253}", host, re.ASCII)):
@@ -230,7 +230,7 @@ def _node(table: _Table, *further_keys: str) -> Node:
     return Node(tuple(groups), host, range(ports[0], ports[1] + 1) if ports else None)
 
 
-def _cpus(table: _Table) -> tuple[int, ...]:
+def _cpus(table: _TomlTable) -> tuple[int, ...]:
     cpus = table.items("cpus", int)
     if not all(0 <= cpu < 4096 for cpu in cpus):
         table.refuse("cpus", f"CPUs are numbered from 0, not {list(cpus)}")

@@ -11,7 +11,8 @@ from contextlib import suppress
 
 from streamrx.errors import RunError
 from streamrx.machine import SINGLE_THREADED
-from streamrx.runtime.placement import Process
+from streamrx.runtime.placement import ProcessSpec
+from streamrx.stages.simd.cache import WARNED
 from streamrx.transport.network import Reach
 
 
@@ -29,7 +30,7 @@ class Launcher:
         }
         self._running: dict[int, subprocess.Popen[bytes]] = {}
 
-    def run_exactly(self, wanted: Mapping[int, Process], settings: str) -> None:
+    def run_exactly(self, wanted: Mapping[int, ProcessSpec], settings: str) -> None:
         """Kill the workers whose tokens are not in `wanted`, and start those that are new."""
         unwanted = [self._running.pop(token) for token in list(self._running) if token not in wanted]
         for child in unwanted:
@@ -47,7 +48,7 @@ class Launcher:
         codes = {token: child.poll() for token, child in self._running.items()}
         return {str(token): _in_words(code) for token, code in codes.items() if code is not None}
 
-    def _start(self, token: int, process: Process, settings: str) -> None:
+    def _start(self, token: int, process: ProcessSpec, settings: str) -> None:
         orders = {
             "token": token,
             "actors": process.actors,
@@ -62,7 +63,7 @@ class Launcher:
                 stdin=subprocess.PIPE,
                 stdout=2,
                 bufsize=0,
-                env=SINGLE_THREADED | os.environ,
+                env=SINGLE_THREADED | os.environ | {WARNED: "1"},
                 process_group=0,
             )
         except OSError as error:

@@ -1,4 +1,4 @@
-"""What a worker does: host its actors, and keep the supervisor told."""
+"""What a worker does: run its actors, and keep the supervisor told."""
 
 import gc
 import os
@@ -10,8 +10,8 @@ import trio
 from streamrx.compilation import compile_imported
 from streamrx.errors import InputError, RunError
 from streamrx.runtime import protocol
+from streamrx.runtime.actors.process import ActorSettings, Process
 from streamrx.runtime.control import ControlLink, plain_errors
-from streamrx.runtime.actors.process import ActorSettings, Host
 from streamrx.runtime.protocol import BEAT_SECONDS, SUPERVISOR
 from streamrx.transport.keys import Credentials
 from streamrx.transport.network import Network, Reach, open_network
@@ -27,23 +27,24 @@ async def serve(orders: dict[str, Any]) -> None:
         link = ControlLink(network.client(orders["supervisor"], SUPERVISOR))
         try:
             with plain_errors():
-                await _Worker(network, link, orders).run()
+                await _WorkerLoop(network, link, orders).run()
         except (RunError, InputError) as error:
             while True:
                 link.send(protocol.Failure(orders["token"], str(error)))
                 await trio.sleep(BEAT_SECONDS)
 
 
-class _Worker:
+class _WorkerLoop:
     def __init__(self, network: Network, link: ControlLink, orders: dict[str, Any]) -> None:
         self._link = link
         self._token: int = orders["token"]
-        self._host = Host(network, orders["actors"], ActorSettings.from_json(orders["settings"]), self._beat)
+        self._process = Process(network, orders["actors"], ActorSettings.from_json(orders["settings"]))
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
-            self._host.start(nursery)
+            self._process.start(nursery)
             nursery.start_soon(self._keep_beating)
+            nursery.start_soon(self._beat_once_wired)
             await self._obey()
 
     async def _obey(self) -> None:
@@ -52,10 +53,10 @@ class _Worker:
             match message:
                 case protocol.Ping(sent_ns):
                     self._link.send(protocol.Pong(self._token, sent_ns, time.monotonic_ns()))
-                case protocol.Wiring(generation) if generation > self._host.generation:
-                    if not self._host.generation:
+                case protocol.Wiring(generation) if generation > self._process.generation:
+                    if not self._process.generation:
                         await self._load_kernels()
-                    self._host.wire(message)
+                    self._process.wire(message)
                     self._beat()
                 case protocol.Finish():
                     self._send_records()
@@ -73,12 +74,29 @@ class _Worker:
             self._send_records()
             await trio.sleep(BEAT_SECONDS)
 
+    async def _beat_once_wired(self) -> None:
+        """The supervisor is waiting for this news."""
+        while True:
+            await self._process.wait_all_heard()
+            self._beat()
+
     def _beat(self) -> None:
-        host = self._host
-        state = host.addresses, host.generation, host.unheard, host.progress, host.rejected
-        self._link.send(protocol.Beat(self._token, os.getpid(), *state))
+        process, wait = self._process, self._process.first_wait()
+        beat = protocol.Beat(
+            token=self._token,
+            pid=os.getpid(),
+            addresses=process.addresses,
+            generation=process.generation,
+            unheard=process.unheard,
+            progress=process.progress,
+            rejected=process.rejections.count,
+            reasons=process.rejections.reasons,
+            wait_place=tuple(map(int, wait[:-1])) if wait else (),
+            wait=wait.what if wait else "",
+        )
+        self._link.send(beat)
 
     def _send_records(self) -> None:
-        recorder = self._host.recorder
+        recorder = self._process.recorder
         while recorder and (recorder.works or recorder.receipts):
             self._link.send(protocol.Records(self._token, *recorder.drain(_ROWS_A_MESSAGE)))

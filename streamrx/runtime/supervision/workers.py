@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from typing import NamedTuple
@@ -12,10 +12,9 @@ import trio
 from streamrx.errors import RunError
 from streamrx.runtime import protocol
 from streamrx.runtime.control import ControlLink
+from streamrx.runtime.placement import ProcessSpec
+from streamrx.runtime.protocol import BEAT_SECONDS, PROTOCOL_VERSION, SUPERVISOR, NodeState
 from streamrx.runtime.supervision.launcher import Launcher
-from streamrx.runtime.deployment.node import NodeState
-from streamrx.runtime.placement import Process
-from streamrx.runtime.protocol import BEAT_SECONDS, PROTOCOL_VERSION, SUPERVISOR
 from streamrx.runtime.tracing.trace import TraceLog
 from streamrx.transport.clocks import RemoteClock
 
@@ -28,7 +27,7 @@ _SUCCESSION_SECONDS = 1
 class Worker:
     """One life of a process."""
 
-    process: Process
+    process: ProcessSpec
     token: int = field(default_factory=lambda: secrets.randbits(60))
     peer: bytes = b""
     beat: protocol.Beat | None = None
@@ -39,7 +38,7 @@ class Worker:
 
 
 @dataclass
-class _Node:
+class _MetNode:
     peer: bytes
     instance: str
     rival_hellos: int
@@ -53,23 +52,22 @@ class Fault(NamedTuple):
     exited: bool = False
 
 
-class Crew:
+class Workers:
     def __init__(
-        self, processes: list[Process], settings: str, link: ControlLink, launcher: Launcher, digest: str
+        self, processes: list[ProcessSpec], settings: str, link: ControlLink, launcher: Launcher, digest: str
     ) -> None:
         """Starts the local workers. `digest` is that of the topology which every node must have."""
         self.link = link
         self._settings, self._launcher, self._digest = settings, launcher, digest
         self._workers = {worker.token: worker for worker in map(Worker, processes)}
-        self._nodes: dict[str, _Node] = {}
+        self._nodes: dict[str, _MetNode] = {}
         self._launch()
 
-    @property
-    def workers(self) -> list[Worker]:
-        return list(self._workers.values())
+    def __iter__(self) -> Iterator[Worker]:
+        return iter(list(self._workers.values()))
 
-    def tell_workers(self, message: protocol.Control) -> None:
-        for worker in self.workers:
+    def tell_all(self, message: protocol.Control) -> None:
+        for worker in self:
             self.link.send(message, worker.peer)
 
     def replace(self, lost: list[Worker]) -> None:
@@ -102,12 +100,12 @@ class Crew:
 
     def check(self, patience: float, first_patience: float) -> Fault | None:
         """Call once a beat. Counting beats keeps a pause of this process from looking like their silence."""
-        for worker in self.workers:
+        for worker in self:
             if worker.process.node == SUPERVISOR or worker.process.node in self._nodes:
                 worker.silence += BEAT_SECONDS
         for node in self._nodes.values():
             node.silence += BEAT_SECONDS
-        silent = [each for each in self.workers if each.silence > (patience if each.beat else first_patience)]
+        silent = [each for each in self if each.silence > (patience if each.beat else first_patience)]
         if (fault := self._exits(self._launcher.exits())) or not silent:
             return fault
         labels = "; ".join(worker.process.label for worker in silent)
@@ -154,7 +152,7 @@ class Crew:
         else:
             instance = state.instance if state else ""
             is_same = known is not None and known.instance == instance
-            self._nodes[name] = _Node(peer, instance, known.rival_hellos if known and is_same else 0)
+            self._nodes[name] = _MetNode(peer, instance, known.rival_hellos if known and is_same else 0)
             if (why := _objection(hello, state, self._digest)) or not state:
                 raise RunError(self._refuse(peer, name, why))
             if known and not is_same:
@@ -170,12 +168,12 @@ class Crew:
         return reason
 
     def _exits(self, exits: dict[str, str]) -> Fault | None:
-        ended = [worker for worker in self.workers if str(worker.token) in exits]
+        ended = [worker for worker in self if str(worker.token) in exits]
         what = "; ".join(f"{worker.process.label} {exits[str(worker.token)]}" for worker in ended)
         return Fault(what, ended, exited=True) if ended else None
 
     def _on_node(self, name: str) -> list[Worker]:
-        return [worker for worker in self.workers if worker.process.node == name]
+        return [worker for worker in self if worker.process.node == name]
 
     def _launch(self) -> None:
         self._launcher.run_exactly(

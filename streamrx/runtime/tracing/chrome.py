@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
-from streamrx.errors import InputError, RunError
 from streamrx.config.receiver import Receiver
+from streamrx.errors import InputError, RunError
 from streamrx.runtime.protocol import DATA_KINDS
 from streamrx.runtime.tracing.recorder import ABSENT
 from streamrx.runtime.tracing.trace import Trace

@@ -9,7 +9,7 @@ from streamrx.runtime.protocol import Data
 from streamrx.stages.pipeline.messages import ChannelState, Edge, Llrs, SoftSymbols, Tap
 
 ABSENT = -2
-_BY_SYMBOL = (Llrs, Edge, Tap)
+_BY_SYMBOL, _BY_TICK = (Llrs, Edge, Tap), (SoftSymbols, ChannelState)
 
 
 def integer_row(*columns: str) -> np.dtype[np.void]:
@@ -44,8 +44,6 @@ def _take(rows: "array[int]", count: int) -> NDArray[np.int64]:
 
 def place_of(message: Data) -> int:
     """Where in its batch a message belongs: a symbol for a stage, a tick for or from the estimator."""
-    if type(message) is SoftSymbols:
-        return message.symbol + message.stage
-    if type(message) is ChannelState:
+    if isinstance(message, _BY_TICK):
         return message.tick
     return message.symbol if isinstance(message, _BY_SYMBOL) else ABSENT

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from streamrx.errors import InputError, RunError
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import FilePath
+from streamrx.errors import InputError, RunError
 from streamrx.runtime.tracing.chrome import FORMAT, VERSION, described
 from streamrx.stages.burst import Burst
-from streamrx.stages.pipeline.graph import SINK
 from streamrx.stages.pipeline.messages import Array
+from streamrx.stages.schedule import SINK, demappers
 
 _MAX_BYTES = 1 << 30
 # Enough to tell another input's frame, and to know the same one on another processor.
 _SAME_START_SAMPLES, _SAME_SNR_DB = 8, 0.5
 
 
-class Choices:
+class RecordedTicks:
     def __init__(self, path: FilePath, receiver: Receiver, warm_up: bool) -> None:
         """`warm_up` says whether this run begins with one, as a profile does."""
         self._path = path
@@ -70,9 +70,10 @@ class Choices:
 def _tables(slices: list[dict[str, Any]], iterations: int) -> dict[int, Array]:
     """By frame, from the first of its batches to reach the sink."""
     used: dict[int, dict[tuple[int, int], int]] = defaultdict(dict)
+    names = demappers(iterations)
     for event in slices:
         if "estimate" in (args := event["args"]):
-            used[args["batch"]][(args["tick"] - args["symbol"]) // 2, args["symbol"]] = args["estimate"]
+            used[args["batch"]][names.index(event["name"]), args["symbol"]] = args["estimate"]
     tables: dict[int, Array] = {}
     for args in (event["args"] for event in slices if event["name"] == SINK):
         ticks = used[args["batch"]]

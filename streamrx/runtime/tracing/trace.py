@@ -8,12 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.config.receiver import Receiver
-from streamrx.runtime.actors.actor import all_actors
-from streamrx.runtime.placement import Process
+from streamrx.runtime.placement import ProcessSpec
 from streamrx.runtime.protocol import DATA_KINDS, SUPERVISOR
 from streamrx.runtime.tracing.recorder import ABSENT, RECEIPT, WORK, integer_row, width
-from streamrx.stages.pipeline.graph import SINK
 from streamrx.stages.pipeline.messages import Array, ChannelState, Opening, Training
+from streamrx.stages.schedule import SINK, all_actors
 from streamrx.transport.clocks import RemoteClock
 
 MAX_WORKS = 500_000
@@ -27,7 +26,7 @@ DELIVERY = integer_row("frame", "due", "delivered", "good_bits")
 @dataclass(frozen=True)
 class Trace:
     receiver: Receiver
-    processes: list[Process]
+    processes: list[ProcessSpec]
     works: Rows
     """`WORK` rows, in order of `start`."""
     receipts: Rows
@@ -88,12 +87,12 @@ def find(table: tuple[Array, ...], wanted: tuple[Array, ...]) -> Positions:
 class TraceLog:
     """Gathers the processes' records while a run goes on. Another thread may read it meanwhile."""
 
-    def __init__(self, receiver: Receiver, processes: list[Process], warm_up: bool = False) -> None:
+    def __init__(self, receiver: Receiver, processes: list[ProcessSpec], warm_up: bool = False) -> None:
         self.receiver, self.processes, self._warm_up = receiver, processes, warm_up
         self.frames: list[tuple[int, int, float]] = []
         self.batches: dict[int, tuple[int, ...]] = {}
         self.deliveries: list[tuple[int, ...]] = []
-        self.pieces: list[tuple[Process, RemoteClock | None, Rows, Rows]] = []
+        self.pieces: list[tuple[ProcessSpec, RemoteClock | None, Rows, Rows]] = []
         self.pids = {SUPERVISOR: os.getpid()}
         self._rows = 0
 
@@ -101,7 +100,7 @@ class TraceLog:
     def is_full(self) -> bool:
         return self._rows >= MAX_WORKS
 
-    def add(self, process: Process, clock: RemoteClock | None, works: Array, receipts: Array) -> None:
+    def add(self, process: ProcessSpec, clock: RemoteClock | None, works: Array, receipts: Array) -> None:
         """Take flat rows from a `Recorder`; ill-formed ones are left out."""
         count = len(all_actors(self.receiver.iterations))
         tables = _table(works, WORK, count), _table(receipts, RECEIPT, count)

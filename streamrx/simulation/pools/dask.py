@@ -7,8 +7,8 @@ from queue import SimpleQueue
 from typing import Any
 
 from streamrx.errors import InputError, RunError
-from streamrx.simulation.pools.base import Pool, attempt
-from streamrx.simulation.blocks import Block, Scores
+from streamrx.simulation.blocks import Block, Scores, attempt
+from streamrx.simulation.pools.base import Pool
 
 _CONNECT_SECONDS = 10
 _RECOUNT_SECONDS = 2.0

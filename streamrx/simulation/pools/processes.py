@@ -13,8 +13,8 @@ from multiprocessing.connection import Connection, Pipe, wait
 
 from streamrx.errors import InputError, RunError
 from streamrx.machine import SINGLE_THREADED
-from streamrx.simulation.pools.base import Pool, attempt
-from streamrx.simulation.blocks import Block, Scores
+from streamrx.simulation.blocks import Block, Scores, attempt
+from streamrx.simulation.pools.base import Pool
 
 _STANDARD_ERROR = 2
 

@@ -16,7 +16,7 @@ from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Source
 from streamrx.sources.feeds import reading
 from streamrx.sources.options import SourceOptions
 from streamrx.sources.sample_types import Converter
-from streamrx.stages.dot11.modes import MAX_ANTENNAS
+from streamrx.stages.limits import MAX_ANTENNAS
 
 
 class ArraySource(Source):

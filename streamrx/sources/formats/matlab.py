@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.errors import InputError
-from streamrx.sources.formats.arrays import ArraySource
 from streamrx.sources.base import Source
+from streamrx.sources.formats.arrays import ArraySource
 from streamrx.sources.options import SourceOptions
 
 MAX_FILE_BYTES = 1 << 30
@@ -36,7 +36,13 @@ def open_mat(path: Path, options: SourceOptions) -> Source:
     if path.stat().st_size > MAX_FILE_BYTES:
         raise InputError(f"{path} is over the limit of 1 GiB for a .mat file, which loads whole. {REMEDY}")
     copy = tempfile.TemporaryFile()  # noqa: SIM115
-    command = [sys.executable, "-Pm", "streamrx.sources.formats.matlab_export", str(path), options.variable or ""]
+    command = [
+        sys.executable,
+        "-Pm",
+        "streamrx.sources.formats.matlab_export",
+        str(path),
+        options.variable or "",
+    ]
     try:
         child = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=copy, stderr=subprocess.DEVNULL)
         if child.returncode:

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.errors import InputError
-from streamrx.sources.text.columns import component_named
 from streamrx.sources.formats.matlab import REMEDY
+from streamrx.sources.text.columns import component_named
 
 MAX_ELEMENTS = 1 << 26
 _FEWEST_SAMPLES = 64

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from streamrx.errors import InputError
 from streamrx.sources.base import CHUNK_SAMPLES, Chunk
 from streamrx.sources.encodings import is_text
-from streamrx.sources.feeds import BLOCK_BYTES, Block, FedSource, Feed, FileFeed
+from streamrx.sources.feeds import BLOCK_BYTES, ByteBlock, FedSource, Feed, FileFeed
 from streamrx.sources.formats.inference import plausible_types, telling_blocks
+from streamrx.sources.options import Judge
 from streamrx.sources.sample_types import SAMPLE_TYPES, Converter, SampleType, find_sample_type
 
 _ENOUGH_BLOCKS = 32
@@ -24,11 +25,16 @@ class RawSource(FedSource):
     """Without a `sample_type` it infers one: now for a file, from the first bytes for a stream."""
 
     def __init__(
-        self, feed: Feed, sample_type: SampleType | None, antennas: int = 1, sample_rate: float = 20e6
+        self,
+        feed: Feed,
+        sample_type: SampleType | None,
+        antennas: int = 1,
+        sample_rate: float = 20e6,
+        judge: Judge | None = None,
     ) -> None:
         super().__init__(feed)
         self.antennas, self.sample_rate = antennas, sample_rate
-        self._excerpt = feed.excerpt()
+        self._excerpt, self._judge = feed.excerpt(), judge
         self.sample_type = sample_type
         if feed.size is not None:
             self.sample_type = sample_type or self._infer_for_file()
@@ -78,7 +84,7 @@ class RawSource(FedSource):
             "captures": [{"core:sample_start": 0} | ({"core:header_bytes": offset} if offset else {})],
         }, self.feed.paths[0]
 
-    def _blocks(self, stop: Event) -> Iterator[Block]:
+    def _blocks(self, stop: Event) -> Iterator[ByteBlock]:
         for block in self.feed.blocks(stop):
             self.can_wait = self.feed.can_wait
             for text in self.feed.notes:
@@ -87,7 +93,7 @@ class RawSource(FedSource):
                 self._excerpt += block.data
             yield block
 
-    def _hold_until_telling(self, blocks: Iterator[Block]) -> list[Block]:
+    def _hold_until_telling(self, blocks: Iterator[ByteBlock]) -> list[ByteBlock]:
         """Take blocks until they are enough to judge by, or the stream pauses after some that tell."""
         held, size, telling = [], 0, 0
         for block in blocks:
@@ -124,14 +130,10 @@ class RawSource(FedSource):
         return chosen
 
     def _the_one_with_frames(self, data: bytes, plausible: list[SampleType]) -> SampleType:
-        from streamrx.outputs.survey import survey
-
-        findings = [
-            survey(Converter()(_pairs(data, kind, self.antennas)), self.sample_rate) for kind in plausible
-        ]
-        if not max(findings).headers:
+        readings = [Converter()(_pairs(data, kind, self.antennas)) for kind in plausible]
+        if (best := self._judge(readings, self.sample_rate) if self._judge else None) is None:
             raise self._question("does not show its sample type, and may not be IQ samples at all")
-        return plausible[findings.index(max(findings))]
+        return plausible[best]
 
     def _question(self, trouble: str) -> InputError:
         return InputError(f"{self.feed.name} {trouble}. Give --format: ci16_le, cf32_le, ci8, cu8, ...")

@@ -11,11 +11,11 @@ from streamrx.errors import InputError
 from streamrx.sources.antennas import AntennaSet
 from streamrx.sources.base import Source
 from streamrx.sources.feeds import Extent, Feed, FileFeed, StreamFeed, reading
-from streamrx.sources.options import SourceOptions
 from streamrx.sources.formats.raw import RawSource
-from streamrx.sources.sample_types import SampleType, sample_type_named
 from streamrx.sources.formats.sigmf_metadata import MAX_METADATA_BYTES, Metadata, parse_document
-from streamrx.stages.dot11.modes import MAX_ANTENNAS
+from streamrx.sources.options import SourceOptions
+from streamrx.sources.sample_types import SampleType, sample_type_named
+from streamrx.stages.limits import MAX_ANTENNAS
 
 META, DATA, COLLECTION, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf-collection", ".sigmf"
 _MAX_MEMBERS = 10_000

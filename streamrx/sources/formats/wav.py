@@ -9,10 +9,10 @@ from pathlib import Path
 from streamrx.errors import InputError
 from streamrx.sources.base import Source
 from streamrx.sources.feeds import Extent, Feed, FileFeed, StreamFeed
-from streamrx.sources.options import SourceOptions
 from streamrx.sources.formats.raw import RawSource
+from streamrx.sources.options import SourceOptions
 from streamrx.sources.sample_types import sample_type_named
-from streamrx.stages.dot11.modes import MAX_ANTENNAS
+from streamrx.stages.limits import MAX_ANTENNAS
 
 ReadAt = Callable[[int, int], bytes]
 """(offset, size) -> as many of those bytes as there are."""
@@ -34,7 +34,7 @@ def is_wav(head: bytes) -> bool:
     return head[:4] in (b"RIFF", b"RIFX", b"RF64", b"BW64") and head[8:12] == b"WAVE"
 
 
-class _Header:
+class _WavHeader:
     def __init__(self, read: ReadAt, name: str) -> None:
         if not is_wav(read(0, 12)):
             raise InputError(f"{name} has no WAV header. Give its sample type as --format.")
@@ -94,7 +94,7 @@ def open_wav_file(path: Path, options: SourceOptions) -> Source:
         def read(offset: int, size: int) -> bytes:
             return os.pread(file.fileno(), size, offset)
 
-        header = _Header(read, str(path))
+        header = _WavHeader(read, str(path))
         truthful = header.ends_where_it_says(read, file_size)
     size = header.data_size if truthful else file_size - header.data_offset
     if not size:
@@ -107,12 +107,12 @@ def open_wav_file(path: Path, options: SourceOptions) -> Source:
 
 def open_wav_stream(feed: StreamFeed, options: SourceOptions) -> Source:
     """A stream's writer cannot know its length, so that is ignored."""
-    header = _Header(lambda offset, size: feed.peek(offset + size)[offset:], feed.name)
+    header = _WavHeader(lambda offset, size: feed.peek(offset + size)[offset:], feed.name)
     feed.skip(header.data_offset)
     return _source(feed, header, options)
 
 
-def _source(feed: Feed, header: _Header, options: SourceOptions) -> Source:
+def _source(feed: Feed, header: _WavHeader, options: SourceOptions) -> Source:
     if not (sample_type := options.sample_type or header.sample_type):
         raise InputError(
             f"{feed.name} has {header.bits}-bit samples in WAV coding {header.coding}. Convert it to 8-, "

@@ -11,7 +11,7 @@ from streamrx.sources.wrapper import Wrapper
 _CHUNK_SECONDS = 0.005
 
 
-class Replay(Wrapper):
+class Paced(Wrapper):
     """Yields each chunk when it is due at `speed` times the true rate. Like a radio, it never waits."""
 
     def __init__(self, inner: Source, speed: float, chunk_samples: int | None = None) -> None:

@@ -11,7 +11,7 @@ import zmq
 
 from streamrx.errors import InputError
 from streamrx.sources.base import POLL_SECONDS
-from streamrx.sources.feeds import BLOCK_BYTES, Block, Feed
+from streamrx.sources.feeds import BLOCK_BYTES, ByteBlock, Feed
 from streamrx.sources.live.gnuradio_tags import split_header
 from streamrx.sources.options import SourceOptions
 
@@ -26,7 +26,7 @@ class _Backlog:
     """Blocks on their way from the socket's thread. When it is full, the oldest make way or the new wait."""
 
     def __init__(self) -> None:
-        self._blocks: deque[Block] = deque()
+        self._blocks: deque[ByteBlock] = deque()
         self._size = self._lost = 0
         self._changed = Condition()
 
@@ -34,7 +34,7 @@ class _Backlog:
         with self._changed:
             return self._changed.wait_for(lambda: self._size < 4 * BLOCK_BYTES, POLL_SECONDS)
 
-    def put(self, block: Block) -> None:
+    def put(self, block: ByteBlock) -> None:
         with self._changed:
             while self._blocks and self._size + len(block.data) > BUFFER_BYTES:
                 oldest = self._pop()
@@ -43,11 +43,11 @@ class _Backlog:
             self._size += len(block.data) + _MESSAGE_OVERHEAD
             self._changed.notify_all()
 
-    def take(self) -> Block:
+    def take(self) -> ByteBlock:
         """All that is there up to the next gap, as one block; an empty one if nothing comes for a while."""
         with self._changed:
             if not self._changed.wait_for(lambda: self._blocks, POLL_SECONDS):
-                return Block(b"")
+                return ByteBlock(b"")
             first = self._pop()
             parts, size = [first.data], len(first.data)
             while self._blocks and not self._blocks[0].lost and size < BLOCK_BYTES:
@@ -55,9 +55,9 @@ class _Backlog:
                 size += len(parts[-1])
             lost, self._lost = self._lost + first.lost, 0
             self._changed.notify_all()
-        return Block(b"".join(parts), lost)
+        return ByteBlock(b"".join(parts), lost)
 
-    def _pop(self) -> Block:
+    def _pop(self) -> ByteBlock:
         block = self._blocks.popleft()
         self._size -= len(block.data) + _MESSAGE_OVERHEAD
         return block
@@ -82,7 +82,7 @@ class ZeroMqFeed(Feed):
                 "and let the sender bind."
             )
 
-    def blocks(self, stop: Event) -> Iterator[Block]:
+    def blocks(self, stop: Event) -> Iterator[ByteBlock]:
         backlog, done = _Backlog(), Event()
         thread = Thread(target=self._receive, args=(backlog, done), name="zeromq-source", daemon=True)
         thread.start()
@@ -141,19 +141,19 @@ class ZeroMqFeed(Feed):
             raise
         return socket
 
-    def _block(self, message: bytes) -> Block:
+    def _block(self, message: bytes) -> ByteBlock:
         split = None if self._tagged is False else split_header(message)
         if self._tagged is None and message:
             self._tagged = split is not None
             if not (self._tagged or self.can_wait):
                 self.notes += (f"{self.name} passes no tags, so samples that its sender drops go uncounted.",)
         if not self._tagged:
-            return Block(message)
+            return ByteBlock(message)
         if split is None:
             # The next sound header shows how much this was.
             self.notes = (f"{self.name} sent a damaged tag header; its samples count as lost.",)
-            return Block(b"")
-        return Block(split[1], self._bytes_missing_before(split[0], len(split[1])))
+            return ByteBlock(b"")
+        return ByteBlock(split[1], self._bytes_missing_before(split[0], len(split[1])))
 
     def _bytes_missing_before(self, first_item: int, size: int) -> int:
         previous, self._previous = self._previous, (first_item, size)

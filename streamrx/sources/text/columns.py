@@ -7,7 +7,7 @@ from itertools import chain, pairwise
 
 from streamrx.errors import InputError
 from streamrx.sources.text.dialect import Dialect
-from streamrx.stages.dot11.modes import MAX_ANTENNAS
+from streamrx.stages.limits import MAX_ANTENNAS
 
 _MAX_COLUMNS = 2 * MAX_ANTENNAS + 4
 _WORDS = {
@@ -25,7 +25,7 @@ def component_named(label: str) -> str | None:
 
 
 @dataclass(frozen=True)
-class Table:
+class SampleTable:
     first_row: int
     """How many lines come before the samples."""
     width: int | None
@@ -42,7 +42,7 @@ class Table:
         return len(self.columns) // (1 if self.is_complex else 2)
 
 
-def find_table(lines: list[str], dialect: Dialect, name: str) -> Table:
+def find_table(lines: list[str], dialect: Dialect, name: str) -> SampleTable:
     """Make out the table from the first lines of a text."""
     rows = [dialect.fields(line) for line in lines]
     numbers = [[dialect.number(field) for field in row] for row in rows]
@@ -61,7 +61,7 @@ def find_table(lines: list[str], dialect: Dialect, name: str) -> Table:
     if dialect.separator == ",":
         _refuse_decimal_commas([row for row, s in zip(rows, shapes, strict=True) if s == shape], name)
     if len(shape) > _MAX_COLUMNS:
-        return Table(first, None, (0,), is_complex)
+        return SampleTable(first, None, (0,), is_complex)
 
     header = max((n for n in range(first) if any(map(component_named, rows[n]))), default=None)
     labels = [] if header is None else rows[header]
@@ -91,7 +91,7 @@ def find_table(lines: list[str], dialect: Dialect, name: str) -> Table:
                 f"{name} has {len(columns)} columns of samples, but I and Q come in pairs. "
                 "Remove the other columns, or head those two I and Q."
             )
-    table = Table(first, len(shape), tuple(columns), is_complex)
+    table = SampleTable(first, len(shape), tuple(columns), is_complex)
     if (table.antennas or 1) > MAX_ANTENNAS:
         raise InputError(f"{name} has columns for {table.antennas} antennas, of {MAX_ANTENNAS} at most.")
     return table

@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 
 from streamrx.errors import InputError
 from streamrx.sources.base import CHUNK_SAMPLES, Chunk
-from streamrx.sources.text.columns import find_table
-from streamrx.sources.text.dialect import has_bracketed_negatives, sniff_dialect, tidy
 from streamrx.sources.encodings import text_encoding
 from streamrx.sources.feeds import FedSource, Feed
 from streamrx.sources.options import SourceOptions
 from streamrx.sources.sample_types import Converter
+from streamrx.sources.text.columns import find_table
+from streamrx.sources.text.dialect import has_bracketed_negatives, sniff_dialect, tidy
 
 HEAD_BYTES = 1 << 16
 _PIECE_BYTES = 1 << 16

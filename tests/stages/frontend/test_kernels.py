@@ -1,17 +1,20 @@
 """Kernels against plain numpy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from streamrx.stages.channel.impairments import complex_noise
-from streamrx.stages.dot11.modes import legacy_mode
-from streamrx.stages.dot11.ofdm import LEGACY_TONES
-from streamrx.stages.frontend import detection
-from streamrx.stages.frontend.fourier import Tuning, spectra_of
+from streamrx.stages.dot11.ofdm import LEGACY_PLAN, LEGACY_TONES
+from streamrx.stages.formats.legacy import legacy_format
+from streamrx.stages.frontend.conditioning.mixing import Mixer
+from streamrx.stages.frontend.fourier import spectra_of
+from streamrx.stages.frontend.header.noise import noise_of
 from streamrx.stages.frontend.history import History
-from streamrx.stages.frontend.mixing import Mixer
-from streamrx.stages.frontend.noise import noise_of
-from streamrx.stages.frontend.smoothing import fit_line, smooth_walk
+from streamrx.stages.frontend.payload.fitting import fit_line, smooth_walk
+from streamrx.stages.frontend.preamble import detection
+from streamrx.stages.frontend.tuning import Tuning
 from tests.air import faded, made, noisy, scene, tone
 
 
@@ -22,23 +25,24 @@ def history_of(samples):
     return history
 
 
-def test_spectra():
-    samples = complex_noise(np.random.default_rng(0), (3, 600))
+@pytest.mark.parametrize("size", [64, 128, 512])
+def test_spectra(size):
+    samples, plan = complex_noise(np.random.default_rng(0), (3, 1100)), replace(LEGACY_PLAN, fft_size=size)
     tuning = Tuning(17, 0.1, np.array([1, 2j, 0], np.complex64), np.array([2, 0.5, 0], np.float32))
-    ends, early, limit = np.array([100, 333, 500]), np.array([-2, 5, 3]), 500
-    n = np.arange(600)
+    ends, early, limit = np.array([600, 833, 1000]), np.array([-2, 5, 3]), 1000
+    n = np.arange(1100)
     tuned = (samples - tuning.dc[:, None]) * tuning.gain[:, None] * np.exp(-0.1j * (n - 17)) * (n < limit)
     expected = [
-        np.fft.fft(np.roll(tuned[:, 17 + end - by - 64 :][:, :64], -by, axis=1), norm="ortho")
+        np.fft.fft(np.roll(tuned[:, 17 + end - by - size :][:, :size], -by, axis=1), norm="ortho")
         for end, by in zip(ends, early, strict=True)
     ]
     np.testing.assert_allclose(
-        spectra_of(history_of(samples), tuning, ends, early, limit), expected, atol=1e-5
+        spectra_of(history_of(samples), tuning, plan, ends, early, limit), expected, atol=1e-5
     )
 
 
 def test_the_search_measures_periodicity_and_carrier():
-    frame = faded(scene(328, made(legacy_mode(6), 20)[0], 400), 2)
+    frame = faded(scene(328, made(legacy_format(6), 20)[0], 400), 2)
     samples = noisy(frame * tone(frame.shape[1], 3e5), 10) + 4
     (found,) = [c for c in detection.search(history_of(samples), 0, 40) if c.periodicity]
     blocks = samples[:, found.position + 8 :][:, : 19 * 16].reshape(2, 19, 16)
@@ -47,7 +51,7 @@ def test_the_search_measures_periodicity_and_carrier():
     scale = np.maximum(np.trapezoid(power[:, :9]), np.trapezoid(power[:, 10:]))
     correlation = np.mean(np.sum(blocks[:, 1:9] * blocks[:, :8].conj(), axis=(1, 2)) / scale)
     assert found.position == 328
-    assert (found.periodicity, found.carrier) == pytest.approx(
+    assert (found.periodicity, found.cfo) == pytest.approx(
         (abs(correlation), np.angle(correlation) / 16), 1e-4
     )
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from streamrx.stages.channel.impairments import sample_noise_variance, with_carrier_offset, with_clock_offset
-from streamrx.stages.dot11.coding import data_field, encode
 from streamrx.stages.dot11.constellation import modulate
-from streamrx.stages.dot11.modes import ht_mode, legacy_mode
+from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.formats.legacy import legacy_format
 from tests.air import acquire, faded, made, noisy, plain_decode, scene, tone
 
 
@@ -14,11 +14,11 @@ def observed(mode, length, antennas, snr_db, seed, profile="exponential", **flag
     """A burst, the points sent, and the SNR of this draw of the channel."""
     samples, psdu = made(mode, length, seed, **flags)
     arriving = faded(scene(200, samples, 100), antennas, seed, profile)
-    variance = sample_noise_variance(snr_db, mode)
+    variance = sample_noise_variance(snr_db, mode.plan)
     impaired = with_carrier_offset(with_clock_offset(arriving, 40), -230e3)
     (burst,), _ = acquire(noisy(impaired, -10 * np.log10(variance), seed))
     power = np.mean(np.abs(arriving[:, 200 + mode.preamble_samples : 200 + samples.shape[1]]) ** 2)
-    return burst, modulate(encode(data_field(psdu, mode, 93), mode)), snr_db + 10 * np.log10(power)
+    return burst, modulate(mode.code.coded_bits(psdu, 93)), snr_db + 10 * np.log10(power)
 
 
 def fitted(burst, points):
@@ -32,12 +32,12 @@ def fitted(burst, points):
 @pytest.mark.parametrize(
     ("mode", "antennas", "snr_db", "flags"),
     [
-        (legacy_mode(12), 1, 10, {}),
-        (ht_mode(2), 4, 3, {}),
-        (ht_mode(11), 2, 15, {}),
-        (ht_mode(11), 2, 15, {"short_gi": True}),
-        (ht_mode(17), 3, 15, {}),
-        (ht_mode(25), 4, 15, {}),
+        (legacy_format(12), 1, 10, {}),
+        (ht_format(2), 4, 3, {}),
+        (ht_format(11), 2, 15, {}),
+        (ht_format(11), 2, 15, {"short_gi": True}),
+        (ht_format(17), 3, 15, {}),
+        (ht_format(25), 4, 15, {}),
     ],
 )
 def test_noise_and_channel_error_are_as_stated_and_within_a_quarter_db_of_ideal(
@@ -60,7 +60,7 @@ def test_noise_and_channel_error_are_as_stated_and_within_a_quarter_db_of_ideal(
 
 
 def test_the_window_avoids_echoes_that_fill_a_short_guard():
-    samples, psdu = made(ht_mode(15), 500, short_gi=True)
+    samples, psdu = made(ht_format(15), 500, short_gi=True)
     echoed = scene(100, samples, 105) + 0.7 * scene(105, samples[::-1], 100)
     (burst,), _ = acquire(noisy(echoed, 45))
     assert plain_decode(burst) == psdu
@@ -68,14 +68,14 @@ def test_the_window_avoids_echoes_that_fill_a_short_guard():
 
 
 def test_a_tone_raises_the_noise_where_it_lies():
-    samples, _ = made(ht_mode(4), 500)
+    samples, _ = made(ht_format(4), 500)
     (burst,), _ = acquire(noisy(samples + tone(samples.shape[1], 12 * 312.5e3 + 9e3, -15), 25))
-    noise = dict(zip(ht_mode(4).data_tones, burst.observation.noise[0], strict=True))
+    noise = dict(zip(ht_format(4).data_tones, burst.observation.noise[0], strict=True))
     assert noise[12] > 100
     assert all(value == 1 for k, value in noise.items() if abs(k - 12) > 3)
 
 
 def test_noise_that_comes_with_the_frame_counts():
-    samples, _ = made(ht_mode(4), 1000)
+    samples, _ = made(ht_format(4), 1000)
     (burst,), _ = acquire(noisy(scene(2000, noisy(samples, 25), 500), 70, seed=1))
     assert burst.snr_db == pytest.approx(25.6, abs=0.7)

@@ -9,15 +9,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamrx.stages.channel.impairments import with_carrier_offset, with_clock_offset
-from streamrx.stages.dot11.modes import Header, ht_mode, legacy_mode
-from streamrx.stages.dot11.transmitter import transmit
+from streamrx.stages.formats.base import Header
+from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.formats.legacy import legacy_format
+from streamrx.stages.formats.transmitter import transmit
 from streamrx.stages.frontend.synchroniser import FrontEnd
 from tests.air import dsss_burst, faded, fingerprint, good_frames, made, noisy, scene
 
 
 def busy_air():
     """Whole, cut, overlapping and foreign bursts on two antennas."""
-    short, long = made(legacy_mode(54), 14)[0], made(ht_mode(1), 2000, short_gi=True)[0]
+    short, long = made(legacy_format(54), 14)[0], made(ht_format(1), 2000, short_gi=True)[0]
     single = scene(
         short,
         12,
@@ -33,7 +35,7 @@ def busy_air():
         9 * short,
         99,
     )
-    samples = scene(faded(single, 2), faded(made(ht_mode(12), 300)[0], 2), faded(long[:, :3000], 2))
+    samples = scene(faded(single, 2), faded(made(ht_format(12), 300)[0], 2), faded(long[:, :3000], 2))
     samples = noisy(with_carrier_offset(with_clock_offset(samples, 45), 2e5), 25) + 2
     samples[1, 5000] = np.nan
     return samples
@@ -82,7 +84,7 @@ def test_one_sample_at_a_time(air):
 
 @pytest.mark.parametrize("chunk", [1000, 32_768, 77_777])
 def test_chunk_ends_change_no_bit_as_the_buffer_turns_over(air, chunk):
-    longest = faded(made(legacy_mode(6), 4095)[0], 2)
+    longest = faded(made(legacy_format(6), 4095)[0], 2)
     samples = noisy(scene(air[0], longest, 40_000, air[0], longest, longest), 25)
     whole, _ = run(samples)
     assert sum(burst.signalled.length == 4095 and not burst.fault for burst in whole) == 3
@@ -98,7 +100,7 @@ def test_a_power_of_two_in_scale_changes_nothing(air, exponent):
 
 @given(st.integers(0, 2200))
 def test_a_stream_may_end_anywhere(count):
-    samples, psdu = made(ht_mode(9), 200)
+    samples, psdu = made(ht_format(9), 200)
     samples = noisy(samples, 30)
     bursts, _ = run(samples[:, :count])
     if count >= samples.shape[1]:
@@ -112,7 +114,7 @@ def test_a_stream_may_end_anywhere(count):
     st.lists(st.tuples(st.integers(0, 2000), st.integers(1, 300), st.complex_numbers(width=64)), max_size=4)
 )
 def test_any_damage_leaves_a_finite_observation(patches):
-    samples = noisy(scene(100, made(ht_mode(9), 200)[0], 100), 20)
+    samples = noisy(scene(100, made(ht_format(9), 200)[0], 100), 20)
     for at, count, value in patches:
         samples[at % 2, at : at + count] = value
     bursts, _ = run(samples)
@@ -127,11 +129,11 @@ def test_any_damage_leaves_a_finite_observation(patches):
 @pytest.mark.parametrize(
     ("mode", "length", "ppm"),
     [
-        (legacy_mode(54), 14, 0),
-        (legacy_mode(6), 1, 0),
-        (ht_mode(31), 14, 0),
-        (ht_mode(0), 4000, 50),
-        (ht_mode(0), 4000, -50),
+        (legacy_format(54), 14, 0),
+        (legacy_format(6), 1, 0),
+        (ht_format(31), 14, 0),
+        (ht_format(0), 4000, 50),
+        (ht_format(0), 4000, -50),
     ],
 )
 def test_a_burst_comes_with_its_last_sample(mode, length, ppm):

@@ -6,22 +6,25 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamrx.stages.channel.impairments import with_carrier_offset
-from streamrx.stages.dot11 import ofdm
-from streamrx.stages.dot11.coding import encode
-from streamrx.stages.dot11.modes import ht_mode, legacy_mode
-from streamrx.stages.dot11.signal_fields import HtSignal, LegacySignal
-from streamrx.stages.dot11.transmitter import legacy_preamble, rotated_signal_field
+from streamrx.stages.dot11.coding import convolve
+from streamrx.stages.dot11.ofdm import LEGACY_PLAN
+from streamrx.stages.dot11.signal_fields import HtSig, LSig
+from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.formats.legacy import legacy_format, legacy_preamble, sig_field
+from streamrx.stages.formats.transmitter import waveform
 from tests.air import acquire, faded, made, noisy, plain_decode, scene
 
-NEXT, NEXT_PSDU = made(legacy_mode(24), 40)
-FILLER = made(legacy_mode(54), 400)[0][:, 400:]
+NEXT, NEXT_PSDU = made(legacy_format(24), 40)
+FILLER = made(legacy_format(54), 400)[0][:, 400:]
 
 
 def signal_symbols(bits, axes):
-    points = 2.0 * encode(np.array(bits, np.uint8), legacy_mode(6))[:, 0, 0] - 1
+    points = (
+        2.0 * convolve(np.array(bits, np.uint8)).reshape(-1, 48)[:, legacy_format(6).code.sources[0, 0]] - 1
+    )
     spectra = np.zeros((len(points), 64), complex)
-    spectra[:, ofdm.LEGACY_DATA_TONES] = points * np.array(axes)[:, None]
-    spectra[:, ofdm.PILOT_TONES] = [1, 1, 1, -1]
+    spectra[:, LEGACY_PLAN.data_tones] = points * np.array(axes)[:, None]
+    spectra[:, LEGACY_PLAN.pilot_tones] = [1, 1, 1, -1]
     return (np.fft.ifft(spectra, norm="forward") / np.sqrt(52))[:, np.arange(-16, 64)].reshape(1, -1)
 
 
@@ -46,9 +49,9 @@ def bursts_before_the_next_frame(*fields):
     ],
 )
 def test_an_unsupported_ht_frame_comes_with_its_reason(fields, reason):
-    signal = HtSignal(**{"mcs": 3, "length": 100} | fields)
+    signal = HtSig(**{"mcs": 3, "length": 100} | fields)
     (burst,) = bursts_before_the_next_frame(
-        legacy_preamble(LegacySignal(6, 48), 1), rotated_signal_field(signal, 1)
+        waveform(legacy_preamble(LSig(6, 48), 1)), waveform([sig_field(signal.bits(), (1j, 1j), 1)])
     )
     assert (burst.fault, burst.header, burst.observation) == ("unsupported", None, None)
     assert (burst.signalled.format, burst.signalled.mcs, burst.signalled.length) == (
@@ -60,43 +63,43 @@ def test_an_unsupported_ht_frame_comes_with_its_reason(fields, reason):
 
 
 def test_a_dead_antenna_does_not_count_towards_the_streams():
-    samples = noisy(faded(made(ht_mode(9), 100)[0], 2), 30)
+    samples = noisy(faded(made(ht_format(9), 100)[0], 2), 30)
     samples[1] = 0
     (burst,), _ = acquire(samples)
     assert burst.reason == "2 spatial streams need 2 antennas, but 1 had a signal"
 
 
 def test_vht():
-    fields = legacy_preamble(LegacySignal(6, 48), 1), signal_symbols(HtSignal(4, length=9).bits(), [1, 1j])
+    fields = waveform(legacy_preamble(LSig(6, 48), 1)), signal_symbols(HtSig(4, length=9).bits(), [1, 1j])
     (burst,) = bursts_before_the_next_frame(*fields)
     assert (burst.fault, burst.signalled.format, burst.reason) == ("unsupported", "vht", "VHT (802.11ac)")
 
 
 def test_he():
-    preamble = legacy_preamble(LegacySignal(6, 49), 1)
+    preamble = waveform(legacy_preamble(LSig(6, 49), 1))
     (burst,) = bursts_before_the_next_frame(preamble, preamble[:, 320:])
     assert (burst.fault, burst.reason[:13]) == ("unsupported", "HE (802.11ax)")
 
 
 def test_greenfield():
-    training = legacy_preamble(LegacySignal(6, 48), 1)[:, :320]
-    (burst,) = bursts_before_the_next_frame(training, signal_symbols(HtSignal(4, length=9).bits(), [1j, 1j]))
+    training = waveform(legacy_preamble(LSig(6, 48), 1))[:, :320]
+    (burst,) = bursts_before_the_next_frame(training, signal_symbols(HtSig(4, length=9).bits(), [1j, 1j]))
     assert (burst.fault, burst.signalled.mcs, burst.reason) == ("unsupported", 4, "HT greenfield format")
 
 
 @given(st.lists(st.integers(0, 1), min_size=18, max_size=18))
 def test_any_legacy_signal_field(bits):
     bits = np.array(bits + [0] * 6, np.uint8)
-    training = legacy_preamble(LegacySignal(6, 48), 1)[:, :320]
+    training = waveform(legacy_preamble(LSig(6, 48), 1))[:, :320]
     bursts = bursts_before_the_next_frame(training, signal_symbols(bits, [1]))
-    signal = LegacySignal.parse(bits)
+    signal = LSig.parse(bits)
     announced = [(burst.signalled.rate_mbps, burst.signalled.length) for burst in bursts]
     assert announced == ([(signal.rate_mbps, signal.length)] if signal else [])
 
 
 @given(
     st.builds(
-        HtSignal,
+        HtSig,
         mcs=st.integers(0, 7) | st.integers(0, 127),
         length=st.integers(0, 65535),
         short_gi=st.booleans(),
@@ -107,7 +110,7 @@ def test_any_ht_signal_field(signal, flipped):
     bits = signal.bits()
     bits[list(flipped)] ^= 1
     bursts = bursts_before_the_next_frame(
-        legacy_preamble(LegacySignal(6, 48), 1), signal_symbols(bits, [1j, 1j])
+        waveform(legacy_preamble(LSig(6, 48), 1)), signal_symbols(bits, [1j, 1j])
     )
     announced = [(burst.signalled.mcs, burst.signalled.length) for burst in bursts]
     assert announced == ([] if flipped else [(signal.mcs, signal.length)])
@@ -115,7 +118,7 @@ def test_any_ht_signal_field(signal, flipped):
 
 @pytest.mark.parametrize(("antennas", "snr_db"), [(1, 1), (4, -4), (8, -6)])
 def test_headers_are_read_at_the_lowest_snr_that_data_can_bear(antennas, snr_db):
-    samples, _ = made(ht_mode(0), 20)
+    samples, _ = made(ht_format(0), 20)
     spaced = with_carrier_offset(np.tile(scene(333, samples), (antennas, 100)), 200e3)
     bursts, _ = acquire(noisy(spaced, snr_db))
     assert sum(burst.signalled.mcs == 0 and burst.fault is None for burst in bursts) >= 97

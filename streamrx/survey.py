@@ -12,7 +12,7 @@ from streamrx.stages.pipeline.triage import decode_once
 _FRAMES_TRIED = 8
 
 
-class Findings(NamedTuple):
+class Survey(NamedTuple):
     """Compared as a tuple, more is better."""
 
     sound_frames: int
@@ -23,7 +23,7 @@ class Findings(NamedTuple):
 
 def survey(
     samples: NDArray[np.complex64], sample_rate: float, offset: float = 0.0, swap_iq: bool = False
-) -> Findings:
+) -> Survey:
     """What the front end and one pass of decoding find in (antennas, samples)."""
     acquisition = Acquisition(len(samples), sample_rate, offset, swap_iq)
     bursts = acquisition.push(np.ascontiguousarray(samples)) + acquisition.finish()
@@ -33,4 +33,4 @@ def survey(
         if burst.header and burst.observation
     )
     seen = acquisition.statistics
-    return Findings(sound, seen.headers, seen.preambles, seen.swapped_preambles)
+    return Survey(sound, seen.headers, seen.preambles, seen.swapped_preambles)

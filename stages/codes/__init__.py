@@ -1,0 +1,1 @@
+"""Channel codes, as the transmitter and the decode chain see them."""

@@ -1,0 +1,89 @@
+"""What a code is, and what decodes it.
+
+A symbol's coded bits have two orders. On the air they are (streams, bits a point, tones). In *code order*
+they are `Code.width` bits as the encoder made them, punctured ones included.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from streamrx.stages.codes.interleaving import deinterleave, interleave
+from streamrx.stages.simd.kernel import Bits, Floats, Indices
+
+
+class Code(ABC):
+    """A code as one frame format uses it.
+
+    Args:
+        sources: (streams, bits a point, tones): the place in code order of each bit on the air.
+        width: A symbol's bits in code order.
+    """
+
+    look_ahead = 0
+    """How many further symbols a decoder must have seen before it answers for one."""
+    edge_size = 0
+    """How many numbers a lane one decoder hands the next for each symbol; 0 for none."""
+    edge_lead = 0
+    """A decoder knows the edge for symbol n once it has answered for n + `edge_lead`: 0 or 1."""
+
+    def __init__(self, rate: Fraction, sources: Indices, width: int) -> None:
+        if not 0 <= sources.min() <= sources.max() < width:
+            raise ValueError(f"a coded bit must have one of the symbol's {width} places")
+        self.rate, self.sources, self.width = rate, np.ascontiguousarray(sources, np.int32), width
+        self.data_bits = int(sources.size * rate)
+        """N_DBPS: data bits in an OFDM symbol."""
+
+    @abstractmethod
+    def symbol_count(self, length: int) -> int:
+        """N_SYM for a PSDU of `length` bytes."""
+
+    @abstractmethod
+    def encode(self, psdu: bytes, scrambler_seed: int) -> Bits:
+        """The coded bits (symbols, width), in code order."""
+
+    @abstractmethod
+    def decoder(self, chosen: type, lengths: Sequence[int]) -> "BlockDecoder":
+        """For PSDUs of these lengths: the class that the user has `chosen` if it fits, else a default."""
+
+    @abstractmethod
+    def decide(self, llr: Floats, length: int) -> bytes:
+        """The PSDU, from one frame's LLRs (symbols * width,) in code order."""
+
+    def coded_bits(self, psdu: bytes, scrambler_seed: int) -> Bits:
+        """As they go on the air: (symbols, streams, bits a point, tones)."""
+        return self.encode(psdu, scrambler_seed).take(self.sources, axis=1)
+
+    def deinterleave(self, llr: Floats) -> Floats:
+        """(streams, bits a point, cells) to code order (lanes, width), with zeros for punctured bits."""
+        return deinterleave(llr, self.sources, self.width)
+
+    def interleave(self, ordered: Floats) -> Floats:
+        """The inverse of `deinterleave`, saturating."""
+        return interleave(ordered, self.sources)
+
+
+class BlockDecoder(ABC):
+    """One iteration's decoder for one batch, whatever the code. It is asked for the symbols in order."""
+
+    def __init__(self, code: Code, lengths: Sequence[int]) -> None:
+        self.code, self.lengths = code, lengths
+
+    @abstractmethod
+    def decode(self, symbols: range, llr: Floats, edge: Floats | None) -> tuple[Floats, Floats | None]:
+        """Answer for `symbols`: one in the pipeline, all in whole-packet iteration. Inputs are read-only.
+
+        Args:
+            llr: (lanes, n * width) in code order: these symbols, and the `look_ahead` after them, as
+                far as the frame goes.
+            edge: (lanes, edge_size), what the decoder before handed on for the last of `symbols`.
+
+        Returns:
+            Extrinsic LLRs (lanes, len(symbols) * width), and the edge for the next decoder.
+        """
+
+    def decide(self, llr: Floats, length: int) -> bytes:
+        """As `Code.decide`. Only the last decoder is asked."""
+        return self.code.decide(llr, length)

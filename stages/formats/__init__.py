@@ -1,0 +1,1 @@
+"""Frame formats, each a file of tables, and the transmitter that reads them."""

@@ -1,0 +1,22 @@
+"""The formats that the receiver knows. A new one is a file of tables, and an entry in each list here."""
+
+from collections.abc import Callable
+
+from streamrx.stages.formats.base import FrameFormat
+from streamrx.stages.formats.ht import HT_SIG, ht_format
+from streamrx.stages.formats.legacy import legacy_format
+from streamrx.stages.formats.signalling import SigReader
+from streamrx.stages.formats.vht import VHT_SIG_A
+
+FORMATS: dict[str, Callable[..., FrameFormat]] = {"legacy": legacy_format, "ht": ht_format}
+"""By name, what makes a format from its key."""
+SIG_READERS: list[SigReader] = [HT_SIG, VHT_SIG_A]
+"""Readers with the same axes are tried in turn."""
+
+
+def format_named(name: str, key: tuple[int, ...]) -> FrameFormat:
+    """Raises `ValueError` if there is none such."""
+    try:
+        return FORMATS[name](*key)
+    except (KeyError, TypeError):
+        raise ValueError(f"there is no frame format {name!r:.40} with the key {key!s:.40}") from None

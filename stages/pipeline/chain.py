@@ -1,0 +1,75 @@
+"""The steps that decode a batch, each written once.
+
+The pipeline's jobs take them symbol by symbol, whole-packet iteration stage by stage, and triage once.
+LLRs are (streams, bits a point, cells), and extrinsic unless they are called priors.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamrx.stages.demappers.base import Demapper, updated_noise
+from streamrx.stages.estimators.base import Estimate, Estimator, Setting, papers_threshold
+from streamrx.stages.formats.base import FrameFormat
+from streamrx.stages.llr import checked_llrs, soft_symbols
+from streamrx.stages.pipeline.design import Design
+from streamrx.stages.simd.kernel import Complexes, Floats
+
+
+def start_estimator(
+    design: Design, format: FrameFormat, symbols: int, preamble: Estimate, smoothing: tuple[bool, ...]
+) -> Estimator:
+    threshold = papers_threshold(format.streams) if design.threshold is None else design.threshold
+    setting = Setting(format, symbols, design.iterations, smoothing, threshold, design.doppler_hz)
+    return design.estimator(preamble, setting)
+
+
+def no_priors(format: FrameFormat, lanes: int) -> Floats:
+    return np.zeros((format.streams, format.bits_per_point, lanes * format.tones), np.float32)
+
+
+def demap(
+    demapper: Demapper, received: Complexes, estimate: Estimate, prior: Floats
+) -> tuple[Floats, Floats]:
+    """One symbol's LLRs, and the noise that the demapper was told of."""
+    noise = updated_noise(estimate.noise, estimate.variance, prior)
+    return checked_llrs(demapper.demap(received, estimate.channel, noise, prior), prior.shape), noise
+
+
+def feedback_of(design: Design, prior: Floats, extrinsic: Floats) -> tuple[Complexes, Floats]:
+    """The soft symbols that a stage reports to the estimator."""
+    return soft_symbols(prior + extrinsic if design.estimator.a_posteriori else extrinsic)
+
+
+class Decoding:
+    """One iteration's decoding. It holds priors while they may be needed: for the `final` one, to the end."""
+
+    def __init__(self, design: Design, format: FrameFormat, lengths: Sequence[int], final: bool) -> None:
+        self._code, self._lengths, self._final = format.code, lengths, final
+        self._decoder = format.code.decoder(design.decoder, lengths)
+        self._held: dict[int, Floats] = {}
+
+    def decode(
+        self, symbols: range, priors: Sequence[Floats], edge: Floats | None = None
+    ) -> tuple[list[Floats], Floats | None]:
+        """The LLRs of each of `symbols`, and the edge. `priors` begin with theirs, and may look ahead."""
+        code, held = self._code, self._held
+        for symbol, prior in enumerate(priors, symbols.start):
+            if symbol not in held:
+                held[symbol] = code.deinterleave(prior)
+        in_view = [held[symbols.start + ahead] for ahead in range(len(priors))]
+        ordered = np.concatenate(in_view, axis=1) if len(in_view) > 1 else in_view[0]
+        extrinsic, edge = self._decoder.decode(symbols, ordered, edge)
+        extrinsic = checked_llrs(extrinsic, (len(ordered), len(symbols) * code.width))
+        if not self._final:
+            for symbol in symbols:
+                del held[symbol]
+        starts = range(0, extrinsic.shape[1], code.width)
+        return [code.interleave(extrinsic[:, start : start + code.width]) for start in starts], edge
+
+    def decide(self) -> tuple[bytes, ...]:
+        """The PSDUs, once the final decoder has answered for every symbol."""
+        return tuple(
+            self._decoder.decide(np.concatenate([llr[lane] for llr in self._held.values()]), length)
+            for lane, length in enumerate(self._lengths)
+        )

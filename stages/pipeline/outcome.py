@@ -1,0 +1,77 @@
+"""What comes out of the pipeline for one batch."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamrx.stages.pipeline.messages import Decided, Message, MessageError, Settled, Tap, expect
+from streamrx.stages.pipeline.plan import Plan
+from streamrx.stages.pipeline.stage import Wait
+from streamrx.stages.simd.kernel import Complexes, Floats
+
+
+class Tapped(NamedTuple):
+    """What every stage made of a batch."""
+
+    received: Complexes
+    """(symbols, antennas, cells)."""
+    llr: Floats
+    """(stages, symbols, streams, bits a point, cells): extrinsic."""
+    channel: Complexes
+    """(iterations, symbols, antennas, streams, cells): as each demapper used it."""
+    noise: Floats
+    """(iterations, symbols, antennas, cells): likewise, after the noise update."""
+
+
+class Outcome:
+    """Gathers what reaches the sink."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.psdus: tuple[bytes, ...] = ()
+        self.tapped: Tapped | None = None
+        self._settled = False
+        self._missing_taps: set[tuple[int, int]] = set()
+        if plan.opening.tapped:
+            stages, demappers = len(plan.schedule.stages), len(plan.schedule.demappers)
+            self._missing_taps = set(np.ndindex(stages, plan.symbols))
+            self.tapped = Tapped(
+                np.empty((plan.symbols, *plan.antenna_shape), np.complex64),
+                np.empty((stages, plan.symbols, *plan.llr_shape), np.float32),
+                np.empty((demappers, plan.symbols, *plan.channel_shape), np.complex64),
+                np.empty((demappers, plan.symbols, *plan.antenna_shape), np.float32),
+            )
+
+    @property
+    def complete(self) -> bool:
+        return self._settled and bool(self.psdus) and not self._missing_taps
+
+    def accept(self, message: Message) -> None:
+        if type(message) is Settled:
+            self._settled = True
+        elif type(message) is Decided and tuple(map(len, message.psdus)) == self.plan.opening.lengths:
+            self.psdus = message.psdus
+        elif type(message) is Tap and self.tapped and (message.stage, message.symbol) in self._missing_taps:
+            self._keep(message, self.tapped)
+        else:
+            raise MessageError(f"the sink cannot use this {type(message).__name__} message")
+
+    def wait(self) -> Wait:
+        missing = {
+            "the last decoder's decisions": not self.psdus,
+            "the estimator's last update": not self._settled,
+            "the stages' details": self._missing_taps,
+        }
+        what = " and ".join(name for name, is_missing in missing.items() if is_missing)
+        return Wait(self.plan.opening.batch, self.plan.schedule.end, False, what or "its turn")
+
+    def _keep(self, tap: Tap, tapped: Tapped) -> None:
+        plan, demappers = self.plan, self.plan.schedule.demappers
+        tapped.llr[tap.stage, tap.symbol] = expect(tap.llr, np.float32, plan.llr_shape)
+        if tap.stage in demappers:
+            place = demappers.index(tap.stage), tap.symbol
+            tapped.channel[place] = expect(tap.channel, np.complex64, plan.channel_shape)
+            tapped.noise[place] = expect(tap.noise, np.float32, plan.antenna_shape)
+        if tap.stage == demappers[0]:
+            tapped.received[tap.symbol] = expect(tap.received, np.complex64, plan.antenna_shape)
+        self._missing_taps.remove((tap.stage, tap.symbol))

@@ -1,0 +1,60 @@
+"""What a batch's opening means to each actor: the format, the schedule and the shape of every array."""
+
+import numpy as np
+
+from streamrx.stages.estimators.base import Estimate
+from streamrx.stages.formats.base import FrameFormat
+from streamrx.stages.formats.registry import format_named
+from streamrx.stages.limits import MAX_ANTENNAS, MAX_LANES
+from streamrx.stages.pipeline.design import Design
+from streamrx.stages.pipeline.messages import ChannelState, MessageError, Opening, Training, expect
+from streamrx.stages.schedule import Schedule
+
+
+class Plan:
+    def __init__(self, design: Design, opening: Opening) -> None:
+        self.design = design
+        self.opening = opening
+        self.format = format = _checked_format(opening)
+        self.lanes = len(opening.lengths)
+        self.symbols = format.symbol_count(opening.lengths[0])
+        self.schedule = Schedule(
+            design.iterations, self.symbols, format.code.look_ahead, design.feeding, design.lag
+        )
+        self.lockstep = not design.free and opening.estimate_ticks is None
+        cells = self.lanes * format.tones
+        self.antenna_shape = (opening.antennas, cells)
+        self.stream_shape = (format.space_time_streams, cells)
+        self.channel_shape = (opening.antennas, format.space_time_streams, cells)
+        self.llr_shape = (format.streams, format.bits_per_point, cells)
+        self.edge_shape = (self.lanes, format.code.edge_size)
+        if opening.estimate_ticks is not None:
+            expect(opening.estimate_ticks, np.int32, (design.iterations, self.symbols))
+
+    def check_symbol(self, symbol: int) -> None:
+        if not 0 <= symbol < self.symbols:
+            raise MessageError(f"symbol {symbol} is not one of the batch's {self.symbols}")
+
+    def checked_estimate(self, message: Estimate | Training | ChannelState) -> Estimate:
+        return Estimate(
+            expect(message.channel, np.complex64, self.channel_shape),
+            expect(message.variance, np.float32, self.channel_shape),
+            expect(message.noise, np.float32, self.antenna_shape),
+        )
+
+
+def _checked_format(opening: Opening) -> FrameFormat:
+    try:
+        format = format_named(opening.format_name, opening.format_key)
+    except ValueError as error:
+        raise MessageError(str(error)) from None
+    lengths = opening.lengths
+    if not 1 <= opening.antennas <= MAX_ANTENNAS:
+        raise MessageError(f"a batch cannot have {opening.antennas} antennas")
+    if not 1 <= len(lengths) == len(opening.frames) <= MAX_LANES:
+        raise MessageError(f"a batch cannot have {len(opening.frames)} frames of {len(lengths)} lengths")
+    shortest, longest = min(lengths), max(lengths)
+    is_in_range = shortest >= 1 and longest <= format.max_length
+    if not is_in_range or format.symbol_count(shortest) != format.symbol_count(longest):
+        raise MessageError(f"frames of {shortest} to {longest} bytes cannot share a batch")
+    return format

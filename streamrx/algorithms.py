@@ -1,0 +1,103 @@
+"""Loading the algorithms that a receiver names, and checking them before any frame depends on them."""
+
+import importlib
+import inspect
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+from streamrx.config.receiver import (
+    DECODERS,
+    DEMAPPERS,
+    ESTIMATORS,
+    SIMULATED_ESTIMATORS,
+    Receiver,
+    is_plugin,
+)
+from streamrx.errors import InputError, describe
+from streamrx.stages.codes.base import BlockDecoder
+from streamrx.stages.decoders.base import Decoder
+from streamrx.stages.demappers.a_posteriori import MaxLogDemapper
+from streamrx.stages.demappers.base import Demapper
+from streamrx.stages.demappers.mmse import MmseDemapper
+from streamrx.stages.estimators.base import Estimator, Traits
+from streamrx.stages.formats.base import FrameFormat
+from streamrx.stages.pipeline.design import Design
+from streamrx.stages.quantiser import Quantiser
+from streamrx.stages.schedule import all_stages
+
+
+def design_of(receiver: Receiver) -> Design:
+    """For the actors, which know nothing but their samples."""
+    if receiver.estimator in SIMULATED_ESTIMATORS:
+        raise InputError(
+            f"the {receiver.estimator} estimator runs only in simulation: choose {', '.join(ESTIMATORS)}"
+        )
+    return simulated_design_of(receiver, pipelined=True)
+
+
+def simulated_design_of(receiver: Receiver, pipelined: bool) -> Design:
+    receiver = receiver.plain()
+    design = Design(
+        demapper=_automatic if receiver.demapper == "auto" else _load(receiver.demapper, DEMAPPERS, Demapper),
+        decoder=_load(receiver.decoder, DECODERS, Decoder, BlockDecoder),
+        estimator=_estimator(receiver.estimator),
+        quantiser=Quantiser(receiver.llr_bits),
+        iterations=receiver.iterations,
+        threshold=receiver.threshold,
+        doppler_hz=receiver.doppler_hz,
+        free=receiver.timing == "free",
+        lag=receiver.lag,
+    )
+    if pipelined:
+        _check_feeding_stages(receiver.estimator, design)
+    return design
+
+
+def traits_of(estimator: str) -> Traits:
+    """A plug-in is not imported for this: opening a results file must run none of the code that it names."""
+    return Traits() if is_plugin(estimator) else _estimator(estimator).traits
+
+
+def _automatic(format: FrameFormat) -> Demapper:
+    return (MaxLogDemapper if format.streams <= 2 else MmseDemapper)(format)
+
+
+def _estimator(name: str) -> type[Estimator]:
+    loaded: type[Estimator] = _load(name, ESTIMATORS | SIMULATED_ESTIMATORS, Estimator)
+    return loaded
+
+
+def _load(name: str, ours: Mapping[str, str], *bases: type) -> Any:
+    module, _, attribute = ours.get(name, name).partition(":")
+    try:
+        loaded = getattr(importlib.import_module(module), attribute)
+    except Exception as error:
+        raise InputError(
+            f"cannot load {name!r}: {type(error).__name__}: {error}. "
+            "Its module must be installed, or in a folder on PYTHONPATH."
+        ) from error
+    if not (isinstance(loaded, type) and issubclass(loaded, bases)):
+        raise InputError(f"{name!r} is not a subclass of streamrx.extend.{bases[0].__name__}")
+    if inspect.isabstract(loaded):
+        missing = ", ".join(sorted(getattr(loaded, "__abstractmethods__", ())))
+        raise InputError(f"{name!r} lacks the methods that it must define: {missing}")
+    return loaded
+
+
+def _check_feeding_stages(name: str, design: Design) -> None:
+    """The estimator would wait for ever for a stage that does not exist."""
+    stages, call = all_stages(design.iterations), f"{name}.feeding_stages({design.iterations})"
+    try:
+        named = iter(design.estimator.feeding_stages(design.iterations))
+        # Lazily, since a mistaken range may be vast.
+        stray = next(([each] for each in named if not isinstance(each, Integral) or each not in stages), None)
+    except Exception as error:
+        raise InputError(
+            f"{call} must be a classmethod that gives stage numbers: {describe(error)}"
+        ) from error
+    if stray:
+        raise InputError(
+            f"{call} names stage {stray[0]!r:.40}, but {design.iterations} iterations have only the stages "
+            f"0 to {stages[-1]}: demapper-k is 2k - 2, and decoder-k is 2k - 1"
+        )

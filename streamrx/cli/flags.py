@@ -1,0 +1,103 @@
+"""Declared options as flags.
+
+A command decorated with `with_flags` takes parameters whose types are groups of options, such as
+`Receiver`, and gets one flag for each option. `Annotated[Receiver, Offer(...)]` narrows the choice.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable, Container, Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any, get_args, get_origin
+
+import typer
+
+from streamrx.config.options import Declared, Options, declared
+
+Command = Callable[..., None]
+OUTPUT = "Output"
+
+
+def flag(metavar: str | None, text: str, subject: str, *names: str) -> Any:
+    """For a flag that is a command's own. A switch has no `metavar`, and needs its name."""
+    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=subject)
+
+
+@dataclass(frozen=True)
+class Offer:
+    """Which of a group's options a command offers. The others keep their defaults."""
+
+    only: Container[str] | None = None
+    without: Container[str] = ()
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    """Where the command's differ from the group's."""
+
+    def of(self, group: type[Options]) -> list[Declared]:
+        return [
+            each._replace(default=self.defaults.get(name, each.default))
+            for name, each in declared(group).items()
+            if name not in self.without and (self.only is None or name in self.only)
+        ]
+
+
+def with_flags(command: Command) -> Command:
+    own: list[inspect.Parameter] = []
+    groups: dict[str, tuple[type[Options], list[Declared]]] = {}
+    for name, parameter in inspect.signature(command).parameters.items():
+        hint = parameter.annotation
+        kind, offer = get_args(hint) if get_origin(hint) is Annotated else (hint, Offer())
+        if isinstance(kind, type) and issubclass(kind, Options):
+            groups[name] = kind, offer.of(kind)
+            own += map(_parameter, groups[name][1])
+        else:
+            own.append(parameter)
+
+    @functools.wraps(command)
+    def gather(**given: Any) -> None:
+        for name, (group, offered) in groups.items():
+            given[name] = group(**{each.name: _value(each, given.pop(each.name)) for each in offered})
+        command(**given)
+
+    return with_parameters(gather, own)
+
+
+def with_parameters(command: Command, parameters: list[inspect.Parameter]) -> Command:
+    """Have typer see these in place of the command's own."""
+    parameters = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return command
+
+
+def sweep_parameter(each: Declared) -> inspect.Parameter:
+    """Its default stands in the help only, so that the command can tell which flags were given."""
+    option, default = each.option, each.default
+    if each.type is bool:
+        return _parameter(each)
+    if isinstance(default, range):
+        default = f"{default[0]}:{default[-1]}:{default.step}"
+    text = option.help if default is None else f"{option.help}  [default: {default}]"
+    kind = str if option.axis or option.parse else each.type
+    metavar = "LIST" if option.axis else option.metavar
+    return _keyword(each.name, kind | None, None, flag(metavar, text, option.subject, each.flag))
+
+
+def _parameter(each: Declared) -> inspect.Parameter:
+    option, kind, default = each.option, each.type, each.default
+    if default == ():
+        kind, default = list[str] | None, None
+    elif option.parse:
+        kind = str if default else str | None
+    return _keyword(each.name, kind, default, flag(option.metavar, option.help, option.subject, each.flag))
+
+
+def _value(each: Declared, given: Any) -> Any:
+    if each.default == ():
+        return tuple(given or ())
+    return each.option.parse(given) if each.option.parse and given is not None else given
+
+
+def _keyword(name: str, kind: Any, default: Any, option: Any) -> inspect.Parameter:
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, option]
+    )

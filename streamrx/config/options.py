@@ -1,0 +1,103 @@
+"""How an option is declared. Its flag, its keyword, its check and its sweep axis all follow from this.
+
+iterations: Annotated[int, Option("Demapper and decoder pairs.", "N", whole("iterations", 1, 32))] = 7
+"""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from functools import cache
+from typing import Any, NamedTuple, Self, TypeVar
+
+from streamrx.config.checks import Check
+
+
+@dataclass(frozen=True)
+class Option:
+    help: str
+    metavar: str | None = None
+    """None for a switch."""
+    check: Check | None = None
+    _: KW_ONLY
+    subject: str = ""
+    """The heading in `--help`, if not its class's."""
+    flag: str = ""
+    """If not the name, with dashes."""
+    parse: Callable[[Any], Any] | None = None
+    """From the flag's text, where the option's type is more than a number or a string."""
+    axis: str = ""
+    """The label of an option that `simulate` can sweep."""
+    key: str = ""
+    """In results, if not the name."""
+
+
+class Declared(NamedTuple):
+    """An option, with what its field adds."""
+
+    name: str
+    type: Any
+    default: Any
+    option: Option
+
+    @property
+    def flag(self) -> str:
+        return self.option.flag or f"--{self.name.replace('_', '-')}"
+
+    @property
+    def key(self) -> str:
+        return self.option.key or self.name
+
+    def checked(self, value: Any) -> Any:
+        """The value as a plain Python one. Raises `InputError`."""
+        is_unset = value is None and self.default is None
+        return self.option.check(value) if self.option.check and not is_unset else value
+
+
+Part = TypeVar("Part", bound="Options")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """A group of options, checked when it is made."""
+
+    def __init_subclass__(cls, subject: str = "Options") -> None:
+        _SUBJECTS[cls] = subject
+
+    def __post_init__(self) -> None:
+        for each in declared(type(self)).values():
+            each.checked(getattr(self, each.name))
+
+    @classmethod
+    def of(cls, keywords: dict[str, Any]) -> Self:
+        if unknown := keywords.keys() - {field.name for field in dataclasses.fields(cls)}:
+            raise TypeError(f"unknown option {min(unknown)!r}")
+        return cls(**keywords)
+
+    def plain(self) -> Self:
+        """With one spelling for each value and no numpy scalars, fit to be compared and stored."""
+        fields = declared(type(self))
+        return dataclasses.replace(
+            self, **{name: fields[name].checked(getattr(self, name)) for name in fields}
+        )
+
+    def part(self, group: type[Part]) -> Part:
+        """The options that come from one of its base classes."""
+        return group(**{name: getattr(self, name) for name in declared(group)})
+
+
+_SUBJECTS: dict[type, str] = {}
+
+
+def _declared(group: type) -> dict[str, Declared]:
+    found = {}
+    for field in dataclasses.fields(group):
+        hint: Any = field.type
+        for option in getattr(hint, "__metadata__", ()):
+            home = next(base for base in group.__mro__ if field.name in base.__annotations__)
+            headed = dataclasses.replace(option, subject=option.subject or _SUBJECTS[home])
+            found[field.name] = Declared(field.name, hint.__origin__, field.default, headed)
+    return found
+
+
+declared: Callable[[Any], dict[str, Declared]] = cache(_declared)
+"""A group's options by name, in order."""

@@ -1,0 +1,50 @@
+"""The options of a sweep: a scenario's and a receiver's. Those with an axis may be lists."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from streamrx.config.checks import one_of
+from streamrx.config.link import Scenario
+from streamrx.config.options import Declared, Option, Options, declared
+from streamrx.config.receiver import Receiver
+
+ScheduleName = Literal["auto", "pipelined", "whole-packet"]
+DEFAULT_SNRS = range(12, 19)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulatedReceiver(Options, subject="Receiver"):
+    """What only a simulation can choose of its receiver."""
+
+    assumed_doppler_hz: Annotated[
+        float | None,
+        Option(
+            "The shift that the estimator allows for. [default: --doppler]", "HZ", flag="--assumed-doppler"
+        ),
+    ] = None
+    schedule: Annotated[
+        ScheduleName,
+        Option(
+            "pipelined, whole-packet, or auto: whole-packet for song and em-dd.",
+            "NAME",
+            one_of("schedule", "auto", "pipelined", "whole-packet"),
+            parse=str,
+        ),
+    ] = "auto"
+
+
+LINK_OPTIONS = declared(Scenario) | {"snr": declared(Scenario)["snr"]._replace(default=DEFAULT_SNRS)}
+# A simulation has no real delays for free timing to show, and its --doppler is the channel's.
+RECEIVER_OPTIONS = {
+    name: each for name, each in declared(Receiver).items() if name not in ("timing", "doppler_hz")
+}
+SWEEP_OPTIONS = LINK_OPTIONS | RECEIVER_OPTIONS | declared(SimulatedReceiver)
+
+
+def _nesting(axis: Declared) -> tuple[bool, bool, bool]:
+    """The link, then algorithms, then the receiver's numbers; but a curve runs along the SNR."""
+    return axis.name == "snr", axis.name in RECEIVER_OPTIONS, axis.type is not str
+
+
+AXES = sorted((each for each in SWEEP_OPTIONS.values() if each.option.axis), key=_nesting)
+"""From the outermost loop to the innermost."""

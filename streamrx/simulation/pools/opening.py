@@ -1,0 +1,29 @@
+"""From the user's choice to a pool."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+
+from streamrx.config.checks import check_whole
+from streamrx.errors import InputError
+from streamrx.machine import usable_cores
+from streamrx.simulation.pools.base import InlinePool, Pool
+from streamrx.simulation.pools.dask import DaskPool
+from streamrx.simulation.pools.processes import ProcessPool
+
+MAX_WORKERS = 1024
+
+
+@contextmanager
+def open_pool(workers: int | None, scheduler: str | None) -> Iterator[Pool]:
+    """Dask if `scheduler` is given; else `workers` processes, by default one a usable core."""
+    pool: Pool
+    if scheduler is not None:
+        if workers is not None:
+            raise InputError("a Dask cluster has its own workers: give --workers or --scheduler, not both")
+        pool = DaskPool(scheduler)
+    else:
+        count = min(usable_cores(), MAX_WORKERS) if workers is None else workers
+        check_whole("the number of workers", count, 1, MAX_WORKERS)
+        pool = InlinePool() if count == 1 else ProcessPool(count)
+    with closing(pool):
+        yield pool
