@@ -1,0 +1,85 @@
+"""The schedule's ticks, against a machine that is stepped one tick at a time."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from streamrx.algorithms import design_of
+from streamrx.config.receiver import Receiver
+from streamrx.stages.codes.convolutional import ConvolutionalCode
+from streamrx.stages.estimators.base import Estimator
+from streamrx.stages.formats import registry
+from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.pipeline.in_memory import run_batch
+from streamrx.stages.schedule import Schedule, destinations
+from tests.stages.synthetic import batch_of, observe
+
+
+def stepped(stages, symbols, look_ahead):
+    """Every stage is a shift register, one long, and a decoder's longer by its look-ahead."""
+    registers = [[None] * (1 + look_ahead * (stage % 2)) for stage in range(stages)]
+    ticks = {}
+    for tick in range(symbols + stages * (1 + look_ahead)):
+        moving = tick if tick < symbols else None
+        for stage, register in enumerate(registers):
+            register.insert(0, moving)
+            moving = register.pop()
+            if register[-1] is not None:
+                ticks[stage, register[-1]] = tick
+    return ticks
+
+
+@given(st.integers(1, 5), st.integers(1, 12), st.integers(0, 5))
+def test_a_stages_offset_is_the_sum_of_the_look_aheads_up_to_it(iterations, symbols, look_ahead):
+    stages = range(2 * iterations)
+    schedule = Schedule(iterations, symbols, look_ahead, stages[2:], lag=1)
+    ticks = stepped(len(stages), symbols, look_ahead)
+    assert {place: schedule.tick(*place) for place in np.ndindex(len(stages), symbols)} == ticks
+    holding = defaultdict(list)
+    for (stage, _), tick in sorted(ticks.items()):
+        holding[tick] += [stage] * (stage >= 2)
+    assert all(schedule.reporting(tick) == holding[tick] for tick in range(schedule.end + 1))
+
+
+@settings(max_examples=40)
+@given(
+    st.integers(1, 4), st.integers(1, 60), st.integers(0, 4), st.integers(1, 9), st.sets(st.integers(0, 7))
+)
+def test_no_choice_of_feeding_stages_lag_and_look_ahead_stalls(iterations, length, look_ahead, lag, stages):
+    feeding = [stage for stage in stages if stage < 2 * iterations]
+    heard = []
+
+    class Listening(Estimator):
+        feeding_stages = classmethod(lambda cls, iterations: feeding)
+
+        def update(self, feedback):
+            heard.extend((row.stage, row.symbol) for row in feedback)
+
+        def estimate(self, symbol):
+            return self.preamble
+
+    class Patient(ConvolutionalCode):
+        def decoder(self, chosen, lengths):
+            decoder = super().decoder(chosen, lengths)
+            decode = decoder.decode
+            decoder.decode = lambda symbols, llr, edge: decode(symbols, llr[:, : self.width].copy(), edge)
+            return decoder
+
+    code = Patient(ht_format(1).code.rate, ht_format(1).code.sources.shape, 13)
+    code.look_ahead = look_ahead
+    format = replace(ht_format(1), name="patient", code=code)
+    psdu, header, _ = frame = observe(np.random.default_rng(0), format, length, 30, 2)
+    design = replace(design_of(Receiver(iterations=iterations, lag=lag)), estimator=Listening)
+
+    def check_links(actor, work):
+        assert all(set(names) <= set(destinations(actor, iterations)) for names, _ in work.posts)
+
+    registry.FORMATS["patient"] = lambda mcs: format
+    try:
+        assert run_batch(design, batch_of([frame]), check_links).psdus == (psdu,)
+    finally:
+        del registry.FORMATS["patient"]
+    assert sorted(heard) == [(stage, symbol) for stage in sorted(feeding) for symbol in range(header.symbols)]
