@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from streamrx.config.input import MAX_RATE
 from streamrx.errors import InputError
+from streamrx.resampling import RINGING, Resampler
 from streamrx.stages.burst import Burst
 from streamrx.stages.dot11.ofdm import SAMPLE_RATE
 from streamrx.stages.frontend.conditioning.mixing import Mixer
@@ -19,10 +19,6 @@ from streamrx.stages.simd.kernel import Complexes
 
 _OUTERMOST_TONE_HZ = 8.75e6
 _PIECE = 1 << 16
-_RINGING = 48
-"""Output samples over which the resampler's filter looks ahead."""
-_SETTLING = 512
-"""Output samples that a resampler needs to forget how it began."""
 
 
 class Acquisition:
@@ -41,7 +37,7 @@ class Acquisition:
         self._front_end = FrontEnd(antennas)
         self._screen = Screen(antennas) if offset or self._ratio != 1 else None
         self._mixer = Mixer(antennas, -offset / sample_rate) if offset else None
-        self._resampler = _Resampler(antennas, sample_rate) if self._ratio != 1 else None
+        self._resampler = Resampler(antennas, sample_rate) if self._ratio != 1 else None
         self._position = self._lost = 0
         # Where the input and the front end stood after the last gap, and what the latter has had since.
         self._input_origin = self._output_origin = self._delivered = 0
@@ -76,13 +72,13 @@ class Acquisition:
             return []
         preview = self._resampler.preview()[:, self._provisional :]
         bursts = []
-        count = max(0, preview.shape[1] - _RINGING)
+        count = max(0, preview.shape[1] - RINGING)
         while count <= preview.shape[1]:
             self._provisional += count
             self._delivered += count
             bursts += self._front_end.push(preview[:, :count])
             # The last few lack their future, so they are used only to finish a frame.
-            preview, count = preview[:, count:], int(min(self._front_end.awaited, _RINGING + 1))
+            preview, count = preview[:, count:], int(min(self._front_end.awaited, RINGING + 1))
         return self._placed(bursts)
 
     def skip(self, count: int) -> list[Burst]:
@@ -138,62 +134,6 @@ class Acquisition:
             return self._input_origin + round((position - self._output_origin) * self._ratio)
 
         return [replace(burst, start=place(burst.start), end=place(burst.end)) for burst in bursts]
-
-
-class _Resampler:
-    """soxr's stream to 20 MS/s, whose filter also selects the channel, with a look at what it holds."""
-
-    def __init__(self, antennas: int, sample_rate: float) -> None:
-        self._antennas, self._rate = antennas, sample_rate
-        self._ratio = sample_rate / SAMPLE_RATE
-        self._restart()
-
-    def push(self, samples: Complexes, last: bool = False) -> Complexes:
-        self._recent.append(samples)
-        resampled = _resampled(self._streams, samples, last)
-        self._emitted += resampled.shape[1]
-        needed = (self._emitted - 2 * _SETTLING) * self._ratio
-        while len(self._recent) > 1 and self._recent_start + self._recent[0].shape[1] <= needed:
-            self._recent_start += self._recent.pop(0).shape[1]
-        return resampled
-
-    def drain(self) -> Complexes:
-        """The rest of the output. What is pushed next begins a new stream."""
-        rest = self.push(np.empty((self._antennas, 0), np.complex64), last=True)
-        self._restart()
-        return rest
-
-    def preview(self) -> Complexes:
-        """Nearly what `drain` would give, from a second resampler that is run over the latest input."""
-        if not self._recent:
-            return np.empty((self._antennas, 0), np.complex64)
-        # It must begin where an output sample falls on an input sample, or as near as can be.
-        outputs = np.arange(max(0, self._emitted - 2 * _SETTLING), max(1, self._emitted - _SETTLING))
-        inputs = outputs * self._ratio
-        best = np.argmin(np.abs(inputs - np.rint(inputs)))
-        recent = np.concatenate(self._recent, axis=1)[:, round(inputs[best]) - self._recent_start :]
-        return _resampled(self._new_streams(), recent, last=True)[:, self._emitted - outputs[best] :]
-
-    def _restart(self) -> None:
-        self._streams = self._new_streams()
-        self._recent: list[Complexes] = []
-        self._recent_start = self._emitted = 0
-
-    def _new_streams(self) -> list[Any]:
-        import soxr
-
-        return [
-            soxr.ResampleStream(self._rate, SAMPLE_RATE, 2, "float32", "HQ") for _ in range(self._antennas)
-        ]
-
-
-def _resampled(streams: list[Any], samples: Complexes, last: bool) -> Complexes:
-    """I and Q pass as the two channels of each antenna's stream."""
-    rows = [
-        stream.resample_chunk(row.view(np.float32).reshape(-1, 2), last)
-        for stream, row in zip(streams, samples, strict=True)
-    ]
-    return np.stack(rows).view(np.complex64)[..., 0]
 
 
 def _check(antennas: int, sample_rate: float, offset: float) -> None:

@@ -4,10 +4,12 @@ import numpy as np
 
 from streamrx.stages.frontend.arrays import OutCounts1
 from streamrx.stages.frontend.statistics import Statistics
-from streamrx.stages.simd.kernel import Complexes, Complexes2, OutComplexes2, OutFloats2, kernel
+from streamrx.stages.simd.kernel import Complexes, Complexes2, OutComplexes2, OutFloats2, inlined, kernel
+from streamrx.stages.simd.vectors import WIDTH, columns, magnitude, packed
 
 _NON_FINITE, _LOUD, _ON_RAILS, _FINE = range(4)
 _LARGEST = np.finfo(np.float32).max
+_ALL = (1 << WIDTH) - 1
 _RAIL_HITS = 16
 """A few samples reach the extremes of any recording."""
 
@@ -48,22 +50,45 @@ def _screen(
         low_q, high_q = extremes[antenna, 2], extremes[antenna, 3]
         quiet = np.float32(0.25) * max(high_i, -low_i)
         loud = on_rails = 0
-        for n in range(len(source)):
-            i, q = source[n].real, source[n].imag
-            copy[n] = source[n]
-            if not (low_i < i < high_i and low_q < q < high_q):
-                if not (abs(i) <= _LARGEST and abs(q) <= _LARGEST):
-                    copy[n] = 0
-                    counts[_NON_FINITE] += 1
+        for first in range(0, len(source), WIDTH):
+            if first + WIDTH <= len(source):
+                x = columns(samples, first)[antenna]
+                inside = packed(x.real > low_i) & packed(x.real < high_i)
+                if inside & packed(x.imag > low_q) & packed(x.imag < high_q) == _ALL:
+                    columns(target, at + first)[antenna] = x
+                    loud += _set_bits(packed(max(magnitude(x.real), magnitude(x.imag)) > quiet))
                     continue
-                varied = low_i < high_i and low_q < high_q
-                if varied and low_i <= i <= high_i and low_q <= q <= high_q:
-                    on_rails += max(abs(i), abs(q)) > quiet
-                    counts[_FINE] += 0 < 8 * min(abs(i), abs(q)) < max(abs(i), abs(q))
-                low_i, high_i, low_q, high_q = min(low_i, i), max(high_i, i), min(low_q, q), max(high_q, q)
-                quiet = np.float32(0.25) * max(high_i, -low_i)
-            loud += max(abs(i), abs(q)) > quiet
+            for n in range(first, min(first + WIDTH, len(source))):
+                i, q = source[n].real, source[n].imag
+                copy[n] = source[n]
+                if not (low_i < i < high_i and low_q < q < high_q):
+                    if not (abs(i) <= _LARGEST and abs(q) <= _LARGEST):
+                        copy[n] = 0
+                        counts[_NON_FINITE] += 1
+                        continue
+                    varied = low_i < high_i and low_q < high_q
+                    if varied and low_i <= i <= high_i and low_q <= q <= high_q:
+                        on_rails += max(abs(i), abs(q)) > quiet
+                        counts[_FINE] += 0 < 8 * min(abs(i), abs(q)) < max(abs(i), abs(q))
+                    low_i, high_i, low_q, high_q = (
+                        min(low_i, i),
+                        max(high_i, i),
+                        min(low_q, q),
+                        max(high_q, q),
+                    )
+                    quiet = np.float32(0.25) * max(high_i, -low_i)
+                loud += max(abs(i), abs(q)) > quiet
         extremes[antenna, 0], extremes[antenna, 1] = low_i, high_i
         extremes[antenna, 2], extremes[antenna, 3] = low_q, high_q
         counts[_LOUD] += loud
         counts[_ON_RAILS] += on_rails
+
+
+@inlined
+def _set_bits(mask: int) -> int:
+    """Of sixteen."""
+    bits = np.int64(mask)
+    bits -= bits >> 1 & 0x5555
+    bits = (bits & 0x3333) + (bits >> 2 & 0x3333)
+    bits = bits + (bits >> 4) & 0x0F0F
+    return int(bits + (bits >> 8) & 0x1F)
