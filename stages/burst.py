@@ -1,11 +1,14 @@
 """What the front end hands to the turbo receiver."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from streamrx.stages.formats.base import Header
 from streamrx.stages.formats.signalling import Signalled
 from streamrx.stages.simd.kernel import Complexes, Floats
+
+ERASED = 1e6
+"""The noise scale of a symbol that was not there. Its tones are zeros."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,13 @@ class Observation:
     channel_variance: Floats
     """The variance of its error: (antennas, streams, tones)."""
     noise: Floats
-    """The variance of n: (antennas, tones)."""
+    """The nominal variance of n: (antennas, tones)."""
+    noise_scale: Floats | None = None
+    """What multiplies it in each symbol: (symbols, antennas, tones). None stands for ones."""
+
+    def noise_scale_of(self, symbol: int) -> Floats | None:
+        scale: Floats | None = None if self.noise_scale is None else self.noise_scale[symbol]
+        return scale if scale is not None and (scale != 1).any() else None
 
 
 @dataclass(frozen=True)
@@ -31,7 +40,7 @@ class Burst:
     """A frame found on the air.
 
     It has a header and an observation, or a `reason` why it has neither. A truncated burst may have all
-    three: its missing symbols are zeros, and the MPDUs before the cut can still be decoded.
+    three: its missing symbols are erasures, and the MPDUs before the cut can still be decoded.
     """
 
     start: int
@@ -45,3 +54,12 @@ class Burst:
     observation: Observation | None = None
     fault: Literal["truncated", "unsupported", "dropped"] | None = None
     reason: str | None = None
+
+
+class Arriving(NamedTuple):
+    """A frame whose samples are still coming. It will be the next burst."""
+
+    burst: Burst
+    """As far as it is known. Its observation is being filled in place."""
+    symbols: int
+    """How many of the observation's symbols are final."""

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.stages.burst import Burst
-from streamrx.stages.dot11.mac import Mpdu, find_mpdus
+from streamrx.stages.dot11.mac import Mpdu, find_mpdus, rescrambled
 
 Status = Literal["ok", "partial", "fcs_error", "truncated", "dropped", "unsupported"]
 
@@ -82,6 +82,9 @@ def frame_of(index: int, burst: Burst, psdu: bytes = b"", details: Details | Non
     """Check a decoded PSDU, and describe the frame."""
     signalled = burst.signalled
     mpdus, sound = find_mpdus(psdu, signalled.aggregation) if psdu else ((), False)
+    if psdu and signalled.aggregation and not any(mpdu.fcs_ok for mpdu in mpdus):
+        psdu = rescrambled(psdu)
+        mpdus, sound = find_mpdus(psdu, aggregation=True)
     status: Status = "ok"
     if not sound:
         status = "partial" if any(mpdu.fcs_ok for mpdu in mpdus) else burst.fault or "fcs_error"

@@ -58,8 +58,12 @@ def plain_decode(burst):
             ones = np.arange(len(levels)) >> (width - 1 - bit) & 1 == 1
             llr.append(distances[~ones].min(0) - distances[ones].min(0))
     llr = np.stack(llr, axis=2)
+    if seen.noise_scale is None:
+        llr *= 12 / (np.median(np.abs(llr[0])) + 1e-9)
+    else:
+        llr /= seen.noise_scale.min(axis=1)[:, None, None]
     mother = np.zeros((len(points), 2 * mode.data_bits), np.float32)
-    mother[:, mode.code.sources] = llr * (12 / (np.median(np.abs(llr[0])) + 1e-9))
+    mother[:, mode.code.sources] = llr
     return psdu_of(viterbi(mother.reshape(-1, 2)[: trellis_length(burst.header.length)]), burst.header.length)
 
 
@@ -261,7 +265,7 @@ def fingerprint(bursts):
     return [
         (
             replace(burst, observation=None),
-            burst.observation and [a.tobytes() for a in astuple(burst.observation)],
+            burst.observation and [a.tobytes() for a in astuple(burst.observation) if a is not None],
         )
         for burst in bursts
     ]

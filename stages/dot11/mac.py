@@ -4,10 +4,16 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.stages.dot11.scrambler import PERIOD, scrambling_sequence
+
 FCS_BYTES = 4
 MAX_AGGREGATED_MPDU = 4095
 _DELIMITER_BYTES = 4
 _SIGNATURE = 0x4E
+_PHASES_TRIED = 32
 
 
 @dataclass(frozen=True)
@@ -54,21 +60,66 @@ def aggregate(mpdus: Sequence[bytes]) -> bytes:
 def find_mpdus(psdu: bytes, aggregation: bool) -> tuple[tuple[Mpdu, ...], bool]:
     """The MPDUs of a PSDU, and whether all of it is sound.
 
-    After a damaged delimiter the search goes on four bytes further (Annex O.2).
+    After a damaged delimiter the search goes on four bytes further (Annex O.2). Damage passes for a
+    delimiter once in 65,536 tries, so one that leads to a wrong FCS gives way to any sound MPDU inside it.
     """
     if not aggregation:
         sound = fcs_ok(psdu)
         return (Mpdu(0, len(psdu), sound),), sound
-    mpdus = []
-    delimiters_ok = True
-    position = 0
-    while (start := position + _DELIMITER_BYTES) <= len(psdu):
-        word = int.from_bytes(psdu[position : position + 2], "little")
-        length = word >> 4
-        position = start
-        if psdu[start - 1] != _SIGNATURE or psdu[start - 2] != crc8(word, 16) or start + length > len(psdu):
-            delimiters_ok = False
-        elif length:
-            mpdus.append(Mpdu(start, length, fcs_ok(psdu[start : start + length])))
-            position += length + -length % 4
-    return tuple(mpdus), delimiters_ok and bool(mpdus) and all(mpdu.fcs_ok for mpdu in mpdus)
+    mpdus: list[Mpdu] = []
+    position, is_seamless = 0, True
+    for place in _delimiter_places(psdu):
+        length, start = int.from_bytes(psdu[place : place + 2], "little") >> 4, place + _DELIMITER_BYTES
+        is_inside = place < position
+        if start + length > len(psdu) or (is_inside and mpdus[-1].fcs_ok):
+            continue
+        mpdu = Mpdu(start, length, fcs_ok(psdu[start : start + length]))
+        if is_inside and not mpdu.fcs_ok:
+            continue
+        if is_inside:
+            mpdus.pop()
+        if length:
+            mpdus.append(mpdu)
+        position, is_seamless = start + length + -length % 4, is_seamless and place == position
+    is_whole = is_seamless and position + _DELIMITER_BYTES > len(psdu)
+    return tuple(mpdus), is_whole and bool(mpdus) and all(mpdu.fcs_ok for mpdu in mpdus)
+
+
+def rescrambled(psdu: bytes) -> bytes:
+    """An A-MPDU with no sound MPDU, under the scrambler state that gives it the most; else unchanged.
+
+    The state comes from the frame's first seven bits. If those were struck, all that follows is the right
+    bytes plus the scrambler's own sequence, at one of 127 phases.
+    """
+    octets = np.frombuffer(psdu, np.uint8)
+    words = octets[: len(psdu) // 4 * 4].reshape(-1, 4)
+    cycle = np.packbits(scrambling_sequence(1, 8 * PERIOD), bitorder="little")
+    # Each octet occurs once in the cycle, so the signature names the only phase that a word can have.
+    places = np.full(256, -1)
+    places[cycle] = np.arange(PERIOD)
+    last = places[words[:, 3] ^ _SIGNATURE]
+    heads = words[:, :3] ^ cycle[(last[:, None] + np.arange(-3, 0)) % PERIOD]
+    phases = (last - 3 - 4 * np.arange(len(words)))[(last >= 0) & _has_right_crc(heads)] % PERIOD
+    votes = np.bincount(phases, minlength=PERIOD)
+    trials = (
+        (octets ^ np.resize(np.roll(cycle, -phase), len(psdu))).tobytes()
+        for phase in np.argsort(-votes, kind="stable")[:_PHASES_TRIED]
+        if votes[phase]
+    )
+    return next((each for each in trials if any(m.fcs_ok for m in find_mpdus(each, True)[0])), psdu)
+
+
+def _delimiter_places(psdu: bytes) -> list[int]:
+    words = np.frombuffer(psdu, np.uint8, len(psdu) // 4 * 4).reshape(-1, 4)
+    signed = np.flatnonzero(words[:, 3] == _SIGNATURE)
+    places: list[int] = (4 * signed[_has_right_crc(words[signed])]).tolist()
+    return places
+
+
+def _has_right_crc(words: NDArray[np.uint8]) -> NDArray[np.bool_]:
+    return np.asarray(_CRC_OF_LOW[words[:, 0]] ^ _CRC_OF_HIGH[words[:, 1]] == words[:, 2])
+
+
+# The CRC is linear but for a constant, so each byte has a table of its own.
+_CRC_OF_LOW = np.array([crc8(byte, 16) for byte in range(256)], np.uint8)
+_CRC_OF_HIGH = np.array([crc8(byte << 8, 16) ^ crc8(0, 16) for byte in range(256)], np.uint8)

@@ -38,6 +38,11 @@ def _tables(size: int) -> tuple[Floats, Phasors]:
 _LEGACY_ROOTS = _tables(LEGACY_FFT)[0]
 
 
+def circle_of(plan: TonePlan) -> Phasors:
+    """exp(2 pi j n / N), for every n below the FFT's size N."""
+    return _tables(plan.fft_size)[1]
+
+
 def spectra_of(
     history: History, tuning: Tuning, plan: TonePlan, ends: Counts, early: Counts, limit: int
 ) -> Complexes:

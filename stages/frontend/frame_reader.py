@@ -1,85 +1,148 @@
 """A frame from its valid header to its burst."""
 
 import math
-from collections.abc import Generator
 from typing import Literal
 
 import numpy as np
 
-from streamrx.stages.burst import Burst
+from streamrx.stages.burst import Arriving, Burst, Observation
 from streamrx.stages.dot11.ofdm import SAMPLE_RATE
 from streamrx.stages.frontend.header.reader import Reading
 from streamrx.stages.frontend.history import History
-from streamrx.stages.frontend.payload.reader import Payload, PayloadReader
+from streamrx.stages.frontend.payload.reader import PayloadReader, opening_position, symbols_before
+from streamrx.stages.frontend.payload.tracker import HELD, SILENT
 
 _LOWEST_SNR = 0.01
+_SILENCE = 2
+"""So many silent symbols, and another frame's header, show that a frame is over before its time."""
+_LOOK_EVERY = 4
+_RIVAL = "another frame began"
 
 
 class FrameReader:
-    """`task` yields the stream positions that it waits for, and sets `burst` when it ends."""
+    """It reads to the announced length whatever else starts meanwhile, and then sets `burst`."""
 
     def __init__(self, history: History, reading: Reading) -> None:
-        self._fields, self._tuning, fit, self.snrs = reading
-        self._history = history
-        header = self._fields.header
-        self._payload = PayloadReader(history, self._tuning, header, fit) if header else None
-        self._cut_by = ""
-        self._stop = math.inf
+        self._fields, self._tuning, self._fit, self.snrs = reading
+        self._history, self._header = history, self._fields.header
+        self._payload: PayloadReader | None = None
+        self._rivals: list[int] = []
+        """Where other frames began in this one."""
         self.burst: Burst | None = None
-        self.task = self._run()
+        if self._header is None:
+            self.burst = self._burst(self._fields.samples, None, "unsupported", self._fields.reason)
 
-    def displaces(self, earlier: "FrameReader") -> bool:
-        """Whether this preamble came so clearly that the earlier frame must be over, or is drowned.
+    @property
+    def awaited(self) -> int:
+        """How far the stream must come for the next step towards the burst."""
+        assert self._header
+        return self._payload.awaited() if self._payload else opening_position(self._tuning, self._header)
 
-        Otherwise both are kept: a robust frame can outlive a weaker one on top of it.
-        """
-        return max(self.snrs) > min(2, max(earlier.snrs) / 2)
+    def arriving(self) -> Arriving | None:
+        if not (self._header and self._payload):
+            return None
+        return Arriving(self._burst(self._header.samples, self._payload.observation), self._payload.symbols)
+
+    def advance(self, position: int) -> None:
+        """Read what the samples before `position` allow."""
+        header = self._header
+        if self.burst or not header or (not self._payload and position < self.awaited):
+            return
+        self._payload = payload = self._payload or self._open(header.symbols)
+        while self._rivals and payload.symbols < header.symbols:
+            # At fixed symbols, so that the frame ends on the same one wherever chunks end.
+            due = min(payload.symbols - payload.symbols % _LOOK_EVERY + _LOOK_EVERY, header.symbols)
+            payload.read(position, due)
+            if payload.symbols < due:
+                return
+            if self._is_silent_before(due):
+                self._close()
+                return
+        payload.read(position, header.symbols)
+        if payload.symbols == header.symbols:
+            self._close()
+
+    def meet(self, other: "FrameReader", start: int, now: int) -> None:
+        """Another frame began at `start`, which has become known at the position `now`."""
+        self.advance(now)
+        # A robust frame outlives a weaker one on top of it, and is not taken to have been cut by it.
+        if self.burst or not self._header or max(other.snrs) <= min(2, max(self.snrs) / 2):
+            return
+        self._rivals.append(start)
+        before = symbols_before(start, self._tuning, self._header)
+        if self._payload and self._is_silent_before(before):
+            self._payload.verdicts[before:] = SILENT  # Any pilots since are the other frame's.
+            self._close()
 
     def cut(self, position: int, why: str) -> None:
         """Finish now, with the samples before `position`, which have all come."""
-        if self.burst:
+        self.advance(position)
+        if self.burst or not self._header:
             return
-        self._cut_by, self._stop = why, position
+        if not self._payload and (symbols := symbols_before(position, self._tuning, self._header)):
+            self._payload = self._open(symbols)
         if self._payload:
-            self._payload.cut(position)
-        for _ in self.task:
-            pass
+            self._payload.read(position, self._header.symbols, is_last=True)
+        self._close(why, position)
 
-    def _run(self) -> Generator[int, None, None]:
-        header = self._fields.header
-        if not (self._payload and header):
-            self._close(self._fields.samples, None, "unsupported", self._fields.reason)
-            return
-        payload = yield from self._payload.read()
-        symbols, samples = (
-            (payload.symbols, payload.samples) if payload else (0, header.format.preamble_samples)
+    def _open(self, symbols: int) -> PayloadReader:
+        assert self._header
+        return PayloadReader(self._history, self._tuning, self._header, self._fit, symbols)
+
+    def _is_silent_before(self, symbol: int) -> bool:
+        if not self._payload:
+            return False
+        symbol = min(symbol, self._payload.symbols)
+        return symbol >= _SILENCE and bool(
+            (self._payload.verdicts[symbol - _SILENCE : symbol] == SILENT).all()
         )
-        if symbols == self._payload.symbols:
-            self._close(samples, payload)
-        else:
-            why = self._cut_by if symbols == self._payload.symbols_before_cut else "the signal stopped"
-            self._close(
-                samples, payload, "truncated", f"{why} after {symbols} of {header.symbols} data symbols"
-            )
 
-    def _close(
+    def _close(self, why: str = "", stop: float = math.inf) -> None:
+        """`why` and `stop` are the reason and the place, if the stream itself broke off."""
+        header, payload = self._header, self._payload
+        assert header
+        symbols = payload.symbols if payload else 0
+        if payload and symbols and payload.verdicts[symbols - 1] != HELD:
+            verdicts = payload.verdicts[:symbols]
+            held = int(np.flatnonzero(np.r_[True, verdicts == HELD])[-1])
+            # The pilots never came back after these.
+            rivals = [at for at in self._rivals if symbols_before(at, self._tuning, header) + 1 >= held]
+            before = symbols_before(rivals[0], self._tuning, header) if rivals else symbols
+            if (verdicts[held:before] == SILENT).any():
+                symbols, why = held, "the signal stopped"
+            elif rivals:
+                symbols, why, stop = before, _RIVAL, rivals[0]
+        if payload and symbols:
+            samples, observation = payload.end_of(symbols), payload.finished()
+        else:
+            samples, observation = header.format.preamble_samples, None
+        if symbols == header.symbols:
+            self.burst = self._burst(samples, observation, stop=stop)
+        else:
+            reason = f"{why} after {symbols} of {header.symbols} data symbols"
+            self.burst = self._burst(samples, observation, "truncated", reason, stop)
+
+    def _burst(
         self,
         samples: int,
-        payload: Payload | None,
+        observation: Observation | None,
         fault: Literal["truncated", "unsupported"] | None = None,
         reason: str | None = None,
-    ) -> None:
-        tuning = self._payload.tuning if self._payload else self._tuning
-        start = tuning.start + (payload.delay if payload else 0)
-        snr = payload.snr if payload else sum(self.snrs) / int(np.count_nonzero(tuning.gain))
-        self.burst = Burst(
+        stop: float = math.inf,
+    ) -> Burst:
+        if self._payload and observation:
+            start, snr, cfo = self._payload.start, self._payload.snr(), self._payload.cfo
+        else:
+            start, cfo = self._tuning.start, self._tuning.cfo
+            snr = sum(self.snrs) / int(np.count_nonzero(self._tuning.gain))
+        return Burst(
             start=max(start, self._history.first),
-            end=int(min(start + samples, self._stop)),
+            end=int(min(start + samples, stop)),
             signalled=self._fields.signalled,
             snr_db=10 * math.log10(max(snr, _LOWEST_SNR)),
-            cfo_hz=tuning.cfo * SAMPLE_RATE / (2 * math.pi),
-            header=self._fields.header if payload else None,
-            observation=payload.observation if payload else None,
+            cfo_hz=cfo * SAMPLE_RATE / (2 * math.pi),
+            header=self._header if observation else None,
+            observation=observation,
             fault=fault,
             reason=reason,
         )

@@ -2,7 +2,8 @@
 
 Every candidate of the search becomes a task, a generator that yields the stream position it waits
 for. Tasks resume in the order of those positions and read nothing beyond them, so neither what they
-compute nor how they meet depends on where a chunk ends.
+compute nor how they meet depends on where a chunk ends. A valid header gets a reader, which keeps up
+with the stream.
 """
 
 import heapq
@@ -11,7 +12,7 @@ from collections import deque
 from collections.abc import Generator
 from dataclasses import dataclass, replace
 
-from streamrx.stages.burst import Burst
+from streamrx.stages.burst import Arriving, Burst
 from streamrx.stages.frontend.conditioning.screening import Screen
 from streamrx.stages.frontend.frame_reader import FrameReader
 from streamrx.stages.frontend.header.reader import read_preamble, read_signal_fields
@@ -66,9 +67,13 @@ class FrontEnd:
     @property
     def awaited(self) -> float:
         """How many more samples a frame's data field is waiting for; infinity if none is."""
-        tasks = {place.reader.task for place in self._queue if place.reader and not place.reader.burst}
-        positions = (position for position, _, task in self._waiting if task in tasks)
+        positions = (reader.awaited for reader in self._open_readers())
         return min(positions, default=math.inf) - self._history.end
+
+    def arriving(self) -> Arriving | None:
+        """The next burst, if its training is in and its last symbol is not."""
+        reader = self._queue[0].reader if self._queue else None
+        return reader.arriving() if reader else None
 
     def push(self, samples: Complexes) -> list[Burst]:
         """Take the next samples (antennas, n), and return the bursts that they complete."""
@@ -105,6 +110,8 @@ class FrontEnd:
         self._history.restart(position)
         # Searching the zeros before the stream finds a frame that lacks its first samples.
         self._searched = position - 4 * BLOCK
+        self._now = position
+        """The furthest position that a task has waited for."""
         self._break: tuple[int, str] | None = None
         self._last_preamble = self._last_burst = self._last_header = position - MARGIN
 
@@ -119,9 +126,8 @@ class FrontEnd:
         self._break = end, why
         at = self._extend(detection.LOOKAHEAD)
         self._history.samples[:, at : at + MARGIN] = 0
-        for place in self._queue:
-            if place.reader:
-                place.reader.cut(end, why)
+        for reader in self._open_readers():
+            reader.cut(end, why)
         bursts = self._advance(until=math.inf)
         self._restart(end + gap)
         return bursts
@@ -132,11 +138,14 @@ class FrontEnd:
         if blocks > 0:
             for candidate in detection.search(history, self._searched, blocks):
                 task = self._receive(candidate) if candidate.periodicity else self._identify(candidate)
-                self._resume(task, 3 * candidate.position + (candidate.periodicity > 0))
+                self._resume(task, 2 * candidate.position + (candidate.periodicity > 0))
             self._searched += blocks * BLOCK
         while self._waiting and self._waiting[0][0] <= until:
-            _, rank, task = heapq.heappop(self._waiting)
+            position, rank, task = heapq.heappop(self._waiting)
+            self._now = max(self._now, position)
             self._resume(task, rank)
+        for reader in self._open_readers():
+            reader.advance(history.end)
         bursts = []
         while self._queue:
             place = self._queue[0]
@@ -146,6 +155,9 @@ class FrontEnd:
                 break
             self._queue.popleft()
         return bursts
+
+    def _open_readers(self) -> list[FrameReader]:
+        return [place.reader for place in self._queue if place.reader and not place.reader.burst]
 
     def _resume(self, task: Task, rank: int) -> None:
         """Run a task until it waits. Its rank, which no other has, settles ties."""
@@ -175,17 +187,15 @@ class FrontEnd:
             place.void = True
 
     def _admit(self, place: _Place, reader: FrameReader) -> None:
-        """Take a valid header, and end the frames that it shows to be over or drowned."""
+        """Take a valid header, and tell the frames that were still going on."""
         self._counters.headers += 1
         self._last_header = place.start
         self._heard = list(map(max, self._heard, reader.snrs))
-        for earlier in self._queue:
-            if earlier.reader and reader.displaces(earlier.reader):
-                earlier.reader.cut(place.start, "another frame began")
+        for earlier in self._open_readers():
+            earlier.meet(reader, place.start, self._now)
         place.reader = reader
         if self._break:
             reader.cut(*self._break)
-        self._resume(reader.task, 3 * place.start + 2)
 
     def _identify(self, candidate: Candidate) -> Task:
         """Count a rise in energy that no preamble accounts for, and see whether it is 802.11b."""

@@ -58,9 +58,10 @@ class Batch:
         ]
 
     def symbol_posts(self, number: int, iterations: int) -> Iterator[Post]:
+        """Each symbol is read only when it is asked for, so the observation may still be filling."""
         first = stage_names(iterations)[:1]
         for symbol, received in enumerate(self.observation.received):
-            yield first, Llrs(number, symbol, received, None)
+            yield first, Llrs(number, symbol, received, None, self.observation.noise_scale_of(symbol))
 
 
 def side_by_side(observations: Sequence[Observation]) -> Observation:
@@ -69,4 +70,13 @@ def side_by_side(observations: Sequence[Observation]) -> Observation:
     def joined(name: str) -> Any:
         return np.ascontiguousarray(np.concatenate([getattr(each, name) for each in observations], axis=-1))
 
-    return Observation(joined("received"), joined("channel"), joined("channel_variance"), joined("noise"))
+    noise_scale = None
+    if any(each.noise_scale is not None for each in observations):
+        scales = (
+            np.ones(e.received.shape, np.float32) if e.noise_scale is None else e.noise_scale
+            for e in observations
+        )
+        noise_scale = np.concatenate(list(scales), axis=-1)
+    return Observation(
+        joined("received"), joined("channel"), joined("channel_variance"), joined("noise"), noise_scale
+    )

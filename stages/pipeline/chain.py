@@ -5,6 +5,7 @@ LLRs are (streams, bits a point, cells), and extrinsic unless they are called pr
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,17 +29,34 @@ def no_priors(format: FrameFormat, lanes: int) -> Floats:
     return np.zeros((format.streams, format.bits_per_point, lanes * format.tones), np.float32)
 
 
-def demap(
-    demapper: Demapper, received: Complexes, estimate: Estimate, prior: Floats
-) -> tuple[Floats, Floats]:
+class Heard(NamedTuple):
+    """One symbol from the front end."""
+
+    received: Complexes
+    noise_scale: Floats | None
+
+
+def demap(demapper: Demapper, heard: Heard, estimate: Estimate, prior: Floats) -> tuple[Floats, Floats]:
     """One symbol's LLRs, and the noise that the demapper was told of."""
-    noise = updated_noise(estimate.noise, estimate.variance, prior)
-    return checked_llrs(demapper.demap(received, estimate.channel, noise, prior), prior.shape), noise
+    noise = estimate.noise if heard.noise_scale is None else estimate.noise * heard.noise_scale
+    noise = updated_noise(noise, estimate.variance, prior)
+    return checked_llrs(demapper.demap(heard.received, estimate.channel, noise, prior), prior.shape), noise
 
 
-def feedback_of(design: Design, prior: Floats, extrinsic: Floats) -> tuple[Complexes, Floats]:
-    """The soft symbols that a stage reports to the estimator."""
-    return soft_symbols(prior + extrinsic if design.estimator.a_posteriori else extrinsic)
+def feedback_of(
+    design: Design, heard: Heard, prior: Floats, extrinsic: Floats
+) -> tuple[Complexes, Complexes, Floats]:
+    """The tones, the soft symbols and their variances, as a stage reports them to the estimator.
+
+    Scaling both sides of z = H s + n leaves H as it is. So each cell is scaled until its worst antenna has
+    the nominal noise, and any estimator then gives a struck symbol its due weight.
+    """
+    mean, variance = soft_symbols(prior + extrinsic if design.estimator.a_posteriori else extrinsic)
+    if heard.noise_scale is None:
+        return heard.received, mean, variance
+    share = 1 / heard.noise_scale.max(axis=0)
+    factor = np.sqrt(share)
+    return heard.received * factor, mean * factor, variance * share
 
 
 class Decoding:

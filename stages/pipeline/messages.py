@@ -41,6 +41,8 @@ class Llrs(NamedTuple):
     symbol: int
     received: Array
     llr: Array | None
+    noise_scale: Array | None = None
+    """As in `Observation`."""
 
 
 class Edge(NamedTuple):

@@ -15,8 +15,11 @@ def decode_once(header: Header, observation: Observation) -> bytes:
     symbols, antennas, _ = observation.received.shape
     received = np.ascontiguousarray(observation.received.transpose(1, 0, 2)).reshape(antennas, -1)
     channel = observation.channel[:, :, None].repeat(symbols, 2).reshape(antennas, format.streams, -1)
+    noise = observation.noise[:, None].repeat(symbols, 1)
+    if observation.noise_scale is not None:
+        noise *= observation.noise_scale.transpose(1, 0, 2)
     # With no priors, every point has unit power, so the noise update is the same for all symbols.
-    noise = (observation.noise + observation.channel_variance.sum(1))[:, None].repeat(symbols, 1)
+    noise += observation.channel_variance.sum(1)[:, None]
     demapper = (MaxLogDemapper if format.streams == 1 else MmseDemapper)(format)
     llr = demapper.demap(received, channel, noise.reshape(antennas, -1), no_priors(format, symbols))
     return code.decide(code.deinterleave(llr).ravel(), header.length)

@@ -4,7 +4,7 @@ import numpy as np
 
 from streamrx.stages.estimators.base import Estimate
 from streamrx.stages.llr import checked_llrs
-from streamrx.stages.pipeline.chain import Decoding, demap, feedback_of, no_priors
+from streamrx.stages.pipeline.chain import Decoding, Heard, demap, feedback_of, no_priors
 from streamrx.stages.pipeline.messages import (
     Array,
     ChannelState,
@@ -21,7 +21,7 @@ from streamrx.stages.pipeline.messages import (
 from streamrx.stages.pipeline.plan import Plan
 from streamrx.stages.pipeline.stage import Job, Wait, Work
 from streamrx.stages.schedule import ESTIMATOR, PREAMBLE_TICK, SINK, next_decoder, next_stage
-from streamrx.stages.simd.kernel import Complexes, Floats
+from streamrx.stages.simd.kernel import Floats
 
 
 class _TurboJob(Job):
@@ -32,8 +32,8 @@ class _TurboJob(Job):
         self.name = plan.schedule.names[stage]
         self.symbol = 0
         self.needed = self.schedule.needed(stage, 0)
-        self.arrived: dict[int, tuple[Complexes, Floats]] = {}
-        """By symbol, the received tones and the priors."""
+        self.arrived: dict[int, tuple[Heard, Floats]] = {}
+        """By symbol, what was heard and the priors."""
         self._next = next_stage(self.name, plan.design.iterations)
         self._feeds = stage in self.schedule.feeding
         self._wire = plan.design.quantiser.wire_form(plan.llr_shape)
@@ -48,7 +48,9 @@ class _TurboJob(Job):
             prior = plan.design.quantiser.unpack(expect(message.llr, *self._wire), plan.llr_shape)
         else:
             prior = no_priors(plan.format, plan.lanes)
-        self.arrived[message.symbol] = received, prior
+        if (scale := message.noise_scale) is not None:
+            expect(scale, np.float32, plan.antenna_shape)
+        self.arrived[message.symbol] = Heard(received, scale), prior
 
     def wait_for(self, what: str) -> Wait:
         """LLRs that are missing, or else `what`."""
@@ -65,17 +67,19 @@ class _TurboJob(Job):
     ) -> Work:
         """Pass this symbol's result on to the next stage, the estimator and a tap."""
         plan, batch, stage, symbol = self.plan, self.plan.opening.batch, self.stage, self.symbol
-        received, prior = self.arrived.pop(symbol)
+        heard, prior = self.arrived.pop(symbol)
         tick = self.schedule.tick(stage, symbol)
         wire = plan.design.quantiser.pack(extrinsic)
         extrinsic = plan.design.quantiser.unpack(wire, plan.llr_shape)
-        posts: list[Post] = [(self._next, Llrs(batch, symbol, received, wire))] if self._next else []
+        posts: list[Post] = []
+        if self._next:
+            posts.append((self._next, Llrs(batch, symbol, heard.received, wire, heard.noise_scale)))
         if self._feeds:
-            mean, variance = feedback_of(plan.design, prior, extrinsic)
+            received, mean, variance = feedback_of(plan.design, heard, prior, extrinsic)
             tones = received if stage == self.schedule.feeding[0] else None
             posts.append(((ESTIMATOR,), SoftSymbols(batch, stage, tick, mean, variance, tones)))
         if plan.opening.tapped:
-            tones = None if stage else received
+            tones = None if stage else heard.received
             posts.append(((SINK,), Tap(batch, stage, symbol, extrinsic, channel, noise, tones)))
         self.symbol += 1
         self.needed = self.schedule.needed(stage, self.symbol)
@@ -107,8 +111,8 @@ class DemapperJob(_TurboJob):
             return None
         for older in [each for each in self._estimates if each < tick]:
             del self._estimates[older]
-        estimate, (received, prior) = self._estimates[tick], self.arrived[self.symbol]
-        extrinsic, noise = demap(self._demapper, received, estimate, prior)
+        estimate, (heard, prior) = self._estimates[tick], self.arrived[self.symbol]
+        extrinsic, noise = demap(self._demapper, heard, estimate, prior)
         return self.finish_symbol(extrinsic, estimate.channel, noise, tick)
 
     def wait(self) -> Wait:

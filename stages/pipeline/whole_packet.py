@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from streamrx.stages.estimators.base import Estimate, Feedback
 from streamrx.stages.pipeline.batch import Batch
-from streamrx.stages.pipeline.chain import Decoding, demap, feedback_of, no_priors, start_estimator
+from streamrx.stages.pipeline.chain import Decoding, Heard, demap, feedback_of, no_priors, start_estimator
 from streamrx.stages.pipeline.design import Design
 from streamrx.stages.schedule import decoder_stages
 from streamrx.stages.simd.kernel import Floats
@@ -23,9 +23,10 @@ def run_whole_packet(
     design: Design, batch: Batch, watch: Callable[[Pass], None] | None = None
 ) -> tuple[bytes, ...]:
     """Decode a batch to its PSDUs. An estimator that takes feedback gets the decoder's, once a pass."""
-    format, received = batch.format, batch.observation.received
+    format, seen = batch.format, batch.observation
+    heard = [Heard(received, seen.noise_scale_of(n)) for n, received in enumerate(seen.received)]
     symbols, stages, rounded = (
-        range(len(received)),
+        range(len(heard)),
         decoder_stages(design.iterations),
         design.quantiser.rounded,
     )
@@ -36,16 +37,13 @@ def run_whole_packet(
         demapper, decoding = design.demapper(format), Decoding(design, format, batch.lengths, is_final)
         estimates = [estimator.estimate(n) for n in symbols]
         demapped = [
-            rounded(demap(demapper, received[n], Estimate(*estimates[n]), decoded[n])[0]) for n in symbols
+            rounded(demap(demapper, heard[n], Estimate(*estimates[n]), decoded[n])[0]) for n in symbols
         ]
         decoded = list(map(rounded, decoding.decode(symbols, demapped)[0]))
         if watch:
             watch(Pass(estimates, demapped, decoded))
         if estimator.feeding_stages(design.iterations) and not is_final:
             estimator.update(
-                [
-                    Feedback(stage, n, received[n], *feedback_of(design, demapped[n], decoded[n]))
-                    for n in symbols
-                ]
+                [Feedback(stage, n, *feedback_of(design, heard[n], demapped[n], decoded[n])) for n in symbols]
             )
     return decoding.decide()

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Generic, ParamSpec, TypeVar, cast, get_type_h
 
 import numba
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 # The lowering is part of every cache key, which must not depend on what else has been imported.
 import streamrx.stages.simd.lowering  # noqa: F401
@@ -30,7 +30,7 @@ def reads(dtype: type, axes: int) -> object:
     return numba.types.Array(numba.from_dtype(np.dtype(dtype)), axes, "C", readonly=True)
 
 
-def writes(dtype: type, axes: int) -> object:
+def writes(dtype: DTypeLike, axes: int) -> object:
     """The numba type of an output array, for use in `Annotated`."""
     return numba.types.Array(numba.from_dtype(np.dtype(dtype)), axes, "C")
 

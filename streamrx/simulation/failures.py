@@ -40,7 +40,8 @@ def save_failures(rate: ErrorRate, folder: Path) -> list[Path]:
         packet = draw_packet(point.scenario, number)
         arrays: dict[str, Any] = {"samples": packet.samples}
         if not point.scenario.iq:
-            arrays = {"true_channel": packet.channel, "coded_bits": packet.bits, **vars(packet.observation)}
+            seen = {name: array for name, array in vars(packet.observation).items() if array is not None}
+            arrays = {"true_channel": packet.channel, "coded_bits": packet.bits, **seen}
         about = {"format": FORMAT, "version": VERSION, "packet": number, "settings": rate.settings}
         paths.append(folder / f"mcs{rate.mcs}-{rate.snr_db:g}dB-{estimator}-{digest}-{number}.npz")
         np.savez(paths[-1], about=json.dumps(about), psdu=np.frombuffer(packet.psdu, np.uint8), **arrays)

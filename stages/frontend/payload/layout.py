@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrx.stages.dot11.ofdm import LONGEST_FRAME
+from streamrx.stages.dot11.ofdm import LEGACY_PLAN, LONGEST_FRAME, SIG_ENDS
 from streamrx.stages.dot11.tone_plan import TonePlan
 from streamrx.stages.formats.base import FrameFormat
 from streamrx.stages.frontend.arrays import Counts, Doubles
@@ -16,6 +16,8 @@ class Layout(NamedTuple):
     """The longest frame of a format, one row a symbol, from the training for its data field on."""
 
     plan: TonePlan
+    period: int
+    """A data symbol's samples."""
     training: Floats
     """(training symbols, streams, FFT size)."""
     first_data: int
@@ -23,9 +25,12 @@ class Layout(NamedTuple):
     ends: Counts
     """In samples from the frame's start."""
     times: Doubles
-    """From the middle of the training."""
+    """In symbols, from the middle of the training."""
     pilots: Floats
     """(rows, streams, pilots)."""
+    signal_rows: int
+    guarded_ends: Counts
+    """`ends`, after those of so many earlier signal symbols as have a guard interval like the data's."""
 
 
 @cache
@@ -36,11 +41,16 @@ def layout_of(format: FrameFormat, guard: int) -> Layout:
     before = [*format.training.ends, *format.signal_ends]
     ends = np.concatenate([before, format.preamble_samples + period * np.arange(1, count + 1)])
     pilots = training[..., plan.pilot_tones], format.pilots_of(range(-len(format.signal_ends), count))
+    is_like_legacy = (plan.fft_size, guard) == (LEGACY_PLAN.fft_size, LEGACY_PLAN.guard)
+    signals = [end for end in SIG_ENDS if end < before[0] and is_like_legacy]
     return Layout(
         plan,
+        period,
         np.ascontiguousarray(training, np.float32),
         len(before),
         ends,
-        ends - ends[: len(training)].mean(),
+        (ends - ends[: len(training)].mean()) / period,
         np.ascontiguousarray(np.concatenate(pilots), np.float32),
+        len(signals),
+        np.concatenate([signals, ends]).astype(np.int64),
     )

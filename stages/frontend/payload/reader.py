@@ -1,138 +1,200 @@
-"""From a frame's samples to the `Observation` of its data field."""
+"""From a frame's samples to the `Observation` of its data field, symbol by symbol as they come.
 
-from collections.abc import Generator
-from typing import NamedTuple
+A symbol's result depends on no sample beyond the next two symbols, and never on how many were read at once.
+"""
+
+import math
 
 import numpy as np
 
-from streamrx.stages.burst import Observation
-from streamrx.stages.dot11.ofdm import LEGACY_FFT, LONGEST_FRAME
+from streamrx.stages.burst import ERASED, Observation
+from streamrx.stages.dot11.ofdm import LEGACY_FFT, LEGACY_PLAN
 from streamrx.stages.formats.base import Header
 from streamrx.stages.frontend.arrays import Counts
 from streamrx.stages.frontend.fourier import spectra_of
-from streamrx.stages.frontend.header.symbols import SigFit
+from streamrx.stages.frontend.header.noise import FLOOR, Noise
+from streamrx.stages.frontend.header.symbols import ENDS, SigFit
 from streamrx.stages.frontend.history import History
 from streamrx.stages.frontend.payload import window
-from streamrx.stages.frontend.payload.layout import layout_of
-from streamrx.stages.frontend.payload.observation import observe
-from streamrx.stages.frontend.payload.tracking import Track, track_of
+from streamrx.stages.frontend.payload.layout import Layout, layout_of
+from streamrx.stages.frontend.payload.tracker import SILENT, Tracker
+from streamrx.stages.frontend.payload.training import Trained, trained_by
 from streamrx.stages.frontend.preamble.dc import refined_dc
 from streamrx.stages.frontend.preamble.timing import first_stream_delay
 from streamrx.stages.frontend.tuning import Tuning
 from streamrx.stages.simd.kernel import Complexes
 
-_PROBED = 40
-"""The symbols that place the window and measure DC: enough, and too few for the clock to drift."""
-_FASTEST_CLOCK = 100e-6
-_TOLERATED_LEAKAGE = 0.03
-"""Between tones, from the carrier offset that the preamble left, as a share of the noise."""
+_LOOK_AHEAD = 2
+"""The data symbols that help to place the window before the frame opens."""
+_BLOCK = 64
+"""Windows are placed for so many symbols at once. A clock 100 ppm off drifts half a sample meanwhile."""
+_MOST_DRIFT = 64
+"""Samples."""
 _SHORTFALL = 8
 """Samples that a last symbol may lack and still be worth decoding."""
 
 
-class Payload(NamedTuple):
-    observation: Observation
-    snr: float
-    symbols: int
-    """The data symbols that were there. The others are zeros."""
-    delay: int
-    """How much later the frame began than its legacy fields made it seem."""
-    samples: int
-    """Its length up to the last of those symbols."""
+def opening_position(tuning: Tuning, header: Header) -> int:
+    """How far the stream must have come for a `PayloadReader` to be made."""
+    layout = layout_of(header.format, header.guard_samples)
+    return tuning.start + int(layout.ends[_probed(layout, header.symbols) - 1]) + window.reach_of(layout.plan)
+
+
+def symbols_before(position: int, tuning: Tuning, header: Header) -> int:
+    """How many data symbols can be read from a stream that ends there."""
+    layout = layout_of(header.format, header.guard_samples)
+    rows = int(layout.ends.searchsorted(position - tuning.start + _SHORTFALL, "right"))
+    return min(max(rows - layout.first_data, 0), header.symbols)
+
+
+def _probed(layout: Layout, symbols: int) -> int:
+    """The rows that place the window. A frame's last symbol cannot, since that reads past its end."""
+    return layout.first_data + min(_LOOK_AHEAD, symbols - 1)
 
 
 class PayloadReader:
-    """Reads one data field. Whoever learns that the frame stops short calls `cut`."""
+    """Reads one data field, of which `symbols` will be there, into `observation`."""
 
-    def __init__(self, history: History, tuning: Tuning, header: Header, fit: SigFit) -> None:
-        self.tuning = tuning
-        """The best so far."""
-        self._history, self._noise, self._cfo_variance = (
-            history,
-            fit.noise.on(header.format.plan),
-            fit.cfo_variance,
-        )
-        self._training = header.format.training
-        self._guard, self.symbols = header.guard_samples, header.symbols
-        self._layout = layout_of(header.format, self._guard)
-        self._rows = self._layout.first_data + self.symbols
-        self._stop = tuning.start + 2 * LONGEST_FRAME
+    def __init__(self, history: History, tuning: Tuning, header: Header, fit: SigFit, symbols: int) -> None:
+        self._history, self._header = history, header
+        self._layout = layout = layout_of(header.format, header.guard_samples)
+        plan, probed, training = layout.plan, _probed(layout, symbols), len(layout.training)
+        self._noise = fit.noise.on(plan)
+        self._advance = self._best_advance(tuning, probed)
+        self._tuning = tuning = refined_dc(history, tuning, plan, layout.ends[:probed], self._advance)
+        self._early: Counts = np.full(len(layout.ends[: layout.first_data + header.symbols]), self._advance)
+        limit = opening_position(tuning, header)
+        spectra = spectra_of(history, tuning, plan, layout.ends[:probed], self._early, limit)
+        self._trained = trained = self._trained_by(spectra)
+        self.start = tuning.start + (self._first_stream_delay(spectra) if layout.training.shape[1] > 1 else 0)
+        self._trackers = [Tracker(layout, trained, range(len(tuning.gain)), fit.cfo_variance)]
+
+        shape = header.symbols, *trained.noise.shape
+        received, scale = np.zeros(shape, np.complex64), np.full(shape, ERASED, np.float32)
+        self.observation = Observation(received, trained.channel, trained.variance, trained.noise, scale)
+        """Filled in place. A symbol that has not been read is an erasure."""
+        self.verdicts = np.full(header.symbols, SILENT, np.uint8)
+        self._row, self._is_scaled = training, False
 
     @property
-    def symbols_before_cut(self) -> int:
-        return max(0, self._rows - self._layout.first_data)
+    def symbols(self) -> int:
+        """How many have been read."""
+        return max(self._row - self._layout.first_data, 0)
 
-    def cut(self, position: int) -> None:
-        self._stop = min(self._stop, position)
-        self._rows = min(
-            self._rows,
-            int(self._layout.ends.searchsorted(position - self.tuning.start + _SHORTFALL, "right")),
+    @property
+    def cfo(self) -> float:
+        """In radians a sample."""
+        return self._tuning.cfo + self._trackers[0].cfo
+
+    def end_of(self, symbols: int) -> int:
+        """In samples from the frame's start, with the sender's clock allowed for."""
+        row = self._layout.first_data + symbols - 1
+        return int(self._layout.ends[row]) - self._drift(
+            self._layout.times[row], self._trackers[0].delay_line()
         )
 
-    def read(self) -> Generator[int, None, Payload | None]:
-        """Yields each stream position that it must wait for. Returns None if no data symbol came."""
-        history, start, layout, plan = self._history, self.tuning.start, self._layout, self._layout.plan
-        probed = min(self._rows - 1, _PROBED)
-        yield start + int(layout.ends[probed - 1]) + window.reach_of(plan)
-        if self._rows <= layout.first_data:
-            return None
-        ends = layout.ends[: min(probed, self._rows - 1)]
-        advance = window.best_advance(history, self.tuning, plan, ends, self._guard, self._noise.white)
-        self.tuning = refined_dc(history, self.tuning, plan, ends, advance)
+    def awaited(self) -> int:
+        """About how far the stream must come for the last symbol to be read."""
+        return self._tuning.start + self.end_of(self._header.symbols) - self._advance
 
-        # A fast clock ends a long frame early, and its last samples must not be waited for in vain.
-        length = int(layout.ends[self._rows - 1])
-        slack = int(length * _FASTEST_CLOCK)
-        early = np.full(self._rows, advance)
-        limit = start + length - advance - slack
-        yield limit
-        if self._rows <= layout.first_data:
-            return None
-        spectra, track = self._follow(early, limit)
-        leakage = (track.cfo * plan.fft_size) ** 2 / 12
-        # Once more, with the windows following the clock and with the carrier of the whole frame.
-        if slack or abs(track.sfo) * length > 0.5 or leakage > _TOLERATED_LEAKAGE * min(track.white.tolist()):
-            early = advance + np.rint(track.sfo * layout.times[: self._rows]).astype(np.int64)
-            limit = start + int(layout.ends[self._rows - 1] - early[-1])
-            yield limit
-            if self._rows <= layout.first_data:
-                return None
-            spectra, track = self._follow(early, limit)
-        return self._observe(spectra, track)
+    def read(self, position: int, most: int, is_last: bool = False) -> None:
+        """Read on, up to `most` symbols in all, as far as the samples before `position` go.
 
-    def _follow(self, early: Counts, limit: int) -> tuple[Complexes, Track]:
-        layout, rows = self._layout, self._rows
-        limit = min(limit, self._stop)
-        spectra = spectra_of(self._history, self.tuning, layout.plan, layout.ends[:rows], early, limit)
-        track = track_of(spectra, layout, self._noise, self._cfo_variance)
-        self.tuning = self.tuning.turned(track.cfo)
-        return spectra, track
+        If these are the last, a symbol that lacks a few is read too.
+        """
+        layout, tuning = self._layout, self._tuning
+        reach = position - tuning.start + _SHORTFALL * is_last
+        while (symbols := self.symbols) < most:
+            row, stop = self._row, layout.first_data + min(most, symbols - symbols % _BLOCK + _BLOCK)
+            ends, early = layout.ends[row:stop], self._early[row:stop]
+            count = stop - row
+            if ends[-1] - early[-1] > reach or is_last:
+                lateness = ends - (np.maximum(early - self._advance, 0) if is_last else early)
+                count = int(lateness.searchsorted(reach, "right"))
+            if count:
+                spectra = spectra_of(self._history, tuning, layout.plan, ends[:count], early, position)
+                for tracker in self._trackers:
+                    self._is_scaled |= tracker.follow(spectra, row, early, self.observation, self.verdicts)
+                self._row += count
+            if self._row < stop:
+                return
+            if self.symbols % _BLOCK == 0 and self.symbols < self._header.symbols:
+                self._place_windows()
 
-    def _observe(self, spectra: Complexes, track: Track) -> Payload | None:
+    def finished(self) -> Observation:
+        is_plain = self.symbols == self._header.symbols and not self._is_scaled
+        seen = self.observation
+        return (
+            Observation(seen.received, seen.channel, seen.channel_variance, seen.noise) if is_plain else seen
+        )
+
+    def snr(self) -> float:
+        """Linear, per antenna. The noise is that of the signal fields and of the pilots not struck."""
+        snrs, pilots = [], len(self._layout.plan.pilot_tones) - 1
+        residuals = (each for tracker in self._trackers for each in tracker.noise_levels())
+        signals, gains = self._trained.levels[:, 3].tolist(), self._tuning.gain.tolist()
+        for signal, gain, white, (total, count) in zip(
+            signals, gains, self._noise.white.tolist(), residuals, strict=True
+        ):
+            noise, freedom, earlier = 1.0, pilots * count, self._noise.freedom
+            if count:
+                noise = max(total / count, FLOOR / white)
+                if math.log(noise) ** 2 < 12 * (1 / freedom + 1 / earlier):
+                    noise = (noise * freedom + earlier) / (freedom + earlier)
+            if gain:
+                snrs.append(signal / noise)
+        return sum(snrs) / max(len(snrs), 1)
+
+    def _place_windows(self) -> None:
+        """For the next block. The first has shown enough guard intervals to choose their place again."""
+        if self.symbols == _BLOCK:
+            self._advance = self._best_advance(self._tuning, self._layout.first_data + _BLOCK // 2)
+        rows = slice(self._row, min(self._row + _BLOCK, len(self._early)))
+        offset, rate = self._trackers[0].delay_line()
+        drift = np.rint(offset + rate * self._layout.times[rows]).clip(-_MOST_DRIFT, _MOST_DRIFT)
+        self._early[rows] = self._advance + drift
+
+    @staticmethod
+    def _drift(time: float, line: tuple[float, float]) -> int:
+        return min(max(round(line[0] + line[1] * time), -_MOST_DRIFT), _MOST_DRIFT)
+
+    def _best_advance(self, tuning: Tuning, rows: int) -> int:
         layout = self._layout
-        rows = len(spectra)
-        if track.held < rows and _falls_silent(spectra, track, len(layout.training)):
-            rows = track.held
-        if rows <= layout.first_data:
-            return None
-        observation, snr = observe(spectra[:rows], layout, self.symbols, track, self._noise.narrow)
-        delay = self._first_stream_delay(spectra) if len(self._training.mapping) > 1 else 0
-        length = int(layout.ends[rows - 1])
-        return Payload(observation, snr, rows - layout.first_data, delay, length - round(track.sfo * length))
+        ends = layout.guarded_ends[: layout.signal_rows + rows]
+        return window.best_advance(
+            self._history, tuning, layout.plan, ends, self._header.guard_samples, self._noise.white
+        )
+
+    def _trained_by(self, spectra: Complexes) -> Trained:
+        """A radio may set its gain anew before a later format's training, and its noise then changes too."""
+        trained = trained_by(spectra, self._layout, self._noise)
+        if not self._header.format.training_symbols:
+            return trained
+        share = self._layout.plan.used_tones / self._layout.plan.fft_size
+        powers = (trained.levels[:, 3] * share + 1) * self._noise.white  # The legacy fields' power is one.
+        if all(0.4 < power < 2.5 for power in powers.tolist()):
+            return trained
+        before = spectra_of(
+            self._history, self._tuning, LEGACY_PLAN, ENDS, np.full(len(ENDS), 3), self._history.end
+        )
+        rises = _empty_power(spectra, self._layout.plan.empty_bins) / _empty_power(
+            before, LEGACY_PLAN.empty_bins
+        )
+        rise, power = np.log(rises), np.log(powers.clip(FLOOR))
+        factors = np.where(
+            (np.abs(rise) > 0.9) & (np.abs(rise - power) < np.minimum(np.abs(rise), 1.2)), powers, 1
+        )
+        white, narrow, freedom = self._noise
+        self._noise = Noise(white * factors, narrow * factors[:, None], freedom)
+        return trained_by(spectra, self._layout, self._noise)
 
     def _first_stream_delay(self, spectra: Complexes) -> int:
-        sequence, mapping, _ = self._training
+        sequence, mapping, _ = self._header.format.training
         channel = mapping[0].astype(np.complex64) @ spectra[: mapping.shape[1]].swapaxes(0, 1) * sequence
         return first_stream_delay(
             np.ascontiguousarray(channel[:, :: len(sequence) // LEGACY_FFT], np.complex64)
         )
 
 
-def _falls_silent(spectra: Complexes, track: Track, training: int) -> bool:
-    """Whether the signal went with the pilots; otherwise the symbols may be damaged, but are kept."""
-
-    def excess_power(rows: Complexes) -> float:
-        return float((np.mean(np.abs(rows) ** 2, axis=(0, 2)) / track.white).mean()) - 1
-
-    first = min(track.held + 1, len(spectra) - 1)  # The symbol before may hold the frame's last part.
-    return excess_power(spectra[first : first + 16]) < 0.3 * excess_power(spectra[:training])
+def _empty_power(spectra: Complexes, bins: Counts) -> np.ndarray:
+    return np.asarray(np.mean(np.abs(spectra[..., bins].astype(np.complex128)) ** 2, axis=(0, 2)) + 1e-30)

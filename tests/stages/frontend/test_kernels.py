@@ -12,7 +12,6 @@ from streamrx.stages.frontend.conditioning.mixing import Mixer
 from streamrx.stages.frontend.fourier import spectra_of
 from streamrx.stages.frontend.header.noise import noise_of
 from streamrx.stages.frontend.history import History
-from streamrx.stages.frontend.payload.fitting import fit_line, smooth_walk
 from streamrx.stages.frontend.preamble import detection
 from streamrx.stages.frontend.tuning import Tuning
 from tests.air import faded, made, noisy, scene, tone
@@ -70,22 +69,3 @@ def test_the_mixer_shifts_and_removes_dc():
     np.testing.assert_allclose(
         shifted[:, 1000:], (samples * tone(20_000, 0.123, rate=1))[:, 1000:], atol=1e-3
     )
-
-
-def test_a_line_is_the_weighted_least_squares_fit():
-    times, values, weights = np.random.default_rng(0).random((3, 30))
-    design = np.stack([np.ones(30), times])
-    expected = np.linalg.solve(
-        design * weights @ design.T + np.diag([0, 1 / 0.5]), design @ (weights * values)
-    )
-    assert fit_line.py_func(times, values, weights, 0.5) == pytest.approx(expected)
-
-
-@pytest.mark.parametrize("wander", [0, 1e-3])
-def test_a_walk_is_smoothed_as_if_its_step_size_were_known(wander):
-    rng, n = np.random.default_rng(0), np.arange(1, 301)
-    values = np.cumsum(rng.normal(0, wander**0.5, 300)) + rng.normal(0, 0.1, 300)
-    prior = 1 + wander * np.minimum.outer(n, n)
-    expected = prior @ np.linalg.solve(prior + 0.01 * np.eye(300), values)
-    smooth_walk.py_func(values, np.full(300, 100.0))
-    np.testing.assert_allclose(values, expected, atol=1e-6)

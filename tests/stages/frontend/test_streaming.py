@@ -122,7 +122,7 @@ def test_any_damage_leaves_a_finite_observation(patches):
     for burst in bursts:
         assert np.isfinite([burst.snr_db, burst.cfo_hz]).all()
         if seen := burst.observation:
-            assert all(np.isfinite(array).all() for array in vars(seen).values())
+            assert all(np.isfinite(array).all() for array in vars(seen).values() if array is not None)
             assert seen.noise.min() > 0
 
 
