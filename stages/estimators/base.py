@@ -9,6 +9,9 @@ from streamrx.stages.formats.base import FrameFormat
 from streamrx.stages.schedule import STAGES_AN_ITERATION, all_stages
 from streamrx.stages.simd.kernel import Complexes, Floats
 
+# A residual of more than this many times its expected power is put down to interference or a wrong decision.
+OUTLIER = 4.0
+
 
 class Estimate(NamedTuple):
     """What a demapper is told. The arrays are sent as they are, so must not change afterwards."""
@@ -49,6 +52,8 @@ class Setting:
     """The paper's c."""
     doppler_hz: float
     """The largest Doppler shift to allow for."""
+    notice_motion: bool = False
+    """Whether to find out from each frame how fast its channel moves. `doppler_hz` is then 0."""
 
 
 def papers_threshold(streams: int) -> float:

@@ -1,16 +1,19 @@
 """The paper's Kalman estimator with punctured innovations (`eq:MESTI` to `eq:hest`)."""
 
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
 
-from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting, Traits
+from streamrx.stages.estimators.base import OUTLIER, Estimate, Estimator, Feedback, Setting, Traits
 from streamrx.stages.estimators.drift import drift_variance
+from streamrx.stages.estimators.motion import MotionMeter
 from streamrx.stages.schedule import STAGES_AN_ITERATION, all_stages, ticks_an_iteration
 from streamrx.stages.simd.kernel import (
     Complexes,
     Complexes3,
     Complexes4,
+    Floats,
     Floats2,
     Floats3,
     Indices1,
@@ -46,6 +49,7 @@ class PuncturedEstimator(Estimator):
     """One filter for each antenna and cell. P starts as the true error variance of the preamble estimate.
 
     The paper's channel stands still. Under Doppler it is taken as a random walk, so P grows each tick.
+    The walk's step follows from the shift that is given, or from the motion that is noticed in each lane.
     """
 
     traits = Traits(("pipelined",))
@@ -66,15 +70,21 @@ class PuncturedEstimator(Estimator):
         self._process_noise = (
             _DRIFT_HORIZON * drift_variance(preamble, setting) if setting.doppler_hz else None
         )
+        feeding = self.feeding_stages(setting.iterations)
+        self._meter = MotionMeter(preamble, setting, feeding) if setting.notice_motion and feeding else None
+        self._recent = deque([preamble], maxlen=depth - 1)
+        self._slack = np.full_like(preamble.noise, np.inf)
+        """The power of an innovation that motion may explain. Where it is finite, outliers count for less."""
 
     def update(self, feedback: Sequence[Feedback]) -> None:
         if not feedback:
             return
         channel, variance, noise = self._estimate
         updated = Estimate(np.empty_like(channel), np.empty_like(variance), noise)
+        if self._meter:
+            self._notice_motion(self._meter, feedback)
         if self._process_noise is not None:
-            for stream in range(self.setting.mode.streams):
-                self.covariance[:, stream, stream] += self._process_noise
+            self._widen(self._process_noise)
         covariance = np.empty_like(self.covariance)
         stages, symbols, received, means, variances = zip(*feedback, strict=True)
         _update(
@@ -84,6 +94,7 @@ class PuncturedEstimator(Estimator):
             np.array(means),
             np.array(variances),
             noise,
+            self._slack,
             *self.limits,
             channel,
             self.covariance,
@@ -100,6 +111,23 @@ class PuncturedEstimator(Estimator):
     def innovation(self, row: Feedback) -> Complexes:
         """x (antennas, cells) of a row of the last update, punctured or not."""
         return np.array(self._innovations[row.symbol % len(self._innovations), row.stage])
+
+    def _notice_motion(self, meter: MotionMeter, feedback: Sequence[Feedback]) -> None:
+        self._recent.append(self._estimate)
+        # A demapper reports on a symbol before its decoder does. An estimate since then has fitted its noise.
+        if meter.update(feedback, self._recent[0]):
+            before = 0 if self._process_noise is None else self._process_noise
+            step = (_DRIFT_HORIZON * meter.drift * meter.link_power).repeat(self.setting.mode.tones, axis=1)
+            # The channel was moving before it was noticed.
+            self._widen(_DRIFT_HORIZON * np.maximum(step - before, 0))
+            self._process_noise = step if meter.drift.any() else None
+            # A filter that forgets quickly would lose the channel to one struck symbol.
+            lag = OUTLIER * self.setting.mode.streams * _DRIFT_HORIZON * step
+            self._slack = np.where(step > 0, lag, np.float32(np.inf))
+
+    def _widen(self, variance: Floats) -> None:
+        for stream in range(self.setting.mode.streams):
+            self.covariance[:, stream, stream] += variance
 
 
 @inlined
@@ -164,6 +192,7 @@ def _update(
     mean: Complexes3,
     variance: Floats3,
     noise: Floats2,
+    slack: Floats2,
     lowest: float,
     highest: float,
     channel: Complexes3,
@@ -201,7 +230,8 @@ def _update(
                 earlier = history[slots[row], stage - STAGES_AN_ITERATION, antenna]
             kept = _survives_puncturing(innovation, earlier, floor * lowest, floor * highest)
             disturbance = floor + _decision_error_variance(columns(variance, start), row, link_power, f)
-            _observe(z, means, row, disturbance, kept, h, p, f, gain)
+            outlying = (power(innovation) - columns(slack, start)[antenna]) * (1 / OUTLIER)
+            _observe(z, means, row, max(disturbance, outlying), kept, h, p, f, gain)
         for block, antenna in np.ndindex(blocks, antennas):
             start, f = block_start(first + block, cells), block * antennas + antenna
             for i in range(streams):

@@ -21,7 +21,8 @@ def start_estimator(
     design: Design, format: FrameFormat, symbols: int, preamble: Estimate, smoothing: tuple[bool, ...]
 ) -> Estimator:
     threshold = papers_threshold(format.streams) if design.threshold is None else design.threshold
-    setting = Setting(format, symbols, design.iterations, smoothing, threshold, design.doppler_hz)
+    doppler_hz, notice_motion = design.doppler_hz or 0.0, design.doppler_hz is None
+    setting = Setting(format, symbols, design.iterations, smoothing, threshold, doppler_hz, notice_motion)
     return design.estimator(preamble, setting)
 
 

@@ -21,7 +21,8 @@ class Design:
     quantiser: Quantiser
     iterations: int
     threshold: float | None
-    doppler_hz: float
+    doppler_hz: float | None
+    """None has the estimator notice motion for itself."""
     free: bool
     """Whether a demapper takes the newest estimate at hand, and does not wait for its own."""
     lag: int

@@ -111,14 +111,14 @@ class Receiver(Options, subject="Receiver"):
         ),
     ] = None
     doppler_hz: Annotated[
-        float,
+        float | None,
         Option(
-            "The largest Doppler shift that the estimator allows for.",
+            "The largest Doppler shift that the estimator allows for. [default: noticed from each frame]",
             "HZ",
             real("the Doppler shift", 0, MAX_DOPPLER_HZ),
             flag="--doppler",
         ),
-    ] = 0.0
+    ] = None
 
     @property
     def plugins(self) -> set[str]:

@@ -1,15 +1,28 @@
 """The options of a sweep: a scenario's and a receiver's. Those with an axis may be lists."""
 
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from streamrx.config.checks import one_of
+from streamrx.config.checks import check_real, one_of
 from streamrx.config.link import Scenario
 from streamrx.config.options import Declared, Option, Options, declared
-from streamrx.config.receiver import Receiver
+from streamrx.config.receiver import MAX_DOPPLER_HZ, Receiver
 
 ScheduleName = Literal["auto", "pipelined", "whole-packet"]
 DEFAULT_SNRS = range(12, 19)
+
+
+def _check_assumed_doppler(value: Any) -> float | str:
+    if isinstance(value, str) and value == "auto":
+        return value
+    return check_real("the Doppler shift to assume, unless auto,", value, 0, MAX_DOPPLER_HZ)
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,9 +30,13 @@ class SimulatedReceiver(Options, subject="Receiver"):
     """What only a simulation can choose of its receiver."""
 
     assumed_doppler_hz: Annotated[
-        float | None,
+        float | Literal["auto"] | None,
         Option(
-            "The shift that the estimator allows for. [default: --doppler]", "HZ", flag="--assumed-doppler"
+            "The shift that the estimator allows for, or auto: it must notice motion. [default: --doppler]",
+            "HZ",
+            _check_assumed_doppler,
+            flag="--assumed-doppler",
+            parse=_number_or_word,
         ),
     ] = None
     schedule: Annotated[

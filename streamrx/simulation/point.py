@@ -35,7 +35,7 @@ class Point:
         return {
             **{name: getattr(self.scenario, name) for name in LINK_OPTIONS},
             **{name: getattr(self.receiver, name) for name in RECEIVER_OPTIONS},
-            "assumed_doppler_hz": self.receiver.doppler_hz,
+            "assumed_doppler_hz": "auto" if self.receiver.doppler_hz is None else self.receiver.doppler_hz,
             "schedule": "whole-packet" if self.whole_packet else "pipelined",
         }
 
@@ -47,8 +47,15 @@ class Point:
         }
 
 
-def point_of(scenario: Scenario, receiver: Receiver, schedule: ScheduleName = "auto") -> Point:
-    """Fill in the defaults that depend on the scenario, and clear the settings that have no effect."""
+def point_of(
+    scenario: Scenario, receiver: Receiver, schedule: ScheduleName = "auto", notice_motion: bool = False
+) -> Point:
+    """Fill in the defaults that depend on the scenario, and clear the settings that have no effect.
+
+    A receiver that names no Doppler shift is told the channel's, unless it is to `notice_motion`.
+    """
+    if receiver.doppler_hz is None and not notice_motion:
+        receiver = replace(receiver, doppler_hz=scenario.doppler_hz)
     scenario, receiver = replace(scenario, rx=scenario.antennas).plain(), receiver.plain()
     estimator, traits = receiver.estimator, traits_of(receiver.estimator)
     chosen = traits.schedules[0] if schedule == "auto" else schedule
@@ -78,8 +85,8 @@ def point_with(options: dict[str, Any]) -> Point:
         {name: options[name] for name in options.keys() - link - receiver.keys()}
     )
     scenario, assumed = Scenario(**link), simulated.assumed_doppler_hz
-    doppler_hz = scenario.doppler_hz if assumed is None else assumed
-    return point_of(scenario, Receiver(**receiver, doppler_hz=doppler_hz), simulated.schedule)
+    told = Receiver(**receiver, doppler_hz=None if assumed == "auto" else assumed)
+    return point_of(scenario, told, simulated.schedule, notice_motion=assumed == "auto")
 
 
 def point_from(settings: dict[str, Any]) -> Point:

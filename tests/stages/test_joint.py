@@ -98,7 +98,7 @@ def test_a_burst_of_interference_does_not_spoil_the_symbols_after_it():
 def test_it_follows_a_moving_channel(doppler_hz, length):
     frames, channel = send(8, 22, length=length, doppler_hz=doppler_hz)
     measured, reported = errors(frames, channel, doppler_hz=doppler_hz)
-    assert measured[-1] < min(0.25, errors(frames, channel)[0][-1] / 10)
+    assert measured[-1] < min(0.25, errors(frames, channel, doppler_hz=0)[0][-1] / 10)
     assert np.all((measured / 2 < reported) & (reported < measured * 2.5))
     assert lost(frames, "joint", doppler_hz=doppler_hz) == 0
 
@@ -126,7 +126,7 @@ def test_under_doppler_too_a_lane_does_not_depend_on_its_neighbours(seed, mode, 
     iterations=st.sampled_from([1, 2, 7]),
     lag=st.sampled_from([1, 2, 5, 100]),
     timing=st.sampled_from(["lockstep", "free"]),
-    doppler_hz=st.sampled_from([0, 1e-9, 200, 50_000]),
+    doppler_hz=st.sampled_from([None, 0, 1e-9, 200, 50_000]),
 )
 def test_any_frame_and_setting_gives_sound_estimates(
     estimator, seed, mode, length, snr_db, antennas, dead, iterations, lag, timing, doppler_hz
@@ -136,7 +136,7 @@ def test_any_frame_and_setting_gives_sound_estimates(
     outcome = run([frame], estimator, iterations=iterations, lag=lag, timing=timing, doppler_hz=doppler_hz)
     assert all(np.isfinite(array).all() for array in outcome.tapped)
     assert (outcome.tapped.noise >= 1).all()
-    if snr_db >= 60 and antennas - dead >= mode.streams and doppler_hz < 1:
+    if snr_db >= 60 and antennas - dead >= mode.streams and (doppler_hz or 0) < 1:
         assert outcome.psdus == (psdu,)
 
 

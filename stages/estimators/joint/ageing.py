@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from streamrx.stages.estimators.base import Estimate, Setting
 from streamrx.stages.estimators.drift import drift_variance
@@ -13,15 +13,20 @@ from streamrx.stages.simd.kernel import Floats
 _SMOOTHING_GAIN = 0.2
 _LONGEST_MEMORY = 1e6
 # In memories. Relevance stops falling here, so that sums do not become denormal.
-_OLDEST = 20.0
+OLDEST = 20.0
+
+
+def best_memory(drift_over_noise: ArrayLike, streams: int) -> NDArray[np.float64]:
+    """A memory of M symbols lags by M, which costs M^2 times one symbol's drift, and leaves an error of
+    N0 / 2M. So the best M goes as the cube root of noise over drift.
+    """
+    cube = _SMOOTHING_GAIN / np.maximum(4 * np.asarray(drift_over_noise), _LONGEST_MEMORY**-3)
+    # It takes as many symbols as streams to tell the streams apart.
+    return np.asarray(np.maximum(np.cbrt(cube), streams))
 
 
 class Ageing:
-    """Exponential forgetting, with a memory for each lane that balances noise against drift.
-
-    A memory of M symbols lags by M, which costs M^2 times one symbol's drift, and leaves an error of
-    N0 / 2M. So the best M goes as the cube root of noise over drift.
-    """
+    """Exponential forgetting, with a memory for each lane that balances noise against drift."""
 
     def __init__(self, preamble: Estimate, setting: Setting) -> None:
         self._tones, self._streams = setting.mode.tones, setting.mode.streams
@@ -29,9 +34,7 @@ class Ageing:
         by_antenna = (self._drift / preamble.noise).reshape(len(self._drift), -1, self._tones).mean(axis=-1)
         # numpy would sum one lane's antennas in another order than several lanes'.
         drift_over_noise = sum(by_antenna.astype(np.float64)) / len(by_antenna)
-        cube = _SMOOTHING_GAIN / np.maximum(4 * drift_over_noise, _LONGEST_MEMORY**-3)
-        # It takes as many symbols as streams to tell the streams apart.
-        self._memory = np.maximum(np.cbrt(cube), self._streams)
+        self._memory = best_memory(drift_over_noise, self._streams)
 
     def relevance(self, symbols: Sequence[int], now: int) -> Floats:
         """The factor (symbols, cells) on each symbol's weight in an estimate for `now`."""
@@ -52,7 +55,7 @@ class Ageing:
 
     def _fading(self, symbols: Sequence[int], now: int) -> NDArray[np.float64]:
         ages = np.abs(np.subtract(now, symbols))[:, None] / self._memory
-        return np.asarray(np.exp(-np.minimum(ages, _OLDEST)))
+        return np.asarray(np.exp(-np.minimum(ages, OLDEST)))
 
     def _on_cells(self, lanes: NDArray[np.float64]) -> Floats:
         return lanes.astype(np.float32).repeat(self._tones, axis=-1)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting, Traits
 from streamrx.stages.estimators.joint.ageing import Ageing
 from streamrx.stages.estimators.joint.least_squares import LeastSquares
+from streamrx.stages.estimators.joint.noticed_ageing import NoticedAgeing
 from streamrx.stages.estimators.joint.smoothing import Smoother
 from streamrx.stages.schedule import decoder_stages, ticks_an_iteration
 from streamrx.stages.simd.kernel import Floats
@@ -36,6 +37,8 @@ class JointEstimator(Estimator):
         self._last_stage = decoder_stages(setting.iterations)[-1]
         self._smoother = Smoother(preamble.channel, preamble.variance, setting)
         self._ageing = Ageing(preamble, setting) if setting.doppler_hz else None
+        feeding = self.feeding_stages(setting.iterations)
+        self._noticed = NoticedAgeing(preamble, setting, feeding, depth) if setting.notice_motion else None
         self._pending = range(0)
         self._ticks, self._next_lesson = 0, _RELEARNING_RATIO
         self._refit()
@@ -44,12 +47,17 @@ class JointEstimator(Estimator):
         self._ticks += 1
         if not feedback:
             return
+        if self._noticed:
+            self._noticed.update(feedback, self._estimate)
         for report in feedback:
             self._least_squares.revise(report, self._estimate)
         self._pending = range(self._pending.start, max(self._pending.stop, feedback[0].symbol + 1))
         if feedback[-1].stage == self._last_stage:
             oldest, self._pending = self._pending[0], self._pending[1:]
-            self._least_squares.settle(oldest, self._relevance(oldest, [oldest], oldest))
+            relevance = (
+                self._noticed.settle(oldest) if self._noticed else self._relevance(oldest, [oldest], oldest)
+            )
+            self._least_squares.settle(oldest, relevance)
         self._refit()
 
     def estimate(self, symbol: int) -> Estimate:
@@ -62,9 +70,29 @@ class JointEstimator(Estimator):
             return Estimate(
                 channel, variance + self._ageing.drift(self._pending.start, others, symbol), noise
             )
+        estimate = self._estimate
         if symbol in self._pending:
-            return Estimate(*self._least_squares.left_out(symbol, self._fit, self._smoothed), noise)
-        return self._estimate
+            estimate = Estimate(*self._least_squares.left_out(symbol, self._fit, self._smoothed), noise)
+        if self._noticed and len(self._noticed.moving):
+            return self._with_moving_lanes(estimate, symbol, self._noticed)
+        return estimate
+
+    def _with_moving_lanes(self, still: Estimate, symbol: int, ageing: NoticedAgeing) -> Estimate:
+        """Only the lanes that move get a fit of their own for this symbol, and only they take the time."""
+        others, lanes = [other for other in self._pending if other != symbol], ageing.moving
+        relevance, lag = ageing.relevance(self._pending.start, others, symbol)
+        fit = self._least_squares.fit(others, relevance, ageing.blocks)
+        links = still.channel.shape[:2]
+        by_lane = (*links, -1, self.setting.mode.tones)
+        moving = self._smoother.smooth(
+            fit.channel.reshape(by_lane).take(lanes, axis=2).reshape(*links, -1),
+            fit.variance.reshape(by_lane).take(lanes, axis=2).reshape(*links, -1),
+            lanes,
+        )
+        channel, variance = still.channel.copy(), still.variance.copy()
+        channel.reshape(by_lane)[:, :, lanes] = moving.channel.reshape(by_lane)
+        variance.reshape(by_lane)[:, :, lanes] = moving.variance.reshape(by_lane) + lag
+        return Estimate(channel, variance, still.noise)
 
     def _refit(self) -> None:
         pending = self._pending
@@ -77,4 +105,6 @@ class JointEstimator(Estimator):
 
     def _relevance(self, settled: int, symbols: Sequence[int], now: int) -> Floats | None:
         """The sums of the first `settled` symbols are as old as the last of them."""
+        if self._noticed and len(self._noticed.moving):
+            return self._noticed.relevance(settled, symbols, now)[0]
         return self._ageing.relevance([*symbols, settled - 1], now) if self._ageing else None

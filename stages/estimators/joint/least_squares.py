@@ -9,7 +9,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from streamrx.stages.estimators.base import Estimate, Feedback
+from streamrx.stages.estimators.base import OUTLIER, Estimate, Feedback
 from streamrx.stages.estimators.joint.mending import Smoothed
 from streamrx.stages.simd.kernel import (
     Complexes,
@@ -48,8 +48,6 @@ _OutFloats4 = Annotated[Floats, writes(np.float32, 4)]
 _Complexes5 = Annotated[Complexes, reads(np.complex64, 5)]
 _OutComplexes5 = Annotated[Complexes, writes(np.complex64, 5)]
 
-# A residual of more than this many times its expected power is put down to interference or a wrong decision.
-_OUTLIER = 4.0
 # Bounds on an error variance over the noise: a preamble may claim none, and forgetting may leave no data.
 _SUREST, _VAGUEST = 1e-9, 1e4
 
@@ -63,6 +61,11 @@ class ToneFit(NamedTuple):
     """The diagonal of the covariance: (antennas, streams, cells)."""
     covariance: Complexes
     """(blocks, antennas, streams, streams, WIDTH)."""
+
+
+def blocks_of(lanes: Indices, tones: int) -> Indices:
+    """The blocks that hold these lanes' cells."""
+    return np.unique((lanes[:, None] * tones + np.arange(tones)) // WIDTH).astype(np.int32)
 
 
 class LeastSquares:
@@ -79,6 +82,7 @@ class LeastSquares:
             np.empty((blocks, depth, antennas, WIDTH), np.float32),
         )
         self._in_full = np.ones((depth + 1, cells), np.float32)
+        self._every_block = np.arange(blocks, dtype=np.int32)
         _start(*preamble, self._settled)
 
     def revise(self, report: Feedback, estimate: Estimate) -> None:
@@ -90,12 +94,17 @@ class LeastSquares:
         """Add a pending symbol to the sums for good. `relevance` is as for `fit`."""
         _settle(*self._rows([symbol], relevance), *self._pending, self._settled)
 
-    def fit(self, symbols: Sequence[int], relevance: Floats | None = None) -> ToneFit:
-        """Solve with these pending symbols. `relevance` (symbols + 1, cells) scales them, then the sums."""
+    def fit(
+        self, symbols: Sequence[int], relevance: Floats | None = None, blocks: Indices | None = None
+    ) -> ToneFit:
+        """Solve with these pending symbols. `relevance` (symbols + 1, cells) scales them, then the sums.
+
+        Given `blocks`, it leaves the result unset outside them.
+        """
         channel, variance = np.empty_like(self._preamble.channel), np.empty_like(self._preamble.variance)
         covariance = np.empty_like(self._settled[..., :-1, :], order="C")
-        rows = self._rows(symbols, relevance)
-        _fit(*rows, *self._pending, self._settled, self._preamble.noise, channel, variance, covariance)
+        chosen = self._every_block if blocks is None else blocks, *self._rows(symbols, relevance)
+        _fit(*chosen, *self._pending, self._settled, self._preamble.noise, channel, variance, covariance)
         return ToneFit(channel, variance, covariance)
 
     def left_out(self, symbol: int, fit: ToneFit, smoothed: Smoothed) -> tuple[Complexes, Floats]:
@@ -146,7 +155,7 @@ def _store(
                 residual -= h[antenna, i] * means[i]
                 disturbance += (power(h[antenna, i]) + errors[antenna, i]) * variances[i]
                 misfit += errors[antenna, i] * power(means[i])
-            outlying = power(residual) * (1 / _OUTLIER) - misfit
+            outlying = power(residual) * (1 / OUTLIER) - misfit
             columns(weight, 0)[block, slot, antenna] = 1 / max(outlying, disturbance)
             columns(pending_received, 0)[block, slot, antenna] = z[antenna]
 
@@ -215,6 +224,7 @@ def _settle(
 
 @kernel
 def _fit(
+    blocks: Indices1,
     slots: Indices1,
     relevance: Floats2,
     received: Complexes4,
@@ -228,7 +238,8 @@ def _fit(
 ) -> None:
     antennas, streams, cells = channel.shape
     weighted, sums = scratch((len(slots),), np.complex64), scratch((streams, streams + 1), np.complex64)
-    for block, antenna in np.ndindex(block_count(cells), antennas):
+    for index, antenna in np.ndindex(len(blocks), antennas):
+        block = int(blocks[index])
         start = block_start(block, cells)
         z, weights = columns(received, 0)[block, :, antenna], columns(weight, 0)[block, :, antenna]
         means, before = columns(mean, 0)[block], columns(settled, 0)[block, antenna]

@@ -66,11 +66,13 @@ class Smoother:
         channel, variance, _ = mend(channel, variance, self._tones)
         _climb(channel, variance, self._doubt, analysis, strengths, advances, self.profiles)
 
-    def smooth(self, channel: Complexes, variance: Floats) -> Smoothed:
+    def smooth(self, channel: Complexes, variance: Floats, lanes: Indices | slice = slice(None)) -> Smoothed:
+        """The estimate holds the cells of these `lanes` only."""
         mended = mend(channel, variance, self._tones)
         result = Smoothed(np.empty_like(channel), np.empty_like(variance), np.empty_like(variance))
         analysis, synthesis, strengths, advances, _ = self._shapes
-        _smooth(*mended, self._doubt, self.profiles, analysis, synthesis, strengths, advances, *result)
+        doubt, profiles = self._doubt[lanes], self.profiles[lanes]
+        _smooth(*mended, doubt, profiles, analysis, synthesis, strengths, advances, *result)
         return result
 
 

@@ -63,7 +63,10 @@ class RecordedTicks:
         if about["warm_up"] != warm_up:
             raise InputError(f"{path} was made by {'decode' if warm_up else 'profile'}: replay it with that")
         for name, ours in described(receiver).items():
-            if name != "timing" and (theirs := about["receiver"].get(name, ours)) != ours:
+            theirs = about["receiver"].get(name, ours)
+            # Release 0.1.0 wrote a shift of 0 for a run with no --doppler.
+            both_unset = (name, theirs, ours) == ("doppler_hz", "0.0", "None")
+            if name != "timing" and theirs != ours and not both_unset:
                 raise InputError(f"{path} was made with {name} {theirs}, not {ours}: replay it with the same")
 
 

@@ -1,0 +1,273 @@
+"""Noticing that a channel moves, and how fast, from one decoder's soft symbols.
+
+Each decision gives a noisy reading of every link. Readings are averaged in spans of a few symbols, and each
+span corrects the mean of those before it. On a still channel successive corrections are uncorrelated,
+whatever the noise. On a moving one they point the same way, and their correlation is the squared slope.
+
+Short spans see fast motion early, and long ones see slow motion at all. So there are several scales, each
+of which starts afresh after a window of so many spans. The fastest motion that any has found is believed.
+"""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.stages.estimators.base import OUTLIER, Estimate, Feedback, Setting
+from streamrx.stages.estimators.drift import link_power
+from streamrx.stages.schedule import decoder_stages
+from streamrx.stages.simd.kernel import (
+    Complexes2,
+    Complexes3,
+    Floats,
+    Floats2,
+    Floats3,
+    OutFloats1,
+    OutFloats2,
+    inlined,
+    kernel,
+    writes,
+)
+from streamrx.stages.simd.vectors import (
+    WIDTH,
+    Vector,
+    Vectors,
+    columns,
+    complex_of,
+    conjugate,
+    element,
+    filled,
+    inner,
+    power,
+    scratch,
+)
+
+_OutFloats7 = Annotated[Floats, writes(np.float32, 7)]
+_OutDoubles3 = Annotated[NDArray[np.float64], writes(np.float64, 3)]
+
+_SHORTEST_SPAN = 2
+_SCALE_RATIO = 4
+_SPANS_A_WINDOW = 16
+# In standard deviations: what it takes to believe in motion, and what it takes to give up a belief.
+_CONVINCING, _CONTRADICTING = 4.0, 2.0
+# A symbol's surprise is its residuals' power over the expected. The usual one is a mean of this many.
+_HABIT = 32
+# An erased symbol has no residual at all, and must not be trusted for it.
+_LEAST_SURPRISE = 0.5
+# No weight is less than this, in units of one over the noise, so that none divides by zero.
+_TRACE = 1e-9
+# A preamble may claim to have no error.
+_SUREST = 1e-3
+
+# What a scale keeps of a link. A complex number takes two places.
+_SPAN_SUM, _SPAN_WEIGHT, _MEAN, _WEIGHT, _CENTRE, _SCORE, _INFORMATION, _FIELDS = 0, 2, 3, 5, 6, 7, 9, 10
+# What it keeps of a lane: the sum of the products of corrections, what a unit of drift would add to it, and
+# its variance as seen and as the noise predicts.
+_CORRELATION, _RESPONSE, _SEEN_SCATTER, _DUE_SCATTER, _TOTALS = range(5)
+
+
+class MotionMeter:
+    """Measures each lane's drift. It reads the first `WIDTH * (tones // WIDTH)` tones, which is plenty."""
+
+    def __init__(self, preamble: Estimate, setting: Setting, feeding: Sequence[int]) -> None:
+        """It listens to the first decoder among the `feeding` stages, whose news is the freshest."""
+        antennas, streams, cells = preamble.channel.shape
+        tones, scales = setting.mode.tones, 1
+        lanes = cells // tones
+        while _SHORTEST_SPAN * _SCALE_RATIO ** (scales - 1) * _SPANS_A_WINDOW < setting.symbols:
+            scales += 1
+        self._stage = next((stage for stage in feeding if stage in decoder_stages(setting.iterations)), None)
+        self._level = preamble.noise.reshape(antennas, lanes, tones).mean(-1)
+        self.link_power = link_power(preamble, tones)
+        """(antennas, lanes)."""
+        self.snr = self.link_power / self._level
+        """A link's mean power over the noise: (antennas, lanes)."""
+        self._links = np.zeros((scales, lanes, antennas, tones // WIDTH, streams, _FIELDS, WIDTH), np.float32)
+        self._totals = np.zeros((scales, lanes, _TOTALS))
+        self._believed = np.zeros((scales, lanes), np.float32)
+        self._usual_surprise = np.ones(lanes, np.float32)
+        self.drift = np.zeros(lanes, np.float32)
+        """By lane, E|h(n + 1) - h(n)|^2 over the mean link power. It is 0 unless motion is noticed."""
+        # The long training is about as many symbols as there are streams, and ends where the data begin.
+        _start(preamble.channel, preamble.variance, self._level, -(streams + 1) / 2, self._links)
+
+    def update(self, feedback: Sequence[Feedback], estimate: Estimate) -> bool:
+        """Take a tick's feedback, and say whether `drift` has changed. `estimate` parts the streams."""
+        for row in feedback:
+            if row.stage == self._stage:
+                pace = 1 / min(row.symbol + 1, _HABIT)
+                _read(*row[2:], *estimate, self._level, pace, self._usual_surprise, self._links)
+                if (row.symbol + 1) % _SHORTEST_SPAN == 0:
+                    state = self._links, self._totals, self._believed, self.drift
+                    return _close_spans(row.symbol + 1, self.snr, *state)
+        return False
+
+
+@inlined
+def _get(link: Vectors, field: int) -> Vector:
+    return complex_of(link[field], link[field + 1])
+
+
+@inlined
+def _put(link: Vectors, field: int, value: Vector) -> None:
+    link[field], link[field + 1] = value.real, value.imag
+
+
+@kernel
+def _start(channel: Complexes3, variance: Floats3, level: Floats2, time: float, links: _OutFloats7) -> None:
+    """Every scale's first mean is the preamble's estimate. Readings are in units of the noise's deviation."""
+    scales, lanes, antennas, blocks, streams = links.shape[:5]
+    tones = channel.shape[2] // lanes
+    for scale, lane, antenna, block, i in np.ndindex(scales, lanes, antennas, blocks, streams):
+        start, noise = lane * tones + block * WIDTH, level[antenna, lane]
+        link = columns(links, 0)[scale, lane, antenna, block, i]
+        _put(link, _MEAN, columns(channel, start)[antenna, i] * (1 / np.sqrt(noise)))
+        link[_WEIGHT] = 1 / max(columns(variance, start)[antenna, i] * (1 / noise), _SUREST)
+        link[_CENTRE] = filled(time / (_SHORTEST_SPAN * _SCALE_RATIO**scale))
+
+
+@inlined
+def sum_of(vector: Vector) -> float:
+    total = 0.0
+    for index in range(WIDTH):
+        total += element(vector, np.int32(index))
+    return total
+
+
+@kernel
+def _read(
+    received: Complexes2,
+    mean: Complexes2,
+    variance: Floats2,
+    channel: Complexes3,
+    channel_variance: Floats3,
+    noise: Floats2,
+    level: Floats2,
+    pace: float,
+    usual: OutFloats1,
+    links: _OutFloats7,
+) -> None:
+    """Add h + (z - H s) / s to each link's shortest span, weighted by |s|^2 over what disturbs it."""
+    lanes, antennas, blocks, streams = links.shape[1:5]
+    tones = channel.shape[2] // lanes
+    residuals, expected = scratch((antennas, blocks), np.complex64), scratch((antennas, blocks), np.float32)
+    for lane in range(lanes):
+        surprises = filled(0.0)
+        for antenna, block in np.ndindex(antennas, blocks):
+            start = lane * tones + block * WIDTH
+            h, errors = columns(channel, start), columns(channel_variance, start)
+            means, variances = columns(mean, start), columns(variance, start)
+            residual, disturbance = columns(received, start)[antenna], columns(noise, start)[antenna]
+            for i in range(streams):
+                residual -= h[antenna, i] * means[i]
+                disturbance += power(h[antenna, i]) * variances[i] + errors[antenna, i] * power(means[i])
+            residuals[antenna, block], expected[antenna, block] = residual, disturbance
+            surprises += min(power(residual) / disturbance, OUTLIER * usual[lane])
+        surprise = max(sum_of(surprises) / (antennas * blocks * WIDTH), _LEAST_SURPRISE)
+        usual[lane] = max(usual[lane] + pace * (surprise - usual[lane]), 1.0)
+        # Readings that scatter less than their weights say, beside the preamble's, seem to agree on a slope.
+        # So a posteriori decisions count for more, and a struck symbol for less. A usual excess changes
+        # nothing: it is an understated noise, which the preamble has too.
+        doubt, outlier = max(surprise / usual[lane], min(surprise, 1.0)), OUTLIER * usual[lane]
+        for antenna, block in np.ndindex(antennas, blocks):
+            start, unit = lane * tones + block * WIDTH, 1 / np.sqrt(level[antenna, lane])
+            h, errors, means = columns(channel, start), columns(channel_variance, start), columns(mean, start)
+            residual = residuals[antenna, block]
+            floor = max(power(residual) * (1 / outlier), columns(noise, start)[antenna] * _LEAST_SURPRISE)
+            for i in range(streams):
+                link, energy = columns(links, 0)[0, lane, antenna, block, i], power(means[i])
+                # The estimate's error on this link cancels in its own reading.
+                disturbance = (expected[antenna, block] - errors[antenna, i] * energy) * doubt
+                trust = level[antenna, lane] / max(disturbance, floor)
+                reading = (h[antenna, i] * energy + residual * conjugate(means[i])) * (trust * unit)
+                _put(link, _SPAN_SUM, _get(link, _SPAN_SUM) + reading)
+                link[_SPAN_WEIGHT] += energy * trust
+
+
+@inlined
+def _correct(link: Vectors, time: float, share: float, is_last: bool, totals: Vectors) -> None:
+    """Welford's step of a weighted regression on time, in spans. The slope is score over information."""
+    weight = link[_SPAN_WEIGHT] + _TRACE
+    reading = _get(link, _SPAN_SUM) * (1 / weight)
+    mean, score, known = _get(link, _MEAN), _get(link, _SCORE), link[_INFORMATION]
+    gain, elapsed = weight / (weight + link[_WEIGHT]), time - link[_CENTRE]
+    leverage = gain * link[_WEIGHT] * elapsed
+    correction, information = (reading - mean) * leverage, elapsed * leverage
+    product, response = inner(correction, score) * share, information * known * (share * share)
+    totals[_CORRELATION] += product
+    totals[_RESPONSE] += response
+    totals[_SEEN_SCATTER] += product * product
+    totals[_DUE_SCATTER] += response * 0.5
+    if is_last:
+        # The next window starts from this span, so that a change between the two is not missed.
+        _put(link, _MEAN, reading)
+        _put(link, _SCORE, filled(0j))
+        link[_WEIGHT], link[_CENTRE], link[_INFORMATION] = weight, filled(-0.5), filled(0.0)
+    else:
+        _put(link, _MEAN, mean + (reading - mean) * gain)
+        _put(link, _SCORE, score + correction)
+        link[_WEIGHT] += weight
+        link[_CENTRE] += elapsed * gain
+        link[_INFORMATION] = known + information
+
+
+@inlined
+def _revised(believed: float, totals: NDArray[np.float64], unit: float) -> float:
+    """A belief stands until the evidence is convincing, or contradicts it. `unit` scales the evidence."""
+    if not totals[_RESPONSE] > 0:
+        return believed
+    measured = unit * totals[_CORRELATION] / totals[_RESPONSE]
+    # The scatter as seen discounts outliers and a wrong noise level; as due, it discounts erased symbols.
+    deviation = unit * np.sqrt(max(totals[_SEEN_SCATTER], totals[_DUE_SCATTER])) / totals[_RESPONSE]
+    if measured > _CONVINCING * deviation:
+        return float(measured)
+    if believed > measured + _CONTRADICTING * deviation:
+        return float(measured) if believed and measured > _CONTRADICTING * deviation else 0.0
+    return believed
+
+
+@kernel
+def _close_spans(
+    symbols: int,
+    snr: Floats2,
+    links: _OutFloats7,
+    totals: _OutDoubles3,
+    believed: OutFloats2,
+    drift: OutFloats1,
+) -> bool:
+    """End every span that ends after so many symbols. Returns whether any lane's drift has changed."""
+    scales, lanes, antennas, blocks, streams = links.shape[:5]
+    sums, has_changed = scratch((_TOTALS,), np.float32), False
+    for lane in range(lanes):
+        strongest = 1e-30
+        for antenna in range(antennas):
+            strongest = max(strongest, snr[antenna, lane])
+        for scale in range(scales):
+            span = _SHORTEST_SPAN * _SCALE_RATIO**scale
+            if symbols % span:
+                break
+            place = (symbols // span - 1) % _SPANS_A_WINDOW
+            is_last = place == _SPANS_A_WINDOW - 1
+            for total in range(_TOTALS):
+                sums[total] = filled(0.0)
+            for antenna, block, i in np.ndindex(antennas, blocks, streams):
+                link = columns(links, 0)[scale, lane, antenna, block, i]
+                _correct(link, place + 0.5, snr[antenna, lane] / strongest, is_last, sums)
+                for field in range(_SPAN_SUM, _SPAN_WEIGHT + 1):
+                    if scale + 1 < scales:
+                        columns(links, 0)[scale + 1, lane, antenna, block, i, field] += link[field]
+                    link[field] = filled(0.0)
+            for total in range(_TOTALS):
+                totals[scale, lane, total] += sum_of(sums[total])
+            unit = 1 / (strongest * span * span)
+            believed[scale, lane] = _revised(float(believed[scale, lane]), totals[scale, lane], unit)
+            if is_last:
+                for total in range(_TOTALS):
+                    totals[scale, lane, total] = 0
+        fastest = believed[0, lane]
+        for scale in range(scales):
+            fastest = max(fastest, believed[scale, lane])
+        has_changed |= fastest != drift[lane]
+        drift[lane] = fastest
+    return has_changed
