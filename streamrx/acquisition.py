@@ -8,7 +8,7 @@ import numpy as np
 from streamrx.config.input import MAX_RATE
 from streamrx.errors import InputError
 from streamrx.resampling import RINGING, Resampler
-from streamrx.stages.burst import Burst
+from streamrx.stages.burst import Arriving, Burst
 from streamrx.stages.dot11.ofdm import SAMPLE_RATE
 from streamrx.stages.frontend.conditioning.mixing import Mixer
 from streamrx.stages.frontend.conditioning.screening import Screen
@@ -62,6 +62,11 @@ class Acquisition:
             self._position += piece.shape[1]
             bursts += self._deliver(self._resampler.push(piece) if self._resampler else piece)
         return bursts
+
+    def arriving(self) -> Arriving | None:
+        """The next burst, if its training is in and its last symbol is not."""
+        arriving = self._front_end.arriving()
+        return arriving and arriving._replace(burst=self._placed([arriving.burst])[0])
 
     def pause(self) -> list[Burst]:
         """Bring out the frames that the resampler holds back, when a live stream has gone quiet.

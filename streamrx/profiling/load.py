@@ -108,9 +108,9 @@ class Offered(Wrapper):
                 pass
         self.warm_up_samples = count + 1 + _BREAK_SAMPLES
         whole: Source = _Given(self, itertools.chain(start, rest))
-        step = self.inner.frame_samples if isinstance(self.inner, Looped) else None
+        period = self.inner.frame_samples if isinstance(self.inner, Looped) else None
         self.began_ns = time.monotonic_ns()
-        for chunk in (Paced(whole, self._speed, step) if self._speed else whole).chunks(stop):
+        for chunk in (Paced(whole, self._speed, period) if self._speed else whole).chunks(stop):
             self.samples += chunk.lost + chunk.samples.shape[1]
             yield chunk
 

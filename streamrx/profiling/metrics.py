@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from streamrx.profiling.timeline import SCHEDULING, Timeline
 from streamrx.runtime.tracing.recorder import ABSENT
-from streamrx.runtime.tracing.trace import Trace, find
+from streamrx.runtime.tracing.trace import Rows, Trace, find
 from streamrx.stages.schedule import ESTIMATOR, decoders
 
 _SATURATED = 0.7
@@ -71,6 +71,8 @@ class Metrics:
     """From when a frame's last sample was due, to its delivery."""
     symbol_latency_ms: Spread | None
     """From the front end's sending a symbol, to the last decoder's finishing it."""
+    symbol_arrival_latency_ms: Spread | None
+    """From when a symbol's last sample was due, to the same moment."""
     staleness_ticks: Spread | None
     """A demapper's tick less its estimate's, from the first tick at which there can be an update."""
     staleness_ms: Spread | None
@@ -106,6 +108,7 @@ def measure(trace: Trace, since: int, until: int, input_seconds: float) -> Metri
         input_seconds / seconds,
         Spread.of(frame_latencies_ms(trace, since)),
         Spread.of(_symbol_latencies_ms(trace, since)),
+        Spread.of(_arrival_latencies_ms(trace, since)),
         Spread.of(ticks),
         Spread.of(ages),
         actors,
@@ -147,11 +150,27 @@ def _links(timeline: Timeline, since: int) -> list[LinkTraffic]:
 def _symbol_latencies_ms(trace: Trace, since: int) -> NDArray[np.float64]:
     works = trace.works[(trace.works["start"] >= since) & (trace.works["symbol"] != ABSENT)]
     entering = works[works["actor"] == 0]
-    leaving = works[works["actor"] == trace.actors.index(decoders(trace.receiver.iterations)[-1])]
+    leaving = _last_decoders_works(trace, since)
     entry = find((entering["batch"], entering["symbol"]), (leaving["batch"], leaving["symbol"]))
     leaving, entry = leaving[entry >= 0], entry[entry >= 0]
     lanes = np.array([len(trace.batches.get(batch, ())) for batch in leaving["batch"].tolist()], np.intp)
     return np.repeat((leaving["end"] - entering["start"][entry]) / 1e6, lanes)
+
+
+def _arrival_latencies_ms(trace: Trace, since: int) -> NDArray[np.float64]:
+    leaving, latencies = _last_decoders_works(trace, since), [np.empty(0)]
+    leaving = leaving[np.argsort(leaving["batch"], kind="stable")]
+    batches, firsts = np.unique(leaving["batch"], return_index=True)
+    for batch, works in zip(batches.tolist(), np.split(leaving, firsts)[1:], strict=True):
+        frames = (frame for frame in trace.batches.get(batch, ()) if frame in trace.symbols_due)
+        latencies += ((works["end"] - trace.symbols_due[frame][works["symbol"]]) / 1e6 for frame in frames)
+    return np.concatenate(latencies)
+
+
+def _last_decoders_works(trace: Trace, since: int) -> Rows:
+    last = trace.actors.index(decoders(trace.receiver.iterations)[-1])
+    works: Rows = trace.works[(trace.works["start"] >= since) & (trace.works["actor"] == last)]
+    return works
 
 
 def _staleness(trace: Trace, since: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:

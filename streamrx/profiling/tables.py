@@ -52,8 +52,9 @@ def details(metrics: Metrics, most_links: int | None = None) -> list[Table]:
 
 def _latencies(metrics: Metrics) -> Table:
     spreads = {
-        "frame latency, ms": metrics.frame_latency_ms,
-        "symbol latency, ms": metrics.symbol_latency_ms,
+        "frame, from its last sample to its bytes, ms": metrics.frame_latency_ms,
+        "symbol, from its arrival to the last decoder, ms": metrics.symbol_arrival_latency_ms,
+        "symbol, from entering the pipeline, ms": metrics.symbol_latency_ms,
         "estimate staleness, ticks": metrics.staleness_ticks,
         "estimate staleness, ms": metrics.staleness_ms,
     }

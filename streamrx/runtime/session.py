@@ -17,7 +17,7 @@ from streamrx.config.runtime import Runtime
 from streamrx.errors import InputError
 from streamrx.frame import Frame
 from streamrx.runtime.actors.dispatcher import Dispatcher, Pacing
-from streamrx.runtime.actors.intake import Intake
+from streamrx.runtime.actors.intake import Intake, IntakeChoices
 from streamrx.runtime.actors.ledger import Entry, Ledger
 from streamrx.runtime.actors.process import ActorSettings, Process
 from streamrx.runtime.blocking import Deliver, iterate
@@ -77,7 +77,11 @@ class Session:
             source.antennas, source.sample_rate, baseband.offset, baseband.swap_iq
         )
         self._ledger = Ledger()
-        self._intake = Intake(source, self._acquisition, self._ledger, self._wants_triage)
+        # A replay must know a whole frame, to find it in its trace.
+        choices = IntakeChoices(
+            self._wants_triage, source.live and not self._recorded, times_symbols=profiling
+        )
+        self._intake = Intake(source, self._acquisition, self._ledger, choices)
         self._supervisor: Supervisor | None = None
 
     @property
@@ -138,7 +142,7 @@ class Session:
             nursery.start_soon(dispatcher.collect_credits)
             nursery.start_soon(dispatcher.run)
             await supervisor.begin()
-            nursery.start_soon(self._intake.run, process.ports[FRONT_END], dispatcher.enqueue)
+            nursery.start_soon(self._intake.run, process.ports[FRONT_END], dispatcher)
             while entries := await self._ledger.take_settled():
                 self._note_deliveries(entries)
                 await deliver([entry.frame for entry in entries if entry.frame])

@@ -1,11 +1,12 @@
 """The front end's second half: it sends waiting frames into the pipeline as credits allow."""
 
+import math
 import secrets
 import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import trio
 
@@ -39,13 +40,28 @@ class Pacing:
     recorded: RecordedTicks | None
 
 
+class _Flight(NamedTuple):
+    batch: Batch
+    arriving: Entry | None = None
+    """The frame, if it was sent alone before its last sample had come."""
+
+    @property
+    def ready(self) -> float:
+        """How many symbols can be sent."""
+        return math.inf if self.arriving is None or self.arriving.ready is None else self.arriving.ready
+
+
 class Dispatcher:
+    """Whole frames share lanes. When none is waiting, a frame that is still arriving goes in by itself."""
+
     def __init__(self, port: Port, pacing: Pacing, log: TraceLog | None) -> None:
         self.completed = 0
         self._port, self._pacing, self._log = port, pacing, log
         self._waiting: dict[Any, deque[Entry]] = {}
-        self._flying: dict[int, Batch] = {}
-        self._again: deque[Batch] = deque()
+        self._arriving: Entry | None = None
+        self._is_arriving_sent = False
+        self._flying: dict[int, _Flight] = {}
+        self._again: deque[_Flight] = deque()
         # A random first number keeps a stray message of another run from being taken for one of ours.
         self._number = secrets.randbits(31)
         self._open = False
@@ -53,14 +69,24 @@ class Dispatcher:
         self._sleeper = trio.lowlevel.ParkingLot()
 
     @property
-    def in_flight(self) -> bool:
-        return bool(self._flying)
+    def expects_progress(self) -> bool:
+        """Whether the pipeline holds a batch that is not just waiting for the input."""
+        return any(flight.ready == math.inf for flight in self._flying.values())
 
-    def enqueue(self, entry: Entry) -> None:
-        header = entry.burst.header
-        assert header
-        kind = header.format, header.symbols, self._pacing.wants_details(entry.index)
-        self._waiting.setdefault(kind, deque()).append(entry)
+    def offer_arriving(self, entry: Entry) -> None:
+        """Call this again whenever more of its symbols are ready."""
+        self._arriving = entry
+        self._sleeper.unpark()
+
+    def take_whole(self, entry: Entry) -> None:
+        """Every frame comes here in the end, also one that was arriving or needs no decoding."""
+        is_sent, self._arriving, self._is_arriving_sent = self._is_arriving_sent, None, False
+        if (header := entry.burst.header) and not entry.frame:
+            if self._log and not self._log.is_full:
+                self._log.note_frame(entry.index, entry.burst, entry.symbols_due_ns)
+            if not is_sent:
+                kind = header.format, header.symbols, self._pacing.wants_details(entry.index)
+                self._waiting.setdefault(kind, deque()).append(entry)
         self._sleeper.unpark()
 
     def hold(self) -> None:
@@ -88,15 +114,31 @@ class Dispatcher:
 
     async def run(self) -> None:
         while True:
-            while not (self._has_credit() and (self._again or self._waiting)):
-                await self._sleeper.park()
             start = time.monotonic_ns()
-            await self._send(self._again.popleft() if self._again else self._next_batch(), start)
+            if not (self._has_credit() and (flight := self._next_flight())):
+                await self._sleeper.park()
+                continue
+            await self._send(flight, start)
             await trio.lowlevel.checkpoint()
 
     def _has_credit(self) -> bool:
         span = self._number - min(self._flying, default=self._number)
         return self._open and len(self._flying) < self._pacing.credits and span < MAX_OPEN_BATCHES
+
+    def _next_flight(self) -> _Flight | None:
+        if self._again:
+            return self._again.popleft()
+        if self._waiting:
+            return _Flight(self._next_batch())
+        if not (entry := self._arriving) or self._is_arriving_sent:
+            return None
+        self._is_arriving_sent = True
+        header, observation = entry.burst.header, entry.burst.observation
+        assert header
+        assert observation
+        return _Flight(
+            Batch((entry.index,), (header,), observation, self._pacing.wants_details(entry.index)), entry
+        )
 
     def _next_batch(self) -> Batch:
         """The oldest waiting frame, with as many of its kind as are waiting too."""
@@ -107,10 +149,6 @@ class Dispatcher:
         entries = [queue.popleft() for _ in range(lanes or 1)]
         if not queue:
             del self._waiting[kind]
-        if self._log and not self._log.is_full:
-            self._log.frames += [
-                (each.index, each.burst.start, round(each.burst.snr_db, 2)) for each in entries
-            ]
         recorded = self._pacing.recorded
         return Batch(
             tuple(entry.index for entry in entries),
@@ -120,19 +158,23 @@ class Dispatcher:
             recorded.of(entries[0].index, entries[0].burst) if recorded else None,
         )
 
-    async def _send(self, batch: Batch, start: int) -> None:
-        number, period = self._number, self._pacing.symbol_ns
+    async def _send(self, flight: _Flight, start: int) -> None:
+        batch, number, period = flight.batch, self._number, self._pacing.symbol_ns
         self._number += 1
-        self._flying[number] = batch
+        self._flying[number] = flight
         if self._log and not self._log.is_full:
             self._log.batches[number] = batch.frames
         opening = batch.opening_posts(number, min(self._flying), self._pacing.iterations, SINK)
         self._port.finish_work(start, opening, number, tick=-1)
         self._next_symbol_ns = max(self._next_symbol_ns, time.monotonic_ns())
-        for symbol, post in enumerate(batch.symbol_posts(number, self._pacing.iterations)):
+        posts = batch.symbol_posts(number, self._pacing.iterations)
+        for symbol in range(len(batch.observation.received)):
+            while symbol >= flight.ready and number in self._flying:
+                await self._sleeper.park()
+                self._next_symbol_ns = max(self._next_symbol_ns, time.monotonic_ns())
             if period:
                 await sleep_until_ns(self._next_symbol_ns)
                 self._next_symbol_ns += period
-                if number not in self._flying:
-                    return
-            self._port.finish_work(time.monotonic_ns(), [post], number, tick=symbol, symbol=symbol)
+            if number not in self._flying:
+                return
+            self._port.finish_work(time.monotonic_ns(), [next(posts)], number, tick=symbol, symbol=symbol)

@@ -4,14 +4,17 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import trio
 
 from streamrx.acquisition import Acquisition
-from streamrx.frame import frame_of
+from streamrx.frame import Frame, frame_of
+from streamrx.runtime.actors.dispatcher import Dispatcher
 from streamrx.runtime.actors.ledger import Entry, Ledger
 from streamrx.runtime.actors.port import Port
 from streamrx.runtime.actors.reader import Arrival, Reader
+from streamrx.runtime.actors.timetable import Timetable
 from streamrx.sources.base import Chunk, Source
 from streamrx.stages.burst import Burst
 from streamrx.stages.pipeline.triage import decode_once
@@ -21,26 +24,28 @@ _QUIET_SECONDS = 0.05
 _SHEDDING_ALLOWANCE = 16
 
 
+class IntakeChoices(NamedTuple):
+    wants_triage: Callable[[int], bool]
+    """For the frame of this index."""
+    cuts_through: bool
+    """Whether a frame may enter the pipeline while it is still arriving."""
+    times_symbols: bool
+
+
 class Intake:
     def __init__(
-        self,
-        source: Source,
-        acquisition: Acquisition,
-        ledger: Ledger,
-        wants_triage: Callable[[int], bool],
+        self, source: Source, acquisition: Acquisition, ledger: Ledger, choices: IntakeChoices
     ) -> None:
         self.samples = 0
         self.triaged = 0
         """Frames that one pass was enough for."""
         self.reader = Reader(source)
-        self._source, self._acquisition, self._ledger = source, acquisition, ledger
-        self._wants_triage = wants_triage
-        # How far the stream has come, when that was due, and its pace if it has one.
-        self._position = self._position_ns = 0
-        self._sample_ns = 0.0
+        self._source, self._acquisition, self._ledger, self._choices = source, acquisition, ledger, choices
+        self._timetable = Timetable(source.sample_rate)
+        self._arriving: Entry | None = None
 
-    async def run(self, port: Port, enqueue: Callable[[Entry], None]) -> None:
-        """Read the source to its end, passing `enqueue` the frames that the pipeline must decode."""
+    async def run(self, port: Port, dispatcher: Dispatcher) -> None:
+        """Read the source to its end, giving `dispatcher` the frames that the pipeline must decode."""
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.reader.run)
             arrivals: list[Arrival] | None = None
@@ -50,41 +55,60 @@ class Intake:
                     arrivals = None
                     arrivals = await self.reader.take()
                 if arrivals is None:
-                    self._admit(self._acquisition.pause(), enqueue)
+                    self._admit(self._acquisition.pause(), dispatcher)
                 for arrival in arrivals or ():
                     await self._ledger.wait_for_room(1 if self._source.can_wait else _SHEDDING_ALLOWANCE)
                     start = time.monotonic_ns()
-                    self._take_chunk(*arrival, enqueue)
+                    self._take_chunk(*arrival, dispatcher)
                     port.finish_work(start)
-        self._admit(self._acquisition.finish(), enqueue)
+                if self._choices.cuts_through:
+                    self._follow_arriving(dispatcher)
+        self._admit(self._acquisition.finish(), dispatcher)
         self._ledger.close()
 
-    def _take_chunk(self, chunk: Chunk, read_ns: int, enqueue: Callable[[Entry], None]) -> None:
+    def _take_chunk(self, chunk: Chunk, read_ns: int, dispatcher: Dispatcher) -> None:
         bursts = self._acquisition.skip(chunk.lost) if chunk.lost else []
         bursts += self._acquisition.push(chunk.samples)
-        self._position += chunk.lost + chunk.samples.shape[1]
-        self._position_ns, self._sample_ns = chunk.due_ns or read_ns, chunk.sample_ns
-        self._admit(bursts, enqueue)
+        self._timetable.add(chunk, read_ns)
+        self._admit(bursts, dispatcher)
         self.samples += chunk.samples.shape[1]
 
-    def _admit(self, bursts: list[Burst], enqueue: Callable[[Entry], None]) -> None:
+    def _follow_arriving(self, dispatcher: Dispatcher) -> None:
+        """A receiver that is behind its input gains nothing by this, and does better with whole frames."""
+        ledger = self._ledger
+        if not self._arriving and (
+            self.reader.has_backlog or ledger.is_full() or self._choices.wants_triage(ledger.found)
+        ):
+            return
+        if arriving := self._acquisition.arriving():
+            self._arriving = self._arriving or ledger.add(arriving.burst)
+            self._arriving.ready = arriving.symbols
+            dispatcher.offer_arriving(self._arriving)
+
+    def _admit(self, bursts: list[Burst], dispatcher: Dispatcher) -> None:
         ledger = self._ledger
         for burst in bursts:
-            if burst.observation and not self._source.can_wait and ledger.is_full():
+            entry, self._arriving = self._arriving, None
+            if not entry and burst.observation and not self._source.can_wait and ledger.is_full():
                 reason = "the receiver was too far behind a source that cannot wait"
                 burst = dataclasses.replace(
                     burst, header=None, observation=None, fault="dropped", reason=reason
                 )
-            entry = ledger.add(
-                burst, self._position_ns - round(max(self._position - burst.end, 0) * self._sample_ns)
-            )
-            if not (burst.header and burst.observation):
-                ledger.settle(entry, frame_of(entry.index, burst))
-                continue
-            if self._wants_triage(entry.index):
-                frame = frame_of(entry.index, burst, decode_once(burst.header, burst.observation))
-                if frame.status == "ok":
-                    self.triaged += 1
-                    ledger.settle(entry, frame)
-                    continue
-            enqueue(entry)
+            entry = entry or ledger.add(burst)
+            ledger.complete(entry, burst, self._timetable.end_of(burst))
+            if frame := self._without_the_pipeline(entry):
+                ledger.settle(entry, frame)
+            elif self._choices.times_symbols:
+                entry.symbols_due_ns = self._timetable.symbols_of(burst)
+            dispatcher.take_whole(entry)
+
+    def _without_the_pipeline(self, entry: Entry) -> Frame | None:
+        burst = entry.burst
+        if not (burst.header and burst.observation):
+            return frame_of(entry.index, burst)
+        if self._choices.wants_triage(entry.index):
+            frame = frame_of(entry.index, burst, decode_once(burst.header, burst.observation))
+            if frame.status == "ok":
+                self.triaged += 1
+                return frame
+        return None

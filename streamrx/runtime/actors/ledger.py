@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import trio
+from numpy.typing import NDArray
 
 from streamrx.frame import Details, Frame, frame_of
 from streamrx.stages.burst import Burst
@@ -15,8 +17,12 @@ MAX_BYTES = 12 << 20
 class Entry:
     index: int
     burst: Burst
-    due_ns: int
+    ready: int | None = None
+    """While the frame is still arriving, how many of its symbols are there."""
+    due_ns: int = 0
     """When the frame's last sample reached the receiver, or should have."""
+    symbols_due_ns: NDArray[np.int64] | None = None
+    """The same for each symbol, in a profile."""
     frame: Frame | None = None
 
     @property
@@ -43,11 +49,16 @@ class Ledger:
         while self.is_full(allowance):
             await self._departure.park()
 
-    def add(self, burst: Burst, due_ns: int) -> Entry:
-        entry = self.entries[self.found] = Entry(self.found, burst, due_ns)
+    def add(self, burst: Burst) -> Entry:
+        """Give a frame its place. It may still be arriving, so `complete` must follow."""
+        entry = self.entries[self.found] = Entry(self.found, burst)
         self.found += 1
-        self._bytes += entry.bytes
         return entry
+
+    def complete(self, entry: Entry, burst: Burst, due_ns: int) -> None:
+        """The frame's last sample has come. Only now does it take up room, so that it cannot block itself."""
+        entry.burst, entry.due_ns, entry.ready = burst, due_ns, None
+        self._bytes += entry.bytes
 
     def settle(self, entry: Entry, frame: Frame) -> None:
         entry.frame = frame

@@ -11,6 +11,7 @@ from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Source
 
 _SAMPLES_AHEAD = 2 * CHUNK_SAMPLES
 _LEAST_CHUNK_COST = 1024
+_BACKLOG = 8 * _LEAST_CHUNK_COST
 
 
 class Arrival(NamedTuple):
@@ -42,6 +43,11 @@ class Reader:
             nursery.cancel_scope.cancel()
         self.ended = True
         self._sleeper.unpark()
+
+    @property
+    def has_backlog(self) -> bool:
+        """Whether a good deal more has been read already."""
+        return self._samples >= _BACKLOG
 
     async def take(self) -> list[Arrival]:
         """Wait for chunks. There are none only at the end of the input."""

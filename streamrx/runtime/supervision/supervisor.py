@@ -159,7 +159,7 @@ class Supervisor:
                 self._start_generation()
             return None
         progress = self._process.progress + sum(beat.progress for beat in self._beats)
-        if progress != self._progress or not self._dispatcher.in_flight:
+        if progress != self._progress or not self._dispatcher.expects_progress:
             self._progress, self._waited = progress, 0.0
         # A frozen worker stalls the pipeline too, and the few extra beats let that be noticed first.
         if self._waited > self._patience + 3 * BEAT_SECONDS:

@@ -11,6 +11,7 @@ from streamrx.config.receiver import Receiver
 from streamrx.runtime.placement import ProcessSpec
 from streamrx.runtime.protocol import DATA_KINDS, SUPERVISOR
 from streamrx.runtime.tracing.recorder import ABSENT, RECEIPT, WORK, integer_row, width
+from streamrx.stages.burst import Burst
 from streamrx.stages.pipeline.messages import Array, ChannelState, Opening, Training
 from streamrx.stages.schedule import SINK, all_actors
 from streamrx.transport.clocks import RemoteClock
@@ -38,6 +39,8 @@ class Trace:
     """The frames of each batch."""
     frames: list[tuple[int, int, float]]
     """The index, start and SNR in dB of each frame that entered the pipeline."""
+    symbols_due: dict[int, NDArray[np.int64]]
+    """In a profile, by frame: when each symbol's last sample was due."""
     warm_up: bool
     """Whether the first frames are a profile's warm-up."""
     clocks: dict[str, tuple[int, int]]
@@ -90,6 +93,7 @@ class TraceLog:
     def __init__(self, receiver: Receiver, processes: list[ProcessSpec], warm_up: bool = False) -> None:
         self.receiver, self.processes, self._warm_up = receiver, processes, warm_up
         self.frames: list[tuple[int, int, float]] = []
+        self.symbols_due: dict[int, NDArray[np.int64]] = {}
         self.batches: dict[int, tuple[int, ...]] = {}
         self.deliveries: list[tuple[int, ...]] = []
         self.pieces: list[tuple[ProcessSpec, RemoteClock | None, Rows, Rows]] = []
@@ -99,6 +103,11 @@ class TraceLog:
     @property
     def is_full(self) -> bool:
         return self._rows >= MAX_WORKS
+
+    def note_frame(self, index: int, burst: Burst, symbols_due: NDArray[np.int64] | None) -> None:
+        self.frames.append((index, burst.start, round(burst.snr_db, 2)))
+        if symbols_due is not None:
+            self.symbols_due[index] = symbols_due
 
     def add(self, process: ProcessSpec, clock: RemoteClock | None, works: Array, receipts: Array) -> None:
         """Take flat rows from a `Recorder`; ill-formed ones are left out."""
@@ -124,6 +133,7 @@ class TraceLog:
             np.array(self.deliveries, DELIVERY),
             self.batches,
             self.frames,
+            self.symbols_due,
             self._warm_up,
             clocks,
             self.pids,

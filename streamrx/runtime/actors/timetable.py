@@ -1,0 +1,53 @@
+"""When each sample of the input reached the receiver, or was due to."""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.sources.base import Chunk
+from streamrx.stages.burst import Burst
+from streamrx.stages.dot11.ofdm import LONGEST_FRAME, SAMPLE_RATE
+
+
+class _Mark(NamedTuple):
+    position: int
+    """One past a chunk's last sample."""
+    due_ns: int
+    sample_ns: float
+    """Zero if the source has no pace, and the chunk came all at once."""
+
+
+class Timetable:
+    def __init__(self, sample_rate: float) -> None:
+        self._ratio = sample_rate / SAMPLE_RATE
+        self._marks = deque([_Mark(0, 0, 0.0)])
+
+    def add(self, chunk: Chunk, read_ns: int) -> None:
+        marks = self._marks
+        # A frame may have to wait for the end of one that began before it.
+        while marks[0].position < marks[-1].position - 2 * LONGEST_FRAME * self._ratio:
+            marks.popleft()
+        position = marks[-1].position + chunk.lost + chunk.samples.shape[1]
+        marks.append(_Mark(position, chunk.due_ns or read_ns, chunk.sample_ns))
+
+    def end_of(self, burst: Burst) -> int:
+        """For a burst that the latest chunk has completed."""
+        position, due_ns, sample_ns = self._marks[-1]
+        return due_ns - round(max(position - burst.end, 0) * sample_ns)
+
+    def symbols_of(self, burst: Burst) -> NDArray[np.int64]:
+        """For each of its data symbols, the time of the last sample."""
+        assert burst.header
+        header = burst.header
+        marks: list[_Mark] = []
+        for mark in reversed(self._marks):
+            if marks and mark.position < burst.start:
+                break
+            marks.append(mark)
+        positions, due_ns, sample_ns = map(np.array, zip(*reversed(marks), strict=True))
+        ends = np.linspace(header.format.preamble_samples, header.samples, header.symbols + 1)[1:]
+        ends = np.minimum(burst.start + ends * self._ratio, min(burst.end, positions[-1]))
+        chunks = positions.searchsorted(ends)
+        return np.asarray(due_ns[chunks] - ((positions[chunks] - ends) * sample_ns[chunks]).astype(np.int64))

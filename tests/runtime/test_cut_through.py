@@ -1,0 +1,168 @@
+"""On live input a frame is decoded while it arrives, with the result that it would have had whole."""
+
+import dataclasses
+import json
+import os
+import queue
+import subprocess
+import threading
+import time
+
+import numpy as np
+import pytest
+
+import streamrx
+from streamrx.config.input import Baseband
+from streamrx.config.receiver import Receiver
+from streamrx.config.runtime import Runtime
+from streamrx.runtime.session import Session
+from streamrx.sources.base import Chunk, Source
+from tests.air import noisy
+from tests.runtime.runs import RAW_FLAGS, raw_bytes, recoveries, run, slices, started, wait_until, workers_of
+
+
+class Given(Source):
+    """A source that gives what it is handed, until it is handed None."""
+
+    antennas = 2
+
+    def __init__(self, live):
+        self.live, self._chunks = live, queue.SimpleQueue()
+
+    def hand(self, samples, lost=0):
+        self._chunks.put(
+            None if samples is None else Chunk(np.ascontiguousarray(samples, np.complex64), lost)
+        )
+
+    def chunks(self, stop):
+        while not stop.is_set():
+            if self._chunks.empty():
+                time.sleep(0.005)
+            elif chunk := self._chunks.get():
+                yield chunk
+            else:
+                return
+
+
+class Watched:
+    """A run in a thread, whose trace can be looked at meanwhile."""
+
+    def __init__(self, live, estimator="punctured", **runtime):
+        self.source, self.told, self._frames = Given(live), [], []
+        parts = Receiver(estimator=estimator), Runtime(**{"processes": 1} | runtime), Baseband()
+        self.session = Session(self.source, *parts, details=True, profiling=True, tell=self.told.append)
+        self._thread = threading.Thread(
+            target=lambda: self._frames.extend(self.session.frames()), daemon=True
+        )
+        self._thread.start()
+
+    def symbols_done_by(self, actor):
+        if not self.session.log:
+            return 0
+        trace = self.session.log.trace()
+        return np.count_nonzero(trace.works["actor"] == trace.actors.index(actor))
+
+    def results(self):
+        self.source.hand(None)
+        self._thread.join()
+        arrays = [[a.tobytes() for a in dataclasses.astuple(f.details)] for f in self._frames if f.details]
+        return self._frames, arrays
+
+
+@pytest.fixture(scope="module")
+def air():
+    """Three frames near their limit. A pulse strikes the first, and the samples are cut in its last fifth."""
+    capture = streamrx.generate(packets=3, bytes=500, ampdu=2, snr=17, cfo=40e3, clock_ppm=20)
+    samples, first = capture.samples.copy(), capture.frames[0]
+    samples[:, 1500:1560] += noisy(np.zeros((2, 60), np.complex64), -15)
+    return samples, first.start + 4 * (first.end - first.start) // 5
+
+
+def whole(*chunks, estimator="punctured"):
+    watched = Watched(False, estimator)
+    for chunk in chunks:
+        watched.source.hand(*chunk)
+    return watched.results()
+
+
+@pytest.mark.parametrize("estimator", ["punctured", "joint"])
+@pytest.mark.parametrize(
+    "then", ["the rest comes", "the stream stops", "samples are lost", "the signal stops"]
+)
+def test_a_frame_cut_through_equals_the_whole_one_bit_for_bit(air, then, estimator):
+    samples, cut = air
+    rest = {
+        "the rest comes": [(samples[:, cut:],)],
+        "the stream stops": [],
+        "samples are lost": [(samples[:, cut + 90 :], 90)],
+        "the signal stops": [(noisy(np.zeros((2, 900)), 17),), (samples[:, 4000:],)],
+    }[then]
+    watched = Watched(True, estimator, patience=0.2)
+    for piece in np.array_split(samples[:, :cut], 7, axis=1):
+        watched.source.hand(piece)
+    wait_until(lambda: watched.symbols_done_by("decoder-7") >= 10)
+    for chunk in rest:
+        watched.source.hand(*chunk)
+    frames, details = watched.results()
+    assert (frames, details) == whole((samples[:, :cut],), *rest, estimator=estimator)
+    assert len(frames) == len(details) == (3 if rest else 1)
+
+
+def test_a_worker_killed_in_mid_frame_changes_nothing_and_a_pause_is_no_stall(air):
+    samples, cut = air
+    watched = Watched(True, processes=2, patience=1)
+    watched.source.hand(samples[:, :cut])
+    before = wait_until(
+        lambda: watched.symbols_done_by("decoder-7") >= 10 and watched.symbols_done_by("demapper-1")
+    )
+    time.sleep(1.6)
+    assert not recoveries(watched.told, "no actor has moved")
+    (worker,) = workers_of()
+    worker.kill()
+    wait_until(lambda: watched.symbols_done_by("demapper-1") > 1.5 * before)
+    watched.source.hand(samples[:, cut:])
+    assert watched.results() == whole((samples,))
+    assert recoveries(watched.told, "signal 9")
+
+
+def test_a_header_with_no_frame_behind_it_frees_the_pipeline(air):
+    samples, _ = air
+    chunks = [(np.hstack([samples[:, :1200], noisy(np.zeros((2, 600)), 17)]),), (samples[:, 4000:],)]
+    watched = Watched(True)
+    watched.source.hand(*chunks[0])
+    wait_until(lambda: watched.symbols_done_by("demapper-1"))
+    watched.source.hand(*chunks[1])
+    frames, details = watched.results()
+    assert (frames, details) == whole(*chunks)
+    assert (frames[0].status, frames[0].psdu, len(frames)) == ("truncated", b"", 3)
+
+
+def test_the_last_decoder_works_on_a_frame_while_its_pipe_pauses(tmp_path):
+    capture, trace = streamrx.generate(packets=1, bytes=1000, snr=30), tmp_path / "trace.json"
+    data, cut = raw_bytes(capture.samples), 16 * (400 + 4 * (capture.frames[0].end - 400) // 5)
+    plugin = "from streamrx.stages.decoders.bcjr import MaxLogDecoder\nimport sys\n"
+    plugin += "class Telling(MaxLogDecoder):\n def decode(self, *given):\n  print('step', file=sys.stderr)\n"
+    (tmp_path / "telling.py").write_text(plugin + "  return super().decode(*given)\n")
+    flags = *RAW_FLAGS, "--json", "--processes", 1, "--trace", trace, "--decoder", "telling:Telling"
+    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+    with started("decode", "-", *flags, stdin=subprocess.PIPE, text=False, env=environment) as process:
+        process.stdin.write(data[:cut])
+        process.stdin.flush()
+        for _ in range(7 * 20):
+            assert process.stderr.readline()
+        output, _ = process.communicate(data[cut:])
+    assert bytes.fromhex(json.loads(output)["psdu"]) == capture.frames[0].psdu
+    events = slices(trace)
+    rest_came = min(e["ts"] for e in events if e["name"] == "front-end" and e["args"].get("symbol", 0) > 30)
+    assert sum(e["name"] == "decoder-7" and e["ts"] < rest_came for e in events) >= 10
+
+
+def test_a_profile_counts_latency_from_arrival_and_the_frames_end_waits_only_for_its_last_symbols():
+    result = run(
+        "profile", "--bytes", 2600, "--packets", 2, "--load", 2, "--processes", 1, "--iterations", 2, "--json"
+    )
+    figures = json.loads(result.stdout)
+    # Paced, a symbol takes 4.3 ms. The last decoder finishes one when two more have come, on any CPU.
+    assert figures["symbol_arrival_latency_ms"]["p50"] > figures["symbol_latency_ms"]["p50"] > 4
+    assert figures["frame_latency_ms"]["p50"] > 0
+    assert figures["good_frames"] == 2
