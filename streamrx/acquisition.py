@@ -1,17 +1,16 @@
 """From a radio's samples, at its rate and tuning, to bursts."""
 
 import math
+from copy import deepcopy
 from dataclasses import replace
-
-import numpy as np
 
 from streamrx.config.input import MAX_RATE
 from streamrx.errors import InputError
 from streamrx.resampling import RINGING, Resampler
 from streamrx.stages.burst import Arriving, Burst
 from streamrx.stages.dot11.ofdm import SAMPLE_RATE
-from streamrx.stages.frontend.conditioning.mixing import Mixer
-from streamrx.stages.frontend.conditioning.screening import Screen
+from streamrx.stages.frontend.conditioning.tones import ToneCanceller
+from streamrx.stages.frontend.conditioning.tuner import Tuner
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.frontend.synchroniser import FrontEnd
 from streamrx.stages.limits import MAX_ANTENNAS
@@ -22,9 +21,9 @@ _PIECE = 1 << 16
 
 
 class Acquisition:
-    """A `FrontEnd` for any rate and tuning. Positions count the input's samples.
+    """A `FrontEnd` for any rate and tuning, with the radio's faults removed.
 
-    `offset` is the channel's centre above the recording's, in Hz.
+    Positions count the input's samples. `offset` is the channel's centre above the recording's, in Hz.
     """
 
     def __init__(
@@ -32,12 +31,11 @@ class Acquisition:
     ) -> None:
         _check(antennas, sample_rate, offset)
         self.antennas = antennas
-        self._swap_iq = swap_iq
         self._ratio = sample_rate / SAMPLE_RATE
         self._front_end = FrontEnd(antennas)
-        self._screen = Screen(antennas) if offset or self._ratio != 1 else None
-        self._mixer = Mixer(antennas, -offset / sample_rate) if offset else None
+        self._tuner = Tuner(antennas, sample_rate, offset, swap_iq)
         self._resampler = Resampler(antennas, sample_rate) if self._ratio != 1 else None
+        self._cancellers = [ToneCanceller(antenna) for antenna in range(antennas)]
         self._position = self._lost = 0
         # Where the input and the front end stood after the last gap, and what the latter has had since.
         self._input_origin = self._output_origin = self._delivered = 0
@@ -48,8 +46,8 @@ class Acquisition:
         """A snapshot of the counters."""
         statistics = self._front_end.statistics
         statistics.lost = self._lost
-        if self._screen:
-            self._screen.report(statistics)
+        statistics.tones = tuple(tone for canceller in self._cancellers for tone in canceller.removed)
+        self._tuner.report(statistics)
         return statistics
 
     def push(self, samples: Complexes) -> list[Burst]:
@@ -58,7 +56,7 @@ class Acquisition:
             raise ValueError(f"samples must have the shape ({self.antennas}, n), not {samples.shape}")
         bursts = []
         for first in range(0, samples.shape[1], _PIECE):
-            piece = self._tuned(samples[:, first : first + _PIECE])
+            piece = self._tuner.tune(samples[:, first : first + _PIECE])
             self._position += piece.shape[1]
             bursts += self._deliver(self._resampler.push(piece) if self._resampler else piece)
         return bursts
@@ -75,7 +73,9 @@ class Acquisition:
         """
         if not self._resampler:
             return []
-        preview = self._resampler.preview()[:, self._provisional :]
+        preview = _without_tones(self._resampler.preview(), deepcopy(self._cancellers))[
+            :, self._provisional :
+        ]
         bursts = []
         count = max(0, preview.shape[1] - RINGING)
         while count <= preview.shape[1]:
@@ -103,21 +103,8 @@ class Acquisition:
         self._resume_at(self._position, self._output_origin + self._delivered)
         return bursts
 
-    def _tuned(self, samples: Complexes) -> Complexes:
-        if self._swap_iq:
-            swapped = np.empty(samples.shape, np.complex64)
-            swapped.real, swapped.imag = samples.imag, samples.real
-            samples = swapped
-        if self._screen:
-            # A filter would spread a NaN, and hide clipping.
-            finite = np.empty(samples.shape, np.complex64)
-            self._screen.copy(samples, finite, 0)
-            samples = finite
-        if self._mixer:
-            self._mixer.shift(samples)
-        return samples
-
     def _deliver(self, samples: Complexes) -> list[Burst]:
+        samples = _without_tones(samples, self._cancellers)
         if seen := min(self._provisional, samples.shape[1]):
             self._front_end.revise(samples[:, :seen], self._provisional)
             self._provisional -= seen
@@ -130,6 +117,8 @@ class Acquisition:
     def _resume_at(self, position: int, output_position: int) -> None:
         self._position = self._input_origin = position
         self._output_origin, self._delivered, self._provisional = output_position, 0, 0
+        for canceller in self._cancellers:
+            canceller.restart()
 
     def _placed(self, bursts: list[Burst]) -> list[Burst]:
         if self._ratio == 1 and self._input_origin == self._output_origin:
@@ -139,6 +128,12 @@ class Acquisition:
             return self._input_origin + round((position - self._output_origin) * self._ratio)
 
         return [replace(burst, start=place(burst.start), end=place(burst.end)) for burst in bursts]
+
+
+def _without_tones(samples: Complexes, cancellers: list[ToneCanceller]) -> Complexes:
+    for row, canceller in zip(samples, cancellers, strict=True):
+        canceller.cancel(row)
+    return samples
 
 
 def _check(antennas: int, sample_rate: float, offset: float) -> None:

@@ -3,6 +3,26 @@
 from dataclasses import dataclass
 
 
+@dataclass(frozen=True)
+class RemovedTone:
+    antenna: int
+    """Counted from 0."""
+    hertz: float
+    """Above the channel's centre."""
+    level_db: float
+    """Above the noise in the channel, or above the frames if the air was never idle."""
+
+
+@dataclass(frozen=True)
+class RemovedImbalance:
+    antenna: int
+    """Counted from 0."""
+    gain_db: float
+    """Of the Q branch over the I branch."""
+    degrees: float
+    """The phase that the Q branch adds to the signal, beyond what the I branch adds."""
+
+
 @dataclass
 class Statistics:
     """Counters since the stream began. Sample counts are of the input, for one antenna."""
@@ -29,3 +49,7 @@ class Statistics:
     """Antennas, counted from 0, that have been constant, or deaf to every preamble."""
     all_zero: bool = True
     """Whether every finite sample so far was zero."""
+    tones: tuple[RemovedTone, ...] = ()
+    """The steady tones that were subtracted: the latest few of each antenna."""
+    imbalances: tuple[RemovedImbalance, ...] = ()
+    """The antennas whose IQ imbalance is being corrected."""

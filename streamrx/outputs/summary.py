@@ -62,3 +62,15 @@ def summary(seen: Statistics, counts: FrameCounts, antennas: int, sample_rate: f
     if seen.dead_antennas and antennas > 1:
         dead = ", ".join(str(antenna + 1) for antenna in seen.dead_antennas)
         yield f"No signal on antenna {dead} of {antennas}."
+    yield from _radio_faults(seen, antennas)
+
+
+def _radio_faults(seen: Statistics, antennas: int) -> Iterator[str]:
+    for antenna in range(antennas):
+        where = f" on antenna {antenna + 1}" if antennas > 1 else ""
+        if tones := sorted((tone.hertz, tone.level_db) for tone in seen.tones if tone.antenna == antenna):
+            listed = ", ".join(f"{hertz / 1e6:+.3f} MHz at {level_db:.0f} dB" for hertz, level_db in tones)
+            yield f"Removed {counted(len(tones), 'tone')}{where}: {listed} over the noise."
+        for found in seen.imbalances:
+            if found.antenna == antenna:
+                yield f"Corrected IQ imbalance{where}: {found.gain_db:+.1f} dB, {found.degrees:+.1f} degrees."

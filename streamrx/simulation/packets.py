@@ -49,10 +49,10 @@ def draw_packet(scenario: Scenario, index: int) -> Packet:
 
 
 def through_front_end(scenario: Scenario, psdu: bytes, samples: Complexes) -> Packet:
-    from streamrx.stages.frontend.synchroniser import FrontEnd
+    from streamrx.acquisition import Acquisition
 
-    front_end, header = FrontEnd(len(samples)), scenario.header
-    bursts = [*front_end.push(samples), *front_end.finish()]
+    acquisition, header = Acquisition(len(samples)), scenario.header
+    bursts = [*acquisition.push(samples), *acquisition.finish()]
     found = (burst.observation for burst in bursts if burst.header == header)
     return Packet(psdu, next(found, None), samples=samples)
 

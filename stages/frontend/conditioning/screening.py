@@ -70,12 +70,8 @@ def _screen(
                     if varied and low_i <= i <= high_i and low_q <= q <= high_q:
                         on_rails += max(abs(i), abs(q)) > quiet
                         counts[_FINE] += 0 < 8 * min(abs(i), abs(q)) < max(abs(i), abs(q))
-                    low_i, high_i, low_q, high_q = (
-                        min(low_i, i),
-                        max(high_i, i),
-                        min(low_q, q),
-                        max(high_q, q),
-                    )
+                    low_i, high_i = min(low_i, i), max(high_i, i)
+                    low_q, high_q = min(low_q, q), max(high_q, q)
                     quiet = np.float32(0.25) * max(high_i, -low_i)
                 loud += max(abs(i), abs(q)) > quiet
         extremes[antenna, 0], extremes[antenna, 1] = low_i, high_i

@@ -8,7 +8,7 @@ import pytest
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.dot11.ofdm import LEGACY_PLAN, LEGACY_TONES
 from streamrx.stages.formats.legacy import legacy_format
-from streamrx.stages.frontend.conditioning.mixing import Mixer
+from streamrx.stages.frontend.conditioning.tuner import Tuner
 from streamrx.stages.frontend.fourier import spectra_of
 from streamrx.stages.frontend.header.noise import noise_of
 from streamrx.stages.frontend.history import History
@@ -62,10 +62,9 @@ def test_white_noise_is_hardly_ever_taken_for_interference():
     assert np.mean(noise.narrow[:, LEGACY_TONES] > 0) < 1e-3
 
 
-def test_the_mixer_shifts_and_removes_dc():
+def test_the_tuner_shifts_and_removes_dc():
     samples = complex_noise(np.random.default_rng(0), (2, 20_000), 1e-4)
-    shifted = samples + np.array([[3], [-2j]], np.complex64)
-    Mixer(2, 0.123).shift(shifted)
+    shifted = Tuner(2, 20e6, -0.123 * 20e6).tune(samples + np.array([[3], [-2j]], np.complex64))
     np.testing.assert_allclose(
         shifted[:, 1000:], (samples * tone(20_000, 0.123, rate=1))[:, 1000:], atol=1e-3
     )

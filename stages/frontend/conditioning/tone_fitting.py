@@ -1,0 +1,203 @@
+"""Finding the steady tones in a stretch of one antenna's samples at 20 MS/s.
+
+The strongest line of the periodogram is added to a least-squares fit, until none is left. Each block is
+weighted by the inverse of its residual power. So idle air decides, and the lines of frames, which are
+absent there, do not show. The lines are then tested for what else they might be.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.stages.dot11.ofdm import SAMPLE_RATE
+from streamrx.stages.frontend.arrays import Counts, Doubles, Phasors
+from streamrx.stages.frontend.conditioning.tone_tracking import BLOCK
+from streamrx.stages.simd.kernel import Complexes
+
+MAX_TONES = 8
+_HERTZ = 2 * np.pi / SAMPLE_RATE
+_PADDING = 4
+_WORTH_FITTING, _CERTAIN = 16.0, 30.0
+"""A line's height in the periodogram, over the floor."""
+_SURE_SAMPLES = 768
+"""A shorter fit needs a higher line, since noise could hide its sidebands."""
+_FAINTEST, _FAINTEST_AT_CENTRE = 0.07, 0.25
+"""A tone's power over the background's. A frame's own lines and its carrier leak stay below these."""
+_CENTRE = 650e3 * _HERTZ
+_DC = 100 * _HERTZ
+_KEYED_REACH, _KEYED_SAMPLES = 600e3 * _HERTZ, 2400
+"""Half the width of Bluetooth, and a time over which no line holds half of its power."""
+_CROWD = 3
+"""No more lines are fitted that close together, since enough of them would explain Bluetooth too."""
+_SHORT_TRAINING_SAMPLES, _SHORT_TRAINING_PERIOD = 400, 16
+"""A fit that rests on fewer samples might rest on a short training field."""
+
+
+class FittedTones(NamedTuple):
+    """Sample n holds the sum of amplitude * exp(j frequency n)."""
+
+    frequencies: Doubles
+    amplitudes: Phasors
+    is_dc: NDArray[np.bool_]
+    resolution: float
+    """In radians a sample. Tones that are closer count as one."""
+
+
+def fit_tones(samples: Complexes) -> FittedTones:
+    """The tones in (n,) samples, which are a whole number of blocks and at least four."""
+    fit = _LineFit(np.where(np.isfinite(samples), samples, 0).astype(np.complex128))
+    while len(fit.frequencies) < MAX_TONES and fit.add_line():
+        pass
+    steady = [k for k in range(len(fit.frequencies)) if _is_tone(fit, k)]
+    if steady and _may_be_short_training(fit):
+        steady = []
+    frequencies = _wrapped(fit.frequencies[steady])
+    deviations = np.sqrt(6 / fit.heights[steady]) / fit.effective_samples
+    is_dc = np.abs(frequencies) < np.maximum(5 * deviations, _DC)
+    return FittedTones(frequencies, fit.amplitudes[steady] * fit.scale, is_dc, fit.resolution)
+
+
+def apart(first: Doubles | float, second: Doubles | float) -> Doubles:
+    """The distance between frequencies in radians a sample."""
+    return np.abs(_wrapped(np.subtract(first, second)))
+
+
+def _wrapped(frequencies: Doubles) -> Doubles:
+    return (frequencies + np.pi) % (2 * np.pi) - np.pi
+
+
+class _LineFit:
+    def __init__(self, samples: Phasors) -> None:
+        self.scale = float(np.median(np.abs(samples[::5]))) or float(np.abs(samples).max()) or 1.0
+        self.residual = self.samples = samples / self.scale
+        self.frequencies: Doubles = np.empty(0)
+        self.amplitudes: Phasors = np.empty(0, np.complex128)
+        self.grid = 2 * np.pi * np.fft.fftfreq(_PADDING * len(samples))
+        self._weigh()
+        self._transform()
+
+    @property
+    def effective_samples(self) -> float:
+        """How many samples of equal weight would be worth as much."""
+        return float(self.weights.sum() ** 2 / np.sum(self.weights**2))
+
+    @property
+    def resolution(self) -> float:
+        return 2 * np.pi * max(1.5 / len(self.samples), 0.6 / self.effective_samples)
+
+    @property
+    def heights(self) -> Doubles:
+        """What the lines would reach in the periodogram."""
+        return np.asarray(np.abs(self.amplitudes) ** 2 * self.weights.sum())
+
+    def around(self, frequency: float, reach: float) -> Counts:
+        """The periodogram's bins within `reach` of a frequency."""
+        first, last = round((frequency - reach) / self.grid[1]), round((frequency + reach) / self.grid[1])
+        return np.arange(first, last + 1) % len(self.grid)
+
+    def waves(self, frequencies: Doubles) -> Phasors:
+        """exp(j frequency n), as (frequencies, n)."""
+        angles = 1j * frequencies[:, None, None]
+        starts = np.arange(0, len(self.samples), BLOCK)[:, None]
+        return (np.exp(angles * starts) * np.exp(angles * np.arange(BLOCK))).reshape(len(frequencies), -1)
+
+    def add_line(self) -> bool:
+        """Fit the highest line that is left, unless it is too low."""
+        candidates = self.periodogram.copy()
+        for frequency in self.frequencies:
+            crowded = np.count_nonzero(apart(self.frequencies, frequency) < _KEYED_REACH) >= _CROWD
+            candidates[self.around(frequency, _KEYED_REACH if crowded else self.resolution)] = 0
+        peak = int(np.argmax(candidates))
+        if candidates[peak] < _WORTH_FITTING:
+            return False
+        self.frequencies = np.append(self.frequencies, self.grid[peak])
+        for step in range(8):
+            if self._refine() < 0.02 and step:
+                break
+        self._transform()
+        return True
+
+    def _refine(self) -> float:
+        """A Gauss-Newton step for the frequencies, and then the amplitudes and the weights.
+
+        Returns the largest step, in radians over all the samples.
+        """
+        count, length = len(self.frequencies), len(self.samples)
+        times = np.arange(length) - np.average(np.arange(length), weights=self.weights)
+        waves = self.waves(self.frequencies)
+        fitted = self._least_squares(np.vstack([waves, waves * (times / length)]))
+        values, slopes = fitted[:count], fitted[count:]
+        steps = (slopes * values.conj()).imag / (np.abs(values) ** 2 + 1e-300)
+        self.frequencies = self.frequencies + steps.clip(-2, 2) / length
+        waves = self.waves(self.frequencies)
+        self.amplitudes = self._least_squares(waves)
+        self.residual = self.samples - self.amplitudes @ waves
+        self._weigh()
+        return float(np.abs(steps).max())
+
+    def _least_squares(self, rows: Phasors) -> Phasors:
+        weighted = rows.conj() * self.weights
+        normal = weighted @ rows.T + 1e-12 * self.weights.sum() * np.eye(len(rows))
+        return np.asarray(np.linalg.solve(normal, weighted @ self.samples), np.complex128)
+
+    def _weigh(self) -> None:
+        powers = np.mean(self.residual.view(np.float64).reshape(-1, 2 * BLOCK) ** 2, axis=1) * 2
+        # No fit may rest on fewer than four blocks, nor on rounding errors.
+        self.weights = np.repeat(1 / np.maximum(powers, max(np.partition(powers, 3)[3], 1e-9)), BLOCK)
+
+    def _transform(self) -> None:
+        """The residual's periodogram, in which white noise has a mean of one."""
+        spectrum = np.fft.fft(self.weights * self.residual, len(self.grid))
+        self.periodogram = (spectrum.real**2 + spectrum.imag**2) / self.weights.sum()
+
+
+def _is_tone(fit: _LineFit, line: int) -> bool:
+    frequency, height, samples = fit.frequencies[line], fit.heights[line], fit.effective_samples
+    if height / samples < (_FAINTEST_AT_CENTRE if apart(frequency, 0.0) < _CENTRE else _FAINTEST):
+        return False
+    close = fit.periodogram[fit.around(frequency, 6 * 2 * np.pi / samples)].mean()
+    if height < _CERTAIN * max(close, 1, _SURE_SAMPLES / samples):
+        return False
+    return _lacks_sidebands(fit, line, close) and _is_always_there(fit, line)
+
+
+def _lacks_sidebands(fit: _LineFit, line: int, close: float) -> bool:
+    """Bluetooth shows lines too, but has more power around them: in the residual, or in other lines."""
+    frequency, samples = fit.frequencies[line], fit.effective_samples
+    lower, near, upper = (
+        fit.periodogram[fit.around(frequency + 2 * side * _KEYED_REACH, _KEYED_REACH)].mean()
+        for side in (-1, 0, 1)
+    )
+    sidebands = max(0, near - 1.5 * max(lower, upper)) * samples * _KEYED_REACH / np.pi
+    neighbours = fit.heights[apart(fit.frequencies, frequency) < _KEYED_REACH]
+    if len(neighbours) > 1:
+        clear = 10 * _CERTAIN * max(close, 1) if samples >= _SURE_SAMPLES / 2 - BLOCK else np.inf
+        sidebands += neighbours[neighbours < clear].sum()
+    return bool(fit.heights[line] > sidebands * max((_KEYED_SAMPLES / samples) ** 2, 3))
+
+
+def _is_always_there(fit: _LineFit, line: int) -> bool:
+    """A line of frames that repeat comes from a few blocks of each, and leaves the briefest gap empty."""
+    heard, lines = (
+        np.mean(np.abs(each.reshape(-1, BLOCK // 2)) ** 2, axis=1)
+        for each in (fit.samples, fit.samples - fit.residual)
+    )
+    if np.any(4 * heard < np.minimum(lines, abs(fit.amplitudes[line]) ** 2)):
+        return False
+    errors = (fit.residual * fit.waves(-fit.frequencies[line : line + 1])[0]).reshape(-1, BLOCK).mean(axis=1)
+    relative = errors / fit.amplitudes[line]
+    # Where a keyed signal leaves the line, the error is large, and is most of what is left.
+    astray = (np.abs(relative) > 0.3) & (np.abs(errors) ** 2 * fit.weights[::BLOCK] > 0.4)
+    return bool(
+        astray.mean() < 0.05 and np.average(relative.real > -0.5, weights=fit.weights[::BLOCK]) > 0.75
+    )
+
+
+def _may_be_short_training(fit: _LineFit) -> bool:
+    """Of its twelve lines, either many have been fitted or the rest are still periodic."""
+    if fit.effective_samples >= _SHORT_TRAINING_SAMPLES:
+        return False
+    white = fit.residual * np.sqrt(fit.weights)
+    repeated = abs(np.vdot(white[_SHORT_TRAINING_PERIOD:], white[:-_SHORT_TRAINING_PERIOD]))
+    return len(fit.frequencies) > 5 or bool(repeated > 0.35 * np.vdot(white, white).real)
