@@ -70,7 +70,7 @@ class Session:
         )
         self._watchdog = Watchdog(self._patience, tell)
         self._recorded = (
-            RecordedTicks(runtime.replay_trace, receiver, profiling) if runtime.replay_trace else None
+            RecordedTicks(runtime.replay_trace, receiver, profiling, tell) if runtime.replay_trace else None
         )
         _check_trace_path(runtime, source)
         self._acquisition = Acquisition(

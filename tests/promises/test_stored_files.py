@@ -124,6 +124,47 @@ def test_an_earlier_trace_replays():
     assert estimates_in("again.json") == estimates_in(trace)
 
 
+def replayed(samples, change):
+    """With the earlier trace, after `change` has been made to its list of [index, start, SNR]."""
+    trace = load(EARLIER / "trace.json")
+    change(trace["otherData"]["frames"])
+    Path("changed.json").write_text(json.dumps(trace))
+    return streamrx.decode(
+        samples, processes=1, iterations=2, replay_trace="changed.json", trace="again.json"
+    )
+
+
+@pytest.mark.parametrize("snr_db", [5, 27, 33, 120])
+def test_an_earlier_trace_replays_whatever_its_front_end_made_of_the_noise(snr_db):
+    def restate(frames):
+        frames[0][2] = snr_db
+
+    assert [frame.status for frame in replayed(streamrx.generate(packets=1, bytes=100).samples, restate)] == [
+        "ok"
+    ]
+    assert estimates_in("again.json") == estimates_in(EARLIER / "trace.json")
+
+
+def test_an_earlier_trace_replays_between_frames_that_its_front_end_missed(caplog):
+    once = streamrx.generate(packets=1, bytes=100).samples
+
+    def delay(frames):
+        frames[0][1] += once.shape[1]
+
+    assert [frame.status for frame in replayed(np.tile(once, 3), delay)] == ["ok"] * 3
+    middle = {(name, 0, tick): used for (name, n, tick), used in estimates_in("again.json").items() if n == 1}
+    assert middle == estimates_in(EARLIER / "trace.json")
+    assert "missed frame 0" in caplog.text
+    assert "missed frame 2" in caplog.text
+
+
+@pytest.mark.parametrize(("delay", "traffic"), [(0, {"snr": 15}), (0, {"bytes": 300}), (100, {})])
+def test_an_earlier_trace_still_refuses_another_input(delay, traffic):
+    samples = streamrx.generate(**{"packets": 1, "bytes": 100} | traffic).samples
+    with pytest.raises(streamrx.RunError, match="no whole record of frame 0"):
+        replayed(np.pad(samples, ((0, 0), (delay, 0))), lambda _: None)
+
+
 def test_a_profile_keeps_its_keys_and_their_meanings(run, widened):
     widened(stored_samples()).T.tofile("wide.dat")
     (today,) = run(

@@ -85,11 +85,9 @@ class Commands:
         return self.frames / (long - short)
 
     def lone_frames_rate(self) -> float:
-        """One over the median time from a frame's samples being handed over to its bytes."""
-        cost = run(
-            "profile", "--processes", 1, "--lanes", 1, "--load", 4, "--packets", 24, "--snr", 16, "--json"
-        )
-        return 1e3 / json.loads(cost.lines[0])["frame_latency_ms"]["p50"]
+        """With no lanes to share, so that every frame pays for its own messages."""
+        flags = "--processes", 1, "--lanes", 1, "--packets", 24, "--snr", 16, "--json"
+        return json.loads(run("profile", *flags).lines[0])["frames_per_s"]
 
     def help_seconds(self) -> float:
         return statistics.median(run("--help").wall for _ in range(5))

@@ -16,6 +16,8 @@ from streamrx.runtime.tracing.trace import Trace
 from streamrx.stages.pipeline.messages import Opening
 
 FORMAT, VERSION = "streamrx-trace", 1
+FRONT_END = 2
+"""Raise this when the front end's SNR figures change, or it finds more frames. A replay allows for it."""
 
 
 @contextmanager
@@ -48,6 +50,7 @@ def _write(trace: Trace, file: TextIO) -> None:
         "version": VERSION,
         "complete": trace.complete,
         "warm_up": trace.warm_up,
+        "front_end": FRONT_END,
         "frames": trace.frames,
         "receiver": described(trace.receiver),
         "clocks_ns": {node: {"offset": o, "uncertainty": u} for node, (o, u) in trace.clocks.items()},
@@ -62,7 +65,8 @@ def _write(trace: Trace, file: TextIO) -> None:
 
 
 def described(receiver: Receiver) -> dict[str, str]:
-    return {name: str(value) for name, value in dataclasses.asdict(receiver).items()}
+    motion = {"doppler_hz": receiver.doppler_hz or 0.0, "notices_motion": receiver.doppler_hz is None}
+    return {name: str(value) for name, value in (dataclasses.asdict(receiver) | motion).items()}
 
 
 def _process_ids(trace: Trace) -> list[int]:

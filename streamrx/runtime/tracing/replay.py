@@ -1,7 +1,9 @@
 """The estimates that the demappers of a traced run used, read back so that a run can use them again."""
 
 import json
+from bisect import bisect_left
 from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,7 @@ import numpy as np
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import FilePath
 from streamrx.errors import InputError, RunError
-from streamrx.runtime.tracing.chrome import FORMAT, VERSION, described
+from streamrx.runtime.tracing.chrome import FORMAT, FRONT_END, VERSION, described
 from streamrx.stages.burst import Burst
 from streamrx.stages.pipeline.messages import Array
 from streamrx.stages.schedule import SINK, demappers
@@ -18,19 +20,26 @@ from streamrx.stages.schedule import SINK, demappers
 _MAX_BYTES = 1 << 30
 # Enough to tell another input's frame, and to know the same one on another processor.
 _SAME_START_SAMPLES, _SAME_SNR_DB = 8, 0.5
+# A later front end may take out much that an earlier one counted as noise, but it never adds much. Above the
+# ceiling, a figure says more about the method than about the input.
+_EARLIER_SNR_DB, _SNR_CEILING_DB = 4.0, 30.0
 
 
 class RecordedTicks:
-    def __init__(self, path: FilePath, receiver: Receiver, warm_up: bool) -> None:
+    def __init__(
+        self, path: FilePath, receiver: Receiver, warm_up: bool, tell: Callable[[str], None]
+    ) -> None:
         """`warm_up` says whether this run begins with one, as a profile does."""
-        self._path = path
+        self._path, self._tell, self._is_recognised = path, tell, False
         try:
             if Path(path).stat().st_size > _MAX_BYTES:
                 raise InputError(f"{path} is over 1 GiB, which no trace of ours is")
             document = json.loads(Path(path).read_bytes())
-            self._check(document["otherData"], receiver, warm_up)
-            frames = document["otherData"]["frames"]
-            self._frames = {int(index): (int(start), float(snr_db)) for index, start, snr_db in frames}
+            about = document["otherData"]
+            self._check(about, receiver, warm_up)
+            self._is_earlier = about.get("front_end", 1) < FRONT_END
+            self._may_lack_frames = self._is_earlier and about["complete"]
+            self._frames = sorted((int(start), int(n), float(snr_db)) for n, start, snr_db in about["frames"])
             self._tables = _tables(
                 [e for e in document["traceEvents"] if e["ph"] == "X"], receiver.iterations
             )
@@ -41,18 +50,33 @@ class RecordedTicks:
         except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
             raise InputError(f"{path} is not a whole trace written by streamrx --trace") from None
 
-    def of(self, index: int, burst: Burst) -> Array:
-        """The tick of the estimate (iterations, symbols) that each demapper used on this frame."""
-        if index in self._tables and index in self._frames and burst.header:
-            table, (start, snr_db) = self._tables[index], self._frames[index]
-            is_alike = (
-                abs(start - burst.start) <= _SAME_START_SAMPLES and abs(snr_db - burst.snr_db) <= _SAME_SNR_DB
-            )
-            if is_alike and table.shape[1] == burst.header.symbols:
+    def of(self, index: int, burst: Burst) -> Array | None:
+        """The tick of the estimate (iterations, symbols) that each demapper used on this frame.
+
+        None for a frame that the trace's own, earlier front end did not find.
+        """
+        assert burst.header
+        place = bisect_left(self._frames, (burst.start - _SAME_START_SAMPLES,))
+        if place < len(self._frames) and self._frames[place][0] <= burst.start + _SAME_START_SAMPLES:
+            _, number, snr_db = self._frames[place]
+            table = self._tables.get(number)
+            if table is not None and table.shape[1] == burst.header.symbols and self._is_like(burst, snr_db):
+                self._is_recognised = True
                 return table
+        elif self._may_lack_frames and (self._is_recognised or self._begins_after(burst)):
+            self._tell(f"The release that made {self._path} missed frame {index}, so its timing is new.")
+            return None
         raise RunError(
             f"{self._path} has no whole record of frame {index}: replay it on the input that made it"
         )
+
+    def _is_like(self, burst: Burst, snr_db: float) -> bool:
+        if self._is_earlier:
+            return burst.snr_db >= min(snr_db, _SNR_CEILING_DB) - _EARLIER_SNR_DB
+        return abs(burst.snr_db - snr_db) <= _SAME_SNR_DB
+
+    def _begins_after(self, burst: Burst) -> bool:
+        return bool(self._frames) and self._frames[0][0] >= burst.end
 
     def _check(self, about: dict[str, Any], receiver: Receiver, warm_up: bool) -> None:
         path = self._path
@@ -64,9 +88,7 @@ class RecordedTicks:
             raise InputError(f"{path} was made by {'decode' if warm_up else 'profile'}: replay it with that")
         for name, ours in described(receiver).items():
             theirs = about["receiver"].get(name, ours)
-            # Release 0.1.0 wrote a shift of 0 for a run with no --doppler.
-            both_unset = (name, theirs, ours) == ("doppler_hz", "0.0", "None")
-            if name != "timing" and theirs != ours and not both_unset:
+            if name != "timing" and theirs != ours:
                 raise InputError(f"{path} was made with {name} {theirs}, not {ours}: replay it with the same")
 
 
