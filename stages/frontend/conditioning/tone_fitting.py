@@ -159,7 +159,13 @@ def _is_tone(fit: _LineFit, line: int) -> bool:
     close = fit.periodogram[fit.around(frequency, 6 * 2 * np.pi / samples)].mean()
     if height < _CERTAIN * max(close, 1, _SURE_SAMPLES / samples):
         return False
-    return _lacks_sidebands(fit, line, close) and _is_always_there(fit, line)
+    return _stands_alone(fit, line) and _lacks_sidebands(fit, line, close) and _is_always_there(fit, line)
+
+
+def _stands_alone(fit: _LineFit, line: int) -> bool:
+    """Two lines may run together and grow, and nearly cancel, to fit something that swells or fades."""
+    merged = np.count_nonzero(apart(fit.frequencies, fit.frequencies[line]) < fit.resolution / 2) > 1
+    return not merged and bool(abs(fit.amplitudes[line]) ** 2 < 2 * np.mean(np.abs(fit.samples) ** 2))
 
 
 def _lacks_sidebands(fit: _LineFit, line: int, close: float) -> bool:

@@ -22,7 +22,7 @@ _PLAIN_SHARE, _SHARP_SHARE, _LASTING_SHARE = 0.35, 0.12, 0.2
 """Of the power, in two adjacent bins: enough alone, enough in a sharp peak, and enough on average."""
 _SHARP, _LASTING = 9.0, 2.2
 """How far a peak stands above the bins beside it: in one glance, and on average."""
-_TURNED = 0.3
+_TURNED = 2.0
 """The squared change of DC, over the power. A sender's carrier leak gives less."""
 _CENTRE = 3
 """Bins on either side of zero where a sender's carrier leak lasts as a tone would."""
