@@ -9,12 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamrx.stages.burst import ERASED
 from streamrx.stages.demappers.base import Demapper, updated_noise
 from streamrx.stages.estimators.base import Estimate, Estimator, Setting, papers_threshold
 from streamrx.stages.formats.base import FrameFormat
 from streamrx.stages.llr import checked_llrs, soft_symbols
 from streamrx.stages.pipeline.design import Design
 from streamrx.stages.simd.kernel import Complexes, Floats
+
+_WORTHLESS = 8.0
+"""Times the nominal noise. The error of even the preamble's estimate is then too small to matter."""
 
 
 def start_estimator(
@@ -50,12 +54,14 @@ def feedback_of(
     """The tones, the soft symbols and their variances, as a stage reports them to the estimator.
 
     Scaling both sides of z = H s + n leaves H as it is. So each cell is scaled until its worst antenna has
-    the nominal noise, and any estimator then gives a struck symbol its due weight.
+    the nominal noise, and any estimator then gives a struck symbol its due weight. A cell that is struck hard
+    is left out: decisions on it mostly confirm their own noise, and that bias would pass for motion.
     """
     mean, variance = soft_symbols(prior + extrinsic if design.estimator.a_posteriori else extrinsic)
     if heard.noise_scale is None:
         return heard.received, mean, variance
-    share = 1 / heard.noise_scale.max(axis=0)
+    worst = heard.noise_scale.max(axis=0)
+    share = np.where(worst < _WORTHLESS, 1 / worst, np.float32(1 / ERASED))
     factor = np.sqrt(share)
     return heard.received * factor, mean * factor, variance * share
 
