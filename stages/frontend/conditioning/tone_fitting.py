@@ -164,7 +164,7 @@ def _is_tone(fit: _LineFit, line: int) -> bool:
 
 def _stands_alone(fit: _LineFit, line: int) -> bool:
     """Two lines may run together and grow, and nearly cancel, to fit something that swells or fades."""
-    merged = np.count_nonzero(apart(fit.frequencies, fit.frequencies[line]) < fit.resolution / 2) > 1
+    merged = np.count_nonzero(apart(fit.frequencies, fit.frequencies[line]) < np.pi / len(fit.samples)) > 1
     return not merged and bool(abs(fit.amplitudes[line]) ** 2 < 2 * np.mean(np.abs(fit.samples) ** 2))
 
 
