@@ -17,6 +17,7 @@ from streamrx.stages.frontend.conditioning.screening import Screen
 from streamrx.stages.frontend.frame_reader import FrameReader
 from streamrx.stages.frontend.header.reader import read_preamble, read_signal_fields
 from streamrx.stages.frontend.history import MARGIN, PIECE, History
+from streamrx.stages.frontend.nulling.standing import StandingNuller
 from streamrx.stages.frontend.preamble import detection, dsss, timing
 from streamrx.stages.frontend.preamble.detection import BLOCK, Candidate
 from streamrx.stages.frontend.statistics import Statistics
@@ -94,6 +95,7 @@ class FrontEnd:
         at = self._history.end - age - self._history.origin
         forgotten = max(0, -at)
         self._history.samples[:, at + forgotten : max(0, at + samples.shape[1])] = samples[:, forgotten:]
+        self._nuller.revise(self._history.end - age)
 
     def skip(self, count: int) -> list[Burst]:
         """Note that `count` samples were lost. A frame that runs into the gap is truncated."""
@@ -108,6 +110,7 @@ class FrontEnd:
 
     def _restart(self, position: int) -> None:
         self._history.restart(position)
+        self._nuller = StandingNuller(self._history)
         # Searching the zeros before the stream finds a frame that lacks its first samples.
         self._searched = position - 4 * BLOCK
         self._now = position
@@ -134,6 +137,8 @@ class FrontEnd:
 
     def _advance(self, until: float) -> list[Burst]:
         history = self._history
+        for candidate in self._nuller.advance():
+            self._resume(self._receive(candidate), 2 * candidate.position + 1)
         blocks = (history.end - detection.LOOKAHEAD - self._searched) // BLOCK + 1
         if blocks > 0:
             for candidate in detection.search(history, self._searched, blocks):
@@ -169,7 +174,10 @@ class FrontEnd:
         yield candidate.position + timing.LOOKAHEAD
         if candidate.position - self._last_header in _HT_SHORT_TRAINING and candidate.periodicity < 0.7:
             return
-        tuning = timing.lock(self._history, candidate)
+        if not (view := (yield from self._nuller.best_view(candidate))):
+            return
+        history, candidate = view
+        tuning = timing.lock(history, candidate)
         if tuning is timing.Miss.SWAPPED and self._count_burst(candidate.position):
             self._counters.swapped_preambles += 1
         if isinstance(tuning, timing.Miss) or tuning.start - self._last_preamble < 2 * BLOCK:
@@ -178,11 +186,14 @@ class FrontEnd:
         place = _Place(tuning.start)
         self._queue.append(place)
         reading = None
-        if preamble := (yield from read_preamble(self._history, tuning)):
+        if preamble := (yield from read_preamble(history, tuning)):
             self._counters.preambles += self._count_burst(tuning.start)
-            reading = yield from read_signal_fields(self._history, preamble)
+            reading = yield from read_signal_fields(history, preamble)
         if reading and tuning.start - self._last_header >= _SAME_PREAMBLE:
-            self._admit(place, FrameReader(self._history, reading))
+            if history is self._history:  # A filter's outputs are not antennas.
+                self._heard = list(map(max, self._heard, reading.snrs))
+            self._nuller.expect(tuning.start, reading.fields.header)
+            self._admit(place, FrameReader(history, reading))
         else:
             place.void = True
 
@@ -190,7 +201,6 @@ class FrontEnd:
         """Take a valid header, and tell the frames that were still going on."""
         self._counters.headers += 1
         self._last_header = place.start
-        self._heard = list(map(max, self._heard, reader.snrs))
         for earlier in self._open_readers():
             earlier.meet(reader, place.start, self._now)
         place.reader = reader

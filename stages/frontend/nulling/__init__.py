@@ -1,0 +1,1 @@
+"""Using spare antennas against an interferer."""

@@ -1,0 +1,130 @@
+"""Frames that begin under an interferer that is already on the air.
+
+At each onset, the air before it gives a whitening filter, and the search runs again on the filtered stream.
+If the frame's training is clearly cleaner there, the whole frame is read from there, by the usual steps.
+"""
+
+import weakref
+from collections import deque
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamrx.stages.dot11.ofdm import L_LTF_ENDS, LEGACY_PLAN, LEGACY_TONES
+from streamrx.stages.formats.base import Header
+from streamrx.stages.frontend.fourier import spectra_of
+from streamrx.stages.frontend.header.symbols import combiner_of
+from streamrx.stages.frontend.history import MARGIN, History
+from streamrx.stages.frontend.nulling.watch import STEP, Onset, InterferenceWatch
+from streamrx.stages.frontend.nulling.whitening import WhitenedHistory, whitening_of
+from streamrx.stages.frontend.preamble import detection, timing
+from streamrx.stages.frontend.preamble.detection import BLOCK, Candidate
+from streamrx.stages.frontend.tuning import Tuning
+from streamrx.stages.simd.kernel import Complexes
+
+_FEWEST, _MOST = 160, 1024
+"""Samples to learn a filter from."""
+_LATEST = 4 * STEP
+"""How long after its start a weak frame may be noticed."""
+_LEAD = BLOCK - 1
+"""An onset's candidate lies so far before it, off the search's grid, so that no other has its position."""
+_PROMPT = 1e-9
+"""The periodicity of such a candidate, which only prompts a search of the filtered stream."""
+_WORTHWHILE = 0.5
+"""Bits a tone."""
+_TRAINING_ENDS, _TRAINING_EARLY = np.array(L_LTF_ENDS), np.full(len(L_LTF_ENDS), 3)
+_LEGACY_FIELDS, _SETTLING = 540, 8 * STEP
+
+
+@dataclass(slots=True)
+class _Lead:
+    onset: Onset
+    is_taken: bool = False
+
+
+class StandingNuller:
+    """For the stream in `history`, from its present end on."""
+
+    def __init__(self, history: History) -> None:
+        self._history = history
+        antennas = len(history.samples)
+        self._watch = InterferenceWatch(antennas, history.end) if antennas > 1 else None
+        self._leads: deque[_Lead] = deque()
+        self._views: weakref.WeakSet[WhitenedHistory] = weakref.WeakSet()
+        """Those that a frame is still read from."""
+        self._proven: Complexes | None = None
+        self._own_streams = range(0)
+
+    def advance(self) -> list[Candidate]:
+        """Take in the history's new samples. Each candidate is a place for `best_view` to look at."""
+        if not self._watch:
+            return []
+        if self._views:
+            for view in self._views:
+                view.catch_up()
+        while self._leads and self._leads[0].onset.position < self._history.origin:
+            self._leads.popleft()
+        onsets = self._watch.look(self._history)
+        self._leads.extend(map(_Lead, onsets))
+        return [Candidate(onset.position - _LEAD, _PROMPT, 0.0, 0.0) for onset in onsets]
+
+    def revise(self, position: int) -> None:
+        """The history's samples have changed from `position` on."""
+        for view in self._views:
+            view.end = min(view.end, max(position, view.origin + MARGIN))
+            view.catch_up()
+
+    def expect(self, start: int, header: Header | None) -> None:
+        """A frame's further streams will seem to arrive under its legacy fields, and need no search."""
+        if header and header.format.streams > 1:
+            self._own_streams = range(
+                start + _LEGACY_FIELDS, start + header.format.preamble_samples + _SETTLING
+            )
+
+    def best_view(self, candidate: Candidate) -> Generator[int, None, tuple[History, Candidate] | None]:
+        """The stream to read this candidate from, and the candidate as seen there; None if it is nothing.
+
+        The stream must have come `timing.LOOKAHEAD` past the candidate. It yields the like for the new one.
+        """
+        plain = None if candidate.periodicity == _PROMPT else (self._history, candidate)
+        if not self._leads or (not plain and candidate.position in self._own_streams):
+            return plain
+        near = range(candidate.position - STEP, candidate.position + _LATEST)
+        lead = next((lead for lead in self._leads if lead.onset.position in near), None)
+        if lead and lead.is_taken:
+            return None
+        if not lead or (taps := self._taps_before(lead.onset)) is None:
+            return plain
+        view = WhitenedHistory(self._history, taps, candidate.position - 2 * _LATEST)
+        limit = candidate.position + timing.LOOKAHEAD
+        view.catch_up(limit)
+        blocks = (_LATEST + timing.LOOKAHEAD - detection.LOOKAHEAD) // BLOCK + 1
+        found = detection.search(view, candidate.position - _LATEST, blocks)
+        best = max(found, key=lambda each: each.periodicity, default=None)
+        if not best or not isinstance(tuning := timing.lock(view, best), Tuning):
+            return plain
+        there = Candidate(min(best.position, candidate.position), best.periodicity, tuning.cfo, tuning.cfo)
+        rival = timing.lock(self._history, plain[1] if plain else there)
+        needed = _capacity(self._history, rival, limit) + _WORTHWHILE if isinstance(rival, Tuning) else 0.0
+        if _capacity(view, tuning, limit) < needed:
+            return plain
+        lead.is_taken, self._proven = True, taps
+        self._views.add(view)
+        view.catch_up()
+        yield best.position + timing.LOOKAHEAD
+        return view, best
+
+    def _taps_before(self, onset: Onset) -> Complexes | None:
+        """If the gap before the frame was too short to learn from, the last frame's filter is tried."""
+        stop = onset.position - STEP
+        first, origin = max(onset.since, stop - _MOST), self._history.origin
+        if stop - first < (_FEWEST if self._proven is None else 2 * _FEWEST):
+            return self._proven
+        return whitening_of(self._history.samples[:, first - origin : stop - origin])
+
+
+def _capacity(history: History, tuning: Tuning, limit: int) -> float:
+    """In bits a tone, by the long training."""
+    spectra = spectra_of(history, tuning, LEGACY_PLAN, _TRAINING_ENDS, _TRAINING_EARLY, limit)
+    return float(np.log2(1 + combiner_of(spectra).gains[LEGACY_TONES]).mean())

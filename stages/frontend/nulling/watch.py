@@ -1,0 +1,225 @@
+"""Noticing that something has begun under an interferer, at almost no cost.
+
+The watch keeps a rough whitening filter for whatever is on the air, and tries it on 16 samples in every 64.
+If the air was alike on the antennas, and power then appears in the filter's nulls, that is an onset.
+All that it does depends on the samples alone, and not on how many came at once.
+"""
+
+import math
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.stages.frontend.arrays import Phasors
+from streamrx.stages.frontend.history import History
+from streamrx.stages.frontend.phasors import squared
+from streamrx.stages.simd.kernel import Complexes, Complexes2, OutComplexes4, inlined, kernel, writes
+from streamrx.stages.simd.vectors import (
+    WIDTH,
+    Vector,
+    columns,
+    conjugate,
+    element,
+    filled,
+    magnitude,
+    power,
+)
+
+STEP = 64
+_LEARNED_FROM = 256
+_TAPER = np.sin(np.pi * (np.arange(_LEARNED_FROM) + 0.5) / _LEARNED_FROM).astype(np.float32) ** 0.5
+_LONGEST_FILTER = 4
+_LOADING = 6e-4
+"""Nulls are no deeper than this, so that a sender's own flaws do not show in them."""
+_ALIKE = 0.16
+"""Squared correlations between two antennas, summed over lags. Noise alone has about 0.04."""
+_RISEN, _FALLEN, _USUAL = 2.6, 0.35, 1.5
+"""Times the power that was learned."""
+_RENEWED_ALIKE, _RENEWED_WHITE = 2048, 16384
+"""Samples after which a filter is learned again, though nothing seemed to change."""
+_LASTING = 640
+"""Air that lasted longer than a legacy preamble is worth recognising when it comes back."""
+
+_NOW, _EARLIER = range(2)
+_MEAN, _GAIN, _TAPS = range(3)
+_WATCH = np.dtype(
+    [
+        ("position", "i8"),  # Of the next look.
+        ("since", "i8"),  # When the air last changed.
+        ("due", "i8"),  # When the filter is next learned.
+        ("is_known", "?"),
+        ("is_alike", "?"),
+        ("has_earlier", "?"),
+    ]
+)
+_OutWatch = Annotated[NDArray[np.void], writes(_WATCH, 1)]
+_OutOnsets = Annotated[NDArray[np.int64], writes(np.int64, 2)]
+
+
+class Onset(NamedTuple):
+    position: int
+    """Where it was noticed. It began within about `STEP` samples before."""
+    since: int
+    """From where the air before it had been steady."""
+
+
+class InterferenceWatch:
+    """For a stream from `position` on."""
+
+    def __init__(self, antennas: int, position: int) -> None:
+        # More antennas need fewer taps for the same null.
+        order = math.ceil(_LONGEST_FILTER / (antennas - 1))
+        # For the air of now and of earlier, and by antenna: its mean, its gain, and its filter's taps by lag.
+        self._filters = np.zeros((2, antennas, _TAPS + order + 1, antennas), np.complex64)
+        self._watch: Any = np.zeros(1, _WATCH)
+        self._watch[0] = position, position, position + _LEARNED_FROM, False, False, False
+
+    def look(self, history: History) -> list[Onset]:
+        """The onsets in the samples that are new. An onset needs `WIDTH` samples from its position."""
+        found = np.empty((history.samples.shape[1] // STEP, 2), np.int64)
+        count = _look(history.samples, history.origin, history.end, self._watch, self._filters, found)
+        return [Onset(*row) for row in found[:count].tolist()] if count else []
+
+
+@kernel
+def _look(
+    samples: Complexes2,
+    origin: int,
+    end: int,
+    watches: _OutWatch,
+    filters: OutComplexes4,
+    found: _OutOnsets,
+) -> int:
+    watch: Any = watches[0]
+    count = 0
+    while watch.position + WIDTH <= end:
+        position = watch.position
+        watch.position += STEP
+        for which in range(_NOW if watch.is_known else _EARLIER, _EARLIER + watch.has_earlier):
+            is_alike = watch.is_alike or which == _EARLIER
+            mean, loudest, null = _powers(samples, position - origin, filters[which], is_alike)
+            if which == _EARLIER:
+                if null < _USUAL and 1 / _USUAL < mean < _USUAL:
+                    _copy(filters[_EARLIER], filters[_NOW])
+                    watch.since, watch.due = position, position + _RENEWED_ALIKE
+                    watch.is_known, watch.is_alike, watch.has_earlier = True, True, False
+                continue
+            has_begun = null > _RISEN + _LOADING * loudest
+            if has_begun:
+                found[count, 0], found[count, 1] = position, watch.since
+                count += 1
+                if not watch.has_earlier and position - watch.since > _LASTING:
+                    _copy(filters[_NOW], filters[_EARLIER])
+                    watch.has_earlier = True
+            if has_begun or not (mean > _FALLEN and loudest < _RISEN):
+                watch.since, watch.due, watch.is_known = position, position + _LEARNED_FROM, False
+        if position >= watch.due:
+            watch.is_known = True
+            watch.is_alike = _learn(samples, position - _LEARNED_FROM - origin, filters[_NOW])
+            watch.has_earlier &= watch.is_alike
+            watch.due = position + (_RENEWED_ALIKE if watch.is_alike else _RENEWED_WHITE)
+    return count
+
+
+@inlined
+def _copy(source: Complexes, target: Complexes) -> None:
+    for index in np.ndindex(source.shape):
+        target[index] = source[index]
+
+
+@inlined
+def _total(values: Vector) -> float:
+    total = np.float32(0)
+    for n in range(WIDTH):
+        total += element(values, n)
+    return float(total)
+
+
+@inlined
+def _powers(samples: Complexes, at: int, filter: Complexes, is_alike: bool) -> tuple[float, float, float]:
+    """Over what was learned: the antennas' mean power, the loudest's, and that of the loudest null."""
+    total = loudest = null = 0.0
+    live = 0
+    for a in range(len(samples)):
+        gain = filter[a, _GAIN, 0].real
+        heard = _total(power((columns(samples, at)[a] - filter[a, _MEAN, 0]) * gain)) / WIDTH
+        loudest = max(loudest, heard)
+        if filter[a, _GAIN, 1] == 0:
+            continue
+        if is_alike and live:  # The first antenna's output keeps the interferer.
+            output = filled(filter[a, _MEAN, 1])
+            for lag in range(filter.shape[1] - _TAPS):
+                for b in range(len(samples)):
+                    output += columns(samples, at - lag)[b] * filter[a, _TAPS + lag, b]
+            null = max(null, _total(power(output)) / WIDTH)
+        total, live = total + heard, live + 1
+    return total / live if live else 1.0, loudest, null
+
+
+@inlined
+def _learn(samples: Complexes, first: int, filter: Complexes) -> bool:
+    """Fit the filter to the samples from `first` on. Returns whether they are alike on any two antennas."""
+    antennas, lags = len(samples), filter.shape[1] - _TAPS
+    tapered = np.zeros((antennas, WIDTH + _LEARNED_FROM), np.complex64)
+    scales = np.zeros(antennas)
+    for a in range(antennas):
+        # Sums of differences leave a constant antenna at exactly zero, and sums of sizes suit any scale.
+        base, offset, size = samples[a, first], filled(0j), filled(0.0)
+        for n in range(first, first + _LEARNED_FROM, WIDTH):
+            x = columns(samples, n)[a] - base
+            offset, size = offset + x, size + magnitude(x.real) + magnitude(x.imag)
+        mean = np.complex64(base + complex(_total(offset.real), _total(offset.imag)) / _LEARNED_FROM)
+        scales[a] = min(_LEARNED_FROM / (_total(size) + 1e-300), 1e35)
+        for n in range(0, _LEARNED_FROM, WIDTH):
+            x = (columns(samples, first + n)[a] - mean) * np.float32(scales[a])
+            columns(tapered, WIDTH + n)[a] = x * columns(_TAPER, n)[()]
+        filter[a, _MEAN, 0] = mean
+    products = np.empty((lags, antennas, antennas), np.complex128)
+    for lag, a, b in np.ndindex(products.shape):
+        product = filled(0j)
+        for n in range(WIDTH, WIDTH + _LEARNED_FROM, WIDTH):
+            product += columns(tapered, n)[a] * conjugate(columns(tapered, n - lag)[b])
+        products[lag, a, b] = complex(_total(product.real), _total(product.imag))
+    units, is_alike = np.zeros(antennas), False
+    for a in range(antennas):
+        if products[0, a, a].real > 0:
+            units[a] = 1 / math.sqrt(products[0, a, a].real)
+            scales[a] *= units[a] * math.sqrt(_LEARNED_FROM * 2 / math.pi)
+        filter[a, _GAIN, 0], filter[a, _GAIN, 1] = scales[a], units[a] > 0
+        for b in range(a):
+            likeness = -squared(products[0, a, b])
+            for lag in range(lags):
+                likeness += squared(products[lag, a, b]) + squared(products[lag, b, a])
+            is_alike |= likeness * (units[a] * units[b]) ** 2 > _ALIKE
+    if is_alike:
+        _whiten(products, units, scales, filter)
+    return is_alike
+
+
+@inlined
+def _whiten(products: Phasors, units: Any, gains: Any, filter: Complexes) -> None:
+    """The taps are the last rows of the covariance's inverse Cholesky factor, oldest lag first."""
+    lags, antennas = products.shape[:2]
+    size = lags * antennas
+    factor = np.empty((size, size), np.complex128)
+    for i in range(size):
+        for j in range(i + 1):
+            a, b = i % antennas, j % antennas
+            entry = products[i // antennas - j // antennas, a, b] * (units[a] * units[b])
+            for k in range(j):
+                entry -= factor[i, k] * factor[j, k].conjugate()
+            # The diagonal holds reciprocals.
+            factor[i, j] = entry * factor[j, j] if j < i else 1 / math.sqrt(max(entry.real, 0.0) + _LOADING)
+    row = np.empty(size, np.complex128)
+    for a in range(antennas):
+        last, steady = size - antennas + a, 0j
+        for j in range(size - 1, -1, -1):
+            entry = 1 + 0j if j == last else 0j
+            for k in range(j + 1, size):
+                entry -= row[k] * factor[k, j]
+            row[j], b = entry * factor[j, j], j % antennas
+            tap = np.complex64(row[j] * (gains[b] if units[b] else 0.0))
+            filter[a, _TAPS + lags - 1 - j // antennas, b] = tap
+            steady += tap * filter[b, _MEAN, 0]
+        filter[a, _MEAN, 1] = -steady

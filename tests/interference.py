@@ -1,0 +1,155 @@
+"""A frame and other transmitters on several antennas, and the receiver that knows all their channels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from streamrx.stages.channel.impairments import complex_noise, with_carrier_offset
+from streamrx.stages.channel.multipath import Multipath
+from streamrx.stages.channel.profiles import delay_profile
+from streamrx.stages.decoders.viterbi import viterbi
+from streamrx.stages.dot11.coding import psdu_of, trellis_length
+from streamrx.stages.dot11.constellation import axis_levels
+from streamrx.stages.dot11.mac import aggregate, with_fcs
+from streamrx.stages.formats.base import Header
+from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.formats.legacy import legacy_format
+from streamrx.stages.formats.transmitter import transmit
+from tests.air import made, scene
+
+START = 2000
+SUBFRAMES = 10
+
+
+def noise(count, rng):
+    return complex_noise(rng, (1, count))
+
+
+def ofdm(count, rng):
+    """Another station's frame at 24 Mbit/s, or several if one cannot be so long."""
+    frames = [made(legacy_format(24), min(max(count * 3 // 20, 14), 4000), rng.integers(1 << 30))[0]]
+    while sum(frame.shape[1] for frame in frames) < count:
+        frames.append(made(legacy_format(24), 4000, rng.integers(1 << 30))[0])
+    return with_carrier_offset(scene(*frames)[:, :count], rng.uniform(-100e3, 100e3))
+
+
+def gfsk(count, rng):
+    """Bluetooth's basic rate, on any of the channels that overlap ours."""
+    bits = np.repeat(rng.choice([-1.0, 1.0], count // 20 + 1), 20)[:count]
+    hertz = 160e3 * gaussian_filter1d(bits, 5.3) + 1e6 * rng.integers(-8, 9)
+    return np.exp(2j * np.pi * np.cumsum(hertz) / 20e6)[None]
+
+
+KINDS = {"noise": noise, "ofdm": ofdm, "gfsk": gfsk}
+
+
+@dataclass(frozen=True)
+class Link:
+    """An A-MPDU of ten subframes and about `symbols` symbols. Levels are means over the fading."""
+
+    mcs: int = 4
+    antennas: int = 2
+    snr_db: float = 25.0
+    symbols: int = 100
+    short_gi: bool = False
+    profile: str = "exponential"
+    doppler_hz: float = 0.0
+    kind: str = "noise"
+    level_db: float = 10.0
+    """Of each interferer, above the frame."""
+    interferers: int = 1
+    interferer_profile: str | None = "exponential"
+    """None puts it behind the frame's own channel."""
+    span: tuple[int, int] | None = None
+    """Its first sample, from the frame's start, and its length. None is all the time."""
+
+
+class Trial:
+    """One draw of a link. `samples` is `quiet` plus `interference`."""
+
+    def __init__(self, link, seed):
+        rng, mode = np.random.default_rng([seed, 10]), ht_format(link.mcs)
+        size = link.symbols * mode.data_bits // (8 * SUBFRAMES) // 4 * 4 - 8
+        self.mpdus = [with_fcs(rng.bytes(size)) for _ in range(SUBFRAMES)]
+        psdu = aggregate(self.mpdus)
+        self.link, self.header = link, Header(mode, len(psdu), link.short_gi, aggregation=True)
+        self._sent = scene(START, transmit(psdu, self.header), 400)
+        self._channel = Multipath(
+            delay_profile(link.profile), link.antennas, mode.streams, rng, link.doppler_hz
+        )
+        count = self._sent.shape[1]
+        self._signal = self._channel.apply(self._sent)[:, :count]
+        self._cfo = rng.uniform(-100e3, 100e3)
+        self._noise = complex_noise(rng, self._signal.shape, 10 ** (-link.snr_db / 10))
+        self.quiet = with_carrier_offset(self._signal + self._noise, self._cfo)
+        first, length = (START + link.span[0], link.span[1]) if link.span else (0, count)
+        self.interference, self._others = np.zeros_like(self.quiet), []
+        for _ in range(link.interferers):
+            sent = scene(first, KINDS[link.kind](length, rng), count)[:, :count] * 10 ** (link.level_db / 20)
+            channel = self._channel
+            if link.interferer_profile:
+                channel = Multipath(delay_profile(link.interferer_profile), link.antennas, 1, rng)
+            silent = 0 if link.interferer_profile else mode.streams - 1
+            self.interference += channel.apply(np.pad(sent, ((0, silent), (0, 0))))[:, :count]
+            self._others.append((sent, channel))
+        self.samples = self.quiet + self.interference
+
+    def saved(self, bursts):
+        """How many subframes a one-pass MMSE receiver gets from the bursts."""
+        counts = [0]
+        for burst in bursts:
+            if (seen := burst.observation) and burst.header == self.header:
+                scale = np.ones(seen.received.shape) if seen.noise_scale is None else seen.noise_scale
+                deviation = np.sqrt(seen.noise * scale.astype(float)).swapaxes(1, 2)
+                channel = seen.channel.transpose(2, 0, 1) / deviation[..., None]
+                counts.append(self._subframes(channel, seen.received.swapaxes(1, 2) / deviation))
+        return max(counts)
+
+    def ideal(self):
+        """The subframes that it gets if it knows the timing, the channel, and each tone's covariance.
+
+        Each interferer is put on the tones through its channel's response, as if it had a guard interval too.
+        """
+        mode = self.header.format
+        ends = mode.preamble_samples + (64 + self.header.guard_samples) * np.arange(
+            1, self.header.symbols + 1
+        )
+        windows = START + ends[:, None] + np.arange(-65, -1)
+
+        def tones(samples):
+            """(symbols, tones, antennas)."""
+            spectra = np.fft.fft(samples[:, windows], norm="ortho")[..., mode.data_tones]
+            return (spectra * np.exp(2j * np.pi * mode.data_tones / 64)).transpose(1, 2, 0)
+
+        shifts = mode.plan.shift_phases(mode.shifts)[:, mode.data_tones]
+        gain = np.sqrt(64 / (mode.plan.used_tones * mode.streams))
+        channel = (self._channel.response(mode.plan, np.zeros(1, int))[0] * shifts * gain).transpose(2, 0, 1)
+        other = sum(
+            tones(sent) * path.response(mode.plan, np.zeros(1, int))[0, :, 0].T for sent, path in self._others
+        )
+        received, level = tones(self._signal + self._noise) + other, 10 ** (-self.link.snr_db / 10)
+        is_struck = np.mean(np.abs(other) ** 2, axis=(1, 2)) > level / 10
+        covariance = np.einsum("nka,nkb->kab", other, other.conj()) / max(is_struck.sum(), 1)
+        covariances = covariance * is_struck[:, None, None, None] + level * np.eye(self.link.antennas)
+        whitening = np.linalg.inv(np.linalg.cholesky(covariances))
+        return self._subframes(whitening @ channel, (whitening @ received[..., None])[..., 0])
+
+    def _subframes(self, channel, received):
+        """From channels (symbols, tones, antennas, streams) and tones whose noise is white."""
+        mode, adjoint = self.header.format, channel.conj().swapaxes(-1, -2)
+        errors = np.linalg.inv(adjoint @ channel + np.eye(mode.streams))
+        error = np.einsum("nkss->nsk", errors).real.clip(1e-9, 1 - 1e-9)
+        points = (errors @ adjoint @ received[..., None])[..., 0].swapaxes(1, 2) / (1 - error)
+        levels, width = axis_levels(mode.bits_per_point), max(1, mode.bits_per_point // 2)
+        llr = []
+        for axis in (points.real, points.imag)[: min(2, mode.bits_per_point)]:
+            distances = (axis - levels[:, None, None, None]) ** 2 * (1 - error) / error
+            for bit in range(width):
+                ones = np.arange(len(levels)) >> (width - 1 - bit) & 1 == 1
+                llr.append(distances[~ones].min(0) - distances[ones].min(0))
+        mother = np.zeros((len(points), 2 * mode.data_bits), np.float32)
+        mother[:, mode.code.sources] = np.stack(llr, axis=2).clip(-64, 64)
+        length = self.header.length
+        psdu = psdu_of(viterbi(mother.reshape(-1, 2)[: trellis_length(length)]), length)
+        return sum(mpdu in psdu for mpdu in self.mpdus)
