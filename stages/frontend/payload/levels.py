@@ -17,7 +17,7 @@ _CAUTION = 1.5
 _MEMORY = 24
 _CHANGED = 1.7
 _QUIETEST = 1e-4
-_LOUD_SYMBOL, _LOUD_TONES = 2.2, 6.0
+_LOUD_SYMBOL, _LOUD_TONES = 1.5, 6.0
 """Times the usual power."""
 
 
@@ -43,14 +43,15 @@ def mark_tones(
     """Raise `scale` on the tones that a narrow signal, such as Bluetooth, has made far too loud.
 
     `power` is the mean of |points|^2 over `noise`, and `profile` is what the training made each tone's.
+    Returns whether there were any.
     """
-    if power < _LOUD_SYMBOL * antenna.power:
+    if power < _LOUD_SYMBOL * antenna.power and not antenna.strike:
         return False
-    count = len(points)
+    count, is_marked = len(points), False
     for i in range(count):
         heard = due = 0.0
         for near in range(max(i - 1, 0), min(i + 2, count)):
             heard, due = heard + squared(points[near]), due + profile[near]
         if heard > _LOUD_TONES * due:
-            scale[i] = max(scale[i], min(heard / (2 * noise[i]), 1e12))
-    return True
+            scale[i], is_marked = max(scale[i], min(heard / (2 * noise[i]), 1e12)), True
+    return is_marked
