@@ -18,6 +18,7 @@ SUBFRAMES, SYMBOLS_EACH = 10, 30
 _IDLE, _SERVICE_BITS = 400, 16
 # For each modulation and code rate: about 8 dB more than one stream needs on a fading channel.
 _SNR_DB = (14, 17, 19, 23, 26, 30, 32, 34)
+_ACK_SAMPLES, ACK = made(legacy_format(24), 14)
 
 
 def gfsk(microseconds, hertz, rng):
@@ -55,8 +56,7 @@ def bluetooth(samples, at, level_db, rng):
 
 
 def hidden_ack(samples, at, level_db, rng):
-    ack, _ = made(legacy_format(24), 14)
-    return _added(samples, at, with_carrier_offset(ack, rng.uniform(-60e3, 60e3)), level_db, rng)
+    return _added(samples, at, with_carrier_offset(_ACK_SAMPLES, rng.uniform(-60e3, 60e3)), level_db, rng)
 
 
 def gain_step(samples, at, step_db, rng):

@@ -1,9 +1,10 @@
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from streamrx.stages.dot11.coding import data_field, psdu_of
-from streamrx.stages.dot11.mac import aggregate, find_mpdus, with_fcs
+from streamrx.stages.dot11.mac import aggregate, find_mpdus, rescrambled, with_fcs
 from streamrx.stages.dot11.signal_fields import HtSig, LSig
 from streamrx.stages.formats.base import Header
 from streamrx.stages.formats.ht import ht_format
@@ -27,6 +28,28 @@ def test_a_damaged_delimiter_costs_one_mpdu_and_is_noticed():
     mpdus, sound = find_mpdus(bytes(psdu), True)
     assert [(m.offset, m.fcs_ok) for m in mpdus] == [(4, True), (84, True)]
     assert not sound
+
+
+def test_damage_that_passes_for_a_delimiter_hides_no_sound_mpdu():
+    psdu = bytearray(aggregate([with_fcs(bytes([i]) * 31) for i in range(4)]))
+    psdu[40:44], psdu[60:64] = b"\xff" * 4, aggregate([bytes(70)])[:4]
+    mpdus, sound = find_mpdus(bytes(psdu), True)
+    assert [(m.offset, m.fcs_ok) for m in mpdus] == [(4, True), (84, True), (124, True)]
+    assert not sound
+
+
+@given(st.lists(st.binary(min_size=1, max_size=200), min_size=2, max_size=6), st.integers(1, 127))
+def test_an_aggregate_is_found_under_any_wrong_scrambler_state(bodies, wrong):
+    psdu = aggregate(list(map(with_fcs, bodies)))
+    field = data_field(psdu, 8 * len(psdu) + 24, 93)
+    field[:7] ^= np.unpackbits(np.uint8(wrong), count=7, bitorder="little")
+    assert psdu_of(field, len(psdu)) != psdu
+    assert rescrambled(psdu_of(field, len(psdu))) == psdu
+
+
+@given(st.binary(max_size=2000))
+def test_no_scrambler_state_makes_an_mpdu_of_arbitrary_bytes(psdu):
+    assert rescrambled(psdu) == psdu
 
 
 @given(st.binary(max_size=200))

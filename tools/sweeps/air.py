@@ -1,12 +1,16 @@
 """How many of the subframes that a strike spared still come out, by its kind and strength.
 
-    tools/python -m tools.sweeps.air [--frames 20] [--mcs 0,4,7,12]
+    tools/python tools/sweeps/air.py [--frames 20] [--mcs 0,4,7,12] [--only STRIKE]
 
 The scenes are those of `tests/strikes.py`. Each cell is a percentage of the spared subframes, and the first
 row of the table has no strike at all.
 """
 
 import argparse
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[2]))
 
 from tests import strikes
 
