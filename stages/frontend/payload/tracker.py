@@ -145,6 +145,26 @@ class Tracker:
             verdicts,
         )
 
+    def saved(self) -> list[bytes]:
+        """All that `restore` needs to come back to this point."""
+        return [part.tobytes() for part in self._state]
+
+    def restore(self, saved: list[bytes]) -> None:
+        for part, content in zip(self._state, saved, strict=True):
+            part[...] = np.frombuffer(content, part.dtype).reshape(part.shape)
+
+    def steer(self, row: int, errors: Doubles, undo: Phasors, pilot_channel: Phasors) -> None:
+        """Pass on to `row` without its pilots, by errors that were measured in another way.
+
+        `errors` is a row of phase and tilt, in radians at tone 0 and a tone, and a row of their weights,
+        which may be zero. It then writes its antennas' rows of `undo` (antennas, FFT size), the factors that
+        take the track out, and of `pilot_channel` (antennas, streams, pilots), for pilots so treated.
+        """
+        layout, own = self._layout, slice(self._first, self._first + len(self._antennas))
+        _steer(
+            layout.times[row], errors, layout.plan.pilot_tones, *self._state, undo[own], pilot_channel[own]
+        )
+
     @property
     def cfo(self) -> float:
         """What the preamble left of the carrier offset, in radians a sample."""
@@ -309,6 +329,46 @@ def _follow(
         verdict = SILENT if is_silent else HELD if is_clean and track.shortfall == 0 else DOUBTFUL
         verdicts[row - first_data] = min(verdicts[row - first_data], verdict)
     return is_scaled
+
+
+@kernel
+def _steer(
+    time: float,
+    errors: Doubles2,
+    tones: Counts1,
+    tracks: _OutTrack,
+    antennas: _OutAntennas,
+    banks: loops.OutLoops,
+    channels: _OutChannels,
+    undo: Annotated[Phasors, writes(np.complex128, 2)],
+    pilot_channel: Annotated[Phasors, writes(np.complex128, 3)],
+) -> None:
+    track: Any = tracks[0]
+    size = undo.shape[1]
+    loops.predict(banks, time - track.time)
+    track.time = time
+    for n, arm in enumerate((1.0, track.arm)):
+        if errors[1, n] > 0:
+            bank = loops.banks_of(banks)[n]
+            error = errors[0, n] * arm + (errors[0, 1] * track.centre if n == 0 else 0.0)
+            loops.correct(bank, _measurable(bank) + error, errors[1, n] / arm**2, False)
+    phase_bank, tilt_bank, gain_bank = loops.banks_of(banks)
+    phase, _, phase_bias = loops.mean_of(phase_bank)
+    tilt, tilt_rate, tilt_bias = loops.mean_of(tilt_bank)
+    gain, _, gain_bias = loops.mean_of(gain_bank)
+    slope = 2 * math.pi / size
+    track.delay, track.delay_rate = track.slip + tilt / (track.arm * slope), tilt_rate / (track.arm * slope)
+    for a in range(len(antennas)):
+        antenna: Any = antennas[a]
+        common = antenna.scale / antenna.step * math.exp(-min(max(gain, -5.0), 5.0))
+        for k in range(-size // 2, size // 2):
+            undo[a, k] = common * phasor(tilt / track.arm * track.centre - phase - track.delay * slope * k)
+        for p in range(len(tones)):
+            bias = phasor(phase_bias + tilt_bias * (tones[p] - track.centre) / track.arm) * math.exp(
+                gain_bias
+            )
+            for stream in range(channels.shape[2]):
+                pilot_channel[a, stream, p] = channels[a, antenna.speed, stream, p] * bias
 
 
 @inlined
