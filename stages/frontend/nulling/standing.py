@@ -16,7 +16,7 @@ from streamrx.stages.formats.base import Header
 from streamrx.stages.frontend.fourier import spectra_of
 from streamrx.stages.frontend.header.symbols import combiner_of
 from streamrx.stages.frontend.history import MARGIN, History
-from streamrx.stages.frontend.nulling.watch import STEP, Onset, InterferenceWatch
+from streamrx.stages.frontend.nulling.watch import STEP, InterferenceWatch, Onset
 from streamrx.stages.frontend.nulling.whitening import WhitenedHistory, whitening_of
 from streamrx.stages.frontend.preamble import detection, timing
 from streamrx.stages.frontend.preamble.detection import BLOCK, Candidate

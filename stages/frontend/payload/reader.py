@@ -4,6 +4,7 @@ A symbol's result depends on no sample beyond the next two symbols, and never on
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from streamrx.stages.frontend.header.symbols import ENDS, SigFit
 from streamrx.stages.frontend.history import History
 from streamrx.stages.frontend.payload import window
 from streamrx.stages.frontend.payload.layout import Layout, layout_of
+from streamrx.stages.frontend.payload.strikes import StrikeNuller
 from streamrx.stages.frontend.payload.tracker import SILENT, Tracker
 from streamrx.stages.frontend.payload.training import Trained, trained_by
 from streamrx.stages.frontend.preamble.dc import refined_dc
@@ -75,6 +77,7 @@ class PayloadReader:
         """Filled in place. A symbol that has not been read is an erasure."""
         self.verdicts = np.full(header.symbols, SILENT, np.uint8)
         self._row, self._is_scaled = training, False
+        self._nuller = StrikeNuller(header, layout, tuning, self._trackers, self.observation, self.verdicts)
 
     @property
     def symbols(self) -> int:
@@ -112,9 +115,8 @@ class PayloadReader:
                 lateness = ends - (np.maximum(early - self._advance, 0) if is_last else early)
                 count = int(lateness.searchsorted(reach, "right"))
             if count:
-                spectra = spectra_of(self._history, tuning, layout.plan, ends[:count], early, position)
-                for tracker in self._trackers:
-                    self._is_scaled |= tracker.follow(spectra, row, early, self.observation, self.verdicts)
+                spectra = partial(spectra_of, self._history, tuning, layout.plan, limit=position)
+                self._is_scaled |= self._nuller.follow(spectra, row, early[:count])
                 self._row += count
             if self._row < stop:
                 return

@@ -1,0 +1,149 @@
+"""Saving the symbols that an interferer struck, where there are more antennas than streams.
+
+The trackers go first, and clean symbols end there. If they find one struck, and it holds power from a
+direction that is not the frame's, they are set back, and the symbol is equalised through a null. The points
+are then put back through the channel, so that z = H s + n still holds, with the noise that is left.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from streamrx.stages.burst import Observation
+from streamrx.stages.formats.base import Header
+from streamrx.stages.frontend.arrays import Counts, Doubles, Phasors
+from streamrx.stages.frontend.nulling.joint_fit import inverse_of
+from streamrx.stages.frontend.nulling.recent_channel import RecentChannel
+from streamrx.stages.frontend.nulling.strike import Strike
+from streamrx.stages.frontend.payload.layout import Layout
+from streamrx.stages.frontend.payload.tracker import DOUBTFUL, HELD, SILENT, Tracker
+from streamrx.stages.frontend.tuning import Tuning
+from streamrx.stages.simd.kernel import Bits, Complexes
+
+Spectra = Callable[[Counts, Counts], Complexes]
+"""From the symbols' ends and how early their windows lie, as `spectra_of`."""
+
+_STRUCK = 2.5
+"""A noise scale."""
+_BEGUN, _ENDED = 3.0, 1.7
+"""Times the usual power outside the frame's directions."""
+_WORTHWHILE = 0.2
+"""Nats a point."""
+_CLEAR = 8.0
+"""Nats."""
+_PATIENCE, _LONGEST_REST = 5, 32
+"""Symbols that are tried in vain before some are passed over, and the most that are."""
+_COASTING = np.zeros((2, 2))
+
+
+class StrikeNuller:
+    """Drives one frame's trackers, which fill in `seen` and `verdicts`."""
+
+    def __init__(
+        self,
+        header: Header,
+        layout: Layout,
+        tuning: Tuning,
+        trackers: list[Tracker],
+        seen: Observation,
+        verdicts: Bits,
+    ) -> None:
+        assert seen.noise_scale is not None
+        self._format, self._layout, self._trackers = header.format, layout, trackers
+        self._seen, self._scale, self._verdicts = seen, seen.noise_scale, verdicts
+        self._spare = np.count_nonzero(tuning.gain) - header.format.streams
+        self._recent: RecentChannel | None = None
+        self._strike: Strike | None = None
+        self._learned = self._failures = self._rested = 0
+
+    def follow(self, spectra: Spectra, row: int, early: Counts) -> bool:
+        """Read a row of the layout for each of `early`. Returns whether any noise scale is not one."""
+        if self._spare < 1:
+            return self._track(spectra, row, early)
+        if not self._strike:
+            saved = [tracker.saved() for tracker in self._trackers]
+            symbol = row - self._layout.first_data
+            symbols = slice(max(symbol, 0), max(symbol + len(early), 0))
+            if not self._track(spectra, row, early):
+                return False
+            if self._scale[symbols].max() <= _STRUCK:
+                return True
+            self._restore(saved, symbols)
+        return sum(self._follow_one(spectra, row + n, early[n : n + 1]) for n in range(len(early))) > 0
+
+    def _track(self, spectra: Spectra, row: int, early: Counts) -> bool:
+        block, is_scaled = spectra(self._layout.ends[row : row + len(early)], early), False
+        for tracker in self._trackers:
+            is_scaled |= tracker.follow(block, row, early, self._seen, self._verdicts)
+        return is_scaled
+
+    def _restore(self, saved: list[list[bytes]], symbols: slice) -> None:
+        for tracker, state in zip(self._trackers, saved, strict=True):
+            tracker.restore(state)
+        self._verdicts[symbols] = SILENT
+
+    def _follow_one(self, spectra: Spectra, row: int, early: Counts) -> bool:
+        symbol, before = row - self._layout.first_data, [tracker.saved() for tracker in self._trackers]
+        is_scaled = self._track(spectra, row, early)
+        if symbol < self._rested or not (self._strike or self._scale[symbol].max() > _STRUCK):
+            return is_scaled
+        after = [tracker.saved() for tracker in self._trackers]
+        self._restore(before, slice(0))
+        verdict = self._null(spectra, row, early)
+        if verdict is None:
+            self._restore(after, slice(0))
+        else:
+            self._verdicts[symbol] = verdict
+        self._failures = 0 if verdict == HELD else self._failures + 1
+        self._rested = symbol + min(2 ** min(max(self._failures - _PATIENCE, 0), 8), _LONGEST_REST)
+        return is_scaled or verdict is not None
+
+    def _null(self, spectra: Spectra, row: int, early: Counts) -> int | None:
+        """Replace the trackers' symbol, and return a verdict on it, if a null does clearly better."""
+        layout, plan, symbol = self._layout, self._layout.plan, row - self._layout.first_data
+        recent = self._recent = self._recent or RecentChannel(self._seen, self._format.bits_per_point)
+        if not self._strike:
+            is_clean = self._scale[self._learned : symbol].max(axis=(1, 2)) <= _STRUCK
+            recent.learn(self._learned + np.flatnonzero(is_clean))
+        self._learned = symbol + 1
+
+        undo, pilot_channel = self._steer(row, _COASTING)
+        channel, noise = recent.channel, self._seen.noise.T[..., None]
+        adjoint = (channel / noise).conj().swapaxes(1, 2)
+        information = adjoint @ channel
+        plain = inverse_of(information)
+        received = (spectra(layout.ends[row : row + 1], early)[0] * undo)[:, plan.data_tones].T[..., None]
+        outside = (np.abs(received - channel @ (plain @ (adjoint @ received))) ** 2 / noise).sum(axis=(1, 2))
+        if outside.mean() < (_ENDED if self._strike else _BEGUN) * self._spare * recent.noise:
+            self._strike = None
+            return None
+
+        strike = self._strike = self._strike or Strike(
+            plan, channel, pilot_channel, self._format.bits_per_point
+        )
+        windows = spectra(np.full(len(strike.lags), layout.ends[row]), early + strike.lags) * undo
+        cleaned = strike.clean(windows, layout.pilots[row].T)
+        scale = np.einsum("kst,kts->k", information, cleaned.covariance).real / self._format.streams
+        level = np.maximum(
+            np.convolve(outside / self._spare, np.ones(5) / 5, "same"), self._scale[symbol].min(axis=0)
+        )
+        if _capacity(plain, scale) < _capacity(plain, level) + _WORTHWHILE or cleaned.presence < -_CLEAR:
+            return None
+        turns = (self._steer(row, cleaned.errors)[0] / undo)[:, plan.data_tones]
+        self._seen.received[symbol] = (channel @ cleaned.points[..., None])[..., 0].T * turns
+        self._scale[symbol] = scale.clip(1, 1e12)
+        return HELD if cleaned.presence > _CLEAR else DOUBTFUL
+
+    def _steer(self, row: int, errors: Doubles) -> tuple[Phasors, Phasors]:
+        """What undoes the track (antennas, FFT size), and the pilots' channel (pilots, antennas, streams)."""
+        antennas = self._scale.shape[1]
+        undo = np.empty((antennas, self._layout.plan.fft_size), np.complex128)
+        pilot_channel = np.empty((antennas, *self._layout.pilots.shape[1:]), np.complex128)
+        for tracker in self._trackers:
+            tracker.steer(row, errors, undo, pilot_channel)
+        return undo, pilot_channel.transpose(2, 0, 1)
+
+
+def _capacity(errors: Phasors, scale: Doubles) -> float:
+    """In nats a point, for error covariances (tones, streams, streams) that are scaled tone by tone."""
+    return float(np.log1p(1 / (np.einsum("kss->ks", errors).real * scale[:, None])).mean())
