@@ -16,13 +16,12 @@ _LONGEST_MEMORY = 1e6
 OLDEST = 20.0
 
 
-def best_memory(drift_over_noise: ArrayLike, streams: int) -> NDArray[np.float64]:
+def best_memory(drift_over_noise: ArrayLike) -> NDArray[np.float64]:
     """A memory of M symbols lags by M, which costs M^2 times one symbol's drift, and leaves an error of
     N0 / 2M. So the best M goes as the cube root of noise over drift.
     """
     cube = _SMOOTHING_GAIN / np.maximum(4 * np.asarray(drift_over_noise), _LONGEST_MEMORY**-3)
-    # It takes as many symbols as streams to tell the streams apart.
-    return np.asarray(np.maximum(np.cbrt(cube), streams))
+    return np.asarray(np.cbrt(cube))
 
 
 class Ageing:
@@ -34,7 +33,8 @@ class Ageing:
         by_antenna = (self._drift / preamble.noise).reshape(len(self._drift), -1, self._tones).mean(axis=-1)
         # numpy would sum one lane's antennas in another order than several lanes'.
         drift_over_noise = sum(by_antenna.astype(np.float64)) / len(by_antenna)
-        self._memory = best_memory(drift_over_noise, self._streams)
+        # It takes as many symbols as streams to tell the streams apart.
+        self._memory = np.maximum(best_memory(drift_over_noise), self._streams)
 
     def relevance(self, symbols: Sequence[int], now: int) -> Floats:
         """The factor (symbols, cells) on each symbol's weight in an estimate for `now`."""

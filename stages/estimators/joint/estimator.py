@@ -73,13 +73,13 @@ class JointEstimator(Estimator):
         estimate = self._estimate
         if symbol in self._pending:
             estimate = Estimate(*self._least_squares.left_out(symbol, self._fit, self._smoothed), noise)
-        if self._noticed and len(self._noticed.moving):
-            return self._with_moving_lanes(estimate, symbol, self._noticed)
+        if self._noticed and len(self._noticed.fast):
+            return self._with_fast_lanes(estimate, symbol, self._noticed)
         return estimate
 
-    def _with_moving_lanes(self, still: Estimate, symbol: int, ageing: NoticedAgeing) -> Estimate:
-        """Only the lanes that move get a fit of their own for this symbol, and only they take the time."""
-        others, lanes = [other for other in self._pending if other != symbol], ageing.moving
+    def _with_fast_lanes(self, still: Estimate, symbol: int, ageing: NoticedAgeing) -> Estimate:
+        """Only the fast lanes get a fit of their own for this symbol, and only they take the time."""
+        others, lanes = [other for other in self._pending if other != symbol], ageing.fast
         relevance, lag = ageing.relevance(self._pending.start, others, symbol)
         fit = self._least_squares.fit(others, relevance, ageing.blocks)
         links = still.channel.shape[:2]
@@ -105,6 +105,6 @@ class JointEstimator(Estimator):
 
     def _relevance(self, settled: int, symbols: Sequence[int], now: int) -> Floats | None:
         """The sums of the first `settled` symbols are as old as the last of them."""
-        if self._noticed and len(self._noticed.moving):
+        if self._noticed and len(self._noticed.fast):
             return self._noticed.relevance(settled, symbols, now)[0]
         return self._ageing.relevance([*symbols, settled - 1], now) if self._ageing else None

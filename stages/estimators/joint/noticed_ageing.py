@@ -27,9 +27,14 @@ from streamrx.stages.simd.vectors import WIDTH, columns, filled, power
 _Doubles1 = Annotated[NDArray[np.float64], reads(np.float64, 1)]
 _OutDoubles1 = Annotated[NDArray[np.float64], writes(np.float64, 1)]
 
+# A lane is slow if its memory is at least this many symbols, and this share of those that are pending.
+_SLOW_MEMORY, _SLOW_SHARE = 3.0, 0.25
+
 
 class NoticedAgeing:
     """As `Ageing`, for the lanes that move. In the others every relevance is exactly 1.
+
+    In a slow lane only the settled sums fade, which takes no time. In a fast one each demapper needs a fit.
 
     The memory may change at any time, so it keeps count of what the settled sums hold: their mass, in clean
     symbols, and the time at their centre. They never fade to less than the training was worth, so that a run
@@ -45,10 +50,12 @@ class NoticedAgeing:
         self._worth = np.zeros((depth, lanes), np.float32)
         self._mass = np.full(lanes, float(self._streams))
         self._centre = np.full(lanes, -(self._streams + 1) / 2)
-        self._memory = np.full(lanes, np.inf)
-        self.moving = np.empty(0, np.int32)
-        """The lanes in which motion is noticed."""
-        self.blocks = self.moving
+        self._memory = self._fast_memory = np.full(lanes, np.inf)
+        self._slow_memory = max(_SLOW_MEMORY, depth * _SLOW_SHARE)
+        self._any_moves = False
+        self.fast = np.empty(0, np.int32)
+        """The lanes that move too fast for all demappers to share one fit."""
+        self.blocks = self.fast
         """The blocks that hold their cells."""
 
     def update(self, feedback: Sequence[Feedback], estimate: Estimate) -> None:
@@ -56,40 +63,43 @@ class NoticedAgeing:
             _appraise(newest.mean, newest.variance, self._worth[newest.symbol % len(self._worth)])
         if self._meter.update(feedback, estimate):
             drift = self._meter.drift
-            self.moving = np.flatnonzero(drift).astype(np.int32)
-            self.blocks = blocks_of(self.moving, self._tones)
-            self._memory = np.where(drift > 0, best_memory(drift * self._snr, self._streams), np.inf)
+            self._any_moves = bool(drift.any())
+            memory = np.where(drift > 0, best_memory(drift * self._snr), np.inf)
+            # It takes as many symbols as streams to tell the streams apart.
+            self._memory, is_fast = np.maximum(memory, self._streams), memory < self._slow_memory
+            self._fast_memory = np.where(is_fast, self._memory, np.inf)
+            self.fast = np.flatnonzero(is_fast).astype(np.int32)
+            self.blocks = blocks_of(self.fast, self._tones)
 
     def settle(self, symbol: int) -> Floats | None:
         """Count a symbol into the sums. Returns the relevance (2, cells) of it and of them, unless all 1."""
-        relevance = self._weigh(symbol, [symbol], symbol, self._mass, self._centre)
-        return relevance if len(self.moving) else None
+        relevance = self._weigh([symbol, symbol - 1], symbol, self._memory, self._mass, self._centre)
+        return relevance if self._any_moves else None
 
     def relevance(self, settled: int, symbols: Sequence[int], now: int) -> tuple[Floats, Floats]:
         """For an estimate at `now` from `symbols` and the sums of the first `settled`.
 
         Returns:
-            The factors (symbols + 1, cells) on their weights, and the variance (antennas, 1, moving lanes,
+            The factors (symbols + 1, cells) on their weights, and the variance (antennas, 1, fast lanes,
             1) by which the estimate lags the channel.
         """
         centre = np.empty_like(self._centre)
-        relevance = self._weigh(settled, symbols, now, np.empty_like(self._mass), centre)
+        relevance = self._weigh([*symbols, settled - 1], now, self._fast_memory, np.empty_like(centre), centre)
         lag = self._meter.link_power * (self._meter.drift * (now - centre) ** 2).astype(np.float32)
-        return relevance, lag[:, None, self.moving, None]
+        return relevance, lag[:, None, self.fast, None]
 
     def _weigh(
         self,
-        settled: int,
-        symbols: Sequence[int],
+        times: Sequence[int],
         now: int,
+        memory: NDArray[np.float64],
         mass: NDArray[np.float64],
         centre: NDArray[np.float64],
     ) -> Floats:
-        cells = len(mass) * self._tones if len(self.moving) else 0
-        relevance = np.empty((len(symbols) + 1, cells), np.float32)
-        times = np.array([*symbols, settled - 1], np.int32)
-        state = self._memory, self._worth, self._mass, self._centre
-        _weigh(times, now, float(self._streams), *state, relevance, mass, centre)
+        cells = len(mass) * self._tones if self._any_moves else 0
+        relevance = np.empty((len(times), cells), np.float32)
+        state = memory, self._worth, self._mass, self._centre
+        _weigh(np.array(times, np.int32), now, float(self._streams), *state, relevance, mass, centre)
         return relevance
 
 
