@@ -84,7 +84,9 @@ class NoticedAgeing:
             1) by which the estimate lags the channel.
         """
         centre = np.empty_like(self._centre)
-        relevance = self._weigh([*symbols, settled - 1], now, self._fast_memory, np.empty_like(centre), centre)
+        relevance = self._weigh(
+            [*symbols, settled - 1], now, self._fast_memory, np.empty_like(centre), centre
+        )
         lag = self._meter.link_power * (self._meter.drift * (now - centre) ** 2).astype(np.float32)
         return relevance, lag[:, None, self.fast, None]
 
