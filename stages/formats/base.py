@@ -166,7 +166,7 @@ class Header:
         if self.format.mcs is None and (self.short_gi or self.aggregation):
             raise ValueError("legacy frames have neither a short guard interval nor aggregation")
 
-    @property
+    @cached_property
     def symbols(self) -> int:
         return self.format.symbol_count(self.length)
 

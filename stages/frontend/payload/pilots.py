@@ -18,6 +18,9 @@ DRIFTS = np.array([1e-4, 0.03, 1.0])
 SPEEDS = len(DRIFTS)
 _JUDGED_OVER = 24
 """Symbols."""
+PATTERNS = 4
+"""The streams' pilots repeat their relative signs after so many symbols."""
+_SWING_MEMORY = 4
 
 
 class PilotFit(NamedTuple):
@@ -50,6 +53,19 @@ def fit(heard: Phasors, expected: Phasors, weights: Doubles) -> PilotFit:
         energy += squared(heard[p]) * weights[p]
     residual = max(energy - squared(match) / strength, 0.0) / (len(heard) - 1)
     return PilotFit(match * (1 / strength), strength, residual)
+
+
+@inlined
+def swing_of(recent: Doubles, row: int, error: float) -> float:
+    """How much of a loop's `error` comes back with this row's pattern. Updates `recent` (patterns).
+
+    Each pattern hears another sum of the streams. Those sums drift apart as the channel moves, which looks
+    like a common error that swings from symbol to symbol, and so must be left for `learn` to see.
+    """
+    slot = row % PATTERNS
+    swing = recent[slot] - recent.sum() / PATTERNS
+    recent[slot] += (error - recent[slot]) / _SWING_MEMORY
+    return float(swing)
 
 
 @inlined

@@ -76,6 +76,7 @@ _TRACK = np.dtype(
         ("slip", "i8"),
         ("pending_slip", "i8"),
         ("shortfall", "f8"),  # The evidence, in about half nats, that the pilots have gone.
+        ("swings", "f8", (3, pilots.PATTERNS)),  # The recent errors of phase, tilt and gain, by pattern.
         ("cfo", "f8"),  # Radians a symbol.
         ("delay", "f8"),  # Samples by which the symbol came early,
         ("delay_rate", "f8"),  # and their growth in a symbol.
@@ -287,11 +288,16 @@ def _follow(
         loops.correct(tilt_bank, tilt + tilt_error, tilt_weight, is_clean)
         loops.correct(gain_bank, gain + gain_error, weight * sureness, is_clean)
         track.shortfall = min(max(track.shortfall - evidence, 0.0), 2 * _GONE)
+        gain_error *= sureness
+        if sent.shape[1] > 1 and is_clean:
+            phase_error -= pilots.swing_of(track.swings[0], row, phase_error)
+            tilt_error -= pilots.swing_of(track.swings[1], row, tilt_error)
+            gain_error -= pilots.swing_of(track.swings[2], row, gain_error)
         _learn(
             track,
             phase_error,
             tilt_error,
-            gain_error * sureness,
+            gain_error,
             sent[row],
             tones,
             weights,

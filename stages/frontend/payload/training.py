@@ -57,7 +57,7 @@ def trained_by(spectra: Complexes, layout: Layout, noise: Noise) -> Trained:
         plan.data_tones,
         plan.pilot_tones,
         plan.empty_bins,
-        noise.white,
+        noise.white * (noise.freedom / (noise.freedom - 1)),  # LLRs divide by it, so its inverse is unbiased.
         noise.narrow,
         *trained,
     )

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from streamrx.simulation.packets import draw_packet
+from streamrx.simulation.point import point_with
 from streamrx.stages.channel.impairments import sample_noise_variance, with_carrier_offset, with_clock_offset
 from streamrx.stages.dot11.constellation import modulate
 from streamrx.stages.formats.ht import ht_format
@@ -79,3 +81,14 @@ def test_noise_that_comes_with_the_frame_counts():
     samples, _ = made(ht_format(4), 1000)
     (burst,), _ = acquire(noisy(scene(2000, noisy(samples, 25), 500), 70, seed=1))
     assert burst.snr_db == pytest.approx(25.6, abs=0.7)
+
+
+@pytest.mark.parametrize("mcs", [15, 20, 27])
+def test_the_streams_pilot_patterns_leave_no_swing_as_the_channel_moves(mcs):
+    link = {"mcs": mcs, "snr": 32, "bytes": 40_000, "doppler_hz": 25}
+    for number in range(3):
+        sent = modulate(draw_packet(point_with(link).scenario, number).bits)[-24:].transpose(2, 0, 1)
+        seen = draw_packet(point_with(link | {"iq": True}).scenario, number).observation
+        received = seen.received[-24:].transpose(2, 0, 1)
+        explained = sent @ np.linalg.pinv(sent) @ received
+        assert np.degrees(np.angle((received * explained.conj()).sum(axis=(0, 2)))).std() < 0.5
