@@ -25,6 +25,7 @@ class FrameReader:
     def __init__(self, history: History, reading: Reading) -> None:
         self._fields, self._tuning, self._fit, self.snrs = reading
         self._history, self._header = history, self._fields.header
+        self.preamble_cfo_hz = self._tuning.cfo * SAMPLE_RATE / (2 * math.pi)
         self._payload: PayloadReader | None = None
         self._rivals: list[int] = []
         """Where other frames began in this one."""
@@ -37,6 +38,11 @@ class FrameReader:
         """How far the stream must come for the next step towards the burst."""
         assert self._header
         return self._payload.awaited() if self._payload else opening_position(self._tuning, self._header)
+
+    @property
+    def symbols(self) -> int:
+        """How many data symbols have been read."""
+        return self._payload.symbols if self._payload else 0
 
     def arriving(self) -> Arriving | None:
         if not (self._header and self._payload):

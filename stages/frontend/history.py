@@ -1,5 +1,7 @@
 """The stretch of the stream that is still needed, in a buffer of fixed size."""
 
+from copy import copy
+
 import numpy as np
 
 from streamrx.stages.dot11.ofdm import LONGEST_FRAME
@@ -21,6 +23,12 @@ class History:
         self.samples[:, :MARGIN] = 0
         self.origin = position - MARGIN
         self.first = self.end = position
+
+    def of_antenna(self, antenna: int) -> "History":
+        """One row, with no copy. It is good until the next `extend`."""
+        row = copy(self)
+        row.samples = self.samples[antenna : antenna + 1]
+        return row
 
     def extend(self, count: int, oldest_needed: int) -> int:
         """Add room for `count` samples, and return its column."""

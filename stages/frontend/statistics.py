@@ -23,6 +23,22 @@ class RemovedImbalance:
     """The phase that the Q branch adds to the signal, beyond what the I branch adds."""
 
 
+@dataclass(frozen=True)
+class OddAntenna:
+    """One whose oscillator or start is not that of the `reference` antenna."""
+
+    antenna: int
+    """Counted from 0."""
+    reference: int
+    """The first antenna that has had a frame."""
+    hertz: float | None
+    """How much higher frames appear on it. None if they are never those of the reference."""
+    lag: int | None
+    """How many samples later they appear, at the end; None likewise."""
+    is_aligned: bool
+    """Whether it helps to decode them."""
+
+
 @dataclass
 class Statistics:
     """Counters since the stream began. Sample counts are of the input, for one antenna."""
@@ -53,3 +69,5 @@ class Statistics:
     """The steady tones that were subtracted: the latest few of each antenna."""
     imbalances: tuple[RemovedImbalance, ...] = ()
     """The antennas whose IQ imbalance is being corrected."""
+    odd_antennas: tuple[OddAntenna, ...] = ()
+    """The antennas with an oscillator, a start or frames of their own."""

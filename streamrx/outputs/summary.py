@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from typing import get_args
 
 from streamrx.frame import Frame, Status
-from streamrx.stages.frontend.statistics import Statistics
+from streamrx.stages.dot11.ofdm import SAMPLE_RATE
+from streamrx.stages.frontend.statistics import OddAntenna, Statistics
+from streamrx.stages.limits import MAX_LAG
 
 CLIPPING_THAT_MATTERS = 0.02
 _REASONS_SHOWN, _REASONS_KEPT = 5, 200
@@ -63,6 +65,7 @@ def summary(seen: Statistics, counts: FrameCounts, antennas: int, sample_rate: f
         dead = ", ".join(str(antenna + 1) for antenna in seen.dead_antennas)
         yield f"No signal on antenna {dead} of {antennas}."
     yield from _radio_faults(seen, antennas)
+    yield from (_odd_antenna(each, sample_rate) for each in seen.odd_antennas)
 
 
 def _radio_faults(seen: Statistics, antennas: int) -> Iterator[str]:
@@ -74,3 +77,20 @@ def _radio_faults(seen: Statistics, antennas: int) -> Iterator[str]:
         for found in seen.imbalances:
             if found.antenna == antenna:
                 yield f"Corrected IQ imbalance{where}: {found.gain_db:+.1f} dB, {found.degrees:+.1f} degrees."
+
+
+def _odd_antenna(odd: OddAntenna, sample_rate: float) -> str:
+    name, reference = f"Antenna {odd.antenna + 1}", f"antenna {odd.reference + 1}"
+    if odd.hertz is None or odd.lag is None:
+        return (
+            f"{name} has none of the frames of {reference}, and was left out. "
+            "Check that both recorded one channel at one time, or decode it by itself."
+        )
+    lag = counted(round(abs(odd.lag) * sample_rate / SAMPLE_RATE), "sample")
+    offset = f"{name} is {round(odd.hertz):+,} Hz and {lag} {'early' if odd.lag < 0 else 'late'}"
+    if odd.is_aligned:
+        return f"{offset} against {reference}, and was aligned."
+    return (
+        f"{offset} against {reference}, and was left out: the limit is {MAX_LAG / SAMPLE_RATE * 1e3:g} ms. "
+        f"Cut {lag} from the start of {reference if odd.lag < 0 else name.lower()}."
+    )

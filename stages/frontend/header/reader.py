@@ -61,8 +61,13 @@ def read_preamble(history: History, tuning: Tuning) -> Generator[int, None, Prea
     return Preamble(tuning, spectra, combiner) if is_real else None
 
 
-def read_signal_fields(history: History, preamble: Preamble) -> Generator[int, None, Reading | None]:
-    """Yields each stream position that it must wait for. Returns None for fields that are not valid."""
+def read_signal_fields(
+    history: History, preamble: Preamble, elsewhere: int = 0
+) -> Generator[int, None, Reading | None]:
+    """Yields each stream position that it must wait for. Returns None for fields that are not valid.
+
+    `elsewhere` counts the antennas that are not in `history`, and may help with a frame's streams.
+    """
     tuning, spectra, combiner = preamble
 
     def confirmed(fields: SigFields | None, bits: Bits, axes: Complexes) -> Reading | None:
@@ -90,7 +95,7 @@ def read_signal_fields(history: History, preamble: Preamble) -> Generator[int, N
         soft = soft_bits(spectra, combiner, choices)
         if soft.choice:
             later_bits, axes = soft.decode(1, 2), choices[soft.choice]
-            antennas = int(np.count_nonzero(tuning.gain))
+            antennas = int(np.count_nonzero(tuning.gain)) + elsewhere
             later = _later_sig(readers[soft.choice], later_bits.tobytes(), legacy.samples, antennas)
             reading = confirmed(later, np.concatenate([bits, later_bits]), axes)
             if reading or (axes[1] == 1j and soft.margin > _CLEARLY_ROTATED):
@@ -98,6 +103,10 @@ def read_signal_fields(history: History, preamble: Preamble) -> Generator[int, N
         elif legacy.signalled.length % 3 and np.count_nonzero(soft.values[0] * soft.values[1] > 0) >= 45:
             legacy = legacy._replace(header=None, reason="HE (802.11ax) or later, which repeats L-SIG")
     return confirmed(legacy, bits, _FIRST_SYMBOL[0])
+
+
+def too_few_antennas(streams: int, antennas: int) -> str:
+    return f"{streams} spatial streams need {streams} antennas, but {antennas} had a signal"
 
 
 @cache
@@ -122,7 +131,7 @@ def _later_sig(
     if (fields := next(filter(None, answers), None)) is None:
         return None
     if (streams := fields.streams) > antennas:
-        obstacle = f"{streams} spatial streams need {streams} antennas, but {antennas} had a signal"
+        obstacle = too_few_antennas(streams, antennas)
     elif fields.samples > LONGEST_FRAME and fields.header:
         allowed = microseconds(LONGEST_FRAME)
         obstacle = f"a length of {microseconds(fields.samples)} us, where the format allows {allowed} us"

@@ -34,6 +34,7 @@ from streamrx.stages.simd.kernel import (
     Floats,
     OutComplexes2,
     OutFloats2,
+    inlined,
     kernel,
 )
 
@@ -46,6 +47,7 @@ _PILOT_SIGNS = LEGACY_PILOTS[0, 0].astype(np.float64)  # The same in all three s
 _SOURCES = legacy_format(SIG_RATE).code.sources[0, 0].astype(np.int64)
 _CODED = len(_DATA)
 _OCCUPIED = len(LEGACY_TONES) / LEGACY_FFT
+_TONE_POWERS = np.fft.fftfreq(LEGACY_FFT, 1 / LEGACY_FFT) ** np.arange(3)[:, None]
 _MAX_PEAK = 3.5
 _TURN_STEP, _TURN_STEPS = 1 / 2048, 16
 """The residual carrier offsets that are tried, in radians a sample."""
@@ -79,6 +81,8 @@ class SigFit(NamedTuple):
     cfo_variance: float
     presence: float
     """The weakest signal symbol's amplitude along its decoded points, relative to the training's."""
+    own_cfos: Doubles
+    """(2, antennas): how much more carrier offset each antenna shows than all together, and its variance."""
 
 
 def combiner_of(spectra: Complexes) -> Combiner:
@@ -103,8 +107,9 @@ def soft_bits(spectra: Complexes, combiner: Combiner, choices: Complexes) -> Sof
 def fit_of(spectra: Complexes, combiner: Combiner, bits: Bits, axes: Complexes) -> SigFit:
     """Take the symbols that carry `bits` on `axes` as further training."""
     residuals = np.zeros((spectra.shape[1], LEGACY_FFT))
-    cfo, variance, presence = _fit(spectra, combiner.weights, combiner.gains, bits, axes, residuals)
-    return SigFit(noise_of(residuals, 1 + len(axes)), cfo, variance, presence)
+    own = np.zeros((2, spectra.shape[1]))
+    cfo, variance, presence = _fit(spectra, combiner.weights, combiner.gains, bits, axes, residuals, own)
+    return SigFit(noise_of(residuals, 1 + len(axes)), cfo, variance, presence, own)
 
 
 @kernel
@@ -218,6 +223,7 @@ def _fit(
     bits: Bits1,
     axes: Complexes1,
     residuals: OutDoubles2,
+    own_cfos: OutDoubles2,
 ) -> tuple[float, float, float]:
     coded = np.empty(2 * len(bits))
     register = 0
@@ -260,15 +266,41 @@ def _fit(
         turn = phasor(-phase)
         for k in range(LEGACY_FFT):
             undo[row, k] *= turn
+    sums = np.empty((3, 3))
     for antenna in range(len(weights)):
+        sums[:] = 0
         for k in range(LEGACY_FFT):
-            total, energy = 0j, 0.0
+            total, lever, energy = 0j, 0j, 0.0
             for row in range(count):
                 estimate = spectra[row, antenna, k] * undo[row, k]
                 total += estimate
+                lever += estimate * (_TIMES[row] - mean_time)
                 energy += squared(estimate)
             if weights[antenna, k]:
                 residuals[antenna, k] = (energy - squared(total) / count) / (count - 1)
             else:
                 residuals[antenna, k] = energy / count
+            strength = (total * weights[antenna, k]).real / count
+            turn_rate = (lever * weights[antenna, k]).imag / spread
+            doubt = squared(weights[antenna, k]) * residuals[antenna, k] / (2 * spread)
+            for power in range(3):
+                arm = _TONE_POWERS[power, k]
+                sums[0, power] += strength * arm
+                sums[1, power] += turn_rate * arm
+                sums[2, power] += doubt * arm
+        own_cfos[0, antenna], own_cfos[1, antenna] = _at_centre(sums)
     return moment / spread, 1 / (2 * total_gain * spread), presence
+
+
+@inlined
+def _at_centre(sums: Doubles) -> tuple[float, float]:
+    """A line's value on tone 0, and its variance. The sender's clock turns each tone at its own rate.
+
+    Rows are the sums over tones k of the weight, the weighted value and its variance, times 1, k and k^2.
+    """
+    determinant = sums[0, 0] * sums[0, 2] - sums[0, 1] ** 2
+    if determinant <= 0 or sums[0, 0] <= 0:
+        return 0.0, math.inf
+    flat, tilt = sums[0, 2] / determinant, -sums[0, 1] / determinant
+    variance = flat * flat * sums[2, 0] + 2 * flat * tilt * sums[2, 1] + tilt * tilt * sums[2, 2]
+    return flat * sums[1, 0] + tilt * sums[1, 1], variance

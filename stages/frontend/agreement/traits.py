@@ -1,0 +1,134 @@
+"""What each antenna alone makes of a preamble, and the evidence, frame after frame, that two differ."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from streamrx.stages.dot11.ofdm import L_LTF, L_LTF_ENDS, LEGACY_FFT, LEGACY_PLAN, SAMPLE_RATE
+from streamrx.stages.frontend.arrays import Doubles, Doubles2, OutDoubles2
+from streamrx.stages.frontend.fourier import spectra_of
+from streamrx.stages.frontend.header.symbols import combiner_of
+from streamrx.stages.frontend.history import History
+from streamrx.stages.frontend.phasors import angle_of, phasor, squared
+from streamrx.stages.frontend.preamble import detection, timing
+from streamrx.stages.frontend.preamble.detection import BLOCK, Candidate
+from streamrx.stages.simd.kernel import Complexes, Complexes3, kernel
+
+CLARITY, DELAY, SPREAD, CFO, CFO_VARIANCE = range(5)
+_TRAINING_ENDS, _TRAINING_EARLY = np.array(L_LTF_ENDS), np.full(len(L_LTF_ENDS), 3)
+_NEARBY = 4
+"""Blocks on either side of a candidate."""
+_FAR_START, _FAR_CFO = 24, 2 * math.pi * 2e3 / SAMPLE_RATE
+_MEMORY = 128
+"""Frames."""
+_CLEAR = 6.0
+"""Standard deviations."""
+_VAGUEST = (0.5 / LEGACY_FFT) ** 2
+"""Beyond this variance, a carrier offset's error is far from Gaussian."""
+
+
+def traits_of(spectra: Complexes) -> Doubles:
+    """(5, antennas), from spectra (symbols, antennas, 64) that begin with the long training's two periods.
+
+    The rows are: how much of the power is the training, through a short channel, which is about
+    snr / (1 + snr); that channel's mean delay and its spread, in samples, which noise widens; and the
+    carrier offset that is left, in radians a sample, with its variance.
+    """
+    traits = np.empty((5, spectra.shape[1]))
+    _measure(spectra, traits)
+    return traits
+
+
+class OwnLock(NamedTuple):
+    start: int
+    cfo: float
+    cfo_variance: float
+    snr: float
+
+    def contradicts(self, other: "OwnLock") -> bool:
+        """Whether they cannot be one radio's."""
+        doubt = _CLEAR * math.sqrt(self.cfo_variance + other.cfo_variance)
+        return abs(self.start - other.start) > _FAR_START or abs(self.cfo - other.cfo) > max(doubt, _FAR_CFO)
+
+
+def own_lock(history: History, candidate: Candidate, antenna: int) -> OwnLock | None:
+    """The preamble that this antenna alone finds near the candidate. It reads no further than `lock`."""
+    row = history.of_antenna(antenna)
+    found = detection.search(row, candidate.position - _NEARBY * BLOCK, 2 * _NEARBY + 1)
+    best = max((each for each in found if each.periodicity), key=lambda each: each[1], default=candidate)
+    tuning = timing.lock(row, best._replace(position=candidate.position, periodicity=0.5))
+    if isinstance(tuning, timing.Miss):
+        return None
+    limit = candidate.position + timing.LOOKAHEAD
+    spectra = spectra_of(row, tuning, LEGACY_PLAN, _TRAINING_ENDS, _TRAINING_EARLY, limit)
+    more, variance = traits_of(spectra)[CFO:, 0].tolist()
+    return OwnLock(tuning.start, tuning.cfo + more, variance, float(combiner_of(spectra).snrs[0]))
+
+
+class CfoPool:
+    """The weighted mean, over recent frames, of the difference in carrier offset of each two antennas."""
+
+    def __init__(self, antennas: int) -> None:
+        self._sums = np.zeros((antennas**2, 3))
+        self._antennas = antennas
+
+    def add(self, cfos: Doubles, least: float) -> list[bool] | None:
+        """Take a frame's offsets and variances (2, antennas), in radians a sample.
+
+        If two antennas clearly differ, and by more than `least`, returns which side each one is on.
+        """
+        pair = _pool(cfos, least, self._sums)
+        if pair < 0:
+            return None
+        sums = self._sums.reshape(self._antennas, self._antennas, 3)
+        one, other = (np.abs(sums[a, :, 0]) / (sums[a, :, 1] + 1e-30) for a in divmod(pair, self._antennas))
+        return list(map(bool, one < other))
+
+
+@kernel
+def _measure(spectra: Complexes3, traits: OutDoubles2) -> None:
+    samples_a_radian = LEGACY_FFT / (2 * math.pi)
+    for antenna in range(spectra.shape[1]):
+        first, second = spectra[0, antenna], spectra[1, antenna]
+        repeat, square, size = 0j, 0j, 0.0
+        for k in range(LEGACY_FFT):
+            product = np.complex128(second[k] * first[k].conjugate()) * abs(L_LTF[k])
+            repeat, square, size = repeat + product, square + product * product, size + squared(product)
+        turn = phasor(-angle_of(repeat))
+        # The scatter across tones allows for noise of any colour.
+        scatter = (size - (square * turn * turn).real) / 2
+        traits[CFO, antenna] = angle_of(repeat) / LEGACY_FFT
+        traits[CFO_VARIANCE, antenna] = (scatter + 1e-6) / (squared(repeat) + 1e-30) / LEGACY_FFT**2
+
+        neighbours, energy = 0j, 1e-30
+        for k in range(LEGACY_FFT - 1):
+            sign = L_LTF[k] * L_LTF[k + 1]
+            neighbours += (
+                first[k] * (second[k + 1] * turn).conjugate() + second[k] * turn * first[k + 1].conjugate()
+            ) * sign
+            both = squared(first[k]) + squared(second[k]) + squared(first[k + 1]) + squared(second[k + 1])
+            energy += both * abs(sign) / 2
+        clarity = min(math.sqrt(squared(neighbours)) / energy, 1.0)
+        traits[CLARITY, antenna] = clarity
+        traits[DELAY, antenna] = angle_of(neighbours) * samples_a_radian
+        traits[SPREAD, antenna] = math.sqrt(-2 * math.log(max(clarity, 1e-9))) * samples_a_radian
+
+
+@kernel
+def _pool(cfos: Doubles2, least: float, sums: OutDoubles2) -> int:
+    """Each pair's row has the sum of weighted differences, that of the weights, and the first's variance."""
+    antennas, kept, whole = cfos.shape[1], 1 - 1 / _MEMORY, 2 * math.pi / LEGACY_FFT
+    clearest, pair = _CLEAR**2, -1
+    for n in range(len(sums)):
+        a, b = n // antennas, n % antennas
+        variance, difference = cfos[1, a] + cfos[1, b], cfos[0, a] - cfos[0, b]
+        if not 0 < variance < _VAGUEST:
+            continue
+        difference -= whole * math.floor(difference / whole + 0.5)
+        sums[n, 0] = kept * sums[n, 0] + difference / variance
+        sums[n, 1] = kept * sums[n, 1] + 1 / variance
+        sums[n, 2] = kept * kept * sums[n, 2] + 1 / variance
+        if sums[n, 0] ** 2 > clearest * sums[n, 2] and abs(sums[n, 0]) > least * sums[n, 1]:
+            clearest, pair = sums[n, 0] ** 2 / sums[n, 2], n
+    return pair

@@ -1,0 +1,1 @@
+"""Reading antennas that disagree as separate radios, and putting their frames together again."""
