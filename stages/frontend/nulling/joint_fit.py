@@ -3,7 +3,7 @@
 On bin k, the spectra of windows 0 to P samples earlier, on all antennas, stack up to y = B s + r. The filter
 A is the one that whitens r, as in `whitening.py`, so A y = A B s + e with independent outputs. But r is
 known only where s is: on pilots, on empty bins, and on tones that can be decided. So filter and decisions
-are improved in turn, by expectation propagation. Each tone is judged by a filter that left it out, and so
+are improved in turn. Each tone is judged by a filter that left it out, and so
 its variance owns up to what is still unknown of the filter.
 
 Arrays are (symbols, bins, ...), and the antennas' own noise has unit variance.
@@ -19,8 +19,6 @@ from streamrx.stages.frontend.arrays import Doubles, Phasors
 
 _LEAST_NOISE = 0.5
 _MOST_LEVERAGE = 0.95
-_LEAST_GAIN = 0.1
-"""The share of an estimate's variance that a decision is always taken to remove."""
 
 
 class Beliefs(NamedTuple):
@@ -45,7 +43,7 @@ class Null(NamedTuple):
     channel: Phasors
     """A B: (bins, outputs, streams)."""
     excess: float
-    """The cleanest output's noise, over what the antennas' own noise would give it."""
+    """Its noise over what the antennas' own would give, on the worst of the outputs that the streams need."""
 
     def equalise(self, stacked: Phasors) -> Equalised:
         """Symbols that it was not fitted to."""
@@ -102,7 +100,7 @@ def fit(
 
     offsets, covariances = _least_squares(channel, errors, 1 / (noise * (1 + (1 / kept - 1) / weights)))
     scale = 1 / np.sqrt(noise * (1 + size / weights.sum()))[:, None]
-    null = Null(taps * scale, channel * scale, float((noise / floor).min()))
+    null = Null(taps * scale, channel * scale, float(np.sort(noise / floor)[mean.shape[2] - 1]))
     return null, Equalised(mean + offsets, covariances)
 
 
@@ -136,9 +134,11 @@ def decided(points: Phasors, noise: Doubles, bits_per_point: int) -> Beliefs:
 
 
 def extrinsic(points: Phasors, noise: Doubles, bits_per_point: int) -> Beliefs:
-    """What the constellation adds to the estimates: `decided`, with the estimates divided out."""
+    """`decided`, less its pull towards the estimates, which would confirm the filter that made them.
+
+    Expectation propagation would widen the variance too, but then seldom settles on a dense constellation.
+    """
     mean, variance = decided(points, noise, bits_per_point)
-    variance = np.minimum(variance / np.maximum(1 - variance / noise, _LEAST_GAIN), 1)
     return Beliefs(mean + (mean - points) * (variance / noise), variance)
 
 

@@ -11,11 +11,12 @@ from streamrx.stages.frontend.nulling.joint_fit import Beliefs, Equalised, Null,
 
 _WINDOW, _REFITTED, _FIRST_SYMBOLS = 6, 16, 2
 """Symbols: that a fit takes in; from one fit to the next while all is well; and that start undecided."""
-_ORDERS = {2: (0, 2, 4, 6), 3: (0, 1, 2, 4)}
-_ORDERS_OF_MANY = (0, 1, 2)
-"""The filter's lags that are tried, by antennas. More of those need fewer taps for the same null."""
+_ORDERS = 0, 2, 4, 6, 9
+"""The filter's lags that are tried,"""
+_MOST_TAPS = 32
+"""as far as they give no more taps than this, over all antennas."""
 _ROUNDS = 8
-_SETTLED = 0.04
+_SETTLED = 0.025
 """Nats a point."""
 _DEEP_ENOUGH = 1.5
 _MISFIT, _CHANCE = 1.5, 0.7
@@ -50,7 +51,7 @@ class Strike:
         self._pilots = slice(self._tones, plan.used_tones)
         self._bits_per_point = bits_per_point
         self._bins = np.concatenate([plan.data_tones, plan.pilot_tones, plan.empty_bins])
-        self._orders = _ORDERS.get(self._antennas, _ORDERS_OF_MANY)
+        self._orders = [order for order in _ORDERS if (order + 1) * self._antennas <= _MOST_TAPS]
         self.lags: Counts = np.arange(self._orders[-1], -1, -1)
         """How much earlier than the symbol's own window each of those lies that `clean` takes."""
         self._delays = np.exp(-2j * np.pi / plan.fft_size * np.outer(self._bins, self.lags))[..., None]
@@ -76,7 +77,7 @@ class Strike:
         )
         self._beliefs = Beliefs(*beliefs)
         self._count += 1
-        is_due = self._count < _WINDOW or self._count % _REFITTED == _WINDOW
+        is_due = self._count < _WINDOW or (self._count - _WINDOW) % _REFITTED == 0
         misfit = math.inf
         if self._null and self._count > _FIRST_SYMBOLS:
             result = self._null.equalise(self._stacked[-1:])
