@@ -4,9 +4,10 @@ A null is only as good as the channel that it must spare, and the training's est
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamrx.stages.burst import Observation
-from streamrx.stages.frontend.arrays import Counts, Phasors
+from streamrx.stages.frontend.arrays import Counts, Doubles, Phasors
 from streamrx.stages.frontend.nulling.joint_fit import decided, inverse_of
 
 _GROUP = 8
@@ -15,30 +16,45 @@ _KEPT = 0.95
 
 
 class RecentChannel:
-    """Recursive least squares on soft decisions."""
+    """Recursive least squares on soft decisions, for `spare` more live antennas than streams."""
 
-    def __init__(self, seen: Observation, bits_per_point: int) -> None:
-        self._seen, self._bits_per_point = seen, bits_per_point
-        self.channel: Phasors = seen.channel.transpose(2, 0, 1).astype(np.complex128)
-        """(tones, antennas, streams)."""
-        streams = self.channel.shape[2]
+    def __init__(self, seen: Observation, bits_per_point: int, spare: int) -> None:
+        self._seen, self._bits_per_point, self._spare = seen, bits_per_point, spare
+        self._precision = 1 / seen.noise.T[..., None].astype(np.float64)
+        self._adopt(seen.channel.transpose(2, 0, 1).astype(np.complex128))
+        self._identity = np.eye(seen.channel.shape[1])
         weights = (seen.noise[0] / seen.channel_variance[0, 0]).astype(np.complex128)
-        self._gram = weights[:, None, None] * np.eye(streams)
-        self.noise = 1 + streams / weights.real.mean()
-        """The usual power of what it cannot explain, its own error included."""
+        self._gram = weights[:, None, None] * self._identity
+        self.noise = float(1 + len(self._identity) / weights.real.mean())
+        """The usual `strangeness`, which includes this estimate's error."""
+
+    def strangeness(self, received: NDArray[np.complexfloating]) -> Doubles:
+        """The power (tones,) of a symbol (antennas, tones) in each spare direction, over the noise's."""
+        return self._split(received.T[..., None])[1][:, 0]
 
     def learn(self, symbols: Counts) -> None:
         """From these symbols of the observation."""
-        antennas, streams = self.channel.shape[1:]
         for first in range(0, len(symbols), _GROUP):
             received = self._seen.received[symbols[first : first + _GROUP]].transpose(2, 1, 0)
-            adjoint = self.channel.conj().swapaxes(1, 2)
-            inverse = inverse_of(adjoint @ self.channel)
-            points = inverse @ adjoint @ received
-            outside = np.abs(received - self.channel @ points) ** 2 / self._seen.noise.T[..., None]
-            self.noise = max(1.0, (self.noise + outside.mean() * antennas / (antennas - streams)) / 2)
-            errors = np.einsum("kss->ks", inverse).real * self._seen.noise.max(axis=0)[:, None] * self.noise
-            mean, variance = decided(points, errors[..., None], self._bits_per_point)
+            points, strange = self._split(received)
+            self.noise = max(1.0, (self.noise + float(strange.mean())) / 2)
+            noise = np.einsum("kss->ks", self.errors).real[..., None] * self.noise
+            mean, variance = decided(points, noise, self._bits_per_point)
             kept, sent = self._gram * _KEPT ** received.shape[2], mean.conj().swapaxes(1, 2)
-            self._gram = kept + mean @ sent + variance.sum(axis=2)[..., None] * np.eye(streams)
-            self.channel = (self.channel @ kept + received @ sent) @ inverse_of(self._gram)
+            self._gram = kept + mean @ sent + variance.sum(axis=2)[..., None] * self._identity
+            self._adopt((self.channel @ kept + received @ sent) @ inverse_of(self._gram))
+
+    def _adopt(self, channel: Phasors) -> None:
+        adjoint = (channel * self._precision).conj().swapaxes(1, 2)
+        self.channel = channel
+        """(tones, antennas, streams)."""
+        self.information: Phasors = adjoint @ channel
+        self.errors = inverse_of(self.information)
+        """The covariance (tones, streams, streams) of least-squares points at the nominal noise."""
+        self._equaliser = self.errors @ adjoint
+
+    def _split(self, received: NDArray[np.complexfloating]) -> tuple[Phasors, Doubles]:
+        """Tones (tones, antennas, symbols) into least-squares points and `strangeness`."""
+        points = self._equaliser @ received
+        outside = np.abs(received - self.channel @ points) ** 2 * self._precision
+        return points, outside.sum(axis=1) / self._spare

@@ -34,13 +34,14 @@ _PROMPT = 1e-9
 _WORTHWHILE = 0.5
 """Bits a tone."""
 _TRAINING_ENDS, _TRAINING_EARLY = np.array(L_LTF_ENDS), np.full(len(L_LTF_ENDS), 3)
-_LEGACY_FIELDS, _SETTLING = 540, 8 * STEP
+_LEGACY_FIELDS, _SETTLING = 480, 8 * STEP
 
 
 @dataclass(slots=True)
 class _Lead:
     onset: Onset
-    is_taken: bool = False
+    is_better: bool | None = None
+    """Whether its frame was cleaner through the filter, once that is known."""
 
 
 class StandingNuller:
@@ -55,6 +56,7 @@ class StandingNuller:
         """Those that a frame is still read from."""
         self._proven: Complexes | None = None
         self._own_streams = range(0)
+        self._last_end = history.end
 
     def advance(self) -> list[Candidate]:
         """Take in the history's new samples. Each candidate is a place for `best_view` to look at."""
@@ -76,7 +78,9 @@ class StandingNuller:
             view.catch_up()
 
     def expect(self, start: int, header: Header | None) -> None:
-        """A frame's further streams will seem to arrive under its legacy fields, and need no search."""
+        """A frame has begun. Its further streams will look like an onset, and need no search."""
+        if header:
+            self._last_end = start + header.samples
         if header and header.format.streams > 1:
             self._own_streams = range(
                 start + _LEGACY_FIELDS, start + header.format.preamble_samples + _SETTLING
@@ -92,8 +96,8 @@ class StandingNuller:
             return plain
         near = range(candidate.position - STEP, candidate.position + _LATEST)
         lead = next((lead for lead in self._leads if lead.onset.position in near), None)
-        if lead and lead.is_taken:
-            return None
+        if lead and lead.is_better is not None:
+            return None if lead.is_better else plain
         if not lead or (taps := self._taps_before(lead.onset)) is None:
             return plain
         view = WhitenedHistory(self._history, taps, candidate.position - 2 * _LATEST)
@@ -107,9 +111,10 @@ class StandingNuller:
         there = Candidate(min(best.position, candidate.position), best.periodicity, tuning.cfo, tuning.cfo)
         rival = timing.lock(self._history, plain[1] if plain else there)
         needed = _capacity(self._history, rival, limit) + _WORTHWHILE if isinstance(rival, Tuning) else 0.0
-        if _capacity(view, tuning, limit) < needed:
+        lead.is_better = _capacity(view, tuning, limit) > needed
+        if not lead.is_better:
             return plain
-        lead.is_taken, self._proven = True, taps
+        self._proven = taps
         self._views.add(view)
         view.catch_up()
         yield best.position + timing.LOOKAHEAD
@@ -119,6 +124,8 @@ class StandingNuller:
         """If the gap before the frame was too short to learn from, the last frame's filter is tried."""
         stop = onset.position - STEP
         first, origin = max(onset.since, stop - _MOST), self._history.origin
+        if self._last_end < onset.position + STEP:  # That frame is no interferer, as it is over.
+            first = max(first, self._last_end + BLOCK)
         if stop - first < (_FEWEST if self._proven is None else 2 * _FEWEST):
             return self._proven
         return whitening_of(self._history.samples[:, first - origin : stop - origin])

@@ -24,6 +24,7 @@ from streamrx.stages.simd.vectors import (
     filled,
     magnitude,
     power,
+    shuffler,
 )
 
 STEP = 64
@@ -34,12 +35,17 @@ _LOADING = 6e-4
 """Nulls are no deeper than this, so that a sender's own flaws do not show in them."""
 _ALIKE = 0.16
 """Squared correlations between two antennas, summed over lags. Noise alone has about 0.04."""
-_RISEN, _FALLEN, _USUAL = 2.6, 0.35, 1.5
+_RISEN, _FALLEN, _STILL_RISEN, _USUAL = 2.4, 0.4, 1.9, 1.5
 """Times the power that was learned."""
-_RENEWED_ALIKE, _RENEWED_WHITE = 2048, 16384
+_NULL_MEMORY = 4
+"""Looks. A moving channel fills the nulls too, but slowly."""
+_RENEWED_ALIKE, _RENEWED_WHITE = 4096, 16384
 """Samples after which a filter is learned again, though nothing seemed to change."""
 _LASTING = 640
 """Air that lasted longer than a legacy preamble is worth recognising when it comes back."""
+
+_first_8, _last_8 = shuffler(range(8)), shuffler(range(8, 16))
+_first_4, _last_4 = shuffler(range(4)), shuffler(range(4, 8))
 
 _NOW, _EARLIER = range(2)
 _MEAN, _GAIN, _TAPS = range(3)
@@ -48,6 +54,7 @@ _WATCH = np.dtype(
         ("position", "i8"),  # Of the next look.
         ("since", "i8"),  # When the air last changed.
         ("due", "i8"),  # When the filter is next learned.
+        ("null", "f8"),  # The nulls' power of late.
         ("is_known", "?"),
         ("is_alike", "?"),
         ("has_earlier", "?"),
@@ -73,10 +80,10 @@ class InterferenceWatch:
         # For the air of now and of earlier, and by antenna: its mean, its gain, and its filter's taps by lag.
         self._filters = np.zeros((2, antennas, _TAPS + order + 1, antennas), np.complex64)
         self._watch: Any = np.zeros(1, _WATCH)
-        self._watch[0] = position, position, position + _LEARNED_FROM, False, False, False
+        self._watch[0] = position, position, position + _LEARNED_FROM, 1.0, False, False, False
 
     def look(self, history: History) -> list[Onset]:
-        """The onsets in the samples that are new. An onset needs `WIDTH` samples from its position."""
+        """The onsets in the samples that are new. An onset needs `STEP` samples from its position."""
         found = np.empty((history.samples.shape[1] // STEP, 2), np.int64)
         count = _look(history.samples, history.origin, history.end, self._watch, self._filters, found)
         return [Onset(*row) for row in found[:count].tolist()] if count else []
@@ -93,29 +100,44 @@ def _look(
 ) -> int:
     watch: Any = watches[0]
     count = 0
-    while watch.position + WIDTH <= end:
+    while watch.position + STEP <= end:
         position = watch.position
-        watch.position += STEP
+        watch.position += 2 * STEP if watch.is_known and not watch.is_alike else STEP
         for which in range(_NOW if watch.is_known else _EARLIER, _EARLIER + watch.has_earlier):
-            is_alike = watch.is_alike or which == _EARLIER
-            mean, loudest, null = _powers(samples, position - origin, filters[which], is_alike)
+            # One block mostly settles it. A change must show in all four, as a symbol's edge does not.
+            mean = loudest = 0.0
+            least_null = math.inf
+            is_changed = True
+            for at in range(position - origin, position - origin + STEP, WIDTH):
+                level, loud, null = _powers(samples, at, filters, which, watch.is_alike or which == _EARLIER)
+                mean, loudest = mean + level * (WIDTH / STEP), loudest + loud * (WIDTH / STEP)
+                least_null = min(least_null, null)
+                if which == _EARLIER:
+                    is_changed = null < _RISEN
+                elif at == position - origin:
+                    is_changed = not (level > _FALLEN and loud < _RISEN and null < _RISEN * watch.null)
+                if not is_changed:
+                    break
             if which == _EARLIER:
-                if null < _USUAL and 1 / _USUAL < mean < _USUAL:
-                    _copy(filters[_EARLIER], filters[_NOW])
-                    watch.since, watch.due = position, position + _RENEWED_ALIKE
+                if is_changed and least_null < 1 and 1 / _USUAL < mean < _USUAL:
+                    _copy(filters, _EARLIER, _NOW)
+                    watch.since, watch.due, watch.null = position, position + _RENEWED_ALIKE, 1.0
                     watch.is_known, watch.is_alike, watch.has_earlier = True, True, False
                 continue
-            has_begun = null > _RISEN + _LOADING * loudest
+            has_begun = is_changed and least_null > _STILL_RISEN * watch.null + _LOADING * loudest
+            watch.null = max(1.0, watch.null + (least_null - watch.null) / _NULL_MEMORY)
             if has_begun:
                 found[count, 0], found[count, 1] = position, watch.since
                 count += 1
                 if not watch.has_earlier and position - watch.since > _LASTING:
-                    _copy(filters[_NOW], filters[_EARLIER])
+                    _copy(filters, _NOW, _EARLIER)
                     watch.has_earlier = True
-            if has_begun or not (mean > _FALLEN and loudest < _RISEN):
+            if has_begun or (is_changed and not (mean > 1 / _STILL_RISEN and loudest < _STILL_RISEN)):
                 watch.since, watch.due, watch.is_known = position, position + _LEARNED_FROM, False
+                watch.due += STEP * (mean < 1)  # What has ended may reach into this look.
+                watch.position = position + STEP
         if position >= watch.due:
-            watch.is_known = True
+            watch.is_known, watch.null = True, 1.0
             watch.is_alike = _learn(samples, position - _LEARNED_FROM - origin, filters[_NOW])
             watch.has_earlier &= watch.is_alike
             watch.due = position + (_RENEWED_ALIKE if watch.is_alike else _RENEWED_WHITE)
@@ -123,35 +145,36 @@ def _look(
 
 
 @inlined
-def _copy(source: Complexes, target: Complexes) -> None:
-    for index in np.ndindex(source.shape):
-        target[index] = source[index]
+def _copy(filters: Complexes, source: int, target: int) -> None:
+    for a, row, b in np.ndindex(filters.shape[1:]):
+        filters[target, a, row, b] = filters[source, a, row, b]
 
 
 @inlined
 def _total(values: Vector) -> float:
-    total = np.float32(0)
-    for n in range(WIDTH):
-        total += element(values, n)
-    return float(total)
+    values = _first_8(values, values) + _last_8(values, values)
+    values = _first_4(values, values) + _last_4(values, values)
+    return float((element(values, 0) + element(values, 1)) + (element(values, 2) + element(values, 3)))
 
 
 @inlined
-def _powers(samples: Complexes, at: int, filter: Complexes, is_alike: bool) -> tuple[float, float, float]:
+def _powers(
+    samples: Complexes, at: int, filters: Complexes, which: int, is_alike: bool
+) -> tuple[float, float, float]:
     """Over what was learned: the antennas' mean power, the loudest's, and that of the loudest null."""
     total = loudest = null = 0.0
     live = 0
     for a in range(len(samples)):
-        gain = filter[a, _GAIN, 0].real
-        heard = _total(power((columns(samples, at)[a] - filter[a, _MEAN, 0]) * gain)) / WIDTH
+        x = (columns(samples, at)[a] - filters[which, a, _MEAN, 0]) * filters[which, a, _GAIN, 0].real
+        heard = _total(power(x)) / WIDTH
         loudest = max(loudest, heard)
-        if filter[a, _GAIN, 1] == 0:
+        if filters[which, a, _GAIN, 1].real == 0:
             continue
         if is_alike and live:  # The first antenna's output keeps the interferer.
-            output = filled(filter[a, _MEAN, 1])
-            for lag in range(filter.shape[1] - _TAPS):
+            output = filled(filters[which, a, _MEAN, 1])
+            for lag in range(filters.shape[2] - _TAPS):
                 for b in range(len(samples)):
-                    output += columns(samples, at - lag)[b] * filter[a, _TAPS + lag, b]
+                    output += columns(samples, at - lag)[b] * filters[which, a, _TAPS + lag, b]
             null = max(null, _total(power(output)) / WIDTH)
         total, live = total + heard, live + 1
     return total / live if live else 1.0, loudest, null

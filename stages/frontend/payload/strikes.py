@@ -6,13 +6,13 @@ are then put back through the channel, so that z = H s + n still holds, with the
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from streamrx.stages.burst import Observation
+from streamrx.stages.burst import ERASED, Observation
 from streamrx.stages.formats.base import Header
 from streamrx.stages.frontend.arrays import Counts, Doubles, Phasors
-from streamrx.stages.frontend.nulling.joint_fit import inverse_of
 from streamrx.stages.frontend.nulling.recent_channel import RecentChannel
 from streamrx.stages.frontend.nulling.strike import Strike
 from streamrx.stages.frontend.payload.layout import Layout
@@ -51,7 +51,7 @@ class StrikeNuller:
         assert seen.noise_scale is not None
         self._format, self._layout, self._trackers = header.format, layout, trackers
         self._seen, self._scale, self._verdicts = seen, seen.noise_scale, verdicts
-        self._spare = np.count_nonzero(tuning.gain) - header.format.streams
+        self._spare = int(np.count_nonzero(tuning.gain)) - header.format.streams
         self._recent: RecentChannel | None = None
         self._strike: Strike | None = None
         self._learned = self._failures = self._rested = 0
@@ -60,16 +60,36 @@ class StrikeNuller:
         """Read a row of the layout for each of `early`. Returns whether any noise scale is not one."""
         if self._spare < 1:
             return self._track(spectra, row, early)
+        clean, is_scaled = 0, False
         if not self._strike:
-            saved = [tracker.saved() for tracker in self._trackers]
-            symbol = row - self._layout.first_data
-            symbols = slice(max(symbol, 0), max(symbol + len(early), 0))
+            saved, first = [tracker.saved() for tracker in self._trackers], row - self._layout.first_data
             if not self._track(spectra, row, early):
                 return False
-            if self._scale[symbols].max() <= _STRUCK:
+            symbols = slice(max(first, 0), first + len(early))
+            struck = symbols.start + np.flatnonzero(self._scale[symbols].max(axis=(1, 2)) > _STRUCK)
+            if (suspect := next(filter(self._is_suspect, struck.tolist()), None)) is None:
                 return True
-            self._restore(saved, symbols)
-        return sum(self._follow_one(spectra, row + n, early[n : n + 1]) for n in range(len(early))) > 0
+            self._restore(saved)
+            self._verdicts[symbols] = SILENT
+            if clean := suspect - first:
+                is_scaled = self._track(spectra, row, early[:clean])
+        for n in range(clean, len(early)):
+            is_scaled |= self._follow_one(spectra, row + n, early[n : n + 1])
+        return is_scaled
+
+    def _is_suspect(self, symbol: int) -> bool:
+        """A quick look at what the trackers made of it, which spares most false alarms the rest."""
+        level = self._scale[symbol].max()
+        if symbol < self._rested or level <= _STRUCK or self._verdicts[symbol] == SILENT:
+            return False
+        return bool(
+            level >= ERASED
+            or self._trained.strangeness(self._seen.received[symbol]).mean() > _ENDED * self._trained.noise
+        )
+
+    @cached_property
+    def _trained(self) -> RecentChannel:
+        return RecentChannel(self._seen, self._format.bits_per_point, self._spare)
 
     def _track(self, spectra: Spectra, row: int, early: Counts) -> bool:
         block, is_scaled = spectra(self._layout.ends[row : row + len(early)], early), False
@@ -77,21 +97,20 @@ class StrikeNuller:
             is_scaled |= tracker.follow(block, row, early, self._seen, self._verdicts)
         return is_scaled
 
-    def _restore(self, saved: list[list[bytes]], symbols: slice) -> None:
+    def _restore(self, saved: list[list[bytes]]) -> None:
         for tracker, state in zip(self._trackers, saved, strict=True):
             tracker.restore(state)
-        self._verdicts[symbols] = SILENT
 
     def _follow_one(self, spectra: Spectra, row: int, early: Counts) -> bool:
         symbol, before = row - self._layout.first_data, [tracker.saved() for tracker in self._trackers]
         is_scaled = self._track(spectra, row, early)
-        if symbol < self._rested or not (self._strike or self._scale[symbol].max() > _STRUCK):
+        if not (symbol >= self._rested if self._strike else self._is_suspect(symbol)):
             return is_scaled
         after = [tracker.saved() for tracker in self._trackers]
-        self._restore(before, slice(0))
+        self._restore(before)
         verdict = self._null(spectra, row, early)
         if verdict is None:
-            self._restore(after, slice(0))
+            self._restore(after)
         else:
             self._verdicts[symbol] = verdict
         self._failures = 0 if verdict == HELD else self._failures + 1
@@ -101,20 +120,18 @@ class StrikeNuller:
     def _null(self, spectra: Spectra, row: int, early: Counts) -> int | None:
         """Replace the trackers' symbol, and return a verdict on it, if a null does clearly better."""
         layout, plan, symbol = self._layout, self._layout.plan, row - self._layout.first_data
-        recent = self._recent = self._recent or RecentChannel(self._seen, self._format.bits_per_point)
+        recent = self._recent = self._recent or RecentChannel(
+            self._seen, self._format.bits_per_point, self._spare
+        )
         if not self._strike:
             is_clean = self._scale[self._learned : symbol].max(axis=(1, 2)) <= _STRUCK
             recent.learn(self._learned + np.flatnonzero(is_clean))
         self._learned = symbol + 1
 
         undo, pilot_channel = self._steer(row, _COASTING)
-        channel, noise = recent.channel, self._seen.noise.T[..., None]
-        adjoint = (channel / noise).conj().swapaxes(1, 2)
-        information = adjoint @ channel
-        plain = inverse_of(information)
-        received = (spectra(layout.ends[row : row + 1], early)[0] * undo)[:, plan.data_tones].T[..., None]
-        outside = (np.abs(received - channel @ (plain @ (adjoint @ received))) ** 2 / noise).sum(axis=(1, 2))
-        if outside.mean() < (_ENDED if self._strike else _BEGUN) * self._spare * recent.noise:
+        received = spectra(layout.ends[row : row + 1], early)[0] * undo
+        strange, channel = recent.strangeness(received[:, plan.data_tones]), recent.channel
+        if strange.mean() < (_ENDED if self._strike else _BEGUN) * recent.noise:
             self._strike = None
             return None
 
@@ -123,11 +140,12 @@ class StrikeNuller:
         )
         windows = spectra(np.full(len(strike.lags), layout.ends[row]), early + strike.lags) * undo
         cleaned = strike.clean(windows, layout.pilots[row].T)
-        scale = np.einsum("kst,kts->k", information, cleaned.covariance).real / self._format.streams
-        level = np.maximum(
-            np.convolve(outside / self._spare, np.ones(5) / 5, "same"), self._scale[symbol].min(axis=0)
-        )
-        if _capacity(plain, scale) < _capacity(plain, level) + _WORTHWHILE or cleaned.presence < -_CLEAR:
+        scale = np.einsum("kst,kts->k", recent.information, cleaned.covariance).real / self._format.streams
+        level = np.maximum(np.convolve(strange, np.ones(5) / 5, "same"), self._scale[symbol].min(axis=0))
+        if (
+            _capacity(recent.errors, scale) < _capacity(recent.errors, level) + _WORTHWHILE
+            or cleaned.presence < -_CLEAR
+        ):
             return None
         turns = (self._steer(row, cleaned.errors)[0] / undo)[:, plan.data_tones]
         self._seen.received[symbol] = (channel @ cleaned.points[..., None])[..., 0].T * turns
