@@ -1,6 +1,9 @@
 """A frame and other transmitters on several antennas, and the receiver that knows all their channels."""
 
+from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
+from unittest import mock
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -16,6 +19,9 @@ from streamrx.stages.formats.base import Header
 from streamrx.stages.formats.ht import ht_format
 from streamrx.stages.formats.legacy import legacy_format
 from streamrx.stages.formats.transmitter import transmit
+from streamrx.stages.frontend.nulling.standing import StandingNuller
+from streamrx.stages.frontend.payload.strikes import StrikeNuller
+from streamrx.stages.frontend.synchroniser import FrontEnd
 from tests.air import made, scene
 
 START = 2000
@@ -42,6 +48,22 @@ def gfsk(count, rng):
 
 
 KINDS = {"noise": noise, "ofdm": ofdm, "gfsk": gfsk}
+
+
+def bursts_of(samples, cuts=()):
+    front_end, edges = FrontEnd(len(samples)), [0, *cuts, samples.shape[1]]
+    return [
+        burst for a, b in pairwise(edges) for burst in front_end.push(samples[:, a:b])
+    ] + front_end.finish()
+
+
+@contextmanager
+def without_nulling():
+    with (
+        mock.patch.object(StandingNuller, "advance", return_value=[]),
+        mock.patch.object(StrikeNuller, "follow", StrikeNuller._track),
+    ):
+        yield
 
 
 @dataclass(frozen=True)
@@ -101,7 +123,9 @@ class Trial:
         for burst in bursts:
             if (seen := burst.observation) and burst.header == self.header:
                 scale = np.ones(seen.received.shape) if seen.noise_scale is None else seen.noise_scale
-                deviation = np.sqrt(seen.noise * scale.astype(float)).swapaxes(1, 2)
+                deviation = np.sqrt(
+                    seen.noise * scale + seen.channel_variance.sum(axis=1), dtype=float
+                ).swapaxes(1, 2)
                 channel = seen.channel.transpose(2, 0, 1) / deviation[..., None]
                 counts.append(self._subframes(channel, seen.received.swapaxes(1, 2) / deviation))
         return max(counts)

@@ -230,11 +230,12 @@ class FrameFinder:
     def _receive(self, candidate: Candidate) -> Task:
         """A candidate's way through long training and signal fields."""
         yield candidate.position + timing.LOOKAHEAD
-        if candidate.position - self._last_header in _HT_SHORT_TRAINING and candidate.periodicity < 0.7:
-            return
         if self.discord or not (view := (yield from self._nuller.best_view(candidate))) or self.discord:
             return
         history, candidate = view
+        is_faint = history is self._history and candidate.periodicity < 0.7
+        if is_faint and candidate.position - self._last_header in _HT_SHORT_TRAINING:
+            return
         agreement = (
             self.agreement if history is self._history else None
         )  # A filter's outputs are no antennas.

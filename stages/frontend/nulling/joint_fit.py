@@ -19,6 +19,7 @@ from streamrx.stages.frontend.arrays import Doubles, Phasors
 
 _LEAST_NOISE = 0.5
 _MOST_LEVERAGE = 0.95
+_DEAF = 0.01
 
 
 class Beliefs(NamedTuple):
@@ -100,7 +101,9 @@ def fit(
 
     offsets, covariances = _least_squares(channel, errors, 1 / (noise * (1 + (1 / kept - 1) / weights)))
     scale = 1 / np.sqrt(noise * (1 + size / weights.sum()))[:, None]
-    null = Null(taps * scale, channel * scale, float(np.sort(noise / floor)[mean.shape[2] - 1]))
+    # A dead antenna's output is quiet, but hears no stream either.
+    excesses = np.where(_power(channel).mean(axis=(0, 2)) > _DEAF * floor, noise / floor, np.inf)
+    null = Null(taps * scale, channel * scale, float(np.sort(excesses)[mean.shape[2] - 1]))
     return null, Equalised(mean + offsets, covariances)
 
 

@@ -40,8 +40,9 @@ _LEGACY_FIELDS, _SETTLING = 480, 8 * STEP
 @dataclass(slots=True)
 class _Lead:
     onset: Onset
-    is_better: bool | None = None
-    """Whether its frame was cleaner through the filter, once that is known."""
+    is_tried: bool = False
+    is_taken: bool = False
+    """Whether its frame is read through a filter."""
 
 
 class StandingNuller:
@@ -92,32 +93,45 @@ class StandingNuller:
         The stream must have come `timing.LOOKAHEAD` past the candidate. It yields the like for the new one.
         """
         plain = None if candidate.periodicity == _PROMPT else (self._history, candidate)
-        if not self._leads or (not plain and candidate.position in self._own_streams):
+        if not self._leads:
             return plain
         near = range(candidate.position - STEP, candidate.position + _LATEST)
         lead = next((lead for lead in self._leads if lead.onset.position in near), None)
-        if lead and lead.is_better is not None:
-            return None if lead.is_better else plain
-        if not lead or (taps := self._taps_before(lead.onset)) is None:
+        if not lead or lead.onset.position in self._own_streams:
             return plain
-        view = WhitenedHistory(self._history, taps, candidate.position - 2 * _LATEST)
-        limit = candidate.position + timing.LOOKAHEAD
+        # An interferer makes candidates of its own, which must not get to the frame first.
+        yield lead.onset.position - _LEAD + timing.LOOKAHEAD
+        if not lead.is_tried:
+            lead.is_tried = True
+            if found := self._filtered(lead.onset):
+                lead.is_taken = True
+                yield found[1].position + timing.LOOKAHEAD
+                return found
+        return None if lead.is_taken else plain
+
+    def _filtered(self, onset: Onset) -> tuple[History, Candidate] | None:
+        """The filtered stream and its candidate, if a frame is clearly cleaner there."""
+        if (taps := self._taps_before(onset)) is None:
+            return None
+        position = onset.position - _LEAD
+        view, limit = (
+            WhitenedHistory(self._history, taps, position - 2 * _LATEST),
+            position + timing.LOOKAHEAD,
+        )
         view.catch_up(limit)
         blocks = (_LATEST + timing.LOOKAHEAD - detection.LOOKAHEAD) // BLOCK + 1
-        found = detection.search(view, candidate.position - _LATEST, blocks)
+        found = detection.search(view, position - _LATEST, blocks)
         best = max(found, key=lambda each: each.periodicity, default=None)
         if not best or not isinstance(tuning := timing.lock(view, best), Tuning):
-            return plain
-        there = Candidate(min(best.position, candidate.position), best.periodicity, tuning.cfo, tuning.cfo)
-        rival = timing.lock(self._history, plain[1] if plain else there)
+            return None
+        there = Candidate(min(best.position, position), best.periodicity, tuning.cfo, tuning.cfo)
+        rival = timing.lock(self._history, there)
         needed = _capacity(self._history, rival, limit) + _WORTHWHILE if isinstance(rival, Tuning) else 0.0
-        lead.is_better = _capacity(view, tuning, limit) > needed
-        if not lead.is_better:
-            return plain
+        if _capacity(view, tuning, limit) <= needed:
+            return None
         self._proven = taps
         self._views.add(view)
         view.catch_up()
-        yield best.position + timing.LOOKAHEAD
         return view, best
 
     def _taps_before(self, onset: Onset) -> Complexes | None:

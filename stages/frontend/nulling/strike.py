@@ -7,7 +7,7 @@ import numpy as np
 
 from streamrx.stages.dot11.tone_plan import TonePlan
 from streamrx.stages.frontend.arrays import Counts, Doubles, Phasors
-from streamrx.stages.frontend.nulling.joint_fit import Beliefs, Equalised, Null, extrinsic, fit
+from streamrx.stages.frontend.nulling.joint_fit import Beliefs, Equalised, Null, extrinsic, fit, inverse_of
 
 _WINDOW, _REFITTED, _FIRST_SYMBOLS = 6, 16, 2
 """Symbols: that a fit takes in; from one fit to the next while all is well; and that start undecided."""
@@ -16,10 +16,12 @@ _ORDERS = 0, 2, 4, 6, 9
 _MOST_TAPS = 32
 """as far as they give no more taps than this, over all antennas."""
 _ROUNDS = 8
-_SETTLED = 0.025
-"""Nats a point."""
+_SETTLED, _WORTH_MORE_TAPS = 0.025, 0.25
+"""Nats a point. More taps always seem to gain a little, by fitting wrong decisions."""
 _DEEP_ENOUGH = 1.5
+"""Times the antennas' own noise."""
 _MISFIT, _CHANCE = 1.5, 0.7
+"""The misfit that calls for a new fit, and what discounts that of the few known bins."""
 _PHASE_VARIANCE = 2e-3
 
 
@@ -30,6 +32,8 @@ class Cleaned(NamedTuple):
     """(data tones, streams, streams)."""
     errors: Doubles
     """Of the track, as `Tracker.steer` takes them."""
+    gain: float
+    """Over combining the antennas as if their noise were white, in nats a point."""
     presence: float
     """The evidence, in nats, that the frame's pilots were there."""
 
@@ -64,6 +68,7 @@ class Strike:
             np.empty((0, len(channel), streams), np.complex128), np.empty((0, len(channel), streams))
         )
         self._null: Null | None = None
+        self._gain = 0.0
         self._order = self._count = 0
 
     def clean(self, spectra: Phasors, pilots: Doubles) -> Cleaned:
@@ -88,8 +93,21 @@ class Strike:
         if is_due or misfit > _MISFIT:
             self._order, self._beliefs, self._null, result, _ = self._refitted(may_lengthen=is_due)
             self._snrs, misfit = self._null.snrs(), self._misfit(self._null)
+            self._gain = self._gain_of(self._null)
         # The earlier symbols set the noise level, but one that clearly fits worse has its own.
         return self._measured(result.points[-1], result.covariance[-1] * (misfit if misfit > _MISFIT else 1))
+
+    def _gain_of(self, null: Null) -> float:
+        """Both ways are judged on the noise that the null implies, so that an error in its level cancels."""
+        taps = null.taps.reshape(self._antennas, -1, self._antennas)
+        response = np.einsum("alb,kl->kab", taps, self._delays[: self._tones, -taps.shape[1] :, 0])
+        channel, whitened = self._steering[: self._tones, -self._antennas :], null.channel[: self._tones]
+        adjoint = channel.conj().swapaxes(1, 2)
+        combiner = inverse_of(adjoint @ channel) @ adjoint
+        plain = (
+            combiner @ inverse_of(response.conj().swapaxes(1, 2) @ response) @ combiner.conj().swapaxes(1, 2)
+        )
+        return _capacity(inverse_of(whitened.conj().swapaxes(1, 2) @ whitened)) - _capacity(plain)
 
     def _newest(self) -> Beliefs:
         return Beliefs(self._beliefs.mean[-1:], self._beliefs.variance[-1:])
@@ -106,13 +124,13 @@ class Strike:
         beliefs.mean[data], beliefs.variance[data] = extrinsic(
             result.points[data], noise, self._bits_per_point
         )
-        return float(np.log1p(1 / noise[-1]).mean())
+        return _capacity(result.covariance[-1, : self._tones])
 
     def _refitted(self, may_lengthen: bool) -> _Fitted:
         best = self._settled(self._order, self._beliefs, self._snrs)
         while may_lengthen and best.null.excess > _DEEP_ENOUGH and best.order + 1 < len(self._orders):
             longer = self._settled(best.order + 1, best.beliefs, best.null.snrs())
-            if longer.capacity < best.capacity:
+            if longer.capacity < best.capacity + _WORTH_MORE_TAPS:
                 break
             best = longer
         return best
@@ -141,4 +159,9 @@ class Strike:
         # Or a sender's phase noise would pass for noise in the fits to come.
         self._stacked[-1] *= np.exp(-1j * errors[0, 0] / (1 + inverse[0, 0] / _PHASE_VARIANCE))
         presence = float((matches.real - weights / 2)[self._pilots].sum())
-        return Cleaned(points[: self._tones], covariance[: self._tones], errors, presence)
+        return Cleaned(points[: self._tones], covariance[: self._tones], errors, self._gain, presence)
+
+
+def _capacity(covariance: Phasors) -> float:
+    """In nats a point, from the errors' covariance (tones, streams, streams)."""
+    return float(np.log1p(1 / np.einsum("kss->ks", covariance).real).mean())

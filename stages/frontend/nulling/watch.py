@@ -28,16 +28,17 @@ from streamrx.stages.simd.vectors import (
 )
 
 STEP = 64
+_BLOCKS = STEP // WIDTH
 _LEARNED_FROM = 256
 _TAPER = np.sin(np.pi * (np.arange(_LEARNED_FROM) + 0.5) / _LEARNED_FROM).astype(np.float32) ** 0.5
 _LONGEST_FILTER = 4
-_LOADING = 6e-4
+_LOADING = 1.2e-3
 """Nulls are no deeper than this, so that a sender's own flaws do not show in them."""
 _ALIKE = 0.16
 """Squared correlations between two antennas, summed over lags. Noise alone has about 0.04."""
-_RISEN, _FALLEN, _STILL_RISEN, _USUAL = 2.4, 0.4, 1.9, 1.5
+_RISEN, _FALLEN, _USUAL = 2.0, 0.4, 1.4
 """Times the power that was learned."""
-_NULL_MEMORY = 4
+_NULL_MEMORY = 3
 """Looks. A moving channel fills the nulls too, but slowly."""
 _RENEWED_ALIKE, _RENEWED_WHITE = 4096, 16384
 """Samples after which a filter is learned again, though nothing seemed to change."""
@@ -47,6 +48,7 @@ _LASTING = 640
 _first_8, _last_8 = shuffler(range(8)), shuffler(range(8, 16))
 _first_4, _last_4 = shuffler(range(4)), shuffler(range(4, 8))
 
+_STEADY, _RISE, _FALL, _ONSET = range(4)
 _NOW, _EARLIER = range(2)
 _MEAN, _GAIN, _TAPS = range(3)
 _WATCH = np.dtype(
@@ -57,7 +59,8 @@ _WATCH = np.dtype(
         ("null", "f8"),  # The nulls' power of late.
         ("is_known", "?"),
         ("is_alike", "?"),
-        ("has_earlier", "?"),
+        ("has_earlier", "?"),  # Whether the filter from before an onset is kept.
+        ("has_returned", "?"),  # Whether it has become the present one again.
     ]
 )
 _OutWatch = Annotated[NDArray[np.void], writes(_WATCH, 1)]
@@ -80,7 +83,7 @@ class InterferenceWatch:
         # For the air of now and of earlier, and by antenna: its mean, its gain, and its filter's taps by lag.
         self._filters = np.zeros((2, antennas, _TAPS + order + 1, antennas), np.complex64)
         self._watch: Any = np.zeros(1, _WATCH)
-        self._watch[0] = position, position, position + _LEARNED_FROM, 1.0, False, False, False
+        self._watch[0] = position, position, position + _LEARNED_FROM, 0.0, False, False, False, False
 
     def look(self, history: History) -> list[Onset]:
         """The onsets in the samples that are new. An onset needs `STEP` samples from its position."""
@@ -103,45 +106,65 @@ def _look(
     while watch.position + STEP <= end:
         position = watch.position
         watch.position += 2 * STEP if watch.is_known and not watch.is_alike else STEP
-        for which in range(_NOW if watch.is_known else _EARLIER, _EARLIER + watch.has_earlier):
-            # One block mostly settles it. A change must show in all four, as a symbol's edge does not.
-            mean = loudest = 0.0
-            least_null = math.inf
-            is_changed = True
-            for at in range(position - origin, position - origin + STEP, WIDTH):
-                level, loud, null = _powers(samples, at, filters, which, watch.is_alike or which == _EARLIER)
-                mean, loudest = mean + level * (WIDTH / STEP), loudest + loud * (WIDTH / STEP)
-                least_null = min(least_null, null)
-                if which == _EARLIER:
-                    is_changed = null < _RISEN
-                elif at == position - origin:
-                    is_changed = not (level > _FALLEN and loud < _RISEN and null < _RISEN * watch.null)
-                if not is_changed:
-                    break
-            if which == _EARLIER:
-                if is_changed and least_null < 1 and 1 / _USUAL < mean < _USUAL:
-                    _copy(filters, _EARLIER, _NOW)
-                    watch.since, watch.due, watch.null = position, position + _RENEWED_ALIKE, 1.0
-                    watch.is_known, watch.is_alike, watch.has_earlier = True, True, False
-                continue
-            has_begun = is_changed and least_null > _STILL_RISEN * watch.null + _LOADING * loudest
-            watch.null = max(1.0, watch.null + (least_null - watch.null) / _NULL_MEMORY)
-            if has_begun:
-                found[count, 0], found[count, 1] = position, watch.since
-                count += 1
-                if not watch.has_earlier and position - watch.since > _LASTING:
-                    _copy(filters, _NOW, _EARLIER)
-                    watch.has_earlier = True
-            if has_begun or (is_changed and not (mean > 1 / _STILL_RISEN and loudest < _STILL_RISEN)):
-                watch.since, watch.due, watch.is_known = position, position + _LEARNED_FROM, False
-                watch.due += STEP * (mean < 1)  # What has ended may reach into this look.
-                watch.position = position + STEP
+        at, change = position - origin, _STEADY
+        if watch.is_known:
+            change = _change(samples, at, filters, watch)
+        if change == _ONSET:
+            found[count, 0], found[count, 1] = position, watch.since
+            count += 1
+            if not watch.has_earlier and (watch.has_returned or position - watch.since > _LASTING):
+                _copy(filters, _NOW, _EARLIER)
+                watch.has_earlier = True
+        if change != _STEADY:
+            # What has ended may reach into this look.
+            watch.since, watch.due = position, position + _LEARNED_FROM + STEP * (change == _FALL)
+            watch.position, watch.is_known, watch.has_returned = position + STEP, False, False
+        if change != _ONSET and watch.has_earlier and _is_back(samples, at, filters, watch):
+            _copy(filters, _EARLIER, _NOW)
+            watch.since, watch.due, watch.null = position, position + _RENEWED_ALIKE, 0.0
+            watch.is_known = watch.is_alike = watch.has_returned = True
+            watch.has_earlier = False
         if position >= watch.due:
-            watch.is_known, watch.null = True, 1.0
-            watch.is_alike = _learn(samples, position - _LEARNED_FROM - origin, filters[_NOW])
+            watch.is_known, watch.null = True, 0.0
+            watch.is_alike = _learn(samples, at - _LEARNED_FROM, filters[_NOW])
             watch.has_earlier &= watch.is_alike
             watch.due = position + (_RENEWED_ALIKE if watch.is_alike else _RENEWED_WHITE)
     return count
+
+
+@inlined
+def _change(samples: Complexes, at: int, filters: Complexes, watch: Any) -> int:
+    """One block mostly settles it. A change must show in all of a step's, as a symbol's edge does not."""
+    usual = max(watch.null, 1.0)
+    faint = watch.null * _FALLEN / 2 if watch.null > _FALLEN else -1.0
+    level = loudest = null = 0.0
+    least_null = math.inf
+    for block in range(_BLOCKS):
+        heard = _powers(samples, at + block * WIDTH, filters, _NOW, watch.is_alike)
+        if block == 0:
+            watch.null += (min(heard[2], _RISEN * usual) - watch.null) / _NULL_MEMORY
+            if heard[0] > _FALLEN and heard[1] < _RISEN and faint < heard[2] < _RISEN * usual:
+                return _STEADY
+        level, loudest, null = level + heard[0], loudest + heard[1], null + heard[2]
+        least_null = min(least_null, heard[2])
+    level, loudest, null = level / _BLOCKS, loudest / _BLOCKS, null / _BLOCKS
+    if least_null > _USUAL * usual + _LOADING * loudest and null > _RISEN * usual:
+        return _ONSET
+    if level < 1 / _RISEN or null < faint:
+        return _FALL
+    return _STEADY if loudest < _RISEN else _RISE
+
+
+@inlined
+def _is_back(samples: Complexes, at: int, filters: Complexes, watch: Any) -> bool:
+    """Whether the air fits the earlier filter again."""
+    level = null = 0.0
+    for block in range(_BLOCKS):
+        heard = _powers(samples, at + block * WIDTH, filters, _EARLIER, watch.has_earlier)
+        level, null = level + heard[0] / _BLOCKS, null + heard[2] / _BLOCKS
+        if null > _USUAL:
+            return False
+    return 1 / _RISEN < level < _RISEN
 
 
 @inlined

@@ -130,8 +130,8 @@ class StrikeNuller:
 
         undo, pilot_channel = self._steer(row, _COASTING)
         received = spectra(layout.ends[row : row + 1], early)[0] * undo
-        strange, channel = recent.strangeness(received[:, plan.data_tones]), recent.channel
-        if strange.mean() < (_ENDED if self._strike else _BEGUN) * recent.noise:
+        strangeness, channel = recent.strangeness(received[:, plan.data_tones]).mean(), recent.channel
+        if strangeness < (_ENDED if self._strike else _BEGUN) * recent.noise:
             self._strike = None
             return None
 
@@ -141,11 +141,7 @@ class StrikeNuller:
         windows = spectra(np.full(len(strike.lags), layout.ends[row]), early + strike.lags) * undo
         cleaned = strike.clean(windows, layout.pilots[row].T)
         scale = np.einsum("kst,kts->k", recent.information, cleaned.covariance).real / self._format.streams
-        level = np.maximum(np.convolve(strange, np.ones(5) / 5, "same"), self._scale[symbol].min(axis=0))
-        if (
-            _capacity(recent.errors, scale) < _capacity(recent.errors, level) + _WORTHWHILE
-            or cleaned.presence < -_CLEAR
-        ):
+        if cleaned.gain < _WORTHWHILE or cleaned.presence < -_CLEAR:
             return None
         turns = (self._steer(row, cleaned.errors)[0] / undo)[:, plan.data_tones]
         self._seen.received[symbol] = (channel @ cleaned.points[..., None])[..., 0].T * turns
@@ -160,8 +156,3 @@ class StrikeNuller:
         for tracker in self._trackers:
             tracker.steer(row, errors, undo, pilot_channel)
         return undo, pilot_channel.transpose(2, 0, 1)
-
-
-def _capacity(errors: Phasors, scale: Doubles) -> float:
-    """In nats a point, for error covariances (tones, streams, streams) that are scaled tone by tone."""
-    return float(np.log1p(1 / (np.einsum("kss->ks", errors).real * scale[:, None])).mean())
