@@ -162,7 +162,7 @@ def test_a_profile_counts_latency_from_arrival_and_the_frames_end_waits_only_for
         "profile", "--bytes", 2600, "--packets", 2, "--load", 2, "--processes", 1, "--iterations", 2, "--json"
     )
     figures = json.loads(result.stdout)
-    # Paced, a symbol takes 4.3 ms. The last decoder finishes one when two more have come, on any CPU.
+    # Paced, a symbol takes 4.3 ms. The last decoder finishes one when the next has come, on any CPU.
     assert figures["symbol_arrival_latency_ms"]["p50"] > figures["symbol_latency_ms"]["p50"] > 4
     assert figures["frame_latency_ms"]["p50"] > 0
     assert figures["good_frames"] == 2
