@@ -80,7 +80,10 @@ class StrikeNuller:
     def _is_suspect(self, symbol: int) -> bool:
         """A quick look at what the trackers made of it, which spares most false alarms the rest."""
         level = self._scale[symbol].max()
-        if symbol < self._rested or level <= _STRUCK or self._verdicts[symbol] == SILENT:
+        if symbol < self._rested or level <= _STRUCK:
+            return False
+        verdicts = self._verdicts[: symbol + 1]
+        if SILENT in verdicts[verdicts != DOUBTFUL][-1:]:  # The frame stopped, and has not come back.
             return False
         return bool(
             level >= ERASED
@@ -141,7 +144,10 @@ class StrikeNuller:
         windows = spectra(np.full(len(strike.lags), layout.ends[row]), early + strike.lags) * undo
         cleaned = strike.clean(windows, layout.pilots[row].T)
         scale = np.einsum("kst,kts->k", recent.information, cleaned.covariance).real / self._format.streams
-        if cleaned.gain < _WORTHWHILE or cleaned.presence < -_CLEAR:
+        if cleaned.presence < -_CLEAR:  # The frame has stopped, and this is all another's.
+            self._failures += 2 * _PATIENCE
+            return None
+        if cleaned.gain < _WORTHWHILE:
             return None
         turns = (self._steer(row, cleaned.errors)[0] / undo)[:, plan.data_tones]
         self._seen.received[symbol] = (channel @ cleaned.points[..., None])[..., 0].T * turns
