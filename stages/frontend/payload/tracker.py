@@ -533,11 +533,11 @@ def _measure(
         phase, tilt, gain = match.imag / signal, moment.imag / (true_share * spread), match.real / signal - 1
         evidence = match.real - 0.4 * signal
     else:
-        phase, gain = angle_of(match), math.log(max(size / signal, 0.1))
-        tilt, evidence = (
-            (moment * match.conjugate()).imag * strength / (spread * size * size),
-            size - 0.4 * signal,
-        )
+        # Where noise has shortened the match its angle is wild, and would pass for a jump.
+        ratio = size / signal
+        phase, gain = angle_of(match) * min(ratio, 1.0), math.log(ratio) if ratio > 1 else ratio - 1
+        tilt = (moment * match.conjugate()).imag * strength / (spread * size * max(size, signal))
+        evidence = size - 0.4 * signal
     evidence = min(max(evidence, -2 * signal), 2 * signal) if signal > 1e-6 else 0.0
     evidence -= 0.4 * missing if strength < 0.1 * missing else 0.0
     tilt, gain = min(max(tilt, -3.0), 3.0), min(max(gain, -3.0), 3.0)
