@@ -185,7 +185,11 @@ def test_interferers_alone_give_no_frame(kind):
 
 @pytest.mark.parametrize("chunk", [1, 97, 1000])
 def test_chunk_ends_change_no_bit(chunk):
-    links = replace(STRUCK, kind="ofdm"), replace(STANDING, kind="gfsk"), replace(STANDING, span=(-900, 3000))
+    links = (
+        replace(STRUCK, kind="ofdm"),
+        replace(STANDING, kind="gfsk", symbols=70),
+        replace(STANDING, span=(-900, 3000)),
+    )
     samples = scene(*(Trial(link, 0).samples for link in links))[:, :-700]
     cuts = range(chunk, samples.shape[1], chunk)
     assert fingerprint(bursts_of(samples, cuts)) == fingerprint(bursts_of(samples))

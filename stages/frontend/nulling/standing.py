@@ -4,7 +4,6 @@ At each onset, the air before it gives a whitening filter, and the search runs a
 If the frame's training is clearly cleaner there, the whole frame is read from there, by the usual steps.
 """
 
-import weakref
 from collections import deque
 from collections.abc import Generator
 from dataclasses import dataclass
@@ -53,8 +52,8 @@ class StandingNuller:
         antennas = len(history.samples)
         self._watch = InterferenceWatch(antennas, history.end) if antennas > 1 else None
         self._leads: deque[_Lead] = deque()
-        self._views: weakref.WeakSet[WhitenedHistory] = weakref.WeakSet()
-        """Those that a frame is still read from."""
+        self._views: dict[WhitenedHistory, range] = {}
+        """Those that a frame may still be read from, and the positions that it may span."""
         self._proven: Complexes | None = None
         self._own_streams = range(0)
         self._last_end = history.end
@@ -64,6 +63,7 @@ class StandingNuller:
         if not self._watch:
             return []
         if self._views:
+            self._views = {view: span for view, span in self._views.items() if view.end < span.stop}
             for view in self._views:
                 view.catch_up()
         while self._leads and self._leads[0].onset.position < self._history.origin:
@@ -82,6 +82,9 @@ class StandingNuller:
         """A frame has begun. Its further streams will look like an onset, and need no search."""
         if header:
             self._last_end = start + header.samples
+            for view, span in self._views.items():
+                if abs(span.start - start) < STEP:
+                    self._views[view] = range(span.start, self._last_end + MARGIN)
         if header and header.format.streams > 1:
             self._own_streams = range(
                 start + _LEGACY_FIELDS, start + header.format.preamble_samples + _SETTLING
@@ -130,7 +133,7 @@ class StandingNuller:
         if _capacity(view, tuning, limit) <= needed:
             return None
         self._proven = taps
-        self._views.add(view)
+        self._views[view] = range(tuning.start, tuning.start + MARGIN)
         view.catch_up()
         return view, best
 
