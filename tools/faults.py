@@ -24,6 +24,7 @@ COMMAND = [sys.executable, "-P", "-m", "streamrx", "decode", "-", "--format", "c
 # The symbol clock keeps frames in flight for 1.2 s, so that most faults catch some.
 FLAGS = ["--json", "--lanes", "2", "--symbol-clock", "2ms", "--patience", "1", "--restarts", "50"]
 CAUSES = {signal.SIGKILL: "signal 9", signal.SIGSTOP: "fell silent"}
+WORKER = "streamrx.runtime.supervision.worker"
 HELD_FRAMES = 3
 
 
@@ -32,7 +33,7 @@ def workers_of(run: subprocess.Popen[bytes]) -> list[tuple[psutil.Process, list[
     while run.poll() is None:
         with suppress(psutil.Error):
             commands = [(child, child.cmdline()) for child in psutil.Process(run.pid).children()]
-            if found := [(child, line[4:]) for child, line in commands if "streamrx.runtime.worker" in line]:
+            if found := [(child, line[4:]) for child, line in commands if WORKER in line]:
                 return found
         time.sleep(0.01)
     sys.exit(f"A run ended with status {run.returncode} before its fault.")
