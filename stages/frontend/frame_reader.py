@@ -9,8 +9,8 @@ from streamrx.stages.burst import Arriving, Burst, Observation
 from streamrx.stages.dot11.ofdm import SAMPLE_RATE
 from streamrx.stages.frontend.header.reader import Reading
 from streamrx.stages.frontend.history import History
+from streamrx.stages.frontend.payload.following import HELD, SILENT
 from streamrx.stages.frontend.payload.reader import PayloadReader, opening_position, symbols_before
-from streamrx.stages.frontend.payload.tracker import HELD, SILENT
 
 _LOWEST_SNR = 0.01
 _SILENCE = 2

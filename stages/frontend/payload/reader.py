@@ -17,9 +17,10 @@ from streamrx.stages.frontend.header.noise import FLOOR, Noise
 from streamrx.stages.frontend.header.symbols import ENDS, SigFit
 from streamrx.stages.frontend.history import History
 from streamrx.stages.frontend.payload import window
+from streamrx.stages.frontend.payload.following import SILENT
 from streamrx.stages.frontend.payload.layout import Layout, layout_of
 from streamrx.stages.frontend.payload.strikes import StrikeNuller
-from streamrx.stages.frontend.payload.tracker import SILENT, Tracker
+from streamrx.stages.frontend.payload.tracker import Tracker
 from streamrx.stages.frontend.payload.training import Trained, trained_by
 from streamrx.stages.frontend.preamble.dc import refined_dc
 from streamrx.stages.frontend.preamble.timing import first_stream_delay
@@ -69,7 +70,7 @@ class PayloadReader:
         spectra = spectra_of(history, tuning, plan, layout.ends[:probed], self._early, limit)
         self._trained = trained = self._trained_by(spectra)
         self.start = tuning.start + (self._first_stream_delay(spectra) if layout.training.shape[1] > 1 else 0)
-        self._trackers = [Tracker(layout, trained, range(len(tuning.gain)), fit.cfo_variance)]
+        self._tracker = Tracker(layout, trained, fit.cfo_variance)
 
         shape = header.symbols, *trained.noise.shape
         received, scale = np.zeros(shape, np.complex64), np.full(shape, ERASED, np.float32)
@@ -77,7 +78,7 @@ class PayloadReader:
         """Filled in place. A symbol that has not been read is an erasure."""
         self.verdicts = np.full(header.symbols, SILENT, np.uint8)
         self._row, self._is_scaled = training, False
-        self._nuller = StrikeNuller(header, layout, tuning, self._trackers, self.observation, self.verdicts)
+        self._nuller = StrikeNuller(header, layout, tuning, self._tracker, self.observation, self.verdicts)
 
     @property
     def symbols(self) -> int:
@@ -87,14 +88,12 @@ class PayloadReader:
     @property
     def cfo(self) -> float:
         """In radians a sample."""
-        return self._tuning.cfo + self._trackers[0].cfo
+        return self._tuning.cfo + self._tracker.cfo
 
     def end_of(self, symbols: int) -> int:
         """In samples from the frame's start, with the sender's clock allowed for."""
         row = self._layout.first_data + symbols - 1
-        return int(self._layout.ends[row]) - self._drift(
-            self._layout.times[row], self._trackers[0].delay_line()
-        )
+        return int(self._layout.ends[row]) - self._drift(self._layout.times[row], self._tracker.delay_line())
 
     def awaited(self) -> int:
         """About how far the stream must come for the last symbol to be read."""
@@ -133,7 +132,7 @@ class PayloadReader:
     def snr(self) -> float:
         """Linear, per antenna. The noise is that of the signal fields and of the pilots not struck."""
         snrs, pilots = [], len(self._layout.plan.pilot_tones) - 1
-        residuals = (each for tracker in self._trackers for each in tracker.noise_levels())
+        residuals = self._tracker.noise_levels()
         signals, gains = self._trained.levels[:, 3].tolist(), self._tuning.gain.tolist()
         for signal, gain, white, (total, count) in zip(
             signals, gains, self._noise.white.tolist(), residuals, strict=True
@@ -152,7 +151,7 @@ class PayloadReader:
         if self.symbols == _BLOCK:
             self._advance = self._best_advance(self._tuning, self._layout.first_data + _BLOCK // 2)
         rows = slice(self._row, min(self._row + _BLOCK, len(self._early)))
-        offset, rate = self._trackers[0].delay_line()
+        offset, rate = self._tracker.delay_line()
         drift = np.rint(offset + rate * self._layout.times[rows]).clip(-_MOST_DRIFT, _MOST_DRIFT)
         self._early[rows] = self._advance + drift
 

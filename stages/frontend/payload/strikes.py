@@ -1,7 +1,7 @@
 """Saving the symbols that an interferer struck, where there are more antennas than streams.
 
-The trackers go first, and clean symbols end there. If they find one struck, and it holds power from a
-direction that is not the frame's, they are set back, and the symbol is equalised through a null. The points
+The tracker goes first, and clean symbols end there. If it finds one struck, and it holds power from a
+direction that is not the frame's, it is set back, and the symbol is equalised through a null. The points
 are then put back through the channel, so that z = H s + n still holds, with the noise that is left.
 """
 
@@ -12,11 +12,12 @@ import numpy as np
 
 from streamrx.stages.burst import ERASED, Observation
 from streamrx.stages.formats.base import Header
-from streamrx.stages.frontend.arrays import Counts, Doubles, Phasors
+from streamrx.stages.frontend.arrays import Counts
 from streamrx.stages.frontend.nulling.recent_channel import RecentChannel
 from streamrx.stages.frontend.nulling.strike import Strike
+from streamrx.stages.frontend.payload.following import DOUBTFUL, HELD, SILENT
 from streamrx.stages.frontend.payload.layout import Layout
-from streamrx.stages.frontend.payload.tracker import DOUBTFUL, HELD, SILENT, Tracker
+from streamrx.stages.frontend.payload.tracker import Tracker
 from streamrx.stages.frontend.tuning import Tuning
 from streamrx.stages.simd.kernel import Bits, Complexes
 
@@ -37,19 +38,19 @@ _COASTING = np.zeros((2, 2))
 
 
 class StrikeNuller:
-    """Drives one frame's trackers, which fill in `seen` and `verdicts`."""
+    """Drives one frame's tracker, which fills in `seen` and `verdicts`."""
 
     def __init__(
         self,
         header: Header,
         layout: Layout,
         tuning: Tuning,
-        trackers: list[Tracker],
+        tracker: Tracker,
         seen: Observation,
         verdicts: Bits,
     ) -> None:
         assert seen.noise_scale is not None
-        self._format, self._layout, self._trackers = header.format, layout, trackers
+        self._format, self._layout, self._tracker = header.format, layout, tracker
         self._seen, self._scale, self._verdicts = seen, seen.noise_scale, verdicts
         self._spare = int(np.count_nonzero(tuning.gain)) - header.format.streams
         self._recent: RecentChannel | None = None
@@ -62,14 +63,14 @@ class StrikeNuller:
             return self._track(spectra, row, early)
         clean, is_scaled = 0, False
         if not self._strike:
-            saved, first = [tracker.saved() for tracker in self._trackers], row - self._layout.first_data
+            saved, first = self._tracker.saved(), row - self._layout.first_data
             if not self._track(spectra, row, early):
                 return False
             symbols = slice(max(first, 0), first + len(early))
             struck = symbols.start + np.flatnonzero(self._scale[symbols].max(axis=(1, 2)) > _STRUCK)
             if (suspect := next(filter(self._is_suspect, struck.tolist()), None)) is None:
                 return True
-            self._restore(saved)
+            self._tracker.restore(saved)
             self._verdicts[symbols] = SILENT
             if clean := suspect - first:
                 is_scaled = self._track(spectra, row, early[:clean])
@@ -78,7 +79,7 @@ class StrikeNuller:
         return is_scaled
 
     def _is_suspect(self, symbol: int) -> bool:
-        """A quick look at what the trackers made of it, which spares most false alarms the rest."""
+        """A quick look at what the tracker made of it, which spares most false alarms the rest."""
         level = self._scale[symbol].max()
         if symbol < self._rested or level <= _STRUCK:
             return False
@@ -95,25 +96,19 @@ class StrikeNuller:
         return RecentChannel(self._seen, self._format.bits_per_point, self._spare)
 
     def _track(self, spectra: Spectra, row: int, early: Counts) -> bool:
-        block, is_scaled = spectra(self._layout.ends[row : row + len(early)], early), False
-        for tracker in self._trackers:
-            is_scaled |= tracker.follow(block, row, early, self._seen, self._verdicts)
-        return is_scaled
-
-    def _restore(self, saved: list[list[bytes]]) -> None:
-        for tracker, state in zip(self._trackers, saved, strict=True):
-            tracker.restore(state)
+        block = spectra(self._layout.ends[row : row + len(early)], early)
+        return self._tracker.follow(block, row, early, self._seen, self._verdicts)
 
     def _follow_one(self, spectra: Spectra, row: int, early: Counts) -> bool:
-        symbol, before = row - self._layout.first_data, [tracker.saved() for tracker in self._trackers]
+        symbol, before = row - self._layout.first_data, self._tracker.saved()
         is_scaled = self._track(spectra, row, early)
         if not (symbol >= self._rested if self._strike else self._is_suspect(symbol)):
             return is_scaled
-        after = [tracker.saved() for tracker in self._trackers]
-        self._restore(before)
+        after = self._tracker.saved()
+        self._tracker.restore(before)
         verdict = self._null(spectra, row, early)
         if verdict is None:
-            self._restore(after)
+            self._tracker.restore(after)
         else:
             self._verdicts[symbol] = verdict
         self._failures = 0 if verdict == HELD else self._failures + 1
@@ -121,7 +116,7 @@ class StrikeNuller:
         return is_scaled or verdict is not None
 
     def _null(self, spectra: Spectra, row: int, early: Counts) -> int | None:
-        """Replace the trackers' symbol, and return a verdict on it, if a null does clearly better."""
+        """Replace the tracker's symbol, and return a verdict on it, if a null does clearly better."""
         layout, plan, symbol = self._layout, self._layout.plan, row - self._layout.first_data
         recent = self._recent = self._recent or RecentChannel(
             self._seen, self._format.bits_per_point, self._spare
@@ -131,7 +126,7 @@ class StrikeNuller:
             recent.learn(self._learned + np.flatnonzero(is_clean))
         self._learned = symbol + 1
 
-        undo, pilot_channel = self._steer(row, _COASTING)
+        undo, pilot_channel = self._tracker.steer(row, _COASTING)
         received = spectra(layout.ends[row : row + 1], early)[0] * undo
         strangeness, channel = recent.strangeness(received[:, plan.data_tones]).mean(), recent.channel
         if strangeness < (_ENDED if self._strike else _BEGUN) * recent.noise:
@@ -139,7 +134,7 @@ class StrikeNuller:
             return None
 
         strike = self._strike = self._strike or Strike(
-            plan, channel, pilot_channel, self._format.bits_per_point
+            plan, channel, pilot_channel.transpose(2, 0, 1), self._format.bits_per_point
         )
         windows = spectra(np.full(len(strike.lags), layout.ends[row]), early + strike.lags) * undo
         cleaned = strike.clean(windows, layout.pilots[row].T)
@@ -149,16 +144,7 @@ class StrikeNuller:
             return None
         if cleaned.gain < _WORTHWHILE:
             return None
-        turns = (self._steer(row, cleaned.errors)[0] / undo)[:, plan.data_tones]
+        turns = (self._tracker.steer(row, cleaned.errors)[0] / undo)[:, plan.data_tones]
         self._seen.received[symbol] = (channel @ cleaned.points[..., None])[..., 0].T * turns
         self._scale[symbol] = scale.clip(1, 1e12)
         return HELD if cleaned.presence > _CLEAR else DOUBTFUL
-
-    def _steer(self, row: int, errors: Doubles) -> tuple[Phasors, Phasors]:
-        """What undoes the track (antennas, FFT size), and the pilots' channel (pilots, antennas, streams)."""
-        antennas = self._scale.shape[1]
-        undo = np.empty((antennas, self._layout.plan.fft_size), np.complex128)
-        pilot_channel = np.empty((antennas, *self._layout.pilots.shape[1:]), np.complex128)
-        for tracker in self._trackers:
-            tracker.steer(row, errors, undo, pilot_channel)
-        return undo, pilot_channel.transpose(2, 0, 1)
