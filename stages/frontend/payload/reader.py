@@ -65,7 +65,7 @@ class PayloadReader:
         self._noise = fit.noise.on(plan)
         self._advance = self._best_advance(tuning, probed)
         self._tuning = tuning = refined_dc(history, tuning, plan, layout.ends[:probed], self._advance)
-        self._early: Counts = np.full(len(layout.ends[: layout.first_data + header.symbols]), self._advance)
+        self._early: Counts = np.full(layout.first_data + header.symbols, self._advance, np.int64)
         limit = opening_position(tuning, header)
         spectra = spectra_of(history, tuning, plan, layout.ends[:probed], self._early, limit)
         self._trained = trained = self._trained_by(spectra)
@@ -93,7 +93,9 @@ class PayloadReader:
     def end_of(self, symbols: int) -> int:
         """In samples from the frame's start, with the sender's clock allowed for."""
         row = self._layout.first_data + symbols - 1
-        return int(self._layout.ends[row]) - self._drift(self._layout.times[row], self._tracker.delay_line())
+        offset, rate = self._tracker.delay_line()
+        drift = round(offset + rate * float(self._layout.times[row]))
+        return int(self._layout.ends[row]) - min(max(drift, -_MOST_DRIFT), _MOST_DRIFT)
 
     def awaited(self) -> int:
         """About how far the stream must come for the last symbol to be read."""
@@ -154,10 +156,6 @@ class PayloadReader:
         offset, rate = self._tracker.delay_line()
         drift = np.rint(offset + rate * self._layout.times[rows]).clip(-_MOST_DRIFT, _MOST_DRIFT)
         self._early[rows] = self._advance + drift
-
-    @staticmethod
-    def _drift(time: float, line: tuple[float, float]) -> int:
-        return min(max(round(line[0] + line[1] * time), -_MOST_DRIFT), _MOST_DRIFT)
 
     def _best_advance(self, tuning: Tuning, rows: int) -> int:
         layout = self._layout
