@@ -19,7 +19,7 @@ from streamrx.stages.burst import Arriving, Burst
 from streamrx.stages.frontend.agreement.judge import Agreement, Discord
 from streamrx.stages.frontend.conditioning.screening import Screen
 from streamrx.stages.frontend.frame_reader import FrameReader
-from streamrx.stages.frontend.header.reader import read_preamble, read_signal_fields
+from streamrx.stages.frontend.header.reader import Reading, read_preamble, read_signal_fields
 from streamrx.stages.frontend.history import MARGIN, PIECE, History
 from streamrx.stages.frontend.nulling.standing import StandingNuller
 from streamrx.stages.frontend.preamble import detection, dsss, timing
@@ -277,9 +277,20 @@ class FrameFinder:
             if history is self._history:
                 self.best_snrs = list(map(max, self.best_snrs, reading.snrs))
             self._nuller.expect(tuning.start, reading.fields.header)
-            self._admit(place, FrameReader(history, reading))
+            self._admit(place, reader := FrameReader(history, reading))
+            if agreement:
+                yield from self._probe(agreement, reader, reading)
         else:
             place.void = True
+
+    def _probe(self, agreement: Agreement, reader: FrameReader, reading: Reading) -> Task:
+        """What a frame's pilots show comes too late for that frame, but not for the next."""
+        if reading.fields.header and (probe := agreement.probe_for(reading.fields.header)):
+            yield (position := reading.tuning.start + int(probe.ends[-1, -1]))
+            if not (self._break or self.discord):
+                reader.advance(position)
+                if not reader.burst:
+                    self._part(agreement.by_pilots(self._history, reading, probe), position - _UNSEEN)
 
     def _previous_frame(self) -> Arriving | None:
         if self._latest:
@@ -293,7 +304,7 @@ class FrameFinder:
         self.discord, self.parted_at = discord, min(self._now, self.end)
         self._since = max(start - _MISPLACED, self._last_header + _SAME_PREAMBLE, self._since)
         for place in self._queue:
-            place.void |= place.start >= self._since
+            place.void |= place.start >= self._since and not place.reader
         return True
 
     def _admit(self, place: _Place, reader: FrameReader) -> None:

@@ -57,5 +57,6 @@ def likeness(one: Content, others: list[Content]) -> NDArray[np.int64]:
     scatter = np.maximum((cells * power).sum(axis=1), (np.abs(products).astype(float) ** 2).sum(axis=(1, 2)))
     margin = _CLEAR * np.sqrt(scatter / 2)
     is_same = (match > margin) & (match > np.minimum(0.6 * due, due - margin))
-    is_different = (due - match > margin) & (match < 0.4 * due)
+    misjudged = 2 * (cells**2 * power * np.maximum(inflation, 0)).sum(axis=1)
+    is_different = (due - match > _CLEAR * np.sqrt(scatter / 2 + misjudged)) & (match < 0.4 * due)
     return np.select([is_same, is_different], [SAME, DIFFERENT], UNKNOWN)

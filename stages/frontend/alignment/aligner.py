@@ -25,7 +25,6 @@ _EAGER_STEP, _STEP = 1024, 8192
 _EAGER_FOR = 1 << 16
 _PATIENCE = MAX_LAG + 4 * _STEP
 """How long a frame waits for another radio to hear it."""
-_FRAMES_TO_REUNITE = 8
 
 
 class Aligner:
@@ -134,7 +133,7 @@ class Aligner:
             if radio.relation and radio.differs:
                 hertz = radio.relation.hertz if radio.relation.has_offset else 0.0
                 odd += [OddAntenna(n, reference, hertz, radio.lag, radio.is_aligned) for n in radio.antennas]
-            elif radio.is_stranger and radio.heard > 1:
+            elif radio.is_stranger and radio.hears_well and self._reference.hears_well:
                 odd += [OddAntenna(n, reference, None, None, False) for n in radio.antennas]
         return tuple(sorted(odd, key=lambda each: each.antenna))
 
@@ -293,8 +292,7 @@ class Aligner:
                 for rows in (stay, leave)
             )
             radio.antennas = tuple(antennas[row] for row in stay)
-            new = Radio(tuple(antennas[row] for row in leave), finder, old.quiet_since)
-            new.was_parted_by_lag = discord.is_lag
+            new = Radio(tuple(antennas[row] for row in leave), finder, old.quiet_since, discord.cause)
             self._radios.append(new)
             self._retired.append((old, antennas))
             self._last_parting = self.end
@@ -305,7 +303,9 @@ class Aligner:
         """Antennas that only faded, or only seemed to differ, are better read together."""
         reference = self._reference
         for radio in self._others():
-            agrees = radio.relation and radio.relation.frames >= _FRAMES_TO_REUNITE and not radio.differs
+            # Oscillators whose phases wander apart have no mean offset, and would be parted again.
+            needed = (4 if radio.cause == "absence" else 64) << min(self._reunions, 10)
+            agrees = radio.relation and radio.relation.frames >= needed and not radio.differs
             pair = reference, radio
             if not agrees or any(
                 each.waiting or each.finder.discord or not each.finder.is_idle for each in pair
@@ -319,7 +319,7 @@ class Aligner:
                 [rows[antenna] for antenna in reference.antennas], since, self.end, self._antennas
             )
             assert reference.finder.agreement
-            reference.finder.agreement.vouch(caution=2.0 ** min(self._reunions, 5))
+            reference.finder.agreement.is_proven = True
             self._radios.remove(radio)
 
 

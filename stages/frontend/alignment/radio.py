@@ -14,9 +14,11 @@ from streamrx.stages.limits import MAX_LAG
 _REMEMBERED = 1024
 """Frames. A lag that is too long to align can still be named, if fewer than these lie within it."""
 _LAG_MEMORY, _OFFSET_MEMORY = 4, 64
+_OBVIOUS_HZ = 10e3
 _STRAYS = 4
 """So many frames on each of two radios, and none on both, show that their lag no longer holds."""
 _EAGER_SEARCHES, _SEARCH_EVERY = 24, 32
+_GOOD_SNR = 4.0
 _ECHO = 12
 """Samples. Multipath alone can put two antennas' starts this far apart."""
 
@@ -34,8 +36,10 @@ class Relation:
 
     @property
     def has_offset(self) -> bool:
-        error = math.sqrt(self._scatter / min(self.frames, _OFFSET_MEMORY)) if self.frames > 2 else 250.0
-        return abs(self.hertz) > max(LEAST_OFFSET_HZ / 2, 4 * error)
+        if self.frames < 3:
+            return abs(self.hertz) > _OBVIOUS_HZ
+        error = math.sqrt(self._scatter / (min(self.frames, _OFFSET_MEMORY) - 1))
+        return abs(self.hertz) > max(LEAST_OFFSET_HZ / 2, (3 + 10 / self.frames) * error)
 
     def add_lag(self, lag: int) -> None:
         self._pairs += 1
@@ -52,12 +56,13 @@ class Relation:
 class Radio:
     """`since` is where its frames began to be logged."""
 
-    def __init__(self, antennas: tuple[int, ...], finder: FrameFinder, since: int) -> None:
+    def __init__(self, antennas: tuple[int, ...], finder: FrameFinder, since: int, cause: str = "") -> None:
         self.antennas, self.finder = antennas, finder
         self.waiting: deque[Part] = deque()
         """Those that are in no frame yet."""
         self.heard = 0
-        self.was_parted_by_lag = False
+        self.cause = cause
+        """Why it was parted from other antennas."""
         self.is_awaited = True
         """Whether frames that need more antennas should wait for it to be aligned."""
         self._open: list[Part] = []
@@ -76,13 +81,18 @@ class Radio:
     @property
     def differs(self) -> bool:
         """Whether its relation is clearly not that of one radio's antennas."""
-        is_late = abs(self.lag) > (1 if self.was_parted_by_lag else _ECHO)
+        is_late = abs(self.lag) > (1 if self.cause == "lag" else _ECHO)
         return is_late or bool(self.relation and self.relation.has_offset)
 
     @property
     def is_stranger(self) -> bool:
         """Whether its frames have been sought among the reference's, more than once, in vain."""
         return not self.relation and self._searches > 2
+
+    @property
+    def hears_well(self) -> bool:
+        """Antennas at the edge of hearing may well each get other frames of one sender."""
+        return self.heard > 2 and max(self.finder.best_snrs) > _GOOD_SNR
 
     @property
     def earliest(self) -> float:
