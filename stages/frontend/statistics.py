@@ -34,7 +34,7 @@ class OddAntenna:
     hertz: float | None
     """How much higher frames appear on it. None if they are never those of the reference."""
     lag: int | None
-    """How many samples later they appear, at the end; None likewise."""
+    """How much later they appear at the end, in samples at 20 MS/s; None likewise."""
     is_aligned: bool
     """Whether it helps to decode them."""
 

@@ -42,8 +42,11 @@ def content_of(frame: Arriving, antenna: int) -> Content | None:
     return Content(seen.received[:SYMBOLS, antenna] * scale, channel * scale, variance)
 
 
-def likeness(one: Content, others: list[Content]) -> NDArray[np.int64]:
-    """`SAME`, `DIFFERENT` or `UNKNOWN` for each of `others`, which have the same header as `one`."""
+def likeness(one: Content, others: list[Content], caution: float = _CLEAR) -> NDArray[np.int64]:
+    """`SAME`, `DIFFERENT` or `UNKNOWN` for each of `others`, which have the same header as `one`.
+
+    To be different, the match must fall `caution` standard deviations short.
+    """
     points, channel, variance = map(np.array, zip(*others, strict=True))
     coupling = (one.channel.conj() * channel).sum(axis=1)
     products = one.points * points.conj() * coupling[:, None]
@@ -57,6 +60,6 @@ def likeness(one: Content, others: list[Content]) -> NDArray[np.int64]:
     scatter = np.maximum((cells * power).sum(axis=1), (np.abs(products).astype(float) ** 2).sum(axis=(1, 2)))
     margin = _CLEAR * np.sqrt(scatter / 2)
     is_same = (match > margin) & (match > np.minimum(0.6 * due, due - margin))
-    misjudged = 2 * (cells**2 * power * np.maximum(inflation, 0)).sum(axis=1)
-    is_different = (due - match > _CLEAR * np.sqrt(scatter / 2 + misjudged)) & (match < 0.4 * due)
+    misjudged = (cells**2 * power * np.maximum(inflation, 0)).sum(axis=1)
+    is_different = (due - match > caution * np.sqrt(scatter / 2 + misjudged)) & (match < 0.4 * due)
     return np.select([is_same, is_different], [SAME, DIFFERENT], UNKNOWN)

@@ -24,7 +24,8 @@ _LEAST_OFFSET = 2 * math.pi * LEAST_OFFSET_HZ / SAMPLE_RATE
 _LEAST_LAG = 4.6
 """Samples. A sender's cyclic shifts can put two antennas four apart."""
 _SPREADS = 1.3
-_ABSENT_SNR, _FAINT_SNR, _HEARD_SNR, _STRONG_SNR, _LOUD_SNR = 0.06, 0.15, 0.7, 4.0, 20.0
+_ABSENT_SNR, _FAINT_SNR, _HEARD_SNR, _STRONG_SNR, _LOUD_SNR = 0.06, 0.15, 0.7, 2.5, 20.0
+_BEYOND_FADING = 50.0
 _FAINT, _CLEAR = 0.45, 0.72
 """Clarities: about -1 and +4 dB."""
 _PERIODIC = 0.4
@@ -49,6 +50,7 @@ class Agreement:
         self._training_cfos, self._header_cfos, self._pilot_cfos = (CfoPool(antennas) for _ in range(3))
         self._alone: Counter[tuple[int, int]] = Counter()
         """How much one antenna has heard that another has not, since both heard a frame."""
+        self._together: set[tuple[int, int]] = set()
         self._suspects = self._failures = self._frames = self._probes = 0
         self._all_heard = False
 
@@ -69,9 +71,13 @@ class Agreement:
             if discord := _contradiction_among(locks):
                 return discord
             # Part of a preamble, out of place, can seem strong. A whole one that strong would have locked.
+            believed = _HEARD_SNR if max(snrs) < _LOUD_SNR else 0.0
             snrs = [
-                lock.snr if lock else snr * (snr < _HEARD_SNR) for lock, snr in zip(locks, snrs, strict=True)
+                lock.snr if lock else snr * (snr < believed) for lock, snr in zip(locks, snrs, strict=True)
             ]
+            # If a radio has lost samples, the first antenna may yet have this frame, and must give it then.
+            if preamble.tuning.gain[0] and snrs[0] < _ABSENT_SNR and max(snrs) > _BEYOND_FADING:
+                return Discord([snr < _ABSENT_SNR for snr in snrs], "absence")
         if max(delays) - min(delays) > _LEAST_LAG and (discord := _lag_among(clarities, delays, spreads)):
             return discord
         if sides := self._training_cfos.add(traits[CFO:], 10 * _LEAST_OFFSET):
@@ -125,16 +131,18 @@ class Agreement:
     def _by_absence(self, snrs: list[float]) -> Discord | None:
         """Antennas that take turns to hear frames, and never share one, are not just fading."""
         absent = [snr < _ABSENT_SNR for snr in snrs]
-        if any(absent) and max(snrs) > _STRONG_SNR:
-            if not self.is_proven:
-                return Discord(absent, "absence")
-            self._all_heard = False
         for a, b in permutations(range(self._antennas), 2):
             if min(snrs[a], snrs[b]) > _FAINT_SNR:
                 del self._alone[a, b]
+                self._together.add((a, b))
             elif absent[b] and snrs[a] > _HEARD_SNR:
+                self._all_heard = False
                 self._alone[a, b] += 4 if snrs[a] > _LOUD_SNR else 2 if snrs[a] > _STRONG_SNR else 1
-                if min(self._alone[a, b], self._alone[b, a]) >= (4 if self.is_proven else 2):
+                if self.is_proven or (a, b) in self._together:
+                    is_odd = min(self._alone[a, b], self._alone[b, a]) >= 4
+                else:
+                    is_odd = self._alone[a, b] + self._alone[b, a] >= 2
+                if is_odd:
                     return Discord(absent, "absence")
         return None
 

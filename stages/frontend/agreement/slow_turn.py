@@ -53,7 +53,7 @@ def pilot_cfos(history: History, tuning: Tuning, probe: Probe, anchor: int) -> D
     total = turns.sum(axis=(0, 2))
     errors = (turns * total.conj()[:, None]).imag
     # A moving channel turns each pilot differently, which an oscillator does not.
-    scatter = np.maximum(1.3 * (errors**2).sum(axis=(0, 2)), 2 * (errors.sum(axis=0) ** 2).sum(axis=1))
+    scatter = np.maximum(2 * (errors**2).sum(axis=(0, 2)), 2 * (errors.sum(axis=0) ** 2).sum(axis=1))
     with np.errstate(divide="ignore", invalid="ignore"):
         variance = scatter / np.abs(total) ** 4
     is_clear = (variance < _VAGUEST) & (

@@ -14,7 +14,7 @@ from streamrx.stages.frontend.agreement.content import DIFFERENT, SAME
 from streamrx.stages.frontend.alignment.combining import CombinedFrame, lacks_antennas
 from streamrx.stages.frontend.alignment.matching import WIDEST_TOLERANCE, tolerance
 from streamrx.stages.frontend.alignment.radio import Radio, Relation
-from streamrx.stages.frontend.alignment.sighting import Part
+from streamrx.stages.frontend.alignment.sighting import Part, Sighting
 from streamrx.stages.frontend.frame_finder import FrameFinder
 from streamrx.stages.frontend.statistics import OddAntenna, Statistics
 from streamrx.stages.limits import MAX_LAG
@@ -47,6 +47,9 @@ class Aligner:
         self._ceiling = math.inf
         self._stand_in: tuple[Radio, float] | None = None
         """An earlier reference, and the start of the last frame that it gave."""
+        self._given_early: list[Sighting] = []
+        """Frames that a gap forced out before the first radio had had its time to hear them."""
+        self._is_forced = False
         self._trusted: set[Radio] = set()
         """Those whose frames need not wait, because the reference has fallen silent."""
         self._condemned = -math.inf
@@ -110,13 +113,21 @@ class Aligner:
             self._assemble()
             if not self._part_radios():
                 break
+        first = self._radios[0]
+        is_forced = not first.heard and self._reference is first
+        if is_forced:
+            parts = (part for radio in self._others() for part in radio.waiting if not lacks_antennas([part]))
+            self._given_early += [part.sighting for part in parts if part.burst and not part.burst.fault]
         self._review(is_final=True)
+        self._is_forced = is_forced
         return bursts + self._finished()
 
     def restart(self, position: int) -> None:
         """All radios have lost the same samples, so their lags still hold."""
         for radio in self._radios:
             radio.restart(position)
+        if self._is_forced:
+            self._refer_to(self._radios[0])
         self._retired.clear()
         self.end = self._floor = position
         self._next_review, self._ceiling, self._condemned = position + _EAGER_STEP, math.inf, -math.inf
@@ -149,7 +160,7 @@ class Aligner:
         """Settle the earliest frame, if nothing more can be learned of it."""
         reference, first = self._reference, self._radios[0]
         aligned = [reference, *(radio for radio in self._others() if radio.is_aligned)]
-        starts = {radio: radio.earliest - radio.lag for radio in aligned}
+        starts = {radio: radio.earliest - radio.next_lag for radio in aligned}
         start = min(starts.values())
         slack = max(tolerance(start - radio.last_shared) for radio in aligned[1:]) if aligned[1:] else 0
         radios = [radio for radio in aligned if starts[radio] <= start + slack]
@@ -158,7 +169,7 @@ class Aligner:
         if first is not reference and first.earliest <= start + WIDEST_TOLERANCE < math.inf:
             return False  # It is about to become the reference.
 
-        lead = radios[0]
+        lead, lag = radios[0], radios[0].next_lag
         is_wanted = self._is_wanted(lead, starts[lead])
         if is_wanted is None:
             return False
@@ -179,7 +190,7 @@ class Aligner:
                 self._unmeasured.append((radio.relation, parts[lead], part))
         if is_wanted:
             offset = lead.relation.hertz if lead.relation else 0.0
-            self._frames.append(CombinedFrame(list(parts.values()), self._antennas, lead.lag, offset))
+            self._frames.append(CombinedFrame(list(parts.values()), self._antennas, lag, offset))
             self._floor = starts[lead] + WIDEST_TOLERANCE
         if lead is reference:
             self._trusted.clear()
@@ -192,6 +203,11 @@ class Aligner:
         So it waits for a later frame to show that the lag still holds.
         """
         if lead is self._reference:
+            if self._given_early and lead is self._radios[0]:
+                verdicts = lead.waiting[0].sighting.likeness_to(self._given_early).tolist()
+                if SAME in verdicts:
+                    del self._given_early[verdicts.index(SAME)]
+                    return False
             radio, last = self._stand_in or (lead, 0)
             return not (radio.relation and start + radio.lag < last)
         if not self._floor <= start < self._ceiling:
@@ -233,6 +249,7 @@ class Aligner:
             self._assemble()
         expired = math.inf if is_final else self.end - _PATIENCE
         self._choose_reference(expired)
+        self._given_early = [each for each in self._given_early if each.start > self.end - _PATIENCE]
         reference = self._reference
         for radio in self._others():
             radio.relate_to(reference, is_final)
@@ -272,10 +289,14 @@ class Aligner:
         else:
             new = old if old.heard or expired < heard[0].earliest else heard[0]
         if new is not old:
-            self._reference, self._stand_in = new, (old, self._floor) if old.heard else None
-            self._trusted.clear()
-            for radio in self._radios:
-                radio.forget_reference()
+            self._stand_in = (old, self._floor) if old.heard else None
+            self._refer_to(new)
+
+    def _refer_to(self, reference: Radio) -> None:
+        self._reference = reference
+        self._trusted.clear()
+        for radio in self._radios:
+            radio.forget_reference()
 
     def _part_radios(self) -> bool:
         """Split each radio whose antennas disagree. Returns whether there was one."""
@@ -294,6 +315,13 @@ class Aligner:
             radio.antennas = tuple(antennas[row] for row in stay)
             new = Radio(tuple(antennas[row] for row in leave), finder, old.quiet_since, discord.cause)
             self._radios.append(new)
+            # What was learned of it may have been true of the other antennas only.
+            radio.log_anew(old.quiet_since)
+            radio.heard = len(radio.waiting)
+            for each in self._radios if radio is self._reference else [radio]:
+                each.forget_reference()
+                each.is_awaited = True
+                self._trusted.discard(each)
             self._retired.append((old, antennas))
             self._last_parting = self.end
         self._radios.sort(key=lambda radio: radio.antennas)

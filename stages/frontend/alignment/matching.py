@@ -18,7 +18,7 @@ WIDEST_TOLERANCE = 190
 """Under half of the shortest frame."""
 _MISS = 2
 """What a frame with no partner costs, where a pair gains one."""
-_MOST_LAGS = 128
+_MOST_LAGS, _CLEAR_PATTERN = 128, 4
 
 
 class Log(NamedTuple):
@@ -71,6 +71,8 @@ def best_pair(reference: Log, other: Log, is_final: bool) -> tuple[Sighting, Sig
     matches, misses = tallies[best]
     if verdict == SAME:  # A repeated frame, such as an acknowledgement, needs some pattern around it.
         is_sure = misses <= matches + (0 if rivals else 1)
+    elif one.shows_content:  # Too weak to tell. A wrong lag would spoil frames, so gaps must be irregular.
+        is_sure = ranks[best][1] >= max([_CLEAR_PATTERN, *(2 * score + 1 for _, score in rivals)])
     else:
         is_sure = ranks[best][1] >= (1 if is_final else 2) and ranks[best] not in rivals
     return (one, two) if is_sure else None

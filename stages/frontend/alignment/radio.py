@@ -79,6 +79,12 @@ class Radio:
         return round(self.relation.lag) if self.relation else 0
 
     @property
+    def next_lag(self) -> int:
+        """That of its next frame, which may have been waiting since before the lag jumped."""
+        until, lag = self._before_jump
+        return lag if self.earliest <= until else self.lag
+
+    @property
     def differs(self) -> bool:
         """Whether its relation is clearly not that of one radio's antennas."""
         is_late = abs(self.lag) > (1 if self.cause == "lag" else _ECHO)
@@ -112,6 +118,9 @@ class Radio:
     def restart(self, position: int) -> None:
         self.finder.restart(position)
         self.waiting.clear()
+        self.log_anew(position)
+
+    def log_anew(self, position: int) -> None:
         self._sightings.clear()
         self._logged_since = position
 
@@ -120,6 +129,7 @@ class Radio:
         self.last_shared = -math.inf
         """The reference's start for the latest frame that both heard."""
         self._own_last_shared = -math.inf
+        self._before_jump = -math.inf, 0
         self._searches = self._searched_frames = 0
 
     def share(self, theirs: Sighting, own: Sighting) -> None:
@@ -150,6 +160,7 @@ class Radio:
         self._searches += 1
         if pair := best_pair(theirs, own, is_final):
             if self.relation:  # One radio has lost samples, but its oscillator is the same.
+                self._before_jump = self._own_last_shared, self.lag
                 self.relation.lag = pair[1].start - pair[0].start
             self.relation = self.relation or Relation(*pair)
             self.share(*pair)

@@ -10,6 +10,9 @@ from streamrx.stages.formats.signalling import Signalled
 from streamrx.stages.frontend.agreement.content import DIFFERENT, UNKNOWN, Content, content_of, likeness
 from streamrx.stages.frontend.frame_reader import FrameReader
 
+_CAUTION = 2.5
+"""To take one frame for two costs only some diversity. To take two for one costs the frame."""
+
 
 class Sighting(NamedTuple):
     """What is remembered of it, to find it again on another radio."""
@@ -20,6 +23,11 @@ class Sighting(NamedTuple):
     """By the preamble."""
     content: Content | None
 
+    @property
+    def shows_content(self) -> bool:
+        """With one stream, any two antennas that hear it well enough see the same data."""
+        return self.content is not None and len(self.content.channel) == 1
+
     def likeness_to(self, others: list["Sighting"]) -> NDArray[np.int64]:
         """`SAME`, `DIFFERENT` or `UNKNOWN` for each."""
         verdicts = np.array([UNKNOWN if each.signalled == self.signalled else DIFFERENT for each in others])
@@ -27,7 +35,7 @@ class Sighting(NamedTuple):
             n: each.content for n, each in enumerate(others) if each.content and verdicts[n] == UNKNOWN
         }
         if self.content and contents:
-            verdicts[list(contents)] = likeness(self.content, list(contents.values()))
+            verdicts[list(contents)] = likeness(self.content, list(contents.values()), _CAUTION)
         return verdicts
 
 
