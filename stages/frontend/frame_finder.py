@@ -284,13 +284,13 @@ class FrameFinder:
             place.void = True
 
     def _probe(self, agreement: Agreement, reader: FrameReader, reading: Reading) -> Task:
-        """What a frame's pilots show comes too late for that frame, but not for the next."""
+        """What a frame's data field shows comes too late for that frame, but not for the next."""
         if reading.fields.header and (probe := agreement.probe_for(reading.fields.header)):
             yield (position := reading.tuning.start + int(probe.ends[-1, -1]))
             if not (self._break or self.discord):
                 reader.advance(position)
                 if not reader.burst:
-                    self._part(agreement.by_pilots(self._history, reading, probe), position - _UNSEEN)
+                    self._part(agreement.by_data_field(self._history, reading, probe), position - _UNSEEN)
 
     def _previous_frame(self) -> Arriving | None:
         if self._latest:

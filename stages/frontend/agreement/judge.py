@@ -10,7 +10,7 @@ from streamrx.stages.burst import Arriving
 from streamrx.stages.dot11.ofdm import SAMPLE_RATE
 from streamrx.stages.formats.base import Header
 from streamrx.stages.frontend.agreement.content import DIFFERENT, content_of, likeness
-from streamrx.stages.frontend.agreement.slow_turn import SHORTEST_PROBED, Probe, pilot_cfos, probe_of
+from streamrx.stages.frontend.agreement.slow_turn import SHORTEST_PROBED, Probe, probe_of, slow_cfos
 from streamrx.stages.frontend.agreement.traits import CFO, CfoPool, OwnLock, own_lock, traits_of
 from streamrx.stages.frontend.header.reader import Preamble, Reading
 from streamrx.stages.frontend.header.symbols import SigFit
@@ -31,7 +31,6 @@ _FAINT, _CLEAR = 0.45, 0.72
 _PERIODIC = 0.4
 _PROMPT_LOOKS, _LOOK_EVERY = 8, 16
 _COMPARE_EVERY = 64
-_PROBED_SNR = 1.5
 
 
 class Discord(NamedTuple):
@@ -47,7 +46,7 @@ class Agreement:
         self.is_proven = False
         """Whether all have heard one frame. From then on, an antenna that misses one has merely faded."""
         self._antennas = antennas
-        self._training_cfos, self._header_cfos, self._pilot_cfos = (CfoPool(antennas) for _ in range(3))
+        self._training_cfos, self._header_cfos, self._slow_cfos = (CfoPool(antennas) for _ in range(3))
         self._alone: Counter[tuple[int, int]] = Counter()
         """How much one antenna has heard that another has not, since both heard a frame."""
         self._together: set[tuple[int, int]] = set()
@@ -98,16 +97,14 @@ class Agreement:
         return None
 
     def probe_for(self, header: Header) -> Probe | None:
-        """The symbols to give to `by_pilots`, if this frame is to be probed."""
+        """The symbols to give to `by_data_field`, if this frame is to be probed."""
         if header.symbols < SHORTEST_PROBED:
             return None
         self._probes += 1
         return probe_of(header, self._probes) if _is_due(self._probes) else None
 
-    def by_pilots(self, history: History, reading: Reading, probe: Probe) -> Discord | None:
-        cfos = pilot_cfos(history, reading.tuning, probe, anchor=reading.snrs.index(max(reading.snrs)))
-        cfos[1, [snr < _PROBED_SNR for snr in reading.snrs]] = math.inf
-        sides = self._pilot_cfos.add(cfos, _LEAST_OFFSET)
+    def by_data_field(self, history: History, reading: Reading, probe: Probe) -> Discord | None:
+        sides = self._slow_cfos.add(slow_cfos(history, reading.tuning, probe, reading.snrs), _LEAST_OFFSET)
         return Discord(sides, "offset") if sides else None
 
     def after_failure(

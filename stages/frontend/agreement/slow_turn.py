@@ -1,7 +1,8 @@
-"""Carrier offsets between antennas that are too small for a preamble to show, from a frame's pilots.
+"""Carrier offsets between antennas that are too small for a preamble to show, from a frame's data field.
 
 On a pilot tone, one antenna times the conjugate of another is free of all that they share: the sender's
 carrier and clock, and the pilot's sign. What is left repeats every four symbols, and turns by their offset.
+With one stream, the data tones serve as well as the pilots, and there are more of them.
 """
 
 from typing import NamedTuple
@@ -21,8 +22,11 @@ SHORTEST_PROBED = 3 * _PATTERN + 1
 _SPANS = 128, 100, 116
 """Frames take these in turn, so that no offset makes whole turns in all."""
 _EARLY = 4
-_VAGUEST, _COHERENT = 0.1, 4.0
-"""Beyond this variance, or with fewer cells that agree, an angle's error is far from Gaussian."""
+_BANDS = 4
+_VAGUEST = 0.05
+"""Beyond this variance, or below these SNRs, an angle's error is far from Gaussian."""
+_WEAKEST_DATA, _WEAKEST_PILOTS = 0.3, 3.0
+_STEADY = 0.15
 
 
 class Probe(NamedTuple):
@@ -38,26 +42,32 @@ def probe_of(header: Header, turn: int) -> Probe:
     run = _PATTERN if header.symbols < 64 else 2 * _PATTERN
     span = min(_SPANS[turn % len(_SPANS)], (header.symbols - 1 - run) // _PATTERN * _PATTERN)
     period = header.format.plan.fft_size + header.guard_samples
-    return Probe(header, header.format.preamble_samples + period * (np.arange(1, run + 1) + [[0], [span]]))
+    symbols = np.array([range(run), range(span, span + run)])
+    return Probe(header, header.format.preamble_samples + period * (symbols + 1))
 
 
-def pilot_cfos(history: History, tuning: Tuning, probe: Probe, anchor: int) -> Doubles:
-    """(2, antennas): each antenna's offset from the `anchor`'s, in radians a sample, and its variance."""
-    plan, ends = probe.header.format.plan, probe.ends.ravel()
-    spectra = spectra_of(
-        history, tuning, plan, ends, np.full(len(ends), _EARLY), tuning.start + int(ends[-1])
-    )
-    pilots = spectra[..., plan.pilot_tones].astype(np.complex128)
-    first, last = (pilots * pilots[:, anchor, None].conj()).reshape(2, -1, *pilots.shape[1:])
+def slow_cfos(history: History, tuning: Tuning, probe: Probe, snrs: list[float]) -> Doubles:
+    """(2, antennas): each antenna's offset from the strongest's, in radians a sample, and its variance."""
+    format, ends, antennas = probe.header.format, probe.ends.ravel(), len(snrs)
+    limit = tuning.start + int(ends[-1])
+    spectra = spectra_of(history, tuning, format.plan, ends, np.full(len(ends), _EARLY), limit)
+    is_single = format.streams == 1
+    cells = spectra[..., format.plan.data_tones if is_single else format.plan.pilot_tones]
+    products = cells * cells[:, snrs.index(max(snrs)), None].conj()
+    products = products.reshape(2, -1, antennas, cells.shape[2]).astype(np.complex128)
+    first, last = products.sum(axis=1, keepdims=True) if is_single else products
     turns = last * first.conj()
     total = turns.sum(axis=(0, 2))
     errors = (turns * total.conj()[:, None]).imag
-    # A moving channel turns each pilot differently, which an oscillator does not.
-    scatter = np.maximum(2 * (errors**2).sum(axis=(0, 2)), 2 * (errors.sum(axis=0) ** 2).sum(axis=1))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        variance = scatter / np.abs(total) ** 4
-    is_clear = (variance < _VAGUEST) & (
-        np.abs(total) ** 2 > _COHERENT * (np.abs(turns) ** 2).sum(axis=(0, 2))
-    )
+    # A moving channel turns each part of the band differently, which an oscillator does not.
+    parts = np.add.reduceat(errors.sum(axis=0), np.arange(_BANDS) * cells.shape[2] // _BANDS, axis=1)
+    scatter = 2 * np.maximum((errors**2).sum(axis=(0, 2)), (parts**2).sum(axis=1))
+    variance = (scatter + 1e-200) / (np.abs(total) ** 4 + 1e-200)
+
+    # An interferer or a step in gain can turn the products too, but changes the power.
+    before, after = (np.abs(spectra) ** 2).reshape(2, -1, antennas, spectra.shape[2]).sum(axis=(1, 3))
+    is_steady = np.abs(after - before) < _STEADY * (after + before)
+    is_clear = is_steady & is_steady[snrs.index(max(snrs))] & (variance < _VAGUEST)
+    is_clear &= np.array(snrs) > (_WEAKEST_DATA if is_single else _WEAKEST_PILOTS)
     span = float(probe.ends[1, 0] - probe.ends[0, 0])
     return np.array([np.angle(total) / span, np.where(is_clear, variance / span**2, np.inf)])

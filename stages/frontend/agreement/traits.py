@@ -49,7 +49,9 @@ class OwnLock(NamedTuple):
     def contradicts(self, other: "OwnLock") -> bool:
         """Whether they cannot be one radio's."""
         doubt = _CLEAR * math.sqrt(self.cfo_variance + other.cfo_variance)
-        return abs(self.start - other.start) > _FAR_START or abs(self.cfo - other.cfo) > max(doubt, _FAR_CFO)
+        # A lock on a poor candidate can be two tones off.
+        offset = math.remainder(self.cfo - other.cfo, 2 * 2 * math.pi / LEGACY_FFT)
+        return abs(self.start - other.start) > _FAR_START or abs(offset) > max(doubt, _FAR_CFO)
 
 
 def own_lock(history: History, candidate: Candidate, antenna: int) -> OwnLock | None:
