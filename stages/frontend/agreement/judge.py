@@ -10,7 +10,7 @@ from streamrx.stages.burst import Arriving
 from streamrx.stages.dot11.ofdm import SAMPLE_RATE
 from streamrx.stages.formats.base import Header
 from streamrx.stages.frontend.agreement.content import DIFFERENT, content_of, likeness
-from streamrx.stages.frontend.agreement.slow_turn import SHORTEST_PROBED, Probe, probe_of, slow_cfos
+from streamrx.stages.frontend.agreement.slow_turn import SHORTEST_PROBED, SymbolRuns, probe_of, slow_cfos
 from streamrx.stages.frontend.agreement.traits import CFO, CfoPool, OwnLock, own_lock, traits_of
 from streamrx.stages.frontend.header.reader import Preamble, Reading
 from streamrx.stages.frontend.header.symbols import SigFit
@@ -96,14 +96,14 @@ class Agreement:
                 return Discord([False, *map(bool, verdicts == DIFFERENT)], "other frame")
         return None
 
-    def probe_for(self, header: Header) -> Probe | None:
+    def probe_for(self, header: Header) -> SymbolRuns | None:
         """The symbols to give to `by_data_field`, if this frame is to be probed."""
         if header.symbols < SHORTEST_PROBED:
             return None
         self._probes += 1
         return probe_of(header, self._probes) if _is_due(self._probes) else None
 
-    def by_data_field(self, history: History, reading: Reading, probe: Probe) -> Discord | None:
+    def by_data_field(self, history: History, reading: Reading, probe: SymbolRuns) -> Discord | None:
         sides = self._slow_cfos.add(slow_cfos(history, reading.tuning, probe, reading.snrs), _LEAST_OFFSET)
         return Discord(sides, "offset") if sides else None
 

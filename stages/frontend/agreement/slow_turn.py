@@ -29,7 +29,7 @@ _WEAKEST_DATA, _WEAKEST_PILOTS = 0.3, 3.0
 _STEADY = 0.15
 
 
-class Probe(NamedTuple):
+class SymbolRuns(NamedTuple):
     """Two runs of data symbols."""
 
     header: Header
@@ -37,16 +37,16 @@ class Probe(NamedTuple):
     """(2, symbols), in samples from the frame's start."""
 
 
-def probe_of(header: Header, turn: int) -> Probe:
+def probe_of(header: Header, turn: int) -> SymbolRuns:
     """For a frame of at least `SHORTEST_PROBED` symbols."""
     run = _PATTERN if header.symbols < 64 else 2 * _PATTERN
     span = min(_SPANS[turn % len(_SPANS)], (header.symbols - 1 - run) // _PATTERN * _PATTERN)
     period = header.format.plan.fft_size + header.guard_samples
     symbols = np.array([range(run), range(span, span + run)])
-    return Probe(header, header.format.preamble_samples + period * (symbols + 1))
+    return SymbolRuns(header, header.format.preamble_samples + period * (symbols + 1))
 
 
-def slow_cfos(history: History, tuning: Tuning, probe: Probe, snrs: list[float]) -> Doubles:
+def slow_cfos(history: History, tuning: Tuning, probe: SymbolRuns, snrs: list[float]) -> Doubles:
     """(2, antennas): each antenna's offset from the strongest's, in radians a sample, and its variance."""
     format, ends, antennas = probe.header.format, probe.ends.ravel(), len(snrs)
     limit = tuning.start + int(ends[-1])
