@@ -154,7 +154,7 @@ def test_the_summary_counts_the_samples_of_the_input():
     samples = resampled(recorded(air(15, 3, profile="awgn"), 60, 15, hertz=-30e3, lags=-500)[0], 40e6)
     (line,) = said(acquire(samples, sample_rate=40e6)[1], 40e6)
     assert line.startswith(("Antenna 2 is -30,00", "Antenna 2 is -29,99"))
-    assert line.endswith(" Hz and 1,000 samples early against antenna 1, and was aligned.")
+    assert line.endswith(" Hz off and 1,000 samples early against antenna 1, and was aligned.")
 
 
 @pytest.mark.parametrize("profile", ["exponential:0", "tgn-b", "tgn-e", "exponential:200"])

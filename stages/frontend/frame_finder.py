@@ -232,15 +232,19 @@ class FrameFinder:
         yield candidate.position + timing.LOOKAHEAD
         if self.discord or not (view := (yield from self._nuller.best_view(candidate))) or self.discord:
             return
-        history, candidate = view
+        unfiltered, (history, candidate) = candidate, view
         is_faint = history is self._history and candidate.periodicity < 0.7
         if is_faint and candidate.position - self._last_header in _HT_SHORT_TRAINING:
             return
-        agreement = (
-            self.agreement if history is self._history else None
-        )  # A filter's outputs are no antennas.
+        # A filter's outputs are not antennas.
+        agreement = self.agreement if history is self._history else None
         if self.agreement and not agreement and candidate.position >= self._since:
-            discord = self.agreement.after_failure(self._history, candidate, is_jammed=True)
+            # At the very start of a stream, a filter can come from the frame itself.
+            is_jammed = candidate.position - self.first > _UNSEEN
+            clearer = max(candidate, unfiltered, key=lambda each: each.periodicity)
+            discord = self.agreement.after_failure(
+                self._history, clearer, is_filtered=True, is_jammed=is_jammed
+            )
             if self._part(discord, candidate.position):
                 return
         tuning = timing.lock(history, candidate)

@@ -87,7 +87,7 @@ def _odd_antenna(odd: OddAntenna, sample_rate: float) -> str:
             "Check that both recorded one channel at one time, or decode it by itself."
         )
     lag = counted(round(abs(odd.lag) * sample_rate / SAMPLE_RATE), "sample")
-    offset = f"{name} is {round(odd.hertz):+,} Hz and {lag} {'early' if odd.lag < 0 else 'late'}"
+    offset = f"{name} is {round(odd.hertz):+,} Hz off and {lag} {'early' if odd.lag < 0 else 'late'}"
     if odd.is_aligned:
         return f"{offset} against {reference}, and was aligned."
     return (

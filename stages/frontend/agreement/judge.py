@@ -29,8 +29,8 @@ _BEYOND_FADING = 50.0
 _FAINT, _CLEAR = 0.45, 0.72
 """Clarities: about -1 and +4 dB."""
 _PERIODIC = 0.4
-_PROMPT_LOOKS, _LOOK_EVERY = 8, 16
-_COMPARE_EVERY = 64
+_PROMPT_LOOKS, _LOOK_EVERY = 8, 32
+_WEIGHED_AT_FIRST, _WEIGH_EVERY, _COMPARE_EVERY = 32, 8, 256
 
 
 class Discord(NamedTuple):
@@ -79,7 +79,7 @@ class Agreement:
                 return Discord([snr < _ABSENT_SNR for snr in snrs], "absence")
         if max(delays) - min(delays) > _LEAST_LAG and (discord := _lag_among(clarities, delays, spreads)):
             return discord
-        if sides := self._training_cfos.add(traits[CFO:], 10 * _LEAST_OFFSET):
+        if self._is_weighed() and (sides := self._training_cfos.add(traits[CFO:], 10 * _LEAST_OFFSET)):
             return Discord(sides, "offset")
         return None if self._all_heard and not (self._alone or is_suspect) else self._by_absence(snrs)
 
@@ -87,7 +87,7 @@ class Agreement:
         """`previous` gives the frame before this one."""
         self.is_proven |= self._all_heard
         self._frames += 1
-        if sides := self._header_cfos.add(fit.own_cfos, _LEAST_OFFSET):
+        if self._is_weighed() and (sides := self._header_cfos.add(fit.own_cfos, _LEAST_OFFSET)):
             return Discord(sides, "offset")
         # In periodic traffic, a lag of whole periods shows only in the data.
         if self._frames % _COMPARE_EVERY == 2 and (frame := previous()):
@@ -108,13 +108,13 @@ class Agreement:
         return Discord(sides, "offset") if sides else None
 
     def after_failure(
-        self, history: History, candidate: Candidate, is_jammed: bool = False
+        self, history: History, candidate: Candidate, is_filtered: bool = False, is_jammed: bool = False
     ) -> Discord | None:
         """A clear short training or a rise in energy led to no header, as when antennas' carriers cancel.
 
-        Or it `is_jammed`: it reads better through a filter, and an antenna may well miss it without.
+        Or it reads better when it `is_filtered`. If it `is_jammed`, an antenna may well miss it without.
         """
-        if self.is_proven or (0 < candidate.periodicity < _PERIODIC and not is_jammed):
+        if self.is_proven or (0 < candidate.periodicity < _PERIODIC and not is_filtered):
             return None
         self._failures += 1
         if not _is_due(self._failures):
@@ -125,6 +125,10 @@ class Agreement:
         is_strong = any(lock and lock.snr > _STRONG_SNR for lock in locks)
         return Discord([not lock for lock in locks], "absence") if is_strong and None in locks else None
 
+    def _is_weighed(self) -> bool:
+        """Oscillators that have long agreed are compared less often."""
+        return self._frames < _WEIGHED_AT_FIRST or self._frames % _WEIGH_EVERY == 0
+
     def _by_absence(self, snrs: list[float]) -> Discord | None:
         """Antennas that take turns to hear frames, and never share one, are not just fading."""
         absent = [snr < _ABSENT_SNR for snr in snrs]
@@ -134,7 +138,9 @@ class Agreement:
                 self._together.add((a, b))
             elif absent[b] and snrs[a] > _HEARD_SNR:
                 self._all_heard = False
-                self._alone[a, b] += 4 if snrs[a] > _LOUD_SNR else 2 if snrs[a] > _STRONG_SNR else 1
+                # A frame that the first antenna has yet to hear would come out twice.
+                strong = _STRONG_SNR if b else _STRONG_SNR / 2
+                self._alone[a, b] += 4 if snrs[a] > _LOUD_SNR else 2 if snrs[a] > strong else 1
                 if self.is_proven or (a, b) in self._together:
                     is_odd = min(self._alone[a, b], self._alone[b, a]) >= 4
                 else:

@@ -191,7 +191,8 @@ class Aligner:
         if is_wanted:
             offset = lead.relation.hertz if lead.relation else 0.0
             self._frames.append(CombinedFrame(list(parts.values()), self._antennas, lag, offset))
-            self._floor = starts[lead] + WIDEST_TOLERANCE
+        if is_wanted or lead is reference:
+            self._floor = max(self._floor, starts[lead] + WIDEST_TOLERANCE)
         if lead is reference:
             self._trusted.clear()
         return True
@@ -203,7 +204,9 @@ class Aligner:
         So it waits for a later frame to show that the lag still holds.
         """
         if lead is self._reference:
-            if self._given_early and lead is self._radios[0]:
+            if lead is not self._radios[0]:
+                return start >= self._floor
+            if self._given_early:
                 verdicts = lead.waiting[0].sighting.likeness_to(self._given_early).tolist()
                 if SAME in verdicts:
                     del self._given_early[verdicts.index(SAME)]
