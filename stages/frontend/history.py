@@ -1,7 +1,5 @@
 """The stretch of the stream that is still needed, in a buffer of fixed size."""
 
-from copy import copy
-
 import numpy as np
 
 from streamrx.stages.dot11.ofdm import LONGEST_FRAME
@@ -26,8 +24,9 @@ class History:
 
     def of_antenna(self, antenna: int) -> "History":
         """One row, with no copy. It is good until the next `extend`."""
-        row = copy(self)
+        row = History.__new__(History)
         row.samples = self.samples[antenna : antenna + 1]
+        row.origin, row.first, row.end = self.origin, self.first, self.end
         return row
 
     def extend(self, count: int, oldest_needed: int) -> int:

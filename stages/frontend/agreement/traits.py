@@ -20,8 +20,8 @@ _TRAINING_ENDS, _TRAINING_EARLY = np.array(L_LTF_ENDS), np.full(len(L_LTF_ENDS),
 _NEARBY = 4
 """Blocks on either side of a candidate."""
 _FAR_START, _FAR_CFO = 24, 2 * math.pi * 2e3 / SAMPLE_RATE
-_MEMORY = 128
-"""Frames."""
+_MEMORY = 8
+"""Frames. Over many more, the slightest bias would become clear, as when a recording is played in a loop."""
 _CLEAR = 6.0
 """Standard deviations."""
 _VAGUEST = (0.5 / LEGACY_FFT) ** 2
