@@ -18,7 +18,7 @@ _SURE_AMPLITUDE = 100.0
 """A weight. Amplitudes mean little in strong noise, where no constellation needs them either."""
 
 
-class Measured(NamedTuple):
+class PilotErrors(NamedTuple):
     errors: Motion
     weights: Motion
     """One over their variances."""
@@ -29,7 +29,7 @@ class Measured(NamedTuple):
 
 
 @inlined
-def measure(track: Any, antennas: Any, hearing: Hearing) -> Measured:
+def measure(track: Any, antennas: Any, hearing: Hearing) -> PilotErrors:
     tones, weights, _, heard, expected = hearing
     match = moment = 0j
     strength = spread = noisiness = 1e-12
@@ -60,7 +60,7 @@ def measure(track: Any, antennas: Any, hearing: Hearing) -> Measured:
     evidence = _within(evidence, 2 * signal) if signal > 1e-6 else 0.0
     evidence -= _PRESENT * missing if strength < 0.1 * missing else 0.0
     weight = 2 * true_share * signal
-    return Measured(
+    return PilotErrors(
         Motion(phase, _within(tilt, _LARGEST_ERROR), _within(gain, _LARGEST_ERROR)),
         Motion(weight, 2 * true_share**2 * spread, weight * _sureness(weight)),
         evidence,
@@ -80,7 +80,13 @@ def _sureness(weight: float) -> float:
 
 @inlined
 def learn(
-    track: Any, row: int, measured: Measured, sent: Floats, antennas: Any, channels: Phasors, hearing: Hearing
+    track: Any,
+    row: int,
+    measured: PilotErrors,
+    sent: Floats,
+    antennas: Any,
+    channels: Phasors,
+    hearing: Hearing,
 ) -> None:
     """Improve the pilots' channel by what the loops' errors do not explain, so that it keeps their bias."""
     tones, weights, _, heard, expected = hearing
