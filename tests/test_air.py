@@ -198,3 +198,13 @@ def test_senseless_samples_give_no_false_evidence(kind):
 def test_data_symbols_without_their_preamble_give_no_burst():
     samples = scene(*(made(ht_format(7), 40_000, seed)[0][:, 800:] for seed in range(5)))
     assert acquire(noisy(faded(samples, 2), 30))[0] == []
+
+
+@pytest.mark.parametrize("antennas", [2, 3, 4])
+def test_spare_antennas_null_no_clean_frame_whatever_the_gap_before_it(antennas):
+    for seed, gap in enumerate(range(100, 400, 6)):
+        samples, psdu = made(ht_format(1), 40, seed)
+        frame = faded(samples, antennas, seed)
+        bursts, _ = acquire(noisy(scene(gap, frame, gap, frame * tone(frame.shape[1], 2e5), 100), 50, seed))
+        assert [psdu for _, psdu in good_frames(bursts)] == [psdu, psdu]
+        assert min(burst.snr_db for burst in bursts) > 40

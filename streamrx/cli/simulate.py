@@ -96,6 +96,9 @@ def _grid(given: dict[str, Any]) -> dict[str, Any]:
     from streamrx.simulation.grid import parse_numbers
 
     grid = {name: value for name, value in given.items() if value is not None and value is not False}
+    for name in grid.keys() - {axis.name for axis in AXES}:
+        if parse := SWEEP_OPTIONS[name].option.parse:
+            grid[name] = parse(grid[name])
     for axis in AXES:
         if (text := grid.get(axis.name)) is not None:
             names = [each.strip() for each in text.split(",")]

@@ -128,9 +128,11 @@ class StandingNuller:
         if not best or not isinstance(tuning := timing.lock(view, best), Tuning):
             return None
         there = Candidate(min(best.position, position), best.periodicity, tuning.cfo, tuning.cfo)
-        rival = timing.lock(self._history, there)
-        needed = _capacity(self._history, rival, limit) + _WORTHWHILE if isinstance(rival, Tuning) else 0.0
-        if _capacity(view, tuning, limit) <= needed:
+        # The filter may have been learned from this very frame, which the plain stream then shows elsewhere.
+        rivals = [there, *detection.search(self._history, position - _LATEST, blocks)]
+        locks = (timing.lock(self._history, each) for each in rivals if each.position <= position)
+        plain = [_capacity(self._history, each, limit) for each in locks if isinstance(each, Tuning)]
+        if _capacity(view, tuning, limit) <= (max(plain) + _WORTHWHILE if plain else 0.0):
             return None
         self._proven = taps
         self._views[view] = range(tuning.start, tuning.start + MARGIN)

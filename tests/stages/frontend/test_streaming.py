@@ -1,5 +1,6 @@
 """The front end as a stream: chunks, promptness, memory."""
 
+import gc
 import tracemalloc
 from itertools import pairwise
 
@@ -149,6 +150,7 @@ def test_memory_does_not_grow(air):
     def held_after(repeats):
         for _ in range(repeats):
             front_end.push(air[0])
+        gc.collect()  # It empties Python's lists of free objects, which are not ours.
         return tracemalloc.get_traced_memory()[0]
 
     tracemalloc.start()
