@@ -13,6 +13,7 @@ from streamrx.config.runtime import Runtime
 from streamrx.profiling.load import Load, Looped
 from streamrx.runtime.session import Session
 from streamrx.sources.live.paced import Paced
+from streamrx.traffic import stretches_of
 
 DISTINCT = 50
 ALLOWED_GROWTH = 1.05
@@ -31,7 +32,7 @@ def main() -> None:
     options = parser.parse_args()
     count = round(60 * options.minutes * options.load)
     traffic = Traffic(packets=DISTINCT, snr=35, cfo=2e4)
-    sent = [frame.psdu for _, frame in traffic.stretches() if frame]
+    sent = [frame.psdu for _, frame in stretches_of(traffic) if frame]
     looped = Looped(traffic, count)
     source = Paced(looped, Load(options.load).speed(looped))
     source.can_wait = True
