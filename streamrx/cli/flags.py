@@ -55,7 +55,7 @@ def with_flags(command: Command) -> Command:
     @functools.wraps(command)
     def gather(**given: Any) -> None:
         for name, (group, offered) in groups.items():
-            given[name] = group(**{each.name: _value(each, given.pop(each.name)) for each in offered})
+            given[name] = group(**{each.name: value_of(each, given.pop(each.name)) for each in offered})
         command(**given)
 
     return with_parameters(gather, own)
@@ -91,7 +91,7 @@ def _parameter(each: Declared) -> inspect.Parameter:
     return _keyword(each.name, kind, default, flag(option.metavar, option.help, option.subject, each.flag))
 
 
-def _value(each: Declared, given: Any) -> Any:
+def value_of(each: Declared, given: Any) -> Any:
     if each.default == ():
         return tuple(given or ())
     return each.option.parse(given) if each.option.parse and given is not None else given

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from streamrx.cli.console import compilation_bar, progress_bar, tell
-from streamrx.cli.flags import OUTPUT, flag, sweep_parameter, with_parameters
+from streamrx.cli.flags import OUTPUT, flag, sweep_parameter, value_of, with_parameters
 from streamrx.config.checks import count_or_word
 from streamrx.config.sweep import AXES, SWEEP_OPTIONS
 from streamrx.errors import InputError
@@ -97,8 +97,7 @@ def _grid(given: dict[str, Any]) -> dict[str, Any]:
 
     grid = {name: value for name, value in given.items() if value is not None and value is not False}
     for name in grid.keys() - {axis.name for axis in AXES}:
-        if parse := SWEEP_OPTIONS[name].option.parse:
-            grid[name] = parse(grid[name])
+        grid[name] = value_of(SWEEP_OPTIONS[name], grid[name])
     for axis in AXES:
         if (text := grid.get(axis.name)) is not None:
             names = [each.strip() for each in text.split(",")]

@@ -3,10 +3,11 @@
 tools/python tools/sweeps/antennas.py [--seeds 5] [TABLE ...]
 """
 
-import argparse
 import sys
 from functools import cache
 from pathlib import Path
+
+from arguments import tables_and_seeds
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
 
@@ -67,22 +68,14 @@ def false_alarm_rows(streams):
 
 
 def main():
-    names = [*TABLES, "false-alarms"]
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument(
-        "tables", nargs="*", metavar="TABLE", help=f"any of {', '.join(names)}; all by default"
-    )
-    parser.add_argument("--seeds", type=int, default=5)
-    arguments = parser.parse_args()
-    if unknown := set(arguments.tables) - set(names):
-        parser.error(f"no such table: {', '.join(unknown)}")
-    for name in arguments.tables or names:
+    names, seeds = tables_and_seeds(__doc__, [*TABLES, "false-alarms"])
+    for name in names:
         if name in TABLES:
-            print(f"\n{name}: frames received of {FRAMES * arguments.seeds}\n")
-            print_table(LINKS, frame_rows(TABLES[name], arguments.seeds))
+            print(f"\n{name}: frames received of {FRAMES * seeds}\n")
+            print_table(LINKS, frame_rows(TABLES[name], seeds))
         else:
-            print(f"\n{name}: streams of {12 * arguments.seeds} in which an antenna was named\n")
-            print_table([f"{snr_db} dB" for snr_db in STRENGTHS], false_alarm_rows(12 * arguments.seeds))
+            print(f"\n{name}: streams of {12 * seeds} in which an antenna was named\n")
+            print_table([f"{snr_db} dB" for snr_db in STRENGTHS], false_alarm_rows(12 * seeds))
 
 
 if __name__ == "__main__":

@@ -3,12 +3,12 @@
 tools/python tools/sweeps/radio.py [--seeds 5] [TABLE ...]
 """
 
-import argparse
 import sys
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+from arguments import tables_and_seeds
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
 
@@ -117,17 +117,10 @@ def print_table(rows, columns, seeds):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument(
-        "tables", nargs="*", metavar="TABLE", help=f"any of {', '.join(TABLES)}; all by default"
-    )
-    parser.add_argument("--seeds", type=int, default=5)
-    arguments = parser.parse_args()
-    if unknown := set(arguments.tables) - set(TABLES):
-        parser.error(f"no such table: {', '.join(unknown)}")
-    for name in arguments.tables or TABLES:
-        print(f"\n{name}: frames received of {radio.FRAMES * arguments.seeds}\n")
-        print_table(*TABLES[name], arguments.seeds)
+    names, seeds = tables_and_seeds(__doc__, list(TABLES))
+    for name in names:
+        print(f"\n{name}: frames received of {radio.FRAMES * seeds}\n")
+        print_table(*TABLES[name], seeds)
 
 
 if __name__ == "__main__":

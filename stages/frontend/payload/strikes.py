@@ -53,7 +53,6 @@ class StrikeNuller:
         self._format, self._layout, self._tracker = header.format, layout, tracker
         self._seen, self._scale, self._verdicts = seen, seen.noise_scale, verdicts
         self._spare = int(np.count_nonzero(tuning.gain)) - header.format.streams
-        self._recent: RecentChannel | None = None
         self._strike: Strike | None = None
         self._learned = self._failures = self._rested = 0
 
@@ -92,7 +91,12 @@ class StrikeNuller:
         )
 
     @cached_property
+    def _recent(self) -> RecentChannel:
+        return RecentChannel(self._seen, self._format.bits_per_point, self._spare)
+
+    @cached_property
     def _trained(self) -> RecentChannel:
+        """One that never learns."""
         return RecentChannel(self._seen, self._format.bits_per_point, self._spare)
 
     def _track(self, spectra: Spectra, row: int, early: Counts) -> bool:
@@ -118,9 +122,7 @@ class StrikeNuller:
     def _null(self, spectra: Spectra, row: int, early: Counts) -> int | None:
         """Replace the tracker's symbol, and return a verdict on it, if a null does clearly better."""
         layout, plan, symbol = self._layout, self._layout.plan, row - self._layout.first_data
-        recent = self._recent = self._recent or RecentChannel(
-            self._seen, self._format.bits_per_point, self._spare
-        )
+        recent = self._recent
         if not self._strike:
             is_clean = self._scale[self._learned : symbol].max(axis=(1, 2)) <= _STRUCK
             recent.learn(self._learned + np.flatnonzero(is_clean))

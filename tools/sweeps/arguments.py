@@ -1,0 +1,16 @@
+"""The command line of a sweep that prints several tables."""
+
+import argparse
+
+
+def tables_and_seeds(doc, names):
+    """The tables that were asked for, or else all of `names`, and how many seeds each cell gets."""
+    parser = argparse.ArgumentParser(description=doc.splitlines()[0])
+    parser.add_argument(
+        "tables", nargs="*", metavar="TABLE", help=f"any of {', '.join(names)}; all by default"
+    )
+    parser.add_argument("--seeds", type=int, default=5)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.tables) - set(names):
+        parser.error(f"no such table: {', '.join(unknown)}")
+    return arguments.tables or names, arguments.seeds
