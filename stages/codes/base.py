@@ -1,5 +1,7 @@
 """What a code is, and what decodes it.
 
+To a code, as to the pipeline, a pair of symbols under STBC is one symbol with twice the streams.
+
 A symbol's coded bits have two orders. On the air they are (streams, bits a point, tones). In *code order*
 they are `Code.width` bits as the encoder made them, punctured ones included.
 """
@@ -18,7 +20,8 @@ class Code(ABC):
     """A code as one frame format uses it.
 
     Args:
-        sources: (streams, bits a point, tones): the place in code order of each bit on the air.
+        sources: (streams, bits a point, tones): the place in code order of each bit on the air. A
+            format that duplicates its data names a place several times.
         width: A symbol's bits in code order.
     """
 
@@ -33,7 +36,7 @@ class Code(ABC):
         if not 0 <= sources.min() <= sources.max() < width:
             raise ValueError(f"a coded bit must have one of the symbol's {width} places")
         self.rate, self.sources, self.width = rate, np.ascontiguousarray(sources, np.int32), width
-        self.data_bits = int(sources.size * rate)
+        self.data_bits = int(len(np.unique(sources)) * rate)
         """N_DBPS: data bits in an OFDM symbol."""
 
     @abstractmethod
@@ -41,8 +44,8 @@ class Code(ABC):
         """N_SYM for a PSDU of `length` bytes."""
 
     @abstractmethod
-    def encode(self, psdu: bytes, scrambler_seed: int) -> Bits:
-        """The coded bits (symbols, width), in code order."""
+    def encode(self, psdu: bytes, scrambler_seed: int, service: int = 0) -> Bits:
+        """The coded bits (symbols, width), in code order. `service` is SERVICE, with bit 0 first."""
 
     @abstractmethod
     def decoder(self, chosen: type, lengths: Sequence[int]) -> "BlockDecoder":
@@ -52,9 +55,9 @@ class Code(ABC):
     def decide(self, llr: Floats, length: int) -> bytes:
         """The PSDU, from one frame's LLRs (symbols * width,) in code order."""
 
-    def coded_bits(self, psdu: bytes, scrambler_seed: int) -> Bits:
+    def coded_bits(self, psdu: bytes, scrambler_seed: int, service: int = 0) -> Bits:
         """As they go on the air: (symbols, streams, bits a point, tones)."""
-        return self.encode(psdu, scrambler_seed).take(self.sources, axis=1)
+        return self.encode(psdu, scrambler_seed, service).take(self.sources, axis=1)
 
     def deinterleave(self, llr: Floats) -> Floats:
         """(streams, bits a point, cells) to code order (lanes, width), with zeros for punctured bits."""

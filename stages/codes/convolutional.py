@@ -33,8 +33,9 @@ class ConvolutionalCode(Code):
         """Eq. 19-32."""
         return -(-trellis_length(length) // self.data_bits)
 
-    def encode(self, psdu: bytes, scrambler_seed: int) -> Bits:
-        field = data_field(psdu, self.symbol_count(len(psdu)) * self.data_bits, scrambler_seed)
+    def encode(self, psdu: bytes, scrambler_seed: int, service: int = 0) -> Bits:
+        field = data_field(psdu, self.symbol_count(len(psdu)) * self.data_bits, scrambler_seed, service)
+        field[trellis_length(len(psdu)) - 6 :][:6] = 0
         return convolve(field).reshape(-1, self.width)
 
     def decoder(self, chosen: type, lengths: Sequence[int]) -> BlockDecoder:

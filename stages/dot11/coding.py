@@ -26,12 +26,11 @@ def trellis_length(length: int) -> int:
     return SERVICE_BITS + 8 * length + TAIL_BITS
 
 
-def data_field(psdu: bytes, count: int, scrambler_seed: int) -> NDArray[np.uint8]:
-    """`count` bits of encoder input: SERVICE, PSDU, tail and pad, scrambled but for the tail (17.3.5)."""
+def data_field(psdu: bytes, count: int, scrambler_seed: int, service: int = 0) -> NDArray[np.uint8]:
+    """`count` scrambled bits of encoder input: SERVICE, the PSDU and zeros (17.3.5)."""
+    octets = np.frombuffer(service.to_bytes(SERVICE_BITS // 8, "little") + psdu, np.uint8)
     bits = scrambling_sequence(scrambler_seed, count)
-    end = trellis_length(len(psdu))
-    bits[SERVICE_BITS : end - TAIL_BITS] ^= np.unpackbits(np.frombuffer(psdu, np.uint8), bitorder="little")
-    bits[end - TAIL_BITS : end] = 0
+    bits[: 8 * len(octets)] ^= np.unpackbits(octets, bitorder="little")
     return bits
 
 

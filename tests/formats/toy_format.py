@@ -41,7 +41,7 @@ class EchoCode(Code):
     def symbol_count(self, length):
         return -(-8 * length // self.data_bits) + ECHO
 
-    def encode(self, psdu, scrambler_seed):
+    def encode(self, psdu, scrambler_seed, service=0):
         new = scrambling_sequence(scrambler_seed, self.symbol_count(len(psdu)) * self.data_bits)
         new[: 8 * len(psdu)] = np.unpackbits(np.frombuffer(psdu, np.uint8))
         new = new.reshape(-1, self.data_bits)
