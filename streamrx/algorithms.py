@@ -17,6 +17,7 @@ from streamrx.config.receiver import (
 from streamrx.errors import InputError, describe
 from streamrx.stages.codes.base import BlockDecoder
 from streamrx.stages.decoders.base import Decoder
+from streamrx.stages.decoders.ldpc import LdpcDecoder
 from streamrx.stages.demappers.a_posteriori import MaxLogDemapper
 from streamrx.stages.demappers.base import Demapper
 from streamrx.stages.demappers.mmse import MmseDemapper
@@ -40,7 +41,7 @@ def simulated_design_of(receiver: Receiver, pipelined: bool) -> Design:
     receiver = receiver.plain()
     design = Design(
         demapper=_automatic if receiver.demapper == "auto" else _load(receiver.demapper, DEMAPPERS, Demapper),
-        decoder=_load(receiver.decoder, DECODERS, Decoder, BlockDecoder),
+        decoder=_load(receiver.decoder, DECODERS, Decoder, LdpcDecoder, BlockDecoder),
         estimator=_estimator(receiver.estimator),
         quantiser=Quantiser(receiver.llr_bits),
         iterations=receiver.iterations,
@@ -78,7 +79,8 @@ def _load(name: str, ours: Mapping[str, str], *bases: type) -> Any:
             "Its module must be installed, or in a folder on PYTHONPATH."
         ) from error
     if not (isinstance(loaded, type) and issubclass(loaded, bases)):
-        raise InputError(f"{name!r} is not a subclass of streamrx.extend.{bases[0].__name__}")
+        public = " or ".join(base.__name__ for base in bases if base is not BlockDecoder)
+        raise InputError(f"{name!r} is not a subclass of streamrx.extend.{public}")
     if inspect.isabstract(loaded):
         missing = ", ".join(sorted(getattr(loaded, "__abstractmethods__", ())))
         raise InputError(f"{name!r} lacks the methods that it must define: {missing}")

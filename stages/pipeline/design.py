@@ -6,6 +6,7 @@ from functools import cached_property
 
 from streamrx.stages.codes.base import BlockDecoder
 from streamrx.stages.decoders.base import Decoder
+from streamrx.stages.decoders.ldpc import LdpcDecoder
 from streamrx.stages.demappers.base import Demapper
 from streamrx.stages.estimators.base import Estimator
 from streamrx.stages.formats.base import FrameFormat
@@ -15,7 +16,7 @@ from streamrx.stages.quantiser import Quantiser
 @dataclass(frozen=True)
 class Design:
     demapper: Callable[[FrameFormat], Demapper]
-    decoder: type[Decoder] | type[BlockDecoder]
+    decoder: type[Decoder] | type[LdpcDecoder] | type[BlockDecoder]
     """For the frames whose code it can decode."""
     estimator: type[Estimator]
     quantiser: Quantiser

@@ -1,0 +1,105 @@
+"""Where LDPC codewords lie in a frame's code order, and moving values between the two.
+
+A table of places has a row for each codeword, with the columns named below. It sends its information bits,
+then its parity bits, and then both again from the start for as many bits as are repeated.
+"""
+
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.stages.dot11.ldpc_rate_matching import RateMatching
+from streamrx.stages.llr import LLR_LIMIT
+from streamrx.stages.simd.kernel import Bits, Floats, Floats2, Indices, OutFloats2, kernel, reads
+
+LANE, START, INFORMATION, PARITY, REPEATED = range(5)
+
+_Places = Annotated[Indices, reads(np.int32, 2)]
+
+
+def places_of(matching: RateMatching, lane: int = 0) -> Indices:
+    """The table (codewords, 5) of one frame."""
+    places = np.empty((matching.codewords, 5), np.int32)
+    places[:, INFORMATION], places[:, PARITY], places[:, REPEATED] = matching.shares()
+    sent = places[:, INFORMATION:].sum(axis=1)
+    places[:, LANE], places[:, START] = lane, np.cumsum(sent) - sent
+    return places
+
+
+def is_payload(places: Indices, k: int) -> NDArray[np.bool_]:
+    """A mask (codewords, k) of the information bits that are not shortened."""
+    return np.arange(k, dtype=np.int32) < places[:, INFORMATION, None]
+
+
+def sent_bits(words: Bits, places: Indices, k: int) -> Bits:
+    """One frame's codewords (codewords, n), end to end as they are sent."""
+    # Neighbours differ only where the remainder of a share runs out: there are four kinds at most.
+    changes = np.flatnonzero(np.diff(places[:, INFORMATION:], axis=0).any(axis=1)) + 1
+    runs = []
+    for first, run in zip([0, *changes], np.split(words, changes), strict=True):
+        information, parity, repeated = places[first, INFORMATION:]
+        order = np.resize(np.r_[:information, k : k + parity], information + parity + repeated)
+        runs.append(run.take(order, axis=1).ravel())
+    return np.concatenate(runs)
+
+
+def gather(llr: Floats, origin: int, places: Indices, k: int, n: int) -> Floats:
+    """Read-only LLRs (codewords, n), from `llr` (lanes, bits), which begins at the frame's bit `origin`."""
+    words = np.empty((len(places), n), np.float32)
+    if not _gather(llr, origin, places, k, words):
+        raise ValueError(f"a codeword lies outside the LLRs of shape {llr.shape} from bit {origin}")
+    words.flags.writeable = False
+    return words
+
+
+def scatter(
+    extrinsic: Floats, words: Floats, llr: Floats, origin: int, places: Indices, k: int, out: Floats
+) -> None:
+    """Write the `extrinsic` LLRs of gathered `words` to `out`, which is shaped as `llr`.
+
+    Each copy of a repeated bit also learns what the other copies said.
+    """
+    _scatter(extrinsic, words, llr, origin, places, k, out)
+
+
+@kernel
+def _gather(llr: Floats2, origin: int, places: _Places, k: int, words: OutFloats2) -> bool:
+    for word in range(len(places)):
+        lane, start = places[word, LANE], places[word, START] - origin
+        information, parity = places[word, INFORMATION], places[word, PARITY]
+        distinct = information + parity
+        end = start + distinct + places[word, REPEATED]
+        if lane >= len(llr) or start < 0 or end > llr.shape[1]:
+            return False
+        for i in range(information, k):
+            words[word, np.uint64(i)] = -LLR_LIMIT
+        for i in range(k + parity, words.shape[1]):
+            words[word, np.uint64(i)] = 0
+        for i in range(information):
+            words[word, i] = llr[lane, np.uint64(start + i)]
+        for i in range(parity):
+            words[word, np.uint64(k + i)] = llr[lane, np.uint64(start + information + i)]
+        for copy in range(start + distinct, end, distinct):
+            for i in range(min(distinct, end - copy)):
+                words[word, i if i < information else k + i - information] += llr[lane, copy + i]
+    return True
+
+
+@kernel
+def _scatter(
+    extrinsic: Floats2, words: Floats2, llr: Floats2, origin: int, places: _Places, k: int, out: OutFloats2
+) -> None:
+    for word in range(len(places)):
+        lane, start = places[word, LANE], places[word, START] - origin
+        information, parity = places[word, INFORMATION], places[word, PARITY]
+        distinct = information + parity
+        end = start + distinct + places[word, REPEATED]
+        for copy in range(start, end, distinct):
+            for sent, first, count in (
+                (copy, np.int64(0), np.int64(information)),
+                (copy + information, k, np.int64(parity)),
+            ):
+                for i in range(min(count, end - sent)):
+                    bit, place = np.uint64(first + i), np.uint64(sent + i)
+                    out[lane, place] = extrinsic[word, bit] + (words[word, bit] - llr[lane, place])

@@ -1,0 +1,162 @@
+"""The low-density parity-check code, LDPC (19.3.11.7)."""
+
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from functools import lru_cache
+from itertools import cycle
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.stages.codes.base import BlockDecoder, Code
+from streamrx.stages.codes.codewords import LANE, START, gather, is_payload, places_of, scatter, sent_bits
+from streamrx.stages.decoders.layered import LayeredDecoder
+from streamrx.stages.decoders.ldpc import LdpcDecoder
+from streamrx.stages.dot11.coding import SERVICE_BITS, data_field, psdu_of
+from streamrx.stages.dot11.ldpc_matrices import BLOCK_COLUMNS, base_matrix
+from streamrx.stages.dot11.ldpc_parity import check_sums, with_parity
+from streamrx.stages.dot11.ldpc_rate_matching import LONGEST_CODEWORD, RateMatching, match_rate
+from streamrx.stages.llr import checked_llrs
+from streamrx.stages.simd.kernel import Bits, Floats, Indices
+
+_AT_ONCE = 64
+"""Codewords in one call of a decoder. Their LLRs then stay in the processor's cache."""
+
+_match_rate = lru_cache(maxsize=1024)(match_rate)
+
+
+class LdpcCode(Code):
+    """Code order is the bits as they are sent, before the stream parser.
+
+    Args:
+        fills_symbols: Whether pad bits follow the PSDU up to a whole symbol, as in VHT (21.3.10.5.4).
+    """
+
+    def __init__(self, rate: Fraction, sources: Indices, *, fills_symbols: bool) -> None:
+        super().__init__(rate, sources, width=int(np.count_nonzero(np.bincount(sources.ravel()))))
+        self.fills_symbols = fills_symbols
+        self.look_ahead = -(-LONGEST_CODEWORD // self.width)
+
+    def matching(self, length: int) -> RateMatching:
+        """The codewords for a PSDU of `length` bytes."""
+        payload = SERVICE_BITS + 8 * length
+        if self.fills_symbols:
+            payload += -payload % self.data_bits
+        return _match_rate(payload, self.rate, self.width)
+
+    def symbol_count(self, length: int) -> int:
+        return self.matching(length).symbols
+
+    def adds_symbol(self, length: int) -> bool:
+        """Whether the frame has one more symbol than its payload needs, to puncture less."""
+        return self.matching(length).adds_symbol
+
+    def encode(self, psdu: bytes, scrambler_seed: int, service: int = 0) -> Bits:
+        matching = self.matching(len(psdu))
+        places, k = places_of(matching), matching.information_size
+        information = np.zeros((len(places), k), np.uint8)
+        field = data_field(psdu, information.size - matching.shortened, scrambler_seed, service)
+        information[is_payload(places, k)] = field
+        words = with_parity(base_matrix(matching.size, self.rate), information)
+        return sent_bits(words, places, k).reshape(-1, self.width)
+
+    def decoder(self, chosen: type, lengths: Sequence[int]) -> BlockDecoder:
+        return _ByCodeword(self, lengths, chosen if issubclass(chosen, LdpcDecoder) else LayeredDecoder)
+
+    def decide(self, llr: Floats, length: int) -> bytes:
+        matching = self.matching(length)
+        places, words = places_of(matching), np.empty((matching.codewords, matching.size), np.uint8)
+        decoder = _decoder_for(LayeredDecoder, matching.size, self.rate)
+        return _finish(decoder, llr, length, places, words, np.arange(len(places)))
+
+
+class _Group(NamedTuple):
+    """A batch's codewords of one size."""
+
+    size: int
+    k: int
+    places: Indices
+    """In the order of their starts."""
+    firsts: list[int]
+    """For each symbol and the frame's end, the first codeword that starts there or later."""
+
+
+@lru_cache(maxsize=8)
+def _groups(code: LdpcCode, lengths: tuple[int, ...]) -> list[_Group]:
+    matchings = [code.matching(length) for length in lengths]
+    edges = np.arange(max(matching.symbols for matching in matchings) + 1) * code.width
+    groups = []
+    for size in {matching.size for matching in matchings}:
+        places = np.vstack(
+            [places_of(each, lane) for lane, each in enumerate(matchings) if each.size == size]
+        )
+        places = places[np.argsort(places[:, START], kind="stable")]
+        firsts = np.searchsorted(places[:, START], edges).tolist()
+        groups.append(_Group(size, int(size * code.rate), places, firsts))
+    return groups
+
+
+class _ByCodeword(BlockDecoder):
+    """Decodes each codeword at the symbol in which it starts, and holds the results for the symbols after."""
+
+    def __init__(self, code: LdpcCode, lengths: Sequence[int], kind: type[LdpcDecoder]) -> None:
+        super().__init__(code, lengths)
+        self._groups = _groups(code, tuple(lengths))
+        self._decoders = {group.size: _decoder_for(kind, group.size, code.rate) for group in self._groups}
+        self._signs = {g.size: np.zeros((len(g.places), g.size // 8), np.uint8) for g in self._groups}
+        """The a posteriori bits, packed, so that `decide` need not decode again what has converged."""
+        self._ahead: Floats = np.empty((len(lengths), 0), np.float32)
+        """Extrinsic LLRs from the next symbol on, as far as each lane's decoded codewords reach."""
+        self._lanes = cycle(range(len(lengths)))
+
+    def decode(self, symbols: range, llr: Floats, edge: Floats | None) -> tuple[Floats, None]:
+        ahead, width = self._ahead, self.code.width
+        if due := list(self._starting_in(symbols)):
+            llr, origin = np.ascontiguousarray(llr, np.float32), symbols.start * width
+            ahead = np.empty_like(llr)
+            ahead[:, : self._ahead.shape[1]] = self._ahead
+            for group, rows in due:
+                places = group.places[rows]
+                words = gather(llr, origin, places, group.k, group.size)
+                extrinsic = checked_llrs(self._decoders[group.size].decode(words), words.shape)
+                scatter(extrinsic, words, llr, origin, places, group.k, ahead)
+                self._signs[group.size][rows] = np.packbits(extrinsic > -words, axis=1)
+        self._ahead = ahead[:, len(symbols) * width :]
+        return ahead[:, : len(symbols) * width], None
+
+    def decide(self, llr: Floats, length: int) -> bytes:
+        """The lanes are asked for in order."""
+        lane = next(self._lanes)
+        group = next(group for group in self._groups if lane in group.places[:, LANE])
+        rows, decoder = np.flatnonzero(group.places[:, LANE] == lane), self._decoders[group.size]
+        places, words = group.places[rows], np.unpackbits(self._signs[group.size][rows], axis=1)
+        places[:, LANE] = 0
+        failed = np.flatnonzero(check_sums(decoder.base, words).any(axis=(1, 2)))
+        return _finish(decoder, llr, length, places, words, failed)
+
+    def _starting_in(self, symbols: range) -> Iterator[tuple[_Group, slice]]:
+        for group in self._groups:
+            end = group.firsts[symbols.stop]
+            for first in range(group.firsts[symbols.start], end, _AT_ONCE):
+                yield group, slice(first, min(first + _AT_ONCE, end))
+
+
+def _decoder_for(kind: type[LdpcDecoder], size: int, rate: Fraction) -> LdpcDecoder:
+    return kind(base_matrix(size, rate), size // BLOCK_COLUMNS)
+
+
+def _finish(
+    decoder: LdpcDecoder, llr: Floats, length: int, places: Indices, words: Bits, undecided: NDArray[np.intp]
+) -> bytes:
+    """One frame's PSDU, once the `undecided` rows of its `words` have been decided from its LLRs."""
+    n = words.shape[1]
+    k = n - len(decoder.base) * decoder.z
+    llr = np.ascontiguousarray(llr, np.float32).reshape(1, -1)
+    for first in range(0, len(undecided), _AT_ONCE):
+        rows = undecided[first : first + _AT_ONCE]
+        bits = np.asarray(decoder.decide(gather(llr, 0, places[rows], k, n)))
+        if bits.shape != (len(rows), n):
+            raise TypeError(f"it returned an array of shape {bits.shape} where {(len(rows), n)} is due")
+        words[rows] = bits != 0
+    return psdu_of(words[:, :k][is_payload(places, k)], length)

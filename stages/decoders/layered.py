@@ -1,0 +1,244 @@
+"""Layered belief propagation in int16. A vector holds 32 checks of one block row of one codeword.
+
+Each block column is stored twice, end to end, so that a load at an offset rotates it. A block row writes its
+columns back as it has rotated them, and the next one's offset allows for that. Elements beyond Z repeat the
+first ones and pass through the same arithmetic, so nothing is masked.
+
+Inside the kernel, LLRs are ln P(0) / P(1): the sign bit is then the bit, and a check is an exclusive or.
+"""
+
+from functools import lru_cache
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from streamrx.stages.decoders.ldpc import LdpcDecoder
+from streamrx.stages.llr import LLR_LIMIT, saturated
+from streamrx.stages.simd.integers import absolute, floated, shifted_down, truncated, xor
+from streamrx.stages.simd.kernel import (
+    Bits,
+    Floats,
+    Floats2,
+    Indices,
+    Indices1,
+    OutFloats2,
+    inlined,
+    kernel,
+    reads,
+)
+from streamrx.stages.simd.vectors import (
+    Vector,
+    aligned,
+    block_count,
+    block_start,
+    columns,
+    filler,
+    packed,
+    viewer,
+    where,
+)
+
+_CHECKS = 32
+_SCALE = 32
+"""Steps a nat. The channel and twelve checks, each at `LLR_LIMIT`, still fit in int16."""
+_LIMIT = int(LLR_LIMIT * _SCALE)
+_COLUMN_SPACE = 192
+"""Room for Z = 81, and for three vectors after that."""
+
+_checks, _owned_checks, _filled = viewer(_CHECKS), viewer(_CHECKS, owning=True), filler(_CHECKS)
+_Indices2 = Annotated[Indices, reads(np.int32, 2)]
+
+
+class LayeredDecoder(LdpcDecoder):
+    """Each check combines its three least reliable bits by the sum-product rule.
+
+    A codeword stops once all its checks hold. Its bits are then as good as certain, and are reported so.
+    """
+
+    iterations = 12
+    """At most, in each turbo iteration."""
+    final_iterations = 50
+
+    def __init__(self, base: Indices, z: int) -> None:
+        super().__init__(base, z)
+        self._graph = _graph(base.astype(np.int32).tobytes(), base.shape[1], z)
+
+    def decode(self, llr: Floats) -> Floats:
+        return self._run(llr, self.iterations)
+
+    def decide(self, llr: Floats) -> Bits:
+        return (self._run(llr, self.final_iterations) > -llr).view(np.uint8)
+
+    def _run(self, llr: Floats, iterations: int) -> Floats:
+        if llr.shape[1:] != (self.base.shape[1] * self.z,):
+            raise ValueError(f"LLRs of shape {llr.shape} are not codewords of this code")
+        extrinsic = np.empty(llr.shape, np.float32)
+        _decode(np.ascontiguousarray(llr, np.float32), *self._graph, iterations, extrinsic)
+        return extrinsic
+
+
+class _Graph(NamedTuple):
+    """An edge is a block that is not zero. Edges are numbered row by row."""
+
+    row_starts: Indices
+    """(block rows + 1,), each row's first edge."""
+    homes: Indices
+    """(edges,), where the edge's column is stored."""
+    loads: Indices
+    """(2, edges), where it is loaded from: in the first iteration, and in later ones."""
+    resting_loads: Indices
+    """(2, edges), the same between iterations: before the first, and after any."""
+    unrotated: Indices
+    """(2, block columns), where each column's first bit is at those two times."""
+
+
+@lru_cache(maxsize=16)
+def _graph(base_bytes: bytes, block_columns: int, z: int) -> _Graph:
+    base = np.frombuffer(base_bytes, np.int32).reshape(-1, block_columns)
+    rows, edge_columns = np.nonzero(base >= 0)
+    shifts, homes = base[rows, edge_columns], edge_columns * _COLUMN_SPACE
+    rotations = np.zeros(block_columns, np.int32)
+    loads, resting = np.empty((2, len(rows)), np.int32), np.empty((2, block_columns), np.int32)
+    for iteration in range(2):
+        resting[iteration] = rotations
+        for edge, (column, shift) in enumerate(zip(edge_columns, shifts, strict=True)):
+            loads[iteration, edge] = homes[edge] + (shift - rotations[column]) % z
+            rotations[column] = shift
+    tables = (
+        np.searchsorted(rows, np.arange(len(base) + 1)),
+        homes,
+        loads,
+        homes + (shifts - resting[:, edge_columns]) % z,
+        np.arange(block_columns) * _COLUMN_SPACE + -resting % z,
+    )
+    return _Graph(*(np.ascontiguousarray(table, np.int32) for table in tables))
+
+
+@inlined
+def _softening(x: Vector) -> Vector:
+    """ln(1 + exp(-x)) for x >= 0, as two straight lines."""
+    return max(max(21 - shifted_down(x * 3, 3), 12 - shifted_down(x, 3)), 0)
+
+
+@inlined
+def _box_plus(a: Vector, b: Vector) -> Vector:
+    """How sure the sum of two bits is, from how sure each is."""
+    return max(min(a, b) - _softening(absolute(a - b)) + _softening(a + b), 0)
+
+
+@inlined
+def _load(llr: Any, z: int, beliefs: Any) -> None:
+    """Two copies of each column and the start of a third: enough for its last vector at any rotation."""
+    for column in range(llr.shape[1] // z):
+        home = column * _COLUMN_SPACE
+        for block in range(block_count(z)):
+            start = block_start(block, z)
+            given = saturated(columns(llr, column * z + start)[0]) * -_SCALE
+            fixed = truncated(given + where(given < 0, -0.5, given * 0 + 0.5))
+            columns(beliefs, home + start)[0] = fixed
+            columns(beliefs, home + z + start)[0] = fixed
+            if block == 0:
+                columns(beliefs, home + 2 * z)[0] = fixed
+
+
+@inlined
+def _is_codeword(beliefs: Any, row_starts: Any, loads: Any, vectors: int) -> bool:
+    """A bit of which nothing is known fails its checks. Otherwise silence would pass for the zero word."""
+    for row in range(len(row_starts) - 1):
+        for vector in range(vectors):
+            parity, least = _filled(np.int16(0)), _filled(np.int16(1))
+            for edge in range(np.uint64(row_starts[row]), np.uint64(row_starts[row + 1])):
+                belief = _checks(beliefs, loads[edge] + vector * _CHECKS)[0]
+                parity, least = xor(parity, belief), min(least, absolute(belief))
+            if packed(min(parity, least - 1) < 0):
+                return False
+    return True
+
+
+@inlined
+def _update_row(
+    beliefs: Any,
+    z: int,
+    homes: Any,
+    loads: Any,
+    first: int,
+    degree: int,
+    messages: Any,
+    incoming: Any,
+    summary: Any,
+) -> None:
+    vectors = len(summary)
+    for vector in range(vectors):
+        parity = _filled(np.int16(0))
+        least = second = third = _filled(np.int16(_LIMIT))
+        for i in range(degree):
+            edge = np.uint64(first + i)
+            told = _checks(beliefs, loads[edge] + vector * _CHECKS)[0] - messages[vector, edge]
+            incoming[vector, i] = told
+            parity, size = xor(parity, told), absolute(told)
+            third = min(third, max(second, size))
+            second = min(second, max(least, size))
+            least = min(least, size)
+        to_least = _box_plus(second, third)
+        summary[vector, 0], summary[vector, 1] = parity, least
+        summary[vector, 2], summary[vector, 3] = to_least, _box_plus(least, to_least)
+    # Only now, since the row's vectors read one another's part of each column.
+    for vector in range(vectors):
+        parity, least = summary[vector, 0], summary[vector, 1]
+        to_least, to_others = summary[vector, 2], summary[vector, 3]
+        for i in range(degree):
+            edge, told = np.uint64(first + i), incoming[vector, i]
+            size = where(absolute(told) == least, to_least, to_others)
+            message = where(xor(parity, told) < 0, 0 - size, size)
+            messages[vector, edge] = message
+            home = homes[edge] + vector * _CHECKS
+            _checks(beliefs, home)[0] = told + message
+            _checks(beliefs, home + z)[0] = told + message
+
+
+@inlined
+def _store(beliefs: Any, unrotated: Any, z: int, llr: Any, is_codeword: bool, extrinsic: Any) -> None:
+    for column in range(len(unrotated)):
+        for block in range(block_count(z)):
+            start = block_start(block, z)
+            belief = floated(columns(beliefs, unrotated[column] + start)[0]) * (-1 / _SCALE)
+            given = columns(llr, column * z + start)[0]
+            if is_codeword:
+                result = where(belief > 0, LLR_LIMIT, belief * 0 - LLR_LIMIT)
+            else:
+                result = belief - saturated(given)
+            columns(extrinsic, column * z + start)[0] = result
+
+
+@kernel
+def _decode(
+    llr: Floats2,
+    row_starts: Indices1,
+    homes: Indices1,
+    loads: _Indices2,
+    resting_loads: _Indices2,
+    unrotated: _Indices2,
+    iterations: int,
+    extrinsic: OutFloats2,
+) -> None:
+    block_columns = unrotated.shape[1]
+    z = llr.shape[1] // block_columns
+    vectors = (z + _CHECKS - 1) // _CHECKS
+    beliefs = aligned((1, block_columns * _COLUMN_SPACE), np.int16)
+    messages = _owned_checks(aligned((vectors, len(homes), _CHECKS), np.int16), 0)
+    incoming = _owned_checks(aligned((vectors, block_columns, _CHECKS), np.int16), 0)
+    summary = _owned_checks(aligned((vectors, 4, _CHECKS), np.int16), 0)
+    for word in range(len(llr)):
+        _load(llr[word : word + 1], z, beliefs)
+        for vector in range(vectors):
+            for edge in range(len(homes)):
+                messages[vector, edge] = _filled(np.int16(0))
+        for done in range(iterations + 1):
+            later = min(done, 1)
+            is_codeword = _is_codeword(beliefs, row_starts, resting_loads[later], vectors)
+            if is_codeword or done == iterations:
+                break
+            for row in range(len(row_starts) - 1):
+                first, degree = row_starts[row], row_starts[row + 1] - row_starts[row]
+                _update_row(beliefs, z, homes, loads[later], first, degree, messages, incoming, summary)
+        _store(beliefs, unrotated[later], z, llr[word : word + 1], is_codeword, extrinsic[word : word + 1])

@@ -1,0 +1,65 @@
+"""Operations that only int16 vectors have."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from streamrx.stages.simd.lowering import parts_of
+from streamrx.stages.simd.vectors import _intrinsic
+
+
+@_intrinsic
+def xor(typing: Any, first: Any, second: Any) -> Any:
+    """Bit by bit. So the result is negative where just one of the two is."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.xor(*values)
+
+    return first(first, second), emit
+
+
+@_intrinsic
+def absolute(typing: Any, vector: Any) -> Any:
+    """In one instruction, but -32768 stays as it is."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        flag = ir.IntType(1)
+        prototype = ir.FunctionType(vector.llvm, [vector.llvm, flag])
+        function = cgutils.get_or_insert_function(builder.module, prototype, f"llvm.abs.v{vector.width}i16")
+        return builder.call(function, [values[0], flag(0)])
+
+    return vector(vector), emit
+
+
+@_intrinsic
+def shifted_down(typing: Any, vector: Any, bits: Any) -> Any:
+    """As `>>`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ashr(values[0], *parts_of(context, builder, values[1], types.int64, vector))
+
+    return vector(vector, types.int64), emit
+
+
+@_intrinsic
+def truncated(typing: Any, vector: Any) -> Any:
+    """A float32 vector as int16, rounded towards zero. Every element must fit."""
+    result = type(vector)(types.int16, vector.width)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fptosi(values[0], result.llvm)
+
+    return result(vector), emit
+
+
+@_intrinsic
+def floated(typing: Any, vector: Any) -> Any:
+    """An int16 vector as float32."""
+    result = type(vector)(types.float32, vector.width)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.sitofp(values[0], result.llvm)
+
+    return result(vector), emit
