@@ -1,7 +1,10 @@
 """What the front end hands to the turbo receiver."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from streamrx.stages.formats.base import Header
 from streamrx.stages.formats.signalling import Signalled
@@ -22,7 +25,8 @@ class Observation:
     received: Complexes
     """z: (symbols, antennas, tones)."""
     channel: Complexes
-    """The least-squares estimate of H from the long training, tone by tone: (antennas, streams, tones)."""
+    """The least-squares estimate of H from the long training, tone by tone: (antennas, streams, tones).
+    These are the space-time streams."""
     channel_variance: Floats
     """The variance of its error: (antennas, streams, tones)."""
     noise: Floats
@@ -30,9 +34,38 @@ class Observation:
     noise_scale: Floats | None = None
     """What multiplies it in each symbol: (symbols, antennas, tones). None stands for ones."""
 
+    def in_pairs(self) -> "Observation":
+        """With each pair of symbols as one of twice the antennas. It follows what is filled in later."""
+        shape = len(self.received) // 2, -1, self.received.shape[2]
+        return Observation(
+            self.received.reshape(shape),
+            np.concatenate([self.channel] * 2),
+            np.concatenate([self.channel_variance] * 2),
+            np.concatenate([self.noise] * 2),
+            None if self.noise_scale is None else self.noise_scale.reshape(shape),
+        )
+
     def noise_scale_of(self, symbol: int) -> Floats | None:
         scale: Floats | None = None if self.noise_scale is None else self.noise_scale[symbol]
         return scale if scale is not None and (scale != 1).any() else None
+
+
+def side_by_side(observations: Sequence[Observation]) -> Observation:
+    """Along the tones: frames as lanes, or a frame's subchannels."""
+
+    def joined(name: str) -> Any:
+        return np.ascontiguousarray(np.concatenate([getattr(each, name) for each in observations], axis=-1))
+
+    noise_scale = None
+    if any(each.noise_scale is not None for each in observations):
+        scales = (
+            np.ones(e.received.shape, np.float32) if e.noise_scale is None else e.noise_scale
+            for e in observations
+        )
+        noise_scale = np.concatenate(list(scales), axis=-1)
+    return Observation(
+        joined("received"), joined("channel"), joined("channel_variance"), joined("noise"), noise_scale
+    )
 
 
 @dataclass(frozen=True)
@@ -40,7 +73,8 @@ class Burst:
     """A frame found on the air.
 
     It has a header and an observation, or a `reason` why it has neither. A truncated burst may have all
-    three: its missing symbols are erasures, and the MPDUs before the cut can still be decoded.
+    three: its missing symbols are erasures, and the MPDUs before the cut can still be decoded. A sounding
+    frame's observation has no symbols.
     """
 
     start: int
@@ -54,6 +88,8 @@ class Burst:
     observation: Observation | None = None
     fault: Literal["truncated", "unsupported", "dropped"] | None = None
     reason: str | None = None
+    offset_hz: float = 0.0
+    """The centre of the frame's channel, above that of the samples."""
 
 
 class Arriving(NamedTuple):

@@ -1,5 +1,7 @@
 """Limits of size. This loads nothing, so that options can be checked before numpy is."""
 
+BANDWIDTHS = (5, 10, 20, 40, 80, 160)
+"""Of a channel, in MHz."""
 MAX_ANTENNAS = 8
 MAX_LANES = 256
 MAX_LAG = 1_000_000

@@ -1,7 +1,7 @@
 """Who sends what to whom, and in which tick.
 
 Stages are numbered along the chain from 0: demapper-k is 2k - 2, and decoder-k is 2k - 1. No clock hands
-out ticks. A tick only names a place in the graph of what waits for what.
+out ticks. A tick only names a place in the graph of what waits for what. Under STBC, a symbol here is a pair.
 """
 
 from collections.abc import Sequence

@@ -4,38 +4,52 @@ import math
 from copy import deepcopy
 from dataclasses import replace
 
-from streamrx.config.input import MAX_RATE
+from streamrx.config.input import MAX_RATE, default_bandwidth
 from streamrx.errors import InputError
 from streamrx.resampling import RINGING, Resampler
 from streamrx.stages.burst import Arriving, Burst
 from streamrx.stages.dot11.ofdm import SAMPLE_RATE
+from streamrx.stages.dot11.widths import subchannels
+from streamrx.stages.formats.legacy import true_rate
+from streamrx.stages.formats.registry import at_bandwidth
 from streamrx.stages.frontend.conditioning.tones import ToneCanceller
 from streamrx.stages.frontend.conditioning.tuner import Tuner
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.frontend.synchroniser import FrontEnd
-from streamrx.stages.limits import MAX_ANTENNAS
+from streamrx.stages.limits import BANDWIDTHS, MAX_ANTENNAS
 from streamrx.stages.simd.kernel import Complexes
 
-_OUTERMOST_TONE_HZ = 8.75e6
+_EDGE_HZ = 1.25e6
+"""From a channel's outermost tone to its edge, unless its clock is slower."""
 _PIECE = 1 << 16
 
 
 class Acquisition:
-    """A `FrontEnd` for any rate and tuning, with the radio's faults removed.
+    """A `FrontEnd` for any rate, tuning and bandwidth, with the radio's faults removed.
 
     Positions count the input's samples. `offset` is the channel's centre above the recording's, in Hz.
+    A channel of 5 or 10 MHz is read as if the recording were played faster.
     """
 
     def __init__(
-        self, antennas: int, sample_rate: float = SAMPLE_RATE, offset: float = 0.0, swap_iq: bool = False
+        self,
+        antennas: int,
+        sample_rate: float = SAMPLE_RATE,
+        offset: float = 0.0,
+        swap_iq: bool = False,
+        bandwidth_mhz: int | None = None,
     ) -> None:
-        _check(antennas, sample_rate, offset)
-        self.antennas = antennas
-        self._ratio = sample_rate / SAMPLE_RATE
-        self._front_end = FrontEnd(antennas)
-        self._tuner = Tuner(antennas, sample_rate, offset, swap_iq)
-        self._resampler = Resampler(antennas, sample_rate) if self._ratio != 1 else None
-        self._cancellers = [ToneCanceller(antenna) for antenna in range(antennas)]
+        self.antennas, self.bandwidth_mhz = antennas, bandwidth_mhz or default_bandwidth(sample_rate)
+        _check(antennas, sample_rate, offset, self.bandwidth_mhz)
+        self._offset, self._slowness = offset, max(20 // self.bandwidth_mhz, 1)
+        rate, count = sample_rate * self._slowness, subchannels(self.bandwidth_mhz)
+        # A wide channel's tones come too near its edges for the resampler's filter.
+        scale = count if count == 1 or rate == count * SAMPLE_RATE else 2 * count
+        self._is_wide, self._ratio = count > 1, rate / (scale * SAMPLE_RATE)
+        self._front_end = FrontEnd(antennas, count, scale)
+        self._tuner = Tuner(antennas, rate, offset * self._slowness, swap_iq, has_off_centre=self._is_wide)
+        self._resampler = Resampler(antennas, rate, scale * SAMPLE_RATE) if self._ratio != 1 else None
+        self._cancellers = [] if self._is_wide else [ToneCanceller(antenna) for antenna in range(antennas)]
         self._position = self._lost = 0
         # Where the input and the front end stood after the last gap, and what the latter has had since.
         self._input_origin = self._output_origin = self._delivered = 0
@@ -46,7 +60,11 @@ class Acquisition:
         """A snapshot of the counters."""
         statistics = self._front_end.statistics
         statistics.lost = self._lost
-        statistics.tones = tuple(tone for canceller in self._cancellers for tone in canceller.removed)
+        tones = (*statistics.tones, *(tone for canceller in self._cancellers for tone in canceller.removed))
+        statistics.tones = tuple(replace(tone, hertz=tone.hertz / self._slowness) for tone in tones)
+        statistics.odd_antennas = tuple(
+            replace(odd, hertz=odd.hertz and odd.hertz / self._slowness) for odd in statistics.odd_antennas
+        )
         self._tuner.report(statistics)
         return statistics
 
@@ -71,12 +89,10 @@ class Acquisition:
 
         The front end gets a preview of the samples held, which the true ones replace when they come.
         """
-        if not self._resampler:
+        if not self._resampler or self._is_wide:
             return []
-        preview = _without_tones(self._resampler.preview(), deepcopy(self._cancellers))[
-            :, self._provisional :
-        ]
-        bursts = []
+        preview = _without_tones(self._resampler.preview(), deepcopy(self._cancellers))
+        preview, bursts = preview[:, self._provisional :], []
         count = max(0, preview.shape[1] - RINGING)
         while count <= preview.shape[1]:
             self._provisional += count
@@ -121,22 +137,46 @@ class Acquisition:
             canceller.restart()
 
     def _placed(self, bursts: list[Burst]) -> list[Burst]:
-        if self._ratio == 1 and self._input_origin == self._output_origin:
+        if self._slowness > 1:
+            bursts = [_slowed(burst, self.bandwidth_mhz) for burst in bursts]
+        if self._ratio == 1 and self._input_origin == self._output_origin and not self._offset:
             return bursts
 
         def place(position: int) -> int:
             return self._input_origin + round((position - self._output_origin) * self._ratio)
 
-        return [replace(burst, start=place(burst.start), end=place(burst.end)) for burst in bursts]
+        return [
+            replace(
+                burst,
+                start=place(burst.start),
+                end=place(burst.end),
+                offset_hz=burst.offset_hz + self._offset,
+            )
+            for burst in bursts
+        ]
+
+
+def _slowed(burst: Burst, bandwidth_mhz: int) -> Burst:
+    """With its true rate and carrier offset, from those that it would have in a channel of 20 MHz."""
+    signalled, header = burst.signalled, burst.header
+    rate = signalled.rate_mbps and true_rate(signalled.rate_mbps, bandwidth_mhz)
+    return replace(
+        burst,
+        signalled=replace(
+            signalled, rate_mbps=rate, bandwidth_mhz=signalled.bandwidth_mhz * bandwidth_mhz // 20
+        ),
+        header=header and replace(header, format=at_bandwidth(header.format, bandwidth_mhz)),
+        cfo_hz=burst.cfo_hz * bandwidth_mhz / 20,
+    )
 
 
 def _without_tones(samples: Complexes, cancellers: list[ToneCanceller]) -> Complexes:
-    for row, canceller in zip(samples, cancellers, strict=True):
-        canceller.cancel(row)
+    for antenna, canceller in enumerate(cancellers):
+        canceller.cancel(samples[antenna])
     return samples
 
 
-def _check(antennas: int, sample_rate: float, offset: float) -> None:
+def _check(antennas: int, sample_rate: float, offset: float, bandwidth_mhz: int) -> None:
     if not 1 <= antennas <= MAX_ANTENNAS:
         raise InputError(
             f"the input has {antennas} antennas, but 1 to {MAX_ANTENNAS} are supported: "
@@ -147,12 +187,14 @@ def _check(antennas: int, sample_rate: float, offset: float) -> None:
             f"a sample rate of {sample_rate:g} Hz is beyond the limit of {MAX_RATE / 1e6:g} MS/s: "
             "give --rate in Hz, such as 40e6"
         )
-    if sample_rate < SAMPLE_RATE:
+    if sample_rate < 1e6 * bandwidth_mhz:
+        fitting = [each for each in BANDWIDTHS if 1e6 * each <= sample_rate]
         raise InputError(
-            f"a sample rate of {sample_rate:.9g} Hz cannot hold a 20 MHz channel: "
-            "record at 20 MS/s or more, and give --rate in Hz, such as 20e6"
+            f"a sample rate of {sample_rate:.9g} Hz cannot hold a {bandwidth_mhz} MHz channel: "
+            f"record at {bandwidth_mhz} MS/s or more, and give --rate in Hz, such as {bandwidth_mhz}e6"
+            + (f"; or give --bandwidth {fitting[-1]} for a narrower one" if fitting else "")
         )
-    reach = sample_rate / 2 - _OUTERMOST_TONE_HZ
+    reach = (sample_rate - 1e6 * bandwidth_mhz) / 2 + _EDGE_HZ * min(bandwidth_mhz / 20, 1)
     if not abs(offset) <= reach:
         raise InputError(
             f"an offset of {offset / 1e6:g} MHz puts the channel outside the recording: at this rate, "

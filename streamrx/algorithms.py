@@ -61,7 +61,8 @@ def traits_of(estimator: str) -> Traits:
 
 
 def _automatic(format: FrameFormat) -> Demapper:
-    return (MaxLogDemapper if format.streams <= 2 else MmseDemapper)(format)
+    """Under STBC, one stream's two points do not disturb each other, so MMSE is as good, and is faster."""
+    return (MaxLogDemapper if format.streams <= 2 and not format.stbc else MmseDemapper)(format)
 
 
 def _estimator(name: str) -> type[Estimator]:

@@ -43,8 +43,10 @@ class Capture:
     """Generated samples, and the frames in them."""
 
     samples: NDArray[np.complex64]
-    """(antennas, samples), at 20 MS/s."""
+    """(antennas, samples)."""
     frames: tuple[SentFrame, ...]
+    sample_rate: float = 20e6
+    """In Hz: the channel's width."""
 
 
 @_traffic_keywords.alone
@@ -59,7 +61,7 @@ def generate(**options: Any) -> Capture:
     if 8 * traffic.antennas * traffic.header.samples * traffic.packets > MAX_CAPTURE_BYTES:
         raise InputError("the capture would take over 4 GiB of memory: use generate_file, or fewer packets")
     stretches, frames = zip(*stretches_of(traffic), strict=True)
-    return Capture(np.concatenate(stretches, axis=1), tuple(filter(None, frames)))
+    return Capture(np.concatenate(stretches, axis=1), tuple(filter(None, frames)), 1e6 * traffic.bandwidth)
 
 
 @_traffic_keywords.after_path

@@ -21,7 +21,8 @@ class Details:
     received: NDArray[np.complex64]
     """(symbols, antennas, tones), each antenna scaled to unit noise."""
     channel: NDArray[np.complex64]
-    """(iterations, symbols, antennas, streams, tones): the estimate that each demapper used."""
+    """(iterations, symbols, antennas, space-time streams, tones): the estimate that each demapper used. A
+    sounding frame has one iteration and one symbol here, and no symbols in the other arrays."""
     demapper_llr: NDArray[np.float32]
     """(iterations, symbols, streams, bits a point, tones): extrinsic, ln P(1)/P(0)."""
     decoder_llr: NDArray[np.float32]
@@ -41,9 +42,9 @@ class Frame:
     end: int
     """One past its last sample."""
     format: str
-    """`legacy`, `ht` or `vht`."""
+    """`legacy`, `ht` or `vht`; `he` or `eht`, which are not decoded."""
     mcs: int | None
-    rate_mbps: int | None
+    rate_mbps: float | None
     """For legacy frames, in place of `mcs`."""
     gi: Literal["long", "short"]
     length: int
@@ -58,6 +59,25 @@ class Frame:
     snr_db: float
     cfo_hz: float
     details: Details | None = field(default=None, compare=False, repr=False)
+    bandwidth_mhz: int = 20
+    offset_hz: float = 0.0
+    """The centre of the frame's channel, above the recording's."""
+    streams: int | None = None
+    """Spatial streams. This and `coding` are None where the signal fields were not read that far."""
+    coding: Literal["bcc", "ldpc"] | None = None
+    stbc: int = 0
+    """The signal field's own: in HT the space-time streams that it adds, and in VHT 1 if it doubles them."""
+    greenfield: bool = False
+    extension_streams: int = 0
+    group_id: int | None = None
+    """This and the next two are VHT's."""
+    partial_aid: int | None = None
+    beamformed: bool | None = None
+
+    @property
+    def sounding(self) -> bool:
+        """Whether it is training alone, with no data field."""
+        return self.status == "ok" and not self.length
 
     def to_json(self) -> dict[str, Any]:
         """The frame as `decode --json` prints it."""
@@ -75,16 +95,23 @@ class Frame:
             "mpdus": [{"offset": m.offset, "length": m.length, "fcs_ok": m.fcs_ok} for m in self.mpdus],
             "snr_db": round(self.snr_db, 1),
             "cfo_hz": round(self.cfo_hz),
+            "bandwidth_mhz": self.bandwidth_mhz,
+            "offset_hz": round(self.offset_hz),
+            "streams": self.streams,
+            "coding": self.coding,
+            "stbc": self.stbc,
+            **{key: True for key in ("greenfield", "sounding") if getattr(self, key)},
         }
 
 
 def frame_of(index: int, burst: Burst, psdu: bytes = b"", details: Details | None = None) -> Frame:
     """Check a decoded PSDU, and describe the frame."""
     signalled = burst.signalled
-    mpdus, sound = find_mpdus(psdu, signalled.aggregation) if psdu else ((), False)
+    is_vht, is_sounding = signalled.format == "vht", bool(burst.header and not burst.header.length)
+    mpdus, sound = find_mpdus(psdu, signalled.aggregation, is_vht) if psdu else ((), is_sounding)
     if psdu and signalled.aggregation and not any(mpdu.fcs_ok for mpdu in mpdus):
-        psdu = rescrambled(psdu)
-        mpdus, sound = find_mpdus(psdu, aggregation=True)
+        psdu = rescrambled(psdu, is_vht)
+        mpdus, sound = find_mpdus(psdu, aggregation=True, vht=is_vht)
     status: Status = "ok"
     if not sound:
         status = "partial" if any(mpdu.fcs_ok for mpdu in mpdus) else burst.fault or "fcs_error"
@@ -105,4 +132,14 @@ def frame_of(index: int, burst: Burst, psdu: bytes = b"", details: Details | Non
         snr_db=burst.snr_db,
         cfo_hz=burst.cfo_hz,
         details=details,
+        bandwidth_mhz=signalled.bandwidth_mhz,
+        offset_hz=burst.offset_hz,
+        streams=signalled.streams,
+        coding=signalled.coding,
+        stbc=signalled.stbc,
+        greenfield=signalled.greenfield,
+        extension_streams=signalled.extension_streams,
+        group_id=signalled.group_id,
+        partial_aid=signalled.partial_aid,
+        beamformed=signalled.beamformed,
     )

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from streamrx.stages.dot11.ofdm import SAMPLE_RATE
 from streamrx.stages.simd.kernel import Complexes
 
 RINGING = 48
@@ -14,11 +13,11 @@ _SETTLING = 512
 
 
 class Resampler:
-    """soxr's stream to 20 MS/s, whose filter also selects the channel, with a look at what it holds."""
+    """soxr's stream, whose filter also selects the channel, with a look at what it holds."""
 
-    def __init__(self, antennas: int, sample_rate: float) -> None:
-        self._antennas, self._rate = antennas, sample_rate
-        self._ratio = sample_rate / SAMPLE_RATE
+    def __init__(self, antennas: int, sample_rate: float, target: float) -> None:
+        self._antennas, self._rates = antennas, (sample_rate, target)
+        self._ratio = sample_rate / target
         self._restart()
 
     def push(self, samples: Complexes, last: bool = False) -> Complexes:
@@ -55,9 +54,7 @@ class Resampler:
     def _new_streams(self) -> list[Any]:
         import soxr
 
-        return [
-            soxr.ResampleStream(self._rate, SAMPLE_RATE, 2, "float32", "HQ") for _ in range(self._antennas)
-        ]
+        return [soxr.ResampleStream(*self._rates, 2, "float32", "HQ") for _ in range(self._antennas)]
 
 
 def _resampled(streams: list[Any], samples: Complexes, last: bool) -> Complexes:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.acquisition import Acquisition
-from streamrx.stages.dot11.mac import find_mpdus
+from streamrx.frame import frame_of
 from streamrx.stages.pipeline.triage import decode_once
 
 _FRAMES_TRIED = 8
@@ -22,15 +22,19 @@ class Survey(NamedTuple):
 
 
 def survey(
-    samples: NDArray[np.complex64], sample_rate: float, offset: float = 0.0, swap_iq: bool = False
+    samples: NDArray[np.complex64],
+    sample_rate: float,
+    offset: float = 0.0,
+    swap_iq: bool = False,
+    bandwidth_mhz: int | None = None,
 ) -> Survey:
     """What the front end and one pass of decoding find in (antennas, samples)."""
-    acquisition = Acquisition(len(samples), sample_rate, offset, swap_iq)
+    acquisition = Acquisition(len(samples), sample_rate, offset, swap_iq, bandwidth_mhz)
     bursts = acquisition.push(np.ascontiguousarray(samples)) + acquisition.finish()
     sound = sum(
-        find_mpdus(decode_once(burst.header, burst.observation), burst.header.aggregation)[1]
+        frame_of(0, burst, decode_once(burst.header, burst.observation)).status == "ok"
         for burst in bursts[:_FRAMES_TRIED]
-        if burst.header and burst.observation
+        if burst.header and burst.header.symbols and burst.observation
     )
     seen = acquisition.statistics
     return Survey(sound, seen.headers, seen.preambles, seen.swapped_preambles)

@@ -15,7 +15,6 @@ from streamrx.stages.channel.impairments import (
 from streamrx.stages.channel.multipath import Multipath
 from streamrx.stages.channel.profiles import delay_profile
 from streamrx.stages.dot11 import mac
-from streamrx.stages.formats.base import FrameFormat
 from streamrx.stages.formats.transmitter import transmit
 from streamrx.stages.simd.kernel import Complexes
 
@@ -34,31 +33,33 @@ class SentFrame:
 
 
 def stretches_of(traffic: Traffic) -> Iterator[tuple[Complexes, SentFrame | None]]:
-    """Samples (antennas, n): a gap of 20 us, and then each frame with such a gap after it."""
+    """Samples (antennas, n): a gap of five symbols, and then each frame with such a gap after it."""
     header, antennas = traffic.header, traffic.antennas
-    plan = header.format.plan
+    format, gap = header.format, GAP_SAMPLES * header.format.subchannels
+    plan = format.plan
     variance = sample_noise_variance(traffic.snr, plan)
-    yield complex_noise(np.random.default_rng([traffic.seed, 0]), (antennas, GAP_SAMPLES), variance), None
-    start = GAP_SAMPLES
+    yield complex_noise(np.random.default_rng([traffic.seed, 0]), (antennas, gap), variance), None
+    start = gap
     for index in range(traffic.packets):
         rng = np.random.default_rng([traffic.seed, 1, index])
-        psdu = _psdu(traffic, index, rng)
-        heard = draw_channel(traffic, header.format, rng).apply(
-            transmit(psdu, header, int(rng.integers(1, 128)))
-        )
+        psdu = mac.padded(_psdu(traffic, index, rng), header.length)
+        heard = draw_channel(traffic, rng).apply(transmit(psdu, header, int(rng.integers(1, 128))))
         if traffic.clock_ppm:
-            heard = with_clock_offset(heard, traffic.clock_ppm)
+            heard = with_clock_offset(heard, traffic.clock_ppm, format.subchannels)
         if traffic.cfo:
             heard = with_carrier_offset(heard, traffic.cfo, plan.sample_rate, start)
-        samples = complex_noise(rng, (antennas, header.samples + GAP_SAMPLES), variance)
+        samples = complex_noise(rng, (antennas, header.samples + gap), variance)
         samples[:, : heard.shape[1]] += heard
         yield samples, SentFrame(start, start + header.samples, psdu)
         start += samples.shape[1]
 
 
-def draw_channel(link: RadioLink, format: FrameFormat, rng: np.random.Generator) -> Multipath:
-    antennas = link.rx or format.streams, format.space_time_streams
-    return Multipath(delay_profile(link.channel), *antennas, rng, link.doppler_hz, format.plan.sample_rate)
+def draw_channel(link: RadioLink, rng: np.random.Generator) -> Multipath:
+    format = link.format
+    profile = delay_profile(link.channel, format.subchannels)
+    return Multipath(
+        profile, link.antennas, format.transmit_antennas, rng, link.doppler_hz, format.plan.sample_rate
+    )
 
 
 def _psdu(traffic: Traffic, index: int, rng: np.random.Generator) -> bytes:
@@ -68,4 +69,4 @@ def _psdu(traffic: Traffic, index: int, rng: np.random.Generator) -> bytes:
         head = _MAC_HEADER + (number % 4096 << 4).to_bytes(2, "little") + _LLC_HEADER
         head = head if size > len(head) else b""
         mpdus.append(mac.with_fcs(head + rng.bytes(size - len(head))))
-    return mac.aggregate(mpdus) if traffic.ampdu else mpdus[0]
+    return mac.aggregate(mpdus, traffic.phy == "vht") if traffic.is_aggregated else mpdus[0]

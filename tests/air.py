@@ -18,7 +18,7 @@ from streamrx.stages.channel.impairments import complex_noise, with_carrier_offs
 from streamrx.stages.channel.multipath import Multipath
 from streamrx.stages.channel.profiles import delay_profile
 from streamrx.stages.decoders.viterbi import viterbi
-from streamrx.stages.dot11.coding import psdu_of, trellis_length
+from streamrx.stages.dot11.coding import psdu_of
 from streamrx.stages.dot11.constellation import axis_levels
 from streamrx.stages.dot11.mac import aggregate, find_mpdus, with_fcs
 from streamrx.stages.formats.base import Header
@@ -64,7 +64,9 @@ def plain_decode(burst):
         llr /= seen.noise_scale.min(axis=1)[:, None, None]
     mother = np.zeros((len(points), 2 * mode.data_bits), np.float32)
     mother[:, mode.code.sources] = llr
-    return psdu_of(viterbi(mother.reshape(-1, 2)[: trellis_length(burst.header.length)]), burst.header.length)
+    return psdu_of(
+        viterbi(mother.reshape(-1, 2)[: mode.code.tail_end(burst.header.length)]), burst.header.length
+    )
 
 
 def acquire(samples, chunk=None, **options):

@@ -12,7 +12,7 @@ from streamrx.stages.channel.impairments import complex_noise, with_carrier_offs
 from streamrx.stages.channel.multipath import Multipath
 from streamrx.stages.channel.profiles import delay_profile
 from streamrx.stages.decoders.viterbi import viterbi
-from streamrx.stages.dot11.coding import psdu_of, trellis_length
+from streamrx.stages.dot11.coding import psdu_of
 from streamrx.stages.dot11.constellation import axis_levels
 from streamrx.stages.dot11.mac import aggregate, with_fcs
 from streamrx.stages.formats.base import Header
@@ -175,5 +175,5 @@ class Trial:
         mother = np.zeros((len(points), 2 * mode.data_bits), np.float32)
         mother[:, mode.code.sources] = np.stack(llr, axis=2).clip(-64, 64)
         length = self.header.length
-        psdu = psdu_of(viterbi(mother.reshape(-1, 2)[: trellis_length(length)]), length)
+        psdu = psdu_of(viterbi(mother.reshape(-1, 2)[: 22 + 8 * length]), length)
         return sum(mpdu in psdu for mpdu in self.mpdus)

@@ -30,7 +30,8 @@ from streamrx.stages.channel.impairments import complex_noise, sample_noise_vari
 from streamrx.stages.formats.base import FrameFormat, Header
 from streamrx.stages.formats.ht import ht_format
 from streamrx.stages.formats.legacy import legacy_format
-from streamrx.stages.pipeline.batch import Batch, side_by_side
+from streamrx.stages.burst import side_by_side
+from streamrx.stages.pipeline.batch import Batch
 from streamrx.stages.pipeline.in_memory import run_batch
 from streamrx.stages.simd.kernel import Complexes
 

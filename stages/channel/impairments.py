@@ -10,6 +10,7 @@ from streamrx.stages.dot11.tone_plan import TonePlan
 from streamrx.stages.simd.kernel import Complexes, Complexes2, Floats, Floats2, OutComplexes2, kernel
 
 SINC_REACH = 20
+"""Samples for each subchannel. The wider a channel, the nearer its tones come to its edges."""
 _PHASES = 2048
 
 
@@ -33,25 +34,25 @@ def with_carrier_offset(
     return np.asarray(samples * np.exp(2j * np.pi * turns), np.complex64)
 
 
-def with_clock_offset(samples: Complexes, ppm: float) -> Complexes:
+def with_clock_offset(samples: Complexes, ppm: float, subchannels: int = 1) -> Complexes:
     """Samples (antennas, n) as taken from a sender whose clock runs `ppm` fast."""
-    pace = 1 + ppm * 1e-6
-    padded = np.pad(np.asarray(samples, np.complex64), ((0, 0), (SINC_REACH, SINC_REACH + 1)))
+    pace, reach = 1 + ppm * 1e-6, SINC_REACH * subchannels
+    padded = np.pad(np.asarray(samples, np.complex64), ((0, 0), (reach, reach + 1)))
     resampled = np.empty((len(samples), int(np.ceil(samples.shape[1] / pace))), np.complex64)
-    _interpolate(np.ascontiguousarray(padded), _interpolators(), pace, resampled)
+    _interpolate(np.ascontiguousarray(padded), _interpolators(reach), pace, resampled)
     return resampled
 
 
-def windowed_sinc(times: NDArray[np.floating]) -> NDArray[np.float64]:
+def windowed_sinc(times: NDArray[np.floating], reach: int) -> NDArray[np.float64]:
     """A Kaiser-windowed interpolation pulse, flat to -60 dB over the used tones; times in samples."""
-    inside = np.clip(1 - (times / SINC_REACH) ** 2, 0, None)
+    inside = np.clip(1 - (times / reach) ** 2, 0, None)
     return np.asarray(np.sinc(times) * np.i0(6.5 * np.sqrt(inside)) / np.i0(6.5) * (inside > 0))
 
 
 @cache
-def _interpolators() -> Floats:
+def _interpolators(reach: int) -> Floats:
     fractions = np.arange(_PHASES + 1)[:, None] / _PHASES
-    return windowed_sinc(np.arange(-SINC_REACH, SINC_REACH + 1) - fractions).astype(np.float32)
+    return windowed_sinc(np.arange(-reach, reach + 1) - fractions, reach).astype(np.float32)
 
 
 @kernel

@@ -58,11 +58,12 @@ class Multipath:
 
     def apply(self, sent: Complexes) -> Complexes:
         """Samples (tx, n) to (rx, n + tail), with the first path undelayed."""
-        responses = _tap_responses(self._delays)
+        reach = SINC_REACH * max(round(self._sample_rate / SAMPLE_RATE), 1)
+        responses = _tap_responses(self._delays, reach)
         count = sent.shape[1] + responses.shape[1] - 1
         size = 1 << (count - 1).bit_length()
         spectra = np.fft.fft(sent, size)
-        kept = slice(SINC_REACH, count - SINC_REACH)
+        kept = slice(reach, count - reach)
         if not self.moving:
             links = np.fft.fft(self._rays[..., 0] @ responses, size)
             return np.asarray(np.fft.ifft((links * spectra).sum(1))[:, kept], np.complex64)
@@ -82,7 +83,7 @@ def _tap_spectra(delays: tuple[float, ...], fft_size: int) -> Complexes:
 
 
 @cache
-def _tap_responses(delays: tuple[float, ...]) -> Complexes:
+def _tap_responses(delays: tuple[float, ...], reach: int) -> Complexes:
     """Each tap as a band-limited pulse, since a delay need not be a whole number of samples."""
-    times = np.arange(-SINC_REACH, np.ceil(max(delays)) + SINC_REACH + 1)
-    return windowed_sinc(times - np.array(delays)[:, None]).astype(np.complex64)
+    times = np.arange(-reach, np.ceil(max(delays)) + reach + 1)
+    return windowed_sinc(times - np.array(delays)[:, None], reach).astype(np.complex64)

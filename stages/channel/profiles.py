@@ -45,14 +45,15 @@ class DelayProfile:
 
 
 @lru_cache(64)
-def delay_profile(name: str) -> DelayProfile:
+def delay_profile(name: str, subchannels: int = 1) -> DelayProfile:
     """Look up `awgn`, `tgn-b`, `tgn-d`, `tgn-e`, `exponential` (50 ns) or `exponential:NS`.
 
-    The exponential profile has a tap every 50 ns out to ten time constants, as in the paper.
+    The exponential profile has a tap every 50 ns out to ten time constants, as in the paper. For several
+    `subchannels` it has so many times as many, or they would all fade alike.
     """
     kind, _, argument = name.strip().lower().partition(":")
     if kind in ("exponential", "exp"):
-        return _exponential(argument.removesuffix("ns") or "50")
+        return _exponential(argument.removesuffix("ns") or "50", _SAMPLE_NS / subchannels)
     if kind == "awgn" and not argument:
         return DelayProfile("awgn", (0.0,), (1.0,), fading=False)
     if kind in _TGN and not argument:
@@ -60,14 +61,14 @@ def delay_profile(name: str) -> DelayProfile:
     raise ValueError(f"unknown channel {name!r}: choose awgn, exponential, exponential:NS, {', '.join(_TGN)}")
 
 
-def _exponential(text: str) -> DelayProfile:
+def _exponential(text: str, step_ns: float) -> DelayProfile:
     try:
         spread = float(text)
     except ValueError:
         spread = math.nan
     if not 0 <= spread <= MAX_DELAY_SPREAD_NS:
         raise ValueError(f"the delay spread must be 0 to {MAX_DELAY_SPREAD_NS:g} ns, not {text!r}")
-    delays = _SAMPLE_NS * np.arange(math.ceil(10 * spread / _SAMPLE_NS) + 1)
+    delays = step_ns * np.arange(math.ceil(10 * spread / step_ns) + 1)
     powers = np.exp(-delays / (spread or 1))
     return DelayProfile(f"exponential:{spread:g}", tuple(delays.tolist()), tuple(powers / powers.sum()))
 

@@ -27,6 +27,8 @@ class Code(ABC):
 
     look_ahead = 0
     """How many further symbols a decoder must have seen before it answers for one."""
+    tail_bits = 0
+    """How many data bits of a frame serve only to end the code."""
     edge_size = 0
     """How many numbers a lane one decoder hands the next for each symbol; 0 for none."""
     edge_lead = 0
@@ -37,7 +39,11 @@ class Code(ABC):
             raise ValueError(f"a coded bit must have one of the symbol's {width} places")
         self.rate, self.sources, self.width = rate, np.ascontiguousarray(sources, np.int32), width
         self.data_bits = int(len(np.unique(sources)) * rate)
-        """N_DBPS: data bits in an OFDM symbol."""
+        """N_DBPS: data bits in a symbol."""
+
+    def look_ahead_in(self, symbols: int) -> int:
+        """No decoder looks beyond the end of a frame of so many symbols."""
+        return min(self.look_ahead, symbols - 1)
 
     @abstractmethod
     def symbol_count(self, length: int) -> int:
@@ -60,7 +66,7 @@ class Code(ABC):
         return self.encode(psdu, scrambler_seed, service).take(self.sources, axis=1)
 
     def deinterleave(self, llr: Floats) -> Floats:
-        """(streams, bits a point, cells) to code order (lanes, width), with zeros for punctured bits."""
+        """(streams, bits a point, cells) to code order (lanes, width). Copies add up, and gaps are zero."""
         return deinterleave(llr, self.sources, self.width)
 
     def interleave(self, ordered: Floats) -> Floats:

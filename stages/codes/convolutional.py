@@ -1,6 +1,7 @@
-"""The binary convolutional code, BCC (17.3.5.6)."""
+"""The binary convolutional code, BCC (17.3.5.6), with one encoder or several (19.3.11.5)."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -10,60 +11,94 @@ from streamrx.stages.decoders.base import Decoder
 from streamrx.stages.decoders.bcjr import MaxLogDecoder
 from streamrx.stages.decoders.trellis import STATES
 from streamrx.stages.decoders.viterbi import viterbi
-from streamrx.stages.dot11.coding import bit_sources, convolve, data_field, psdu_of, trellis_length
+from streamrx.stages.dot11.bit_order import interleaved
+from streamrx.stages.dot11.coding import SERVICE_BITS, TAIL_BITS, convolve, data_field, psdu_of, survivors
 from streamrx.stages.llr import checked_llrs
 from streamrx.stages.simd.kernel import Bits, Floats
 
 
 class ConvolutionalCode(Code):
-    """Its arguments are those of `bit_sources`.
+    """A symbol's code order is (encoders, steps, 2).
 
     The trellis runs across symbols, yet no decoder looks ahead. The decoder before has finished the
     following symbol one tick earlier, and hands on its backward metrics as the edge.
+
+    Args:
+        shape: An OFDM symbol's (streams, bits a point, tones).
+        symbols: The OFDM symbols that are taken as one.
+        encoders: N_ES. They take the data bits in turn.
+        copies: How often the tones are repeated, side by side.
+        is_tail_last: Whether the tail follows the padding, as in VHT, and not the PSDU.
     """
 
-    edge_size = STATES
     edge_lead = 1
 
-    def __init__(self, rate: Fraction, shape: tuple[int, int, int], columns: int, rotation: int = 0) -> None:
-        sources = bit_sources(rate, shape, columns, rotation)
-        super().__init__(rate, sources, width=2 * int(sources.size * rate))
+    def __init__(
+        self,
+        rate: Fraction,
+        shape: tuple[int, int, int],
+        *,
+        symbols: int = 1,
+        encoders: int = 1,
+        copies: int = 1,
+        is_tail_last: bool = False,
+    ) -> None:
+        self.encoders, self._is_tail_last = encoders, is_tail_last
+        self.edge_size, self.tail_bits = encoders * STATES, encoders * TAIL_BITS
+        steps = int(math.prod(shape) * rate) // encoders
+        places = np.arange(encoders * symbols * steps * 2, dtype=np.int32).reshape(encoders, symbols, -1)
+        sent = places[..., survivors(rate, steps)]
+        sources = np.concatenate([interleaved(sent[:, n], *shape[:2]) for n in range(symbols)])
+        super().__init__(rate, np.tile(sources, copies), places.size)
 
     def symbol_count(self, length: int) -> int:
         """Eq. 19-32."""
-        return -(-trellis_length(length) // self.data_bits)
+        return -(-(SERVICE_BITS + 8 * length + self.tail_bits) // self.data_bits)
+
+    def tail_end(self, length: int) -> int:
+        """The steps after which every encoder is back in state zero."""
+        if self._is_tail_last:
+            return self.symbol_count(length) * self.data_bits // self.encoders
+        return (SERVICE_BITS + 8 * length + self.tail_bits) // self.encoders
 
     def encode(self, psdu: bytes, scrambler_seed: int, service: int = 0) -> Bits:
-        field = data_field(psdu, self.symbol_count(len(psdu)) * self.data_bits, scrambler_seed, service)
-        field[trellis_length(len(psdu)) - 6 :][:6] = 0
-        return convolve(field).reshape(-1, self.width)
+        symbols, end = self.symbol_count(len(psdu)), self.tail_end(len(psdu))
+        inputs = data_field(psdu, symbols * self.data_bits, scrambler_seed, service).reshape(
+            -1, self.encoders
+        )
+        inputs[end - TAIL_BITS : end] = 0
+        return np.hstack([convolve(bits).reshape(symbols, -1) for bits in inputs.T])
 
     def decoder(self, chosen: type, lengths: Sequence[int]) -> BlockDecoder:
-        kind = chosen if issubclass(chosen, Decoder) else MaxLogDecoder
-        return _AlongTheTrellis(self, lengths, kind(len(lengths)))
+        return _AlongTheTrellis(self, lengths, chosen if issubclass(chosen, Decoder) else MaxLogDecoder)
 
-    def decide(self, llr: Floats, length: int) -> bytes:
-        return psdu_of(viterbi(_to_the_tail(llr, length)), length)
+    def decide(self, llr: Floats, length: int, decide_bits: Callable[[Floats], Bits] = viterbi) -> bytes:
+        by_encoder = llr.reshape(-1, self.encoders, self.width // self.encoders).swapaxes(0, 1)
+        inputs = [decide_bits(each.reshape(-1, 2)[: self.tail_end(length)]) for each in by_encoder]
+        return psdu_of(np.array(inputs, np.uint8).T.ravel(), length)
 
 
 class _AlongTheTrellis(BlockDecoder):
-    """Puts the chain's questions to a `Decoder`, in its terms of steps and states."""
+    """Puts the chain's questions to a `Decoder`, in its terms. Each encoder's trellis is a lane to it."""
 
-    def __init__(self, code: Code, lengths: Sequence[int], decoder: Decoder) -> None:
+    code: ConvolutionalCode
+
+    def __init__(self, code: ConvolutionalCode, lengths: Sequence[int], kind: type[Decoder]) -> None:
         super().__init__(code, lengths)
-        self._decoder = decoder
-        self._tail_ends = np.array([trellis_length(length) for length in lengths], np.int32)
-        self._blind = np.zeros((len(lengths), STATES), np.float32)
+        self._tail_ends = np.array([code.tail_end(n) for n in lengths], np.int32).repeat(code.encoders)
+        self._decoder = kind(len(self._tail_ends))
+        self._blind = np.zeros((len(self._tail_ends), STATES), np.float32)
 
     def decode(self, symbols: range, llr: Floats, edge: Floats | None) -> tuple[Floats, Floats | None]:
-        steps = llr.reshape(len(llr), -1, 2)
-        tail_ends = self._tail_ends - symbols.start * self.code.data_bits
-        extrinsic, edge = self._decoder.decode(steps, self._blind if edge is None else edge, tail_ends)
-        return checked_llrs(extrinsic, steps.shape).reshape(llr.shape), edge
+        lanes, encoders, blind = len(llr), self.code.encoders, self._blind
+        steps = llr.reshape(lanes, len(symbols), encoders, -1).swapaxes(1, 2).reshape(len(blind), -1, 2)
+        tail_ends = self._tail_ends - symbols.start * self.code.data_bits // encoders
+        backward = blind if edge is None else edge.reshape(blind.shape)
+        extrinsic, edge = self._decoder.decode(np.ascontiguousarray(steps), backward, tail_ends)
+        extrinsic = checked_llrs(extrinsic, steps.shape).reshape(lanes, encoders, len(symbols), -1)
+        if encoders > 1:
+            edge = checked_llrs(edge, blind.shape).reshape(lanes, -1)
+        return extrinsic.swapaxes(1, 2).reshape(llr.shape), edge
 
     def decide(self, llr: Floats, length: int) -> bytes:
-        return psdu_of(np.asarray(self._decoder.decide(_to_the_tail(llr, length)), np.uint8), length)
-
-
-def _to_the_tail(llr: Floats, length: int) -> Floats:
-    return llr.reshape(-1, 2)[: trellis_length(length)]
+        return self.code.decide(llr, length, self._decoder.decide)

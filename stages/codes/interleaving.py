@@ -37,7 +37,7 @@ def _deinterleave(llr: Floats3, sources: Indices3, ordered: OutFloats2) -> None:
             for bit in range(bits):
                 for tone in range(tones):
                     place = np.uint32(sources[stream, bit, tone])
-                    ordered[lane, place] = llr[stream, bit, np.uint64(lane * tones + tone)]
+                    ordered[lane, place] += llr[stream, bit, np.uint64(lane * tones + tone)]
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The convolutional code's bits: from a PSDU to each constellation point, and back."""
+"""The data field's bits, and the convolutional encoder."""
 
 from fractions import Fraction
 
@@ -19,11 +19,6 @@ _KEPT = {  # Figures 17-9 and 19-11, in the encoder's output order
     Fraction(3, 4): [1, 1, 1, 0, 0, 1],
     Fraction(5, 6): [1, 1, 1, 0, 0, 1, 1, 0, 0, 1],
 }
-
-
-def trellis_length(length: int) -> int:
-    """Bits from SERVICE to the end of the tail, where the encoder is back in state zero."""
-    return SERVICE_BITS + 8 * length + TAIL_BITS
 
 
 def data_field(psdu: bytes, count: int, scrambler_seed: int, service: int = 0) -> NDArray[np.uint8]:
@@ -51,30 +46,6 @@ def convolve(bits: NDArray[np.uint8]) -> NDArray[np.uint8]:
     return np.stack(list(coded), axis=1)
 
 
-def bit_sources(
-    rate: Fraction, shape: tuple[int, int, int], columns: int, rotation: int
-) -> NDArray[np.int32]:
-    """Which of a symbol's 2 N_DBPS mother-code bits each place in `shape` carries.
-
-    Puncturing, the stream parser (19.3.11.8.2) and the interleaver (17.3.5.7, 19.3.11.8.3) in one table.
-
-    Args:
-        shape: (streams, bits a point, tones).
-        columns: N_COL.
-        rotation: N_ROT, in tones.
-    """
-    streams, bits_per_point, tones = shape
-    size = tones * bits_per_point
-    survivors = np.flatnonzero(np.resize(_KEPT[rate], 2 * int(streams * size * rate)))
-    group = max(1, bits_per_point // 2)
-    parsed = survivors.reshape(-1, streams, group).transpose(1, 0, 2).reshape(streams, size)
-
-    k = np.arange(size)
-    i = size // columns * (k % columns) + k // columns
-    j = group * (i // group) + (i + size - columns * i // size) % group
-    interleaved = np.empty_like(parsed)
-    for stream in range(streams):
-        turned = (2 * stream % 3 + 3 * (stream // 3)) * rotation * bits_per_point
-        interleaved[stream, (j - turned) % size] = parsed[stream]
-    by_tone = interleaved.reshape(streams, tones, bits_per_point)
-    return np.ascontiguousarray(by_tone.transpose(0, 2, 1), np.int32)
+def survivors(rate: Fraction, steps: int) -> NDArray[np.intp]:
+    """Which of the mother code's bits, two a step, puncturing leaves."""
+    return np.flatnonzero(np.resize(_KEPT[rate], 2 * steps))

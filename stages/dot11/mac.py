@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from streamrx.stages.dot11.scrambler import PERIOD, scrambling_sequence
 
 FCS_BYTES = 4
-MAX_AGGREGATED_MPDU = 4095
+MAX_AGGREGATED_MPDU, MAX_VHT_MPDU = 4095, 11454
 _DELIMITER_BYTES = 4
 _SIGNATURE = 0x4E
 _PHASES_TRIED = 32
@@ -42,23 +42,31 @@ def fcs_ok(mpdu: bytes) -> bool:
     return len(mpdu) > FCS_BYTES and with_fcs(mpdu[:-FCS_BYTES]) == mpdu
 
 
-def _delimiter(length: int) -> bytes:
-    word = length << 4
+def _delimiter(length: int, is_end: bool = False) -> bytes:
+    """Only VHT has the length's two high bits, and the EOF bit (9.7.1)."""
+    word = (length & 0xFFF) << 4 | length >> 12 << 2 | is_end
     return word.to_bytes(2, "little") + bytes([crc8(word, 16), _SIGNATURE])
 
 
-def aggregate(mpdus: Sequence[bytes]) -> bytes:
+def aggregate(mpdus: Sequence[bytes], vht: bool = False) -> bytes:
     """Make an A-MPDU. Every subframe but the last is padded to four bytes."""
-    psdu = b""
+    psdu, longest = bytearray(), MAX_VHT_MPDU if vht else MAX_AGGREGATED_MPDU
     for mpdu in mpdus:
-        if len(mpdu) > MAX_AGGREGATED_MPDU:
-            raise ValueError(f"an MPDU in an A-MPDU has at most {MAX_AGGREGATED_MPDU} bytes, not {len(mpdu)}")
-        psdu += bytes(-len(psdu) % 4) + _delimiter(len(mpdu)) + mpdu
-    return psdu
+        if len(mpdu) > longest:
+            raise ValueError(f"an MPDU in an A-MPDU has at most {longest} bytes, not {len(mpdu)}")
+        psdu += bytes(-len(psdu) % 4) + _delimiter(len(mpdu), vht and len(mpdus) == 1) + mpdu
+    return bytes(psdu)
 
 
-def find_mpdus(psdu: bytes, aggregation: bool) -> tuple[tuple[Mpdu, ...], bool]:
-    """The MPDUs of a PSDU, and whether all of it is sound.
+def padded(ampdu: bytes, length: int) -> bytes:
+    """Filled to `length` bytes with VHT's EOF padding (10.13.6)."""
+    aligned = (ampdu + bytes(-len(ampdu) % 4))[:length]
+    delimiters, rest = divmod(length - len(aligned), _DELIMITER_BYTES)
+    return aligned + delimiters * _delimiter(0, is_end=True) + bytes(rest)
+
+
+def find_mpdus(psdu: bytes, aggregation: bool, vht: bool = False) -> tuple[tuple[Mpdu, ...], bool]:
+    """The MPDUs of a PSDU, and whether all of it is sound. What follows VHT's EOF does not count.
 
     After a damaged delimiter the search goes on four bytes further (Annex O.2). Damage passes for a
     delimiter once in 65,536 tries, so one that leads to a wrong FCS gives way to any sound MPDU inside it.
@@ -67,9 +75,10 @@ def find_mpdus(psdu: bytes, aggregation: bool) -> tuple[tuple[Mpdu, ...], bool]:
         sound = fcs_ok(psdu)
         return (Mpdu(0, len(psdu), sound),), sound
     mpdus: list[Mpdu] = []
-    position, is_seamless = 0, True
+    position, is_seamless, has_ended = 0, True, False
     for place in _delimiter_places(psdu):
-        length, start = int.from_bytes(psdu[place : place + 2], "little") >> 4, place + _DELIMITER_BYTES
+        word, start = int.from_bytes(psdu[place : place + 2], "little"), place + _DELIMITER_BYTES
+        length = word >> 4 | (word >> 2 & 3) << 12 if vht else word >> 4
         is_inside = place < position
         if start + length > len(psdu) or (is_inside and mpdus[-1].fcs_ok):
             continue
@@ -81,11 +90,14 @@ def find_mpdus(psdu: bytes, aggregation: bool) -> tuple[tuple[Mpdu, ...], bool]:
         if length:
             mpdus.append(mpdu)
         position, is_seamless = start + length + -length % 4, is_seamless and place == position
-    is_whole = is_seamless and position + _DELIMITER_BYTES > len(psdu)
+        # A lone MPDU has the EOF bit too, but later standards may send others after it.
+        if has_ended := vht and is_seamless and word & 1 == 1 and not length:
+            break
+    is_whole = has_ended or (is_seamless and position + _DELIMITER_BYTES > len(psdu))
     return tuple(mpdus), is_whole and bool(mpdus) and all(mpdu.fcs_ok for mpdu in mpdus)
 
 
-def rescrambled(psdu: bytes) -> bytes:
+def rescrambled(psdu: bytes, vht: bool = False) -> bytes:
     """An A-MPDU with no sound MPDU, under the scrambler state that gives it the most; else unchanged.
 
     The state comes from the frame's first seven bits. If those were struck, all that follows is the right
@@ -106,7 +118,7 @@ def rescrambled(psdu: bytes) -> bytes:
         for phase in np.argsort(-votes, kind="stable")[:_PHASES_TRIED]
         if votes[phase]
     )
-    return next((each for each in trials if any(m.fcs_ok for m in find_mpdus(each, True)[0])), psdu)
+    return next((each for each in trials if any(m.fcs_ok for m in find_mpdus(each, True, vht)[0])), psdu)
 
 
 def _delimiter_places(psdu: bytes) -> list[int]:

@@ -29,8 +29,10 @@ L_LTF_ENDS = (256, 320)
 """Where its two periods end, in samples from the frame's start."""
 SIG_ENDS = (400, 480, 560)
 """Where L-SIG ends, and the two symbols that a later format's own signal field takes."""
-LONGEST_FRAME = 109_680
+LONGEST_ANNOUNCED = 109_680
 """In samples: 5484 us, the most that L-SIG can announce."""
+LONGEST_FRAME = 200_000
+"""10 ms, which only a greenfield frame can last."""
 
 PILOT_POLARITY = 1 - 2 * scrambling_sequence(127, 127).astype(np.int64)
 """p_n, counted from L-SIG as 0 (17.3.5.10)."""

@@ -54,6 +54,9 @@ class Setting:
     """The largest Doppler shift to allow for."""
     notice_motion: bool = False
     """Whether to find out from each frame how fast its channel moves. `doppler_hz` is then 0."""
+    ticks_an_iteration: int = STAGES_AN_ITERATION
+    """The updates from a stage's report on a symbol to that of its like in the next iteration. There are
+    more where decoders look ahead, and under STBC."""
 
 
 def papers_threshold(streams: int) -> float:

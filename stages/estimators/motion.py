@@ -36,11 +36,11 @@ from streamrx.stages.simd.vectors import (
     columns,
     complex_of,
     conjugate,
-    element,
     filled,
     inner,
     power,
     scratch,
+    sum_of,
 )
 
 _OutFloats7 = Annotated[Floats, writes(np.float32, 7)]
@@ -125,14 +125,6 @@ def _start(channel: Complexes3, variance: Floats3, level: Floats2, time: float, 
         _put(link, _MEAN, columns(channel, start)[antenna, i] * (1 / np.sqrt(noise)))
         link[_WEIGHT] = 1 / max(columns(variance, start)[antenna, i] * (1 / noise), _SUREST)
         link[_CENTRE] = filled(time / (_SHORTEST_SPAN * _SCALE_RATIO**scale))
-
-
-@inlined
-def sum_of(vector: Vector) -> float:
-    total = 0.0
-    for index in range(WIDTH):
-        total += element(vector, np.int32(index))
-    return total
 
 
 @kernel

@@ -8,7 +8,7 @@ import numpy as np
 from streamrx.stages.estimators.base import OUTLIER, Estimate, Estimator, Feedback, Setting, Traits
 from streamrx.stages.estimators.drift import drift_variance
 from streamrx.stages.estimators.motion import MotionMeter
-from streamrx.stages.schedule import STAGES_AN_ITERATION, all_stages, ticks_an_iteration
+from streamrx.stages.schedule import STAGES_AN_ITERATION, all_stages
 from streamrx.stages.simd.kernel import (
     Complexes,
     Complexes3,
@@ -62,7 +62,7 @@ class PuncturedEstimator(Estimator):
         """P: (antennas, streams, streams, cells)."""
         self.covariance[:, range(streams), range(streams)] = preamble.variance
         # A symbol's innovation must last until the same kind of stage reports on it, one iteration later.
-        depth = ticks_an_iteration(setting.mode.code.look_ahead) + 1
+        depth = setting.ticks_an_iteration + 1
         stages = len(all_stages(setting.iterations))
         self._innovations = np.zeros((depth, stages, antennas, cells), np.complex64)
         self.limits = -setting.threshold, setting.threshold

@@ -1,17 +1,22 @@
-"""What a frame format is. Everything that sends, finds or decodes a frame reads it from here."""
+"""What a frame format is. Everything that sends, finds or decodes a frame reads it from here.
+
+Positions count the samples of the format's own tone plan, whose rate is the channel's width.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.stages.codes.base import Code
-from streamrx.stages.dot11.ofdm import L_LTF_ENDS
+from streamrx.stages.dot11.ofdm import LONGEST_ANNOUNCED
+from streamrx.stages.dot11.space_time import SpaceTimeCode
 from streamrx.stages.dot11.tone_plan import TonePlan, Tones
+from streamrx.stages.dot11.widths import subchannels
 from streamrx.stages.simd.kernel import Floats
 
 
@@ -24,6 +29,10 @@ class Field(NamedTuple):
     shifts: tuple[int, ...]
     """Each antenna's cyclic shift, in samples."""
     guard: int
+    tones: int = 0
+    """The count of tones that sets its scale, if not its own."""
+    first_antenna: int = 0
+    """Those before it, and those beyond `shifts`, are silent."""
 
 
 class LongTraining(NamedTuple):
@@ -35,11 +44,16 @@ class LongTraining(NamedTuple):
     """(space-time streams, symbols): orthogonal rows of +1 and -1, the standard's P."""
     ends: tuple[int, ...]
     """Where each symbol ends, in samples from the frame's start."""
+    shared_tones: Tones | None = None
+    """Where all streams follow the first row of `mapping`, so that only the sum of their channels shows."""
 
     @property
     def spectra(self) -> NDArray[np.float64]:
         """(symbols, space-time streams, FFT size)."""
-        return np.asarray(self.mapping.T[:, :, None] * self.sequence)
+        spectra = self.mapping.T[:, :, None] * self.sequence
+        if self.shared_tones is not None:
+            spectra[..., self.shared_tones] = spectra[:, :1, self.shared_tones]
+        return np.asarray(spectra)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,29 +64,45 @@ class FrameFormat:
     key: tuple[int, ...]
     """With `name`, what `registry.format_named` makes it from. This is how it crosses a link."""
     mcs: int | None = None
-    rate_mbps: int | None = None
+    rate_mbps: float | None = None
     """For legacy frames, in place of `mcs`."""
+    streams: int
+    """Spatial streams, N_SS. In a plug-in's `mode`, the streams that its arrays have."""
+    stbc: int = 0
+    """How many of them STBC spreads over two space-time streams each."""
+    extension_streams: int = 0
+    """Further antennas that send training of their own, and no data."""
+    greenfield: bool = False
+    """Whether it lacks the legacy preamble."""
     max_length: int = field(compare=False, repr=False)
     """The longest PSDU, in bytes."""
+    longest: int = field(default=LONGEST_ANNOUNCED, compare=False, repr=False)
+    """The longest frame, in samples of one subchannel."""
     plan: TonePlan = field(compare=False, repr=False)
     code: Code = field(compare=False, repr=False)
     training: LongTraining = field(compare=False, repr=False)
     signal_ends: tuple[int, ...] = field(default=(), compare=False, repr=False)
     """Where the signal symbols between the training and the data end. Their pilots are tracked too."""
+    preamble_samples: int = field(compare=False, repr=False)
+    """Samples before the first data symbol."""
     pilots: Floats = field(compare=False, repr=False)
-    """(period, space-time streams, pilots), from the first symbol after the training on, repeating."""
+    """(period, space-time streams, pilots), from the first symbol after the training on, repeating. One row
+    serves all streams if the training shares those tones."""
     shifts: tuple[int, ...] = field(compare=False, repr=False)
     """Each space-time stream's cyclic shift, in samples."""
     preamble: Callable[["Header"], list[Field]] = field(compare=False, repr=False)
     """Every field before the data."""
+    service: Callable[["Header"], int] = field(default=lambda header: 0, compare=False, repr=False)
+    """The 16 bits before the PSDU."""
 
     def __post_init__(self) -> None:
         # Kernels do not check their indices, so they rely on this.
         streams, (rows, symbols) = self.space_time_streams, self.training.mapping.shape
+        pilot_rows = streams if self.training.shared_tones is None else 1
         sizes = {
             "the code's tones": (self.code.sources.shape[2], self.tones),
-            "the code's streams": (self.streams, streams),
-            "the pilots' shape": (self.pilots.shape[1:], (streams, len(self.plan.pilot_tones))),
+            "the code's streams": (len(self.code.sources), self.symbols_at_once * (streams - self.stbc)),
+            "the pilots' shape": (self.pilots.shape[1:], (pilot_rows, len(self.plan.pilot_tones))),
             "the training's shape": ((rows, symbols), (streams, len(self.training.ends))),
             "the training's tones": (len(self.training.sequence), self.plan.fft_size),
         }
@@ -80,15 +110,41 @@ class FrameFormat:
             if found != due:
                 raise ValueError(f"in the format {self.name}, {what} must be {due}, not {found}")
 
-    @cached_property
-    def streams(self) -> int:
-        """Spatial streams, N_SS."""
-        return len(self.code.sources)
-
     @property
     def space_time_streams(self) -> int:
-        """N_STS: the streams that the training, the pilots and the antennas have."""
+        """N_STS: the streams that the training, the pilots and the channel have."""
         return len(self.shifts)
+
+    @property
+    def transmit_antennas(self) -> int:
+        return self.space_time_streams + self.extension_streams
+
+    @property
+    def symbols_at_once(self) -> int:
+        """How many OFDM symbols the code and the pipeline take as one: two under STBC."""
+        return 2 if self.stbc else 1
+
+    @cached_property
+    def space_time_code(self) -> SpaceTimeCode | None:
+        return SpaceTimeCode(self.space_time_streams - self.stbc, self.stbc) if self.stbc else None
+
+    @cached_property
+    def for_demappers(self) -> Self:
+        """Under STBC they see each stream twice, once for each symbol of a pair."""
+        return replace(self, streams=len(self.code.sources)) if self.stbc else self
+
+    @cached_property
+    def for_estimators(self) -> Self:
+        """They see the space-time streams."""
+        return replace(self, streams=self.space_time_streams) if self.stbc else self
+
+    @cached_property
+    def bandwidth_mhz(self) -> int:
+        return round(self.plan.sample_rate / 1e6)
+
+    @cached_property
+    def subchannels(self) -> int:
+        return subchannels(self.bandwidth_mhz)
 
     @cached_property
     def bits_per_point(self) -> int:
@@ -104,18 +160,16 @@ class FrameFormat:
         """How many data tones there are."""
         return len(self.plan.data_tones)
 
-    @cached_property
-    def preamble_samples(self) -> int:
-        """Samples before the first data symbol."""
-        return (*self.training.ends, *self.signal_ends)[-1]
-
     def symbol_count(self, length: int) -> int:
-        """N_SYM for a PSDU of `length` bytes."""
-        return self.code.symbol_count(length)
+        """N_SYM for a PSDU of `length` bytes. A sounding frame has neither."""
+        return self.symbols_at_once * self.code.symbol_count(length) if length else 0
 
     def pilots_of(self, symbols: range) -> Floats:
-        """(symbols, space-time streams, pilots). The data start at 0, so signal symbols are below it."""
+        """Those rows of `pilots`. The data start at 0, so signal symbols are below it."""
         return self.pilots[(np.array(symbols, np.intp) + len(self.signal_ends)) % len(self.pilots)]
+
+    def microseconds(self, samples: int) -> int:
+        return round(samples / self.bandwidth_mhz)
 
     # Plug-ins may rely on the rest, which the tables above imply.
 
@@ -124,7 +178,7 @@ class FrameFormat:
         return self.name == "ht"
 
     @property
-    def index(self) -> int:
+    def index(self) -> float:
         """The MCS, or the legacy rate in Mbit/s."""
         return self.rate_mbps or self.mcs or 0
 
@@ -134,18 +188,18 @@ class FrameFormat:
 
     @property
     def coded_bits(self) -> int:
-        """N_CBPS."""
+        """N_CBPS, or twice that under STBC."""
         return self.code.sources.size
 
     @property
     def data_bits(self) -> int:
-        """N_DBPS."""
+        """N_DBPS, or twice that under STBC."""
         return self.code.data_bits
 
     @property
     def training_symbols(self) -> int:
         """The long training symbols beyond the legacy preamble's."""
-        return sum(end not in L_LTF_ENDS for end in self.training.ends)
+        return 0 if self.mcs is None else len(self.training.ends)
 
 
 @dataclass(frozen=True)
@@ -154,16 +208,24 @@ class Header:
 
     format: FrameFormat
     length: int
-    """PSDU bytes."""
+    """PSDU bytes; 0 for a sounding frame, which has no data field."""
     short_gi: bool = False
     aggregation: bool = False
     smoothing: bool = True
-    """Whether the sender recommends smoothing the channel estimate across tones."""
+    """Whether the channel estimate may be smoothed across tones. In VHT, that it is not beamformed."""
+    _: KW_ONLY
+    group_id: int = 63
+    """VHT's: 0 for a frame to an access point, and otherwise 63."""
+    partial_aid: int = 0
+    """VHT's digest of the receiver's address."""
+    unpadded_length: int | None = field(default=None, compare=False)
+    """VHT's APEP_LENGTH, if less than `length`. Only the transmitter needs it."""
 
     def __post_init__(self) -> None:
-        if not 1 <= self.length <= self.format.max_length:
+        is_legacy = self.format.mcs is None
+        if not is_legacy <= self.length <= self.format.max_length:
             raise ValueError(f"a PSDU has 1 to {self.format.max_length} bytes, not {self.length}")
-        if self.format.mcs is None and (self.short_gi or self.aggregation):
+        if is_legacy and (self.short_gi or self.aggregation):
             raise ValueError("legacy frames have neither a short guard interval nor aggregation")
 
     @cached_property
@@ -178,3 +240,12 @@ class Header:
     def samples(self) -> int:
         """The whole frame's length."""
         return self.format.preamble_samples + self.symbols * (self.format.plan.fft_size + self.guard_samples)
+
+    @property
+    def overrun(self) -> str | None:
+        """In words, how it is longer than its format allows."""
+        format = self.format
+        if self.samples <= (allowed := format.longest * format.subchannels):
+            return None
+        lasting, most = format.microseconds(self.samples), format.microseconds(allowed)
+        return f"a length of {lasting} us, where the format allows {most} us"

@@ -1,4 +1,7 @@
-"""The eight rates of 802.11a and g (clause 17), and the fields with which later formats pose as them."""
+"""The eight rates of 802.11a, g and p (clause 17), and the fields with which later formats pose as them.
+
+From 40 MHz up, a legacy frame is a non-HT duplicate: the same in every subchannel (19.3.11.12).
+"""
 
 from fractions import Fraction
 from functools import cache
@@ -15,12 +18,12 @@ from streamrx.stages.dot11.ofdm import (
     LEGACY_PILOTS,
     LEGACY_PLAN,
     LEGACY_SHIFTS,
-    LONGEST_FRAME,
     SIG_ENDS,
 )
 from streamrx.stages.dot11.signal_fields import LSig
+from streamrx.stages.dot11.widths import duplicated, legacy_plan, subchannels
 from streamrx.stages.formats.base import Field, FrameFormat, Header, LongTraining
-from streamrx.stages.formats.signalling import SigFields
+from streamrx.stages.formats.signalling import SigFields, Signalled
 from streamrx.stages.formats.transmitter import spectra_with_pilots
 from streamrx.stages.simd.kernel import Bits
 
@@ -35,70 +38,84 @@ _SCHEMES = {  # Table 17-4: bits a constellation point, and the code rate
     54: (6, "3/4"),
 }
 LEGACY_RATES = tuple(_SCHEMES)
+"""In Mbit/s, at 20 MHz and more."""
 SIG_RATE = 6
 """Signal fields are coded as this rate is, and later formats pose as it."""
-_TRAINING_GUARD = 96
+TRAINING_GUARD = 96
 """Either training field is one period, after so many samples of its end."""
 
 
-@cache
-def legacy_format(rate_mbps: int) -> FrameFormat:
+def legacy_format(rate_mbps: int, bandwidth_mhz: int = 20) -> FrameFormat:
+    """The rate is one of `LEGACY_RATES`, also in a narrow channel, where the `true_rate` is lower."""
     if rate_mbps not in _SCHEMES:
         raise ValueError(f"{rate_mbps} Mbit/s is not a legacy OFDM rate: choose one of {LEGACY_RATES}")
-    bits, rate = _SCHEMES[rate_mbps]
+    return _legacy_format(int(rate_mbps), int(bandwidth_mhz))
+
+
+@cache
+def _legacy_format(rate_mbps: int, bandwidth_mhz: int) -> FrameFormat:
+    (bits, rate), count = _SCHEMES[rate_mbps], subchannels(bandwidth_mhz)
+    ends = tuple(count * end for end in L_LTF_ENDS)
     return FrameFormat(
         name="legacy",
-        key=(int(rate_mbps),),
-        rate_mbps=int(rate_mbps),
+        key=(rate_mbps, bandwidth_mhz),
+        rate_mbps=true_rate(rate_mbps, bandwidth_mhz),
+        streams=1,
         max_length=4095,
-        plan=LEGACY_PLAN,
-        code=ConvolutionalCode(Fraction(rate), (1, bits, len(LEGACY_PLAN.data_tones)), columns=16),
-        training=LongTraining(L_LTF, np.ones((1, 2), np.int64), L_LTF_ENDS),
-        signal_ends=SIG_ENDS[:1],
-        pilots=LEGACY_PILOTS,
+        plan=legacy_plan(bandwidth_mhz),
+        code=ConvolutionalCode(Fraction(rate), (1, bits, len(LEGACY_PLAN.data_tones)), copies=count),
+        training=LongTraining(duplicated(L_LTF, count).real, np.ones((1, 2), np.int64), ends),
+        signal_ends=(count * SIG_ENDS[0],),
+        preamble_samples=count * SIG_ENDS[0],
+        pilots=np.tile(LEGACY_PILOTS, count),
         shifts=LEGACY_SHIFTS[1],
         preamble=_preamble,
     )
 
 
+def true_rate(rate_mbps: float, bandwidth_mhz: int) -> float:
+    """What a slower clock leaves of one of `LEGACY_RATES`."""
+    rate = rate_mbps * min(bandwidth_mhz, 20) / 20
+    return int(rate) if rate.is_integer() else rate
+
+
 def read_l_sig(bits: Bits) -> SigFields | None:
     if (l_sig := LSig.parse(bits)) is None:
         return None
-    return SigFields.of(Header(legacy_format(l_sig.rate_mbps), l_sig.length))
+    signalled = Signalled("legacy", l_sig.length, rate_mbps=l_sig.rate_mbps, streams=1, coding="bcc")
+    return SigFields.of(signalled, Header(legacy_format(l_sig.rate_mbps), l_sig.length))
 
 
-def posing_l_sig(header: Header) -> LSig:
+def posing_preamble(header: Header) -> list[Field]:
     """That of a 6 Mbit/s frame which lasts as long (19.3.9.3.5)."""
-    if header.samples > LONGEST_FRAME:
-        raise ValueError(
-            f"{header.length} bytes at MCS {header.format.mcs} last {microseconds(header.samples)} us, but "
-            f"L-SIG can announce {microseconds(LONGEST_FRAME)} us at most: use fewer bytes or a higher MCS"
-        )
-    symbols = -(-(header.samples - SIG_ENDS[0]) // LEGACY_PLAN.symbol_samples)
-    return LSig(SIG_RATE, 3 * symbols - 3)
+    format = header.format
+    symbols = -(-(header.samples // format.subchannels - SIG_ENDS[0]) // LEGACY_PLAN.symbol_samples)
+    return legacy_preamble(LSig(SIG_RATE, 3 * symbols - 3), format.transmit_antennas, format.bandwidth_mhz)
 
 
-def microseconds(samples: int) -> int:
-    return round(samples / (LEGACY_PLAN.sample_rate / 1e6))
-
-
-def legacy_preamble(l_sig: LSig, antennas: int) -> list[Field]:
+def legacy_preamble(l_sig: LSig, antennas: int, bandwidth_mhz: int = 20) -> list[Field]:
     """L-STF, L-LTF and L-SIG."""
+    l_sig_field = sig_field(l_sig.bits(), (1,), antennas, bandwidth_mhz, first=0)
+    count = subchannels(bandwidth_mhz)
     return [
-        Field(LEGACY_PLAN, L_STF[None, None], LEGACY_SHIFTS[antennas], _TRAINING_GUARD),
-        Field(LEGACY_PLAN, L_LTF[None, None], LEGACY_SHIFTS[antennas], _TRAINING_GUARD),
-        sig_field(l_sig.bits(), (1,), antennas, first=0),
+        l_sig_field._replace(spectra=duplicated(L_STF, count)[None, None], guard=count * TRAINING_GUARD),
+        l_sig_field._replace(spectra=duplicated(L_LTF, count)[None, None], guard=count * TRAINING_GUARD),
+        l_sig_field,
     ]
 
 
-def sig_field(bits: Bits, axes: tuple[complex, ...], antennas: int, first: int = 1) -> Field:
+def sig_field(
+    bits: Bits, axes: tuple[complex, ...], antennas: int, bandwidth_mhz: int = 20, first: int = 1
+) -> Field:
     """24 bits a symbol, as BPSK on these axes. `first` counts the symbols from L-SIG as 0."""
-    code = legacy_format(SIG_RATE).code
-    coded = convolve(bits).reshape(len(axes), code.width).take(code.sources, axis=1)
+    format = legacy_format(SIG_RATE, bandwidth_mhz)
+    coded = convolve(bits).reshape(len(axes), format.code.width).take(format.code.sources, axis=1)
     points = modulate(coded) * np.array(axes, np.complex64)[:, None, None]
-    spectra = spectra_with_pilots(LEGACY_PLAN, points, LEGACY_PILOTS[first : first + len(axes)])
-    return Field(LEGACY_PLAN, spectra, LEGACY_SHIFTS[antennas], LEGACY_PLAN.guard)
+    spectra = spectra_with_pilots(format.plan, points, format.pilots[first : first + len(axes)])
+    shifts = tuple(format.subchannels * shift for shift in LEGACY_SHIFTS[antennas])
+    return Field(format.plan, spectra, shifts, format.plan.guard)
 
 
 def _preamble(header: Header) -> list[Field]:
-    return legacy_preamble(LSig(header.format.index, header.length), antennas=1)
+    rate_mbps, bandwidth_mhz = header.format.key
+    return legacy_preamble(LSig(rate_mbps, header.length), 1, bandwidth_mhz)

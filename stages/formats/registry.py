@@ -6,10 +6,10 @@ from streamrx.stages.formats.base import FrameFormat
 from streamrx.stages.formats.ht import HT_SIG, ht_format
 from streamrx.stages.formats.legacy import legacy_format
 from streamrx.stages.formats.signalling import SigReader
-from streamrx.stages.formats.vht import VHT_SIG_A
+from streamrx.stages.formats.vht import VHT_SIG_A, vht_format
 
-FORMATS: dict[str, Callable[..., FrameFormat]] = {"legacy": legacy_format, "ht": ht_format}
-"""By name, what makes a format from its key."""
+FORMATS: dict[str, Callable[..., FrameFormat]] = {"legacy": legacy_format, "ht": ht_format, "vht": vht_format}
+"""By name, what makes a format from its key. That begins with the MCS or the rate, and the bandwidth."""
 SIG_READERS: list[SigReader] = [HT_SIG, VHT_SIG_A]
 """Readers with the same axes are tried in turn."""
 
@@ -20,3 +20,8 @@ def format_named(name: str, key: tuple[int, ...]) -> FrameFormat:
         return FORMATS[name](*key)
     except (KeyError, TypeError):
         raise ValueError(f"there is no frame format {name!r:.40} with the key {key!s:.40}") from None
+
+
+def at_bandwidth(format: FrameFormat, bandwidth_mhz: int) -> FrameFormat:
+    """The same format with a slower clock, or a legacy one duplicated."""
+    return format_named(format.name, (format.key[0], bandwidth_mhz, *format.key[2:]))

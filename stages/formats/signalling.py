@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from streamrx.stages.formats.base import Header
 from streamrx.stages.simd.kernel import Bits
@@ -10,14 +10,25 @@ from streamrx.stages.simd.kernel import Bits
 
 @dataclass(frozen=True)
 class Signalled:
-    """The facts that are reported of every frame."""
+    """The facts that are reported of every frame. None stands for what was not read."""
 
     format: str
     length: int
     mcs: int | None = None
-    rate_mbps: int | None = None
+    rate_mbps: float | None = None
     short_gi: bool = False
     aggregation: bool = False
+    bandwidth_mhz: int = 20
+    streams: int | None = None
+    """Spatial streams."""
+    coding: Literal["bcc", "ldpc"] | None = None
+    stbc: int = 0
+    """The signal field's own: in HT the space-time streams that it adds, and in VHT 1 if it doubles them."""
+    greenfield: bool = False
+    extension_streams: int = 0
+    group_id: int | None = None
+    partial_aid: int | None = None
+    beamformed: bool | None = None
 
 
 class SigFields(NamedTuple):
@@ -25,19 +36,19 @@ class SigFields(NamedTuple):
 
     signalled: Signalled
     samples: int
-    """The frame's length."""
+    """The frame's length, in the samples of one subchannel."""
     header: Header | None = None
     reason: str | None = None
-    streams: int = 0
-    """Spatial streams, each of which needs an antenna; 0 where the fields were not read that far."""
+    wide_header: Header | None = None
+    """In place of `header`, for a frame of which one subchannel holds only a part."""
 
     @classmethod
-    def of(cls, header: Header) -> "SigFields":
-        format = header.format
-        signalled = Signalled(
-            format.name, header.length, format.mcs, format.rate_mbps, header.short_gi, header.aggregation
-        )
-        return cls(signalled, header.samples, header, None, format.streams)
+    def of(cls, signalled: Signalled, header: Header) -> "SigFields":
+        samples = header.samples // header.format.subchannels
+        if header.format.subchannels == 1:
+            return cls(signalled, samples, header)
+        reason = f"{signalled.bandwidth_mhz} MHz bandwidth, which is more than was asked for"
+        return cls(signalled, samples, None, reason, header)
 
 
 class SigReader(NamedTuple):

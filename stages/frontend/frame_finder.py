@@ -69,6 +69,13 @@ class FrameFinder:
         self.restart(position)
 
     @classmethod
+    def for_subchannel(cls, antennas: int) -> Self:
+        """One that never parts its antennas, and hands out its frames through `opened`."""
+        new = cls(antennas)
+        new.agreement, new._untold = None, deque()
+        return new
+
+    @classmethod
     def taking_over(cls, rows: list[tuple["FrameFinder", int]], since: int, until: int, total: int) -> Self:
         """For these rows of other finders, of `total` antennas, and for the frames that start from `since`.
 

@@ -10,7 +10,12 @@ from streamrx.stages.dot11.ofdm import SAMPLE_RATE
 from streamrx.stages.frontend.header.reader import Reading
 from streamrx.stages.frontend.history import History
 from streamrx.stages.frontend.payload.following import HELD, SILENT
-from streamrx.stages.frontend.payload.reader import PayloadReader, opening_position, symbols_before
+from streamrx.stages.frontend.payload.reader import (
+    PayloadReader,
+    is_readable,
+    opening_position,
+    symbols_before,
+)
 
 _LOWEST_SNR = 0.01
 _SILENCE = 2
@@ -23,15 +28,19 @@ class FrameReader:
     """It reads to the announced length whatever else starts meanwhile, and then sets `burst`."""
 
     def __init__(self, history: History, reading: Reading) -> None:
-        self._fields, self._tuning, self._fit, self.snrs = reading
+        self.reading = reading
+        self._fields, self._tuning, self._fit, self.snrs, *_ = reading
+        self._hertz_a_radian = history.scale * SAMPLE_RATE / (2 * math.pi)
         self._history, self._header = history, self._fields.header
-        self.preamble_cfo_hz = self._tuning.cfo * SAMPLE_RATE / (2 * math.pi)
+        self.preamble_cfo_hz = self._tuning.cfo * self._hertz_a_radian
         self._payload: PayloadReader | None = None
         self._rivals: list[int] = []
         """Where other frames began in this one."""
         self.burst: Burst | None = None
         if self._header is None:
-            self.burst = self._burst(self._fields.samples, None, "unsupported", self._fields.reason)
+            self.burst = self._burst(
+                history.scale * self._fields.samples, None, "unsupported", self._fields.reason
+            )
 
     @property
     def awaited(self) -> int:
@@ -85,8 +94,8 @@ class FrameReader:
         self.advance(position)
         if self.burst or not self._header:
             return
-        if not self._payload and (symbols := symbols_before(position, self._tuning, self._header)):
-            self._payload = self._open(symbols)
+        if not self._payload and is_readable(position, self._tuning, self._header):
+            self._payload = self._open(symbols_before(position, self._tuning, self._header))
         if self._payload:
             self._payload.read(position, self._header.symbols, is_last=True)
         self._close(why, position)
@@ -118,14 +127,15 @@ class FrameReader:
                 symbols, why = held, "the signal stopped"
             elif rivals:
                 symbols, why, stop = before, _RIVAL, rivals[0]
-        if payload and symbols:
+        if payload and (symbols or not header.symbols):
             samples, observation = payload.end_of(symbols), payload.finished()
         else:
             samples, observation = header.format.preamble_samples, None
-        if symbols == header.symbols:
+        if observation and symbols == header.symbols:
             self.burst = self._burst(samples, observation, stop=stop)
         else:
             reason = f"{why} after {symbols} of {header.symbols} data symbols"
+            reason = reason if header.symbols else f"{why} in the training"
             self.burst = self._burst(samples, observation, "truncated", reason, stop)
 
     def _burst(
@@ -146,7 +156,7 @@ class FrameReader:
             end=int(min(start + samples, stop)),
             signalled=self._fields.signalled,
             snr_db=10 * math.log10(max(snr, _LOWEST_SNR)),
-            cfo_hz=cfo * SAMPLE_RATE / (2 * math.pi),
+            cfo_hz=cfo * self._hertz_a_radian,
             header=self._header if observation else None,
             observation=observation,
             fault=fault,

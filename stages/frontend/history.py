@@ -11,15 +11,22 @@ MARGIN = 1024
 
 
 class History:
-    """`samples[:, n - origin]` is sample n of the stream, up to `end`. Zeros precede the first."""
+    """`samples[:, n - origin]` is sample n of the stream, up to `end`. Zeros precede the first.
 
-    def __init__(self, antennas: int) -> None:
-        self.samples = np.zeros((antennas, LONGEST_FRAME + 2 * PIECE + 4 * MARGIN), np.complex64)
+    The stream has `scale` samples for each of one subchannel, in whose samples `longest` and the constants
+    above are counted. `longest` is the most that is needed at once.
+    """
+
+    scale = 1
+
+    def __init__(self, antennas: int, scale: int = 1, longest: int = LONGEST_FRAME + 2 * PIECE) -> None:
+        self.scale = scale
+        self.samples = np.zeros((antennas, scale * (longest + 4 * MARGIN)), np.complex64)
         self.restart(0)
 
     def restart(self, position: int) -> None:
-        self.samples[:, :MARGIN] = 0
-        self.origin = position - MARGIN
+        self.samples[:, : self.scale * MARGIN] = 0
+        self.origin = position - self.scale * MARGIN
         self.first = self.end = position
 
     def of_antenna(self, antenna: int) -> "History":
@@ -31,10 +38,11 @@ class History:
 
     def extend(self, count: int, oldest_needed: int) -> int:
         """Add room for `count` samples, and return its column."""
-        kept = oldest_needed - MARGIN - self.origin
+        margin, little = self.scale * MARGIN, self.scale * PIECE // 4
+        kept = oldest_needed - margin - self.origin
         used = self.end - self.origin
         # Moving little and often keeps the work in the processor's cache.
-        if kept > 0 and (used - kept < PIECE // 4 < kept or used + count + MARGIN > self.samples.shape[1]):
+        if kept > 0 and (used - kept < little < kept or used + count + margin > self.samples.shape[1]):
             self.samples[:, : used - kept] = self.samples[:, kept:used]
             self.origin += kept
         self.end += count

@@ -1,7 +1,7 @@
-"""The streaming front end: samples at 20 MS/s in, bursts out.
+"""The streaming front end: samples in, bursts out.
 
 All antennas are taken to be one radio's, and one `FrameFinder` reads them. If they turn out to disagree, an
-`Aligner` takes over for the rest of the stream.
+`Aligner` takes over for the rest of the stream. A channel of several subchannels has a `WideFinder` instead.
 """
 
 from dataclasses import replace
@@ -14,6 +14,7 @@ from streamrx.stages.frontend.conditioning.screening import Screen
 from streamrx.stages.frontend.frame_finder import FrameFinder
 from streamrx.stages.frontend.history import PIECE
 from streamrx.stages.frontend.statistics import Statistics
+from streamrx.stages.frontend.wide.finder import WideFinder
 from streamrx.stages.limits import MAX_ANTENNAS
 from streamrx.stages.simd.kernel import Complexes
 
@@ -21,15 +22,17 @@ _DEAF_SNR = 0.1
 
 
 class FrontEnd:
-    """Finds the frames in a stream of any scale, in constant memory."""
+    """Finds the frames in a stream of any amplitude, in constant memory. Its rate is `scale` x 20 MS/s."""
 
-    def __init__(self, antennas: int) -> None:
+    def __init__(self, antennas: int, subchannels: int = 1, scale: int = 1) -> None:
         if not 1 <= antennas <= MAX_ANTENNAS:
             raise ValueError(f"the front end takes 1 to {MAX_ANTENNAS} antennas, not {antennas}")
         self.antennas = antennas
         self._screen = Screen(antennas)
         self._lost = 0
-        self._reader: FrameFinder | Aligner = FrameFinder(antennas)
+        self._reader: FrameFinder | Aligner | WideFinder = (
+            FrameFinder(antennas) if subchannels == 1 else WideFinder(antennas, subchannels, scale)
+        )
 
     @property
     def statistics(self) -> Statistics:
@@ -43,6 +46,7 @@ class FrontEnd:
     @property
     def awaited(self) -> float:
         """How many more samples a frame's data field is waiting for; infinity if none is."""
+        assert not isinstance(self._reader, WideFinder)
         return self._reader.awaited
 
     def arriving(self) -> Arriving | None:
@@ -67,8 +71,9 @@ class FrontEnd:
     def revise(self, samples: Complexes, age: int) -> None:
         """Replace finite samples, the first of them pushed `age` samples ago, by better ones.
 
-        Bursts that are still to come see the new values.
+        Bursts that are still to come see the new values. This and `awaited` are for one subchannel only.
         """
+        assert not isinstance(self._reader, WideFinder)
         self._reader.revise(samples, age)
 
     def skip(self, count: int) -> list[Burst]:

@@ -1,10 +1,8 @@
 """Frames as they go into the pipeline."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+from functools import cached_property
 
 from streamrx.stages.burst import Observation
 from streamrx.stages.estimators.base import Estimate
@@ -39,6 +37,11 @@ class Batch:
     def preamble(self) -> Estimate:
         return Estimate(self.observation.channel, self.observation.channel_variance, self.observation.noise)
 
+    @cached_property
+    def heard(self) -> Observation:
+        """As the stages take it: under STBC, in pairs."""
+        return self.observation.in_pairs() if self.format.stbc else self.observation
+
     def opening_posts(self, number: int, oldest: int, iterations: int, *also: str) -> list[Post]:
         """What starts the batch, under this `number`, at every turbo actor and at those in `also`."""
         opening = Opening(
@@ -60,23 +63,5 @@ class Batch:
     def symbol_posts(self, number: int, iterations: int) -> Iterator[Post]:
         """Each symbol is read only when it is asked for, so the observation may still be filling."""
         first = stage_names(iterations)[:1]
-        for symbol, received in enumerate(self.observation.received):
-            yield first, Llrs(number, symbol, received, None, self.observation.noise_scale_of(symbol))
-
-
-def side_by_side(observations: Sequence[Observation]) -> Observation:
-    """Lay frames out as lanes."""
-
-    def joined(name: str) -> Any:
-        return np.ascontiguousarray(np.concatenate([getattr(each, name) for each in observations], axis=-1))
-
-    noise_scale = None
-    if any(each.noise_scale is not None for each in observations):
-        scales = (
-            np.ones(e.received.shape, np.float32) if e.noise_scale is None else e.noise_scale
-            for e in observations
-        )
-        noise_scale = np.concatenate(list(scales), axis=-1)
-    return Observation(
-        joined("received"), joined("channel"), joined("channel_variance"), joined("noise"), noise_scale
-    )
+        for symbol, received in enumerate(self.heard.received):
+            yield first, Llrs(number, symbol, received, None, self.heard.noise_scale_of(symbol))

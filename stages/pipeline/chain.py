@@ -1,7 +1,8 @@
 """The steps that decode a batch, each written once.
 
 The pipeline's jobs take them symbol by symbol, whole-packet iteration stage by stage, and triage once.
-LLRs are (streams, bits a point, cells), and extrinsic unless they are called priors.
+LLRs are (streams, bits a point, cells), and extrinsic unless they are called priors. Under STBC, a symbol
+here is a pair, whose arrays have the first symbol's antennas or streams, and then the second's.
 """
 
 from collections.abc import Sequence
@@ -15,6 +16,8 @@ from streamrx.stages.estimators.base import Estimate, Estimator, Setting, papers
 from streamrx.stages.formats.base import FrameFormat
 from streamrx.stages.llr import checked_llrs, soft_symbols
 from streamrx.stages.pipeline.design import Design
+from streamrx.stages.pipeline.pairs import PairedEstimator
+from streamrx.stages.schedule import ticks_an_iteration
 from streamrx.stages.simd.kernel import Complexes, Floats
 
 _WORTHLESS = 8.0
@@ -22,16 +25,31 @@ _WORTHLESS = 8.0
 
 
 def start_estimator(
-    design: Design, format: FrameFormat, symbols: int, preamble: Estimate, smoothing: tuple[bool, ...]
+    design: Design,
+    format: FrameFormat,
+    symbols: int,
+    preamble: Estimate,
+    smoothing: tuple[bool, ...],
+    whole_packet: bool = False,
 ) -> Estimator:
-    threshold = papers_threshold(format.streams) if design.threshold is None else design.threshold
-    doppler_hz, notice_motion = design.doppler_hz or 0.0, design.doppler_hz is None
-    setting = Setting(format, symbols, design.iterations, smoothing, threshold, doppler_hz, notice_motion)
-    return design.estimator(preamble, setting)
+    setting = Setting(
+        mode=format.for_estimators,
+        symbols=symbols * format.symbols_at_once,
+        iterations=design.iterations,
+        smoothing=smoothing,
+        threshold=papers_threshold(format.space_time_streams)
+        if design.threshold is None
+        else design.threshold,
+        doppler_hz=design.doppler_hz or 0.0,
+        notice_motion=design.doppler_hz is None,
+        ticks_an_iteration=format.symbols_at_once * ticks_an_iteration(format.code.look_ahead_in(symbols)),
+    )
+    estimator = design.estimator(preamble, setting)
+    return PairedEstimator(estimator, at_once=whole_packet) if format.stbc else estimator
 
 
 def no_priors(format: FrameFormat, lanes: int) -> Floats:
-    return np.zeros((format.streams, format.bits_per_point, lanes * format.tones), np.float32)
+    return np.zeros((len(format.code.sources), format.bits_per_point, lanes * format.tones), np.float32)
 
 
 class Heard(NamedTuple):
@@ -41,15 +59,35 @@ class Heard(NamedTuple):
     noise_scale: Floats | None
 
 
-def demap(demapper: Demapper, heard: Heard, estimate: Estimate, prior: Floats) -> tuple[Floats, Floats]:
+def demap(
+    demapper: Demapper, format: FrameFormat, heard: Heard, estimate: Estimate, prior: Floats
+) -> tuple[Floats, Floats]:
     """One symbol's LLRs, and the noise that the demapper was told of."""
     noise = estimate.noise if heard.noise_scale is None else estimate.noise * heard.noise_scale
-    noise = updated_noise(noise, estimate.variance, prior)
-    return checked_llrs(demapper.demap(heard.received, estimate.channel, noise, prior), prior.shape), noise
+    stbc = format.space_time_code
+    noise = updated_noise(
+        noise, stbc.stacked_variances(estimate.variance) if stbc else estimate.variance, prior
+    )
+    return demapped(demapper, format, heard.received, estimate.channel, noise, prior), noise
+
+
+def demapped(
+    demapper: Demapper,
+    format: FrameFormat,
+    received: Complexes,
+    channel: Complexes,
+    noise: Floats,
+    prior: Floats,
+) -> Floats:
+    """As `Demapper.demap`, which is shown STBC as an ordinary z = H s + n."""
+    if stbc := format.space_time_code:
+        received, channel, prior = stbc.stacked(received, channel, prior)
+    extrinsic = checked_llrs(demapper.demap(received, channel, noise, prior), prior.shape)
+    return stbc.stacked_llrs(extrinsic) if stbc else extrinsic
 
 
 def feedback_of(
-    design: Design, heard: Heard, prior: Floats, extrinsic: Floats
+    design: Design, format: FrameFormat, heard: Heard, prior: Floats, extrinsic: Floats
 ) -> tuple[Complexes, Complexes, Floats]:
     """The tones, the soft symbols and their variances, as a stage reports them to the estimator.
 
@@ -58,6 +96,8 @@ def feedback_of(
     is left out: decisions on it mostly confirm their own noise, and that bias would pass for motion.
     """
     mean, variance = soft_symbols(prior + extrinsic if design.estimator.a_posteriori else extrinsic)
+    if stbc := format.space_time_code:
+        mean, variance = stbc.sent(mean), stbc.sent_variances(variance)
     if heard.noise_scale is None:
         return heard.received, mean, variance
     worst = heard.noise_scale.max(axis=0)

@@ -17,16 +17,16 @@ class Plan:
         self.opening = opening
         self.format = format = _checked_format(opening)
         self.lanes = len(opening.lengths)
-        self.symbols = format.symbol_count(opening.lengths[0])
-        self.schedule = Schedule(
-            design.iterations, self.symbols, format.code.look_ahead, design.feeding, design.lag
-        )
+        self.symbols = format.code.symbol_count(opening.lengths[0])
+        """Under STBC, pairs."""
+        look_ahead = format.code.look_ahead_in(self.symbols)
+        self.schedule = Schedule(design.iterations, self.symbols, look_ahead, design.feeding, design.lag)
         self.lockstep = not design.free and opening.estimate_ticks is None
-        cells = self.lanes * format.tones
-        self.antenna_shape = (opening.antennas, cells)
-        self.stream_shape = (format.space_time_streams, cells)
-        self.channel_shape = (opening.antennas, format.space_time_streams, cells)
-        self.llr_shape = (format.streams, format.bits_per_point, cells)
+        cells, at_once = self.lanes * format.tones, format.symbols_at_once
+        self.antenna_shape = (at_once * opening.antennas, cells)
+        self.stream_shape = (at_once * format.space_time_streams, cells)
+        self.channel_shape = (at_once * opening.antennas, format.space_time_streams, cells)
+        self.llr_shape = (at_once * format.streams, format.bits_per_point, cells)
         self.edge_shape = (self.lanes, format.code.edge_size)
         if opening.estimate_ticks is not None:
             expect(opening.estimate_ticks, np.int32, (design.iterations, self.symbols))
@@ -36,10 +36,13 @@ class Plan:
             raise MessageError(f"symbol {symbol} is not one of the batch's {self.symbols}")
 
     def checked_estimate(self, message: Estimate | Training | ChannelState) -> Estimate:
+        """The training's is for one OFDM symbol, also under STBC."""
+        rows, streams, cells = self.channel_shape
+        rows = self.opening.antennas if type(message) is Training else rows
         return Estimate(
-            expect(message.channel, np.complex64, self.channel_shape),
-            expect(message.variance, np.float32, self.channel_shape),
-            expect(message.noise, np.float32, self.antenna_shape),
+            expect(message.channel, np.complex64, (rows, streams, cells)),
+            expect(message.variance, np.float32, (rows, streams, cells)),
+            expect(message.noise, np.float32, (rows, cells)),
         )
 
 

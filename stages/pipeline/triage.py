@@ -5,21 +5,31 @@ import numpy as np
 from streamrx.stages.burst import Observation
 from streamrx.stages.demappers.a_posteriori import MaxLogDemapper
 from streamrx.stages.demappers.mmse import MmseDemapper
-from streamrx.stages.formats.base import Header
-from streamrx.stages.pipeline.chain import no_priors
+from streamrx.stages.formats.base import FrameFormat, Header
+from streamrx.stages.pipeline.chain import demapped, no_priors
+from streamrx.stages.simd.kernel import Floats
+
+_CELLS_AT_ONCE = 1 << 15
 
 
 def decode_once(header: Header, observation: Observation) -> bytes:
-    """The PSDU by the first demapper and the code's final decision. The symbols take the place of lanes."""
-    format, code = header.format, header.format.code
-    symbols, antennas, _ = observation.received.shape
-    received = np.ascontiguousarray(observation.received.transpose(1, 0, 2)).reshape(antennas, -1)
-    channel = observation.channel[:, :, None].repeat(symbols, 2).reshape(antennas, format.streams, -1)
-    noise = observation.noise[:, None].repeat(symbols, 1)
-    if observation.noise_scale is not None:
-        noise *= observation.noise_scale.transpose(1, 0, 2)
+    """The PSDU by the first demapper and the code's final decision."""
+    format = header.format
+    seen, step = observation.in_pairs() if format.stbc else observation, _CELLS_AT_ONCE // format.tones
+    parts = [_llrs(format, seen, slice(first, first + step)) for first in range(0, len(seen.received), step)]
+    return format.code.decide(np.concatenate(parts, axis=None), header.length)
+
+
+def _llrs(format: FrameFormat, seen: Observation, symbols: slice) -> Floats:
+    """In code order. The symbols take the place of lanes."""
+    count, antennas, _ = seen.received[symbols].shape
+    received = np.ascontiguousarray(seen.received[symbols].transpose(1, 0, 2)).reshape(antennas, -1)
+    channel = seen.channel[:, :, None].repeat(count, 2).reshape(antennas, format.space_time_streams, -1)
+    noise = seen.noise[:, None].repeat(count, 1)
+    if seen.noise_scale is not None:
+        noise *= seen.noise_scale[symbols].transpose(1, 0, 2)
     # With no priors, every point has unit power, so the noise update is the same for all symbols.
-    noise += observation.channel_variance.sum(1)[:, None]
-    demapper = (MaxLogDemapper if format.streams == 1 else MmseDemapper)(format)
-    llr = demapper.demap(received, channel, noise.reshape(antennas, -1), no_priors(format, symbols))
-    return code.decide(code.deinterleave(llr).ravel(), header.length)
+    noise += seen.channel_variance.sum(1)[:, None]
+    demapper = (MaxLogDemapper if format.space_time_streams == 1 else MmseDemapper)(format.for_demappers)
+    llr = demapped(demapper, format, received, channel, noise.reshape(antennas, -1), no_priors(format, count))
+    return format.code.deinterleave(llr)

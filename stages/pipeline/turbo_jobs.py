@@ -75,7 +75,7 @@ class _TurboJob(Job):
         if self._next:
             posts.append((self._next, Llrs(batch, symbol, heard.received, wire, heard.noise_scale)))
         if self._feeds:
-            received, mean, variance = feedback_of(plan.design, heard, prior, extrinsic)
+            received, mean, variance = feedback_of(plan.design, plan.format, heard, prior, extrinsic)
             tones = received if stage == self.schedule.feeding[0] else None
             posts.append(((ESTIMATOR,), SoftSymbols(batch, stage, tick, mean, variance, tones)))
         if plan.opening.tapped:
@@ -92,7 +92,7 @@ class DemapperJob(_TurboJob):
 
     def __init__(self, stage: int, plan: Plan) -> None:
         super().__init__(stage, plan)
-        self._demapper = plan.design.demapper(plan.format)
+        self._demapper = plan.design.demapper(plan.format.for_demappers)
         self._estimates: dict[int, Estimate] = {}
 
     def accept(self, message: Message) -> None:
@@ -112,7 +112,7 @@ class DemapperJob(_TurboJob):
         for older in [each for each in self._estimates if each < tick]:
             del self._estimates[older]
         estimate, (heard, prior) = self._estimates[tick], self.arrived[self.symbol]
-        extrinsic, noise = demap(self._demapper, heard, estimate, prior)
+        extrinsic, noise = demap(self._demapper, self.plan.format, heard, estimate, prior)
         return self.finish_symbol(extrinsic, estimate.channel, noise, tick)
 
     def wait(self) -> Wait:

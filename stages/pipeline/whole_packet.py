@@ -23,27 +23,27 @@ def run_whole_packet(
     design: Design, batch: Batch, watch: Callable[[Pass], None] | None = None
 ) -> tuple[bytes, ...]:
     """Decode a batch to its PSDUs. An estimator that takes feedback gets the decoder's, once a pass."""
-    format, seen = batch.format, batch.observation
+    format, seen = batch.format, batch.heard
     heard = [Heard(received, seen.noise_scale_of(n)) for n, received in enumerate(seen.received)]
-    symbols, stages, rounded = (
-        range(len(heard)),
-        decoder_stages(design.iterations),
-        design.quantiser.rounded,
+    symbols, stages = range(len(heard)), decoder_stages(design.iterations)
+    rounded = design.quantiser.rounded
+    estimator = start_estimator(
+        design, format, len(symbols), batch.preamble, batch.smoothing, whole_packet=True
     )
-    estimator = start_estimator(design, format, len(symbols), batch.preamble, batch.smoothing)
     decoded = [no_priors(format, len(batch.lengths))] * len(symbols)
     for stage in stages:
         is_final = stage == stages[-1]
-        demapper, decoding = design.demapper(format), Decoding(design, format, batch.lengths, is_final)
+        demapper = design.demapper(format.for_demappers)
+        decoding = Decoding(design, format, batch.lengths, is_final)
         estimates = [estimator.estimate(n) for n in symbols]
         demapped = [
-            rounded(demap(demapper, heard[n], Estimate(*estimates[n]), decoded[n])[0]) for n in symbols
+            rounded(demap(demapper, format, heard[n], Estimate(*estimates[n]), decoded[n])[0])
+            for n in symbols
         ]
         decoded = list(map(rounded, decoding.decode(symbols, demapped)[0]))
         if watch:
             watch(Pass(estimates, demapped, decoded))
         if estimator.feeding_stages(design.iterations) and not is_final:
-            estimator.update(
-                [Feedback(stage, n, *feedback_of(design, heard[n], demapped[n], decoded[n])) for n in symbols]
-            )
+            rows = (feedback_of(design, format, heard[n], demapped[n], decoded[n]) for n in symbols)
+            estimator.update([Feedback(stage, n, *row) for n, row in enumerate(rows)])
     return decoding.decide()

@@ -183,6 +183,18 @@ def _power_of_two(typing: Any, exponent: Any) -> Any:
     return exponent(exponent), emit
 
 
+_first_8, _last_8 = shuffler(range(8)), shuffler(range(8, 16))
+_first_4, _last_4 = shuffler(range(4)), shuffler(range(4, 8))
+
+
+@inlined
+def sum_of(values: Vector) -> float:
+    """Of a real vector's `WIDTH` elements."""
+    values = _first_8(values, values) + _last_8(values, values)
+    values = _first_4(values, values) + _last_4(values, values)
+    return float((element(values, 0) + element(values, 1)) + (element(values, 2) + element(values, 3)))
+
+
 @inlined
 def conjugate(z: Vector) -> Vector:
     return complex_of(z.real, -z.imag)

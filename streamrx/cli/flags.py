@@ -1,7 +1,8 @@
 """Declared options as flags.
 
 A command decorated with `with_flags` takes parameters whose types are groups of options, such as
-`Receiver`, and gets one flag for each option. `Annotated[Receiver, Offer(...)]` narrows the choice.
+`Receiver`, and gets one flag for each option. `Annotated[Receiver, Offer(...)]` narrows the choice. An option
+that two groups have is one flag, as the first declares it.
 """
 
 import functools
@@ -48,14 +49,19 @@ def with_flags(command: Command) -> Command:
         kind, offer = get_args(hint) if get_origin(hint) is Annotated else (hint, Offer())
         if isinstance(kind, type) and issubclass(kind, Options):
             groups[name] = kind, offer.of(kind)
-            own += map(_parameter, groups[name][1])
+            own += (_parameter(each) for each in groups[name][1] if each.name not in {p.name for p in own})
         else:
             own.append(parameter)
 
     @functools.wraps(command)
     def gather(**given: Any) -> None:
+        flags = {
+            name: given.pop(name)
+            for name in {each.name for _, offered in groups.values() for each in offered}
+        }
         for name, (group, offered) in groups.items():
-            given[name] = group(**{each.name: value_of(each, given.pop(each.name)) for each in offered})
+            values = {each.name: value_of(each, flags[each.name]) for each in offered}
+            given[name] = group(**{key: value for key, value in values.items() if value is not None})
         command(**given)
 
     return with_parameters(gather, own)

@@ -19,4 +19,7 @@ def generate(
 
     with progress_bar("Generating") as progress:
         written = write_recording(out, traffic, progress)
-    tell(f"Wrote {written}: frames {traffic.packets}, antennas {traffic.antennas}, 20 MS/s.")
+    tell(
+        f"Wrote {written}: frames {traffic.packets}, antennas {traffic.antennas}, {traffic.bandwidth} MS/s."
+        + f" Decode it with --bandwidth {traffic.bandwidth}." * (traffic.bandwidth > 20)
+    )

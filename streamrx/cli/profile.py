@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 
 _LINKS_SHOWN = 8
 _RUNS = "Runs"
-_GENERATED = ("mcs", "packets", "bytes", "snr", "rx", "channel", "seed")
+_GENERATED = {"mcs", "packets", "bytes", "snr", "rx", "channel", "seed"}
+_GENERATED |= {"phy", "bandwidth", "streams", "coding", "stbc", "extension_streams"}
 
 
 @with_flags
@@ -39,9 +40,9 @@ def profile(
         str, flag("A,B", "Offered loads: frames a second, a share of real time (5%), or max.", _RUNS)
     ] = "max",
     processes: Annotated[str, flag("A,B", "Placements: auto, each, or numbers.", _RUNS)] = "auto",
-    traffic: Annotated[Traffic, Offer(only=_GENERATED, defaults={"snr": 20.0, "packets": 300})],
     reading: Annotated[Input, Offer(only=("format", "rate", "channels"))],
     baseband: Baseband,
+    traffic: Annotated[Traffic, Offer(only=_GENERATED, defaults={"snr": 20.0, "packets": 300})],
     as_json: Annotated[
         bool, flag(None, "One JSON line a run, in place of tables.", OUTPUT, "--json")
     ] = False,

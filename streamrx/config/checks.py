@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from streamrx.errors import InputError
+from streamrx.stages.limits import BANDWIDTHS
 
 Check = Callable[[Any], Any]
 
@@ -20,6 +21,12 @@ def check_real(what: str, value: Any, low: float, high: float) -> float:
     if not isinstance(value, Real) or isinstance(value, bool) or not low <= float(value) <= high:
         raise InputError(f"{what} must be a number from {low:g} to {high:g}, not {value!r}")
     return float(value)
+
+
+def check_bandwidth(value: Any) -> int:
+    if not isinstance(value, Real) or value not in BANDWIDTHS:
+        raise InputError(f"the bandwidth is in MHz, one of {', '.join(map(str, BANDWIDTHS))}, not {value!r}")
+    return int(float(value))
 
 
 def whole(what: str, low: int, high: int, *words: str) -> Check:

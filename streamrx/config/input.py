@@ -4,12 +4,17 @@ import math
 from dataclasses import dataclass
 from typing import Annotated
 
-from streamrx.config.checks import number
+from streamrx.config.checks import check_bandwidth, number
 from streamrx.config.options import Option, Options
 from streamrx.errors import InputError
 from streamrx.stages.limits import MAX_ANTENNAS
 
-MIN_RATE, MAX_RATE = 20e6, 1e9
+MIN_RATE, MAX_RATE = 5e6, 1e9
+
+
+def default_bandwidth(sample_rate: float) -> int:
+    """In MHz."""
+    return {5e6: 5, 10e6: 10}.get(sample_rate, 20)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +47,7 @@ class Input(Options, subject="Input"):
         super().__post_init__()
         if self.rate is not None and not MIN_RATE <= self.rate <= MAX_RATE:
             raise InputError(
-                f"--rate is in Hz, from 20e6 (the width of an 802.11 channel) to 1e9, not {self.rate:g}."
+                f"--rate is in Hz, from 5e6 (the narrowest 802.11 channel) to 1e9, not {self.rate:g}."
             )
         if self.channels is not None and not 1 <= self.channels <= MAX_ANTENNAS:
             raise InputError(f"--channels is from 1 to {MAX_ANTENNAS}, not {self.channels}.")
@@ -60,3 +65,12 @@ class Baseband(Options, subject="Input"):
         float, Option("The channel's centre above the recording's.", "HZ", number("offset"))
     ] = 0.0
     swap_iq: Annotated[bool, Option("The input has Q before I.")] = False
+    bandwidth: Annotated[
+        int | None,
+        Option(
+            "5, 10, 20, 40, 80 or 160. From 40 up, narrower frames are found too, in every subchannel. "
+            "[default: 20, or 5 or 10 at those sample rates]",
+            "MHZ",
+            check_bandwidth,
+        ),
+    ] = None

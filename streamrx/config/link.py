@@ -1,27 +1,33 @@
 """A made-up radio link: the frames that are sent, and what the air and the radios do to them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
-from streamrx.config.checks import check_real, check_whole, real, whole
+from streamrx.config.checks import check_bandwidth, check_real, check_whole, one_of, real, whole
 from streamrx.config.options import Option, Options
 from streamrx.config.receiver import MAX_DOPPLER_HZ
 from streamrx.errors import InputError
 from streamrx.stages.limits import MAX_ANTENNAS
 
 if TYPE_CHECKING:
-    from streamrx.stages.formats.base import Header
+    from streamrx.stages.formats.base import FrameFormat, Header
 
 MAX_PACKETS = 1_000_000
 _FRAMES, _AIR = "Frames", "Channel"
+Made = TypeVar("Made")
 
 
 def _check_channel(name: Any) -> str:
     from streamrx.stages.channel.profiles import delay_profile
 
+    return _checked(lambda: delay_profile(str(name)).name)
+
+
+def _checked(make: Callable[[], Made]) -> Made:
     try:
-        return delay_profile(str(name)).name
+        return make()
     except ValueError as error:
         raise InputError(str(error)) from None
 
@@ -31,7 +37,7 @@ class RadioLink(Options, subject=_AIR):
     """What `generate` and `simulate` share. Each frame goes through its own draw of the channel."""
 
     mcs: Annotated[
-        int, Option("HT MCS, 0 to 31.", "N", whole("the MCS", 0, 31), subject=_FRAMES, axis="MCS")
+        int, Option("0 to 32; for VHT, 0 to 9.", "N", whole("the MCS", 0, 32), subject=_FRAMES, axis="MCS")
     ] = 11
     bytes: Annotated[
         int,
@@ -52,7 +58,7 @@ class RadioLink(Options, subject=_AIR):
     rx: Annotated[
         int | None,
         Option(
-            "Receive antennas, up to 8. [default: one a stream]",
+            "Receive antennas, up to 8. [default: one a spatial stream]",
             "N",
             whole("receive antennas", 1, MAX_ANTENNAS),
         ),
@@ -87,17 +93,105 @@ class RadioLink(Options, subject=_AIR):
             subject=_FRAMES,
         ),
     ] = 0
+    phy: Annotated[
+        str,
+        Option(
+            "ht, greenfield or vht.",
+            "NAME",
+            one_of("PHY", "ht", "greenfield", "vht"),
+            subject=_FRAMES,
+            axis="PHY",
+        ),
+    ] = "ht"
+    bandwidth: Annotated[
+        int,
+        Option(
+            "5, 10, 20 or 40; for VHT also 80 or 160.",
+            "MHZ",
+            check_bandwidth,
+            subject=_FRAMES,
+            axis="bandwidth (MHz)",
+            key="bandwidth_mhz",
+        ),
+    ] = 20
+    streams: Annotated[
+        int | None,
+        Option(
+            "VHT's spatial streams, up to 4. HT's follow from its MCS. [default: 1]",
+            "N",
+            whole("spatial streams", 1, 4),
+            subject=_FRAMES,
+            axis="spatial streams",
+        ),
+    ] = None
+    coding: Annotated[
+        str,
+        Option(
+            "bcc, the convolutional code, or ldpc.",
+            "NAME",
+            one_of("coding", "bcc", "ldpc"),
+            subject=_FRAMES,
+            axis="coding",
+        ),
+    ] = "bcc"
+    stbc: Annotated[
+        int,
+        Option(
+            "The space-time streams that STBC adds, up to 2. For VHT, 1 doubles them.",
+            "N",
+            whole("STBC", 0, 2),
+            subject=_FRAMES,
+            axis="STBC",
+        ),
+    ] = 0
+    extension_streams: Annotated[
+        int,
+        Option(
+            "Further antennas that send only HT's extension training.",
+            "N",
+            whole("extension streams", 0, 3),
+            subject=_FRAMES,
+        ),
+    ] = 0
+
+    @property
+    def format(self) -> "FrameFormat":
+        from streamrx.stages.formats.ht import ht_format
+        from streamrx.stages.formats.vht import vht_format
+
+        ldpc, greenfield = self.coding == "ldpc", self.phy == "greenfield"
+        if self.phy == "vht":
+            if self.stbc > 1 or self.extension_streams:
+                raise InputError("VHT has no extension streams, and its --stbc is 0 or 1")
+            return _checked(
+                lambda: vht_format(self.mcs, self.bandwidth, self.streams or 1, ldpc, bool(self.stbc))
+            )
+        format = _checked(
+            lambda: ht_format(self.mcs, self.bandwidth, ldpc, self.stbc, self.extension_streams, greenfield)
+        )
+        if self.streams not in (None, format.streams):
+            raise InputError(
+                f"in HT, MCS {self.mcs} sets the streams to {format.streams}: "
+                "leave out --streams, or add --phy vht"
+            )
+        return format
 
     @property
     def header(self) -> "Header":
-        from streamrx.stages.formats.base import Header
-        from streamrx.stages.formats.ht import ht_format
+        return self.header_for(int(self.bytes))
 
-        return Header(ht_format(self.mcs), int(self.bytes))
+    def header_for(self, length: int, short_gi: bool = False, aggregation: bool = False) -> "Header":
+        """VHT's PSDU is padded beyond this `length`, and always an aggregate."""
+        from streamrx.stages.formats.base import Header
+        from streamrx.stages.formats.vht import vht_header
+
+        if self.phy == "vht":
+            return vht_header(self.format, length, short_gi)
+        return Header(self.format, length, short_gi, aggregation)
 
     @property
     def antennas(self) -> int:
-        return self.rx or self.header.format.streams
+        return self.rx or self.format.streams
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,33 +200,62 @@ class Traffic(RadioLink, subject=_FRAMES):
 
     packets: Annotated[int, Option("Frames to send.", "N", whole("packets", 0, MAX_PACKETS))] = 100
     legacy_rate: Annotated[
-        int | None, Option("Send legacy frames, not HT.", "MBPS", whole("the legacy rate", 6, 54))
+        float | None,
+        Option(
+            "Send legacy frames: from 40 MHz up, duplicates. At 10 MHz the rates are 3 to 27.",
+            "MBPS",
+            real("the legacy rate", 1.5, 54),
+        ),
     ] = None
     ampdu: Annotated[
         int | None, Option("Aggregate N MPDUs in each frame.", "N", whole("the MPDUs in an A-MPDU", 1, 64))
     ] = None
     short_gi: Annotated[bool, Option("Use the 400 ns guard interval.")] = False
+    sounding: Annotated[bool, Option("Send only the training, with no data.")] = False
 
     def __post_init__(self) -> None:
         from streamrx.stages.dot11.mac import FCS_BYTES
+        from streamrx.stages.formats.transmitter import preamble_of
 
         super().__post_init__()
         check_whole("bytes, the FCS included,", self.bytes, FCS_BYTES + 1, 65535)
-        try:
-            self.header.format.preamble(self.header)
-        except ValueError as error:
-            raise InputError(str(error)) from None
+        if self.legacy_rate is not None and (
+            self.phy,
+            self.coding,
+            self.stbc,
+            self.extension_streams,
+            self.sounding,
+        ) != ("ht", "bcc", 0, 0, False):
+            raise InputError(
+                "legacy frames have no --phy, --coding, --stbc, --extension-streams or --sounding"
+            )
+        _checked(lambda: preamble_of(self.header))
+
+    @property
+    def format(self) -> "FrameFormat":
+        from streamrx.stages.formats.legacy import LEGACY_RATES, legacy_format, true_rate
+
+        if self.legacy_rate is None:
+            return super().format
+        rates = {true_rate(rate, self.bandwidth): rate for rate in LEGACY_RATES}
+        if self.legacy_rate not in rates:
+            raise InputError(
+                f"{self.legacy_rate:g} Mbit/s is not a legacy OFDM rate at {self.bandwidth} MHz: "
+                f"choose one of {tuple(rates)}"
+            )
+        return legacy_format(rates[self.legacy_rate], self.bandwidth)
+
+    @property
+    def is_aggregated(self) -> bool:
+        return bool(self.ampdu) or self.phy == "vht"
 
     @property
     def header(self) -> "Header":
         from streamrx.stages.dot11.mac import aggregate
-        from streamrx.stages.formats.base import Header
-        from streamrx.stages.formats.ht import ht_format
-        from streamrx.stages.formats.legacy import legacy_format
 
-        format = ht_format(self.mcs) if self.legacy_rate is None else legacy_format(self.legacy_rate)
-        length = len(aggregate([bytes(self.bytes)] * self.ampdu)) if self.ampdu else self.bytes
-        return Header(format, int(length), self.short_gi, bool(self.ampdu))
+        mpdus = [bytes(self.bytes)] * (self.ampdu or 1)
+        length = len(aggregate(mpdus, self.phy == "vht")) if self.is_aggregated else int(self.bytes)
+        return self.header_for(0 if self.sounding else length, self.short_gi, self.is_aggregated)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,7 +273,8 @@ class Scenario(RadioLink, subject=_AIR):
         super().__post_init__()
         check_real("the SNR in dB", self.snr, -50, 120)
         check_real("the carrier offset", self.cfo, -1e6, 1e6)
-        streams = self.header.format.streams
+        streams = self.format.streams
+        _checked(lambda: self.header)
         check_whole(f"the receive antennas for MCS {self.mcs}", self.antennas, streams, MAX_ANTENNAS)
         if not self.iq and (self.cfo or self.clock_ppm):
             raise InputError("carrier and clock offsets need samples: add --iq")

@@ -45,12 +45,12 @@ _Field = tuple[tuple[int, int, str], tuple[int, ...]]
 
 
 def _fields(frame: Frame, mpdu: Mpdu, start_ns: int, channel_hz: float | None) -> Iterator[_Field]:
-    format = format_named(frame.format, (frame.rate_mbps or frame.mcs or 0,))
+    format = format_named(frame.format, (int(frame.rate_mbps or frame.mcs or 0),))
     preamble_us = round(1e6 * format.preamble_samples / format.plan.sample_rate)
     yield _TSFT, (max(round(start_ns / 1000) + preamble_us, 0),)
     yield _FLAGS, (_FCS_INCLUDED | (0 if mpdu.fcs_ok else _FCS_FAILED),)
     if frame.rate_mbps is not None:
-        yield _RATE, (2 * frame.rate_mbps,)
+        yield _RATE, (round(2 * frame.rate_mbps),)
     if channel_hz is not None and 1e6 <= channel_hz <= 65e9:
         band = _BAND_2_GHZ if 2.3e9 < channel_hz < 2.6e9 else _BAND_5_GHZ if channel_hz > 4.8e9 else 0
         yield _CHANNEL, (round(channel_hz / 1e6), _OFDM | band)

@@ -62,12 +62,13 @@ class Looped(Source):
     """Generated traffic. It is made beforehand and repeated, so that making it is not what gets measured."""
 
     def __init__(self, traffic: Traffic, packets: int | None = None) -> None:
-        self.antennas = traffic.antennas
+        self.antennas, self.sample_rate = traffic.antennas, traffic.format.plan.sample_rate
         self._packets = traffic.packets if packets is None else packets
         distinct = max(_DISTINCT_SAMPLES // (traffic.header.samples * self.antennas), 1)
         stretches = itertools.islice(stretches_of(traffic), 1, distinct + 1)
         # With each gap moved before its frame, a paced chunk is due as soon as its frame has ended.
-        self._stretches = [np.roll(samples, GAP_SAMPLES - _ECHO_SAMPLES, axis=1) for samples, _ in stretches]
+        moved = (GAP_SAMPLES - _ECHO_SAMPLES) * traffic.format.subchannels
+        self._stretches = [np.roll(samples, moved, axis=1) for samples, _ in stretches]
         self.frame_samples = self._stretches[0].shape[1] if self._stretches else 0
         self.total_samples = self._packets * self.frame_samples
 

@@ -74,12 +74,15 @@ class Session:
         )
         _check_trace_path(runtime, source)
         self._acquisition = Acquisition(
-            source.antennas, source.sample_rate, baseband.offset, baseband.swap_iq
+            source.antennas, source.sample_rate, baseband.offset, baseband.swap_iq, baseband.bandwidth
         )
         self._ledger = Ledger()
         # A replay must know a whole frame, to find it in its trace.
         choices = IntakeChoices(
-            self._wants_triage, source.live and not self._recorded, times_symbols=profiling
+            self._wants_triage,
+            self._wants_details,
+            source.live and not self._recorded,
+            times_symbols=profiling,
         )
         self._intake = Intake(source, self._acquisition, self._ledger, choices)
         self._supervisor: Supervisor | None = None

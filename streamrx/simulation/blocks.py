@@ -40,7 +40,8 @@ class Scores(NamedTuple):
 
 
 def automatic_lanes(point: Point) -> int:
-    return max(1, min(_LANES, _MAX_SYMBOL_LANES // point.scenario.header.symbols))
+    header = point.scenario.header
+    return max(1, min(_LANES, _MAX_SYMBOL_LANES // (header.symbols * header.format.subchannels)))
 
 
 def attempt(block: Block) -> Scores:
@@ -89,7 +90,7 @@ def score_packets(point: Point, packets: Sequence[Packet]) -> list[Score]:
             if not np.isfinite(squared).all():
                 raise ValueError("its channel estimate is not finite")
         for place, psdu, channel_error in zip(places, received.psdus, channel_errors, strict=True):
-            scores[place] = Score(_differing_bits(psdu, packets[place].psdu), channel_error)
+            scores[place] = Score(_differing_bits(psdu[: scenario.bytes], packets[place].psdu), channel_error)
     return scores
 
 

@@ -104,7 +104,7 @@ def _packet_from(arrays: Mapping[str, Any], point: Point) -> Packet:
         shape = scenario.antennas, arrays["samples"].size // scenario.antennas
         return through_front_end(scenario, psdu, take("samples", np.complex64, shape))
     format, antennas = header.format, scenario.antennas
-    links = (antennas, format.streams, format.tones)
+    links = (antennas, format.space_time_streams, format.tones)
     observation = Observation(
         take("received", np.complex64, (header.symbols, antennas, format.tones)),
         take("channel", np.complex64, links),

@@ -18,9 +18,9 @@ from streamrx.stages.channel.impairments import (
     with_clock_offset,
 )
 from streamrx.stages.channel.multipath import Multipath
-from streamrx.stages.dot11.constellation import modulate
+from streamrx.stages.dot11.mac import padded
 from streamrx.stages.formats.base import FrameFormat
-from streamrx.stages.formats.transmitter import transmit
+from streamrx.stages.formats.transmitter import coded_bits, sent_points, transmit
 from streamrx.stages.simd.kernel import Bits, Complexes
 from streamrx.traffic import draw_channel
 
@@ -30,10 +30,11 @@ _IDLE_SAMPLES = 200
 @dataclass(frozen=True)
 class Packet:
     psdu: bytes
+    """Without VHT's padding, whose errors do not count."""
     observation: Observation | None
     """None if the front end missed the frame or misread its header."""
     channel: Complexes | None = None
-    """The true H, on tones only: (symbols, antennas, streams, tones), with one symbol if it stands still."""
+    """The true H, on tones only: (symbols or 1, antennas, space-time streams, tones)."""
     bits: Bits | None = None
     """The coded bits, on tones only: (symbols, streams, bits a point, tones)."""
     samples: Complexes | None = None
@@ -42,7 +43,7 @@ class Packet:
 
 def draw_packet(scenario: Scenario, index: int) -> Packet:
     rng = np.random.default_rng(np.random.SeedSequence(scenario.seed, spawn_key=(index,)))
-    links = draw_channel(scenario, scenario.header.format, rng)
+    links = draw_channel(scenario, rng)
     payload = rng.bytes(scenario.bytes + 1)
     psdu, scrambler_seed = payload[1:], payload[0] % 127 + 1
     return (_as_samples if scenario.iq else _as_tones)(scenario, links, psdu, scrambler_seed, rng)
@@ -51,7 +52,8 @@ def draw_packet(scenario: Scenario, index: int) -> Packet:
 def through_front_end(scenario: Scenario, psdu: bytes, samples: Complexes) -> Packet:
     from streamrx.acquisition import Acquisition
 
-    acquisition, header = Acquisition(len(samples)), scenario.header
+    header = scenario.header
+    acquisition = Acquisition(len(samples), header.format.plan.sample_rate, bandwidth_mhz=scenario.bandwidth)
     bursts = [*acquisition.push(samples), *acquisition.finish()]
     found = (burst.observation for burst in bursts if burst.header == header)
     return Packet(psdu, next(found, None), samples=samples)
@@ -61,13 +63,15 @@ def _as_tones(
     scenario: Scenario, links: Multipath, psdu: bytes, scrambler_seed: int, rng: np.random.Generator
 ) -> Packet:
     """`eq:z` with unit noise, and the least-squares estimate from the long training."""
-    format = scenario.header.format
-    bits = format.code.coded_bits(psdu, scrambler_seed)
-    points, signs, period = modulate(bits), format.training.mapping, format.plan.symbol_samples
-    training = signs.shape[1]
-    middles = format.preamble_samples + period * np.arange(-training, len(points)) + period // 2
-    gain = np.float32(10 ** (scenario.snr / 20) / format.space_time_streams**0.5)
-    channel = links.response(format.plan, middles) * (gain * _cyclic_shifts(format))
+    header, format = scenario.header, scenario.format
+    bits = coded_bits(padded(psdu, header.length), header, scrambler_seed)
+    points, signs, period = sent_points(format, bits), format.training.mapping, format.plan.symbol_samples
+    streams, training = signs.shape
+    ends = np.r_[format.training.ends, format.preamble_samples + period * np.arange(1, len(points) + 1)]
+    gain = np.float32(10 ** (scenario.snr / 20) / streams**0.5)
+    channel = links.response(format.plan, ends - period // 2)[:, :, :streams] * (
+        gain * _cyclic_shifts(format)
+    )
 
     received = complex_noise(rng, (len(points), scenario.antennas, format.tones))
     estimate = complex_noise(rng, channel.shape[1:], 1 / training)
@@ -78,7 +82,7 @@ def _as_tones(
         channel = channel[training:]
     else:
         estimate += channel[0]
-    for stream in range(format.streams):
+    for stream in range(streams):
         received += channel[:, :, stream] * points[:, stream, None]
     variance = np.full(estimate.shape, 1 / training, np.float32)
     noise = np.ones(received.shape[1:], np.float32)
@@ -89,12 +93,12 @@ def _as_samples(
     scenario: Scenario, links: Multipath, psdu: bytes, scrambler_seed: int, rng: np.random.Generator
 ) -> Packet:
     header = scenario.header
-    plan = header.format.plan
-    arriving = links.apply(transmit(psdu, header, scrambler_seed))
-    lead = _IDLE_SAMPLES + int(rng.integers(plan.symbol_samples))
-    samples = np.pad(arriving, ((0, 0), (lead, _IDLE_SAMPLES)))
+    plan, idle = header.format.plan, _IDLE_SAMPLES * header.format.subchannels
+    arriving = links.apply(transmit(padded(psdu, header.length), header, scrambler_seed))
+    lead = idle + int(rng.integers(plan.symbol_samples))
+    samples = np.pad(arriving, ((0, 0), (lead, idle)))
     if scenario.clock_ppm:
-        samples = with_clock_offset(samples, scenario.clock_ppm)
+        samples = with_clock_offset(samples, scenario.clock_ppm, header.format.subchannels)
     if scenario.cfo:
         samples = with_carrier_offset(samples, scenario.cfo, plan.sample_rate)
     samples += complex_noise(rng, samples.shape, sample_noise_variance(scenario.snr, plan))

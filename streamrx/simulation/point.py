@@ -56,7 +56,11 @@ def point_of(
     """
     if receiver.doppler_hz is None and not notice_motion:
         receiver = replace(receiver, doppler_hz=scenario.doppler_hz)
-    scenario, receiver = replace(scenario, rx=scenario.antennas).plain(), receiver.plain()
+    streams = scenario.format.streams if scenario.phy == "vht" else None
+    scenario, receiver = (
+        replace(scenario, rx=scenario.antennas, streams=streams).plain(),
+        receiver.plain(),
+    )
     estimator, traits = receiver.estimator, traits_of(receiver.estimator)
     chosen = traits.schedules[0] if schedule == "auto" else schedule
     if chosen not in traits.schedules:
@@ -69,7 +73,7 @@ def point_of(
     if not traits.uses_threshold:
         receiver = replace(receiver, threshold=None)
     elif receiver.threshold is None:
-        receiver = replace(receiver, threshold=papers_threshold(scenario.header.format.streams))
+        receiver = replace(receiver, threshold=papers_threshold(scenario.format.space_time_streams))
     if whole_packet or not traits.uses_feedback:
         receiver = replace(receiver, lag=1)
     return Point(scenario, receiver, whole_packet)

@@ -9,8 +9,9 @@ import numpy as np
 from streamrx.algorithms import simulated_design_of
 from streamrx.simulation.packets import Packet
 from streamrx.simulation.point import Point
+from streamrx.stages.burst import side_by_side
 from streamrx.stages.estimators.perfect import PerfectEstimator
-from streamrx.stages.pipeline.batch import Batch, side_by_side
+from streamrx.stages.pipeline.batch import Batch
 from streamrx.stages.pipeline.design import Design
 from streamrx.stages.pipeline.in_memory import run_batch
 from streamrx.stages.pipeline.messages import ChannelState, Llrs
@@ -58,7 +59,14 @@ def batch_of(point: Point, packets: Sequence[Packet], tapped: bool = False) -> B
 def receive(point: Point, packets: Sequence[Packet], tapped: bool = False) -> Received:
     """Decode packets side by side. Each must have an observation."""
     design, batch = design_for(point, packets), batch_of(point, packets, tapped)
-    return (_whole_packet if point.whole_packet else _pipelined)(design, batch)
+    received = (_whole_packet if point.whole_packet else _pipelined)(design, batch)
+    if not batch.format.stbc:
+        return received
+    psdus, pairs, llr = received
+    estimates = [half for pair in pairs for half in np.split(pair, 2)]
+    return Received(
+        psdus, estimates, llr if llr is None else llr.reshape(len(llr), len(estimates), -1, *llr.shape[3:])
+    )
 
 
 def link_bytes_of(point: Point, packet: Packet) -> LinkBytes:

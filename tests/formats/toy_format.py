@@ -16,8 +16,8 @@ from streamrx.stages.dot11.scrambler import scrambling_sequence
 from streamrx.stages.dot11.tone_plan import TonePlan
 from streamrx.stages.formats import registry
 from streamrx.stages.formats.base import Field, FrameFormat, Header, LongTraining
-from streamrx.stages.formats.legacy import legacy_preamble, posing_l_sig, sig_field
-from streamrx.stages.formats.signalling import SigFields, SigReader
+from streamrx.stages.formats.legacy import posing_preamble, sig_field
+from streamrx.stages.formats.signalling import SigFields, Signalled, SigReader
 
 ECHO = 3
 TONES = np.r_[-56:-2, 3:57]
@@ -86,10 +86,12 @@ def toy_format(streams):
         name="toy",
         key=(streams,),
         mcs=streams,
+        streams=streams,
         max_length=4095,
         plan=PLAN,
         code=EchoCode(Fraction(1, 2), sources, sources.size),
         training=LongTraining(sequence, signs, ends),
+        preamble_samples=ends[-1],
         pilots=(polarities * np.tile(signs.T, (63, 1))[..., None]).astype(np.float32),
         shifts=(0, -8)[:streams],
         preamble=preamble,
@@ -101,7 +103,7 @@ def preamble(header):
     word = header.length | format.streams << 12
     bits = np.array([(word | crc8(word, 16) << 16) >> n & 1 for n in range(48)], np.uint8)
     return [
-        *legacy_preamble(posing_l_sig(header), format.streams),
+        *posing_preamble(header),
         sig_field(bits, TOY_SIG.axes, format.streams),
         Field(PLAN, format.training.spectra, format.shifts, PLAN.guard),
     ]
@@ -111,7 +113,11 @@ def read_sig(bits, legacy_samples):
     check, word = divmod(int.from_bytes(np.packbits(bits, bitorder="little"), "little"), 1 << 16)
     streams, length = divmod(word, 1 << 12)
     is_valid = check == crc8(word, 16) and streams in (1, 2) and length
-    return SigFields.of(Header(toy_format(streams), length)) if is_valid else None
+    return (
+        SigFields.of(Signalled("toy", length, streams), Header(toy_format(streams), length))
+        if is_valid
+        else None
+    )
 
 
 TOY_SIG = SigReader((1j, 1), read_sig)

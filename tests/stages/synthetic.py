@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from streamrx.stages.burst import Observation
+from streamrx.stages.burst import Observation, side_by_side
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.channel.multipath import Multipath
 from streamrx.stages.channel.profiles import delay_profile
 from streamrx.stages.dot11.constellation import modulate
 from streamrx.stages.formats.base import Header
-from streamrx.stages.pipeline.batch import Batch, side_by_side
+from streamrx.stages.pipeline.batch import Batch
 
 
 def observe(rng, mode, length, snr_db, antennas):

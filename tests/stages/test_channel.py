@@ -5,7 +5,7 @@ from scipy.special import j0
 from streamrx.stages.channel.impairments import with_clock_offset
 from streamrx.stages.channel.multipath import Multipath
 from streamrx.stages.channel.profiles import delay_profile
-from streamrx.stages.formats.ht import HT_PLAN
+from streamrx.stages.dot11.widths import ht_plan
 
 
 @pytest.mark.parametrize(("name", "spread_ns"), [("tgn-b", 15.6), ("tgn-d", 50.2), ("tgn-e", 99.0)])
@@ -27,14 +27,14 @@ def test_samples_and_tones_see_the_same_channel(name, doppler_hz):
     channel = Multipath(delay_profile(name), 3, 2, np.random.default_rng(0), doppler_hz)
     impulse = np.zeros((2, 128), np.complex64)
     impulse[1, 64] = 1
-    measured = np.fft.fft(channel.apply(impulse)[:, :128])[:, 2 * HT_PLAN.data_tones]
-    np.testing.assert_allclose(measured, channel.response(HT_PLAN, np.zeros(1, int))[0, :, 1], atol=5e-3)
+    measured = np.fft.fft(channel.apply(impulse)[:, :128])[:, 2 * ht_plan(20).data_tones]
+    np.testing.assert_allclose(measured, channel.response(ht_plan(20), np.zeros(1, int))[0, :, 1], atol=5e-3)
 
 
 def test_fading_has_unit_power_and_clarkes_autocorrelation():
     channel = Multipath(delay_profile("exponential"), 60, 60, np.random.default_rng(0), doppler_hz=1000)
     times = np.array([0, 2000, 5000, 10000])
-    response = channel.response(HT_PLAN, times)
+    response = channel.response(ht_plan(20), times)
     correlation = np.mean(response * response[0].conj(), axis=(1, 2, 3))
     np.testing.assert_allclose(correlation, j0(2 * np.pi * 1000 * times / 20e6), atol=0.04)
 

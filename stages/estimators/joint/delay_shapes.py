@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from streamrx.stages.dot11.ofdm import LEGACY_FFT
 from streamrx.stages.dot11.tone_plan import TonePlan
 from streamrx.stages.simd.kernel import Complexes, Floats
 
 STEPS_PER_SAMPLE = 4
 SPREADS = 2.0 ** np.arange(-4, 3.5, 0.5)
-"""Decay constants in samples: 3 to 400 ns at 20 MS/s."""
+"""Decay constants in 64ths of the FFT: 3 to 400 ns, at 20 MHz and more."""
 _RISE_OVER_DECAY = 0.2
 
 
@@ -36,7 +37,7 @@ class DelayShapes(NamedTuple):
 
 def tone_correlation(plan: TonePlan, spread: float) -> NDArray[np.complex128]:
     """E[h h*] (tones, tones) for a profile of unit power that peaks at delay zero."""
-    turn = 2j * np.pi * np.subtract.outer(plan.data_tones, plan.data_tones) / plan.fft_size * spread
+    turn = 2j * np.pi * np.subtract.outer(plan.data_tones, plan.data_tones) / LEGACY_FFT * spread
     return np.asarray(1 / ((1 + turn) * (1 - turn * _RISE_OVER_DECAY)))
 
 

@@ -7,7 +7,7 @@ from streamrx.stages.estimators.joint.ageing import Ageing
 from streamrx.stages.estimators.joint.least_squares import LeastSquares
 from streamrx.stages.estimators.joint.noticed_ageing import NoticedAgeing
 from streamrx.stages.estimators.joint.smoothing import Smoother
-from streamrx.stages.schedule import decoder_stages, ticks_an_iteration
+from streamrx.stages.schedule import decoder_stages
 from streamrx.stages.simd.kernel import Floats
 
 # The profile is learned again whenever the count of ticks has grown by this factor.
@@ -32,7 +32,7 @@ class JointEstimator(Estimator):
 
     def __init__(self, preamble: Estimate, setting: Setting) -> None:
         super().__init__(preamble, setting)
-        depth = setting.iterations * ticks_an_iteration(setting.mode.code.look_ahead)
+        depth = setting.iterations * setting.ticks_an_iteration
         self._least_squares = LeastSquares(preamble, depth)
         self._last_stage = decoder_stages(setting.iterations)[-1]
         self._smoother = Smoother(preamble.channel, preamble.variance, setting)

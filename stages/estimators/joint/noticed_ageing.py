@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from streamrx.stages.estimators.base import Estimate, Feedback, Setting
 from streamrx.stages.estimators.joint.ageing import OLDEST, best_memory
 from streamrx.stages.estimators.joint.least_squares import blocks_of
-from streamrx.stages.estimators.motion import MotionMeter, sum_of
+from streamrx.stages.estimators.motion import MotionMeter
 from streamrx.stages.simd.kernel import (
     Complexes2,
     Floats,
@@ -22,7 +22,7 @@ from streamrx.stages.simd.kernel import (
     reads,
     writes,
 )
-from streamrx.stages.simd.vectors import WIDTH, columns, filled, power
+from streamrx.stages.simd.vectors import WIDTH, columns, filled, power, sum_of
 
 _Doubles1 = Annotated[NDArray[np.float64], reads(np.float64, 1)]
 _OutDoubles1 = Annotated[NDArray[np.float64], writes(np.float64, 1)]

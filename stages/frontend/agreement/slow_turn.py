@@ -51,7 +51,7 @@ def slow_cfos(history: History, tuning: Tuning, probe: SymbolRuns, snrs: list[fl
     format, ends, antennas = probe.header.format, probe.ends.ravel(), len(snrs)
     limit = tuning.start + int(ends[-1])
     spectra = spectra_of(history, tuning, format.plan, ends, np.full(len(ends), _EARLY), limit)
-    is_single = format.streams == 1
+    is_single = format.space_time_streams == 1
     cells = spectra[..., format.plan.data_tones if is_single else format.plan.pilot_tones]
     products = cells * cells[:, snrs.index(max(snrs)), None].conj()
     products = products.reshape(2, -1, antennas, cells.shape[2]).astype(np.complex128)

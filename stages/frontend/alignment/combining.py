@@ -17,7 +17,7 @@ from streamrx.stages.frontend.header.reader import too_few_antennas
 def lacks_antennas(parts: list[Part]) -> bool:
     """Whether the first part's frame has more streams than all have antennas."""
     header = parts[0].header
-    return bool(header and header.format.streams > max(1, sum(part.live for part in parts)))
+    return bool(header and header.length and header.format.streams > max(1, sum(part.live for part in parts)))
 
 
 class CombinedFrame:

@@ -12,13 +12,25 @@ from streamrx.stages.simd.kernel import Complexes
 
 
 class Tuner:
-    """`offset` is the channel's centre above the recording's, in Hz."""
+    """`offset` is the channel's centre above the recording's, in Hz.
 
-    def __init__(self, antennas: int, sample_rate: float, offset: float, swap_iq: bool = False) -> None:
+    Even with none, a wide channel `has_off_centre` frames, which the receiver's DC would disturb.
+    """
+
+    def __init__(
+        self,
+        antennas: int,
+        sample_rate: float,
+        offset: float,
+        swap_iq: bool = False,
+        has_off_centre: bool = False,
+    ) -> None:
         self._swap_iq = swap_iq
         self._screen = Screen(antennas)
         self._correctors = [ImbalanceCorrector(antenna, sample_rate, offset) for antenna in range(antennas)]
-        self._dc_canceller = DcCanceller(antennas, sample_rate / SAMPLE_RATE) if offset else None
+        self._dc_canceller = (
+            DcCanceller(antennas, sample_rate / SAMPLE_RATE) if offset or has_off_centre else None
+        )
         self._mixer = Mixer(-offset / sample_rate) if offset else None
 
     def tune(self, samples: Complexes) -> Complexes:

@@ -26,10 +26,11 @@ class Noise(NamedTuple):
     """The complex degrees of freedom behind `white`."""
 
     def on(self, plan: TonePlan) -> "Noise":
-        """On another plan at the same sample rate, each of whose tones is like the nearest legacy one."""
-        if plan.fft_size == LEGACY_FFT:
+        """On another plan at the same sample rate, each of whose tones is like the nearest one here."""
+        size = self.narrow.shape[1]
+        if plan.fft_size == size:
             return self
-        nearest = np.rint(np.fft.fftfreq(plan.fft_size) * LEGACY_FFT).astype(np.intp)
+        nearest = np.rint(np.fft.fftfreq(plan.fft_size) * size).astype(np.intp)
         return self._replace(narrow=self.narrow.take(nearest, axis=1))
 
 

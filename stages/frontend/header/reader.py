@@ -6,20 +6,31 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamrx.stages.dot11.coding import convolve
 from streamrx.stages.dot11.ofdm import L_LTF_ENDS, L_STF, LEGACY_PLAN, LEGACY_TONES, LONGEST_FRAME
+from streamrx.stages.formats.he import named_by_repeated_l_sig
 from streamrx.stages.formats.ht import HT_SIG, read_greenfield_sig
-from streamrx.stages.formats.legacy import SIG_RATE, microseconds, read_l_sig
+from streamrx.stages.formats.legacy import SIG_RATE, read_l_sig
 from streamrx.stages.formats.registry import SIG_READERS
 from streamrx.stages.formats.signalling import SigFields, SigReader
 from streamrx.stages.frontend.fourier import spectra_of
-from streamrx.stages.frontend.header.symbols import ENDS, Combiner, SigFit, combiner_of, fit_of, soft_bits
+from streamrx.stages.frontend.header.symbols import (
+    ENDS,
+    Combiner,
+    SigFit,
+    SoftBits,
+    combiner_of,
+    fit_of,
+    soft_bits,
+)
 from streamrx.stages.frontend.history import History
 from streamrx.stages.frontend.preamble.dc import refined_dc
 from streamrx.stages.frontend.tuning import Tuning
 from streamrx.stages.simd.kernel import Bits, Complexes
 
-_EARLY = 3
-_WINDOWS_EARLY = np.full(len(ENDS), _EARLY)
+EARLY = 3
+"""Samples by which the windows of the legacy fields lie before their ends."""
+_WINDOWS_EARLY = np.full(len(ENDS), EARLY)
 _MIN_PRESENCE = 0.45
 """The least amplitude of a field, as a share of what the long training promises."""
 _CERTAIN_SNR = 3.0
@@ -27,6 +38,8 @@ _L_STF_ENDS = np.array([96, 160])
 _L_STF = L_STF * np.sqrt(len(LEGACY_TONES) / np.count_nonzero(L_STF))  # Its few tones carry all the power.
 _CLEARLY_ROTATED = 0.4
 """The margin at which a failed CRC means a damaged signal field, and not a legacy frame."""
+_REPEATED = 0.5
+"""A correlation with L-SIG's signs, which data reach in one frame of 10,000."""
 
 # The axes of the symbols after the long training tell the formats apart. Row 0 is always legacy's.
 _FIRST_SYMBOL = np.array([[1], [1j]], np.complex64)
@@ -48,12 +61,15 @@ class Reading(NamedTuple):
     fit: SigFit
     snrs: list[float]
     """By antenna."""
+    bits: Bits
+    axes: Complexes
+    """Of the symbols that carry `bits`."""
 
 
 def read_preamble(history: History, tuning: Tuning) -> Generator[int, None, Preamble | None]:
     """Yields the stream position that it must wait for. Returns None if the training was a false alarm."""
     yield _limit(tuning, 1)
-    tuning = refined_dc(history, tuning, LEGACY_PLAN, ENDS[: len(L_LTF_ENDS) + 1], _EARLY)
+    tuning = refined_dc(history, tuning, LEGACY_PLAN, ENDS[: len(L_LTF_ENDS) + 1], EARLY)
     spectra = _spectra(history, tuning, 1)
     combiner = combiner_of(spectra)
     is_certain = sum(combiner.snrs.tolist()) > _CERTAIN_SNR * len(tuning.gain)
@@ -69,12 +85,13 @@ def read_signal_fields(
     `elsewhere` counts the antennas that are not in `history`, and may help with a frame's streams.
     """
     tuning, spectra, combiner = preamble
+    antennas = int(np.count_nonzero(tuning.gain)) + elsewhere
 
     def confirmed(fields: SigFields | None, bits: Bits, axes: Complexes) -> Reading | None:
         if fields is None:
             return None
         fit = fit_of(spectra, combiner, bits, axes)
-        reading = Reading(fields, tuning.turned(fit.cfo), fit, combiner.snrs.tolist())
+        reading = Reading(fields, tuning.turned(fit.cfo), fit, combiner.snrs.tolist(), bits, axes)
         return reading if fit.presence > _MIN_PRESENCE else None
 
     soft = soft_bits(spectra, combiner, _FIRST_SYMBOL)
@@ -82,7 +99,7 @@ def read_signal_fields(
         yield _limit(tuning, 2)
         spectra = _spectra(history, tuning, 2)
         bits = soft_bits(spectra, combiner, _GREENFIELD).decode(0, 2)
-        if reading := confirmed(read_greenfield_sig(bits), bits, _GREENFIELD[0]):
+        if reading := confirmed(_greenfield_sig(bits.tobytes(), antennas), bits, _GREENFIELD[0]):
             return reading
         soft = soft_bits(spectra, combiner, _FIRST_SYMBOL[:1])
 
@@ -95,13 +112,12 @@ def read_signal_fields(
         soft = soft_bits(spectra, combiner, choices)
         if soft.choice:
             later_bits, axes = soft.decode(1, 2), choices[soft.choice]
-            antennas = int(np.count_nonzero(tuning.gain)) + elsewhere
             later = _later_sig(readers[soft.choice], later_bits.tobytes(), legacy.samples, antennas)
             reading = confirmed(later, np.concatenate([bits, later_bits]), axes)
             if reading or (axes[1] == 1j and soft.margin > _CLEARLY_ROTATED):
                 return reading
-        elif legacy.signalled.length % 3 and np.count_nonzero(soft.values[0] * soft.values[1] > 0) >= 45:
-            legacy = legacy._replace(header=None, reason="HE (802.11ax) or later, which repeats L-SIG")
+        elif _is_repeated(bits, soft):
+            legacy = named_by_repeated_l_sig(legacy)
     return confirmed(legacy, bits, _FIRST_SYMBOL[0])
 
 
@@ -126,19 +142,30 @@ def _l_sig(bits: bytes) -> SigFields | None:
 def _later_sig(
     readers: tuple[SigReader, ...], bits: bytes, legacy_samples: int, antennas: int
 ) -> SigFields | None:
-    """What the first reader to accept the bits says, and the obstacles that hold for any format."""
+    """What the first reader to accept the bits says."""
     answers = (reader.read(np.frombuffer(bits, np.uint8), legacy_samples) for reader in readers)
-    if (fields := next(filter(None, answers), None)) is None:
-        return None
-    if (streams := fields.streams) > antennas:
-        obstacle = too_few_antennas(streams, antennas)
-    elif fields.samples > LONGEST_FRAME and fields.header:
-        allowed = microseconds(LONGEST_FRAME)
-        obstacle = f"a length of {microseconds(fields.samples)} us, where the format allows {allowed} us"
-    else:
+    return _unless_hindered(next(filter(None, answers), None), legacy_samples, antennas)
+
+
+@lru_cache(1024)
+def _greenfield_sig(bits: bytes, antennas: int) -> SigFields | None:
+    fields = read_greenfield_sig(np.frombuffer(bits, np.uint8))
+    return fields and _unless_hindered(fields, min(fields.samples, LONGEST_FRAME), antennas)
+
+
+def _unless_hindered(fields: SigFields | None, samples: int, antennas: int) -> SigFields | None:
+    """The obstacles that hold for any format. A frame that meets one is taken to last so many `samples`."""
+    if not (fields and (header := fields.header or fields.wide_header)):
         return fields
-    reason = "; ".join(filter(None, (fields.reason, obstacle)))
-    return fields._replace(samples=legacy_samples, header=None, reason=reason)
+    lacks_antennas = header.length and header.format.streams > antennas
+    obstacle = too_few_antennas(header.format.streams, antennas) if lacks_antennas else header.overrun
+    return SigFields(fields.signalled, samples, reason=obstacle) if obstacle else fields
+
+
+def _is_repeated(l_sig: Bits, soft: SoftBits) -> bool:
+    """Whether the symbol after L-SIG is L-SIG again, which it then decodes to as well."""
+    agreement = np.sign(soft.values[1]) @ (2.0 * convolve(l_sig).ravel() - 1) / len(soft.values[1])
+    return bool(agreement > _REPEATED and np.array_equal(soft.decode(1, 1), l_sig))
 
 
 def _short_training_agrees(history: History, tuning: Tuning, combiner: Combiner) -> bool:
@@ -152,7 +179,7 @@ def _short_training_agrees(history: History, tuning: Tuning, combiner: Combiner)
 
 def _limit(tuning: Tuning, symbols: int) -> int:
     """Where the window of the last of so many signal symbols ends."""
-    return tuning.start + L_LTF_ENDS[-1] + LEGACY_PLAN.symbol_samples * symbols - _EARLY
+    return tuning.start + L_LTF_ENDS[-1] + LEGACY_PLAN.symbol_samples * symbols - EARLY
 
 
 def _spectra(history: History, tuning: Tuning, symbols: int) -> Complexes:

@@ -85,7 +85,7 @@ class StandingNuller:
             for view, span in self._views.items():
                 if abs(span.start - start) < STEP:
                     self._views[view] = range(span.start, self._last_end + MARGIN)
-        if header and header.format.streams > 1:
+        if header and header.format.transmit_antennas > 1:
             self._own_streams = range(
                 start + _LEGACY_FIELDS, start + header.format.preamble_samples + _SETTLING
             )

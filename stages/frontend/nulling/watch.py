@@ -17,14 +17,12 @@ from streamrx.stages.frontend.phasors import squared
 from streamrx.stages.simd.kernel import Complexes, Complexes2, OutComplexes4, inlined, kernel, writes
 from streamrx.stages.simd.vectors import (
     WIDTH,
-    Vector,
     columns,
     conjugate,
-    element,
     filled,
     magnitude,
     power,
-    shuffler,
+    sum_of,
 )
 
 STEP = 64
@@ -45,8 +43,6 @@ _RENEWED_ALIKE, _RENEWED_WHITE = 4096, 16384
 _LASTING = 640
 """Air that lasted longer than a legacy preamble is worth recognising when it comes back."""
 
-_first_8, _last_8 = shuffler(range(8)), shuffler(range(8, 16))
-_first_4, _last_4 = shuffler(range(4)), shuffler(range(4, 8))
 
 _STEADY, _RISE, _FALL, _ONSET = range(4)
 _NOW, _EARLIER = range(2)
@@ -174,13 +170,6 @@ def _copy(filters: Complexes, source: int, target: int) -> None:
 
 
 @inlined
-def _total(values: Vector) -> float:
-    values = _first_8(values, values) + _last_8(values, values)
-    values = _first_4(values, values) + _last_4(values, values)
-    return float((element(values, 0) + element(values, 1)) + (element(values, 2) + element(values, 3)))
-
-
-@inlined
 def _powers(
     samples: Complexes, at: int, filters: Complexes, which: int, is_alike: bool
 ) -> tuple[float, float, float]:
@@ -189,7 +178,7 @@ def _powers(
     live = 0
     for a in range(len(samples)):
         x = (columns(samples, at)[a] - filters[which, a, _MEAN, 0]) * filters[which, a, _GAIN, 0].real
-        heard = _total(power(x)) / WIDTH
+        heard = sum_of(power(x)) / WIDTH
         loudest = max(loudest, heard)
         if filters[which, a, _GAIN, 1].real == 0:
             continue
@@ -198,7 +187,7 @@ def _powers(
             for lag in range(filters.shape[2] - _TAPS):
                 for b in range(len(samples)):
                     output += columns(samples, at - lag)[b] * filters[which, a, _TAPS + lag, b]
-            null = max(null, _total(power(output)) / WIDTH)
+            null = max(null, sum_of(power(output)) / WIDTH)
         total, live = total + heard, live + 1
     return total / live if live else 1.0, loudest, null
 
@@ -215,8 +204,8 @@ def _learn(samples: Complexes, first: int, filter: Complexes) -> bool:
         for n in range(first, first + _LEARNED_FROM, WIDTH):
             x = columns(samples, n)[a] - base
             offset, size = offset + x, size + magnitude(x.real) + magnitude(x.imag)
-        mean = np.complex64(base + complex(_total(offset.real), _total(offset.imag)) / _LEARNED_FROM)
-        scales[a] = min(_LEARNED_FROM / (_total(size) + 1e-300), 1e35)
+        mean = np.complex64(base + complex(sum_of(offset.real), sum_of(offset.imag)) / _LEARNED_FROM)
+        scales[a] = min(_LEARNED_FROM / (sum_of(size) + 1e-300), 1e35)
         for n in range(0, _LEARNED_FROM, WIDTH):
             x = (columns(samples, first + n)[a] - mean) * np.float32(scales[a])
             columns(tapered, WIDTH + n)[a] = x * columns(_TAPER, n)[()]
@@ -226,7 +215,7 @@ def _learn(samples: Complexes, first: int, filter: Complexes) -> bool:
         product = filled(0j)
         for n in range(WIDTH, WIDTH + _LEARNED_FROM, WIDTH):
             product += columns(tapered, n)[a] * conjugate(columns(tapered, n - lag)[b])
-        products[lag, a, b] = complex(_total(product.real), _total(product.imag))
+        products[lag, a, b] = complex(sum_of(product.real), sum_of(product.imag))
     units, is_alike = np.zeros(antennas), False
     for a in range(antennas):
         if products[0, a, a].real > 0:

@@ -93,9 +93,9 @@ def learn(
     phase, tilt, gain = measured.errors
     gain *= _sureness(measured.weights.phase)
     if len(sent) > 1 and measured.is_clean:
-        phase -= pilots.swing_of(track.swings[0], row, phase)
-        tilt -= pilots.swing_of(track.swings[1], row, tilt)
-        gain -= pilots.swing_of(track.swings[2], row, gain)
+        phase -= pilots.swing_of(track.swings[0, : len(tones)], row, phase)
+        tilt -= pilots.swing_of(track.swings[1, : len(tones)], row, tilt)
+        gain -= pilots.swing_of(track.swings[2, : len(tones)], row, gain)
     turn = phasor(-phase) * math.exp(-gain)
     for a in range(len(antennas)):
         antenna = antennas[a]

@@ -18,8 +18,8 @@ DRIFTS = np.array([1e-4, 0.03, 1.0])
 SPEEDS = len(DRIFTS)
 _JUDGED_OVER = 24
 """Symbols."""
-PATTERNS = 4
-"""The streams' pilots repeat their relative signs after so many symbols."""
+MOST_PATTERNS = 8
+"""The streams' pilots repeat their relative signs after as many symbols as there are pilots."""
 _SWING_MEMORY = 4
 
 
@@ -62,8 +62,8 @@ def swing_of(recent: Doubles, row: int, error: float) -> float:
     Each pattern hears another sum of the streams. Those sums drift apart as the channel moves, which looks
     like a common error that swings from symbol to symbol, and so must be left for `learn` to see.
     """
-    slot = row % PATTERNS
-    swing = recent[slot] - recent.sum() / PATTERNS
+    slot = row % len(recent)
+    swing = recent[slot] - recent.sum() / len(recent)
     recent[slot] += (error - recent[slot]) / _SWING_MEMORY
     return float(swing)
 

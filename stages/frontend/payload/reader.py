@@ -9,11 +9,13 @@ from functools import partial
 import numpy as np
 
 from streamrx.stages.burst import ERASED, Observation
-from streamrx.stages.dot11.ofdm import LEGACY_FFT, LEGACY_PLAN
+from streamrx.stages.dot11.ofdm import LEGACY_FFT
+from streamrx.stages.dot11.widths import legacy_plan, subchannel_bins
 from streamrx.stages.formats.base import Header
 from streamrx.stages.frontend.arrays import Counts
 from streamrx.stages.frontend.fourier import spectra_of
 from streamrx.stages.frontend.header.noise import FLOOR, Noise
+from streamrx.stages.frontend.header.reader import EARLY
 from streamrx.stages.frontend.header.symbols import ENDS, SigFit
 from streamrx.stages.frontend.history import History
 from streamrx.stages.frontend.payload import window
@@ -32,34 +34,45 @@ _LOOK_AHEAD = 2
 _BLOCK = 64
 """Windows are placed for so many symbols at once. A clock 100 ppm off drifts half a sample meanwhile."""
 _MOST_DRIFT = 64
-"""Samples."""
+"""In samples of one subchannel, as is the next."""
 _SHORTFALL = 8
-"""Samples that a last symbol may lack and still be worth decoding."""
+"""What a last symbol may lack and still be worth decoding."""
 
 
 def opening_position(tuning: Tuning, header: Header) -> int:
     """How far the stream must have come for a `PayloadReader` to be made."""
     layout = layout_of(header.format, header.guard_samples)
-    return tuning.start + int(layout.ends[_probed(layout, header.symbols) - 1]) + window.reach_of(layout.plan)
+    return tuning.start + int(layout.ends[_probed(layout, header.symbols) - 1]) + window.reach_of(layout)
 
 
 def symbols_before(position: int, tuning: Tuning, header: Header) -> int:
     """How many data symbols can be read from a stream that ends there."""
     layout = layout_of(header.format, header.guard_samples)
-    rows = int(layout.ends.searchsorted(position - tuning.start + _SHORTFALL, "right"))
-    return min(max(rows - layout.first_data, 0), header.symbols)
+    return min(max(_rows_before(position, tuning, header) - layout.first_data, 0), header.symbols)
+
+
+def is_readable(position: int, tuning: Tuning, header: Header) -> bool:
+    """Whether a stream that ends there has a data symbol, or else all the training of a sounding frame."""
+    if header.symbols:
+        return symbols_before(position, tuning, header) > 0
+    return _rows_before(position, tuning, header) >= len(header.format.training.ends)
+
+
+def _rows_before(position: int, tuning: Tuning, header: Header) -> int:
+    reach = position - tuning.start + _SHORTFALL * header.format.subchannels
+    return int(layout_of(header.format, header.guard_samples).ends.searchsorted(reach, "right"))
 
 
 def _probed(layout: Layout, symbols: int) -> int:
     """The rows that place the window. A frame's last symbol cannot, since that reads past its end."""
-    return layout.first_data + min(_LOOK_AHEAD, symbols - 1)
+    return layout.first_data + min(_LOOK_AHEAD, symbols - 1) if symbols else len(layout.training)
 
 
 class PayloadReader:
     """Reads one data field, of which `symbols` will be there, into `observation`."""
 
     def __init__(self, history: History, tuning: Tuning, header: Header, fit: SigFit, symbols: int) -> None:
-        self._history, self._header = history, header
+        self._history, self._header, self._most_drift = history, header, _MOST_DRIFT * history.scale
         self._layout = layout = layout_of(header.format, header.guard_samples)
         plan, probed, training = layout.plan, _probed(layout, symbols), len(layout.training)
         self._noise = fit.noise.on(plan)
@@ -95,7 +108,7 @@ class PayloadReader:
         row = self._layout.first_data + symbols - 1
         offset, rate = self._tracker.delay_line()
         drift = round(offset + rate * float(self._layout.times[row]))
-        return int(self._layout.ends[row]) - min(max(drift, -_MOST_DRIFT), _MOST_DRIFT)
+        return int(self._layout.ends[row]) - min(max(drift, -self._most_drift), self._most_drift)
 
     def awaited(self) -> int:
         """About how far the stream must come for the last symbol to be read."""
@@ -107,7 +120,7 @@ class PayloadReader:
         If these are the last, a symbol that lacks a few is read too.
         """
         layout, tuning = self._layout, self._tuning
-        reach = position - tuning.start + _SHORTFALL * is_last
+        reach = position - tuning.start + _SHORTFALL * self._history.scale * is_last
         while (symbols := self.symbols) < most:
             row, stop = self._row, layout.first_data + min(most, symbols - symbols % _BLOCK + _BLOCK)
             ends, early = layout.ends[row:stop], self._early[row:stop]
@@ -154,31 +167,27 @@ class PayloadReader:
             self._advance = self._best_advance(self._tuning, self._layout.first_data + _BLOCK // 2)
         rows = slice(self._row, min(self._row + _BLOCK, len(self._early)))
         offset, rate = self._tracker.delay_line()
-        drift = np.rint(offset + rate * self._layout.times[rows]).clip(-_MOST_DRIFT, _MOST_DRIFT)
+        drift = np.rint(offset + rate * self._layout.times[rows]).clip(-self._most_drift, self._most_drift)
         self._early[rows] = self._advance + drift
 
     def _best_advance(self, tuning: Tuning, rows: int) -> int:
         layout = self._layout
         ends = layout.guarded_ends[: layout.signal_rows + rows]
-        return window.best_advance(
-            self._history, tuning, layout.plan, ends, self._header.guard_samples, self._noise.white
-        )
+        return window.best_advance(self._history, tuning, layout, ends, self._noise.white)
 
     def _trained_by(self, spectra: Complexes) -> Trained:
         """A radio may set its gain anew before a later format's training, and its noise then changes too."""
         trained = trained_by(spectra, self._layout, self._noise)
-        if not self._header.format.training_symbols:
+        if not self._header.format.training_symbols or self._header.format.greenfield:
             return trained
         share = self._layout.plan.used_tones / self._layout.plan.fft_size
         powers = (trained.levels[:, 3] * share + 1) * self._noise.white  # The legacy fields' power is one.
         if all(0.4 < power < 2.5 for power in powers.tolist()):
             return trained
-        before = spectra_of(
-            self._history, self._tuning, LEGACY_PLAN, ENDS, np.full(len(ENDS), 3), self._history.end
-        )
-        rises = _empty_power(spectra, self._layout.plan.empty_bins) / _empty_power(
-            before, LEGACY_PLAN.empty_bins
-        )
+        history, legacy = self._history, legacy_plan(self._header.format.bandwidth_mhz)
+        ends, early = history.scale * ENDS, np.full(len(ENDS), history.scale * EARLY)
+        before = spectra_of(history, self._tuning, legacy, ends, early, history.end)
+        rises = _empty_power(spectra, self._layout.plan.empty_bins) / _empty_power(before, legacy.empty_bins)
         rise, power = np.log(rises), np.log(powers.clip(FLOOR))
         factors = np.where(
             (np.abs(rise) > 0.9) & (np.abs(rise - power) < np.minimum(np.abs(rise), 1.2)), powers, 1
@@ -188,11 +197,11 @@ class PayloadReader:
         return trained_by(spectra, self._layout, self._noise)
 
     def _first_stream_delay(self, spectra: Complexes) -> int:
-        sequence, mapping, _ = self._header.format.training
+        (sequence, mapping, *_), scale = self._header.format.training, self._history.scale
         channel = mapping[0].astype(np.complex64) @ spectra[: mapping.shape[1]].swapaxes(0, 1) * sequence
-        return first_stream_delay(
-            np.ascontiguousarray(channel[:, :: len(sequence) // LEGACY_FFT], np.complex64)
-        )
+        by_subchannel = channel[:, :: len(sequence) // (scale * LEGACY_FFT)][:, subchannel_bins(scale)]
+        rows = np.ascontiguousarray(by_subchannel.reshape(-1, LEGACY_FFT), np.complex64)
+        return scale * first_stream_delay(rows, longest=self._layout.lead // scale + 1)
 
 
 def _empty_power(spectra: Complexes, bins: Counts) -> np.ndarray:

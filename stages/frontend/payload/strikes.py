@@ -7,12 +7,14 @@ are then put back through the channel, so that z = H s + n still holds, with the
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamrx.stages.burst import ERASED, Observation
 from streamrx.stages.formats.base import Header
-from streamrx.stages.frontend.arrays import Counts
+from streamrx.stages.frontend.arrays import Counts, Phasors
 from streamrx.stages.frontend.nulling.recent_channel import RecentChannel
 from streamrx.stages.frontend.nulling.strike import Strike
 from streamrx.stages.frontend.payload.following import DOUBTFUL, HELD, SILENT
@@ -52,7 +54,7 @@ class StrikeNuller:
         assert seen.noise_scale is not None
         self._format, self._layout, self._tracker = header.format, layout, tracker
         self._seen, self._scale, self._verdicts = seen, seen.noise_scale, verdicts
-        self._spare = int(np.count_nonzero(tuning.gain)) - header.format.streams
+        self._spare = int(np.count_nonzero(tuning.gain)) - header.format.space_time_streams
         self._strike: Strike | None = None
         self._learned = self._failures = self._rested = 0
 
@@ -136,11 +138,14 @@ class StrikeNuller:
             return None
 
         strike = self._strike = self._strike or Strike(
-            plan, channel, pilot_channel.transpose(2, 0, 1), self._format.bits_per_point
+            plan, channel, _widened(pilot_channel.transpose(2, 0, 1), channel), self._format.bits_per_point
         )
         windows = spectra(np.full(len(strike.lags), layout.ends[row]), early + strike.lags) * undo
-        cleaned = strike.clean(windows, layout.pilots[row].T)
-        scale = np.einsum("kst,kts->k", recent.information, cleaned.covariance).real / self._format.streams
+        cleaned = strike.clean(windows, _widened(layout.pilots[row].T, channel))
+        scale = (
+            np.einsum("kst,kts->k", recent.information, cleaned.covariance).real
+            / self._format.space_time_streams
+        )
         if cleaned.presence < -_CLEAR:  # The frame has stopped, and this is all another's.
             self._failures += 2 * _PATIENCE
             return None
@@ -150,3 +155,9 @@ class StrikeNuller:
         self._seen.received[symbol] = (channel @ cleaned.points[..., None])[..., 0].T * turns
         self._scale[symbol] = scale.clip(1, 1e12)
         return HELD if cleaned.presence > _CLEAR else DOUBTFUL
+
+
+def _widened(pilots: NDArray[Any], channel: Phasors) -> NDArray[Any]:
+    """Pilots that all streams share count as the first stream's. Both arrays end in the streams' axis."""
+    missing = channel.shape[-1] - pilots.shape[-1]
+    return np.pad(pilots, [(0, 0)] * (pilots.ndim - 1) + [(0, missing)]) if missing else pilots

@@ -30,7 +30,7 @@ class Trained(NamedTuple):
     profile: Floats
     """(antennas, data tones): the power that a data symbol should have, noise included."""
     pilot_channel: Complexes
-    """(antennas, streams, pilots)."""
+    """(antennas, streams, pilots). If all streams send the same pilots, only the sum of their channels."""
     pilot_weights: Doubles
     """(antennas, pilots): one over their noise."""
     levels: Doubles
@@ -47,7 +47,7 @@ def trained_by(spectra: Complexes, layout: Layout, noise: Noise) -> Trained:
         np.empty((antennas, streams, tones), np.float32),
         np.empty((antennas, tones), np.float32),
         np.empty((antennas, tones), np.float32),
-        np.zeros((antennas, streams, pilots), np.complex64),
+        np.zeros((antennas, layout.pilots.shape[1], pilots), np.complex64),
         np.empty((antennas, pilots)),
         np.empty((antennas, 4)),
     )
@@ -88,6 +88,8 @@ def _train(
             spectrum, sent = spectra[n, antenna], training[n, stream]
             for i, k in enumerate(tones):
                 channel[antenna, stream, i] += spectrum[k & size - 1] * (sent[k & size - 1] * scale / symbols)
+        for n, stream in np.ndindex(symbols, pilot_channel.shape[1]):
+            spectrum, sent = spectra[n, antenna], training[n, stream]
             for p, k in enumerate(pilot_tones):
                 pilot_channel[antenna, stream, p] += spectrum[k & size - 1] * (
                     sent[k & size - 1] * scale / symbols

@@ -9,29 +9,27 @@ import math
 
 import numpy as np
 
-from streamrx.stages.dot11.tone_plan import TonePlan
 from streamrx.stages.frontend.arrays import Counts, Counts1, Doubles, Doubles1
 from streamrx.stages.frontend.history import History
+from streamrx.stages.frontend.payload.layout import Layout
 from streamrx.stages.frontend.phasors import phasor, squared
 from streamrx.stages.frontend.tuning import Tuning
 from streamrx.stages.simd.kernel import Complexes1, Complexes2, Floats1, kernel
 
-_LATEST = -4
-"""Cyclic shifts can make a frame seem to start this early."""
 
-
-def reach_of(plan: TonePlan) -> int:
+def reach_of(layout: Layout) -> int:
     """Samples read past a symbol's end."""
-    return plan.guard // 4 - _LATEST
+    return layout.plan.guard // 4 + layout.lead
 
 
-def best_advance(
-    history: History, tuning: Tuning, plan: TonePlan, ends: Counts, guard: int, noise: Doubles
-) -> int:
+def best_advance(history: History, tuning: Tuning, layout: Layout, ends: Counts, noise: Doubles) -> int:
     """How many samples before the ends of these symbols their windows should end."""
     start, cfo, dc, gain = tuning
+    size, guard = layout.plan.fft_size, layout.period - layout.plan.fft_size
+    # With few symbols the measure is noisy, and the usual place is preferred.
+    caution = 0.02 / math.sqrt(len(ends) * len(history.samples)) / history.scale**2
     return _best_advance(
-        history.samples, start - history.origin, plan.fft_size, ends, guard, cfo, dc, gain, noise
+        history.samples, start - history.origin, size, ends, guard, layout.lead, caution, cfo, dc, gain, noise
     )
 
 
@@ -42,6 +40,8 @@ def _best_advance(
     size: int,
     ends: Counts1,
     guard: int,
+    lead: int,
+    caution: float,
     cfo: float,
     dc: Complexes1,
     gain: Floats1,
@@ -49,7 +49,7 @@ def _best_advance(
 ) -> int:
     reach = guard // 4
     before = guard + reach
-    mismatch = np.zeros(before + reach - _LATEST)
+    mismatch = np.zeros(before + reach + lead)
     turn = phasor(cfo * size)
     for antenna in range(len(samples)):
         weight = np.float64(gain[antenna]) ** 2 / noise[antenna]
@@ -59,10 +59,8 @@ def _best_advance(
             for n in range(len(mismatch)):
                 error = squared(row[n + size] - row[n] * turn - steady) * weight
                 mismatch[n] += min(error, 16 / noise[antenna])
-    # With few symbols the measure is noisy, and the usual place is preferred.
-    caution = 0.02 / math.sqrt(len(ends) * len(samples))
     least, best = math.inf, reach
-    for advance in range(_LATEST, guard + 1):
+    for advance in range(-lead, guard + 1):
         cost = 1e-3
         for n in range(reach):
             cost += (2 * (reach - n) - 1) * (

@@ -26,7 +26,7 @@ def refined_dc(history: History, tuning: Tuning, plan: TonePlan, ends: Counts, e
     """The tuning with its DC fitted to the short training and the symbols that end at `ends`."""
     start, cfo, dc, gain = tuning
     dc = dc.copy()
-    _fit(history.samples, start - history.origin, plan.fft_size, ends, early, cfo, gain, dc)
+    _fit(history.samples, start - history.origin, history.scale, plan.fft_size, ends, early, cfo, gain, dc)
     return Tuning(start, cfo, dc, gain)
 
 
@@ -34,6 +34,7 @@ def refined_dc(history: History, tuning: Tuning, plan: TonePlan, ends: Counts, e
 def _fit(
     samples: Complexes2,
     start: int,
+    scale: int,
     size: int,
     ends: Counts1,
     early: int,
@@ -41,13 +42,13 @@ def _fit(
     gain: Floats1,
     dc: OutComplexes1,
 ) -> None:
-    ramp = np.empty(size, np.complex128)
+    ramp, period = np.empty(size, np.complex128), scale * _SHORT_PERIOD
     step, turn = phasor(-cfo), 1 + 0j
     short_gain = long_gain = 0j
     for n in range(size):
         ramp[n] = turn
         long_gain += turn
-        short_gain += turn if n < _SHORT_PERIOD else 0j
+        short_gain += turn if n < period else 0j
         turn *= step
     windows = _SHORT_PERIODS + len(ends)
     for antenna in range(len(samples)):
@@ -58,13 +59,9 @@ def _fit(
         dc_leak = dc_sum = leak_sum = 0j
         for window in range(windows):
             if window < _SHORT_PERIODS:
-                first, length, response = _SHORT_FIRST + window * _SHORT_PERIOD, _SHORT_PERIOD, short_gain
+                first, length, response = scale * _SHORT_FIRST + window * period, period, short_gain
             else:
-                first, length, response = (
-                    ends[window - _SHORT_PERIODS] - early - size,
-                    size,
-                    long_gain,
-                )
+                first, length, response = ends[window - _SHORT_PERIODS] - early - size, size, long_gain
             row = samples[antenna, start + first :]
             total = 0j
             for n in range(length):

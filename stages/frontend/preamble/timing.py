@@ -38,7 +38,6 @@ _NARROWBAND = 0.8
 _CLUSTER = 8
 """Taps that hold most of an indoor channel's energy."""
 _SPAN = 12
-_LONGEST_SHIFT = 5
 _MIN_CONCENTRATION = 0.12
 _MIN_REPETITION = 0.2
 _MIN_SWAPPED_REPETITION = 0.45
@@ -52,9 +51,7 @@ class Miss(Enum):
 
 def lock(history: History, candidate: Candidate) -> Tuning | Miss:
     """Confirm a candidate by its long training, and tune to it."""
-    antennas = len(history.samples)
-    dc, gain = np.empty(antennas, np.complex64), np.empty(antennas, np.float32)
-    live, diversity = _level(history.samples, candidate.position + 64 - history.origin, dc, gain)
+    dc, gain, live, diversity = _levels_at(history, candidate.position)
     if candidate.periodicity * math.sqrt(diversity) < 0.85 * THRESHOLD:
         return Miss.NO_PREAMBLE
     attempts = [(candidate.cfo, _TRAINING)]
@@ -68,14 +65,25 @@ def lock(history: History, candidate: Candidate) -> Tuning | Miss:
     return Miss.NO_PREAMBLE
 
 
-def first_stream_delay(channel: Complexes) -> int:
+def levelled(history: History, start: int, cfo: float) -> Tuning:
+    """For a frame whose start and carrier offset are known."""
+    return Tuning(start, cfo, *_levels_at(history, start)[:2])
+
+
+def first_stream_delay(channel: Complexes, longest: int) -> int:
     """How much later than it seemed a frame began, from its first stream's channel on the legacy tones.
 
     The legacy fields' cyclic shifts look like early paths, but this stream has none (Table 19-10).
     `channel` is (antennas, 64), and is overwritten.
     """
     concentration, delay = _first_path(channel[None], _OCCUPIED)
-    return delay if concentration > _MIN_CONCENTRATION * len(channel) and 0 < delay <= _LONGEST_SHIFT else 0
+    return delay if concentration > _MIN_CONCENTRATION * len(channel) and 0 < delay <= longest else 0
+
+
+def _levels_at(history: History, start: int) -> tuple[Complexes, Floats, int, float]:
+    antennas, first = len(history.samples), start + history.scale * LEGACY_FFT - history.origin
+    dc, gain = np.empty(antennas, np.complex64), np.empty(antennas, np.float32)
+    return dc, gain, *_level(history.samples, first, history.scale * _LEVEL_SAMPLES, dc, gain)
 
 
 def _aligned(
@@ -100,7 +108,9 @@ def _aligned(
 
 
 @kernel
-def _level(samples: Complexes2, first: int, dc: OutComplexes1, gain: OutFloats1) -> tuple[int, float]:
+def _level(
+    samples: Complexes2, first: int, count: int, dc: OutComplexes1, gain: OutFloats1
+) -> tuple[int, float]:
     """Set each antenna's mean and gain. Count those that vary, and how many independent ones they equal.
 
     The latter is zero where all hear a narrowband signal, such as Bluetooth, which is nearly periodic.
@@ -109,26 +119,26 @@ def _level(samples: Complexes2, first: int, dc: OutComplexes1, gain: OutFloats1)
     for antenna in range(len(samples)):
         row = samples[antenna, first:]
         total, energy, lagged = 0j, 0.0, 0j
-        for n in range(_LEVEL_SAMPLES):
+        for n in range(count):
             sample = np.complex128(row[n])
             total += sample
             energy += squared(sample)
             lagged += row[n + 1] * sample.conjugate()
-        dc[antenna] = total * (1 / _LEVEL_SAMPLES)
-        varying = energy - squared(total) / _LEVEL_SAMPLES
+        dc[antenna] = total * (1 / count)
+        varying = energy - squared(total) / count
         gain[antenna] = 0
         if varying <= 1e-12 * energy:
             continue
-        gain[antenna] = min(math.sqrt(_LEVEL_SAMPLES / varying), 1e37)
+        gain[antenna] = min(math.sqrt(count / varying), 1e37)
         live, coupling = live + 1, coupling + 1
-        wide |= squared(lagged - squared(total) / _LEVEL_SAMPLES) < (_NARROWBAND * varying) ** 2
+        wide |= squared(lagged - squared(total) / count) < (_NARROWBAND * varying) ** 2
         for other in range(antenna):
             other_row, product = samples[other, first:], 0j
-            for n in range(_LEVEL_SAMPLES):
+            for n in range(count):
                 product += np.complex128(row[n]) * other_row[n].conjugate()
             product = (product - total * dc[other].conjugate()) * gain[antenna] * gain[other]
             # The power 1.5 discounts the little that a weak preamble has in common across antennas.
-            coupling += 2 * min(squared(product) / _LEVEL_SAMPLES**2, 1.0) ** 1.5
+            coupling += 2 * min(squared(product) / count**2, 1.0) ** 1.5
     return live, live * live / coupling if wide else 0.0
 
 

@@ -15,17 +15,18 @@ from streamrx.runtime.actors.port import Port
 from streamrx.runtime.protocol import Data
 from streamrx.runtime.tracing.replay import RecordedTicks
 from streamrx.runtime.tracing.trace import TraceLog
-from streamrx.stages.pipeline.batch import Batch, side_by_side
+from streamrx.stages.burst import side_by_side
+from streamrx.stages.pipeline.batch import Batch
 from streamrx.stages.pipeline.messages import Credit, MessageError
 from streamrx.stages.pipeline.stage import MAX_OPEN_BATCHES
 from streamrx.stages.schedule import SINK
 from streamrx.transport.links import sleep_until_ns
 
-# Long frames get fewer lanes, which bounds a batch's memory.
+# Long and wide frames get fewer lanes, which bounds a batch's memory. These count 20 MHz symbols.
 _MAX_SYMBOLS_A_BATCH = 4096
 _MAX_TAPPED_SYMBOLS_A_BATCH = 256
-# Wide formats get fewer too, so that the estimate for eight antennas and four streams fits one message.
-_MAX_CELLS = 1 << 15
+# So that the estimate for a pair of symbols, eight antennas and four streams fits one message.
+_MAX_CELLS = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,9 @@ class _Flight(NamedTuple):
     @property
     def ready(self) -> float:
         """How many symbols can be sent."""
-        return math.inf if self.arriving is None or self.arriving.ready is None else self.arriving.ready
+        if self.arriving is None or self.arriving.ready is None:
+            return math.inf
+        return self.arriving.ready // self.batch.format.symbols_at_once
 
 
 class Dispatcher:
@@ -144,7 +147,7 @@ class Dispatcher:
         """The oldest waiting frame, with as many of its kind as are waiting too."""
         kind, queue = min(self._waiting.items(), key=lambda item: item[1][0].index)
         format, symbols, tapped = kind
-        budget = _MAX_TAPPED_SYMBOLS_A_BATCH if tapped else _MAX_SYMBOLS_A_BATCH
+        budget = (_MAX_TAPPED_SYMBOLS_A_BATCH if tapped else _MAX_SYMBOLS_A_BATCH) // format.subchannels
         lanes = min(len(queue), self._pacing.lanes, budget // symbols, _MAX_CELLS // format.tones)
         entries = [queue.popleft() for _ in range(lanes or 1)]
         if not queue:
@@ -159,7 +162,8 @@ class Dispatcher:
         )
 
     async def _send(self, flight: _Flight, start: int) -> None:
-        batch, number, period = flight.batch, self._number, self._pacing.symbol_ns
+        batch, number = flight.batch, self._number
+        period = self._pacing.symbol_ns * batch.format.symbols_at_once
         self._number += 1
         self._flying[number] = flight
         if self._log and not self._log.is_full:
@@ -168,7 +172,7 @@ class Dispatcher:
         self._port.finish_work(start, opening, number, tick=-1)
         self._next_symbol_ns = max(self._next_symbol_ns, time.monotonic_ns())
         posts = batch.symbol_posts(number, self._pacing.iterations)
-        for symbol in range(len(batch.observation.received)):
+        for symbol in range(len(batch.heard.received)):
             while symbol >= flight.ready and number in self._flying:
                 await self._sleeper.park()
                 self._next_symbol_ns = max(self._next_symbol_ns, time.monotonic_ns())

@@ -10,6 +10,7 @@ import trio
 
 from streamrx.acquisition import Acquisition
 from streamrx.frame import Frame, frame_of
+from streamrx.runtime.actors.details import sounding_details
 from streamrx.runtime.actors.dispatcher import Dispatcher
 from streamrx.runtime.actors.ledger import Entry, Ledger
 from streamrx.runtime.actors.port import Port
@@ -26,7 +27,8 @@ _SHEDDING_ALLOWANCE = 16
 
 class IntakeChoices(NamedTuple):
     wants_triage: Callable[[int], bool]
-    """For the frame of this index."""
+    """For the frame of this index, as is the next."""
+    wants_details: Callable[[int], bool]
     cuts_through: bool
     """Whether a frame may enter the pipeline while it is still arriving."""
     times_symbols: bool
@@ -41,7 +43,7 @@ class Intake:
         """Frames that one pass was enough for."""
         self.reader = Reader(source)
         self._source, self._acquisition, self._ledger, self._choices = source, acquisition, ledger, choices
-        self._timetable = Timetable(source.sample_rate)
+        self._timetable = Timetable(source.sample_rate, acquisition.bandwidth_mhz)
         self._arriving: Entry | None = None
 
     async def run(self, port: Port, dispatcher: Dispatcher) -> None:
@@ -106,6 +108,10 @@ class Intake:
         burst = entry.burst
         if not (burst.header and burst.observation):
             return frame_of(entry.index, burst)
+        if not burst.header.symbols:
+            is_wanted = self._choices.wants_details(entry.index)
+            details = sounding_details(burst.header.format, burst.observation) if is_wanted else None
+            return frame_of(entry.index, burst, details=details)
         if self._choices.wants_triage(entry.index):
             frame = frame_of(entry.index, burst, decode_once(burst.header, burst.observation))
             if frame.status == "ok":

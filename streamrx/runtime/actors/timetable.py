@@ -20,14 +20,15 @@ class _Mark(NamedTuple):
 
 
 class Timetable:
-    def __init__(self, sample_rate: float) -> None:
-        self._ratio = sample_rate / SAMPLE_RATE
+    def __init__(self, sample_rate: float, bandwidth_mhz: int) -> None:
+        self._sample_rate = sample_rate
+        self._longest = LONGEST_FRAME * sample_rate / min(SAMPLE_RATE, 1e6 * bandwidth_mhz)
         self._marks = deque([_Mark(0, 0, 0.0)])
 
     def add(self, chunk: Chunk, read_ns: int) -> None:
         marks = self._marks
         # A frame may have to wait for the end of one that began before it.
-        while marks[0].position < marks[-1].position - 2 * LONGEST_FRAME * self._ratio:
+        while marks[0].position < marks[-1].position - 2 * self._longest:
             marks.popleft()
         position = marks[-1].position + chunk.lost + chunk.samples.shape[1]
         marks.append(_Mark(position, chunk.due_ns or read_ns, chunk.sample_ns))
@@ -38,7 +39,7 @@ class Timetable:
         return due_ns - round(max(position - burst.end, 0) * sample_ns)
 
     def symbols_of(self, burst: Burst) -> NDArray[np.int64]:
-        """For each of its data symbols, the time of the last sample."""
+        """For each of its data symbols, or under STBC each pair, the time of the last sample."""
         assert burst.header
         header = burst.header
         marks: list[_Mark] = []
@@ -47,7 +48,10 @@ class Timetable:
                 break
             marks.append(mark)
         positions, due_ns, sample_ns = map(np.array, zip(*reversed(marks), strict=True))
-        ends = np.linspace(header.format.preamble_samples, header.samples, header.symbols + 1)[1:]
-        ends = np.minimum(burst.start + ends * self._ratio, min(burst.end, positions[-1]))
+        format, ratio = header.format, self._sample_rate / header.format.plan.sample_rate
+        ends = np.linspace(
+            format.preamble_samples, header.samples, header.symbols // format.symbols_at_once + 1
+        )
+        ends = np.minimum(burst.start + ends[1:] * ratio, min(burst.end, positions[-1]))
         chunks = positions.searchsorted(ends)
         return np.asarray(due_ns[chunks] - ((positions[chunks] - ends) * sample_ns[chunks]).astype(np.int64))

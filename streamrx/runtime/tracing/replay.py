@@ -60,7 +60,11 @@ class RecordedTicks:
         if place < len(self._frames) and self._frames[place][0] <= burst.start + _SAME_START_SAMPLES:
             _, number, snr_db = self._frames[place]
             table = self._tables.get(number)
-            if table is not None and table.shape[1] == burst.header.symbols and self._is_like(burst, snr_db):
+            if (
+                table is not None
+                and table.shape[1] == burst.header.symbols // burst.header.format.symbols_at_once
+                and self._is_like(burst, snr_db)
+            ):
                 self._is_recognised = True
                 return table
         elif self._may_lack_frames and (self._is_recognised or self._begins_after(burst)):

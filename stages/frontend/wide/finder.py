@@ -1,0 +1,168 @@
+"""The frames of a channel of 40 MHz or more, of any width, in the order in which they began.
+
+Every subchannel has a `FrameFinder` of its own, since every frame's first fields are the same in all the
+subchannels that it takes. A frame of 20 MHz is read there. A wider one is read from the wide stream.
+Positions inside count the samples of one subchannel, from where the stream began or resumed.
+"""
+
+from collections import deque
+from dataclasses import replace
+
+from streamrx.stages.burst import Arriving, Burst
+from streamrx.stages.frontend.conditioning.tones import ToneCanceller
+from streamrx.stages.frontend.frame_finder import FrameFinder
+from streamrx.stages.frontend.frame_reader import FrameReader
+from streamrx.stages.frontend.history import MARGIN, PIECE, History
+from streamrx.stages.frontend.statistics import Statistics
+from streamrx.stages.frontend.wide.channeliser import REACH, Channeliser, Span
+from streamrx.stages.frontend.wide.duplicates import merged
+from streamrx.stages.frontend.wide.frame import WideFrame
+from streamrx.stages.frontend.wide.sightings import SAME_START, Sighted, SubchannelHeader, sighted
+from streamrx.stages.simd.kernel import Complexes
+
+_STEP_HZ = 10e6
+
+
+class WideFinder:
+    """For `subchannels` in the middle of a stream that has `scale` samples for each of theirs.
+
+    The antennas must share an oscillator and a start.
+    """
+
+    def __init__(self, antennas: int, subchannels: int, scale: int) -> None:
+        self._history = History(antennas, scale, longest=2 * PIECE)
+        self._spans = [Span(n, 1) for n in range(subchannels)]
+        self._channeliser = Channeliser(self._history, subchannels, self._spans)
+        self._finders = [FrameFinder.for_subchannel(antennas) for _ in self._spans]
+        self._cancellers = [[ToneCanceller(antenna) for antenna in range(antennas)] for _ in self._spans]
+        self._unsorted: list[SubchannelHeader] = []
+        self._queue: deque[Sighted | WideFrame] = deque()
+        self._copies = 0
+        """Headers that were those of a frame in another subchannel."""
+        self.restart(0)
+
+    @property
+    def end(self) -> int:
+        """How far the stream has come."""
+        return self._origin + self._history.end
+
+    @property
+    def best_snrs(self) -> list[float]:
+        return [max(snrs) for snrs in zip(*(finder.best_snrs for finder in self._finders), strict=True)]
+
+    @property
+    def counters(self) -> Statistics:
+        """A burst that is not known as a frame may be counted in several subchannels."""
+        each = [finder.counters for finder in self._finders]
+        return Statistics(
+            bursts=sum(counters.bursts for counters in each) - self._copies,
+            preambles=sum(counters.preambles for counters in each) - self._copies,
+            headers=sum(counters.headers for counters in each) - self._copies,
+            swapped_preambles=max(counters.swapped_preambles for counters in each),
+            dsss_bursts=sum(counters.dsss_bursts for counters in each),
+            tones=tuple(
+                replace(tone, hertz=tone.hertz + self._offset_of(span))
+                for span, cancellers in zip(self._spans, self._cancellers, strict=True)
+                for canceller in cancellers
+                for tone in canceller.removed
+            ),
+        )
+
+    def arriving(self) -> Arriving | None:
+        """The next burst, if its training is in and its last symbol is not, unless it may be a duplicate."""
+        if not self._queue or len(readers := _readers(frame := self._queue[0])) > 1:
+            return None
+        arriving = readers[0].arriving()
+        return arriving and arriving._replace(burst=self._placed(arriving.burst, frame))
+
+    def push(self, samples: Complexes) -> list[Burst]:
+        """Take the next finite samples (antennas, n), up to a `PIECE`. Returns the bursts that they end."""
+        oldest = min([self._horizon(), *(each.start for each in self._unsorted), *self._positions()])
+        at = self._history.extend(samples.shape[1], self._history.scale * int(oldest - 4 * REACH))
+        self._history.samples[:, at : at + samples.shape[1]] = samples
+        return self._advance(None)
+
+    def break_off(self, why: str) -> list[Burst]:
+        """End the frames that are open. Nothing can be pushed until `restart`."""
+        history = self._history
+        history.samples[:, history.end - history.origin :][:, : history.scale * MARGIN] = 0
+        return self._advance(why)
+
+    def restart(self, position: int) -> None:
+        self._origin, self._fed = position, 0
+        self._history.restart(0)
+        for finder, cancellers in zip(self._finders, self._cancellers, strict=True):
+            finder.restart(0)
+            for canceller in cancellers:
+                canceller.restart()
+
+    def _advance(self, why_ended: str | None) -> list[Burst]:
+        self._feed_subchannels(why_ended)
+        self._sort_headers()
+        for frame in self._queue:
+            if isinstance(frame, WideFrame) and not frame.reader.burst:
+                frame.advance(why_ended)
+        bursts = []
+        while self._queue and all(reader.burst for reader in _readers(self._queue[0])):
+            bursts += self._finished(self._queue.popleft())
+        return bursts
+
+    def _feed_subchannels(self, why_ended: str | None) -> None:
+        first, self._fed = self._fed, max(self._fed, self._channeliser.available(why_ended is not None))
+        for n, samples in enumerate(self._channeliser.between(first, self._fed)):
+            for row, canceller in zip(samples, self._cancellers[n], strict=True):
+                canceller.cancel(row)
+            finder = self._finders[n]
+            finder.push(samples)
+            if why_ended is not None:
+                finder.break_off(why_ended)
+            self._unsorted += [
+                SubchannelHeader(each.reading.tuning.start, n, each) for each in finder.opened(0)
+            ]
+
+    def _sort_headers(self) -> None:
+        """Queue the frames at whose start no subchannel can find another."""
+        self._unsorted.sort(key=lambda each: (each.start, each.subchannel))
+        while self._unsorted and (latest := self._unsorted[0].start + SAME_START) < self._horizon():
+            together = [each for each in self._unsorted if each.start <= latest]
+            del self._unsorted[: len(together)]
+            frames = sorted(
+                sighted(together, len(self._spans)), key=lambda each: (each.headers[0].start, each.span)
+            )
+            self._copies += len(together) - len(frames)
+            for frame in frames:
+                reading = frame.headers[0].reader.reading
+                is_wide = (wide := reading.fields.wide_header) and wide.format.subchannels == frame.span.width
+                self._queue.append(
+                    WideFrame(self._history, len(self._spans), frame.span, reading) if is_wide else frame
+                )
+
+    def _horizon(self) -> float:
+        return min(finder.horizon for finder in self._finders)
+
+    def _positions(self) -> list[int]:
+        return [
+            each.position for each in self._queue if isinstance(each, WideFrame) and not each.reader.burst
+        ]
+
+    def _finished(self, frame: Sighted | WideFrame) -> list[Burst]:
+        bursts = [reader.burst for reader in _readers(frame) if reader.burst]
+        if isinstance(frame, WideFrame) or bursts[0].signalled.bandwidth_mhz > 20:
+            return [self._placed(bursts[0], frame)]
+        places = (header.subchannel for header in frame.headers)
+        frames = merged(dict(zip(places, bursts, strict=True)), len(self._spans))
+        self._copies -= len(frames) - 1
+        frames.sort(key=lambda each: (each[0].start, each[1]))
+        return [self._placed(burst, frame._replace(span=span)) for burst, span in frames]
+
+    def _placed(self, burst: Burst, frame: Sighted | WideFrame) -> Burst:
+        step = self._history.scale // (frame.span.width if isinstance(frame, WideFrame) else 1)
+        start, end = (self._origin + step * position for position in (burst.start, burst.end))
+        return replace(burst, start=start, end=min(end, self.end), offset_hz=self._offset_of(frame.span))
+
+    def _offset_of(self, span: Span) -> float:
+        return _STEP_HZ * span.centre_in(len(self._spans))
+
+
+def _readers(frame: Sighted | WideFrame) -> list[FrameReader]:
+    return [frame.reader] if isinstance(frame, WideFrame) else [header.reader for header in frame.headers]

@@ -1,0 +1,90 @@
+"""A frame of 40 MHz or more, read at its own sample rate once a subchannel has given its header."""
+
+import numpy as np
+
+from streamrx.stages.dot11.ofdm import L_LTF_ENDS, LEGACY_FFT, LEGACY_TONES, SIG_ENDS
+from streamrx.stages.dot11.widths import legacy_plan, subchannel_bins
+from streamrx.stages.formats.signalling import SigFields
+from streamrx.stages.frontend.fourier import spectra_of
+from streamrx.stages.frontend.frame_reader import FrameReader
+from streamrx.stages.frontend.header.noise import Noise
+from streamrx.stages.frontend.header.reader import EARLY, Reading
+from streamrx.stages.frontend.header.symbols import ENDS, combiner_of, fit_of
+from streamrx.stages.frontend.history import History
+from streamrx.stages.frontend.preamble.dc import refined_dc
+from streamrx.stages.frontend.preamble.timing import levelled
+from streamrx.stages.frontend.wide.channeliser import Channeliser, Span
+
+_BEFORE, _AFTER = 32, 160
+"""Samples of one subchannel that are kept around the frame, whose sender's clock may be slow."""
+_LOUDER = 2.0
+"""Times the others' noise. A subchannel with more has something else in it."""
+_ABSENT_SNR, _CLEAR_SNR = 0.15, 5.0
+_NEAREST_TONES = LEGACY_TONES[
+    np.abs(np.fft.fftfreq(LEGACY_FFT, 1 / LEGACY_FFT)[:, None] - LEGACY_TONES).argmin(axis=1)
+]
+
+
+class WideFrame:
+    """Make it once `source` has the signal fields, which gave one subchannel the `reading`."""
+
+    def __init__(self, source: History, subchannels: int, span: Span, reading: Reading) -> None:
+        self.span, self._channeliser = span, Channeliser(source, subchannels, [span])
+        start, samples = reading.tuning.start, reading.fields.samples
+        self._history = History(len(source.samples), span.width, _BEFORE + samples + _AFTER)
+        self._history.restart(span.width * max(start - _BEFORE, 0))
+        self._stop = span.width * (start + samples + _AFTER)
+        self._catch_up(span.width * (start + SIG_ENDS[-1]), is_last=True)
+        self.reader = FrameReader(self._history, _widened(self._history, reading))
+
+    @property
+    def position(self) -> int:
+        """How far it has read, in samples of one subchannel."""
+        return self._history.end // self.span.width
+
+    def advance(self, why_ended: str | None) -> None:
+        """Read on, as far as the source has come."""
+        self._catch_up(self._stop, is_last=why_ended is not None)
+        if why_ended is None and self._history.end < self._stop:
+            self.reader.advance(self._history.end)
+        else:
+            self.reader.cut(self._history.end, why_ended or "the signal stopped")
+
+    def _catch_up(self, stop: int, is_last: bool) -> None:
+        history = self._history
+        first, stop = history.end, min(stop, self._channeliser.available(is_last))
+        if stop > first:
+            at = history.extend(stop - first, history.first)
+            history.samples[:, at : at + stop - first] = self._channeliser.between(first, stop)[0]
+
+
+def _widened(history: History, narrow: Reading) -> Reading:
+    """Measure the link again on the legacy fields of all subchannels, which count as further antennas."""
+    count, header = history.scale, narrow.fields.wide_header
+    assert header
+    plan, ends = legacy_plan(20 * count), count * ENDS[: len(L_LTF_ENDS) + len(narrow.axes)]
+    tuning = levelled(history, count * narrow.tuning.start, narrow.tuning.cfo / count)
+    tuning = refined_dc(history, tuning, plan, ends[len(L_LTF_ENDS) :], count * EARLY)
+    wide = spectra_of(history, tuning, plan, ends, np.full(len(ends), count * EARLY), history.end)
+    spectra = np.ascontiguousarray(wide[..., subchannel_bins(count)].reshape(len(ends), -1, LEGACY_FFT))
+    combiner = combiner_of(spectra)
+    fit = fit_of(spectra, combiner, narrow.bits, narrow.axes)
+    fit = fit._replace(noise=_joined(fit.noise, count), cfo_variance=fit.cfo_variance / count**2)
+
+    snrs = combiner.snrs.reshape(-1, count)
+    fields = SigFields(narrow.fields.signalled, narrow.fields.samples, header)
+    if snrs.mean(axis=0).min() < _ABSENT_SNR and snrs.mean(axis=0).max() > _CLEAR_SNR:
+        fields = narrow.fields._replace(reason=f"{20 * count} MHz bandwidth, of which a part is not there")
+    return narrow._replace(
+        fields=fields, tuning=tuning.turned(fit.cfo / count), fit=fit, snrs=snrs.mean(axis=1).tolist()
+    )
+
+
+def _joined(noise: Noise, count: int) -> Noise:
+    """From each antenna's subchannels to its whole band."""
+    levels = noise.white.reshape(-1, count)
+    is_usual = levels < _LOUDER * np.sort(levels)[:, (count - 1) // 2, None]
+    by_bin = noise.narrow[:, _NEAREST_TONES].reshape(-1, count, LEGACY_FFT)
+    narrow = np.empty((len(levels), count * LEGACY_FFT))
+    narrow[:, subchannel_bins(count)] = np.maximum(by_bin, np.where(is_usual, 0, levels)[..., None])
+    return Noise(levels.mean(axis=1, where=is_usual), narrow, noise.freedom * count)

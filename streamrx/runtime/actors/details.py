@@ -1,0 +1,49 @@
+"""A frame's `Details`, from what the stages reported or from its training alone."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.frame import Details
+from streamrx.stages.burst import Observation
+from streamrx.stages.demappers.mmse import equalise
+from streamrx.stages.formats.base import FrameFormat
+from streamrx.stages.pipeline.outcome import Tapped
+from streamrx.stages.pipeline.plan import Plan
+from streamrx.stages.simd.kernel import Complexes, Floats
+
+
+def tapped_details(plan: Plan, tapped: Tapped, lane: int) -> Details:
+    format = plan.format
+    tones = slice(lane * format.tones, (lane + 1) * format.tones)
+    received, llr, channel, noise = Tapped._make(np.ascontiguousarray(array[..., tones]) for array in tapped)
+    demapped, decoded = llr[plan.schedule.demappers], llr[plan.schedule.decoders]
+    priors = np.concatenate([np.zeros_like(decoded[:1]), decoded[:-1]])
+    constellation = [
+        [_points(format, *inputs) for inputs in zip(received, *iteration, strict=True)]
+        for iteration in zip(channel, noise, priors, strict=True)
+    ]
+    symbols = plan.symbols * format.symbols_at_once
+
+    def unpaired(array: NDArray[Any]) -> NDArray[Any]:
+        return array.reshape(len(array), symbols, -1, *array.shape[3:])
+
+    by_iteration = map(unpaired, (channel, demapped, decoded, np.array(constellation)))
+    return Details(format.data_tones.copy(), unpaired(received[None])[0], *by_iteration)
+
+
+def sounding_details(format: FrameFormat, seen: Observation) -> Details:
+    """The channel stands as for one symbol of one iteration. The other arrays have no symbols."""
+    llr = np.empty((1, 0, format.streams, format.bits_per_point, format.tones), np.float32)
+    points = np.empty((1, 0, format.streams, format.tones), np.complex64)
+    return Details(format.data_tones.copy(), seen.received, seen.channel[None, None], llr, llr, points)
+
+
+def _points(
+    format: FrameFormat, received: Complexes, channel: Complexes, noise: Floats, prior: Floats
+) -> Complexes:
+    if not (stbc := format.space_time_code):
+        return equalise(received, channel, noise, prior)[0]
+    received, channel, prior = stbc.stacked(received, channel, prior)
+    return stbc.unstacked_points(equalise(received, channel, noise, prior)[0])

@@ -1,0 +1,28 @@
+"""The frames that other projects made, as shared/formats describes them."""
+
+import numpy as np
+
+from streamrx.stages.formats.base import Header
+from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.formats.legacy import LEGACY_RATES, legacy_format
+from streamrx.stages.formats.vht import vht_format, vht_header
+from tests.shared_data import described, listed, shared_file
+
+GENERATED = [name for name in listed("formats/generated") if not name.startswith("11b")]
+
+
+def generated(name):
+    """The manifest's entry, and the samples."""
+    return described("formats/generated", name), np.load(shared_file(f"formats/generated/{name}"))
+
+
+def header_of(entry):
+    mcs, bandwidth, ldpc = entry["mcs"], entry["bandwidth_mhz"], entry["coding"] == "ldpc"
+    length, short_gi = len(entry["psdu"]) // 2, entry["gi"] == "short"
+    if entry["mode"] == "vht":
+        format = vht_format(mcs, bandwidth, entry["streams"], ldpc, entry["stbc"])
+        return vht_header(format, entry["apep_length"], short_gi)
+    if entry["mode"] in ("dup", "11p"):
+        return Header(legacy_format(LEGACY_RATES[mcs], bandwidth), length)
+    format = ht_format(mcs, bandwidth, ldpc, entry["stbc"], greenfield=entry["mode"] == "greenfield")
+    return Header(format, length, short_gi, entry["aggregation"])
