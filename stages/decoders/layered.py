@@ -32,6 +32,7 @@ from streamrx.stages.simd.vectors import (
     block_count,
     block_start,
     columns,
+    filled,
     filler,
     packed,
     viewer,
@@ -55,25 +56,30 @@ class LayeredDecoder(LdpcDecoder):
     A codeword stops once all its checks hold. Its bits are then as good as certain, and are reported so.
     """
 
-    iterations = 12
+    iterations = 16
     """At most, in each turbo iteration."""
     final_iterations = 50
+    trust = 0.8
+    """Scales the LLRs in the turbo loop. Max-log overstates them, and the bits of one tone err together."""
 
     def __init__(self, base: Indices, z: int) -> None:
         super().__init__(base, z)
         self._graph = _graph(base.astype(np.int32).tobytes(), base.shape[1], z)
 
     def decode(self, llr: Floats) -> Floats:
-        return self._run(llr, self.iterations)
+        return self.propagate(llr, self.iterations, self.trust)
 
     def decide(self, llr: Floats) -> Bits:
-        return (self._run(llr, self.final_iterations) > -llr).view(np.uint8)
+        return (self.propagate(llr, self.final_iterations, certainty=np.inf) > -llr).view(np.uint8)
 
-    def _run(self, llr: Floats, iterations: int) -> Floats:
+    def propagate(
+        self, llr: Floats, iterations: int, trust: float = 1.0, certainty: float = LLR_LIMIT
+    ) -> Floats:
+        """Extrinsic LLRs, given `trust` times `llr`. They are +-`certainty` where all checks hold."""
         if llr.shape[1:] != (self.base.shape[1] * self.z,):
             raise ValueError(f"LLRs of shape {llr.shape} are not codewords of this code")
         extrinsic = np.empty(llr.shape, np.float32)
-        _decode(np.ascontiguousarray(llr, np.float32), *self._graph, iterations, extrinsic)
+        _decode(np.ascontiguousarray(llr, np.float32), *self._graph, iterations, trust, certainty, extrinsic)
         return extrinsic
 
 
@@ -127,14 +133,19 @@ def _box_plus(a: Vector, b: Vector) -> Vector:
 
 
 @inlined
-def _load(llr: Any, z: int, beliefs: Any) -> None:
+def _fixed(llr: Vector, trust: float) -> Vector:
+    steps = saturated(llr) * (-_SCALE * trust)
+    return truncated(steps + where(steps < 0, -0.5, filled(0.5)))
+
+
+@inlined
+def _load(llr: Any, trust: float, z: int, beliefs: Any) -> None:
     """Two copies of each column and the start of a third: enough for its last vector at any rotation."""
     for column in range(llr.shape[1] // z):
         home = column * _COLUMN_SPACE
         for block in range(block_count(z)):
             start = block_start(block, z)
-            given = saturated(columns(llr, column * z + start)[0]) * -_SCALE
-            fixed = truncated(given + where(given < 0, -0.5, given * 0 + 0.5))
+            fixed = _fixed(columns(llr, column * z + start)[0], trust)
             columns(beliefs, home + start)[0] = fixed
             columns(beliefs, home + z + start)[0] = fixed
             if block == 0:
@@ -197,16 +208,18 @@ def _update_row(
 
 
 @inlined
-def _store(beliefs: Any, unrotated: Any, z: int, llr: Any, is_codeword: bool, extrinsic: Any) -> None:
+def _store(
+    beliefs: Any, unrotated: Any, z: int, llr: Any, trust: float, certainty: float, extrinsic: Any
+) -> None:
+    """`certainty` is zero unless all checks hold."""
     for column in range(len(unrotated)):
         for block in range(block_count(z)):
             start = block_start(block, z)
-            belief = floated(columns(beliefs, unrotated[column] + start)[0]) * (-1 / _SCALE)
-            given = columns(llr, column * z + start)[0]
-            if is_codeword:
-                result = where(belief > 0, LLR_LIMIT, belief * 0 - LLR_LIMIT)
+            belief = columns(beliefs, unrotated[column] + start)[0]
+            if certainty:
+                result = where(belief < 0, certainty, filled(-certainty))
             else:
-                result = belief - saturated(given)
+                result = floated(_fixed(columns(llr, column * z + start)[0], trust) - belief) * (1 / _SCALE)
             columns(extrinsic, column * z + start)[0] = result
 
 
@@ -219,6 +232,8 @@ def _decode(
     resting_loads: _Indices2,
     unrotated: _Indices2,
     iterations: int,
+    trust: float,
+    certainty: float,
     extrinsic: OutFloats2,
 ) -> None:
     block_columns = unrotated.shape[1]
@@ -229,7 +244,8 @@ def _decode(
     incoming = _owned_checks(aligned((vectors, block_columns, _CHECKS), np.int16), 0)
     summary = _owned_checks(aligned((vectors, 4, _CHECKS), np.int16), 0)
     for word in range(len(llr)):
-        _load(llr[word : word + 1], z, beliefs)
+        given, result = llr[word : word + 1], extrinsic[word : word + 1]
+        _load(given, trust, z, beliefs)
         for vector in range(vectors):
             for edge in range(len(homes)):
                 messages[vector, edge] = _filled(np.int16(0))
@@ -241,4 +257,4 @@ def _decode(
             for row in range(len(row_starts) - 1):
                 first, degree = row_starts[row], row_starts[row + 1] - row_starts[row]
                 _update_row(beliefs, z, homes, loads[later], first, degree, messages, incoming, summary)
-        _store(beliefs, unrotated[later], z, llr[word : word + 1], is_codeword, extrinsic[word : word + 1])
+        _store(beliefs, unrotated[later], z, given, trust, certainty if is_codeword else 0.0, result)
