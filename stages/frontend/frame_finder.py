@@ -287,7 +287,7 @@ class FrameFinder:
         if reading and not place.void and tuning.start - self._last_header >= _SAME_PREAMBLE:
             if history is self._history:
                 self.best_snrs = list(map(max, self.best_snrs, reading.snrs))
-            self._nuller.expect(tuning.start, reading.fields.header)
+            self._nuller.expect(tuning.start, reading.fields)
             self._admit(place, reader := FrameReader(history, reading))
             if agreement:
                 yield from self._probe(agreement, reader, reading)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamrx.stages.dot11.ofdm import L_LTF_ENDS, LEGACY_PLAN, LEGACY_TONES
-from streamrx.stages.formats.base import Header
+from streamrx.stages.formats.signalling import SigFields
 from streamrx.stages.frontend.fourier import spectra_of
 from streamrx.stages.frontend.header.symbols import combiner_of
 from streamrx.stages.frontend.history import MARGIN, History
@@ -78,17 +78,17 @@ class StandingNuller:
             view.end = min(view.end, max(position, view.origin + MARGIN))
             view.catch_up()
 
-    def expect(self, start: int, header: Header | None) -> None:
+    def expect(self, start: int, fields: SigFields) -> None:
         """A frame has begun. Its further streams will look like an onset, and need no search."""
-        if header:
-            self._last_end = start + header.samples
-            for view, span in self._views.items():
-                if abs(span.start - start) < STEP:
-                    self._views[view] = range(span.start, self._last_end + MARGIN)
-        if header and header.format.transmit_antennas > 1:
-            self._own_streams = range(
-                start + _LEGACY_FIELDS, start + header.format.preamble_samples + _SETTLING
-            )
+        if not (header := fields.header or fields.wide_header):
+            return
+        self._last_end = start + fields.samples
+        for view, span in self._views.items():
+            if abs(span.start - start) < STEP:
+                self._views[view] = range(span.start, self._last_end + MARGIN)
+        if (format := header.format).transmit_antennas > 1:
+            preamble = format.preamble_samples // format.subchannels
+            self._own_streams = range(start + _LEGACY_FIELDS, start + preamble + _SETTLING)
 
     def best_view(self, candidate: Candidate) -> Generator[int, None, tuple[History, Candidate] | None]:
         """The stream to read this candidate from, and the candidate as seen there; None if it is nothing.

@@ -33,8 +33,8 @@ _TONES = len(LEGACY_TONES)
 _MIDDLE_ENDS, _MIDDLE_EARLY = np.array(L_LTF_ENDS), np.full(2, 16)
 _PERIOD_ENDS, _ON_TIME = np.array([189, 253, 317, 381]), np.zeros(4, np.int64)
 _LEVEL_SAMPLES = 256
-_NARROWBAND = 0.8
-"""A correlation from one sample to the next that no OFDM frame reaches."""
+_NARROWBAND, _NARROWBAND_LAG = 0.75, 4
+"""A correlation over so many samples that no OFDM frame reaches. Over one sample, a deep fade does."""
 _CLUSTER = 8
 """Taps that hold most of an indoor channel's energy."""
 _SPAN = 12
@@ -123,7 +123,7 @@ def _level(
             sample = np.complex128(row[n])
             total += sample
             energy += squared(sample)
-            lagged += row[n + 1] * sample.conjugate()
+            lagged += row[n + _NARROWBAND_LAG] * sample.conjugate()
         dc[antenna] = total * (1 / count)
         varying = energy - squared(total) / count
         gain[antenna] = 0

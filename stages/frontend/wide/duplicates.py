@@ -35,16 +35,18 @@ def merged(bursts: Mapping[int, Burst], subchannels: int) -> list[tuple[Burst, S
 def _is_copy(burst: Burst, other: Burst) -> bool:
     if not (burst.observation and other.observation):
         return True
-    (points, gains), (other_points, other_gains) = _matched(burst.observation), _matched(other.observation)
+    (points, gains), (other_points, other_gains) = _equalised(burst.observation), _equalised(other.observation)
     return bool(np.vdot(points, other_points).real > _SAME_DATA * np.vdot(gains, other_gains))
 
 
-def _matched(seen: Observation) -> tuple[Phasors, Doubles]:
-    """The matched filter's output (symbols, tones), and the gain that it gives the points."""
+def _equalised(seen: Observation) -> tuple[Phasors, Doubles]:
+    """The MMSE estimates (symbols, tones) of the points, and the gain that those have in them."""
     noise = seen.noise * (np.ones(seen.received.shape) if seen.noise_scale is None else seen.noise_scale)
     channel = seen.channel[:, 0].astype(np.complex128)
-    power = np.abs(channel) ** 2 - seen.channel_variance[:, 0]
-    return (channel.conj() * seen.received / noise).sum(axis=1), (power / noise).sum(axis=1)
+    power = np.abs(channel) ** 2
+    share = 1 / (1 + (power / noise).sum(axis=1))
+    true_snr = ((power - seen.channel_variance[:, 0]) / noise).sum(axis=1)
+    return share * (channel.conj() * seen.received / noise).sum(axis=1), share * true_snr
 
 
 def _as_one(copies: Mapping[int, Burst], span: Span) -> Burst:
