@@ -42,7 +42,7 @@ class DecodeRun:
     def run(self) -> None:
         self._tell_notes()
         with ExitStack() as stack:
-            writers = Writers(self._wanted, self._source, self._baseband.offset, stack)
+            writers = Writers(self._wanted, self._source, stack)
             try:
                 with self._bars, closing(self._session.frames(writers.flush)) as frames:
                     for frame in frames:

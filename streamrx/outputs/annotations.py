@@ -7,19 +7,19 @@ from typing import Any
 
 from streamrx.frame import Frame
 from streamrx.outputs.destinations import Output
-from streamrx.outputs.lines import mode_name
+from streamrx.outputs.lines import full_name
 from streamrx.sources.base import Source
 
 SIGMF_VERSION = "1.2.5"
-EXTENSION = {"name": "streamrx", "version": "1.0.0", "optional": True}
+EXTENSION = {"name": "streamrx", "version": "1.1.0", "optional": True}
 _GENERATOR = "streamrx decode"
-_HALF_CHANNEL_HZ = 10e6
+_VHT_FACTS = "group_id", "partial_aid", "beamformed"
 
 
 class Annotations:
     """Writes as frames come. The input's own annotations are merged in, and `close` completes the JSON."""
 
-    def __init__(self, path: Path, source: Source, offset_hz: float = 0.0) -> None:
+    def __init__(self, path: Path, source: Source) -> None:
         document, dataset = source.sigmf_metadata() or ({}, None)
         fields = _global_fields(document.get("global", {}), source)
         if dataset is None or dataset.parent.resolve() != path.parent.resolve():
@@ -28,7 +28,7 @@ class Annotations:
             fields["core:dataset"] = dataset.name
         origin = fields.get("core:offset")
         self._origin = origin if isinstance(origin, int) else 0
-        self._channel_hz = (source.centre_hz or 0.0) + offset_hz
+        self._centre_hz = source.centre_hz or 0.0
         self._inherited = deque(_worth_keeping(document.get("annotations")))
         self._separator = "\n"
         head = {"global": fields, "captures": document.get("captures") or [{"core:sample_start": 0}]}
@@ -40,16 +40,18 @@ class Annotations:
         first = max(first, 0)
         while self._inherited and self._inherited[0]["core:sample_start"] <= self._origin + first:
             self._write(self._inherited.popleft())
-        facts = {f"streamrx:{key}": value for key, value in frame.to_json().items() if key != "start"}
+        facts = {key: value for key, value in frame.to_json().items() if key != "start"}
+        if frame.extension_streams:
+            facts["extension_streams"] = frame.extension_streams
+        facts |= {key: value for key in _VHT_FACTS if (value := getattr(frame, key)) is not None}
         self._write(
             {
                 "core:sample_start": self._origin + first,
                 "core:sample_count": max(end - first, 0),
-                "core:freq_lower_edge": self._channel_hz - _HALF_CHANNEL_HZ,
-                "core:freq_upper_edge": self._channel_hz + _HALF_CHANNEL_HZ,
-                "core:label": f"{mode_name(frame)} {frame.status}",
+                **band_edges(self._centre_hz + frame.offset_hz, frame.bandwidth_mhz),
+                "core:label": f"{full_name(frame)} {frame.status}",
                 "core:generator": _GENERATOR,
-                **facts,
+                **{f"streamrx:{key}": value for key, value in facts.items()},
             }
         )
 
@@ -64,6 +66,11 @@ class Annotations:
     def _write(self, annotation: dict[str, Any]) -> None:
         self._output.write(f"{self._separator}    {json.dumps(annotation)}".encode())
         self._separator = ",\n"
+
+
+def band_edges(centre_hz: float, bandwidth_mhz: int) -> dict[str, float]:
+    half = bandwidth_mhz * 1e6 / 2
+    return {"core:freq_lower_edge": centre_hz - half, "core:freq_upper_edge": centre_hz + half}
 
 
 def _global_fields(inherited: dict[str, Any], source: Source) -> dict[str, Any]:

@@ -8,22 +8,22 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from streamrx.frame import Details, Frame
-from streamrx.outputs.lines import mode_name
+from streamrx.outputs.lines import full_name
 
 _MAX_COLUMNS = 9
 _MAX_POINTS = 4000
 _MAX_ANTENNAS = 4
+_WIDEST_BRIDGE = 4
 _LINE_STYLES = ("-", "--", ":", "-.")
 
 
 def draw_details(frame: Frame, details: Details) -> Figure:
     """A column an iteration: its constellation, its LLRs, and the channel estimate that it used."""
+    if not len(details.received):
+        return _draw_sounding(frame, details)
     iterations = len(details.channel)
     shown = np.linspace(0, iterations - 1, min(iterations, _MAX_COLUMNS)).round().astype(int)
-    figure = Figure(figsize=(max(2.3 * len(shown) + 0.8, 6.5), 7.6), dpi=110, layout="constrained")
-    figure.suptitle(
-        f"Frame {frame.index}: {mode_name(frame)}, {frame.length} B, {frame.snr_db:.1f} dB, {frame.status}"
-    )
+    figure = _titled(frame, max(2.3 * len(shown) + 0.8, 6.5), 7.6)
     axes = figure.subplots(3, len(shown), sharex="row", sharey="row", squeeze=False)
     reach = max(_reach(details.demapper_llr), _reach(details.decoder_llr))
     for (top, middle, bottom), iteration in zip(axes.T, shown, strict=True):
@@ -35,7 +35,41 @@ def draw_details(frame: Frame, details: Details) -> Figure:
         axes[:, 0], ("Q", "coded bits", "|H|² over noise, last symbol (dB)"), strict=True
     ):
         panel.set_ylabel(label)
-        panel.legend(fontsize="x-small", loc="lower left", markerscale=4)
+        # In rows of two, it stays clear of 256-QAM's outer points.
+        panel.legend(
+            fontsize="xx-small",
+            loc="lower left",
+            markerscale=4,
+            ncols=2,
+            columnspacing=0.5,
+            borderaxespad=0.1,
+        )
+    return figure
+
+
+def _draw_sounding(frame: Frame, details: Details) -> Figure:
+    """It has only a channel: a column an antenna, with the gain and the phase from each stream."""
+    channel = details.channel[0, 0]
+    figure = _titled(frame, max(3.2 * len(channel) + 0.8, 6.5), 5.6)
+    axes = figure.subplots(2, len(channel), sharex=True, sharey="row", squeeze=False)
+    for antenna, (top, bottom) in enumerate(axes.T):
+        for stream, gains in enumerate(channel[antenna]):
+            top.plot(*_in_runs(details.tones, _decibels(gains)), linewidth=1, label=f"stream {stream + 1}")
+            bottom.plot(details.tones, np.angle(gains, deg=True), ".", markersize=2)
+        top.set_title(f"antenna {antenna + 1}")
+        bottom.set(xlabel="tone", ylim=(-190, 190), yticks=range(-180, 181, 90))
+    axes[0, 0].set_ylabel("|H|² over noise (dB)")
+    axes[0, 0].legend(fontsize="x-small", loc="lower left")
+    axes[1, 0].set_ylabel("phase (degrees)")
+    return figure
+
+
+def _titled(frame: Frame, width: float, height: float) -> Figure:
+    figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
+    figure.suptitle(
+        f"Frame {frame.index}: {full_name(frame)}, {frame.length} B, {frame.snr_db:.1f} dB, {frame.status}",
+        wrap=True,
+    )
     return figure
 
 
@@ -64,9 +98,19 @@ def _draw_llrs(panel: Axes, demapper: NDArray[Any], decoder: NDArray[Any], reach
 def _draw_channel(panel: Axes, tones: NDArray[Any], latest: NDArray[Any], first: NDArray[Any]) -> None:
     """latest, first: (antennas, streams, tones). Colour tells the stream, and the dashes the antenna."""
     for antenna, stream in np.ndindex(latest[:_MAX_ANTENNAS].shape[:2]):
-        before, now = (20 * np.log10(np.maximum(np.abs(h[antenna, stream]), 0.1)) for h in (first, latest))
+        before, now = (_in_runs(tones, _decibels(h[antenna, stream])) for h in (first, latest))
         label = "first estimate" if antenna == stream == 0 else None
-        panel.plot(tones, before, color="0.8", linewidth=0.8, zorder=1, label=label)
+        panel.plot(*before, color="0.8", linewidth=0.8, zorder=1, label=label)
         label = f"antenna {antenna + 1}" if stream == 0 else None
-        panel.plot(tones, now, _LINE_STYLES[antenna], color=f"C{stream}", linewidth=1, label=label)
+        panel.plot(*now, _LINE_STYLES[antenna], color=f"C{stream}", linewidth=1, label=label)
     panel.set_xlabel("tone")
+
+
+def _decibels(gains: NDArray[Any]) -> NDArray[Any]:
+    return np.asarray(20 * np.log10(np.maximum(np.abs(gains), 0.1)))
+
+
+def _in_runs(tones: NDArray[Any], values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """So that a line breaks between subchannels, where nothing was measured."""
+    gaps = np.flatnonzero(np.diff(tones) > _WIDEST_BRIDGE) + 1
+    return np.insert(tones, gaps, tones[gaps]), np.insert(values, gaps, np.nan)

@@ -10,10 +10,11 @@ from typing import Any
 
 from streamrx.config.link import Traffic
 from streamrx.errors import InputError, RunError
-from streamrx.outputs.annotations import EXTENSION, SIGMF_VERSION
+from streamrx.outputs.annotations import EXTENSION, SIGMF_VERSION, band_edges
 from streamrx.traffic import SentFrame, stretches_of
 
 _SUFFIXES = (".sigmf-meta", ".sigmf-data")
+_NOT_LEGACY = "mcs", "phy", "coding", "stbc", "extension_streams", "sounding"
 
 
 def write_recording(path: Path, traffic: Traffic, progress: Callable[[int, int], None] | None = None) -> Path:
@@ -37,7 +38,9 @@ def write_recording(path: Path, traffic: Traffic, progress: Callable[[int, int],
 
 
 def _write(meta: Path, data: Path, traffic: Traffic, progress: Callable[[int, int], None] | None) -> None:
-    settings = (f"{name} {value}" for name, value in dataclasses.asdict(traffic).items() if value is not None)
+    unused = _NOT_LEGACY if traffic.legacy_rate else ()
+    options = dataclasses.asdict(traffic).items()
+    settings = (f"{name} {value}" for name, value in options if value is not None and name not in unused)
     fields = {
         "core:datatype": "cf32_le",
         "core:version": SIGMF_VERSION,
@@ -61,13 +64,32 @@ def _write(meta: Path, data: Path, traffic: Traffic, progress: Callable[[int, in
 
 
 def _facts(traffic: Traffic) -> dict[str, Any]:
-    header = traffic.header
-    return {
-        "streamrx:format": header.format.name,
-        "streamrx:rate_mbps" if header.format.mcs is None else "streamrx:mcs": header.format.index,
-        "streamrx:gi": "short" if header.short_gi else "long",
-        "streamrx:length": header.length,
+    """Under the keys that `decode --annotate` gives them."""
+    header, format = traffic.header, traffic.format
+    facts = {
+        "format": format.name,
+        "rate_mbps" if format.mcs is None else "mcs": format.index,
+        "gi": "short" if header.short_gi else "long",
+        "length": header.length,
+        "bandwidth_mhz": format.bandwidth_mhz,
+        "offset_hz": 0,
+        "streams": format.streams,
+        "coding": traffic.coding,
+        "stbc": int(traffic.stbc),
     }
+    rare = {
+        "greenfield": format.greenfield,
+        "sounding": not header.length,
+        "extension_streams": format.extension_streams,
+    }
+    facts |= {key: value for key, value in rare.items() if value}
+    if format.name == "vht":
+        facts |= {
+            "group_id": header.group_id,
+            "partial_aid": header.partial_aid,
+            "beamformed": not header.smoothing,
+        }
+    return band_edges(0.0, format.bandwidth_mhz) | {f"streamrx:{key}": value for key, value in facts.items()}
 
 
 def _annotation(frame: SentFrame) -> dict[str, Any]:

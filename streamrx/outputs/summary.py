@@ -17,10 +17,12 @@ class FrameCounts:
     def __init__(self) -> None:
         self.statuses: Counter[Status] = Counter()
         self.reasons: Counter[tuple[Status, str]] = Counter()
+        self.sounding = 0
         self.best_snr_db = float("-inf")
 
     def add(self, frame: Frame) -> None:
         self.statuses[frame.status] += 1
+        self.sounding += frame.sounding
         self.best_snr_db = max(self.best_snr_db, frame.snr_db)
         if frame.reason and (
             len(self.reasons) < _REASONS_KEPT or (frame.status, frame.reason) in self.reasons
@@ -48,6 +50,8 @@ def summary(seen: Statistics, counts: FrameCounts, antennas: int, sample_rate: f
         f"{counts.statuses[s]:,} {s}" for s in get_args(Status) if counts.statuses[s] or s == "ok"
     )
     yield f"{counted(counts.statuses.total(), 'frame')}: {by_status}."
+    if counts.sounding:
+        yield f"  {counts.sounding:,} ok: sounding, which is training with no data"
     for (status, reason), count in counts.reasons.most_common(_REASONS_SHOWN):
         yield f"  {count:,} {status}: {reason}"
     if seen.lost:

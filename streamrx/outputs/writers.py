@@ -56,9 +56,8 @@ class Wanted:
 class Writers:
     """Opens the outputs; `stack` closes them, whatever ends the run."""
 
-    def __init__(self, wanted: Wanted, source: Watched, offset_hz: float, stack: ExitStack) -> None:
+    def __init__(self, wanted: Wanted, source: Watched, stack: ExitStack) -> None:
         self._wanted, self._source = wanted, source
-        self._channel_hz = source.centre_hz and source.centre_hz + offset_hz
         self.details_saved = 0
         self.reader_left = False
         self._lines: list[str] = []
@@ -67,7 +66,7 @@ class Writers:
         if self._pcap:
             stack.callback(self._pcap.close)
             self._pcap.write(FILE_HEADER)
-        self._annotations = wanted.annotations and Annotations(wanted.annotations, source, offset_hz)
+        self._annotations = wanted.annotations and Annotations(wanted.annotations, source)
         if self._annotations:
             stack.callback(self._annotations.close)
         if source.live:
@@ -76,7 +75,7 @@ class Writers:
     def write(self, frame: Frame) -> None:
         wanted, source = self._wanted, self._source
         if self._pcap:
-            self._pcap.write(pcap_records(frame, source.sample_rate, source.epoch_ns or 0, self._channel_hz))
+            self._pcap.write(pcap_records(frame, source.sample_rate, source.epoch_ns or 0, source.centre_hz))
         if self._annotations:
             self._annotations.add(frame, source.stored_index(frame.start), source.stored_index(frame.end))
         if wanted.pcap != STANDARD_OUTPUT:

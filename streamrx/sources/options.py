@@ -47,8 +47,9 @@ class SourceOptions(Input):
             source.sample_rate = stated
         else:
             raise InputError(
-                f"{name} states a sample rate of {stated:g} Hz, but 802.11 needs 20e6 or more (1e9 at "
-                "most). Record again at such a rate, or give --rate if the statement is wrong."
+                f"{name} states a sample rate of {stated:g} Hz, but 802.11 needs 20e6 or more, or 5e6 in its "
+                "narrowest channel, and the limit is 1e9. Record again at such a rate, or give --rate if "
+                "the statement is wrong."
             )
 
     def note_overrides(self, source: Source, name: str, sample_type: object, channels: object) -> None:

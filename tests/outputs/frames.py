@@ -4,6 +4,7 @@ from streamrx.frame import frame_of
 from streamrx.stages.burst import Burst
 from streamrx.stages.dot11.mac import aggregate, with_fcs
 from streamrx.stages.formats.signalling import Signalled
+from streamrx.stages.formats.vht import vht_format, vht_header
 
 RECEIVER, TRANSMITTER = bytes.fromhex("020000000001"), bytes.fromhex("020000000002")
 ACK = with_fcs(b"\xd4\0\0\0" + RECEIVER)
@@ -11,12 +12,17 @@ DATA = with_fcs(b"\x08\0\0\0" + RECEIVER + TRANSMITTER + RECEIVER + b"\0\0" + by
 DAMAGED = DATA[:-1] + bytes([DATA[-1] ^ 1])
 
 
-def frame(index, psdu, format="ht", *, fault=None, reason=None, details=None, **signalled):
+def frame(index, psdu, format="ht", *, fault=None, reason=None, header=None, offset_hz=0.0, **signalled):
     start = 20_000 * index + 410
     announced = Signalled(format, len(psdu), **signalled)
-    return frame_of(
-        index, Burst(start, start + 900, announced, 17.2, -3100, fault=fault, reason=reason), psdu, details
-    )
+    burst = Burst(start, start + 900, announced, 17.2, -3100, header, None, fault, reason, offset_hz)
+    return frame_of(index, burst, psdu)
+
+
+def sounding(bandwidth_mhz, streams):
+    header = vht_header(vht_format(0, bandwidth_mhz, streams), 0)
+    fields = {"coding": "bcc", "aggregation": True, "group_id": 63, "partial_aid": 0, "beamformed": False}
+    return frame(0, b"", "vht", header=header, mcs=0, bandwidth_mhz=bandwidth_mhz, streams=streams, **fields)
 
 
 FRAMES = [

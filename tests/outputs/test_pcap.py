@@ -38,7 +38,7 @@ def test_a_legacy_record():
 
 
 def test_an_aggregate_is_a_record_an_mpdu():
-    found = list(records(pcap_records(FRAMES[4], 20e6, channel_hz=5.18e9)))
+    found = list(records(pcap_records(FRAMES[4], 20e6, centre_hz=5.18e9)))
     assert [mpdu for *_, mpdu in found] == [DATA, DAMAGED, DATA]
     for (*_, radiotap, _), flags, last in zip(found, ("10", "50", "10"), ("04", "04", "0c"), strict=True):
         assert radiotap == bytes.fromhex(
@@ -53,7 +53,7 @@ def test_a_frame_without_bytes_has_no_record():
 
 @needs_tshark
 def test_tshark_agrees():
-    pcap = FILE_HEADER + b"".join(pcap_records(frame, 20e6, channel_hz=2.437e9) for frame in FRAMES)
+    pcap = FILE_HEADER + b"".join(pcap_records(frame, 20e6, centre_hz=2.437e9) for frame in FRAMES)
     fields = "wlan.fcs.status radiotap.flags.badfcs radiotap.mcs.index radiotap.mcs.gi radiotap.datarate"
     more = "radiotap.ampdu.flags.last wlan_radio.channel frame.time_epoch _ws.malformed"
     words = {"True": "1", "False": "0"}  # as newer versions print flags

@@ -72,7 +72,7 @@ def test_flags_override_the_header(tmp_path):
 @pytest.mark.parametrize(
     ("header", "cause"),
     [
-        (layout(rate=10_000_000), "20e6 or more"),
+        (layout(rate=2_000_000), "20e6 or more"),
         (layout(channels=1), "two an antenna"),
         (layout(bits=24), "24-bit"),
         (b"", "fmt chunk"),
