@@ -79,7 +79,7 @@ def test_a_long_aggregate_has_one_last_mpdu_and_no_eof():
 def test_tshark_reads_ht():
     frames = [
         HT40,
-        frame(0, DATA, mcs=32, bandwidth_mhz=40, offset_hz=-10e6),
+        frame(0, DATA, mcs=0, bandwidth_mhz=40, offset_hz=-10e6),
         GREENFIELD,
         frame(0, DATA, mcs=11, stbc=2),
         frame(0, DATA, mcs=3, bandwidth_mhz=10, extension_streams=1),
@@ -90,7 +90,7 @@ def test_tshark_reads_ht():
     )
     assert dissected(frames, f"{fields} wlan_radio.frequency radiotap.datarate radiotap.mactime") == [
         "7 1 1 0 1 1 0 5190 150 50 -",
-        "32 1 0 0 0 0 0 5170 6 46 -",
+        "0 1 0 0 0 0 0 5170 13.5 46 -",
         "0 0 0 1 0 0 3 5180 6.5 50 -",
         "11 0 0 0 0 2 0 5180 52 58 -",
         "3 - 0 0 0 0 1 5180 - 90 -",
