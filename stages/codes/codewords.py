@@ -56,7 +56,7 @@ def gather(llr: Floats, origin: int, places: Indices, k: int, n: int) -> Floats:
 def scatter(
     extrinsic: Floats, words: Floats, llr: Floats, origin: int, places: Indices, k: int, out: Floats
 ) -> None:
-    """Write the `extrinsic` LLRs of gathered `words` to `out`, which is shaped as `llr`.
+    """Write the `extrinsic` LLRs of `words` to `out`, shaped as `llr`. `gather` has checked the places.
 
     Each copy of a repeated bit also learns what the other copies said.
     """

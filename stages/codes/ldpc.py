@@ -71,7 +71,7 @@ class LdpcCode(Code):
         return _finish(decoder, llr, length, places, words, np.arange(len(places)))
 
 
-class _Group(NamedTuple):
+class _EqualCodewords(NamedTuple):
     """A batch's codewords of one size."""
 
     size: int
@@ -83,7 +83,7 @@ class _Group(NamedTuple):
 
 
 @lru_cache(maxsize=8)
-def _groups(code: LdpcCode, lengths: tuple[int, ...]) -> list[_Group]:
+def _groups(code: LdpcCode, lengths: tuple[int, ...]) -> list[_EqualCodewords]:
     matchings = [code.matching(length) for length in lengths]
     edges = np.arange(max(matching.symbols for matching in matchings) + 1) * code.width
     groups = []
@@ -93,7 +93,7 @@ def _groups(code: LdpcCode, lengths: tuple[int, ...]) -> list[_Group]:
         )
         places = places[np.argsort(places[:, START], kind="stable")]
         firsts = np.searchsorted(places[:, START], edges).tolist()
-        groups.append(_Group(size, int(size * code.rate), places, firsts))
+        groups.append(_EqualCodewords(size, int(size * code.rate), places, firsts))
     return groups
 
 
@@ -135,7 +135,7 @@ class _ByCodeword(BlockDecoder):
         failed = np.flatnonzero(check_sums(decoder.base, words).any(axis=(1, 2)))
         return _finish(decoder, llr, length, places, words, failed)
 
-    def _starting_in(self, symbols: range) -> Iterator[tuple[_Group, slice]]:
+    def _starting_in(self, symbols: range) -> Iterator[tuple[_EqualCodewords, slice]]:
         for group in self._groups:
             end = group.firsts[symbols.stop]
             for first in range(group.firsts[symbols.start], end, _AT_ONCE):
