@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from fractions import Fraction
 
 import numpy as np
 
@@ -10,8 +11,12 @@ from streamrx.runtime.session import AUTOMATIC_LANES
 from streamrx.sources.base import CHUNK_SAMPLES
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.decoders.bcjr import MaxLogDecoder
+from streamrx.stages.decoders.layered import LayeredDecoder
 from streamrx.stages.demappers.base import Demapper
+from streamrx.stages.dot11.ldpc_matrices import base_matrix
 from streamrx.stages.formats.ht import ht_format
+
+LDPC_BASE = base_matrix(1944, Fraction(1, 2))
 
 
 def rate(work: Callable[[], object], units: int, seconds: float) -> float:
@@ -32,6 +37,13 @@ def decoder_steps(seconds: float) -> float:
         np.full(lanes, 8022, np.int32),
     )
     return rate(lambda: decoder.decode(llr, blind, far), lanes * steps, seconds)
+
+
+def ldpc_bits(seconds: float) -> float:
+    """Ten iterations on noise, which never converges."""
+    llr = np.random.default_rng(0).normal(0, 2, (AUTOMATIC_LANES, 1944)).astype(np.float32)
+    decoder = LayeredDecoder(LDPC_BASE, 81)
+    return rate(lambda: decoder.propagate(llr, 10), llr.size, seconds)
 
 
 def demapper_vectors(kind: type[Demapper], mcs: int, seconds: float) -> float:

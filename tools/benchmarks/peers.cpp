@@ -7,7 +7,9 @@
 #include <volk/volk.h>
 
 #include <cstdio>
+#include <cstdlib>
 #include <ctime>
+#include <iostream>
 #include <string>
 #include <vector>
 
@@ -115,6 +117,24 @@ double volk_viterbi(double seconds) {
   });
 }
 
+// Ten iterations on noise, which never converges. The base matrix comes on standard input.
+double itpp_ldpc(double seconds) {
+  constexpr int kZ = 81, kLdpcIterations = 10;
+  imat base(12, 24);
+  for (int row = 0; row < base.rows(); ++row)
+    for (int column = 0; column < base.cols(); ++column) std::cin >> base(row, column);
+  const BLDPC_Parity parity(base, kZ);
+  LDPC_Code code(&parity);
+  code.set_exit_conditions(kLdpcIterations);
+  code.set_llrcalc(LLR_calc_unit(12, 0, 7));  // no table, so min-sum: its quickest
+  const int bits = code.get_nvar();
+  QLLRvec posterior;
+  // The zero word at 3 dB, to show that it decodes.
+  if (code.bp_decode(code.get_llrcalc().to_qllr(4.0 + std::sqrt(8.0) * randn(bits)), posterior) < 0) std::exit(1);
+  const QLLRvec noise = code.get_llrcalc().to_qllr(2.0 * randn(bits));
+  return rate(seconds, bits, [&] { code.bp_decode(noise, posterior); });
+}
+
 }  // namespace
 
 int main(int count, char** arguments) {
@@ -126,6 +146,7 @@ int main(int count, char** arguments) {
   mallopt(M_MMAP_THRESHOLD, 32 << 20);
   mallopt(M_TRIM_THRESHOLD, 1 << 30);
   if (what == "volk") return std::printf("%g\n", volk_viterbi(seconds)) < 0;
+  if (what == "ldpc") return std::printf("%g\n", itpp_ldpc(seconds)) < 0;
 
   Loop loop(what == "log-map-loop");
   loop.receive();

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from kernels import LDPC_BASE
+
 HERE = Path(__file__).parent
 
 
@@ -19,6 +21,9 @@ class Peers:
 
     def rate(self, what: str) -> float | None:
         """None for Sionna where it is not installed, here or in the Python that SIONNA_PYTHON names."""
+        if what == "ldpc":
+            shifts = " ".join(map(str, LDPC_BASE.ravel())).encode()
+            return float(subprocess.check_output([self._driver, what, self._seconds], input=shifts))
         if what != "sionna":
             return float(subprocess.check_output([self._driver, what, self._seconds]))
         python = os.environ.get("SIONNA_PYTHON", sys.executable)

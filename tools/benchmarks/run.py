@@ -48,6 +48,12 @@ def rows(commands: Commands, peers: Peers, seconds: float) -> list[Row]:
         Row("max-log decoder", "steps/s", steps, *peer("IT++ SISO::nsc", "decoder")),
         Row("max-log decoder", "steps/s", steps, *peer("VOLK Viterbi", "volk")),
         Row(
+            "LDPC decoder, (1944, 972), 10 iterations",
+            "coded bits/s",
+            partial(kernels.ldpc_bits, seconds),
+            *peer("IT++ min-sum", "ldpc"),
+        ),
+        Row(
             "max-log 2x2 demapper",
             "vectors/s",
             partial(kernels.demapper_vectors, MaxLogDemapper, 11, seconds),
