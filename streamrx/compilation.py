@@ -2,7 +2,7 @@
 
 import importlib
 import pkgutil
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 
 Progress = Callable[[int, int], None]
 """Told how many are done, and of how many."""
@@ -23,16 +23,24 @@ def compile_packages(names: Iterable[str], progress: Progress | None = None) -> 
     compile_imported(progress)
 
 
-def compile_imported(progress: Progress | None = None) -> None:
-    """Compile, or load from the cache, the kernels of the modules imported so far."""
+def compile_imported(progress: Progress | None = None, only: Container[str] | None = None) -> None:
+    """Compile, or load from the cache, the kernels of the modules imported so far, or `only` those named."""
     from streamrx.stages.simd.kernel import KERNELS
 
-    for done, kernel in enumerate(KERNELS):
+    kernels = [kernel for kernel in KERNELS if only is None or kernel.name in only]
+    for done, kernel in enumerate(kernels):
         if progress:
-            progress(done, len(KERNELS))
+            progress(done, len(kernels))
         kernel.compile()
     if progress:
-        progress(len(KERNELS), len(KERNELS))
+        progress(len(kernels), len(kernels))
+
+
+def compiled_names() -> tuple[str, ...]:
+    """Of the kernels that this process has needed so far."""
+    from streamrx.stages.simd.kernel import KERNELS
+
+    return tuple(kernel.name for kernel in KERNELS if kernel.is_compiled)
 
 
 def _import_all(name: str) -> None:

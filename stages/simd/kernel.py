@@ -64,11 +64,15 @@ class Kernel(Generic[P, R]):
     """A numba function that compiles, or loads from the cache, on its first call."""
 
     def __init__(self, function: Callable[P, R]) -> None:
-        self.name = function.__name__
+        self.name = f"{function.__module__}.{function.__name__}"
         self.__doc__ = function.__doc__
         self.__wrapped__ = function
         self._compiled: Callable[P, R] | None = None
         KERNELS.append(self)
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._compiled is not None
 
     def compile(self) -> Callable[P, R]:
         if self._compiled is None:

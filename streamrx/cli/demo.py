@@ -14,10 +14,14 @@ from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 
 if TYPE_CHECKING:
+    from streamrx.compilation import Progress
     from streamrx.profiling.runs import Profile
+    from streamrx.stages.pipeline.design import Design
 
 _ESTIMATORS = ("preamble", "punctured", "preamble-smoothed", "joint")
 _PICTURED = "punctured"
+_REHEARSED = 4
+"""Frames."""
 
 
 @with_flags
@@ -34,7 +38,7 @@ def demo(
 ) -> None:
     """Decode a noisy 2x2 capture, and show what the estimator gains."""
     from streamrx.algorithms import design_of
-    from streamrx.compilation import compile_imported
+    from streamrx.compilation import compiled_names
     from streamrx.inputs import open_input
     from streamrx.outputs.destinations import Destinations
     from streamrx.outputs.recording import write_recording
@@ -46,10 +50,9 @@ def demo(
     traffic = dataclasses.replace(traffic, cfo=40e3)
     receivers = {name: dataclasses.replace(receiver, estimator=name) for name in _ESTIMATORS}
     Destinations([]).claim_directory("--out", out, "timing.png")
-    for each in receivers.values():
-        design_of(each)
+    designs = [design_of(each) for each in receivers.values()]
     with compilation_bar() as progress:
-        compile_imported(progress)
+        _rehearse(traffic, designs, progress)
     tell(
         f"Sending {packets} frames of 1000 bytes: 2x2 16-QAM, rate 1/2, 50 ns multipath, {traffic.snr:g} dB."
     )
@@ -60,7 +63,8 @@ def demo(
     with progress_bar("Decoding") as progress:
         done = itertools.count(1)
         for name, each in receivers.items():
-            run = ProfileRun(open_input(capture), Load(), each, runtime, Baseband(), tell=tell)
+            source = open_input(capture)
+            run = ProfileRun(source, Load(), each, runtime, Baseband(), tell=tell, kernels=compiled_names())
             profiles[name] = run.run(lambda _: progress(next(done), len(receivers) * packets))
             if profiles[name].cut_short == INTERRUPTED:
                 raise KeyboardInterrupt
@@ -69,6 +73,26 @@ def demo(
     console(stderr=False).print(
         f"\nThe pipeline's timing: {out / 'timing.png'}\nThe capture: {capture}", soft_wrap=True
     )
+
+
+def _rehearse(traffic: Traffic, designs: "list[Design]", progress: "Progress") -> None:
+    """Decode the first frames in memory, which compiles the kernels that the demo needs, and no others."""
+    from streamrx.acquisition import Acquisition
+    from streamrx.stages.pipeline.batch import Batch
+    from streamrx.stages.pipeline.in_memory import run_batch
+    from streamrx.traffic import stretches_of
+
+    # The front end has as many kernels as all the rest.
+    steps, acquisition = 2 * len(designs), Acquisition(traffic.antennas)
+    progress(0, steps)
+    stretches = itertools.islice(stretches_of(traffic), _REHEARSED + 1)
+    bursts = [burst for samples, _ in stretches for burst in acquisition.push(samples)]
+    for done, design in enumerate(designs, len(designs)):
+        progress(done, steps)
+        for burst in bursts:
+            if burst.header and burst.observation:
+                run_batch(design, Batch((0,), (burst.header,), burst.observation))
+    progress(steps, steps)
 
 
 def _show(profiles: "dict[str, Profile]", packets: int) -> None:

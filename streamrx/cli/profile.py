@@ -76,6 +76,7 @@ def profile(
         about = "{packets} frames of MCS {mcs}, {bytes} bytes, {snr:g} dB, channel {channel}".format_map(
             vars(traffic)
         )
+        about += f", {traffic.phy}, {traffic.bandwidth} MHz, {traffic.coding}" + ", STBC" * bool(traffic.stbc)
         open_again = cache(partial(Looped, traffic))
     source = open_again()
     if source.live and len(runs) > 1:

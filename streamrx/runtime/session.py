@@ -43,6 +43,7 @@ class Session:
         profiling: The source begins with a warm-up, and `log` is kept even with no trace file.
         tell: Gets a line for the user about each recovery, stall or rejected message.
         on_compile: Gets the progress of compilation.
+        kernels: The names of those that the input needs, if they are known. No others are compiled ahead.
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class Session:
         profiling: bool = False,
         tell: Callable[[str], None] = lambda line: None,
         on_compile: Progress | None = None,
+        kernels: tuple[str, ...] | None = None,
     ) -> None:
         if not isinstance(details, bool | Container) or isinstance(details, str):
             raise InputError(f"details is True, False or a set of frame indices, not {details!r}")
@@ -63,7 +65,9 @@ class Session:
         self._receiver, self._runtime, self._details = receiver, runtime, details
         self._tell, self._on_compile, self._profiling = tell, on_compile, profiling
         design_of(receiver)  # A faulty algorithm is refused before anything starts.
-        self._settings = ActorSettings(receiver, tuple(runtime.delays), profiling or bool(runtime.trace))
+        self._settings = ActorSettings(
+            receiver, tuple(runtime.delays), profiling or bool(runtime.trace), kernels
+        )
         self._symbol_ns = parse_duration(runtime.symbol_clock or "0s")
         self._patience = (
             runtime.patience + (_longest_delay(runtime, receiver.iterations) + self._symbol_ns) / 1e9
@@ -158,7 +162,7 @@ class Session:
             if self._on_compile:
                 self._on_compile(done, total)
 
-        compile_imported(progress)
+        compile_imported(progress, self._settings.kernels)
 
     def _pacing(self, processes: int) -> Pacing:
         # Frames that shared a batch when a trace was made may not now, so a replay takes them singly.

@@ -21,7 +21,9 @@ from streamrx.simulation.receiving import receive
 from streamrx.stages.burst import Observation
 from streamrx.stages.pipeline.messages import expect
 
-FORMAT, VERSION = "streamrx-packet", 1
+FORMAT, VERSION = "streamrx-packet", 2
+_READABLE = (1, VERSION)
+"""Version 1 lacks the settings of the frame format, whose defaults are what it had."""
 SAVED_A_POINT = 10
 
 
@@ -54,14 +56,16 @@ def load_packet(path: Path) -> SavedPacket:
             about = json.loads(str(arrays["about"]))
             if about["format"] != FORMAT:
                 raise ValueError(about["format"])
-            if about["version"] == VERSION:
+            if about["version"] in _READABLE:
                 point = point_from(about["settings"])
                 return SavedPacket(point, int(about["packet"]), _packet_from(arrays, point))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
         raise InputError(f"{path} is not a packet from --save-failed, or is damaged") from None
-    raise InputError(f"{path} has version {about['version']!r}, and this release reads {VERSION}: upgrade")
+    raise InputError(
+        f"{path} has version {about['version']!r}, and this release reads up to {VERSION}: upgrade"
+    )
 
 
 def rerun(saved: SavedPacket, changes: Mapping[str, Any]) -> list[dict[str, Any]]:

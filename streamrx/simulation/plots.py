@@ -70,6 +70,8 @@ def plot_sweep(rates: Sequence[ErrorRate], path: Path) -> None:
             panel.set_xticks(range(len(values)), ["none" if each is None else str(each) for each in values])
     panels[0].legend(fontsize="small")
     first = rows[0]
+    usual = {"phy": "ht", "bandwidth_mhz": 20, "streams": None, "coding": "bcc", "stbc": 0}
+    unusual = (f"{key} {first[key]}, " for key in usual if key not in swept and first[key] != usual[key])
     mcs = "" if "mcs" in swept else f"MCS {first['mcs']}, "
-    figure.suptitle(f"{mcs}{first['bytes']} bytes, {first['channel']}")
+    figure.suptitle(f"{mcs}{''.join(unusual)}{first['bytes']} bytes, {first['channel']}")
     figure.savefig(path)

@@ -12,7 +12,9 @@ from streamrx.errors import InputError, RunError
 from streamrx.simulation.point import Point, point_from
 from streamrx.simulation.rates import MAX_LISTED_FAILURES, Stop, Tally
 
-FORMAT, VERSION = "streamrx-results", 1
+FORMAT, VERSION = "streamrx-results", 2
+_READABLE = (1, VERSION)
+"""Version 1 lacks the settings of the frame format, whose defaults are what it had."""
 _SAVE_EVERY_SECONDS = 1.0
 
 
@@ -100,13 +102,15 @@ def _parse(text: bytes, path: Path) -> dict[Point, Tally]:
         content = json.loads(text)
         if content["format"] != FORMAT:
             raise ValueError(content["format"])
-        if (version := content["version"]) == VERSION:
+        if (version := content["version"]) in _READABLE:
             return {point_from(each["settings"]): _tally_from(each["counts"]) for each in content["points"]}
     except (ValueError, KeyError, TypeError, RecursionError):
         raise InputError(
             f"{path} is not a streamrx results file, or is damaged: choose another --out"
         ) from None
-    raise InputError(f"{path} has version {version!r}, and this release reads {VERSION}: upgrade streamrx")
+    raise InputError(
+        f"{path} has version {version!r}, and this release reads up to {VERSION}: upgrade streamrx"
+    )
 
 
 def _tally_from(counts: dict[str, Any]) -> Tally:

@@ -1,72 +1,17 @@
 """On live input a frame is decoded while it arrives, with the result that it would have had whole."""
 
-import dataclasses
 import json
 import os
-import queue
 import subprocess
-import threading
 import time
 
 import numpy as np
 import pytest
 
 import streamrx
-from streamrx.config.input import Baseband
-from streamrx.config.receiver import Receiver
-from streamrx.config.runtime import Runtime
-from streamrx.runtime.session import Session
-from streamrx.sources.base import Chunk, Source
 from tests.air import noisy
 from tests.runtime.runs import RAW_FLAGS, raw_bytes, recoveries, run, slices, started, wait_until, workers_of
-
-
-class Given(Source):
-    """A source that gives what it is handed, until it is handed None."""
-
-    antennas = 2
-
-    def __init__(self, live):
-        self.live, self._chunks = live, queue.SimpleQueue()
-
-    def hand(self, samples, lost=0):
-        self._chunks.put(
-            None if samples is None else Chunk(np.ascontiguousarray(samples, np.complex64), lost)
-        )
-
-    def chunks(self, stop):
-        while not stop.is_set():
-            if self._chunks.empty():
-                time.sleep(0.005)
-            elif chunk := self._chunks.get():
-                yield chunk
-            else:
-                return
-
-
-class Watched:
-    """A run in a thread, whose trace can be looked at meanwhile."""
-
-    def __init__(self, live, estimator="punctured", **runtime):
-        self.source, self.told, self._frames = Given(live), [], []
-        parts = Receiver(estimator=estimator), Runtime(**{"processes": 1} | runtime), Baseband()
-        self.session = Session(self.source, *parts, details=True, profiling=True, tell=self.told.append)
-        self._thread = threading.Thread(
-            target=lambda: self._frames.extend(self.session.frames()), daemon=True
-        )
-        self._thread.start()
-
-    def symbols_done_by(self, actor):
-        if not self.session.log:
-            return 0
-        trace = self.session.log.trace()
-        return np.count_nonzero(trace.works["actor"] == trace.actors.index(actor))
-
-    def results(self):
-        self.source.hand(None)
-        self._thread.join()
-        arrays = [[a.tobytes() for a in dataclasses.astuple(f.details)] for f in self._frames if f.details]
-        return self._frames, arrays
+from tests.runtime.watched import Watched
 
 
 @pytest.fixture(scope="module")

@@ -35,7 +35,10 @@ def merged(bursts: Mapping[int, Burst], subchannels: int) -> list[tuple[Burst, S
 def _is_copy(burst: Burst, other: Burst) -> bool:
     if not (burst.observation and other.observation):
         return True
-    (points, gains), (other_points, other_gains) = _equalised(burst.observation), _equalised(other.observation)
+    (points, gains), (other_points, other_gains) = (
+        _equalised(burst.observation),
+        _equalised(other.observation),
+    )
     return bool(np.vdot(points, other_points).real > _SAME_DATA * np.vdot(gains, other_gains))
 
 

@@ -31,6 +31,8 @@ class ActorSettings:
     receiver: Receiver
     delays: tuple[str, ...]
     tracing: bool
+    kernels: tuple[str, ...] | None = None
+    """Those to have ready before the first frame, if not all."""
 
     def to_json(self) -> str:
         return json.dumps(dataclasses.asdict(self), default=lambda number: number.item())
@@ -40,7 +42,8 @@ class ActorSettings:
         try:
             fields = json.loads(text)
             parse_delays(fields["delays"])
-            return cls(Receiver(**fields["receiver"]), tuple(fields["delays"]), bool(fields["tracing"]))
+            receiver, kernels = Receiver(**fields["receiver"]), fields["kernels"] and tuple(fields["kernels"])
+            return cls(receiver, tuple(fields["delays"]), bool(fields["tracing"]), kernels)
         except (ValueError, TypeError, KeyError, RecursionError) as error:
             raise InputError(f"the supervisor's settings make no sense: {error}") from None
 

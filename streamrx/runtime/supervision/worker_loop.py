@@ -3,6 +3,7 @@
 import gc
 import os
 import time
+from functools import partial
 from typing import Any
 
 import trio
@@ -38,7 +39,8 @@ class _WorkerLoop:
     def __init__(self, network: Network, link: ControlLink, orders: dict[str, Any]) -> None:
         self._link = link
         self._token: int = orders["token"]
-        self._process = Process(network, orders["actors"], ActorSettings.from_json(orders["settings"]))
+        self._settings = ActorSettings.from_json(orders["settings"])
+        self._process = Process(network, orders["actors"], self._settings)
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
@@ -64,7 +66,7 @@ class _WorkerLoop:
 
     async def _load_kernels(self) -> None:
         """Not before the first wiring, by when they are in the cache; and in a thread, to keep beating."""
-        await trio.to_thread.run_sync(compile_imported)
+        await trio.to_thread.run_sync(partial(compile_imported, only=self._settings.kernels))
         gc.freeze()
         gc.enable()
 
