@@ -97,9 +97,9 @@ def test_what_leaks_through_a_filter_is_no_frame_even_with_no_noise(format):
 
 
 def test_a_receivers_dc_and_a_spur_cost_no_frame():
-    band = Band(80, 500, snr_db=40)
-    band.add(vht_format(5, 40), 2000, 150, 20).add(vht_format(5, 80), 2000, 300, 0).add(
-        ht_format(5), 200, 420, -10
+    band = Band(80, 600, snr_db=40)
+    band.add(vht_format(5, 40), 2000, 150, 20).add(vht_format(5, 80), 2000, 360, 0).add(
+        ht_format(5), 200, 500, -10
     )
     band.samples += np.complex64(1 + 2j) + tone(band.samples.shape[1], 25.1e6, -20, 80e6)
     band.assert_all_come_out(decoded(band.bursts()))

@@ -8,6 +8,8 @@ Positions inside count the samples of one subchannel, from where the stream bega
 from collections import deque
 from dataclasses import replace
 
+import numpy as np
+
 from streamrx.stages.burst import Arriving, Burst
 from streamrx.stages.frontend.conditioning.tones import ToneCanceller
 from streamrx.stages.frontend.frame_finder import FrameFinder
@@ -21,6 +23,10 @@ from streamrx.stages.frontend.wide.sightings import SAME_START, Sighted, Subchan
 from streamrx.stages.simd.kernel import Complexes
 
 _STEP_HZ = 10e6
+_LEAK = 10**-6.5
+"""A share of the strongest subchannel's power."""
+_MEASURED = 64, 128
+"""Samples from a frame's start, in its short training."""
 
 
 class WideFinder:
@@ -116,9 +122,18 @@ class WideFinder:
             finder.push(samples)
             if why_ended is not None:
                 finder.break_off(why_ended)
-            self._unsorted += [
-                SubchannelHeader(each.reading.tuning.start, n, each) for each in finder.opened(0)
-            ]
+            for reader in finder.opened(0):
+                header = SubchannelHeader(reader.reading.tuning.start, n, reader)
+                if self._has_leaked(header):
+                    self._copies += 1
+                else:
+                    self._unsorted.append(header)
+
+    def _has_leaked(self, header: SubchannelHeader) -> bool:
+        """With little noise, what a filter leaves of another subchannel's frame can still be read."""
+        training = self._channeliser.between(*(header.start + each for each in _MEASURED))
+        powers = training.astype(np.complex128).var(axis=2).sum(axis=1)
+        return bool(powers[header.subchannel] < _LEAK * powers.max())
 
     def _sort_headers(self) -> None:
         """Queue the frames at whose start no subchannel can find another."""

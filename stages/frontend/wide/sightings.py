@@ -3,16 +3,12 @@
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from streamrx.stages.formats.signalling import Signalled
 from streamrx.stages.frontend.frame_reader import FrameReader
 from streamrx.stages.frontend.wide.channeliser import Span
 
 SAME_START = 16
 """Samples. Echoes and cyclic shifts make a frame seem to start at different times in its subchannels."""
-_LEAK = 1e-4
-"""A copy with less than this share of a frame's power has only leaked through a filter."""
 
 
 class SubchannelHeader(NamedTuple):
@@ -28,11 +24,6 @@ class SubchannelHeader(NamedTuple):
     def snr(self) -> float:
         return sum(self.reader.snrs)
 
-    @property
-    def power(self) -> float:
-        gains = self.reader.reading.tuning.gain.astype(np.float64)
-        return float((gains[gains > 0] ** -2).sum())
-
 
 class Sighted(NamedTuple):
     """One frame; or legacy frames whose headers are alike, and which may turn out to be one duplicate."""
@@ -44,9 +35,7 @@ class Sighted(NamedTuple):
 
 def sighted(headers: list[SubchannelHeader], subchannels: int) -> Iterator[Sighted]:
     """Sort out headers that begin together."""
-    strongest = {each.signalled: each.power for each in sorted(headers, key=lambda each: each.power)}
-    left = [each for each in headers if each.power >= _LEAK * strongest[each.signalled]]
-    left.sort(key=lambda each: (-each.signalled.bandwidth_mhz, -each.snr))
+    left = sorted(headers, key=lambda each: (-each.signalled.bandwidth_mhz, -each.snr))
     while left:
         lead = left[0]
         alike = [each for each in left if each.signalled == lead.signalled]
