@@ -25,12 +25,11 @@ from rich.progress import track
 from streamrx.acquisition import Acquisition
 from streamrx.algorithms import design_of
 from streamrx.config.receiver import Receiver
-from streamrx.stages.burst import Observation
+from streamrx.stages.burst import Observation, side_by_side
 from streamrx.stages.channel.impairments import complex_noise, sample_noise_variance
 from streamrx.stages.formats.base import FrameFormat, Header
 from streamrx.stages.formats.ht import ht_format
 from streamrx.stages.formats.legacy import legacy_format
-from streamrx.stages.burst import side_by_side
 from streamrx.stages.pipeline.batch import Batch
 from streamrx.stages.pipeline.in_memory import run_batch
 from streamrx.stages.simd.kernel import Complexes

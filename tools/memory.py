@@ -1,5 +1,7 @@
 """Peak memory of `decode` on a 200 MB capture and on a 2 GB one. It fails if they differ by over 5 %.
 
+It also decodes the longest frame that there is, with either code, and fails if that takes over 1 GB.
+
 tools/python tools/memory.py [FOLDER for the captures, which are deleted afterwards]
 """
 
@@ -13,15 +15,17 @@ import numpy as np
 
 from streamrx.compilation import compile_kernels
 from streamrx.stages.channel.impairments import complex_noise
-from streamrx.stages.dot11.mac import with_fcs
+from streamrx.stages.dot11.mac import MAX_VHT_MPDU, aggregate, padded, with_fcs
 from streamrx.stages.formats.base import Header
 from streamrx.stages.formats.ht import ht_format
 from streamrx.stages.formats.transmitter import transmit
+from streamrx.stages.formats.vht import vht_format, vht_header
 
 PERIOD_BYTES = 1_000_000
 FRAMES_A_PERIOD = 5
 SIZES = (200_000_000, 2_000_000_000)
 TOLERANCE = 0.05
+LONGEST_FRAME_MB = 1000
 
 
 def period() -> bytes:
@@ -44,10 +48,19 @@ def write_capture(path: Path, size: int) -> None:
             file.write(data)
 
 
-def measure(path: Path) -> tuple[float, int]:
+def write_longest_frame(path: Path, ldpc: bool) -> None:
+    """5.48 ms of four streams of 256-QAM at 160 MHz, on four antennas at 40 dB."""
+    rng, format = np.random.default_rng(0), vht_format(9, 160, 4, ldpc)
+    header = vht_header(format, 1508 * format.data_bits // 8 - 8, short_gi=True)
+    mpdus = [with_fcs(rng.bytes(MAX_VHT_MPDU - 4)) for _ in range(header.length // (MAX_VHT_MPDU + 6))]
+    samples = transmit(padded(aggregate(mpdus, vht=True), header.length), header)
+    np.save(path, samples + complex_noise(rng, samples.shape, 1e-4 / 4))
+
+
+def measure(path: Path, *flags: str) -> tuple[float, int]:
     """The peak resident memory in MB, and the frames decoded."""
     outputs = ["--json", "--pcap", os.devnull, "--annotate", str(path.with_name("found.sigmf-meta"))]
-    command = [sys.executable, "-m", "streamrx", "decode", str(path), "--processes", "1", *outputs]
+    command = [sys.executable, "-m", "streamrx", "decode", str(path), "--processes", "1", *outputs, *flags]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
         assert process.stdout
         frames, peak_kib = 0, 0
@@ -83,7 +96,12 @@ def main() -> None:
                 peaks.append(peak)
                 flat &= frames == sent
             flat &= peaks[1] <= (1 + TOLERANCE) * peaks[0]
-    sys.exit(0 if flat else "Memory grew with the capture, or frames were missed.")
+        for ldpc in (False, True):
+            write_longest_frame(path := Path(folder, "longest.npy"), ldpc)
+            peak, frames = measure(path, "--rate", "160e6", "--bandwidth", "160")
+            print(f"The longest frame, {'LDPC' if ldpc else 'BCC'}: peak {peak:.0f} MB, {frames} of 1 frame")
+            flat &= frames == 1 and peak <= LONGEST_FRAME_MB
+    sys.exit(0 if flat else "Memory grew with the capture or passed its limit, or frames were missed.")
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamrx.stages.estimators.base import OUTLIER, Estimate, Estimator, Feedback, Setting, Traits
 from streamrx.stages.estimators.drift import drift_variance
+from streamrx.stages.estimators.hindsight import Hindsight
 from streamrx.stages.estimators.motion import MotionMeter
 from streamrx.stages.schedule import STAGES_AN_ITERATION, all_stages
 from streamrx.stages.simd.kernel import (
@@ -70,6 +71,7 @@ class PuncturedEstimator(Estimator):
         self._process_noise = (
             _DRIFT_HORIZON * drift_variance(preamble, setting) if setting.doppler_hz else None
         )
+        self._hindsight = Hindsight(preamble, setting)
         feeding = self.feeding_stages(setting.iterations)
         self._meter = MotionMeter(preamble, setting, feeding) if setting.notice_motion and feeding else None
         self._recent = deque([preamble], maxlen=depth - 1)
@@ -85,6 +87,9 @@ class PuncturedEstimator(Estimator):
             self._notice_motion(self._meter, feedback)
         if self._process_noise is not None:
             self._widen(self._process_noise)
+            if self._hindsight.is_needed:
+                newest = max(self._hindsight.newest, feedback[0].symbol)
+                feedback = [_aged(row, newest, self._process_noise / noise) for row in feedback]
         covariance = np.empty_like(self.covariance)
         stages, symbols, received, means, variances = zip(*feedback, strict=True)
         _update(
@@ -104,9 +109,10 @@ class PuncturedEstimator(Estimator):
             updated.variance,
         )
         self._estimate, self.covariance = updated, covariance
+        self._hindsight.note(symbols[0], updated)
 
     def estimate(self, symbol: int) -> Estimate:
-        return self._estimate
+        return self._hindsight.at(symbol, self._estimate)
 
     def innovation(self, row: Feedback) -> Complexes:
         """x (antennas, cells) of a row of the last update, punctured or not."""
@@ -121,6 +127,7 @@ class PuncturedEstimator(Estimator):
             # The channel was moving before it was noticed.
             self._widen(_DRIFT_HORIZON * np.maximum(step - before, 0))
             self._process_noise = step if meter.drift.any() else None
+            self._hindsight.set_moving(step.any(axis=0))
             # A filter that forgets quickly would lose the channel to one struck symbol.
             lag = OUTLIER * self.setting.mode.streams * _DRIFT_HORIZON * step
             self._slack = np.where(step > 0, lag, np.float32(np.inf))
@@ -128,6 +135,14 @@ class PuncturedEstimator(Estimator):
     def _widen(self, variance: Floats) -> None:
         for stream in range(self.setting.mode.streams):
             self.covariance[:, stream, stream] += variance
+
+
+def _aged(row: Feedback, newest: int, step_over_noise: Floats) -> Feedback:
+    """Scaled down, as the channel's drift since its symbol adds to its noise."""
+    drift = len(row.mean) * (newest - row.symbol) ** 2 / _DRIFT_HORIZON * step_over_noise.max(axis=0)
+    share = 1 / (1 + drift)
+    factor = np.sqrt(share)
+    return row._replace(received=row.received * factor, mean=row.mean * factor, variance=row.variance * share)
 
 
 @inlined

@@ -253,3 +253,14 @@ def test_profile_takes_the_formats_flags():
     result = run("profile", *flags.split())
     assert result.returncode == 0, result.stderr
     assert json.loads(result.stdout)["good_frames"] == 6
+
+
+@pytest.mark.parametrize("assumed", [None, "auto"])
+def test_a_moving_channel_is_followed_although_ldpc_makes_the_pipeline_deep(assumed):
+    options = {"mcs": 4, "bytes": 2000, "snr": 30, "doppler_hz": 250, "packets": 12, "workers": 1}
+    rates = streamrx.simulate(
+        coding="ldpc", estimator=["preamble", "punctured", "joint"], assumed_doppler_hz=assumed, **options
+    )
+    assert rates[0].errors >= 10
+    assert rates[1].errors <= 1
+    assert rates[2].errors <= 1

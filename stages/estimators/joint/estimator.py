@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting, Traits
+from streamrx.stages.estimators.hindsight import Hindsight
 from streamrx.stages.estimators.joint.ageing import Ageing
 from streamrx.stages.estimators.joint.least_squares import LeastSquares
 from streamrx.stages.estimators.joint.noticed_ageing import NoticedAgeing
@@ -39,6 +40,7 @@ class JointEstimator(Estimator):
         self._ageing = Ageing(preamble, setting) if setting.doppler_hz else None
         feeding = self.feeding_stages(setting.iterations)
         self._noticed = NoticedAgeing(preamble, setting, feeding, depth) if setting.notice_motion else None
+        self._hindsight = Hindsight(preamble, setting)
         self._pending = range(0)
         self._ticks, self._next_lesson = 0, _RELEARNING_RATIO
         self._refit()
@@ -47,10 +49,10 @@ class JointEstimator(Estimator):
         self._ticks += 1
         if not feedback:
             return
-        if self._noticed:
-            self._noticed.update(feedback, self._estimate)
+        if self._noticed and self._noticed.update(feedback, self._estimate):
+            self._hindsight.set_moving(self._noticed.moving)
         for report in feedback:
-            self._least_squares.revise(report, self._estimate)
+            self._least_squares.revise(report, self._hindsight.at(report.symbol, self._estimate))
         self._pending = range(self._pending.start, max(self._pending.stop, feedback[0].symbol + 1))
         if feedback[-1].stage == self._last_stage:
             oldest, self._pending = self._pending[0], self._pending[1:]
@@ -59,13 +61,16 @@ class JointEstimator(Estimator):
             )
             self._least_squares.settle(oldest, relevance)
         self._refit()
+        self._hindsight.note(feedback[0].symbol, self._estimate)
 
     def estimate(self, symbol: int) -> Estimate:
         noise = self.preamble.noise
         if self._ageing:
             # A moving channel needs a fit for each demapper, centred on the symbol that it holds.
             others = [other for other in self._pending if other != symbol]
-            fit = self._least_squares.fit(others, self._relevance(self._pending.start, others, symbol))
+            # Decoders that look ahead leave the first demapper far in front, where all weights would vanish.
+            centre = min(symbol, self._pending.stop + 1)
+            fit = self._least_squares.fit(others, self._relevance(self._pending.start, others, centre))
             channel, variance, _ = self._smoother.smooth(fit.channel, fit.variance)
             return Estimate(
                 channel, variance + self._ageing.drift(self._pending.start, others, symbol), noise

@@ -58,18 +58,26 @@ class NoticedAgeing:
         self.blocks = self.fast
         """The blocks that hold their cells."""
 
-    def update(self, feedback: Sequence[Feedback], estimate: Estimate) -> None:
+    @property
+    def moving(self) -> NDArray[np.bool_]:
+        """By cell."""
+        return (self._meter.drift > 0).repeat(self._tones)
+
+    def update(self, feedback: Sequence[Feedback], estimate: Estimate) -> bool:
+        """Returns whether the motion that it believes in has changed."""
         if (newest := feedback[0]).stage == self._first_stage:
             _appraise(newest.mean, newest.variance, self._worth[newest.symbol % len(self._worth)])
-        if self._meter.update(feedback, estimate):
-            drift = self._meter.drift
-            self._any_moves = bool(drift.any())
-            memory = np.where(drift > 0, best_memory(drift * self._snr), np.inf)
-            # It takes as many symbols as streams to tell the streams apart.
-            self._memory, is_fast = np.maximum(memory, self._streams), memory < self._slow_memory
-            self._fast_memory = np.where(is_fast, self._memory, np.inf)
-            self.fast = np.flatnonzero(is_fast).astype(np.int32)
-            self.blocks = blocks_of(self.fast, self._tones)
+        if not self._meter.update(feedback, estimate):
+            return False
+        drift = self._meter.drift
+        self._any_moves = bool(drift.any())
+        memory = np.where(drift > 0, best_memory(drift * self._snr), np.inf)
+        # It takes as many symbols as streams to tell the streams apart.
+        self._memory, is_fast = np.maximum(memory, self._streams), memory < self._slow_memory
+        self._fast_memory = np.where(is_fast, self._memory, np.inf)
+        self.fast = np.flatnonzero(is_fast).astype(np.int32)
+        self.blocks = blocks_of(self.fast, self._tones)
+        return True
 
     def settle(self, symbol: int) -> Floats | None:
         """Count a symbol into the sums. Returns the relevance (2, cells) of it and of them, unless all 1."""
