@@ -40,6 +40,8 @@ _CLEARLY_ROTATED = 0.4
 """The margin at which a failed CRC means a damaged signal field, and not a legacy frame."""
 _REPEATED = 0.5
 """A correlation with L-SIG's signs, which data reach in one frame of 10,000."""
+_SURELY_REPEATED = 9.0
+"""The log of a likelihood ratio. Random bits reach it in fewer than one frame of 8,000 at any SNR."""
 
 # The axes of the symbols after the long training tell the formats apart. Row 0 is always legacy's.
 _FIRST_SYMBOL = np.array([[1], [1j]], np.complex64)
@@ -116,7 +118,7 @@ def read_signal_fields(
             reading = confirmed(later, np.concatenate([bits, later_bits]), axes)
             if reading or (axes[1] == 1j and soft.margin > _CLEARLY_ROTATED):
                 return reading
-        elif _is_repeated(bits, soft):
+        elif _is_repeated(bits, soft, combiner):
             legacy = named_by_repeated_l_sig(legacy)
     return confirmed(legacy, bits, _FIRST_SYMBOL[0])
 
@@ -162,10 +164,14 @@ def _unless_hindered(fields: SigFields | None, samples: int, antennas: int) -> S
     return SigFields(fields.signalled, samples, reason=obstacle) if obstacle else fields
 
 
-def _is_repeated(l_sig: Bits, soft: SoftBits) -> bool:
-    """Whether the symbol after L-SIG is L-SIG again, which it then decodes to as well."""
-    agreement = np.sign(soft.values[1]) @ (2.0 * convolve(l_sig).ravel() - 1) / len(soft.values[1])
-    return bool(agreement > _REPEATED and np.array_equal(soft.decode(1, 1), l_sig))
+def _is_repeated(l_sig: Bits, soft: SoftBits, combiner: Combiner) -> bool:
+    """Whether the symbol after L-SIG is L-SIG again: it decodes to that, or is too noisy and very like it."""
+    agreements = soft.values[1] * (2.0 * convolve(l_sig).ravel() - 1)
+    if np.sign(agreements).mean() > _REPEATED and np.array_equal(soft.decode(1, 1), l_sig):
+        return True
+    # An exact channel would give 4 times the gain; its estimate is nearly as noisy as the symbol.
+    llr = 2.5 * combiner.gains[LEGACY_PLAN.data_tones].mean() * agreements
+    return bool((np.log(2) - np.logaddexp(0, -llr)).sum() > _SURELY_REPEATED)
 
 
 def _short_training_agrees(history: History, tuning: Tuning, combiner: Combiner) -> bool:

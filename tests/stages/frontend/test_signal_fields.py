@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from streamrx.stages.channel.impairments import with_carrier_offset
 from streamrx.stages.dot11.coding import convolve
 from streamrx.stages.dot11.ofdm import LEGACY_PLAN
-from streamrx.stages.dot11.signal_fields import HtSig, LSig
+from streamrx.stages.dot11.signal_fields import HtSig, LSig, VhtSigA
 from streamrx.stages.formats.ht import ht_format
 from streamrx.stages.formats.legacy import legacy_format, legacy_preamble, sig_field
 from streamrx.stages.formats.transmitter import waveform
@@ -38,13 +38,14 @@ def bursts_before_the_next_frame(*fields):
     ("fields", "reason"),
     [
         ({"mcs": 11}, "2 spatial streams need 2 antennas"),
-        ({"stbc": 1}, "STBC"),
-        ({"ldpc": 1}, "LDPC"),
-        ({"wide": 1}, "40 MHz"),
-        ({"wide": 1, "ldpc": 1}, "40 MHz bandwidth; LDPC"),
-        ({"mcs": 32}, "MCS 32"),
-        ({"extension_streams": 1}, "extension"),
-        ({"length": 0}, "sounding"),
+        ({"stbc": 2}, "STBC is at most 1"),
+        ({"wide": 1}, "40 MHz bandwidth"),
+        ({"wide": 1, "ldpc": 1}, "40 MHz bandwidth"),
+        ({"mcs": 32}, "MCS 32 exists only at 40 MHz"),
+        ({"stbc": 1, "extension_streams": 3}, "room for 2 extension streams"),
+        ({"mcs": 33}, "MCS 33, which has unequal modulation"),
+        ({"mcs": 76}, "MCS 76, which has unequal modulation"),
+        ({"mcs": 77}, "MCS 77, which is reserved"),
         ({"mcs": 0, "length": 65535}, "5484 us"),
     ],
 )
@@ -69,22 +70,37 @@ def test_a_dead_antenna_does_not_count_towards_the_streams():
     assert burst.reason == "2 spatial streams need 2 antennas, but 1 had a signal"
 
 
-def test_vht():
-    fields = waveform(legacy_preamble(LSig(6, 48), 1)), signal_symbols(HtSig(4, length=9).bits(), [1, 1j])
+@pytest.mark.parametrize(
+    ("signal", "reason"),
+    [
+        (VhtSigA(group_id=5), "multi-user VHT (802.11ac)"),
+        (VhtSigA(width=2), "80 MHz bandwidth"),
+        (VhtSigA(mcs=9), "no MCS 9 at 20 MHz"),
+        (VhtSigA(extra_streams=4), "5 space-time streams"),
+        (VhtSigA(stbc=1), "STBC and an odd number"),
+    ],
+)
+def test_an_unsupported_vht_frame_comes_with_its_reason(signal, reason):
+    fields = waveform(legacy_preamble(LSig(6, 48), 1)), signal_symbols(signal.bits(), [1, 1j])
     (burst,) = bursts_before_the_next_frame(*fields)
-    assert (burst.fault, burst.signalled.format, burst.reason) == ("unsupported", "vht", "VHT (802.11ac)")
+    assert (burst.fault, burst.signalled.format) == ("unsupported", "vht")
+    assert reason in burst.reason
 
 
-def test_he():
-    preamble = waveform(legacy_preamble(LSig(6, 49), 1))
+@pytest.mark.parametrize(
+    ("length", "name"), [(49, "HE (802.11ax)"), (50, "HE (802.11ax)"), (48, "EHT (802.11be)")]
+)
+def test_a_repeated_legacy_signal_field(length, name):
+    preamble = waveform(legacy_preamble(LSig(6, length), 1))
     (burst,) = bursts_before_the_next_frame(preamble, preamble[:, 320:])
-    assert (burst.fault, burst.reason[:13]) == ("unsupported", "HE (802.11ax)")
+    assert (burst.fault, burst.reason[: len(name)]) == ("unsupported", name)
 
 
-def test_greenfield():
+def test_greenfield_with_unequal_modulation():
     training = waveform(legacy_preamble(LSig(6, 48), 1))[:, :320]
-    (burst,) = bursts_before_the_next_frame(training, signal_symbols(HtSig(4, length=9).bits(), [1j, 1j]))
-    assert (burst.fault, burst.signalled.mcs, burst.reason) == ("unsupported", 4, "HT greenfield format")
+    (burst,) = bursts_before_the_next_frame(training, signal_symbols(HtSig(40, length=9).bits(), [1j, 1j]))
+    assert (burst.fault, burst.signalled.greenfield) == ("unsupported", True)
+    assert burst.reason == "MCS 40, which has unequal modulation"
 
 
 @given(st.lists(st.integers(0, 1), min_size=18, max_size=18))
