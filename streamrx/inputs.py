@@ -5,7 +5,7 @@ from typing import Any
 from streamrx.sources.base import Source
 from streamrx.sources.opening import Inputs, open_source
 from streamrx.stages.simd.kernel import Complexes
-from streamrx.survey import survey
+from streamrx.survey import SUBCHANNEL_WIDTHS, Survey, Trial, usual_bands
 
 
 def open_input(inputs: Inputs, **options: Any) -> Source:
@@ -14,5 +14,12 @@ def open_input(inputs: Inputs, **options: Any) -> Source:
 
 
 def _the_one_with_frames(readings: list[Complexes], sample_rate: float) -> int | None:
-    surveys = [survey(samples, sample_rate) for samples in readings]
-    return surveys.index(max(surveys)) if max(surveys).headers else None
+    """A wide frame's header shows in each of its subchannels, so no wider band need be tried."""
+    best, chosen = Survey(0, 0, 0, 0, 0, 0), None
+    for band in (band for mhz in SUBCHANNEL_WIDTHS for band in usual_bands(mhz, sample_rate)):
+        surveys = [Trial(samples, sample_rate, band).surveyed() for samples in readings]
+        if max(surveys).headers and max(surveys) > best:
+            best, chosen = max(surveys), surveys.index(max(surveys))
+        if best.sound_frames or best.named_frames:
+            break
+    return chosen

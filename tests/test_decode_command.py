@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 from scipy.signal import resample_poly
 
-from streamrx.cli.app import build_app
 from streamrx.errors import InputError
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.dot11.mac import with_fcs
@@ -18,26 +17,18 @@ from streamrx.stages.formats.base import Header
 from streamrx.stages.formats.ht import ht_format
 from streamrx.stages.formats.transmitter import transmit
 from tests.air import each_capture
+from tests.decoding import QUICK, decoder, psdus, raw
 from tests.outputs.test_pcap import needs_tshark, records, tshark
 from tests.sources.reading import interleaved, recording, stored, written
 from tests.sources.test_sigmf import core, save
 from tests.sources.test_zeromq import flowgraph, needs_gnuradio
 
 DATA = stored(recording(), "<i2")[0]
-QUICK = ["--processes", "1", "--iterations", "2"]
 
 
 @pytest.fixture
 def decode(capfd):
-    """Runs the command in this process, and returns its frames and what it told the user."""
-
-    def run(*arguments):
-        capfd.readouterr()
-        build_app()(["decode", "--json", *QUICK, *map(str, arguments)], standalone_mode=False)
-        printed = capfd.readouterr()
-        return [json.loads(line) for line in printed.out.splitlines()], printed.err
-
-    return run
+    return decoder(capfd)
 
 
 @contextmanager
@@ -60,14 +51,6 @@ def transmission(mcs, snr_db=30):
     mixing = np.eye(len(frame)) + 0.4j * np.eye(len(frame))[::-1]
     samples = np.tile(np.pad(mixing @ frame / (mixing @ frame).std(), ((0, 0), (500, 500))), 3)
     return (samples + complex_noise(rng, samples.shape, 10 ** (-snr_db / 10))).astype(np.complex64), psdu
-
-
-def raw(folder, samples):
-    return written(folder / "capture", interleaved(samples.astype(np.complex64)).tobytes())
-
-
-def psdus(frames):
-    return [frame["psdu"] for frame in frames if frame["status"] == "ok"]
 
 
 @each_capture

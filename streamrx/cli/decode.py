@@ -57,4 +57,4 @@ def decode(
     )
     with closing(open_input(inputs, **vars(reading))) as source:
         wanted.check([*source.paths, *runtime.files_read])
-        DecodeRun(source, wanted, receiver, runtime, baseband).run()
+        DecodeRun(source, wanted, receiver, runtime, baseband, is_rate_given=reading.rate is not None).run()

@@ -3,15 +3,19 @@
 from contextlib import ExitStack, closing
 
 from streamrx.cli.console import compilation_bar, progress_bar, tell
-from streamrx.config.input import Baseband
+from streamrx.config.input import Baseband, default_bandwidth
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
-from streamrx.outputs.diagnosis import likely_cause
+from streamrx.errors import InputError
+from streamrx.outputs.diagnosis import Diagnosis
+from streamrx.outputs.guesses import CHIP_RATE
 from streamrx.outputs.summary import FrameCounts, counted, summary
 from streamrx.outputs.writers import Wanted, Writers
 from streamrx.runtime.session import Session
 from streamrx.sources.base import Source
+from streamrx.sources.excerpts import Lookout
 from streamrx.sources.watched import Watched
+from streamrx.survey import Band
 
 
 class DecodeRun:
@@ -22,13 +26,25 @@ class DecodeRun:
         receiver: Receiver,
         runtime: Runtime,
         baseband: Baseband,
+        is_rate_given: bool = False,
     ) -> None:
-        self._wanted, self._triage, self._baseband = wanted, runtime.triage, baseband
-        self._counts = FrameCounts()
+        rate = source.sample_rate
+        band = Band(baseband.bandwidth or default_bandwidth(rate), baseband.offset)
+        if rate == CHIP_RATE and band.mhz >= 20:
+            raise InputError(
+                "11 MS/s is the chip rate of 802.11b, which is not OFDM and is not decoded. "
+                "For OFDM, record at 20 MS/s or more, or give --bandwidth 10 for a narrow channel."
+            )
+        self._wanted, self._triage = wanted, runtime.triage
+        self._counts = FrameCounts(band.mhz)
         self._told: set[str] = set()
         self._bars = ExitStack()
         self._progress = self._bars.enter_context(progress_bar("Decoding"))
-        self._source = Watched(source, self._after_chunk, map_gaps=wanted.annotations is not None)
+        lookout = Lookout(rate, -band.offset if baseband.swap_iq else band.offset, 1e6 * band.mhz)
+        self._source = Watched(
+            source, self._after_chunk, map_gaps=wanted.annotations is not None, lookout=lookout
+        )
+        self._diagnosis = Diagnosis(self._source, band, baseband.swap_iq, is_rate_given)
         self._session = Session(
             self._source,
             receiver,
@@ -70,9 +86,9 @@ class DecodeRun:
             tell(f"Triage decoded {counted(self._session.triaged, 'frame')} in one pass.")
         if self._wanted.details:
             tell(f"Saved the details of {counted(writers.details_saved, 'frame')} in {self._wanted.details}.")
-        if diagnose and not self._counts.anything_decoded:
-            cause = likely_cause(source, seen, self._counts, self._baseband)
-            tell(f"Nothing decoded. Likely cause: {cause}")
+        if diagnose:
+            for line in self._diagnosis.lines(seen, self._counts):
+                tell(line)
 
     def _after_chunk(self) -> None:
         self._tell_notes()

@@ -8,26 +8,44 @@ from streamrx.frame import Frame, Status
 from streamrx.stages.dot11.ofdm import SAMPLE_RATE
 from streamrx.stages.frontend.statistics import OddAntenna, Statistics
 from streamrx.stages.limits import MAX_LAG
+from streamrx.survey import Band, is_too_wide
 
 CLIPPING_THAT_MATTERS = 0.02
 _REASONS_SHOWN, _REASONS_KEPT = 5, 200
 
 
 class FrameCounts:
-    def __init__(self) -> None:
+    """For a run whose band is `band_mhz` wide."""
+
+    def __init__(self, band_mhz: int = 20) -> None:
+        self._band_mhz = band_mhz
         self.statuses: Counter[Status] = Counter()
         self.reasons: Counter[tuple[Status, str]] = Counter()
         self.sounding = 0
+        self.bands: set[Band] = set()
+        """Where frames were read."""
+        self.too_wide: dict[tuple[int, Band], None] = {}
+        """The widths of frames that were too wide for the band, each with the part that was heard."""
         self.best_snr_db = float("-inf")
 
     def add(self, frame: Frame) -> None:
         self.statuses[frame.status] += 1
         self.sounding += frame.sounding
+        if is_too_wide(frame.reason):
+            self.too_wide[
+                frame.bandwidth_mhz, Band(min(self._band_mhz, frame.bandwidth_mhz), frame.offset_hz)
+            ] = None
+        elif frame.status in ("ok", "partial"):
+            self.bands.add(Band(frame.bandwidth_mhz, frame.offset_hz))
         self.best_snr_db = max(self.best_snr_db, frame.snr_db)
         if frame.reason and (
             len(self.reasons) < _REASONS_KEPT or (frame.status, frame.reason) in self.reasons
         ):
             self.reasons[frame.status, frame.reason] += 1
+
+    @property
+    def is_mostly_unsupported(self) -> bool:
+        return self.statuses["unsupported"] > self.statuses.total() / 2
 
     @property
     def anything_decoded(self) -> bool:

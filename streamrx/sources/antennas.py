@@ -53,7 +53,7 @@ class AntennaSet(Source):
         if len(rates := {member.sample_rate for member in members}) > 1:
             listed = " and ".join(f"{rate:g}" for rate in sorted(rates))
             raise InputError(f"The antennas' sample rates differ: {listed} Hz. Give the true one as --rate.")
-        self.sample_rate = members[0].sample_rate
+        self.sample_rate, self.states_rate = members[0].sample_rate, members[0].states_rate
         self.centre_hz, self.epoch_ns = members[0].centre_hz, members[0].epoch_ns
         self.live = any(member.live for member in members)
         self._follow_members()

@@ -31,6 +31,8 @@ class Source(ABC):
 
     antennas: int
     sample_rate: float = 20e6
+    states_rate: bool = False
+    """Whether the input itself says what its rate is."""
     total_samples: int | None = None
     """None where the length is not known beforehand."""
     live: bool = False

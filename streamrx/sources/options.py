@@ -37,6 +37,7 @@ class SourceOptions(Input):
 
     def settle_rate(self, source: Source, name: str, stated: float | None) -> None:
         """Give `source` its rate, where the input called `name` should state one."""
+        source.states_rate = stated is not None
         if self.rate is not None:
             source.sample_rate = self.rate
             if stated is not None and stated != self.rate:

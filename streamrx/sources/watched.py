@@ -1,34 +1,35 @@
 """A source that remembers what the outputs and the summary need to know about its samples."""
 
-import heapq
 import time
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from threading import Event
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamrx.sources.base import Chunk, Source
+from streamrx.sources.excerpts import Excerpt, Lookout, Samples, loudness
 from streamrx.sources.wrapper import Wrapper
-
-_KEPT_SAMPLES = 1 << 18
-_MAX_KEPT_CHUNKS = 1024
 
 
 class Watched(Wrapper):
-    """Remembers the loudest stretches and, if `map_gaps`, where samples were lost."""
+    """Remembers the loudest stretches, the `lookout`'s busiest and, if `map_gaps`, where there were gaps."""
 
     def __init__(
-        self, inner: Source, after_chunk: Callable[[], None] = lambda: None, *, map_gaps: bool = False
+        self,
+        inner: Source,
+        after_chunk: Callable[[], None] = lambda: None,
+        *,
+        map_gaps: bool = False,
+        lookout: Lookout | None = None,
     ) -> None:
         super().__init__(inner)
         self.samples_read = 0
         self._after_chunk, self._map_gaps = after_chunk, map_gaps
         self._stop = Event()
         self._gaps = [(0, 0)]  # where each began, and the samples lost up to its end
-        self._loudest: list[tuple[float, int, NDArray[np.complex64]]] = []
-        self._kept = 0
+        self._loudest, self._busiest = Excerpt(), Excerpt()
+        self._lookout = lookout if lookout and lookout.has_room else None
 
     def chunks(self, stop: Event) -> Iterator[Chunk]:
         self._stop = stop
@@ -56,18 +57,24 @@ class Watched(Wrapper):
         began, lost = self._gaps[gap]
         return max(position - lost, began - self._gaps[gap - 1][1])
 
-    def loudest(self) -> NDArray[np.complex64]:
+    @property
+    def is_busy_beside(self) -> bool:
+        """Whether the lookout has seen bursts begin."""
+        return bool(self._busiest.chunks)
+
+    def loudest(self) -> Samples:
         """(antennas, samples): the stretches likeliest to hold frames, joined in order."""
-        stretches = [samples for *_, samples in sorted(self._loudest, key=lambda kept: kept[1])]
+        return self._joined(self._loudest.chunks)
+
+    def telling(self) -> Samples:
+        """Those, and the stretches with the most bursts beside the channel."""
+        return self._joined(self._loudest.chunks | self._busiest.chunks)
+
+    def _joined(self, chunks: dict[int, Samples]) -> Samples:
+        stretches = [chunks[position] for position in sorted(chunks)]
         return np.concatenate(stretches, axis=1) if stretches else np.empty((self.antennas, 0), np.complex64)
 
-    def _consider(self, samples: NDArray[np.complex64]) -> None:
-        probe = samples[:, ::97].astype(np.complex128)
-        probe = probe[np.isfinite(probe)]
-        heapq.heappush(self._loudest, (float(probe.var()) if probe.size else 0.0, self.samples_read, samples))
-        self._kept += samples.shape[1]
-        while (
-            len(self._loudest) > _MAX_KEPT_CHUNKS
-            or self._kept - self._loudest[0][2].shape[1] >= _KEPT_SAMPLES
-        ):
-            self._kept -= heapq.heappop(self._loudest)[2].shape[1]
+    def _consider(self, samples: Samples) -> None:
+        self._loudest.offer(loudness(samples), self.samples_read, samples)
+        if self._lookout and (onsets := self._lookout.onsets(samples)):
+            self._busiest.offer(onsets, self.samples_read, samples)

@@ -15,6 +15,7 @@ class Wrapper(Source):
         self.inner = inner
         self.antennas, self.sample_rate = inner.antennas, inner.sample_rate
         self.total_samples, self.paths, self.notes = inner.total_samples, inner.paths, inner.notes
+        self.states_rate = inner.states_rate
         self.live, self.can_wait = inner.live, inner.can_wait
         self.centre_hz, self.epoch_ns = inner.centre_hz, inner.epoch_ns
 

@@ -1,0 +1,83 @@
+"""Bounded parts of an input, kept so that they can be read again in other ways."""
+
+import heapq
+
+import numpy as np
+from numpy.typing import NDArray
+
+Samples = NDArray[np.complex64]
+
+_KEPT_SAMPLES = 1 << 18
+_MAX_KEPT_CHUNKS = 1024
+_LOUDNESS_STRIDE = 97
+_BAND_HZ, _BINS_A_BAND, _GLANCE_EVERY = 10e6, 64, 4
+_LEAST_ROOM_HZ = 5e6
+_RISE = 3.5
+"""Of a band's power over its quietest. Frames reach it from an SNR of a few dB, and noise hardly ever."""
+_LEAK = 0.05
+"""Of a channel's power density, what its own frames may cause beside it."""
+
+
+class Excerpt:
+    """The chunks with the highest scores."""
+
+    def __init__(self) -> None:
+        self._heap: list[tuple[float, int, Samples]] = []
+        self._kept = 0
+
+    @property
+    def chunks(self) -> dict[int, Samples]:
+        """By their position in the input."""
+        return {position: samples for _, position, samples in self._heap}
+
+    def offer(self, score: float, position: int, samples: Samples) -> None:
+        heapq.heappush(self._heap, (score, position, samples))
+        self._kept += samples.shape[1]
+        while len(self._heap) > _MAX_KEPT_CHUNKS or self._kept - self._heap[0][2].shape[1] >= _KEPT_SAMPLES:
+            self._kept -= heapq.heappop(self._heap)[2].shape[1]
+
+
+def loudness(samples: Samples) -> float:
+    probe = samples[:, ::_LOUDNESS_STRIDE].astype(np.complex128)
+    probe = probe[np.isfinite(probe)]
+    return float(probe.var()) if probe.size else 0.0
+
+
+class Lookout:
+    """Glances at the spectrum beside a channel, a quarter of the time, for bursts that begin there."""
+
+    def __init__(self, sample_rate: float, centre_hz: float, width_hz: float) -> None:
+        size = _BINS_A_BAND * max(round(sample_rate / _BAND_HZ), 1)
+        self._window = np.hanning(size).astype(np.float32)
+        hertz = np.fft.fftfreq(size, 1 / sample_rate)
+        by_pitch = np.argsort(hertz)
+        below, above = (by_pitch[side * (hertz[by_pitch] - centre_hz) > width_hz / 2] for side in (-1, 1))
+        bands = [
+            band
+            for side in (below, above)
+            if len(side) * sample_rate / size >= 0.9 * _LEAST_ROOM_HZ
+            for band in np.array_split(side, max(round(len(side) / _BINS_A_BAND), 1))
+        ]
+        self.has_room = bool(bands)
+        self._means = np.zeros((size, len(bands) + 1))
+        """From the bins' powers to the bands', and last the channel's."""
+        for column, bins in enumerate([*bands, np.flatnonzero(abs(hertz - centre_hz) <= width_hz / 2)]):
+            self._means[bins, column] = 1 / max(len(bins), 1)
+        self._quietest = np.full(len(bands), np.inf)
+        self._was_busy = np.zeros((1, len(bands)), np.bool_)
+
+    def onsets(self, samples: Samples) -> int:
+        size = len(self._window)
+        glances = samples[:, : samples.shape[1] // size * size].reshape(len(samples), -1, size)
+        if not glances.size:
+            return 0
+        with np.errstate(all="ignore"):
+            spectra = np.fft.fft(glances[:, ::_GLANCE_EVERY] * self._window)
+            powers = np.nan_to_num(np.square(np.abs(spectra), dtype=np.float64).sum(axis=0) @ self._means)
+            beside, within = powers[:, :-1], powers[:, -1:]
+            # It forgets older chunks, so that one gap of zeros does not make all later noise look busy.
+            floor = np.minimum(beside.min(axis=0), self._quietest)
+            self._quietest = beside.min(axis=0)
+            busy = np.concatenate([self._was_busy, (beside > _RISE * floor) & (beside > _LEAK * within)])
+        self._was_busy = busy[-1:]
+        return int(np.count_nonzero(busy[1:] & ~busy[:-1]))
