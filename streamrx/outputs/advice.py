@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from streamrx.config.input import default_bandwidth
-from streamrx.outputs.overlooked import Findings, Gain, overlooked
+from streamrx.outputs.overlooked import Gain, Overlooked, overlooked
 from streamrx.outputs.summary import FrameCounts
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.survey import SUBCHANNEL_WIDTHS, Band, Trial, fits, usual_bands
@@ -26,7 +26,7 @@ def worth_a_look(
     return [places[mhz] for mhz in sorted(places, reverse=True)]
 
 
-def findings_of(given: Trial, places: list[list[Band]], counts: FrameCounts) -> Findings:
+def look_in(given: Trial, places: list[list[Band]], counts: FrameCounts) -> Overlooked:
     """Narrower channels are rare, and are looked for only if the wider ones explain nothing."""
     dsss_bursts = 0
     for of_one_width in places:
@@ -34,10 +34,10 @@ def findings_of(given: Trial, places: list[list[Band]], counts: FrameCounts) -> 
         if found.gains or found.cut_widths:
             return found
         dsss_bursts = max(dsss_bursts, found.dsss_bursts)
-    return Findings([], set(), dsss_bursts)
+    return Overlooked([], set(), dsss_bursts)
 
 
-def advice(found: Findings, counts: FrameCounts, band: Band, rate: float) -> Iterator[str]:
+def advice(found: Overlooked, counts: FrameCounts, band: Band, rate: float) -> Iterator[str]:
     """A line for each band to ask for, and for frames that no band can get."""
     for number, gain in enumerate(found.gains):
         also = " also" if counts.anything_decoded or number else ""

@@ -1,8 +1,8 @@
 """Why nothing decoded, and what more there is to get."""
 
-from streamrx.outputs.advice import advice, findings_of, worth_a_look
+from streamrx.outputs.advice import advice, look_in, worth_a_look
 from streamrx.outputs.guesses import DSSS_CAUSE, better_reading, undecodable
-from streamrx.outputs.overlooked import Findings
+from streamrx.outputs.overlooked import Overlooked
 from streamrx.outputs.summary import CLIPPING_THAT_MATTERS, FrameCounts
 from streamrx.sources.watched import Watched
 from streamrx.stages.frontend.statistics import Statistics
@@ -22,9 +22,9 @@ class Diagnosis:
         source, band, rate = self._source, self._band, self._source.sample_rate
         if not counts.anything_decoded and (cause := _plain_cause(source, seen, counts)):
             return [_nothing(cause)]
-        found = Findings([], set(), 0)
+        found = Overlooked([], set(), 0)
         if places := worth_a_look(seen, counts, band, rate, source.is_busy_beside):
-            found = findings_of(Trial(source.telling(), rate, band, self._swap_iq), places, counts)
+            found = look_in(Trial(source.telling(), rate, band, self._swap_iq), places, counts)
         remedies = list(advice(found, counts, band, rate))
         if counts.anything_decoded:
             return remedies

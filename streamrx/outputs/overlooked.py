@@ -34,14 +34,14 @@ class Gain(NamedTuple):
     """Whether it also holds the frames that the run had."""
 
 
-class Findings(NamedTuple):
+class Overlooked(NamedTuple):
     gains: list[Gain]
     cut_widths: set[int]
     """Of frames that reach beyond the recording."""
     dsss_bursts: int
 
 
-class _Heard(NamedTuple):
+class _Overheard(NamedTuple):
     """A header, as the receiver of one subchannel read it."""
 
     band: Band
@@ -81,7 +81,7 @@ class _Spotted(NamedTuple):
 
 def overlooked(
     given: Trial, places: Iterable[Band], had: Collection[Band] = (), is_fresh: bool = False
-) -> Findings:
+) -> Overlooked:
     """Listen in these subchannels. The run has `had` frames in those bands.
 
     If `is_fresh`, no run has read the given band yet, so its frames count too.
@@ -108,25 +108,25 @@ def overlooked(
         for frame in missed
         if not frame.is_whole and (frame.mhz * 1e6 > given.rate or _is_at_the_edge(frame, given.rate))
     }
-    return Findings(gains, cut, dsss_bursts)
+    return Overlooked(gains, cut, dsss_bursts)
 
 
-def _listen(given: Trial, places: Iterable[Band]) -> tuple[list[_Heard], int]:
+def _listen(given: Trial, places: Iterable[Band]) -> tuple[list[_Overheard], int]:
     heard, dsss_bursts = [], 0
     for band in places:
         bursts, seen = replace(given, band=band).acquired()
         dsss_bursts = max(dsss_bursts, seen.dsss_bursts)
-        heard += [_Heard(band, burst, None) for burst in bursts if burst.signalled.format != "legacy"]
+        heard += [_Overheard(band, burst, None) for burst in bursts if burst.signalled.format != "legacy"]
         for burst in [burst for burst in bursts if burst.signalled.format == "legacy"][:_MOST_DECODED]:
             if (frame := decoded_once(burst)).status == "ok":
-                heard.append(_Heard(band, burst, frame.psdu))
+                heard.append(_Overheard(band, burst, frame.psdu))
     return heard, dsss_bursts
 
 
-def _frames(given: Trial, heard: list[_Heard]) -> Iterator[_Spotted]:
+def _frames(given: Trial, heard: list[_Overheard]) -> Iterator[_Spotted]:
     """Headers that are alike and begin together are one frame's, unless they say that it is narrow."""
-    groups: list[list[_Heard]] = []
-    latest: dict[object, list[_Heard]] = {}
+    groups: list[list[_Overheard]] = []
+    latest: dict[object, list[_Overheard]] = {}
     for each in sorted(heard, key=lambda each: each.burst.start):
         key = each.burst.signalled, each.psdu, round(each.band.offset / 1e6) % 20
         if key not in latest or not _begin_together(latest[key][0].burst, each.burst, given.rate):
@@ -142,7 +142,7 @@ def _frames(given: Trial, heard: list[_Heard]) -> Iterator[_Spotted]:
             yield _Spotted(copies[0].burst, [each.band for each in copies])
 
 
-def _without_images(given: Trial, copies: list[_Heard]) -> list[_Heard]:
+def _without_images(given: Trial, copies: list[_Overheard]) -> list[_Overheard]:
     """The strongest first."""
     if len(copies) == 1:
         return copies

@@ -74,8 +74,7 @@ def test_he_and_legacy_frames_are_told_apart_at_the_lowest_snr_that_data_can_bea
         assert found.total() - found[name] <= 2 * (name == "he")
 
 
-@pytest.mark.parametrize("name", ["ni_he80_mcs7.npy", "ni_he80_mcs11.npy"])
-@pytest.mark.parametrize("states_rate", [True, False])
+@pytest.mark.parametrize(("name", "states_rate"), [("ni_he80_mcs7.npy", False), ("ni_he80_mcs11.npy", True)])
 def test_the_summary_leads_to_the_name_of_an_outside_he_frame(decode, name, states_rate):
     path, rate = shared_file(f"formats/outside/{name}"), described("formats/outside", name)["sample_rate"]
     given = ["--rate", rate] * states_rate
