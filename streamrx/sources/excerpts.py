@@ -1,6 +1,7 @@
 """Bounded parts of an input, kept so that they can be read again in other ways."""
 
 import heapq
+import math
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,7 @@ _MAX_KEPT_CHUNKS = 1024
 _LOUDNESS_STRIDE = 97
 _BAND_HZ, _BINS_A_BAND, _GLANCE_EVERY = 10e6, 64, 4
 _LEAST_ROOM_HZ = 5e6
-_RISE = 3.5
+_RISE = 4.5
 """Of a band's power over its quietest. Frames reach it from an SNR of a few dB, and noise hardly ever."""
 _LEAK = 0.05
 """Of a channel's power density, what its own frames may cause beside it."""
@@ -47,7 +48,9 @@ class Lookout:
     """Glances at the spectrum beside a channel, a quarter of the time, for bursts that begin there."""
 
     def __init__(self, sample_rate: float, centre_hz: float, width_hz: float) -> None:
-        size = _BINS_A_BAND * max(round(sample_rate / _BAND_HZ), 1)
+        rooms = (sample_rate / 2 - side * centre_hz - width_hz / 2 for side in (-1, 1))
+        narrowest = min([_BAND_HZ, *(room for room in rooms if room >= _LEAST_ROOM_HZ)])
+        size = _BINS_A_BAND * math.ceil(sample_rate / narrowest)
         self._window = np.hanning(size).astype(np.float32)
         hertz = np.fft.fftfreq(size, 1 / sample_rate)
         by_pitch = np.argsort(hertz)
@@ -55,8 +58,8 @@ class Lookout:
         bands = [
             band
             for side in (below, above)
-            if len(side) * sample_rate / size >= 0.9 * _LEAST_ROOM_HZ
-            for band in np.array_split(side, max(round(len(side) / _BINS_A_BAND), 1))
+            if len(side) >= 0.9 * _BINS_A_BAND
+            for band in np.array_split(side, max(len(side) // _BINS_A_BAND, 1))
         ]
         self.has_room = bool(bands)
         self._means = np.zeros((size, len(bands) + 1))

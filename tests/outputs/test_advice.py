@@ -181,3 +181,12 @@ def test_frames_settle_the_sample_type_at_any_rate(tmp_path, megasamples, scene)
     assert _the_one_with_frames([wrong, wrong], megasamples * 1e6) is None
     source = open_input(written(tmp_path / "capture", stored(samples, "<i2")[0]), rate=megasamples * 1e6)
     assert source.sample_type.name == "ci16_le"
+
+
+@pytest.mark.parametrize("megasamples", [30, 30.72, 40, 160])
+def test_the_lookout_sees_a_neighbour_at_6_db_and_nothing_in_noise(megasamples):
+    rate, noise = megasamples * 1e6, complex_noise(np.random.default_rng(0), (1, 1 << 20))
+    lookout = Lookout(rate, -5e6, 20e6)
+    assert not any(lookout.onsets(chunk) for chunk in np.split(noise, 8, axis=1))
+    neighbour = air(megasamples, "legacy10@10", 6 - 10 * np.log10(megasamples / 10))[0]
+    assert Lookout(rate, -5e6, 20e6).onsets(neighbour) >= 1
