@@ -16,9 +16,10 @@ from streamrx.config.receiver import (
 )
 from streamrx.errors import InputError, describe
 from streamrx.stages.codes.base import BlockDecoder
+from streamrx.stages.codes.ldpc import LdpcCode
 from streamrx.stages.decoders.base import Decoder
 from streamrx.stages.decoders.ldpc import LdpcDecoder
-from streamrx.stages.demappers.a_posteriori import MaxLogDemapper
+from streamrx.stages.demappers.a_posteriori import MapDemapper, MaxLogDemapper
 from streamrx.stages.demappers.base import Demapper
 from streamrx.stages.demappers.mmse import MmseDemapper
 from streamrx.stages.estimators.base import Estimator, Traits
@@ -61,8 +62,12 @@ def traits_of(estimator: str) -> Traits:
 
 
 def _automatic(format: FrameFormat) -> Demapper:
-    """Under STBC, one stream's two points do not disturb each other, so MMSE is as good, and is faster."""
-    return (MaxLogDemapper if format.streams <= 2 and not format.stbc else MmseDemapper)(format)
+    # Under STBC, one stream's two points do not disturb each other, so MMSE is as good, and is faster.
+    if format.streams > 2 or format.stbc:
+        return MmseDemapper(format)
+    # LDPC gains 0.3 dB from the exact sums. Beyond 16-QAM they take too long.
+    is_exact = isinstance(format.code, LdpcCode) and format.streams == 2 and format.bits_per_point <= 4
+    return (MapDemapper if is_exact else MaxLogDemapper)(format)
 
 
 def _estimator(name: str) -> type[Estimator]:

@@ -93,6 +93,6 @@ class BlockDecoder(ABC):
             Extrinsic LLRs (lanes, len(symbols) * width), and the edge for the next decoder.
         """
 
-    def decide(self, llr: Floats, length: int) -> bytes:
-        """As `Code.decide`. Only the last decoder is asked."""
-        return self.code.decide(llr, length)
+    def decide(self, llr: Floats, lane: int) -> bytes:
+        """As `Code.decide`, for the frame in that lane. Only the last decoder is asked."""
+        return self.code.decide(llr, self.lengths[lane])

@@ -100,5 +100,5 @@ class _AlongTheTrellis(BlockDecoder):
             edge = checked_llrs(edge, blind.shape).reshape(lanes, -1)
         return extrinsic.swapaxes(1, 2).reshape(llr.shape), edge
 
-    def decide(self, llr: Floats, length: int) -> bytes:
-        return self.code.decide(llr, length, self._decoder.decide)
+    def decide(self, llr: Floats, lane: int) -> bytes:
+        return self.code.decide(llr, self.lengths[lane], self._decoder.decide)

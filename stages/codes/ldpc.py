@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from functools import lru_cache
-from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -108,7 +107,6 @@ class _ByCodeword(BlockDecoder):
         """The a posteriori bits, packed, so that `decide` need not decode again what has converged."""
         self._ahead: Floats = np.empty((len(lengths), 0), np.float32)
         """Extrinsic LLRs from the next symbol on, as far as each lane's decoded codewords reach."""
-        self._lanes = cycle(range(len(lengths)))
 
     def decode(self, symbols: range, llr: Floats, edge: Floats | None) -> tuple[Floats, None]:
         ahead, width = self._ahead, self.code.width
@@ -125,15 +123,13 @@ class _ByCodeword(BlockDecoder):
         self._ahead = ahead[:, len(symbols) * width :]
         return ahead[:, : len(symbols) * width], None
 
-    def decide(self, llr: Floats, length: int) -> bytes:
-        """The lanes are asked for in order."""
-        lane = next(self._lanes)
+    def decide(self, llr: Floats, lane: int) -> bytes:
         group = next(group for group in self._groups if lane in group.places[:, LANE])
         rows, decoder = np.flatnonzero(group.places[:, LANE] == lane), self._decoders[group.size]
         places, words = group.places[rows], np.unpackbits(self._signs[group.size][rows], axis=1)
         places[:, LANE] = 0
         failed = np.flatnonzero(check_sums(decoder.base, words).any(axis=(1, 2)))
-        return _finish(decoder, llr, length, places, words, failed)
+        return _finish(decoder, llr, self.lengths[lane], places, words, failed)
 
     def _starting_in(self, symbols: range) -> Iterator[tuple[_EqualCodewords, slice]]:
         for group in self._groups:

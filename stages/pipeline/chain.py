@@ -135,6 +135,6 @@ class Decoding:
     def decide(self) -> tuple[bytes, ...]:
         """The PSDUs, once the final decoder has answered for every symbol."""
         return tuple(
-            self._decoder.decide(np.concatenate([llr[lane] for llr in self._held.values()]), length)
-            for lane, length in enumerate(self._lengths)
+            self._decoder.decide(np.concatenate([llr[lane] for llr in self._held.values()]), lane)
+            for lane in range(len(self._lengths))
         )

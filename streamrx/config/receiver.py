@@ -79,9 +79,12 @@ class Receiver(Options, subject="Receiver"):
         int, Option("Demapper and decoder pairs.", "N", whole("iterations", 1, 32), axis="iterations")
     ] = 7
     demapper: Annotated[
-        str, _algorithm("demapper", ("auto", *DEMAPPERS), "auto is max-log up to two streams, else mmse.")
+        str,
+        _algorithm("demapper", ("auto", *DEMAPPERS), "auto is max-log or map up to two streams, else mmse."),
     ] = "auto"
-    decoder: Annotated[str, _algorithm("decoder", DECODERS)] = "max-log"
+    decoder: Annotated[
+        str, _algorithm("decoder", DECODERS, "LDPC has a layered decoder, unless yours is for LDPC.")
+    ] = "max-log"
     timing: Annotated[
         Literal["lockstep", "free"],
         Option(

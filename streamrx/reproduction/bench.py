@@ -18,7 +18,7 @@ from streamrx.simulation.sweep import run_sweep
 MCS_BY_STREAMS = {2: 11, 3: 19, 4: 27}
 """16-QAM at rate 1/2."""
 _PACKETS_AN_ERROR = 500
-_SNR_RANGE_DB = (0, 30)
+_SNR_RANGE_DB = (0, 40)
 
 
 @dataclass(frozen=True)

@@ -88,7 +88,7 @@ def test_a_lane_gives_the_same_alone_in_a_batch_and_symbol_by_symbol(rate, twelf
     for lane, own_length in enumerate(lengths):
         alone = code.decoder(LayeredDecoder, [own_length])
         np.testing.assert_array_equal(at_once(alone, llr[lane : lane + 1])[0], together[lane])
-        assert alone.decide(llr[lane], own_length) == batch.decide(llr[lane], own_length)
+        assert alone.decide(llr[lane], 0) == batch.decide(llr[lane], lane)
 
 
 def test_lanes_may_differ_in_the_size_of_their_codewords():
@@ -115,7 +115,7 @@ def test_a_frame_of_hundreds_of_codewords_comes_back():
     psdu = rng.bytes(60_000)
     llr, decoder = noisy(rng, code, [psdu], 0.4), code.decoder(LayeredDecoder, [len(psdu)])
     at_once(decoder, llr)
-    assert code.decide(llr[0], len(psdu)) == decoder.decide(llr[0], len(psdu)) == psdu
+    assert code.decide(llr[0], len(psdu)) == decoder.decide(llr[0], 0) == psdu
 
 
 @pytest.mark.parametrize("length", [1, 40, 1000])
@@ -180,7 +180,7 @@ def test_only_codewords_with_a_failed_check_are_decided_again():
     llr, decoder = noisy(rng, code, psdus, 0.1), code.decoder(kind, [484, 484])
     llr[1, 2 * 1944 - 1] *= -1
     symbol_by_symbol(decoder, llr)
-    assert [decoder.decide(row, 484) for row in llr] == psdus
+    assert [decoder.decide(row, lane) for lane, row in enumerate(llr)] == psdus
     assert len(decoded) == 8
     np.testing.assert_array_equal(decided, llr[1:, 1944 : 2 * 1944])
 
@@ -193,7 +193,7 @@ def test_a_result_of_the_wrong_shape_is_refused(method):
 
     def run():
         at_once(decoder, llr)
-        decoder.decide(llr[0], 30)
+        decoder.decide(llr[0], 0)
 
     with pytest.raises(TypeError, match=r"shape \(1, 647\)"):
         run()
