@@ -14,6 +14,7 @@ from streamrx.stages.formats.legacy import true_rate
 from streamrx.stages.formats.registry import at_bandwidth
 from streamrx.stages.frontend.conditioning.tones import ToneCanceller
 from streamrx.stages.frontend.conditioning.tuner import Tuner
+from streamrx.stages.frontend.preamble.dsss import CHIP_RATE
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.frontend.synchroniser import FrontEnd
 from streamrx.stages.limits import BANDWIDTHS, MAX_ANTENNAS
@@ -40,7 +41,8 @@ class Acquisition:
         bandwidth_mhz: int | None = None,
     ) -> None:
         self.antennas, self.bandwidth_mhz = antennas, bandwidth_mhz or default_bandwidth(sample_rate)
-        _check(antennas, sample_rate, offset, self.bandwidth_mhz)
+        _check_antennas(antennas)
+        check_band(sample_rate, offset, self.bandwidth_mhz)
         self._offset, self._slowness = offset, max(20 // self.bandwidth_mhz, 1)
         rate, count = sample_rate * self._slowness, subchannels(self.bandwidth_mhz)
         # A wide channel's tones come too near its edges for the resampler's filter.
@@ -176,11 +178,20 @@ def _without_tones(samples: Complexes, cancellers: list[ToneCanceller]) -> Compl
     return samples
 
 
-def _check(antennas: int, sample_rate: float, offset: float, bandwidth_mhz: int) -> None:
+def _check_antennas(antennas: int) -> None:
     if not 1 <= antennas <= MAX_ANTENNAS:
         raise InputError(
             f"the input has {antennas} antennas, but 1 to {MAX_ANTENNAS} are supported: "
             "check --channels, or that an array is (antennas, samples)"
+        )
+
+
+def check_band(sample_rate: float, offset: float, bandwidth_mhz: int) -> None:
+    """Raises `InputError` unless a recording at that rate holds the channel."""
+    if sample_rate == CHIP_RATE and bandwidth_mhz >= 20:
+        raise InputError(
+            "11 MS/s is the chip rate of 802.11b, which is not OFDM and is not decoded. "
+            "For OFDM, record at 20 MS/s or more, or give --bandwidth 10 for a narrow channel."
         )
     if not math.isfinite(sample_rate) or sample_rate > MAX_RATE:
         raise InputError(

@@ -1,14 +1,13 @@
 """Trying a reading of some samples on the front end."""
 
 from dataclasses import dataclass, field
-from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.acquisition import Acquisition
+from streamrx.acquisition import Acquisition, check_band
 from streamrx.errors import InputError
 from streamrx.frame import Frame, frame_of
 from streamrx.stages.burst import Burst
@@ -51,11 +50,10 @@ class Band(NamedTuple):
         return [Band(mhz, self.offset + 10e6 * step) for step in range(-spare, spare + 1, 2)]
 
 
-@lru_cache(4096)
 def fits(band: Band, sample_rate: float) -> bool:
     """Whether the receiver accepts the band in a recording of that rate."""
     try:
-        Acquisition(1, sample_rate, band.offset, bandwidth_mhz=band.mhz)
+        check_band(sample_rate, band.offset, band.mhz)
     except InputError:
         return False
     return True

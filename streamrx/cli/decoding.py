@@ -6,9 +6,7 @@ from streamrx.cli.console import compilation_bar, progress_bar, tell
 from streamrx.config.input import Baseband, default_bandwidth
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
-from streamrx.errors import InputError
 from streamrx.outputs.diagnosis import Diagnosis
-from streamrx.outputs.guesses import CHIP_RATE
 from streamrx.outputs.summary import FrameCounts, counted, summary
 from streamrx.outputs.writers import Wanted, Writers
 from streamrx.runtime.session import Session
@@ -30,11 +28,6 @@ class DecodeRun:
     ) -> None:
         rate = source.sample_rate
         band = Band(baseband.bandwidth or default_bandwidth(rate), baseband.offset)
-        if rate == CHIP_RATE and band.mhz >= 20:
-            raise InputError(
-                "11 MS/s is the chip rate of 802.11b, which is not OFDM and is not decoded. "
-                "For OFDM, record at 20 MS/s or more, or give --bandwidth 10 for a narrow channel."
-            )
         self._wanted, self._triage = wanted, runtime.triage
         self._counts = FrameCounts(band.mhz)
         self._told: set[str] = set()

@@ -11,11 +11,11 @@ import numpy as np
 from streamrx.outputs.advice import flags_for
 from streamrx.outputs.overlooked import overlooked
 from streamrx.stages.frontend.preamble import dsss
+from streamrx.stages.frontend.preamble.dsss import CHIP_RATE
 from streamrx.stages.limits import MAX_ANTENNAS
 from streamrx.stages.simd.kernel import Complexes
 from streamrx.survey import Band, Survey, Trial, usual_bands
 
-CHIP_RATE = 11e6
 """That of 802.11b."""
 
 DSSS_CAUSE = "the traffic is 802.11b. Record a channel with OFDM (802.11a/g/n/ac) traffic, as at 5 GHz."

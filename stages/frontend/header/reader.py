@@ -116,7 +116,7 @@ def read_signal_fields(
             later_bits, axes = soft.decode(1, 2), choices[soft.choice]
             later = _later_sig(readers[soft.choice], later_bits.tobytes(), legacy.samples, antennas)
             reading = confirmed(later, np.concatenate([bits, later_bits]), axes)
-            if reading or (axes[1] == 1j and soft.margin > _CLEARLY_ROTATED):
+            if reading or soft.margin > _CLEARLY_ROTATED:
                 return reading
         elif _is_repeated(bits, soft, combiner):
             legacy = named_by_repeated_l_sig(legacy)

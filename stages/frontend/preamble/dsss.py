@@ -4,6 +4,7 @@ import numpy as np
 
 from streamrx.stages.simd.kernel import Complexes
 
+CHIP_RATE = 11e6
 _BARKER = np.array([1, -1, 1, 1, -1, 1, 1, 1, -1, -1, -1])
 _WORD = 20
 _PULSE = np.repeat(_BARKER, _WORD).reshape(_WORD, len(_BARKER)).mean(axis=1)
