@@ -55,7 +55,7 @@ def _root(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """A pipelined turbo receiver for IEEE 802.11n MIMO-OFDM, as actors that pass messages."""
+    """A pipelined turbo receiver for IEEE 802.11n and ac, as actors that pass messages."""
 
 
 @contextmanager
