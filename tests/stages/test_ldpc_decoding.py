@@ -97,7 +97,7 @@ def test_lanes_may_differ_in_the_size_of_their_codewords():
     psdus = list(map(rng.bytes, lengths))
     llr, decoder = noisy(rng, code, psdus, 0.6), code.decoder(LayeredDecoder, lengths)
     symbol_by_symbol(decoder, llr)
-    assert list(map(decoder.decide, llr, lengths)) == psdus
+    assert list(map(decoder.decide, llr, range(len(lengths)))) == psdus
 
 
 @given(st.sampled_from(RATES), st.integers(4, 1500), st.integers(1, 3000), st.booleans())

@@ -68,7 +68,7 @@ def test_no_choice_of_feeding_stages_lag_and_look_ahead_stalls(iterations, lengt
             decoder.decode = lambda symbols, llr, edge: decode(symbols, llr[:, : self.width].copy(), edge)
             return decoder
 
-    code = Patient(ht_format(1).code.rate, ht_format(1).code.sources.shape, 13)
+    code = Patient(ht_format(1).code.rate, ht_format(1).code.sources.shape)
     code.look_ahead = look_ahead
     format = replace(ht_format(1), name="patient", code=code)
     psdu, header, _ = frame = observe(np.random.default_rng(0), format, length, 30, 2)
