@@ -17,25 +17,25 @@ class Quantiser:
     """
 
     def __init__(self, bits: int | None) -> None:
-        self._bits = bits
+        self.bits = bits
         self._step = min(LLR_LIMIT, 2 ** (bits / 2 + 1)) / (2 ** (bits - 1) - 1) if bits else 0.0
 
     def wire_form(self, shape: tuple[int, ...]) -> tuple[type, tuple[int, ...]]:
         """The element type and the shape in which LLRs of this shape travel."""
-        return (np.uint8, (-(-math.prod(shape) * self._bits // 8),)) if self._bits else (np.float32, shape)
+        return (np.uint8, (-(-math.prod(shape) * self.bits // 8),)) if self.bits else (np.float32, shape)
 
     def pack(self, llr: Floats) -> NDArray[np.generic]:
-        if self._bits is None:
+        if self.bits is None:
             return llr
         packed = np.empty(self.wire_form(llr.shape)[1], np.uint8)
-        _pack(llr.reshape(-1), self._bits, self._step, packed)
+        _pack(llr.reshape(-1), self.bits, self._step, packed)
         return packed
 
     def unpack(self, wire: NDArray[np.generic], shape: tuple[int, ...]) -> Floats:
-        if self._bits is None:
+        if self.bits is None:
             return wire  # type: ignore[return-value]
         llr = np.empty(shape, np.float32)
-        _unpack(wire.view(np.uint8), self._bits, self._step, llr.reshape(-1))
+        _unpack(wire.view(np.uint8), self.bits, self._step, llr.reshape(-1))
         return llr
 
     def rounded(self, llr: Floats) -> Floats:

@@ -82,6 +82,15 @@ def destinations(actor: str, iterations: int) -> tuple[str, ...]:
     return (*next_stage(actor, iterations), *next_decoder(actor, iterations), ESTIMATOR, SINK)
 
 
+@cache
+def modelled_links(iterations: int) -> tuple[tuple[str, str], ...]:
+    """Those that hardware would have too. The others carry only openings, details and credits."""
+    names = stage_names(iterations)
+    onward = [(name, end) for name in names for end in destinations(name, iterations) if end != SINK]
+    estimates = [(ESTIMATOR, name) for name in demappers(iterations)]
+    return ((FRONT_END, names[0]), (FRONT_END, ESTIMATOR), *onward, *estimates, (names[-1], SINK))
+
+
 class Schedule:
     """The ticks of one batch.
 
@@ -98,8 +107,9 @@ class Schedule:
     def __init__(
         self, iterations: int, symbols: int, look_ahead: int, feeding: Sequence[int], lag: int
     ) -> None:
-        self.symbols, self.feeding, self.lag = symbols, feeding, lag
+        self.symbols, self.look_ahead, self.feeding, self.lag = symbols, look_ahead, feeding, lag
         self.stages, self.names = all_stages(iterations), stage_names(iterations)
+        self.actors = all_actors(iterations)
         self.demappers, self.decoders = demapper_stages(iterations), decoder_stages(iterations)
         self._look_aheads = [look_ahead if stage in self.decoders else 0 for stage in self.stages]
         self._offsets = [stage + waited for stage, waited in enumerate(accumulate(self._look_aheads))]
@@ -116,6 +126,10 @@ class Schedule:
     def symbol(self, stage: int, tick: int) -> int:
         """The inverse of `tick`. It lies outside the frame in a tick in which the stage is idle."""
         return tick - self._offsets[stage]
+
+    def llrs_from(self, stage: int, symbol: int) -> tuple[str, int]:
+        """The actor that sends a stage this symbol, and the tick in which it does."""
+        return (self.names[stage - 1], self.tick(stage - 1, symbol)) if stage else (FRONT_END, symbol)
 
     def needed(self, stage: int, symbol: int) -> range:
         """The symbols that a stage must have been sent before it answers for this one."""

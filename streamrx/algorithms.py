@@ -24,6 +24,7 @@ from streamrx.stages.demappers.base import Demapper
 from streamrx.stages.demappers.mmse import MmseDemapper
 from streamrx.stages.estimators.base import Estimator, Traits
 from streamrx.stages.formats.base import FrameFormat
+from streamrx.stages.hardware.costs import Cost
 from streamrx.stages.pipeline.design import Design
 from streamrx.stages.quantiser import Quantiser
 from streamrx.stages.schedule import all_stages
@@ -50,6 +51,7 @@ def simulated_design_of(receiver: Receiver, pipelined: bool) -> Design:
         doppler_hz=receiver.doppler_hz,
         free=receiver.timing == "free",
         lag=receiver.lag,
+        costs=_costs(receiver) if receiver.hardware else None,
     )
     if pipelined:
         _check_feeding_stages(receiver.estimator, design)
@@ -59,6 +61,14 @@ def simulated_design_of(receiver: Receiver, pipelined: bool) -> Design:
 def traits_of(estimator: str) -> Traits:
     """A plug-in is not imported for this: opening a results file must run none of the code that it names."""
     return Traits() if is_plugin(estimator) else _estimator(estimator).traits
+
+
+def _costs(receiver: Receiver) -> tuple[Cost, ...]:
+    """Those for its estimator hold for every frame. Those for a code wait for the frame."""
+    return tuple(
+        cost._replace(condition=None) if cost.condition == receiver.estimator else cost
+        for cost in receiver.costs
+    )
 
 
 def _automatic(format: FrameFormat) -> Demapper:

@@ -73,6 +73,8 @@ class Frame:
     """This and the next two are VHT's."""
     partial_aid: int | None = None
     beamformed: bool | None = None
+    latency_us: float | None = None
+    """Under a model of hardware, from its last sample at the antenna to its last bit out of the pipeline."""
 
     @property
     def sounding(self) -> bool:
@@ -101,10 +103,17 @@ class Frame:
             "coding": self.coding,
             "stbc": self.stbc,
             **{key: True for key in ("greenfield", "sounding") if getattr(self, key)},
+            **({} if self.latency_us is None else {"latency_us": self.latency_us}),
         }
 
 
-def frame_of(index: int, burst: Burst, psdu: bytes = b"", details: Details | None = None) -> Frame:
+def frame_of(
+    index: int,
+    burst: Burst,
+    psdu: bytes = b"",
+    details: Details | None = None,
+    latency_us: float | None = None,
+) -> Frame:
     """Check a decoded PSDU, and describe the frame."""
     signalled = burst.signalled
     is_vht, is_sounding = signalled.format == "vht", bool(burst.header and not burst.header.length)
@@ -142,4 +151,5 @@ def frame_of(index: int, burst: Burst, psdu: bytes = b"", details: Details | Non
         group_id=signalled.group_id,
         partial_aid=signalled.partial_aid,
         beamformed=signalled.beamformed,
+        latency_us=latency_us,
     )

@@ -47,7 +47,17 @@ def test_the_product_has_no_inner_loops_and_only_the_kernel_cache_uses_pickle():
 
 def test_help_lists_every_command_and_loads_nothing_heavy():
     result = run("--help", env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
-    for command in ("demo", "generate", "decode", "simulate", "reproduce", "profile", "node", "keys"):
+    for command in (
+        "demo",
+        "generate",
+        "decode",
+        "simulate",
+        "design",
+        "reproduce",
+        "profile",
+        "node",
+        "keys",
+    ):
         assert f"\n  {command} " in result.stdout
     loaded = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert "typer" in loaded

@@ -25,6 +25,8 @@ class Code(ABC):
         width: A symbol's bits in code order.
     """
 
+    name = ""
+    """As users know it."""
     look_ahead = 0
     """How many further symbols a decoder must have seen before it answers for one."""
     tail_bits = 0

@@ -31,6 +31,7 @@ class ConvolutionalCode(Code):
         is_tail_last: Whether the tail follows the padding, as in VHT, and not the PSDU.
     """
 
+    name = "bcc"
     edge_lead = 1
 
     def __init__(

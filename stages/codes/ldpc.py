@@ -32,6 +32,8 @@ class LdpcCode(Code):
         fills_symbols: Whether pad bits follow the PSDU up to a whole symbol, as in VHT (21.3.10.5.4).
     """
 
+    name = "ldpc"
+
     def __init__(self, rate: Fraction, sources: Indices, *, fills_symbols: bool) -> None:
         super().__init__(rate, sources, width=int(np.count_nonzero(np.bincount(sources.ravel()))))
         self.fills_symbols = fills_symbols

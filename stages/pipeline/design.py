@@ -10,6 +10,7 @@ from streamrx.stages.decoders.ldpc import LdpcDecoder
 from streamrx.stages.demappers.base import Demapper
 from streamrx.stages.estimators.base import Estimator
 from streamrx.stages.formats.base import FrameFormat
+from streamrx.stages.hardware.costs import Cost
 from streamrx.stages.quantiser import Quantiser
 
 
@@ -27,6 +28,8 @@ class Design:
     free: bool
     """Whether a demapper takes the newest estimate at hand, and does not wait for its own."""
     lag: int
+    costs: tuple[Cost, ...] | None = None
+    """Of modelled hardware, if there is any."""
 
     @cached_property
     def feeding(self) -> tuple[int, ...]:

@@ -16,7 +16,7 @@ from streamrx.stages.pipeline.messages import (
 )
 from streamrx.stages.pipeline.plan import Plan
 from streamrx.stages.pipeline.stage import Job, Wait, Work
-from streamrx.stages.schedule import PREAMBLE_TICK, SINK
+from streamrx.stages.schedule import ESTIMATOR, FRONT_END, PREAMBLE_TICK, SINK
 from streamrx.stages.simd.kernel import Complexes
 
 
@@ -31,6 +31,7 @@ class EstimatorJob(Job):
         self._due: list[int] = []
         self._reports: dict[int, dict[int, SoftSymbols]] = {}
         self._received: dict[int, Complexes] = {}
+        self._clock = plan.clock_for(ESTIMATOR)
 
     def accept(self, message: Message) -> None:
         plan, schedule = self._plan, self._schedule
@@ -42,9 +43,13 @@ class EstimatorJob(Job):
             if message.stage == schedule.feeding[0]:
                 self._received[symbol] = expect(message.received, np.complex64, plan.antenna_shape)
             self._reports.setdefault(message.tick, {})[message.stage] = message
+            if self._clock:
+                self._clock.receive((schedule.names[message.stage], message.tick), message.sent_ps)
         elif type(message) is Training and len(message.smoothing) == plan.lanes:
             plan.checked_estimate(message)
             self._training = message
+            if self._clock:
+                self._clock.receive((FRONT_END, PREAMBLE_TICK), message.sent_ps)
         else:
             raise MessageError(f"the estimator cannot use this {type(message).__name__} message")
 
@@ -52,6 +57,9 @@ class EstimatorJob(Job):
         plan, schedule, tick, count = self._plan, self._schedule, self._tick, len(self._due)
         if self._training is None or len(self._reports.get(tick, ())) < count:
             return None
+        if self._clock:
+            reports = [(schedule.names[stage], tick) for stage in self._due]
+            self._clock.run(tick, reports if self._estimator else [(FRONT_END, PREAMBLE_TICK)], count)
         if self._estimator is None:
             preamble, smoothing = plan.checked_estimate(self._training), self._training.smoothing
             self._estimator = start_estimator(plan.design, plan.format, plan.symbols, preamble, smoothing)
@@ -63,7 +71,7 @@ class EstimatorJob(Job):
         posts = self._publish(self._estimator, tick)
         if self._tick not in schedule.updates:
             self.done = True
-            posts.append(((SINK,), Settled(plan.opening.batch)))
+            posts += [((SINK,), Settled(plan.opening.batch)), *plan.timesheet_posts(self._clock)]
         return Work(plan.opening, tick, posts, feedback=count)
 
     def wait(self) -> Wait:
@@ -100,6 +108,7 @@ class EstimatorJob(Job):
             np.ascontiguousarray(estimate.channel, np.complex64),
             np.ascontiguousarray(estimate.variance, np.float32),
             np.ascontiguousarray(estimate.noise, np.float32),
+            self._clock.now if self._clock else 0,
         )
         self._plan.checked_estimate(state)
         return state

@@ -6,9 +6,9 @@ from functools import partial
 from streamrx.stages.pipeline.batch import Batch
 from streamrx.stages.pipeline.design import Design
 from streamrx.stages.pipeline.estimator_job import EstimatorJob
-from streamrx.stages.pipeline.messages import Opening, Post
+from streamrx.stages.pipeline.feed import Feed
+from streamrx.stages.pipeline.messages import Post
 from streamrx.stages.pipeline.outcome import Outcome
-from streamrx.stages.pipeline.plan import Plan
 from streamrx.stages.pipeline.stage import Stage, Work, first_wait
 from streamrx.stages.pipeline.turbo_jobs import DecoderJob, DemapperJob
 from streamrx.stages.schedule import ESTIMATOR, SINK, decoders, stage_names, turbo_actors
@@ -24,18 +24,16 @@ def make_stage(actor: str, design: Design) -> Stage:
 def run_batch(design: Design, batch: Batch, watch: Callable[[str, Work], None] | None = None) -> Outcome:
     """Decode a batch in memory. `watch` sees each piece of work, after its actor's name."""
     stages = {actor: make_stage(actor, design) for actor in turbo_actors(design.iterations)}
-    opening_posts = batch.opening_posts(0, 0, design.iterations)
-    opening = opening_posts[0][1]
-    assert isinstance(opening, Opening)
-    outcome = Outcome(Plan(design, opening))
+    feed = Feed(design, batch)
+    outcome = Outcome(feed.plan)
 
     def deliver(posts: Iterable[Post]) -> None:
         for actors, message in posts:
             for actor in actors:
                 (outcome if actor == SINK else stages[actor]).accept(message)
 
-    deliver(opening_posts)
-    deliver(batch.symbol_posts(0, design.iterations))
+    for posts in (feed.opening_posts(), *feed.symbol_posts()):
+        deliver(posts)
     while not outcome.complete:
         idle = True
         for actor, stage in stages.items():

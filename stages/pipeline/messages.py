@@ -1,4 +1,7 @@
-"""What the actors say to each other. A cell is one tone of one lane, lane after lane."""
+"""What the actors say to each other. A cell is one tone of one lane, lane after lane.
+
+`sent_ps` is the time at which modelled hardware would have sent a message, or 0 without a model.
+"""
 
 from typing import Any, NamedTuple
 
@@ -22,6 +25,8 @@ class Opening(NamedTuple):
     """Whether every stage also reports to the sink."""
     estimate_ticks: Array | None
     """int32 (iterations, symbols): the tick of the estimate that each demapper must use, by a trace."""
+    short_gi: bool = False
+    """Of the first frame. Only modelled time depends on it, and then all lanes have the same."""
 
 
 class Training(NamedTuple):
@@ -32,6 +37,7 @@ class Training(NamedTuple):
     variance: Array
     noise: Array
     smoothing: tuple[bool, ...]
+    sent_ps: int = 0
 
 
 class Llrs(NamedTuple):
@@ -43,6 +49,7 @@ class Llrs(NamedTuple):
     llr: Array | None
     noise_scale: Array | None = None
     """As in `Observation`."""
+    sent_ps: int = 0
 
 
 class Edge(NamedTuple):
@@ -51,6 +58,7 @@ class Edge(NamedTuple):
     batch: int
     symbol: int
     metrics: Array
+    sent_ps: int = 0
 
 
 class SoftSymbols(NamedTuple):
@@ -62,6 +70,7 @@ class SoftSymbols(NamedTuple):
     mean: Array
     variance: Array
     received: Array | None
+    sent_ps: int = 0
 
 
 class ChannelState(NamedTuple):
@@ -72,6 +81,7 @@ class ChannelState(NamedTuple):
     channel: Array
     variance: Array
     noise: Array
+    sent_ps: int = 0
 
 
 class Settled(NamedTuple):
@@ -85,6 +95,7 @@ class Decided(NamedTuple):
 
     batch: int
     psdus: tuple[bytes, ...]
+    sent_ps: int = 0
 
 
 class Credit(NamedTuple):
@@ -106,7 +117,27 @@ class Tap(NamedTuple):
     """From the first stage."""
 
 
-Message = Opening | Training | Llrs | Edge | SoftSymbols | ChannelState | Settled | Decided | Credit | Tap
+class Timesheet(NamedTuple):
+    """Every actor to sink, under a model of hardware: when it did each piece of its work."""
+
+    batch: int
+    actor: str
+    rows: Array
+
+
+Message = (
+    Opening
+    | Training
+    | Llrs
+    | Edge
+    | SoftSymbols
+    | ChannelState
+    | Settled
+    | Decided
+    | Credit
+    | Tap
+    | Timesheet
+)
 Post = tuple[tuple[str, ...], Message]
 """A message, after the actors that it goes to."""
 

@@ -4,9 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrx.stages.pipeline.messages import Decided, Message, MessageError, Settled, Tap, expect
+from streamrx.stages.hardware.clock import COLUMNS
+from streamrx.stages.hardware.run import ModelledRun
+from streamrx.stages.pipeline.messages import (
+    Array,
+    Decided,
+    Message,
+    MessageError,
+    Settled,
+    Tap,
+    Timesheet,
+    expect,
+)
 from streamrx.stages.pipeline.plan import Plan
 from streamrx.stages.pipeline.stage import Wait
+from streamrx.stages.schedule import ESTIMATOR, FRONT_END, SINK
 from streamrx.stages.simd.kernel import Complexes, Floats
 
 
@@ -31,6 +43,9 @@ class Outcome:
         self.psdus: tuple[bytes, ...] = ()
         self.tapped: Tapped | None = None
         self._settled = False
+        self._clock = plan.clock_for(SINK)
+        self._sheets: dict[str, Array] = {}
+        self._missing_sheets = set(plan.schedule.actors) - {SINK} if self._clock else set()
         self._missing_taps: set[tuple[int, int]] = set()
         if plan.opening.tapped:
             stages, demappers = len(plan.schedule.stages), len(plan.schedule.demappers)
@@ -44,13 +59,30 @@ class Outcome:
 
     @property
     def complete(self) -> bool:
-        return self._settled and bool(self.psdus) and not self._missing_taps
+        return self._settled and bool(self.psdus) and not (self._missing_taps or self._missing_sheets)
+
+    @property
+    def modelled(self) -> ModelledRun | None:
+        """Once it is complete."""
+        if not self._clock:
+            return None
+        sheets = self._sheets | {SINK: self._clock.timesheet()}
+        return ModelledRun(self._clock.machine, {actor: sheets[actor] for actor in self.plan.schedule.actors})
 
     def accept(self, message: Message) -> None:
         if type(message) is Settled:
             self._settled = True
         elif type(message) is Decided and tuple(map(len, message.psdus)) == self.plan.opening.lengths:
+            if self._clock and not self.psdus:
+                decided = self.plan.schedule.names[-1], self.plan.schedule.end - 1
+                self._clock.receive(decided, message.sent_ps)
+                self._clock.run(self.plan.schedule.end, [decided])
             self.psdus = message.psdus
+        elif type(message) is Timesheet and message.actor in self._missing_sheets:
+            self._sheets[message.actor] = expect(
+                message.rows, np.int64, (self._works_of(message.actor), len(COLUMNS))
+            )
+            self._missing_sheets.remove(message.actor)
         elif type(message) is Tap and self.tapped and (message.stage, message.symbol) in self._missing_taps:
             self._keep(message, self.tapped)
         else:
@@ -61,9 +93,15 @@ class Outcome:
             "the last decoder's decisions": not self.psdus,
             "the estimator's last update": not self._settled,
             "the stages' details": self._missing_taps,
+            "the actors' modelled times": self._missing_sheets,
         }
         what = " and ".join(name for name, is_missing in missing.items() if is_missing)
         return Wait(self.plan.opening.batch, self.plan.schedule.end, False, what or "its turn")
+
+    def _works_of(self, actor: str) -> int:
+        if actor == ESTIMATOR:
+            return 1 + len(self.plan.schedule.updates)
+        return self.plan.symbols + (actor == FRONT_END)
 
     def _keep(self, tap: Tap, tapped: Tapped) -> None:
         plan, demappers = self.plan, self.plan.schedule.demappers

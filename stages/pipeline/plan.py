@@ -1,14 +1,26 @@
 """What a batch's opening means to each actor: the format, the schedule and the shape of every array."""
 
+from functools import cached_property
+
 import numpy as np
 
 from streamrx.stages.estimators.base import Estimate
 from streamrx.stages.formats.base import FrameFormat
 from streamrx.stages.formats.registry import format_named
+from streamrx.stages.hardware.clock import ModelledClock
+from streamrx.stages.hardware.machine import Machine
 from streamrx.stages.limits import MAX_ANTENNAS, MAX_LANES
 from streamrx.stages.pipeline.design import Design
-from streamrx.stages.pipeline.messages import ChannelState, MessageError, Opening, Training, expect
-from streamrx.stages.schedule import Schedule
+from streamrx.stages.pipeline.messages import (
+    ChannelState,
+    MessageError,
+    Opening,
+    Post,
+    Timesheet,
+    Training,
+    expect,
+)
+from streamrx.stages.schedule import SINK, Schedule
 
 
 class Plan:
@@ -30,6 +42,28 @@ class Plan:
         self.edge_shape = (self.lanes, format.code.edge_size)
         if opening.estimate_ticks is not None:
             expect(opening.estimate_ticks, np.int32, (design.iterations, self.symbols))
+
+    @cached_property
+    def machine(self) -> Machine | None:
+        design, opening = self.design, self.opening
+        if design.costs is None:
+            return None
+        return Machine(
+            design.costs,
+            self.format,
+            opening.short_gi,
+            opening.antennas,
+            design.quantiser.bits,
+            self.schedule,
+            design.free,
+        )
+
+    def clock_for(self, actor: str) -> ModelledClock | None:
+        return ModelledClock(self.machine, actor) if self.machine else None
+
+    def timesheet_posts(self, clock: ModelledClock | None) -> list[Post]:
+        """What an actor adds to its last piece of work."""
+        return [((SINK,), Timesheet(self.opening.batch, clock.actor, clock.timesheet()))] if clock else []
 
     def check_symbol(self, symbol: int) -> None:
         if not 0 <= symbol < self.symbols:

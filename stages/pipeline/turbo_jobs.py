@@ -3,6 +3,7 @@
 import numpy as np
 
 from streamrx.stages.estimators.base import Estimate
+from streamrx.stages.hardware.clock import ModelledClock, Origin
 from streamrx.stages.llr import checked_llrs
 from streamrx.stages.pipeline.chain import Decoding, Heard, demap, feedback_of, no_priors
 from streamrx.stages.pipeline.messages import (
@@ -20,7 +21,14 @@ from streamrx.stages.pipeline.messages import (
 )
 from streamrx.stages.pipeline.plan import Plan
 from streamrx.stages.pipeline.stage import Job, Wait, Work
-from streamrx.stages.schedule import ESTIMATOR, PREAMBLE_TICK, SINK, next_decoder, next_stage
+from streamrx.stages.schedule import (
+    ESTIMATOR,
+    PREAMBLE_TICK,
+    SINK,
+    STAGES_AN_ITERATION,
+    next_decoder,
+    next_stage,
+)
 from streamrx.stages.simd.kernel import Floats
 
 
@@ -34,6 +42,7 @@ class _TurboJob(Job):
         self.needed = self.schedule.needed(stage, 0)
         self.arrived: dict[int, tuple[Heard, Floats]] = {}
         """By symbol, what was heard and the priors."""
+        self.clock = plan.clock_for(self.name)
         self._next = next_stage(self.name, plan.design.iterations)
         self._feeds = stage in self.schedule.feeding
         self._wire = plan.design.quantiser.wire_form(plan.llr_shape)
@@ -51,6 +60,13 @@ class _TurboJob(Job):
         if (scale := message.noise_scale) is not None:
             expect(scale, np.float32, plan.antenna_shape)
         self.arrived[message.symbol] = Heard(received, scale), prior
+        if self.clock:
+            self.clock.receive(self.schedule.llrs_from(self.stage, message.symbol), message.sent_ps)
+
+    @property
+    def now(self) -> int:
+        """In modelled time."""
+        return self.clock.now if self.clock else 0
 
     def wait_for(self, what: str) -> Wait:
         """LLRs that are missing, or else `what`."""
@@ -61,29 +77,35 @@ class _TurboJob(Job):
     def finish_symbol(
         self,
         extrinsic: Floats,
+        inputs: list[Origin],
         channel: Array | None = None,
         noise: Array | None = None,
         estimate: int | None = None,
     ) -> Work:
-        """Pass this symbol's result on to the next stage, the estimator and a tap."""
+        """Pass this symbol's result on to the next stage, the estimator and a tap. It needed `inputs` too."""
         plan, batch, stage, symbol = self.plan, self.plan.opening.batch, self.stage, self.symbol
         heard, prior = self.arrived.pop(symbol)
         tick = self.schedule.tick(stage, symbol)
+        if self.clock:
+            inputs = [self.schedule.llrs_from(stage, self.needed[-1]), *inputs]
+            self.clock.run(tick, inputs, estimate=PREAMBLE_TICK if estimate is None else estimate)
         wire = plan.design.quantiser.pack(extrinsic)
         extrinsic = plan.design.quantiser.unpack(wire, plan.llr_shape)
         posts: list[Post] = []
         if self._next:
-            posts.append((self._next, Llrs(batch, symbol, heard.received, wire, heard.noise_scale)))
+            posts.append((self._next, Llrs(batch, symbol, heard.received, wire, heard.noise_scale, self.now)))
         if self._feeds:
             received, mean, variance = feedback_of(plan.design, plan.format, heard, prior, extrinsic)
             tones = received if stage == self.schedule.feeding[0] else None
-            posts.append(((ESTIMATOR,), SoftSymbols(batch, stage, tick, mean, variance, tones)))
+            posts.append(((ESTIMATOR,), SoftSymbols(batch, stage, tick, mean, variance, tones, self.now)))
         if plan.opening.tapped:
             tones = None if stage else heard.received
             posts.append(((SINK,), Tap(batch, stage, symbol, extrinsic, channel, noise, tones)))
         self.symbol += 1
         self.needed = self.schedule.needed(stage, self.symbol)
-        self.done = not self.needed
+        if not self.needed:
+            self.done = True
+            posts += plan.timesheet_posts(self.clock)
         return Work(plan.opening, tick, posts, symbol, estimate)
 
 
@@ -94,12 +116,16 @@ class DemapperJob(_TurboJob):
         super().__init__(stage, plan)
         self._demapper = plan.design.demapper(plan.format.for_demappers)
         self._estimates: dict[int, Estimate] = {}
+        self._is_free = plan.design.free and plan.opening.estimate_ticks is None
+        self._used = PREAMBLE_TICK
 
     def accept(self, message: Message) -> None:
         if type(message) is not ChannelState:
             super().accept(message)
         elif message.tick == PREAMBLE_TICK or message.tick in self.schedule.updates:
             self._estimates[message.tick] = self.plan.checked_estimate(message)
+            if self.clock:
+                self.clock.receive((ESTIMATOR, message.tick), message.sent_ps)
         else:
             raise MessageError(f"the batch has no estimate at tick {message.tick}")
 
@@ -109,21 +135,42 @@ class DemapperJob(_TurboJob):
         tick = self._estimate_tick()
         if tick not in self._estimates:
             return None
+        if self.clock and self._is_free:
+            if (on_time := self._newest_on_time(self.clock, tick)) is None:
+                return None
+            tick = on_time
         for older in [each for each in self._estimates if each < tick]:
             del self._estimates[older]
         estimate, (heard, prior) = self._estimates[tick], self.arrived[self.symbol]
         extrinsic, noise = demap(self._demapper, self.plan.format, heard, estimate, prior)
-        return self.finish_symbol(extrinsic, estimate.channel, noise, tick)
+        return self.finish_symbol(extrinsic, [(ESTIMATOR, tick)], estimate.channel, noise, tick)
 
     def wait(self) -> Wait:
         return self.wait_for(f"the estimate of tick {self._estimate_tick()}")
 
     def _estimate_tick(self) -> int:
-        if self.plan.lockstep:
-            return self.schedule.estimate_tick(self.stage, self.symbol)
-        if (ticks := self.plan.opening.estimate_ticks) is None:
+        """The one that it waits for."""
+        if (ticks := self.plan.opening.estimate_ticks) is not None:
+            return int(ticks[self.schedule.demappers.index(self.stage), self.symbol])
+        if self._is_free and not self.clock:
             return max(self._estimates, default=PREAMBLE_TICK)
-        return int(ticks[self.schedule.demappers.index(self.stage), self.symbol])
+        return self.schedule.estimate_tick(self.stage, self.symbol)
+
+    def _newest_on_time(self, clock: ModelledClock, allowed: int) -> int | None:
+        """Of the estimates up to `allowed`, the last to arrive in modelled time before the work can start.
+
+        The modelled demapper waits only for the preamble's. None if one that matters has not really come yet.
+        """
+        if self._used not in self._estimates:
+            return None
+        start = clock.earliest([self.schedule.llrs_from(self.stage, self.symbol), (ESTIMATOR, self._used)])
+        for tick in range(max(self._used + 1, self.schedule.updates.start), allowed + 1):
+            if tick not in self._estimates:
+                return None
+            if clock.arrival((ESTIMATOR, tick)) > start:
+                break
+            self._used = tick
+        return self._used
 
 
 class DecoderJob(_TurboJob):
@@ -147,6 +194,8 @@ class DecoderJob(_TurboJob):
         if type(message) is Edge:
             self.plan.check_symbol(message.symbol)
             self._edges[message.symbol] = expect(message.metrics, np.float32, self.plan.edge_shape)
+            if self.clock:
+                self.clock.receive(self._edge_from(message.symbol), message.sent_ps)
         else:
             super().accept(message)
 
@@ -160,13 +209,20 @@ class DecoderJob(_TurboJob):
             return None
         edge = self._edges.pop(symbol) if takes_edge else None
         (extrinsic,), edge = self._decoding.decode(range(symbol, symbol + 1), priors, edge)
-        work, edged = self.finish_symbol(extrinsic), symbol - plan.format.code.edge_lead
+        work = self.finish_symbol(extrinsic, [self._edge_from(symbol)] if takes_edge and self.clock else [])
+        edged = symbol - plan.format.code.edge_lead
         if self._next_decoder and edged in self._edged:
             metrics = checked_llrs(edge, plan.edge_shape)
-            work.posts.append((self._next_decoder, Edge(plan.opening.batch, edged, metrics)))
+            work.posts.append((self._next_decoder, Edge(plan.opening.batch, edged, metrics, self.now)))
         if self._is_last and self.done:
-            work.posts.append(((SINK,), Decided(plan.opening.batch, self._decoding.decide())))
+            work.posts.append(((SINK,), Decided(plan.opening.batch, self._decoding.decide(), self.now)))
         return work
 
     def wait(self) -> Wait:
         return self.wait_for(f"the edge of symbol {self.symbol}")
+
+    def _edge_from(self, symbol: int) -> Origin:
+        before = self.stage - STAGES_AN_ITERATION
+        return self.schedule.names[before], self.schedule.tick(
+            before, symbol + self.plan.format.code.edge_lead
+        )

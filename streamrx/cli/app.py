@@ -12,7 +12,7 @@ import typer
 from streamrx.cli.help import CommandWithSubjects
 from streamrx.errors import InputError, RunError, describe
 
-COMMANDS = ("demo", "generate", "decode", "simulate", "reproduce", "profile", "node", "keys")
+COMMANDS = ("demo", "generate", "decode", "simulate", "design", "reproduce", "profile", "node", "keys")
 """Each is the function of that name, in the module of that name."""
 
 

@@ -77,6 +77,10 @@ class DecodeRun:
             tell(f"Stopped early, with {counted(unfinished, 'more frame')} on the way.")
         if self._triage:
             tell(f"Triage decoded {counted(self._session.triaged, 'frame')} in one pass.")
+        if self._session.modelled and (counted_runs := self._session.modelled.counted()):
+            from streamrx.profiling.hardware_figures import hardware_figures
+
+            tell(hardware_figures(counted_runs).verdict)
         if self._wanted.details:
             tell(f"Saved the details of {counted(writers.details_saved, 'frame')} in {self._wanted.details}.")
         if diagnose:

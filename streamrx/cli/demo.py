@@ -9,17 +9,19 @@ from streamrx.cli.console import compilation_bar, console, progress_bar, tell
 from streamrx.cli.flags import OUTPUT, Offer, flag, with_flags
 from streamrx.config.checks import check_whole
 from streamrx.config.input import Baseband
-from streamrx.config.link import Traffic
+from streamrx.config.link import Scenario, Traffic
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 
 if TYPE_CHECKING:
     from streamrx.compilation import Progress
     from streamrx.profiling.runs import Profile
+    from streamrx.stages.hardware.run import ModelledRun
     from streamrx.stages.pipeline.design import Design
 
 _ESTIMATORS = ("preamble", "punctured", "preamble-smoothed", "joint")
 _PICTURED = "punctured"
+_MODEL = "example:paper"
 _REHEARSED = 4
 """Frames."""
 
@@ -42,8 +44,8 @@ def demo(
     from streamrx.inputs import open_input
     from streamrx.outputs.destinations import Destinations
     from streamrx.outputs.recording import write_recording
+    from streamrx.profiling.hardware_plots import modelled_timing
     from streamrx.profiling.load import Load
-    from streamrx.profiling.plots import pipeline_timing
     from streamrx.profiling.runs import INTERRUPTED, ProfileRun
 
     packets = check_whole("packets", traffic.packets, 1, 20_000)
@@ -68,10 +70,13 @@ def demo(
             profiles[name] = run.run(lambda _: progress(next(done), len(receivers) * packets))
             if profiles[name].cut_short == INTERRUPTED:
                 raise KeyboardInterrupt
-    pipeline_timing(profiles[_PICTURED]).savefig(out / "timing.png", dpi=130)
-    _show(profiles, packets)
+    modelled = {name: _modelled(each) for name, each in receivers.items()}
+    model = "as given" if receiver.hardware else "an illustration"
+    title = f"The OFDM symbol at each stage, and the estimator's $N_f$. The hardware is {model}"
+    modelled_timing(modelled[_PICTURED], title).savefig(out / "timing.png", dpi=130)
+    _show(profiles, modelled, packets)
     console(stderr=False).print(
-        f"\nThe pipeline's timing: {out / 'timing.png'}\nThe capture: {capture}", soft_wrap=True
+        f"\nThe pipeline on the modelled clock: {out / 'timing.png'}\nThe capture: {capture}", soft_wrap=True
     )
 
 
@@ -95,7 +100,17 @@ def _rehearse(traffic: Traffic, designs: "list[Design]", progress: "Progress") -
     progress(steps, steps)
 
 
-def _show(profiles: "dict[str, Profile]", packets: int) -> None:
+def _modelled(receiver: Receiver) -> "ModelledRun":
+    """Every frame of the capture has the same times."""
+    from streamrx.simulation.point import point_of
+    from streamrx.simulation.receiving import modelled_run_of
+
+    return modelled_run_of(
+        point_of(Scenario(), dataclasses.replace(receiver, hardware=receiver.hardware or [_MODEL]))
+    )
+
+
+def _show(profiles: "dict[str, Profile]", modelled: "dict[str, ModelledRun]", packets: int) -> None:
     from streamrx.profiling.tables import Table, figure, spread_cells
     from streamrx.profiling.terminal import rendered
 
@@ -103,6 +118,7 @@ def _show(profiles: "dict[str, Profile]", packets: int) -> None:
         [
             f"{name} (the paper's)" if name == _PICTURED else name,
             f"{profile.metrics.good_frames}/{profile.metrics.frames if profile.cut_short else packets}",
+            figure(modelled[name].latency_us),
             spread_cells(profile.metrics.symbol_latency_ms)[0],
             spread_cells(profile.metrics.frame_latency_ms)[0],
             figure(profile.metrics.frames_per_s),
@@ -112,5 +128,5 @@ def _show(profiles: "dict[str, Profile]", packets: int) -> None:
     ]
     pictured = profiles[_PICTURED]
     title = f"{len(pictured.trace.actors)} actors, {pictured.placement}, at full load; latencies are medians"
-    heads = "estimator", "recovered", "symbol ms", "frame ms", "frames/s", "Mbit/s"
+    heads = "estimator", "recovered", "model us", "symbol ms", "frame ms", "frames/s", "Mbit/s"
     console(stderr=False).print(rendered(Table(title, heads, rows)))

@@ -78,7 +78,7 @@ def with_parameters(command: Command, parameters: list[inspect.Parameter]) -> Co
 def sweep_parameter(each: Declared) -> inspect.Parameter:
     """Its default stands in the help only, so that the command can tell which flags were given."""
     option, default = each.option, each.default
-    if each.type is bool:
+    if each.type is bool or default == ():
         return _parameter(each)
     if isinstance(default, range):
         default = f"{default[0]}:{default[-1]}:{default.step}"

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from streamrx.cli.console import compilation_bar, console, progress_bar, tell
-from streamrx.cli.simulate import SchedulerFlag, WorkersFlag, make_folder
+from streamrx.cli.sweeps import SchedulerFlag, WorkersFlag, make_folder
 from streamrx.errors import InputError
 from streamrx.reproduction.catalogue import EXPERIMENTS, PAPERS, experiment
 

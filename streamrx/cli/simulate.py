@@ -2,40 +2,32 @@
 
 import inspect
 import json
-import os
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated, Any
 
 from streamrx.cli.console import compilation_bar, progress_bar, tell
-from streamrx.cli.flags import OUTPUT, flag, sweep_parameter, value_of, with_parameters
+from streamrx.cli.flags import OUTPUT, flag, sweep_parameter, with_parameters
+from streamrx.cli.sweeps import EFFORT, SchedulerFlag, WorkersFlag, check_plot, grid_of, make_folder
 from streamrx.config.checks import count_or_word
-from streamrx.config.sweep import AXES, SWEEP_OPTIONS
+from streamrx.config.sweep import SWEEP_OPTIONS
 from streamrx.errors import InputError
-
-_PLOT_FORMATS = (".png", ".pdf", ".svg")
-_EFFORT = "Effort"
-
-WorkersFlag = Annotated[int | None, flag("N", "Local processes.  [default: one a core]", _EFFORT)]
-SchedulerFlag = Annotated[str | None, flag("ADDRESS", "Run on this Dask cluster.", _EFFORT)]
 
 
 def simulate(
     *,
-    packets: Annotated[
-        int | None, flag("MAX", "The most packets a point.  [default: 10000]", _EFFORT)
-    ] = None,
+    packets: Annotated[int | None, flag("MAX", "The most packets a point.  [default: 10000]", EFFORT)] = None,
     errors: Annotated[
         int | None,
         flag(
             "STOP",
             "End a point at this many errors; 0 never.  [default: 100, unless --packets is given]",
-            _EFFORT,
+            EFFORT,
         ),
     ] = None,
     workers: WorkersFlag = None,
     scheduler: SchedulerFlag = None,
-    lanes: Annotated[str, flag("N", "auto, or the packets decoded side by side.", _EFFORT)] = "auto",
+    lanes: Annotated[str, flag("N", "auto, or the packets decoded side by side.", EFFORT)] = "auto",
     out: Annotated[Path | None, flag("FILE", "Keep the counts here, and resume from them.", OUTPUT)] = None,
     plot: Annotated[Path | None, flag("FILE", "Draw PER, BER and MSE: .png, .pdf or .svg.", OUTPUT)] = None,
     save_failed: Annotated[
@@ -56,14 +48,18 @@ def simulate(
     from streamrx.simulation.grid import points_of
     from streamrx.simulation.table import SweepTable
 
-    grid = _grid(given)
+    grid = grid_of(given)
     if replay:
         if any(each is not None for each in (packets, errors, scheduler, out, plot, save_failed)):
             raise InputError("--replay runs one packet: it takes only the receiver's flags and --json")
         _rerun(replay, grid, as_json)
         return
     points, stop = points_of(grid), stop_of(packets, errors)
-    _check_outputs(out, plot, save_failed)
+    check_plot(plot)
+    if plot and out and out.resolve() == plot.resolve():
+        raise InputError(f"--plot and --out both name {out}: give each a file of its own")
+    if save_failed:
+        make_folder(save_failed, "--save-failed")
     lane_count = None if lanes == "auto" else count_or_word(lanes)
     table, rates, saved = SweepTable(points), [], 0
     with (
@@ -90,43 +86,6 @@ with_parameters(
         *list(inspect.signature(simulate).parameters.values())[:-1],
     ],
 )
-
-
-def _grid(given: dict[str, Any]) -> dict[str, Any]:
-    from streamrx.simulation.grid import parse_numbers
-
-    grid = {name: value for name, value in given.items() if value is not None and value is not False}
-    for name in grid.keys() - {axis.name for axis in AXES}:
-        grid[name] = value_of(SWEEP_OPTIONS[name], grid[name])
-    for axis in AXES:
-        if (text := grid.get(axis.name)) is not None:
-            names = [each.strip() for each in text.split(",")]
-            grid[axis.name] = names if axis.type is str else parse_numbers(axis.flag, text)
-    return grid
-
-
-def _check_outputs(out: Path | None, plot: Path | None, folder: Path | None) -> None:
-    """Now, and not after hours of work."""
-    if plot:
-        if plot.suffix.lower() not in _PLOT_FORMATS:
-            raise InputError(f"--plot writes {', '.join(_PLOT_FORMATS)}: rename {plot}")
-        if out and out.resolve() == plot.resolve():
-            raise InputError(f"--plot and --out both name {out}: give each a file of its own")
-        if plot.is_dir() or not os.access(plot if plot.exists() else plot.parent, os.W_OK):
-            raise InputError(f"cannot write {plot}: choose another --plot, in a folder that exists")
-    if folder:
-        make_folder(folder, "--save-failed")
-
-
-def make_folder(folder: Path, name: str) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"cannot make the folder {folder}: {error.strerror}. Choose another {name}."
-        ) from None
-    if not os.access(folder, os.W_OK):
-        raise InputError(f"cannot write in {folder}: choose another {name}")
 
 
 def _rerun(path: Path, changes: dict[str, Any], as_json: bool) -> None:

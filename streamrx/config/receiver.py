@@ -1,13 +1,16 @@
 """The receiver's options, and the algorithms that their names stand for."""
 
 import math
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 from streamrx.config.checks import one_of, real, whole
+from streamrx.config.hardware import check_places, costs_of, entries_of
 from streamrx.config.options import Option, Options
 from streamrx.errors import InputError
+from streamrx.stages.hardware.costs import Cost
 
 # Names map to `module:Class`, the form in which users name their own, so nothing loads before it is used.
 ESTIMATORS = {
@@ -93,6 +96,7 @@ class Receiver(Options, subject="Receiver"):
             one_of("timing", "lockstep", "free"),
             subject=TIMING,
             parse=str,
+            axis="timing",
         ),
     ] = "lockstep"
     lag: Annotated[
@@ -122,6 +126,26 @@ class Receiver(Options, subject="Receiver"):
             flag="--doppler",
         ),
     ] = None
+    hardware: Annotated[
+        Sequence[str | os.PathLike[str]],
+        Option(
+            "Model hardware time: the cost of an actor's work (decoder-*=3us) or of a link "
+            "(estimator:*=1us), a TOML file of such costs, or example:asic. Repeatable.",
+            "WHERE=TIME",
+            subject=TIMING,
+        ),
+    ] = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        # Files are read once, here, so that workers, traces and results hold the model itself.
+        object.__setattr__(self, "hardware", entries_of(self.hardware))
+        if self.hardware:
+            check_places(self.costs, self.iterations, (*ESTIMATORS, *SIMULATED_ESTIMATORS))
+
+    @property
+    def costs(self) -> list[Cost]:
+        return costs_of(list(map(str, self.hardware)))
 
     @property
     def plugins(self) -> set[str]:

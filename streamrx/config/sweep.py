@@ -51,16 +51,19 @@ class SimulatedReceiver(Options, subject="Receiver"):
 
 
 LINK_OPTIONS = declared(Scenario) | {"snr": declared(Scenario)["snr"]._replace(default=DEFAULT_SNRS)}
-# A simulation has no real delays for free timing to show, and its --doppler is the channel's.
-RECEIVER_OPTIONS = {
-    name: each for name, each in declared(Receiver).items() if name not in ("timing", "doppler_hz")
-}
+# A simulation's --doppler is the channel's.
+RECEIVER_OPTIONS = {name: each for name, each in declared(Receiver).items() if name != "doppler_hz"}
 SWEEP_OPTIONS = LINK_OPTIONS | RECEIVER_OPTIONS | declared(SimulatedReceiver)
+
+
+def takes_names(axis: Declared) -> bool:
+    """And not numbers."""
+    return str in (axis.type, axis.option.parse)
 
 
 def _nesting(axis: Declared) -> tuple[bool, bool, bool]:
     """The link, then algorithms, then the receiver's numbers; but a curve runs along the SNR."""
-    return axis.name == "snr", axis.name in RECEIVER_OPTIONS, axis.type is not str
+    return axis.name == "snr", axis.name in RECEIVER_OPTIONS, not takes_names(axis)
 
 
 AXES = sorted((each for each in SWEEP_OPTIONS.values() if each.option.axis), key=_nesting)

@@ -39,6 +39,8 @@ def readable_line(frame: Frame, sample_rate: float) -> str:
         f"{frame.length:6} B {frame.snr_db:5.1f} dB {frame.cfo_hz / 1e3:+7.1f} kHz  {frame.status:<11} "
     )
     traits = _traits(frame) + [f"at {frame.offset_hz / 1e6:+g} MHz"] * bool(frame.offset_hz)
+    if frame.latency_us is not None:
+        traits.append(f"ready after {frame.latency_us:.4g} us")
     if traits:
         line += f"[{', '.join(traits)}] "
     return (line + (frame.reason or _contents(frame))).rstrip() + "\n"

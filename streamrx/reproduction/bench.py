@@ -18,7 +18,7 @@ from streamrx.simulation.sweep import run_sweep
 MCS_BY_STREAMS = {2: 11, 3: 19, 4: 27}
 """16-QAM at rate 1/2."""
 _PACKETS_AN_ERROR = 500
-_SNR_RANGE_DB = (0, 40)
+_SNR_RANGE_DB = (-20, 60)
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,8 @@ class Bench:
 
     def until_errors(self, points: Sequence[Point], precision: int = 1) -> list[ErrorRate]:
         errors = precision * self.effort.errors
-        return self._run(points, Stop(_PACKETS_AN_ERROR * errors, errors), f"errors-{errors}")
+        packets = errors * max(_PACKETS_AN_ERROR, round(5 / self.effort.low_per))
+        return self._run(points, Stop(packets, errors), f"errors-{errors}")
 
     def for_packets(self, points: Sequence[Point], precision: int = 1) -> list[ErrorRate]:
         packets = precision * self.effort.packets

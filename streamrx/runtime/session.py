@@ -3,7 +3,9 @@
 import time
 from collections.abc import Callable, Container, Generator
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
+from typing import TextIO
 
 import trio
 
@@ -25,9 +27,10 @@ from streamrx.runtime.control import plain_errors
 from streamrx.runtime.deployment.start import deploy
 from streamrx.runtime.supervision.supervisor import Supervised, Supervisor
 from streamrx.runtime.supervision.watchdog import Watchdog
-from streamrx.runtime.tracing.chrome import trace_written_at_exit
+from streamrx.runtime.tracing.chrome import trace_written_at_exit, write_trace
+from streamrx.runtime.tracing.modelled import ModelledLog
 from streamrx.runtime.tracing.replay import RecordedTicks
-from streamrx.runtime.tracing.trace import Trace, TraceLog
+from streamrx.runtime.tracing.trace import TraceLog
 from streamrx.sources.base import Source
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.schedule import FRONT_END, all_actors, destinations
@@ -64,10 +67,11 @@ class Session:
         self.log: TraceLog | None = None
         self._receiver, self._runtime, self._details = receiver, runtime, details
         self._tell, self._on_compile, self._profiling = tell, on_compile, profiling
-        design_of(receiver)  # A faulty algorithm is refused before anything starts.
-        self._settings = ActorSettings(
-            receiver, tuple(runtime.delays), profiling or bool(runtime.trace), kernels
-        )
+        self._design = design_of(receiver)  # A faulty algorithm is refused before anything starts.
+        self.modelled = ModelledLog(receiver, source.sample_rate, profiling) if receiver.hardware else None
+        """With a model of hardware, a trace is written from this, and not from `log`."""
+        is_tracing = profiling or bool(runtime.trace and not self.modelled)
+        self._settings = ActorSettings(receiver, tuple(runtime.delays), is_tracing, kernels)
         self._symbol_ns = parse_duration(runtime.symbol_clock or "0s")
         self._patience = (
             runtime.patience + (_longest_delay(runtime, receiver.iterations) + self._symbol_ns) / 1e9
@@ -116,7 +120,7 @@ class Session:
     async def run(self, deliver: Deliver[Frame]) -> None:
         """Give `deliver` every frame once and in order. While it waits, the pipeline fills and waits too."""
         path = self._runtime.trace
-        with trace_written_at_exit(Path(path), self._final_trace) if path else nullcontext(), plain_errors():
+        with trace_written_at_exit(Path(path), self._trace_writer) if path else nullcontext(), plain_errors():
             await self._run(deliver)
         if self._intake.reader.error:
             raise self._intake.reader.error
@@ -169,9 +173,7 @@ class Session:
         lanes = AUTOMATIC_LANES if self._runtime.lanes == "auto" else int(self._runtime.lanes)
         lanes = lanes if self._recorded is None else 1
         credits = min(2 * processes, 8)
-        return Pacing(
-            self._receiver.iterations, lanes, credits, self._symbol_ns, self._wants_details, self._recorded
-        )
+        return Pacing(self._design, lanes, credits, self._symbol_ns, self._wants_details, self._recorded)
 
     def _wants_details(self, index: int) -> bool:
         return self._details if isinstance(self._details, bool) else index in self._details
@@ -180,6 +182,9 @@ class Session:
         return self._runtime.triage and not self._wants_details(index)
 
     def _note_deliveries(self, entries: list[Entry]) -> None:
+        for entry in entries:
+            if self.modelled and entry.modelled:
+                self.modelled.add(entry.index, entry.burst, entry.modelled)
         if self.log and not self.log.is_full:
             now = time.monotonic_ns()
             for entry in entries:
@@ -187,10 +192,12 @@ class Session:
                 good_bits = 8 * sum(mpdu.length for mpdu in entry.frame.mpdus if mpdu.fcs_ok)
                 self.log.deliveries.append((entry.index, entry.due_ns, now, good_bits))
 
-    def _final_trace(self) -> Trace | None:
-        if self.log and self.log.is_full:
+    def _trace_writer(self) -> Callable[[TextIO], None] | None:
+        if (log := self.modelled or self.log) and log.is_full:
             self._tell(f"The trace {self._runtime.trace} is full: it covers only the start of the run.")
-        return self.log.trace() if self.log else None
+        if self.modelled:
+            return self.modelled.write if self._supervisor else None
+        return partial(write_trace, self.log.trace()) if self.log else None
 
 
 def _longest_delay(runtime: Runtime, iterations: int) -> int:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from streamrx.errors import InputError, RunError
 from streamrx.simulation.packets import Packet, draw_packet
 from streamrx.simulation.point import Point
-from streamrx.simulation.receiving import LinkBytes, link_bytes_of, receive, true_channel
+from streamrx.simulation.receiving import PacketCosts, costs_of_packet, receive, true_channel
 from streamrx.stages.simd.kernel import Complexes
 
 _LANES = 32
@@ -35,8 +34,8 @@ class Score(NamedTuple):
 
 class Scores(NamedTuple):
     packets: list[Score]
-    link_bytes: LinkBytes | None
-    """Measured only in a point's first block, since it is the same for every packet."""
+    costs: PacketCosts | None
+    """Measured only in a point's first block, since they are the same for every packet."""
 
 
 def automatic_lanes(point: Point) -> int:
@@ -69,11 +68,8 @@ def _run_block(block: Block) -> Scores:
     for start in range(0, len(block.packets), block.lanes):
         packets = [draw_packet(point.scenario, i) for i in block.packets[start : start + block.lanes]]
         scores += score_packets(point, packets)
-    link_bytes = None
-    if block.packets.start == 0 and not point.whole_packet:
-        on_tones = replace(point.scenario, iq=False, cfo=0, clock_ppm=0)
-        link_bytes = link_bytes_of(point, draw_packet(on_tones, 0))
-    return Scores(scores, link_bytes)
+    is_first = block.packets.start == 0 and not point.whole_packet
+    return Scores(scores, costs_of_packet(point) if is_first else None)
 
 
 def score_packets(point: Point, packets: Sequence[Packet]) -> list[Score]:

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
-from itertools import product
+from itertools import islice, product
 from typing import Any
 
+from streamrx.config.hardware import variants_of
 from streamrx.config.sweep import AXES, DEFAULT_SNRS
 from streamrx.errors import InputError
 from streamrx.simulation.point import Point, point_with
@@ -17,8 +18,10 @@ def points_of(grid: Mapping[str, Any]) -> list[Point]:
     """Curve by curve, with the SNR innermost. Settings that an estimator ignores do not repeat it."""
     options = {"snr": DEFAULT_SNRS, **grid}
     axes = {axis.name: _listed(axis.name, options[axis.name]) for axis in AXES if axis.name in options}
+    models = list(islice(variants_of(options.get("hardware", ())), MAX_POINTS + 1))
+    axes = {"hardware": models} | axes
     if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
-        raise InputError(f"the sweep has {count} points, and the most is {MAX_POINTS}: split it")
+        raise InputError(f"the sweep has {count} points or more, and the most is {MAX_POINTS}: split it")
     places = (dict(zip(axes, values, strict=True)) for values in product(*axes.values()))
     return list(dict.fromkeys(point_with(options | place) for place in places))
 

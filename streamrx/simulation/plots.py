@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from streamrx.config.sweep import AXES
 from streamrx.simulation.rates import ErrorRate
+from streamrx.simulation.table import varied_in
 
 _AXES = {axis.key: axis.option.axis for axis in reversed(AXES) if axis.name != "estimator"}
 """By key, the innermost first. The estimator always names a curve."""
@@ -42,9 +43,10 @@ def plot_sweep(rates: Sequence[ErrorRate], path: Path) -> None:
     values = list(dict.fromkeys(row[across] for row in rows))
     is_numeric = all(isinstance(value, int | float) for value in values)
     curves: dict[str, list[tuple[float, ErrorRate]]] = {}
-    for row, rate in zip(rows, rates, strict=True):
+    for row, varied, rate in zip(rows, varied_in(rows), rates, strict=True):
+        named = {key: value for key, value in varied.items() if key not in ("estimator", across)}
         label = ", ".join(
-            [row["estimator"], *(f"{key} {row[key]}" for key in swept[1:] if row[key] is not None)]
+            [row["estimator"], *(f"{key} {named[key]}" for key in reversed(named) if named[key] is not None)]
         )
         curves.setdefault(label, []).append((row[across] if is_numeric else values.index(row[across]), rate))
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from streamrx.algorithms import traits_of
+from streamrx.config.hardware import costs_of
 from streamrx.config.link import Scenario
 from streamrx.config.receiver import Receiver
 from streamrx.config.sweep import (
@@ -40,9 +41,13 @@ class Point:
         }
 
     def settings(self) -> dict[str, Any]:
-        """A flat JSON object, which `point_from` reads."""
+        """A JSON object, which `point_from` reads."""
         return dict.fromkeys(_LEADING_KEYS.split()) | {
-            SWEEP_OPTIONS[name].key: "inf" if value == math.inf else value
+            SWEEP_OPTIONS[name].key: "inf"
+            if value == math.inf
+            else list(value)
+            if name == "hardware"
+            else value
             for name, value in self.options().items()
         }
 
@@ -70,17 +75,24 @@ def point_of(
             f"behind the front end the true channel is not known: leave out {estimator}, or --iq"
         )
     whole_packet = chosen == "whole-packet"
+    if receiver.timing == "free" and not receiver.hardware:
+        raise InputError("a simulation has no real delays, so --timing free needs --hardware")
+    if whole_packet and receiver.hardware:
+        raise InputError(
+            f"--hardware models the pipeline, which {estimator} with --schedule whole-packet does not use"
+        )
     if not traits.uses_threshold:
         receiver = replace(receiver, threshold=None)
     elif receiver.threshold is None:
         receiver = replace(receiver, threshold=papers_threshold(scenario.format.space_time_streams))
     if whole_packet or not traits.uses_feedback:
-        receiver = replace(receiver, lag=1)
+        receiver = replace(receiver, lag=1, timing="lockstep")
     return Point(scenario, receiver, whole_packet)
 
 
 def point_with(options: dict[str, Any]) -> Point:
     """The inverse of `Point.options`. What is left out has its default."""
+    costs_of(options.get("hardware", ()))  # Entries only: no stored file makes us read another.
     link, receiver = (
         {name: options[name] for name in group if name in options}
         for group in (LINK_OPTIONS, RECEIVER_OPTIONS)

@@ -39,6 +39,8 @@ class Tally:
     failed: list[int] = field(default_factory=list)
     llr_bytes: int | None = None
     link_bytes: int | None = None
+    latency_us: float | None = None
+    keeps_up: bool | None = None
 
     def reached(self, stop: Stop) -> bool:
         return self.packets >= stop.packets or (stop.errors is not None and self.errors >= stop.errors)
@@ -135,6 +137,11 @@ class ErrorRate:
         reach = 1.96 * (spread / (self.packets - 1)) ** 0.5
         return max(0.0, mse - reach), mse + reach
 
+    @property
+    def latency_us(self) -> float | None:
+        """Under a model of hardware, from a packet's last sample to its last bit."""
+        return self._tally.latency_us
+
     def to_json(self) -> dict[str, Any]:
         """The line that `streamrx simulate --json` prints."""
         settings, tally, mse_interval = self.settings, self._tally, self.mse_ci95
@@ -151,6 +158,7 @@ class ErrorRate:
             "missed": tally.missed,
             "llr_bytes": tally.llr_bytes,
             "link_bytes": tally.link_bytes,
+            **({"latency_us": tally.latency_us, "keeps_up": tally.keeps_up} if settings["hardware"] else {}),
             **settings,
         }
 

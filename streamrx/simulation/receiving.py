@@ -1,20 +1,23 @@
 """Packets through a point's receiver: the actors' own stages, driven in memory."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from streamrx.algorithms import simulated_design_of
-from streamrx.simulation.packets import Packet
+from streamrx.simulation.packets import Packet, draw_packet
 from streamrx.simulation.point import Point
 from streamrx.stages.burst import side_by_side
 from streamrx.stages.estimators.perfect import PerfectEstimator
+from streamrx.stages.hardware.pace import keeps_up
+from streamrx.stages.hardware.run import ModelledRun
 from streamrx.stages.pipeline.batch import Batch
 from streamrx.stages.pipeline.design import Design
 from streamrx.stages.pipeline.in_memory import run_batch
-from streamrx.stages.pipeline.messages import ChannelState, Llrs
+from streamrx.stages.pipeline.messages import ChannelState, Llrs, Timesheet
+from streamrx.stages.pipeline.outcome import Outcome
 from streamrx.stages.pipeline.stage import Work
 from streamrx.stages.pipeline.whole_packet import Pass, run_whole_packet
 from streamrx.stages.schedule import ESTIMATOR, demappers
@@ -29,11 +32,15 @@ class Received(NamedTuple):
     """If tapped, every stage's extrinsic LLRs: (stages, symbols, streams, bits a point, cells)."""
 
 
-class LinkBytes(NamedTuple):
-    """Bytes of arrays that one packet puts on the links out of demappers, decoders and the estimator."""
+class PacketCosts(NamedTuple):
+    """What is the same for every packet of a point."""
 
     llr_bytes: int
     link_bytes: int
+    """Of the arrays on the links out of demappers, decoders and the estimator."""
+    latency_us: float | None
+    keeps_up: bool | None
+    """These two are those of the modelled hardware, if there is any."""
 
 
 def design_for(point: Point, packets: Sequence[Packet] = ()) -> Design:
@@ -69,18 +76,35 @@ def receive(point: Point, packets: Sequence[Packet], tapped: bool = False) -> Re
     )
 
 
-def link_bytes_of(point: Point, packet: Packet) -> LinkBytes:
+def modelled_run_of(point: Point) -> ModelledRun:
+    """The times of any of its packets. It must have a model of hardware."""
+    run = _first_packet(point).modelled
+    assert run
+    return run
+
+
+def costs_of_packet(point: Point) -> PacketCosts:
     llr_bytes = link_bytes = 0
 
     def count(actor: str, work: Work) -> None:
         nonlocal llr_bytes, link_bytes
         for actors, message in work.posts:
-            link_bytes += len(actors) * sum(part.nbytes for part in message if isinstance(part, np.ndarray))
+            if type(message) is not Timesheet:
+                link_bytes += len(actors) * sum(
+                    part.nbytes for part in message if isinstance(part, np.ndarray)
+                )
             if type(message) is Llrs and message.llr is not None:
                 llr_bytes += message.llr.nbytes
 
-    run_batch(design_for(point, [packet]), batch_of(point, [packet]), count)
-    return LinkBytes(llr_bytes, link_bytes)
+    run = _first_packet(point, count).modelled
+    return PacketCosts(
+        llr_bytes, link_bytes, run.latency_us if run else None, keeps_up(run.machine) if run else None
+    )
+
+
+def _first_packet(point: Point, watch: Callable[[str, Work], None] | None = None) -> Outcome:
+    packet = draw_packet(replace(point.scenario, iq=False, cfo=0, clock_ppm=0), 0)
+    return run_batch(design_for(point, [packet]), batch_of(point, [packet]), watch)
 
 
 def _pipelined(design: Design, batch: Batch) -> Received:

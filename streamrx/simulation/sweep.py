@@ -53,10 +53,10 @@ class _Count:
         while not self.done and self.tally.packets in self._early:
             # On a copy, so that Ctrl-C cannot leave a packet half counted.
             tally = replace(self.tally, failed=list(self.tally.failed))
-            packets, link_bytes = self._early.pop(tally.packets)
+            packets, costs = self._early.pop(tally.packets)
             tally.add(packets, self._stop)
-            if link_bytes:
-                tally.llr_bytes, tally.link_bytes = link_bytes
+            if costs:
+                tally.llr_bytes, tally.link_bytes, tally.latency_us, tally.keeps_up = costs
             self._tallies[self._point] = tally
 
 

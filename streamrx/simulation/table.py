@@ -1,33 +1,56 @@
 """A sweep's results as lines of text."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from streamrx.config.sweep import AXES
 from streamrx.simulation.point import Point
 
 
+def varied_settings(points: Sequence[Point]) -> list[dict[str, Any]]:
+    """For each point, the settings that are not the same in all. A cost stands under its place."""
+    return varied_in([point.settings() for point in points])
+
+
+def varied_in(settings: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The same, from their settings."""
+    rows = [{axis.key: each[axis.key] for axis in AXES} for each in settings]
+    for entries in zip(*(each["hardware"] for each in settings), strict=True):
+        for row, entry in zip(rows, entries if len(set(entries)) > 1 else (), strict=False):
+            place, _, cost = entry.partition("=")
+            row[f"{place} cost" if place == "estimator" else place] = cost
+    # An estimator that ignores a setting has it cleared, which is no variation.
+    keys = [
+        key
+        for key in rows[0]
+        if len({row[key] for row in rows} - ({None} if key == "threshold" else set())) > 1
+    ]
+    return [{key: row[key] for key in keys} for row in rows]
+
+
 class SweepTable:
-    """Rows come one by one, so the columns are sized from the settings."""
+    """Rows come one by one, in the order of `points`, so the columns are sized from the settings."""
 
     def __init__(self, points: list[Point]) -> None:
-        settings = [point.settings() for point in points]
-        self._widths = {}
-        for key in (axis.key for axis in AXES):
-            texts = {_cell(each[key]) for each in settings}
-            if (
-                key in ("mcs", "estimator", "snr_db")
-                or len(texts - {"-"} if key == "threshold" else texts) > 1
-            ):
-                self._widths[key] = max(map(len, (key, *texts)))
+        varied = varied_settings(points)
+        rows = [point.settings() | each for point, each in zip(points, varied, strict=True)]
+        always = ("mcs", "estimator", "snr_db")
+        keys = [axis.key for axis in AXES if axis.key in always or axis.key in varied[0]]
+        keys = [key for key in varied[0] if key not in keys] + keys
+        self._varied = iter(varied)
+        self._widths = {key: max(len(key), *(len(_cell(row[key])) for row in rows)) for key in keys}
         self._widths |= {"packets": 8, "errors": 6, "per": 8, "ci95": 20, "ber": 8, "mse": 8}
         if "llr_bits" in self._widths:
             self._widths |= {"llr_bytes": 9, "link_bytes": 10}
+        if points[0].receiver.hardware:
+            self._widths |= {"latency_us": 10, "keeps_up": 8}
         self._heading = self._row({key: key for key in self._widths}) + "\n"
 
     def lines(self, point: dict[str, Any]) -> str:
         rates = {key: f"{point[key]:.3g}" for key in ("per", "ber", "mse") if point[key] is not None}
         heading, self._heading = self._heading, ""
-        return heading + self._row(point | rates | {"ci95": "{:.3g} to {:.3g}".format(*point["ci95"])})
+        cells = point | next(self._varied) | rates | {"ci95": "{:.3g} to {:.3g}".format(*point["ci95"])}
+        return heading + self._row(cells)
 
     def _row(self, values: dict[str, Any]) -> str:
         return "  ".join(_cell(values[key]).rjust(width) for key, width in self._widths.items())

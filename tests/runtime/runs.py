@@ -84,13 +84,13 @@ class HeldRun:
     However slow the test is, a fault that it causes before then strikes a run that has work left.
     """
 
-    def __init__(self, **runtime):
+    def __init__(self, receiver=None, **runtime):
         self.told = []
         """The lines that the command would print on standard error."""
         self._released = Event()
         source = _HeldSource(*mixed_parts(), self._released)
         self.frames = Session(
-            source, Receiver(), Runtime(**runtime), Baseband(), tell=self.told.append
+            source, receiver or Receiver(), Runtime(**runtime), Baseband(), tell=self.told.append
         ).frames()
 
     def release(self):

@@ -77,7 +77,7 @@ def test_no_choice_of_feeding_stages_lag_and_look_ahead_stalls(iterations, lengt
     def check_links(actor, work):
         assert all(set(names) <= set(destinations(actor, iterations)) for names, _ in work.posts)
 
-    registry.FORMATS["patient"] = lambda mcs: format
+    registry.FORMATS["patient"] = lambda *key: format
     try:
         assert run_batch(design, batch_of([frame]), check_links).psdus == (psdu,)
     finally:

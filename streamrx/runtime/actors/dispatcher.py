@@ -17,6 +17,8 @@ from streamrx.runtime.tracing.replay import RecordedTicks
 from streamrx.runtime.tracing.trace import TraceLog
 from streamrx.stages.burst import side_by_side
 from streamrx.stages.pipeline.batch import Batch
+from streamrx.stages.pipeline.design import Design
+from streamrx.stages.pipeline.feed import Feed
 from streamrx.stages.pipeline.messages import Credit, MessageError
 from streamrx.stages.pipeline.stage import MAX_OPEN_BATCHES
 from streamrx.stages.schedule import SINK
@@ -31,7 +33,7 @@ _MAX_CELLS = 1 << 14
 
 @dataclass(frozen=True)
 class Pacing:
-    iterations: int
+    design: Design
     lanes: int
     credits: int
     """The most batches in the pipeline at once."""
@@ -88,7 +90,8 @@ class Dispatcher:
             if self._log and not self._log.is_full:
                 self._log.note_frame(entry.index, entry.burst, entry.symbols_due_ns)
             if not is_sent:
-                kind = header.format, header.symbols, self._pacing.wants_details(entry.index)
+                timing = header.short_gi and self._pacing.design.costs is not None
+                kind = header.format, header.symbols, self._pacing.wants_details(entry.index), timing
                 self._waiting.setdefault(kind, deque()).append(entry)
         self._sleeper.unpark()
 
@@ -146,7 +149,7 @@ class Dispatcher:
     def _next_batch(self) -> Batch:
         """The oldest waiting frame, with as many of its kind as are waiting too."""
         kind, queue = min(self._waiting.items(), key=lambda item: item[1][0].index)
-        format, symbols, tapped = kind
+        format, symbols, tapped, _ = kind
         budget = (_MAX_TAPPED_SYMBOLS_A_BATCH if tapped else _MAX_SYMBOLS_A_BATCH) // format.subchannels
         lanes = min(len(queue), self._pacing.lanes, budget // symbols, _MAX_CELLS // format.tones)
         entries = [queue.popleft() for _ in range(lanes or 1)]
@@ -168,10 +171,10 @@ class Dispatcher:
         self._flying[number] = flight
         if self._log and not self._log.is_full:
             self._log.batches[number] = batch.frames
-        opening = batch.opening_posts(number, min(self._flying), self._pacing.iterations, SINK)
-        self._port.finish_work(start, opening, number, tick=-1)
+        feed = Feed(self._pacing.design, batch, number, min(self._flying))
+        self._port.finish_work(start, feed.opening_posts(SINK), number, tick=-1)
         self._next_symbol_ns = max(self._next_symbol_ns, time.monotonic_ns())
-        posts = batch.symbol_posts(number, self._pacing.iterations)
+        posts = feed.symbol_posts()
         for symbol in range(len(batch.heard.received)):
             while symbol >= flight.ready and number in self._flying:
                 await self._sleeper.park()
@@ -181,4 +184,4 @@ class Dispatcher:
                 self._next_symbol_ns += period
             if number not in self._flying:
                 return
-            self._port.finish_work(time.monotonic_ns(), [next(posts)], number, tick=symbol, symbol=symbol)
+            self._port.finish_work(time.monotonic_ns(), next(posts), number, tick=symbol, symbol=symbol)

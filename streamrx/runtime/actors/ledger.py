@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from streamrx.frame import Details, Frame, frame_of
 from streamrx.stages.burst import Burst
+from streamrx.stages.hardware.run import ModelledRun
 
 MAX_FRAMES = 2048
 MAX_BYTES = 12 << 20
@@ -23,6 +24,7 @@ class Entry:
     """When the frame's last sample reached the receiver, or should have."""
     symbols_due_ns: NDArray[np.int64] | None = None
     """The same for each symbol, in a profile."""
+    modelled: ModelledRun | None = None
     frame: Frame | None = None
 
     @property
@@ -64,10 +66,15 @@ class Ledger:
         entry.frame = frame
         self._arrival.unpark()
 
-    def settle_decoded(self, index: int, psdu: bytes, details: Details | None) -> None:
+    def settle_decoded(
+        self, index: int, psdu: bytes, details: Details | None, modelled: ModelledRun | None
+    ) -> None:
         """Only the first word on a frame counts."""
         if (entry := self.entries.get(index)) and not entry.frame:
-            self.settle(entry, frame_of(index, entry.burst, psdu, details))
+            entry.modelled = modelled
+            self.settle(
+                entry, frame_of(index, entry.burst, psdu, details, modelled.latency_us if modelled else None)
+            )
 
     def close(self) -> None:
         """No more frames will be found."""

@@ -10,6 +10,7 @@ import trio
 
 from streamrx.algorithms import design_of
 from streamrx.config.delays import parse_delays
+from streamrx.config.hardware import costs_of
 from streamrx.config.receiver import Receiver
 from streamrx.errors import InputError
 from streamrx.runtime.actors.actor import run_actor
@@ -42,6 +43,7 @@ class ActorSettings:
         try:
             fields = json.loads(text)
             parse_delays(fields["delays"])
+            costs_of(fields["receiver"]["hardware"])  # Entries only: a node reads no file that it is told of.
             receiver, kernels = Receiver(**fields["receiver"]), fields["kernels"] and tuple(fields["kernels"])
             return cls(receiver, tuple(fields["delays"]), bool(fields["tracing"]), kernels)
         except (ValueError, TypeError, KeyError, RecursionError) as error:

@@ -4,14 +4,15 @@ from collections.abc import Callable
 
 from streamrx.frame import Details
 from streamrx.runtime.actors.details import tapped_details
+from streamrx.stages.hardware.run import ModelledRun
 from streamrx.stages.pipeline.messages import Credit, Message
 from streamrx.stages.pipeline.outcome import Outcome
 from streamrx.stages.pipeline.plan import Plan
 from streamrx.stages.pipeline.stage import Job, Wait, Work
 from streamrx.stages.schedule import FRONT_END
 
-OnDecoded = Callable[[int, bytes, Details | None], None]
-"""Given a frame's index, its PSDU and its details. A batch that was sent again may come out twice."""
+OnDecoded = Callable[[int, bytes, Details | None, ModelledRun | None], None]
+"""Given a frame's index, its PSDU, its details and its times. A batch sent again may come out twice."""
 
 
 class SinkJob(Job):
@@ -25,9 +26,9 @@ class SinkJob(Job):
     def step(self) -> Work | None:
         if not self._outcome.complete:
             return None
-        plan, tapped = self._plan, self._outcome.tapped
+        plan, tapped, modelled = self._plan, self._outcome.tapped, self._outcome.modelled
         for lane, (index, psdu) in enumerate(zip(plan.opening.frames, self._outcome.psdus, strict=True)):
-            self._on_decoded(index, psdu, tapped_details(plan, tapped, lane) if tapped else None)
+            self._on_decoded(index, psdu, tapped_details(plan, tapped, lane) if tapped else None, modelled)
         self.done = True
         return Work(plan.opening, plan.schedule.end, [((FRONT_END,), Credit(plan.opening.batch))])
 

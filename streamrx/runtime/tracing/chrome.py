@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
@@ -21,7 +21,9 @@ FRONT_END = 2
 
 
 @contextmanager
-def trace_written_at_exit(path: Path, get_trace: Callable[[], Trace | None]) -> Iterator[None]:
+def trace_written_at_exit(
+    path: Path, get_writer: Callable[[], Callable[[TextIO], None] | None]
+) -> Iterator[None]:
     """Also after a failure or Ctrl-C, when a trace is most wanted. With none, the file stays as it was."""
     is_new = not os.path.lexists(path)
     try:
@@ -33,28 +35,20 @@ def trace_written_at_exit(path: Path, get_trace: Callable[[], Trace | None]) -> 
     finally:
         try:
             with file:
-                if trace := get_trace():
+                if write := get_writer():
                     if path.is_file():
                         file.truncate(0)
-                    _write(trace, file)
+                    write(file)
                 elif is_new:
                     path.unlink()
         except OSError as error:
             raise RunError(f"cannot write the trace {path}: {error.strerror}") from None
 
 
-def _write(trace: Trace, file: TextIO) -> None:
+def write_trace(trace: Trace, file: TextIO) -> None:
     """One `X` event for each piece of work, and a flow arrow for each message that one consumed."""
-    about = {
-        "format": FORMAT,
-        "version": VERSION,
-        "complete": trace.complete,
-        "warm_up": trace.warm_up,
-        "front_end": FRONT_END,
-        "frames": trace.frames,
-        "receiver": described(trace.receiver),
-        "clocks_ns": {node: {"offset": o, "uncertainty": u} for node, (o, u) in trace.clocks.items()},
-    }
+    clocks = {node: {"offset": o, "uncertainty": u} for node, (o, u) in trace.clocks.items()}
+    about = about_run(trace.receiver, trace.frames, trace.complete, trace.warm_up) | {"clocks_ns": clocks}
     pids = _process_ids(trace)
     tracks = [f'"pid":{pids[place]},"tid":{actor + 1}' for actor, place in enumerate(trace.process_of)]
     file.write('{"traceEvents":[\n' + ",\n".join(map(json.dumps, _names(trace, pids))))
@@ -62,6 +56,21 @@ def _write(trace: Trace, file: TextIO) -> None:
         file.writelines(_slices(trace, tracks))
         file.writelines(_flows(trace, tracks))
     file.write(f'\n],\n"displayTimeUnit":"ms",\n"otherData":{json.dumps(about)}}}\n')
+
+
+def about_run(
+    receiver: Receiver, frames: Sequence[tuple[int, int, float]], is_complete: bool, warm_up: bool
+) -> dict[str, Any]:
+    """A trace's `otherData`, as far as a replay needs it."""
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "complete": is_complete,
+        "warm_up": warm_up,
+        "front_end": FRONT_END,
+        "frames": frames,
+        "receiver": described(receiver),
+    }
 
 
 def described(receiver: Receiver) -> dict[str, str]:

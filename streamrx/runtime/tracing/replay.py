@@ -92,7 +92,7 @@ class RecordedTicks:
             raise InputError(f"{path} was made by {'decode' if warm_up else 'profile'}: replay it with that")
         for name, ours in described(receiver).items():
             theirs = about["receiver"].get(name, ours)
-            if name != "timing" and theirs != ours:
+            if name not in ("timing", "hardware") and theirs != ours:
                 raise InputError(f"{path} was made with {name} {theirs}, not {ours}: replay it with the same")
 
 

@@ -1,0 +1,49 @@
+"""What the commands that sweep have in common."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+from streamrx.cli.flags import flag, value_of
+from streamrx.config.sweep import AXES, SWEEP_OPTIONS, takes_names
+from streamrx.errors import InputError
+
+EFFORT = "Effort"
+_PLOT_FORMATS = (".png", ".pdf", ".svg")
+
+WorkersFlag = Annotated[int | None, flag("N", "Local processes.  [default: one a core]", EFFORT)]
+SchedulerFlag = Annotated[str | None, flag("ADDRESS", "Run on this Dask cluster.", EFFORT)]
+
+
+def grid_of(given: dict[str, Any]) -> dict[str, Any]:
+    from streamrx.simulation.grid import parse_numbers
+
+    grid = {name: value for name, value in given.items() if value is not None and value is not False}
+    for name in grid.keys() - {axis.name for axis in AXES}:
+        grid[name] = value_of(SWEEP_OPTIONS[name], grid[name])
+    for axis in AXES:
+        if (text := grid.get(axis.name)) is not None:
+            names = [each.strip() for each in text.split(",")]
+            grid[axis.name] = names if takes_names(axis) else parse_numbers(axis.flag, text)
+    return grid
+
+
+def check_plot(plot: Path | None) -> None:
+    """Now, and not after hours of work."""
+    if not plot:
+        return
+    if plot.suffix.lower() not in _PLOT_FORMATS:
+        raise InputError(f"--plot writes {', '.join(_PLOT_FORMATS)}: rename {plot}")
+    if plot.is_dir() or not os.access(plot if plot.exists() else plot.parent, os.W_OK):
+        raise InputError(f"cannot write {plot}: choose another --plot, in a folder that exists")
+
+
+def make_folder(folder: Path, name: str) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"cannot make the folder {folder}: {error.strerror}. Choose another {name}."
+        ) from None
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"cannot write in {folder}: choose another {name}")

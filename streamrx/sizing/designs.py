@@ -1,0 +1,97 @@
+"""Each design's latency, and the SNR at which it reaches a packet error rate."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from streamrx.reproduction.bench import Bench
+from streamrx.reproduction.claims import Measured
+from streamrx.reproduction.curves import crossing
+from streamrx.simulation.point import Point
+from streamrx.simulation.receiving import modelled_run_of
+from streamrx.simulation.table import varied_settings
+from streamrx.stages.hardware.pace import pace_of
+
+_NAMED = ("estimator", "coding", "phy", "timing")
+
+
+@dataclass(frozen=True)
+class SizedDesign:
+    point: Point
+    varied: dict[str, Any]
+    """The settings in which the sweep's designs differ."""
+    snr_db: Measured
+    latency_us: float
+    keeps_up: bool
+    limit: str
+    """What sets its pace."""
+    meets_deadline: bool
+    is_unbeaten: bool = False
+    """Whether no other design needs less of one, SNR or time, and no more of the other."""
+
+    def label_without(self, *keys: str) -> str:
+        """Its varied settings in words. A name stands for itself, and a number needs its key."""
+        varied = {key: value for key, value in self.varied.items() if key not in keys}
+        words = (value if key in _NAMED else f"{key} {value}" for key, value in varied.items())
+        return ", ".join(words) or self.point.receiver.estimator
+
+    def to_json(self) -> dict[str, Any]:
+        """The line that `streamrx design --json` prints."""
+        value, low, high = self.snr_db
+        is_reached = not math.isnan(value)
+        return self.point.settings() | {
+            "snr_db": round(value, 3) if is_reached else None,
+            "snr_ci95": [round(low, 3), round(high, 3)] if is_reached else None,
+            "latency_us": self.latency_us,
+            "keeps_up": self.keeps_up,
+            "limit": self.limit,
+            "meets_deadline": self.meets_deadline,
+            "unbeaten": self.is_unbeaten,
+        }
+
+
+def size_designs(points: Sequence[Point], bench: Bench, per: float, deadline_us: float) -> list[SizedDesign]:
+    """Every point needs a model of hardware. Its SNR is ignored."""
+    runs = list(map(modelled_run_of, points))
+    searches = list(map(_search_for, points))
+    names = {search: str(number) for number, search in enumerate(dict.fromkeys(searches))}
+    curves = bench.curves({name: search for search, name in names.items()}, per)
+    designs = []
+    for point, varied, run, search in zip(points, varied_settings(points), runs, searches, strict=True):
+        pace, snr = pace_of(run.machine), crossing(curves[names[search]], per)
+        keeps_up = pace.picoseconds <= run.machine.period
+        designs.append(
+            SizedDesign(
+                point, varied, snr, run.latency_us, keeps_up, pace.limit, run.latency_us <= deadline_us
+            )
+        )
+    return [replace(each, is_unbeaten=_is_unbeaten(each, designs)) for each in designs]
+
+
+def best_of(designs: Sequence[SizedDesign]) -> SizedDesign | None:
+    """The one that needs the least SNR, of those that keep up and meet the deadline."""
+    fit = [
+        each
+        for each in designs
+        if each.keeps_up and each.meets_deadline and not math.isnan(each.snr_db.value)
+    ]
+    return min(fit, key=lambda each: (each.snr_db.value, each.latency_us), default=None)
+
+
+def _search_for(point: Point) -> Point:
+    """It begins at Shannon's limit, since errors come soon there and so cost little.
+
+    In lockstep, the hardware changes no bit, so designs that differ only in it share one search.
+    """
+    format, receiver = point.scenario.format, point.receiver
+    limit_db = 10 * math.log10(2 ** float(format.bits_per_point * format.code_rate) - 1)
+    receiver = receiver if receiver.timing == "free" else replace(receiver, hardware=())
+    return replace(point, scenario=replace(point.scenario, snr=float(round(limit_db))), receiver=receiver)
+
+
+def _is_unbeaten(design: SizedDesign, designs: Sequence[SizedDesign]) -> bool:
+    own = design.snr_db.value, design.latency_us
+    others = ((each.snr_db.value, each.latency_us) for each in designs)
+    is_beaten = any(other != own and other[0] <= own[0] and other[1] <= own[1] for other in others)
+    return not (is_beaten or math.isnan(own[0]))
