@@ -23,7 +23,7 @@ from streamrx.stages.pipeline.messages import expect
 
 FORMAT, VERSION = "streamrx-packet", 2
 _READABLE = (1, VERSION)
-"""Version 1 lacks the settings of the frame format, whose defaults are what it had."""
+"""Version 1 lacks the settings of the frame format and the hardware, whose defaults are what it had."""
 SAVED_A_POINT = 10
 
 

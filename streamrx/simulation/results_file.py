@@ -14,7 +14,7 @@ from streamrx.simulation.rates import MAX_LISTED_FAILURES, Stop, Tally
 
 FORMAT, VERSION = "streamrx-results", 2
 _READABLE = (1, VERSION)
-"""Version 1 lacks the settings of the frame format, whose defaults are what it had."""
+"""Version 1 lacks the settings of the frame format and the hardware, whose defaults are what it had."""
 _SAVE_EVERY_SECONDS = 1.0
 
 

@@ -12,8 +12,8 @@ from streamrx.stages.formats.legacy import legacy_format
 from streamrx.stages.formats.vht import vht_format
 from streamrx.stages.frontend.history import History
 from streamrx.stages.frontend.wide.channeliser import Channeliser, Span
-from tests.air import acquire, fingerprint, tone
-from tests.formats.scenes import Band, decoded
+from tests.air import acquire, fingerprint, noisy, scene, tone
+from tests.formats.scenes import Band, decoded, frame_in
 
 
 def busy_band(rate_mhz=160):
@@ -164,3 +164,9 @@ def test_a_rate_that_cannot_hold_the_channel_is_refused():
         Acquisition(1, 61.44e6, bandwidth_mhz=80)
     with pytest.raises(InputError, match="outside the recording"):
         Acquisition(1, 80e6, offset=25e6, bandwidth_mhz=40)
+
+
+def test_preambles_that_announce_long_frames_cannot_fill_the_memory():
+    preamble = frame_in(ht_format(0, 40), 8000)[0][:, :1600]
+    bursts, _ = acquire(noisy(scene(*[400, preamble] * 18), 30), sample_rate=40e6, bandwidth_mhz=40)
+    assert [burst.fault for burst in bursts] == ["truncated"] * 16 + ["dropped"] * 2

@@ -23,6 +23,8 @@ from streamrx.stages.frontend.wide.sightings import SAME_START, Sighted, Subchan
 from streamrx.stages.simd.kernel import Complexes
 
 _STEP_HZ = 10e6
+_MOST_AT_ONCE = 16
+"""Wide frames, each of which is read to its announced end. This bounds the memory that they take."""
 _LEAK = 10**-6.5
 """A share of the strongest subchannel's power."""
 _MEASURED = 64, 128
@@ -96,6 +98,7 @@ class WideFinder:
 
     def restart(self, position: int) -> None:
         self._origin, self._fed = position, 0
+        self._wide_ends: list[int] = []
         self._history.restart(0)
         for finder, cancellers in zip(self._finders, self._cancellers, strict=True):
             finder.restart(0)
@@ -145,12 +148,22 @@ class WideFinder:
                 sighted(together, len(self._spans)), key=lambda each: (each.headers[0].start, each.span)
             )
             self._copies += len(together) - len(frames)
-            for frame in frames:
-                reading = frame.headers[0].reader.reading
-                is_wide = (wide := reading.fields.wide_header) and wide.format.subchannels == frame.span.width
-                self._queue.append(
-                    WideFrame(self._history, len(self._spans), frame.span, reading) if is_wide else frame
-                )
+            self._queue.extend(map(self._opened, frames))
+
+    def _opened(self, frame: Sighted) -> Sighted | WideFrame:
+        """A frame of several subchannels gets a reader of its own, if the band holds it."""
+        lead = frame.headers[0]
+        fields = lead.reader.reading.fields
+        if not fields.wide_header or fields.wide_header.format.subchannels != frame.span.width:
+            return frame
+        self._wide_ends = [end for end in self._wide_ends if end > lead.start]
+        if len(self._wide_ends) == _MOST_AT_ONCE:
+            assert lead.reader.burst
+            reason = f"{_MOST_AT_ONCE} wide frames that began before it are still being read"
+            lead.reader.burst = replace(lead.reader.burst, fault="dropped", reason=reason)
+            return frame
+        self._wide_ends.append(lead.start + fields.samples)
+        return WideFrame(self._history, len(self._spans), frame.span, lead.reader.reading)
 
     def _horizon(self) -> float:
         return min(finder.horizon for finder in self._finders)
