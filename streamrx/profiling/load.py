@@ -90,11 +90,13 @@ class Offered(Wrapper):
         self.samples = 0
         """Given since the warm-up."""
         self.began_ns = self.warm_up_samples = 0
+        self.input_wait_ns = 0
+        """Spent since then in waiting for the input itself."""
         self.is_through: Callable[[int], bool] = lambda samples: True
         """Whether the receiver has finished with so many samples."""
-        self._speed = load.speed(inner)
-        self.live |= self._speed is not None
-        if self._speed is not None and not 1e-6 <= self._speed <= 1e6:
+        self.speed = load.speed(inner)
+        self.live |= self.speed is not None
+        if self.speed is not None and not 1e-6 <= self.speed <= 1e6:
             raise InputError(f"a load of {load} is not between a millionth of real time and a million times")
 
     def chunks(self, stop: Event) -> Iterator[Chunk]:
@@ -108,12 +110,19 @@ class Offered(Wrapper):
             while not stop.wait(0.02) and not self.is_through(count + 1):
                 pass
         self.warm_up_samples = count + 1 + _BREAK_SAMPLES
-        whole: Source = _Given(self, itertools.chain(start, rest))
+        whole: Source = _Given(self, itertools.chain(start, self._timed(rest)))
         period = self.inner.frame_samples if isinstance(self.inner, Looped) else None
         self.began_ns = time.monotonic_ns()
-        for chunk in (Paced(whole, self._speed, period) if self._speed else whole).chunks(stop):
+        for chunk in (Paced(whole, self.speed, period) if self.speed else whole).chunks(stop):
             self.samples += chunk.lost + chunk.samples.shape[1]
             yield chunk
+
+    def _timed(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+        asked = time.monotonic_ns()
+        for chunk in chunks:
+            self.input_wait_ns += time.monotonic_ns() - asked
+            yield chunk
+            asked = time.monotonic_ns()
 
 
 class _Given(Wrapper):

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.profiling.timeline import SCHEDULING, Timeline
+from streamrx.profiling.conditions import Conditions
+from streamrx.profiling.evidence import gather_evidence
+from streamrx.profiling.timeline import Timeline
+from streamrx.profiling.verdict import Cause, judge
 from streamrx.runtime.tracing.recorder import ABSENT
 from streamrx.runtime.tracing.trace import Rows, Trace, find
 from streamrx.stages.schedule import ESTIMATOR, decoders
-
-_SATURATED = 0.7
 
 
 @dataclass(frozen=True)
@@ -81,9 +82,12 @@ class Metrics:
     links: list[LinkTraffic]
     critical_path: dict[str, float]
     bottleneck: str
-    """An actor or a link."""
+    """An actor or a link: the one at which `cause` acts."""
     verdict: str
     clocks_us: dict[str, dict[str, float]]
+    cause: Cause
+    keeps_up: bool | None
+    """With a paced load; None without one."""
 
 
 def frame_latencies_ms(trace: Trace, since: int) -> NDArray[np.float64]:
@@ -91,13 +95,17 @@ def frame_latencies_ms(trace: Trace, since: int) -> NDArray[np.float64]:
     return np.asarray((measured["delivered"] - measured["due"]) / 1e6)
 
 
-def measure(trace: Trace, since: int, until: int, input_seconds: float) -> Metrics:
+def measure(
+    trace: Trace, since: int, until: int, input_seconds: float, conditions: Conditions | None = None
+) -> Metrics:
     """The figures of the frames that were due from `since`, in a run that lasted `until`."""
-    timeline = Timeline(trace)
+    timeline = Timeline(trace, conditions)
     measured = trace.deliveries[trace.deliveries["due"] >= since]
     seconds = max(until - since, 1) / 1e9
     actors = [_actor_times(timeline, actor, since, seconds * 1e3) for actor in range(len(trace.actors))]
-    path = timeline.critical_path(since)
+    busy = {each.actor: each.busy_ms / 1e3 / seconds for each in actors}
+    evidence = gather_evidence(timeline, since, seconds, input_seconds, busy)
+    verdict = judge(evidence)
     ticks, ages = _staleness(trace, since)
     return Metrics(
         len(measured),
@@ -113,9 +121,12 @@ def measure(trace: Trace, since: int, until: int, input_seconds: float) -> Metri
         Spread.of(ages),
         actors,
         _links(timeline, since),
-        path,
-        *_bottleneck(actors, path, seconds * 1e3),
+        evidence.path.shares,
+        verdict.bottleneck,
+        verdict.text,
         {node: {"offset": o / 1e3, "uncertainty": u / 1e3} for node, (o, u) in trace.clocks.items()},
+        verdict.cause,
+        verdict.keeps_up,
     )
 
 
@@ -181,27 +192,3 @@ def _staleness(trace: Trace, since: int) -> tuple[NDArray[np.int64], NDArray[np.
     made = find((updates["batch"], updates["tick"]), (uses["batch"], uses["estimate"]))
     ages = (uses["start"][made >= 0] - updates["computed"][made[made >= 0]]) / 1e6
     return uses["tick"] - uses["estimate"], ages
-
-
-def _bottleneck(actors: list[ActorTimes], path: dict[str, float], length_ms: float) -> tuple[str, str]:
-    """The busiest actor, unless a link costs the critical path more than any actor does."""
-    busiest = max(actors, key=lambda each: each.busy_ms)
-    loads = {a.process: sum(b.busy_ms for b in actors if b.process == a.process) / length_ms for a in actors}
-    heaviest = next((name for name in path if name != SCHEDULING), busiest.actor)
-    if heaviest not in (each.actor for each in actors):
-        return (
-            heaviest,
-            f"The bottleneck is the link from {heaviest}, with {path[heaviest]:.0%} of the critical path.",
-        )
-    verdict = f"The bottleneck is {busiest.actor}, busy {busiest.busy_ms / length_ms:.0%} of the time"
-    if not path:
-        return busiest.actor, f"{verdict}; no frame entered the pipeline."
-    verdict += f" and {path.get(busiest.actor, 0):.0%} of the critical path; "
-    fullest = max(loads, key=loads.__getitem__)
-    if loads[fullest] >= _SATURATED:
-        verdict += f"the process {fullest} is {loads[fullest]:.0%} busy, which bounds throughput"
-    else:
-        verdict += f"no process is more than {loads[fullest]:.0%} busy"
-    if (scheduling := path.get(SCHEDULING, 0)) > 0.25:
-        verdict += f", and waiting to be scheduled takes {scheduling:.0%} of the path"
-    return busiest.actor, verdict + "."

@@ -6,14 +6,17 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
+from streamrx.config.delays import parse_delays, parse_duration
 from streamrx.config.input import Baseband
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.errors import RunError
 from streamrx.frame import Frame
+from streamrx.machine import usable_cores
+from streamrx.profiling.conditions import Conditions
 from streamrx.profiling.load import Load, Offered
 from streamrx.profiling.metrics import Metrics, measure
-from streamrx.runtime.session import Session
+from streamrx.runtime.session import AUTOMATIC_LANES, Session
 from streamrx.runtime.tracing.trace import MAX_WORKS, Trace
 from streamrx.sources.base import Source
 
@@ -71,7 +74,7 @@ class ProfileRun:
 
     def run(self, on_frame: Callable[[Frame], None] = lambda frame: None) -> Profile:
         """`on_frame` sees the frames after the warm-up. Ctrl-C or a full trace ends the run early."""
-        offered, cut_short, last_end = self.offered, None, 0
+        offered, cut_short, last_end, dropped = self.offered, None, 0, 0
         try:
             with closing(offered), closing(self.session.frames()) as frames:
                 for frame in frames:
@@ -80,6 +83,7 @@ class ProfileRun:
                         break
                     if offered.began_ns and frame.index >= self._warm_up_frames:
                         last_end = frame.end - offered.warm_up_samples
+                        dropped += frame.status == "dropped"
                         on_frame(frame)
         except KeyboardInterrupt:
             if not last_end:
@@ -91,11 +95,24 @@ class ProfileRun:
         until = int(
             max(trace.deliveries["delivered"].max(initial=began), trace.works["end"].max(initial=began))
         )
-        metrics = measure(
-            trace, began, until, (last_end if cut_short else offered.samples) / offered.sample_rate
-        )
+        input_seconds = (last_end if cut_short else offered.samples) / offered.sample_rate
+        metrics = measure(trace, began, until, input_seconds, self._conditions(dropped))
         return Profile(
             self._placement(trace), self._load, metrics, self.session.recoveries, cut_short, trace, began
+        )
+
+    def _conditions(self, dropped_frames: int) -> Conditions:
+        runtime = self._runtime
+        lanes = AUTOMATIC_LANES if runtime.lanes == "auto" else runtime.lanes
+        return Conditions(
+            offered_speed=self.offered.speed,
+            input_wait_s=self.offered.input_wait_ns / 1e9,
+            dropped_frames=dropped_frames,
+            symbol_clock_ns=parse_duration(runtime.symbol_clock or "0s"),
+            delays=parse_delays(runtime.delays),
+            triage=runtime.triage,
+            lanes=1 if runtime.replay_trace else lanes,
+            cores=usable_cores(),
         )
 
     def _placement(self, trace: Trace) -> str:

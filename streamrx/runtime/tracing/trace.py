@@ -1,7 +1,7 @@
 """A run's record: every piece of work and every message, on the supervisor's clock, in nanoseconds."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -49,6 +49,8 @@ class Trace:
     """By process: the system's id for the last to bear its name."""
     complete: bool
     """False where the run went on beyond `MAX_WORKS`."""
+    symbols_at_once: dict[int, int] = field(default_factory=dict)
+    """By frame: how many symbols a message carries, which is two under STBC."""
 
     @property
     def actors(self) -> tuple[str, ...]:
@@ -94,6 +96,7 @@ class TraceLog:
         self.receiver, self.processes, self._warm_up = receiver, processes, warm_up
         self.frames: list[tuple[int, int, float]] = []
         self.symbols_due: dict[int, NDArray[np.int64]] = {}
+        self.symbols_at_once: dict[int, int] = {}
         self.batches: dict[int, tuple[int, ...]] = {}
         self.deliveries: list[tuple[int, ...]] = []
         self.pieces: list[tuple[ProcessSpec, RemoteClock | None, Rows, Rows]] = []
@@ -106,6 +109,8 @@ class TraceLog:
 
     def note_frame(self, index: int, burst: Burst, symbols_due: NDArray[np.int64] | None) -> None:
         self.frames.append((index, burst.start, round(burst.snr_db, 2)))
+        if burst.header:
+            self.symbols_at_once[index] = burst.header.format.symbols_at_once
         if symbols_due is not None:
             self.symbols_due[index] = symbols_due
 
@@ -138,6 +143,7 @@ class TraceLog:
             clocks,
             self.pids,
             not self.is_full,
+            self.symbols_at_once,
         )
 
     def _correct_clocks(self, works: Rows, receipts: Rows) -> dict[str, tuple[int, int]]:
