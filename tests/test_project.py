@@ -12,7 +12,19 @@ from tests.runtime.runs import run
 ROOT = Path(__file__).parents[1]
 PURE_LIBRARY = {
     *("abc", "bisect", "cmath", "collections", "contextlib", "dataclasses", "dis", "enum", "fractions"),
-    *("functools", "heapq", "itertools", "math", "operator", "re", "sys", "types", "typing", "zlib"),
+    *(
+        "fnmatch",
+        "functools",
+        "heapq",
+        "itertools",
+        "math",
+        "operator",
+        "re",
+        "sys",
+        "types",
+        "typing",
+        "zlib",
+    ),
 }
 ALLOWED = {
     "stages": {"streamrx.stages", "numpy", "numba", "llvmlite", *PURE_LIBRARY},

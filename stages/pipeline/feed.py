@@ -9,7 +9,7 @@ from streamrx.stages.pipeline.plan import Plan
 from streamrx.stages.schedule import ESTIMATOR, FRONT_END, PREAMBLE_TICK, stage_names, turbo_actors
 
 
-class Feed:
+class BatchFeed:
     """For the batch under this `number`. Those before `oldest` are finished or abandoned."""
 
     def __init__(self, design: Design, batch: Batch, number: int = 0, oldest: int = 0) -> None:

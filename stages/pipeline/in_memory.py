@@ -6,7 +6,7 @@ from functools import partial
 from streamrx.stages.pipeline.batch import Batch
 from streamrx.stages.pipeline.design import Design
 from streamrx.stages.pipeline.estimator_job import EstimatorJob
-from streamrx.stages.pipeline.feed import Feed
+from streamrx.stages.pipeline.feed import BatchFeed
 from streamrx.stages.pipeline.messages import Post
 from streamrx.stages.pipeline.outcome import Outcome
 from streamrx.stages.pipeline.stage import Stage, Work, first_wait
@@ -24,7 +24,7 @@ def make_stage(actor: str, design: Design) -> Stage:
 def run_batch(design: Design, batch: Batch, watch: Callable[[str, Work], None] | None = None) -> Outcome:
     """Decode a batch in memory. `watch` sees each piece of work, after its actor's name."""
     stages = {actor: make_stage(actor, design) for actor in turbo_actors(design.iterations)}
-    feed = Feed(design, batch)
+    feed = BatchFeed(design, batch)
     outcome = Outcome(feed.plan)
 
     def deliver(posts: Iterable[Post]) -> None:

@@ -119,7 +119,6 @@ def _show(profiles: "dict[str, Profile]", modelled: "dict[str, ModelledRun]", pa
             f"{name} (the paper's)" if name == _PICTURED else name,
             f"{profile.metrics.good_frames}/{profile.metrics.frames if profile.cut_short else packets}",
             figure(modelled[name].latency_us),
-            spread_cells(profile.metrics.symbol_latency_ms)[0],
             spread_cells(profile.metrics.frame_latency_ms)[0],
             figure(profile.metrics.frames_per_s),
             figure(profile.metrics.mbit_per_s),
@@ -128,5 +127,5 @@ def _show(profiles: "dict[str, Profile]", modelled: "dict[str, ModelledRun]", pa
     ]
     pictured = profiles[_PICTURED]
     title = f"{len(pictured.trace.actors)} actors, {pictured.placement}, at full load; latencies are medians"
-    heads = "estimator", "recovered", "model us", "symbol ms", "frame ms", "frames/s", "Mbit/s"
+    heads = "estimator", "recovered", "modelled us", "frame ms", "frames/s", "Mbit/s"
     console(stderr=False).print(rendered(Table(title, heads, rows)))

@@ -127,12 +127,14 @@ def _with_own_traces(runs: list[Runtime]) -> list[Runtime]:
 def _in_words(receiver: Receiver, runtime: Runtime) -> str:
     settings = dataclasses.asdict(receiver) | {"lanes": runtime.lanes, "symbol clock": runtime.symbol_clock}
     settings |= {"triage": runtime.triage, "delays": " ".join(runtime.delays)}
+    settings["hardware"] = "; ".join(map(str, receiver.hardware))
     return "Receiver: " + ", ".join(f"{name} {value}" for name, value in settings.items() if value) + "."
 
 
 def _present(profiles: "list[Profile]", as_json: bool, html: Path | None, about: str) -> None:
     """Show the runs that finished, also when a later one did not."""
     from streamrx.profiling import tables
+    from streamrx.profiling.hardware_tables import hardware_tables
     from streamrx.profiling.terminal import rendered
 
     if not profiles:
@@ -150,3 +152,7 @@ def _present(profiles: "list[Profile]", as_json: bool, html: Path | None, about:
     out.print()
     for each in profiles:
         out.print(f"{each.title}: " * (len(profiles) > 1 or bool(each.cut_short)) + each.metrics.verdict)
+    if hardware := profiles[0].hardware:  # It is the same for every placement and load.
+        for table in () if as_json else hardware_tables(hardware, _LINKS_SHOWN):
+            out.print(rendered(table))
+        out.print(f"\n{hardware.verdict}")

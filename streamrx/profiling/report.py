@@ -8,6 +8,9 @@ from html import escape
 from matplotlib.figure import Figure
 
 from streamrx.profiling import plots, tables
+from streamrx.profiling.hardware_figures import slowest_of
+from streamrx.profiling.hardware_plots import modelled_timing
+from streamrx.profiling.hardware_tables import hardware_tables
 from streamrx.profiling.runs import Profile
 
 _STYLE = """
@@ -36,6 +39,12 @@ def _page(profiles: Sequence[Profile], about: str) -> Iterator[str]:
     yield '<!doctype html><html lang="en"><meta charset="utf-8"><title>streamrx profile</title>'
     yield '<meta name="viewport" content="width=device-width, initial-scale=1">'
     yield f'<style>{_STYLE}</style><h1>streamrx profile</h1><p class="about">{escape(about)}</p>'
+    if hardware := profiles[0].hardware:  # It is the same for every placement and load.
+        yield f'<h2>Modelled hardware</h2><p class="verdict">{escape(hardware.verdict)}</p>'
+        title = "The OFDM symbol at each stage, and the estimator's $N_f$"
+        yield _picture("The slowest frame", modelled_timing(slowest_of(profiles[0].modelled), title))
+        yield from map(_table, hardware_tables(hardware))
+        yield "<h2>Wall time</h2>"
     yield _table(tables.comparison(profiles))
     yield _picture("Latency against throughput", plots.latency_against_throughput(profiles))
     yield _picture("Latency distribution", plots.latency_distribution(profiles))

@@ -1,9 +1,10 @@
 """One profiled run: a placement under a load."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from streamrx.config.delays import parse_delays, parse_duration
@@ -14,11 +15,13 @@ from streamrx.errors import RunError
 from streamrx.frame import Frame
 from streamrx.machine import usable_cores
 from streamrx.profiling.conditions import Conditions
+from streamrx.profiling.hardware_figures import HardwareFigures, hardware_figures
 from streamrx.profiling.load import Load, Offered
 from streamrx.profiling.metrics import Metrics, measure
 from streamrx.runtime.session import AUTOMATIC_LANES, Session
 from streamrx.runtime.tracing.trace import MAX_WORKS, Trace
 from streamrx.sources.base import Source
+from streamrx.stages.hardware.run import ModelledRun
 
 FORMAT, VERSION = "streamrx-profile", 1
 INTERRUPTED, FULL = "interrupted", f"full at {MAX_WORKS:,} pieces of work"
@@ -35,6 +38,12 @@ class Profile:
     trace: Trace
     began_ns: int
     """When the warm-up was over."""
+    modelled: Sequence[tuple[ModelledRun, int]] = ()
+    """Under a model of hardware, the times of each kind of frame, and how many there were."""
+
+    @cached_property
+    def hardware(self) -> HardwareFigures | None:
+        return hardware_figures(self.modelled) if self.modelled else None
 
     @property
     def title(self) -> str:
@@ -46,6 +55,7 @@ class Profile:
             about
             | {"recoveries": self.recoveries, "cut_short": self.cut_short}
             | dataclasses.asdict(self.metrics)
+            | ({"hardware": dataclasses.asdict(self.hardware)} if self.hardware else {})
         )
 
 
@@ -70,6 +80,8 @@ class ProfileRun:
     def _is_through(self, samples: int) -> bool:
         is_through = self.session.has_finished(samples)
         self._warm_up_frames = self.session.frames_found
+        if self.session.modelled:
+            self.session.modelled.count_from(self._warm_up_frames)
         return is_through
 
     def run(self, on_frame: Callable[[Frame], None] = lambda frame: None) -> Profile:
@@ -97,8 +109,16 @@ class ProfileRun:
         )
         input_seconds = (last_end if cut_short else offered.samples) / offered.sample_rate
         metrics = measure(trace, began, until, input_seconds, self._conditions(dropped))
+        modelled = self.session.modelled.counted() if self.session.modelled else ()
         return Profile(
-            self._placement(trace), self._load, metrics, self.session.recoveries, cut_short, trace, began
+            self._placement(trace),
+            self._load,
+            metrics,
+            self.session.recoveries,
+            cut_short,
+            trace,
+            began,
+            modelled,
         )
 
     def _conditions(self, dropped_frames: int) -> Conditions:

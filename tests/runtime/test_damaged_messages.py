@@ -15,7 +15,7 @@ from streamrx.algorithms import design_of
 from streamrx.config.receiver import Receiver
 from streamrx.runtime.protocol import data_codec
 from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.pipeline.feed import Feed
+from streamrx.stages.pipeline.feed import BatchFeed
 from streamrx.stages.pipeline.in_memory import make_stage, run_batch
 from streamrx.stages.pipeline.messages import Llrs, MessageError
 from streamrx.stages.schedule import turbo_actors
@@ -39,7 +39,7 @@ WRONG_VALUES = st.one_of(
 def conversation():
     """Every message of one batch, after the actor that it is for."""
     batch = batch_of([observe(np.random.default_rng(0), ht_format(11), 60, 20, 2)])
-    feed = Feed(DESIGN, batch)
+    feed = BatchFeed(DESIGN, batch)
     posts = [post for posts in (feed.opening_posts(), *feed.symbol_posts()) for post in posts]
     run_batch(DESIGN, batch, lambda _, work: posts.extend(work.posts))
     return [(actor, message) for actors, message in posts for actor in actors]

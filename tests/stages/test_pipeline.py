@@ -7,7 +7,7 @@ from streamrx.algorithms import design_of
 from streamrx.config.receiver import ESTIMATORS, Receiver
 from streamrx.stages.formats.ht import ht_format
 from streamrx.stages.formats.legacy import LEGACY_RATES, legacy_format
-from streamrx.stages.pipeline.feed import Feed
+from streamrx.stages.pipeline.feed import BatchFeed
 from streamrx.stages.pipeline.in_memory import make_stage, run_batch
 from streamrx.stages.pipeline.outcome import Outcome
 from streamrx.stages.pipeline.plan import Plan
@@ -74,7 +74,7 @@ def test_a_lane_does_not_depend_on_its_neighbours(estimator, seed, mode, lanes):
 def test_the_order_of_arrival_does_not_matter(seed, estimator):
     design = design_of(Receiver(iterations=3, estimator=estimator))
     batch = batch_of(frames(seed, 2, ht_format(11), 100, 10), tapped=True)
-    feed = Feed(design, batch)
+    feed = BatchFeed(design, batch)
     posts = [post for posts in (feed.opening_posts(), *feed.symbol_posts()) for post in posts]
     assert all(set(names) <= set(destinations(FRONT_END, 3)) for names, _ in posts)
     outcome = Outcome(Plan(design, posts[0][1]))

@@ -18,7 +18,7 @@ from streamrx.runtime.tracing.trace import TraceLog
 from streamrx.stages.burst import side_by_side
 from streamrx.stages.pipeline.batch import Batch
 from streamrx.stages.pipeline.design import Design
-from streamrx.stages.pipeline.feed import Feed
+from streamrx.stages.pipeline.feed import BatchFeed
 from streamrx.stages.pipeline.messages import Credit, MessageError
 from streamrx.stages.pipeline.stage import MAX_OPEN_BATCHES
 from streamrx.stages.schedule import SINK
@@ -171,7 +171,7 @@ class Dispatcher:
         self._flying[number] = flight
         if self._log and not self._log.is_full:
             self._log.batches[number] = batch.frames
-        feed = Feed(self._pacing.design, batch, number, min(self._flying))
+        feed = BatchFeed(self._pacing.design, batch, number, min(self._flying))
         self._port.finish_work(start, feed.opening_posts(SINK), number, tick=-1)
         self._next_symbol_ns = max(self._next_symbol_ns, time.monotonic_ns())
         posts = feed.symbol_posts()

@@ -31,7 +31,7 @@ class ModelledLog:
         self._runs: dict[Any, ModelledRun] = {}
         self._counts: Counter[Any] = Counter()
         self._traced: list[_Traced] = []
-        self._kept_works = self._traced_works = 0
+        self._kept_works = self._traced_works = self._first_counted = 0
         self.left_out = 0
         """Frames of further kinds, once `MAX_WORKS` pieces of work were kept."""
 
@@ -44,8 +44,9 @@ class ModelledLog:
         """Each kind of frame, and how many there were."""
         return [(self._runs[kind], count) for kind, count in self._counts.items()]
 
-    def begin_count(self) -> None:
-        """The frames so far were a warm-up."""
+    def count_from(self, index: int) -> None:
+        """The frames before that were a warm-up."""
+        self._first_counted = index
         self._counts.clear()
 
     def add(self, index: int, burst: Burst, run: ModelledRun) -> None:
@@ -56,7 +57,8 @@ class ModelledLog:
                 return
             self._runs[kind] = run
             self._kept_works += works
-        self._counts[kind] += 1
+        if index >= self._first_counted:
+            self._counts[kind] += 1
         if not self.is_full:
             self._traced.append(_Traced(index, burst.start, round(burst.snr_db, 2), self._runs[kind]))
             self._traced_works += works
