@@ -14,7 +14,7 @@ _SYMBOL_COLOURS = colormaps["Set3"]
 _OTHER_COLOUR = "0.85"
 _MOST_SYMBOLS = 40
 """Of a longer frame, only the end is drawn."""
-_NARROWEST_LABELLED = 1 / 100
+_NARROWEST_LABELLED = 1 / 75
 """Of the picture's width, from one bar to the next."""
 
 _Bar = tuple[int, int, int | None, str]
