@@ -137,6 +137,8 @@ def _read(name: str | os.PathLike[str]) -> list[str]:
     try:
         is_utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
         document = tomllib.loads(content.decode("utf-16" if is_utf16 else "utf-8-sig"))
+    except UnicodeError:
+        raise InputError(f"{path} is not UTF-8 text: save it as UTF-8") from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     return list(_filed_entries(document, path))

@@ -87,11 +87,12 @@ def test_a_wrong_entry_is_refused_by_name(hardware, words):
         (HEAD + "[costs]\nestimator = 3", "needs its unit"),
         (HEAD + "a." * 60_000 + "a = 1", "64 KiB"),
         (HEAD + "a." * 20_000 + "a = 1", "line of over"),
+        (HEAD + "# 3 µs", "save it as UTF-8"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_wrong_file_is_refused_by_name(tmp_path, text, words):
-    (tmp_path / "model.toml").write_text(text)
+    (tmp_path / "model.toml").write_text(text, encoding="latin-1")
     with pytest.raises(InputError, match=words):
         Receiver(hardware=[tmp_path / "model.toml"])
 
