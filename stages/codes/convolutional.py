@@ -91,15 +91,22 @@ class _AlongTheTrellis(BlockDecoder):
         self._blind = np.zeros((len(self._tail_ends), STATES), np.float32)
 
     def decode(self, symbols: range, llr: Floats, edge: Floats | None) -> tuple[Floats, Floats | None]:
-        lanes, encoders, blind = len(llr), self.code.encoders, self._blind
-        steps = llr.reshape(lanes, len(symbols), encoders, -1).swapaxes(1, 2).reshape(len(blind), -1, 2)
-        tail_ends = self._tail_ends - symbols.start * self.code.data_bits // encoders
-        backward = blind if edge is None else edge.reshape(blind.shape)
-        extrinsic, edge = self._decoder.decode(np.ascontiguousarray(steps), backward, tail_ends)
-        extrinsic = checked_llrs(extrinsic, steps.shape).reshape(lanes, encoders, len(symbols), -1)
-        if encoders > 1:
-            edge = checked_llrs(edge, blind.shape).reshape(lanes, -1)
-        return extrinsic.swapaxes(1, 2).reshape(llr.shape), edge
+        if self.code.encoders == 1:
+            return self._decode_trellises(symbols, llr.reshape(len(llr), -1, 2), edge, llr.shape)
+        lanes, encoders, edge_shape = len(llr), self.code.encoders, self._blind.shape
+        by_encoder = np.ascontiguousarray(llr.reshape(lanes, len(symbols), encoders, -1).swapaxes(1, 2))
+        steps = by_encoder.reshape(lanes * encoders, -1, 2)
+        edge = None if edge is None else edge.reshape(edge_shape)
+        extrinsic, edge = self._decode_trellises(symbols, steps, edge, by_encoder.shape)
+        return extrinsic.swapaxes(1, 2).reshape(llr.shape), checked_llrs(edge, edge_shape).reshape(lanes, -1)
+
+    def _decode_trellises(
+        self, symbols: range, steps: Floats, edge: Floats | None, shape: tuple[int, ...]
+    ) -> tuple[Floats, Floats]:
+        """The extrinsic LLRs, in `shape`, and the edge. `steps` are (trellises, steps, 2)."""
+        tail_ends = self._tail_ends - symbols.start * self.code.data_bits // self.code.encoders
+        extrinsic, edge = self._decoder.decode(steps, self._blind if edge is None else edge, tail_ends)
+        return checked_llrs(extrinsic, steps.shape).reshape(shape), edge
 
     def decide(self, llr: Floats, lane: int) -> bytes:
         return self.code.decide(llr, self.lengths[lane], self._decoder.decide)

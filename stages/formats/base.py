@@ -110,16 +110,16 @@ class FrameFormat:
             if found != due:
                 raise ValueError(f"in the format {self.name}, {what} must be {due}, not {found}")
 
-    @property
+    @cached_property
     def space_time_streams(self) -> int:
         """N_STS: the streams that the training, the pilots and the channel have."""
         return len(self.shifts)
 
-    @property
+    @cached_property
     def transmit_antennas(self) -> int:
         return self.space_time_streams + self.extension_streams
 
-    @property
+    @cached_property
     def symbols_at_once(self) -> int:
         """How many OFDM symbols the code and the pipeline take as one: two under STBC."""
         return 2 if self.stbc else 1

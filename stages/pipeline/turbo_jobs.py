@@ -43,6 +43,8 @@ class _TurboJob(Job):
         self.arrived: dict[int, tuple[Heard, Floats]] = {}
         """By symbol, what was heard and the priors."""
         self.clock = plan.clock_for(self.name)
+        self.now = 0
+        """When its last piece of work ended, in modelled time."""
         self._next = next_stage(self.name, plan.design.iterations)
         self._feeds = stage in self.schedule.feeding
         self._wire = plan.design.quantiser.wire_form(plan.llr_shape)
@@ -62,11 +64,6 @@ class _TurboJob(Job):
         self.arrived[message.symbol] = Heard(received, scale), prior
         if self.clock:
             self.clock.receive(self.schedule.llrs_from(self.stage, message.symbol), message.sent_ps)
-
-    @property
-    def now(self) -> int:
-        """In modelled time."""
-        return self.clock.now if self.clock else 0
 
     def wait_for(self, what: str) -> Wait:
         """LLRs that are missing, or else `what`."""
@@ -89,6 +86,7 @@ class _TurboJob(Job):
         if self.clock:
             inputs = [self.schedule.llrs_from(stage, self.needed[-1]), *inputs]
             self.clock.run(tick, inputs, estimate=PREAMBLE_TICK if estimate is None else estimate)
+            self.now = self.clock.now
         wire = plan.design.quantiser.pack(extrinsic)
         extrinsic = plan.design.quantiser.unpack(wire, plan.llr_shape)
         posts: list[Post] = []
