@@ -8,6 +8,7 @@ Because the bulk comes first, a receiver can use the arrays where they lie.
 
 import struct
 from collections.abc import Callable, Sequence
+from functools import cache
 from types import NoneType, UnionType
 from typing import Any, Generic, TypeVar, Union, get_args, get_origin, get_type_hints
 
@@ -26,6 +27,7 @@ _ALIGNMENT = 8
 # msgpack for "two items, the first a binary of this length", and that binary's first two bytes.
 _HEAD = struct.Struct(">2sI2x")
 _MARK, _HEAD_PADDING = b"\x92\xc6", 2
+_hints_of = cache(get_type_hints)  # Each actor has a codec, and resolving annotations is slow.
 
 
 class CodecError(ValueError):
@@ -38,7 +40,7 @@ class Codec(Generic[M]):
     def __init__(self, kinds: Sequence[type[M]]) -> None:
         self.kinds = {kind: code for code, kind in enumerate(kinds)}
         self._readers = {
-            code: (kind, [self._reader(hint) for hint in get_type_hints(kind).values()])
+            code: (kind, [self._reader(hint) for hint in _hints_of(kind).values()])
             for kind, code in self.kinds.items()
         }
         self._pack: Callable[[object], bytes] = msgpack.Packer(default=self._write_array).pack

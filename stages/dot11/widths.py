@@ -43,6 +43,7 @@ def subchannel_centres(count: int) -> Tones:
     return np.asarray((2 * np.arange(count) + 1 - count) * LEGACY_FFT // 2, np.intp)
 
 
+@cache
 def subchannel_bins(count: int) -> NDArray[np.intp]:
     """(subchannels, 64): the wide FFT's bin for each bin of a subchannel's own."""
     tones = np.fft.fftfreq(LEGACY_FFT, 1 / LEGACY_FFT).astype(np.intp)

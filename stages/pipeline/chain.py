@@ -122,13 +122,16 @@ class Decoding:
         for symbol, prior in enumerate(priors, symbols.start):
             if symbol not in held:
                 held[symbol] = code.deinterleave(prior)
-        in_view = [held[symbols.start + ahead] for ahead in range(len(priors))]
-        ordered = np.concatenate(in_view, axis=1) if len(in_view) > 1 else in_view[0]
+        ordered = held[symbols.start]
+        if len(priors) > 1:
+            ordered = np.concatenate([held[symbols.start + ahead] for ahead in range(len(priors))], axis=1)
         extrinsic, edge = self._decoder.decode(symbols, ordered, edge)
         extrinsic = checked_llrs(extrinsic, (len(ordered), len(symbols) * code.width))
         if not self._final:
             for symbol in symbols:
                 del held[symbol]
+        if len(symbols) == 1:
+            return [code.interleave(extrinsic)], edge
         starts = range(0, extrinsic.shape[1], code.width)
         return [code.interleave(extrinsic[:, start : start + code.width]) for start in starts], edge
 

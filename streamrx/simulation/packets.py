@@ -63,17 +63,19 @@ def _as_tones(
     scenario: Scenario, links: Multipath, psdu: bytes, scrambler_seed: int, rng: np.random.Generator
 ) -> Packet:
     """`eq:z` with unit noise, and the least-squares estimate from the long training."""
-    header, format = scenario.header, scenario.format
+    header = scenario.header
+    format = header.format
     bits = coded_bits(padded(psdu, header.length), header, scrambler_seed)
     points, signs, period = sent_points(format, bits), format.training.mapping, format.plan.symbol_samples
     streams, training = signs.shape
-    ends = np.r_[format.training.ends, format.preamble_samples + period * np.arange(1, len(points) + 1)]
+    data_ends = format.preamble_samples + period * np.arange(1, len(points) + 1)
+    ends = np.concatenate([format.training.ends, data_ends])
     gain = np.float32(10 ** (scenario.snr / 20) / streams**0.5)
     channel = links.response(format.plan, ends - period // 2)[:, :, :streams] * (
         gain * _cyclic_shifts(format)
     )
 
-    received = complex_noise(rng, (len(points), scenario.antennas, format.tones))
+    received = complex_noise(rng, (len(points), channel.shape[1], format.tones))
     estimate = complex_noise(rng, channel.shape[1:], 1 / training)
     if scenario.random_phases:
         channel = channel * np.exp(2j * np.pi * rng.random(channel.shape[2:])).astype(np.complex64)

@@ -1,5 +1,6 @@
 """Reading the signal fields: which format a frame has, and whether we can decode it."""
 
+import math
 from collections.abc import Generator
 from functools import cache, lru_cache
 from typing import NamedTuple
@@ -26,7 +27,7 @@ from streamrx.stages.frontend.header.symbols import (
 from streamrx.stages.frontend.history import History
 from streamrx.stages.frontend.preamble.dc import refined_dc
 from streamrx.stages.frontend.tuning import Tuning
-from streamrx.stages.simd.kernel import Bits, Complexes
+from streamrx.stages.simd.kernel import Bits, Complexes, Floats
 
 EARLY = 3
 """Samples by which the windows of the legacy fields lie before their ends."""
@@ -166,12 +167,17 @@ def _unless_hindered(fields: SigFields | None, samples: int, antennas: int) -> S
 
 def _is_repeated(l_sig: Bits, soft: SoftBits, combiner: Combiner) -> bool:
     """Whether the symbol after L-SIG is L-SIG again: it decodes to that, or is too noisy and very like it."""
-    agreements = soft.values[1] * (2.0 * convolve(l_sig).ravel() - 1)
-    if np.sign(agreements).mean() > _REPEATED and np.array_equal(soft.decode(1, 1), l_sig):
+    agreements = soft.values[1] * _coded_signs(l_sig.tobytes())
+    if np.sign(agreements).sum() > _REPEATED * len(agreements) and np.array_equal(soft.decode(1, 1), l_sig):
         return True
     # An exact channel would give 4 times the gain; its estimate is nearly as noisy as the symbol.
-    llr = 2.5 * combiner.gains[LEGACY_PLAN.data_tones].mean() * agreements
-    return bool((np.log(2) - np.logaddexp(0, -llr)).sum() > _SURELY_REPEATED)
+    gain = 2.5 * combiner.gains[LEGACY_PLAN.data_tones].sum() / len(agreements)
+    return bool(len(agreements) * math.log(2) - np.logaddexp(0, -gain * agreements).sum() > _SURELY_REPEATED)
+
+
+@lru_cache(1024)
+def _coded_signs(bits: bytes) -> Floats:
+    return np.where(convolve(np.frombuffer(bits, np.uint8)).ravel(), np.float32(1), np.float32(-1))
 
 
 def _short_training_agrees(history: History, tuning: Tuning, combiner: Combiner) -> bool:
