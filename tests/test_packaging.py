@@ -26,7 +26,8 @@ def installed_by(wheel):
 
 
 def package_files(checkout):
-    return {"streamrx/py.typed"} | {
+    examples = {f"streamrx/config/hardware_examples/{name}.toml" for name in ("asic", "fpga", "paper")}
+    return {"streamrx/py.typed", *examples} | {
         f"{package}/{path.relative_to(checkout / folder)}"
         for folder, package in INSTALLED_AS.items()
         for path in (checkout / folder).rglob("*.py")

@@ -13,7 +13,7 @@ from streamrx.reproduction.report import write_report
 from streamrx.simulation.api import simulate
 from streamrx.simulation.blocks import Score, Scores
 from streamrx.simulation.pools.base import InlinePool
-from streamrx.simulation.receiving import LinkBytes
+from streamrx.simulation.receiving import PacketCosts
 
 TINY = Effort(errors=4, low_per=0.1, packets=16)
 IN_PROCESS = ("correlation", "open-loop", "exit")
@@ -37,7 +37,7 @@ class Model(InlinePool):
         scores = [
             Score(int(failed), 0.01 * (1 + i % 2)) for i, failed in zip(block.packets, failing, strict=True)
         ]
-        return block, Scores(scores, LinkBytes(1000, 2000))
+        return block, Scores(scores, PacketCosts(1000, 2000, latency_us=None, keeps_up=None))
 
 
 def test_the_claims_find_gaps_that_are_known_and_a_second_run_simulates_nothing(tmp_path):
