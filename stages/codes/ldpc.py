@@ -153,8 +153,6 @@ def _finish(
     llr = np.ascontiguousarray(llr, np.float32).reshape(1, -1)
     for first in range(0, len(undecided), _AT_ONCE):
         rows = undecided[first : first + _AT_ONCE]
-        bits = np.asarray(decoder.decide(gather(llr, 0, places[rows], k, n)))
-        if bits.shape != (len(rows), n):
-            raise TypeError(f"it returned an array of shape {bits.shape} where {(len(rows), n)} is due")
-        words[rows] = bits != 0
+        bits = decoder.decide(gather(llr, 0, places[rows], k, n))
+        words[rows] = checked_llrs(bits, (len(rows), n)) != 0
     return psdu_of(words[:, :k][is_payload(places, k)], length)

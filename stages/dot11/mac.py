@@ -11,7 +11,7 @@ from streamrx.stages.dot11.scrambler import PERIOD, scrambling_sequence
 
 FCS_BYTES = 4
 MAX_AGGREGATED_MPDU, MAX_VHT_MPDU = 4095, 11454
-_DELIMITER_BYTES = 4
+DELIMITER_BYTES = 4
 _SIGNATURE = 0x4E
 _PHASES_TRIED = 32
 
@@ -61,7 +61,7 @@ def aggregate(mpdus: Sequence[bytes], vht: bool = False) -> bytes:
 def padded(ampdu: bytes, length: int) -> bytes:
     """Filled to `length` bytes with VHT's EOF padding (10.13.6)."""
     aligned = (ampdu + bytes(-len(ampdu) % 4))[:length]
-    delimiters, rest = divmod(length - len(aligned), _DELIMITER_BYTES)
+    delimiters, rest = divmod(length - len(aligned), DELIMITER_BYTES)
     return aligned + delimiters * _delimiter(0, is_end=True) + bytes(rest)
 
 
@@ -77,7 +77,7 @@ def find_mpdus(psdu: bytes, aggregation: bool, vht: bool = False) -> tuple[tuple
     mpdus: list[Mpdu] = []
     position, is_seamless, has_ended = 0, True, False
     for place in _delimiter_places(psdu):
-        word, start = int.from_bytes(psdu[place : place + 2], "little"), place + _DELIMITER_BYTES
+        word, start = int.from_bytes(psdu[place : place + 2], "little"), place + DELIMITER_BYTES
         length = word >> 4 | (word >> 2 & 3) << 12 if vht else word >> 4
         is_inside = place < position
         if start + length > len(psdu) or (is_inside and mpdus[-1].fcs_ok):
@@ -93,7 +93,7 @@ def find_mpdus(psdu: bytes, aggregation: bool, vht: bool = False) -> tuple[tuple
         # A lone MPDU has the EOF bit too, but later standards may send others after it.
         if has_ended := vht and is_seamless and word & 1 == 1 and not length:
             break
-    is_whole = has_ended or (is_seamless and position + _DELIMITER_BYTES > len(psdu))
+    is_whole = has_ended or (is_seamless and position + DELIMITER_BYTES > len(psdu))
     return tuple(mpdus), is_whole and bool(mpdus) and all(mpdu.fcs_ok for mpdu in mpdus)
 
 

@@ -16,8 +16,6 @@ from streamrx.stages.limits import MAX_ANTENNAS
 from streamrx.stages.simd.kernel import Complexes
 from streamrx.survey import Band, Survey, Trial, usual_bands
 
-"""That of 802.11b."""
-
 DSSS_CAUSE = "the traffic is 802.11b. Record a channel with OFDM (802.11a/g/n/ac) traffic, as at 5 GHz."
 
 _USUAL_MEGAHERTZ = (

@@ -5,7 +5,7 @@ import struct
 from collections.abc import Iterable, Iterator
 
 from streamrx.frame import Frame
-from streamrx.stages.dot11.mac import Mpdu
+from streamrx.stages.dot11.mac import DELIMITER_BYTES, Mpdu
 from streamrx.stages.formats.registry import format_named
 
 # Presence bit, alignment, layout.
@@ -30,7 +30,6 @@ _VHT_WIDTH_KNOWN, _VHT_GROUP_KNOWN, _VHT_AID_KNOWN = 0x40, 0x80, 0x100
 _HT_WIDTHS, _VHT_WIDTHS = {20: 0, 40: 1}, {20: 0, 40: 1, 80: 4, 160: 11}
 _LAST_IS_KNOWN, _IS_LAST, _IS_EOF, _EOF_IS_KNOWN = 0x04, 0x08, 0x40, 0x80
 _SOUNDING = 0
-_DELIMITER_BYTES = 4
 
 
 def radiotap_headers(frame: Frame, start_ns: int, centre_hz: float | None) -> list[bytes]:
@@ -60,7 +59,7 @@ def _mpdu_fields(frame: Frame, mpdu: Mpdu) -> Iterator[_Field]:
     if frame.aggregation:
         flags = _LAST_IS_KNOWN | _IS_LAST * (mpdu == frame.mpdus[-1])
         if frame.format == "vht":
-            flags |= _EOF_IS_KNOWN | _IS_EOF * (frame.psdu[mpdu.offset - _DELIMITER_BYTES] & 1)
+            flags |= _EOF_IS_KNOWN | _IS_EOF * (frame.psdu[mpdu.offset - DELIMITER_BYTES] & 1)
         yield _AMPDU, (frame.index % 2**32, flags)
 
 

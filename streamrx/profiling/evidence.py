@@ -29,7 +29,7 @@ def gather_evidence(
         busy=busy,
         process_of={actor: process.name for process in trace.processes for actor in process.actors},
         local_processes=sum(process.node == SUPERVISOR for process in trace.processes),
-        path=timeline.follow_path(since),
+        path=timeline.critical_path(since),
         search_share=float((searches["end"] - searches["start"]).sum() / 1e9 / seconds),
         clock_share=sum(map(timeline.clock_period, sends["batch"].tolist())) / 1e9 / seconds,
         lanes_used=sum(lanes) / max(len(lanes), 1),

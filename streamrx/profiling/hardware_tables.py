@@ -1,7 +1,7 @@
 """The figures of modelled hardware as tables, for the terminal and the report alike."""
 
 from streamrx.profiling.hardware_figures import HardwareFigures
-from streamrx.profiling.tables import Table, figure, spread_cells
+from streamrx.profiling.tables import Table, figure, spread_table
 
 _PATH_SHOWN = 8
 
@@ -17,8 +17,7 @@ def _latencies(figures: HardwareFigures) -> Table:
         "age of the newest symbol in an estimate, us": figures.feedback_age_us,
         "age of an estimate, ticks": figures.feedback_age_ticks,
     }
-    rows = [[name, *spread_cells(spread)] for name, spread in spreads.items()]
-    return Table("Modelled hardware: latency", ("", "p50", "p99", "max"), rows)
+    return spread_table("Modelled hardware: latency", spreads)
 
 
 def _stages(figures: HardwareFigures) -> Table:

@@ -24,6 +24,11 @@ def spread_cells(spread: Spread | None) -> list[str]:
     return [figure(value) for value in (spread.p50, spread.p99, spread.max)] if spread else ["-"] * 3
 
 
+def spread_table(title: str, spreads: dict[str, Spread | None]) -> Table:
+    rows = [[name, *spread_cells(spread)] for name, spread in spreads.items()]
+    return Table(title, ("", "p50", "p99", "max"), rows)
+
+
 def comparison(profiles: Sequence[Profile]) -> Table:
     heads = "processes", "load", "good", "frames/s", "Mbit/s", "real time", "p50", "p99", "max"
     rows = [
@@ -58,8 +63,7 @@ def _latencies(metrics: Metrics) -> Table:
         "estimate staleness, ticks": metrics.staleness_ticks,
         "estimate staleness, ms": metrics.staleness_ms,
     }
-    rows = [[name, *spread_cells(spread)] for name, spread in spreads.items()]
-    return Table("End to end", ("", "p50", "p99", "max"), rows)
+    return spread_table("End to end", spreads)
 
 
 def _actors(metrics: Metrics) -> Table:

@@ -107,13 +107,10 @@ class Timeline:
         at_once = self.trace.symbols_at_once.get(frames[0], 1) if frames else 1
         return self.conditions.symbol_clock_ns * at_once
 
-    def critical_path(self, since: int) -> dict[str, float]:
-        """Who holds up a batch between the front end and the sink, as shares of that time, largest first."""
-        return self.follow_path(since).shares
+    def critical_path(self, since: int) -> CriticalPath:
+        """Who holds up a batch between the front end and the sink.
 
-    def follow_path(self, since: int) -> CriticalPath:
-        """The path runs back from the sink, always to whatever a work waited for last.
-
+        The path runs back from the sink, always to whatever a work waited for last.
         Time that it spends ready but not running goes to the actors that had its process meanwhile, or else
         to scheduling. So does a link's time, since no message is taken while its receiver's process is busy.
         """

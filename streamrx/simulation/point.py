@@ -42,13 +42,9 @@ class Point:
 
     def settings(self) -> dict[str, Any]:
         """A JSON object, which `point_from` reads."""
+        options = self.options() | {"hardware": list(self.receiver.hardware)}
         return dict.fromkeys(_LEADING_KEYS.split()) | {
-            SWEEP_OPTIONS[name].key: "inf"
-            if value == math.inf
-            else list(value)
-            if name == "hardware"
-            else value
-            for name, value in self.options().items()
+            SWEEP_OPTIONS[name].key: "inf" if value == math.inf else value for name, value in options.items()
         }
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from streamrx.stages.simd.kernel import Complexes
 
 CHIP_RATE = 11e6
+"""That of 802.11b, in Hz."""
 _BARKER = np.array([1, -1, 1, 1, -1, 1, 1, 1, -1, -1, -1])
 _WORD = 20
 _PULSE = np.repeat(_BARKER, _WORD).reshape(_WORD, len(_BARKER)).mean(axis=1)
