@@ -4,7 +4,7 @@ import math
 from copy import deepcopy
 from dataclasses import replace
 
-from streamrx.config.input import MAX_RATE, default_bandwidth
+from streamrx.config.input import MAX_RATE, RATE_TOLERANCE, default_bandwidth
 from streamrx.errors import InputError
 from streamrx.resampling import RINGING, Resampler
 from streamrx.stages.burst import Arriving, Burst
@@ -23,6 +23,8 @@ from streamrx.stages.simd.kernel import Complexes
 _EDGE_HZ = 1.25e6
 """From a channel's outermost tone to its edge, unless its clock is slower."""
 _PIECE = 1 << 16
+_CLOCK_ERROR = 10e-6
+"""A rate so near the channel's own needs no resampling: the tracker takes it for an offset of the clock."""
 
 
 class Acquisition:
@@ -45,6 +47,8 @@ class Acquisition:
         check_band(sample_rate, offset, self.bandwidth_mhz)
         self._offset, self._slowness = offset, max(20 // self.bandwidth_mhz, 1)
         rate, count = sample_rate * self._slowness, subchannels(self.bandwidth_mhz)
+        if math.isclose(rate, count * SAMPLE_RATE, rel_tol=_CLOCK_ERROR):
+            rate = count * SAMPLE_RATE
         # A wide channel's tones come too near its edges for the resampler's filter.
         scale = count if count == 1 or rate == count * SAMPLE_RATE else 2 * count
         self._is_wide, self._ratio = count > 1, rate / (scale * SAMPLE_RATE)
@@ -198,8 +202,8 @@ def check_band(sample_rate: float, offset: float, bandwidth_mhz: int) -> None:
             f"a sample rate of {sample_rate:g} Hz is beyond the limit of {MAX_RATE / 1e6:g} MS/s: "
             "give --rate in Hz, such as 40e6"
         )
-    if sample_rate < 1e6 * bandwidth_mhz:
-        fitting = [each for each in BANDWIDTHS if 1e6 * each <= sample_rate]
+    fitting = [each for each in BANDWIDTHS if 1e6 * each * (1 - RATE_TOLERANCE) <= sample_rate]
+    if bandwidth_mhz not in fitting:
         raise InputError(
             f"a sample rate of {sample_rate:.9g} Hz cannot hold a {bandwidth_mhz} MHz channel: "
             f"record at {bandwidth_mhz} MS/s or more, and give --rate in Hz, such as {bandwidth_mhz}e6"

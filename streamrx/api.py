@@ -35,6 +35,13 @@ class DecodeOptions(Runtime, Receiver, Baseband, Input):
     """The frames, by index, to give `Frame.details`; True for all."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class FileOptions(Traffic):
+    """The flags of `streamrx generate`."""
+
+    force: bool = False
+
+
 _traffic_keywords, _decode_keywords = Keywords(Traffic), Keywords(DecodeOptions)
 
 
@@ -64,10 +71,11 @@ def generate(**options: Any) -> Capture:
     return Capture(np.concatenate(stretches, axis=1), tuple(filter(None, frames)), 1e6 * traffic.bandwidth)
 
 
-@_traffic_keywords.after_path
+@Keywords(FileOptions).after_path
 def generate_file(path: FilePath, **options: Any) -> Path:
     """Write a capture as SigMF, with the frames sent as annotations, and return the metadata file."""
-    return write_recording(Path(path), Traffic.of(options))
+    given = FileOptions.of(options)
+    return write_recording(Path(path), given.part(Traffic), force=given.force)
 
 
 @_decode_keywords.after_source

@@ -10,6 +10,7 @@ from streamrx.stages.burst import Burst
 from streamrx.stages.dot11.mac import Mpdu, find_mpdus, rescrambled
 
 Status = Literal["ok", "partial", "fcs_error", "truncated", "dropped", "unsupported"]
+_WHERE_KNOWN = "latency_us", "time_ns", "frequency_hz"
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +76,10 @@ class Frame:
     beamformed: bool | None = None
     latency_us: float | None = None
     """Under a model of hardware, from its last sample at the antenna to its last bit out of the pipeline."""
+    time_ns: int | None = field(default=None, compare=False)
+    """The Unix time of `start`, where the input states its time."""
+    frequency_hz: float | None = field(default=None, compare=False)
+    """The centre of the frame's channel, where the input states its frequency."""
 
     @property
     def sounding(self) -> bool:
@@ -103,7 +108,7 @@ class Frame:
             "coding": self.coding,
             "stbc": self.stbc,
             **{key: True for key in ("greenfield", "sounding") if getattr(self, key)},
-            **({} if self.latency_us is None else {"latency_us": self.latency_us}),
+            **{key: value for key in _WHERE_KNOWN if (value := getattr(self, key)) is not None},
         }
 
 

@@ -1,7 +1,9 @@
 import doctest
 import json
+import math
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -182,3 +184,19 @@ def test_a_waveform_decodes_through_the_actors_after_multipath(load):
     (frame,) = streamrx.decode(heard + complex_noise(rng, heard.shape, 1e-4), processes=1)
     assert (frame.status, frame.psdu, frame.gi) == ("ok", psdu, "short" if header.short_gi else "long")
     assert [psdu[mpdu.offset :][: mpdu.length] for mpdu in frame.mpdus] == mpdus
+
+
+def test_details_wait_for_a_paused_reader_within_the_bound_on_memory(monkeypatch):
+    from streamrx.runtime.actors import ledger, sink
+
+    made, make = [], sink.tapped_details
+    monkeypatch.setattr(sink, "tapped_details", lambda *given: made.append(make(*given)) or made[-1])
+    monkeypatch.setattr(ledger, "MAX_DETAILS_BYTES", 1 << 20)
+    capture = streamrx.generate(packets=100, bytes=200)
+    frames = streamrx.decode_iter(capture.samples, details=True, processes=1)
+    first = next(frames)
+    time.sleep(1)
+    size = sum(array.nbytes for array in vars(first.details).values())
+    # The ledger, and the three lists that may be on their way to the reader.
+    assert len(made) <= 4 * math.ceil((1 << 20) / size) < 20
+    assert [frame.psdu for frame in (first, *frames)] == [frame.psdu for frame in capture.frames]

@@ -11,6 +11,7 @@ import pytest
 from scipy.signal import resample_poly
 
 from streamrx.errors import InputError
+from streamrx.outputs.pcap import FILE_HEADER
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.dot11.mac import with_fcs
 from streamrx.stages.formats.base import Header
@@ -176,7 +177,7 @@ def test_details_of_chosen_frames(decode, tmp_path):
     ("arguments", "cause"),
     [
         ("--pcap a.sigmf-data", "overwrite the input"),
-        ("--annotate a.sigmf-meta", "overwrite the input"),
+        ("--annotate data.sigmf-meta", "overwrite the input"),
         ("--trace link", "overwrite the input"),
         ("--pcap old --trace old", "overwrite the output of --pcap"),
         ("--pcap old --trace no/such/folder", "Cannot write --trace"),
@@ -189,7 +190,8 @@ def test_details_of_chosen_frames(decode, tmp_path):
 def test_a_refused_run_changes_no_file(decode, tmp_path, monkeypatch, arguments, cause):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "link").symlink_to(save(tmp_path))
-    written(tmp_path / "old", b"an earlier result")
+    written(tmp_path / "old", FILE_HEADER)
+    (tmp_path / "data.sigmf-meta").symlink_to(tmp_path / "a.sigmf-data")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     with pytest.raises(InputError, match=cause):
         decode("a", *arguments.split())

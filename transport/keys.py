@@ -10,6 +10,7 @@ from zmq.utils import z85
 
 PUBLIC_SUFFIX, SECRET_SUFFIX = ".key", ".key_secret"
 ZAP_ADDRESS = "inproc://zeromq.zap.01"
+_MAX_FILE_BYTES = 1 << 16
 
 
 class KeyPair(NamedTuple):
@@ -54,10 +55,16 @@ def write_key_pair(folder: Path, name: str) -> None:
     """Write NAME.key and NAME.key_secret as ZeroMQ certificates. Only the owner can read the second."""
     pair = KeyPair.new()
     public = f'metadata\n    version = "1"\ncurve\n    public-key = "{pair.public}"\n'
-    descriptor = os.open(folder / f"{name}{SECRET_SUFFIX}", os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
-    with os.fdopen(descriptor, "w") as file:
-        file.write(f'{public}    secret-key = "{pair.secret}"\n')
-    (folder / f"{name}{PUBLIC_SUFFIX}").write_text(public)
+    secret_file, public_file = (folder / f"{name}{suffix}" for suffix in (SECRET_SUFFIX, PUBLIC_SUFFIX))
+    descriptor = os.open(secret_file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    try:
+        with os.fdopen(descriptor, "w") as file:
+            file.write(f'{public}    secret-key = "{pair.secret}"\n')
+        public_file.write_text(public)
+    except BaseException:  # Half a pair would be kept as if it were whole.
+        secret_file.unlink()
+        public_file.unlink(missing_ok=True)
+        raise
 
 
 def read_credentials(folder: Path, name: str, everyone: list[str]) -> Credentials:
@@ -69,7 +76,7 @@ def read_credentials(folder: Path, name: str, everyone: list[str]) -> Credential
 def _read_key(path: Path, *, secret: bool) -> str:
     from zmq.auth.certs import load_certificate
 
-    key = load_certificate(path)[secret]
+    key = load_certificate(path)[secret] if path.stat().st_size <= _MAX_FILE_BYTES else None
     if key is None or len(key) != 40 or not set(key) <= set(z85.Z85CHARS):
         raise ValueError(f"{path} holds no valid {'secret' if secret else 'public'} key")
     return key.decode()

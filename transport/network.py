@@ -4,8 +4,8 @@ import ipaddress
 import os
 import socket as system_socket
 import tempfile
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +13,7 @@ import trio
 import zmq
 
 from streamrx.transport.codec import MAX_MESSAGE_BYTES
+from streamrx.transport.handshakes import Handshakes
 from streamrx.transport.keys import ZAP_ADDRESS, Credentials
 from streamrx.transport.links import Duplex, Inbox, Outlet
 
@@ -71,11 +72,22 @@ class Network:
 
     def client(self, address: str, party: str) -> Duplex:
         """It connects when the server appears, and again whenever the connection is lost."""
+        socket = self._dealer()
+        self._connect(socket, address, party)
+        return Duplex(socket)
+
+    def watched_client(self, address: str, party: str) -> tuple[Duplex, Handshakes]:
+        """As `client`, with what the server makes of our key."""
+        socket = self._dealer()
+        handshakes = Handshakes(socket)
+        self._connect(socket, address, party)
+        return Duplex(socket), handshakes
+
+    def _dealer(self) -> zmq.Socket[bytes]:
         socket = self._socket(zmq.DEALER)
         socket.linger = _FAREWELL_MS
         socket.immediate = True
-        self._connect(socket, address, party)
-        return Duplex(socket)
+        return socket
 
     def _socket(self, kind: int) -> zmq.Socket[bytes]:
         try:
@@ -148,14 +160,12 @@ def _bind(socket: zmq.Socket[bytes], *candidates: str) -> str:
     )
 
 
-@contextmanager
-def private_folder() -> Iterator[str]:
-    """A folder for `ipc` sockets that only this user can enter. Their paths must be short."""
-    is_short = len(os.fsencode(tempfile.gettempdir())) + 20 + _LONGEST_SOCKET_NAME < zmq.IPC_PATH_MAX_LEN
-    with tempfile.TemporaryDirectory(
-        prefix="streamrx-", dir=None if is_short else Path("/tmp"), ignore_cleanup_errors=True
-    ) as folder:
-        yield folder
+def socket_folder_parent() -> Path:
+    """Where a temporary folder can hold `ipc` sockets, whose paths must be short."""
+    usual = tempfile.gettempdir()
+    return Path(
+        usual if len(os.fsencode(usual)) + 20 + _LONGEST_SOCKET_NAME < zmq.IPC_PATH_MAX_LEN else "/tmp"
+    )
 
 
 def resolve(host: str) -> str:

@@ -2,7 +2,9 @@
 
 import os
 import signal
+import stat
 import sys
+from contextlib import suppress
 from typing import NoReturn
 
 from streamrx.errors import InputError, RunError
@@ -16,6 +18,8 @@ def main() -> NoReturn:
     signal.signal(signal.SIGINT, signal.default_int_handler)
     # By way of SIGINT, which trio knows how to take in the middle of its loop.
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as nohup has it
+        signal.signal(signal.SIGHUP, _hang_up)
     try:
         from streamrx.cli.app import run_command
 
@@ -29,7 +33,25 @@ def main() -> NoReturn:
     sys.exit(status)
 
 
+def _hang_up(*_: object) -> None:
+    """The terminal has gone. Both it and the shell say so, and writing to it would fail."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    for descriptor in (1, 2):
+        with suppress(OSError):
+            if stat.S_ISCHR(os.fstat(descriptor).st_mode) and not os.isatty(descriptor):
+                _discard(descriptor)
+    signal.raise_signal(signal.SIGINT)
+
+
+def _discard(descriptor: int) -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+
+
 def _report(message: str, status: int) -> int:
     legible = "".join(each if each.isprintable() or each == "\n" else repr(each)[1:-1] for each in message)
-    print(f"streamrx: {legible}", file=sys.stderr)
+    for stream, text in ((sys.stdout, ""), (sys.stderr, f"streamrx: {legible}\n")):
+        try:
+            print(text, end="", file=stream, flush=True)
+        except OSError:  # A full disk. Python would try again as it exits, and change the status.
+            _discard(stream.fileno())
     return status

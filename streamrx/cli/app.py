@@ -1,5 +1,6 @@
 """The commands, gathered into one program."""
 
+import errno
 import os
 import sys
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ import typer
 
 from streamrx.cli.help import CommandWithSubjects
 from streamrx.errors import InputError, RunError, describe
+from streamrx.files.writing import writing
 
 COMMANDS = ("demo", "generate", "decode", "simulate", "design", "reproduce", "profile", "node", "keys")
 """Each is the function of that name, in the module of that name."""
@@ -66,5 +68,10 @@ def _ordinary_ends() -> Iterator[None]:
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # for what Python still has to flush
+    except OSError as error:
+        if error.filename or error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        with writing("standard output"):  # All files are written under their own names.
+            raise
     except EOFError as error:  # typer would take it for Ctrl-D, and exit without a word
         raise RunError(describe(error)) from error

@@ -18,7 +18,8 @@ def decode(
         list[str],
         Argument(
             metavar="INPUT...",
-            help="A recording, one file an antenna, - for standard input, or a ZeroMQ sender's tcp://HOST:PORT.",
+            help="A recording, one file an antenna, - for standard input, a ZeroMQ sender's "
+            "tcp://HOST:PORT, or a radio such as soapy:driver=hackrf.",
         ),
     ],
     *,
@@ -29,7 +30,8 @@ def decode(
         str | None, flag("FILE", "Write pcap with radiotap; - for standard output.", OUTPUT)
     ] = None,
     annotate: Annotated[
-        Path | None, flag("FILE", "Write the frames to a new .sigmf-meta file.", OUTPUT)
+        Path | None,
+        flag("FILE", "Write the frames to a .sigmf-meta file, or add them to the input's own.", OUTPUT),
     ] = None,
     details: Annotated[
         Path | None, flag("DIR", "Save estimates, LLRs and constellations, as arrays and pictures.", OUTPUT)
@@ -42,8 +44,8 @@ def decode(
 ) -> None:
     """Decode a recording or a live stream, a line a frame."""
     from streamrx.cli.decoding import DecodeRun
+    from streamrx.files.writing import STANDARD_OUTPUT
     from streamrx.inputs import open_input
-    from streamrx.outputs.destinations import STANDARD_OUTPUT
     from streamrx.outputs.details import FrameChoice
     from streamrx.outputs.writers import Wanted
 
@@ -53,8 +55,6 @@ def decode(
         annotations=annotate,
         details=details,
         frames=FrameChoice(frames),
-        trace=Path(runtime.trace) if runtime.trace else None,
     )
     with closing(open_input(inputs, **vars(reading))) as source:
-        wanted.check([*source.paths, *runtime.files_read])
         DecodeRun(source, wanted, receiver, runtime, baseband, is_rate_given=reading.rate is not None).run()

@@ -26,18 +26,15 @@ class DecodeRun:
         baseband: Baseband,
         is_rate_given: bool = False,
     ) -> None:
-        rate = source.sample_rate
-        band = Band(baseband.bandwidth or default_bandwidth(rate), baseband.offset)
-        self._wanted, self._triage = wanted, runtime.triage
-        self._counts = FrameCounts(band.mhz)
+        self._wanted, self._kept = wanted, wanted.claim(source, runtime)
+        self._baseband, self._triage, self._is_rate_given = baseband, runtime.triage, is_rate_given
+        self._counts = FrameCounts()
         self._told: set[str] = set()
         self._bars = ExitStack()
         self._progress = self._bars.enter_context(progress_bar("Decoding"))
-        lookout = Lookout(rate, -band.offset if baseband.swap_iq else band.offset, 1e6 * band.mhz)
         self._source = Watched(
-            source, self._after_chunk, map_gaps=wanted.annotations is not None, lookout=lookout
+            source, self._after_chunk, map_gaps=bool(wanted.annotations), lookout=self._lookout
         )
-        self._diagnosis = Diagnosis(self._source, band, baseband.swap_iq, is_rate_given)
         self._session = Session(
             self._source,
             receiver,
@@ -48,14 +45,25 @@ class DecodeRun:
             on_compile=self._bars.enter_context(compilation_bar()),
         )
 
+    @property
+    def _band(self) -> Band:
+        """It can follow from the rate, which a stream states only with its first samples."""
+        return Band(
+            self._baseband.bandwidth or default_bandwidth(self._source.sample_rate), self._baseband.offset
+        )
+
+    def _lookout(self) -> Lookout:
+        mhz, offset = self._band
+        return Lookout(self._source.sample_rate, -offset if self._baseband.swap_iq else offset, 1e6 * mhz)
+
     def run(self) -> None:
         self._tell_notes()
         with ExitStack() as stack:
-            writers = Writers(self._wanted, self._source, stack)
+            writers = Writers(self._wanted, self._kept, self._source, stack)
             try:
                 with self._bars, closing(self._session.frames(writers.flush)) as frames:
                     for frame in frames:
-                        self._counts.add(frame)
+                        self._counts.add(frame, self._band.mhz)
                         writers.write(frame)
             except KeyboardInterrupt:
                 # A live run has no other end, and its user needs the cause as much as any.
@@ -84,7 +92,8 @@ class DecodeRun:
         if self._wanted.details:
             tell(f"Saved the details of {counted(writers.details_saved, 'frame')} in {self._wanted.details}.")
         if diagnose:
-            for line in self._diagnosis.lines(seen, self._counts):
+            diagnosis = Diagnosis(source, self._band, self._baseband.swap_iq, self._is_rate_given)
+            for line in diagnosis.lines(seen, self._counts):
                 tell(line)
 
     def _after_chunk(self) -> None:

@@ -41,9 +41,11 @@ def demo(
     """Decode a noisy 2x2 capture, and show what the estimator gains."""
     from streamrx.algorithms import design_of
     from streamrx.compilation import compiled_names
+    from streamrx.files.destinations import Destinations
+    from streamrx.files.kinds import PLOT
+    from streamrx.files.writing import drafting
     from streamrx.inputs import open_input
-    from streamrx.outputs.destinations import Destinations
-    from streamrx.outputs.recording import write_recording
+    from streamrx.outputs.recording import claim_recording, write_recording
     from streamrx.profiling.hardware_plots import modelled_timing
     from streamrx.profiling.load import Load
     from streamrx.profiling.runs import INTERRUPTED, ProfileRun
@@ -51,7 +53,8 @@ def demo(
     packets = check_whole("packets", traffic.packets, 1, 20_000)
     traffic = dataclasses.replace(traffic, cfo=40e3)
     receivers = {name: dataclasses.replace(receiver, estimator=name) for name in _ESTIMATORS}
-    Destinations([]).claim_directory("--out", out, "timing.png")
+    Destinations(force=runtime.force).claim_directory("--out", out, "timing.png", PLOT)
+    claim_recording(out / "capture.sigmf-meta", runtime.force)
     designs = [design_of(each) for each in receivers.values()]
     with compilation_bar() as progress:
         _rehearse(traffic, designs, progress)
@@ -59,7 +62,7 @@ def demo(
         f"Sending {packets} frames of 1000 bytes: 2x2 16-QAM, rate 1/2, 50 ns multipath, {traffic.snr:g} dB."
     )
     with progress_bar("Generating") as progress:
-        capture = write_recording(out / "capture.sigmf-meta", traffic, progress)
+        capture = write_recording(out / "capture.sigmf-meta", traffic, progress, runtime.force)
 
     profiles = {}
     with progress_bar("Decoding") as progress:
@@ -73,7 +76,8 @@ def demo(
     modelled = {name: _modelled(each) for name, each in receivers.items()}
     model = "as given" if receiver.hardware else "an illustration"
     title = f"The OFDM symbol at each stage, and the estimator's $N_f$. The hardware is {model}"
-    modelled_timing(modelled[_PICTURED], title).savefig(out / "timing.png", dpi=130)
+    with drafting(out / "timing.png") as draft:
+        modelled_timing(modelled[_PICTURED], title).savefig(draft, dpi=130)
     _show(profiles, modelled, packets)
     console(stderr=False).print(
         f"\nThe pipeline on the modelled clock: {out / 'timing.png'}\nThe capture: {capture}", soft_wrap=True

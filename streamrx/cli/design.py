@@ -4,16 +4,18 @@ import inspect
 import json
 from contextlib import ExitStack
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Annotated, Any
 
 from streamrx.cli.console import compilation_bar, console, progress_bar, tell
-from streamrx.cli.flags import OUTPUT, flag, sweep_parameter, with_parameters
-from streamrx.cli.sweeps import EFFORT, SchedulerFlag, WorkersFlag, check_plot, grid_of, make_folder
+from streamrx.cli.flags import OUTPUT, ForceFlag, flag, sweep_parameter, with_parameters
+from streamrx.cli.sweeps import EFFORT, SchedulerFlag, WorkersFlag, claim_plot, grid_of
 from streamrx.config.checks import check_real, check_whole
 from streamrx.config.delays import parse_duration
 from streamrx.config.sweep import SWEEP_OPTIONS
 from streamrx.errors import InputError
+from streamrx.files.destinations import Destinations, make_folder
+from streamrx.files.scratch import scratch_folder
+from streamrx.files.writing import drafting, print_lines
 
 if TYPE_CHECKING:
     from streamrx.sizing.designs import SizedDesign
@@ -35,6 +37,7 @@ def design(
         Path | None, flag("FILE", "Draw SNR against latency: .png, .pdf or .svg.", OUTPUT)
     ] = None,
     as_json: Annotated[bool, flag(None, "Print one JSON line a design.", OUTPUT, "--json")] = False,
+    force: ForceFlag = False,
     **given: Any,
 ) -> None:
     """Find the SNR that each design needs, and its latency in modelled hardware.
@@ -53,11 +56,11 @@ def design(
     deadline_us, per = parse_duration(deadline) / 1e3, check_real("the packet error rate", per, 1e-4, 0.5)
     effort = Effort(check_whole("the number of errors", errors, 5, 1000), per, packets=0)
     points = points_of(grid_of(given) | {"snr": 0})
-    check_plot(plot)
+    claim_plot(plot, Destinations(force=force))
     with ExitStack() as stack:
         if out:
-            make_folder(out, "--out")
-        folder = out or Path(stack.enter_context(TemporaryDirectory(prefix="streamrx-")))
+            make_folder("--out", out)
+        folder = out or stack.enter_context(scratch_folder())
         with compilation_bar() as on_compile:
             for point in points:
                 design_for(point)  # It loads the algorithms, and so their kernels.
@@ -65,15 +68,16 @@ def design(
         pool = stack.enter_context(open_pool(workers, scheduler))
         progress = stack.enter_context(progress_bar(f"Finding the SNR for {len(points)} designs"))
         designs = size_designs(
-            points, Bench(effort, pool, folder, lambda: progress(0, None)), per, deadline_us
+            points, Bench(effort, pool, folder, lambda: progress(0, None), force), per, deadline_us
         )
     if as_json:
-        print("\n".join(json.dumps(each.to_json()) for each in designs))
+        print_lines("".join(f"{json.dumps(each.to_json())}\n" for each in designs))
     _show(designs, per, deadline_us, to_errors=as_json)
     if plot:
         from streamrx.sizing.plot import plot_designs
 
-        plot_designs(designs, per, deadline_us).savefig(plot)
+        with drafting(plot) as draft:
+            plot_designs(designs, per, deadline_us).savefig(draft)
         tell(f"Wrote {plot}.")
 
 

@@ -14,6 +14,7 @@ from typing import Annotated, Any, get_args, get_origin
 import typer
 
 from streamrx.config.options import Declared, Options, declared
+from streamrx.config.runtime import FORCE_HELP
 
 Command = Callable[..., None]
 OUTPUT = "Output"
@@ -22,6 +23,9 @@ OUTPUT = "Output"
 def flag(metavar: str | None, text: str, subject: str, *names: str) -> Any:
     """For a flag that is a command's own. A switch has no `metavar`, and needs its name."""
     return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=subject)
+
+
+ForceFlag = Annotated[bool, flag(None, FORCE_HELP, OUTPUT, "--force")]
 
 
 @dataclass(frozen=True)

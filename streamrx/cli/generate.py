@@ -6,19 +6,21 @@ from typing import Annotated
 from typer import Argument
 
 from streamrx.cli.console import progress_bar, tell
-from streamrx.cli.flags import with_flags
+from streamrx.cli.flags import ForceFlag, with_flags
 from streamrx.config.link import Traffic
 
 
 @with_flags
 def generate(
-    out: Annotated[Path, Argument(help="The recording to write.", metavar="OUT.sigmf-meta")], traffic: Traffic
+    out: Annotated[Path, Argument(help="The recording to write.", metavar="OUT.sigmf-meta")],
+    traffic: Traffic,
+    force: ForceFlag = False,
 ) -> None:
     """Write a SigMF capture, with the frames sent as annotations. --snr inf gives no noise."""
     from streamrx.outputs.recording import write_recording
 
     with progress_bar("Generating") as progress:
-        written = write_recording(out, traffic, progress)
+        written = write_recording(out, traffic, progress, force)
     tell(
         f"Wrote {written}: frames {traffic.packets}, antennas {traffic.antennas}, {traffic.bandwidth} MS/s."
         + f" Decode it with --bandwidth {traffic.bandwidth}." * (traffic.bandwidth > 20)

@@ -18,6 +18,9 @@ from streamrx.config.link import MAX_PACKETS, Traffic
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.errors import InputError
+from streamrx.files.destinations import Destinations
+from streamrx.files.kinds import PROFILE_PAGE, TRACE
+from streamrx.files.writing import drafting, print_lines
 
 if TYPE_CHECKING:
     from streamrx.profiling.runs import Profile
@@ -40,7 +43,7 @@ def profile(
         str, flag("A,B", "Offered loads: frames a second, a share of real time (5%), or max.", _RUNS)
     ] = "max",
     processes: Annotated[str, flag("A,B", "Placements: auto, each, or numbers.", _RUNS)] = "auto",
-    reading: Annotated[Input, Offer(only=("format", "rate", "channels"))],
+    reading: Annotated[Input, Offer(without=("follow", "replay"))],
     baseband: Baseband,
     traffic: Annotated[Traffic, Offer(only=_GENERATED, defaults={"snr": 20.0, "packets": 300})],
     as_json: Annotated[
@@ -57,7 +60,6 @@ def profile(
     """
     from streamrx.compilation import compile_imported
     from streamrx.inputs import open_input
-    from streamrx.outputs.destinations import Destinations
     from streamrx.profiling.load import Load, Looped
     from streamrx.profiling.runs import INTERRUPTED, ProfileRun
     from streamrx.profiling.terminal import live_view
@@ -83,10 +85,13 @@ def profile(
         raise InputError("a stream can be read only once: give one placement and one load, or a file")
     for each in loads:
         each.speed(source)
-    destinations = Destinations([*source.paths, *runtime.files_read])
-    for name, path in [("--html", html), *(("--trace", run.trace) for run in runs)]:
+    destinations = Destinations([*source.paths, *runtime.files_read], runtime.force)
+    for name, path, kind in [
+        ("--html", html, PROFILE_PAGE),
+        *(("--trace", run.trace, TRACE) for run in runs),
+    ]:
         if path:
-            destinations.claim(name, Path(path))
+            destinations.claim(name, Path(path), kind)
 
     profiles: list[Profile] = []
     try:
@@ -109,7 +114,7 @@ def profile(
             if not profiles[-1].metrics.good_frames:
                 tell("No frame was decoded." + " `streamrx decode` names the likely cause." * bool(inputs))
             if as_json:
-                print(json.dumps(profiles[-1].to_json()), flush=True)
+                print_lines(json.dumps(profiles[-1].to_json()) + "\n")
             if profiles[-1].cut_short == INTERRUPTED:
                 raise KeyboardInterrupt
     finally:
@@ -142,7 +147,8 @@ def _present(profiles: "list[Profile]", as_json: bool, html: Path | None, about:
     if html:
         from streamrx.profiling.report import render_report
 
-        html.write_text(render_report(profiles, about), encoding="utf-8", errors="backslashreplace")
+        with drafting(html) as draft:
+            draft.write_text(render_report(profiles, about), encoding="utf-8", errors="backslashreplace")
         tell(f"Wrote {html}.")
     out = console(stderr=as_json)
     if len(profiles) == 1 and not as_json:

@@ -7,8 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from streamrx.cli.console import compilation_bar, console, progress_bar, tell
-from streamrx.cli.sweeps import SchedulerFlag, WorkersFlag, make_folder
+from streamrx.cli.flags import ForceFlag
+from streamrx.cli.sweeps import SchedulerFlag, WorkersFlag
 from streamrx.errors import InputError
+from streamrx.files.destinations import Destinations, make_folder
+from streamrx.files.kinds import REPRODUCTION_FIGURE, REPRODUCTION_REPORT
+from streamrx.files.writing import print_lines
 from streamrx.reproduction.catalogue import EXPERIMENTS, PAPERS, experiment
 
 if TYPE_CHECKING:
@@ -31,6 +35,7 @@ def reproduce(
     workers: WorkersFlag = None,
     scheduler: SchedulerFlag = None,
     as_json: Annotated[bool, Option("--json", help="Print one JSON line a claim.")] = False,
+    force: ForceFlag = False,
 ) -> None:
     """Draw the paper's figures, and set its claims against what we measure."""
     names = list(PAPERS if quick else EXPERIMENTS)
@@ -41,24 +46,26 @@ def reproduce(
 
     from streamrx.compilation import compile_kernels
     from streamrx.reproduction.bench import FULL, QUICK, Bench
-    from streamrx.reproduction.report import save_figure, write_report
+    from streamrx.reproduction.report import save_figure, update_report
     from streamrx.simulation.pools.opening import open_pool
 
     effort, findings = QUICK if quick else FULL, {}
     with open_pool(workers, scheduler) as pool:
-        make_folder(out / "counts", "--out")
+        make_folder("--out", out / "counts")
+        Destinations(force=force).claim("--out", out / "report.md", REPRODUCTION_REPORT)
         with compilation_bar() as on_compile:
             compile_kernels(on_compile)
         for number, name in enumerate(names, 1):
             with progress_bar(f"Experiment {number} of {len(names)}, {name}") as update:
                 # How many points a curve needs is not known until it is done.
-                bench = Bench(effort, pool, out / "counts", lambda: update(0, None))
+                bench = Bench(effort, pool, out / "counts", lambda: update(0, None), force)
                 findings[name] = experiment(name)(bench)
             for stem, figure in findings[name].figures.items():
+                Destinations(force=force).claim("--out", out / f"{stem}.png", REPRODUCTION_FIGURE)
                 save_figure(figure, out / f"{stem}.png")
-            write_report(findings, effort, out / "report.md")
+            update_report(out / "report.md", name, findings[name], effort)
             for claim in findings[name].claims if as_json else ():
-                print(json.dumps({"experiment": name, **claim.to_json()}), flush=True)
+                print_lines(json.dumps({"experiment": name, **claim.to_json()}) + "\n")
     if not as_json:
         _print_claims([claim for each in findings.values() for claim in each.claims])
     tell(f"The figures and tables are in {out / 'report.md'}.")

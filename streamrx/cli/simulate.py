@@ -4,14 +4,20 @@ import inspect
 import json
 from contextlib import closing
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from streamrx.cli.console import compilation_bar, progress_bar, tell
-from streamrx.cli.flags import OUTPUT, flag, sweep_parameter, with_parameters
-from streamrx.cli.sweeps import EFFORT, SchedulerFlag, WorkersFlag, check_plot, grid_of, make_folder
+from streamrx.cli.flags import OUTPUT, ForceFlag, flag, sweep_parameter, with_parameters
+from streamrx.cli.sweeps import EFFORT, SchedulerFlag, WorkersFlag, claim_plot, grid_of
 from streamrx.config.checks import count_or_word
 from streamrx.config.sweep import SWEEP_OPTIONS
 from streamrx.errors import InputError
+from streamrx.files.destinations import Destinations
+from streamrx.files.kinds import SAVED_PACKET
+from streamrx.files.writing import print_lines
+
+if TYPE_CHECKING:
+    from streamrx.simulation.point import Point
 
 
 def simulate(
@@ -37,6 +43,7 @@ def simulate(
         Path | None, flag("FILE", "Run one saved packet alone; receiver flags apply.", OUTPUT)
     ] = None,
     as_json: Annotated[bool, flag(None, "Print one JSON line a point.", OUTPUT, "--json")] = False,
+    force: ForceFlag = False,
     **given: Any,
 ) -> None:
     """Measure packet and bit error rates, and the channel estimate's error.
@@ -44,8 +51,10 @@ def simulate(
     A LIST is swept: 12,14,17 or FIRST:LAST:STEP. Results do not depend on workers, lanes or interruptions.
     """
     from streamrx.simulation.api import rates_of, stop_of
-    from streamrx.simulation.failures import save_failures
+    from streamrx.simulation.failures import FILE_PATTERN, save_failures
     from streamrx.simulation.grid import points_of
+    from streamrx.simulation.rates import ErrorRate
+    from streamrx.simulation.results_file import ResultsFile
     from streamrx.simulation.table import SweepTable
 
     grid = grid_of(given)
@@ -55,28 +64,49 @@ def simulate(
         _rerun(replay, grid, as_json)
         return
     points, stop = points_of(grid), stop_of(packets, errors)
-    check_plot(plot)
-    if plot and out and out.resolve() == plot.resolve():
-        raise InputError(f"--plot and --out both name {out}: give each a file of its own")
+    destinations = Destinations(force=force)
     if save_failed:
-        make_folder(save_failed, "--save-failed")
+        destinations.claim_directory("--save-failed", save_failed, FILE_PATTERN, SAVED_PACKET)
+    if out:
+        destinations.reserve(f"--out {out}", out)
+    claim_plot(plot, destinations)
     lane_count = None if lanes == "auto" else count_or_word(lanes)
-    table, rates, saved = SweepTable(points), [], 0
-    with (
-        compilation_bar() as on_compile,
-        progress_bar("Simulating") as progress,
-        closing(rates_of(points, stop, workers, scheduler, lane_count, out, progress, on_compile)) as results,
-    ):
-        for rate in results:
-            print(json.dumps(rate.to_json()) if as_json else table.lines(rate.to_json()), flush=True)
-            rates.append(rate)
-            saved += len(save_failures(rate, save_failed)) if save_failed else 0
-    if plot:
-        from streamrx.simulation.plots import plot_sweep
+    table, results = SweepTable(points), ResultsFile(out, force)
+    rates: list[ErrorRate] = []
+    saved: list[Path] = []
 
-        plot_sweep(rates, plot)
-    if save_failed:
-        tell(f"Saved {saved} failed packets in {save_failed}. Run one again with --replay FILE.")
+    def present(point: "Point", rate: ErrorRate) -> None:
+        rates.append(rate)
+        line = rate.to_json() | ({} if results.tallies[point].reached(stop) else {"unfinished": True})
+        print_lines((json.dumps(line) if as_json else table.lines(point, line)) + "\n")
+        saved.extend(save_failures(rate, save_failed) if save_failed else ())
+
+    def conclude() -> None:
+        if plot and rates:
+            from streamrx.simulation.plots import plot_sweep
+
+            plot_sweep(rates, plot)
+        if save_failed:
+            tell(f"Saved {len(saved)} failed packets in {save_failed}. Run one again with --replay FILE.")
+
+    try:
+        with (
+            compilation_bar() as on_compile,
+            progress_bar("Simulating") as progress,
+            closing(
+                rates_of(points, stop, workers, scheduler, lane_count, results, progress, on_compile)
+            ) as sweep,
+        ):
+            for point, rate in zip(points, sweep, strict=True):
+                present(point, rate)
+    except KeyboardInterrupt:
+        for point in points[len(rates) :]:
+            if (tally := results.tallies.get(point)) and tally.packets:
+                present(point, ErrorRate(point, tally))
+        conclude()
+        tell("Stopped early: these are the counts so far." + " The same command resumes them." * bool(out))
+        raise
+    conclude()
 
 
 with_parameters(

@@ -1,12 +1,13 @@
 """What the commands that sweep have in common."""
 
-import os
 from pathlib import Path
 from typing import Annotated, Any
 
 from streamrx.cli.flags import flag, value_of
 from streamrx.config.sweep import AXES, SWEEP_OPTIONS, takes_names
 from streamrx.errors import InputError
+from streamrx.files.destinations import Destinations
+from streamrx.files.kinds import PLOT
 
 EFFORT = "Effort"
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
@@ -28,22 +29,10 @@ def grid_of(given: dict[str, Any]) -> dict[str, Any]:
     return grid
 
 
-def check_plot(plot: Path | None) -> None:
+def claim_plot(plot: Path | None, destinations: Destinations) -> None:
     """Now, and not after hours of work."""
     if not plot:
         return
     if plot.suffix.lower() not in _PLOT_FORMATS:
         raise InputError(f"--plot writes {', '.join(_PLOT_FORMATS)}: rename {plot}")
-    if plot.is_dir() or not os.access(plot if plot.exists() else plot.parent, os.W_OK):
-        raise InputError(f"cannot write {plot}: choose another --plot, in a folder that exists")
-
-
-def make_folder(folder: Path, name: str) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"cannot make the folder {folder}: {error.strerror}. Choose another {name}."
-        ) from None
-    if not os.access(folder, os.W_OK):
-        raise InputError(f"cannot write in {folder}: choose another {name}")
+    destinations.claim("--plot", plot, PLOT)

@@ -2,18 +2,18 @@
 
 import os
 import re
-import tomllib
 from collections.abc import Iterator, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 from streamrx.errors import InputError
+from streamrx.files.toml import read_toml
 from streamrx.stages.hardware.costs import UNITS, Cost
 from streamrx.stages.schedule import SINK, modelled_links
 
 FORMAT, VERSION = "streamrx-hardware", 1
-MAX_ENTRIES, MAX_FILE_BYTES, MAX_LINE = 256, 1 << 16, 500
+MAX_ENTRIES, MAX_ENTRY_CHARACTERS = 256, 500
 CODES = ("bcc", "ldpc")
 _EXAMPLES = Path(__file__).with_name("hardware_examples")
 _CLOCK = "clock"
@@ -124,23 +124,14 @@ def _read(name: str | os.PathLike[str]) -> list[str]:
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not a plain file, so not a model of hardware")
-        with path.open("rb") as file:
-            content = file.read(MAX_FILE_BYTES + 1)
+        document = read_toml(path)
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
         raise InputError(
             f"cannot read the hardware model {os.fspath(name)!r:.200}: {getattr(error, 'strerror', error)}. "
             f"Give a TOML file, an entry such as decoder-*=3us, or {', '.join(examples)}"
         ) from None
-    # Long dotted keys take the parser very long.
-    if len(content) > MAX_FILE_BYTES or max(map(len, content.splitlines()), default=0) > MAX_LINE:
-        raise InputError(f"{path} is over {MAX_FILE_BYTES >> 10} KiB, or has a line of over {MAX_LINE} bytes")
-    try:
-        is_utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-        document = tomllib.loads(content.decode("utf-16" if is_utf16 else "utf-8-sig"))
-    except UnicodeError:
-        raise InputError(f"{path} is not UTF-8 text: save it as UTF-8") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
     return list(_filed_entries(document, path))
 
 
@@ -162,7 +153,13 @@ def _filed_entries(document: dict[str, Any], path: Path) -> Iterator[str]:
             if isinstance(value, dict)
             else [(key, value)]
         )
+    if len(pairs) > MAX_ENTRIES:
+        raise InputError(
+            f"a model of hardware has at most {MAX_ENTRIES} entries, not {len(pairs)} as in {path}"
+        )
     for where, cost in pairs:
         if not isinstance(cost, str):
             raise InputError(f'in {path}, {where!r:.60} needs its unit, in quotes: such as "3us" or "400MHz"')
-        yield f"{where}={cost}"
+        if len(entry := f"{where}={cost}") > MAX_ENTRY_CHARACTERS:
+            raise InputError(f"in {path}, {where!r:.60} has over {MAX_ENTRY_CHARACTERS} characters")
+        yield entry

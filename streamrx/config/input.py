@@ -4,17 +4,24 @@ import math
 from dataclasses import dataclass
 from typing import Annotated
 
-from streamrx.config.checks import check_bandwidth, number
+from streamrx.config.checks import check_bandwidth, number, real
 from streamrx.config.options import Option, Options
 from streamrx.errors import InputError
 from streamrx.stages.limits import MAX_ANTENNAS
 
-MIN_RATE, MAX_RATE = 5e6, 1e9
+RATE_TOLERANCE = 1e-3
+"""A radio reads its rate back as its clock makes it, which may be a little under a channel's width."""
+MIN_RATE, MAX_RATE = 5e6 * (1 - RATE_TOLERANCE), 1e9
 
 
 def default_bandwidth(sample_rate: float) -> int:
     """In MHz."""
-    return {5e6: 5, 10e6: 10}.get(sample_rate, 20)
+    return next((mhz for mhz in (5, 10) if math.isclose(sample_rate, 1e6 * mhz, rel_tol=RATE_TOLERANCE)), 20)
+
+
+def is_frequency(hertz: float) -> bool:
+    """Whether a radio could have been tuned to it."""
+    return 1e6 <= hertz <= 1e12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,8 +38,10 @@ class Input(Options, subject="Input"):
     channels: Annotated[
         int | None, Option("Antennas interleaved sample by sample.", "N", number("channels"))
     ] = None
-    variable: Annotated[str | None, Option("The variable to read from a .mat file.", "NAME")] = None
-    recording: Annotated[str | None, Option("The recording to read from a SigMF archive.", "NAME")] = None
+    variable: Annotated[
+        str | None, Option("The variable to read from a .mat, .npz or HDF5 file.", "NAME")
+    ] = None
+    recording: Annotated[str | None, Option("The recording to read from an archive.", "NAME")] = None
     follow: Annotated[bool, Option("Keep reading a file as it grows.")] = False
     idle_timeout: Annotated[
         float | None, Option("End a live input after this silence.", "SECONDS", number("idle_timeout"))
@@ -41,7 +50,18 @@ class Input(Options, subject="Input"):
         float | None,
         Option("Play a file as a radio would: 1 is its true rate, 0.1 a tenth.", "SPEED", number("replay")),
     ] = None
-    socket: Annotated[str, Option("auto, pull for a PUSH sink, or sub for a PUB sink.", "KIND")] = "auto"
+    socket: Annotated[str, Option("auto; or pull, sub or req for a PUSH, PUB or REP sink.", "KIND")] = "auto"
+    frequency: Annotated[
+        float | None,
+        Option("What to tune a radio to, or what a recording was tuned to.", "HZ", number("frequency")),
+    ] = None
+    gain: Annotated[
+        float | None,
+        Option("A radio's overall gain. [default: its own]", "DB", real("the gain in dB", -200, 200)),
+    ] = None
+    connector: Annotated[
+        str | None, Option("A radio's antenna connector, such as RX2. [default: its own]", "NAME")
+    ] = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -53,8 +73,14 @@ class Input(Options, subject="Input"):
             raise InputError(f"--channels is from 1 to {MAX_ANTENNAS}, not {self.channels}.")
         if self.idle_timeout is not None and not 0 < self.idle_timeout < math.inf:
             raise InputError(f"--idle-timeout is a positive number of seconds, not {self.idle_timeout:g}.")
-        if self.socket not in ("auto", "pull", "sub"):
-            raise InputError(f"--socket is auto, pull (for a PUSH sink) or sub (PUB), not {self.socket!r}.")
+        if self.socket not in ("auto", "pull", "sub", "req"):
+            raise InputError(
+                f"--socket is auto, pull (for a PUSH sink), sub (PUB) or req (REP), not {self.socket!r}."
+            )
+        if self.frequency is not None and not is_frequency(self.frequency):
+            raise InputError(
+                f"--frequency is in Hz, from 1e6 to 1e12, such as 2437e6, not {self.frequency:g}."
+            )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -278,5 +278,10 @@ class Scenario(RadioLink, subject=_AIR):
         check_whole(f"the receive antennas for MCS {self.mcs}", self.antennas, streams, MAX_ANTENNAS)
         if not self.iq and (self.cfo or self.clock_ppm):
             raise InputError("carrier and clock offsets need samples: add --iq")
+        if self.iq and (overrun := self.header.overrun):
+            raise InputError(
+                f"with --iq a frame must be fit for the air, but {self.bytes} bytes at MCS {self.mcs} have "
+                f"{overrun}: use fewer bytes or a higher MCS"
+            )
         if self.iq and self.random_phases:
             raise InputError("--random-phases works on tones, not on samples: leave out --iq")

@@ -15,6 +15,7 @@ from streamrx.stages.limits import MAX_LANES
 
 FilePath = str | os.PathLike[str]
 
+FORCE_HELP = "Replace a file even if it is not an earlier output of the same kind."
 _FAULTS = "Faults"
 
 
@@ -107,6 +108,7 @@ class Runtime(Options, subject="Processes and speed"):
             subject=_FAULTS,
         ),
     ] = 60.0
+    force: Annotated[bool, Option(FORCE_HELP, subject="Output")] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

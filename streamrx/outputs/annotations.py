@@ -1,99 +1,149 @@
-"""Frames as the annotations of a new SigMF metadata file."""
+"""Frames as the annotations of a SigMF metadata file."""
 
 import json
+import shutil
+import tempfile
 from collections import deque
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from streamrx.files.writing import drafting, writing
 from streamrx.frame import Frame
-from streamrx.outputs.destinations import Output
+from streamrx.outputs.kept_metadata import ANNOTATED, GENERATOR, Kept
 from streamrx.outputs.lines import full_name
-from streamrx.sources.base import Source
+from streamrx.sources.base import Stamp
+from streamrx.sources.watched import Watched
 
 SIGMF_VERSION = "1.2.5"
-EXTENSION = {"name": "streamrx", "version": "1.1.0", "optional": True}
-_GENERATOR = "streamrx decode"
+EXTENSION = {"name": "streamrx", "version": "1.2.0", "optional": True}
 _VHT_FACTS = "group_id", "partial_aid", "beamformed"
+_SAID_OTHERWISE = "start", "time_ns", "frequency_hz"
 
 
 class Annotations:
-    """Writes as frames come. The input's own annotations are merged in, and `close` completes the JSON."""
+    """They gather in a nameless file, among those that are `kept`. Only `close` touches `path`."""
 
-    def __init__(self, path: Path, source: Source) -> None:
-        document, dataset = source.sigmf_metadata() or ({}, None)
-        fields = _global_fields(document.get("global", {}), source)
-        if dataset is None or dataset.parent.resolve() != path.parent.resolve():
-            fields["core:metadata_only"] = True
-        elif dataset.name != path.with_suffix(".sigmf-data").name:
-            fields["core:dataset"] = dataset.name
-        origin = fields.get("core:offset")
+    def __init__(self, path: Path, source: Watched, kept: Kept) -> None:
+        self._path, self._source, self._kept = path, source, kept
+        origin = kept.document.get("global", {}).get("core:offset")
         self._origin = origin if isinstance(origin, int) else 0
-        self._centre_hz = source.centre_hz or 0.0
-        self._inherited = deque(_worth_keeping(document.get("annotations")))
+        self._waiting = deque(kept.annotations)
         self._separator = "\n"
-        head = {"global": fields, "captures": document.get("captures") or [{"core:sample_start": 0}]}
-        self._output = Output(path)
-        self._output.write(json.dumps(head, indent=2).removesuffix("\n}").encode() + b',\n  "annotations": [')
+        with writing(path):
+            self._gathered = tempfile.TemporaryFile("w+", encoding="ascii", dir=path.parent)  # noqa: SIM115
 
-    def add(self, frame: Frame, first: int, end: int) -> None:
-        """Annotate the dataset's samples from `first` up to `end`."""
-        first = max(first, 0)
-        while self._inherited and self._inherited[0]["core:sample_start"] <= self._origin + first:
-            self._write(self._inherited.popleft())
-        facts = {key: value for key, value in frame.to_json().items() if key != "start"}
+    def add(self, frame: Frame) -> None:
+        first = max(self._source.stored_index(frame.start), 0)
+        while self._waiting and self._waiting[0].start <= self._origin + first:
+            self._write(self._waiting.popleft().text)
+        facts = {key: value for key, value in frame.to_json().items() if key not in _SAID_OTHERWISE}
         if frame.extension_streams:
             facts["extension_streams"] = frame.extension_streams
         facts |= {key: value for key in _VHT_FACTS if (value := getattr(frame, key)) is not None}
-        self._write(
-            {
-                "core:sample_start": self._origin + first,
-                "core:sample_count": max(end - first, 0),
-                **band_edges(self._centre_hz + frame.offset_hz, frame.bandwidth_mhz),
-                "core:label": f"{full_name(frame)} {frame.status}",
-                "core:generator": _GENERATOR,
-                **{f"streamrx:{key}": value for key, value in facts.items()},
-            }
-        )
+        annotation = {
+            "core:sample_start": self._origin + first,
+            "core:sample_count": max(self._source.stored_index(frame.end) - first, 0),
+            **band_edges(frame.frequency_hz or frame.offset_hz, frame.bandwidth_mhz),
+            "core:label": f"{full_name(frame)} {frame.status}",
+            "core:generator": GENERATOR,
+            **{f"streamrx:{key}": value for key, value in facts.items()},
+        }
+        self._write(json.dumps(annotation))
 
     def close(self) -> None:
-        try:
-            while self._inherited:
-                self._write(self._inherited.popleft())
-            self._output.write(b"\n  ]\n}\n")
-        finally:
-            self._output.close()
+        if self._gathered.closed:
+            return
+        with writing(self._path), self._gathered:
+            while self._waiting:
+                self._write(self._waiting.popleft().text)
+            self._gathered.seek(0)
+            with drafting(self._path) as draft, draft.open("w", encoding="ascii") as file:
+                file.write(opening_of(self._head()))
+                shutil.copyfileobj(self._gathered, file)
+                file.write(CLOSING)
 
-    def _write(self, annotation: dict[str, Any]) -> None:
-        self._output.write(f"{self._separator}    {json.dumps(annotation)}".encode())
+    def _write(self, text: str) -> None:
+        with writing(self._path):
+            try:
+                self._gathered.write(f"{self._separator}    {text}")
+            except OSError:
+                self._gathered.close()  # It ends in the middle of an annotation.
+                raise
         self._separator = ",\n"
+
+    def _head(self) -> dict[str, Any]:
+        document = self._kept.document
+        fields = document.get("global", {}) if self._kept.is_theirs else self._own_fields()
+        listed = fields.get("core:extensions")
+        others = [
+            each
+            for each in (listed if isinstance(listed, list) else ())
+            if not (isinstance(each, dict) and each.get("name") == EXTENSION["name"])
+        ]
+        captures = document.get("captures") if self._kept.is_theirs else self._own_captures()
+        return document | {
+            "global": fields | {"core:extensions": [*others, EXTENSION]},
+            "captures": captures or [],
+        }
+
+    def _own_fields(self) -> dict[str, Any]:
+        source, inherited = self._source, self._kept.document.get("global", {})
+        placed = ("core:dataset", "core:collection", "core:metadata_only")
+        fields = {
+            "core:datatype": "cf32_le",
+            "core:version": SIGMF_VERSION,
+            **{key: value for key, value in inherited.items() if key not in placed},
+            "core:sample_rate": source.sample_rate,
+            "core:num_channels": source.antennas,
+            ANNOTATED: True,
+        }
+        dataset = source.dataset()
+        if dataset is None or dataset.path.parent.resolve() != self._path.parent.resolve():
+            return fields | {"core:metadata_only": True}
+        fields["core:datatype"] = dataset.sample_type
+        if dataset.path.name != self._path.with_suffix(".sigmf-data").name:
+            fields["core:dataset"] = dataset.path.name
+        if dataset.trailing_bytes:
+            fields["core:trailing_bytes"] = dataset.trailing_bytes
+        return fields
+
+    def _own_captures(self) -> list[dict[str, Any]]:
+        """Those of a SigMF input, or else one for each gap and each stamp."""
+        source = self._source
+        if source.description and isinstance(stated := self._kept.document.get("captures"), list) and stated:
+            tuning = {"core:frequency": source.centre_hz} if source.is_tuning_given else {}
+            return [capture | tuning for capture in stated]
+        captures = [
+            {"core:sample_start": self._origin + index}
+            | ({"core:global_index": self._origin + position} if position != index else {})
+            | _capture_fields(stamp)
+            for index, position, stamp in source.segments
+        ]
+        if (dataset := source.dataset()) and dataset.header_bytes:
+            captures[0]["core:header_bytes"] = dataset.header_bytes
+        return captures
+
+
+CLOSING = "\n  ]\n}\n"
+
+
+def opening_of(head: dict[str, Any]) -> str:
+    """A metadata file up to its first annotation."""
+    return json.dumps(head, indent=2).removesuffix("\n}") + ',\n  "annotations": ['
 
 
 def band_edges(centre_hz: float, bandwidth_mhz: int) -> dict[str, float]:
+    """SigMF wants them at RF where the capture has a frequency, and else at baseband."""
     half = bandwidth_mhz * 1e6 / 2
     return {"core:freq_lower_edge": centre_hz - half, "core:freq_upper_edge": centre_hz + half}
 
 
-def _global_fields(inherited: dict[str, Any], source: Source) -> dict[str, Any]:
-    listed = inherited.get("core:extensions")
-    others = [e for e in listed if isinstance(e, dict)] if isinstance(listed, list) else []
-    return {
-        "core:datatype": "cf32_le",
-        "core:version": SIGMF_VERSION,
-        **{key: value for key, value in inherited.items() if key not in ("core:dataset", "core:collection")},
-        "core:sample_rate": source.sample_rate,
-        "core:num_channels": source.antennas,
-        "streamrx:annotated": True,
-        "core:extensions": [*(e for e in others if e.get("name") != EXTENSION["name"]), EXTENSION],
-    }
-
-
-def _worth_keeping(annotations: object) -> list[dict[str, Any]]:
-    """The well-formed ones, in order, less those of an earlier decoding."""
-    kept = (
-        annotation
-        for annotation in (annotations if isinstance(annotations, list) else ())
-        if isinstance(annotation, dict)
-        and isinstance(annotation.get("core:sample_start"), int)
-        and annotation.get("core:generator") != _GENERATOR
-    )
-    return sorted(kept, key=lambda annotation: annotation["core:sample_start"])
+def _capture_fields(stamp: Stamp) -> dict[str, Any]:
+    fields: dict[str, Any] = {"core:frequency": stamp.centre_hz} if stamp.centre_hz else {}
+    if stamp.time_ns is not None:
+        seconds, nanoseconds = divmod(stamp.time_ns, 10**9)
+        fields["core:datetime"] = (
+            f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%S}.{nanoseconds:09}Z"
+        )
+    return fields

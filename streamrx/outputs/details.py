@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from streamrx.errors import InputError
+from streamrx.files.writing import drafting
 from streamrx.frame import Frame
-from streamrx.outputs.destinations import writing
 
 VERSION = 1
 FILE_PATTERN = "frame-[0-9]*.[np][pn][zg]"
@@ -51,6 +51,7 @@ def save_details(frame: Frame, directory: Path) -> None:
     assert frame.details is not None
     arrays: dict[str, Any] = {f.name: getattr(frame.details, f.name) for f in fields(frame.details)}
     stem = directory / f"frame-{frame.index:06}"
-    with writing(stem):
-        np.savez(stem.with_suffix(".npz"), version=VERSION, frame=json.dumps(frame.to_json()), **arrays)
-        draw_details(frame, frame.details).savefig(stem.with_suffix(".png"))
+    with drafting(stem.with_suffix(".npz")) as draft:
+        np.savez(draft, version=VERSION, frame=json.dumps(frame.to_json()), **arrays)
+    with drafting(stem.with_suffix(".png")) as draft:
+        draw_details(frame, frame.details).savefig(draft)

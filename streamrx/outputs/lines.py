@@ -33,12 +33,14 @@ def json_line(frame: Frame) -> str:
     return json.dumps(frame.to_json()) + "\n"
 
 
-def readable_line(frame: Frame, sample_rate: float) -> str:
+def readable_line(frame: Frame, elapsed_ns: int) -> str:
     line = (
-        f"{frame.index:5} {frame.start / sample_rate * 1e3:11.3f} ms  {_mode_name(frame):<20}"
+        f"{frame.index:5} {elapsed_ns / 1e6:11.3f} ms  {_mode_name(frame):<20}"
         f"{frame.length:6} B {frame.snr_db:5.1f} dB {frame.cfo_hz / 1e3:+7.1f} kHz  {frame.status:<11} "
     )
     traits = _traits(frame) + [f"at {frame.offset_hz / 1e6:+g} MHz"] * bool(frame.offset_hz)
+    if frame.frequency_hz:
+        traits.append(f"{frame.frequency_hz / 1e6:.6g} MHz")
     if frame.latency_us is not None:
         traits.append(f"ready after {frame.latency_us:.4g} us")
     if traits:

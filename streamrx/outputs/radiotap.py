@@ -32,19 +32,19 @@ _LAST_IS_KNOWN, _IS_LAST, _IS_EOF, _EOF_IS_KNOWN = 0x04, 0x08, 0x40, 0x80
 _SOUNDING = 0
 
 
-def radiotap_headers(frame: Frame, start_ns: int, centre_hz: float | None) -> list[bytes]:
-    """One for each MPDU, or one for a sounding frame. `centre_hz` is the recording's."""
-    shared = list(_frame_fields(frame, start_ns, centre_hz))
+def radiotap_headers(frame: Frame, start_ns: int) -> list[bytes]:
+    """One for each MPDU, or one for a sounding frame."""
+    shared = list(_frame_fields(frame, start_ns))
     if frame.sounding:
         return [_packed([*shared, (_FLAGS, (0,)), (_NO_PSDU, (_SOUNDING,))])]
     return [_packed([*shared, *_mpdu_fields(frame, mpdu)]) for mpdu in frame.mpdus]
 
 
-def _frame_fields(frame: Frame, start_ns: int, centre_hz: float | None) -> Iterator[_Field]:
-    yield _TSFT, (max(round(start_ns / 1000) + _preamble_us(frame), 0),)
+def _frame_fields(frame: Frame, start_ns: int) -> Iterator[_Field]:
+    yield _TSFT, (max(round(start_ns / 1000) + _preamble_us(frame), 0) % 2**64,)
     if frame.rate_mbps is not None:
         yield _RATE, (math.ceil(2 * frame.rate_mbps),)  # Only 2.25 Mbit/s lies between its steps.
-    yield from _channel(frame, centre_hz)
+    yield from _channel(frame)
     # Samples are uncalibrated, so the noise is the reference and the signal reads as the SNR.
     yield _DB_SIGNAL, (round(min(max(frame.snr_db, 0), 255)),)
     yield _DB_NOISE, (0,)
@@ -75,9 +75,9 @@ def _preamble_us(frame: Frame) -> int:
     return format.microseconds(format.preamble_samples)
 
 
-def _channel(frame: Frame, centre_hz: float | None) -> Iterator[_Field]:
+def _channel(frame: Frame) -> Iterator[_Field]:
     flags = _OFDM | _SLOW_CLOCKS.get(frame.bandwidth_mhz, 0)
-    if centre_hz and 1e6 <= (hertz := centre_hz + frame.offset_hz) <= 65e9:
+    if (hertz := frame.frequency_hz) and 1e6 <= hertz <= 65e9:
         band = _BAND_2_GHZ if 2.3e9 < hertz < 2.6e9 else _BAND_5_GHZ if hertz > 4.8e9 else 0
         yield _CHANNEL, (round(hertz / 1e6), flags | band)
     elif frame.bandwidth_mhz in _SLOW_CLOCKS:  # No other field tells the clock.

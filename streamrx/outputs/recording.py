@@ -3,38 +3,47 @@
 import dataclasses
 import json
 from collections.abc import Callable
-from contextlib import ExitStack
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from streamrx.config.link import Traffic
-from streamrx.errors import InputError, RunError
-from streamrx.outputs.annotations import EXTENSION, SIGMF_VERSION, band_edges
+from streamrx.errors import InputError
+from streamrx.files.destinations import Destinations, holds_data
+from streamrx.files.kinds import GENERATED
+from streamrx.files.writing import drafting
+from streamrx.outputs.annotations import CLOSING, EXTENSION, SIGMF_VERSION, band_edges, opening_of
+from streamrx.outputs.kept_metadata import has_notes
 from streamrx.traffic import SentFrame, stretches_of
 
+_COMMAND = "generate"
 _SUFFIXES = (".sigmf-meta", ".sigmf-data")
 _NOT_LEGACY = "mcs", "phy", "coding", "stbc", "extension_streams", "sounding"
 
 
-def write_recording(path: Path, traffic: Traffic, progress: Callable[[int, int], None] | None = None) -> Path:
+def write_recording(
+    path: Path, traffic: Traffic, progress: Callable[[int, int], None] | None = None, force: bool = False
+) -> Path:
     """Write both files, in constant memory, and return the metadata's path. A failure leaves old ones be."""
+    meta, data = claim_recording(path, force)
+    with drafting(meta) as meta_draft, drafting(data) as data_draft:
+        _write(meta_draft, data_draft, traffic, progress)
+    return meta
+
+
+def claim_recording(path: Path, force: bool) -> tuple[Path, Path]:
+    """The metadata and the data that `path` stands for, if they can and may be written."""
     if path.suffix.lower() in (".npy", ".wav", ".mat", ".csv", ".sigmf") or path.is_dir() or not path.name:
         raise InputError(f"{path} cannot be the name of a SigMF recording: give one like capture.sigmf-meta")
     stem = path.stem if path.suffix in _SUFFIXES else path.name
     meta, data = (path.with_name(stem + suffix) for suffix in _SUFFIXES)
-    with ExitStack() as stack:
-        try:
-            drafts = Path(stack.enter_context(TemporaryDirectory(prefix=".streamrx-", dir=path.parent)))
-        except OSError as error:
-            raise InputError(f"cannot write {meta}: {error.strerror}") from None
-        try:
-            _write(drafts / "meta", drafts / "data", traffic, progress)
-            (drafts / "data").replace(data)
-            (drafts / "meta").replace(meta)
-        except OSError as error:
-            raise RunError(f"cannot write {meta}: {error.strerror}") from None
-    return meta
+    destinations = Destinations(force=force)
+    destinations.claim(_COMMAND, meta, GENERATED)
+    destinations.claim(_COMMAND, data, None)
+    if not holds_data(meta):
+        destinations.check_replaceable(_COMMAND, data, "has no metadata to show that streamrx wrote it")
+    elif not force and has_notes(meta):
+        destinations.check_replaceable(_COMMAND, meta, "has annotations that streamrx did not write")
+    return meta, data
 
 
 def _write(meta: Path, data: Path, traffic: Traffic, progress: Callable[[int, int], None] | None) -> None:
@@ -50,17 +59,16 @@ def _write(meta: Path, data: Path, traffic: Traffic, progress: Callable[[int, in
         "core:description": ", ".join(settings),
         "core:extensions": [EXTENSION],
     }
-    head = json.dumps({"global": fields, "captures": [{"core:sample_start": 0}]}, indent=2)
     facts = _facts(traffic)
     with meta.open("w") as text, data.open("wb") as binary:
-        text.write(head.removesuffix("\n}") + ',\n  "annotations": [')
+        text.write(opening_of({"global": fields, "captures": [{"core:sample_start": 0}]}))
         for count, (samples, frame) in enumerate(stretches_of(traffic)):
             binary.write(samples.T.astype("<c8").tobytes())
             if frame:
                 text.write(f"{',' * (count > 1)}\n    {json.dumps(_annotation(frame) | facts)}")
             if progress:
                 progress(count, traffic.packets)
-        text.write("\n  ]\n}\n")
+        text.write(CLOSING)
 
 
 def _facts(traffic: Traffic) -> dict[str, Any]:

@@ -15,10 +15,7 @@ _REASONS_SHOWN, _REASONS_KEPT = 5, 200
 
 
 class FrameCounts:
-    """For a run whose band is `band_mhz` wide."""
-
-    def __init__(self, band_mhz: int = 20) -> None:
-        self._band_mhz = band_mhz
+    def __init__(self) -> None:
         self.statuses: Counter[Status] = Counter()
         self.reasons: Counter[tuple[Status, str]] = Counter()
         self.sounding = 0
@@ -28,13 +25,14 @@ class FrameCounts:
         """The widths of frames that were too wide for the band, each with the part that was heard."""
         self.best_snr_db = float("-inf")
 
-    def add(self, frame: Frame) -> None:
+    def add(self, frame: Frame, band_mhz: int) -> None:
+        """The run's band is `band_mhz` wide."""
         self.statuses[frame.status] += 1
         self.sounding += frame.sounding
         if is_too_wide(frame.reason):
-            self.too_wide[
-                frame.bandwidth_mhz, Band(min(self._band_mhz, frame.bandwidth_mhz), frame.offset_hz)
-            ] = None
+            self.too_wide[frame.bandwidth_mhz, Band(min(band_mhz, frame.bandwidth_mhz), frame.offset_hz)] = (
+                None
+            )
         elif frame.status in ("ok", "partial"):
             self.bands.add(Band(frame.bandwidth_mhz, frame.offset_hz))
         self.best_snr_db = max(self.best_snr_db, frame.snr_db)

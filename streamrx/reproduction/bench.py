@@ -63,6 +63,7 @@ class Bench:
     folder: Path
     on_progress: Callable[[], None] = lambda: None
     """Called whenever some packets are done."""
+    force: bool = False
 
     def until_errors(self, points: Sequence[Point], precision: int = 1) -> list[ErrorRate]:
         errors = precision * self.effort.errors
@@ -87,7 +88,7 @@ class Bench:
 
     def _run(self, points: Sequence[Point], stop: Stop, name: str) -> list[ErrorRate]:
         """Each stop has a file of its own, so that experiments share points whatever their order."""
-        results = ResultsFile(self.folder / f"{name}.json")
+        results = ResultsFile(self.folder / f"{name}.json", self.force)
         unique = list(dict.fromkeys(points))
         sweep = run_sweep(unique, stop, self.pool, results, progress=lambda *_: self.on_progress())
         rates = dict(zip(unique, sweep, strict=True))

@@ -10,7 +10,7 @@ from typing import NamedTuple, get_args
 from streamrx.stages.pipeline.messages import Array, Message
 from streamrx.transport.codec import Codec
 
-PROTOCOL_VERSION = 2
+PROTOCOL_VERSION = 3
 BEAT_SECONDS = 0.1
 SUPERVISOR = "supervisor"
 """The name of the calling process, and of its node."""
@@ -84,6 +84,8 @@ class Beat(NamedTuple):
     rejected: int
     reasons: tuple[str, ...]
     """For the first few of the messages that it rejected."""
+    refused: tuple[str, ...]
+    """Addresses whose keys it did not admit."""
     wait_place: tuple[int, ...]
     wait: str
     """With `wait_place`, the first `Wait` of its actors, if they have one."""

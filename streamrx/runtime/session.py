@@ -9,7 +9,6 @@ from typing import TextIO
 
 import trio
 
-from streamrx.acquisition import Acquisition
 from streamrx.algorithms import design_of
 from streamrx.compilation import Progress, compile_imported
 from streamrx.config.delays import parse_delays, parse_duration
@@ -17,6 +16,8 @@ from streamrx.config.input import Baseband
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.errors import InputError
+from streamrx.files.destinations import Destinations
+from streamrx.files.kinds import TRACE
 from streamrx.frame import Frame
 from streamrx.runtime.actors.dispatcher import Dispatcher, Pacing
 from streamrx.runtime.actors.intake import Intake, IntakeChoices
@@ -68,7 +69,7 @@ class Session:
         self._receiver, self._runtime, self._details = receiver, runtime, details
         self._tell, self._on_compile, self._profiling = tell, on_compile, profiling
         self._design = design_of(receiver)  # A faulty algorithm is refused before anything starts.
-        self.modelled = ModelledLog(receiver, source.sample_rate, profiling) if receiver.hardware else None
+        self.modelled = ModelledLog(receiver, source, profiling) if receiver.hardware else None
         """With a model of hardware, a trace is written from this, and not from `log`."""
         is_tracing = profiling or bool(runtime.trace and not self.modelled)
         self._settings = ActorSettings(receiver, tuple(runtime.delays), is_tracing, kernels)
@@ -80,10 +81,9 @@ class Session:
         self._recorded = (
             RecordedTicks(runtime.replay_trace, receiver, profiling, tell) if runtime.replay_trace else None
         )
-        _check_trace_path(runtime, source)
-        self._acquisition = Acquisition(
-            source.antennas, source.sample_rate, baseband.offset, baseband.swap_iq, baseband.bandwidth
-        )
+        if runtime.trace:
+            destinations = Destinations([*source.paths, *runtime.files_read], runtime.force)
+            destinations.claim("--trace", Path(runtime.trace), TRACE)
         self._ledger = Ledger()
         # A replay must know a whole frame, to find it in its trace.
         choices = IntakeChoices(
@@ -91,14 +91,15 @@ class Session:
             self._wants_details,
             source.live and not self._recorded,
             times_symbols=profiling,
+            iterations=receiver.iterations,
         )
-        self._intake = Intake(source, self._acquisition, self._ledger, choices)
+        self._intake = Intake(source, baseband, self._ledger, choices)
         self._supervisor: Supervisor | None = None
 
     @property
     def statistics(self) -> Statistics:
         """What the front end has seen so far."""
-        return self._acquisition.statistics
+        return self._intake.acquisition.statistics
 
     @property
     def triaged(self) -> int:
@@ -212,10 +213,3 @@ def _longest_delay(runtime: Runtime, iterations: int) -> int:
             )
         longest += (delay.fixed_ns + delay.jitter_ns) * (1 if delay.receiver else 2 * count)
     return longest
-
-
-def _check_trace_path(runtime: Runtime, source: Source) -> None:
-    if runtime.trace and Path(runtime.trace).is_file():
-        for other in (*source.paths, *runtime.files_read):
-            if other.exists() and Path(runtime.trace).samefile(other):
-                raise InputError(f"the trace would overwrite the input {other}: give it another name")

@@ -30,6 +30,7 @@ def simulate(
     lanes: int | None = None,
     out: str | os.PathLike[str] | None = None,
     progress: Callable[[float, int], None] | None = None,
+    force: bool = False,
     **grid: Any,
 ) -> list[ErrorRate]:
     """Error rates at every combination of the listed options, which are the flags of `streamrx simulate`.
@@ -42,7 +43,9 @@ def simulate(
     (1.0, 0.0)
     """
     points, stop = points_of(grid), stop_of(packets, errors)
-    with closing(rates_of(points, stop, workers, scheduler, lanes, out, progress)) as rates:
+    with closing(
+        rates_of(points, stop, workers, scheduler, lanes, ResultsFile(out, force), progress)
+    ) as rates:
         return list(rates)
 
 
@@ -61,7 +64,7 @@ def rates_of(
     workers: int | None,
     scheduler: str | None,
     lanes: int | None,
-    out: str | os.PathLike[str] | None,
+    results: ResultsFile,
     progress: Callable[[float, int], None] | None = None,
     on_compile: Progress | None = None,
 ) -> Generator[ErrorRate, None, None]:
@@ -72,7 +75,6 @@ def rates_of(
         workers = 1
     for point in points if scheduler is not None or workers != 1 else ():
         point.receiver.check_importable_elsewhere("workers=1")
-    results = ResultsFile(out)
     results.check_belongs_to(points, stop)
     for point in points:
         design_for(point)

@@ -12,6 +12,7 @@ import numpy as np
 
 from streamrx.config.sweep import LINK_OPTIONS
 from streamrx.errors import InputError
+from streamrx.files.writing import drafting
 from streamrx.simulation.blocks import blamed_on_receiver, score_packets
 from streamrx.simulation.grid import points_of
 from streamrx.simulation.packets import Packet, draw_packet, through_front_end
@@ -25,6 +26,8 @@ FORMAT, VERSION = "streamrx-packet", 2
 _READABLE = (1, VERSION)
 """Version 1 lacks the settings of the frame format and the hardware, whose defaults are what it had."""
 SAVED_A_POINT = 10
+FILE_PATTERN = "mcs*dB-*-*-*.npz"
+_MAX_BYTES = 1 << 30
 
 
 class SavedPacket(NamedTuple):
@@ -46,13 +49,16 @@ def save_failures(rate: ErrorRate, folder: Path) -> list[Path]:
             arrays = {"true_channel": packet.channel, "coded_bits": packet.bits, **seen}
         about = {"format": FORMAT, "version": VERSION, "packet": number, "settings": rate.settings}
         paths.append(folder / f"mcs{rate.mcs}-{rate.snr_db:g}dB-{estimator}-{digest}-{number}.npz")
-        np.savez(paths[-1], about=json.dumps(about), psdu=np.frombuffer(packet.psdu, np.uint8), **arrays)
+        with drafting(paths[-1]) as draft:
+            np.savez(draft, about=json.dumps(about), psdu=np.frombuffer(packet.psdu, np.uint8), **arrays)
     return paths
 
 
 def load_packet(path: Path) -> SavedPacket:
     try:
         with path.open("rb") as file, np.load(file) as arrays:
+            if sum(member.file_size for member in arrays.zip.infolist()) > _MAX_BYTES:
+                raise ValueError("too large")
             about = json.loads(str(arrays["about"]))
             if about["format"] != FORMAT:
                 raise ValueError(about["format"])
@@ -61,7 +67,16 @@ def load_packet(path: Path) -> SavedPacket:
                 return SavedPacket(point, int(about["packet"]), _packet_from(arrays, point))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
+    except (
+        ValueError,
+        KeyError,
+        TypeError,
+        EOFError,
+        MemoryError,
+        RecursionError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ):
         raise InputError(f"{path} is not a packet from --save-failed, or is damaged") from None
     raise InputError(
         f"{path} has version {about['version']!r}, and this release reads up to {VERSION}: upgrade"

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from streamrx.config.sweep import AXES
+from streamrx.files.writing import drafting
 from streamrx.simulation.rates import ErrorRate
 from streamrx.simulation.table import varied_in
 
@@ -76,4 +77,5 @@ def plot_sweep(rates: Sequence[ErrorRate], path: Path) -> None:
     unusual = (f"{key} {first[key]}, " for key in usual if key not in swept and first[key] != usual[key])
     mcs = "" if "mcs" in swept else f"MCS {first['mcs']}, "
     figure.suptitle(f"{mcs}{''.join(unusual)}{first['bytes']} bytes, {first['channel']}")
-    figure.savefig(path)
+    with drafting(path) as draft:
+        figure.savefig(draft)

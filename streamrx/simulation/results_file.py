@@ -1,14 +1,19 @@
 """The results file: one JSON object, replaced whole, so that a kill at any moment leaves a sound one."""
 
 import json
+import logging
 import os
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from streamrx.errors import InputError, RunError
+from streamrx.files.destinations import Destinations
+from streamrx.files.json_stream import members
+from streamrx.files.writing import drafting
 from streamrx.simulation.point import Point, point_from
 from streamrx.simulation.rates import MAX_LISTED_FAILURES, Stop, Tally
 
@@ -16,12 +21,18 @@ FORMAT, VERSION = "streamrx-results", 2
 _READABLE = (1, VERSION)
 """Version 1 lacks the settings of the frame format and the hardware, whose defaults are what it had."""
 _SAVE_EVERY_SECONDS = 1.0
+MAX_BYTES, _LONGEST_POINT = 256 << 20, 1 << 20
+"""The largest sweep, with all the failures that it can list, takes half of the first."""
 
 
 class ResultsFile:
-    """Tallies by point. With no path they are kept in memory only."""
+    """Tallies by point. With no path they are kept in memory only.
 
-    def __init__(self, path: str | os.PathLike[str] | None) -> None:
+    With `force`, a file that cannot be resumed is begun anew.
+    """
+
+    def __init__(self, path: str | os.PathLike[str] | None, force: bool = False) -> None:
+        self._force = force
         self.path = None if path is None else Path(path)
         self.tallies: dict[Point, Tally] = {}
         self._due = 0.0
@@ -30,13 +41,28 @@ class ResultsFile:
                 self._seen = self._signature(self.path)
                 if self.path.exists() and not self.path.is_file():
                     raise InputError(f"{self.path} is not a plain file: give --out the name of one")
-                if self._seen and (text := self.path.read_bytes()):
-                    self.tallies = _parse(text, self.path)
+                if self._seen and self._seen[1]:
+                    with self.path.open("rb") as file, self._anew_if_forced():
+                        self.tallies = _parse(file, self.path)
             except OSError as error:
                 raise InputError(f"cannot read {self.path}: {error.strerror}") from None
 
     def check_belongs_to(self, points: Collection[Point], stop: Stop) -> None:
         """A sweep may add points or packets to a file, but must account for all that is in it."""
+        with self._anew_if_forced():
+            self._check_belongs_to(points, stop)
+
+    @contextmanager
+    def _anew_if_forced(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            if not self._force:
+                raise
+            logging.getLogger(__name__).warning("%s cannot be resumed, so it is replaced.", self.path)
+            self.tallies = {}
+
+    def _check_belongs_to(self, points: Collection[Point], stop: Stop) -> None:
         wanted = set(points)
         for point, tally in self.tallies.items():
             if point not in wanted:
@@ -51,6 +77,8 @@ class ResultsFile:
                 )
 
     def check_writable(self) -> None:
+        if self.path:
+            Destinations().claim("--out", self.path, None)
         try:
             self.save()
         except RunError as error:
@@ -69,22 +97,18 @@ class ResultsFile:
             for point, tally in self.tallies.items()
             if tally.packets
         )
-        target = self.path.resolve()
-        draft = target.with_name(f".{target.name}.part")
+        written = None
         try:
-            if self._signature(target) != self._seen:
-                raise RunError(f"something else has changed {self.path}: give each run its own --out")
-            with draft.open("w", encoding="utf-8") as file:
-                file.write(f'{{"format": "{FORMAT}", "version": {VERSION}, "points": [\n{points}\n]}}\n')
-                file.flush()
-                os.fsync(file.fileno())
-            written = self._signature(draft)
-            try:
-                draft.replace(target)
-            finally:  # Ctrl-C may come just before the rename, or just after.
-                self._seen = self._seen if draft.exists() else written
-        except OSError as error:
-            raise RunError(f"cannot write {self.path}: {error.strerror}. Choose another --out.") from None
+            with drafting(self.path) as draft:
+                if self._signature(self.path) != self._seen:
+                    raise RunError(f"something else has changed {self.path}: give each run its own --out")
+                draft.write_text(
+                    f'{{"format": "{FORMAT}", "version": {VERSION}, "points": [\n{points}\n]}}\n'
+                )
+                written = self._signature(draft)
+        finally:  # Ctrl-C may come just before the rename, or just after.
+            if written and self._signature(self.path) == written:
+                self._seen = written
         # A slow disk or a huge sweep is saved less often, so that saving stays a small part of the run.
         self._due = time.monotonic() + max(_SAVE_EVERY_SECONDS, 50 * (time.monotonic() - started))
 
@@ -97,20 +121,31 @@ class ResultsFile:
         return status.st_ino, status.st_size
 
 
-def _parse(text: bytes, path: Path) -> dict[Point, Tally]:
+def _parse(file: IO[bytes], path: Path) -> dict[Point, Tally]:
+    if (size := os.fstat(file.fileno()).st_size) > MAX_BYTES:
+        raise InputError(f"{path} has {size / 1e6:,.0f} MB, more than any results file: choose another --out")
+    content: dict[str, Any] = {}
     try:
-        content = json.loads(text)
+        for key, value in members(file, {"points"}, _LONGEST_POINT):
+            if key in ("format", "version", "points"):
+                content[key] = _tallies(value) if key == "points" else value
+            if content.get("format") == FORMAT and content.get("version", VERSION) not in _READABLE:
+                break
         if content["format"] != FORMAT:
             raise ValueError(content["format"])
         if (version := content["version"]) in _READABLE:
-            return {point_from(each["settings"]): _tally_from(each["counts"]) for each in content["points"]}
-    except (ValueError, KeyError, TypeError, RecursionError):
+            return dict(content["points"])
+    except (ValueError, KeyError, TypeError):
         raise InputError(
             f"{path} is not a streamrx results file, or is damaged: choose another --out"
         ) from None
     raise InputError(
-        f"{path} has version {version!r}, and this release reads up to {VERSION}: upgrade streamrx"
+        f"{path} has version {version!r:.20}, and this release reads up to {VERSION}: upgrade streamrx"
     )
+
+
+def _tallies(points: Iterable[dict[str, Any]]) -> dict[Point, Tally]:
+    return {point_from(each["settings"]): _tally_from(each["counts"]) for each in points}
 
 
 def _tally_from(counts: dict[str, Any]) -> Tally:

@@ -29,7 +29,7 @@ def varied_in(settings: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
 
 
 class SweepTable:
-    """Rows come one by one, in the order of `points`, so the columns are sized from the settings."""
+    """Rows come one by one, so the columns are sized from the settings."""
 
     def __init__(self, points: list[Point]) -> None:
         varied = varied_settings(points)
@@ -37,7 +37,7 @@ class SweepTable:
         always = ("mcs", "estimator", "snr_db")
         keys = [axis.key for axis in AXES if axis.key in always or axis.key in varied[0]]
         keys = [key for key in varied[0] if key not in keys] + keys
-        self._varied = iter(varied)
+        self._varied = dict(zip(points, varied, strict=True))
         self._widths = {key: max(len(key), *(len(_cell(row[key])) for row in rows)) for key in keys}
         self._widths |= {"packets": 8, "errors": 6, "per": 8, "ci95": 20, "ber": 8, "mse": 8}
         if "llr_bits" in self._widths:
@@ -46,10 +46,11 @@ class SweepTable:
             self._widths |= {"latency_us": 10, "keeps_up": 8}
         self._heading = self._row({key: key for key in self._widths}) + "\n"
 
-    def lines(self, point: dict[str, Any]) -> str:
+    def lines(self, place: Point, point: dict[str, Any]) -> str:
+        """`point` has the results for `place`."""
         rates = {key: f"{point[key]:.3g}" for key in ("per", "ber", "mse") if point[key] is not None}
         heading, self._heading = self._heading, ""
-        cells = point | next(self._varied) | rates | {"ci95": "{:.3g} to {:.3g}".format(*point["ci95"])}
+        cells = point | self._varied[place] | rates | {"ci95": "{:.3g} to {:.3g}".format(*point["ci95"])}
         return heading + self._row(cells)
 
     def _row(self, values: dict[str, Any]) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.errors import InputError
-from streamrx.sources.base import CHUNK_SAMPLES, POLL_SECONDS, Chunk, Source
+from streamrx.sources.base import CHUNK_SAMPLES, POLL_SECONDS, Chunk, Source, Stamp
 from streamrx.stages.limits import MAX_ANTENNAS
 
 _READ_AHEAD_CHUNKS = 64
@@ -22,11 +22,14 @@ class _Member:
         self.samples = np.empty((antennas, 0), np.complex64)
         self.position = 0
         self.ended = False
+        self.stamp: Stamp | None = None
+        """Of its next sample."""
 
     def fill(self) -> None:
         while not (self.ended or self.samples.shape[1]):
             if chunk := next(self._chunks, None):
                 self.samples, self.position = chunk.samples, self.position + chunk.lost
+                self.stamp = chunk.stamp
             else:
                 self.ended = True
 
@@ -50,10 +53,6 @@ class AntennaSet(Source):
                 f"The inputs make {self.antennas} antennas, of {MAX_ANTENNAS} at most. Several inputs are "
                 "the antennas of one recording: decode separate recordings one at a time."
             )
-        if len(rates := {member.sample_rate for member in members}) > 1:
-            listed = " and ".join(f"{rate:g}" for rate in sorted(rates))
-            raise InputError(f"The antennas' sample rates differ: {listed} Hz. Give the true one as --rate.")
-        self.sample_rate, self.states_rate = members[0].sample_rate, members[0].states_rate
         self.centre_hz, self.epoch_ns = members[0].centre_hz, members[0].epoch_ns
         self.live = any(member.live for member in members)
         self._follow_members()
@@ -81,7 +80,11 @@ class AntennaSet(Source):
             first = min(member.position for member in going)
             ends = (m.position + (m.samples.shape[1] if m.position == first else 0) for m in going)
             count = min(min(ends) - first, CHUNK_SAMPLES)
-            yield Chunk(np.concatenate([member.take(first, count) for member in members]), first - position)
+            stamp = None
+            if members[0].position == first:  # The first antenna speaks for all.
+                stamp, members[0].stamp = members[0].stamp, None
+            samples = np.concatenate([member.take(first, count) for member in members])
+            yield Chunk(samples, first - position, stamp=stamp)
             position = first + count
 
     def close(self) -> None:
@@ -92,6 +95,11 @@ class AntennaSet(Source):
         return self._members[0].likelier_format()
 
     def _follow_members(self) -> None:
+        stating = [member for member in self._members if member.states_rate]
+        if len(rates := {member.sample_rate for member in stating or self._members}) > 1:
+            listed = " and ".join(f"{rate:.9g}" for rate in sorted(rates))
+            raise InputError(f"The antennas' sample rates differ: {listed} Hz. Give the true one as --rate.")
+        self.sample_rate, self.states_rate = rates.pop(), bool(stating)
         self.can_wait = all(member.can_wait for member in self._members)
         for member in self._members:
             for text in member.notes:

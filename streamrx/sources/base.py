@@ -5,13 +5,25 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from threading import Event
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamrx.sources.stored import Stored
+
 CHUNK_SAMPLES = 1 << 17
 POLL_SECONDS = 0.05
+
+
+class Stamp(NamedTuple):
+    """What an input says of itself from one sample on."""
+
+    time_ns: int | None = None
+    """That sample's Unix time. None lets the time run on."""
+    centre_hz: float | None = None
+    """The frequency to which the radio is tuned, or None if that is not known."""
+    sample_rate: float | None = None
 
 
 @dataclass(frozen=True)
@@ -24,6 +36,17 @@ class Chunk:
     """For a paced source, when the last sample was due, on `time.monotonic_ns`."""
     sample_ns: float = 0.0
     """For a paced source, the time between samples."""
+    stamp: Stamp | None = None
+    """From the first of these samples on."""
+
+
+class Dataset(NamedTuple):
+    """A plain file that holds a source's samples as SigMF can describe them."""
+
+    path: Path
+    sample_type: str
+    header_bytes: int = 0
+    trailing_bytes: int = 0
 
 
 class Source(ABC):
@@ -31,6 +54,7 @@ class Source(ABC):
 
     antennas: int
     sample_rate: float = 20e6
+    """A stream may correct this with its first chunk."""
     states_rate: bool = False
     """Whether the input itself says what its rate is."""
     total_samples: int | None = None
@@ -44,9 +68,13 @@ class Source(ABC):
     notes: tuple[str, ...] = ()
     """What was inferred or overridden, to be told to the user. Reading may add to them."""
     centre_hz: float | None = None
-    """The frequency to which the radio was tuned, where the recording says."""
+    """The frequency to which the radio was tuned, where the recording says, until a chunk's stamp."""
     epoch_ns: int | None = None
-    """The Unix time of the first sample, where the recording says."""
+    """The Unix time of the first sample, likewise."""
+    is_tuning_given: bool = False
+    """Whether `centre_hz` is the user's, and holds throughout."""
+    description: Stored | None = None
+    """Its own SigMF metadata."""
 
     @abstractmethod
     def chunks(self, stop: Event) -> Iterator[Chunk]:
@@ -66,8 +94,7 @@ class Source(ABC):
         """A sample type that fits the bytes clearly better than the one in use."""
         return None
 
-    def sigmf_metadata(self) -> tuple[dict[str, Any], Path] | None:
-        """A SigMF description of the samples and the file that holds them, if one file does."""
+    def dataset(self) -> Dataset | None:
         return None
 
     def note(self, text: str) -> None:

@@ -1,28 +1,31 @@
 """Where bytes come from: stretches of a file, a pipe, or a file that is still growing."""
 
 import os
-import select
 import stat
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from threading import Event
 from typing import NamedTuple
 
 from streamrx.errors import InputError
-from streamrx.sources.base import POLL_SECONDS, Source
+from streamrx.files.pipes import wait_readable
+from streamrx.sources.base import POLL_SECONDS, Source, Stamp
+from streamrx.sources.stored import CUT_OFF, Stored, reading
 
 BLOCK_BYTES = 1 << 20
 STANDARD_INPUT = Path("/dev/stdin")
 _EXCERPT_PIECES, _PIECE_BYTES = 16, 1 << 14
+_PACKED_EXCERPT_SPAN = 8 << 20
+_ENDLESS = 1 << 62
 
 
 class ByteBlock(NamedTuple):
     data: bytes
     lost: int = 0
     """Bytes missing just before these."""
+    stamp: Stamp | None = None
 
 
 class Extent(NamedTuple):
@@ -30,22 +33,17 @@ class Extent(NamedTuple):
     size: int
     lost: int = 0
     """Bytes that the recorder missed just before these."""
-
-
-@contextmanager
-def reading(name: object) -> Iterator[None]:
-    """Turn the system's complaints about an input into ours."""
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"Cannot read {error.filename or name}: {error.strerror or error}.") from None
+    stamp: Stamp | None = None
 
 
 class Feed(ABC):
     name: str
+    filename = ""
+    """Whose suffix may tell the sample type."""
     paths: tuple[Path, ...] = ()
+    live = False
     size: int | None = None
-    """In bytes; None for a live feed."""
+    """In bytes, if that is known beforehand."""
     can_wait = True
     notes: tuple[str, ...] = ()
 
@@ -57,6 +55,10 @@ class Feed(ABC):
         """Pieces from all over the feed that start on multiples of 16 bytes; nothing for a live feed."""
         return b""
 
+    def expected_size(self) -> int | None:
+        """`size`, or what is good enough for a progress bar."""
+        return self.size
+
     def close(self) -> None:  # noqa: B027
         """Release what opening took."""
 
@@ -64,53 +66,83 @@ class Feed(ABC):
 class FileFeed(Feed):
     """Stretches of a finished file, by default all of it."""
 
-    size: int
-
-    def __init__(self, path: Path, extents: Sequence[Extent] | None = None) -> None:
-        self.name, self.paths = str(path), (path,)
-        with reading(path), path.open("rb") as file:
-            self.extents = [Extent(0, file.seek(0, os.SEEK_END))] if extents is None else extents
-        self.size = sum(extent.size for extent in self.extents)
+    def __init__(self, stored: Stored, extents: Sequence[Extent] | None = None) -> None:
+        self.stored, self.name, self.filename, self.paths = (
+            stored,
+            stored.name,
+            stored.filename,
+            (stored.path,),
+        )
+        if extents is None and stored.is_packed:  # Learning its size would take as long as unpacking it.
+            self.extents: Sequence[Extent] = [Extent(0, _ENDLESS)]
+        else:
+            self.extents = [Extent(0, stored.size)] if extents is None else extents
+            self.size = sum(extent.size for extent in self.extents)
 
     def blocks(self, stop: Event) -> Iterator[ByteBlock]:
-        with reading(self.name), self.paths[0].open("rb") as file:
-            for offset, left, lost in self.extents:
+        stored = self.stored
+        with reading(self.name), stored.open() as file:
+            for offset, left, lost, stamp in self.extents:
                 file.seek(offset)
-                while left and not stop.is_set():
-                    if not (data := file.read(min(left, BLOCK_BYTES))):
-                        raise InputError(f"{self.name} shrank while it was read. Decode a copy of it.")
-                    yield ByteBlock(data, lost)
-                    left, lost = left - len(data), 0
+                if not left:
+                    yield ByteBlock(b"", lost, stamp)
+                while left and not stop.is_set() and (data := file.read(min(left, BLOCK_BYTES))):
+                    yield ByteBlock(data, lost, stamp)
+                    left, lost, stamp = left - len(data), 0, None
+                if stop.is_set():
+                    return
+                if left and self.size is not None:
+                    raise ended_early(stored)
+        if stored.trouble == CUT_OFF:
+            self.notes = (f"{self.name} is cut off: all that is there was read.",)
+        elif stored.trouble:
+            raise ended_early(stored)
 
     def excerpt(self) -> bytes:
-        offset, size, _ = max(self.extents, key=lambda extent: extent.size, default=Extent(0, 0))
-        step = max(size // _EXCERPT_PIECES // 16 * 16, _PIECE_BYTES)
-        with reading(self.name), self.paths[0].open("rb") as file:
-            return b"".join(
-                os.pread(file.fileno(), min(_PIECE_BYTES, size - start), offset + start)
-                for start in range(0, size, step)
-            )
+        offset, size, *_ = max(self.extents, key=lambda extent: extent.size, default=Extent(0, 0))
+        size = min(size, _PACKED_EXCERPT_SPAN) if self.stored.is_packed else size
+        with reading(self.name), self.stored.open() as file:
+            if self.stored.is_packed:
+                file.seek(offset)
+                size = len(file.read(size))
+            pieces = []
+            for start in range(0, size, max(size // _EXCERPT_PIECES // 16 * 16, _PIECE_BYTES)):
+                file.seek(offset + start)
+                pieces.append(file.read(min(_PIECE_BYTES, size - start)))
+        return b"".join(pieces)
+
+
+def ended_early(stored: Stored) -> InputError:
+    if stored.trouble:
+        return InputError(
+            f"{stored.name} is damaged ({stored.trouble}), and was read up to there. Copy it again."
+        )
+    if stored.is_packed:
+        return InputError(f"{stored.name} has less in it than it states. Copy it again.")
+    return InputError(f"{stored.name} shrank while it was read. Decode a copy of it.")
 
 
 class StreamFeed(Feed):
     """A pipe or device until its writer closes it, or a growing file; either until it has been idle."""
 
+    live = True
+
     def __init__(self, path: Path, *, follow: bool = False, idle_timeout: float | None = None) -> None:
         self.name = "standard input" if path == STANDARD_INPUT else str(path)
-        self.paths = (path,)
+        self.filename, self.paths = path.name, (path,)
         self._idle_timeout = idle_timeout
         self._head = b""
         self._ended = False
         with reading(self.name):
             # Without O_NONBLOCK, opening a FIFO would wait for its writer beyond the reach of `stop`.
-            opened = os.dup(0) if path == STANDARD_INPUT else os.open(path, os.O_RDONLY | os.O_NONBLOCK)
-            self._file = os.fdopen(opened, "rb", buffering=0)
+            self._is_ours = path != STANDARD_INPUT
+            opened = os.open(path, os.O_RDONLY | os.O_NONBLOCK) if self._is_ours else 0
+            self._file = os.fdopen(opened, "rb", buffering=0, closefd=self._is_ours)
         if self._file.isatty():
             self.close()
             raise InputError(f"{self.name} is a terminal. Pipe samples into it, or name a file.")
         self._follow = follow and stat.S_ISREG(os.fstat(opened).st_mode)
-        self._poller = select.poll()
-        self._poller.register(opened, select.POLLIN)
+        self._has_had_writer = not stat.S_ISFIFO(os.fstat(opened).st_mode)
         self._last_arrival = time.monotonic()
 
     def peek(self, size: int) -> bytes:
@@ -137,12 +169,16 @@ class StreamFeed(Feed):
 
     def _read(self) -> bytes:
         with reading(self.name):
-            data = self._file.read(BLOCK_BYTES) if self._poller.poll(POLL_SECONDS * 1e3) else None
+            # Not every system reports that a FIFO's writer has gone, but a read that does not wait shows it.
+            # Such a read gives None while there is a writer, and nothing both before and after one.
+            is_ready = wait_readable(self._file.fileno(), POLL_SECONDS)
+            data = self._file.read(BLOCK_BYTES) if is_ready or self._is_ours else None
+            self._has_had_writer |= bool(is_ready) or data != b""
             if data == b"" and self._follow:
                 if os.fstat(self._file.fileno()).st_size < self._file.tell():
                     raise InputError(f"{self.name} shrank: its recorder began anew. Run decode again.")
                 time.sleep(POLL_SECONDS)
-            elif data == b"":
+            elif data == b"" and self._has_had_writer:
                 self._ended = True
         if data:
             self._last_arrival = time.monotonic()
@@ -156,7 +192,21 @@ class FedSource(Source):
 
     def __init__(self, feed: Feed) -> None:
         self.feed = feed
-        self.paths, self.live, self.can_wait = feed.paths, feed.size is None, feed.can_wait
+        self.paths, self.live, self.can_wait = feed.paths, feed.live, feed.can_wait
+
+    def blocks(self, stop: Event) -> Iterator[ByteBlock]:
+        """The feed's, while taking over what it learns."""
+        try:
+            for block in self.feed.blocks(stop):
+                self._follow_feed()
+                yield block
+        finally:
+            self._follow_feed()
+
+    def _follow_feed(self) -> None:
+        self.can_wait = self.feed.can_wait
+        for text in self.feed.notes:
+            self.note(text)
 
     def close(self) -> None:
         self.feed.close()

@@ -41,7 +41,7 @@ class SourceOptions(Input):
         if self.rate is not None:
             source.sample_rate = self.rate
             if stated is not None and stated != self.rate:
-                source.note(f"--rate {self.rate:g} overrides the {stated:g} Hz stated in {name}.")
+                source.note(f"--rate {self.rate:.9g} overrides the {stated:.9g} Hz stated in {name}.")
         elif stated is None:
             source.note(f"{name} states no sample rate: taking 20 MS/s. Give --rate if it is another.")
         elif MIN_RATE <= stated <= MAX_RATE:
@@ -52,6 +52,22 @@ class SourceOptions(Input):
                 "narrowest channel, and the limit is 1e9. Record again at such a rate, or give --rate if "
                 "the statement is wrong."
             )
+
+    def settle_rate_if_stated(self, source: Source, name: str, stated: float | None) -> None:
+        """The same, where an input need not state one, or may have a program's default in its place."""
+        if stated is None or self.is_placeholder(stated):
+            source.sample_rate = self.rate or source.sample_rate
+            if stated and not self.rate:
+                source.note(f"No radio has the rate of {stated:g} Hz that {name} states: ignoring it.")
+            return
+        self.settle_rate(source, name, stated)
+        if self.rate is None:
+            source.note(f"Taking the rate of {stated / 1e6:.9g} MS/s from {name}; --rate overrides.")
+
+    @staticmethod
+    def is_placeholder(rate: float) -> bool:
+        """Such as 1, or GNU Radio's 32,000."""
+        return not rate >= 1e5
 
     def note_overrides(self, source: Source, name: str, sample_type: object, channels: object) -> None:
         """Tell the user where their flags differ from what the input called `name` states."""

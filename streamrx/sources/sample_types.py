@@ -42,8 +42,28 @@ class SampleType:
         """Bytes a sample."""
         return 2 * self.component.itemsize
 
+    def values(self, data: bytes, count: int) -> NDArray[Any]:
+        """The first so many numbers."""
+        return np.frombuffer(data, self.component, count)
+
+
+class ThreeByteType(SampleType):
+    """Signed integers of 24 bits, as in WAV. Its `component` has four bytes, in the same order."""
+
+    @property
+    def size(self) -> int:
+        return 6
+
+    def values(self, data: bytes, count: int) -> NDArray[Any]:
+        wide, first = np.zeros((count, 4), np.uint8), int(self.component.str[0] == "<")
+        wide[:, first : first + 3] = np.frombuffer(data, np.uint8, 3 * count).reshape(count, 3)
+        return np.asarray(wide.view(self.component)[:, 0] >> 8)
+
 
 SAMPLE_TYPES = {f"c{name}": SampleType(f"c{name}", np.dtype(code)) for name, code in _COMPONENTS.items()}
+THREE_BYTE_TYPES = {
+    name: ThreeByteType(name, np.dtype(code)) for name, code in (("ci24_le", "<i4"), ("ci24_be", ">i4"))
+}
 
 
 def find_sample_type(text: str) -> SampleType | None:

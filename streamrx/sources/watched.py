@@ -3,17 +3,29 @@
 import time
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
+from fractions import Fraction
 from threading import Event
+from typing import NamedTuple
 
 import numpy as np
 
-from streamrx.sources.base import Chunk, Source
+from streamrx.sources.base import Chunk, Source, Stamp
 from streamrx.sources.excerpts import Excerpt, Lookout, Samples, loudness
 from streamrx.sources.wrapper import Wrapper
 
 
+class Segment(NamedTuple):
+    """A run of samples with no gap and no new stamp in it."""
+
+    stored_index: int
+    """Of its first sample, among those that were there."""
+    position: int
+    """The same, with the lost ones."""
+    stamp: Stamp
+
+
 class Watched(Wrapper):
-    """Remembers the loudest stretches, the `lookout`'s busiest and, if `map_gaps`, where there were gaps."""
+    """Remembers the loudest stretches, the busiest of a `lookout` and, if `map_gaps`, the segments."""
 
     def __init__(
         self,
@@ -21,29 +33,43 @@ class Watched(Wrapper):
         after_chunk: Callable[[], None] = lambda: None,
         *,
         map_gaps: bool = False,
-        lookout: Lookout | None = None,
+        lookout: Callable[[], Lookout] | None = None,
     ) -> None:
+        """The lookout is made with the first samples, when their rate is sure."""
         super().__init__(inner)
-        self.samples_read = 0
-        self._after_chunk, self._map_gaps = after_chunk, map_gaps
+        self.samples_read = self._position = self._clock_ns = 0
+        self.segments = [Segment(0, 0, Stamp(self.epoch_ns, self.centre_hz))]
+        self._after_chunk, self._map_gaps, self._make_lookout = after_chunk, map_gaps, lookout
         self._stop = Event()
-        self._gaps = [(0, 0)]  # where each began, and the samples lost up to its end
         self._loudest, self._busiest = Excerpt(), Excerpt()
-        self._lookout = lookout if lookout and lookout.has_room else None
+        self._lookout: Lookout | None = None
 
     def chunks(self, stop: Event) -> Iterator[Chunk]:
         self._stop = stop
         for chunk in super().chunks(stop):
-            if self.epoch_ns is None and self.live:
-                self.epoch_ns = time.time_ns()
-            if chunk.lost and self._map_gaps:
-                lost_before = self._gaps[-1][1]
-                self._gaps.append((self.samples_read + lost_before, lost_before + chunk.lost))
+            if not self.samples_read:
+                self._clock_ns = time.time_ns() if self.live else 0
+                self._lookout = self._make_lookout() if self._make_lookout else None
+            self._position += chunk.lost
+            if self.epoch_ns is None and chunk.stamp and chunk.stamp.time_ns is not None:
+                self.epoch_ns = chunk.stamp.time_ns - self._nanoseconds(self._position)
+            if self._map_gaps and (chunk.lost or chunk.stamp):
+                self._begin_segment(chunk.stamp or Stamp(centre_hz=self.segments[-1].stamp.centre_hz))
             if chunk.samples.size:
                 self._consider(chunk.samples)
             self.samples_read += chunk.samples.shape[1]
+            self._position += chunk.samples.shape[1]
             self._after_chunk()
             yield chunk
+
+    def times_of(self, position: int, stated_ns: int | None) -> tuple[int, int]:
+        """When the input began, and how long after that a sample came, of which the time may be stated.
+
+        An input that states no time begins at the clock's if it is live, and else at 0.
+        """
+        if stated_ns is None or self.epoch_ns is None:
+            return self._clock_ns, self._nanoseconds(position)
+        return self.epoch_ns, stated_ns - self.epoch_ns
 
     def end(self) -> None:
         """Stop reading, as if the input had ended."""
@@ -51,11 +77,9 @@ class Watched(Wrapper):
 
     def stored_index(self, position: int) -> int:
         """A frame's `start` or `end` as an index into the samples that were there."""
-        gap = bisect_right(self._gaps, position, key=lambda gap: gap[0]) - 1
-        if gap < 1:
-            return position
-        began, lost = self._gaps[gap]
-        return max(position - lost, began - self._gaps[gap - 1][1])
+        after = max(bisect_right(self.segments, position, key=lambda segment: segment.position), 1)
+        index = self.segments[after - 1].stored_index + position - self.segments[after - 1].position
+        return min(index, self.segments[after].stored_index) if after < len(self.segments) else index
 
     @property
     def is_busy_beside(self) -> bool:
@@ -70,11 +94,21 @@ class Watched(Wrapper):
         """Those, and the stretches with the most bursts beside the channel."""
         return self._joined(self._loudest.chunks | self._busiest.chunks)
 
+    def _nanoseconds(self, samples: int) -> int:
+        return round(samples * 10**9 / Fraction(self.sample_rate))
+
+    def _begin_segment(self, stamp: Stamp) -> None:
+        segment = Segment(self.samples_read, self._position, stamp)
+        if self.segments[-1].stored_index == self.samples_read:
+            self.segments[-1] = segment
+        else:
+            self.segments.append(segment)
+
     def _joined(self, chunks: dict[int, Samples]) -> Samples:
         stretches = [chunks[position] for position in sorted(chunks)]
         return np.concatenate(stretches, axis=1) if stretches else np.empty((self.antennas, 0), np.complex64)
 
     def _consider(self, samples: Samples) -> None:
         self._loudest.offer(loudness(samples), self.samples_read, samples)
-        if self._lookout and (onsets := self._lookout.onsets(samples)):
+        if self._lookout and self._lookout.has_room and (onsets := self._lookout.onsets(samples)):
             self._busiest.offer(onsets, self.samples_read, samples)

@@ -1,11 +1,10 @@
 """The base of sources that add something to another source."""
 
 from collections.abc import Iterator
-from pathlib import Path
+from dataclasses import replace
 from threading import Event
-from typing import Any
 
-from streamrx.sources.base import Chunk, Source
+from streamrx.sources.base import Chunk, Dataset, Source
 
 
 class Wrapper(Source):
@@ -13,20 +12,22 @@ class Wrapper(Source):
 
     def __init__(self, inner: Source) -> None:
         self.inner = inner
-        self.antennas, self.sample_rate = inner.antennas, inner.sample_rate
-        self.total_samples, self.paths, self.notes = inner.total_samples, inner.paths, inner.notes
-        self.states_rate = inner.states_rate
-        self.live, self.can_wait = inner.live, inner.can_wait
-        self.centre_hz, self.epoch_ns = inner.centre_hz, inner.epoch_ns
+        self.antennas, self.total_samples, self.paths = inner.antennas, inner.total_samples, inner.paths
+        self.live, self.description = inner.live, inner.description
+        self.centre_hz, self.epoch_ns, self.is_tuning_given = (
+            inner.centre_hz,
+            inner.epoch_ns,
+            inner.is_tuning_given,
+        )
+        self._follow_inner()
 
     def chunks(self, stop: Event) -> Iterator[Chunk]:
         try:
             for chunk in self.inner.chunks(stop):
-                self.can_wait &= self.inner.can_wait
-                self.notes = self.inner.notes
+                self._follow_inner()
                 yield chunk
         finally:
-            self.notes = self.inner.notes
+            self._follow_inner()
 
     def close(self) -> None:
         self.inner.close()
@@ -37,5 +38,25 @@ class Wrapper(Source):
     def likelier_format(self) -> str | None:
         return self.inner.likelier_format()
 
-    def sigmf_metadata(self) -> tuple[dict[str, Any], Path] | None:
-        return self.inner.sigmf_metadata()
+    def dataset(self) -> Dataset | None:
+        return self.inner.dataset()
+
+    def _follow_inner(self) -> None:
+        """What reading may change."""
+        inner = self.inner
+        self.sample_rate, self.states_rate, self.notes = inner.sample_rate, inner.states_rate, inner.notes
+        self.can_wait &= inner.can_wait
+
+
+class Tuned(Wrapper):
+    """With the frequency that the user gives, whatever the input says."""
+
+    def __init__(self, inner: Source, centre_hz: float) -> None:
+        super().__init__(inner)
+        self.centre_hz, self.is_tuning_given = centre_hz, True
+
+    def chunks(self, stop: Event) -> Iterator[Chunk]:
+        for chunk in super().chunks(stop):
+            yield (
+                replace(chunk, stamp=chunk.stamp._replace(centre_hz=self.centre_hz)) if chunk.stamp else chunk
+            )

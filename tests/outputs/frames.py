@@ -1,6 +1,9 @@
 """Frames of every kind, made without a receiver."""
 
+import dataclasses
+
 from streamrx.frame import frame_of
+from streamrx.outputs.pcap import pcap_records
 from streamrx.stages.burst import Burst
 from streamrx.stages.dot11.mac import aggregate, with_fcs
 from streamrx.stages.formats.signalling import Signalled
@@ -32,3 +35,12 @@ FRAMES = [
     frame(3, b"", "vht", fault="unsupported", reason="VHT"),
     frame(4, aggregate([DATA, DAMAGED, DATA]), mcs=31, aggregation=True),
 ]
+
+
+def tuned(found, centre_hz):
+    """As from a recording around that frequency."""
+    return dataclasses.replace(found, frequency_hz=centre_hz and centre_hz + found.offset_hz)
+
+
+def pcap_of(found, rate, centre_hz=None, epoch_ns=0):
+    return pcap_records(tuned(found, centre_hz), round(found.start * 1e9 / rate), epoch_ns)

@@ -163,7 +163,7 @@ def test_one_weak_neighbour_in_a_long_recording_is_found_in_a_bounded_excerpt(de
     busy = np.tile(air(80, "ht20@0 legacy20@0", 40)[0], 15)
     weak, expected = air(80, "ht20@-25", 20)
     samples = np.concatenate([busy, 0.1 * weak, 0.5 * busy], axis=1).astype(np.complex64)
-    source = Watched(open_input(samples, rate=80e6), lookout=Lookout(80e6, 0.0, 20e6))
+    source = Watched(open_input(samples, rate=80e6), lookout=lambda: Lookout(80e6, 0.0, 20e6))
     assert sum(chunk.samples.size for chunk in source.chunks(Event())) > 1_900_000
     assert source.telling().size <= 3 << 18
     path = raw(tmp_path, samples)

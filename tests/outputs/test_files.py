@@ -7,11 +7,15 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from streamrx.errors import InputError, RunError
+from streamrx.files.destinations import Destinations
+from streamrx.files.kinds import DETAILS, PCAP, TRACE
+from streamrx.files.writing import Output
 from streamrx.inputs import open_input
 from streamrx.outputs.annotations import Annotations
-from streamrx.outputs.destinations import Destinations, Output
 from streamrx.outputs.details import FILE_PATTERN, FrameChoice
+from streamrx.outputs.kept_metadata import claim_metadata
 from streamrx.outputs.lines import readable_line
+from streamrx.sources.watched import Watched
 from tests.outputs.frames import FRAMES
 from tests.sources.reading import read, recording, written
 from tests.sources.test_sigmf import DATA, core, save
@@ -19,18 +23,18 @@ from tests.sources.test_wav import chunk, layout, wav
 
 
 def test_readable_lines():
-    assert [" ".join(readable_line(frame, 20e6).split()[3:]) for frame in FRAMES[:2]] == [
+    assert [" ".join(readable_line(frame, 0).split()[3:]) for frame in FRAMES[:2]] == [
         "legacy 24 Mb/s 14 B 17.2 dB -3.1 kHz ok ack > 02:00:00:00:00:01",
         "HT MCS 11 69 B 17.2 dB -3.1 kHz ok data 02:00:00:00:00:02 > 02:00:00:00:00:01",
     ]
-    assert readable_line(FRAMES[3], 20e6).endswith("unsupported VHT\n")
-    assert "partial     2/3 MPDUs" in readable_line(FRAMES[4], 20e6)
+    assert readable_line(FRAMES[3], 0).endswith("unsupported VHT\n")
+    assert "partial     2/3 MPDUs" in readable_line(FRAMES[4], 0)
 
 
-def annotate(path, source):
-    annotations = Annotations(path, source)
-    for frame in FRAMES[:2]:
-        annotations.add(frame, frame.start, frame.end)
+def annotate(path, source, frames=FRAMES[:2]):
+    annotations = Annotations(path, Watched(source), claim_metadata(path, source, Destinations(source.paths)))
+    for frame in frames:
+        annotations.add(frame)
     annotations.close()
     return json.loads(path.read_text())
 
@@ -62,7 +66,7 @@ def test_annotations_keep_what_the_recording_said_but_not_an_earlier_decoding(tm
     annotate(tmp_path / "once.sigmf-meta", open_input(meta))
     document = annotate(tmp_path / "twice.sigmf-meta", open_input(tmp_path / "once"))
     assert [a["core:sample_start"] for a in document["annotations"]] == [1410, 5000, 21410, 99_000]
-    assert document["annotations"][0]["core:freq_lower_edge"] == 2.402e9
+    assert document["captures"] == [core(sample_start=1000, frequency=2.412e9)]
     assert document["global"]["core:author"] == "a radio"
 
 
@@ -79,32 +83,32 @@ def test_no_output_overwrites_an_input_by_any_name(tmp_path):
     (tmp_path / "frame-000003.png").symlink_to(capture)
     for name in ("capture", "soft", "hard", f"../{tmp_path.name}/capture"):
         with pytest.raises(InputError, match="would overwrite the input"):
-            Destinations([capture]).claim("--pcap", tmp_path / name)
+            Destinations([capture]).claim("--pcap", tmp_path / name, PCAP)
     with pytest.raises(InputError, match="would overwrite the input"):
-        Destinations([capture]).claim_directory("--details", tmp_path, FILE_PATTERN)
+        Destinations([capture]).claim_directory("--details", tmp_path, FILE_PATTERN, DETAILS)
     assert capture.read_bytes() == b"precious"
 
 
 def test_outputs_cannot_share_a_file_that_is_yet_to_be_made(tmp_path):
     (tmp_path / "link").symlink_to(tmp_path / "new")
     destinations = Destinations([])
-    destinations.claim_directory("--details", tmp_path, FILE_PATTERN)
-    destinations.claim("--pcap", tmp_path / "new")
+    destinations.claim_directory("--details", tmp_path, FILE_PATTERN, DETAILS)
+    destinations.claim("--pcap", tmp_path / "new", PCAP)
     with pytest.raises(InputError, match="the output of --pcap"):
-        destinations.claim("--trace", tmp_path / "link")
+        destinations.claim("--trace", tmp_path / "link", TRACE)
     with pytest.raises(InputError, match="the output of --details"):
-        destinations.claim("--trace", tmp_path / "frame-000000.npz")
-    destinations.claim("--trace", Path(os.devnull))
-    destinations.claim("--annotate", Path(os.devnull))
+        destinations.claim("--trace", tmp_path / "frame-000000.npz", TRACE)
+    destinations.claim("--trace", Path(os.devnull), TRACE)
+    destinations.claim("--annotate", Path(os.devnull), None)
     assert not (tmp_path / "new").exists()
 
 
 def test_unwritable_outputs_are_refused_and_others_left_as_they_were(tmp_path):
-    Destinations([]).claim("--pcap", written(tmp_path / "old", b"kept"))
+    Destinations(force=True).claim("--pcap", written(tmp_path / "old", b"kept"), PCAP)
     assert (tmp_path / "old").read_bytes() == b"kept"
     for path in (tmp_path, tmp_path / "no" / "folder", tmp_path / "old" / "x", tmp_path / ("x" * 300)):
         with pytest.raises(InputError, match="Cannot write --pcap"):
-            Destinations([]).claim("--pcap", path)
+            Destinations([]).claim("--pcap", path, PCAP)
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="there is no /dev/full")

@@ -1,18 +1,16 @@
 """Lines, annotations, the summary and pictures, for frames beyond HT at 20 MHz."""
 
-import json
-
 import numpy as np
 import pytest
 
 import streamrx
 from streamrx.inputs import open_input
-from streamrx.outputs.annotations import Annotations
 from streamrx.outputs.lines import readable_line
 from streamrx.outputs.picture import draw_details
 from streamrx.outputs.summary import FrameCounts, summary
 from streamrx.stages.frontend.statistics import Statistics
-from tests.outputs.frames import ACK, frame
+from tests.outputs.frames import ACK, frame, tuned
+from tests.outputs.test_files import annotate
 from tests.outputs.test_radiotap import GREENFIELD, HALF, HT40, SOUNDING, VHT80
 
 
@@ -28,7 +26,7 @@ from tests.outputs.test_radiotap import GREENFIELD, HALF, HT40, SOUNDING, VHT80
     ],
 )
 def test_a_line_names_the_frame_and_keeps_its_columns(found, name, traits):
-    line = readable_line(found, 20e6)
+    line = readable_line(found, 0)
     assert line[22:42].rstrip() == name
     assert line[73:].startswith(f"ok          {traits}")
 
@@ -36,7 +34,7 @@ def test_a_line_names_the_frame_and_keeps_its_columns(found, name, traits):
 def test_the_summary_tells_sounding_frames_from_those_with_data():
     counts = FrameCounts()
     for found in (SOUNDING, HT40, SOUNDING):
-        counts.add(found)
+        counts.add(found, 20)
     assert list(summary(Statistics(), counts, 1, 20e6))[1:] == [
         "3 frames: 3 ok.",
         "  2 ok: sounding, which is training with no data",
@@ -58,16 +56,14 @@ def test_generate_and_decode_annotate_a_frame_alike(tmp_path, options, half_widt
 
     path = streamrx.generate_file(tmp_path / "a.sigmf-meta", packets=1, bytes=60, **options)
     (found,) = streamrx.decode(path, bandwidth=options.get("bandwidth"), processes=1, iterations=1)
-    annotations = Annotations(tmp_path / "b.sigmf-meta", open_input(path))
-    annotations.add(found, found.start, found.end)
-    annotations.close()
-    document = json.loads((tmp_path / "b.sigmf-meta").read_text())
+    document = annotate(tmp_path / "b.sigmf-meta", open_input(path), [found])
     validate(document)
     assert document["global"]["core:extensions"] == [
-        {"name": "streamrx", "version": "1.1.0", "optional": True}
+        {"name": "streamrx", "version": "1.2.0", "optional": True}
     ]
     sent, heard = sorted(document["annotations"], key=lambda each: each["core:label"] != "sent")
     assert (sent["core:freq_lower_edge"], sent["core:freq_upper_edge"]) == (-half_width, half_width)
+    assert sent.pop("streamrx:copied")
     facts = {key: value for key, value in sent.items() if key.startswith(("streamrx:", "core:freq"))}
     assert facts.items() <= heard.items()
     assert {f"streamrx:{key}" for key in options.keys() - {"phy", "bandwidth", "legacy_rate"}} <= facts.keys()
@@ -75,11 +71,7 @@ def test_generate_and_decode_annotate_a_frame_alike(tmp_path, options, half_widt
 
 def test_an_annotations_band_is_the_frames_own(tmp_path):
     source = open_input(np.zeros((1, 9), np.complex64))
-    source.centre_hz = 5.18e9
-    annotations = Annotations(tmp_path / "a.sigmf-meta", source)
-    annotations.add(VHT80, 0, 9)
-    annotations.close()
-    (found,) = json.loads((tmp_path / "a.sigmf-meta").read_text())["annotations"]
+    (found,) = annotate(tmp_path / "a.sigmf-meta", source, [tuned(VHT80, 5.18e9)])["annotations"]
     assert (found["core:freq_lower_edge"], found["core:freq_upper_edge"]) == (5.17e9, 5.25e9)
     assert found["core:label"] == "VHT80 MCS 9 2SS SGI LDPC STBC beamformed ok"
 

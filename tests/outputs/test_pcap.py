@@ -4,8 +4,8 @@ import subprocess
 
 import pytest
 
-from streamrx.outputs.pcap import FILE_HEADER, pcap_records
-from tests.outputs.frames import ACK, DAMAGED, DATA, FRAMES
+from streamrx.outputs.pcap import FILE_HEADER
+from tests.outputs.frames import ACK, DAMAGED, DATA, FRAMES, pcap_of
 
 needs_tshark = pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is not installed")
 
@@ -31,14 +31,14 @@ def test_the_file_header():
 
 
 def test_a_legacy_record():
-    [(seconds, nanoseconds, radiotap, mpdu)] = records(pcap_records(FRAMES[0], 10e6 * 4, 10**18))
+    [(seconds, nanoseconds, radiotap, mpdu)] = records(pcap_of(FRAMES[0], 10e6 * 4, epoch_ns=10**18))
     assert (seconds, nanoseconds, mpdu) == (10**9, 10_250, ACK)
     #                     length, presence; TSFT 30 us; FCS; 24 Mb/s; 17 dB over 0
     assert radiotap == bytes.fromhex("0000 1400 07300000  1e00000000000000  10  30  1100")
 
 
 def test_an_aggregate_is_a_record_an_mpdu():
-    found = list(records(pcap_records(FRAMES[4], 20e6, centre_hz=5.18e9)))
+    found = list(records(pcap_of(FRAMES[4], 20e6, centre_hz=5.18e9)))
     assert [mpdu for *_, mpdu in found] == [DATA, DAMAGED, DATA]
     for (*_, radiotap, _), flags, last in zip(found, ("10", "50", "10"), ("04", "04", "0c"), strict=True):
         assert radiotap == bytes.fromhex(
@@ -48,12 +48,12 @@ def test_an_aggregate_is_a_record_an_mpdu():
 
 
 def test_a_frame_without_bytes_has_no_record():
-    assert pcap_records(FRAMES[3], 20e6) == b""
+    assert pcap_of(FRAMES[3], 20e6) == b""
 
 
 @needs_tshark
 def test_tshark_agrees():
-    pcap = FILE_HEADER + b"".join(pcap_records(frame, 20e6, centre_hz=2.437e9) for frame in FRAMES)
+    pcap = FILE_HEADER + b"".join(pcap_of(frame, 20e6, centre_hz=2.437e9) for frame in FRAMES)
     fields = "wlan.fcs.status radiotap.flags.badfcs radiotap.mcs.index radiotap.mcs.gi radiotap.datarate"
     more = "radiotap.ampdu.flags.last wlan_radio.channel frame.time_epoch _ws.malformed"
     words = {"True": "1", "False": "0"}  # as newer versions print flags

@@ -2,9 +2,9 @@
 
 import pytest
 
-from streamrx.outputs.pcap import FILE_HEADER, pcap_records
+from streamrx.outputs.pcap import FILE_HEADER
 from streamrx.stages.dot11.mac import aggregate, padded
-from tests.outputs.frames import ACK, DATA, frame, sounding
+from tests.outputs.frames import ACK, DATA, frame, pcap_of, sounding
 from tests.outputs.test_pcap import needs_tshark, records, tshark
 
 LONE = padded(aggregate([DATA], vht=True), 100)
@@ -34,11 +34,11 @@ SOUNDING = sounding(bandwidth_mhz=40, streams=3)
 
 
 def headers(found, centre_hz=5.18e9):
-    return [radiotap for *_, radiotap, _ in records(pcap_records(found, 41e6, centre_hz=centre_hz))]
+    return [radiotap for *_, radiotap, _ in records(pcap_of(found, 41e6, centre_hz=centre_hz))]
 
 
 def dissected(frames, fields):
-    pcap = FILE_HEADER + b"".join(pcap_records(each, 41e6, centre_hz=5.18e9) for each in frames)
+    pcap = FILE_HEADER + b"".join(pcap_of(each, 41e6, centre_hz=5.18e9) for each in frames)
     rows = tshark(pcap, *fields.split(), "_ws.expert")
     return [" ".join({"True": "1", "False": "0", "": "-"}.get(v, v) for v in row) for row in rows]
 

@@ -9,7 +9,8 @@ from streamrx.errors import InputError
 from streamrx.reproduction import readings
 from streamrx.reproduction.bench import Bench, Effort, setup
 from streamrx.reproduction.catalogue import EXPERIMENTS, experiment
-from streamrx.reproduction.report import write_report
+from streamrx.reproduction.claims import Claim, Findings, Measured
+from streamrx.reproduction.report import update_report
 from streamrx.simulation.api import simulate
 from streamrx.simulation.blocks import Score, Scores
 from streamrx.simulation.pools.base import InlinePool
@@ -65,10 +66,48 @@ def test_a_curve_ends_on_two_full_points_around_its_level(tmp_path, start_db):
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_every_experiment_reports_numbers(tmp_path, name):
     findings = experiment(name)(Bench(TINY, InlinePool() if name in IN_PROCESS else Model(), tmp_path))
-    write_report({name: findings}, TINY, tmp_path / "report.md")
+    update_report(tmp_path / "report.md", name, findings, TINY)
     assert findings.claims or findings.tables
     assert all(np.isfinite(claim.measured).all() for claim in findings.claims)
     assert "nan" not in (tmp_path / "report.md").read_text()
+
+
+def test_an_experiment_replaces_only_its_own_part_of_a_report(tmp_path):
+    def claimed(quantity, value):
+        return Findings([Claim("It holds", quantity, Measured(value, value, value), low=0)])
+
+    def row(quantity, value):
+        return f"| {' | '.join(claimed(quantity, value).claims[0].row())} |"
+
+    (path := tmp_path / "report.md").write_text(
+        "# Yoon and Moon (2011), measured\n\nCurves have 100 errors a point or more. A claim holds if so.\n\n"
+        "## The paper's claims\n\n| claim | quantity | needs | measured | verdict |\n|---|---|---|---|---|\n"
+        f"{row('of 2x2', 1)}\n{row('of 3x3', 2)}\n\n## 2x2\n\nold two\n\n## 3x3\n\nold three\n\n## "
+        "Mine\n\nnotes\n"
+    )
+    update_report(path, "2x2", claimed("of 2x2", 3), TINY)
+    assert [line for line in path.read_text().splitlines() if line.startswith("| It")] == [
+        row("of 3x3", 2),
+        row("of 2x2", 3),
+    ]
+    update_report(path, "2x2", claimed("of 2x2, at another level", 4), TINY)
+    update_report(path, "exit", Findings(), TINY)
+    text = path.read_text()
+    assert [line for line in text.splitlines() if line.startswith("| It")] == [
+        row("of 3x3", 2),
+        row("of 2x2, at another level", 4),
+    ]
+    assert [line[3:] for line in text.splitlines() if line.startswith("## ")] == [
+        "The paper's claims",
+        "exit",
+        "2x2",
+        "3x3",
+        "Mine",
+    ]
+    assert text.endswith(
+        "## 3x3\n\nCurves have 100 errors a point or more.\n\nold three\n\n## Mine\n\nnotes\n"
+    )
+    assert "old two" not in text
 
 
 def test_every_other_reading_is_a_working_receiver_of_its_own():

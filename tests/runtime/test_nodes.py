@@ -12,6 +12,7 @@ import zmq
 
 import streamrx
 from streamrx.runtime import protocol
+from streamrx.transport.keys import write_key_pair
 from tests.runtime.runs import (
     HeldRun,
     endless_input,
@@ -101,17 +102,34 @@ def test_a_second_node_of_one_name_is_turned_away_and_sigterm_ends_it_quietly(tm
         assert next(frames).status == "ok"
 
 
-def test_a_node_with_an_unlisted_key_is_refused(tmp_path):
+def test_both_sides_hear_of_a_wrong_key(tmp_path):
     topology = write_topology(tmp_path, ONE_NODE)
-    theirs = shutil.copytree(tmp_path, tmp_path / "stranger") / topology.name
-    for path in (theirs.parent / "keys").glob("a.*"):
-        path.unlink()
-    assert "Made a key for a" in run("keys", theirs).stderr
-    with node(theirs, "a") as stranger:
-        assert any("waiting" in line for line in stranger.stderr)
+
+    def stranger(name, renewed):
+        theirs = tmp_path / name
+        shutil.copytree(tmp_path / "keys", theirs / "keys")
+        for suffix in (".key", ".key_secret") if renewed else ():
+            (theirs / "keys" / f"{renewed}{suffix}").unlink()
+        if renewed:
+            write_key_pair(theirs / "keys", renewed)
+        (theirs / "hosts.toml").write_text(
+            topology.read_text().replace('keys = "keys"', 'keys = "keys"' * bool(renewed))
+        )
+        return node(theirs / "hosts.toml", "a")
+
+    with (
+        stranger("unlisted", "a") as unlisted,
+        stranger("mistaken", "supervisor") as mistaken,
+        stranger("keyless", None) as keyless,
+    ):
+        assert all(any("waiting" in line for line in each.stderr) for each in (unlisted, mistaken, keyless))
         with pytest.raises(streamrx.RunError, match=r"estimator on node a\. An unlisted key was refused"):
-            streamrx.decode(mixed_samples(), topology=topology, give_up=3)
-        assert not workers_of(stranger.pid)
+            streamrx.decode(mixed_samples(), topology=topology, give_up=5)
+        assert (unlisted.wait(60), keyless.wait(60)) == (1, 1)
+        assert "rejected the key of node a" in unlisted.stderr.read()
+        assert "one of them uses keys, and the other does not" in keyless.stderr.read()
+        assert "has a wrong key for it" in mistaken.stderr.readline()
+        assert not workers_of(mistaken.pid)
 
 
 @pytest.mark.parametrize(

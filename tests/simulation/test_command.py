@@ -4,7 +4,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 
 import numpy as np
@@ -17,13 +17,12 @@ from streamrx.simulation.api import simulate
 psutil = pytest.importorskip("psutil")
 
 SWEEP = ["--snr", "10,11", "--bytes", "60", "--iterations", "2", "--packets", "3000"]
+OPTIONS = {"snr": [10, 11], "bytes": 60, "iterations": 2, "packets": 3000}
 
 
 @cache
 def undisturbed():
-    return [
-        rate.to_json() for rate in simulate(snr=[10, 11], bytes=60, iterations=2, packets=3000, workers=1)
-    ]
+    return [rate.to_json() for rate in simulate(workers=1, **OPTIONS)]
 
 
 @pytest.fixture
@@ -117,42 +116,48 @@ def test_a_plot_that_cannot_be_written_is_refused_at_once(command, tmp_path, plo
 def test_an_ended_run_leaves_no_worker_and_resumes_to_the_same_counts(command, tmp_path, number, status):
     out = tmp_path / "results.json"
     arguments = ["streamrx", "simulate", *SWEEP, "--out", out, "--workers", 2, "--lanes", 1]
-    with running(*arguments, stderr=subprocess.PIPE, process_group=0) as run:
+    arguments += ["--json", "--plot", plot := tmp_path / "plot.png"]
+    with running(*arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, process_group=0) as run:
         wait_for(lambda: out.exists() and json.loads(out.read_text())["points"])
         workers = psutil.Process(run.pid).children()
         os.killpg(run.pid, number)
         assert "Traceback" not in run.stderr.read()
         assert run.wait() == status
+        lines = list(map(json.loads, run.stdout))
     assert len(workers) == 2
     wait_for(lambda: all(map(has_ended, workers)))
     assert 0 < sum(point["counts"]["packets"] for point in json.loads(out.read_text())["points"]) < 6000
+    if number == signal.SIGINT:
+        counts = [point["counts"] for point in json.loads(out.read_text())["points"]]
+        assert [line["packets"] for line in lines] == [each["packets"] for each in counts]
+        assert [line.get("unfinished", False) for line in lines] == [
+            each["packets"] < 3000 for each in counts
+        ]
+        assert plot.read_bytes().startswith(b"\x89PNG")
     assert command(*SWEEP, "--out", out, "--workers", 1, "--json") == undisturbed()
 
 
-def test_dask_gives_the_same_counts_though_a_worker_is_killed(tmp_path):
-    pytest.importorskip("distributed")
-    described = tmp_path / "scheduler.json"
+def test_a_frame_too_long_for_the_air_is_refused_before_any_work(command, tmp_path):
+    with pytest.raises(InputError, match=r"with --iq .* 5000 bytes at MCS 0 .* allows 5484 us"):
+        command("--iq", "--mcs", "7,0", "--bytes", 5000, "--out", tmp_path / "results.json")
+    assert not list(tmp_path.iterdir())
+
+
+@contextmanager
+def dask_cluster(folder, count):
+    """Yields the scheduler's address, and the processes of so many workers."""
+    distributed = pytest.importorskip("distributed")
+    described = folder / "scheduler.json"
     local = ["--scheduler-file", described, "--host", "127.0.0.1", "--no-dashboard"]
     local += ["--dashboard-address", "127.0.0.1:0"]
-    worker = ["dask", "worker", *local, "--nthreads", 1, "--no-nanny", "--local-directory", tmp_path]
+    worker = ["dask", "worker", *local, "--nthreads", 1, "--no-nanny", "--local-directory", folder]
 
     def address():
         with suppress(OSError, ValueError):
             return json.loads(described.read_text())["address"]
 
-    def kill_one(done, total):
-        if done > 0.3 and doomed.poll() is None:
-            killed_at.append(done)
-            doomed.kill()
-            doomed.wait()
-
-    killed_at = []
-    with running("dask", "scheduler", *local, "--port", 0), running(*worker) as doomed, running(*worker):
-        from distributed import Client
-
-        with Client(wait_for(address), timeout=100) as client:
-            client.wait_for_workers(2)
-        options = {"snr": [10, 11], "bytes": 60, "iterations": 2, "packets": 3000}
-        rates = simulate(scheduler=address(), progress=kill_one, **options)
-    assert killed_at[0] < 2
-    assert [rate.to_json() for rate in rates] == undisturbed()
+    with running("dask", "scheduler", *local, "--port", 0), ExitStack() as stack:
+        workers = [stack.enter_context(running(*worker)) for _ in range(count)]
+        with distributed.Client(wait_for(address), timeout=100) as client:
+            client.wait_for_workers(count)
+        yield address(), workers

@@ -1,4 +1,4 @@
-"""Run by the system's Python: `FILE push|pub tags|plain|vectors` sends complex64 through a GNU Radio sink.
+"""Run by the system's Python: `FILE push|pub|rep tags|plain|vectors` sends complex64 through that sink.
 
 It prints its address, then sends the file over and over, slowly, until its standard input closes.
 """

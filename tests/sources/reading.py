@@ -1,5 +1,7 @@
 """A recording to store in every form, and ways to read a source back."""
 
+import tracemalloc
+from contextlib import contextmanager
 from functools import cache
 from threading import Event
 
@@ -54,15 +56,27 @@ def written(path, data):
     return path
 
 
-def reads_or_refuses(inputs, **options):
+@contextmanager
+def memory_cap(most_bytes):
+    """For all that Python and numpy ask for meanwhile, whether or not they come to use it."""
+    tracemalloc.start()
     try:
-        read(inputs, **options)
-    except InputError as error:
-        message = str(error)
-    else:
-        return
+        yield
+        assert tracemalloc.get_traced_memory()[1] < most_bytes
+    finally:
+        tracemalloc.stop()
+
+
+def reads_or_refuses(inputs, **options):
+    """The samples, or None after a short refusal."""
+    with memory_cap(100 << 20):
+        try:
+            return read(inputs, **options)
+        except InputError as error:
+            message = str(error)
     assert "\n" not in message
     assert len(message) < 600
+    return None
 
 
 @st.composite

@@ -1,16 +1,20 @@
+import gzip
 import io
 from threading import Event
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from scipy.io import savemat
 
 from streamrx.errors import InputError
 from streamrx.inputs import open_input
 from streamrx.sources.formats import matlab_export
+from streamrx.sources.formats.variables import find_facts, find_samples
 from tests.sources.reading import damaged, interleaved, read, reads_or_refuses, recording, samples_of, written
+from tests.sources.recorders import mat73
 
 FORMS = {
     "vector": (1, lambda x: x[0]),
@@ -106,25 +110,55 @@ def test_mat_with_its_rate(tmp_path):
 )
 def test_mat_variables(tmp_path, variables, options, wanted, name, rate):
     path = written(tmp_path / "a.mat", mat(variables(recording()[0]), **options))
-    arrays = matlab_export.load(str(path), wanted)
-    found, samples = matlab_export.find_samples(arrays, wanted)
-    assert (found, matlab_export.find_rate(arrays)) == (name, rate)
-    assert_array_equal(samples, recording()[0])
+    with path.open("rb") as file:
+        arrays = matlab_export.mat_variables(file, "a.mat", wanted)
+    found, samples = find_samples(arrays, "a.mat", wanted)
+    assert (found, find_facts(arrays).rate) == (name, rate)
+    assert_array_equal(np.hstack(list(samples.slabs(0, 1000))), recording()[0])
+
+
+def test_mat_version_7_3(tmp_path):
+    long, words = np.tile(recording(2), 11), np.full(99, 65, np.uint16)
+    variables = {"capture/rx": long.T.astype(complex), "capture/Fs": 25e6, "fc": 2.437e9, "comment": words}
+    source = open_input(mat73(tmp_path / "a.mat", variables))
+    assert (source.sample_rate, source.centre_hz) == (25e6, 2.437e9)
+    assert "capture.rx" in source.notes[-1]
+    assert_array_equal(samples_of(source), long)
+
+
+def test_plain_hdf5_with_its_rate_as_an_attribute_also_compressed(tmp_path):
+    import h5py
+
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("iq", data=recording()[0]).attrs["sample_rate"] = 40e6
+    source = open_input(written(tmp_path / "a.h5.gz", gzip.compress((tmp_path / "a.h5").read_bytes())))
+    assert source.sample_rate == 40e6
+    assert_array_equal(samples_of(source), recording())
+
+
+@pytest.mark.parametrize("version", ["7", "7.3"])
+@settings(max_examples=4)
+@given(data=st.data())
+def test_damaged_mat_files(scratch, version, data):
+    """Few, since each takes a process. The reading itself is the libraries'."""
+    variables = {"x": recording()[:, :200], "fs": 25e6}
+    whole = mat(variables) if version == "7" else mat73(scratch / "whole.mat", variables).read_bytes()
+    reads_or_refuses(written(scratch / "damaged.mat", whole[:128] + data.draw(damaged(whole[128:]))))
 
 
 def test_mat_refusals(tmp_path, monkeypatch):
     both = written(tmp_path / "a.mat", mat({"tx": recording(), "rx": recording()}))
     with pytest.raises(InputError, match=r"tx .*rx .*--variable"):
         open_input(both)
-    with pytest.raises(InputError, match="-v7"):
+    with pytest.raises(InputError, match="cut off or damaged"):
         open_input(written(tmp_path / "b.mat", b"MATLAB 7.3 MAT-file"))
     with written(tmp_path / "c.mat", b"MATLAB 5.0").open("ab") as file:
         file.truncate(2**31)
     with pytest.raises(InputError, match="limit of 1 GiB"):
         open_input(tmp_path / "c.mat")
     monkeypatch.setattr(matlab_export, "MAX_ELEMENTS", 1000)
-    with pytest.raises(InputError, match="over the limit"):
-        matlab_export.load(str(both), "")
+    with pytest.raises(InputError, match=r"over the limit.*-v7\.3"), both.open("rb") as file:
+        matlab_export.mat_variables(file, "a.mat", "")
 
 
 def test_a_mat_file_that_crashes_its_reader_is_refused(tmp_path):

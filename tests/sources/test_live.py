@@ -1,6 +1,6 @@
 import os
 import time
-from threading import Event, Thread
+from threading import Event, Thread, Timer
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 
 from streamrx.errors import InputError
 from streamrx.inputs import open_input
+from streamrx.sources import feeds
 from streamrx.sources.watched import Watched
 from tests.sources.reading import interleaved, read, recording, samples_of, stored, written
 from tests.sources.test_sigmf import core, save
@@ -58,6 +59,14 @@ def test_samples_come_out_while_the_writer_pauses(tmp_path, format):
         assert_array_equal(take(chunks, 10), recording()[:, 1000:1010])
         stop.set()
         assert list(chunks) == []
+
+
+@pytest.mark.parametrize("answer", [False, None], ids=["as on macOS", "too high a descriptor"])
+def test_a_fifo_ends_with_its_writer_though_the_system_does_not_report_it(tmp_path, monkeypatch, answer):
+    monkeypatch.setattr(feeds, "wait_readable", lambda *_: time.sleep(0.001) or answer)
+    source = open_input(path := fifo(tmp_path / "pipe"), format="ci16")
+    Timer(0.1, path.write_bytes, [DATA]).start()
+    assert_array_equal(samples_of(source), recording())
 
 
 def test_a_fifo_that_nobody_opens_can_time_out(tmp_path):

@@ -142,6 +142,7 @@ def test_a_cut_off_sample_is_reported(tmp_path):
 
 class Pieces(Feed):
     name = "pieces"
+    live = True
 
     def __init__(self, blocks):
         self.pieces = blocks
@@ -168,7 +169,7 @@ def test_samples_keep_their_places_however_bytes_are_split_or_lost(sizes):
     ("data", "options", "cause"),
     [
         (b"", {}, "is empty"),
-        (gzip.compress(bytes(999)), {}, "compressed"),
+        (gzip.compress(bytes(999))[:11], {}, "compressed, and cut off"),
         (b"\xd4\xc3\xb2\xa1" + bytes(99), {}, "packet capture"),
         (b"These are words, and nothing else.\n" * 40, {}, "text with no samples"),
         (bytes(8), {"format": "ci12"}, "not a sample type"),

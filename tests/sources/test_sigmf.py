@@ -1,7 +1,5 @@
 import hashlib
-import io
 import json
-import tarfile
 from threading import Event
 
 import numpy as np
@@ -12,7 +10,17 @@ from numpy.testing import assert_array_equal
 
 from streamrx.errors import InputError
 from streamrx.inputs import open_input
-from tests.sources.reading import damaged, read, reads_or_refuses, recording, samples_of, stored, written
+from tests.sources.reading import (
+    damaged,
+    memory_cap,
+    read,
+    reads_or_refuses,
+    recording,
+    samples_of,
+    stored,
+    written,
+)
+from tests.sources.recorders import tar
 from tests.sources.test_raw import TYPES
 
 DATA = stored(recording(), "<i2")[0]
@@ -30,15 +38,6 @@ def metadata(captures=(), **fields):
 def save(folder, data=DATA, stem="a", **described):
     written(folder / f"{stem}.sigmf-data", data)
     return written(folder / f"{stem}.sigmf-meta", metadata(**described))
-
-
-def tar(files):
-    with tarfile.open(fileobj=(file := io.BytesIO()), mode="w", format=tarfile.PAX_FORMAT) as archive:
-        for name, data in files.items():
-            member = tarfile.TarInfo(name)
-            member.size = len(data)
-            archive.addfile(member, io.BytesIO(data))
-    return file.getvalue()
 
 
 def two_antennas(folder=""):
@@ -148,6 +147,15 @@ def test_a_cut_off_archive_gives_what_is_there(tmp_path):
     source = open_input(written(tmp_path / "a.sigmf", data[: 3 * 512 + 4000]))
     assert_array_equal(samples_of(source), recording()[:, :1000])
     assert "cut off" in source.notes[0]
+
+
+@pytest.mark.parametrize("order", [sorted, list], ids=["before the rest", "after the rest"])
+def test_annotations_of_any_length_take_no_memory(tmp_path, order):
+    document = json.loads(metadata()) | {"annotations": [core(sample_start=0, comment="x" * 7000)] * 10_000}
+    meta = written(save(tmp_path), json.dumps({key: document[key] for key in order(document)}).encode())
+    assert meta.stat().st_size > 64 << 20
+    with memory_cap(5 << 20):
+        assert_array_equal(read(meta), recording())
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])

@@ -74,7 +74,7 @@ def test_flags_override_the_header(tmp_path):
     [
         (layout(rate=2_000_000), "20e6 or more"),
         (layout(channels=1), "two an antenna"),
-        (layout(bits=24), "24-bit"),
+        (layout(coding=6, bits=8), "WAV coding 6"),
         (b"", "fmt chunk"),
         (layout() + chunk(b"JUNK", b"", 2**32 - 1), "no data chunk"),
     ],

@@ -13,8 +13,8 @@ from numpy.testing import assert_array_equal
 
 from streamrx.errors import InputError
 from streamrx.inputs import open_input
-from streamrx.sources.live import zeromq
-from streamrx.sources.live.gnuradio_tags import split_header
+from streamrx.sources.formats.gnuradio_tags import split_header
+from streamrx.sources.live import backlog
 from tests.sources.reading import damaged, read, recording, written
 from tests.sources.test_live import take
 
@@ -106,9 +106,9 @@ def test_gaps_in_the_offsets_are_losses(width):
 
 @pytest.mark.parametrize("kind", [zmq.PUSH, zmq.XPUB], ids=["push", "pub"])
 def test_a_slow_reader_holds_up_push_and_counts_what_pub_loses(monkeypatch, kind):
-    monkeypatch.setattr(zeromq, "BUFFER_BYTES", 5 << 20)
-    arrivals, put = [], zeromq._Backlog.put
-    monkeypatch.setattr(zeromq._Backlog, "put", lambda *arguments: arrivals.append(put(*arguments)))
+    monkeypatch.setattr(backlog, "BUFFER_BYTES", 5 << 20)
+    arrivals, put = [], backlog.Backlog.put
+    monkeypatch.setattr(backlog.Backlog, "put", lambda *arguments: arrivals.append(put(*arguments)))
     counting = np.arange(2_000_000).astype(np.complex64)
     messages = [part.tobytes() for part in np.split(counting, 200)]
     with (
@@ -125,6 +125,24 @@ def test_a_slow_reader_holds_up_push_and_counts_what_pub_loses(monkeypatch, kind
             if (position := position + chunk.samples.shape[1]) == len(counting):
                 break
     assert bool(lost) == (kind == zmq.XPUB)
+
+
+def test_a_rep_sink_is_asked_for_each_piece_and_again_if_it_forgets():
+    def serve():
+        socket.recv_multipart()  # as by a flowgraph that was then restarted
+        for first in range(0, 9000, 500):
+            *envelope, request = socket.recv_multipart()
+            assert struct.unpack("<I", request)[0] >= 500
+            socket.send_multipart([*envelope, piece(first, first + 500)])
+
+    with zmq.Context() as context, context.socket(zmq.ROUTER) as socket:
+        socket.linger, socket.rcvtimeo = 0, 60_000
+        source = open_input(f"tcp://127.0.0.1:{socket.bind_to_random_port('tcp://127.0.0.1')}")
+        (thread := Thread(target=serve)).start()
+        with closing(source.chunks(Event())) as chunks:
+            assert_array_equal(take(chunks, 9000), recording()[:, :9000])
+        thread.join()
+    assert source.can_wait
 
 
 def test_a_silent_sender_can_time_out():
@@ -147,7 +165,15 @@ def test_damaged_tag_headers(message):
 
 @needs_gnuradio
 @pytest.mark.parametrize(
-    ("kind", "style"), [("push", "plain"), ("push", "vectors"), ("pub", "plain"), ("pub", "tags")]
+    ("kind", "style"),
+    [
+        ("push", "plain"),
+        ("push", "vectors"),
+        ("pub", "plain"),
+        ("pub", "tags"),
+        ("rep", "plain"),
+        ("rep", "tags"),
+    ],
 )
 def test_a_real_flowgraph(tmp_path, kind, style):
     sent = recording()[0, :8000]

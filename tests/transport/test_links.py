@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 import trio
 
+from streamrx.files.scratch import scratch_folder
 from streamrx.transport.clocks import RemoteClock
 from streamrx.transport.codec import MAX_MESSAGE_BYTES
 from streamrx.transport.keys import Credentials, KeyPair, read_credentials, write_key_pair
 from streamrx.transport.links import DelayLine
-from streamrx.transport.network import LinkError, Reach, open_network, private_folder
+from streamrx.transport.network import LinkError, Reach, open_network, socket_folder_parent
 
 
 def under_trio(test):
@@ -40,8 +41,10 @@ def parties(*names):
 @pytest.mark.parametrize("scheme", ["private", "inproc", "ipc", "tcp"])
 @under_trio
 async def test_sends_never_block_and_nothing_is_lost_or_reordered(scheme):
-    with private_folder() as folder:
-        async with open_network(Reach() if scheme == "private" else Reach(folder, "127.0.0.1")) as network:
+    with scratch_folder(socket_folder_parent()) as folder:
+        async with open_network(
+            Reach() if scheme == "private" else Reach(str(folder), "127.0.0.1")
+        ) as network:
             inbox, addresses = network.inbox("a")
             outlet = network.outlet(next((a for a in addresses if a.startswith(scheme)), addresses[0]), "")
             sent = [str(n).encode() * (20_000 if n % 500 < 2 else 1) for n in range(5000)]

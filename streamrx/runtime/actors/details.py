@@ -33,6 +33,14 @@ def tapped_details(plan: Plan, tapped: Tapped, lane: int) -> Details:
     return Details(format.data_tones.copy(), unpaired(received[None])[0], *by_iteration)
 
 
+def details_bytes(format: FrameFormat, seen: Observation, iterations: int) -> int:
+    """The size of a frame's `Details`, beforehand."""
+    two_llrs_and_a_point = 8 * format.tones * format.streams * (format.bits_per_point + 1)
+    return seen.received.nbytes + iterations * len(seen.received) * (
+        seen.channel.nbytes + two_llrs_and_a_point
+    )
+
+
 def sounding_details(format: FrameFormat, seen: Observation) -> Details:
     """The channel stands as for one symbol of one iteration. The other arrays have no symbols."""
     llr = np.empty((1, 0, format.streams, format.bits_per_point, format.tones), np.float32)

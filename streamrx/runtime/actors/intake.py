@@ -9,8 +9,9 @@ from typing import NamedTuple
 import trio
 
 from streamrx.acquisition import Acquisition
+from streamrx.config.input import Baseband
 from streamrx.frame import Frame, frame_of
-from streamrx.runtime.actors.details import sounding_details
+from streamrx.runtime.actors.details import details_bytes, sounding_details
 from streamrx.runtime.actors.dispatcher import Dispatcher
 from streamrx.runtime.actors.ledger import Entry, Ledger
 from streamrx.runtime.actors.port import Port
@@ -32,19 +33,26 @@ class IntakeChoices(NamedTuple):
     cuts_through: bool
     """Whether a frame may enter the pipeline while it is still arriving."""
     times_symbols: bool
+    iterations: int
 
 
 class Intake:
-    def __init__(
-        self, source: Source, acquisition: Acquisition, ledger: Ledger, choices: IntakeChoices
-    ) -> None:
+    def __init__(self, source: Source, baseband: Baseband, ledger: Ledger, choices: IntakeChoices) -> None:
         self.samples = 0
         self.triaged = 0
         """Frames that one pass was enough for."""
         self.reader = Reader(source)
-        self._source, self._acquisition, self._ledger, self._choices = source, acquisition, ledger, choices
-        self._timetable = Timetable(source.sample_rate, acquisition.bandwidth_mhz)
+        self._source, self._baseband, self._ledger, self._choices = source, baseband, ledger, choices
         self._arriving: Entry | None = None
+        self._prepare()
+
+    def _prepare(self) -> None:
+        source, band = self._source, self._baseband
+        self._sample_rate = source.sample_rate
+        self.acquisition = Acquisition(
+            source.antennas, source.sample_rate, band.offset, band.swap_iq, band.bandwidth
+        )
+        self._timetable = Timetable(source, self.acquisition.bandwidth_mhz)
 
     async def run(self, port: Port, dispatcher: Dispatcher) -> None:
         """Read the source to its end, giving `dispatcher` the frames that the pipeline must decode."""
@@ -57,22 +65,24 @@ class Intake:
                     arrivals = None
                     arrivals = await self.reader.take()
                 if arrivals is None:
-                    self._admit(self._acquisition.pause(), dispatcher)
+                    await self._admit(self.acquisition.pause(), dispatcher)
                 for arrival in arrivals or ():
                     await self._ledger.wait_for_room(1 if self._source.can_wait else _SHEDDING_ALLOWANCE)
-                    start = time.monotonic_ns()
-                    self._take_chunk(*arrival, dispatcher)
-                    port.finish_work(start)
+                    await self._take_chunk(*arrival, port, dispatcher)
                 if self._choices.cuts_through:
                     self._follow_arriving(dispatcher)
-        self._admit(self._acquisition.finish(), dispatcher)
+        await self._admit(self.acquisition.finish(), dispatcher)
         self._ledger.close()
 
-    def _take_chunk(self, chunk: Chunk, read_ns: int, dispatcher: Dispatcher) -> None:
-        bursts = self._acquisition.skip(chunk.lost) if chunk.lost else []
-        bursts += self._acquisition.push(chunk.samples)
+    async def _take_chunk(self, chunk: Chunk, read_ns: int, port: Port, dispatcher: Dispatcher) -> None:
+        start = time.monotonic_ns()
+        if not self.samples and self._source.sample_rate != self._sample_rate:
+            self._prepare()
+        bursts = self.acquisition.skip(chunk.lost) if chunk.lost else []
+        bursts += self.acquisition.push(chunk.samples)
         self._timetable.add(chunk, read_ns)
-        self._admit(bursts, dispatcher)
+        has_waited = await self._admit(bursts, dispatcher)
+        port.finish_work(time.monotonic_ns() if has_waited else start)
         self.samples += chunk.samples.shape[1]
 
     def _follow_arriving(self, dispatcher: Dispatcher) -> None:
@@ -82,27 +92,38 @@ class Intake:
             self.reader.has_backlog or ledger.is_full() or self._choices.wants_triage(ledger.found)
         ):
             return
-        if arriving := self._acquisition.arriving():
+        if arriving := self.acquisition.arriving():
             self._arriving = self._arriving or ledger.add(arriving.burst)
             self._arriving.ready = arriving.symbols
             dispatcher.offer_arriving(self._arriving)
 
-    def _admit(self, bursts: list[Burst], dispatcher: Dispatcher) -> None:
-        ledger = self._ledger
+    async def _admit(self, bursts: list[Burst], dispatcher: Dispatcher) -> bool:
+        """Returns whether it had to wait for room, as the details of one chunk's frames can make it."""
+        ledger, has_waited = self._ledger, False
         for burst in bursts:
             entry, self._arriving = self._arriving, None
+            wants_details = self._choices.wants_details(entry.index if entry else ledger.found)
+            if not entry and wants_details and self._source.can_wait and ledger.is_full():
+                await ledger.wait_for_room()
+                has_waited = True
             if not entry and burst.observation and not self._source.can_wait and ledger.is_full():
                 reason = "the receiver was too far behind a source that cannot wait"
                 burst = dataclasses.replace(
                     burst, header=None, observation=None, fault="dropped", reason=reason
                 )
             entry = entry or ledger.add(burst)
-            ledger.complete(entry, burst, self._timetable.end_of(burst))
+            details = 0
+            if wants_details and burst.header and burst.observation:
+                details = details_bytes(burst.header.format, burst.observation, self._choices.iterations)
+            ledger.complete(
+                entry, burst, self._timetable.end_of(burst), self._timetable.stamp_of(burst), details
+            )
             if frame := self._without_the_pipeline(entry):
                 ledger.settle(entry, frame)
             elif self._choices.times_symbols:
                 entry.symbols_due_ns = self._timetable.symbols_of(burst)
             dispatcher.take_whole(entry)
+        return has_waited
 
     def _without_the_pipeline(self, entry: Entry) -> Frame | None:
         burst = entry.burst

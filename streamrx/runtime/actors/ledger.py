@@ -1,17 +1,19 @@
 """The frames that have been found and not yet delivered. They enter as bursts, and leave as frames."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import trio
 from numpy.typing import NDArray
 
 from streamrx.frame import Details, Frame, frame_of
+from streamrx.sources.base import Stamp
 from streamrx.stages.burst import Burst
 from streamrx.stages.hardware.run import ModelledRun
 
 MAX_FRAMES = 2048
 MAX_BYTES = 12 << 20
+MAX_DETAILS_BYTES = 32 << 20
 
 
 @dataclass(slots=True)
@@ -26,6 +28,9 @@ class Entry:
     """The same for each symbol, in a profile."""
     modelled: ModelledRun | None = None
     frame: Frame | None = None
+    stamp: Stamp | None = None
+    details_bytes: int = 0
+    """What its details will take, if they are wanted."""
 
     @property
     def bytes(self) -> int:
@@ -39,13 +44,17 @@ class Ledger:
         self.entries: dict[int, Entry] = {}
         self.found = 0
         self._delivered = 0
-        self._bytes = 0
+        self._bytes = self._details_bytes = 0
         self._closed = False
         self._arrival = trio.lowlevel.ParkingLot()
         self._departure = trio.lowlevel.ParkingLot()
 
     def is_full(self, allowance: int = 1) -> bool:
-        return len(self.entries) >= allowance * MAX_FRAMES or self._bytes >= allowance * MAX_BYTES
+        return (
+            len(self.entries) >= allowance * MAX_FRAMES
+            or self._bytes >= allowance * MAX_BYTES
+            or self._details_bytes >= allowance * MAX_DETAILS_BYTES
+        )
 
     async def wait_for_room(self, allowance: int = 1) -> None:
         while self.is_full(allowance):
@@ -57,12 +66,17 @@ class Ledger:
         self.found += 1
         return entry
 
-    def complete(self, entry: Entry, burst: Burst, due_ns: int) -> None:
+    def complete(self, entry: Entry, burst: Burst, due_ns: int, stamp: Stamp, details_bytes: int) -> None:
         """The frame's last sample has come. Only now does it take up room, so that it cannot block itself."""
         entry.burst, entry.due_ns, entry.ready = burst, due_ns, None
+        entry.stamp, entry.details_bytes = stamp, details_bytes
         self._bytes += entry.bytes
+        self._details_bytes += details_bytes
 
     def settle(self, entry: Entry, frame: Frame) -> None:
+        time_ns, centre_hz, _ = entry.stamp or Stamp()
+        if time_ns is not None or centre_hz is not None:
+            frame = replace(frame, time_ns=time_ns, frequency_hz=centre_hz and centre_hz + frame.offset_hz)
         entry.frame = frame
         self._arrival.unpark()
 
@@ -89,6 +103,7 @@ class Ledger:
                 taken.append(self.entries.pop(self._delivered))
                 self._delivered += 1
                 self._bytes -= entry.bytes
+                self._details_bytes -= entry.details_bytes
             if taken or (self._closed and not self.entries):
                 self._departure.unpark()
                 return taken

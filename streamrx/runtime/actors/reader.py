@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import trio
 
-from streamrx.errors import InputError
+from streamrx.errors import InputError, RunError
 from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Source
 
 _SAMPLES_AHEAD = 2 * CHUNK_SAMPLES
@@ -23,7 +23,7 @@ class Reader:
     """Hands over all that has come at once, or a busy pipeline would starve a source of small chunks."""
 
     def __init__(self, source: Source) -> None:
-        self.error: InputError | None = None
+        self.error: InputError | RunError | None = None
         """What ended the input early."""
         self.ended = False
         self._source = source
@@ -38,7 +38,7 @@ class Reader:
             nursery.start_soon(self._stop_when_cancelled)
             try:
                 await trio.to_thread.run_sync(self._pump, trio.lowlevel.current_trio_token())
-            except InputError as error:
+            except (InputError, RunError) as error:
                 self.error = error
             nursery.cancel_scope.cancel()
         self.ended = True

@@ -12,6 +12,7 @@ import trio
 
 from streamrx.algorithms import design_of
 from streamrx.errors import InputError, RunError
+from streamrx.files.scratch import scratch_folder
 from streamrx.runtime import protocol
 from streamrx.runtime.actors.process import ActorSettings
 from streamrx.runtime.control import ControlLink, plain_errors
@@ -19,8 +20,18 @@ from streamrx.runtime.deployment.topology import DEFAULT_PORT, Topology
 from streamrx.runtime.placement import check_cpus
 from streamrx.runtime.protocol import BEAT_SECONDS, PROTOCOL_VERSION, SUPERVISOR, NodeState
 from streamrx.runtime.supervision.launcher import Launcher
+from streamrx.transport.handshakes import Handshakes, Rebuff
 from streamrx.transport.keys import Credentials
-from streamrx.transport.network import Reach, address_facing, open_network, private_folder, resolve
+from streamrx.transport.network import Reach, address_facing, open_network, resolve, socket_folder_parent
+
+_REBUFFS = {
+    Rebuff.UNLISTED_KEY: "rejected the key of node {name}. Copy this machine's {name}.key into the "
+    "supervisor's folder of keys.",
+    Rebuff.OTHER_MECHANISM: "rejected node {name}: one of them uses keys, and the other does not. "
+    "Give both the same topology.",
+    Rebuff.HANGS_UP: "keeps hanging up on node {name}, as it does when the node has a wrong key for it. Copy "
+    "the supervisor's supervisor.key to this machine, and check that both use the same topology.",
+}
 
 
 @dataclass(frozen=True)
@@ -54,14 +65,16 @@ async def _serve(orders: NodeOrders, tell: Callable[[str], None]) -> None:
     supervisor_host = resolve(topology.nodes[SUPERVISOR].host or "127.0.0.1")
     address = f"tcp://{supervisor_host}:{topology.port or DEFAULT_PORT}"
     host = topology.listening_address(name) or address_facing(supervisor_host)
-    with private_folder() as folder:
-        reach = Reach(folder, host, node.ports, orders.credentials)
+    with scratch_folder(socket_folder_parent()) as folder:
+        reach = Reach(str(folder), host, node.ports, orders.credentials)
         launcher = Launcher(reach, address)
         try:
             async with open_network(reach) as network, trio.open_nursery() as nursery:
-                agent = _Agent(orders, ControlLink(network.client(address, SUPERVISOR)), launcher, tell)
+                socket, handshakes = network.watched_client(address, SUPERVISOR)
+                agent = _Agent(orders, ControlLink(socket), launcher, tell)
                 tell(f"Node {name} is waiting for the supervisor at {address}.")
                 nursery.start_soon(agent.keep_greeting, address)
+                nursery.start_soon(agent.report_rebuffs, handshakes, address)
                 await agent.obey()
                 nursery.cancel_scope.cancel()
         finally:
@@ -76,6 +89,7 @@ class _Agent:
         self._state = NodeState(version("streamrx"), orders.topology.digest, secrets.token_hex(8), {}, "")
         self._assignment: protocol.Assignment | None = None
         self._silence = 0.0
+        self._suspicion = ""
 
     async def keep_greeting(self, address: str) -> None:
         orders = self._orders
@@ -89,9 +103,21 @@ class _Agent:
                 f"the supervisor has been silent for {orders.give_up:g} s, so node {orders.name} stops"
             )
         raise RunError(
-            f"no supervisor answered at {address} in {orders.wait:g} s. "
+            self._suspicion
+            or f"no supervisor answered at {address} in {orders.wait:g} s. "
             "Start one with the same topology and keys."
         )
+
+    async def report_rebuffs(self, handshakes: Handshakes, address: str) -> None:
+        """A tunnel with nothing behind it yet hangs up too, so that alone does not end the wait."""
+        while True:
+            rebuff = await handshakes.rebuff()
+            complaint = f"supervisor at {address} {_REBUFFS[rebuff].format(name=self._orders.name)}"
+            if rebuff is not Rebuff.HANGS_UP:
+                raise RunError(f"the {complaint}")
+            if not (self._suspicion or self._assignment):
+                self._suspicion = f"the {complaint}"
+                self._tell(f"The {complaint}")
 
     async def obey(self) -> None:
         while True:

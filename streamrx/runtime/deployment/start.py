@@ -9,6 +9,7 @@ import trio
 
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
+from streamrx.files.scratch import scratch_folder
 from streamrx.runtime.control import ControlLink
 from streamrx.runtime.deployment.dask import DaskCluster
 from streamrx.runtime.deployment.topology import DEFAULT_PORT, Topology, read_topology
@@ -17,7 +18,7 @@ from streamrx.runtime.protocol import SUPERVISOR
 from streamrx.runtime.supervision.launcher import Launcher
 from streamrx.runtime.supervision.workers import Workers
 from streamrx.transport.keys import Credentials
-from streamrx.transport.network import Network, Reach, open_network, private_folder
+from streamrx.transport.network import Network, Reach, open_network, socket_folder_parent
 
 
 class Deployment(NamedTuple):
@@ -50,7 +51,7 @@ async def deploy(receiver: Receiver, runtime: Runtime, settings: str) -> AsyncIt
             return
 
         receiver.check_importable_elsewhere("processes=1")
-        reach, port = Reach(stack.enter_context(private_folder())), None
+        reach, port = Reach(str(stack.enter_context(scratch_folder(socket_folder_parent())))), None
         if topology and topology.remote:
             reach = _widened(reach, topology, (cluster or topology).credentials(SUPERVISOR))
             port = topology.port or (None if cluster else DEFAULT_PORT)

@@ -1,10 +1,8 @@
 """Topology files: which node and process runs which actor, and how the nodes reach each other."""
 
-import codecs
 import difflib
 import hashlib
 import re
-import tomllib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from fnmatch import filter as matching
@@ -13,6 +11,7 @@ from typing import Any, NoReturn
 
 from streamrx.config.runtime import FilePath
 from streamrx.errors import InputError
+from streamrx.files.toml import read_toml
 from streamrx.runtime.placement import ProcessSpec, supervisor_process
 from streamrx.runtime.protocol import SUPERVISOR
 from streamrx.stages.schedule import FRONT_END, SINK, turbo_actors
@@ -21,7 +20,6 @@ from streamrx.transport.network import is_loopback, resolve
 
 VERSION = 1
 DEFAULT_PORT = 5611
-_MAX_BYTES = 1 << 20
 _TYPE_NAMES = {
     str: "text in quotes",
     int: "a whole number",
@@ -131,19 +129,9 @@ def _host_key(name: str) -> str:
 def read_topology(path: FilePath) -> Topology:
     path = Path(path)
     try:
-        with path.open("rb") as file:
-            data = file.read(_MAX_BYTES + 1)
-        if len(data) > _MAX_BYTES:
-            raise ValueError("it is over 1 MiB")
-        is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = data.decode("utf-16" if is_wide else "utf-8-sig")
-        document = tomllib.loads(re.sub(r"\r\n?", "\n", text))
+        document = read_toml(path)
     except OSError as error:
         raise InputError(f"cannot read the topology {path}: {error.strerror}") from None
-    except UnicodeError:
-        raise InputError(f"{path} is not UTF-8 text: save it in that encoding") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not a TOML file: {error}") from None
     return _parse(_TomlTable(document, "", str(path)), path.parent)
 
 

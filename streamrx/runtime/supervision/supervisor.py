@@ -61,6 +61,7 @@ class Supervisor:
         self._waited = self._wiring_age = 0.0
         self._progress = self._completed = 0
         self._fruitless: Counter[str] = Counter()
+        self._told_of_keys: set[str] = set()
 
     async def run(self) -> None:
         """Start this early: workers and nodes must be answered while the kernels compile."""
@@ -71,6 +72,7 @@ class Supervisor:
             while True:
                 await trio.sleep(BEAT_SECONDS)
                 self._collect_own_records()
+                self._tell_of_keys()
                 fault = self._workers and self._workers.check(self._patience, self._first_patience)
                 if fault := fault or self._stall():
                     self._recover(fault)
@@ -218,9 +220,26 @@ class Supervisor:
         absent = [worker.process.label for worker in self._others if not worker.beat]
         links = [*self._process.unheard, *(link for beat in self._beats for link in beat.unheard)]
         missing = f"no word from {'; '.join(absent)}" if absent else f"no link from {', '.join(links[:4])}"
-        if refused := self._network.refused:
-            return f"{missing}. An unlisted key was refused, from {', '.join(sorted(refused))}."
+        if refusals := self._key_refusals():
+            return f"{missing}. {refusals[0]}"
         return f"{missing}. Check that every node is running, with the same keys, and can reach the others."
+
+    def _key_refusals(self) -> list[str]:
+        """Nodes reach each other directly, so one may lack a key that the supervisor has."""
+        gates = [("the supervisor", self._network.refused)]
+        gates += [(f"node {each.process.node}", set(each.beat.refused)) for each in self._others if each.beat]
+        return [
+            f"An unlisted key was refused, from {address:.60}, by {name}. "
+            "Give every machine the same NAME.key files."
+            for name, refused in gates
+            for address in sorted(refused)
+        ]
+
+    def _tell_of_keys(self) -> None:
+        for refusal in self._key_refusals():
+            if refusal not in self._told_of_keys:
+                self._told_of_keys.add(refusal)
+                self._tell(refusal)
 
     def _collect_own_records(self) -> None:
         if self._log and (recorder := self._process.recorder):

@@ -37,7 +37,7 @@ async def serve(orders: dict[str, Any]) -> None:
 
 class _WorkerLoop:
     def __init__(self, network: Network, link: ControlLink, orders: dict[str, Any]) -> None:
-        self._link = link
+        self._network, self._link = network, link
         self._token: int = orders["token"]
         self._settings = ActorSettings.from_json(orders["settings"])
         self._process = Process(network, orders["actors"], self._settings)
@@ -93,6 +93,7 @@ class _WorkerLoop:
             progress=process.progress,
             rejected=process.rejections.count,
             reasons=process.rejections.reasons,
+            refused=tuple(self._network.refused),
             wait_place=tuple(map(int, wait[:-1])) if wait else (),
             wait=wait.what if wait else "",
         )

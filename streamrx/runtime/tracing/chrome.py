@@ -2,14 +2,13 @@
 
 import dataclasses
 import json
-import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
 from streamrx.config.receiver import Receiver
-from streamrx.errors import InputError, RunError
+from streamrx.files.writing import drafting
 from streamrx.runtime.protocol import DATA_KINDS
 from streamrx.runtime.tracing.recorder import ABSENT
 from streamrx.runtime.tracing.trace import Trace
@@ -25,24 +24,12 @@ def trace_written_at_exit(
     path: Path, get_writer: Callable[[], Callable[[TextIO], None] | None]
 ) -> Iterator[None]:
     """Also after a failure or Ctrl-C, when a trace is most wanted. With none, the file stays as it was."""
-    is_new = not os.path.lexists(path)
-    try:
-        file = path.open("a", encoding="ascii")
-    except OSError as error:
-        raise InputError(f"cannot write the trace {path}: {error.strerror}") from None
     try:
         yield
     finally:
-        try:
-            with file:
-                if write := get_writer():
-                    if path.is_file():
-                        file.truncate(0)
-                    write(file)
-                elif is_new:
-                    path.unlink()
-        except OSError as error:
-            raise RunError(f"cannot write the trace {path}: {error.strerror}") from None
+        if write := get_writer():
+            with drafting(path) as draft, draft.open("w", encoding="ascii") as file:
+                write(file)
 
 
 def write_trace(trace: Trace, file: TextIO) -> None:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TextIO
 from streamrx.config.receiver import Receiver
 from streamrx.runtime.tracing.chrome import about_run
 from streamrx.runtime.tracing.trace import MAX_WORKS
+from streamrx.sources.base import Source
 from streamrx.stages.burst import Burst
 from streamrx.stages.hardware.clock import AIR, END, START
 from streamrx.stages.hardware.run import ModelledRun
@@ -26,8 +27,8 @@ class _Traced(NamedTuple):
 class ModelledLog:
     """Frames of one format, length in symbols and guard interval have the same times, which are kept once."""
 
-    def __init__(self, receiver: Receiver, sample_rate: float, warm_up: bool) -> None:
-        self._receiver, self._sample_rate, self._warm_up = receiver, sample_rate, warm_up
+    def __init__(self, receiver: Receiver, source: Source, warm_up: bool) -> None:
+        self._receiver, self._source, self._warm_up = receiver, source, warm_up
         self._runs: dict[Any, ModelledRun] = {}
         self._counts: Counter[Any] = Counter()
         self._traced: list[_Traced] = []
@@ -75,7 +76,7 @@ class ModelledLog:
         """A frame that begins before the last has left gets another copy of the hardware, as a process."""
         free_from: list[float] = []
         for frame, start, _, run in self._traced:
-            origin = 1e6 * start / self._sample_rate
+            origin = 1e6 * start / self._source.sample_rate
             copy = next(
                 (n for n, time in enumerate(free_from) if time <= origin + run.machine.training_end / 1e6),
                 len(free_from),

@@ -1,23 +1,28 @@
 """The estimates that the demappers of a traced run used, read back so that a run can use them again."""
 
-import json
+import os
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import FilePath
 from streamrx.errors import InputError, RunError
+from streamrx.files.json_stream import members
 from streamrx.runtime.tracing.chrome import FORMAT, FRONT_END, VERSION, described
 from streamrx.stages.burst import Burst
 from streamrx.stages.pipeline.messages import Array
 from streamrx.stages.schedule import SINK, demappers
 
 _MAX_BYTES = 1 << 30
+# `MAX_WORKS` pieces of work fit in the first. Wide batches add to that, by naming each frame many times.
+_BYTES_OF_WORKS, _BYTES_A_FRAME = 450_000_000, 10_000
+_ABOUT, _LONGEST_ABOUT = b'"otherData":', 128 << 20
 # Enough to tell another input's frame, and to know the same one on another processor.
 _SAME_START_SAMPLES, _SAME_SNR_DB = 8, 0.5
 # A later front end may take out much that an earlier one counted as noise, but it never adds much. Above the
@@ -32,17 +37,14 @@ class RecordedTicks:
         """`warm_up` says whether this run begins with one, as a profile does."""
         self._path, self._tell, self._is_recognised = path, tell, False
         try:
-            if Path(path).stat().st_size > _MAX_BYTES:
-                raise InputError(f"{path} is over 1 GiB, which no trace of ours is")
-            document = json.loads(Path(path).read_bytes())
-            about = document["otherData"]
+            with Path(path).open("rb") as file:
+                _check_size(file, path)
+                about, works = _read(file)
             self._check(about, receiver, warm_up)
             self._is_earlier = about.get("front_end", 1) < FRONT_END
             self._may_lack_frames = self._is_earlier and about["complete"]
             self._frames = sorted((int(start), int(n), float(snr_db)) for n, start, snr_db in about["frames"])
-            self._tables = _tables(
-                [e for e in document["traceEvents"] if e["ph"] == "X"], receiver.iterations
-            )
+            self._tables = works.tables(receiver.iterations)
         except InputError:
             raise
         except OSError as error:
@@ -96,19 +98,52 @@ class RecordedTicks:
                 raise InputError(f"{path} was made with {name} {theirs}, not {ours}: replay it with the same")
 
 
-def _tables(slices: list[dict[str, Any]], iterations: int) -> dict[int, Array]:
-    """By frame, from the first of its batches to reach the sink."""
-    used: dict[int, dict[tuple[int, int], int]] = defaultdict(dict)
-    names = demappers(iterations)
-    for event in slices:
-        if "estimate" in (args := event["args"]):
-            used[args["batch"]][names.index(event["name"]), args["symbol"]] = args["estimate"]
-    tables: dict[int, Array] = {}
-    for args in (event["args"] for event in slices if event["name"] == SINK):
-        ticks = used[args["batch"]]
-        shape = iterations, len(ticks) // iterations
-        if ticks.keys() == set(np.ndindex(shape)):
-            table = np.array([ticks[place] for place in np.ndindex(shape)], np.int32).reshape(shape)
-            for frame in args["frames"]:
-                tables.setdefault(frame, table)
-    return tables
+class _RecordedWorks:
+    """The little that a replay needs of a trace's events."""
+
+    def __init__(self, events: Iterable[dict[str, Any]]) -> None:
+        self._used: dict[int, dict[tuple[str, int], int]] = defaultdict(dict)
+        self._finished: list[tuple[int, list[int]]] = []
+        for event in events:
+            if event["ph"] != "X":
+                continue
+            if "estimate" in (args := event["args"]):
+                self._used[args["batch"]][event["name"], args["symbol"]] = args["estimate"]
+            if event["name"] == SINK:
+                self._finished.append((args["batch"], args["frames"]))
+
+    def tables(self, iterations: int) -> dict[int, Array]:
+        """By frame, from the first of its batches to reach the sink."""
+        tables: dict[int, Array] = {}
+        for batch, frames in self._finished:
+            ticks = self._used[batch]
+            places = list(product(demappers(iterations), range(len(ticks) // iterations)))
+            if ticks.keys() == set(places):
+                table = np.array([ticks[place] for place in places], np.int32)
+                for frame in frames:
+                    tables.setdefault(frame, table.reshape(iterations, len(places) // iterations))
+        return tables
+
+
+def _read(file: IO[bytes]) -> tuple[dict[str, Any], _RecordedWorks]:
+    parts = {
+        key: _RecordedWorks(value) if key == "traceEvents" else value
+        for key, value in members(file, {"traceEvents"}, _LONGEST_ABOUT)
+        if key in ("traceEvents", "otherData")
+    }
+    about: Any = parts["otherData"]
+    return about, parts["traceEvents"]
+
+
+def _check_size(file: IO[bytes], path: FilePath) -> None:
+    """From its end alone, so that the refusal of a huge file comes at once."""
+    if (size := os.fstat(file.fileno()).st_size) <= _BYTES_OF_WORKS:
+        return
+    frames, step = 0, 1 << 20
+    for start in range(size - step, size - _LONGEST_ABOUT, -step):
+        _, found, rest = os.pread(file.fileno(), step + len(_ABOUT), start).rpartition(_ABOUT)
+        frames += rest.count(b"], [")
+        if found:
+            break
+    if not found or size > min(_BYTES_OF_WORKS + _BYTES_A_FRAME * frames, _MAX_BYTES):
+        raise InputError(f"{path} has {size / 1e6:,.0f} MB, which is more than any such trace of streamrx")

@@ -3,20 +3,19 @@
 import logging
 import time
 from importlib.metadata import version
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
+from threading import Thread
 from typing import Any
 
 from streamrx.errors import InputError, RunError
 from streamrx.simulation.blocks import Block, Scores, attempt
-from streamrx.simulation.pools.base import Pool
+from streamrx.simulation.pools.watchful import WatchfulPool, logger
 
 _CONNECT_SECONDS = 10
 _RECOUNT_SECONDS = 2.0
 
-logger = logging.getLogger(__name__)
 
-
-class DaskPool(Pool):
+class DaskPool(WatchfulPool):
     """Keeps two blocks in flight for each worker thread. Workers may come and go."""
 
     batches = 4
@@ -26,11 +25,15 @@ class DaskPool(Pool):
             import distributed
         except ImportError:
             raise InputError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
+        super().__init__()
         self._address = address
         self._version = version("streamrx")
         self._blocks: dict[Any, Block] = {}
-        self._finished: SimpleQueue[Any] = SimpleQueue()
-        self._threads, self._recount_at = 1, 0.0
+        self._finished: SimpleQueue[tuple[Any, Scores | Exception]] = SimpleQueue()
+        self._suspects: dict[Any, set[str]] = {}
+        """By overdue future, the workers that had it. They get no more until it is answered."""
+        self._threads: dict[str, int] | None = None
+        self._recount_at = 0.0
         if not address.strip():  # Dask would start a cluster of its own.
             raise InputError("--scheduler is empty: give the address that `dask scheduler` prints")
         try:
@@ -41,24 +44,10 @@ class DaskPool(Pool):
             ) from None
 
     def room(self) -> int:
-        if time.monotonic() >= self._recount_at:
-            threads = sum(self._ask(self._client.nthreads).values())
-            if self._threads and not threads:
-                logger.warning("Waiting for a worker to join the Dask scheduler at %s", self._address)
-            self._threads, self._recount_at = threads, time.monotonic() + _RECOUNT_SECONDS
-        return 2 * max(1, self._threads) - len(self._blocks)
-
-    def submit(self, block: Block) -> None:
-        future = self._ask(self._client.submit, _simulate_block, self._version, _Sealed(block), pure=False)
-        self._blocks[future] = block
-        future.add_done_callback(self._finished.put)
-
-    def collect(self) -> tuple[Block, Scores]:
-        while (future := self._finished.get()) not in self._blocks:
-            pass
-        return self._blocks.pop(future), self._ask(future.result)
+        return 2 * max(1, sum(self._trusted().values())) - len(self._errands)
 
     def forget(self) -> None:
+        super().forget()
         self._blocks.clear()
 
     def close(self) -> None:
@@ -70,6 +59,63 @@ class DaskPool(Pool):
             self._client.close()
         finally:
             clients_log.disabled = was_disabled
+
+    def _trusted(self) -> dict[str, int]:
+        """The threads of each worker that is not under suspicion."""
+        if self._threads is None or time.monotonic() >= self._recount_at:
+            threads = self._ask(self._client.nthreads)
+            if self._threads != {} and not threads:
+                logger.warning("Waiting for a worker to join the Dask scheduler at %s", self._address)
+            self._threads, self._recount_at = threads, time.monotonic() + _RECOUNT_SECONDS
+        suspects = set().union(*self._suspects.values())
+        return {worker: count for worker, count in self._threads.items() if worker not in suspects}
+
+    def _start(self, block: Block) -> None:
+        where = {}
+        if self._suspects and (trusted := self._trusted()):
+            where = {"workers": list(trusted), "allow_other_workers": True}
+        future = self._ask(
+            self._client.submit, _simulate_block, self._version, _Sealed(block), pure=False, **where
+        )
+        self._blocks[future] = block
+        # In a thread of its own, since a worker can freeze with the result in its hands.
+        future.add_done_callback(lambda _: Thread(target=self._fetch, args=(future,), daemon=True).start())
+
+    def _fetch(self, future: Any) -> None:
+        try:
+            self._finished.put((future, self._ask(future.result)))
+        except (InputError, RunError) as error:
+            self._finished.put((future, error))
+
+    def _start_elsewhere(self, block: Block) -> str | None:
+        running, holders = self._ask(self._client.processing), set()
+        for future in (each for each, its in self._blocks.items() if its == block):
+            workers = {worker for worker, keys in running.items() if future.key in keys}
+            if workers := workers.union(*self._ask(self._client.who_has, [future]).values()):
+                self._suspects[future] = workers
+                holders |= workers
+        if not holders:  # It waits at the scheduler.
+            return None
+        if not self._trusted():
+            logger.warning(
+                "Dask worker %s may be frozen or slow, and there is no other. Waiting.", min(holders)
+            )
+            return None
+        self._start(block)
+        return f"Dask worker {min(holders)}"
+
+    def _next_result(self, seconds: float) -> tuple[Block, Scores] | None:
+        try:
+            future, answer = self._finished.get(timeout=seconds)
+        except Empty:
+            return None
+        self._suspects.pop(future, None)
+        if not (block := self._blocks.get(future)):
+            return None
+        if isinstance(answer, Exception):
+            raise answer
+        self._blocks = {each: its for each, its in self._blocks.items() if its != block}
+        return block, answer
 
     def _ask(self, call: Any, *args: Any, **options: Any) -> Any:
         try:

@@ -8,60 +8,109 @@ import os
 import signal
 import subprocess
 import sys
+from collections import Counter
 from contextlib import suppress
 from multiprocessing.connection import Connection, Pipe, wait
 
 from streamrx.errors import InputError, RunError
 from streamrx.machine import SINGLE_THREADED
 from streamrx.simulation.blocks import Block, Scores, attempt
-from streamrx.simulation.pools.base import Pool
+from streamrx.simulation.pools.watchful import WatchfulPool, logger
 
 _STANDARD_ERROR = 2
+_MAX_DEATHS = 3
+_STALE_SECONDS = 2.0
+"""For a worker to finish a block that is no longer wanted. A new one starts in about as long."""
 
 
-class ProcessPool(Pool):
+class ProcessPool(WatchfulPool):
     """Workers start when there is work for them, and each has one block at a time."""
 
     def __init__(self, size: int) -> None:
+        super().__init__()
         self._size = size
         self._processes: dict[Connection, subprocess.Popen[bytes]] = {}
         self._busy: dict[Connection, Block] = {}
         self._stale: set[Connection] = set()
+        self._deaths: Counter[Block] = Counter()
 
     def room(self) -> int:
-        return self._size - len(self._busy)
-
-    def submit(self, block: Block) -> None:
-        idle = (each for each in self._processes if each not in self._busy and each not in self._stale)
-        worker = next(idle, None) or self._free_worker()
-        self._busy[worker] = block
-        with suppress(OSError):  # `collect` reports a dead worker.
-            worker.send(block)
-
-    def collect(self) -> tuple[Block, Scores]:
-        ready = wait(list(self._busy))
-        worker = next(each for each in self._busy if each in ready)
-        answer = self._answer(worker)
-        if isinstance(answer, Exception):
-            raise answer
-        return self._busy.pop(worker), answer
+        return self._size - len(self._errands)
 
     def forget(self) -> None:
+        super().forget()
         self._stale.update(self._busy)
         self._busy.clear()
 
     def close(self) -> None:
         for process in self._processes.values():
             process.kill()
-        for worker, process in self._processes.items():
-            process.wait()
-            worker.close()
+        for worker in list(self._processes):
+            self._dismiss(worker)
+
+    def _start(self, block: Block) -> None:
+        idle = (each for each in self._processes if each not in self._busy and each not in self._stale)
+        worker = next(idle, None) or self._free_worker()
+        self._busy[worker] = block
+        with suppress(OSError):  # A dead worker shows when its answer is due.
+            worker.send(block)
+
+    def _start_elsewhere(self, block: Block) -> str:
+        holder = self._processes[self._holders(block)[-1]].pid
+        self._start(block)
+        return f"Worker {holder}"
+
+    def _next_result(self, seconds: float) -> tuple[Block, Scores] | None:
+        ready = wait(list(self._busy), seconds)
+        if not (worker := next((each for each in self._busy if each in ready), None)):
+            return None
+        block = self._busy.pop(worker)
+        try:
+            answer: Scores | Exception = worker.recv()
+        except (EOFError, OSError):
+            self._replace_dead(worker, block)
+            return None
+        if isinstance(answer, Exception):
+            raise answer
+        for slower in self._holders(block):
+            self._dismiss(slower)
+        return block, answer
+
+    def _holders(self, block: Block) -> list[Connection]:
+        return [worker for worker, its in self._busy.items() if its == block]
+
+    def _replace_dead(self, worker: Connection, block: Block) -> None:
+        process = self._processes[worker]
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(_STALE_SECONDS)
+        self._dismiss(worker)
+        status = process.returncode
+        how = signal.strsignal(-status) if status < 0 else f"exit status {status}"
+        self._deaths[block] += 1
+        if self._deaths[block] >= _MAX_DEATHS:
+            raise RunError(
+                f"worker {process.pid} died ({how}), as did others with the same packets. "
+                "With --out, run again to resume."
+            )
+        logger.warning(f"Worker {process.pid} died ({how}): another takes its packets.")
+        if not self._holders(block):
+            self._start(block)
+
+    def _dismiss(self, worker: Connection) -> None:
+        self._busy.pop(worker, None)
+        process = self._processes.pop(worker)
+        process.kill()
+        process.wait()
+        worker.close()
 
     def _free_worker(self) -> Connection:
         if self._stale:
             worker = self._stale.pop()
-            self._answer(worker)
-            return worker
+            with suppress(EOFError, OSError):
+                if worker.poll(_STALE_SECONDS):
+                    worker.recv()
+                    return worker
+            self._dismiss(worker)
         ours, theirs = Pipe()
         with theirs:
             try:
@@ -79,16 +128,6 @@ class ProcessPool(Pool):
             except OSError as error:
                 raise RunError(f"cannot start a worker: {error.strerror}. Try fewer --workers.") from None
         return ours
-
-    def _answer(self, worker: Connection) -> Scores | Exception:
-        try:
-            answer: Scores | Exception = worker.recv()
-        except (EOFError, OSError):
-            process = self._processes[worker]
-            status = process.wait()
-            how = signal.strsignal(-status) if status < 0 else f"exit status {status}"
-            raise RunError(f"worker {process.pid} died ({how}). With --out, run again to resume.") from None
-        return answer
 
 
 def _serve(caller: Connection) -> None:

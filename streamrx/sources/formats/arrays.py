@@ -1,115 +1,90 @@
-"""Arrays of samples, in memory or in a `.npy` file."""
+"""Arrays of samples, wherever they are kept, read a slab at a time."""
 
-import math
-import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from threading import Event
-from tokenize import TokenError
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.errors import InputError
 from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Source
-from streamrx.sources.feeds import reading
 from streamrx.sources.options import SourceOptions
 from streamrx.sources.sample_types import Converter
 from streamrx.stages.limits import MAX_ANTENNAS
 
 
-class ArraySource(Source):
-    """`fetch` gives the array anew for each chunk, so that a mapped file's pages do not stay resident."""
+class LazyArray(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    slabs: Callable[[int, int], Iterator[NDArray[Any]]]
+    """(axis, step) -> the array, cut along that axis. The others must be short."""
 
-    def __init__(self, fetch: Callable[[], NDArray[Any]], name: str, options: SourceOptions) -> None:
-        self._fetch, self._name, self._channels = fetch, name, options.channels
-        self.antennas, self.total_samples, _ = self._pairs().shape
+
+def sliced(array: Any) -> LazyArray:
+    """Of anything that slices as numpy's arrays do."""
+
+    def slabs(axis: int, step: int) -> Iterator[NDArray[Any]]:
+        for first in range(0, array.shape[axis], step):
+            yield array[(*[slice(None)] * axis, slice(first, first + step))]
+
+    return LazyArray(array.shape, array.dtype, slabs)
+
+
+class ArraySource(Source):
+    def __init__(self, array: LazyArray, name: str, options: SourceOptions) -> None:
+        self._array, self._described = array, f"{name} ({array.dtype.name}, shape {array.shape})"
+        if array.dtype.kind not in "cfiu" or not array.shape:
+            raise InputError(
+                f"{self._described} is not an array of samples. Give complex (antennas, samples)."
+            )
+        self._axis, self.antennas, self._entries_a_sample = self._layout(options.channels)
+        self.total_samples = array.shape[self._axis] // self._entries_a_sample if all(array.shape) else 0
         self.sample_rate = options.rate or self.sample_rate
         if options.sample_type:
-            self.note(f"--format is not needed: {name} is an array of {fetch().dtype.name}.")
+            self.note(f"--format is not needed: {name} is an array of {array.dtype.name}.")
 
     def chunks(self, stop: Event) -> Iterator[Chunk]:
-        convert = Converter()
-        for first in range(0, self.total_samples or 0, CHUNK_SAMPLES):
+        convert, each = Converter(), self._entries_a_sample
+        for slab in self._array.slabs(self._axis, CHUNK_SAMPLES * each) if self.total_samples else ():
             if stop.is_set():
                 return
-            yield Chunk(convert(self._pairs()[:, first : first + CHUNK_SAMPLES]))
+            # With time as its first axis, every layout has the order of bare samples.
+            values = np.moveaxis(slab, self._axis, 0)
+            values = values[: len(values) // each * each]
+            if values.dtype.kind == "c":
+                values = values[..., None].view(values.real.dtype)
+            yield Chunk(convert(values.reshape(-1, self.antennas, 2).transpose(1, 0, 2)))
 
-    def _pairs(self) -> NDArray[Any]:
-        """A view of the array as (antennas, samples, I and Q)."""
-        array = self._fetch()
-        described = f"{self._name} ({array.dtype.name}, shape {array.shape})"
-        if array.dtype.kind not in "cfiu" or array.ndim == 0:
-            raise InputError(f"{described} is not an array of samples. Give complex (antennas, samples).")
-        if array.size == 0:
-            return np.empty((max(1, min(len(array), MAX_ANTENNAS)) if array.ndim > 1 else 1, 0, 2))
-        is_matrix = array.ndim == 2
-        array = np.atleast_1d(array.squeeze())
-        if array.dtype.kind == "c":
-            pairs = array[..., None].view(array.real.dtype)
-        else:
-            pairs = self._paired(array, described)
-        if pairs.ndim == 2:
-            antennas = self._channels or 1
-            pairs = pairs[: len(pairs) // antennas * antennas].reshape(-1, antennas, 2).transpose(1, 0, 2)
-        elif pairs.ndim == 3 and len(pairs) > MAX_ANTENNAS >= pairs.shape[1]:
-            self.note(f"Reading {described} with one {'column' if is_matrix else 'plane'} an antenna.")
-            pairs = pairs.transpose(1, 0, 2)
-        if pairs.ndim != 3 or len(pairs) > MAX_ANTENNAS:
-            raise InputError(f"{described} must be (samples) or (antennas, samples), with 1 to 8 antennas.")
-        if self._channels not in (None, len(pairs)):
-            raise InputError(f"{described} has {len(pairs)} antennas. Leave out --channels.")
-        return pairs
-
-    def _paired(self, array: NDArray[Any], described: str) -> NDArray[Any]:
-        """Find I and Q in a real array, and put them on the last axis."""
-        if array.ndim == 1:
+    def _layout(self, channels: int | None) -> tuple[int, int, int]:
+        """The axis of time, the antennas, and how many steps along that axis make a sample."""
+        shape, is_real, described = self._array.shape, self._array.dtype.kind != "c", self._described
+        if not all(shape):
+            return 0, max(1, min(shape[0], MAX_ANTENNAS)) if len(shape) > 1 else 1, 1
+        axes = [axis for axis, length in enumerate(shape) if length != 1] or [0]
+        if is_real and len(axes) == 1:
             self.note(f"Reading {described} as I and Q in turn, since it is real.")
-            return array[: len(array) // 2 * 2].reshape(-1, 2)
-        if array.ndim == 2 and array.shape[0] < array.shape[1]:
-            array = array.T
-        width = array.shape[-1]
-        if width % 2 or width > (2 * MAX_ANTENNAS if array.ndim == 2 else 2):
-            raise InputError(f"{described} is real, with no axis for I and Q. Give complex samples.")
-        self.note(f"Reading {described} as pairs of I and Q, since it is real.")
-        return array.reshape(len(array), -1, 2) if array.ndim == 2 and width > 2 else array
+            return axes[0], channels or 1, 2 * (channels or 1)
+        lengths = [shape[axis] for axis in axes]
+        if is_real:
+            if len(axes) == 2 and lengths[0] < lengths[1]:
+                axes, lengths = axes[::-1], lengths[::-1]
+            if lengths[-1] % 2 or lengths[-1] > (2 * MAX_ANTENNAS if len(axes) == 2 else 2):
+                raise InputError(f"{described} is real, with no axis for I and Q. Give complex samples.")
+            self.note(f"Reading {described} as pairs of I and Q, since it is real.")
+            if lengths[-1] > 2:
+                return axes[0], self._checked(lengths[-1] // 2, channels), 1
+            axes, lengths = axes[:-1], lengths[:-1]
+        if len(axes) == 1:
+            return axes[0], channels or 1, channels or 1
+        if len(axes) == 2 and lengths[0] > MAX_ANTENNAS >= lengths[1]:
+            self.note(f"Reading {described} with one {'column' if len(shape) == 2 else 'plane'} an antenna.")
+            axes, lengths = axes[::-1], lengths[::-1]
+        if len(axes) != 2 or lengths[0] > MAX_ANTENNAS:
+            raise InputError(f"{described} must be (samples) or (antennas, samples), with 1 to 8 antennas.")
+        return axes[1], self._checked(lengths[0], channels), 1
 
-
-def open_npy(path: Path, options: SourceOptions) -> Source:
-    with reading(path), path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-        try:
-            first_version = np.lib.format.read_magic(file) == (1, 0)
-            read = (
-                np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
-            )
-            shape, fortran, dtype = read(file)
-        except (ValueError, TypeError, SyntaxError, TokenError, MemoryError, RecursionError):
-            raise InputError(f"{path} has no sound .npy header. Save it again with numpy.save.") from None
-        offset = file.tell()
-        present = path.stat().st_size - offset
-    if dtype.kind not in "cfiu" or not 1 <= len(shape) <= 4 or min(shape) < 0:
-        raise InputError(f"{path} holds {dtype!s:.60} of shape {shape}. Save complex (antennas, samples).")
-    if not min(shape):
-        raise InputError(f"{path} holds no samples. Check the program that wrote it.")
-    # In C order from here on. Only the outermost axis can be shortened to what a cut-off file holds.
-    outer, *inner = [n for n in (shape[::-1] if fortran else shape) if n != 1] or [1]
-    kept = min(outer, present // (math.prod(inner) * dtype.itemsize))
-    if kept < outer and (kept <= 2 * MAX_ANTENNAS or outer < math.prod(inner)):
-        raise InputError(f"{path} is cut off: {present} bytes do not fill the shape {shape}. Copy it again.")
-
-    def fetch() -> NDArray[Any]:
-        try:
-            with reading(path):
-                mapped = np.memmap(path, dtype, "r", offset, (kept, *inner)).view(np.ndarray)
-        except InputError:
-            raise
-        except ValueError:
-            raise InputError(f"{path} shrank while it was read. Decode a copy of it.") from None
-        return mapped.T if fortran else mapped
-
-    source = ArraySource(fetch, str(path), options)
-    source.paths = (path,)
-    if kept < outer:
-        source.note(f"{path} is cut off: reading the {kept / outer:.0%} of it that is there.")
-    return source
+    def _checked(self, antennas: int, channels: int | None) -> int:
+        if channels not in (None, antennas):
+            raise InputError(f"{self._described} has {antennas} antennas. Leave out --channels.")
+        return antennas

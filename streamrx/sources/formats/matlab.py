@@ -1,68 +1,115 @@
-"""MATLAB `.mat` files.
+"""MATLAB's `.mat` files, and HDF5, which is their version 7.3.
 
-scipy loads one whole, and a damaged one can crash it. So a child process (`matlab_export`) copies the
-samples to a nameless temporary file, and we stream them from there.
+A damaged one can crash or hang the libraries that read it. So a child process (`matlab_export`) does that,
+and sends the samples down a pipe.
 """
 
 import json
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import weakref
+from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from threading import Event
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamrx.errors import InputError
-from streamrx.sources.base import Source
-from streamrx.sources.formats.arrays import ArraySource
+from streamrx.files.pipes import wait_readable
+from streamrx.sources.base import CHUNK_SAMPLES, POLL_SECONDS, Chunk, Source
 from streamrx.sources.options import SourceOptions
+from streamrx.sources.stored import Stored, StoredFile
 
 MAX_FILE_BYTES = 1 << 30
-REMEDY = "Write the samples with fwrite as interleaved float32, which has no limit."
+"""Before version 7.3, a file is loaded whole."""
+REMEDY = "Save it with -v7.3, which has no limit."
 
 
-def is_mat(head: bytes) -> bool:
-    return head.startswith(b"MATLAB ")
+def is_hdf5(head: bytes) -> bool:
+    return head.startswith((b"MATLAB 7.3", b"\x89HDF"))
 
 
-def open_mat(path: Path, options: SourceOptions) -> Source:
-    with path.open("rb") as file:
-        head = file.read(16)
-    if head.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise InputError(f"{path} is an HDF5 file (MATLAB's -v7.3). Save it again with -v7.")
-    if path.stat().st_size > MAX_FILE_BYTES:
-        raise InputError(f"{path} is over the limit of 1 GiB for a .mat file, which loads whole. {REMEDY}")
-    copy = tempfile.TemporaryFile()  # noqa: SIM115
-    command = [
-        sys.executable,
-        "-Pm",
-        "streamrx.sources.formats.matlab_export",
-        str(path),
-        options.variable or "",
-    ]
-    try:
-        child = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=copy, stderr=subprocess.DEVNULL)
-        if child.returncode:
-            raise InputError(f"{path} is not a .mat file, or is cut off or damaged. Save it again with -v7.")
-        copy.seek(0)
-        found = json.loads(copy.readline())
-        if "error" in found:
-            raise InputError(f"{path} {found['error']}")
-    except BaseException:
-        copy.close()
-        raise
-    offset = copy.tell()
+def open_variables(stored: Stored, options: SourceOptions) -> Source:
+    if not is_hdf5(stored.read(0, 16)) and stored.size > MAX_FILE_BYTES:
+        raise InputError(
+            f"{stored.name} is over the limit of 1 GiB for a .mat file, which loads whole. {REMEDY}"
+        )
+    with ExitStack() as stack:
+        file = stack.enter_context(stored.open())
+        if not isinstance(stored, StoredFile):  # Those libraries jump about in it.
+            file, packed = stack.enter_context(tempfile.TemporaryFile()), file
+            try:
+                shutil.copyfileobj(packed, file)
+                file.seek(0)
+            except OSError as error:
+                raise InputError(
+                    f"Cannot unpack {stored.name} in {tempfile.gettempdir()}: {error.strerror}. "
+                    "Unpack it first."
+                ) from None
+        given = {key: getattr(options, key) for key in ("variable", "rate", "channels", "format")}
+        child = subprocess.Popen(
+            [sys.executable, "-Pm", f"{__name__}_export", stored.name, json.dumps(given)],
+            stdin=file,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            bufsize=0,
+            process_group=0,  # Ctrl-C is for us, and we end it.
+        )
+    return _Exported(child, stored.name, stored.path)
 
-    def fetch() -> NDArray[Any]:
-        return np.asarray(np.memmap(copy, found["dtype"], "r", offset, tuple(found["shape"]), "F"))
 
-    weakref.finalize(fetch, copy.close)
-    source = ArraySource(fetch, f"{found['name']} in {path}", options)
-    source.paths = (path,)
-    if not options.variable:
-        source.note(f"Reading {found['name']} from {path}; --variable chooses another.")
-    options.settle_rate(source, str(path), found["rate"])
-    return source
+class _Exported(Source):
+    def __init__(self, child: subprocess.Popen[bytes], name: str, path: Path) -> None:
+        assert child.stdout
+        self._pipe, self._name, self.paths = child.stdout, name, (path,)
+        self._end_child = weakref.finalize(self, _end, child)
+        try:
+            found = json.loads(self._pipe.readline() or "{}")
+            if "error" in found or not found:
+                raise InputError(found["error"]) if found else self._damaged()
+        except BaseException:
+            self.close()
+            raise
+        self.antennas, self.total_samples, self.notes = (
+            found["antennas"],
+            found["samples"],
+            tuple(found["notes"]),
+        )
+        self.sample_rate, self.states_rate, self.centre_hz = (
+            found["rate"],
+            found["states_rate"],
+            found["centre"],
+        )
+
+    def chunks(self, stop: Event) -> Iterator[Chunk]:
+        try:
+            for first in range(0, total := self.total_samples or 0, CHUNK_SAMPLES):
+                samples = np.empty((self.antennas, min(CHUNK_SAMPLES, total - first)), np.complex64)
+                empty = samples.data.cast("B")
+                while empty:
+                    if stop.is_set():
+                        return
+                    if wait_readable(self._pipe.fileno(), POLL_SECONDS) is not False:
+                        if not (count := os.readv(self._pipe.fileno(), [empty])):
+                            raise self._damaged()
+                        empty = empty[count:]
+                yield Chunk(samples)
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        self._end_child()
+
+    def _damaged(self) -> InputError:
+        return InputError(
+            f"{self._name} is not a .mat or HDF5 file, or is cut off or damaged. Save it again."
+        )
+
+
+def _end(child: subprocess.Popen[bytes]) -> None:
+    with child:
+        child.kill()

@@ -1,85 +1,125 @@
-"""Run by `matlab`: writes a line of JSON, then a `.mat` file's samples in column order."""
+"""Run by `matlab`, with the file as standard input: writes a line of JSON, then each chunk's complex64."""
 
 import json
 import math
-import re
+import resource
+import signal
 import sys
 from collections.abc import Iterator
-from typing import Any
+from contextlib import suppress
+from threading import Event
+from typing import IO, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamrx.errors import InputError
-from streamrx.sources.formats.matlab import REMEDY
-from streamrx.sources.text.columns import component_named
+from streamrx.sources.formats.arrays import LazyArray, sliced
+from streamrx.sources.formats.matlab import REMEDY, is_hdf5
+from streamrx.sources.formats.variables import Variables, complex_of, open_among
+from streamrx.sources.options import SourceOptions
 
 MAX_ELEMENTS = 1 << 26
-_FEWEST_SAMPLES = 64
-_RATE_NAME = re.compile(r"fs|f_s|sr|srate|rate|samp(le|ling)?_?(rate|freq(uency)?)(_?hz)?", re.IGNORECASE)
-
-Arrays = dict[str, NDArray[Any]]
-
-
-def load(path: str, wanted: str) -> Arrays:
-    from scipy.io import loadmat, whosmat
-
-    sizes = {name: math.prod(shape) for name, shape, _ in whosmat(path, appendmat=False)}
-    if wanted.partition(".")[0] in sizes:
-        sizes = {name: size for name, size in sizes.items() if size == 1 or name == wanted}
-    if sum(sizes.values()) > MAX_ELEMENTS:
-        raise InputError(f"has {sum(sizes.values())} values, over the limit of {MAX_ELEMENTS}. {REMEDY}")
-    return dict(_numeric(loadmat(path, appendmat=False, variable_names=list(sizes), simplify_cells=True)))
+_MAX_DATA_BYTES = 6 << 30
+_HDF5_SECONDS = 20
+"""For any one step, since damage can send the library round in circles."""
+_COMPLEX_FIELDS = ("real", "imag"), ("Real", "Imag"), ("r", "i"), ("re", "im"), ("i", "q"), ("I", "Q")
 
 
-def _numeric(variables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, NDArray[Any]]]:
-    for name, value in variables.items():
+def mat_variables(file: IO[bytes], name: str, wanted: str | None) -> Variables:
+    """Of versions 4 to 7. Each is read by itself, so that an object, which scipy fails on, spoils none."""
+    from scipy.io.matlab import loadmat, matfile_version, varmats_from_mat, whosmat
+
+    parts = [part for _, part in varmats_from_mat(file)] if matfile_version(file)[0] else [file]
+    listed: dict[str, tuple[int, IO[bytes]]] = {}
+    for part in parts:
+        with suppress(TypeError):
+            listed |= {variable: (math.prod(shape), part) for variable, shape, _ in whosmat(part)}
+    if (outermost := (wanted or "").partition(".")[0]) in listed:
+        listed = {
+            variable: each for variable, each in listed.items() if each[0] == 1 or variable == outermost
+        }
+    if (total := sum(size for size, _ in listed.values())) > MAX_ELEMENTS:
+        raise InputError(f"{name} has {total} values, over the limit of {MAX_ELEMENTS}. {REMEDY}")
+    variables: dict[str, LazyArray] = {}
+    for variable, (_, part) in listed.items():
+        with suppress(TypeError, AttributeError):
+            variables |= _numeric(loadmat(part, variable_names=[variable], simplify_cells=True))
+    return variables
+
+
+def _numeric(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, LazyArray]]:
+    for name, value in values.items():
         if isinstance(value, dict):
             yield from _numeric(value, f"{prefix}{name}.")
-        elif isinstance(value, np.ndarray | np.number | int | float):
-            array = np.asarray(value)
+        elif isinstance(value, np.ndarray | np.number | int | float | complex):
+            array = np.atleast_1d(value)
             if array.dtype.kind in "cfiu" and array.size and not name.startswith("__"):
-                yield prefix + name, array
+                yield prefix + name, sliced(array)
 
 
-def find_samples(arrays: Arrays, wanted: str) -> tuple[str, NDArray[Any]]:
-    if wanted in arrays:
-        return wanted, arrays[wanted]
-    long = {name: array for name, array in arrays.items() if array.size >= _FEWEST_SAMPLES}
-    candidates = {name: array for name, array in long.items() if array.dtype.kind == "c"} or long
-    parts = [[name for name in candidates if component_named(name) == part] for part in "IQ"]
-    if not wanted and len(candidates) == 1:
-        return next(iter(candidates.items()))
-    if not wanted and len(parts[0]) == len(parts[1]) == 1:
-        i, q = (arrays[names[0]] for names in parts)
-        if i.shape == q.shape and i.dtype.kind != "c":
-            return f"{parts[0][0]} + j {parts[1][0]}", i + 1j * q
-    if not long:
-        raise InputError("has no array of samples. Save a complex vector, or a matrix of antennas.")
-    listed = ", ".join(f"{name} {array.shape}" for name, array in list(long.items())[:8])
-    raise InputError(f"has {f'no {wanted!r}, but ' if wanted else ''}{listed}. Choose one with --variable.")
+def hdf5_variables(file: IO[bytes]) -> Variables:
+    """Datasets, and the numbers among the attributes. Nothing that lies in another file is followed."""
+    import h5py
+
+    root, variables = h5py.File(file, "r"), dict[str, LazyArray]()
+
+    def visit(path: str, node: Any) -> None:
+        name = path.replace("/", ".")
+        if path.startswith("#") or node.attrs.get("MATLAB_class") in (b"char", b"logical"):
+            return
+        if "MATLAB_object_decode" in node.attrs or "MATLAB_empty" in node.attrs:
+            return
+        with suppress(OSError, TypeError):
+            variables.update(each for each in _numeric(dict(node.attrs), f"{name}.") if each[1].shape == (1,))
+        is_data = isinstance(node, h5py.Dataset) and node.size and not (node.external or node.is_virtual)
+        if is_data and (array := _dataset(node)):
+            variables[name] = array
+
+    visit("", root)
+    root.visititems(visit)
+    return variables
 
 
-def find_rate(arrays: Arrays) -> float | None:
-    for name, array in arrays.items():
-        if array.size == 1 and array.dtype.kind != "c" and (value := float(array.item())) > 0:
-            if _RATE_NAME.fullmatch(name.rpartition(".")[2]):
-                return value
-            if name == "XDelta":  # signal analysers store the time between samples
-                return round(1 / value, 3)
-    return None
+def _dataset(dataset: Any) -> LazyArray | None:
+    if dataset.dtype.kind in "cfiu":
+        return sliced(dataset if dataset.shape else np.atleast_1d(dataset[()]))
+    if not dataset.shape or dataset.dtype.names not in _COMPLEX_FIELDS:
+        return None
+    whole = sliced(dataset)
+
+    def field(name: str) -> LazyArray:
+        return LazyArray(
+            whole.shape, whole.dtype[name], lambda *cut: (each[name] for each in whole.slabs(*cut))
+        )
+
+    return complex_of(*map(field, dataset.dtype.names))
 
 
-def main(path: str, wanted: str) -> None:
+def main(name: str, given: str) -> None:
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_DATA, (_MAX_DATA_BYTES, _MAX_DATA_BYTES))
+    file, options = sys.stdin.buffer, SourceOptions(**json.loads(given))
+    file.seek(0)
+    seconds = _HDF5_SECONDS * is_hdf5(file.read(16))
+    signal.alarm(seconds)
     try:
-        arrays = load(path, wanted)
-        name, samples = find_samples(arrays, wanted)
+        variables = hdf5_variables(file) if seconds else mat_variables(file, name, options.variable)
+        source = open_among(variables, name, options)
     except InputError as error:
         print(json.dumps({"error": str(error)}))
         return
-    found = {"name": name, "dtype": samples.dtype.str, "shape": samples.shape, "rate": find_rate(arrays)}
-    sys.stdout.buffer.write(json.dumps(found).encode().ljust(1023) + b"\n")
-    sys.stdout.buffer.write(np.ascontiguousarray(samples.T).data)
+    found: dict[str, Any] = {
+        "antennas": source.antennas,
+        "samples": source.total_samples,
+        "notes": source.notes,
+    }
+    found |= {"rate": source.sample_rate, "states_rate": source.states_rate, "centre": source.centre_hz}
+    print(json.dumps(found), flush=True)
+    for chunk in source.chunks(Event()):
+        signal.alarm(0)  # The reader may take its time.
+        sys.stdout.buffer.write(chunk.samples.data)
+        sys.stdout.buffer.flush()
+        signal.alarm(seconds)
 
 
 if __name__ == "__main__":

@@ -1,24 +1,40 @@
 """Bare binary samples: I then Q, antennas interleaved."""
 
+import re
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
 from threading import Event
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.errors import InputError
-from streamrx.sources.base import CHUNK_SAMPLES, Chunk
-from streamrx.sources.encodings import is_text
+from streamrx.files.encodings import is_text
+from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Dataset, Source
+from streamrx.sources.facts import frequency, iso_time_ns
 from streamrx.sources.feeds import BLOCK_BYTES, ByteBlock, FedSource, Feed, FileFeed
 from streamrx.sources.formats.inference import plausible_types, telling_blocks
-from streamrx.sources.options import Judge
+from streamrx.sources.options import Judge, SourceOptions
 from streamrx.sources.sample_types import SAMPLE_TYPES, Converter, SampleType, find_sample_type
+from streamrx.sources.stored import StoredFile
 
 _ENOUGH_BLOCKS = 32
 _MAX_HELD_BYTES = 32 << 20
+_GQRX_NAME = re.compile(r"gqrx_([0-9]{8})_([0-9]{6})_([0-9]{1,13})_([0-9]{1,10})_fc")
+"""The date and the time in UTC, the frequency and the rate."""
+
+
+def open_raw(feed: Feed, options: SourceOptions) -> Source:
+    """Bare samples say nothing of themselves, but gqrx says it in their file's name."""
+    if not (named := _GQRX_NAME.search(feed.filename)):
+        return RawSource(
+            feed, options.sample_type, options.channels or 1, options.rate or 20e6, options.judge
+        )
+    source = RawSource(feed, options.sample_type or SAMPLE_TYPES["cf32_le"], options.channels or 1)
+    source.epoch_ns, source.centre_hz = iso_time_ns(f"{named[1]}T{named[2]}"), frequency(named[3])
+    options.settle_rate_if_stated(source, f"the name of {feed.name}", float(named[4]))
+    return source
 
 
 class RawSource(FedSource):
@@ -34,25 +50,25 @@ class RawSource(FedSource):
     ) -> None:
         super().__init__(feed)
         self.antennas, self.sample_rate = antennas, sample_rate
-        self._excerpt, self._judge = feed.excerpt(), judge
-        self.sample_type = sample_type
-        if feed.size is not None:
-            self.sample_type = sample_type or self._infer_for_file()
+        self._excerpt, self._judge = b"" if sample_type else feed.excerpt(), judge
+        self.sample_type = sample_type or (None if feed.live else self._infer_for_file())
+        if self.sample_type and feed.size is not None:
             self.total_samples = feed.size // (self.sample_type.size * antennas)
 
     def chunks(self, stop: Event) -> Iterator[Chunk]:
         blocks = self._blocks(stop)
         if self.sample_type is None:
             held = self._hold_until_telling(blocks)
-            if not held:
+            if not any(block.data for block in held):
                 self.note(f"No samples came from {self.feed.name}.")
                 return
             self.sample_type = self._infer(b"".join(block.data for block in held))
             blocks = chain(held, blocks)
         stride = self.sample_type.size * self.antennas
         convert = Converter()
-        rest, lost, skip = b"", 0, 0
-        for data, missing in blocks:
+        rest, lost, skip, stamp = b"", 0, 0, None
+        for data, missing, new_stamp in blocks:
+            stamp = new_stamp or stamp
             if missing:
                 # The gap takes with it the samples that it cuts into.
                 gone = len(rest) + missing - skip
@@ -62,33 +78,35 @@ class RawSource(FedSource):
             rest = data[whole * stride :]
             pairs = _pairs(data, self.sample_type, self.antennas)
             for first in range(0, whole, CHUNK_SAMPLES):
-                yield Chunk(convert(pairs[:, first : first + CHUNK_SAMPLES]), lost)
-                lost = 0
+                yield Chunk(convert(pairs[:, first : first + CHUNK_SAMPLES]), lost, stamp=stamp)
+                lost, stamp = 0, None
         if rest and not stop.is_set():
             self.note(f"{self.feed.name} ends {len(rest)} bytes into a sample of {stride}: it was cut off.")
 
+    def expected_samples(self) -> int | None:
+        size = self.feed.expected_size()
+        return size // (self.sample_type.size * self.antennas) if size and self.sample_type else None
+
     def likelier_format(self) -> str | None:
+        self._excerpt = self._excerpt or self.feed.excerpt()
         if is_text(self._excerpt):
             return "text"
         plausible = plausible_types(self._excerpt)
         return plausible[0].name if len(plausible) == 1 and plausible[0] != self.sample_type else None
 
-    def sigmf_metadata(self) -> tuple[dict[str, Any], Path] | None:
-        if self.sample_type is None or not isinstance(self.feed, FileFeed) or len(self.feed.extents) != 1:
+    def dataset(self) -> Dataset | None:
+        feed, sample_type = self.feed, self.sample_type
+        if not (isinstance(feed, FileFeed) and isinstance(feed.stored, StoredFile) and sample_type):
             return None
-        offset, size, _ = self.feed.extents[0]
-        trailing = self.feed.paths[0].stat().st_size - offset - size + size % self.sample_type.size
-        fields = {"core:datatype": self.sample_type.name}
-        return {
-            "global": fields | ({"core:trailing_bytes": trailing} if trailing > 0 else {}),
-            "captures": [{"core:sample_start": 0} | ({"core:header_bytes": offset} if offset else {})],
-        }, self.feed.paths[0]
+        offset, size = feed.extents[0].offset, feed.size or 0
+        trailing = feed.stored.size - offset - size + size % sample_type.size
+        is_sigmf_type = sample_type.name in SAMPLE_TYPES
+        return (
+            Dataset(feed.stored.path, sample_type.name, offset, max(trailing, 0)) if is_sigmf_type else None
+        )
 
     def _blocks(self, stop: Event) -> Iterator[ByteBlock]:
-        for block in self.feed.blocks(stop):
-            self.can_wait = self.feed.can_wait
-            for text in self.feed.notes:
-                self.note(text)
+        for block in self.blocks(stop):
             if self.live and len(self._excerpt) < BLOCK_BYTES:
                 self._excerpt += block.data
             yield block
@@ -97,7 +115,7 @@ class RawSource(FedSource):
         """Take blocks until they are enough to judge by, or the stream pauses after some that tell."""
         held, size, telling = [], 0, 0
         for block in blocks:
-            if block.data:
+            if block.data or block.lost or block.stamp:
                 held.append(block)
                 size += len(block.data)
                 telling += max(len(telling_blocks(block.data)), len(set(block.data[:512])) > 16)
@@ -116,7 +134,7 @@ class RawSource(FedSource):
 
     def _infer(self, data: bytes) -> SampleType:
         plausible = plausible_types(data)
-        named = find_sample_type(Path(self.feed.name).suffix[1:])
+        named = find_sample_type(Path(self.feed.filename).suffix[1:])
         if named and (named in plausible or not plausible):
             chosen, evidence = named, "its name says"
         elif not plausible:
@@ -142,5 +160,4 @@ class RawSource(FedSource):
 def _pairs(data: bytes, sample_type: SampleType, antennas: int) -> NDArray[Any]:
     """A view of the whole samples in `data`: (antennas, samples, 2)."""
     whole = len(data) // (sample_type.size * antennas)
-    values = np.frombuffer(data, sample_type.component, whole * antennas * 2)
-    return values.reshape(whole, antennas, 2).transpose(1, 0, 2)
+    return sample_type.values(data, whole * antennas * 2).reshape(whole, antennas, 2).transpose(1, 0, 2)

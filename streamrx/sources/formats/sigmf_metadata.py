@@ -4,41 +4,71 @@ The sigmf package validates a whole document and maps its dataset into memory. W
 that locate samples, from documents that are often not quite valid.
 """
 
-import json
 import math
-from datetime import UTC, datetime
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
 from streamrx.errors import InputError
-from streamrx.sources.encodings import text_encoding
+from streamrx.files.json_stream import ValueTooLongError, members
+from streamrx.sources.base import Stamp
+from streamrx.sources.facts import frequency, iso_time_ns
 from streamrx.sources.feeds import Extent
+from streamrx.sources.stored import Stored, reading
 
-MAX_METADATA_BYTES = 64 << 20
+MAX_PART_CHARACTERS = 64 << 20
+"""Of all but the annotations, which may be any number."""
+_ANNOTATIONS = "annotations"
 _MAX_COUNT = 1 << 53
 # Extensions that change nothing about how samples are stored.
 _UNDERSTOOD_EXTENSIONS = ("antenna", "capture_details", "signal", "spatial", "streamrx", "wifi")
 
 
-def parse_document(data: bytes, name: str, section: str) -> dict[str, Any]:
-    """The JSON object in `data`, which must have an object called `section`."""
-    if len(data) > MAX_METADATA_BYTES:
-        raise InputError(f"{name} is over the limit of 64 MiB for metadata. Remove its annotations.")
-    try:
-        document = json.loads(data.decode(text_encoding(data), errors="replace"))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{name} is not JSON ({error}). Mend it, or give the data file alone.") from None
-    if not isinstance(document, dict) or not isinstance(document.get(section), dict):
-        raise InputError(f'{name} is not SigMF: it has no "{section}" object.')
+def read_document(stored: Stored, section: str, whole: bool = False) -> dict[str, Any]:
+    """The JSON object, which must have an object called `section`, less its annotations.
+
+    Unless it is wanted `whole`, only what locates the samples is kept, and the rest may go unread.
+    """
+    document, needed = {}, {section, "captures"}
+    for key, value in _members(stored):
+        if key in needed or (whole and key != _ANNOTATIONS):
+            document[key] = value
+        if not whole and document.keys() == needed:
+            break
+    if not isinstance(document.get(section), dict):
+        raise InputError(f'{stored.name} is not SigMF: it has no "{section}" object.')
     return document
 
 
+def annotations_in(stored: Stored) -> Iterator[dict[str, Any]]:
+    """Of a document that `read_document` has read whole."""
+    for key, value in _members(stored):
+        if key == _ANNOTATIONS and isinstance(value, Iterator):
+            yield from (each for each in value if isinstance(each, dict))
+
+
+def _members(stored: Stored) -> Iterator[tuple[str, Any]]:
+    with reading(stored.name), stored.open() as file:
+        try:
+            yield from members(file, {_ANNOTATIONS}, MAX_PART_CHARACTERS)
+        except ValueTooLongError:
+            raise InputError(
+                f"{stored.name} is over the limit of 64 MiB for metadata, annotations aside."
+            ) from None
+        except ValueError as error:
+            raise InputError(
+                f"{stored.name} is not SigMF's JSON ({error!s:.200}). Mend it, "
+                "or move it away and name the data file."
+            ) from None
+
+
 class Metadata:
-    def __init__(self, data: bytes, name: str) -> None:
-        self.name = name
-        self.document = parse_document(data, name, "global")
-        self.fields: dict[str, Any] = self.document["global"]
-        self.captures = self._objects(self.document, "captures") or [{}]
+    def __init__(self, stored: Stored) -> None:
+        self.name = name = stored.name
+        document = read_document(stored, "global")
+        self.fields: dict[str, Any] = document["global"]
+        captures = self._objects(document, "captures") or [{}]
+        self.captures = sorted(captures, key=lambda capture: self.count(capture, "core:sample_start"))
         for extension in self._objects(self.fields, "core:extensions", lenient=True):
             if extension.get("optional") is False and extension.get("name") not in _UNDERSTOOD_EXTENSIONS:
                 raise InputError(
@@ -70,41 +100,27 @@ class Metadata:
         return InputError(f"{key} in {self.name} must be {wanted}, not {fields.get(key)!r:.60}.")
 
     @property
-    def centre_hz(self) -> float | None:
-        """The frequency, if the radio stayed on one."""
-        frequencies = {_as_number(capture.get("core:frequency")) for capture in self.captures}
-        return frequencies.pop() if len(frequencies) == 1 else None
+    def first_stamp(self) -> Stamp:
+        return _stamp_of(self.captures[0])
 
-    @property
-    def epoch_ns(self) -> int | None:
-        try:
-            when = datetime.fromisoformat(self.captures[0]["core:datetime"])
-            return round(when.replace(tzinfo=when.tzinfo or UTC).timestamp() * 1e6) * 1000
-        except (KeyError, TypeError, ValueError, OverflowError):
-            return None
-
-    def extents(self, offset: int, size: int, stride: int) -> tuple[list[Extent], bool]:
-        """Where samples of `stride` bytes lie in `size` bytes from `offset`, and whether all are there."""
-        end = offset + size - self.count(self.fields, "core:trailing_bytes")
-        captures = sorted(self.captures, key=lambda capture: self.count(capture, "core:sample_start"))
-        starts = [self.count(capture, "core:sample_start") for capture in captures]
+    def extents(self, size: int, stride: int) -> tuple[list[Extent], bool]:
+        """Where samples of `stride` bytes lie in a dataset of `size` bytes, and whether all are there."""
+        end = size - self.count(self.fields, "core:trailing_bytes")
+        starts = [self.count(capture, "core:sample_start") for capture in self.captures]
         origin = self.count(self.fields, "core:offset")
         origin = origin if origin <= starts[0] else 0  # some writers count from the file's start anyway
-        # The lead of the radio's sample count over the file's grows by what is lost.
-        leads = [
-            self.count(capture, "core:global_index") - start if "core:global_index" in capture else None
-            for capture, start in zip(captures, starts, strict=True)
-        ]
         lengths = [(after - before) * stride for before, after in pairwise([origin, *starts])]
-        extents = [Extent(offset, lengths[0])]
-        lead = leads[0]
-        for capture, length, new_lead in zip(captures, [*lengths[1:], size], leads, strict=True):
-            lost = 0 if lead is None or new_lead is None else max(new_lead - lead, 0)
-            lead = lead if new_lead is None else new_lead
+        extents, lead = [Extent(0, lengths[0])], None
+        for capture, start, length in zip(self.captures, starts, [*lengths[1:], size], strict=True):
+            # The radio's count of samples leads the file's by what was lost: by zero, until it is stated.
+            new_lead: int = self.count(capture, "core:global_index", start + (lead or 0)) - start
+            lost, lead = 0 if lead is None else max(new_lead - lead, 0), new_lead
             first = extents[-1].offset + extents[-1].size + self.count(capture, "core:header_bytes")
-            extents.append(Extent(first, length, lost * stride))
-        present = [Extent(at, min(n, end - at), lost) for at, n, lost in extents if n and at < end]
-        return present, extents[-1].offset <= end
+            extents.append(Extent(first, length, lost * stride, _stamp_of(capture)))
+        present = [
+            each._replace(size=min(each.size, end - each.offset)) for each in extents if each.offset < end
+        ]
+        return [each for each in present if each.size or each.lost], extents[-1].offset <= end
 
     def _objects(self, fields: dict[str, Any], key: str, lenient: bool = False) -> list[dict[str, Any]]:
         value = fields.get(key) or []
@@ -113,6 +129,11 @@ class Metadata:
         if lenient:
             return []
         raise self.wrong(fields, key, "a list of objects")
+
+
+def _stamp_of(capture: dict[str, Any]) -> Stamp:
+    """A capture inherits nothing from the one before."""
+    return Stamp(iso_time_ns(capture.get("core:datetime")), frequency(capture.get("core:frequency")))
 
 
 def _as_number(value: object) -> float | None:

@@ -27,7 +27,7 @@ class Paced(Wrapper):
     def chunks(self, stop: Event) -> Iterator[Chunk]:
         began, position = time.monotonic_ns(), 0
         for chunk in super().chunks(stop):
-            rest, lost = chunk.samples, chunk.lost
+            rest, lost, stamp = chunk.samples, chunk.lost, chunk.stamp
             position += lost
             while rest.shape[1]:
                 count = min(self._step, self._period - position % self._period, rest.shape[1])
@@ -35,5 +35,5 @@ class Paced(Wrapper):
                 due = began + round(position / self._pace * 1e9)
                 if stop.wait(min(max(due - time.monotonic_ns(), 0) / 1e9, 1e6)):
                     return
-                yield Chunk(samples, lost, due, 1e9 / self._pace)
-                lost = 0
+                yield Chunk(samples, lost, due, 1e9 / self._pace, stamp)
+                lost, stamp = 0, None

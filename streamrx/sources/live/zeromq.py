@@ -1,80 +1,51 @@
-"""Bytes from a ZeroMQ PUSH or PUB socket, such as GNU Radio's sinks."""
+"""Bytes from a ZeroMQ PUSH, PUB or REP socket, such as GNU Radio's sinks."""
 
 import re
+import struct
 import time
-from collections import deque
 from collections.abc import Iterator
-from contextlib import ExitStack
-from threading import Condition, Event, Thread
+from contextlib import ExitStack, suppress
+from itertools import pairwise
+from threading import Event
 
 import zmq
 
 from streamrx.errors import InputError
-from streamrx.sources.base import POLL_SECONDS
-from streamrx.sources.feeds import BLOCK_BYTES, ByteBlock, Feed
-from streamrx.sources.live.gnuradio_tags import split_header
+from streamrx.sources.base import POLL_SECONDS, Source, Stamp
+from streamrx.sources.clock import Clocked
+from streamrx.sources.feeds import ByteBlock
+from streamrx.sources.formats.gnuradio_tags import TaggedMessage, split_header, stamp_of
+from streamrx.sources.formats.raw import open_raw
+from streamrx.sources.live.backlog import Backlog, ThreadedFeed
 from streamrx.sources.options import SourceOptions
 
-BUFFER_BYTES = 64 << 20
 MAX_MESSAGE_BYTES = 64 << 20
 _QUEUED_MESSAGES = 256
-_MESSAGE_OVERHEAD = 128
-_KINDS = {"pull": zmq.PULL, "sub": zmq.SUB}
+_KINDS = {"pull": zmq.PULL, "sub": zmq.SUB, "req": zmq.DEALER}
+"""Unlike REQ, a DEALER may ask again when a sender has been restarted."""
+_REQUEST = b"", struct.pack("<I", 1 << 17)
+"""To a REP sink: the most items that it should send."""
+_ASK_AGAIN_SECONDS = 2.0
 
 
-class _Backlog:
-    """Blocks on their way from the socket's thread. When it is full, the oldest make way or the new wait."""
-
-    def __init__(self) -> None:
-        self._blocks: deque[ByteBlock] = deque()
-        self._size = self._lost = 0
-        self._changed = Condition()
-
-    def wait_for_room(self) -> bool:
-        with self._changed:
-            return self._changed.wait_for(lambda: self._size < 4 * BLOCK_BYTES, POLL_SECONDS)
-
-    def put(self, block: ByteBlock) -> None:
-        with self._changed:
-            while self._blocks and self._size + len(block.data) > BUFFER_BYTES:
-                oldest = self._pop()
-                self._lost += oldest.lost + len(oldest.data)
-            self._blocks.append(block)
-            self._size += len(block.data) + _MESSAGE_OVERHEAD
-            self._changed.notify_all()
-
-    def take(self) -> ByteBlock:
-        """All that is there up to the next gap, as one block; an empty one if nothing comes for a while."""
-        with self._changed:
-            if not self._changed.wait_for(lambda: self._blocks, POLL_SECONDS):
-                return ByteBlock(b"")
-            first = self._pop()
-            parts, size = [first.data], len(first.data)
-            while self._blocks and not self._blocks[0].lost and size < BLOCK_BYTES:
-                parts.append(self._pop().data)
-                size += len(parts[-1])
-            lost, self._lost = self._lost + first.lost, 0
-            self._changed.notify_all()
-        return ByteBlock(b"".join(parts), lost)
-
-    def _pop(self) -> ByteBlock:
-        block = self._blocks.popleft()
-        self._size -= len(block.data) + _MESSAGE_OVERHEAD
-        return block
+def open_zeromq(address: str, options: SourceOptions) -> Source:
+    if options.container:
+        raise InputError(f"A ZeroMQ address carries bare samples, not {options.container}.")
+    return Clocked(open_raw(ZeroMqFeed(address, options), options), address, options)
 
 
-class ZeroMqFeed(Feed):
+class ZeroMqFeed(ThreadedFeed):
     """It connects when reading begins. `can_wait` is settled before the first bytes are yielded."""
 
     def __init__(self, address: str, options: SourceOptions) -> None:
-        self.name = address
+        super().__init__(address, options.idle_timeout)
         self.can_wait = options.socket != "sub"
         self._kinds = list(_KINDS.values()) if options.socket == "auto" else [_KINDS[options.socket]]
-        self._idle_timeout = options.idle_timeout
-        self._failure: Exception | None = None
         self._tagged: bool | None = None
         self._previous: tuple[int, int] | None = None
         self._item_bytes = 0
+        self._stamp = Stamp()
+        self._next_request = 0.0
         form = re.fullmatch(r"ipc://.+|tcp://[^*\s]+:([0-9]{1,5})", address)
         if not form or not 0 < int(form[1] or 1) < 65536:
             raise InputError(
@@ -82,56 +53,36 @@ class ZeroMqFeed(Feed):
                 "and let the sender bind."
             )
 
-    def blocks(self, stop: Event) -> Iterator[ByteBlock]:
-        backlog, done = _Backlog(), Event()
-        thread = Thread(target=self._receive, args=(backlog, done), name="zeromq-source", daemon=True)
-        thread.start()
-        try:
-            last_arrival = time.monotonic()
-            while not stop.is_set():
-                block = backlog.take()
-                if not block.data and self._failure:
-                    raise self._failure
-                if (
-                    not block.data
-                    and self._idle_timeout
-                    and time.monotonic() - last_arrival > self._idle_timeout
-                ):
-                    break
-                yield block
-                if block.data:
-                    last_arrival = time.monotonic()
-        finally:
-            done.set()
-            thread.join()
-
-    def _receive(self, backlog: _Backlog, done: Event) -> None:
+    def _receive(self, backlog: Backlog, done: Event) -> None:
         try:
             with zmq.Context() as context, ExitStack() as stack:
                 # The handshake lets only the matching kind of socket through, so try them all.
                 sockets = [stack.enter_context(self._connect(context, kind)) for kind in self._kinds]
-                while not (ready := zmq.select(sockets, [], [], POLL_SECONDS)[0]):
-                    if done.is_set():
-                        return
-                socket = ready[0]
-                for other in sockets:
-                    if other is not socket:
-                        other.close()
-                self.can_wait = socket.type == zmq.PULL
                 while not done.is_set():
-                    if (not self.can_wait or backlog.wait_for_room()) and socket.poll(
-                        int(POLL_SECONDS * 1e3)
-                    ):
-                        backlog.put(self._block(socket.recv_multipart()[-1]))  # a key may come first
+                    if (not self.can_wait or backlog.wait_for_room()) and (socket := self._ready(sockets)):
+                        for other in set(sockets) - {socket}:
+                            other.close()
+                        sockets, self.can_wait = [socket], socket.type != zmq.SUB
+                        for block in self._blocks(socket.recv_multipart()[-1]):  # a key may come first
+                            backlog.put(block)
+                        self._next_request = 0.0
         except zmq.ZMQError as error:
-            self._failure = InputError(f"Cannot connect to {self.name}: {error}. Check the address.")
-        except Exception as error:
-            self._failure = error
+            raise InputError(f"Cannot connect to {self.name}: {error}. Check the address.") from None
+
+    def _ready(self, sockets: list["zmq.Socket[bytes]"]) -> "zmq.Socket[bytes] | None":
+        """One with a message, if that comes soon."""
+        for socket in sockets:
+            if socket.type == zmq.DEALER and time.monotonic() >= self._next_request and not socket.poll(0):
+                with suppress(zmq.Again):  # It is not connected.
+                    socket.send_multipart(_REQUEST, zmq.DONTWAIT)
+                    self._next_request = time.monotonic() + _ASK_AGAIN_SECONDS
+        return next(iter(zmq.select(sockets, [], [], POLL_SECONDS)[0]), None)
 
     def _connect(self, context: "zmq.Context[zmq.Socket[bytes]]", kind: int) -> "zmq.Socket[bytes]":
         socket = context.socket(kind)
         socket.linger, socket.rcvhwm, socket.maxmsgsize = 0, _QUEUED_MESSAGES, MAX_MESSAGE_BYTES
         socket.ipv6 = "[" in self.name
+        socket.immediate = kind == zmq.DEALER
         if kind == zmq.SUB:
             socket.subscribe(b"")
         try:
@@ -141,19 +92,28 @@ class ZeroMqFeed(Feed):
             raise
         return socket
 
-    def _block(self, message: bytes) -> ByteBlock:
+    def _blocks(self, message: bytes) -> Iterator[ByteBlock]:
         split = None if self._tagged is False else split_header(message)
         if self._tagged is None and message:
             self._tagged = split is not None
             if not (self._tagged or self.can_wait):
                 self.notes += (f"{self.name} passes no tags, so samples that its sender drops go uncounted.",)
         if not self._tagged:
-            return ByteBlock(message)
-        if split is None:
-            # The next sound header shows how much this was.
+            yield ByteBlock(message)
+        elif split:
+            yield from self._cut_at_tags(split)
+        else:  # The next sound header shows how much this was.
             self.notes = (f"{self.name} sent a damaged tag header; its samples count as lost.",)
-            return ByteBlock(b"")
-        return ByteBlock(split[1], self._bytes_missing_before(split[0], len(split[1])))
+
+    def _cut_at_tags(self, message: TaggedMessage) -> Iterator[ByteBlock]:
+        first_item, items, tags = message
+        lost = self._bytes_missing_before(first_item, len(items))
+        tags_at = {(item - first_item) * (self._item_bytes or 8): each for item, each in tags.items()}
+        cuts = sorted(place for place in tags_at if 0 < place < len(items))
+        for start, end in pairwise([0, *cuts, len(items)]):
+            if is_tagged := start in tags_at:
+                self._stamp = stamp_of(tags_at[start], self._stamp)
+            yield ByteBlock(items[start:end], 0 if start else lost, self._stamp if is_tagged else None)
 
     def _bytes_missing_before(self, first_item: int, size: int) -> int:
         previous, self._previous = self._previous, (first_item, size)

@@ -7,6 +7,7 @@ from itertools import chain, pairwise
 
 from streamrx.errors import InputError
 from streamrx.sources.text.dialect import Dialect
+from streamrx.sources.text.timing import rate_of_times
 from streamrx.stages.limits import MAX_ANTENNAS
 
 _MAX_COLUMNS = 2 * MAX_ANTENNAS + 4
@@ -15,6 +16,7 @@ _WORDS = {
     "Q": {"q", "im", "imag", "imaginary", "quad", "quadrature", "qdata"},
     "polar": {"mag", "magnitude", "abs", "angle", "phase"},
 }
+_MARKER = re.compile(r"marker|mkr|trigger", re.IGNORECASE)
 
 
 def component_named(label: str) -> str | None:
@@ -33,6 +35,8 @@ class SampleTable:
     columns: tuple[int, ...]
     """The fields to read: I then Q of each antenna, or its complex number."""
     is_complex: bool
+    rate: float | None = None
+    """By a column of times."""
 
     @property
     def antennas(self) -> int | None:
@@ -74,7 +78,12 @@ def find_table(lines: list[str], dialect: Dialect, name: str) -> SampleTable:
         labels = dialect.fields(lines[first - 1].replace("#", ""))
     if len(shape) == 1 and not is_complex and labels and labels[0].lower() in _WORDS["I"] | _WORDS["Q"]:
         raise InputError(f"{name} has only one of I and Q. Export both.")
-    columns = [column for column, is_number in enumerate(shape) if is_number]
+    if not labels and first and len(rows[first - 1]) == len(shape):
+        titles = rows[first - 1]  # They name no I or Q, but may name times and markers.
+    else:
+        titles = labels if len(labels) == len(shape) else [""] * len(shape)
+    numeric = [column for column, is_number in enumerate(shape) if is_number]
+    columns = [column for column in numeric if not _MARKER.search(titles[column])] or numeric
     # A header may leave the leading index column without a label.
     parts = dict(enumerate(map(component_named, labels), max(len(shape) - len(labels), 0)))
     if len(labels) < len(shape) and not _counts_up([row[0] for row in body]):
@@ -86,20 +95,28 @@ def find_table(lines: list[str], dialect: Dialect, name: str) -> SampleTable:
         raise InputError(f"{name} has a column of magnitude or phase. Export I and Q instead.")
     elif len(columns) > 1:
         columns = [column for column in columns if not _counts_up([row[column] for row in body])]
+        if len(columns) % 2 and not is_complex:  # An untitled marker is only ever on or off.
+            columns = [column for column in columns if not {row[column] for row in body} <= {0, 1}] or columns
         if not columns or (len(columns) % 2 and not is_complex):
             raise InputError(
                 f"{name} has {len(columns)} columns of samples, but I and Q come in pairs. "
                 "Remove the other columns, or head those two I and Q."
             )
-    table = SampleTable(first, len(shape), tuple(columns), is_complex)
+    times = ((titles[column], [row[column] for row in body]) for column in numeric if column not in columns)
+    rates = (rate_of_times(_reals(values), title) for title, values in times if _counts_up(values))
+    table = SampleTable(first, len(shape), tuple(columns), is_complex, next(filter(None, rates), None))
     if (table.antennas or 1) > MAX_ANTENNAS:
         raise InputError(f"{name} has columns for {table.antennas} antennas, of {MAX_ANTENNAS} at most.")
     return table
 
 
+def _reals(values: list[float | complex | None]) -> list[float]:
+    return [value for value in values if isinstance(value, float)]
+
+
 def _counts_up(values: list[float | complex | None]) -> bool:
     """Whether a column is an index or a time."""
-    reals = [value for value in values if isinstance(value, float)]
+    reals = _reals(values)
     return len(reals) >= 16 and reals[0] < reals[-1] and all(a <= b for a, b in pairwise(reals))
 
 

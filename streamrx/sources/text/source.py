@@ -12,13 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.errors import InputError
+from streamrx.files.encodings import text_encoding
 from streamrx.sources.base import CHUNK_SAMPLES, Chunk
-from streamrx.sources.encodings import text_encoding
 from streamrx.sources.feeds import FedSource, Feed
 from streamrx.sources.options import SourceOptions
 from streamrx.sources.sample_types import Converter
 from streamrx.sources.text.columns import find_table
 from streamrx.sources.text.dialect import has_bracketed_negatives, sniff_dialect, tidy
+from streamrx.sources.text.timing import facts_in_header
 
 HEAD_BYTES = 1 << 16
 _PIECE_BYTES = 1 << 16
@@ -46,8 +47,12 @@ class TextSource(FedSource):
         if options.channels and table.antennas not in (None, options.channels):
             raise InputError(f"{feed.name} has columns for {table.antennas} antennas. Leave out --channels.")
         self.antennas = table.antennas or options.channels or 1
-        self.sample_rate = options.rate or self.sample_rate
         self.note(f"Reading {feed.name} as text: {self._description()}.")
+        stated, self.centre_hz = facts_in_header(lines[: table.first_row], self._dialect)
+        if stated is None and table.rate:
+            options.settle_rate_if_stated(self, f"the times in {feed.name}", table.rate)
+        else:
+            options.settle_rate_if_stated(self, feed.name, stated)
 
     def chunks(self, stop: Event) -> Iterator[Chunk]:
         convert = Converter()
@@ -87,7 +92,7 @@ class TextSource(FedSource):
         """The text from the first row of samples on, in pieces; whole, it ends with a newline."""
         decoder = self._decoder()
         to_skip = self._table.first_row
-        for data, _ in self.feed.blocks(stop):
+        for data, *_ in self.blocks(stop):
             for first in range(0, len(data), _PIECE_BYTES):
                 if stop.is_set():
                     return

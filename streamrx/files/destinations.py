@@ -7,15 +7,20 @@ from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from streamrx.errors import InputError, RunError
-
-STANDARD_OUTPUT = Path("/dev/stdout")
+from streamrx.errors import InputError
+from streamrx.files.kinds import Kind
+from streamrx.files.writing import STANDARD_OUTPUT
 
 
 class Destinations:
-    """The files that a run uses, known by identity, so that links and other spellings hide nothing."""
+    """The files that a run uses, known by identity, so that links and other spellings hide nothing.
 
-    def __init__(self, inputs: Iterable[Path]) -> None:
+    An output may replace an empty file or an earlier output of its kind. With `force` it may replace any
+    file but an input or another output.
+    """
+
+    def __init__(self, inputs: Iterable[Path] = (), force: bool = False) -> None:
+        self._force = force
         self._users = {_identity(path): f"the input {path}" for path in inputs}
         self._patterns: dict[str, tuple[Path, str]] = {}
 
@@ -29,8 +34,11 @@ class Destinations:
             raise InputError(f"{user} would overwrite {self._users[identity]}. Choose another file.")
         self._users[identity] = user if path == STANDARD_OUTPUT else f"the output of {user}"
 
-    def claim(self, flag: str, path: Path) -> None:
-        """Reserve a file, and check that it can be written. It is left as it was."""
+    def claim(self, flag: str, path: Path, kind: Kind | None) -> None:
+        """Reserve a file, and check that it can and may be written. It is left as it was.
+
+        With no `kind`, the caller answers for what is in it.
+        """
         self.reserve(f"{flag} {path}", path)
         with _refusing(flag, path):
             if not path.exists():
@@ -41,17 +49,41 @@ class Destinations:
                 path.open("ab").close()
             elif not os.access(path, os.W_OK):
                 raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+            if kind:
+                self._protect(flag, path, kind)
 
-    def claim_directory(self, flag: str, path: Path, pattern: str) -> None:
+    def claim_directory(self, flag: str, path: Path, pattern: str, kind: Kind) -> None:
         """Make a directory for files whose names match `pattern`. Do this first."""
         self.reserve(f"{flag} {path}", path)
+        make_folder(flag, path)
         with _refusing(flag, path):
-            path.mkdir(parents=True, exist_ok=True)
-            if not os.access(path, os.W_OK | os.X_OK):
-                raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
             for file in path.glob(pattern):
                 self.reserve(f"{flag} {path}", file)
+                self._protect(flag, file, kind)
         self._patterns[f"the output of {flag} {path}"] = path.resolve(), pattern
+
+    def check_replaceable(self, flag: str, path: Path, why_not: str) -> None:
+        """Refuse, short of `force`, if `path` holds anything."""
+        if not self._force and holds_data(path):
+            raise InputError(
+                f"{flag} would replace {path}, which {why_not}. Choose another name, or give --force."
+            )
+
+    def _protect(self, flag: str, path: Path, kind: Kind) -> None:
+        if not self._force and holds_data(path) and not (path.is_file() and kind.includes(path)):
+            self.check_replaceable(flag, path, f"is not {kind.name} that streamrx wrote")
+
+
+def holds_data(path: Path) -> bool:
+    """Whether writing there would destroy something."""
+    return path.is_block_device() or (path.is_file() and path.stat().st_size > 0)
+
+
+def make_folder(flag: str, path: Path) -> None:
+    with _refusing(flag, path):
+        path.mkdir(parents=True, exist_ok=True)
+        if not os.access(path, os.W_OK | os.X_OK):
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
 
 
 def _identity(path: Path) -> Hashable:
@@ -71,38 +103,3 @@ def _refusing(flag: str, path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(f"Cannot write {flag} {path}: {error.strerror}. Choose another place.") from None
-
-
-@contextmanager
-def writing(name: object) -> Iterator[None]:
-    """A write that fails during the run fails the run, unless it is only that the reader has gone."""
-    try:
-        yield
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        raise RunError(
-            f"Cannot write {name}: {error.strerror or error}. The output so far is kept."
-        ) from None
-
-
-class Output:
-    """A file, a pipe or standard output, unbuffered: what is written can be read at once."""
-
-    def __init__(self, path: Path) -> None:
-        self.name = "standard output" if path == STANDARD_OUTPUT else str(path)
-        with writing(self.name):
-            # Opening /dev/stdout anew would empty a file that the shell opened for appending.
-            self._file = os.fdopen(os.dup(1), "wb", 0) if path == STANDARD_OUTPUT else path.open("wb", 0)
-
-    def write(self, data: bytes) -> None:
-        with writing(self.name):
-            while data:
-                data = data[self._file.write(data) or 0 :]
-
-    def fileno(self) -> int:
-        return self._file.fileno()
-
-    def close(self) -> None:
-        with writing(self.name):
-            self._file.close()

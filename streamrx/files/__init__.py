@@ -1,0 +1,1 @@
+"""Reading users' documents within bounds, and writing files without harm to any."""

@@ -1,0 +1,40 @@
+"""The kinds of file that streamrx writes, and how each is told from anyone else's."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+_LOOKED_AT = 1 << 16
+
+
+class Kind(NamedTuple):
+    name: str
+    start: bytes
+    """A pattern for its first bytes."""
+    mark: bytes = b""
+    """Stands near its start or its end."""
+
+    def includes(self, path: Path) -> bool:
+        with path.open("rb") as file:
+            head = file.read(_LOOKED_AT)
+            file.seek(max(path.stat().st_size - _LOOKED_AT, 0))
+            return bool(re.match(self.start, head, re.DOTALL)) and self.mark in head + file.read(_LOOKED_AT)
+
+
+PCAP = Kind(
+    "a pcap file",
+    # Our file header; then no record, or radiotap with TSFT and levels in dB, but none in dBm.
+    rb"\x4d\x3c\xb2\xa1\x02\0\x04\0\0{8}\0\0\x04\0\x7f\0\0\0(\Z|.{16}\0\0..[\x03\x07\x0b\x0f]\x30)",
+)
+TRACE = Kind(
+    "a trace",
+    rb'\{"traceEvents":\[\n'
+    rb'(\{"ph": "M", [^{]*\{"name": "(supervisor|modelled hardware)"|\].*"streamrx-trace")',
+)
+PROFILE_PAGE = Kind("a report", rb"<!doctype html>", b"<title>streamrx profile</title>")
+REPRODUCTION_REPORT = Kind("a report", rb"(\xef\xbb\xbf)?# Yoon and Moon \(2011\), measured")
+REPRODUCTION_FIGURE = Kind("a figure", rb"\x89PNG.{21}\x03")  # with a palette
+PLOT = Kind("a plot", rb"\x89PNG|%PDF|<\?xml", b"Matplotlib")
+DETAILS = Kind("a frame's details", rb"PK\x03\x04.{26}version\.npy|\x89PNG.{0,200}Matplotlib")
+SAVED_PACKET = Kind("a saved packet", rb"PK\x03\x04.{26}about\.npy")
+GENERATED = Kind("a recording", rb"\{", b'"core:recorder": "streamrx generate"')

@@ -1,0 +1,100 @@
+"""Writing so that a full disk or a signal leaves each file well-formed or absent."""
+
+import os
+import shutil
+import stat
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from streamrx.errors import RunError
+from streamrx.files.scratch import scratch_folder
+
+STANDARD_OUTPUT = Path("/dev/stdout")
+
+
+@contextmanager
+def writing(name: object) -> Iterator[None]:
+    """A write that fails during the run fails the run, unless it is only that the reader has gone."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise RunError(
+            f"Cannot write {name}: {error.strerror or error}. Make room, or choose another place."
+        ) from None
+
+
+@contextmanager
+def drafting(path: Path) -> Iterator[Path]:
+    """Yields where to write. That file takes the place of `path` once the block has ended well.
+
+    A pipe or a device is written directly, and so is a file whose folder takes no new ones.
+    """
+    target = Path(os.path.realpath(path))
+    with writing(path), ExitStack() as stack:
+        if path.exists() and not (target.is_file() and os.access(target.parent, os.W_OK)):
+            yield path
+            return
+        draft = stack.enter_context(scratch_folder(target.parent, ".streamrx-")) / path.name
+        yield draft
+        with draft.open("r+b") as file:
+            os.fsync(file.fileno())  # A network file system may report a full disk only now.
+        with suppress(OSError):
+            shutil.copymode(target, draft)
+        draft.replace(target)
+
+
+class Output:
+    """A file, a pipe or standard output. A record can be read at once, and a file has only whole ones."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._name = "standard output" if path == STANDARD_OUTPUT else str(path)
+        with writing(self._name):
+            # Opening /dev/stdout anew would empty a file that the shell opened for appending.
+            self._file = os.fdopen(os.dup(1), "wb", 0) if path == STANDARD_OUTPUT else path.open("wb", 0)
+
+    def write(self, records: bytes) -> None:
+        rest = records
+        with writing(self._name):
+            try:
+                while rest:
+                    rest = rest[self._file.write(rest) or 0 :]
+            except OSError:
+                with suppress(OSError):
+                    self._take_back(len(records) - len(rest))
+                raise
+
+    def fileno(self) -> int:
+        return self._file.fileno()
+
+    def close(self) -> None:
+        with writing(self._name):
+            self._file.close()
+
+    def _take_back(self, count: int) -> None:
+        if not stat.S_ISREG((status := os.fstat(self.fileno())).st_mode):
+            return
+        if count and self._file.tell() == status.st_size:
+            self._file.truncate(self._file.seek(-count, os.SEEK_CUR))
+        if not self._file.tell() and self._path != STANDARD_OUTPUT:
+            self._path.resolve().unlink()
+
+
+def print_lines(text: str) -> None:
+    """To standard output, at once. If that is a file and the disk fills up, it ends with a whole line."""
+    with writing("standard output"):
+        if stat.S_ISREG(os.fstat(1).st_mode) and id(sys.stdout) == id(sys.__stdout__):
+            sys.stdout.flush()
+            output = Output(STANDARD_OUTPUT)
+            try:
+                for line in text.splitlines(keepends=True):
+                    output.write(line.encode(sys.stdout.encoding, "backslashreplace"))
+            finally:
+                output.close()
+        else:
+            sys.stdout.write(text)
+            sys.stdout.flush()

@@ -1,0 +1,119 @@
+"""The members of tar and zip files, to be read in place."""
+
+import posixpath
+import struct
+import tarfile
+import zipfile
+from collections.abc import Iterable
+from functools import partial
+from typing import IO, NamedTuple
+
+from streamrx.errors import InputError
+from streamrx.sources.stored import COMPRESSIONS, ArchiveMember, Stored, Unpacked, reading
+
+MAX_MEMBERS = 10_000
+_LOCAL_HEADER = struct.Struct("<4s22xHH")
+_ZIP_METHODS = {zipfile.ZIP_BZIP2: "bzip2", 93: "zstd", 95: "xz"}
+"""Those whose members are ordinary compressed files."""
+_ENCRYPTED = 0x1
+_PARSING_ERRORS = ValueError, OverflowError, MemoryError, RecursionError, OSError
+
+
+class Archive(NamedTuple):
+    name: str
+    members: dict[str, Stored]
+    """By their names in it."""
+    is_cut_off: bool = False
+
+    def ending_in(self, suffix: str) -> list[str]:
+        return [name for name in self.members if name.lower().endswith(suffix)]
+
+
+def tar_archive(stored: Stored) -> Archive:
+    members: dict[str, Stored] = {}
+    entries, is_cut_off = [], False
+    with reading(stored.name), stored.open() as file:
+        try:
+            with tarfile.open(fileobj=file, mode="r:") as archive:
+                for index, entry in enumerate(archive):
+                    if index == MAX_MEMBERS or entry.size < 0:
+                        break
+                    entries.append(entry)
+        except (tarfile.TarError, *_PARSING_ERRORS):
+            is_cut_off = True
+    for entry in entries:
+        if entry.isreg() and not entry.issparse() and _is_content(name := posixpath.normpath(entry.name)):
+            size = max(min(entry.size, stored.size - entry.offset_data), 0) if is_cut_off else entry.size
+            members[name] = ArchiveMember(stored, name, entry.offset_data, size, members)
+    if not members:
+        raise InputError(f"{stored.name} is no tar archive with files in it, or is cut off. Copy it again.")
+    return Archive(stored.name, members, is_cut_off)
+
+
+def zip_archive(stored: Stored) -> Archive:
+    members: dict[str, Stored] = {}
+    with reading(stored.name), stored.open() as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                entries = archive.infolist()[:MAX_MEMBERS]
+            for entry in entries:
+                if not entry.filename.endswith("/") and _is_content(
+                    name := posixpath.normpath(entry.filename)
+                ):
+                    packed = ArchiveMember(
+                        stored, name, _data_offset(file, entry), entry.compress_size, members
+                    )
+                    members[name] = _unzipped(packed, entry, stored)
+        except InputError:
+            raise
+        except (zipfile.BadZipFile, NotImplementedError, struct.error, *_PARSING_ERRORS):
+            raise InputError(
+                f"{stored.name} is a zip file that is cut off or damaged. Copy it again."
+            ) from None
+    if not members:
+        raise InputError(f"{stored.name} is a zip file with no files in it.")
+    return Archive(stored.name, members)
+
+
+def chosen(names: Iterable[str], holder: str, wanted: str | None, suffix: str = "") -> str:
+    """The only one, or the one that `--recording` names, with or without its folder and its `suffix`."""
+    stems = {name: name.removesuffix(suffix) for name in names}
+    wanted = wanted and wanted.removesuffix(suffix)
+    matches = [name for name, stem in stems.items() if wanted in (None, stem)]
+    matches = matches or [name for name, stem in stems.items() if wanted == posixpath.basename(stem)]
+    if len(matches) == 1:
+        return matches[0]
+    listed = ", ".join(f"{stem:.50}" for stem in list(stems.values())[:8]) + ", ..." * (len(stems) > 8)
+    raise InputError(f"{holder} holds {listed}. Choose one with --recording.")
+
+
+def _is_content(name: str) -> bool:
+    """macOS adds a twin of each file, and notes on each folder."""
+    return name.isprintable() and not posixpath.basename(name).startswith(("._", ".DS_Store"))
+
+
+def _data_offset(file: IO[bytes], entry: zipfile.ZipInfo) -> int:
+    file.seek(entry.header_offset)
+    signature, name_bytes, extra_bytes = _LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))
+    if signature != b"PK\x03\x04":
+        raise zipfile.BadZipFile
+    return int(entry.header_offset + _LOCAL_HEADER.size + name_bytes + extra_bytes)
+
+
+def _unzipped(packed: ArchiveMember, entry: zipfile.ZipInfo, archive: Stored) -> Stored:
+    """`zipfile` unpacks only deflate a piece at a time."""
+    method = entry.compress_type
+    if entry.flag_bits & _ENCRYPTED or method not in (
+        zipfile.ZIP_STORED,
+        zipfile.ZIP_DEFLATED,
+        *_ZIP_METHODS,
+    ):
+        raise InputError(
+            f"{archive.name} is a zip file that is encrypted, or packed by a rare method. Unpack it first: "
+            "7z x FILE"
+        )
+    if method == zipfile.ZIP_STORED:
+        return packed
+    if method == zipfile.ZIP_DEFLATED:
+        return Unpacked(packed, partial(zipfile.ZipExtFile, mode="r", zipinfo=entry), entry.file_size)
+    return Unpacked(packed, COMPRESSIONS[_ZIP_METHODS[method]].unpack, entry.file_size)

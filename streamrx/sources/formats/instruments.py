@@ -1,0 +1,124 @@
+"""The headers of Rohde & Schwarz's iq.tar and .wv, Tektronix's .siq and SDRangel's .sdriq."""
+
+import posixpath
+import re
+import struct
+import zlib
+from xml.etree import ElementTree
+
+from streamrx.errors import InputError
+from streamrx.sources.archives import Archive
+from streamrx.sources.base import Source
+from streamrx.sources.facts import frequency, unix_time_ns
+from streamrx.sources.formats.headed import Statement, damaged_header, data_beside, open_stated
+from streamrx.sources.options import SourceOptions
+from streamrx.sources.sample_types import SAMPLE_TYPES, find_sample_type
+from streamrx.sources.stored import Stored
+
+_MAX_XML_BYTES = 4 << 20
+_WV_TAG = re.compile(rb"\s*\{([^:{}]{1,60}?)(?:-([0-9]{1,15}))?: ?")
+_WV_TEXT_BYTES, _MAX_WV_TAGS = 512, 1000
+_MAX_SIQ_HEADER_BYTES = 1 << 16
+_SIQ_TYPES = {"IQ-Int16": "ci16", "IQ-Int32": "ci32", "IQ-Single": "cf32"}
+_SDRIQ = struct.Struct("<IQQI4xI")
+"""Rate, frequency, time, bits a component, and the CRC-32 of all before it."""
+
+
+def open_iq_tar(archive: Archive, options: SourceOptions) -> Source | None:
+    """None unless the archive is one. Its date is local time, with no zone, and so is not used."""
+    for name in archive.ending_in(".xml")[:4]:
+        header = archive.members[name]
+        if b"<RS_IQ_TAR_FileFormat" in (text := header.read(0, _MAX_XML_BYTES)):
+            return open_stated(_parse_iq_tar(text, header), header, options)
+    return None
+
+
+def _parse_iq_tar(text: bytes, header: Stored) -> Statement:
+    try:
+        if b"<!ENTITY" in text:  # They can blow a short text up.
+            raise ValueError("it defines entities")
+        root = ElementTree.fromstring(text)
+        fields = {each.tag.rpartition("}")[2]: (each.text or "").strip() for each in reversed([*root.iter()])}
+        rate, antennas = float(fields["Clock"]), int(fields.get("NumberOfChannels", 1))
+        form, data_type, filename = fields["Format"], fields["DataType"], fields["DataFilename"]
+    except (ElementTree.ParseError, ValueError, LookupError) as error:
+        how = f"it lacks {error}" if isinstance(error, KeyError) else f"{error!s:.100}"
+        raise damaged_header(header.name, how) from None
+    sample_type = find_sample_type(data_type) if form == "complex" else None
+    return Statement(
+        sample_type or f"has {form!r:.20} samples of {data_type!r:.20}",
+        rate,
+        antennas=antennas,
+        centre_hz=frequency(fields.get("CenterFrequency")),
+        data=data_beside(header, filename),
+    )
+
+
+def parse_wv(stored: Stored, options: SourceOptions) -> Statement:
+    """Tags are `{NAME: text}` or, with a length that counts the hash, `{NAME-LENGTH:#bytes}`."""
+    position, texts = 0, dict[bytes, bytes]()
+    for _ in range(_MAX_WV_TAGS):
+        if not (tag := _WV_TAG.match(stored.read(position, _WV_TEXT_BYTES))):
+            break
+        position += tag.end()
+        if tag[1] == b"WWAVEFORM":
+            raise InputError(f"{stored.name} is an encrypted R&S waveform. Export it without encryption.")
+        if tag[1] == b"WAVEFORM" and tag[2]:
+            rate = _number(texts.get(b"CLOCK"), stored.name, "CLOCK")
+            return Statement(SAMPLE_TYPES["ci16_le"], rate, position + 1, int(tag[2]) - 1)
+        if tag[2]:
+            position += int(tag[2]) + 1
+            continue
+        # Lists of markers can be long.
+        while (piece := stored.read(position, _WV_TEXT_BYTES)) and b"}" not in piece and position < 1 << 20:
+            position += len(piece)
+        texts[tag[1]] = text = piece.partition(b"}")[0]
+        position += len(text) + 1
+    raise damaged_header(stored.name, "it has no WAVEFORM tag")
+
+
+def parse_siq(stored: Stored, options: SourceOptions) -> Statement:
+    """Lines of `Name:value`. The first gives the header's length. A .siqh has its samples beside it."""
+    if not (first := re.match(rb"RSASIQHT: ?([0-9]{1,9}),", stored.read(0, 32))):
+        raise damaged_header(stored.name, "it does not give its own length")
+    offset, data = int(first[1]), None
+    text = stored.read(0, min(offset, _MAX_SIQ_HEADER_BYTES)).decode("latin-1")
+    fields = {key.strip(): value.strip() for key, value in re.findall(r"(?m)^([^:\r\n]+):(.*)$", text)}
+    if stored.suffix == ".siqh":
+        offset, data = 0, data_beside(stored, posixpath.splitext(stored.filename)[0] + ".siqd")
+    form, order = fields.get("NumberFormat", ""), "_be" if fields.get("DataEndian") == "Big" else "_le"
+    time = re.fullmatch(r"([0-9]{1,12})\.([0-9]{1,9})", fields.get("RecordUtcSec", ""))
+    return Statement(
+        SAMPLE_TYPES.get(_SIQ_TYPES.get(form, "") + order) or f"has the NumberFormat {form!r:.30}",
+        _number(fields.get("SampleRate"), stored.name, "SampleRate"),
+        offset,
+        centre_hz=frequency(fields.get("CenterFrequency")),
+        epoch_ns=unix_time_ns(int(time[1] + time[2].ljust(9, "0"))) if time else None,
+        data=data,
+    )
+
+
+def is_sdriq(head: bytes) -> bool:
+    if len(head) < _SDRIQ.size:
+        return False
+    *_, bits, check = _SDRIQ.unpack_from(head)
+    return bits in (16, 24) and check == zlib.crc32(head[: _SDRIQ.size - 4])
+
+
+def parse_sdriq(stored: Stored, options: SourceOptions) -> Statement:
+    """24 bits are stored in 32. The time is in milliseconds, but was in seconds before SDRangel 6.16.2."""
+    rate, centre_hz, time, bits, _ = _SDRIQ.unpack(stored.read(0, _SDRIQ.size))
+    return Statement(
+        SAMPLE_TYPES["ci16_le" if bits == 16 else "ci32_le"],
+        rate,
+        _SDRIQ.size,
+        centre_hz=frequency(centre_hz),
+        epoch_ns=unix_time_ns(time * 10**6) or unix_time_ns(time * 10**9),
+    )
+
+
+def _number(text: str | bytes | None, name: str, key: str) -> float | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        raise damaged_header(name, f"its {key} is not a number") from None
