@@ -12,8 +12,13 @@ _STAGES = "streamrx.stages"
 
 def compile_kernels(progress: Progress | None = None) -> None:
     """Compile and cache every kernel now, so that no later run waits for one."""
-    _import_all(_STAGES)
+    import_stages()
     compile_imported(progress)
+
+
+def import_stages() -> None:
+    """All of them, and so every kernel."""
+    _import_all(_STAGES)
 
 
 def compile_packages(names: Iterable[str], progress: Progress | None = None) -> None:

@@ -5,6 +5,7 @@ It also decodes the longest frame that there is, with either code, and fails if 
 tools/python tools/memory.py [FOLDER for the captures, which are deleted afterwards]
 """
 
+import gzip
 import os
 import subprocess
 import sys
@@ -40,7 +41,7 @@ def period() -> bytes:
 
 def write_capture(path: Path, size: int) -> None:
     data = period()
-    with path.open("wb") as file:
+    with gzip.open(path, "wb", compresslevel=1) if path.suffix == ".gz" else path.open("wb") as file:
         if path.suffix == ".npy":
             header = {"descr": "<i2", "fortran_order": False, "shape": (size // 4, 2)}
             np.lib.format.write_array_header_1_0(file, header)
@@ -82,7 +83,7 @@ def main() -> None:
     compile_kernels()
     flat = True
     with tempfile.TemporaryDirectory(dir=sys.argv[1] if len(sys.argv) > 1 else None) as folder:
-        for suffix in (".dat", ".npy"):
+        for suffix in (".dat", ".npy", ".dat.gz"):
             peaks = []
             for size in SIZES:
                 write_capture(path := Path(folder, f"capture{suffix}"), size)

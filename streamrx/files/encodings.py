@@ -21,9 +21,11 @@ def text_encoding(head: bytes) -> str:
     return "utf-16-be" if 4 * head[::2].count(0) > len(head) else "utf-8-sig"
 
 
-def is_legible(head: bytes) -> bool:
+def is_legible(head: bytes, strays: float = 0.0) -> bool:
+    """If at most that share of it is control characters."""
     text = head.decode(text_encoding(head), errors="replace")
-    return not any(character < " " and character not in "\t\r\n\x1a" for character in text[:4096])
+    controls = sum(character < " " and character not in "\t\r\n\x1a" for character in text[:4096])
+    return controls <= strays * min(len(text), 4096)
 
 
 def is_text(head: bytes) -> bool:

@@ -137,7 +137,11 @@ def _container_of(head: bytes, name: str, suffix: str, options: SourceOptions) -
     refuse_foreign(head, name, suffix)
     if suffix and (named := next((key for key, each in CONTAINERS.items() if each.suffix == suffix), None)):
         return named
-    return "text" if is_text(head) or (suffix in (".csv", ".tsv", ".txt") and is_legible(head)) else None
+    return (
+        "text"
+        if is_text(head) or (suffix in (".csv", ".tsv", ".txt") and is_legible(head, strays=0.005))
+        else None
+    )
 
 
 def _unpacked(stored: Stored, head: bytes, options: SourceOptions) -> Stored | None:

@@ -24,7 +24,7 @@ else:
     from backports import zstd
 
 CUT_OFF = "cut off"
-_PIECE_BYTES = 1 << 18
+_PIECE_BYTES, _READ_AHEAD_BYTES = 1 << 18, 1 << 16
 _FARTHEST = 1 << 62
 _UNPACKING_ERRORS = OSError, zlib.error, lzma.LZMAError, zstd.ZstdError, zipfile.BadZipFile, MemoryError
 
@@ -64,6 +64,7 @@ class Stored(ABC):
     """The file that holds it."""
     is_packed = False
     """Whether it must be unpacked from its start to get anywhere, or to learn its size."""
+    _last_read = 0, b""
 
     @abstractmethod
     def open(self) -> IO[bytes]: ...
@@ -87,8 +88,20 @@ class Stored(ABC):
 
     def read(self, offset: int, size: int) -> bytes:
         """As many of those bytes as there are."""
+        if not self.is_packed:
+            return self._read(min(offset, self.size), size)
+        # Headers are read in small steps, and each would otherwise unpack all that lies before it.
+        start, data = self._last_read
+        if not start <= offset <= start + len(data) - size:
+            start, data = self._last_read = (
+                offset,
+                self._read(min(offset, _FARTHEST), max(size, _READ_AHEAD_BYTES)),
+            )
+        return data[offset - start : offset - start + size]
+
+    def _read(self, offset: int, size: int) -> bytes:
         with reading(self.name), self.open() as file:
-            file.seek(min(offset, _FARTHEST if self.is_packed else self.size))
+            file.seek(offset)
             # A piece at a time, since `read` would first make room for all that is asked for.
             pieces = (file.read(min(size - done, _PIECE_BYTES)) for done in range(0, size, _PIECE_BYTES))
             return b"".join(takewhile(bool, pieces))

@@ -20,7 +20,7 @@ from streamrx.inputs import open_input
 from tests.decoding import decoder, psdus
 from tests.outputs.test_pcap import records
 from tests.shared_data import shared_file
-from tests.sources.reading import stored, written
+from tests.sources.reading import read, stored, written
 from tests.sources.recorders import meta_header, pmt
 from tests.sources.test_sigmf import core, save
 from tests.sources.test_zeromq import SYSTEM_PYTHON, needs_gnuradio, sender
@@ -152,6 +152,15 @@ ROWS = "".join(f"{n % 7 - 3}.5{{0}}{n % 5 - 2}.25\n" for n in range(40))
 def test_a_rate_in_the_header_of_a_text(tmp_path, header, separator, rate, centre_hz):
     source = open_input(written(tmp_path / "a.csv", f"{header}\n{ROWS.format(separator)}".encode()))
     assert (source.sample_rate, source.centre_hz) == (rate, centre_hz)
+
+
+@pytest.mark.parametrize("between", ["", "V,,,V,,\n", "a note\0\n"])
+def test_marker_columns_are_no_antennas(tmp_path, between):
+    rows = "".join(f"{n % 7 - 3},0,{n % 2},{n % 5 - 2},1,0\n" for n in range(99))
+    text = f"Y1, SyncMarker1, SampleMarker1, Y2, SyncMarker2, SampleMarker2\n{between}{rows}"
+    assert read(written(tmp_path / "a.csv", text.encode())).tolist() == [
+        [complex(n % 7 - 3, n % 5 - 2) for n in range(99)]
+    ]
 
 
 def test_a_stated_rate_that_is_too_low_is_refused_and_the_flag_overrides_it(tmp_path):

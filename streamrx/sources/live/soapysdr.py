@@ -20,8 +20,8 @@ _RECEIVE = 1
 _HAS_TIME, _END_ABRUPT = 1 << 2, 1 << 3
 _START_DELAY_NS = 100_000_000
 _HOW_TO_GET = (
-    "Install it with your radio's module, such as: sudo apt install libsoapysdr0.8 soapysdr-module-hackrf; "
-    "or brew install soapysdr soapyhackrf."
+    "Install it with your radio's module, such as: sudo apt install libsoapysdr0.8 soapysdr-tools "
+    "soapysdr-module-hackrf. On macOS: brew install soapysdr soapyhackrf."
 )
 _LIBRARY_NAMES = "libSoapySDR.so.0.8", "libSoapySDR.so", "/opt/homebrew/lib/libSoapySDR.dylib"
 _CHANNEL = c_void_p, c_int, c_size_t

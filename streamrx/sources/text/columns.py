@@ -78,10 +78,9 @@ def find_table(lines: list[str], dialect: Dialect, name: str) -> SampleTable:
         labels = dialect.fields(lines[first - 1].replace("#", ""))
     if len(shape) == 1 and not is_complex and labels and labels[0].lower() in _WORDS["I"] | _WORDS["Q"]:
         raise InputError(f"{name} has only one of I and Q. Export both.")
-    if not labels and first and len(rows[first - 1]) == len(shape):
-        titles = rows[first - 1]  # They name no I or Q, but may name times and markers.
-    else:
-        titles = labels if len(labels) == len(shape) else [""] * len(shape)
+    # Titles, units and the like, which may name times and markers.
+    above = [row for row in rows[max(first - 3, 0) : first] if len(row) == len(shape)]
+    titles = [" ".join(row[column] for row in above) for column in range(len(shape))]
     numeric = [column for column, is_number in enumerate(shape) if is_number]
     columns = [column for column in numeric if not _MARKER.search(titles[column])] or numeric
     # A header may leave the leading index column without a label.
