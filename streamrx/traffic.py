@@ -54,6 +54,12 @@ def stretches_of(traffic: Traffic) -> Iterator[tuple[Complexes, SentFrame | None
         start += samples.shape[1]
 
 
+def length_of(traffic: Traffic) -> int:
+    """The samples in all its stretches."""
+    gap = GAP_SAMPLES * traffic.format.subchannels
+    return gap + traffic.packets * (traffic.header.samples + gap)
+
+
 def draw_channel(link: RadioLink, rng: np.random.Generator) -> Multipath:
     format = link.format
     profile = delay_profile(link.channel, format.subchannels)

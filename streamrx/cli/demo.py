@@ -42,7 +42,7 @@ def demo(
     from streamrx.algorithms import design_of
     from streamrx.compilation import compiled_names
     from streamrx.files.destinations import Destinations
-    from streamrx.files.kinds import PLOT
+    from streamrx.files.kinds import DEMO_PICTURE
     from streamrx.files.writing import drafting
     from streamrx.inputs import open_input
     from streamrx.outputs.recording import claim_recording, write_recording
@@ -53,7 +53,7 @@ def demo(
     packets = check_whole("packets", traffic.packets, 1, 20_000)
     traffic = dataclasses.replace(traffic, cfo=40e3)
     receivers = {name: dataclasses.replace(receiver, estimator=name) for name in _ESTIMATORS}
-    Destinations(force=runtime.force).claim_directory("--out", out, "timing.png", PLOT)
+    Destinations(force=runtime.force).claim_directory("--out", out, "timing.png", DEMO_PICTURE)
     claim_recording(out / "capture.sigmf-meta", runtime.force)
     designs = [design_of(each) for each in receivers.values()]
     with compilation_bar() as progress:

@@ -15,7 +15,7 @@ from streamrx.config.sweep import SWEEP_OPTIONS
 from streamrx.errors import InputError
 from streamrx.files.destinations import Destinations, make_folder
 from streamrx.files.scratch import scratch_folder
-from streamrx.files.writing import drafting, print_lines
+from streamrx.files.writing import print_lines
 
 if TYPE_CHECKING:
     from streamrx.sizing.designs import SizedDesign
@@ -74,10 +74,10 @@ def design(
         print_lines("".join(f"{json.dumps(each.to_json())}\n" for each in designs))
     _show(designs, per, deadline_us, to_errors=as_json)
     if plot:
+        from streamrx.simulation.plots import save_plot
         from streamrx.sizing.plot import plot_designs
 
-        with drafting(plot) as draft:
-            plot_designs(designs, per, deadline_us).savefig(draft)
+        save_plot(plot_designs(designs, per, deadline_us), plot)
         tell(f"Wrote {plot}.")
 
 

@@ -64,10 +64,12 @@ class Destinations:
 
     def check_replaceable(self, flag: str, path: Path, why_not: str) -> None:
         """Refuse, short of `force`, if `path` holds anything."""
-        if not self._force and holds_data(path):
-            raise InputError(
-                f"{flag} would replace {path}, which {why_not}. Choose another name, or give --force."
-            )
+        if holds_data(path):
+            self.check_forced(f"{flag} would replace {path}, which {why_not}")
+
+    def check_forced(self, harm: str) -> None:
+        if not self._force:
+            raise InputError(f"{harm}. Choose another name, or give --force.")
 
     def _protect(self, flag: str, path: Path, kind: Kind) -> None:
         if not self._force and holds_data(path) and not (path.is_file() and kind.includes(path)):

@@ -12,13 +12,15 @@ class Kind(NamedTuple):
     start: bytes
     """A pattern for its first bytes."""
     mark: bytes = b""
-    """Stands near its start or its end."""
+    """A pattern for something near its start or its end."""
 
     def includes(self, path: Path) -> bool:
         with path.open("rb") as file:
             head = file.read(_LOOKED_AT)
             file.seek(max(path.stat().st_size - _LOOKED_AT, 0))
-            return bool(re.match(self.start, head, re.DOTALL)) and self.mark in head + file.read(_LOOKED_AT)
+            return bool(
+                re.match(self.start, head, re.DOTALL) and re.search(self.mark, head + file.read(_LOOKED_AT))
+            )
 
 
 PCAP = Kind(
@@ -34,7 +36,14 @@ TRACE = Kind(
 PROFILE_PAGE = Kind("a report", rb"<!doctype html>", b"<title>streamrx profile</title>")
 REPRODUCTION_REPORT = Kind("a report", rb"(\xef\xbb\xbf)?# Yoon and Moon \(2011\), measured")
 REPRODUCTION_FIGURE = Kind("a figure", rb"\x89PNG.{21}\x03")  # with a palette
-PLOT = Kind("a plot", rb"\x89PNG|%PDF|<\?xml", b"Matplotlib")
+PLOTTER = "streamrx, with Matplotlib"
+PLOT = Kind(
+    "a plot",
+    rb"\x89PNG|%PDF|<\?xml",
+    # Earlier releases did not sign a sweep's plot, but gave it one of two odd sizes.
+    PLOTTER.encode() + rb'|IHDR\0\0(\x03\xf4|\x05\xee)\0\0\x01\xe4|(662\.4|993\.6)( |pt" height=")316\.8',
+)
+DEMO_PICTURE = Kind("a picture", rb"\x89PNG", b"Matplotlib")
 DETAILS = Kind("a frame's details", rb"PK\x03\x04.{26}version\.npy|\x89PNG.{0,200}Matplotlib")
 SAVED_PACKET = Kind("a saved packet", rb"PK\x03\x04.{26}about\.npy")
 GENERATED = Kind("a recording", rb"\{", b'"core:recorder": "streamrx generate"')

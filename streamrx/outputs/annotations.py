@@ -3,6 +3,7 @@
 import json
 import shutil
 import tempfile
+from bisect import bisect_right
 from collections import deque
 from datetime import UTC, datetime
 from pathlib import Path
@@ -10,9 +11,11 @@ from typing import Any
 
 from streamrx.files.writing import drafting, writing
 from streamrx.frame import Frame
-from streamrx.outputs.kept_metadata import ANNOTATED, GENERATOR, Kept
+from streamrx.outputs import seal
+from streamrx.outputs.kept_metadata import ANNOTATED, GENERATOR, INPUT, Kept, input_name
 from streamrx.outputs.lines import full_name
 from streamrx.sources.base import Stamp
+from streamrx.sources.facts import frequency
 from streamrx.sources.watched import Watched
 
 SIGMF_VERSION = "1.2.5"
@@ -30,11 +33,13 @@ class Annotations:
         self._origin = origin if isinstance(origin, int) else 0
         self._waiting = deque(kept.annotations)
         self._separator = "\n"
+        self._tunings = _tunings(kept.document.get("captures")) if kept.is_added_to else None
         with writing(path):
             self._gathered = tempfile.TemporaryFile("w+", encoding="ascii", dir=path.parent)  # noqa: SIM115
 
     def add(self, frame: Frame) -> None:
         first = max(self._source.stored_index(frame.start), 0)
+        end = max(self._source.stored_index(frame.end), first)
         while self._waiting and self._waiting[0].start <= self._origin + first:
             self._write(self._waiting.popleft().text)
         facts = {key: value for key, value in frame.to_json().items() if key not in _SAID_OTHERWISE}
@@ -43,8 +48,8 @@ class Annotations:
         facts |= {key: value for key in _VHT_FACTS if (value := getattr(frame, key)) is not None}
         annotation = {
             "core:sample_start": self._origin + first,
-            "core:sample_count": max(self._source.stored_index(frame.end) - first, 0),
-            **band_edges(frame.frequency_hz or frame.offset_hz, frame.bandwidth_mhz),
+            "core:sample_count": end - first,
+            **band_edges(self._centre_of(frame, self._origin + (first + end) // 2), frame.bandwidth_mhz),
             "core:label": f"{full_name(frame)} {frame.status}",
             "core:generator": GENERATOR,
             **{f"streamrx:{key}": value for key, value in facts.items()},
@@ -58,10 +63,22 @@ class Annotations:
             while self._waiting:
                 self._write(self._waiting.popleft().text)
             self._gathered.seek(0)
-            with drafting(self._path) as draft, draft.open("w", encoding="ascii") as file:
-                file.write(opening_of(self._head()))
-                shutil.copyfileobj(self._gathered, file)
-                file.write(CLOSING)
+            with drafting(self._path) as draft:
+                with draft.open("w", encoding="ascii") as file:
+                    file.write(opening_of(self._head()))
+                    shutil.copyfileobj(self._gathered, file)
+                    file.write(CLOSING)
+                if self._kept.is_ours:
+                    seal.seal(draft)
+
+    def _centre_of(self, frame: Frame, sample: int) -> float:
+        """Captures that stay as they are have the last word, whatever the run was told."""
+        if self._tunings is None:
+            return frame.frequency_hz or frame.offset_hz
+        _, centre_hz = self._tunings[
+            max(bisect_right(self._tunings, sample, key=lambda each: each[0]) - 1, 0)
+        ]
+        return centre_hz + frame.offset_hz
 
     def _write(self, text: str) -> None:
         with writing(self._path):
@@ -74,14 +91,14 @@ class Annotations:
 
     def _head(self) -> dict[str, Any]:
         document = self._kept.document
-        fields = document.get("global", {}) if self._kept.is_theirs else self._own_fields()
+        fields = document.get("global", {}) if self._kept.is_added_to else self._own_fields()
         listed = fields.get("core:extensions")
         others = [
             each
             for each in (listed if isinstance(listed, list) else ())
             if not (isinstance(each, dict) and each.get("name") == EXTENSION["name"])
         ]
-        captures = document.get("captures") if self._kept.is_theirs else self._own_captures()
+        captures = document.get("captures") if self._kept.is_added_to else self._own_captures()
         return document | {
             "global": fields | {"core:extensions": [*others, EXTENSION]},
             "captures": captures or [],
@@ -89,8 +106,9 @@ class Annotations:
 
     def _own_fields(self) -> dict[str, Any]:
         source, inherited = self._source, self._kept.document.get("global", {})
-        placed = ("core:dataset", "core:collection", "core:metadata_only")
+        placed = ("core:dataset", "core:collection", "core:metadata_only", seal.KEY, INPUT)
         fields = {
+            seal.KEY: seal.BLANK,
             "core:datatype": "cf32_le",
             "core:version": SIGMF_VERSION,
             **{key: value for key, value in inherited.items() if key not in placed},
@@ -100,7 +118,7 @@ class Annotations:
         }
         dataset = source.dataset()
         if dataset is None or dataset.path.parent.resolve() != self._path.parent.resolve():
-            return fields | {"core:metadata_only": True}
+            return fields | {"core:metadata_only": True, INPUT: input_name(source)}
         fields["core:datatype"] = dataset.sample_type
         if dataset.path.name != self._path.with_suffix(".sigmf-data").name:
             fields["core:dataset"] = dataset.path.name
@@ -137,6 +155,16 @@ def band_edges(centre_hz: float, bandwidth_mhz: int) -> dict[str, float]:
     """SigMF wants them at RF where the capture has a frequency, and else at baseband."""
     half = bandwidth_mhz * 1e6 / 2
     return {"core:freq_lower_edge": centre_hz - half, "core:freq_upper_edge": centre_hz + half}
+
+
+def _tunings(captures: object) -> list[tuple[int, float]]:
+    """Each capture's first sample and its frequency, or 0."""
+    tunings = (
+        (start, frequency(each.get("core:frequency")) or 0.0)
+        for each in (captures if isinstance(captures, list) else ())
+        if isinstance(each, dict) and isinstance(start := each.get("core:sample_start", 0), int)
+    )
+    return sorted(tunings) or [(0, 0.0)]
 
 
 def _capture_fields(stamp: Stamp) -> dict[str, Any]:

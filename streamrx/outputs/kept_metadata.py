@@ -1,22 +1,25 @@
 """What `--annotate` keeps: of its input's metadata, and of the file that it writes."""
 
 import json
-from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from streamrx.errors import InputError
 from streamrx.files.destinations import Destinations, holds_data
+from streamrx.outputs import seal
 from streamrx.sources.base import Source
+from streamrx.sources.formats.sigmf import DATA
 from streamrx.sources.formats.sigmf_metadata import annotations_in, read_document
 from streamrx.sources.stored import Stored, StoredFile
 
 GENERATOR = "streamrx decode"
-ANNOTATED = "streamrx:annotated"
-"""Marks a file that `--annotate` began."""
-_COPIED = "streamrx:copied"
-"""Marks an annotation that stands in the input's own metadata too."""
+ANNOTATED, INPUT = "streamrx:annotated", "streamrx:input"
+"""The first marks a file that `--annotate` began. The second names its input, if it cannot refer to that."""
 _FLAG = "--annotate"
+_OUR_CORE_KEYS = {
+    f"core:{key}"
+    for key in ("sample_start", "sample_count", "freq_lower_edge", "freq_upper_edge", "label", "generator")
+}
 
 
 class KeptAnnotation(NamedTuple):
@@ -29,80 +32,79 @@ class Kept(NamedTuple):
     """All but the annotations."""
     annotations: list[KeptAnnotation]
     """In order."""
-    is_theirs: bool
-    """Whether the file is someone's own description of the input, to which frames are only added."""
+    is_added_to: bool = False
+    """Whether these are the file's own, and frames are only added. If not, they are the input's."""
+    is_ours: bool = True
+    """Whether nobody else has had a hand in the file."""
 
 
 def claim_metadata(path: Path, source: Source, destinations: Destinations) -> Kept:
-    """Raises `InputError` if writing `path` would lose anything, unless the destinations are forced."""
-    described = source.description
-    if described and isinstance(described, StoredFile) and path.exists() and path.samefile(described.path):
+    """Raises `InputError` if writing `path` would lose or hide anything, short of force."""
+    described, target = source.description, StoredFile(path)
+    if isinstance(described, StoredFile) and path.exists() and path.samefile(described.path):
         Destinations().claim(_FLAG, path, None)
-        return Kept(read_document(described, "global", whole=True), _in_order(_not_decoded(described)), True)
+        return _kept_of(target)._replace(is_added_to=True, is_ours=seal.is_sealed(path))
     destinations.claim(_FLAG, path, None)
-    document: dict[str, Any] = {}
-    added: list[dict[str, Any]] = []
     if holds_data(path):
         try:
-            present = read_document(target := StoredFile(path), "global", whole=True)
-            others = list(_not_decoded(target))
+            fields = read_document(target, "global", whole=True)["global"]
         except InputError:
             destinations.check_replaceable(_FLAG, path, "is not sound SigMF metadata")
         else:
-            is_ours = ANNOTATED in present["global"]
-            is_same = _describes(present["global"], path, source)
-            if is_same and not is_ours:
-                return Kept(present, _in_order(others), True)
-            if is_same:
-                document = {} if "core:metadata_only" in present["global"] else present
-                added = [each for each in others if not _is_copy(each)]
-            elif not (is_ours and all(map(_is_copy, others))):
+            if ANNOTATED not in fields or not is_untouched(path, fields):
+                if _describes(fields, path, source):
+                    return _kept_of(target)._replace(is_added_to=True, is_ours=False)
                 destinations.check_replaceable(_FLAG, path, "describes another recording")
-    copies = []
-    if described:
-        inherited = read_document(described, "global", whole=True)
-        document |= inherited | {"global": document.get("global", {}) | inherited["global"]}
-        copies = [each for each in _not_decoded(described) if isinstance(each.get("core:sample_start"), int)]
-    texts = {json.dumps(each, sort_keys=True) for each in added}
-    copies = [each | {_COPIED: True} for each in copies if json.dumps(each, sort_keys=True) not in texts]
-    return Kept(document, _in_order([*copies, *added]), False)
+    elif (namesake := target.with_suffix(DATA)) and not _is_dataset_of(source, namesake.path):
+        destinations.check_forced(f"{_FLAG} {path} would pass for the metadata of {namesake.path}")
+    return _kept_of(described) if described else Kept({}, [])
 
 
-def has_notes(path: Path) -> bool:
-    """Whether someone has added annotations to metadata of ours."""
-    try:
-        return not all(map(_is_copy, _not_decoded(StoredFile(path))))
-    except InputError:
-        return False
-
-
-def _describes(fields: dict[str, Any], path: Path, source: Source) -> bool:
-    """Whether metadata at `path` is that of the source. Ours may be so without saying which that is."""
-    if fields.get("core:metadata_only") is True:
-        return ANNOTATED in fields
-    name = fields.get("core:dataset")
-    data = (
-        path.parent / name if isinstance(name, str) and "\0" not in name else path.with_suffix(".sigmf-data")
+def is_untouched(path: Path, fields: dict[str, Any]) -> bool:
+    """Whether metadata of ours is as we wrote it. Before extension 1.2.0, only its annotations can tell."""
+    return (
+        seal.is_sealed(path)
+        if seal.KEY in fields
+        else all(map(_is_as_written, annotations_in(StoredFile(path))))
     )
-    dataset = source.dataset()
-    return bool(dataset and data.exists() and data.samefile(dataset.path))
 
 
-def _not_decoded(metadata: Stored) -> Iterator[dict[str, Any]]:
-    """Its annotations, less those of an earlier decoding."""
-    return (each for each in annotations_in(metadata) if each.get("core:generator") != GENERATOR)
+def input_name(source: Source) -> str:
+    return ", ".join(path.name for path in source.paths)
 
 
-def _is_copy(annotation: dict[str, Any]) -> bool:
-    """Before extension 1.2.0 copies had no mark, but those from `generate` can be told."""
-    return _COPIED in annotation or "streamrx:psdu" in annotation
-
-
-def _in_order(annotations: Iterable[dict[str, Any]]) -> list[KeptAnnotation]:
-    kept = (
+def _kept_of(metadata: Stored) -> Kept:
+    """All but the annotations of an earlier decoding."""
+    document = read_document(metadata, "global", whole=True)
+    annotations = (
         KeptAnnotation(
             start if isinstance(start := each.get("core:sample_start"), int) else 0, json.dumps(each)
         )
-        for each in annotations
+        for each in annotations_in(metadata)
+        if not (each.get("core:generator") == GENERATOR and _is_as_written(each))
     )
-    return sorted(kept, key=lambda each: each.start)
+    return Kept(document, sorted(annotations, key=lambda each: each.start))
+
+
+def _is_as_written(annotation: dict[str, Any]) -> bool:
+    """Whether it is one of `decode` or `generate`, with no key or label of anyone else's."""
+    ending = f" {annotation['streamrx:status']}" if "streamrx:status" in annotation else "sent"
+    return (
+        "streamrx:psdu" in annotation
+        and str(annotation.get("core:label")).endswith(ending)
+        and all(key in _OUR_CORE_KEYS or key.startswith("streamrx:") for key in annotation)
+    )
+
+
+def _describes(fields: dict[str, Any], path: Path, source: Source) -> bool:
+    """Whether the metadata at `path` is that of the source."""
+    if fields.get("core:metadata_only") is True:
+        return fields.get(INPUT) == input_name(source) and not source.live
+    name = fields.get("core:dataset")
+    is_named = isinstance(name, str) and "\0" not in name
+    return _is_dataset_of(source, path.parent / str(name) if is_named else path.with_suffix(DATA))
+
+
+def _is_dataset_of(source: Source, data: Path) -> bool:
+    dataset = source.dataset()
+    return bool(dataset and data.exists() and data.samefile(dataset.path))

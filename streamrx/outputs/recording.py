@@ -11,11 +11,15 @@ from streamrx.errors import InputError
 from streamrx.files.destinations import Destinations, holds_data
 from streamrx.files.kinds import GENERATED
 from streamrx.files.writing import drafting
+from streamrx.outputs import seal
 from streamrx.outputs.annotations import CLOSING, EXTENSION, SIGMF_VERSION, band_edges, opening_of
-from streamrx.outputs.kept_metadata import has_notes
-from streamrx.traffic import SentFrame, stretches_of
+from streamrx.outputs.kept_metadata import is_untouched
+from streamrx.sources.formats.sigmf_metadata import read_document
+from streamrx.sources.stored import StoredFile
+from streamrx.traffic import SentFrame, length_of, stretches_of
 
 _COMMAND = "generate"
+_DATA_BYTES = "streamrx:data_bytes"
 _SUFFIXES = (".sigmf-meta", ".sigmf-data")
 _NOT_LEGACY = "mcs", "phy", "coding", "stbc", "extension_streams", "sounding"
 
@@ -27,6 +31,7 @@ def write_recording(
     meta, data = claim_recording(path, force)
     with drafting(meta) as meta_draft, drafting(data) as data_draft:
         _write(meta_draft, data_draft, traffic, progress)
+        seal.seal(meta_draft)
     return meta
 
 
@@ -41,8 +46,15 @@ def claim_recording(path: Path, force: bool) -> tuple[Path, Path]:
     destinations.claim(_COMMAND, data, None)
     if not holds_data(meta):
         destinations.check_replaceable(_COMMAND, data, "has no metadata to show that streamrx wrote it")
-    elif not force and has_notes(meta):
-        destinations.check_replaceable(_COMMAND, meta, "has annotations that streamrx did not write")
+    elif not force:
+        try:
+            fields = read_document(StoredFile(meta), "global", whole=True)["global"]
+        except InputError:
+            fields = {}
+        if not (fields and is_untouched(meta, fields)):
+            destinations.check_replaceable(_COMMAND, meta, "has been changed since streamrx wrote it")
+        if _DATA_BYTES in fields and holds_data(data) and data.stat().st_size != fields[_DATA_BYTES]:
+            destinations.check_replaceable(_COMMAND, data, "is not the one that streamrx wrote")
     return meta, data
 
 
@@ -51,6 +63,8 @@ def _write(meta: Path, data: Path, traffic: Traffic, progress: Callable[[int, in
     options = dataclasses.asdict(traffic).items()
     settings = (f"{name} {value}" for name, value in options if value is not None and name not in unused)
     fields = {
+        seal.KEY: seal.BLANK,
+        _DATA_BYTES: 8 * int(traffic.antennas * length_of(traffic)),
         "core:datatype": "cf32_le",
         "core:version": SIGMF_VERSION,
         "core:sample_rate": traffic.header.format.plan.sample_rate,

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from streamrx.config.sweep import AXES
+from streamrx.files.kinds import PLOTTER
 from streamrx.files.writing import drafting
 from streamrx.simulation.rates import ErrorRate
 from streamrx.simulation.table import varied_in
@@ -77,5 +78,10 @@ def plot_sweep(rates: Sequence[ErrorRate], path: Path) -> None:
     unusual = (f"{key} {first[key]}, " for key in usual if key not in swept and first[key] != usual[key])
     mcs = "" if "mcs" in swept else f"MCS {first['mcs']}, "
     figure.suptitle(f"{mcs}{''.join(unusual)}{first['bytes']} bytes, {first['channel']}")
+    save_plot(figure, path)
+
+
+def save_plot(figure: Figure, path: Path) -> None:
+    """Signed, so that a later run can tell it from the user's own figures."""
     with drafting(path) as draft:
-        figure.savefig(draft)
+        figure.savefig(draft, metadata={"Software" if path.suffix.lower() == ".png" else "Creator": PLOTTER})

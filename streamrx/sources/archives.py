@@ -24,6 +24,16 @@ class Archive(NamedTuple):
     members: dict[str, Stored]
     """By their names in it."""
     is_cut_off: bool = False
+    within: str = ""
+    """What `--recording` must put before those names, if it lies in another archive."""
+
+    def member_named(self, wanted: str) -> tuple[str, str | None] | None:
+        """The one that `wanted` begins with, if any, and what that goes on to name inside it."""
+        for spell in (str, posixpath.basename):
+            named = [name for name in self.members if f"{wanted}/".startswith(f"{spell(name)}/")]
+            if len(named) == 1:
+                return named[0], wanted[len(spell(named[0])) + 1 :] or None
+        return None
 
     def ending_in(self, suffix: str) -> list[str]:
         return [name for name in self.members if name.lower().endswith(suffix)]
@@ -75,7 +85,7 @@ def zip_archive(stored: Stored) -> Archive:
     return Archive(stored.name, members)
 
 
-def chosen(names: Iterable[str], holder: str, wanted: str | None, suffix: str = "") -> str:
+def chosen(names: Iterable[str], holder: str, wanted: str | None, suffix: str = "", within: str = "") -> str:
     """The only one, or the one that `--recording` names, with or without its folder and its `suffix`."""
     stems = {name: name.removesuffix(suffix) for name in names}
     wanted = wanted and wanted.removesuffix(suffix)
@@ -83,7 +93,9 @@ def chosen(names: Iterable[str], holder: str, wanted: str | None, suffix: str = 
     matches = matches or [name for name, stem in stems.items() if wanted == posixpath.basename(stem)]
     if len(matches) == 1:
         return matches[0]
-    listed = ", ".join(f"{stem:.50}" for stem in list(stems.values())[:8]) + ", ..." * (len(stems) > 8)
+    listed = ", ".join(f"{within}{stem}"[:60] for stem in list(stems.values())[:8]) + ", ..." * (
+        len(stems) > 8
+    )
     raise InputError(f"{holder} holds {listed}. Choose one with --recording.")
 
 

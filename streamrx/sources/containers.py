@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ from streamrx.sources.stored import COMPRESSIONS, CUT_OFF, Stored, Unpacked
 from streamrx.sources.text.source import HEAD_BYTES, TextSource
 
 _SNIFFED_BYTES = 512
-_MAX_LAYERS = 4
+_MAX_LAYERS = 3
 
 
 class Container(NamedTuple):
@@ -37,26 +38,41 @@ class Container(NamedTuple):
         return signature(head) if callable(signature) else bool(re.match(signature, head, re.DOTALL))
 
 
-def open_stored(stored: Stored, options: SourceOptions) -> Source:
-    """A finished file, or a member of an archive."""
-    for _ in range(_MAX_LAYERS):
-        if not options.container and (source := _open_with_neighbour(stored, options)):
-            return source
-        head = stored.read(0, HEAD_BYTES)
-        if inner := _unpacked(stored, head, options):
-            stored = inner
-            continue
-        if not head:
-            raise _emptiness(stored)
-        if not (name := _container_of(head, stored.name, stored.suffix, options)):
-            return open_raw(FileFeed(stored), options)
-        if name not in _ARCHIVES:
-            return CONTAINERS[name].open(stored, options)
-        archive = _ARCHIVES[name][1](stored)
-        if source := _open_package(archive, options):
-            return source
-        stored = archive.members[chosen(_recordings_in(archive), archive.name, options.recording)]
-    raise InputError(f"{stored.path} is packed over {_MAX_LAYERS - 1} layers deep. Unpack it first.")
+def open_stored(stored: Stored, options: SourceOptions, layers: int = 0, within: str = "") -> Source:
+    """A finished file, or something `layers` deep in one. `within` is as an `Archive`'s."""
+    if layers > _MAX_LAYERS:
+        raise InputError(f"{stored.path} is packed over {_MAX_LAYERS} layers deep. Unpack it first.")
+    if not options.container and (source := _open_with_neighbour(stored, options)):
+        return source
+    head = stored.read(0, HEAD_BYTES)
+    if content := _unpacked(stored, head, options):
+        return open_stored(content, options, layers + 1, within)
+    if not head:
+        raise _emptiness(stored)
+    if not (name := _container_of(head, stored.name, stored.suffix, options)):
+        return open_raw(FileFeed(stored), options)
+    if name not in _ARCHIVES:
+        return CONTAINERS[name].open(stored, options)
+    archive = _ARCHIVES[name][1](stored)._replace(within=within)
+    source = _open_in(archive, options, layers + 1)
+    if archive.is_cut_off:
+        source.note(f"{archive.name} is cut off or damaged: reading what is there.")
+    return source
+
+
+def _open_in(archive: Archive, options: SourceOptions, layers: int) -> Source:
+    if named := archive.member_named(options.recording or ""):
+        name, options = named[0], replace(options, recording=named[1])
+    elif source := _open_package(archive, options):
+        return source
+    else:
+        names = _recordings_in(archive)
+        name = (
+            names[0]
+            if len(names) == 1
+            else chosen(names, archive.name, options.recording, "", archive.within)
+        )
+    return open_stored(archive.members[name], options, layers, f"{archive.within}{name}/")
 
 
 def open_stream(feed: StreamFeed, options: SourceOptions, may_wait: bool) -> Source:
@@ -68,8 +84,8 @@ def open_stream(feed: StreamFeed, options: SourceOptions, may_wait: bool) -> Sou
         for program, compression in COMPRESSIONS.items():
             if re.match(compression.signature, head, re.DOTALL):
                 raise InputError(
-                    f"{feed.name} is compressed. Name the finished file, "
-                    f"or pipe it through {program} -dc first."
+                    f"{feed.name} is compressed. Name the finished file. Bare samples, text and WAV may also "
+                    f"be piped through {program} -dc first."
                 )
         name = _container_of(head, feed.name, suffix, options)
     if name is None:
@@ -95,9 +111,9 @@ CONTAINERS = {
     "npy": Container(rb"\x93NUMPY", open_npy, suffix=".npy"),
     "mat": Container(rb"MATLAB |\x89HDF\r\n", open_variables, suffix=".mat"),
     "wav": _headed(wav.SIGNATURE, wav.parse_wav, ".wav"),
-    "wv": _headed(rb"\{TYPE: ?SMU-M?WV", instruments.parse_wv),
+    "wv": _headed(rb"\{TYPE: ?[A-Z0-9]+-M?WV", instruments.parse_wv),
     "siq": _headed(rb"RSASIQHT:", instruments.parse_siq),
-    "sdriq": _headed(instruments.is_sdriq, instruments.parse_sdriq),
+    "sdriq": _headed(instruments.is_sdriq, instruments.parse_sdriq, ".sdriq"),
     "BLUE": _headed(rb"BLUE(EEEI|IEEE){2}", converted.parse_blue),
     "Spike": Container(
         rb"(\xef\xbb\xbf)?<\?xml[^>]*>\s*<SignalHoundIQFile", partial(open_headed, converted.parse_spike)
@@ -116,6 +132,7 @@ _HEADERS_BESIDE = (
     (r"\Z", ".hdr", "GNU Radio"),
     (r"\.siqd\Z", ".siqh", "siq"),
     (r"\.det\Z", ".tmp", "BLUE"),
+    (r"\.det\Z", ".prm", "BLUE"),
     (r"\.iq\Z", ".xml", "Spike"),
 )
 """The end of a data file's name, what its header's name has there, and the header's container."""
@@ -187,13 +204,11 @@ def _open_package(archive: Archive, options: SourceOptions) -> Source | None:
         or instruments.open_iq_tar(archive, options)
         or open_npz(archive, options)
     )
-    if source and archive.is_cut_off:
-        source.note(f"{archive.name} is cut off or damaged: reading what is there.")
     if not source and archive.ending_in(sigmf.DATA) and archive.is_cut_off and not options.recording:
         raise InputError(
             f"{archive.name} is cut off before its SigMF metadata. Copy it again, "
             "or read the bare samples with "
-            f"--recording {archive.ending_in(sigmf.DATA)[0]:.100} and their --rate."
+            f"--recording {archive.within}{archive.ending_in(sigmf.DATA)[0]:.100} and their --rate."
         )
     return source
 

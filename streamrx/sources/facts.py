@@ -6,10 +6,12 @@ from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
-from streamrx.config.input import is_frequency
+from streamrx.config.input import MAX_RATE, MIN_RATE, is_frequency
 
-RATE_NAMES = r"fs|f_s|srate|samp(?:le|ling)?[ _-]?(?:rate|freq(?:uency)?|clock)|ch1_clock"
+RATE_NAMES = r"fs|f_s|srate|samp(?:le|ling)?[ _-]?(?:rate|freq(?:uency)?)|ch1_clock"
 PERIOD_NAMES = r"xdelta|x[ _]?increment|samp(?:le|ling)[ _-]?(?:interval|period)"
+VAGUE_RATE_NAMES, VAGUE_PERIOD_NAMES = r"sr|rate|(?:sample[ _-]?)?clock", r"dt"
+"""These may mean something else, so they count only for want of the others, and if they could be a rate."""
 CENTRE_NAMES = r"fc|f_c|inputcenter|(?:ch1_)?(?:cent(?:er|re)|carrier)[ _-]?freq(?:uency)?"
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _YEAR_2000_NS = 946_684_800 * 10**9
@@ -22,16 +24,17 @@ class Facts(NamedTuple):
 
 def facts_among(numbers: Iterable[tuple[str, float]]) -> Facts:
     """From named numbers in hertz and seconds. The first of each kind counts."""
-    rates, centres = [], []
+    rates, vague_rates, centres = [], [], []
     for name, value in numbers:
         name = name.lower().removesuffix("hz").rstrip("_")
-        if value > 0 and re.fullmatch(f"{RATE_NAMES}|sr|rate", name):
-            rates.append(value)
-        elif value > 0 and re.fullmatch(PERIOD_NAMES, name):
-            rates.append(rate_of_period(value))
+        rate = rate_of_period(value) if re.fullmatch(f"{PERIOD_NAMES}|{VAGUE_PERIOD_NAMES}", name) else value
+        if value > 0 and re.fullmatch(f"{RATE_NAMES}|{PERIOD_NAMES}", name):
+            rates.append(rate)
+        elif MIN_RATE <= rate <= MAX_RATE and re.fullmatch(f"{VAGUE_RATE_NAMES}|{VAGUE_PERIOD_NAMES}", name):
+            vague_rates.append(rate)
         elif is_frequency(value) and re.fullmatch(CENTRE_NAMES, name):
             centres.append(value)
-    return Facts(next(iter(rates), None), next(iter(centres), None))
+    return Facts(next(iter(rates + vague_rates), None), next(iter(centres), None))
 
 
 def rate_of_period(seconds: float) -> float:

@@ -4,6 +4,7 @@ import os
 import stat
 import time
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from threading import Event
@@ -18,7 +19,7 @@ BLOCK_BYTES = 1 << 20
 STANDARD_INPUT = Path("/dev/stdin")
 _EXCERPT_PIECES, _PIECE_BYTES = 16, 1 << 14
 _PACKED_EXCERPT_SPAN = 8 << 20
-_ENDLESS = 1 << 62
+ENDLESS = 1 << 62
 
 
 class ByteBlock(NamedTuple):
@@ -74,7 +75,7 @@ class FileFeed(Feed):
             (stored.path,),
         )
         if extents is None and stored.is_packed:  # Learning its size would take as long as unpacking it.
-            self.extents: Sequence[Extent] = [Extent(0, _ENDLESS)]
+            self.extents: Sequence[Extent] = [Extent(0, ENDLESS)]
         else:
             self.extents = [Extent(0, stored.size)] if extents is None else extents
             self.size = sum(extent.size for extent in self.extents)
@@ -185,6 +186,31 @@ class StreamFeed(Feed):
         elif self._idle_timeout and time.monotonic() - self._last_arrival > self._idle_timeout:
             self._ended = True
         return data or b""
+
+
+class StreamStretches(Feed):
+    """Stretches of a stream, in order."""
+
+    live = True
+
+    def __init__(self, stream: StreamFeed, extents: Sequence[Extent]) -> None:
+        self.name, self.filename, self.paths = stream.name, stream.filename, stream.paths
+        self._stream, self._extents = stream, deque(extents)
+
+    def blocks(self, stop: Event) -> Iterator[ByteBlock]:
+        extents, position = self._extents, 0
+        for data, *_ in self._stream.blocks(stop):
+            while extents and extents[0].offset < position + len(data):
+                offset, size, lost, stamp = extents.popleft()
+                piece = data[offset - position :][:size]
+                yield ByteBlock(piece, lost, stamp)
+                if len(piece) < size:
+                    extents.appendleft(Extent(offset + len(piece), size - len(piece)))
+            position += len(data)
+            yield ByteBlock(b"")
+
+    def close(self) -> None:
+        self._stream.close()
 
 
 class FedSource(Source):

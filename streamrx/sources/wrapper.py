@@ -29,6 +29,10 @@ class Wrapper(Source):
         finally:
             self._follow_inner()
 
+    def note(self, text: str) -> None:
+        self.inner.note(text)
+        self.notes = self.inner.notes
+
     def close(self) -> None:
         self.inner.close()
 

@@ -4,6 +4,7 @@ import json
 import os
 import pty
 import resource
+import shutil
 import signal
 import socket
 import struct
@@ -17,11 +18,13 @@ import pytest
 import streamrx
 from streamrx.cli.app import build_app
 from streamrx.errors import InputError, RunError
+from streamrx.files.kinds import PLOT
 from streamrx.files.pipes import has_lost_reader
 from streamrx.files.scratch import scratch_folder
 from streamrx.files.writing import drafting
 from streamrx.outputs.pcap import FILE_HEADER
 from tests.decoding import QUICK
+from tests.files.test_documents import STORED
 from tests.outputs.test_pcap import records
 from tests.runtime.runs import COMMAND, raw_bytes, run, started, wait_until
 from tests.sources.reading import written
@@ -129,21 +132,74 @@ def test_frames_are_merged_into_a_recordings_own_metadata_and_all_else_stays(com
     assert meta.stat().st_mode & 0o777 == 0o640
 
 
-def test_notes_added_to_an_earlier_output_are_kept_or_protect_it(command, tmp_path):
-    out = tmp_path / "out.sigmf-meta"
+EDITS = {
+    "an annotation": lambda document: document["annotations"].append(core(sample_start=0, label="mine")),
+    "a comment": lambda document: document["annotations"][-1].update(core(comment="mine")),
+    "a label": lambda document: document["annotations"][-1].update(core(label="mine")),
+    "an author": lambda document: document["global"].update(core(author="mine")),
+    "a capture": lambda document: document["captures"][0].update({"x:note": "mine"}),
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+@pytest.mark.parametrize("folder", [".", "elsewhere"])
+def test_any_edit_of_an_earlier_output_is_kept_or_protects_it(command, tmp_path, edit, folder):
+    (out := tmp_path / folder / "out.sigmf-meta").parent.mkdir(exist_ok=True)
     command("generate", "other", "--packets", 1, "--mcs", 3)
     command("decode", "other", *QUICK, "--annotate", out)
     command(*DECODE, "--annotate", out)
-    for path in (out, tmp_path / "other.sigmf-meta"):
-        edited(path, lambda document: document["annotations"].append(core(sample_start=0, label="mine")))
-    command(*DECODE, "--annotate", out)
-    assert sorted(labels(out)) == ["HT", "HT", "mine", "sent", "sent"]
+    edited(out, EDITS[edit])
+    for _ in range(2):
+        command(*DECODE, "--annotate", out)
+        assert (out.read_text().count('"mine"'), labels(out).count("sent")) == (1, 2)
     with pytest.raises(InputError, match="describes another recording"):
         command("decode", "other", *QUICK, "--annotate", out)
-    with pytest.raises(InputError, match="describes another recording"):
-        command(*DECODE, "--annotate", "other.sigmf-meta")
-    with pytest.raises(InputError, match="annotations that streamrx did not write"):
+    edited(tmp_path / "other.sigmf-meta", EDITS[edit])
+    with pytest.raises(InputError, match="has been changed since"):
         command("generate", "other")
+
+
+def test_a_generated_recording_stays_ours_when_we_annotate_it_but_not_with_other_samples(command, tmp_path):
+    command(*DECODE, "--annotate", "in.sigmf-meta")
+    command("generate", "in", "--packets", 1)
+    written(tmp_path / "in.sigmf-data", PRECIOUS)
+    with pytest.raises(InputError, match=r"in\.sigmf-data, which is not the one"):
+        command("generate", "in")
+
+
+def test_annotations_do_not_pose_as_another_recordings_metadata(command, tmp_path):
+    written(tmp_path / "k.sigmf-data", PRECIOUS)
+    with pytest.raises(InputError, match="would pass for the metadata of"):
+        command(*DECODE, "--annotate", "k.sigmf-meta")
+
+
+@pytest.mark.parametrize("suffix", [".png", ".pdf", ".svg"])
+def test_a_users_own_figure_is_no_earlier_plot_but_an_earlier_releases_is(command, tmp_path, suffix):
+    from matplotlib.figure import Figure
+
+    Figure().savefig(tmp_path / f"thesis{suffix}")
+    with pytest.raises(InputError, match="not a plot that streamrx wrote"):
+        command(*SIMULATE, "--plot", f"thesis{suffix}")
+    for columns in (2, 3):
+        Figure(figsize=(4.6 * columns, 4.4), dpi=110).savefig(earlier := tmp_path / f"earlier{suffix}")
+        assert PLOT.includes(earlier)
+
+
+def test_what_the_first_release_wrote_is_an_earlier_output(command, tmp_path):
+    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+    command(
+        *DECODE,
+        "--annotate",
+        "annotated.sigmf-meta",
+        "--trace",
+        "trace.json",
+        "--details",
+        ".",
+        "--frames",
+        9,
+    )
+    command("generate", "capture", "--packets", 1)
+    assert labels(tmp_path / "capture.sigmf-meta") == ["sent"]
 
 
 def with_room_for(size):

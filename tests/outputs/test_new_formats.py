@@ -63,7 +63,6 @@ def test_generate_and_decode_annotate_a_frame_alike(tmp_path, options, half_widt
     ]
     sent, heard = sorted(document["annotations"], key=lambda each: each["core:label"] != "sent")
     assert (sent["core:freq_lower_edge"], sent["core:freq_upper_edge"]) == (-half_width, half_width)
-    assert sent.pop("streamrx:copied")
     facts = {key: value for key, value in sent.items() if key.startswith(("streamrx:", "core:freq"))}
     assert facts.items() <= heard.items()
     assert {f"streamrx:{key}" for key in options.keys() - {"phy", "bandwidth", "legacy_rate"}} <= facts.keys()

@@ -105,6 +105,7 @@ def test_mat_with_its_rate(tmp_path):
         (lambda x: {"I": x.real.astype("i2"), "Q": x.imag.astype("i2")}, {}, "", "I + j Q", None),
         (lambda x: {"capture": {"iq": x, "sampleRate": 3e7}}, {}, "", "capture.iq", 3e7),
         (lambda x: {"tx": x * 2, "rx": x}, {}, "rx", "rx", None),
+        (lambda x: {"x": x, "cfg": {"rate": 0.5}, "rate": 24e6, "Fs": 2e7}, {}, "", "x", 2e7),
         (lambda x: {"x": x}, {"format": "4"}, "", "x", None),
     ],
 )
@@ -122,7 +123,7 @@ def test_mat_version_7_3(tmp_path):
     variables = {"capture/rx": long.T.astype(complex), "capture/Fs": 25e6, "fc": 2.437e9, "comment": words}
     source = open_input(mat73(tmp_path / "a.mat", variables))
     assert (source.sample_rate, source.centre_hz) == (25e6, 2.437e9)
-    assert "capture.rx" in source.notes[-1]
+    assert any("capture.rx" in note for note in source.notes)
     assert_array_equal(samples_of(source), long)
 
 

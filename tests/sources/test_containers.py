@@ -165,6 +165,17 @@ def test_an_archive_of_several_names_them_and_the_choice_works(tmp_path):
     assert_array_equal(read(path, recording="two.cs16"), SAMPLES[:, :1000])
 
 
+def test_following_the_choices_reaches_any_recording_in_nested_archives(tmp_path):
+    inner = zipped({"one.cs16": DATA[:4000], "two.cs16": DATA[:2000]})
+    path = written(tmp_path / "a.tar", tar({"README": b"words", "x/m.zip": inner, "a.sigmf": tar(SIGMF)}))
+    with pytest.raises(InputError, match=r"holds x/m\.zip/one\.cs16, x/m\.zip/two\.cs16\."):
+        open_input(path, recording="m.zip")
+    assert_array_equal(read(path, recording="x/m.zip/two.cs16"), SAMPLES[:, :500])
+    assert_array_equal(read(path, recording="a.sigmf"), SAMPLES)
+    beside_sigmf = written(tmp_path / "b.zip", zipped(SIGMF | {"b.cs16": DATA[:4000]}))
+    assert_array_equal(read(beside_sigmf, recording="b.cs16"), SAMPLES[:, :1000])
+
+
 def test_an_archive_cut_before_its_metadata_says_how_to_get_the_samples(tmp_path):
     path = written(tmp_path / "a.sigmf", tar(SIGMF)[: 512 + 4000])
     with pytest.raises(InputError, match="cut off") as refusal:

@@ -100,6 +100,23 @@ def test_each_capture_has_its_own_time_and_frequency_and_inherits_none(decode, t
     ]
 
 
+def test_a_recording_that_is_followed_has_its_captures_too(decode, tmp_path):
+    samples, half, _ = capture()
+    data = samples[:, :half].tobytes() + b"header" + samples[:, half:].tobytes()
+    later = core(sample_start=half, global_index=half + 900, header_bytes=6, frequency=5.18e9)
+    meta = save(tmp_path, data, datatype="cf32_le", captures=[core(sample_start=0, frequency=2.412e9), later])
+    followed, told = decode(meta, "--follow", "--idle-timeout", 0.2)
+    assert [frame["frequency_hz"] for frame in followed] == [2.412e9, 2.412e9, 5.18e9, 5.18e9]
+    assert followed == decode(meta)[0]
+    assert "900 samples" in told
+
+
+def test_edges_follow_the_captures_of_a_file_that_is_only_added_to(decode, tmp_path):
+    meta = save(tmp_path, capture()[0].tobytes(), datatype="cf32_le", captures=[core(sample_start=0)])
+    decode(meta, "--frequency", 2437e6, "--annotate", meta)
+    assert {each["core:freq_upper_edge"] for each in json.loads(meta.read_text())["annotations"]} == {10e6}
+
+
 def test_a_frequency_from_the_user_reaches_the_frames_and_the_captures(decode, tmp_path):
     path = written(tmp_path / "a.cf32", capture()[0].tobytes())
     frames, _ = decode(path, "--frequency", 2437e6, "--annotate", tmp_path / "a.sigmf-meta")
@@ -145,7 +162,11 @@ ROWS = "".join(f"{n % 7 - 3}.5{{0}}{n % 5 - 2}.25\n" for n in range(40))
         ('"Sampling Frequency","25,600,000"', ",", 25.6e6, None),
         ("Sample interval: 12.5 ns", ",", 80e6, None),
         ("sample_rate,25,MHz", ",", 25e6, None),
-        ("Data rate: 54 Mbps, offs 7e6", ",", 20e6, None),
+        ("Sample Clock,100000000\nSample Rate,+2.500000E+07", ",", 25e6, None),
+        ("XDelta,.00000004", ",", 25e6, None),
+        ("# dt=2.5e-8", " ", 40e6, None),
+        ("Clock;25000000", ";", 25e6, None),
+        ("Data rate: 54 Mbps, bit rate 6.5e6, reference clock 10 MHz, offs 7e6", ",", 20e6, None),
         ("samp_rate = 32000", ",", 20e6, None),
     ],
 )

@@ -23,6 +23,7 @@ _SIGNED = {
     rb"riff\x2e\x91\xcf\x11": f"a Wave64 file. {_AS_WAV}",
     rb"\.snd\0\0": f"a Sun audio file. {_AS_WAV}",
     rb"TDSm.\0\0\0": "an NI TDMS file. Read it with npTDMS, and save the samples with numpy.save.",
+    rb"\{TYPE: ?WV": "an R&S waveform of the older kind, for SMIQ or AMIQ. Export it as SMU-WV.",
     rb"<DataFile ": f"a Tektronix TIQ file. {_EXPORT}",
     rb"Tektronix RSA300 Data File": "a Tektronix R3F file, of real IF samples. Record .siq instead.",
     rb"DSFH..\0\0": f"an Aaronia RTSA file. {_EXPORT}",

@@ -107,9 +107,14 @@ def is_sdriq(head: bytes) -> bool:
 
 def parse_sdriq(stored: Stored, options: SourceOptions) -> Statement:
     """24 bits are stored in 32. The time is in milliseconds, but was in seconds before SDRangel 6.16.2."""
-    rate, centre_hz, time, bits, _ = _SDRIQ.unpack(stored.read(0, _SDRIQ.size))
+    head = stored.read(0, _SDRIQ.size).ljust(_SDRIQ.size, b"\0")
+    rate, centre_hz, time, bits, _ = _SDRIQ.unpack(head)
+    sample_type = SAMPLE_TYPES["ci32_le" if bits == 24 else "ci16_le"]
+    if not is_sdriq(head):
+        note = f"The header of {stored.name} is damaged, or older than SDRangel 4.2.1: taking it for samples."
+        return Statement(sample_type, None, note=note)
     return Statement(
-        SAMPLE_TYPES["ci16_le" if bits == 16 else "ci32_le"],
+        sample_type,
         rate,
         _SDRIQ.size,
         centre_hz=frequency(centre_hz),

@@ -9,7 +9,7 @@ from streamrx.errors import InputError
 from streamrx.sources.antennas import AntennaSet
 from streamrx.sources.archives import Archive, chosen
 from streamrx.sources.base import Dataset, Source
-from streamrx.sources.feeds import Feed, FileFeed, StreamFeed
+from streamrx.sources.feeds import ENDLESS, Feed, FileFeed, StreamFeed, StreamStretches
 from streamrx.sources.formats.raw import RawSource
 from streamrx.sources.formats.sigmf_metadata import Metadata, read_document
 from streamrx.sources.options import SourceOptions
@@ -30,16 +30,17 @@ class _Recording(RawSource):
         if not 1 <= antennas <= MAX_ANTENNAS:
             raise metadata.wrong(metadata.fields, "core:num_channels", f"from 1 to {MAX_ANTENNAS}")
         self._data = data = _needed(description, _dataset_name(metadata, description.filename))
-        extents, complete = metadata.extents(data.size, sample_type.size * antennas)
+        is_finished = not isinstance(data, StoredFile) or (data.path.is_file() and not options.follow)
+        extents, complete = metadata.extents(
+            data.size if is_finished else ENDLESS, sample_type.size * antennas
+        )
         feed: Feed
-        if not isinstance(data, StoredFile) or (data.path.is_file() and not options.follow):
-            feed = FileFeed(data, extents)
-            if not feed.size:
-                raise InputError(f"{data.name} holds no samples. Check the program that wrote it.")
-        elif any(capture.get("core:header_bytes") for capture in metadata.captures):
-            raise InputError(f"{name} has header bytes, so it can only be read once it is finished.")
-        else:
-            feed, complete = StreamFeed(data.path, follow=True, idle_timeout=options.idle_timeout), True
+        if not is_finished:
+            feed = StreamStretches(
+                StreamFeed(data.path, follow=True, idle_timeout=options.idle_timeout), extents
+            )
+        elif not (feed := FileFeed(data, extents)).size:
+            raise InputError(f"{data.name} holds no samples. Check the program that wrote it.")
         super().__init__(feed, sample_type, antennas)
         self.paths, self.description = tuple(dict.fromkeys((data.path, description.path))), description
         self.epoch_ns, self.centre_hz, _ = metadata.first_stamp
@@ -56,7 +57,7 @@ class _Recording(RawSource):
 
     def dataset(self) -> Dataset | None:
         """Its description tells what else is in the file."""
-        is_file = self.sample_type and isinstance(self._data, StoredFile)
+        is_file = isinstance(self._data, StoredFile)
         return Dataset(self._data.path, self.sample_type.name) if self.sample_type and is_file else None
 
 
@@ -121,7 +122,9 @@ def open_archive(archive: Archive, options: SourceOptions) -> Source | None:
         return _open_collection(archive.members[collections[0]], options)
     if not recordings:
         return None
-    return _Recording(archive.members[chosen(recordings, archive.name, options.recording, META)], options)
+    return _Recording(
+        archive.members[chosen(recordings, archive.name, options.recording, META, archive.within)], options
+    )
 
 
 def open_sigmf(stored: Stored, options: SourceOptions) -> Source:

@@ -7,7 +7,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from streamrx.config.input import MAX_RATE, MIN_RATE
-from streamrx.sources.facts import CENTRE_NAMES, PERIOD_NAMES, RATE_NAMES, Facts, facts_among
+from streamrx.sources.facts import (
+    CENTRE_NAMES,
+    PERIOD_NAMES,
+    RATE_NAMES,
+    VAGUE_PERIOD_NAMES,
+    VAGUE_RATE_NAMES,
+    Facts,
+    facts_among,
+)
 from streamrx.sources.text.dialect import Dialect
 
 _PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9}
@@ -15,9 +23,10 @@ _PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9}
 _SECONDS = {"s": 1, "sec": 1, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "ps": 1e-12}
 _UNIT = rf"(?:[kmg]?(?:hz|sa?/s|sps)|{'|'.join(_SECONDS)})(?![a-z])"
 _NAMED_NUMBER = re.compile(
-    rf"""(?<![a-z0-9_])(?P<name>{RATE_NAMES}|{PERIOD_NAMES}|{CENTRE_NAMES})
+    rf"""(?<![a-z0-9_])(?P<name>{RATE_NAMES}|{PERIOD_NAMES}|{CENTRE_NAMES}
+    |(?<![a-z][ -])(?:{VAGUE_RATE_NAMES}|{VAGUE_PERIOD_NAMES}))  # but not a bit rate or a reference clock
     [ _]*(?P<unit_before>{_UNIT})?[ \t"',;|:=]+
-    (?P<number>[0-9]+(?:[.,'\u2019 ][0-9]+)*(?:e[-+]?[0-9]+)?)[ \t"',;|]*(?P<unit>{_UNIT})?""",
+    \+?(?P<number>\.?[0-9]+(?:[.,'\u2019 ][0-9]+)*(?:e[-+]?[0-9]+)?)[ \t"',;|]*(?P<unit>{_UNIT})?""",
     re.IGNORECASE | re.VERBOSE,
 )
 _GROUPED = re.compile(r"[0-9]{1,3}([.,'\u2019 ])[0-9]{3}(?:\1[0-9]{3})+")
