@@ -60,6 +60,13 @@ def test_a_stall_names_who_waits_and_what_was_rejected(recording, processes):
     assert "Edge from decoder-1 to decoder-2: expected float32 (2, 64), found float32 (2, 63)" in error
 
 
+def test_work_that_outlasts_the_patience_in_every_new_worker_is_given_longer(capture, caplog):
+    options = {"estimator": "tests.runtime.stalling:SlowAtFirst", "patience": 1, "iterations": 2}
+    frames = streamrx.decode(capture.samples, processes=2, **options)
+    assert [frame.psdu for frame in frames] == [sent.psdu for sent in capture.frames]
+    assert any("the patience is now 2 s" in line for line in caplog.messages)
+
+
 def test_an_actor_that_holds_up_the_calling_process_is_named_and_can_be_interrupted(recording):
     options = "--estimator", "stalling:Sleeping", "--patience", 0.5, "--processes", 1
     with started("decode", recording, *options, env=WITH_PLUGINS) as process:

@@ -27,6 +27,7 @@ from streamrx.transport.network import Network
 _STARTING_SHARE = 1 / 4
 # A probe can be lost like any other message: after so many times the patience, the wiring is done again.
 _PROBE_PATIENCES = 4
+_MOST_PATIENCES = 8
 
 
 class Supervised(NamedTuple):
@@ -61,6 +62,9 @@ class Supervisor:
         self._waited = self._wiring_age = 0.0
         self._progress = self._completed = 0
         self._fruitless: Counter[str] = Counter()
+        self._most_patience = _MOST_PATIENCES * patience
+        self._silent_at: int | None = None
+        """How many batches were complete when a worker last fell silent."""
         self._told_of_keys: set[str] = set()
 
     async def run(self) -> None:
@@ -187,13 +191,22 @@ class Supervisor:
         if not self._workers:  # Nothing is lost by chance within a process, so it would happen again.
             raise RunError(fault.what)
         self._count_restart(fault)
-        self._tell(f"Recovering: {fault.what}.")
+        self._tell(f"Recovering: {fault.what}.{self._grow_patience(fault)}")
         self.recoveries += 1
         if self._running:
             self._running, self._waited = False, 0.0
             self._dispatcher.hold()
         self._workers.replace(fault.lost)
         self._start_generation()
+
+    def _grow_patience(self, fault: Fault) -> str:
+        """A successor that falls silent at the same work is slow, not frozen. Returns what to tell."""
+        is_again = fault.is_silence and self._silent_at == self._dispatcher.completed
+        self._silent_at = self._dispatcher.completed if fault.is_silence else self._silent_at
+        if not is_again or self._patience >= self._most_patience:
+            return ""
+        self._patience *= 2
+        return f" That may be slow work, so the patience is now {self._patience:g} s."
 
     def _count_restart(self, fault: Fault) -> None:
         """What must not go on for ever is sending the same frames again, or starting the same worker.

@@ -50,6 +50,7 @@ class Fault(NamedTuple):
     lost: list[Worker]
     """Those that must be replaced."""
     exited: bool = False
+    is_silence: bool = False
 
 
 class Workers:
@@ -109,7 +110,7 @@ class Workers:
         if (fault := self._exits(self._launcher.exits())) or not silent:
             return fault
         labels = "; ".join(worker.process.label for worker in silent)
-        return Fault(f"{labels} fell silent for {silent[0].silence:.1f} s", silent)
+        return Fault(f"{labels} fell silent for {silent[0].silence:.1f} s", silent, is_silence=True)
 
     async def dismiss_nodes(self, succeeded: bool) -> None:
         """Closing a socket can cost its last messages, so the nodes answer."""
