@@ -75,10 +75,8 @@ class Annotations:
         """Captures that stay as they are have the last word, whatever the run was told."""
         if self._tunings is None:
             return frame.frequency_hz or frame.offset_hz
-        _, centre_hz = self._tunings[
-            max(bisect_right(self._tunings, sample, key=lambda each: each[0]) - 1, 0)
-        ]
-        return centre_hz + frame.offset_hz
+        after = bisect_right(self._tunings, sample, key=lambda each: each[0])
+        return self._tunings[max(after - 1, 0)][1] + frame.offset_hz
 
     def _write(self, text: str) -> None:
         with writing(self._path):

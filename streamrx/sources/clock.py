@@ -26,8 +26,10 @@ class SampleClock:
         if self._last and 0 < (elapsed_ns := time_ns - self._last[1]) <= _LONGEST_GAP_SECONDS * 10**9:
             missing = round(elapsed_ns * rate / 1e9) - (position - self._last[0])
             missing = missing if missing > 1 else 0  # Times are rounded.
-        self._last = position + missing, time_ns
         return missing
+
+    def set(self, position: int, time_ns: int) -> None:
+        self._last = position, time_ns
 
 
 class Clocked(Wrapper):
@@ -46,6 +48,7 @@ class Clocked(Wrapper):
                 if stamp.time_ns is not None:
                     rate = stamp.sample_rate or self.sample_rate
                     lost += clock.missing_before(position + lost, stamp.time_ns, rate)
+                    clock.set(position + lost, stamp.time_ns)
                 now = Stamp(unix_time_ns(stamp.time_ns), stamp.centre_hz)
                 if now.centre_hz != told.centre_hz or (now.time_ns and (lost or not told.time_ns)):
                     news, told = now, Stamp(now.time_ns or told.time_ns, now.centre_hz)

@@ -67,11 +67,8 @@ def _open_in(archive: Archive, options: SourceOptions, layers: int) -> Source:
         return source
     else:
         names = _recordings_in(archive)
-        name = (
-            names[0]
-            if len(names) == 1
-            else chosen(names, archive.name, options.recording, "", archive.within)
-        )
+        wanted = options.recording if len(names) > 1 else None  # With one, it may name something inside that.
+        name = chosen(names, archive.name, wanted, within=archive.within)
     return open_stored(archive.members[name], options, layers, f"{archive.within}{name}/")
 
 
@@ -154,11 +151,8 @@ def _container_of(head: bytes, name: str, suffix: str, options: SourceOptions) -
     refuse_foreign(head, name, suffix)
     if suffix and (named := next((key for key, each in CONTAINERS.items() if each.suffix == suffix), None)):
         return named
-    return (
-        "text"
-        if is_text(head) or (suffix in (".csv", ".tsv", ".txt") and is_legible(head, strays=0.005))
-        else None
-    )
+    is_named_text = suffix in (".csv", ".tsv", ".txt") and is_legible(head, strays=0.005)
+    return "text" if is_named_text or is_text(head) else None
 
 
 def _unpacked(stored: Stored, head: bytes, options: SourceOptions) -> Stored | None:
@@ -206,9 +200,8 @@ def _open_package(archive: Archive, options: SourceOptions) -> Source | None:
     )
     if not source and archive.ending_in(sigmf.DATA) and archive.is_cut_off and not options.recording:
         raise InputError(
-            f"{archive.name} is cut off before its SigMF metadata. Copy it again, "
-            "or read the bare samples with "
-            f"--recording {archive.within}{archive.ending_in(sigmf.DATA)[0]:.100} and their --rate."
+            f"{archive.name} is cut off before its SigMF metadata. Copy it again, or read the bare samples "
+            f"with --recording {archive.within}{archive.ending_in(sigmf.DATA)[0]:.100} and their --rate."
         )
     return source
 

@@ -43,3 +43,13 @@ def test_dask_gives_the_same_counts_though_one_worker_freezes_and_another_is_kil
     assert not numbers
     assert [rate.to_json() for rate in rates] == undisturbed()
     assert any("may be frozen: another takes them" in line for line in caplog.messages)
+
+
+def test_work_that_is_only_slow_teaches_the_pool_to_wait(monkeypatch, caplog):
+    monkeypatch.setattr(watchful, "FIRST_PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr(watchful, "_TIMES_THE_LONGEST", 4)
+    options = {"estimator": "tests.simulation.plugins:Slow", "bytes": 20, "iterations": 1, "lanes": 1}
+    told_by = []
+    simulate(packets=6, workers=2, progress=lambda *_: told_by.append(len(caplog.messages)), **options)
+    assert told_by == [told_by[0]] * 6
+    assert told_by[0] > 0

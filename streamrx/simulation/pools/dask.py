@@ -9,7 +9,7 @@ from typing import Any
 
 from streamrx.errors import InputError, RunError
 from streamrx.simulation.blocks import Block, Scores, attempt
-from streamrx.simulation.pools.watchful import WatchfulPool, logger
+from streamrx.simulation.pools.watchful import Answer, WatchfulPool, logger
 
 _CONNECT_SECONDS = 10
 _RECOUNT_SECONDS = 2.0
@@ -89,7 +89,7 @@ class DaskPool(WatchfulPool):
 
     def _start_elsewhere(self, block: Block) -> str | None:
         running, holders = self._ask(self._client.processing), set()
-        for future in (each for each, its in self._blocks.items() if its == block):
+        for future in self._tries_at(block):
             workers = {worker for worker, keys in running.items() if future.key in keys}
             if workers := workers.union(*self._ask(self._client.who_has, [future]).values()):
                 self._suspects[future] = workers
@@ -104,7 +104,7 @@ class DaskPool(WatchfulPool):
         self._start(block)
         return f"Dask worker {min(holders)}"
 
-    def _next_result(self, seconds: float) -> tuple[Block, Scores] | None:
+    def _next_result(self, seconds: float) -> Answer | None:
         try:
             future, answer = self._finished.get(timeout=seconds)
         except Empty:
@@ -114,8 +114,13 @@ class DaskPool(WatchfulPool):
             return None
         if isinstance(answer, Exception):
             raise answer
-        self._blocks = {each: its for each, its in self._blocks.items() if its != block}
-        return block, answer
+        tries = self._tries_at(block)
+        for each in tries:
+            del self._blocks[each]
+        return Answer(block, answer, future is tries[0])
+
+    def _tries_at(self, block: Block) -> list[Any]:
+        return [future for future, its in self._blocks.items() if its == block]
 
     def _ask(self, call: Any, *args: Any, **options: Any) -> Any:
         try:

@@ -15,7 +15,7 @@ from multiprocessing.connection import Connection, Pipe, wait
 from streamrx.errors import InputError, RunError
 from streamrx.machine import SINGLE_THREADED
 from streamrx.simulation.blocks import Block, Scores, attempt
-from streamrx.simulation.pools.watchful import WatchfulPool, logger
+from streamrx.simulation.pools.watchful import Answer, WatchfulPool, logger
 
 _STANDARD_ERROR = 2
 _MAX_DEATHS = 3
@@ -60,10 +60,11 @@ class ProcessPool(WatchfulPool):
         self._start(block)
         return f"Worker {holder}"
 
-    def _next_result(self, seconds: float) -> tuple[Block, Scores] | None:
+    def _next_result(self, seconds: float) -> Answer | None:
         ready = wait(list(self._busy), seconds)
         if not (worker := next((each for each in self._busy if each in ready), None)):
             return None
+        is_first_try = worker is self._holders(self._busy[worker])[0]
         block = self._busy.pop(worker)
         try:
             answer: Scores | Exception = worker.recv()
@@ -74,7 +75,7 @@ class ProcessPool(WatchfulPool):
             raise answer
         for slower in self._holders(block):
             self._dismiss(slower)
-        return block, answer
+        return Answer(block, answer, is_first_try)
 
     def _holders(self, block: Block) -> list[Connection]:
         return [worker for worker, its in self._busy.items() if its == block]

@@ -8,6 +8,7 @@ import logging
 import time
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from streamrx.simulation.blocks import Block, Scores
 from streamrx.simulation.pools.base import Pool
@@ -19,6 +20,12 @@ _TIMES_THE_LONGEST = 4
 _GLANCE_SECONDS = 0.25
 
 logger = logging.getLogger(__name__)
+
+
+class Answer(NamedTuple):
+    block: Block
+    scores: Scores
+    is_first_try: bool
 
 
 @dataclass
@@ -43,7 +50,7 @@ class WatchfulPool(Pool):
         """Start it on a worker that does not have it, and name one that does; or None, if it cannot."""
 
     @abstractmethod
-    def _next_result(self, seconds: float) -> tuple[Block, Scores] | None:
+    def _next_result(self, seconds: float) -> Answer | None:
         """Of the first try at a block to finish. The other tries are given up."""
 
     def submit(self, block: Block) -> None:
@@ -58,11 +65,12 @@ class WatchfulPool(Pool):
             for errand in self._errands.values():
                 errand.age += waited
             if result:
-                errand = self._errands.pop(result[0])
-                self._longest = max(self._longest or 0.0, errand.age - errand.renewed_at)
+                errand = self._errands.pop(result.block)
+                is_slow_work = result.is_first_try and (errand.tries > 1 or self._longest is None)
+                self._longest = max(self._longest or 0.0, errand.age - errand.renewed_at * (not is_slow_work))
             self._hand_on_overdue()
             if result:
-                return result
+                return result.block, result.scores
 
     def forget(self) -> None:
         self._errands.clear()
@@ -75,7 +83,9 @@ class WatchfulPool(Pool):
             if errand.tries > MAX_TRIES or errand.age - errand.renewed_at < patience * errand.tries:
                 continue
             packets = f"packets {block.packets[0]} to {block.packets[-1]}"
-            errand.renewed_at = errand.age
+            # While nothing has come back, all may be just slow, and one second try at a time is enough.
+            for each in self._errands.values() if self._longest is None else [errand]:
+                each.renewed_at = each.age
             if errand.tries == MAX_TRIES:
                 errand.tries += 1
                 logger.warning(

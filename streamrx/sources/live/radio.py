@@ -2,7 +2,8 @@
 
 import math
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from threading import Event
 
 import numpy as np
@@ -37,8 +38,7 @@ def open_radio(arguments: str, options: SourceOptions) -> Source:
     except SoapyError as error:
         raise InputError(
             f"SoapySDR cannot open {name}: {error}. Check that the radio is plugged in and free, "
-            "and that its "
-            "module is installed: SoapySDRUtil --find lists the radios."
+            "and that its module is installed: SoapySDRUtil --find lists the radios."
         ) from None
     try:
         return _set_up(device, name, options.frequency, options)
@@ -53,29 +53,23 @@ def _set_up(device: Device, name: str, centre_hz: float, options: SourceOptions)
         raise InputError(
             f"{name} has {device.channels} receive channel(s), not {antennas}. Check --channels."
         )
-    settings: list[tuple[str, str, tuple[object, ...]]] = [
-        (f"--rate {wanted_rate:.9g}", "SampleRate", (wanted_rate,)),
-        (f"--frequency {centre_hz:.10g}", "Frequency", (centre_hz, None)),
-    ]
-    if options.connector:
-        settings.append((f"--connector {options.connector:.40}", "Antenna", (options.connector.encode(),)))
-    if options.gain is not None:
-        settings.append((f"--gain {options.gain:g}", "Gain", (options.gain,)))
-    try:
-        for channel in range(antennas):
-            with suppress(SoapyError):  # Not every radio has a filter to set, or an automatic gain.
-                device.set("Bandwidth", channel, wanted_rate)
+    for channel in range(antennas):
+        with _wishing(name, f"--rate {wanted_rate:.9g}"):
+            device.set("SampleRate", channel, wanted_rate)
+        with suppress(SoapyError):  # Not every radio has a filter to set, or an automatic gain.
+            device.set("Bandwidth", channel, wanted_rate)
+        with _wishing(name, f"--frequency {centre_hz:.10g}"):
+            device.set("Frequency", channel, centre_hz, None)
+        if options.connector:
+            with _wishing(name, f"--connector {options.connector:.40}"):
+                device.set("Antenna", channel, options.connector.encode(errors="replace"))
+        if options.gain is not None:
             with suppress(SoapyError):
-                if options.gain is not None:
-                    device.set("GainMode", channel, False)
-            for wish, setting, value in settings:  # noqa: B007
-                device.set(setting, channel, *value)
-        wish = f"a stream of {antennas} channel(s)"
+                device.set("GainMode", channel, False)
+            with _wishing(name, f"--gain {options.gain:g}"):
+                device.set("Gain", channel, options.gain)
+    with _wishing(name, f"a stream of {antennas} channel(s)"):
         device.set_up_stream(antennas)
-    except SoapyError as error:
-        raise InputError(
-            f"{name} refuses {wish}: {error}. SoapySDRUtil --probe lists what it can do."
-        ) from None
 
     rate = device.get("SampleRate", 0) or wanted_rate
     if not (MIN_RATE <= rate <= MAX_RATE and rate >= min(wanted_rate, 20e6) * (1 - RATE_TOLERANCE)):
@@ -99,6 +93,16 @@ def _set_up(device: Device, name: str, centre_hz: float, options: SourceOptions)
             f"That is not the --frequency of {centre_hz / 1e6:.9g} MHz, which may be beyond its range."
         )
     return source
+
+
+@contextmanager
+def _wishing(name: str, wish: str) -> Iterator[None]:
+    try:
+        yield
+    except SoapyError as error:
+        raise InputError(
+            f"{name} refuses {wish}: {error}. SoapySDRUtil --probe lists what it can do."
+        ) from None
 
 
 class _RadioFeed(ThreadedFeed):
@@ -144,11 +148,15 @@ class _RadioFeed(ThreadedFeed):
                 lost = 0 if time_ns is None else clock.missing_before(position, time_ns, rate)
                 if not position:
                     began = last_heard - count / rate
-                elif has_overflowed and time_ns is None:
+                elif has_overflowed and not lost:
                     lost = max(round((last_heard - began) * rate) - position - count, 1)
-                    self._note(f"{self.name} overflowed, and has no timestamps: its losses are estimates.")
+                    self._note(
+                        f"{self.name} overflowed, and no timestamp shows it: its losses are estimates."
+                    )
                 stamp = None if position else self._tuning._replace(time_ns=unix_time_ns(time_ns))
                 backlog.put(ByteBlock(buffer[:, :count].T.tobytes(), lost * buffer[:, 0].nbytes, stamp))
+                if time_ns is not None:
+                    clock.set(position + lost, time_ns)
                 position, has_overflowed = position + lost + count, ends_abruptly
 
     def _note(self, text: str) -> None:
