@@ -134,14 +134,22 @@ class Run:
         return []
 
     def inject(self, fault: str, rng: random.Random) -> None:
-        victim, already_told = rng.choice(self.wait_until("a worker", self.workers)), len(self.told)
-        if (cause := CAUSES[fault]) is None:
-            self.wait_until("links", lambda: drop_links(psutil.Process(self.process.pid), victim, rng))
-        else:
-            victim.send_signal(signal.SIGKILL if fault == "kill" else signal.SIGSTOP)
+        already_told = len(self.told)
+        self.wait_until(f"a worker to {fault}", lambda: self._strike(fault, rng))
+        if cause := CAUSES[fault]:
             self.wait_until(
                 f"word of the {fault}", lambda: any(cause in each for each in self.told[already_told:])
             )
+
+    def _strike(self, fault: str, rng: random.Random) -> bool:
+        """False if there is no worker, or the chosen one has just been replaced."""
+        with suppress(IndexError, psutil.NoSuchProcess, ProcessLookupError):
+            victim = rng.choice(self.workers())
+            if fault == "drop":
+                return drop_links(psutil.Process(self.process.pid), victim, rng)
+            victim.send_signal(signal.SIGKILL if fault == "kill" else signal.SIGSTOP)
+            return True
+        return False
 
 
 def drop_links(supervisor: psutil.Process, worker: psutil.Process, rng: random.Random) -> bool:

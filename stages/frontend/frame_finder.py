@@ -63,6 +63,7 @@ class FrameFinder:
         self.parted_at = position
         """How far the stream had come when the discord showed."""
         self._waiting: list[tuple[int, int, Task]] = []
+        self._being_viewed: list[int] = []
         self._queue: deque[_Place] = deque()
         self._untold: deque[_Place] | None = None
         self._break: tuple[int, str] | None = None
@@ -112,11 +113,13 @@ class FrameFinder:
     @property
     def horizon(self) -> float:
         """No frame that `opened` has yet to give starts before this."""
+        # Looking for a filter against an interferer can keep a candidate waiting longer than others.
+        waiting = min(self._being_viewed, default=math.inf) - _MISPLACED
         if self._untold:
-            return self._untold[0].start
+            return min(self._untold[0].start, waiting)
         if self.discord:
             return self._since
-        return math.inf if self._break else max(self._history.end - _UNSEEN, self._since)
+        return math.inf if self._break else max(min(self._history.end - _UNSEEN, waiting), self._since)
 
     @property
     def resumption(self) -> int:
@@ -237,7 +240,12 @@ class FrameFinder:
     def _receive(self, candidate: Candidate) -> Task:
         """A candidate's way through long training and signal fields."""
         yield candidate.position + timing.LOOKAHEAD
-        if self.discord or not (view := (yield from self._nuller.best_view(candidate))) or self.discord:
+        if self.discord:
+            return
+        self._being_viewed.append(candidate.position)
+        view = yield from self._nuller.best_view(candidate)
+        self._being_viewed.remove(candidate.position)
+        if not view or self.discord:
             return
         unfiltered, (history, candidate) = candidate, view
         is_faint = history is self._history and candidate.periodicity < 0.7

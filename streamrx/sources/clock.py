@@ -63,8 +63,7 @@ class Clocked(Wrapper):
             options.settle_rate_if_stated(self.inner, self._name, stated)
         else:
             raise InputError(
-                f"After {position:,} samples, {self._name} states a rate of {stated:.9g} Hz, "
-                "but a run has one "
-                f"rate, and this one has {self.sample_rate:.9g}. For what follows, give --rate {stated:.9g}."
+                f"After {position:,} samples, {self._name} states a rate of {stated:.9g} Hz, but this run "
+                f"has {self.sample_rate:.9g}. For what follows, give --rate {stated:.9g}."
             )
         self._follow_inner()

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import streamrx
 from streamrx.acquisition import Acquisition
 from streamrx.errors import InputError
 from streamrx.stages.formats.ht import ht_format
@@ -42,6 +43,20 @@ def test_every_frame_of_any_width_comes_out_once_and_in_order(rate_mhz):
 def test_chunk_ends_change_nothing():
     band = busy_band()
     assert fingerprint(band.bursts(chunk=1237)) == fingerprint(band.bursts())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"seed": 35}, {"seed": 39}, {"sounding": True}],
+    ids=["a late subchannel", "another", "ends after its last useful sample"],
+)
+def test_small_chunks_neither_double_a_frame_nor_shorten_it(options):
+    """With these seeds, one subchannel is slow with a header, since it first tries to null an interferer."""
+    sent = streamrx.generate(
+        packets=6, bandwidth=160, rx=4, phy="vht", mcs=4, streams=3, bytes=100, snr=22, **options
+    )
+    bursts, _ = acquire(sent.samples, 400, sample_rate=160e6, bandwidth_mhz=160)
+    assert [burst.end - burst.start for burst in bursts] == [frame.end - frame.start for frame in sent.frames]
 
 
 def test_a_narrower_look_names_the_frames_that_it_cannot_hold():

@@ -94,7 +94,7 @@ class WideFinder:
         """End the frames that are open. Nothing can be pushed until `restart`."""
         history = self._history
         history.samples[:, history.end - history.origin :][:, : history.scale * MARGIN] = 0
-        return self._advance(why)
+        return [replace(burst, end=min(burst.end, self.end)) for burst in self._advance(why)]
 
     def restart(self, position: int) -> None:
         self._origin, self._fed = position, 0
@@ -186,7 +186,7 @@ class WideFinder:
     def _placed(self, burst: Burst, frame: Sighted | WideFrame) -> Burst:
         step = self._history.scale // (frame.span.width if isinstance(frame, WideFrame) else 1)
         start, end = (self._origin + step * position for position in (burst.start, burst.end))
-        return replace(burst, start=start, end=min(end, self.end), offset_hz=self._offset_of(frame.span))
+        return replace(burst, start=start, end=end, offset_hz=self._offset_of(frame.span))
 
     def _offset_of(self, span: Span) -> float:
         return _STEP_HZ * span.centre_in(len(self._spans))
