@@ -1,7 +1,6 @@
 """A user's module, as `simulate` and its workers would import it."""
 
 import os
-import time
 
 import numpy as np
 
@@ -24,12 +23,6 @@ class Raising(Unchanged):
 class NotFinite(Unchanged):
     def estimate(self, symbol):
         return self.preamble._replace(channel=np.full_like(self.preamble.channel, np.nan))
-
-
-class Slow(Unchanged):
-    def __init__(self, *given):
-        super().__init__(*given)
-        time.sleep(0.8)
 
 
 class Dying(Unchanged):
