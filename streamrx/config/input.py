@@ -9,6 +9,7 @@ from streamrx.config.options import Option, Options
 from streamrx.errors import InputError
 from streamrx.stages.limits import MAX_ANTENNAS
 
+_LIVE = "Live input"
 RATE_TOLERANCE = 1e-3
 """A radio reads its rate back as its clock makes it, which may be a little under a channel's width."""
 MIN_RATE, MAX_RATE = 5e6 * (1 - RATE_TOLERANCE), 1e9
@@ -42,25 +43,39 @@ class Input(Options, subject="Input"):
         str | None, Option("The variable to read from a .mat, .npz or HDF5 file.", "NAME")
     ] = None
     recording: Annotated[str | None, Option("The recording to read from an archive.", "NAME")] = None
-    follow: Annotated[bool, Option("Keep reading a file as it grows.")] = False
+    follow: Annotated[bool, Option("Keep reading a file as it grows.", subject=_LIVE)] = False
     idle_timeout: Annotated[
-        float | None, Option("End a live input after this silence.", "SECONDS", number("idle_timeout"))
+        float | None,
+        Option("End a live input after this silence.", "SECONDS", number("idle_timeout"), subject=_LIVE),
     ] = None
     replay: Annotated[
         float | None,
-        Option("Play a file as a radio would: 1 is its true rate, 0.1 a tenth.", "SPEED", number("replay")),
+        Option(
+            "Play a file as a radio would: 1 is its true rate, 0.1 a tenth.",
+            "SPEED",
+            number("replay"),
+            subject=_LIVE,
+        ),
     ] = None
-    socket: Annotated[str, Option("auto; or pull, sub or req for a PUSH, PUB or REP sink.", "KIND")] = "auto"
+    socket: Annotated[
+        str, Option("auto; or pull, sub or req for a PUSH, PUB or REP sink.", "KIND", subject=_LIVE)
+    ] = "auto"
     frequency: Annotated[
         float | None,
         Option("What to tune a radio to, or what a recording was tuned to.", "HZ", number("frequency")),
     ] = None
     gain: Annotated[
         float | None,
-        Option("A radio's overall gain. [default: its own]", "DB", real("the gain in dB", -200, 200)),
+        Option(
+            "A radio's overall gain. [default: its own]",
+            "DB",
+            real("the gain in dB", -200, 200),
+            subject=_LIVE,
+        ),
     ] = None
     connector: Annotated[
-        str | None, Option("A radio's antenna connector, such as RX2. [default: its own]", "NAME")
+        str | None,
+        Option("A radio's antenna connector, such as RX2. [default: its own]", "NAME", subject=_LIVE),
     ] = None
 
     def __post_init__(self) -> None:
