@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -102,7 +102,8 @@ def simulate(
     except KeyboardInterrupt:
         for point in points[len(rates) :]:
             if (tally := results.tallies.get(point)) and tally.packets:
-                present(point, ErrorRate(point, tally))
+                with suppress(BrokenPipeError):  # Ctrl-C has ended a reader such as tee as well.
+                    present(point, ErrorRate(point, tally))
         conclude()
         tell("Stopped early: these are the counts so far." + " The same command resumes them." * bool(out))
         raise
