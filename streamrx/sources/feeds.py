@@ -1,5 +1,6 @@
 """Where bytes come from: stretches of a file, a pipe, or a file that is still growing."""
 
+import io
 import os
 import stat
 import time
@@ -68,12 +69,8 @@ class FileFeed(Feed):
     """Stretches of a finished file, by default all of it."""
 
     def __init__(self, stored: Stored, extents: Sequence[Extent] | None = None) -> None:
-        self.stored, self.name, self.filename, self.paths = (
-            stored,
-            stored.name,
-            stored.filename,
-            (stored.path,),
-        )
+        self.stored, self.name, self.filename = stored, stored.name, stored.filename
+        self.paths = (stored.path,)
         if extents is None and stored.is_packed:  # Learning its size would take as long as unpacking it.
             self.extents: Sequence[Extent] = [Extent(0, ENDLESS)]
         else:
@@ -101,11 +98,12 @@ class FileFeed(Feed):
 
     def excerpt(self) -> bytes:
         offset, size, *_ = max(self.extents, key=lambda extent: extent.size, default=Extent(0, 0))
-        size = min(size, _PACKED_EXCERPT_SPAN) if self.stored.is_packed else size
-        with reading(self.name), self.stored.open() as file:
-            if self.stored.is_packed:
+        with reading(self.name), self.stored.open() as opened:
+            file = opened
+            if self.stored.is_packed:  # Only its start, which is unpacked once.
                 file.seek(offset)
-                size = len(file.read(size))
+                start_of_it = file.read(min(size, _PACKED_EXCERPT_SPAN))
+                file, offset, size = io.BytesIO(start_of_it), 0, len(start_of_it)
             pieces = []
             for start in range(0, size, max(size // _EXCERPT_PIECES // 16 * 16, _PIECE_BYTES)):
                 file.seek(offset + start)

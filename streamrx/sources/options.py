@@ -60,8 +60,12 @@ class SourceOptions(Input):
             if stated and not self.rate:
                 source.note(f"No radio has the rate of {stated:g} Hz that {name} states: ignoring it.")
             return
+        self.settle_rate_aloud(source, name, stated)
+
+    def settle_rate_aloud(self, source: Source, name: str, stated: float | None) -> None:
+        """As `settle_rate`, where the user could not tell which number was taken."""
         self.settle_rate(source, name, stated)
-        if self.rate is None:
+        if stated and self.rate is None:
             source.note(f"Taking the rate of {stated / 1e6:.9g} MS/s from {name}; --rate overrides.")
 
     @staticmethod

@@ -26,9 +26,7 @@ def open_among(variables: Variables, holder: str, options: SourceOptions) -> Sou
     if not options.variable:
         source.note(f"Reading {name} from {holder}; --variable chooses another.")
     rate, source.centre_hz = find_facts(variables)
-    options.settle_rate(source, holder, rate)
-    if rate and not options.rate:
-        source.note(f"Taking the rate of {rate / 1e6:.9g} MS/s from {holder}; --rate overrides.")
+    options.settle_rate_aloud(source, holder, rate)
     return source
 
 
