@@ -16,6 +16,7 @@ from streamrx.stages.decoders.trellis import (
     branch_metrics,
     butterflies,
     evens,
+    from_fixed_metrics,
     highs,
     initial_metrics,
     lows,
@@ -23,6 +24,7 @@ from streamrx.stages.decoders.trellis import (
     odds,
     owned_butterflies,
     to_fixed_halves,
+    to_fixed_metrics,
     zero_state,
 )
 from streamrx.stages.simd.kernel import (
@@ -36,7 +38,7 @@ from streamrx.stages.simd.kernel import (
     inlined,
     kernel,
 )
-from streamrx.stages.simd.vectors import Vector, aligned, columns, log_sum, shuffler
+from streamrx.stages.simd.vectors import Vector, aligned, columns, log_sum, shuffler, with_shape
 
 _FLOAT_IMPOSSIBLE = -1e7
 
@@ -187,32 +189,23 @@ def _max_log(
     edge: OutFloats2,
 ) -> None:
     lanes, steps, _ = llr.shape
+    given, found = with_shape(llr, (lanes, 2 * steps)), with_shape(extrinsic, (lanes, 2 * steps))
     signs = butterflies(trellis.SIGNS, 0)
     zero = owned_butterflies(zero_state(np.int16, trellis.IMPOSSIBLE), 0)
     stored = owned_butterflies(aligned((steps, 4, BUTTERFLIES), np.int16), 0)
     halves, fixed = np.zeros(2 * (steps + _GROUP), np.int16), np.empty(2 * (steps + _GROUP), np.int16)
     metrics = np.empty(STATES, np.int16)
     of_fixed, of_half = np.float32(scale / METRIC_SCALE), np.float32(2 * echo / METRIC_SCALE)
+    alphas = butterflies(with_shape(forward, (lanes, 2, BUTTERFLIES)), 0)
+    betas = butterflies(with_shape(metrics, (2, BUTTERFLIES)), 0)
     for lane in range(lanes):
-        to_fixed_halves(llr[lane].ravel(), halves)
-        for state in range(STATES):
-            scaled = backward[lane, state] * np.float32(METRIC_SCALE)
-            metrics[state] = np.int32(min(max(scaled, np.float32(-32000)), np.float32(32000)))
-        _recursions(
-            halves,
-            tail_ends[lane],
-            signs,
-            zero,
-            butterflies(forward[lane].reshape(2, BUTTERFLIES), 0),
-            butterflies(metrics.reshape(2, BUTTERFLIES), 0),
-            stored,
-        )
+        to_fixed_halves(given[lane], halves)
+        to_fixed_metrics(backward[lane], metrics)
+        _recursions(halves, tail_ends[lane], signs, zero, alphas[lane], betas, stored)
         _extrinsic_llrs(stored, halves, fixed)
-        for state in range(STATES):
-            edge[lane, state] = metrics[state] * np.float32(1 / METRIC_SCALE)
-        output = extrinsic[lane].ravel()
+        from_fixed_metrics(metrics, edge[lane])
         for i in range(2 * steps):
-            output[i] = np.float32(fixed[i]) * of_fixed + np.float32(halves[i]) * of_half
+            found[lane, i] = np.float32(fixed[i]) * of_fixed + np.float32(halves[i]) * of_half
 
 
 @kernel

@@ -19,9 +19,8 @@ from streamrx.stages.decoders.trellis import (
     FixedMetrics,
     branch_metrics,
     butterflies,
-    evens,
+    compared,
     normalised,
-    odds,
     owned_butterflies,
     to_fixed_halves,
     zero_state,
@@ -70,13 +69,7 @@ def _compare(llr: Floats1, margins: FixedMetrics) -> None:
     low, high = start[0], start[1]
     vectors = butterflies(margins.reshape(len(margins), 2, BUTTERFLIES), 0)
     for step in range(len(margins)):
-        branch = branch_metrics(halves, step, signs)
-        even, odd = evens(low, high), odds(low, high)
-        vectors[step, 0], vectors[step, 1] = (
-            (odd - branch) - (even + branch),
-            (odd + branch) - (even - branch),
-        )
-        low, high = max(even + branch, odd - branch), max(even - branch, odd + branch)
+        low, high = compared(low, high, branch_metrics(halves, step, signs), vectors[step])
         if step % trellis.NORMALISE_EVERY == 0:
             low, high = normalised(low, high)
 

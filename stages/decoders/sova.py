@@ -13,14 +13,15 @@ from streamrx.stages.decoders.trellis import (
     FixedMetrics,
     branch_metrics,
     butterflies,
-    evens,
+    compared,
+    from_fixed_metrics,
     highs,
     initial_metrics,
     lows,
     normalised,
-    odds,
     owned_butterflies,
     to_fixed_halves,
+    to_fixed_metrics,
     zero_state,
 )
 from streamrx.stages.llr import LLR_LIMIT
@@ -76,13 +77,7 @@ def _add_compare_select(halves: Any, tail_end: int, zero: Any, forward: Any, mar
     signs = butterflies(trellis.SIGNS, 0)
     low, high = forward[0], forward[1]
     for step in range(len(margins)):
-        branch = branch_metrics(halves, step, signs)
-        even, odd = evens(low, high), odds(low, high)
-        margins[step, 0], margins[step, 1] = (
-            (odd - branch) - (even + branch),
-            (odd + branch) - (even - branch),
-        )
-        low, high = max(even + branch, odd - branch), max(even - branch, odd + branch)
+        low, high = compared(low, high, branch_metrics(halves, step, signs), margins[step])
         if step + 1 == tail_end:
             low, high = zero[0], zero[1]
         elif step % trellis.NORMALISE_EVERY == 0:
@@ -157,13 +152,13 @@ def _sova(
         _add_compare_select(
             halves, tail_ends[lane], zero, butterflies(forward[lane].reshape(2, BUTTERFLIES), 0), margins
         )
+        to_fixed_metrics(backward[lane], metrics)
         for state in range(STATES):
-            metrics[state] = min(max(backward[lane, state] * METRIC_SCALE, -32000), 32000)
             totals[state] = forward[lane, state] + metrics[state]
         _recurse_backward(halves, tail_ends[lane], zero, butterflies(metrics.reshape(2, BUTTERFLIES), 0))
         likeliest = np.argmax(totals)
+        from_fixed_metrics(metrics, edge[lane])
         for state in range(STATES):
-            edge[lane, state] = metrics[state] / METRIC_SCALE
             standings[state] = max(totals[state] - totals[likeliest], -_UNDISPUTED)
         standings[likeliest] = 1
 

@@ -31,6 +31,7 @@ BY_LABEL = np.argsort(np.r_[LABELS, LABELS ^ 3], kind="stable").reshape(4, -1).T
 METRIC_SCALE = 8.0
 NORMALISE_EVERY = 8
 IMPOSSIBLE = -16384
+_LARGEST = 32000
 
 FixedMetrics = Annotated[NDArray[np.int16], writes(np.int16, 2)]
 
@@ -67,6 +68,19 @@ def to_fixed_halves(llr: Floats, halves: NDArray[np.int16]) -> None:
 
 
 @inlined
+def to_fixed_metrics(nats: Floats, fixed: Any) -> None:
+    for state in range(STATES):
+        scaled = nats[state] * np.float32(METRIC_SCALE)
+        fixed[state] = np.int32(min(max(scaled, np.float32(-_LARGEST)), np.float32(_LARGEST)))
+
+
+@inlined
+def from_fixed_metrics(fixed: Any, nats: Floats) -> None:
+    for state in range(STATES):
+        nats[state] = fixed[state] * np.float32(1 / METRIC_SCALE)
+
+
+@inlined
 def branch_metrics(halves: Any, step: int, signs: Any) -> Vector:
     """Of the straight branches; the crossing ones have the negative."""
     at = np.uint64(2 * step)
@@ -77,3 +91,11 @@ def branch_metrics(halves: Any, step: int, signs: Any) -> Vector:
 def normalised(low: Vector, high: Vector) -> tuple[Vector, Vector]:
     reference = element(low, 0)
     return low - reference, high - reference
+
+
+@inlined
+def compared(low: Vector, high: Vector, branch: Vector, margins: Any) -> tuple[Vector, Vector]:
+    """Add, compare, select. `margins` gets how far each state's odd predecessor beat its even one."""
+    even, odd = evens(low, high), odds(low, high)
+    margins[0], margins[1] = (odd - branch) - (even + branch), (odd + branch) - (even - branch)
+    return max(even + branch, odd - branch), max(even - branch, odd + branch)

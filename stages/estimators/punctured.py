@@ -39,6 +39,7 @@ from streamrx.stages.simd.vectors import (
     filled,
     inner,
     power,
+    prefetch,
     where,
 )
 
@@ -217,6 +218,12 @@ def _observe(
 
 
 @inlined
+def _prefetch_state(state: _State, start: int, antenna: int) -> None:
+    prefetch(columns(state.channel, start)[antenna])
+    prefetch(columns(state.covariance, start)[antenna])
+
+
+@inlined
 def _filter(
     rows: _Rows, limits: _Limits, old: _State, innovations: Complexes, new: _State, streams: int
 ) -> None:
@@ -234,6 +241,8 @@ def _filter(
         history = columns(innovations, start)
         for antenna in range(antennas):
             floor, slack = columns(limits.noise, start)[antenna], columns(limits.slack, start)[antenna]
+            _prefetch_state(old, start, antenna)
+            _prefetch_state(new, start, antenna)
             for i in range(streams):
                 before[i] = h[i] = columns(old.channel, start)[antenna, i]
                 for j in range(streams):
@@ -241,6 +250,14 @@ def _filter(
                 link_power[i] = p[i, i].real + power(h[i])
             for row in range(len(rows.stages)):
                 stage, slot = np.uint64(rows.stages[row]), np.uint64(rows.slots[row])
+                # These come from beyond the cache. Asking for all of them at once would stall as well.
+                if antenna == 0:
+                    prefetch(columns(rows.received, start)[row])
+                    prefetch(columns(rows.mean, start)[row])
+                if antenna == antennas - 1:
+                    prefetch(columns(rows.variance, start)[row])
+                    prefetch(history[slot, stage])
+                    prefetch(history[slot, max(rows.stages[row] - STAGES_AN_ITERATION, 0)])
                 z, disturbance = columns(rows.received, start)[row, antenna], floor
                 for i in range(streams):
                     means[i] = columns(rows.mean, start)[row, i]

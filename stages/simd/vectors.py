@@ -69,6 +69,30 @@ _owning_columns = viewer(WIDTH, owning=True)
 
 
 @_intrinsic
+def prefetch(typing: Any, vectors: Any) -> Any:
+    """Ask the cache for what lies two blocks after each of these, even if that is beyond the array's end.
+
+    It is for a kernel that reads more rows side by side than the processor can follow by itself.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array = context.make_array(vectors)(context, builder, values[0])
+        size = context.get_abi_sizeof(context.get_data_type(vectors.dtype))
+        word, address = ir.IntType(32), cgutils.voidptr_t
+        prototype = ir.FunctionType(ir.VoidType(), [address, word, word, word])
+        fetch = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
+        reading, into_nearest_cache, as_data = word(0), word(3), word(1)
+        with cgutils.loop_nest(builder, cgutils.unpack_tuple(builder, array.shape), cgutils.intp_t) as index:
+            here = cgutils.get_item_pointer(context, builder, vectors, array, index)
+            for offset in range(2 * size, 3 * size, _CACHE_LINE):
+                line = cgutils.pointer_add(builder, here, offset, address)
+                builder.call(fetch, [line, reading, into_nearest_cache, as_data])
+        return context.get_dummy_value()
+
+    return types.none(vectors), emit
+
+
+@_intrinsic
 def with_shape(typing: Any, array: Any, shape: Any) -> Any:
     """As `reshape`, unchecked. Given constants, it lets LLVM unroll the loops over those axes."""
     result = array.copy(ndim=len(shape), layout="C")
