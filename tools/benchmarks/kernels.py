@@ -6,9 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from streamrx.acquisition import Acquisition
 from streamrx.config.runtime import AUTOMATIC_LANES
-from streamrx.sources.base import CHUNK_SAMPLES
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.decoders.bcjr import MaxLogDecoder
 from streamrx.stages.decoders.layered import LayeredDecoder
@@ -54,8 +52,3 @@ def demapper_vectors(kind: type[Demapper], mcs: int, seconds: float) -> float:
     prior = rng.normal(0, 5, (streams, mode.bits_per_point, cells)).astype(np.float32)
     demapper = kind(mode)
     return rate(lambda: demapper.demap(received, channel, noise, prior), cells, seconds)
-
-
-def idle_samples(seconds: float) -> float:
-    chunks, acquisition = complex_noise(np.random.default_rng(0), (8, 1, CHUNK_SAMPLES)), Acquisition(1)
-    return rate(lambda: [acquisition.push(chunk) for chunk in chunks], chunks.size, seconds)

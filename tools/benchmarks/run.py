@@ -8,16 +8,30 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import front_end
 import kernels
 from commands import FEW, Commands
 from peers import Peers
-from traffic import AGGREGATES, CLEAN, LDPC, LONG, MIXED, UNIFORM, VHT, Traffic
+from traffic import (
+    AGGREGATES,
+    CLEAN,
+    FAILING,
+    FAILING_AGGREGATE,
+    FAILING_LDPC,
+    LDPC,
+    LONG,
+    MIXED,
+    UNIFORM,
+    VHT,
+    Traffic,
+)
 
 import streamrx
 from streamrx.stages.demappers.a_posteriori import MaxLogDemapper
 from streamrx.stages.demappers.mmse import MmseDemapper
 
 Measure = Callable[[], float | None]
+_COSTS = [("CPU time", "s", "cpu"), ("peak memory", "MB", "peak_mb")]
 
 
 class Row(NamedTuple):
@@ -70,6 +84,13 @@ def rows(commands: Commands, peers: Peers, seconds: float) -> list[Row]:
             "without",
             decode(),
         ),
+        Row(
+            "extra: joint with --doppler",
+            "frames/s",
+            decode("--estimator", "joint", "--doppler", 300),
+            "without",
+            decode("--estimator", "joint"),
+        ),
         Row("max-log decoder", "steps/s", steps, *peer("IT++ SISO::nsc", "decoder")),
         Row("max-log decoder", "steps/s", steps, *peer("VOLK Viterbi", "volk")),
         Row(
@@ -90,12 +111,13 @@ def rows(commands: Commands, peers: Peers, seconds: float) -> list[Row]:
             partial(kernels.demapper_vectors, MmseDemapper, 27, seconds),
             *peer("Sionna MMSE-PIC", "sionna"),
         ),
-        Row("front end on idle air", "samples/s", partial(kernels.idle_samples, seconds)),
+        Row("front end on idle air", "samples/s", partial(front_end.idle_rate, seconds)),
         Row("triage of 25 % busy air, wall time", "samples/s", commands.triage_samples_rate),
         Row("warm start to first frame", "s", lambda: commands.decode(UNIFORM, FEW).first_line),
         Row("cold demo, wall time", "s", commands.cold_demo_seconds),
         Row("--help", "s", commands.help_seconds),
         *size_rows(commands),
+        *extra_rows(commands, seconds),
     ]
 
 
@@ -113,10 +135,49 @@ def size_rows(commands: Commands) -> list[Row]:
                 cost(field, UNIFORM, 200),
             )
             for what, size in {"frames": (UNIFORM, 2000), "length": (LONG, 200)}.items()
-            for name, unit, field in [("CPU time", "s", "cpu"), ("peak memory", "MB", "peak_mb")]
+            for name, unit, field in _COSTS
         ),
         Row("A-MPDUs, peak memory", "MB", cost("peak_mb", AGGREGATES, 100)),
         Row("two replicas, peak memory", "MB", cost("peak_mb", UNIFORM, 2000, "--replicas", 2)),
+    ]
+
+
+def extra_rows(commands: Commands, seconds: float) -> list[Row]:
+    idle, busy = partial(front_end.idle_rate, seconds), partial(front_end.busy_rate, seconds)
+    troubled = [
+        ("idle air at 25 MS/s", idle, {"sample_rate": 25e6}),
+        ("idle air at 40 MS/s, off centre", idle, {"sample_rate": 40e6, "offset": 5e6}),
+        ("idle air with a tone", idle, {"trouble": front_end.with_tone}),
+        ("idle air with a keyed carrier", idle, {"trouble": front_end.with_keyed_carrier}),
+        ("frames on separate radios", busy, {"trouble": front_end.on_separate_radios}),
+        ("frames under an interferer", busy, {"trouble": front_end.under_interferer}),
+        ("frames that are struck", busy, {"trouble": front_end.with_strikes}),
+    ]
+
+    def rescue(name: str, traffic: Traffic) -> Row:
+        rate = partial(commands.decode_rate, traffic, "--processes", 1)
+        return Row(f"extra: --rescue, {name}", "frames/s", partial(rate, "--rescue"), "without", rate)
+
+    def rescue_longest(field: str, *flags: object) -> Measure:
+        return lambda: getattr(commands.decode(FAILING_AGGREGATE, 1, "--processes", 1, *flags), field)
+
+    return [
+        *(
+            Row(f"extra: {name}", "samples/s", partial(measure, **how), "without", measure)
+            for name, measure, how in troubled
+        ),
+        rescue("failing frames", FAILING),
+        rescue("failing frames with LDPC", FAILING_LDPC),
+        *(
+            Row(
+                f"extra: --rescue, an A-MPDU of 300 kB, {name}",
+                unit,
+                rescue_longest(field, "--rescue"),
+                "without",
+                rescue_longest(field),
+            )
+            for name, unit, field in _COSTS
+        ),
     ]
 
 

@@ -52,3 +52,8 @@ VHT = Traffic(
     code_rate=0.75,
     flags=("--bandwidth", 80, "--rate", 80e6),
 )
+FAILING = Traffic("failing", lambda _: _PAPERS | {"snr": 9}, share=0.1)
+FAILING_LDPC = Traffic("failing-ldpc", lambda _: _PAPERS | {"snr": 9, "coding": "ldpc"}, share=0.05)
+FAILING_AGGREGATE = VHT._replace(
+    name="failing-aggregate", draw=lambda rng: VHT.draw(rng) | {"bytes": 7500, "ampdu": 40, "snr": 26}
+)
