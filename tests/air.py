@@ -6,11 +6,13 @@ import zlib
 from dataclasses import astuple, replace
 from fractions import Fraction
 from functools import cache, partial
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 from scipy.signal import resample
 
 from streamrx.acquisition import Acquisition
@@ -25,6 +27,7 @@ from streamrx.stages.formats.base import Header
 from streamrx.stages.formats.ht import ht_format
 from streamrx.stages.formats.legacy import legacy_format
 from streamrx.stages.formats.transmitter import transmit
+from streamrx.stages.frontend.synchroniser import FrontEnd
 from tests.shared_data import described, listed, shared_file
 
 PINNED = json.loads(Path(__file__).with_name("waveforms.json").read_text())
@@ -49,24 +52,38 @@ def plain_decode(burst):
     errors = np.linalg.inv(adjoint @ channel + np.eye(mode.streams))
     error = np.einsum("kss->sk", errors).real.clip(1e-9, 1 - 1e-9)
     points = (errors @ adjoint @ (seen.received / deviation).T).T / (1 - error)
-    levels = axis_levels(mode.bits_per_point)
-    width = max(1, mode.bits_per_point // 2)
+    llr = max_log_llrs(points, error, mode)
+    if seen.noise_scale is None:
+        llr *= 12 / (np.median(np.abs(llr[0])) + 1e-9)
+    else:
+        llr /= seen.noise_scale.min(axis=1)[:, None, None]
+    return viterbi_psdu(llr, burst.header)
+
+
+def max_log_llrs(points, error, mode):
+    """(symbols, streams, bits, tones), from an MMSE equaliser's unbiased points and its squared error."""
+    levels, width = axis_levels(mode.bits_per_point), max(1, mode.bits_per_point // 2)
     llr = []
     for axis in (points.real, points.imag)[: min(2, mode.bits_per_point)]:
         distances = (axis - levels[:, None, None, None]) ** 2 * (1 - error) / error
         for bit in range(width):
             ones = np.arange(len(levels)) >> (width - 1 - bit) & 1 == 1
             llr.append(distances[~ones].min(0) - distances[ones].min(0))
-    llr = np.stack(llr, axis=2)
-    if seen.noise_scale is None:
-        llr *= 12 / (np.median(np.abs(llr[0])) + 1e-9)
-    else:
-        llr /= seen.noise_scale.min(axis=1)[:, None, None]
-    mother = np.zeros((len(points), 2 * mode.data_bits), np.float32)
+    return np.stack(llr, axis=2)
+
+
+def viterbi_psdu(llr, header):
+    mode = header.format
+    mother = np.zeros((len(llr), 2 * mode.data_bits), np.float32)
     mother[:, mode.code.sources] = llr
-    return psdu_of(
-        viterbi(mother.reshape(-1, 2)[: mode.code.tail_end(burst.header.length)]), burst.header.length
-    )
+    return psdu_of(viterbi(mother.reshape(-1, 2)[: mode.code.tail_end(header.length)]), header.length)
+
+
+def front_end_run(samples, cuts=()):
+    """The bursts and the statistics of the front end alone, given samples in pieces that end at `cuts`."""
+    front_end, edges = FrontEnd(len(samples)), [0, *sorted(cuts), samples.shape[1]]
+    bursts = [burst for a, b in pairwise(edges) for burst in front_end.push(samples[:, a:b])]
+    return bursts + front_end.finish(), front_end.statistics
 
 
 def acquire(samples, chunk=None, **options):
@@ -271,3 +288,13 @@ def fingerprint(bursts):
         )
         for burst in bursts
     ]
+
+
+def gfsk(bits, hertz):
+    """Bluetooth's basic rate: 1 Mbit/s, BT 0.5, modulation index 0.32. Of unit power, (1, 20 bits)."""
+    frequency = 160e3 * gaussian_filter1d(np.repeat(bits, 20), 20 * np.sqrt(np.log(2)) / np.pi) + hertz
+    return np.exp(2j * np.pi * np.cumsum(frequency) / 20e6)[None]
+
+
+def random_signs(rng, count):
+    return rng.choice([-1.0, 1.0], count)

@@ -1,12 +1,11 @@
 """Traffic as a faulty radio records it, for the tests and for tools/sweeps/radio.py."""
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from streamrx.acquisition import Acquisition
 from streamrx.stages.channel.impairments import complex_noise, with_carrier_offset
 from streamrx.stages.formats.ht import ht_format
-from tests.air import acquire, faded, good_frames, made, resampled, scene, tone
+from tests.air import acquire, faded, gfsk, good_frames, made, random_signs, resampled, scene, tone
 
 FRAMES = 10
 
@@ -47,10 +46,8 @@ def unbalanced(samples, gain_db, degrees):
     return samples.real + 1j * (samples * branch).imag
 
 
-def gfsk(count, hertz, seed, index=0.32):
-    """Bluetooth's basic rate, at 20 MS/s and of unit power."""
-    bits = np.repeat(np.random.default_rng([seed, 3]).choice([-1.0, 1.0], count // 20 + 1), 20)[:count]
-    return np.exp(1j * np.pi * index / 20 * np.cumsum(gaussian_filter1d(bits, 5.3))) * tone(count, hertz)
+def bluetooth(count, hertz, seed):
+    return gfsk(random_signs(np.random.default_rng([seed, 3]), count // 20 + 1), hertz)[:, :count]
 
 
 def received(samples, sent, **options):

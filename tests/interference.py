@@ -2,18 +2,13 @@
 
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import pairwise
 from unittest import mock
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from streamrx.stages.channel.impairments import complex_noise, with_carrier_offset
 from streamrx.stages.channel.multipath import Multipath
 from streamrx.stages.channel.profiles import delay_profile
-from streamrx.stages.decoders.viterbi import viterbi
-from streamrx.stages.dot11.coding import psdu_of
-from streamrx.stages.dot11.constellation import axis_levels
 from streamrx.stages.dot11.mac import aggregate, with_fcs
 from streamrx.stages.formats.base import Header
 from streamrx.stages.formats.ht import ht_format
@@ -21,8 +16,7 @@ from streamrx.stages.formats.legacy import legacy_format
 from streamrx.stages.formats.transmitter import transmit
 from streamrx.stages.frontend.nulling.standing import StandingNuller
 from streamrx.stages.frontend.payload.strikes import StrikeNuller
-from streamrx.stages.frontend.synchroniser import FrontEnd
-from tests.air import made, scene
+from tests.air import front_end_run, gfsk, made, max_log_llrs, random_signs, scene, viterbi_psdu
 
 START = 2000
 SUBFRAMES = 10
@@ -40,21 +34,16 @@ def ofdm(count, rng):
     return with_carrier_offset(scene(*frames)[:, :count], rng.uniform(-100e3, 100e3))
 
 
-def gfsk(count, rng):
-    """Bluetooth's basic rate, on any of the channels that overlap ours."""
-    bits = np.repeat(rng.choice([-1.0, 1.0], count // 20 + 1), 20)[:count]
-    hertz = 160e3 * gaussian_filter1d(bits, 5.3) + 1e6 * rng.integers(-8, 9)
-    return np.exp(2j * np.pi * np.cumsum(hertz) / 20e6)[None]
+def bluetooth(count, rng):
+    """On any of the channels that overlap ours."""
+    return gfsk(random_signs(rng, count // 20 + 1), 1e6 * rng.integers(-8, 9))[:, :count]
 
 
-KINDS = {"noise": noise, "ofdm": ofdm, "gfsk": gfsk}
+KINDS = {"noise": noise, "ofdm": ofdm, "gfsk": bluetooth}
 
 
 def bursts_of(samples, cuts=()):
-    front_end, edges = FrontEnd(len(samples)), [0, *cuts, samples.shape[1]]
-    return [
-        burst for a, b in pairwise(edges) for burst in front_end.push(samples[:, a:b])
-    ] + front_end.finish()
+    return front_end_run(samples, cuts)[0]
 
 
 @contextmanager
@@ -165,15 +154,5 @@ class Trial:
         errors = np.linalg.inv(adjoint @ channel + np.eye(mode.streams))
         error = np.einsum("nkss->nsk", errors).real.clip(1e-9, 1 - 1e-9)
         points = (errors @ adjoint @ received[..., None])[..., 0].swapaxes(1, 2) / (1 - error)
-        levels, width = axis_levels(mode.bits_per_point), max(1, mode.bits_per_point // 2)
-        llr = []
-        for axis in (points.real, points.imag)[: min(2, mode.bits_per_point)]:
-            distances = (axis - levels[:, None, None, None]) ** 2 * (1 - error) / error
-            for bit in range(width):
-                ones = np.arange(len(levels)) >> (width - 1 - bit) & 1 == 1
-                llr.append(distances[~ones].min(0) - distances[ones].min(0))
-        mother = np.zeros((len(points), 2 * mode.data_bits), np.float32)
-        mother[:, mode.code.sources] = np.stack(llr, axis=2).clip(-64, 64)
-        length = self.header.length
-        psdu = psdu_of(viterbi(mother.reshape(-1, 2)[: 22 + 8 * length]), length)
+        psdu = viterbi_psdu(max_log_llrs(points, error, mode).clip(-64, 64), self.header)
         return sum(mpdu in psdu for mpdu in self.mpdus)

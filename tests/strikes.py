@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 import streamrx
 from streamrx.stages.channel.impairments import complex_noise, with_carrier_offset, with_clock_offset
@@ -12,7 +11,7 @@ from streamrx.stages.formats.base import Header
 from streamrx.stages.formats.ht import ht_format
 from streamrx.stages.formats.legacy import legacy_format
 from streamrx.stages.formats.transmitter import transmit
-from tests.air import faded, made, noisy, scene
+from tests.air import faded, gfsk, made, noisy, random_signs, scene
 
 SUBFRAMES, SYMBOLS_EACH = 10, 30
 _IDLE, _SERVICE_BITS = 400, 16
@@ -21,11 +20,9 @@ _SNR_DB = (14, 17, 19, 23, 26, 30, 32, 34)
 _ACK_SAMPLES, ACK = made(legacy_format(24), 14)
 
 
-def gfsk(microseconds, hertz, rng):
-    """Bluetooth's basic rate: 1 Mbit/s, BT 0.5, modulation index 0.32. Of unit power, (1, n)."""
-    bits = np.repeat(rng.choice([-1.0, 1.0], microseconds), 20)
-    frequency = 160e3 * gaussian_filter1d(bits, 20 * np.sqrt(np.log(2)) / np.pi) + hertz
-    return np.exp(2j * np.pi * np.cumsum(frequency) / 20e6)[None]
+def hop(microseconds, hertz, rng):
+    """One Bluetooth packet."""
+    return gfsk(random_signs(rng, microseconds), hertz)
 
 
 def _added(samples, at, other, level_db, rng):
@@ -52,7 +49,7 @@ def jamming(samples, at, level_db, rng):
 
 def bluetooth(samples, at, level_db, rng):
     """350 us, on any of the channels that overlap ours."""
-    return _added(samples, at, gfsk(350, 1e6 * rng.integers(-8, 9), rng), level_db, rng)
+    return _added(samples, at, hop(350, 1e6 * rng.integers(-8, 9), rng), level_db, rng)
 
 
 def hidden_ack(samples, at, level_db, rng):

@@ -249,6 +249,7 @@ def test_memory_does_not_grow():
     held_after(26)  # Until the log of frames is full.
     tracemalloc.start()
     try:
-        assert -held_after(27) + held_after(10) < 100_000
+        settled = held_after(27)
+        assert held_after(10) - settled < 100_000
     finally:
         tracemalloc.stop()

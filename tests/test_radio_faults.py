@@ -10,8 +10,8 @@ from streamrx.stages.formats.legacy import legacy_format
 from tests.air import acquire, dsss_burst, faded, fingerprint, good_frames, made, scene
 from tests.faulty_radio import (
     FRAMES,
+    bluetooth,
     conditioned,
-    gfsk,
     off_centre,
     received,
     spur,
@@ -173,8 +173,10 @@ SOUND_INPUTS = {
     "clipped": lambda seed: clean(seed)[0].view(np.float32).clip(-0.5, 0.5).view(np.complex64),
     "spliced": lambda seed: scene(clean(seed)[0], 30 * clean(seed + 5)[0] - 4, 500, clean(seed)[0] / 30),
     "802.11b": lambda seed: with_noise(scene(*[500, dsss_burst(300, seed)] * 4), seed),
-    "bluetooth": lambda seed: with_noise(gfsk(20_000, 3e6, seed)[None], seed, snr_db=10 * seed),
-    "bluetooth on frames": lambda seed: clean(seed, frames=4)[0][:, :15_000] + 3 * gfsk(15_000, -2e6, seed),
+    "bluetooth": lambda seed: with_noise(bluetooth(20_000, 3e6, seed), seed, snr_db=10 * seed),
+    "bluetooth on frames": lambda seed: (
+        clean(seed, frames=4)[0][:, :15_000] + 3 * bluetooth(15_000, -2e6, seed)
+    ),
 }
 
 

@@ -100,5 +100,5 @@ def test_a_symbol_does_not_depend_on_what_comes_after_it(strike, strength):
 @pytest.mark.parametrize("level_db", [-5, 10, 30])
 def test_hopping_bluetooth_alone_gives_no_frame(level_db):
     rng = np.random.default_rng(level_db + 5)
-    hops = [10 ** (level_db / 20) * strikes.gfsk(366, 1e6 * rng.integers(-9, 10), rng) for _ in range(80)]
+    hops = [10 ** (level_db / 20) * strikes.hop(366, 1e6 * rng.integers(-9, 10), rng) for _ in range(80)]
     assert acquire(noisy(scene(*(part for hop in hops for part in (hop, 5180))), 0))[0] == []

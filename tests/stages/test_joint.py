@@ -16,7 +16,7 @@ from streamrx.stages.formats.base import Header
 from streamrx.stages.formats.ht import ht_format
 from streamrx.stages.formats.legacy import LEGACY_RATES, legacy_format
 from streamrx.stages.pipeline.in_memory import run_batch
-from tests.stages.synthetic import batch_of, observe
+from tests.stages.synthetic import assert_is_its_lane, batch_of, observe
 
 seeds = st.integers(0, 2**32 - 1)
 modes = st.sampled_from([*map(ht_format, range(32)), *map(legacy_format, LEGACY_RATES)])
@@ -110,8 +110,7 @@ def test_under_doppler_too_a_lane_does_not_depend_on_its_neighbours(seed, mode, 
     frames = [observe(rng, mode, 120, snr_db, max(antennas, mode.streams)) for snr_db in (5, 15, 30)]
     together = run(frames, iterations=3, doppler_hz=300).tapped
     for lane, frame in enumerate(frames):
-        for own, shared in zip(run([frame], iterations=3, doppler_hz=300).tapped, together, strict=True):
-            np.testing.assert_array_equal(own, shared[..., lane * mode.tones : (lane + 1) * mode.tones])
+        assert_is_its_lane(run([frame], iterations=3, doppler_hz=300).tapped, together, lane)
 
 
 @pytest.mark.parametrize("estimator", ["joint", "preamble-smoothed"])

@@ -13,7 +13,7 @@ from streamrx.stages.formats.ht import ht_format
 from streamrx.stages.pipeline.in_memory import run_batch
 from streamrx.stages.pipeline.triage import decode_once
 from streamrx.stages.pipeline.whole_packet import run_whole_packet
-from tests.stages.synthetic import batch_of, observe
+from tests.stages.synthetic import assert_is_its_lane, batch_of, observe
 
 MCS_11 = ht_format(11, ldpc=True)
 
@@ -44,15 +44,14 @@ def test_a_frame_decodes_in_the_pipeline_as_a_whole_and_in_one_pass(mcs, length)
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_a_lane_does_not_depend_on_its_neighbours(estimator):
-    design, tones = design_of(Receiver(estimator=estimator, iterations=3)), MCS_11.tones
+    design = design_of(Receiver(estimator=estimator, iterations=3))
     sent = frames(MCS_11, [n for n in range(400, 500) if MCS_11.code.symbol_count(n) == 18][::7], 11)
     together = run_batch(design, batch_of(sent, tapped=True))
     assert len(sent) > 2
     for lane, frame in enumerate(sent):
         alone = run_batch(design, batch_of([frame], tapped=True))
         assert alone.psdus[0] == together.psdus[lane]
-        for own, shared in zip(alone.tapped, together.tapped, strict=True):
-            np.testing.assert_array_equal(own, shared[..., lane * tones : (lane + 1) * tones])
+        assert_is_its_lane(alone.tapped, together.tapped, lane)
 
 
 def test_iterations_and_each_estimator_recover_more_frames():

@@ -17,7 +17,7 @@ from streamrx.stages.estimators.motion import MotionMeter
 from streamrx.stages.formats.ht import ht_format
 from streamrx.stages.formats.legacy import legacy_format
 from streamrx.stages.pipeline.in_memory import run_batch
-from tests.stages.synthetic import batch_of, observe
+from tests.stages.synthetic import assert_is_its_lane, batch_of, observe
 from tests.stages.test_joint import lost, run, send
 
 each_estimator = pytest.mark.parametrize("estimator", ["punctured", "joint"])
@@ -160,8 +160,7 @@ def test_a_lane_does_not_depend_on_whether_its_neighbours_move(estimator, mode, 
     for lane, frame in enumerate(frames):
         alone, still = (run([frame], estimator, iterations=3, doppler_hz=hz).tapped for hz in (None, 0))
         assert np.array_equal(alone.channel, still.channel) == (turns[lane] == 0)
-        for own, shared in zip(alone, together, strict=True):
-            np.testing.assert_array_equal(own, shared[..., lane * mode.tones : (lane + 1) * mode.tones])
+        assert_is_its_lane(alone, together, lane)
 
 
 def test_simulate_tells_the_shift_unless_it_is_asked_to_notice():

@@ -13,7 +13,7 @@ from streamrx.stages.pipeline.outcome import Outcome
 from streamrx.stages.pipeline.plan import Plan
 from streamrx.stages.pipeline.triage import decode_once
 from streamrx.stages.schedule import FRONT_END, SINK, destinations, turbo_actors
-from tests.stages.synthetic import batch_of, observe
+from tests.stages.synthetic import assert_is_its_lane, batch_of, observe
 
 seeds = st.integers(0, 2**32 - 1)
 MODES = [*map(ht_format, range(32)), *map(legacy_format, LEGACY_RATES)]
@@ -65,8 +65,7 @@ def test_a_lane_does_not_depend_on_its_neighbours(estimator, seed, mode, lanes):
     for lane, frame in enumerate(sent):
         alone = run_batch(design, batch_of([frame], tapped=True))
         assert alone.psdus[0] == together.psdus[lane]
-        for own, shared in zip(alone.tapped, together.tapped, strict=True):
-            np.testing.assert_array_equal(own, shared[..., lane * mode.tones : (lane + 1) * mode.tones])
+        assert_is_its_lane(alone.tapped, together.tapped, lane)
 
 
 @settings(max_examples=15)

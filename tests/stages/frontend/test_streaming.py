@@ -15,7 +15,7 @@ from streamrx.stages.formats.ht import ht_format
 from streamrx.stages.formats.legacy import legacy_format
 from streamrx.stages.formats.transmitter import transmit
 from streamrx.stages.frontend.synchroniser import FrontEnd
-from tests.air import dsss_burst, faded, fingerprint, good_frames, made, noisy, scene
+from tests.air import dsss_burst, faded, fingerprint, front_end_run, good_frames, made, noisy, scene
 
 
 def busy_air():
@@ -42,17 +42,10 @@ def busy_air():
     return samples
 
 
-def run(samples, cuts=()):
-    front_end = FrontEnd(len(samples))
-    edges = [0, *sorted(cuts), samples.shape[1]]
-    bursts = [burst for a, b in pairwise(edges) for burst in front_end.push(samples[:, a:b])]
-    return bursts + front_end.finish(), front_end.statistics
-
-
 @pytest.fixture(scope="module")
 def air():
     samples = busy_air()
-    return samples, *run(samples)
+    return samples, *front_end_run(samples)
 
 
 def test_bursts_come_in_order_with_their_faults(air):
@@ -73,37 +66,37 @@ def test_bursts_come_in_order_with_their_faults(air):
 @given(st.lists(st.integers(0, 25_000), max_size=40))
 def test_chunk_ends_change_no_bit(air, cuts):
     samples, bursts, statistics = air
-    chunked, chunked_statistics = run(samples, cuts)
+    chunked, chunked_statistics = front_end_run(samples, cuts)
     assert fingerprint(chunked) == fingerprint(bursts)
     assert chunked_statistics == statistics
 
 
 def test_one_sample_at_a_time(air):
     samples, bursts, _ = air
-    assert fingerprint(run(samples, range(samples.shape[1]))[0]) == fingerprint(bursts)
+    assert fingerprint(front_end_run(samples, range(samples.shape[1]))[0]) == fingerprint(bursts)
 
 
 @pytest.mark.parametrize("chunk", [1000, 32_768, 77_777])
 def test_chunk_ends_change_no_bit_as_the_buffer_turns_over(air, chunk):
     longest = faded(made(legacy_format(6), 4095)[0], 2)
     samples = noisy(scene(air[0], longest, 40_000, air[0], longest, longest), 25)
-    whole, _ = run(samples)
+    whole, _ = front_end_run(samples)
     assert sum(burst.signalled.length == 4095 and not burst.fault for burst in whole) == 3
-    assert fingerprint(run(samples, range(0, samples.shape[1], chunk))[0]) == fingerprint(whole)
+    assert fingerprint(front_end_run(samples, range(0, samples.shape[1], chunk))[0]) == fingerprint(whole)
 
 
 @settings(max_examples=20)
 @given(st.integers(-80, 80))
 def test_a_power_of_two_in_scale_changes_nothing(air, exponent):
     samples, bursts, _ = air
-    assert fingerprint(run(samples * np.float32(2.0**exponent))[0]) == fingerprint(bursts)
+    assert fingerprint(front_end_run(samples * np.float32(2.0**exponent))[0]) == fingerprint(bursts)
 
 
 @given(st.integers(0, 2200))
 def test_a_stream_may_end_anywhere(count):
     samples, psdu = made(ht_format(9), 200)
     samples = noisy(samples, 30)
-    bursts, _ = run(samples[:, :count])
+    bursts, _ = front_end_run(samples[:, :count])
     if count >= samples.shape[1]:
         assert good_frames(bursts) == [(0, psdu)]
     elif 400 <= count < samples.shape[1] - 16:
@@ -118,7 +111,7 @@ def test_any_damage_leaves_a_finite_observation(patches):
     samples = noisy(scene(100, made(ht_format(9), 200)[0], 100), 20)
     for at, count, value in patches:
         samples[at % 2, at : at + count] = value
-    bursts, _ = run(samples)
+    bursts, _ = front_end_run(samples)
     assert len(bursts) <= 1
     for burst in bursts:
         assert np.isfinite([burst.snr_db, burst.cfo_hz]).all()
@@ -155,7 +148,8 @@ def test_memory_does_not_grow(air):
 
     tracemalloc.start()
     try:
-        assert -held_after(5) + held_after(50) < 50_000
+        settled = held_after(5)
+        assert held_after(50) - settled < 50_000
     finally:
         tracemalloc.stop()
 
