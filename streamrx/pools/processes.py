@@ -18,7 +18,6 @@ from streamrx.pools.base import T
 from streamrx.pools.watchful import Answer, WatchfulPool, logger
 
 _STANDARD_ERROR = 2
-_MAX_DEATHS = 3
 _STALE_SECONDS = 2.0
 """For a worker to finish a task that is no longer wanted. A new one starts in about as long."""
 
@@ -26,9 +25,10 @@ _STALE_SECONDS = 2.0
 class ProcessPool(WatchfulPool[T]):
     """Workers start when there is work for them, and each has one task at a time."""
 
-    def __init__(self, size: int, advice: str = "") -> None:
+    def __init__(self, size: int, advice: str = "", restarts: int = 2) -> None:
+        """A task is started again `restarts` times after its worker's death."""
         super().__init__(advice)
-        self._size = size
+        self._size, self._restarts = size, restarts
         self._processes: dict[Connection, subprocess.Popen[bytes]] = {}
         self._busy: dict[Connection, T] = {}
         self._stale: set[Connection] = set()
@@ -88,9 +88,10 @@ class ProcessPool(WatchfulPool[T]):
         status = process.returncode
         how = signal.strsignal(-status) if status < 0 else f"exit status {status}"
         self._deaths[task] += 1
-        if self._deaths[task] >= _MAX_DEATHS:
+        if self._deaths[task] > self._restarts:
+            others = ", as did others" * bool(self._restarts)
             raise RunError(
-                f"worker {process.pid} died ({how}), as did others with {task.label}. {self._advice}".strip()
+                f"worker {process.pid} died ({how}){others} with {task.label}. {self._advice}".strip()
             )
         logger.warning(f"Worker {process.pid} died ({how}): another takes {task.label}.")
         if not self._holders(task):

@@ -38,7 +38,7 @@ class _Errand:
 
 
 class WatchfulPool(Pool[T]):
-    slowness = 1
+    slowness = 1.0
     """Multiplies the least patience."""
 
     def __init__(self, advice: str = "") -> None:

@@ -37,7 +37,7 @@ def short_stretches():
 
 @pytest.fixture
 def in_this_process(monkeypatch):
-    monkeypatch.setattr(session, "ProcessPool", lambda size: InlinePool())
+    monkeypatch.setattr(session, "ProcessPool", lambda size, restarts: InlinePool())
 
 
 @cache
@@ -100,7 +100,7 @@ CUTS = [n * 2 * TAIL + offset for n in (1, 2, 3) for offset in (0, 16_384, 16_38
 @given(st.sets(st.integers(1, 250_000) | st.sampled_from(CUTS), max_size=4), st.integers(0, 9000))
 def test_gaps_and_stamps_may_lie_anywhere(gaps, skipped):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(session, "ProcessPool", lambda size: InlinePool())
+        patch.setattr(session, "ProcessPool", lambda size, restarts: InlinePool())
         assert_as_one_receiver(Recording(busy_air()[:, skipped:], gaps=gaps))
 
 
@@ -134,10 +134,29 @@ def test_a_damaged_input_gives_its_frames_and_then_the_error(in_this_process):
     assert len(frames) == 50
 
 
+def local_workers():
+    return [each for each in psutil.Process().children() if "pools.processes" in str(each.cmdline())]
+
+
+def decode_through_a_kill(samples, **options):
+    with closing(streamrx.decode_iter(samples, triage=True, replicas=2, **options)) as frames:
+        first = next(frames)
+        for worker in local_workers():
+            worker.kill()
+        return [first, *frames]
+
+
+def test_local_workers_that_die_are_replaced_unless_restarts_is_zero():
+    long = np.tile(busy_air(), 12)
+    assert decode_through_a_kill(long, restarts=1) == streamrx.decode(long, triage=True, replicas=1)
+    with pytest.raises(streamrx.RunError, match=r"died \(Killed\) with the samples from"):
+        decode_through_a_kill(long, restarts=0)
+
+
 def test_leaving_early_ends_the_workers():
     with closing(streamrx.decode_iter(busy_air(), triage=True, replicas=2)) as frames:
         next(frames)
-        workers = [each for each in psutil.Process().children() if "pools.processes" in str(each.cmdline())]
+        workers = local_workers()
     assert workers
     assert all(map(is_gone, workers))
 

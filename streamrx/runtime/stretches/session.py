@@ -20,7 +20,7 @@ from streamrx.frame import Frame
 from streamrx.pools.base import Pool
 from streamrx.pools.dask import DaskPool
 from streamrx.pools.processes import ProcessPool
-from streamrx.pools.watchful import WatchfulPool
+from streamrx.pools.watchful import PATIENCE_SECONDS, WatchfulPool
 from streamrx.runtime.blocking import Deliver, iterate
 from streamrx.runtime.session import Session, compile_in_thread
 from streamrx.runtime.stretches.cutter import Stretch
@@ -32,8 +32,8 @@ from streamrx.stages.frontend.statistics import COUNTERS, Statistics
 
 _MOST_AHEAD = 3
 """Stretches for each replica. A slow worker holds up the others once they are so far beyond it."""
-_SLOWNESS = 6
-"""An idle stretch says nothing of how long a busy one will take, so a worker gets a minute at least."""
+_TIMES_THE_PATIENCE = 12
+"""A worker sends no heartbeat, and an idle stretch says nothing of how long a busy one will take."""
 
 
 class CutSession:
@@ -96,8 +96,9 @@ class CutSession:
                 if self._receiver.rescue:
                     importlib.import_module("streamrx.runtime.actors.rescuer")
                 compile_in_thread(self._on_compile)  # Or every worker would, on a first run.
-                folder, pool = stack.enter_context(scratch_folder()), ProcessPool(self._replicas)
-            pool.slowness = _SLOWNESS
+                folder = stack.enter_context(scratch_folder())
+                pool = ProcessPool(self._replicas, restarts=self._here.restarts)
+            pool.slowness = _TIMES_THE_PATIENCE * self._here.patience / PATIENCE_SECONDS
             stretches = stack.enter_context(
                 closing(self._recording.stretches(folder, trio.from_thread.check_cancelled))
             )
