@@ -50,6 +50,7 @@ def demo(
     from streamrx.profiling.hardware_plots import modelled_timing
     from streamrx.profiling.load import Load
     from streamrx.profiling.runs import INTERRUPTED, ProfileRun
+    from streamrx.profiling.symbol_bars import TITLE
 
     packets = check_whole("packets", traffic.packets, 1, 20_000)
     traffic = dataclasses.replace(traffic, cfo=40e3)
@@ -76,7 +77,7 @@ def demo(
                 raise KeyboardInterrupt
     modelled = {name: _modelled(each) for name, each in receivers.items()}
     model = "as given" if receiver.hardware else "an illustration"
-    title = f"The OFDM symbol at each stage, and the estimator's $N_f$. The hardware is {model}"
+    title = f"{TITLE}. The hardware is {model}"
     with drafting(out / "timing.png") as draft:
         modelled_timing(modelled[_PICTURED], title).savefig(draft, dpi=130)
     _show(profiles, modelled, packets)

@@ -2,16 +2,14 @@
 
 from itertools import pairwise
 
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from streamrx.profiling.symbol_bars import TITLE, draw_bars
 from streamrx.stages.hardware.clock import END, START, TICK
 from streamrx.stages.hardware.run import ModelledRun
 from streamrx.stages.schedule import ESTIMATOR, FRONT_END, PREAMBLE_TICK
 
-_SYMBOL_COLOURS = colormaps["Set3"]
-_OTHER_COLOUR = "0.85"
 _MOST_SYMBOLS = 40
 """Of a longer frame, only the end is drawn."""
 _NARROWEST_LABELLED = 1 / 75
@@ -21,7 +19,7 @@ _Bar = tuple[int, int, int | None, str]
 """Its start and end, the symbol that gives it its colour, and its label."""
 
 
-def modelled_timing(run: ModelledRun, title: str) -> Figure:
+def modelled_timing(run: ModelledRun, title: str = TITLE) -> Figure:
     """Which symbol each stage holds when, and the estimator's N_f. Actors that cost nothing are left out."""
     machine, symbols = run.machine, run.machine.schedule.symbols
     bars: dict[str, list[_Bar]] = {
@@ -68,9 +66,8 @@ def _bars_of(run: ModelledRun, actor: str) -> list[_Bar]:
 
 
 def _draw_row(axes: Axes, row: int, bars: list[_Bar], narrowest: float) -> None:
-    colours = [_OTHER_COLOUR if symbol is None else _SYMBOL_COLOURS(symbol % 8) for _, _, symbol, _ in bars]
     spans = [(start / 1e6, (end - start) / 1e6) for start, end, *_ in bars]
-    axes.broken_barh(spans, (row - 0.44, 0.88), facecolors=colours, edgecolor="0.35", linewidth=0.25)
+    draw_bars(axes, row, spans, [symbol for _, _, symbol, _ in bars])
     if all(later[0] - earlier[0] >= narrowest for earlier, later in pairwise(bars)):
         for start, end, _, label in bars:
             axes.text(

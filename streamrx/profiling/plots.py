@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
@@ -12,14 +11,13 @@ from numpy.typing import NDArray
 from streamrx.plotting import Plot
 from streamrx.profiling.metrics import frame_latencies_ms
 from streamrx.profiling.runs import Profile
+from streamrx.profiling.symbol_bars import TITLE, colour_of, draw_bars
 from streamrx.runtime.graph import role_of
 from streamrx.runtime.tracing.recorder import ABSENT
 from streamrx.runtime.tracing.trace import Rows
 from streamrx.stages.schedule import SINK, all_actors
 
 _MOST_TICKS = 56
-_SYMBOL_COLOURS = colormaps["Set3"]
-_ESTIMATOR_COLOUR = "0.85"
 _TIME_COLOURS = {"compute": "#1f6fb2", "codec": "#f0a030", "queue": "#c9463d", "waiting": "#e4e4e4"}
 
 
@@ -47,14 +45,14 @@ def pipeline_timing(profile: Profile) -> Figure:
         by_tick.text(work["tick"], work["actor"], str(label), ha="center", va="center_baseline", fontsize=6.5)
     by_tick.xaxis.set_major_locator(MaxNLocator(integer=True))
     by_tick.set_xlabel("tick")
-    by_tick.set_title("The OFDM symbol at each stage, and the estimator's $N_f$", loc="left", fontsize=10)
+    by_tick.set_title(TITLE, loc="left", fontsize=10)
     _draw_works(
         by_time, works, (works["start"] - works["start"][0]) / 1e6, (works["end"] - works["start"]) / 1e6
     )
     for symbol in np.unique(works["symbol"][works["symbol"] != ABSENT]):
         path = works[works["symbol"] == symbol]
         times = (path["start"] - works["start"][0]) / 1e6
-        by_time.plot(times, path["actor"], color=_SYMBOL_COLOURS(symbol % 8), linewidth=1.2, zorder=0)
+        by_time.plot(times, path["actor"], color=colour_of(symbol), linewidth=1.2, zorder=0)
     by_time.set_xlabel("measured time (ms)")
     lanes = len(trace.batches[batch])
     title = f"The same work as it ran, with a line for each symbol ({profile.placement}, lanes: {lanes})"
@@ -65,9 +63,9 @@ def pipeline_timing(profile: Profile) -> Figure:
 def _draw_works(axes: Axes, works: Rows, lefts: NDArray[np.floating], widths: NDArray[np.floating]) -> None:
     for actor in np.unique(works["actor"]):
         own = works["actor"] == actor
-        colours = [_ESTIMATOR_COLOUR if n == ABSENT else _SYMBOL_COLOURS(n % 8) for n in works["symbol"][own]]
+        symbols = [None if n == ABSENT else n for n in works["symbol"][own]]
         spans = list(zip(lefts[own], widths[own], strict=True))
-        axes.broken_barh(spans, (actor - 0.44, 0.88), facecolors=colours, edgecolor="0.35", linewidth=0.25)
+        draw_bars(axes, actor, spans, symbols)
     axes.margins(x=0.005)
 
 

@@ -41,8 +41,7 @@ def _page(profiles: Sequence[Profile], about: str) -> Iterator[str]:
     yield f'<style>{_STYLE}</style><h1>streamrx profile</h1><p class="about">{escape(about)}</p>'
     if hardware := profiles[0].hardware:  # It is the same for every placement and load.
         yield f'<h2>Modelled hardware</h2><p class="verdict">{escape(hardware.verdict)}</p>'
-        title = "The OFDM symbol at each stage, and the estimator's $N_f$"
-        yield _picture("The slowest frame", modelled_timing(slowest_of(profiles[0].modelled), title))
+        yield _picture("The slowest frame", modelled_timing(slowest_of(profiles[0].modelled)))
         yield from map(_table, hardware_tables(hardware))
         yield "<h2>Wall time</h2>"
     yield _table(tables.comparison(profiles))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from streamrx.profiling.metrics import LinkTraffic, Metrics, Spread
 from streamrx.profiling.runs import Profile
+from streamrx.runtime.tracing.trace import Trace, replicas_in
 
 
 class Table(NamedTuple):
@@ -33,7 +34,7 @@ def comparison(profiles: Sequence[Profile]) -> Table:
     heads = "processes", "load", "good", "frames/s", "Mbit/s", "real time", "p50", "p99", "max"
     rows = [
         [
-            str(len(profile.trace.processes)),
+            _processes(profile.trace),
             str(profile.load),
             f"{metrics.good_frames}/{metrics.frames}",
             figure(metrics.frames_per_s),
@@ -45,6 +46,11 @@ def comparison(profiles: Sequence[Profile]) -> Table:
         for metrics in [profile.metrics]
     ]
     return Table("Throughput, and frame latency in ms", heads, rows, 2)
+
+
+def _processes(trace: Trace) -> str:
+    replicas = replicas_in(trace.processes)
+    return f"{len(trace.processes)}" + f" ({replicas} replicas)" * (replicas > 1)
 
 
 def details(metrics: Metrics, most_links: int | None = None) -> list[Table]:
