@@ -20,7 +20,6 @@ from streamrx.plugins.loading import load_plugin
 from streamrx.stages.codes.base import BlockDecoder
 from streamrx.stages.codes.ldpc import LdpcCode
 from streamrx.stages.decoders.base import Decoder
-from streamrx.stages.decoders.bcjr import CancellingDecoder, ScaledDecoder
 from streamrx.stages.decoders.ldpc import LdpcDecoder
 from streamrx.stages.demappers.a_posteriori import MapDemapper, MaxLogDemapper
 from streamrx.stages.demappers.base import Demapper
@@ -28,7 +27,7 @@ from streamrx.stages.demappers.mmse import MmseDemapper
 from streamrx.stages.estimators.base import Estimator, Traits
 from streamrx.stages.formats.base import FrameFormat
 from streamrx.stages.hardware.costs import Cost
-from streamrx.stages.pipeline.design import Design
+from streamrx.stages.pipeline.design import Design, decoder_behind
 from streamrx.stages.quantiser import Quantiser
 from streamrx.stages.schedule import all_stages
 
@@ -51,7 +50,7 @@ def simulated_design_of(receiver: Receiver, pipelined: bool) -> Design:
         decoder = _load(receiver.decoder, "decoder", DECODERS, Decoder, LdpcDecoder, BlockDecoder)
     design = Design(
         demapper=lambda format: (demapper or _demapper_for(format))(format),
-        decoder=lambda format: decoder or _decoder_for(format, demapper or _demapper_for(format)),
+        decoder=lambda format: decoder or decoder_behind(demapper or _demapper_for(format), format),
         estimator=_estimator(receiver.estimator),
         quantiser=Quantiser(receiver.llr_bits),
         iterations=receiver.iterations,
@@ -87,10 +86,6 @@ def _demapper_for(format: FrameFormat) -> type[Demapper]:
     # LDPC gains 0.3 dB from the exact sums. Beyond 16-QAM they take too long.
     is_exact = isinstance(format.code, LdpcCode) and format.streams == 2 and format.bits_per_point <= 4
     return MapDemapper if is_exact else MaxLogDemapper
-
-
-def _decoder_for(format: FrameFormat, demapper: type[Demapper]) -> type[Decoder]:
-    return CancellingDecoder if issubclass(demapper, MmseDemapper) and format.streams > 1 else ScaledDecoder
 
 
 def _estimator(name: str) -> type[Estimator]:

@@ -53,16 +53,6 @@ def gather(llr: Floats, origin: int, places: Indices, k: int, n: int) -> Floats:
     return words
 
 
-def scatter(
-    extrinsic: Floats, words: Floats, llr: Floats, origin: int, places: Indices, k: int, out: Floats
-) -> None:
-    """Write the `extrinsic` LLRs of `words` to `out`, shaped as `llr`. `gather` has checked the places.
-
-    Each copy of a repeated bit also learns what the other copies said.
-    """
-    _scatter(extrinsic, words, llr, origin, places, k, out)
-
-
 @kernel
 def _gather(llr: Floats2, origin: int, places: _Places, k: int, words: OutFloats2) -> bool:
     for word in range(len(places)):
@@ -87,9 +77,13 @@ def _gather(llr: Floats2, origin: int, places: _Places, k: int, words: OutFloats
 
 
 @kernel
-def _scatter(
+def scatter(
     extrinsic: Floats2, words: Floats2, llr: Floats2, origin: int, places: _Places, k: int, out: OutFloats2
 ) -> None:
+    """Write the `extrinsic` LLRs of `words` to `out`, shaped as `llr`. `gather` has checked the places.
+
+    Each copy of a repeated bit also learns what the other copies said.
+    """
     for word in range(len(places)):
         lane, start = places[word, LANE], places[word, START] - origin
         information, parity = places[word, INFORMATION], places[word, PARITY]

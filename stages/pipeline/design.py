@@ -6,8 +6,10 @@ from functools import cached_property
 
 from streamrx.stages.codes.base import BlockDecoder
 from streamrx.stages.decoders.base import Decoder
+from streamrx.stages.decoders.bcjr import CancellingDecoder, ScaledDecoder
 from streamrx.stages.decoders.ldpc import LdpcDecoder
 from streamrx.stages.demappers.base import Demapper
+from streamrx.stages.demappers.mmse import MmseDemapper
 from streamrx.stages.estimators.base import Estimator
 from streamrx.stages.formats.base import FrameFormat
 from streamrx.stages.hardware.costs import Cost
@@ -41,3 +43,8 @@ class Design:
     def feeding(self) -> tuple[int, ...]:
         """The stages that report to the estimator, in rising order."""
         return tuple(sorted(map(int, set(self.estimator.feeding_stages(self.iterations)))))
+
+
+def decoder_behind(demapper: type[Demapper], format: FrameFormat) -> type[Decoder]:
+    """The one that serves this demapper best."""
+    return CancellingDecoder if issubclass(demapper, MmseDemapper) and format.streams > 1 else ScaledDecoder

@@ -1,9 +1,10 @@
 """The strongest receiver that we have. It sees one whole frame, and is bound by no schedule."""
 
+from functools import partial
+
 import numpy as np
 
 from streamrx.stages.burst import Heard, Observation
-from streamrx.stages.decoders.bcjr import CancellingDecoder, ScaledDecoder
 from streamrx.stages.demappers.a_posteriori import MapDemapper
 from streamrx.stages.demappers.base import Demapper
 from streamrx.stages.demappers.mmse import MmseDemapper
@@ -11,7 +12,7 @@ from streamrx.stages.estimators.base import Estimate, Estimator, Feedback
 from streamrx.stages.formats.base import FrameFormat, Header
 from streamrx.stages.pipeline.batch import Batch
 from streamrx.stages.pipeline.chain import demap, feedback_of, start_estimator
-from streamrx.stages.pipeline.design import Design
+from streamrx.stages.pipeline.design import Design, decoder_behind
 from streamrx.stages.quantiser import Quantiser
 from streamrx.stages.rescue.known_bits import KnownBits
 
@@ -35,10 +36,9 @@ class WholeFrameReceiver:
         format, batch = header.format, Batch((0,), (header,), (observation,))
         self._format, self._seen = format, batch.heard
         demapper = _demapper_for(format, len(batch.heard.received) * format.tones)
-        decoder = CancellingDecoder if demapper is MmseDemapper else ScaledDecoder
         self._design = Design(
             demapper,
-            lambda _: decoder,
+            partial(decoder_behind, demapper),
             estimator,
             Quantiser(None),
             iterations=1,

@@ -11,7 +11,7 @@ from streamrx.outputs.summary import FrameCounts, counted, rescue_line, summary
 from streamrx.outputs.writers import Wanted, Writers
 from streamrx.runtime.opening import open_session
 from streamrx.sources.base import Source
-from streamrx.sources.excerpts import Lookout
+from streamrx.sources.lookout import Lookout
 from streamrx.sources.watched import Watched
 from streamrx.survey import Band
 

@@ -15,6 +15,9 @@ from streamrx.sources.stored import Stored
 CHUNK_SAMPLES = 1 << 17
 POLL_SECONDS = 0.05
 
+Samples = NDArray[np.complex64]
+"""(antennas, n)."""
+
 
 class Stamp(NamedTuple):
     """What an input says of itself from one sample on."""
@@ -28,7 +31,7 @@ class Stamp(NamedTuple):
 
 @dataclass(frozen=True)
 class Chunk:
-    samples: NDArray[np.complex64]
+    samples: Samples
     """(antennas, n), C-contiguous, at any scale; it may hold NaN, and is never reused by the source."""
     lost: int = 0
     """Samples known to be missing just before these. They count towards a frame's `start`."""

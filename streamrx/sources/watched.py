@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrx.sources.base import Chunk, Source, Stamp
-from streamrx.sources.excerpts import Excerpt, Lookout, Samples, loudness
+from streamrx.sources.base import Chunk, Samples, Source, Stamp
+from streamrx.sources.excerpts import Excerpt, loudness
+from streamrx.sources.lookout import Lookout
 from streamrx.sources.wrapper import Wrapper
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.signal import resample
 
 from streamrx.inputs import _the_one_with_frames, open_input
-from streamrx.sources.excerpts import Lookout
+from streamrx.sources.lookout import Lookout
 from streamrx.sources.watched import Watched
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.dot11.mac import aggregate, padded, with_fcs

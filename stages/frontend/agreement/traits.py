@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrx.stages.dot11.ofdm import L_LTF, L_LTF_ENDS, LEGACY_FFT, LEGACY_PLAN, SAMPLE_RATE
+from streamrx.stages.dot11.ofdm import L_LTF, LEGACY_FFT, SAMPLE_RATE
 from streamrx.stages.frontend.arrays import Doubles, Doubles2, OutDoubles2
-from streamrx.stages.frontend.fourier import spectra_of
+from streamrx.stages.frontend.header.reader import training_spectra
 from streamrx.stages.frontend.header.symbols import combiner_of
 from streamrx.stages.frontend.history import History
 from streamrx.stages.frontend.phasors import angle_of, phasor, squared
@@ -16,7 +16,6 @@ from streamrx.stages.frontend.preamble.detection import BLOCK, Candidate
 from streamrx.stages.simd.kernel import Complexes, Complexes3, kernel
 
 CLARITY, DELAY, SPREAD, CFO, CFO_VARIANCE = range(5)
-_TRAINING_ENDS, _TRAINING_EARLY = np.array(L_LTF_ENDS), np.full(len(L_LTF_ENDS), 3)
 _NEARBY = 4
 """Blocks on either side of a candidate."""
 _FAR_START, _FAR_CFO = 24, 2 * math.pi * 2e3 / SAMPLE_RATE
@@ -65,7 +64,7 @@ def own_lock(history: History, candidate: Candidate, antenna: int) -> OwnLock | 
     if isinstance(tuning, timing.Miss):
         return None
     limit = candidate.position + timing.LOOKAHEAD
-    spectra = spectra_of(row, tuning, LEGACY_PLAN, _TRAINING_ENDS, _TRAINING_EARLY, limit)
+    spectra = training_spectra(row, tuning, limit)
     more, variance = traits_of(spectra)[CFO:, 0].tolist()
     return OwnLock(tuning.start, tuning.cfo + more, variance, float(combiner_of(spectra).snrs[0]))
 

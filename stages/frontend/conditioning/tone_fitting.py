@@ -16,7 +16,8 @@ from streamrx.stages.frontend.conditioning.tone_tracking import BLOCK
 from streamrx.stages.simd.kernel import Complexes
 
 MAX_TONES = 8
-_HERTZ = 2 * np.pi / SAMPLE_RATE
+_ONE_HERTZ = 2 * np.pi / SAMPLE_RATE
+"""In radians a sample, as all frequencies here are."""
 _PADDING = 4
 _WORTH_FITTING, _CERTAIN = 16.0, 30.0
 """A line's height in the periodogram, over the floor."""
@@ -24,9 +25,9 @@ _SURE_SAMPLES = 768
 """A shorter fit needs a higher line, since noise could hide its sidebands."""
 _FAINTEST, _FAINTEST_AT_CENTRE = 0.07, 0.25
 """A tone's power over the background's. A frame's own lines and its carrier leak stay below these."""
-_CENTRE = 650e3 * _HERTZ
-_DC = 100 * _HERTZ
-_KEYED_REACH, _KEYED_SAMPLES = 600e3 * _HERTZ, 2400
+_CENTRE = 650e3 * _ONE_HERTZ
+_DC = 100 * _ONE_HERTZ
+_KEYED_REACH, _KEYED_SAMPLES = 600e3 * _ONE_HERTZ, 2400
 """Half the width of Bluetooth, and a time over which no line holds half of its power."""
 _CROWD = 3
 """No more lines are fitted that close together, since enough of them would explain Bluetooth too."""

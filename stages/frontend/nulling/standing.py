@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamrx.stages.dot11.ofdm import L_LTF_ENDS, LEGACY_PLAN, LEGACY_TONES
+from streamrx.stages.dot11.ofdm import LEGACY_TONES
 from streamrx.stages.formats.signalling import SigFields
-from streamrx.stages.frontend.fourier import spectra_of
+from streamrx.stages.frontend.header.reader import training_spectra
 from streamrx.stages.frontend.header.symbols import combiner_of
 from streamrx.stages.frontend.history import MARGIN, History
 from streamrx.stages.frontend.nulling.watch import STEP, InterferenceWatch, Onset
@@ -32,7 +32,6 @@ _PROMPT = 1e-9
 """The periodicity of such a candidate, which only prompts a search of the filtered stream."""
 _WORTHWHILE = 0.5
 """Bits a tone."""
-_TRAINING_ENDS, _TRAINING_EARLY = np.array(L_LTF_ENDS), np.full(len(L_LTF_ENDS), 3)
 _LEGACY_FIELDS, _SETTLING = 480, 8 * STEP
 
 
@@ -153,5 +152,5 @@ class StandingNuller:
 
 def _capacity(history: History, tuning: Tuning, limit: int) -> float:
     """In bits a tone, by the long training."""
-    spectra = spectra_of(history, tuning, LEGACY_PLAN, _TRAINING_ENDS, _TRAINING_EARLY, limit)
+    spectra = training_spectra(history, tuning, limit)
     return float(np.log2(1 + combiner_of(spectra).gains[LEGACY_TONES]).mean())
