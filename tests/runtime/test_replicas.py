@@ -15,7 +15,7 @@ from streamrx.config.input import Baseband
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.runtime import placement
-from streamrx.runtime.actors import intake
+from streamrx.runtime.actors import intake, ledger
 from streamrx.runtime.session import Session
 from streamrx.sources.base import Chunk, Source
 from tests.runtime.runs import (
@@ -55,6 +55,29 @@ def test_a_trace_of_ragged_lanes_shows_each_frame_for_its_own_symbols_and_replay
     again = streamrx.decode(ragged_samples(), replay_trace=tmp_path / "t.json", **options)
     assert again == frames
     assert all(np.array_equal(a.csi.channel, b.csi.channel) for a, b in zip(again, frames, strict=True))
+
+
+@pytest.mark.parametrize(("room", "lanes"), [(13, 10), (4, 4)])
+def test_batches_are_as_full_as_the_memory_for_frames_allows(room, lanes, tmp_path, monkeypatch):
+    """There is room for so many frames' tones, and a chunk of the input has about one frame."""
+    sent = streamrx.generate(mcs=11, packets=61, bytes=1000, snr=30)
+    monkeypatch.setattr(ledger, "MAX_BYTES", room * 39 * 2 * 52 * 8)
+
+    class Trickling(Source):
+        antennas, sample_rate = 2, 20e6
+
+        def chunks(self, stop):
+            return (Chunk(piece.copy()) for piece in np.array_split(sent.samples, 70, axis=1))
+
+    runtime = Runtime(processes=1, lanes=10, trace=tmp_path / "t.json")
+    frames = list(Session(Trickling(), Receiver(iterations=2), runtime, Baseband(), tell=print).frames())
+    assert [frame.psdu for frame in frames] == [frame.psdu for frame in sent.frames]
+    sizes = {
+        each["args"]["batch"]: len(each["args"]["frames"])
+        for each in slices(tmp_path / "t.json")
+        if each["name"] == "decoder-1"
+    }
+    assert set(list(sizes.values())[2:-2]) == {lanes}, sizes
 
 
 @pytest.mark.parametrize("processes", [1, 2])

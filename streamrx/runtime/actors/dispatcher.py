@@ -62,6 +62,7 @@ class Dispatcher:
         self._port, self._pacing, self._log = port, pacing, log
         self._waiting = WaitingRoom(pacing.design, pacing.lanes)
         self._due_before = math.inf
+        self._is_cramped: Callable[[], bool] = lambda: False
         self._arriving: Entry | None = None
         self._is_arriving_sent = False
         self._flying: dict[int, _Flight] = {}
@@ -100,6 +101,14 @@ class Dispatcher:
 
     def stop_gathering(self) -> None:
         self.gather(math.inf)
+
+    def gather_while_busy(self, is_cramped: Callable[[], bool]) -> None:
+        """While no more frames fit in memory, a replica with nothing to do takes a batch that is not full.
+
+        A busy one does not: it will soon make room, and a few long frames cost nearly as much as many.
+        """
+        self._is_cramped = is_cramped
+        self._sleeper.unpark()
 
     async def wait_until_short(self) -> None:
         """Until no full batch is waiting. Frames that are found sooner would only take up memory."""
@@ -150,14 +159,18 @@ class Dispatcher:
         if self._again:
             return self._again.popleft()
         if self._waiting:
-            # The very first frames go at once, so that a user soon sees something.
-            entries = self._waiting.take(self._due_before if self.completed or self._flying else math.inf)
+            entries = self._waiting.take(math.inf if self._is_in_a_hurry() else self._due_before)
             self._supplier.unpark()
             return _Flight(self._batch_of(entries)) if entries else None
         if not (entry := self._arriving) or self._is_arriving_sent:
             return None
         self._is_arriving_sent = True
         return _Flight(self._batch_of([entry]), entry)
+
+    def _is_in_a_hurry(self) -> bool:
+        """Also for the very first frames, so that a user soon sees something."""
+        busy = {flight.replica for flight in self._flying.values()}
+        return not (self.completed or busy) or (len(busy) < self._pacing.replicas and self._is_cramped())
 
     def _batch_of(self, entries: list[Entry]) -> Batch:
         first, recorded = entries[0], self._pacing.recorded

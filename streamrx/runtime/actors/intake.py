@@ -4,6 +4,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import trio
@@ -81,7 +82,7 @@ class Intake:
         if not self._source.live:
             await dispatcher.wait_until_short()
         if self._ledger.is_full(allowance):
-            dispatcher.stop_gathering()
+            dispatcher.gather_while_busy(partial(self._ledger.is_full, allowance))
             await self._ledger.wait_for_room(allowance)
         if not self._source.live:
             dispatcher.gather(self.samples + self._lost - _GATHERING_SECONDS * self._sample_rate)
