@@ -24,7 +24,7 @@ def reproduce(
         bool,
         Option(
             "--quick/--full",
-            help="Quick draws the paper's figures roughly, in a minute or two. Full takes over an hour of "
+            help="Quick draws the paper's figures roughly, in a few minutes. Full takes some hours of "
             "one core, and adds our own experiments.",
         ),
     ] = True,

@@ -155,7 +155,8 @@ def extra_rows(commands: Commands, seconds: float) -> list[Row]:
     ]
 
     def rescue(name: str, traffic: Traffic) -> Row:
-        rate = partial(commands.decode_rate, traffic, "--processes", 1)
+        """Even the short input needs a good frame, or `decode` spends time on finding out what is wrong."""
+        rate = partial(commands.decode_rate, traffic, "--processes", 1, few=400)
         return Row(f"extra: --rescue, {name}", "frames/s", partial(rate, "--rescue"), "without", rate)
 
     def rescue_longest(field: str, *flags: object) -> Measure:
