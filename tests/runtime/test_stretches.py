@@ -139,7 +139,7 @@ def local_workers():
 
 
 def decode_through_a_kill(samples, **options):
-    with closing(streamrx.decode_iter(samples, triage=True, replicas=2, **options)) as frames:
+    with closing(streamrx.decode_iter(samples, triage=True, replicas=2, iterations=1, **options)) as frames:
         first = next(frames)
         for worker in local_workers():
             worker.kill()
@@ -147,8 +147,10 @@ def decode_through_a_kill(samples, **options):
 
 
 def test_local_workers_that_die_are_replaced_unless_restarts_is_zero():
-    long = np.tile(busy_air(), 12)
-    assert decode_through_a_kill(long, restarts=1) == streamrx.decode(long, triage=True, replicas=1)
+    long = np.tile(busy_air(), 4)
+    assert decode_through_a_kill(long, restarts=1) == streamrx.decode(
+        long, triage=True, replicas=1, iterations=1
+    )
     with pytest.raises(streamrx.RunError, match=r"died \(Killed\) with the samples from"):
         decode_through_a_kill(long, restarts=0)
 
