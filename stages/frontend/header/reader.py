@@ -32,7 +32,6 @@ from streamrx.stages.simd.kernel import Bits, Complexes, Floats
 EARLY = 3
 """Samples by which the windows of the legacy fields lie before their ends."""
 _WINDOWS_EARLY = np.full(len(ENDS), EARLY)
-_TRAINING_ENDS = np.array(L_LTF_ENDS)
 _MIN_PRESENCE = 0.45
 """The least amplitude of a field, as a share of what the long training promises."""
 _CERTAIN_SNR = 3.0
@@ -202,5 +201,4 @@ def _spectra(history: History, tuning: Tuning, symbols: int) -> Complexes:
 
 def training_spectra(history: History, tuning: Tuning, limit: int) -> Complexes:
     """Of the long training's two periods alone, as `spectra_of` gives them."""
-    early = _WINDOWS_EARLY[: len(_TRAINING_ENDS)]
-    return spectra_of(history, tuning, LEGACY_PLAN, _TRAINING_ENDS, early, limit)
+    return spectra_of(history, tuning, LEGACY_PLAN, ENDS[: len(L_LTF_ENDS)], _WINDOWS_EARLY, limit)
