@@ -30,7 +30,7 @@ def batch_of(frames, **options):
     return Batch(tuple(range(len(frames))), headers, observations, **options)
 
 
-def assert_is_its_lane(alone, together, lane):
+def assert_is_its_lane(alone, together, lane, tones):
     """What was tapped of one frame alone is, bit for bit, that lane of what was tapped of a batch."""
     for own, shared in zip(alone, together, strict=True):
-        np.testing.assert_array_equal(own, shared[..., lane * own.shape[-1] : (lane + 1) * own.shape[-1]])
+        np.testing.assert_array_equal(own, shared[..., lane * tones : (lane + 1) * tones])

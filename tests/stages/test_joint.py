@@ -110,7 +110,7 @@ def test_under_doppler_too_a_lane_does_not_depend_on_its_neighbours(seed, mode, 
     frames = [observe(rng, mode, 120, snr_db, max(antennas, mode.streams)) for snr_db in (5, 15, 30)]
     together = run(frames, iterations=3, doppler_hz=300).tapped
     for lane, frame in enumerate(frames):
-        assert_is_its_lane(run([frame], iterations=3, doppler_hz=300).tapped, together, lane)
+        assert_is_its_lane(run([frame], iterations=3, doppler_hz=300).tapped, together, lane, mode.tones)
 
 
 @pytest.mark.parametrize("estimator", ["joint", "preamble-smoothed"])

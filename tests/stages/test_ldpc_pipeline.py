@@ -51,7 +51,7 @@ def test_a_lane_does_not_depend_on_its_neighbours(estimator):
     for lane, frame in enumerate(sent):
         alone = run_batch(design, batch_of([frame], tapped=True))
         assert alone.psdus[0] == together.psdus[lane]
-        assert_is_its_lane(alone.tapped, together.tapped, lane)
+        assert_is_its_lane(alone.tapped, together.tapped, lane, MCS_11.tones)
 
 
 def test_iterations_and_each_estimator_recover_more_frames():

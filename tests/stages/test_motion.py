@@ -160,7 +160,7 @@ def test_a_lane_does_not_depend_on_whether_its_neighbours_move(estimator, mode, 
     for lane, frame in enumerate(frames):
         alone, still = (run([frame], estimator, iterations=3, doppler_hz=hz).tapped for hz in (None, 0))
         assert np.array_equal(alone.channel, still.channel) == (turns[lane] == 0)
-        assert_is_its_lane(alone, together, lane)
+        assert_is_its_lane(alone, together, lane, mode.tones)
 
 
 def test_simulate_tells_the_shift_unless_it_is_asked_to_notice():

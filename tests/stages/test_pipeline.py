@@ -65,7 +65,7 @@ def test_a_lane_does_not_depend_on_its_neighbours(estimator, seed, mode, lanes):
     for lane, frame in enumerate(sent):
         alone = run_batch(design, batch_of([frame], tapped=True))
         assert alone.psdus[0] == together.psdus[lane]
-        assert_is_its_lane(alone.tapped, together.tapped, lane)
+        assert_is_its_lane(alone.tapped, together.tapped, lane, mode.tones)
 
 
 @settings(max_examples=15)
