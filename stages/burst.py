@@ -6,9 +6,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from streamrx.stages.formats.base import Header
-from streamrx.stages.formats.signalling import Signalled
-from streamrx.stages.simd.kernel import Complexes, Floats
+from streamrx.stages.arrays import Complexes, Floats
+from streamrx.stages.phy.ppdu import Header, Signalled
 
 ERASED = 1e6
 """The noise scale of a symbol that was not there. Its tones are zeros."""

@@ -2,6 +2,8 @@
 
 BANDWIDTHS = (5, 10, 20, 40, 80, 160)
 """Of a channel, in MHz."""
+CHIP_RATE = 11e6
+"""Of 802.11b, in Hz."""
 MAX_ANTENNAS = 8
 MAX_STREAMS = 8
 """Space-time streams: the most that any signal field can announce."""

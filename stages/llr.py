@@ -1,36 +1,20 @@
 """Log-likelihood ratios: ln P(1) / P(0), in float32, saturated at `LLR_LIMIT`.
 
 A symbol's LLRs are (streams, bits a point, cells). A cell is one tone of one lane, lane after lane.
+
+LLRs as they cross a link: float32, or packed words of a few bits.
 """
 
+import math
 from functools import cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from streamrx.stages.dot11.constellation import axis_levels
-from streamrx.stages.simd.kernel import (
-    Complexes,
-    Floats,
-    Floats3,
-    OutComplexes2,
-    OutFloats2,
-    inlined,
-    kernel,
-)
-from streamrx.stages.simd.vectors import (
-    Vector,
-    Vectors,
-    block_count,
-    block_start,
-    columns,
-    complex_of,
-    decay,
-    filled,
-    magnitude,
-    power,
-    where,
-)
+from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes, Floats
+from streamrx.stages.constellation import axis_levels
 
 LLR_LIMIT = 64.0
 
@@ -57,56 +41,123 @@ def half_spacing(bits_per_point: int) -> float:
     return float(np.abs(axis_levels(bits_per_point)).min())
 
 
-@inlined
-def saturated(llr: Vector) -> Vector:
+@simd.inlined
+def saturated(llr: simd.Vector) -> simd.Vector:
     """NaN, which only ill-formed input gives, says nothing."""
-    return where(llr == llr, min(max(llr, -LLR_LIMIT), LLR_LIMIT), 0.0)
+    return simd.where(llr == llr, min(max(llr, -LLR_LIMIT), LLR_LIMIT), 0.0)
 
 
-@inlined
-def _with_bit(value: Vector, depth: int, mean: Vector, variance: Vector) -> tuple[Vector, Vector]:
+@simd.inlined
+def _with_bit(
+    value: simd.Vector, depth: int, mean: simd.Vector, variance: simd.Vector
+) -> tuple[simd.Vector, simd.Vector]:
     """A Gray level is b0 (4 - b1 (2 - b2)) with each b = +-1, so its moments nest from the last bit out."""
-    odds = decay(magnitude(value))
+    odds = simd.decay(simd.magnitude(value))
     share = 1 / (1 + odds)
     sureness, distance = (1 - odds) * share, np.float32(1 << depth) - mean
     # 1 - tanh^2, in a form that keeps its precision; and zero once `decay` has stopped falling.
-    doubt = where(magnitude(value) < 20, 4 * odds * share * share, 0.0)
-    return where(value < 0, -sureness, sureness) * distance, variance + doubt * distance * distance
+    doubt = simd.where(simd.magnitude(value) < 20, 4 * odds * share * share, 0.0)
+    return simd.where(value < 0, -sureness, sureness) * distance, variance + doubt * distance * distance
 
 
-@inlined
-def _moments(llr: Vectors, stream: int, depths: int) -> tuple[Vector, Vector]:
+@simd.inlined
+def _moments(llr: simd.Vectors, stream: int, depths: int) -> tuple[simd.Vector, simd.Vector]:
     """The mean and variance, in half spacings, that the last `depths` bits of each axis of QAM give."""
-    real = imag = variance = filled(0.0)
+    real = imag = variance = simd.filled(0.0)
     bits = llr.shape[1]
     for depth in range(depths):
         real, variance = _with_bit(llr[stream, np.uint64(bits // 2 - 1 - depth)], depth, real, variance)
         imag, variance = _with_bit(llr[stream, np.uint64(bits - 1 - depth)], depth, imag, variance)
-    return complex_of(real, imag), variance
+    return simd.complex_of(real, imag), variance
 
 
-@inlined
-def mean_square(llr: Vectors, stream: int) -> Vector:
+@simd.inlined
+def mean_square(llr: simd.Vectors, stream: int) -> simd.Vector:
     """E|s|^2 in half spacings. An axis's first bit is its sign, and so has no say."""
     depths = llr.shape[1] // 2 - 1
     if depths < 0:
-        return filled(1.0)
+        return simd.filled(1.0)
     mean, variance = _moments(llr, stream, depths)
-    return power(mean - (1 << depths) * (1 + 1j)) + variance
+    return simd.power(mean - (1 << depths) * (1 + 1j)) + variance
 
 
-@kernel
-def _soft_symbols(llr: Floats3, unit: float, mean: OutComplexes2, variance: OutFloats2) -> None:
+@simd.kernel
+def _soft_symbols(
+    llr: simd.Floats3, unit: float, mean: simd.OutComplexes2, variance: simd.OutFloats2
+) -> None:
     streams, bits, cells = llr.shape
     for stream in range(streams):
-        for block in range(block_count(cells)):
-            start = block_start(block, cells)
+        for block in range(simd.block_count(cells)):
+            start = simd.block_start(block, cells)
             if bits == 1:
-                real, spread = _with_bit(columns(llr, start)[stream, 0], 0, filled(0.0), filled(0.0))
-                point = complex_of(real, filled(0.0))
+                real, spread = _with_bit(
+                    simd.columns(llr, start)[stream, 0], 0, simd.filled(0.0), simd.filled(0.0)
+                )
+                point = simd.complex_of(real, simd.filled(0.0))
             else:
-                point, spread = _moments(columns(llr, start), stream, bits // 2)
-            columns(mean, start)[stream], columns(variance, start)[stream] = (
+                point, spread = _moments(simd.columns(llr, start), stream, bits // 2)
+            simd.columns(mean, start)[stream], simd.columns(variance, start)[stream] = (
                 point * unit,
                 spread * (unit * unit),
             )
+
+
+class Quantiser:
+    """Uniform and symmetric, with a level at zero.
+
+    A b-bit word saturates at 2^(b/2 + 1) nats, up to `LLR_LIMIT`: each further bit goes half to range
+    and half to resolution. With `bits` None, LLRs pass as they are.
+    """
+
+    def __init__(self, bits: int | None) -> None:
+        self.bits = bits
+        self._step = min(LLR_LIMIT, 2 ** (bits / 2 + 1)) / (2 ** (bits - 1) - 1) if bits else 0.0
+
+    def wire_form(self, shape: tuple[int, ...]) -> tuple[type, tuple[int, ...]]:
+        """The element type and the shape in which LLRs of this shape travel."""
+        return (np.uint8, (-(-math.prod(shape) * self.bits // 8),)) if self.bits else (np.float32, shape)
+
+    def pack(self, llr: Floats) -> NDArray[np.generic]:
+        if self.bits is None:
+            return llr
+        packed = np.empty(self.wire_form(llr.shape)[1], np.uint8)
+        _pack(llr.reshape(-1), self.bits, self._step, packed)
+        return packed
+
+    def unpack(self, wire: NDArray[np.generic], shape: tuple[int, ...]) -> Floats:
+        if self.bits is None:
+            return wire  # type: ignore[return-value]
+        llr = np.empty(shape, np.float32)
+        _unpack(wire.view(np.uint8), self.bits, self._step, llr.reshape(-1))
+        return llr
+
+    def rounded(self, llr: Floats) -> Floats:
+        """As they would come out of a link."""
+        return self.unpack(self.pack(llr), llr.shape)
+
+
+@simd.kernel
+def _pack(llr: simd.Floats1, bits: int, step: float, packed: simd.OutBits1) -> None:
+    top = (1 << bits - 1) - 1
+    pending = held = written = 0
+    for value in llr:
+        level = np.rint(value / step)
+        pending |= (int(min(max(level, -top), top)) + top if level == level else top) << held
+        held += bits
+        while held >= 8:
+            packed[written] = pending & 0xFF
+            pending, held, written = pending >> 8, held - 8, written + 1
+    if held:
+        packed[written] = pending
+
+
+@simd.kernel
+def _unpack(packed: simd.Bits1, bits: int, step: float, llr: simd.OutFloats1) -> None:
+    top = (1 << bits - 1) - 1
+    pending = held = read = 0
+    for i in range(len(llr)):
+        while held < bits:
+            pending |= packed[read] << held
+            held, read = held + 8, read + 1
+        llr[i] = ((pending & (1 << bits) - 1) - top) * step
+        pending, held = pending >> bits, held - bits

@@ -10,9 +10,8 @@ from streamrx.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from streamrx.api import Capture, decode, decode_async, decode_iter, generate, generate_file
-    from streamrx.compilation import compile_kernels
     from streamrx.frame import Frame, Frames
-    from streamrx.frame_arrays import Csi, Details
+    from streamrx.host.compilation import compile_kernels
     from streamrx.profiling.api import Profiles, profile
     from streamrx.profiling.runs import Profile
     from streamrx.simulation.api import simulate
@@ -20,15 +19,16 @@ if TYPE_CHECKING:
     from streamrx.simulation.results import Results, load_results
     from streamrx.sizing.api import Designs, design
     from streamrx.sizing.designs import SizedDesign
-    from streamrx.stages.dot11.mac import Mpdu
-    from streamrx.traffic import SentFrame
+    from streamrx.stages.measure import Csi, Details
+    from streamrx.stages.phy.mac import Mpdu
+    from streamrx.traffic.generator import SentFrame
 else:
     # Loaded on first use, so that the command line and its workers start quickly.
     _HOMES = {
         "api": ("Capture", "decode", "decode_async", "decode_iter", "generate", "generate_file"),
-        "compilation": ("compile_kernels",),
+        "host.compilation": ("compile_kernels",),
         "frame": ("Frame", "Frames"),
-        "frame_arrays": ("Csi", "Details"),
+        "stages.measure": ("Csi", "Details"),
         "profiling.api": ("Profiles", "profile"),
         "profiling.runs": ("Profile",),
         "simulation.api": ("simulate",),
@@ -36,8 +36,8 @@ else:
         "simulation.results": ("Results", "load_results"),
         "sizing.api": ("Designs", "design"),
         "sizing.designs": ("SizedDesign",),
-        "stages.dot11.mac": ("Mpdu",),
-        "traffic": ("SentFrame",),
+        "stages.phy.mac": ("Mpdu",),
+        "traffic.generator": ("SentFrame",),
     }
 
     def __getattr__(name: str) -> object:

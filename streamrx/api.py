@@ -18,17 +18,17 @@ from streamrx.config.keywords import Keywords
 from streamrx.config.link import Traffic
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import FilePath, Runtime
+from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError
 from streamrx.frame import Frame, Frames
-from streamrx.inputs import open_input
 from streamrx.outputs.details import FrameChoice
-from streamrx.outputs.recording import write_recording
 from streamrx.outputs.writers import Wanted, Writers, path_or_output
 from streamrx.runtime.opening import AnySession, open_session
-from streamrx.showing import ShownByShapes
 from streamrx.sources.opening import Inputs
 from streamrx.sources.watched import Watched
-from streamrx.traffic import SentFrame, stretches_of
+from streamrx.stages.measure import ShownByShapes
+from streamrx.traffic.generator import SentFrame, stretches_of
+from streamrx.traffic.recording import write_recording
 
 MAX_CAPTURE_BYTES = 4 << 30
 _FIRST_FRAMES = "0-9"

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 from streamrx.errors import InputError
-from streamrx.frame_arrays import Csi, Details
-from streamrx.records import Record, RecordList
+from streamrx.files.records import Record, RecordList
 from streamrx.stages.burst import Burst
-from streamrx.stages.dot11.mac import Mpdu, read_psdu
+from streamrx.stages.measure import Csi, Details
+from streamrx.stages.phy.mac import Mpdu, read_psdu
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -124,8 +124,8 @@ class Frame:
 
     def plot(self, path: str | os.PathLike[str] | None = None, *, force: bool = False) -> "Figure":
         """Its way through the iterations if it has `details`, or else its `csi`."""
-        from streamrx.picture import draw_channel, draw_details
-        from streamrx.plotting import saved_if_named
+        from streamrx.drawing.picture import draw_channel, draw_details
+        from streamrx.drawing.style import saved_if_named
 
         if self.details:
             return saved_if_named(draw_details(f"Frame {self._outline}", self.details), path, force)

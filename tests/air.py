@@ -15,19 +15,18 @@ import pytest
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import resample
 
-from streamrx.acquisition import Acquisition
 from streamrx.stages.channel.impairments import complex_noise, with_carrier_offset, with_clock_offset
-from streamrx.stages.channel.multipath import Multipath
-from streamrx.stages.channel.profiles import delay_profile
-from streamrx.stages.decoders.viterbi import viterbi
-from streamrx.stages.dot11.coding import psdu_of
-from streamrx.stages.dot11.constellation import axis_levels
-from streamrx.stages.dot11.mac import aggregate, find_mpdus, with_fcs
-from streamrx.stages.formats.base import Header
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.legacy import legacy_format
-from streamrx.stages.formats.transmitter import transmit
-from streamrx.stages.frontend.synchroniser import FrontEnd
+from streamrx.stages.channel.multipath import Multipath, delay_profile
+from streamrx.stages.codes.bcc.decoder import viterbi
+from streamrx.stages.codes.bits import psdu_of
+from streamrx.stages.constellation import axis_levels
+from streamrx.stages.frontend.acquisition import Acquisition
+from streamrx.stages.frontend.front_end import FrontEnd
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.legacy import legacy_format
+from streamrx.stages.phy.mac import aggregate, find_mpdus, with_fcs
+from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.transmitter import transmit
 from tests.shared_data import described, listed, shared_file
 
 PINNED = json.loads(Path(__file__).with_name("waveforms.json").read_text())

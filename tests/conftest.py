@@ -3,7 +3,7 @@ import os
 import pytest
 from hypothesis import settings
 
-from streamrx.machine import SINGLE_THREADED
+from streamrx.host.machine import SINGLE_THREADED
 
 # As the command does, and before numpy loads. On busy cores, BLAS threads slow some tests fivefold.
 os.environ.update(SINGLE_THREADED | os.environ)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from streamrx.acquisition import Acquisition
 from streamrx.stages.channel.impairments import complex_noise, with_carrier_offset
-from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.frontend.acquisition import Acquisition
+from streamrx.stages.phy.ht import ht_format
 from tests.air import acquire, faded, gfsk, good_frames, made, random_signs, resampled, scene, tone
 
 FRAMES = 10

@@ -7,15 +7,14 @@ from unittest import mock
 import numpy as np
 
 from streamrx.stages.channel.impairments import complex_noise, with_carrier_offset
-from streamrx.stages.channel.multipath import Multipath
-from streamrx.stages.channel.profiles import delay_profile
-from streamrx.stages.dot11.mac import aggregate, with_fcs
-from streamrx.stages.formats.base import Header
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.legacy import legacy_format
-from streamrx.stages.formats.transmitter import transmit
+from streamrx.stages.channel.multipath import Multipath, delay_profile
 from streamrx.stages.frontend.nulling.standing import StandingNuller
-from streamrx.stages.frontend.payload.strikes import StrikeNuller
+from streamrx.stages.frontend.ofdm.strikes import StrikeNuller
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.legacy import legacy_format
+from streamrx.stages.phy.mac import aggregate, with_fcs
+from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.transmitter import transmit
 from tests.air import front_end_run, gfsk, made, max_log_llrs, random_signs, scene, viterbi_psdu
 
 START = 2000

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrx.stages.channel.impairments import with_carrier_offset, with_clock_offset
-from streamrx.stages.dot11.mac import find_mpdus, with_fcs
-from streamrx.stages.formats.base import Header
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.transmitter import transmit
-from streamrx.stages.pipeline.triage import decode_once
+from streamrx.stages.first_pass import decode_once
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.mac import find_mpdus, with_fcs
+from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.transmitter import transmit
 from tests.air import acquire, faded, noisy, scene
 
 

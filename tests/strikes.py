@@ -6,11 +6,11 @@ import numpy as np
 
 import streamrx
 from streamrx.stages.channel.impairments import complex_noise, with_carrier_offset, with_clock_offset
-from streamrx.stages.dot11.mac import aggregate, with_fcs
-from streamrx.stages.formats.base import Header
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.legacy import legacy_format
-from streamrx.stages.formats.transmitter import transmit
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.legacy import legacy_format
+from streamrx.stages.phy.mac import aggregate, with_fcs
+from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.transmitter import transmit
 from tests.air import faded, gfsk, made, noisy, random_signs, scene
 
 SUBFRAMES, SYMBOLS_EACH = 10, 30

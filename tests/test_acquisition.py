@@ -3,9 +3,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamrx.acquisition import Acquisition
+from streamrx.config.input import checked_bandwidth
 from streamrx.errors import InputError
-from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.frontend.acquisition import Acquisition
+from streamrx.stages.phy.ht import ht_format
 from tests.air import (
     acquire,
     fingerprint,
@@ -35,7 +36,7 @@ def recording(rate, offset, frames=3):
         ((0,), "0 antennas"),
         ((9,), "9 antennas"),
         ((1, 12e6), "20 MS/s or more"),
-        ((1, 10e6, 0, False, 20), "20 MS/s or more"),
+        ((1, 10e6, 0, 20), "20 MS/s or more"),
         ((1, 20), "in Hz"),
         ((1, -20e6), "20 MS/s or more"),
         ((1, 1e12), "beyond the limit"),
@@ -46,7 +47,7 @@ def recording(rate, offset, frames=3):
 )
 def test_what_cannot_work_is_refused(arguments, cause):
     with pytest.raises(InputError, match=cause):
-        Acquisition(*arguments)
+        checked_bandwidth(*arguments, *(1, 20e6, 0.0, None)[len(arguments) :])
 
 
 @pytest.mark.parametrize(("rate", "offset"), [*TUNINGS, (1e9, 4e8)])

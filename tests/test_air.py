@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from streamrx.acquisition import Acquisition
-from streamrx.stages.dot11.mac import find_mpdus
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.legacy import legacy_format
+from streamrx.stages.frontend.acquisition import Acquisition
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.legacy import legacy_format
+from streamrx.stages.phy.mac import find_mpdus
 from tests.air import (
     acquire,
     dsss_burst,

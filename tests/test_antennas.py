@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import streamrx
-from streamrx.outputs.summary import FrameCounts, summary
-from streamrx.stages.frontend.synchroniser import FrontEnd
+from streamrx.diagnosis.summary import FrameCounts, summary
+from streamrx.stages.frontend.front_end import FrontEnd
 from streamrx.stages.limits import MAX_LAG
 from tests.air import acquire, fingerprint, noisy, resampled, scene
 from tests.separate_radios import air, received, recorded, sound

@@ -14,8 +14,7 @@ import trio
 import streamrx
 from streamrx import api
 from streamrx.stages.channel.impairments import complex_noise, with_carrier_offset
-from streamrx.stages.channel.multipath import Multipath
-from streamrx.stages.channel.profiles import delay_profile
+from streamrx.stages.channel.multipath import Multipath, delay_profile
 from tests.air import each_waveform
 from tests.runtime.runs import mixed_frames, mixed_samples, run, workers_of
 
@@ -67,7 +66,7 @@ def test_a_script_may_exit_in_the_middle_of_a_run():
 
 
 def test_a_worker_knows_all_its_kernels_before_the_first_frame():
-    script = "import sys, streamrx.algorithms as a; a.design_of(a.Receiver()); print(*sys.modules)"
+    script = "import sys, streamrx.plugins.algorithms as a; a.design_of(a.Receiver()); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-P", "-c", script], text=True).split()
     assert {"streamrx.stages.demappers.mmse", "streamrx.stages.demappers.a_posteriori"} < set(loaded)
 
@@ -187,7 +186,8 @@ def test_a_waveform_decodes_through_the_actors_after_multipath(load):
 
 
 def test_details_wait_for_a_paused_reader_within_the_bound_on_memory(monkeypatch):
-    from streamrx.runtime.actors import ledger, sink
+    from streamrx.runtime import ledger
+    from streamrx.runtime.actors import sink
 
     made, make = [], sink.tapped_details
     monkeypatch.setattr(sink, "tapped_details", lambda *given: made.append(make(*given)) or made[-1])

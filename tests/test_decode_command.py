@@ -13,10 +13,10 @@ from scipy.signal import resample_poly
 from streamrx.errors import InputError
 from streamrx.outputs.pcap import FILE_HEADER
 from streamrx.stages.channel.impairments import complex_noise
-from streamrx.stages.dot11.mac import with_fcs
-from streamrx.stages.formats.base import Header
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.transmitter import transmit
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.mac import with_fcs
+from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.transmitter import transmit
 from tests.air import each_capture
 from tests.decoding import QUICK, psdus, raw
 from tests.outputs.test_pcap import needs_tshark, records, tshark

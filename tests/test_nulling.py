@@ -7,13 +7,12 @@ import pytest
 
 import streamrx
 from streamrx.stages.channel.impairments import complex_noise, with_clock_offset
-from streamrx.stages.channel.multipath import Multipath
-from streamrx.stages.channel.profiles import delay_profile
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.legacy import legacy_format
+from streamrx.stages.channel.multipath import Multipath, delay_profile
+from streamrx.stages.frontend.front_end import FrontEnd
 from streamrx.stages.frontend.history import History
-from streamrx.stages.frontend.nulling.whitening import WhitenedHistory, whitening_of
-from streamrx.stages.frontend.synchroniser import FrontEnd
+from streamrx.stages.frontend.nulling.standing import WhitenedHistory, whitening_of
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.legacy import legacy_format
 from tests.air import acquire, faded, fingerprint, good_frames, made, noisy, resampled, scene
 from tests.interference import KINDS, START, SUBFRAMES, Link, Trial, bursts_of, noise, without_nulling
 

@@ -11,7 +11,18 @@ from tests.runtime.runs import run
 
 ROOT = Path(__file__).parents[1]
 PURE_LIBRARY = {
-    *("abc", "bisect", "cmath", "collections", "contextlib", "dataclasses", "dis", "enum", "fractions"),
+    *(
+        "abc",
+        "bisect",
+        "cmath",
+        "collections",
+        "contextlib",
+        "copy",
+        "dataclasses",
+        "dis",
+        "enum",
+        "fractions",
+    ),
     *(
         "fnmatch",
         "functools",
@@ -27,7 +38,7 @@ PURE_LIBRARY = {
     ),
 }
 ALLOWED = {
-    "stages": {"streamrx.stages", "numpy", "numba", "llvmlite", "threadpoolctl", *PURE_LIBRARY},
+    "stages": {"streamrx.stages", "numpy", "numba", "llvmlite", "soxr", "threadpoolctl", *PURE_LIBRARY},
     "transport": {"streamrx.transport", "trio", "zmq", "msgpack", "numpy", *sys.stdlib_module_names},
 }
 # The cache holds numba's own pickles, and loads none whose checksum is wrong.

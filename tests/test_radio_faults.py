@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from streamrx.acquisition import Acquisition
-from streamrx.outputs.summary import FrameCounts, summary
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.legacy import legacy_format
+from streamrx.diagnosis.summary import FrameCounts, summary
+from streamrx.stages.frontend.acquisition import Acquisition
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.legacy import legacy_format
 from tests.air import acquire, dsss_burst, faded, fingerprint, good_frames, made, scene
 from tests.faulty_radio import (
     FRAMES,

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from streamrx.stages.channel.impairments import with_carrier_offset, with_clock_offset
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.legacy import legacy_format
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.legacy import legacy_format
 from tests.air import (
     CAPTURE_OFFSET_HZ,
     acquire,

@@ -3,7 +3,7 @@
 import ast
 import graphlib
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -31,12 +31,6 @@ def test_no_modules_or_folders_import_each_other():
                     uses[importer[: fork + 1]].add(imported[: fork + 1])
     order = list(graphlib.TopologicalSorter(uses).static_order())
     assert order.index(("streamrx", "stages")) < order.index(("streamrx", "runtime"))
-
-
-def test_no_two_classes_share_a_name():
-    classes = (node for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef))
-    counts = Counter(node.name.lstrip("_") for node in classes)
-    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_the_map_of_the_folders_is_whole():

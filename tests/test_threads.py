@@ -7,7 +7,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import streamrx
-from streamrx.stages.estimators.joint.delay_shapes import delay_shapes
+from streamrx.stages.estimators.joint.smoothing import delay_shapes
 
 
 @pytest.mark.parametrize("estimator", ["punctured", "joint"])

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from streamrx.stages.dot11.signal_fields import HtSig, LSig, VhtSigA
-from streamrx.stages.formats.legacy import legacy_preamble, sig_field
-from streamrx.stages.formats.transmitter import waveform
+from streamrx.stages.phy.legacy import legacy_preamble, sig_field
+from streamrx.stages.phy.signal_fields import HtSig, LSig, VhtSigA
+from streamrx.stages.phy.transmitter import waveform
 
 _SYMBOLS = 12
 """After L-SIG."""

@@ -22,19 +22,19 @@ from numpy.typing import NDArray
 from rich.console import Console
 from rich.progress import track
 
-from streamrx.acquisition import Acquisition
-from streamrx.algorithms import design_of
 from streamrx.config.receiver import Receiver
+from streamrx.plugins.algorithms import design_of
+from streamrx.stages.arrays import Complexes
 from streamrx.stages.burst import Observation
 from streamrx.stages.channel.impairments import complex_noise, sample_noise_variance
-from streamrx.stages.formats.base import FrameFormat, Header
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.legacy import legacy_format
-from streamrx.stages.pipeline.batch import Batch
-from streamrx.stages.pipeline.in_memory import run_batch
+from streamrx.stages.frontend.acquisition import Acquisition
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.legacy import legacy_format
+from streamrx.stages.phy.ppdu import FrameFormat, Header
 from streamrx.stages.rescue.attempt import rescue
 from streamrx.stages.rescue.framing import mac_framing
-from streamrx.stages.simd.kernel import Complexes
+from streamrx.stages.turbo.batch import Batch
+from streamrx.stages.turbo.in_memory import run_batch
 
 ESTIMATORS = ("preamble", "punctured", "preamble-smoothed", "joint")
 COLUMNS = (*ESTIMATORS, "joint, rescued")

@@ -26,7 +26,7 @@ import psutil
 
 import streamrx
 
-WORKER = "streamrx.runtime.supervision.worker"
+WORKER = "streamrx.runtime.workers.worker"
 ANTENNAS, FRAMES_A_FAULT, PATIENCE_SECONDS, DEADLINE_SECONDS = 4, 3, 1, 120
 PIDFD_GETFD = 438
 CAUSES = {"kill": "signal 9", "freeze": "fell silent", "drop": None}

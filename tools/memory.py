@@ -14,13 +14,13 @@ from pathlib import Path
 
 import numpy as np
 
-from streamrx.compilation import compile_kernels
+from streamrx.host.compilation import compile_kernels
 from streamrx.stages.channel.impairments import complex_noise
-from streamrx.stages.dot11.mac import MAX_VHT_MPDU, aggregate, padded, with_fcs
-from streamrx.stages.formats.base import Header
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.transmitter import transmit
-from streamrx.stages.formats.vht import vht_format, vht_header
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.mac import MAX_VHT_MPDU, aggregate, padded, with_fcs
+from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.transmitter import transmit
+from streamrx.stages.phy.vht import vht_format, vht_header
 
 PERIOD_BYTES = 1_000_000
 FRAMES_A_PERIOD = 5

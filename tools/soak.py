@@ -13,7 +13,7 @@ from streamrx.config.runtime import Runtime
 from streamrx.profiling.load import Load, Looped
 from streamrx.runtime.session import Session
 from streamrx.sources.live.paced import Paced
-from streamrx.traffic import stretches_of
+from streamrx.traffic.generator import stretches_of
 
 DISTINCT = 50
 READINGS = 20

@@ -13,8 +13,7 @@ import trio
 import zmq
 
 from streamrx.transport.codec import MAX_MESSAGE_BYTES
-from streamrx.transport.handshakes import Handshakes
-from streamrx.transport.keys import ZAP_ADDRESS, Credentials
+from streamrx.transport.keys import ZAP_ADDRESS, Credentials, Handshakes
 from streamrx.transport.links import Duplex, Inbox, Outlet
 
 # A receiver stops reading a peer that is this many messages ahead; the sender keeps the rest.

@@ -5,9 +5,9 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.dot11.ofdm import SAMPLE_RATE
-from streamrx.stages.dot11.tone_plan import TonePlan
-from streamrx.stages.simd.kernel import Complexes, Complexes2, Floats, Floats2, OutComplexes2, kernel
+from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes, Floats
+from streamrx.stages.phy.ofdm import SAMPLE_RATE, TonePlan
 
 SINC_REACH = 20
 """Samples for each subchannel. The wider a channel, the nearer its tones come to its edges."""
@@ -55,8 +55,10 @@ def _interpolators(reach: int) -> Floats:
     return windowed_sinc(np.arange(-reach, reach + 1) - fractions, reach).astype(np.float32)
 
 
-@kernel
-def _interpolate(padded: Complexes2, interpolators: Floats2, pace: float, resampled: OutComplexes2) -> None:
+@simd.kernel
+def _interpolate(
+    padded: simd.Complexes2, interpolators: simd.Floats2, pace: float, resampled: simd.OutComplexes2
+) -> None:
     for antenna in range(len(padded)):
         for n in range(resampled.shape[1]):
             whole = int(n * pace)

@@ -1,1 +1,1 @@
-"""Channel codes, as the transmitter and the decode chain see them."""
+"""Channel codes: their encoders, their bit orders and their decoders."""

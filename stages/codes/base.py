@@ -1,4 +1,6 @@
-"""What a code is, and what decodes it.
+"""LLRs between the order on the air and the code's own. `sources` is as in `Code`.
+
+What a code is, and what decodes it.
 
 To a code, as to the pipeline, a pair of symbols under STBC is one symbol with twice the streams.
 
@@ -13,9 +15,49 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.codes.interleaving import deinterleave, interleave
-from streamrx.stages.dot11.coding import SERVICE_BITS
-from streamrx.stages.simd.kernel import Bits, Floats, Indices
+from streamrx.stages import simd
+from streamrx.stages.arrays import Bits, Floats, Indices
+from streamrx.stages.codes.bits import SERVICE_BITS
+from streamrx.stages.llr import saturated
+
+
+def deinterleave(llr: Floats, sources: Indices, width: int) -> Floats:
+    ordered = np.empty((llr.shape[2] // sources.shape[2], width), np.float32)
+    _deinterleave(llr, sources, ordered)
+    return ordered
+
+
+def interleave(ordered: Floats, sources: Indices) -> Floats:
+    streams, bits, tones = sources.shape
+    llr = np.empty((streams, bits, len(ordered) * tones), np.float32)
+    _interleave(np.ascontiguousarray(ordered), sources, llr)
+    return llr
+
+
+@simd.kernel
+def _deinterleave(llr: simd.Floats3, sources: simd.Indices3, ordered: simd.OutFloats2) -> None:
+    rows, tones = sources.shape[0] * sources.shape[1], sources.shape[2]
+    given, places = simd.with_shape(llr, (rows, len(ordered), tones)), simd.with_shape(sources, (rows, tones))
+    for lane in range(len(ordered)):
+        for place in range(ordered.shape[1]):
+            ordered[lane, place] = 0
+        for row in range(rows):
+            for tone in range(tones):
+                ordered[lane, np.uint32(places[row, tone])] += given[row, lane, tone]
+
+
+@simd.kernel
+def _interleave(ordered: simd.Floats2, sources: simd.Indices3, llr: simd.OutFloats3) -> None:
+    rows, (lanes, width), tones = sources.shape[0] * sources.shape[1], ordered.shape, sources.shape[2]
+    result, places = simd.with_shape(llr, (rows, lanes, tones)), simd.with_shape(sources, (rows, tones))
+    limited = np.empty(width, np.float32)
+    for lane in range(lanes):
+        for block in range(simd.block_count(width)):
+            start = simd.block_start(block, width)
+            simd.columns(limited, start)[()] = saturated(simd.columns(ordered, start)[lane])
+        for row in range(rows):
+            for tone in range(tones):
+                result[row, lane, tone] = limited[np.uint32(places[row, tone])]
 
 
 class Code(ABC):

@@ -7,42 +7,16 @@ Two streams of QAM take turns at being the last, which has the same count of ter
 
 import numpy as np
 
-from streamrx.stages.demappers.base import Demapper
-from streamrx.stages.demappers.matched_filter import matched_filter
-from streamrx.stages.dot11.constellation import axis_levels
+from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes, Floats
+from streamrx.stages.constellation import axis_levels
+from streamrx.stages.demappers.base import Demapper, matched_filter
 from streamrx.stages.limits import MAX_STREAMS
 from streamrx.stages.llr import saturated
-from streamrx.stages.simd.kernel import (
-    Complexes,
-    Complexes2,
-    Complexes3,
-    Floats,
-    Floats1,
-    Floats2,
-    Floats3,
-    OutFloats3,
-    inlined,
-    kernel,
-)
-from streamrx.stages.simd.registers import registers
-from streamrx.stages.simd.vectors import (
-    WIDTH,
-    Vector,
-    Vectors,
-    block_count,
-    block_start,
-    columns,
-    complex_of,
-    filled,
-    inner,
-    log_sum,
-    scratch,
-    with_shape,
-)
 
 _NEVER = -1e30
-_new_vector = registers((MAX_STREAMS,), np.complex64, WIDTH)
-_new_matrix = registers((MAX_STREAMS, MAX_STREAMS), np.complex64, WIDTH)
+_new_vector = simd.registers((MAX_STREAMS,), np.complex64, simd.WIDTH)
+_new_matrix = simd.registers((MAX_STREAMS, MAX_STREAMS), np.complex64, simd.WIDTH)
 
 
 class MaxLogDemapper(Demapper):
@@ -62,19 +36,21 @@ class MapDemapper(MaxLogDemapper):
     exact = True
 
 
-@inlined
-def _either(a: Vector, b: Vector, exact: bool) -> Vector:
-    return log_sum(a, b) if exact else max(a, b)
+@simd.inlined
+def _either(a: simd.Vector, b: simd.Vector, exact: bool) -> simd.Vector:
+    return simd.log_sum(a, b) if exact else max(a, b)
 
 
-@inlined
+@simd.inlined
 def _axis_bits(bits: int, axis: int) -> tuple[int, int]:
     """The first bit of a point that an axis carries, and how many; BPSK's Q axis has none."""
     return axis * ((bits + 1) // 2), (bits + 1 - axis) // 2
 
 
-@inlined
-def _own_scores(matched: Vectors, gram: Vectors, prior: Vectors, levels: Floats, scores: Vectors) -> None:
+@simd.inlined
+def _own_scores(
+    matched: simd.Vectors, gram: simd.Vectors, prior: simd.Vectors, levels: Floats, scores: simd.Vectors
+) -> None:
     """The terms of ln P(z | s) P(s) that one axis decides alone: scores[stream, axis, label]."""
     streams, bits = prior.shape
     for stream in range(streams):
@@ -91,9 +67,15 @@ def _own_scores(matched: Vectors, gram: Vectors, prior: Vectors, levels: Floats,
                 scores[stream, axis, label] = score
 
 
-@inlined
+@simd.inlined
 def _marginalise(
-    gram: Vectors, scores: Vectors, levels: Floats, bits: int, exact: bool, terms: Vectors, marginals: Vectors
+    gram: simd.Vectors,
+    scores: simd.Vectors,
+    levels: Floats,
+    bits: int,
+    exact: bool,
+    terms: simd.Vectors,
+    marginals: simd.Vectors,
 ) -> None:
     """Sum over every other axis: marginals[stream, axis, label]."""
     last = len(scores) - 1
@@ -102,9 +84,9 @@ def _marginalise(
     q_mask, point_mask = q_count - 1, (1 << bits) - 1
     for stream in range(last + 1):
         for label in range(i_count):
-            marginals[stream, 0, label] = marginals[stream, 1, label] = filled(_NEVER)
+            marginals[stream, 0, label] = marginals[stream, 1, label] = simd.filled(_NEVER)
     for hypothesis in range(1 << bits * last):
-        fixed, leak = filled(0.0), filled(0j)
+        fixed, leak = simd.filled(0.0), simd.filled(0j)
         for stream in range(last):
             label = hypothesis >> bits * stream & point_mask
             point = _point(levels, label, q_bits)
@@ -114,7 +96,7 @@ def _marginalise(
             leak += gram[np.uint64(last), stream] * (2 * point)
             for other in range(stream):
                 other_point = _point(levels, hypothesis >> bits * other & point_mask, q_bits)
-                fixed -= inner(gram[stream, other] * other_point, 2 * point)
+                fixed -= simd.inner(gram[stream, other] * other_point, 2 * point)
         in_phase = _axis_terms(scores, last, 0, i_count, levels, leak.real, exact, terms)
         quadrature = _axis_terms(scores, last, 1, q_count, levels, leak.imag * min(q_bits, 1), exact, terms)
         _accumulate(marginals, last, 0, i_count, terms, fixed + quadrature, exact)
@@ -127,23 +109,23 @@ def _marginalise(
             marginals[stream, 1, q_label] = _either(marginals[stream, 1, q_label], total, exact)
 
 
-@inlined
-def _point(levels: Floats, label: int, q_bits: int) -> Vector:
+@simd.inlined
+def _point(levels: Floats, label: int, q_bits: int) -> simd.Vector:
     imag = levels[np.uint64(label & (1 << q_bits) - 1)] if q_bits else np.float32(0)
-    return complex_of(filled(levels[np.uint64(label >> q_bits)]), filled(imag))
+    return simd.complex_of(simd.filled(levels[np.uint64(label >> q_bits)]), simd.filled(imag))
 
 
-@inlined
+@simd.inlined
 def _axis_terms(
-    scores: Vectors,
+    scores: simd.Vectors,
     stream: int,
     axis: int,
     count: int,
     levels: Floats,
-    leak: Vector,
+    leak: simd.Vector,
     exact: bool,
-    terms: Vectors,
-) -> Vector:
+    terms: simd.Vectors,
+) -> simd.Vector:
     """Score each level of one axis under the other streams' leak, and return the sum."""
     total = terms[axis, 0] = scores[np.uint64(stream), axis, 0] - leak * levels[0]
     for label in range(1, count):
@@ -152,29 +134,37 @@ def _axis_terms(
     return total
 
 
-@inlined
+@simd.inlined
 def _accumulate(
-    marginals: Vectors, stream: int, axis: int, count: int, terms: Vectors, rest: Vector, exact: bool
+    marginals: simd.Vectors,
+    stream: int,
+    axis: int,
+    count: int,
+    terms: simd.Vectors,
+    rest: simd.Vector,
+    exact: bool,
 ) -> None:
     for label in range(count):
         place = (np.uint64(stream), axis, label)
         marginals[place] = _either(marginals[place], rest + terms[axis, label], exact)
 
 
-@inlined
+@simd.inlined
 def _marginalise_one_of_two(
-    gram: Vectors, scores: Vectors, levels: Floats, own: int, exact: bool, marginals: Vectors
+    gram: simd.Vectors, scores: simd.Vectors, levels: Floats, own: int, exact: bool, marginals: simd.Vectors
 ) -> None:
     """Set marginals[own]. A point p goes together with j p, -p and -j p, whose leaks are turned alike."""
     count, other = len(levels), 1 - own
     sign = count // 2  # The bit of a label that makes its level positive.
     coupling, scored, summed = gram[other, own] * 2, scores[own], marginals[own]
     for label in range(count):
-        summed[0, label] = summed[1, label] = filled(_NEVER)
+        summed[0, label] = summed[1, label] = simd.filled(_NEVER)
     for minus_i in range(sign):
         for minus_q in range(sign):
             i, q = minus_i + sign, minus_q + sign
-            leak = coupling * complex_of(filled(levels[np.uint64(i)]), filled(levels[np.uint64(q)]))
+            leak = coupling * simd.complex_of(
+                simd.filled(levels[np.uint64(i)]), simd.filled(levels[np.uint64(q)])
+            )
             in_phase = _axis_sums(scores[other, 0], levels, leak.real, -leak.imag, exact)
             quadrature = _axis_sums(scores[other, 1], levels, leak.imag, leak.real, exact)
             _add_point(scored, i, q, in_phase[0] + quadrature[0], exact, summed)
@@ -183,10 +173,10 @@ def _marginalise_one_of_two(
             _add_point(scored, q, minus_i, in_phase[3] + quadrature[3], exact, summed)
 
 
-@inlined
+@simd.inlined
 def _axis_sums(
-    scores: Vectors, levels: Floats, x: Vector, y: Vector, exact: bool
-) -> tuple[Vector, Vector, Vector, Vector]:
+    scores: simd.Vectors, levels: Floats, x: simd.Vector, y: simd.Vector, exact: bool
+) -> tuple[simd.Vector, simd.Vector, simd.Vector, simd.Vector]:
     """The sum over one axis's levels under each of the leaks x, y, -x and -y."""
     score, level = scores[0], levels[0]
     a, b, c, d = score - x * level, score - y * level, score + x * level, score + y * level
@@ -197,16 +187,20 @@ def _axis_sums(
     return a, b, c, d
 
 
-@inlined
-def _add_point(scores: Vectors, i: int, q: int, rest: Vector, exact: bool, marginals: Vectors) -> None:
+@simd.inlined
+def _add_point(
+    scores: simd.Vectors, i: int, q: int, rest: simd.Vector, exact: bool, marginals: simd.Vectors
+) -> None:
     in_phase, quadrature = (0, np.uint64(i)), (1, np.uint64(q))
     total = rest + scores[in_phase] + scores[quadrature]
     marginals[in_phase] = _either(marginals[in_phase], total, exact)
     marginals[quadrature] = _either(marginals[quadrature], total, exact)
 
 
-@inlined
-def _extrinsic_llrs(marginals: Vectors, prior: Vectors, exact: bool, extrinsic: Vectors) -> None:
+@simd.inlined
+def _extrinsic_llrs(
+    marginals: simd.Vectors, prior: simd.Vectors, exact: bool, extrinsic: simd.Vectors
+) -> None:
     streams, bits = prior.shape
     for stream in range(streams):
         for axis in range(2):
@@ -221,7 +215,7 @@ def _extrinsic_llrs(marginals: Vectors, prior: Vectors, exact: bool, extrinsic: 
                 extrinsic[stream, first + bit] = saturated(one - zero - prior[stream, first + bit])
 
 
-@inlined
+@simd.inlined
 def _demap(
     received: Complexes,
     channel: Complexes,
@@ -234,34 +228,41 @@ def _demap(
     extrinsic: Floats,
 ) -> None:
     cells = prior.shape[2]
-    channel = with_shape(channel, (len(channel), streams, cells))
-    prior, levels = with_shape(prior, (streams, bits, cells)), with_shape(levels, (1 << (bits + 1) // 2,))
+    channel = simd.with_shape(channel, (len(channel), streams, cells))
+    prior, levels = (
+        simd.with_shape(prior, (streams, bits, cells)),
+        simd.with_shape(levels, (1 << (bits + 1) // 2,)),
+    )
     matched, gram = _new_vector(), _new_matrix()
-    scores = scratch((streams, 2, len(levels)), np.float32)
-    marginals = scratch((streams, 2, len(levels)), np.float32) if streams > 1 else scores
-    terms = scratch((2, len(levels)), np.float32)
-    for block in range(block_count(cells)):
-        start = block_start(block, cells)
+    scores = simd.scratch((streams, 2, len(levels)), np.float32)
+    marginals = simd.scratch((streams, 2, len(levels)), np.float32) if streams > 1 else scores
+    terms = simd.scratch((2, len(levels)), np.float32)
+    for block in range(simd.block_count(cells)):
+        start = simd.block_start(block, cells)
         matched_filter(
-            columns(received, start), columns(channel, start), columns(noise, start), matched, gram
+            simd.columns(received, start),
+            simd.columns(channel, start),
+            simd.columns(noise, start),
+            matched,
+            gram,
         )
-        _own_scores(matched, gram, columns(prior, start), levels, scores)
+        _own_scores(matched, gram, simd.columns(prior, start), levels, scores)
         if streams == 2 and bits > 1:
             for own in range(2):
                 _marginalise_one_of_two(gram, scores, levels, own, exact, marginals)
         elif streams > 1:
             _marginalise(gram, scores, levels, bits, exact, terms, marginals)
-        _extrinsic_llrs(marginals, columns(prior, start), exact, columns(extrinsic, start))
+        _extrinsic_llrs(marginals, simd.columns(prior, start), exact, simd.columns(extrinsic, start))
 
 
-@kernel
+@simd.kernel
 def _demap_by_max_log(
-    received: Complexes2,
-    channel: Complexes3,
-    noise: Floats2,
-    prior: Floats3,
-    levels: Floats1,
-    extrinsic: OutFloats3,
+    received: simd.Complexes2,
+    channel: simd.Complexes3,
+    noise: simd.Floats2,
+    prior: simd.Floats3,
+    levels: simd.Floats1,
+    extrinsic: simd.OutFloats3,
 ) -> None:
     if prior.shape[:2] == (2, 4):  # The paper's. With these as constants, its loops are unrolled.
         _demap(received, channel, noise, prior, levels, 2, 4, False, extrinsic)
@@ -269,13 +270,13 @@ def _demap_by_max_log(
         _demap(received, channel, noise, prior, levels, len(prior), prior.shape[1], False, extrinsic)
 
 
-@kernel
+@simd.kernel
 def _demap_exactly(
-    received: Complexes2,
-    channel: Complexes3,
-    noise: Floats2,
-    prior: Floats3,
-    levels: Floats1,
-    extrinsic: OutFloats3,
+    received: simd.Complexes2,
+    channel: simd.Complexes3,
+    noise: simd.Floats2,
+    prior: simd.Floats3,
+    levels: simd.Floats1,
+    extrinsic: simd.OutFloats3,
 ) -> None:
     _demap(received, channel, noise, prior, levels, len(prior), prior.shape[1], True, extrinsic)

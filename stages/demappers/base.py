@@ -1,13 +1,16 @@
-"""What a demapper is, and the noise that it is told of."""
+"""What a demapper is, and the noise that it is told of.
+
+The sufficient statistics that both demappers start from.
+"""
 
 from abc import ABC, abstractmethod
 
 import numpy as np
 
-from streamrx.stages.formats.base import FrameFormat
+from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes, Floats
 from streamrx.stages.llr import half_spacing, mean_square
-from streamrx.stages.simd.kernel import Complexes, Floats, Floats2, Floats3, OutFloats2, kernel
-from streamrx.stages.simd.vectors import block_count, block_start, columns
+from streamrx.stages.phy.ppdu import FrameFormat
 
 
 class Demapper(ABC):
@@ -38,17 +41,47 @@ def updated_noise(noise: Floats, channel_variance: Floats, prior: Floats) -> Flo
     return total
 
 
-@kernel
+@simd.kernel
 def _updated_noise(
-    noise: Floats2, channel_variance: Floats3, prior: Floats3, unit: float, total: OutFloats2
+    noise: simd.Floats2,
+    channel_variance: simd.Floats3,
+    prior: simd.Floats3,
+    unit: float,
+    total: simd.OutFloats2,
 ) -> None:
     antennas, streams, cells = channel_variance.shape
-    for block in range(block_count(cells)):
-        start = block_start(block, cells)
-        errors, totals = columns(channel_variance, start), columns(total, start)
+    for block in range(simd.block_count(cells)):
+        start = simd.block_start(block, cells)
+        errors, totals = simd.columns(channel_variance, start), simd.columns(total, start)
         for antenna in range(antennas):
-            totals[antenna] = columns(noise, start)[antenna]
+            totals[antenna] = simd.columns(noise, start)[antenna]
         for stream in range(streams):
-            energy = mean_square(columns(prior, start), stream) * (unit * unit)
+            energy = mean_square(simd.columns(prior, start), stream) * (unit * unit)
             for antenna in range(antennas):
                 totals[antenna] += errors[antenna, stream] * energy
+
+
+@simd.inlined
+def matched_filter(
+    received: simd.Vectors,
+    channel: simd.Vectors,
+    noise: simd.Vectors,
+    matched: simd.Vectors,
+    gram: simd.Vectors,
+) -> None:
+    """Write H^H N^-1 z to `matched` and H^H N^-1 H to `gram`."""
+    antennas, streams = channel.shape
+    for row in range(streams):
+        matched[row] = simd.filled(0j)
+        for column in range(row + 1):
+            gram[row, column] = simd.filled(0j)
+    for antenna in range(antennas):
+        precision = 1 / noise[antenna]
+        for row in range(streams):
+            weight = simd.conjugate(channel[antenna, row]) * precision
+            matched[row] += weight * received[antenna]
+            for column in range(row + 1):
+                gram[row, column] += weight * channel[antenna, column]
+    for row in range(streams):
+        for column in range(row):
+            gram[column, row] = simd.conjugate(gram[row, column])

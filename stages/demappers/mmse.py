@@ -2,36 +2,12 @@
 
 import numpy as np
 
+from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes, Floats
 from streamrx.stages.demappers.a_posteriori import MaxLogDemapper
-from streamrx.stages.demappers.base import Demapper
-from streamrx.stages.demappers.matched_filter import matched_filter
-from streamrx.stages.formats.base import FrameFormat
+from streamrx.stages.demappers.base import Demapper, matched_filter
 from streamrx.stages.llr import half_spacing, saturated, soft_symbols
-from streamrx.stages.simd.kernel import (
-    Complexes,
-    Complexes2,
-    Complexes3,
-    Floats,
-    Floats2,
-    OutComplexes2,
-    OutFloats2,
-    OutFloats3,
-    inlined,
-    kernel,
-)
-from streamrx.stages.simd.vectors import (
-    Vector,
-    Vectors,
-    block_count,
-    block_start,
-    columns,
-    conjugate,
-    filled,
-    inner,
-    magnitude,
-    scratch,
-    where,
-)
+from streamrx.stages.phy.ppdu import FrameFormat
 
 # Keeps a singular channel invertible in float32, as if each stream had noise 60 dB below it.
 _LOADING = 1e-6
@@ -77,42 +53,49 @@ def demap_frame(received: Complexes, channel: Complexes, noise: Floats, bits: in
     return llr
 
 
-@inlined
-def _invert(matrix: Vectors) -> None:
+@simd.inlined
+def _invert(matrix: simd.Vectors) -> None:
     """Gauss-Jordan in place. The matrix is similar to a Hermitian one above I: pivots are real and >= 1."""
     size = len(matrix)
     for pivot in range(size):
         scale = 1 / max(matrix[pivot, pivot].real, 1.0)
-        matrix[pivot, pivot] = filled(1 + 0j)
+        matrix[pivot, pivot] = simd.filled(1 + 0j)
         for column in range(size):
             matrix[pivot, column] *= scale
         for row in range(size):
             if row != pivot:
                 factor = matrix[row, pivot]
-                matrix[row, pivot] = filled(0j)
+                matrix[row, pivot] = simd.filled(0j)
                 for column in range(size):
                     matrix[row, column] -= factor * matrix[pivot, column]
 
 
-@kernel
+@simd.kernel
 def _equalise(
-    received: Complexes2,
-    channel: Complexes3,
-    noise: Floats2,
-    mean: Complexes2,
-    variance: Floats2,
-    points: OutComplexes2,
-    errors: OutFloats2,
+    received: simd.Complexes2,
+    channel: simd.Complexes3,
+    noise: simd.Floats2,
+    mean: simd.Complexes2,
+    variance: simd.Floats2,
+    points: simd.OutComplexes2,
+    errors: simd.OutFloats2,
 ) -> None:
     """With G = H^H N^-1 H and A = (G Sigma + I)^-1, stream i has gain (A G)_ii and SINR (A G)_ii / A_ii."""
     streams, cells = mean.shape
-    residual = scratch((streams,), np.complex64)
-    gram, inverse = scratch((streams, streams), np.complex64), scratch((streams, streams), np.complex64)
-    for block in range(block_count(cells)):
-        start = block_start(block, cells)
-        means, variances = columns(mean, start), columns(variance, start)
+    residual = simd.scratch((streams,), np.complex64)
+    gram, inverse = (
+        simd.scratch((streams, streams), np.complex64),
+        simd.scratch((streams, streams), np.complex64),
+    )
+    for block in range(simd.block_count(cells)):
+        start = simd.block_start(block, cells)
+        means, variances = simd.columns(mean, start), simd.columns(variance, start)
         matched_filter(
-            columns(received, start), columns(channel, start), columns(noise, start), residual, gram
+            simd.columns(received, start),
+            simd.columns(channel, start),
+            simd.columns(noise, start),
+            residual,
+            gram,
         )
         for row in range(streams):
             gram[row, row] *= 1 + _LOADING
@@ -121,38 +104,49 @@ def _equalise(
                 inverse[row, column] = gram[row, column] * variances[column] + (1.0 if row == column else 0.0)
         _invert(inverse)
         for row in range(streams):
-            gain, filtered = filled(0.0), filled(0j)
+            gain, filtered = simd.filled(0.0), simd.filled(0j)
             for column in range(streams):
-                gain += inner(inverse[row, column], gram[row, column])
+                gain += simd.inner(inverse[row, column], gram[row, column])
                 filtered += inverse[row, column] * residual[column]
             loss = 1 / max(gain, _TINY)
-            columns(points, start)[row] = means[row] + filtered * loss
-            columns(errors, start)[row] = max(inverse[row, row].real * loss, _TINY)
+            simd.columns(points, start)[row] = means[row] + filtered * loss
+            simd.columns(errors, start)[row] = max(inverse[row, row].real * loss, _TINY)
 
 
-@inlined
-def _axis_llrs(level: Vector, scale: Vector, first: int, count: int, llr: Vectors) -> None:
+@simd.inlined
+def _axis_llrs(level: simd.Vector, scale: simd.Vector, first: int, count: int, llr: simd.Vectors) -> None:
     """Max-log, for `count` bits of a Gray `level` in half spacings. Each bit folds the axis for the next."""
     for bit in range(count):
-        side, distance = 1 << count - 1 - bit, magnitude(level)
+        side, distance = 1 << count - 1 - bit, simd.magnitude(level)
         total = distance
         for outer in range(1, side):
             total += max(distance - 2 * outer, 0.0)
-        llr[np.uint64(first + bit)] = saturated(where(level < 0, -total, total) * scale)
+        llr[np.uint64(first + bit)] = saturated(simd.where(level < 0, -total, total) * scale)
         level = side - distance
 
 
-@kernel
+@simd.kernel
 def _demap_frame(
-    received: Complexes3, channel: Complexes3, noise: Floats2, unit: float, llr: OutFloats3
+    received: simd.Complexes3,
+    channel: simd.Complexes3,
+    noise: simd.Floats2,
+    unit: float,
+    llr: simd.OutFloats3,
 ) -> None:
     """As `_equalise` with Sigma = I, whose filter is A H^H N^-1 over each stream's gain."""
     (antennas, streams, tones), bits = channel.shape, llr.shape[1]
-    unused, weights = scratch((streams,), np.complex64), scratch((antennas,), np.complex64)
-    gram, inverse = scratch((streams, streams), np.complex64), scratch((streams, streams), np.complex64)
-    for block in range(block_count(tones)):
-        start = block_start(block, tones)
-        z, h, variances = columns(received, start), columns(channel, start), columns(noise, start)
+    unused, weights = simd.scratch((streams,), np.complex64), simd.scratch((antennas,), np.complex64)
+    gram, inverse = (
+        simd.scratch((streams, streams), np.complex64),
+        simd.scratch((streams, streams), np.complex64),
+    )
+    for block in range(simd.block_count(tones)):
+        start = simd.block_start(block, tones)
+        z, h, variances = (
+            simd.columns(received, start),
+            simd.columns(channel, start),
+            simd.columns(noise, start),
+        )
         matched_filter(z[0], h, variances, unused, gram)
         for row in range(streams):
             gram[row, row] *= 1 + _LOADING
@@ -160,18 +154,18 @@ def _demap_frame(
                 inverse[row, column] = gram[row, column] + (1.0 if row == column else 0.0)
         _invert(inverse)
         for row in range(streams):
-            gain = filled(0.0)
+            gain = simd.filled(0.0)
             for column in range(streams):
-                gain += inner(inverse[row, column], gram[row, column])
+                gain += simd.inner(inverse[row, column], gram[row, column])
             loss = 1 / max(gain, _TINY)
             for antenna in range(antennas):
-                weight = filled(0j)
+                weight = simd.filled(0j)
                 for column in range(streams):
-                    weight += inverse[row, column] * conjugate(h[antenna, column])
+                    weight += inverse[row, column] * simd.conjugate(h[antenna, column])
                 weights[antenna] = weight * (loss / (variances[antenna] * unit))
             scale = 4 * unit * unit / max(inverse[row, row].real * loss, _TINY)
             for symbol in range(len(received)):
-                point, out = filled(0j), columns(llr, symbol * tones + start)[row]
+                point, out = simd.filled(0j), simd.columns(llr, symbol * tones + start)[row]
                 for antenna in range(antennas):
                     point += weights[antenna] * z[symbol, antenna]
                 _axis_llrs(point.real, scale, 0, (bits + 1) // 2, out)

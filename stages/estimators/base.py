@@ -7,9 +7,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from streamrx.stages.formats.base import FrameFormat
-from streamrx.stages.schedule import STAGES_AN_ITERATION, all_stages
-from streamrx.stages.simd.kernel import Complexes, Floats, Indices
+from streamrx.stages.arrays import Complexes, Floats, Indices
+from streamrx.stages.numbering import STAGES_AN_ITERATION, all_stages
+from streamrx.stages.phy.ppdu import FrameFormat
 
 # A residual of more than this many times its expected power is put down to interference or a wrong decision.
 OUTLIER = 4.0

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting, Traits
-from streamrx.stages.estimators.drift import drift_variance
+from streamrx.stages.estimators.motion import drift_variance
 
 # Under Doppler, this many neighbouring symbols share one fit.
 _SHARING = 4

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.stages.estimators.base import Estimate, Setting
-from streamrx.stages.schedule import STAGES_AN_ITERATION
+from streamrx.stages.numbering import STAGES_AN_ITERATION
 
 _SETTLING = 2
 """An estimate lags the newest symbol that it has been told of by about so many symbols."""

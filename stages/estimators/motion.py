@@ -1,4 +1,6 @@
-"""Noticing that a channel moves, and how fast, from one decoder's soft symbols.
+"""How far a channel moves under Doppler.
+
+Noticing that a channel moves, and how fast, from one decoder's soft symbols.
 
 Each decision gives a noisy reading of every link. Readings are averaged in spans of a few symbols, and each
 span corrects the mean of those before it. On a still channel successive corrections are uncorrelated,
@@ -8,44 +10,38 @@ Short spans see fast motion early, and long ones see slow motion at all. So ther
 of which starts afresh after a window of so many spans. The fastest motion that any has found is believed.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamrx.stages import simd
+from streamrx.stages.arrays import Floats
 from streamrx.stages.estimators.base import OUTLIER, Estimate, Feedback, Setting
-from streamrx.stages.estimators.drift import link_power
-from streamrx.stages.schedule import decoder_stages
-from streamrx.stages.simd.kernel import (
-    Complexes2,
-    Complexes3,
-    Floats,
-    Floats2,
-    Floats3,
-    Indices1,
-    OutFloats1,
-    OutFloats2,
-    inlined,
-    kernel,
-    writes,
-)
-from streamrx.stages.simd.vectors import (
-    WIDTH,
-    Vector,
-    Vectors,
-    columns,
-    complex_of,
-    conjugate,
-    filled,
-    inner,
-    power,
-    scratch,
-    sum_of,
-)
+from streamrx.stages.numbering import decoder_stages
 
-_OutFloats7 = Annotated[Floats, writes(np.float32, 7)]
-_OutDoubles3 = Annotated[NDArray[np.float64], writes(np.float64, 3)]
+
+def link_power(preamble: Estimate, tones: int) -> Floats:
+    """The mean of |h|^2 over streams and tones: (antennas, lanes)."""
+    antennas, streams, _ = preamble.channel.shape
+    power = (preamble.channel.real**2 + preamble.channel.imag**2).sum(1) / streams
+    return np.asarray(power.reshape(antennas, -1, tones).mean(-1))
+
+
+def drift_variance(preamble: Estimate, setting: Setting) -> Floats:
+    """E|h(n + 1) - h(n)|^2 of a link, as (antennas, cells). Over m symbols it is m^2 times this.
+
+    That is the first term of Clarke's 2 (1 - J0(2 pi f t)), times the lane's mean link power.
+    """
+    tones = setting.mode.tones
+    share = (2 * math.pi * setting.doppler_hz * setting.mode.plan.symbol_seconds) ** 2 / 2
+    return np.asarray(share * link_power(preamble, tones).repeat(tones, axis=1), np.float32)
+
+
+_OutFloats7 = Annotated[Floats, simd.writes(np.float32, 7)]
+_OutDoubles3 = Annotated[NDArray[np.float64], simd.writes(np.float64, 3)]
 
 _SHORTEST_SPAN = 2
 _SCALE_RATIO = 4
@@ -85,7 +81,9 @@ class MotionMeter:
         """(antennas, lanes)."""
         self.snr = self.link_power / self._level
         """A link's mean power over the noise: (antennas, lanes)."""
-        self._links = np.zeros((scales, lanes, antennas, tones // WIDTH, streams, _FIELDS, WIDTH), np.float32)
+        self._links = np.zeros(
+            (scales, lanes, antennas, tones // simd.WIDTH, streams, _FIELDS, simd.WIDTH), np.float32
+        )
         self._totals = np.zeros((scales, lanes, _TOTALS))
         self._believed = np.zeros((scales, lanes), np.float32)
         self._usual_surprise = np.ones(lanes, np.float32)
@@ -116,41 +114,43 @@ def _scales_for(symbols: int) -> int:
     return scales
 
 
-@inlined
-def _get(link: Vectors, field: int) -> Vector:
-    return complex_of(link[field], link[field + 1])
+@simd.inlined
+def _get(link: simd.Vectors, field: int) -> simd.Vector:
+    return simd.complex_of(link[field], link[field + 1])
 
 
-@inlined
-def _put(link: Vectors, field: int, value: Vector) -> None:
+@simd.inlined
+def _put(link: simd.Vectors, field: int, value: simd.Vector) -> None:
     link[field], link[field + 1] = value.real, value.imag
 
 
-@kernel
-def _start(channel: Complexes3, variance: Floats3, level: Floats2, time: float, links: _OutFloats7) -> None:
+@simd.kernel
+def _start(
+    channel: simd.Complexes3, variance: simd.Floats3, level: simd.Floats2, time: float, links: _OutFloats7
+) -> None:
     """Every scale's first mean is the preamble's estimate. Readings are in units of the noise's deviation."""
     scales, lanes, antennas, blocks, streams = links.shape[:5]
     tones = channel.shape[2] // lanes
     for scale, lane, antenna, block, i in np.ndindex(scales, lanes, antennas, blocks, streams):
-        start, noise = lane * tones + block * WIDTH, level[antenna, lane]
-        link = columns(links, 0)[scale, lane, antenna, block, i]
-        _put(link, _MEAN, columns(channel, start)[antenna, i] * (1 / np.sqrt(noise)))
-        link[_WEIGHT] = 1 / max(columns(variance, start)[antenna, i] * (1 / noise), _SUREST)
-        link[_CENTRE] = filled(time / (_SHORTEST_SPAN * _SCALE_RATIO**scale))
+        start, noise = lane * tones + block * simd.WIDTH, level[antenna, lane]
+        link = simd.columns(links, 0)[scale, lane, antenna, block, i]
+        _put(link, _MEAN, simd.columns(channel, start)[antenna, i] * (1 / np.sqrt(noise)))
+        link[_WEIGHT] = 1 / max(simd.columns(variance, start)[antenna, i] * (1 / noise), _SUREST)
+        link[_CENTRE] = simd.filled(time / (_SHORTEST_SPAN * _SCALE_RATIO**scale))
 
 
-@kernel
+@simd.kernel
 def _read(
     running: int,
-    received: Complexes2,
-    mean: Complexes2,
-    variance: Floats2,
-    channel: Complexes3,
-    channel_variance: Floats3,
-    noise: Floats2,
-    level: Floats2,
+    received: simd.Complexes2,
+    mean: simd.Complexes2,
+    variance: simd.Floats2,
+    channel: simd.Complexes3,
+    channel_variance: simd.Floats3,
+    noise: simd.Floats2,
+    level: simd.Floats2,
     pace: float,
-    usual: OutFloats1,
+    usual: simd.OutFloats1,
     links: _OutFloats7,
 ) -> None:
     """Add h + (z - H s) / s to each link's shortest span, weighted by |s|^2 over what disturbs it.
@@ -159,42 +159,56 @@ def _read(
     """
     lanes, antennas, blocks, streams = links.shape[1:5]
     tones = channel.shape[2] // lanes
-    residuals, expected = scratch((antennas, blocks), np.complex64), scratch((antennas, blocks), np.float32)
+    residuals, expected = (
+        simd.scratch((antennas, blocks), np.complex64),
+        simd.scratch((antennas, blocks), np.float32),
+    )
     for lane in range(running):
-        surprises = filled(0.0)
+        surprises = simd.filled(0.0)
         for antenna, block in np.ndindex(antennas, blocks):
-            start = lane * tones + block * WIDTH
-            h, errors = columns(channel, start), columns(channel_variance, start)
-            means, variances = columns(mean, start), columns(variance, start)
-            residual, disturbance = columns(received, start)[antenna], columns(noise, start)[antenna]
+            start = lane * tones + block * simd.WIDTH
+            h, errors = simd.columns(channel, start), simd.columns(channel_variance, start)
+            means, variances = simd.columns(mean, start), simd.columns(variance, start)
+            residual, disturbance = (
+                simd.columns(received, start)[antenna],
+                simd.columns(noise, start)[antenna],
+            )
             for i in range(streams):
                 residual -= h[antenna, i] * means[i]
-                disturbance += power(h[antenna, i]) * variances[i] + errors[antenna, i] * power(means[i])
+                disturbance += simd.power(h[antenna, i]) * variances[i] + errors[antenna, i] * simd.power(
+                    means[i]
+                )
             residuals[antenna, block], expected[antenna, block] = residual, disturbance
-            surprises += min(power(residual) / disturbance, OUTLIER * usual[lane])
-        surprise = max(sum_of(surprises) / (antennas * blocks * WIDTH), _LEAST_SURPRISE)
+            surprises += min(simd.power(residual) / disturbance, OUTLIER * usual[lane])
+        surprise = max(simd.sum_of(surprises) / (antennas * blocks * simd.WIDTH), _LEAST_SURPRISE)
         usual[lane] = max(usual[lane] + pace * (surprise - usual[lane]), 1.0)
         # Readings that scatter less than their weights say, beside the preamble's, seem to agree on a slope.
         # So a posteriori decisions count for more, and a struck symbol for less. A usual excess changes
         # nothing: it is an understated noise, which the preamble has too.
         doubt, outlier = max(surprise / usual[lane], min(surprise, 1.0)), OUTLIER * usual[lane]
         for antenna, block in np.ndindex(antennas, blocks):
-            start, unit = lane * tones + block * WIDTH, 1 / np.sqrt(level[antenna, lane])
-            h, errors, means = columns(channel, start), columns(channel_variance, start), columns(mean, start)
+            start, unit = lane * tones + block * simd.WIDTH, 1 / np.sqrt(level[antenna, lane])
+            h, errors, means = (
+                simd.columns(channel, start),
+                simd.columns(channel_variance, start),
+                simd.columns(mean, start),
+            )
             residual = residuals[antenna, block]
-            floor = max(power(residual) * (1 / outlier), columns(noise, start)[antenna] * _LEAST_SURPRISE)
+            floor = max(
+                simd.power(residual) * (1 / outlier), simd.columns(noise, start)[antenna] * _LEAST_SURPRISE
+            )
             for i in range(streams):
-                link, energy = columns(links, 0)[0, lane, antenna, block, i], power(means[i])
+                link, energy = simd.columns(links, 0)[0, lane, antenna, block, i], simd.power(means[i])
                 # The estimate's error on this link cancels in its own reading.
                 disturbance = (expected[antenna, block] - errors[antenna, i] * energy) * doubt
                 trust = level[antenna, lane] / max(disturbance, floor)
-                reading = (h[antenna, i] * energy + residual * conjugate(means[i])) * (trust * unit)
+                reading = (h[antenna, i] * energy + residual * simd.conjugate(means[i])) * (trust * unit)
                 _put(link, _SPAN_SUM, _get(link, _SPAN_SUM) + reading)
                 link[_SPAN_WEIGHT] += energy * trust
 
 
-@inlined
-def _correct(link: Vectors, time: float, share: float, is_last: bool, totals: Vectors) -> None:
+@simd.inlined
+def _correct(link: simd.Vectors, time: float, share: float, is_last: bool, totals: simd.Vectors) -> None:
     """Welford's step of a weighted regression on time, in spans. The slope is score over information."""
     weight = link[_SPAN_WEIGHT] + _TRACE
     reading = _get(link, _SPAN_SUM) * (1 / weight)
@@ -202,7 +216,7 @@ def _correct(link: Vectors, time: float, share: float, is_last: bool, totals: Ve
     gain, elapsed = weight / (weight + link[_WEIGHT]), time - link[_CENTRE]
     leverage = gain * link[_WEIGHT] * elapsed
     correction, information = (reading - mean) * leverage, elapsed * leverage
-    product, response = inner(correction, score) * share, information * known * (share * share)
+    product, response = simd.inner(correction, score) * share, information * known * (share * share)
     totals[_CORRELATION] += product
     totals[_RESPONSE] += response
     totals[_SEEN_SCATTER] += product * product
@@ -210,8 +224,8 @@ def _correct(link: Vectors, time: float, share: float, is_last: bool, totals: Ve
     if is_last:
         # The next window starts from this span, so that a change between the two is not missed.
         _put(link, _MEAN, reading)
-        _put(link, _SCORE, filled(0j))
-        link[_WEIGHT], link[_CENTRE], link[_INFORMATION] = weight, filled(-0.5), filled(0.0)
+        _put(link, _SCORE, simd.filled(0j))
+        link[_WEIGHT], link[_CENTRE], link[_INFORMATION] = weight, simd.filled(-0.5), simd.filled(0.0)
     else:
         _put(link, _MEAN, mean + (reading - mean) * gain)
         _put(link, _SCORE, score + correction)
@@ -220,7 +234,7 @@ def _correct(link: Vectors, time: float, share: float, is_last: bool, totals: Ve
         link[_INFORMATION] = known + information
 
 
-@inlined
+@simd.inlined
 def _revised(believed: float, totals: NDArray[np.float64], unit: float) -> float:
     """A belief stands until the evidence is convincing, or contradicts it. `unit` scales the evidence."""
     if not totals[_RESPONSE] > 0:
@@ -235,19 +249,19 @@ def _revised(believed: float, totals: NDArray[np.float64], unit: float) -> float
     return believed
 
 
-@kernel
+@simd.kernel
 def _close_spans(
     symbols: int,
-    lane_scales: Indices1,
-    snr: Floats2,
+    lane_scales: simd.Indices1,
+    snr: simd.Floats2,
     links: _OutFloats7,
     totals: _OutDoubles3,
-    believed: OutFloats2,
-    drift: OutFloats1,
+    believed: simd.OutFloats2,
+    drift: simd.OutFloats1,
 ) -> bool:
     """End every span that ends after so many symbols. Returns whether any lane's drift has changed."""
     antennas, blocks, streams = links.shape[2:5]
-    sums, has_changed = scratch((_TOTALS,), np.float32), False
+    sums, has_changed = simd.scratch((_TOTALS,), np.float32), False
     for lane in range(len(lane_scales)):
         scales, strongest = lane_scales[lane], 1e-30
         for antenna in range(antennas):
@@ -259,16 +273,16 @@ def _close_spans(
             place = (symbols // span - 1) % _SPANS_A_WINDOW
             is_last = place == _SPANS_A_WINDOW - 1
             for total in range(_TOTALS):
-                sums[total] = filled(0.0)
+                sums[total] = simd.filled(0.0)
             for antenna, block, i in np.ndindex(antennas, blocks, streams):
-                link = columns(links, 0)[scale, lane, antenna, block, i]
+                link = simd.columns(links, 0)[scale, lane, antenna, block, i]
                 _correct(link, place + 0.5, snr[antenna, lane] / strongest, is_last, sums)
                 for field in range(_SPAN_SUM, _SPAN_WEIGHT + 1):
                     if scale + 1 < scales:
-                        columns(links, 0)[scale + 1, lane, antenna, block, i, field] += link[field]
-                    link[field] = filled(0.0)
+                        simd.columns(links, 0)[scale + 1, lane, antenna, block, i, field] += link[field]
+                    link[field] = simd.filled(0.0)
             for total in range(_TOTALS):
-                totals[scale, lane, total] += sum_of(sums[total])
+                totals[scale, lane, total] += simd.sum_of(sums[total])
             unit = 1 / (strongest * span * span)
             believed[scale, lane] = _revised(float(believed[scale, lane]), totals[scale, lane], unit)
             if is_last:

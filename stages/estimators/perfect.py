@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from streamrx.stages.arrays import Complexes
 from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting, Traits
-from streamrx.stages.schedule import all_stages
-from streamrx.stages.simd.kernel import Complexes
+from streamrx.stages.numbering import all_stages
 
 
 class PerfectEstimator(Estimator):

@@ -1,8 +1,12 @@
-"""The estimate from the long training alone."""
+"""The estimate from the long training alone.
+
+The estimate from the long training, smoothed across tones.
+"""
 
 from collections.abc import Sequence
 
-from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Traits
+from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting, Traits
+from streamrx.stages.estimators.joint.smoothing import Smoother
 
 
 class PreambleEstimator(Estimator):
@@ -19,3 +23,12 @@ class PreambleEstimator(Estimator):
 
     def estimate(self, symbol: int) -> Estimate:
         return self.preamble
+
+
+class SmoothedPreambleEstimator(PreambleEstimator):
+    """What `joint` starts from, with no feedback."""
+
+    def __init__(self, preamble: Estimate, setting: Setting) -> None:
+        channel, variance, noise = preamble
+        smoothed = Smoother(channel, variance, setting).smooth(channel, variance)
+        super().__init__(Estimate(smoothed.channel, smoothed.variance, noise), setting)

@@ -6,51 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes, Floats, Indices
 from streamrx.stages.estimators.base import OUTLIER, Estimate, Estimator, Feedback, Setting, Traits
-from streamrx.stages.estimators.drift import drift_variance
 from streamrx.stages.estimators.hindsight import Hindsight
-from streamrx.stages.estimators.motion import MotionMeter
+from streamrx.stages.estimators.motion import MotionMeter, drift_variance
 from streamrx.stages.limits import MAX_STREAMS
-from streamrx.stages.schedule import STAGES_AN_ITERATION, all_stages
-from streamrx.stages.simd.kernel import (
-    Complexes,
-    Complexes3,
-    Complexes4,
-    Floats,
-    Floats2,
-    Floats3,
-    Indices,
-    Indices1,
-    OutComplexes3,
-    OutComplexes4,
-    OutFloats3,
-    inlined,
-    kernel,
-)
-from streamrx.stages.simd.registers import registers
-from streamrx.stages.simd.vectors import (
-    WIDTH,
-    Vector,
-    Vectors,
-    block_count,
-    block_start,
-    columns,
-    conjugate,
-    filled,
-    inner,
-    power,
-    prefetch,
-    where,
-)
+from streamrx.stages.numbering import STAGES_AN_ITERATION, all_stages
 
 # Demapper-2 and decoder-2 are the first to report on a symbol, so they have nothing to correlate with.
 _FIRST_PUNCTURED_STAGE = 2 * STAGES_AN_ITERATION
 # Drift grows with the square of time and a random walk in proportion; they meet after this many symbols.
 _DRIFT_HORIZON = 16
 
-_new_vector = registers((MAX_STREAMS,), np.complex64, WIDTH)
-_new_matrix = registers((MAX_STREAMS, MAX_STREAMS), np.complex64, WIDTH)
-_new_powers = registers((MAX_STREAMS,), np.float32, WIDTH)
+_new_vector = simd.registers((MAX_STREAMS,), np.complex64, simd.WIDTH)
+_new_matrix = simd.registers((MAX_STREAMS, MAX_STREAMS), np.complex64, simd.WIDTH)
+_new_powers = simd.registers((MAX_STREAMS,), np.float32, simd.WIDTH)
 
 
 class _Rows(NamedTuple):
@@ -176,27 +147,35 @@ def _aged(row: Feedback, newest: Indices, step_over_noise: Floats) -> Feedback:
     return row._replace(received=row.received * factor, mean=row.mean * factor, variance=row.variance * share)
 
 
-@inlined
-def _innovation(received: Vector, means: Vectors, h: Vectors, streams: int) -> Vector:
+@simd.inlined
+def _innovation(received: simd.Vector, means: simd.Vectors, h: simd.Vectors, streams: int) -> simd.Vector:
     """z - h s: the residual of one row."""
     for i in range(streams):
         received -= means[i] * h[i]
     return received
 
 
-@inlined
-def _survives_puncturing(innovation: Vector, earlier: Vector, lowest: Vector, highest: Vector) -> Vector:
+@simd.inlined
+def _survives_puncturing(
+    innovation: simd.Vector, earlier: simd.Vector, lowest: simd.Vector, highest: simd.Vector
+) -> simd.Vector:
     """|beta| <= c N0, with beta = Re(x conj(earlier)): the paper's equations (9) and (10).
 
     `earlier` is this symbol's innovation x, one iteration before.
     """
-    beta = inner(innovation, earlier)
+    beta = simd.inner(innovation, earlier)
     return max(lowest - beta, beta - highest) <= 0
 
 
-@inlined
+@simd.inlined
 def _observe(
-    received: Vector, means: Vectors, noise: Vector, kept: Vector, h: Vectors, p: Vectors, streams: int
+    received: simd.Vector,
+    means: simd.Vectors,
+    noise: simd.Vector,
+    kept: simd.Vector,
+    h: simd.Vectors,
+    p: simd.Vectors,
+    streams: int,
 ) -> None:
     """The Kalman step for one row. Q + N0 I is diagonal, so rows can go one by one.
 
@@ -204,26 +183,26 @@ def _observe(
     """
     gain, spread = _new_vector(), noise
     for i in range(streams):
-        direction = filled(0j)
+        direction = simd.filled(0j)
         for j in range(streams):
-            direction += p[i, j] * conjugate(means[j])
+            direction += p[i, j] * simd.conjugate(means[j])
         gain[i] = direction
-        spread += inner(conjugate(means[i]), direction)
-    weight, error = where(kept, 1 / spread, 0.0), _innovation(received, means, h, streams)
+        spread += simd.inner(simd.conjugate(means[i]), direction)
+    weight, error = simd.where(kept, 1 / spread, 0.0), _innovation(received, means, h, streams)
     for i in range(streams):
         weighted = gain[i] * weight
         h[i] += weighted * error
         for j in range(streams):
-            p[i, j] -= weighted * conjugate(gain[j])
+            p[i, j] -= weighted * simd.conjugate(gain[j])
 
 
-@inlined
+@simd.inlined
 def _prefetch_state(state: _State, start: int, antenna: int) -> None:
-    prefetch(columns(state.channel, start)[antenna])
-    prefetch(columns(state.covariance, start)[antenna])
+    simd.prefetch(simd.columns(state.channel, start)[antenna])
+    simd.prefetch(simd.columns(state.covariance, start)[antenna])
 
 
-@inlined
+@simd.inlined
 def _filter(
     rows: _Rows, limits: _Limits, old: _State, innovations: Complexes, new: _State, streams: int
 ) -> None:
@@ -236,65 +215,70 @@ def _filter(
         _new_matrix(),
         _new_powers(),
     )
-    for block in range(block_count(cells)):
-        start = block_start(block, cells)
-        history = columns(innovations, start)
+    for block in range(simd.block_count(cells)):
+        start = simd.block_start(block, cells)
+        history = simd.columns(innovations, start)
         for antenna in range(antennas):
-            floor, slack = columns(limits.noise, start)[antenna], columns(limits.slack, start)[antenna]
+            floor, slack = (
+                simd.columns(limits.noise, start)[antenna],
+                simd.columns(limits.slack, start)[antenna],
+            )
             _prefetch_state(old, start, antenna)
             _prefetch_state(new, start, antenna)
             for i in range(streams):
-                before[i] = h[i] = columns(old.channel, start)[antenna, i]
+                before[i] = h[i] = simd.columns(old.channel, start)[antenna, i]
                 for j in range(streams):
-                    p[i, j] = columns(old.covariance, start)[antenna, i, j]
-                link_power[i] = p[i, i].real + power(h[i])
+                    p[i, j] = simd.columns(old.covariance, start)[antenna, i, j]
+                link_power[i] = p[i, i].real + simd.power(h[i])
             for row in range(len(rows.stages)):
                 stage, slot = np.uint64(rows.stages[row]), np.uint64(rows.slots[row])
                 # These come from beyond the cache. Asking for all of them at once would stall as well.
                 if antenna == 0:
-                    prefetch(columns(rows.received, start)[row])
-                    prefetch(columns(rows.mean, start)[row])
+                    simd.prefetch(simd.columns(rows.received, start)[row])
+                    simd.prefetch(simd.columns(rows.mean, start)[row])
                 if antenna == antennas - 1:
-                    prefetch(columns(rows.variance, start)[row])
-                    prefetch(history[slot, stage])
-                    prefetch(history[slot, max(rows.stages[row] - STAGES_AN_ITERATION, 0)])
-                z, disturbance = columns(rows.received, start)[row, antenna], floor
+                    simd.prefetch(simd.columns(rows.variance, start)[row])
+                    simd.prefetch(history[slot, stage])
+                    simd.prefetch(history[slot, max(rows.stages[row] - STAGES_AN_ITERATION, 0)])
+                z, disturbance = simd.columns(rows.received, start)[row, antenna], floor
                 for i in range(streams):
-                    means[i] = columns(rows.mean, start)[row, i]
-                    disturbance += link_power[i] * columns(rows.variance, start)[row, i]  # The paper's Q.
+                    means[i] = simd.columns(rows.mean, start)[row, i]
+                    disturbance += (
+                        link_power[i] * simd.columns(rows.variance, start)[row, i]
+                    )  # The paper's Q.
                 innovation = history[slot, stage, antenna] = _innovation(z, means, before, streams)
-                earlier = filled(0j)
+                earlier = simd.filled(0j)
                 if stage >= _FIRST_PUNCTURED_STAGE:
                     earlier = history[slot, stage - np.uint64(STAGES_AN_ITERATION), antenna]
                 kept = _survives_puncturing(
                     innovation, earlier, floor * limits.lowest, floor * limits.highest
                 )
-                outlying = (power(innovation) - slack) * (1 / OUTLIER)
+                outlying = (simd.power(innovation) - slack) * (1 / OUTLIER)
                 _observe(z, means, max(disturbance, outlying), kept, h, p, streams)
             for i in range(streams):
-                columns(new.channel, start)[antenna, i] = h[i]
-                columns(new.variance, start)[antenna, i] = max(p[i, i].real, 0.0)
+                simd.columns(new.channel, start)[antenna, i] = h[i]
+                simd.columns(new.variance, start)[antenna, i] = max(p[i, i].real, 0.0)
                 for j in range(streams):
-                    columns(new.covariance, start)[antenna, i, j] = p[i, j]
+                    simd.columns(new.covariance, start)[antenna, i, j] = p[i, j]
 
 
-@kernel
+@simd.kernel
 def _update(
-    stages: Indices1,
-    slots: Indices1,
-    received: Complexes3,
-    mean: Complexes3,
-    variance: Floats3,
-    noise: Floats2,
-    slack: Floats2,
+    stages: simd.Indices1,
+    slots: simd.Indices1,
+    received: simd.Complexes3,
+    mean: simd.Complexes3,
+    variance: simd.Floats3,
+    noise: simd.Floats2,
+    slack: simd.Floats2,
     lowest: float,
     highest: float,
-    channel: Complexes3,
-    covariance: Complexes4,
-    innovations: OutComplexes4,
-    new_channel: OutComplexes3,
-    new_covariance: OutComplexes4,
-    new_variance: OutFloats3,
+    channel: simd.Complexes3,
+    covariance: simd.Complexes4,
+    innovations: simd.OutComplexes4,
+    new_channel: simd.OutComplexes3,
+    new_covariance: simd.OutComplexes4,
+    new_variance: simd.OutFloats3,
 ) -> None:
     rows, limits = _Rows(stages, slots, received, mean, variance), _Limits(noise, slack, lowest, highest)
     old, new = _State(channel, covariance, new_variance), _State(new_channel, new_covariance, new_variance)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting, Traits
 from streamrx.stages.estimators.punctured import PuncturedEstimator
-from streamrx.stages.schedule import decoder_stages
+from streamrx.stages.numbering import decoder_stages
 
 
 class SongEstimator(Estimator):

@@ -5,24 +5,10 @@ from functools import cache
 
 import numpy as np
 
-from streamrx.stages.dot11.ofdm import LEGACY_FFT
-from streamrx.stages.dot11.tone_plan import TonePlan
-from streamrx.stages.frontend.arrays import Counts, Counts1, Phasors, Phasors1
-from streamrx.stages.frontend.history import History
-from streamrx.stages.frontend.phasors import phasor, squared
-from streamrx.stages.frontend.tuning import Tuning
-from streamrx.stages.simd.kernel import (
-    Complexes,
-    Complexes1,
-    Complexes2,
-    Floats,
-    Floats1,
-    Floats3,
-    OutComplexes3,
-    inlined,
-    kernel,
-)
-from streamrx.stages.simd.vectors import WIDTH, columns, complex_of, filled, magnitude, packed
+from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes, Counts, Floats, Phasors
+from streamrx.stages.frontend.history import History, Tuning
+from streamrx.stages.phy.ofdm import LEGACY_FFT, TonePlan
 
 _CEILING = 1e3
 """Times the preamble's amplitude. It keeps a wild sample from overflowing anything."""
@@ -62,66 +48,68 @@ def spectra_of(
     return spectra
 
 
-@inlined
+@simd.inlined
 def legacy_dft(source: Complexes, target: Complexes) -> None:
     _dft(source, 0, _LEGACY_ROOTS, target)
 
 
-@inlined
+@simd.inlined
 def _dft(source: Complexes, rotation: int, roots: Floats, target: Complexes) -> None:
     """The unitary DFT of `source` rolled left by `rotation`: four short ones and a radix-4 step."""
     _, size, quarter = roots.shape
     wrap = size - 1
-    for k in range(0, quarter, WIDTH):
-        parts = columns(roots, k)
-        a = b = c = d = filled(0j)
+    for k in range(0, quarter, simd.WIDTH):
+        parts = simd.columns(roots, k)
+        a = b = c = d = simd.filled(0j)
         for n in range(0, size, 4):
-            a += source[(n + rotation) & wrap] * complex_of(parts[0, n], parts[1, n])
-            b += source[(n + rotation + 1) & wrap] * complex_of(parts[0, n + 1], parts[1, n + 1])
-            c += source[(n + rotation + 2) & wrap] * complex_of(parts[0, n + 2], parts[1, n + 2])
-            d += source[(n + rotation + 3) & wrap] * complex_of(parts[0, n + 3], parts[1, n + 3])
-        turned = complex_of((b - d).imag, (d - b).real)
-        columns(target, k)[()] = (a + c) + (b + d)
-        columns(target, k + quarter)[()] = (a - c) + turned
-        columns(target, k + 2 * quarter)[()] = (a + c) - (b + d)
-        columns(target, k + 3 * quarter)[()] = (a - c) - turned
+            a += source[(n + rotation) & wrap] * simd.complex_of(parts[0, n], parts[1, n])
+            b += source[(n + rotation + 1) & wrap] * simd.complex_of(parts[0, n + 1], parts[1, n + 1])
+            c += source[(n + rotation + 2) & wrap] * simd.complex_of(parts[0, n + 2], parts[1, n + 2])
+            d += source[(n + rotation + 3) & wrap] * simd.complex_of(parts[0, n + 3], parts[1, n + 3])
+        turned = simd.complex_of((b - d).imag, (d - b).real)
+        simd.columns(target, k)[()] = (a + c) + (b + d)
+        simd.columns(target, k + quarter)[()] = (a - c) + turned
+        simd.columns(target, k + 2 * quarter)[()] = (a + c) - (b + d)
+        simd.columns(target, k + 3 * quarter)[()] = (a - c) - turned
 
 
-@kernel
+@simd.kernel
 def _transform(
-    samples: Complexes2,
+    samples: simd.Complexes2,
     start: int,
     limit: int,
-    ends: Counts1,
-    early: Counts1,
+    ends: simd.Counts1,
+    early: simd.Counts1,
     cfo: float,
-    dc: Complexes1,
-    gain: Floats1,
-    roots: Floats3,
-    circle: Phasors1,
-    empty_bins: Counts1,
-    spectra: OutComplexes3,
+    dc: simd.Complexes1,
+    gain: simd.Floats1,
+    roots: simd.Floats3,
+    circle: simd.Phasors1,
+    empty_bins: simd.Counts1,
+    spectra: simd.OutComplexes3,
 ) -> None:
     size = len(circle)
     ramp, window = np.empty(size, np.complex64), np.empty(size, np.complex64)
-    step, turn = phasor(-cfo), 1 + 0j
+    step, turn = simd.phasor(-cfo), 1 + 0j
     for n in range(size):
         ramp[n] = turn
         turn *= step
     for symbol in range(len(ends)):
         first = min(start + ends[symbol] - early[symbol] - size, limit)
-        turn = phasor(-cfo * (first - start))
+        turn = simd.phasor(-cfo * (first - start))
         for antenna in range(len(samples)):
             holes = hole = 0
-            for n in range(0, size, WIDTH):
-                x = columns(samples, first + n)[antenna]
-                zeros = packed(magnitude(x.real) + magnitude(x.imag) == 0)
+            for n in range(0, size, simd.WIDTH):
+                x = simd.columns(samples, first + n)[antenna]
+                zeros = simd.packed(simd.magnitude(x.real) + simd.magnitude(x.imag) == 0)
                 if zeros:
                     holes += 1 + (zeros & (zeros - np.uint64(1)) != 0)  # Two stands for several.
                     hole = n + round(math.log2(zeros))
                 x = (x - dc[antenna]) * gain[antenna]
-                x = complex_of(min(max(x.real, -_CEILING), _CEILING), min(max(x.imag, -_CEILING), _CEILING))
-                columns(window, n)[()] = x * columns(ramp, n)[()] * turn
+                x = simd.complex_of(
+                    min(max(x.real, -_CEILING), _CEILING), min(max(x.imag, -_CEILING), _CEILING)
+                )
+                simd.columns(window, n)[()] = x * simd.columns(ramp, n)[()] * turn
             for n in range(limit - first, size):
                 window[n] = 0
             _dft(window, early[symbol], roots, spectra[symbol, antenna])
@@ -129,7 +117,7 @@ def _transform(
                 _fill_hole(spectra[symbol, antenna], hole - early[symbol], circle, empty_bins)
 
 
-@inlined
+@simd.inlined
 def _fill_hole(spectrum: Complexes, position: int, circle: Phasors, empty_bins: Counts) -> None:
     """Restore a window's one zero sample, if the empty bins show that it stands for a lost one.
 
@@ -138,7 +126,7 @@ def _fill_hole(spectrum: Complexes, position: int, circle: Phasors, empty_bins: 
     error, energy, wrap = 0j, 0.0, len(circle) - 1
     for k in empty_bins:
         error += spectrum[k] * circle[k * position & wrap] * (1 / len(empty_bins))
-        energy += squared(spectrum[k]) / len(empty_bins)
-    if squared(error) > 0.7 * energy:
+        energy += simd.squared(spectrum[k]) / len(empty_bins)
+    if simd.squared(error) > 0.7 * energy:
         for k in range(len(circle)):
             spectrum[k] -= error * circle[-k * position & wrap]

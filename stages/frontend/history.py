@@ -1,8 +1,14 @@
-"""The stretch of the stream that is still needed, in a buffer of fixed size."""
+"""The stretch of the stream that is still needed, in a buffer of fixed size.
+
+How a frame's samples are to be read.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from streamrx.stages.dot11.ofdm import LONGEST_FRAME
+from streamrx.stages.arrays import Complexes, Floats
+from streamrx.stages.phy.ofdm import LONGEST_FRAME
 
 PIECE = 1 << 15
 """The most samples that are added at once."""
@@ -47,3 +53,19 @@ class History:
             self.origin += kept
         self.end += count
         return self.end - count - self.origin
+
+
+class Tuning(NamedTuple):
+    """Sample n becomes (x - dc) gain exp(-j cfo (n - start)). Each step that learns more makes a new one."""
+
+    start: int
+    cfo: float
+    """The carrier frequency offset, in radians a sample."""
+    dc: Complexes
+    """(antennas,)."""
+    gain: Floats
+    """(antennas,): what gives the preamble unit power, or zero for an antenna that is constant."""
+
+    def turned(self, cfo: float) -> "Tuning":
+        """With so much more carrier offset."""
+        return Tuning(self.start, self.cfo + cfo, self.dc, self.gain)

@@ -5,18 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamrx.stages.arrays import Floats
 from streamrx.stages.burst import Observation
-from streamrx.stages.codes.convolutional import ConvolutionalCode
-from streamrx.stages.codes.ldpc import LdpcCode
-from streamrx.stages.decoders.ordered_statistics import OrderedStatisticsDecoder
-from streamrx.stages.dot11.mac import DELIMITER_BYTES
+from streamrx.stages.codes.bcc.code import ConvolutionalCode
+from streamrx.stages.codes.ldpc.code import LdpcCode
+from streamrx.stages.codes.ldpc.ordered_statistics import OrderedStatisticsDecoder
 from streamrx.stages.estimators.base import Estimator
 from streamrx.stages.estimators.joint.whole_frame import WholeFrameEstimator
-from streamrx.stages.formats.base import Header
-from streamrx.stages.rescue.framing import CheckedPart, Framing, Parsed
-from streamrx.stages.rescue.listing import Listing
+from streamrx.stages.phy.mac import DELIMITER_BYTES
+from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.rescue.framing import CheckedPart, Framing, Listing, Parsed
 from streamrx.stages.rescue.receiver import WholeFrameReceiver
-from streamrx.stages.simd.kernel import Floats
 
 MOST_ITERATIONS = 32
 MOST_CANDIDATES = 2048

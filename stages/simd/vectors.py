@@ -3,25 +3,31 @@
 A vector takes `+ - * /`, comparisons, `max` and `min`, with another vector or a scalar; a complex one
 has `.real` and `.imag`; int16 sums saturate. A kernel walks its arrays' last axis in blocks:
 
-    for block in range(block_count(cells)):
-        start = block_start(block, cells)
-        x, y = columns(inputs, start), columns(outputs, start)
+    for block in range(simd.block_count(cells)):
+        start = simd.block_start(block, cells)
+        x, y = simd.columns(inputs, start), simd.columns(outputs, start)
         y[0] = 2 * x[0] + x[1]
 
 Every cell passes through the same instructions, so its result cannot depend on its neighbours.
 """
 
+import math
+import operator
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
+import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.imputils import lower_builtin
+from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic as _numba_intrinsic
+from numba.extending import models, register_model
 from numba.np.arrayobj import populate_array
 
-from streamrx.stages.simd.kernel import inlined
+from streamrx.stages.simd.compiled import inlined
 from streamrx.stages.simd.lowering import VectorType, common_type, join, parts_of, shuffle
 
 Vector: TypeAlias = Any
@@ -288,3 +294,112 @@ def log_sum(a: Vector, b: Vector) -> Vector:
     q = 1.0959621 + d * (0.19752499 + d * (0.040084864 + d * q))
     square = q * q
     return max(a, b) + 1 / (square * square)
+
+
+@_intrinsic
+def xor(typing: Any, first: Any, second: Any) -> Any:
+    """Bit by bit. So the result is negative where just one of the two is."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.xor(*values)
+
+    return first(first, second), emit
+
+
+@_intrinsic
+def shifted_down(typing: Any, vector: Any, bits: Any) -> Any:
+    """As `>>`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ashr(values[0], *parts_of(context, builder, values[1], types.int64, vector))
+
+    return vector(vector, types.int64), emit
+
+
+@_intrinsic
+def truncated(typing: Any, vector: Any) -> Any:
+    """A float32 vector as int16, rounded towards zero. Every element must fit."""
+    result = type(vector)(types.int16, vector.width)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fptosi(values[0], result.llvm)
+
+    return result(vector), emit
+
+
+@_intrinsic
+def floated(typing: Any, vector: Any) -> Any:
+    """An int16 vector as float32."""
+    result = type(vector)(types.float32, vector.width)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.sitofp(values[0], result.llvm)
+
+    return result(vector), emit
+
+
+class _Registers(types.Type):  # type: ignore[misc]
+    def __init__(self, vector: VectorType, shape: tuple[int, ...]) -> None:
+        self.vector, self.shape = vector, shape
+        super().__init__(f"Registers({vector}, {shape})")
+
+
+@register_model(_Registers)
+class _Model(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: _Registers) -> None:
+        super().__init__(manager, kind, kind.vector.llvm.as_pointer())
+
+
+def registers(shape: tuple[int, ...], dtype: type, width: int) -> Callable[[], Any]:
+    """Make `new()`: uninitialised vectors, to be indexed on every axis at once, and never from the end."""
+    element = numba.from_dtype(np.dtype(dtype))
+
+    def new(typing: Any) -> Any:
+        kind = _Registers(VectorType(element, width), shape)
+
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            space = cgutils.alloca_once(builder, ir.ArrayType(kind.vector.llvm, math.prod(shape)))
+            return builder.bitcast(space, kind.vector.llvm.as_pointer())
+
+        return kind(), emit
+
+    made: Callable[[], Any] = _intrinsic(new)
+    return made
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind, index_type = signature.args[:2]
+    is_tuple = isinstance(index_type, types.BaseTuple)
+    indices = cgutils.unpack_tuple(builder, values[1]) if is_tuple else [values[1]]
+    place = context.get_constant(types.intp, 0)
+    for length, index, given in zip(
+        kind.shape, indices, index_type if is_tuple else [index_type], strict=True
+    ):
+        place = builder.mul(place, place.type(length))
+        place = builder.add(place, context.cast(builder, index, given, types.intp))
+    return builder.gep(values[0], [place], inbounds=True)
+
+
+@infer_global(operator.getitem)
+class _Get(AbstractTemplate):  # type: ignore[misc]
+    def generic(self, operands: Any, keywords: Any) -> Any:
+        return operands[0].vector(*operands) if isinstance(operands[0], _Registers) else None
+
+
+@infer_global(operator.setitem)
+class _Set(AbstractTemplate):  # type: ignore[misc]
+    def generic(self, operands: Any, keywords: Any) -> Any:
+        return types.none(*operands[:2], operands[0].vector) if isinstance(operands[0], _Registers) else None
+
+
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_address(context, builder, signature, values))
+
+
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    builder.store(values[2], _address(context, builder, signature, values))
+    return context.get_dummy_value()
+
+
+lower_builtin(operator.getitem, _Registers, types.Any)(_load)
+lower_builtin(operator.setitem, _Registers, types.Any, VectorType)(_store)

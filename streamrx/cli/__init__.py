@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import NoReturn
 
 from streamrx.errors import InputError, RunError
-from streamrx.machine import SINGLE_THREADED
+from streamrx.host.machine import SINGLE_THREADED
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000

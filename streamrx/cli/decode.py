@@ -46,7 +46,7 @@ def decode(
 ) -> None:
     """Decode a recording or a live stream, a line a frame."""
     from streamrx.cli.decoding import DecodeRun
-    from streamrx.inputs import open_input
+    from streamrx.diagnosis.opening import open_input
     from streamrx.outputs.details import FrameChoice
     from streamrx.outputs.writers import Wanted, path_or_output
 

@@ -6,14 +6,14 @@ from streamrx.cli.console import compilation_bar, progress_bar, tell
 from streamrx.config.input import Baseband, default_bandwidth
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
-from streamrx.outputs.diagnosis import Diagnosis
-from streamrx.outputs.summary import FrameCounts, counted, rescue_line, summary
+from streamrx.diagnosis.explanation import Diagnosis
+from streamrx.diagnosis.summary import FrameCounts, counted, rescue_line, summary
+from streamrx.diagnosis.survey import Band
 from streamrx.outputs.writers import Wanted, Writers
 from streamrx.runtime.opening import open_session
 from streamrx.sources.base import Source
 from streamrx.sources.lookout import Lookout
 from streamrx.sources.watched import Watched
-from streamrx.survey import Band
 
 
 class DecodeRun:

@@ -15,10 +15,10 @@ from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 
 if TYPE_CHECKING:
-    from streamrx.compilation import Progress
+    from streamrx.host.compilation import Progress
     from streamrx.profiling.runs import Profile
-    from streamrx.stages.hardware.run import ModelledRun
-    from streamrx.stages.pipeline.design import Design
+    from streamrx.stages.turbo.design import Design
+    from streamrx.stages.turbo.hardware import ModelledRun
 
 _ESTIMATORS = ("preamble", "punctured", "preamble-smoothed", "joint")
 _PICTURED = "punctured"
@@ -40,17 +40,17 @@ def demo(
     runtime: Annotated[Runtime, Offer(without=("trace", "replay_trace"))],
 ) -> None:
     """Decode a noisy 2x2 capture, and show what the estimator gains."""
-    from streamrx.algorithms import design_of
-    from streamrx.compilation import compiled_names, helped_with
+    from streamrx.diagnosis.opening import open_input
     from streamrx.files.destinations import Destinations
     from streamrx.files.kinds import DEMO_PICTURE
     from streamrx.files.writing import drafting
-    from streamrx.inputs import open_input
-    from streamrx.outputs.recording import claim_recording, write_recording
+    from streamrx.host.compilation import compiled_names, helped_with
+    from streamrx.plugins.algorithms import design_of
     from streamrx.profiling.hardware_plots import modelled_timing
     from streamrx.profiling.load import Load
     from streamrx.profiling.runs import INTERRUPTED, ProfileRun
     from streamrx.profiling.symbol_bars import TITLE
+    from streamrx.traffic.recording import claim_recording, write_recording
 
     packets = check_whole("packets", traffic.packets, 1, 20_000)
     traffic = dataclasses.replace(traffic, cfo=40e3)
@@ -88,10 +88,10 @@ def demo(
 
 def _rehearse(traffic: Traffic, designs: "list[Design]", progress: "Progress") -> None:
     """Decode the first frames in memory, which compiles the kernels that the demo needs, and no others."""
-    from streamrx.acquisition import Acquisition
-    from streamrx.stages.pipeline.batch import Batch
-    from streamrx.stages.pipeline.in_memory import run_batch
-    from streamrx.traffic import stretches_of
+    from streamrx.stages.frontend.acquisition import Acquisition
+    from streamrx.stages.turbo.batch import Batch
+    from streamrx.stages.turbo.in_memory import run_batch
+    from streamrx.traffic.generator import stretches_of
 
     # The front end has as many kernels as all the rest.
     steps, acquisition = 2 * len(designs), Acquisition(traffic.antennas)

@@ -18,7 +18,7 @@ def generate(
     force: ForceFlag = False,
 ) -> None:
     """Write a SigMF capture, with the frames sent as annotations. --snr inf gives no noise."""
-    from streamrx.outputs.recording import write_recording
+    from streamrx.traffic.recording import write_recording
 
     with progress_bar("Generating") as progress:
         written = write_recording(out, traffic, progress, force, csi)

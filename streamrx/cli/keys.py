@@ -13,7 +13,7 @@ def keys(
     topology: Annotated[Path, Argument(help="A topology with a `keys` folder.", metavar="TOPOLOGY")],
 ) -> None:
     """Make the CURVE keys that a topology's supervisor and nodes lack."""
-    from streamrx.runtime.deployment.topology import read_topology
+    from streamrx.runtime.workers.topology import read_topology
     from streamrx.transport.keys import PUBLIC_SUFFIX, SECRET_SUFFIX, write_key_pair
 
     layout = read_topology(topology)

@@ -39,9 +39,9 @@ def node(
     """
     import time
 
-    from streamrx.compilation import compile_packages
-    from streamrx.runtime.deployment.node import NodeOrders, serve_one_run
-    from streamrx.runtime.deployment.topology import read_topology
+    from streamrx.host.compilation import compile_packages
+    from streamrx.runtime.workers.node import NodeOrders, serve_one_run
+    from streamrx.runtime.workers.topology import read_topology
 
     check_real("--wait", wait, 1, 1e9)
     check_real("--give-up", give_up, 1, 1e9)
@@ -58,7 +58,7 @@ def node(
     allowed = frozenset({*(allow or ()), *receiver.plugins})
     orders = NodeOrders(layout, name, layout.credentials(name), allowed, required, wait, give_up)
     with compilation_bar() as progress:
-        compile_packages(("demappers", "decoders", "estimators", "pipeline"), progress)
+        compile_packages(("demappers", "codes", "estimators", "turbo"), progress)
     while True:
         try:
             serve_one_run(orders, tell)

@@ -49,7 +49,7 @@ def profile(
 
     Every placement is run at every load. With several runs, --trace names a file for each by number.
     """
-    from streamrx.compilation import compile_imported
+    from streamrx.host.compilation import compile_imported
     from streamrx.profiling.api import ProfileSeries
     from streamrx.profiling.runs import INTERRUPTED
     from streamrx.profiling.terminal import live_view

@@ -44,7 +44,7 @@ def reproduce(
     if unknown := [name for name in names if name not in EXPERIMENTS]:
         raise InputError(f"unknown experiment {unknown[0]!r}: choose from {', '.join(EXPERIMENTS)}")
 
-    from streamrx.compilation import compile_kernels
+    from streamrx.host.compilation import compile_kernels
     from streamrx.pools.opening import open_pool
     from streamrx.reproduction.bench import FULL, QUICK, Bench
     from streamrx.reproduction.report import save_figure, update_report

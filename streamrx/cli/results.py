@@ -33,7 +33,7 @@ def results(
 
     Each LIST keeps the points that have one of its values: --estimator joint,perfect --snr 12:14.
     """
-    from streamrx.records import claimed_csv, write_csv
+    from streamrx.files.records import claimed_csv, write_csv
     from streamrx.simulation.results import load_results
     from streamrx.simulation.table import SweepTable
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from streamrx.errors import InputError
-from streamrx.stages.hardware.costs import is_place_of
+from streamrx.stages.turbo.costs import is_place_of
 
 _DURATION = r"(\d+\.?\d*|\.\d+)\s*(ns|us|µs|ms|s)"
 _UNITS = {"ns": 1, "us": 1e3, "µs": 1e3, "ms": 1e6, "s": 1e9}

@@ -9,8 +9,8 @@ from typing import Any
 
 from streamrx.errors import InputError
 from streamrx.files.toml import read_toml
-from streamrx.stages.hardware.costs import UNITS, Cost
-from streamrx.stages.schedule import SINK, modelled_links
+from streamrx.stages.numbering import SINK, modelled_links
+from streamrx.stages.turbo.costs import UNITS, Cost
 
 FORMAT, VERSION = "streamrx-hardware", 1
 MAX_ENTRIES, MAX_ENTRY_CHARACTERS = 256, 500

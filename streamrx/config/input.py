@@ -7,17 +7,58 @@ from typing import Annotated
 from streamrx.config.checks import check_bandwidth, number, real
 from streamrx.config.options import Option, Options
 from streamrx.errors import InputError
-from streamrx.stages.limits import MAX_ANTENNAS
+from streamrx.stages.limits import BANDWIDTHS, CHIP_RATE, MAX_ANTENNAS
 
 _LIVE = "Live input"
 RATE_TOLERANCE = 1e-3
 """A radio reads its rate back as its clock makes it, which may be a little under a channel's width."""
 MIN_RATE, MAX_RATE = 5e6 * (1 - RATE_TOLERANCE), 1e9
+_EDGE_HZ = 1.25e6
+"""From a channel's outermost tone to its edge, unless its clock is slower."""
 
 
 def default_bandwidth(sample_rate: float) -> int:
     """In MHz: 5 or 10 at those sample rates, and otherwise 20."""
     return next((mhz for mhz in (5, 10) if math.isclose(sample_rate, 1e6 * mhz, rel_tol=RATE_TOLERANCE)), 20)
+
+
+def checked_bandwidth(antennas: int, sample_rate: float, offset: float, bandwidth_mhz: int | None) -> int:
+    """The one given or the default, once it is sure that such an input can be read."""
+    if not 1 <= antennas <= MAX_ANTENNAS:
+        raise InputError(
+            f"the input has {antennas} antennas, but 1 to {MAX_ANTENNAS} are supported: "
+            "check --channels, or that an array is (antennas, samples)"
+        )
+    bandwidth_mhz = bandwidth_mhz or default_bandwidth(sample_rate)
+    check_band(sample_rate, offset, bandwidth_mhz)
+    return bandwidth_mhz
+
+
+def check_band(sample_rate: float, offset: float, bandwidth_mhz: int) -> None:
+    """Raises `InputError` unless a recording at that rate holds the channel."""
+    if sample_rate == CHIP_RATE and bandwidth_mhz >= 20:
+        raise InputError(
+            "11 MS/s is the chip rate of 802.11b, which is not OFDM and is not decoded. "
+            "For OFDM, record at 20 MS/s or more, or give --bandwidth 10 for a narrow channel."
+        )
+    if not math.isfinite(sample_rate) or sample_rate > MAX_RATE:
+        raise InputError(
+            f"a sample rate of {sample_rate:g} Hz is beyond the limit of {MAX_RATE / 1e6:g} MS/s: "
+            "give --rate in Hz, such as 40e6"
+        )
+    fitting = [each for each in BANDWIDTHS if 1e6 * each * (1 - RATE_TOLERANCE) <= sample_rate]
+    if bandwidth_mhz not in fitting:
+        raise InputError(
+            f"a sample rate of {sample_rate:.9g} Hz cannot hold a {bandwidth_mhz} MHz channel: "
+            f"record at {bandwidth_mhz} MS/s or more, and give --rate in Hz, such as {bandwidth_mhz}e6"
+            + (f"; or give --bandwidth {fitting[-1]} for a narrower one" if fitting else "")
+        )
+    reach = (sample_rate - 1e6 * bandwidth_mhz) / 2 + _EDGE_HZ * min(bandwidth_mhz / 20, 1)
+    if not abs(offset) <= reach:
+        raise InputError(
+            f"an offset of {offset / 1e6:g} MHz puts the channel outside the recording: at this rate, "
+            f"--offset (the channel's centre above the recording's) is within +-{reach / 1e6:g}e6 Hz"
+        )
 
 
 def is_frequency(hertz: float) -> bool:

@@ -13,7 +13,7 @@ from streamrx.errors import InputError
 from streamrx.stages.limits import MAX_ANTENNAS
 
 if TYPE_CHECKING:
-    from streamrx.stages.formats.base import FrameFormat, Header
+    from streamrx.stages.phy.ppdu import FrameFormat, Header
 
 MAX_PACKETS = 1_000_000
 _FRAMES, _AIR = "Frames", "Channel"
@@ -21,8 +21,8 @@ Made = TypeVar("Made")
 
 
 def _check_channel(name: Any) -> str:
-    from streamrx.own_channel import OwnChannel
-    from streamrx.stages.channel.profiles import delay_profile
+    from streamrx.config.own_channel import OwnChannel
+    from streamrx.stages.channel.multipath import delay_profile
     from streamrx.stages.channel.tgn import FullTgn
 
     return OwnChannel.of(name) or _checked(
@@ -169,7 +169,7 @@ class RadioLink(Options, subject=_AIR):
     ] = 0
 
     def __post_init__(self) -> None:
-        from streamrx.own_channel import OwnChannel
+        from streamrx.config.own_channel import OwnChannel
 
         # A file is read once, here.
         object.__setattr__(self, "channel", (own := OwnChannel.of(self.channel)) or self.channel)
@@ -184,8 +184,8 @@ class RadioLink(Options, subject=_AIR):
 
     @property
     def format(self) -> "FrameFormat":
-        from streamrx.stages.formats.ht import ht_format
-        from streamrx.stages.formats.vht import vht_format
+        from streamrx.stages.phy.ht import ht_format
+        from streamrx.stages.phy.vht import vht_format
 
         ldpc, greenfield = self.coding == "ldpc", self.phy == "greenfield"
         if self.phy == "vht":
@@ -210,8 +210,8 @@ class RadioLink(Options, subject=_AIR):
 
     def header_for(self, length: int, short_gi: bool = False, aggregation: bool = False) -> "Header":
         """VHT's PSDU is padded beyond this `length`, and always an aggregate."""
-        from streamrx.stages.formats.base import Header
-        from streamrx.stages.formats.vht import vht_header
+        from streamrx.stages.phy.ppdu import Header
+        from streamrx.stages.phy.vht import vht_header
 
         if self.phy == "vht":
             return vht_header(self.format, length, short_gi)
@@ -247,8 +247,8 @@ class Traffic(RadioLink, subject=_FRAMES):
     sounding: Annotated[bool, Option("Send only the training, with no data.")] = False
 
     def __post_init__(self) -> None:
-        from streamrx.stages.dot11.mac import FCS_BYTES
-        from streamrx.stages.formats.transmitter import preamble_of
+        from streamrx.stages.phy.mac import FCS_BYTES
+        from streamrx.stages.phy.transmitter import preamble_of
 
         super().__post_init__()
         check_whole("bytes, the FCS included,", self.bytes, FCS_BYTES + 1, 65535)
@@ -266,7 +266,7 @@ class Traffic(RadioLink, subject=_FRAMES):
 
     @property
     def format(self) -> "FrameFormat":
-        from streamrx.stages.formats.legacy import LEGACY_RATES, legacy_format, true_rate
+        from streamrx.stages.phy.legacy import LEGACY_RATES, legacy_format, true_rate
 
         if self.legacy_rate is None:
             return super().format
@@ -284,7 +284,7 @@ class Traffic(RadioLink, subject=_FRAMES):
 
     @property
     def header(self) -> "Header":
-        from streamrx.stages.dot11.mac import aggregate
+        from streamrx.stages.phy.mac import aggregate
 
         mpdus = [bytes(self.bytes)] * (self.ampdu or 1)
         length = len(aggregate(mpdus, self.phy == "vht")) if self.is_aggregated else int(self.bytes)

@@ -11,14 +11,14 @@ from streamrx.config.hardware import check_places, costs_of, entries_of
 from streamrx.config.options import Option, Options
 from streamrx.config.plugin_names import PluginName, is_class, is_plugin, name_of
 from streamrx.errors import InputError
-from streamrx.stages.hardware.costs import Cost
+from streamrx.stages.turbo.costs import Cost
 
 # Names map to `module:Class`, the form in which users name their own, so nothing loads before it is used.
 ESTIMATORS = {
     "punctured": "streamrx.stages.estimators.punctured:PuncturedEstimator",
     "preamble": "streamrx.stages.estimators.preamble:PreambleEstimator",
     "joint": "streamrx.stages.estimators.joint.estimator:JointEstimator",
-    "preamble-smoothed": "streamrx.stages.estimators.smoothed:SmoothedPreambleEstimator",
+    "preamble-smoothed": "streamrx.stages.estimators.preamble:SmoothedPreambleEstimator",
 }
 SIMULATED_ESTIMATORS = {
     "perfect": "streamrx.stages.estimators.perfect:PerfectEstimator",
@@ -31,9 +31,9 @@ DEMAPPERS = {
     "mmse": "streamrx.stages.demappers.mmse:MmseDemapper",
 }
 DECODERS = {
-    "max-log": "streamrx.stages.decoders.bcjr:MaxLogDecoder",
-    "sova": "streamrx.stages.decoders.sova:SovaDecoder",
-    "log-map": "streamrx.stages.decoders.bcjr:LogMapDecoder",
+    "max-log": "streamrx.stages.codes.bcc.bcjr:MaxLogDecoder",
+    "sova": "streamrx.stages.codes.bcc.sova:SovaDecoder",
+    "log-map": "streamrx.stages.codes.bcc.bcjr:LogMapDecoder",
 }
 FORMER_DECODER = "max-log"
 """The default of the first release. What was made with it goes on with it, if no decoder is named."""

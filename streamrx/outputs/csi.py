@@ -10,7 +10,7 @@ from streamrx.errors import InputError
 from streamrx.files.destinations import Destinations
 from streamrx.files.kinds import CSI
 from streamrx.files.writing import writing
-from streamrx.stages.simd.kernel import Complexes
+from streamrx.stages.arrays import Complexes
 
 VERSION = 1
 ROW = np.dtype(

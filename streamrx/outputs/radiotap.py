@@ -5,8 +5,8 @@ import struct
 from collections.abc import Iterable, Iterator
 
 from streamrx.frame import Frame
-from streamrx.stages.dot11.mac import DELIMITER_BYTES, Mpdu
-from streamrx.stages.formats.registry import format_named
+from streamrx.stages.phy.mac import DELIMITER_BYTES, Mpdu
+from streamrx.stages.phy.registry import format_named
 
 # Presence bit, alignment, layout.
 _TSFT = 0, 8, "<Q"

@@ -12,6 +12,7 @@ from streamrx.errors import InputError
 from streamrx.files.destinations import Destinations
 from streamrx.files.kinds import CSV, DETAILS, PCAP, TRACE
 from streamrx.files.pipes import has_lost_reader
+from streamrx.files.records import csv_rows
 from streamrx.files.writing import STANDARD_OUTPUT, Output, output_descriptor, print_lines, standard_output
 from streamrx.frame import FRAME_COLUMNS, Frame
 from streamrx.outputs.annotations import Annotations
@@ -20,7 +21,6 @@ from streamrx.outputs.details import FILE_PATTERN, FrameChoice, save_details
 from streamrx.outputs.kept_metadata import Kept, claim_metadata
 from streamrx.outputs.lines import json_line, readable_line
 from streamrx.outputs.pcap import FILE_HEADER, pcap_records
-from streamrx.records import csv_rows
 from streamrx.sources.base import Source
 from streamrx.sources.formats.sigmf import META
 from streamrx.sources.watched import Watched

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.plugins.loading import Plugin
-from streamrx.stages.decoders.base import Decoder
-from streamrx.stages.decoders.ldpc import LdpcDecoder
+from streamrx.stages.arrays import Bits, Complexes, Floats, Indices
+from streamrx.stages.codes.bcc.decoder import Decoder
+from streamrx.stages.codes.ldpc.layered import LdpcDecoder
 from streamrx.stages.demappers.base import Demapper
 from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting
-from streamrx.stages.formats.base import FrameFormat
-from streamrx.stages.simd.kernel import Bits, Complexes, Floats, Indices
+from streamrx.stages.phy.ppdu import FrameFormat
 
 
 class _Guard:

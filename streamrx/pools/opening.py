@@ -6,7 +6,7 @@ from typing import Any
 
 from streamrx.config.checks import check_whole
 from streamrx.errors import InputError
-from streamrx.machine import usable_cores
+from streamrx.host.machine import usable_cores
 from streamrx.pools.base import InlinePool, Pool
 from streamrx.pools.dask import DaskPool
 from streamrx.pools.processes import ProcessPool

@@ -13,7 +13,7 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, Pipe, wait
 
 from streamrx.errors import InputError, RunError
-from streamrx.machine import SINGLE_THREADED
+from streamrx.host.machine import SINGLE_THREADED
 from streamrx.pools.base import T
 from streamrx.pools.watchful import Answer, WatchfulPool, logger
 

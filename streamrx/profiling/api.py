@@ -7,7 +7,6 @@ from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from streamrx.compilation import compile_imported
 from streamrx.config.checks import check_whole, count_or_word
 from streamrx.config.input import Baseband, Input
 from streamrx.config.keywords import show_keywords
@@ -16,14 +15,15 @@ from streamrx.config.options import unknown_option
 from streamrx.config.profile import PROFILE_OFFERS
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import FilePath, Runtime
+from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError
 from streamrx.files.destinations import Destinations
 from streamrx.files.kinds import PROFILE_PAGE, TRACE
+from streamrx.files.records import RecordList
 from streamrx.files.writing import drafting
-from streamrx.inputs import open_input
+from streamrx.host.compilation import compile_imported
 from streamrx.profiling.load import Load, Looped
 from streamrx.profiling.runs import INTERRUPTED, Profile, ProfileRun
-from streamrx.records import RecordList
 from streamrx.sources.base import Source
 from streamrx.sources.opening import Inputs
 
@@ -36,7 +36,7 @@ class Profiles(RecordList[Profile]):
 
     def plot(self, path: FilePath | None = None, *, force: bool = False) -> "Figure":
         """Latency against throughput."""
-        from streamrx.plotting import saved_if_named
+        from streamrx.drawing.style import saved_if_named
         from streamrx.profiling.plots import latency_against_throughput
 
         if not self:

@@ -4,9 +4,9 @@ import numpy as np
 
 from streamrx.profiling.timeline import Timeline
 from streamrx.profiling.verdict import RunEvidence
-from streamrx.runtime.protocol import SUPERVISOR
-from streamrx.runtime.tracing.recorder import ABSENT
-from streamrx.runtime.tracing.trace import Rows, Trace
+from streamrx.timing.recorder import ABSENT
+from streamrx.timing.trace import Rows, Trace
+from streamrx.wiring.protocol import SUPERVISOR
 
 
 def gather_evidence(

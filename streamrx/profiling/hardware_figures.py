@@ -9,10 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.profiling.metrics import Spread
-from streamrx.stages.hardware.clock import AIR, CAUSE, CAUSE_TICK, END, ESTIMATE, START, TICK
-from streamrx.stages.hardware.pace import pace_of
-from streamrx.stages.hardware.run import ModelledRun
-from streamrx.stages.schedule import ESTIMATOR, FRONT_END, PREAMBLE_TICK, SINK
+from streamrx.stages.numbering import ESTIMATOR, FRONT_END, PREAMBLE_TICK, SINK
+from streamrx.stages.turbo.hardware import (
+    AIR,
+    CAUSE,
+    CAUSE_TICK,
+    END,
+    ESTIMATE,
+    START,
+    TICK,
+    ModelledRun,
+    pace_of,
+)
 
 
 @dataclass(frozen=True)

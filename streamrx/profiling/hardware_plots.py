@@ -6,9 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from streamrx.profiling.symbol_bars import TITLE, draw_bars
-from streamrx.stages.hardware.clock import END, START, TICK
-from streamrx.stages.hardware.run import ModelledRun
-from streamrx.stages.schedule import ESTIMATOR, FRONT_END, PREAMBLE_TICK
+from streamrx.stages.numbering import ESTIMATOR, FRONT_END, PREAMBLE_TICK
+from streamrx.stages.turbo.hardware import END, START, TICK, ModelledRun
 
 _MOST_SYMBOLS = 40
 """Of a longer frame, only the end is drawn."""

@@ -14,7 +14,7 @@ from streamrx.errors import InputError
 from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Source
 from streamrx.sources.live.paced import Paced
 from streamrx.sources.wrapper import Wrapper
-from streamrx.traffic import GAP_SAMPLES, stretches_of
+from streamrx.traffic.generator import GAP_SAMPLES, stretches_of
 
 _DISTINCT_SAMPLES = 4 << 20
 _WARM_UP_SAMPLES = 1 << 16

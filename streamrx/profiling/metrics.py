@@ -9,9 +9,9 @@ from streamrx.profiling.conditions import Conditions
 from streamrx.profiling.evidence import gather_evidence
 from streamrx.profiling.timeline import Timeline
 from streamrx.profiling.verdict import Cause, judge
-from streamrx.runtime.tracing.recorder import ABSENT
-from streamrx.runtime.tracing.trace import Rows, Trace, find
-from streamrx.stages.schedule import ESTIMATOR, decoders
+from streamrx.stages.numbering import ESTIMATOR, decoders
+from streamrx.timing.recorder import ABSENT
+from streamrx.timing.trace import Rows, Trace, find
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
-from streamrx.plotting import Plot
+from streamrx.drawing.style import Plot
 from streamrx.profiling.metrics import frame_latencies_ms
 from streamrx.profiling.runs import Profile
 from streamrx.profiling.symbol_bars import TITLE, colour_of, draw_bars
-from streamrx.runtime.graph import role_of
-from streamrx.runtime.tracing.recorder import ABSENT
-from streamrx.runtime.tracing.trace import Rows
-from streamrx.stages.schedule import SINK, all_actors
+from streamrx.stages.numbering import SINK, all_actors
+from streamrx.timing.recorder import ABSENT
+from streamrx.timing.trace import Rows
+from streamrx.wiring.placement import role_of
 
 _MOST_TICKS = 56
 _TIME_COLOURS = {"compute": "#1f6fb2", "codec": "#f0a030", "queue": "#c9463d", "waiting": "#e4e4e4"}

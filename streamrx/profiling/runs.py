@@ -12,17 +12,17 @@ from streamrx.config.input import Baseband
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.errors import RunError
+from streamrx.files.records import Record
 from streamrx.frame import Frame
-from streamrx.machine import usable_cores
+from streamrx.host.machine import usable_cores
 from streamrx.profiling.conditions import Conditions
 from streamrx.profiling.hardware_figures import HardwareFigures, hardware_figures
 from streamrx.profiling.load import Load, Offered
 from streamrx.profiling.metrics import Metrics, Spread, measure
-from streamrx.records import Record
 from streamrx.runtime.session import Session
-from streamrx.runtime.tracing.trace import MAX_WORKS, Trace, replicas_in
 from streamrx.sources.base import Source
-from streamrx.stages.hardware.run import ModelledRun
+from streamrx.stages.turbo.hardware import ModelledRun
+from streamrx.timing.trace import MAX_WORKS, Trace, replicas_in
 
 FORMAT, VERSION = "streamrx-profile", 1
 INTERRUPTED, FULL = "interrupted", f"full at {MAX_WORKS:,} pieces of work"

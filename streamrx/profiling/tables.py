@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from streamrx.profiling.metrics import LinkTraffic, Metrics, Spread
 from streamrx.profiling.runs import Profile
-from streamrx.runtime.tracing.trace import Trace, replicas_in
+from streamrx.timing.trace import Trace, replicas_in
 
 
 class Table(NamedTuple):

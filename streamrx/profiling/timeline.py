@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from streamrx.config.delays import total_delay
 from streamrx.profiling.conditions import Conditions
-from streamrx.runtime.graph import role_of
-from streamrx.runtime.tracing.recorder import ABSENT
-from streamrx.runtime.tracing.trace import Positions, Trace
-from streamrx.stages.schedule import ESTIMATOR, SINK
+from streamrx.stages.numbering import ESTIMATOR, SINK
+from streamrx.timing.recorder import ABSENT
+from streamrx.timing.trace import Positions, Trace
+from streamrx.wiring.placement import role_of
 
 Times = NDArray[np.int64]
 SCHEDULING, INPUT, SYMBOL_CLOCK = "scheduling", "input", "symbol-clock"

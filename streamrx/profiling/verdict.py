@@ -8,8 +8,8 @@ from typing import Literal, NamedTuple
 from streamrx.config.delays import total_delay
 from streamrx.profiling.conditions import Conditions
 from streamrx.profiling.timeline import INPUT, SCHEDULING, SYMBOL_CLOCK, CriticalPath
-from streamrx.runtime.graph import replica_of, role_of
-from streamrx.stages.schedule import ESTIMATOR, FRONT_END
+from streamrx.stages.numbering import ESTIMATOR, FRONT_END
+from streamrx.wiring.placement import replica_of, role_of
 
 Cause = Literal[
     "load",

@@ -7,7 +7,7 @@ from streamrx.simulation.packets import Packet, draw_packet
 from streamrx.simulation.point import Point
 from streamrx.simulation.receiving import batch_of, design_for
 from streamrx.stages.estimators.base import Estimator
-from streamrx.stages.pipeline.in_memory import run_batch
+from streamrx.stages.turbo.in_memory import run_batch
 
 
 def batches(point: Point, packets: int, lanes: int = 32) -> Iterator[tuple[range, list[Packet]]]:

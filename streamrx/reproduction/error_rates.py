@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from streamrx.plotting import new_figure
+from streamrx.drawing.style import new_figure
 from streamrx.reproduction.bench import Bench, setup
 from streamrx.reproduction.claims import Claim, Findings
 from streamrx.reproduction.curves import Curve, gap

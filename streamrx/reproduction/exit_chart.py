@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.plotting import new_figure
+from streamrx.drawing.style import new_figure
 from streamrx.reproduction.bench import Bench, setup
 from streamrx.reproduction.claims import Claim, Findings, Measured
 from streamrx.reproduction.direct import batches
@@ -11,11 +11,11 @@ from streamrx.reproduction.style import look_of
 from streamrx.simulation.packets import Packet
 from streamrx.simulation.point import Point
 from streamrx.simulation.receiving import batch_of, design_for, receive, true_channel
-from streamrx.stages.decoders.base import Decoder
-from streamrx.stages.decoders.trellis import STATES
-from streamrx.stages.dot11.coding import convolve
+from streamrx.stages.arrays import Bits, Floats
+from streamrx.stages.codes.bcc.decoder import Decoder
+from streamrx.stages.codes.bcc.trellis import STATES
+from streamrx.stages.codes.bits import convolve
 from streamrx.stages.llr import LLR_LIMIT
-from streamrx.stages.simd.kernel import Bits, Floats
 
 _SNR_DB = 14
 _ITERATIONS = 10

@@ -1,6 +1,6 @@
 """Two trade-offs for a hardware designer: how late the feedback may be, and how short an LLR."""
 
-from streamrx.plotting import new_figure
+from streamrx.drawing.style import new_figure
 from streamrx.reproduction.bench import Bench, setup
 from streamrx.reproduction.claims import Findings, per_in_percent
 from streamrx.reproduction.style import look_of

@@ -7,13 +7,13 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.plotting import new_figure
+from streamrx.drawing.style import new_figure
 from streamrx.reproduction.bench import Bench, setup
 from streamrx.reproduction.claims import Claim, Findings, Measured
 from streamrx.reproduction.direct import batches, failures_with
+from streamrx.stages.arrays import Complexes
 from streamrx.stages.estimators.base import Feedback
 from streamrx.stages.estimators.punctured import PuncturedEstimator
-from streamrx.stages.simd.kernel import Complexes
 
 _SNR_DB = 14
 _FIGURES_THRESHOLD = 0.8

@@ -7,18 +7,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from streamrx.plotting import new_figure
+from streamrx.drawing.style import new_figure
 from streamrx.reproduction.bench import Bench, setup
 from streamrx.reproduction.claims import Claim, Findings, Measured
 from streamrx.reproduction.closed_forms import OpenLoop
 from streamrx.reproduction.curves import ratio
 from streamrx.reproduction.direct import batches, failures_with
+from streamrx.stages.arrays import Complexes
 from streamrx.stages.channel.impairments import complex_noise
-from streamrx.stages.dot11.constellation import constellation, modulate
+from streamrx.stages.constellation import constellation, modulate
 from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting
 from streamrx.stages.estimators.punctured import PuncturedEstimator
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.simd.kernel import Complexes
+from streamrx.stages.phy.ht import ht_format
 
 Kind = Literal["optimal", "biased", "mismatched", "orthogonal"]
 

@@ -12,12 +12,12 @@ from streamrx.reproduction.curves import crossing, gap
 from streamrx.reproduction.error_rates import HIGH_PER
 from streamrx.reproduction.style import percent
 from streamrx.simulation.point import Point
-from streamrx.stages.decoders.sova import SovaDecoder
+from streamrx.stages.codes.bcc.sova import SovaDecoder
 from streamrx.stages.estimators.base import Estimate, Setting
 from streamrx.stages.estimators.em_dd import EmDdEstimator
 from streamrx.stages.estimators.punctured import PuncturedEstimator
 from streamrx.stages.estimators.song import SongEstimator
-from streamrx.stages.schedule import all_stages, decoder_stages
+from streamrx.stages.numbering import all_stages, decoder_stages
 
 
 class SignedBeta(PuncturedEstimator):

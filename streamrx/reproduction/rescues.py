@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from streamrx.plotting import new_figure
+from streamrx.drawing.style import new_figure
 from streamrx.reproduction.bench import Bench, setup
 from streamrx.reproduction.claims import Claim, Findings
 from streamrx.reproduction.curves import Curve, crossing, gap

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from streamrx.plotting import new_figure
+from streamrx.drawing.style import new_figure
 from streamrx.reproduction.bench import Bench, setup
 from streamrx.reproduction.claims import Claim, Findings, per_in_percent
 from streamrx.reproduction.curves import gap

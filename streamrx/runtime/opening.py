@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Container
 
-from streamrx.compilation import Progress
 from streamrx.config.input import Baseband
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.errors import InputError
 from streamrx.frame import Frame
-from streamrx.runtime.placement import settled
+from streamrx.host.compilation import Progress
+from streamrx.runtime.segments.session import CutSession
 from streamrx.runtime.session import Session
-from streamrx.runtime.stretches.session import CutSession
 from streamrx.sources.base import Source
+from streamrx.wiring.placement import settled
 
 AnySession = Session | CutSession
 

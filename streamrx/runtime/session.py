@@ -10,34 +10,34 @@ from typing import TextIO
 
 import trio
 
-from streamrx.acquisition import Acquisition
-from streamrx.algorithms import design_of
-from streamrx.compilation import Progress, compile_imported
 from streamrx.config.delays import parse_delays, parse_duration
-from streamrx.config.input import Baseband
+from streamrx.config.input import Baseband, checked_bandwidth
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.errors import InputError
 from streamrx.files.destinations import Destinations
 from streamrx.files.kinds import TRACE
 from streamrx.frame import Frame
-from streamrx.runtime.actors.dispatcher import Dispatcher, Pacing
-from streamrx.runtime.actors.intake import Intake, IntakeChoices
-from streamrx.runtime.actors.ledger import Entry, Ledger
+from streamrx.host.compilation import Progress, compile_imported
+from streamrx.plugins.algorithms import design_of
 from streamrx.runtime.actors.process import ActorSettings, Process
 from streamrx.runtime.blocking import Deliver, iterate
-from streamrx.runtime.control import plain_errors
-from streamrx.runtime.deployment.start import deploy
-from streamrx.runtime.placement import settled
-from streamrx.runtime.supervision.supervisor import Supervised, Supervisor
-from streamrx.runtime.supervision.watchdog import Watchdog
-from streamrx.runtime.tracing.chrome import trace_written_at_exit, write_trace
-from streamrx.runtime.tracing.modelled import ModelledLog
-from streamrx.runtime.tracing.replay import RecordedTicks
-from streamrx.runtime.tracing.trace import TraceLog
+from streamrx.runtime.dispatcher import Dispatcher, Pacing
+from streamrx.runtime.intake import Intake, IntakeChoices
+from streamrx.runtime.ledger import Entry, Ledger
+from streamrx.runtime.workers.control import plain_errors
+from streamrx.runtime.workers.start import deploy
+from streamrx.runtime.workers.supervisor import Supervised, Supervisor
+from streamrx.runtime.workers.watchdog import Watchdog
 from streamrx.sources.base import Source
+from streamrx.stages.frontend.acquisition import Acquisition
 from streamrx.stages.frontend.statistics import Statistics
-from streamrx.stages.schedule import FRONT_END, all_actors, destinations
+from streamrx.stages.numbering import FRONT_END, all_actors, destinations
+from streamrx.timing.chrome import trace_written_at_exit, write_trace
+from streamrx.timing.modelled import ModelledLog
+from streamrx.timing.replay import RecordedTicks
+from streamrx.timing.trace import TraceLog
+from streamrx.wiring.placement import settled
 
 
 class Session:
@@ -112,7 +112,7 @@ class Session:
         self._delivered = 0
         self._rescuer = None
         if receiver.rescue:
-            from streamrx.runtime.actors.rescuer import Rescuer  # Only now are its kernels worth compiling.
+            from streamrx.runtime.rescuer import Rescuer
 
             self._rescuer = Rescuer(source, self._intake.reader, self._ledger)
 
@@ -244,7 +244,8 @@ def compile_in_thread(on_compile: Progress | None, only: Container[str] | None =
 
 
 def _acquisition_for(source: Source, band: Baseband) -> Acquisition:
-    return Acquisition(source.antennas, source.sample_rate, band.offset, band.swap_iq, band.bandwidth)
+    bandwidth_mhz = checked_bandwidth(source.antennas, source.sample_rate, band.offset, band.bandwidth)
+    return Acquisition(source.antennas, source.sample_rate, band.offset, band.swap_iq, bandwidth_mhz)
 
 
 def _longest_delay(runtime: Runtime, iterations: int) -> int:

@@ -5,12 +5,12 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, Literal, overload
 
-from streamrx.compilation import Progress, compile_packages
 from streamrx.config.checks import check_whole
 from streamrx.config.keywords import show_keywords
 from streamrx.config.runtime import FilePath
 from streamrx.config.sweep import SWEEP_OPTIONS
 from streamrx.errors import InputError
+from streamrx.host.compilation import Progress, compile_packages
 from streamrx.pools.opening import open_pool
 from streamrx.simulation.failures import load_packet, rerun
 from streamrx.simulation.grid import points_of

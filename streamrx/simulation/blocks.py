@@ -11,7 +11,7 @@ from streamrx.plugins.loading import PluginError
 from streamrx.simulation.packets import Packet, draw_packet
 from streamrx.simulation.point import Point
 from streamrx.simulation.receiving import PacketCosts, costs_of_packet, receive, rescued_psdu, true_channel
-from streamrx.stages.simd.kernel import Complexes
+from streamrx.stages.arrays import Complexes
 
 _LANES = 32
 # Bounds a batch's memory to some tens of megabytes, however long its packets.

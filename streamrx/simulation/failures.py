@@ -21,7 +21,7 @@ from streamrx.simulation.point import Point, point_from
 from streamrx.simulation.rates import ErrorRate
 from streamrx.simulation.receiving import receive
 from streamrx.stages.burst import Observation
-from streamrx.stages.pipeline.messages import expect
+from streamrx.stages.turbo.messages import expect
 
 FORMAT, VERSION = "streamrx-packet", 3
 _READABLE = (1, 2, VERSION)

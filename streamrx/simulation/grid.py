@@ -9,10 +9,10 @@ from typing import Any
 
 from streamrx.config.hardware import variants_of
 from streamrx.config.options import Declared, unknown_option
+from streamrx.config.own_channel import OwnChannel
 from streamrx.config.plugin_names import split_names
 from streamrx.config.sweep import AXES, DEFAULT_SNRS, SWEEP_OPTIONS, takes_names
 from streamrx.errors import InputError
-from streamrx.own_channel import OwnChannel
 from streamrx.simulation.point import Point, point_with
 
 MAX_POINTS = 10_000

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamrx.config.link import Scenario
+from streamrx.stages.arrays import Bits, Complexes
 from streamrx.stages.burst import Observation
 from streamrx.stages.channel.impairments import (
     complex_noise,
@@ -17,10 +18,9 @@ from streamrx.stages.channel.impairments import (
     with_clock_offset,
 )
 from streamrx.stages.channel.multipath import Paths
-from streamrx.stages.dot11.mac import padded
-from streamrx.stages.formats.transmitter import coded_bits, sent_points, transmit
-from streamrx.stages.simd.kernel import Bits, Complexes
-from streamrx.traffic import cyclic_shifts, draw_channel
+from streamrx.stages.phy.mac import padded
+from streamrx.stages.phy.transmitter import coded_bits, sent_points, transmit
+from streamrx.traffic.generator import cyclic_shifts, draw_channel
 
 _IDLE_SAMPLES = 200
 
@@ -48,7 +48,7 @@ def draw_packet(scenario: Scenario, index: int) -> Packet:
 
 
 def through_front_end(scenario: Scenario, psdu: bytes, samples: Complexes) -> Packet:
-    from streamrx.acquisition import Acquisition
+    from streamrx.stages.frontend.acquisition import Acquisition
 
     header = scenario.header
     acquisition = Acquisition(len(samples), header.format.plan.sample_rate, bandwidth_mhz=scenario.bandwidth)

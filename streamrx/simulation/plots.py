@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 
 from streamrx.config.options import Declared
 from streamrx.config.sweep import AXES, takes_names
+from streamrx.drawing.style import as_text, colour_and_marker, legend_below, new_figure, slant_crowded_ticks
 from streamrx.errors import InputError
-from streamrx.plotting import as_text, colour_and_marker, legend_below, new_figure, slant_crowded_ticks
 from streamrx.simulation.rates import ErrorRate
 from streamrx.simulation.table import varied_settings
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from streamrx.algorithms import traits_of
 from streamrx.config.hardware import costs_of
 from streamrx.config.link import Scenario
+from streamrx.config.own_channel import SUFFIXES
 from streamrx.config.receiver import Receiver
 from streamrx.config.sweep import (
     LINK_OPTIONS,
@@ -19,9 +19,9 @@ from streamrx.config.sweep import (
     SimulatedReceiver,
 )
 from streamrx.errors import InputError
-from streamrx.own_channel import SUFFIXES
-from streamrx.stages.dot11.mac import FCS_BYTES
+from streamrx.plugins.algorithms import traits_of
 from streamrx.stages.estimators.base import papers_threshold
+from streamrx.stages.phy.mac import FCS_BYTES
 
 # Saved packets are named by a digest of their settings, so these keep their places in front.
 _LEADING_KEYS = "mcs snr_db estimator rx channel doppler_hz random_phases iq cfo_hz clock_ppm seed bytes"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from streamrx.config.checks import check_whole
-from streamrx.records import Record, record_of
+from streamrx.files.records import Record, record_of
 from streamrx.simulation.point import Point
 
 if TYPE_CHECKING:

@@ -6,21 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrx.algorithms import simulated_design_of, traits_of
+from streamrx.plugins.algorithms import simulated_design_of, traits_of
 from streamrx.simulation.packets import Packet, draw_packet
 from streamrx.simulation.point import Point
+from streamrx.stages.arrays import Complexes, Floats
 from streamrx.stages.estimators.perfect import PerfectEstimator
-from streamrx.stages.hardware.pace import keeps_up
-from streamrx.stages.hardware.run import ModelledRun
-from streamrx.stages.pipeline.batch import Batch
-from streamrx.stages.pipeline.design import Design
-from streamrx.stages.pipeline.in_memory import run_batch
-from streamrx.stages.pipeline.messages import ChannelState, Llrs, Timesheet
-from streamrx.stages.pipeline.outcome import Outcome
-from streamrx.stages.pipeline.stage import Work
-from streamrx.stages.pipeline.whole_packet import Pass, run_whole_packet
-from streamrx.stages.schedule import ESTIMATOR, demappers
-from streamrx.stages.simd.kernel import Complexes, Floats
+from streamrx.stages.numbering import ESTIMATOR, demappers
+from streamrx.stages.turbo.batch import Batch
+from streamrx.stages.turbo.design import Design
+from streamrx.stages.turbo.ends import Outcome
+from streamrx.stages.turbo.hardware import ModelledRun, keeps_up
+from streamrx.stages.turbo.in_memory import run_batch
+from streamrx.stages.turbo.messages import ChannelState, Llrs, Timesheet
+from streamrx.stages.turbo.stage import Work
+from streamrx.stages.turbo.whole_frame import Pass, run_whole_packet
 
 
 class Received(NamedTuple):

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from streamrx.config.options import Declared, unknown_option
+from streamrx.config.own_channel import SUFFIXES
 from streamrx.config.plugin_names import is_class, name_of
 from streamrx.config.sweep import NAMES_BY_KEY, SWEEP_OPTIONS, takes_names
 from streamrx.errors import InputError
-from streamrx.own_channel import SUFFIXES
-from streamrx.records import RecordList
+from streamrx.files.records import RecordList
 from streamrx.simulation.grid import parse_numbers, values_of
 from streamrx.simulation.point import Point
 from streamrx.simulation.rates import ErrorRate
@@ -49,7 +49,7 @@ class Results(RecordList[ErrorRate]):
         self, path: str | os.PathLike[str] | None = None, *, across: str | None = None, force: bool = False
     ) -> "Figure":
         """PER, BER and MSE against the option named by `across`: by default the SNR, or what else varies."""
-        from streamrx.plotting import saved_if_named
+        from streamrx.drawing.style import saved_if_named
         from streamrx.simulation.plots import plot_sweep
 
         return saved_if_named(plot_sweep(self, across), path, force)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from streamrx.own_channel import OwnChannel
+from streamrx.config.own_channel import OwnChannel
 from streamrx.pools.base import Pool
 from streamrx.simulation.blocks import Block, Scores, automatic_lanes
 from streamrx.simulation.point import Point

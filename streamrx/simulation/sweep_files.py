@@ -6,7 +6,7 @@ from pathlib import Path
 from streamrx.config.runtime import FilePath
 from streamrx.files.destinations import Destinations
 from streamrx.files.kinds import SAVED_PACKET
-from streamrx.records import claimed_csv, write_csv
+from streamrx.files.records import claimed_csv, write_csv
 from streamrx.simulation.failures import FILE_PATTERN, save_failures
 from streamrx.simulation.point import Point, files_read_by
 from streamrx.simulation.rates import ErrorRate

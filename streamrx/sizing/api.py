@@ -6,7 +6,6 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from streamrx.compilation import Progress
 from streamrx.config.checks import check_real, check_whole
 from streamrx.config.delays import parse_duration
 from streamrx.config.keywords import show_keywords
@@ -15,9 +14,10 @@ from streamrx.config.runtime import FilePath
 from streamrx.config.sweep import DESIGN_OPTIONS
 from streamrx.errors import InputError
 from streamrx.files.destinations import Destinations, make_folder
+from streamrx.files.records import RecordList, claimed_csv, write_csv
 from streamrx.files.scratch import scratch_folder
+from streamrx.host.compilation import Progress
 from streamrx.pools.opening import open_pool
-from streamrx.records import RecordList, claimed_csv, write_csv
 from streamrx.reproduction.bench import Bench, Effort, counts_file
 from streamrx.simulation.api import checked_workers, compile_for
 from streamrx.simulation.grid import points_of
@@ -40,7 +40,7 @@ class Designs(RecordList[SizedDesign]):
 
     def plot(self, path: FilePath | None = None, *, force: bool = False) -> "Figure":
         """The SNR that each needs, against its latency."""
-        from streamrx.plotting import saved_if_named
+        from streamrx.drawing.style import saved_if_named
         from streamrx.sizing.plot import plot_designs
 
         if not self:

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from streamrx.records import Record, record_of
+from streamrx.files.records import Record, record_of
 from streamrx.reproduction.bench import Bench
 from streamrx.reproduction.claims import Measured
 from streamrx.reproduction.curves import crossing
 from streamrx.simulation.point import Point
 from streamrx.simulation.receiving import modelled_run_of
 from streamrx.simulation.table import varied_settings
-from streamrx.stages.hardware.pace import keeps_up, pace_of
+from streamrx.stages.turbo.hardware import keeps_up, pace_of
 
 _NAMED = ("estimator", "coding", "phy", "timing", "channel")
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from streamrx.plotting import as_text, colour_and_marker, legend_below, new_figure
+from streamrx.drawing.style import as_text, colour_and_marker, legend_below, new_figure
 from streamrx.sizing.designs import SizedDesign
 
 

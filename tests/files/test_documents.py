@@ -14,7 +14,7 @@ import streamrx
 from streamrx.errors import InputError
 from streamrx.files import json_stream
 from streamrx.files.toml import read_toml
-from streamrx.runtime.deployment.topology import read_topology
+from streamrx.runtime.workers.topology import read_topology
 from tests.sources.reading import damaged, memory_cap, written
 
 STORED = Path(__file__).parents[1] / "promises" / "stored" / "0.1.0-d093f97"

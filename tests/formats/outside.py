@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from streamrx.stages.formats.base import Header
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.legacy import LEGACY_RATES, legacy_format
-from streamrx.stages.formats.vht import vht_format, vht_header
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.legacy import LEGACY_RATES, legacy_format
+from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.vht import vht_format, vht_header
 from tests.shared_data import described, listed, shared_file
 
 GENERATED = [name for name in listed("formats/generated") if not name.startswith("11b")]

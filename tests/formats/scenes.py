@@ -3,18 +3,17 @@
 import numpy as np
 from scipy.signal import resample
 
-from streamrx.algorithms import design_of
 from streamrx.config.receiver import Receiver
 from streamrx.frame import frame_of
+from streamrx.plugins.algorithms import design_of
 from streamrx.stages.channel.impairments import complex_noise, with_carrier_offset
-from streamrx.stages.channel.multipath import Multipath
-from streamrx.stages.channel.profiles import delay_profile
-from streamrx.stages.dot11.mac import aggregate, padded, with_fcs
-from streamrx.stages.formats.base import Header
-from streamrx.stages.formats.transmitter import transmit
-from streamrx.stages.formats.vht import vht_header
-from streamrx.stages.pipeline.batch import Batch
-from streamrx.stages.pipeline.in_memory import run_batch
+from streamrx.stages.channel.multipath import Multipath, delay_profile
+from streamrx.stages.phy.mac import aggregate, padded, with_fcs
+from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.transmitter import transmit
+from streamrx.stages.phy.vht import vht_header
+from streamrx.stages.turbo.batch import Batch
+from streamrx.stages.turbo.in_memory import run_batch
 from tests.air import acquire, seeded_bytes
 
 

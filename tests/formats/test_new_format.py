@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 import streamrx
-from streamrx.algorithms import design_of
 from streamrx.config.receiver import ESTIMATORS, Receiver
+from streamrx.plugins.algorithms import design_of
 from streamrx.stages.channel.impairments import with_clock_offset
-from streamrx.stages.formats import registry
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.pipeline.in_memory import run_batch
-from streamrx.stages.pipeline.whole_packet import run_whole_packet
+from streamrx.stages.phy import registry
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.turbo.in_memory import run_batch
+from streamrx.stages.turbo.whole_frame import run_whole_packet
 from tests.air import faded, made, noisy, scene, tone
 from tests.runtime.runs import slices
 from tests.stages.synthetic import batch_of, observe

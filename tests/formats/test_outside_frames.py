@@ -5,8 +5,8 @@ import zlib
 import numpy as np
 import pytest
 
-from streamrx.stages.formats.transmitter import transmit
-from streamrx.stages.pipeline.triage import decode_once
+from streamrx.stages.first_pass import decode_once
+from streamrx.stages.phy.transmitter import transmit
 from tests.air import acquire, noisy, scene
 from tests.formats.outside import GENERATED, generated, header_of
 from tests.formats.scenes import decoded, through_a_room

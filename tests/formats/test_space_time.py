@@ -9,12 +9,12 @@ import pytest
 import streamrx
 from streamrx.extend import Estimator
 from streamrx.stages.channel.impairments import complex_noise
+from streamrx.stages.constellation import modulate
 from streamrx.stages.demappers.a_posteriori import MapDemapper
 from streamrx.stages.demappers.mmse import MmseDemapper
-from streamrx.stages.dot11.constellation import modulate
-from streamrx.stages.dot11.space_time import SpaceTimeCode
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.pipeline.chain import demapped
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.space_time import SpaceTimeCode
+from streamrx.stages.turbo.chain import demapped
 
 CELLS = 16
 REPORTS = []

@@ -12,11 +12,11 @@ import streamrx
 from streamrx.config.link import Traffic
 from streamrx.errors import InputError
 from streamrx.simulation.failures import load_packet, rerun, save_failures
-from streamrx.stages.dot11.mac import aggregate, find_mpdus, padded, with_fcs
-from streamrx.stages.formats.base import Header
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.transmitter import transmit
-from streamrx.stages.formats.vht import vht_format, vht_header
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.mac import aggregate, find_mpdus, padded, with_fcs
+from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.transmitter import transmit
+from streamrx.stages.phy.vht import vht_format, vht_header
 from tests.air import acquire, noisy, scene
 from tests.formats.scenes import Band, decoded
 from tests.runtime.runs import run, slices, wait_until

@@ -6,14 +6,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import streamrx
-from streamrx.acquisition import Acquisition
+from streamrx.config.input import checked_bandwidth
 from streamrx.errors import InputError
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.legacy import legacy_format
-from streamrx.stages.formats.signalling import is_too_wide
-from streamrx.stages.formats.vht import vht_format
+from streamrx.stages.frontend.acquisition import Acquisition
+from streamrx.stages.frontend.branches.channeliser import Channeliser, Span
 from streamrx.stages.frontend.history import History
-from streamrx.stages.frontend.wide.channeliser import Channeliser, Span
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.legacy import legacy_format
+from streamrx.stages.phy.ppdu import is_too_wide
+from streamrx.stages.phy.vht import vht_format
 from tests.air import acquire, fingerprint, noisy, scene, tone
 from tests.formats.scenes import Band, decoded, frame_in
 
@@ -179,9 +180,9 @@ def test_a_narrow_channel_has_true_times_and_rates(width, rate_mhz, asked):
 
 def test_a_rate_that_cannot_hold_the_channel_is_refused():
     with pytest.raises(InputError, match=r"cannot hold a 80 MHz channel.*--bandwidth 40"):
-        Acquisition(1, 61.44e6, bandwidth_mhz=80)
+        checked_bandwidth(1, 61.44e6, 0, 80)
     with pytest.raises(InputError, match="outside the recording"):
-        Acquisition(1, 80e6, offset=25e6, bandwidth_mhz=40)
+        checked_bandwidth(1, 80e6, 25e6, 40)
 
 
 def test_preambles_that_announce_long_frames_cannot_fill_the_memory():

@@ -10,14 +10,12 @@ from functools import cache
 import numpy as np
 
 from streamrx.stages.codes.base import BlockDecoder, Code
-from streamrx.stages.dot11.mac import crc8
-from streamrx.stages.dot11.ofdm import PILOT_POLARITY, SIG_ENDS
-from streamrx.stages.dot11.scrambler import scrambling_sequence
-from streamrx.stages.dot11.tone_plan import TonePlan
-from streamrx.stages.formats import registry
-from streamrx.stages.formats.base import Field, FrameFormat, Header, LongTraining
-from streamrx.stages.formats.legacy import posing_preamble, sig_field
-from streamrx.stages.formats.signalling import SigFields, Signalled, SigReader
+from streamrx.stages.codes.bits import scrambling_sequence
+from streamrx.stages.phy import registry
+from streamrx.stages.phy.legacy import posing_preamble, sig_field
+from streamrx.stages.phy.mac import crc8
+from streamrx.stages.phy.ofdm import PILOT_POLARITY, SIG_ENDS, TonePlan
+from streamrx.stages.phy.ppdu import Field, FrameFormat, Header, LongTraining, SigFields, Signalled, SigReader
 
 ECHO = 3
 TONES = np.r_[-56:-2, 3:57]

@@ -8,7 +8,7 @@ import pytest
 import streamrx
 from streamrx.config.receiver import Receiver
 from streamrx.errors import InputError
-from streamrx.stages.hardware.costs import Cost
+from streamrx.stages.turbo.costs import Cost
 
 VERSION_1 = Path(__file__).with_name("version-1.toml")
 HEAD = 'format = "streamrx-hardware"\nversion = 1\n'

@@ -5,9 +5,9 @@ import dataclasses
 from streamrx.frame import frame_of
 from streamrx.outputs.pcap import pcap_records
 from streamrx.stages.burst import Burst
-from streamrx.stages.dot11.mac import aggregate, with_fcs
-from streamrx.stages.formats.signalling import Signalled
-from streamrx.stages.formats.vht import vht_format, vht_header
+from streamrx.stages.phy.mac import aggregate, with_fcs
+from streamrx.stages.phy.ppdu import Signalled
+from streamrx.stages.phy.vht import vht_format, vht_header
 
 RECEIVER, TRANSMITTER = bytes.fromhex("020000000001"), bytes.fromhex("020000000002")
 ACK = with_fcs(b"\xd4\0\0\0" + RECEIVER)

@@ -7,17 +7,17 @@ import numpy as np
 import pytest
 from scipy.signal import resample
 
-from streamrx.inputs import _the_one_with_frames, open_input
+from streamrx.diagnosis.opening import _the_one_with_frames, open_input
+from streamrx.diagnosis.survey import Trial
 from streamrx.sources.lookout import Lookout
 from streamrx.sources.watched import Watched
 from streamrx.stages.channel.impairments import complex_noise
-from streamrx.stages.dot11.mac import aggregate, padded, with_fcs
-from streamrx.stages.formats.base import Header
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.legacy import legacy_format
-from streamrx.stages.formats.transmitter import transmit
-from streamrx.stages.formats.vht import vht_format, vht_header
-from streamrx.survey import Trial
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.legacy import legacy_format
+from streamrx.stages.phy.mac import aggregate, padded, with_fcs
+from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.transmitter import transmit
+from streamrx.stages.phy.vht import vht_format, vht_header
 from tests.decoding import psdus, raw, remedies
 from tests.sources.reading import stored, written
 

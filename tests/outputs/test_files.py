@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError, RunError
 from streamrx.files.destinations import Destinations
 from streamrx.files.kinds import DETAILS, PCAP, TRACE
 from streamrx.files.writing import Output
-from streamrx.inputs import open_input
 from streamrx.outputs.annotations import Annotations
 from streamrx.outputs.details import FILE_PATTERN, FrameChoice
 from streamrx.outputs.kept_metadata import claim_metadata

@@ -8,9 +8,8 @@ from scipy.signal import resample_poly
 
 from streamrx.errors import InputError
 from streamrx.stages.channel.impairments import with_carrier_offset
-from streamrx.stages.channel.multipath import Multipath
-from streamrx.stages.channel.profiles import delay_profile
-from streamrx.stages.formats.legacy import legacy_format
+from streamrx.stages.channel.multipath import Multipath, delay_profile
+from streamrx.stages.phy.legacy import legacy_format
 from tests import unsupported
 from tests.air import acquire, made, noisy, scene
 from tests.decoding import raw, remedies

@@ -3,7 +3,7 @@
 import pytest
 
 from streamrx.outputs.pcap import FILE_HEADER
-from streamrx.stages.dot11.mac import aggregate, padded
+from streamrx.stages.phy.mac import aggregate, padded
 from tests.outputs.frames import ACK, DATA, frame, pcap_of, sounding
 from tests.outputs.test_pcap import needs_tshark, records, tshark
 

@@ -13,17 +13,17 @@ from streamrx.config.input import Baseband
 from streamrx.config.link import Traffic
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
-from streamrx.inputs import open_input
+from streamrx.diagnosis.opening import open_input
 from streamrx.profiling.load import Load, Looped
 from streamrx.profiling.metrics import measure
 from streamrx.profiling.runs import ProfileRun
 from streamrx.profiling.terminal import snapshot
 from streamrx.profiling.timeline import overlap
-from streamrx.runtime.placement import place_locally
-from streamrx.runtime.protocol import DATA_KINDS
-from streamrx.runtime.tracing.recorder import ABSENT
-from streamrx.runtime.tracing.trace import TraceLog
-from streamrx.stages.pipeline.messages import Decided, Llrs
+from streamrx.stages.turbo.messages import Decided, Llrs
+from streamrx.timing.recorder import ABSENT
+from streamrx.timing.trace import TraceLog
+from streamrx.wiring.placement import place_locally
+from streamrx.wiring.protocol import DATA_KINDS
 from tests.runtime.runs import mixed_samples, run
 
 MS = 10**6
@@ -129,7 +129,7 @@ def test_a_full_trace_or_ctrl_c_keeps_the_figures_so_far(monkeypatch):
         raise KeyboardInterrupt
 
     interrupted = trial("20", packets=20, receiver=Receiver(iterations=1)).run(interrupt)
-    monkeypatch.setattr("streamrx.runtime.tracing.trace.MAX_WORKS", 12_000)
+    monkeypatch.setattr("streamrx.timing.trace.MAX_WORKS", 12_000)
     full = trial(packets=400, receiver=Receiver(iterations=2)).run()
     assert (interrupted.cut_short, full.cut_short[:4]) == ("interrupted", "full")
     assert 0 < interrupted.metrics.frames < 20

@@ -11,7 +11,7 @@ from streamrx.config.input import Baseband
 from streamrx.config.link import Traffic
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
-from streamrx.inputs import open_input
+from streamrx.diagnosis.opening import open_input
 from streamrx.profiling.conditions import Conditions
 from streamrx.profiling.evidence import latency_growth
 from streamrx.profiling.load import Load, Looped
@@ -19,14 +19,14 @@ from streamrx.profiling.metrics import measure
 from streamrx.profiling.runs import ProfileRun
 from streamrx.profiling.timeline import CriticalPath
 from streamrx.profiling.verdict import RunEvidence, judge
-from streamrx.runtime.placement import place_locally
-from streamrx.runtime.protocol import DATA_KINDS
-from streamrx.runtime.tracing.recorder import ABSENT
-from streamrx.runtime.tracing.trace import DELIVERY, TraceLog
 from streamrx.sources.base import Chunk
 from streamrx.sources.wrapper import Wrapper
-from streamrx.stages.pipeline.messages import Decided, Llrs
-from streamrx.stages.schedule import all_actors
+from streamrx.stages.numbering import all_actors
+from streamrx.stages.turbo.messages import Decided, Llrs
+from streamrx.timing.recorder import ABSENT
+from streamrx.timing.trace import DELIVERY, TraceLog
+from streamrx.wiring.placement import place_locally
+from streamrx.wiring.protocol import DATA_KINDS
 
 MS = 10**6
 ACTORS = all_actors(2)

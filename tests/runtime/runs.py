@@ -125,7 +125,7 @@ def workers_of(pid=None):
     found = []
     for child in psutil.Process(pid).children(recursive=True):
         with suppress(psutil.Error):
-            if "streamrx.runtime.supervision.worker" in child.cmdline():
+            if "streamrx.runtime.workers.worker" in child.cmdline():
                 found.append(child)
     return found
 

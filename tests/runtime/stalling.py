@@ -5,8 +5,8 @@ import time
 import numpy as np
 
 from streamrx.extend import Estimator
-from streamrx.stages.decoders.bcjr import MaxLogDecoder
-from streamrx.stages.pipeline import turbo_jobs
+from streamrx.stages.codes.bcc.bcjr import MaxLogDecoder
+from streamrx.stages.turbo import jobs
 
 
 class Idle(Estimator):
@@ -49,4 +49,4 @@ class Garbling(MaxLogDecoder):
 
     def __init__(self, lanes):
         super().__init__(lanes)
-        turbo_jobs.checked_llrs = lambda metrics, shape: metrics[:, 1:].copy()
+        jobs.checked_llrs = lambda metrics, shape: metrics[:, 1:].copy()

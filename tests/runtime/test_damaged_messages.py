@@ -11,15 +11,15 @@ import zmq
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamrx.algorithms import design_of
 from streamrx.config.receiver import Receiver
-from streamrx.runtime.protocol import data_codec
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.pipeline.feed import BatchFeed
-from streamrx.stages.pipeline.in_memory import make_stage, run_batch
-from streamrx.stages.pipeline.messages import Llrs, MessageError
-from streamrx.stages.schedule import turbo_actors
+from streamrx.plugins.algorithms import design_of
+from streamrx.stages.numbering import turbo_actors
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.turbo.ends import BatchFeed
+from streamrx.stages.turbo.in_memory import make_stage, run_batch
+from streamrx.stages.turbo.messages import Llrs, MessageError
 from streamrx.transport.codec import MAX_MESSAGE_BYTES, CodecError
+from streamrx.wiring.protocol import data_codec
 from tests.runtime.runs import HeldRun, mixed_frames, workers_of
 from tests.stages.synthetic import batch_of, observe
 

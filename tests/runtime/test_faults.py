@@ -11,10 +11,10 @@ import psutil
 import pytest
 
 import streamrx
-from streamrx.runtime.actors import ledger
-from streamrx.runtime.protocol import Probe, data_codec
-from streamrx.stages.pipeline.messages import Llrs
+from streamrx.runtime import ledger
+from streamrx.stages.turbo.messages import Llrs
 from streamrx.transport.links import Outlet
+from streamrx.wiring.protocol import Probe, data_codec
 from tests.runtime.runs import (
     RAW_FLAGS,
     HeldRun,

@@ -11,8 +11,8 @@ import pytest
 import zmq
 
 import streamrx
-from streamrx.runtime import protocol
 from streamrx.transport.keys import write_key_pair
+from streamrx.wiring import protocol
 from tests.runtime.runs import (
     HeldRun,
     endless_input,

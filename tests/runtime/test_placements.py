@@ -13,11 +13,11 @@ from streamrx.config.link import Traffic
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.profiling.load import Looped
-from streamrx.runtime.placement import place_locally
 from streamrx.runtime.session import Session
 from streamrx.sources.live.paced import Paced
-from streamrx.stages.schedule import all_actors
+from streamrx.stages.numbering import all_actors
 from streamrx.transport import links
+from streamrx.wiring.placement import place_locally
 from tests.runtime.runs import mixed_frames, mixed_samples, slices, workers_of
 
 

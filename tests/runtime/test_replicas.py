@@ -14,10 +14,10 @@ import streamrx
 from streamrx.config.input import Baseband
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
-from streamrx.runtime import placement
-from streamrx.runtime.actors import intake, ledger
+from streamrx.runtime import intake, ledger
 from streamrx.runtime.session import Session
 from streamrx.sources.base import Chunk, Source
+from streamrx.wiring import placement
 from tests.runtime.runs import (
     HeldRun,
     mixed_file,

@@ -19,7 +19,7 @@ from streamrx.config.runtime import Runtime
 from streamrx.pools import watchful
 from streamrx.pools.base import InlinePool
 from streamrx.runtime.opening import open_session
-from streamrx.runtime.stretches import cutter, session
+from streamrx.runtime.segments import cutter, session
 from streamrx.sources.base import Chunk, Source, Stamp
 from tests.runtime.runs import is_gone
 from tests.simulation.test_command import dask_cluster

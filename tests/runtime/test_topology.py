@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamrx import InputError
-from streamrx.runtime.deployment.topology import read_topology
-from streamrx.stages.schedule import all_actors
+from streamrx.runtime.workers.topology import read_topology
+from streamrx.stages.numbering import all_actors
 
 # Users keep these files: every later release must go on reading this one.
 VERSION_1 = """\

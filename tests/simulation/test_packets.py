@@ -4,7 +4,7 @@ from scipy.special import j0
 
 from streamrx.config.link import Scenario
 from streamrx.simulation.packets import draw_packet
-from streamrx.stages.dot11.constellation import modulate
+from streamrx.stages.constellation import modulate
 
 
 def power(values):

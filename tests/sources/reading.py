@@ -8,8 +8,8 @@ from threading import Event
 import numpy as np
 from hypothesis import strategies as st
 
+from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError
-from streamrx.inputs import open_input
 from streamrx.sources.base import CHUNK_SAMPLES
 from tests.air import own_capture
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError
-from streamrx.inputs import open_input
 from streamrx.sources import feeds
 from streamrx.sources.watched import Watched
 from tests.sources.reading import interleaved, read, recording, samples_of, stored, written

@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 import streamrx
+from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError, RunError
-from streamrx.inputs import open_input
 from streamrx.sources.live import soapysdr
 from tests.decoding import psdus
 from tests.runtime.runs import raw_bytes, run, started

@@ -11,8 +11,8 @@ import zmq
 from hypothesis import given, settings
 from numpy.testing import assert_array_equal
 
+from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError
-from streamrx.inputs import open_input
 from streamrx.sources.formats.gnuradio_tags import split_header
 from streamrx.sources.live import backlog
 from tests.sources.reading import damaged, read, recording, written

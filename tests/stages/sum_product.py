@@ -4,8 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from streamrx.stages.dot11.ldpc_matrices import base_matrix
-from streamrx.stages.dot11.ldpc_parity import with_parity
+from streamrx.stages.codes.ldpc.matrices import base_matrix, with_parity
 
 RATES = [Fraction(1, 2), Fraction(2, 3), Fraction(3, 4), Fraction(5, 6)]
 CODES = [(size, rate) for size in (648, 1296, 1944) for rate in RATES]

@@ -4,11 +4,10 @@ import numpy as np
 
 from streamrx.stages.burst import Observation
 from streamrx.stages.channel.impairments import complex_noise
-from streamrx.stages.channel.multipath import Multipath
-from streamrx.stages.channel.profiles import delay_profile
-from streamrx.stages.dot11.constellation import modulate
-from streamrx.stages.formats.base import Header
-from streamrx.stages.pipeline.batch import Batch
+from streamrx.stages.channel.multipath import Multipath, delay_profile
+from streamrx.stages.constellation import modulate
+from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.turbo.batch import Batch
 
 
 def observe(rng, mode, length, snr_db, antennas):

@@ -5,16 +5,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamrx.algorithms import design_of
 from streamrx.config.receiver import Receiver
+from streamrx.plugins.algorithms import design_of
 from streamrx.stages.channel.impairments import complex_noise
-from streamrx.stages.decoders.sova import SovaDecoder
+from streamrx.stages.codes.bcc.sova import SovaDecoder
 from streamrx.stages.estimators.base import Estimate, Feedback, Setting
 from streamrx.stages.estimators.em_dd import EmDdEstimator
 from streamrx.stages.estimators.song import SongEstimator
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.pipeline.in_memory import run_batch
-from streamrx.stages.pipeline.whole_packet import run_whole_packet
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.turbo.in_memory import run_batch
+from streamrx.stages.turbo.whole_frame import run_whole_packet
 from tests.stages.synthetic import batch_of, observe
 
 seeds = st.integers(0, 2**32 - 1)

@@ -3,9 +3,8 @@ import pytest
 from scipy.special import j0
 
 from streamrx.stages.channel.impairments import with_clock_offset
-from streamrx.stages.channel.multipath import Multipath
-from streamrx.stages.channel.profiles import delay_profile
-from streamrx.stages.dot11.widths import ht_plan
+from streamrx.stages.channel.multipath import Multipath, delay_profile
+from streamrx.stages.phy.ofdm import ht_plan
 
 
 @pytest.mark.parametrize(("name", "spread_ns"), [("tgn-b", 15.6), ("tgn-d", 50.2), ("tgn-e", 99.0)])

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamrx.stages.decoders.bcjr import LogMapDecoder, MaxLogDecoder
-from streamrx.stages.decoders.sova import SovaDecoder
-from streamrx.stages.decoders.viterbi import viterbi
-from streamrx.stages.dot11.coding import convolve
+from streamrx.stages.codes.bcc.bcjr import LogMapDecoder, MaxLogDecoder
+from streamrx.stages.codes.bcc.decoder import viterbi
+from streamrx.stages.codes.bcc.sova import SovaDecoder
+from streamrx.stages.codes.bits import convolve
 
 seeds = st.integers(0, 2**32 - 1)
 REGISTERS = np.arange(128)

@@ -6,13 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamrx.stages.channel.impairments import complex_noise
+from streamrx.stages.constellation import constellation
 from streamrx.stages.demappers.a_posteriori import MapDemapper, MaxLogDemapper
 from streamrx.stages.demappers.base import updated_noise
 from streamrx.stages.demappers.mmse import MmseDemapper, demap_frame
-from streamrx.stages.dot11.constellation import constellation
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.llr import soft_symbols
-from streamrx.stages.quantiser import Quantiser
+from streamrx.stages.llr import Quantiser, soft_symbols
+from streamrx.stages.phy.ht import ht_format
 
 CELLS = 19
 seeds = st.integers(0, 2**32 - 1)

@@ -3,12 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamrx.stages.dot11.coding import data_field, psdu_of
-from streamrx.stages.dot11.mac import aggregate, find_mpdus, rescrambled, with_fcs
-from streamrx.stages.dot11.signal_fields import HtSig, LSig
-from streamrx.stages.formats.base import Header
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.transmitter import transmit
+from streamrx.stages.codes.bits import data_field, psdu_of
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.mac import aggregate, find_mpdus, rescrambled, with_fcs
+from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.signal_fields import HtSig, LSig
+from streamrx.stages.phy.transmitter import transmit
 from tests.air import each_waveform
 
 

@@ -5,17 +5,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamrx.algorithms import design_of
 from streamrx.config.receiver import Receiver
+from streamrx.plugins.algorithms import design_of
 from streamrx.stages.burst import Observation
 from streamrx.stages.channel.impairments import complex_noise
-from streamrx.stages.channel.multipath import Multipath
-from streamrx.stages.channel.profiles import delay_profile
-from streamrx.stages.dot11.constellation import modulate
-from streamrx.stages.formats.base import Header
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.legacy import LEGACY_RATES, legacy_format
-from streamrx.stages.pipeline.in_memory import run_batch
+from streamrx.stages.channel.multipath import Multipath, delay_profile
+from streamrx.stages.constellation import modulate
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.legacy import LEGACY_RATES, legacy_format
+from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.turbo.in_memory import run_batch
 from tests.stages.synthetic import assert_is_its_lane, batch_of, observe
 
 seeds = st.integers(0, 2**32 - 1)

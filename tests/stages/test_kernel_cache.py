@@ -263,8 +263,8 @@ def test_the_files_that_were_used_longest_ago_make_room(toy):
 def test_every_real_kernel_is_found_and_has_the_same_key_in_every_process():
     script = """
 import hashlib, numba, streamrx
-from streamrx.stages.simd import fingerprint, kernel
-kernel.Kernel.load = lambda self: not print(
+from streamrx.stages.simd import compiled, fingerprint
+compiled.Kernel.load = lambda self: not print(
     hashlib.sha256(fingerprint.fingerprint(numba.njit(self.__wrapped__), ()).encode()).hexdigest()
 )
 streamrx.compile_kernels()
@@ -274,5 +274,5 @@ streamrx.compile_kernels()
         for seed in "12"
     )
     sources = Path(cache.__file__).parents[1].rglob("*.py")
-    assert len(first.split()) == sum(path.read_text().count("\n@kernel\n") for path in sources)
+    assert len(first.split()) == sum(path.read_text().count("\n@simd.kernel\n") for path in sources)
     assert first == second

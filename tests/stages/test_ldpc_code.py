@@ -9,11 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamrx.stages.codes.ldpc import LdpcCode
-from streamrx.stages.dot11.coding import data_field
-from streamrx.stages.dot11.ldpc_matrices import base_matrix
-from streamrx.stages.dot11.ldpc_parity import check_sums, with_parity
-from streamrx.stages.dot11.ldpc_rate_matching import match_rate
+from streamrx.stages.codes.bits import data_field
+from streamrx.stages.codes.ldpc.code import LdpcCode
+from streamrx.stages.codes.ldpc.codewords import match_rate
+from streamrx.stages.codes.ldpc.matrices import base_matrix, check_sums, with_parity
 from tests.shared_data import shared_file
 from tests.stages.sum_product import CODES, RATES, bits_of_checks
 

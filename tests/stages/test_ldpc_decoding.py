@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamrx.extend import LdpcDecoder
-from streamrx.stages.decoders.layered import LayeredDecoder
-from streamrx.stages.dot11.ldpc_matrices import base_matrix
+from streamrx.stages.codes.ldpc.layered import LayeredDecoder
+from streamrx.stages.codes.ldpc.matrices import base_matrix
 from tests.stages.sum_product import CODES, RATES, noisy_codewords, sum_product
 from tests.stages.test_ldpc_code import code_of
 

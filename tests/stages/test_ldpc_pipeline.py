@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from streamrx import InputError
-from streamrx.algorithms import design_of
 from streamrx.config.receiver import ESTIMATORS, Receiver
 from streamrx.extend import LdpcDecoder
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.pipeline.in_memory import run_batch
-from streamrx.stages.pipeline.triage import decode_once
-from streamrx.stages.pipeline.whole_packet import run_whole_packet
+from streamrx.plugins.algorithms import design_of
+from streamrx.stages.first_pass import decode_once
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.turbo.in_memory import run_batch
+from streamrx.stages.turbo.whole_frame import run_whole_packet
 from tests.stages.synthetic import assert_is_its_lane, batch_of, observe
 
 MCS_11 = ht_format(11, ldpc=True)

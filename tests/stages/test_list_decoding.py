@@ -9,15 +9,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamrx.stages.decoders.list_viterbi import likeliest_with_check
-from streamrx.stages.decoders.ordered_statistics import OrderedStatisticsDecoder
-from streamrx.stages.dot11.coding import SERVICE_BITS, convolve
-from streamrx.stages.dot11.ldpc_matrices import base_matrix
-from streamrx.stages.dot11.ldpc_parity import check_sums, with_parity
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.vht import vht_format
-from streamrx.stages.rescue.framing import CheckedPart, bit_checks
-from streamrx.stages.rescue.listing import Listing
+from streamrx.stages.codes.bcc.list_viterbi import likeliest_with_check
+from streamrx.stages.codes.bits import SERVICE_BITS, convolve
+from streamrx.stages.codes.ldpc.matrices import base_matrix, check_sums, with_parity
+from streamrx.stages.codes.ldpc.ordered_statistics import OrderedStatisticsDecoder
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.vht import vht_format
+from streamrx.stages.rescue.framing import CheckedPart, Listing, bit_checks
 
 # Ones this far apart make detours that overlap, that touch, and that lie apart.
 FREE_BITS, STEPS = 14, 20

@@ -7,16 +7,15 @@ import numpy as np
 import pytest
 
 import streamrx
-from streamrx.algorithms import design_of
 from streamrx.config.receiver import Receiver
+from streamrx.plugins.algorithms import design_of
 from streamrx.stages.channel.impairments import complex_noise
-from streamrx.stages.channel.multipath import Multipath
-from streamrx.stages.channel.profiles import delay_profile
+from streamrx.stages.channel.multipath import Multipath, delay_profile
 from streamrx.stages.estimators.base import Estimate, Feedback, Setting
 from streamrx.stages.estimators.motion import MotionMeter
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.legacy import legacy_format
-from streamrx.stages.pipeline.in_memory import run_batch
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.legacy import legacy_format
+from streamrx.stages.turbo.in_memory import run_batch
 from tests.stages.synthetic import assert_is_its_lane, batch_of, observe
 from tests.stages.test_joint import lost, run, send
 

@@ -3,16 +3,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamrx.algorithms import design_of
 from streamrx.config.receiver import ESTIMATORS, Receiver
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.legacy import LEGACY_RATES, legacy_format
-from streamrx.stages.pipeline.feed import BatchFeed
-from streamrx.stages.pipeline.in_memory import make_stage, run_batch
-from streamrx.stages.pipeline.outcome import Outcome
-from streamrx.stages.pipeline.plan import Plan
-from streamrx.stages.pipeline.triage import decode_once
-from streamrx.stages.schedule import FRONT_END, SINK, destinations, turbo_actors
+from streamrx.plugins.algorithms import design_of
+from streamrx.stages.first_pass import decode_once
+from streamrx.stages.numbering import FRONT_END, SINK, destinations, turbo_actors
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.legacy import LEGACY_RATES, legacy_format
+from streamrx.stages.turbo.ends import BatchFeed, Outcome
+from streamrx.stages.turbo.in_memory import make_stage, run_batch
+from streamrx.stages.turbo.plan import Plan
 from tests.stages.synthetic import assert_is_its_lane, batch_of, observe
 
 seeds = st.integers(0, 2**32 - 1)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.estimators.base import Estimate, Feedback, Setting
 from streamrx.stages.estimators.punctured import PuncturedEstimator
-from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.phy.ht import ht_format
 
 CELLS, SYMBOLS, ITERATIONS = 17, 5, 4
 

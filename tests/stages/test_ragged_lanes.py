@@ -6,12 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import streamrx
-from streamrx.acquisition import Acquisition
-from streamrx.algorithms import design_of
 from streamrx.config.receiver import Receiver
-from streamrx.stages.pipeline.batch import Batch
-from streamrx.stages.pipeline.in_memory import run_batch
-from streamrx.stages.pipeline.messages import Llrs, MessageError
+from streamrx.plugins.algorithms import design_of
+from streamrx.stages.frontend.acquisition import Acquisition
+from streamrx.stages.turbo.batch import Batch
+from streamrx.stages.turbo.in_memory import run_batch
+from streamrx.stages.turbo.messages import Llrs, MessageError
 
 LINKS = {
     "bcc": {"mcs": 11, "snr": 14},
@@ -27,7 +27,7 @@ def burst_of(link, length, seed, is_moving, is_struck):
     samples, (sent,) = capture.samples, capture.frames
     if is_struck:
         samples[:, (sent.start + 3 * sent.end) // 4 :][:, :40] += 3
-    acquisition = Acquisition(len(samples), capture.sample_rate, bandwidth_mhz=link.get("bandwidth"))
+    acquisition = Acquisition(len(samples), capture.sample_rate, bandwidth_mhz=link.get("bandwidth", 20))
     return next(iter(acquisition.push(samples) + acquisition.finish()), None)
 
 
@@ -71,7 +71,7 @@ def test_every_number_is_as_for_the_frame_alone(link, estimator, frames, lag, do
     [
         ("bcc", (100, 300), {}, "longest frames must come first"),
         ("ldpc", (900, 20), {}, "cannot share a batch"),
-        ("bcc", (300, 100), {"decoder": "streamrx.stages.decoders.bcjr:MaxLogDecoder"}, "different lengths"),
+        ("bcc", (300, 100), {"decoder": "streamrx.stages.codes.bcc.bcjr:MaxLogDecoder"}, "different lengths"),
         ("bcc", (300, 100), {"hardware": ["decoder-*=1us"]}, "different lengths"),
     ],
 )

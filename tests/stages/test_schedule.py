@@ -7,14 +7,15 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamrx.algorithms import design_of
 from streamrx.config.receiver import Receiver
-from streamrx.stages.codes.convolutional import ConvolutionalCode
+from streamrx.plugins.algorithms import design_of
+from streamrx.stages.codes.bcc.code import ConvolutionalCode
 from streamrx.stages.estimators.base import Estimator
-from streamrx.stages.formats import registry
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.pipeline.in_memory import run_batch
-from streamrx.stages.schedule import Schedule, destinations
+from streamrx.stages.numbering import destinations
+from streamrx.stages.phy import registry
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.turbo.in_memory import run_batch
+from streamrx.stages.turbo.schedule import Schedule
 from tests.stages.synthetic import batch_of, observe
 
 

@@ -4,13 +4,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamrx.stages.channel.impairments import complex_noise
-from streamrx.stages.channel.profiles import DelayProfile, delay_profile
+from streamrx.stages.channel.multipath import DelayProfile, delay_profile
 from streamrx.stages.estimators.base import Setting
-from streamrx.stages.estimators.joint.delay_shapes import SPREADS, STEPS_PER_SAMPLE, tone_correlation
 from streamrx.stages.estimators.joint.mending import mend
-from streamrx.stages.estimators.joint.smoothing import Smoother
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.legacy import legacy_format
+from streamrx.stages.estimators.joint.smoothing import SPREADS, STEPS_PER_SAMPLE, Smoother, tone_correlation
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.legacy import legacy_format
 
 seeds = st.integers(0, 2**32 - 1)
 MODE = ht_format(11)

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import quad
 from scipy.special import j0, jv
 
-from streamrx.stages.channel.profiles import delay_profile
+from streamrx.stages.channel.multipath import delay_profile
 from streamrx.stages.channel.tgn import FullTgn, correlation
 from streamrx.stages.channel.tgn_models import TGN_MODELS, Lobe
 

@@ -6,9 +6,9 @@ import numpy as np
 from kernels import rate
 
 import streamrx
-from streamrx.acquisition import Acquisition
 from streamrx.sources.base import CHUNK_SAMPLES
 from streamrx.stages.channel.impairments import complex_noise, with_carrier_offset
+from streamrx.stages.frontend.acquisition import Acquisition
 
 Trouble = Callable[[np.ndarray], np.ndarray]
 _FRAMES = 100

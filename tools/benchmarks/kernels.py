@@ -8,11 +8,11 @@ import numpy as np
 
 from streamrx.config.runtime import AUTOMATIC_LANES
 from streamrx.stages.channel.impairments import complex_noise
-from streamrx.stages.decoders.bcjr import MaxLogDecoder
-from streamrx.stages.decoders.layered import LayeredDecoder
+from streamrx.stages.codes.bcc.bcjr import MaxLogDecoder
+from streamrx.stages.codes.ldpc.layered import LayeredDecoder
+from streamrx.stages.codes.ldpc.matrices import base_matrix
 from streamrx.stages.demappers.base import Demapper
-from streamrx.stages.dot11.ldpc_matrices import base_matrix
-from streamrx.stages.formats.ht import ht_format
+from streamrx.stages.phy.ht import ht_format
 
 LDPC_BASE = base_matrix(1944, Fraction(1, 2))
 

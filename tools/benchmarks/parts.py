@@ -10,14 +10,13 @@ from unittest.mock import patch
 from traffic import CLEAN, UNIFORM, Traffic
 
 import streamrx
-from streamrx.stages.simd.kernel import Kernel
+from streamrx.stages.simd import Kernel
 
 AIR_FRAMES_A_SECOND = 1 / 216e-6
 """Uniform frames, 16 us apart."""
 PARTS = {
     "frontend": "The front end's kernels",
     "demappers": "The demappers' kernels",
-    "decoders": "The decoders' kernels, with interleaving",
     "codes": "The decoders' kernels, with interleaving",
     "estimators": "The estimator's kernels, with the soft symbols",
     "llr": "The estimator's kernels, with the soft symbols",

@@ -9,8 +9,8 @@ import argparse
 from pathlib import Path
 from typing import NamedTuple
 
-from streamrx.compilation import compile_kernels
-from streamrx.plotting import new_figure
+from streamrx.drawing.style import new_figure
+from streamrx.host.compilation import compile_kernels
 from streamrx.pools.opening import open_pool
 from streamrx.reproduction.bench import Bench, Effort
 from streamrx.reproduction.curves import crossing, gap

@@ -12,8 +12,8 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
 
-from streamrx.stages.decoders.layered import LayeredDecoder
-from streamrx.stages.dot11.ldpc_matrices import base_matrix
+from streamrx.stages.codes.ldpc.layered import LayeredDecoder
+from streamrx.stages.codes.ldpc.matrices import base_matrix
 from tests.stages.sum_product import noisy_codewords, sum_product
 
 # By rate, an Eb/N0 in dB near which the longest code loses `TARGET` of its words.

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from streamrx.stages.arrays import Floats, Indices
 from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting, Traits
 from streamrx.stages.estimators.hindsight import Hindsight
-from streamrx.stages.estimators.joint.ageing import Ageing
+from streamrx.stages.estimators.joint.ageing import Ageing, NoticedAgeing
 from streamrx.stages.estimators.joint.least_squares import LeastSquares
-from streamrx.stages.estimators.joint.noticed_ageing import NoticedAgeing
 from streamrx.stages.estimators.joint.smoothing import Smoother
-from streamrx.stages.schedule import decoder_stages
-from streamrx.stages.simd.kernel import Floats, Indices
+from streamrx.stages.numbering import decoder_stages
 
 # The profile is learned again whenever the count of ticks has grown by this factor.
 _RELEARNING_RATIO = 4

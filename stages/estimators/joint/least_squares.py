@@ -9,44 +9,15 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes, Floats, Indices
 from streamrx.stages.estimators.base import OUTLIER, Estimate, Feedback
 from streamrx.stages.estimators.joint.mending import Smoothed
-from streamrx.stages.simd.kernel import (
-    Complexes,
-    Complexes2,
-    Complexes3,
-    Complexes4,
-    Floats,
-    Floats2,
-    Floats3,
-    Indices,
-    Indices1,
-    OutComplexes3,
-    OutComplexes4,
-    OutFloats3,
-    inlined,
-    kernel,
-    reads,
-    writes,
-)
-from streamrx.stages.simd.vectors import (
-    WIDTH,
-    Vector,
-    Vectors,
-    block_count,
-    block_start,
-    columns,
-    conjugate,
-    filled,
-    inner,
-    power,
-    scratch,
-)
 
-_Floats4 = Annotated[Floats, reads(np.float32, 4)]
-_OutFloats4 = Annotated[Floats, writes(np.float32, 4)]
-_Complexes5 = Annotated[Complexes, reads(np.complex64, 5)]
-_OutComplexes5 = Annotated[Complexes, writes(np.complex64, 5)]
+_Floats4 = Annotated[Floats, simd.reads(np.float32, 4)]
+_OutFloats4 = Annotated[Floats, simd.writes(np.float32, 4)]
+_Complexes5 = Annotated[Complexes, simd.reads(np.complex64, 5)]
+_OutComplexes5 = Annotated[Complexes, simd.writes(np.complex64, 5)]
 
 # Bounds on an error variance over the noise: a preamble may claim none, and forgetting may leave no data.
 _SUREST, _VAGUEST = 1e-9, 1e4
@@ -65,7 +36,7 @@ class ToneFit(NamedTuple):
 
 def blocks_of(lanes: Indices, tones: int) -> Indices:
     """The blocks that hold these lanes' cells."""
-    return np.unique((lanes[:, None] * tones + np.arange(tones)) // WIDTH).astype(np.int32)
+    return np.unique((lanes[:, None] * tones + np.arange(tones)) // simd.WIDTH).astype(np.int32)
 
 
 class LeastSquares:
@@ -73,13 +44,13 @@ class LeastSquares:
 
     def __init__(self, preamble: Estimate, depth: int) -> None:
         antennas, streams, cells = preamble.channel.shape
-        blocks = -(-cells // WIDTH)
+        blocks = -(-cells // simd.WIDTH)
         self._preamble, self._depth = preamble, depth
-        self._settled = np.zeros((blocks, antennas, streams, streams + 1, WIDTH), np.complex64)
+        self._settled = np.zeros((blocks, antennas, streams, streams + 1, simd.WIDTH), np.complex64)
         self._pending = (
-            np.empty((blocks, depth, antennas, WIDTH), np.complex64),
-            np.empty((blocks, depth, streams, WIDTH), np.complex64),
-            np.empty((blocks, depth, antennas, WIDTH), np.float32),
+            np.empty((blocks, depth, antennas, simd.WIDTH), np.complex64),
+            np.empty((blocks, depth, streams, simd.WIDTH), np.complex64),
+            np.empty((blocks, depth, antennas, simd.WIDTH), np.float32),
         )
         self._in_full = np.ones((depth + 1, cells), np.float32)
         self._every_block = np.arange(blocks, dtype=np.int32)
@@ -118,65 +89,73 @@ class LeastSquares:
         return slots, self._in_full if relevance is None else relevance
 
 
-@kernel
-def _start(channel: Complexes3, variance: Floats3, noise: Floats2, settled: _OutComplexes5) -> None:
+@simd.kernel
+def _start(
+    channel: simd.Complexes3, variance: simd.Floats3, noise: simd.Floats2, settled: _OutComplexes5
+) -> None:
     antennas, streams, cells = channel.shape
-    for block, antenna, i in np.ndindex(block_count(cells), antennas, streams):
-        start, sums = block_start(block, cells), columns(settled, 0)[block, antenna]
-        information = 1 / max(columns(variance, start)[antenna, i], columns(noise, start)[antenna] * _SUREST)
-        sums[i, i] = filled(0j) + information
-        sums[i, streams] = columns(channel, start)[antenna, i] * information
+    for block, antenna, i in np.ndindex(simd.block_count(cells), antennas, streams):
+        start, sums = simd.block_start(block, cells), simd.columns(settled, 0)[block, antenna]
+        information = 1 / max(
+            simd.columns(variance, start)[antenna, i], simd.columns(noise, start)[antenna] * _SUREST
+        )
+        sums[i, i] = simd.filled(0j) + information
+        sums[i, streams] = simd.columns(channel, start)[antenna, i] * information
 
 
-@kernel
+@simd.kernel
 def _store(
     slot: int,
-    received: Complexes2,
-    mean: Complexes2,
-    variance: Floats2,
-    channel: Complexes3,
-    channel_variance: Floats3,
-    noise: Floats2,
-    pending_received: OutComplexes4,
-    pending_mean: OutComplexes4,
+    received: simd.Complexes2,
+    mean: simd.Complexes2,
+    variance: simd.Floats2,
+    channel: simd.Complexes3,
+    channel_variance: simd.Floats3,
+    noise: simd.Floats2,
+    pending_received: simd.OutComplexes4,
+    pending_mean: simd.OutComplexes4,
     weight: _OutFloats4,
 ) -> None:
     """The weight is one over the noise and the decisions' error (the paper's Q), or less for an outlier."""
     antennas, streams, cells = channel.shape
-    for block in range(block_count(cells)):
-        start = block_start(block, cells)
-        z, means, variances = columns(received, start), columns(mean, start), columns(variance, start)
-        h, errors = columns(channel, start), columns(channel_variance, start)
+    for block in range(simd.block_count(cells)):
+        start = simd.block_start(block, cells)
+        z, means, variances = (
+            simd.columns(received, start),
+            simd.columns(mean, start),
+            simd.columns(variance, start),
+        )
+        h, errors = simd.columns(channel, start), simd.columns(channel_variance, start)
         for i in range(streams):
-            columns(pending_mean, 0)[block, slot, i] = means[i]
+            simd.columns(pending_mean, 0)[block, slot, i] = means[i]
         for antenna in range(antennas):
-            residual, disturbance, misfit = z[antenna], columns(noise, start)[antenna], filled(0.0)
+            residual, disturbance, misfit = z[antenna], simd.columns(noise, start)[antenna], simd.filled(0.0)
             for i in range(streams):
                 residual -= h[antenna, i] * means[i]
-                disturbance += (power(h[antenna, i]) + errors[antenna, i]) * variances[i]
-                misfit += errors[antenna, i] * power(means[i])
-            outlying = power(residual) * (1 / OUTLIER) - misfit
-            columns(weight, 0)[block, slot, antenna] = 1 / max(outlying, disturbance)
-            columns(pending_received, 0)[block, slot, antenna] = z[antenna]
+                disturbance += (simd.power(h[antenna, i]) + errors[antenna, i]) * variances[i]
+                misfit += errors[antenna, i] * simd.power(means[i])
+            outlying = simd.power(residual) * (1 / OUTLIER) - misfit
+            simd.columns(weight, 0)[block, slot, antenna] = 1 / max(outlying, disturbance)
+            simd.columns(pending_received, 0)[block, slot, antenna] = z[antenna]
 
 
-@inlined
+@simd.inlined
 def _add_symbols(
     slots: Indices,
-    relevance: Vectors,
-    received: Vectors,
-    means: Vectors,
-    weights: Vectors,
-    settled: Vectors,
-    weighted: Vectors,
-    sums: Vectors,
+    relevance: simd.Vectors,
+    received: simd.Vectors,
+    means: simd.Vectors,
+    weights: simd.Vectors,
+    settled: simd.Vectors,
+    weighted: simd.Vectors,
+    sums: simd.Vectors,
 ) -> None:
     """Set b and the lower triangle of G in `sums`, which may be `settled` itself."""
     streams, rows = len(sums), len(slots)
     for i in range(streams):
         total = settled[i, streams] * relevance[rows]
         for row in range(rows):
-            weighted[row] = conjugate(means[slots[row], i]) * (weights[slots[row]] * relevance[row])
+            weighted[row] = simd.conjugate(means[slots[row], i]) * (weights[slots[row]] * relevance[row])
             total += weighted[row] * received[slots[row]]
         sums[i, streams] = total
         for j in range(i + 1):
@@ -186,104 +165,110 @@ def _add_symbols(
             sums[i, j] = total
 
 
-@inlined
-def _solve(sums: Vectors, least_pivot: Vector) -> None:
+@simd.inlined
+def _solve(sums: simd.Vectors, least_pivot: simd.Vector) -> None:
     """Turn [G | b] into [P | h] by Gauss-Jordan steps. G is positive definite, so any order will do."""
     streams = len(sums)
     for i in range(streams):
         for j in range(i):
-            sums[j, i] = conjugate(sums[i, j])
+            sums[j, i] = simd.conjugate(sums[i, j])
     for pivot in range(streams):
         reciprocal = 1 / max(sums[pivot, pivot].real, least_pivot)
-        sums[pivot, pivot] = filled(1 + 0j)
+        sums[pivot, pivot] = simd.filled(1 + 0j)
         for j in range(streams + 1):
             sums[pivot, j] *= reciprocal
         for i in range(streams):
             if i != pivot:
-                factor, sums[i, pivot] = sums[i, pivot], filled(0j)
+                factor, sums[i, pivot] = sums[i, pivot], simd.filled(0j)
                 for j in range(streams + 1):
                     sums[i, j] -= factor * sums[pivot, j]
 
 
-@kernel
+@simd.kernel
 def _settle(
-    slots: Indices1,
-    relevance: Floats2,
-    received: Complexes4,
-    mean: Complexes4,
+    slots: simd.Indices1,
+    relevance: simd.Floats2,
+    received: simd.Complexes4,
+    mean: simd.Complexes4,
     weight: _Floats4,
     settled: _OutComplexes5,
 ) -> None:
-    weighted = scratch((len(slots),), np.complex64)
+    weighted = simd.scratch((len(slots),), np.complex64)
     for block, antenna in np.ndindex(settled.shape[:2]):
-        scales = columns(relevance, block_start(block, relevance.shape[1]))
-        z, weights = columns(received, 0)[block, :, antenna], columns(weight, 0)[block, :, antenna]
-        sums = columns(settled, 0)[block, antenna]
-        _add_symbols(slots, scales, z, columns(mean, 0)[block], weights, sums, weighted, sums)
+        scales = simd.columns(relevance, simd.block_start(block, relevance.shape[1]))
+        z, weights = simd.columns(received, 0)[block, :, antenna], simd.columns(weight, 0)[block, :, antenna]
+        sums = simd.columns(settled, 0)[block, antenna]
+        _add_symbols(slots, scales, z, simd.columns(mean, 0)[block], weights, sums, weighted, sums)
 
 
-@kernel
+@simd.kernel
 def _fit(
-    blocks: Indices1,
-    slots: Indices1,
-    relevance: Floats2,
-    received: Complexes4,
-    mean: Complexes4,
+    blocks: simd.Indices1,
+    slots: simd.Indices1,
+    relevance: simd.Floats2,
+    received: simd.Complexes4,
+    mean: simd.Complexes4,
     weight: _Floats4,
     settled: _Complexes5,
-    noise: Floats2,
-    channel: OutComplexes3,
-    variance: OutFloats3,
+    noise: simd.Floats2,
+    channel: simd.OutComplexes3,
+    variance: simd.OutFloats3,
     covariance: _OutComplexes5,
 ) -> None:
     antennas, streams, cells = channel.shape
-    weighted, sums = scratch((len(slots),), np.complex64), scratch((streams, streams + 1), np.complex64)
+    weighted, sums = (
+        simd.scratch((len(slots),), np.complex64),
+        simd.scratch((streams, streams + 1), np.complex64),
+    )
     for index, antenna in np.ndindex(len(blocks), antennas):
         block = int(blocks[index])
-        start = block_start(block, cells)
-        z, weights = columns(received, 0)[block, :, antenna], columns(weight, 0)[block, :, antenna]
-        means, before = columns(mean, 0)[block], columns(settled, 0)[block, antenna]
-        _add_symbols(slots, columns(relevance, start), z, means, weights, before, weighted, sums)
-        _solve(sums, 1 / (columns(noise, start)[antenna] * _VAGUEST))
+        start = simd.block_start(block, cells)
+        z, weights = simd.columns(received, 0)[block, :, antenna], simd.columns(weight, 0)[block, :, antenna]
+        means, before = simd.columns(mean, 0)[block], simd.columns(settled, 0)[block, antenna]
+        _add_symbols(slots, simd.columns(relevance, start), z, means, weights, before, weighted, sums)
+        _solve(sums, 1 / (simd.columns(noise, start)[antenna] * _VAGUEST))
         for i in range(streams):
-            columns(channel, start)[antenna, i] = sums[i, streams]
-            columns(variance, start)[antenna, i] = sums[i, i].real
+            simd.columns(channel, start)[antenna, i] = sums[i, streams]
+            simd.columns(variance, start)[antenna, i] = sums[i, i].real
             for j in range(streams):
-                columns(covariance, 0)[block, antenna, i, j] = sums[i, j]
+                simd.columns(covariance, 0)[block, antenna, i, j] = sums[i, j]
 
 
-@kernel
+@simd.kernel
 def _leave_out(
     slot: int,
-    received: Complexes4,
-    mean: Complexes4,
+    received: simd.Complexes4,
+    mean: simd.Complexes4,
     weight: _Floats4,
-    channel: Complexes3,
+    channel: simd.Complexes3,
     covariance: _Complexes5,
-    smoothed: Complexes3,
-    smoothed_variance: Floats3,
-    own_share: Floats3,
-    new_channel: OutComplexes3,
-    new_variance: OutFloats3,
+    smoothed: simd.Complexes3,
+    smoothed_variance: simd.Floats3,
+    own_share: simd.Floats3,
+    new_channel: simd.OutComplexes3,
+    new_variance: simd.OutFloats3,
 ) -> None:
     """A rank-one downdate. The smoother is linear, so the change reaches the result by the tone's share."""
     antennas, streams, cells = channel.shape
-    direction = scratch((streams,), np.complex64)
-    for block, antenna in np.ndindex(block_count(cells), antennas):
-        start = block_start(block, cells)
-        means, p = columns(mean, 0)[block, slot], columns(covariance, 0)[block, antenna]
-        residual, uncertainty = columns(received, 0)[block, slot, antenna], filled(0.0)
+    direction = simd.scratch((streams,), np.complex64)
+    for block, antenna in np.ndindex(simd.block_count(cells), antennas):
+        start = simd.block_start(block, cells)
+        means, p = simd.columns(mean, 0)[block, slot], simd.columns(covariance, 0)[block, antenna]
+        residual, uncertainty = simd.columns(received, 0)[block, slot, antenna], simd.filled(0.0)
         for i in range(streams):
-            total = filled(0j)
+            total = simd.filled(0j)
             for j in range(streams):
-                total += p[i, j] * conjugate(means[j])
+                total += p[i, j] * simd.conjugate(means[j])
             direction[i] = total
-            uncertainty += inner(conjugate(means[i]), total)
-            residual -= columns(channel, start)[antenna, i] * means[i]
-        own_weight = columns(weight, 0)[block, slot, antenna]
+            uncertainty += simd.inner(simd.conjugate(means[i]), total)
+            residual -= simd.columns(channel, start)[antenna, i] * means[i]
+        own_weight = simd.columns(weight, 0)[block, slot, antenna]
         step = own_weight / max(1 - own_weight * uncertainty, 1 / _VAGUEST)
         for i in range(streams):
-            passed = direction[i] * columns(own_share, start)[antenna, i]
-            h, error = columns(smoothed, start)[antenna, i], columns(smoothed_variance, start)[antenna, i]
-            columns(new_channel, start)[antenna, i] = h - passed * step * residual
-            columns(new_variance, start)[antenna, i] = error + power(passed) * step
+            passed = direction[i] * simd.columns(own_share, start)[antenna, i]
+            h, error = (
+                simd.columns(smoothed, start)[antenna, i],
+                simd.columns(smoothed_variance, start)[antenna, i],
+            )
+            simd.columns(new_channel, start)[antenna, i] = h - passed * step * residual
+            simd.columns(new_variance, start)[antenna, i] = error + simd.power(passed) * step

@@ -7,16 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrx.stages.simd.kernel import (
-    Complexes,
-    Floats,
-    Indices,
-    Indices1,
-    OutComplexes3,
-    OutFloats3,
-    inlined,
-    kernel,
-)
+from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes, Floats, Indices
 
 # A tone is noisy if its error variance is this many times the harmonic mean of its link's.
 _NOISY = 4.0
@@ -38,7 +30,7 @@ def mend(channel: Complexes, variance: Floats, tones: Indices) -> Smoothed:
     return result
 
 
-@inlined
+@simd.inlined
 def _predictor(link: Complexes, variance: Floats, tones: Indices, limit: float) -> tuple[complex, float]:
     """The factor that best predicts a tone from the one below, and the variance of its miss."""
     product, energy, pairs = 0j, 1e-30, 0
@@ -52,8 +44,10 @@ def _predictor(link: Complexes, variance: Floats, tones: Indices, limit: float) 
     return factor, (energy - (factor * product.conjugate()).real) / pairs if pairs else 1e30
 
 
-@kernel
-def _mend(tones: Indices1, channel: OutComplexes3, variance: OutFloats3, own_share: OutFloats3) -> None:
+@simd.kernel
+def _mend(
+    tones: simd.Indices1, channel: simd.OutComplexes3, variance: simd.OutFloats3, own_share: simd.OutFloats3
+) -> None:
     antennas, streams, cells = channel.shape
     count = len(tones)
     for antenna, stream, lane in np.ndindex(antennas, streams, cells // count):

@@ -1,4 +1,9 @@
-"""Wiener smoothing across tones, under a delay profile that is learned from the estimates themselves.
+"""The delay profiles that a smoother chooses among: one shape, at many spreads and many delays.
+
+The shape rises exponentially to a peak, as filters make it, and then decays exponentially, as rooms do.
+Delaying a profile only turns the phase of each tone, so one eigenbasis a spread serves every delay.
+
+Wiener smoothing across tones, under a delay profile that is learned from the estimates themselves.
 
 In a profile's eigenbasis, component i of a link's per-tone estimate has the variance
 
@@ -9,32 +14,64 @@ is large, every gain is near one and the per-tone estimate passes unchanged.
 """
 
 import math
-from typing import Annotated
+from functools import cache
+from typing import Annotated, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
+from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes, Floats, Indices
 from streamrx.stages.estimators.base import Setting
-from streamrx.stages.estimators.joint.delay_shapes import SPREADS, STEPS_PER_SAMPLE, delay_shapes
 from streamrx.stages.estimators.joint.mending import Smoothed, mend
-from streamrx.stages.simd.kernel import (
-    Complexes,
-    Complexes2,
-    Complexes3,
-    Floats,
-    Floats1,
-    Floats2,
-    Floats3,
-    Indices,
-    Indices3,
-    OutComplexes3,
-    OutFloats3,
-    inlined,
-    kernel,
-    writes,
-)
-from streamrx.stages.simd.vectors import block_count, block_start, columns, conjugate, filled, power
+from streamrx.stages.phy.ofdm import LEGACY_FFT, TonePlan
 
-_OutIndices3 = Annotated[Indices, writes(np.int32, 3)]
+STEPS_PER_SAMPLE = 4
+SPREADS = 2.0 ** np.arange(-4, 3.5, 0.5)
+"""Decay constants in 64ths of the FFT: 3 to 400 ns, at 20 MHz and more."""
+_RISE_OVER_DECAY = 0.2
+
+
+class DelayShapes(NamedTuple):
+    """For each spread, the eigenvectors U of the correlation between tones, the strongest first."""
+
+    analysis: Complexes
+    """The conjugate of U: (spreads, tones, components)."""
+    synthesis: Complexes
+    """The transpose of U: (spreads, components, tones)."""
+    strengths: Floats
+    """The eigenvalues, which average one: (spreads, components)."""
+    advances: Complexes
+    """The phases that undo each delay, round the whole symbol: (delay steps, tones)."""
+    periodogram: Complexes
+    """The same for whole samples, transposed: (tones, samples)."""
+
+
+def tone_correlation(plan: TonePlan, spread: float) -> NDArray[np.complex128]:
+    """E[h h*] (tones, tones) for a profile of unit power that peaks at delay zero."""
+    turn = 2j * np.pi * np.subtract.outer(plan.data_tones, plan.data_tones) / LEGACY_FFT * spread
+    return np.asarray(1 / ((1 + turn) * (1 - turn * _RISE_OVER_DECAY)))
+
+
+@cache
+def delay_shapes(plan: TonePlan) -> DelayShapes:
+    # The rounding depends on the count of threads, and every process must have the same tables.
+    with threadpool_limits(1):
+        values, vectors = np.linalg.eigh([tone_correlation(plan, spread) for spread in SPREADS])
+    values, vectors = values[..., ::-1], vectors[..., ::-1]
+    delays = np.arange(plan.fft_size * STEPS_PER_SAMPLE) / STEPS_PER_SAMPLE
+    advances = np.exp(2j * np.pi * np.outer(delays, plan.data_tones) / plan.fft_size)
+    return DelayShapes(
+        np.ascontiguousarray(vectors.conj(), np.complex64),
+        np.ascontiguousarray(vectors.transpose(0, 2, 1), np.complex64),
+        np.ascontiguousarray(values.clip(0), np.float32),
+        np.ascontiguousarray(advances, np.complex64),
+        np.ascontiguousarray(advances[::STEPS_PER_SAMPLE].T, np.complex64),
+    )
+
+
+_OutIndices3 = Annotated[Indices, simd.writes(np.int32, 3)]
 
 # Roughness counts only beyond this many standard deviations of its estimate, if the sender advises smoothing.
 _BENEFIT_OF_DOUBT = 1.0
@@ -76,24 +113,24 @@ class Smoother:
         return result
 
 
-@inlined
+@simd.inlined
 def _transform(values: Complexes, matrix: Complexes, result: Complexes) -> None:
     """result[0] = values[0] @ matrix."""
     rows, width = matrix.shape
-    for block in range(block_count(width)):
-        start = block_start(block, width)
-        part, total = columns(matrix, start), filled(0j)
+    for block in range(simd.block_count(width)):
+        start = simd.block_start(block, width)
+        part, total = simd.columns(matrix, start), simd.filled(0j)
         for row in range(rows):
             total += part[row] * values[0, row]
-        columns(result, start)[0] = total
+        simd.columns(result, start)[0] = total
 
 
-@inlined
+@simd.inlined
 def _energy(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
-@inlined
+@simd.inlined
 def _levels(link: Complexes, variance: Floats) -> tuple[float, float]:
     """A link's power and its estimate's error variance, averaged over the tones."""
     total = error = 0.0
@@ -105,7 +142,7 @@ def _levels(link: Complexes, variance: Floats) -> tuple[float, float]:
     return max(total / len(link) - error, error / len(link)), error
 
 
-@inlined
+@simd.inlined
 def _roughness(components: Complexes, strengths: Floats, level: float, error: float, doubt: float) -> float:
     """The excess over the profile, in one scoring step from zero: the weakest components say the most."""
     excess = weights = 0.0
@@ -119,7 +156,7 @@ def _roughness(components: Complexes, strengths: Floats, level: float, error: fl
     return (excess - margin**2 / excess) / weights if excess > margin else 0.0
 
 
-@inlined
+@simd.inlined
 def _surprise(components: Complexes, strengths: Floats, level: float, floor: float) -> float:
     """Minus the log-likelihood of Gaussian components, up to a constant."""
     total, determinant = 0.0, 1.0
@@ -133,14 +170,16 @@ def _surprise(components: Complexes, strengths: Floats, level: float, floor: flo
     return total + math.log(determinant)
 
 
-@inlined
+@simd.inlined
 def _advance(link: Complexes, phases: Complexes, advanced: Complexes) -> None:
     for tone in range(len(link)):
         advanced[0, tone] = link[tone] * phases[tone]
 
 
-@kernel
-def _start_at_strongest_path(channel: Complexes3, periodogram: Complexes2, profiles: _OutIndices3) -> None:
+@simd.kernel
+def _start_at_strongest_path(
+    channel: simd.Complexes3, periodogram: simd.Complexes2, profiles: _OutIndices3
+) -> None:
     tones, samples = periodogram.shape
     paths, energies = np.empty((1, samples), np.complex64), np.empty(samples, np.float32)
     for lane, stream in np.ndindex(profiles.shape[:2]):
@@ -155,14 +194,14 @@ def _start_at_strongest_path(channel: Complexes3, periodogram: Complexes2, profi
         profiles[lane, stream, 0], profiles[lane, stream, 1] = _FIRST_SPREAD, strongest * STEPS_PER_SAMPLE
 
 
-@kernel
+@simd.kernel
 def _climb(
-    channel: Complexes3,
-    variance: Floats3,
-    doubt: Floats1,
-    analysis: Complexes3,
-    strengths: Floats2,
-    advances: Complexes2,
+    channel: simd.Complexes3,
+    variance: simd.Floats3,
+    doubt: simd.Floats1,
+    analysis: simd.Complexes3,
+    strengths: simd.Floats2,
+    advances: simd.Complexes2,
     profiles: _OutIndices3,
 ) -> None:
     spreads, tones = strengths.shape
@@ -188,7 +227,7 @@ def _climb(
             delay = (best[1] + _MOVES[move, 1]) % len(advances)
 
 
-@inlined
+@simd.inlined
 def _wiener_gains(strengths: Floats, level: float, roughness: float, error: float, gains: Floats) -> int:
     """Each component's gain above the one that roughness gives them all. Returns how many matter."""
     for i in range(len(strengths)):
@@ -199,20 +238,20 @@ def _wiener_gains(strengths: Floats, level: float, roughness: float, error: floa
     return len(strengths)
 
 
-@kernel
+@simd.kernel
 def _smooth(
-    channel: Complexes3,
-    variance: Floats3,
-    share_so_far: Floats3,
-    doubt: Floats1,
-    profiles: Indices3,
-    analysis: Complexes3,
-    synthesis: Complexes3,
-    strengths: Floats2,
-    advances: Complexes2,
-    smoothed: OutComplexes3,
-    smoothed_variance: OutFloats3,
-    own_share: OutFloats3,
+    channel: simd.Complexes3,
+    variance: simd.Floats3,
+    share_so_far: simd.Floats3,
+    doubt: simd.Floats1,
+    profiles: simd.Indices3,
+    analysis: simd.Complexes3,
+    synthesis: simd.Complexes3,
+    strengths: simd.Floats2,
+    advances: simd.Complexes2,
+    smoothed: simd.OutComplexes3,
+    smoothed_variance: simd.OutFloats3,
+    own_share: simd.OutFloats3,
 ) -> None:
     tones = strengths.shape[1]
     advanced, components = np.empty((1, tones), np.complex64), np.empty((1, tones), np.complex64)
@@ -227,17 +266,21 @@ def _smooth(
         roughness = _roughness(components, strengths[spread], level, error, float(doubt[lane]))
         rank = _wiener_gains(strengths[spread], level, roughness, error, gains)
         common_gain = roughness / (roughness + error)
-        for block in range(block_count(tones)):
-            tone = block_start(block, tones)
-            basis, start = columns(synthesis, tone), lane * tones + tone
-            total, share = columns(advanced, tone)[0] * common_gain, filled(common_gain)
+        for block in range(simd.block_count(tones)):
+            tone = simd.block_start(block, tones)
+            basis, start = simd.columns(synthesis, tone), lane * tones + tone
+            total, share = simd.columns(advanced, tone)[0] * common_gain, simd.filled(common_gain)
             for i in range(rank):
                 total += basis[spread, i] * components[0, i] * gains[i]
-                share += power(basis[spread, i]) * gains[i]
-            columns(smoothed, start)[antenna, stream] = total * conjugate(columns(advances, tone)[delay])
-            columns(own_share, start)[antenna, stream] = share * columns(share_so_far, start)[antenna, stream]
+                share += simd.power(basis[spread, i]) * gains[i]
+            simd.columns(smoothed, start)[antenna, stream] = total * simd.conjugate(
+                simd.columns(advances, tone)[delay]
+            )
+            simd.columns(own_share, start)[antenna, stream] = (
+                share * simd.columns(share_so_far, start)[antenna, stream]
+            )
             # The filter takes the error to be level; a tone's own departure from that passes by its share.
-            own_error = columns(variance, start)[antenna, stream]
-            columns(smoothed_variance, start)[antenna, stream] = share * (
+            own_error = simd.columns(variance, start)[antenna, stream]
+            simd.columns(smoothed_variance, start)[antenna, stream] = share * (
                 share * own_error + max(1 - share, 0.0) * error
             )

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from streamrx.stages.arrays import Complexes, Floats
 from streamrx.stages.burst import Arriving
-from streamrx.stages.simd.kernel import Complexes, Floats
 
 SYMBOLS = 8
 """The first data symbols, which are compared."""

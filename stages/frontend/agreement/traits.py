@@ -5,15 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrx.stages.dot11.ofdm import L_LTF, LEGACY_FFT, SAMPLE_RATE
-from streamrx.stages.frontend.arrays import Doubles, Doubles2, OutDoubles2
-from streamrx.stages.frontend.header.reader import training_spectra
-from streamrx.stages.frontend.header.symbols import combiner_of
+from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes, Doubles
 from streamrx.stages.frontend.history import History
-from streamrx.stages.frontend.phasors import angle_of, phasor, squared
-from streamrx.stages.frontend.preamble import detection, timing
-from streamrx.stages.frontend.preamble.detection import BLOCK, Candidate
-from streamrx.stages.simd.kernel import Complexes, Complexes3, kernel
+from streamrx.stages.frontend.ofdm.header import training_spectra
+from streamrx.stages.frontend.ofdm.signal_symbols import combiner_of
+from streamrx.stages.frontend.search import detection, timing
+from streamrx.stages.frontend.search.detection import BLOCK, Candidate
+from streamrx.stages.phy.ofdm import L_LTF, LEGACY_FFT, SAMPLE_RATE
 
 CLARITY, DELAY, SPREAD, CFO, CFO_VARIANCE = range(5)
 _NEARBY = 4
@@ -89,20 +88,20 @@ class CfoPool:
         return list(map(bool, one < other))
 
 
-@kernel
-def _measure(spectra: Complexes3, traits: OutDoubles2) -> None:
+@simd.kernel
+def _measure(spectra: simd.Complexes3, traits: simd.OutDoubles2) -> None:
     samples_a_radian = LEGACY_FFT / (2 * math.pi)
     for antenna in range(spectra.shape[1]):
         first, second = spectra[0, antenna], spectra[1, antenna]
         repeat, square, size = 0j, 0j, 0.0
         for k in range(LEGACY_FFT):
             product = np.complex128(second[k] * first[k].conjugate()) * abs(L_LTF[k])
-            repeat, square, size = repeat + product, square + product * product, size + squared(product)
-        turn = phasor(-angle_of(repeat))
+            repeat, square, size = repeat + product, square + product * product, size + simd.squared(product)
+        turn = simd.phasor(-simd.angle_of(repeat))
         # The scatter across tones allows for noise of any colour.
         scatter = (size - (square * turn * turn).real) / 2
-        traits[CFO, antenna] = angle_of(repeat) / LEGACY_FFT
-        traits[CFO_VARIANCE, antenna] = (scatter + 1e-6) / (squared(repeat) + 1e-30) / LEGACY_FFT**2
+        traits[CFO, antenna] = simd.angle_of(repeat) / LEGACY_FFT
+        traits[CFO_VARIANCE, antenna] = (scatter + 1e-6) / (simd.squared(repeat) + 1e-30) / LEGACY_FFT**2
 
         neighbours, energy = 0j, 1e-30
         for k in range(LEGACY_FFT - 1):
@@ -110,16 +109,21 @@ def _measure(spectra: Complexes3, traits: OutDoubles2) -> None:
             neighbours += (
                 first[k] * (second[k + 1] * turn).conjugate() + second[k] * turn * first[k + 1].conjugate()
             ) * sign
-            both = squared(first[k]) + squared(second[k]) + squared(first[k + 1]) + squared(second[k + 1])
+            both = (
+                simd.squared(first[k])
+                + simd.squared(second[k])
+                + simd.squared(first[k + 1])
+                + simd.squared(second[k + 1])
+            )
             energy += both * abs(sign) / 2
-        clarity = min(math.sqrt(squared(neighbours)) / energy, 1.0)
+        clarity = min(math.sqrt(simd.squared(neighbours)) / energy, 1.0)
         traits[CLARITY, antenna] = clarity
-        traits[DELAY, antenna] = angle_of(neighbours) * samples_a_radian
+        traits[DELAY, antenna] = simd.angle_of(neighbours) * samples_a_radian
         traits[SPREAD, antenna] = math.sqrt(-2 * math.log(max(clarity, 1e-9))) * samples_a_radian
 
 
-@kernel
-def _pool(cfos: Doubles2, least: float, sums: OutDoubles2) -> int:
+@simd.kernel
+def _pool(cfos: simd.Doubles2, least: float, sums: simd.OutDoubles2) -> int:
     """Each pair's row has the sum of weighted differences, that of the weights, and the first's variance."""
     antennas, kept, whole = cfos.shape[1], 1 - 1 / _MEMORY, 2 * math.pi / LEGACY_FFT
     clearest, pair = _CLEAR**2, -1

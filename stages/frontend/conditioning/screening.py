@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from streamrx.stages.frontend.arrays import OutCounts1
+from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes
 from streamrx.stages.frontend.statistics import Statistics
-from streamrx.stages.simd.kernel import Complexes, Complexes2, OutComplexes2, OutFloats2, inlined, kernel
-from streamrx.stages.simd.vectors import WIDTH, columns, magnitude, packed
 
 _NON_FINITE, _LOUD, _ON_RAILS, _FINE = range(4)
 _LARGEST = np.finfo(np.float32).max
-_ALL = (1 << WIDTH) - 1
+_ALL = (1 << simd.WIDTH) - 1
 _RAIL_HITS = 16
 """A few samples reach the extremes of any recording."""
 
@@ -39,9 +38,13 @@ class Screen:
         statistics.clipped_fraction = on_rails / loud if clipped else 0.0
 
 
-@kernel
+@simd.kernel
 def _screen(
-    samples: Complexes2, target: OutComplexes2, at: int, extremes: OutFloats2, counts: OutCounts1
+    samples: simd.Complexes2,
+    target: simd.OutComplexes2,
+    at: int,
+    extremes: simd.OutFloats2,
+    counts: simd.OutCounts1,
 ) -> None:
     """The rails are the extremes so far; a sample is loud beyond a quarter of the way to them."""
     for antenna in range(len(samples)):
@@ -50,15 +53,17 @@ def _screen(
         low_q, high_q = extremes[antenna, 2], extremes[antenna, 3]
         quiet = np.float32(0.25) * max(high_i, -low_i)
         loud = on_rails = 0
-        for first in range(0, len(source), WIDTH):
-            if first + WIDTH <= len(source):
-                x = columns(samples, first)[antenna]
-                inside = packed(x.real > low_i) & packed(x.real < high_i)
-                if inside & packed(x.imag > low_q) & packed(x.imag < high_q) == _ALL:
-                    columns(target, at + first)[antenna] = x
-                    loud += _set_bits(packed(max(magnitude(x.real), magnitude(x.imag)) > quiet))
+        for first in range(0, len(source), simd.WIDTH):
+            if first + simd.WIDTH <= len(source):
+                x = simd.columns(samples, first)[antenna]
+                inside = simd.packed(x.real > low_i) & simd.packed(x.real < high_i)
+                if inside & simd.packed(x.imag > low_q) & simd.packed(x.imag < high_q) == _ALL:
+                    simd.columns(target, at + first)[antenna] = x
+                    loud += _set_bits(
+                        simd.packed(max(simd.magnitude(x.real), simd.magnitude(x.imag)) > quiet)
+                    )
                     continue
-            for n in range(first, min(first + WIDTH, len(source))):
+            for n in range(first, min(first + simd.WIDTH, len(source))):
                 i, q = source[n].real, source[n].imag
                 copy[n] = source[n]
                 if not (low_i < i < high_i and low_q < q < high_q):
@@ -80,7 +85,7 @@ def _screen(
         counts[_ON_RAILS] += on_rails
 
 
-@inlined
+@simd.inlined
 def _set_bits(mask: int) -> int:
     """Of sixteen."""
     bits = np.int64(mask)

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.dot11.ofdm import SAMPLE_RATE
-from streamrx.stages.frontend.arrays import Counts, Doubles, Phasors
+from streamrx.stages.arrays import Complexes, Counts, Doubles, Phasors
 from streamrx.stages.frontend.conditioning.tone_tracking import BLOCK
-from streamrx.stages.simd.kernel import Complexes
+from streamrx.stages.phy.ofdm import SAMPLE_RATE
 
 MAX_TONES = 8
 _ONE_HERTZ = 2 * np.pi / SAMPLE_RATE

@@ -13,9 +13,8 @@ from typing import Annotated, Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.frontend.arrays import Phasors
-from streamrx.stages.frontend.phasors import phasor, squared
-from streamrx.stages.simd.kernel import Complexes, inlined, writes
+from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes, Phasors
 
 BLOCK = 32
 
@@ -48,7 +47,7 @@ TRACK = np.dtype(
 )
 """One tone. It is amplitude * turn * ramp in the next block, and `frequency` is in radians a sample."""
 Tracks = NDArray[np.void]
-OutTracks = Annotated[Tracks, writes(cast(type, TRACK), 1)]
+OutTracks = Annotated[Tracks, simd.writes(cast(type, TRACK), 1)]
 
 
 def new_tracks(frequencies: NDArray[np.float64], amplitudes: Phasors, fitted_samples: int) -> Tracks:
@@ -64,7 +63,7 @@ def new_tracks(frequencies: NDArray[np.float64], amplitudes: Phasors, fitted_sam
     return tracks
 
 
-@inlined
+@simd.inlined
 def predict(tracks: Tracks, predicted: Phasors) -> None:
     """Write the sum of the tones in the next block."""
     for n in range(BLOCK):
@@ -74,22 +73,22 @@ def predict(tracks: Tracks, predicted: Phasors) -> None:
         ramp, frequency = track["ramp"], track["speed"][track["best"]] / BLOCK
         if abs(frequency - track["frequency"]) > 3e-6:
             track["frequency"] = frequency
-            step, turn = phasor(frequency), phasor(-frequency * (BLOCK - 1) / 2)
+            step, turn = simd.phasor(frequency), simd.phasor(-frequency * (BLOCK - 1) / 2)
             for n in range(BLOCK):
                 ramp[n] = turn
                 turn *= step
-        track["turn"] = phasor(track["phase"][track["best"]])
+        track["turn"] = simd.phasor(track["phase"][track["best"]])
         middle = track["amplitude"] * track["turn"]
         for n in range(BLOCK):
             predicted[n] += middle * ramp[n]
 
 
-@inlined
+@simd.inlined
 def learn(tracks: Tracks, block: Complexes, predicted: Phasors) -> bool:
     """Correct the tracks by the raw block that was predicted. True if that shows one to be lost."""
     power = 0.0
     for n in range(BLOCK):
-        power += squared(block[n] - predicted[n]) * (1 / BLOCK)
+        power += simd.squared(block[n] - predicted[n]) * (1 / BLOCK)
     lost = False
     for index in range(len(tracks)):
         track: Any = tracks[index]
@@ -108,7 +107,7 @@ def learn(tracks: Tracks, block: Complexes, predicted: Phasors) -> bool:
     return lost
 
 
-@inlined
+@simd.inlined
 def _follow_noise(track: Any, power: float) -> None:
     """The power of the quietest air, for the report."""
     if power < track["noise"] / 4:
@@ -119,22 +118,24 @@ def _follow_noise(track: Any, power: float) -> None:
         track["noise"] *= 1.0001
 
 
-@inlined
+@simd.inlined
 def _is_lost(track: Any, error: complex, variance: float) -> bool:
     """Page's test for the tone's absence, and tests for an error that stays and for one that recurs."""
     amplitude = track["amplitude"]
     # An error across the tone is no sign that it stopped, but of a narrowband neighbour.
-    evidence = (squared(error) - squared(error + amplitude)) / (variance + 4 * error.imag**2)
+    evidence = (simd.squared(error) - simd.squared(error + amplitude)) / (variance + 4 * error.imag**2)
     track["absence"] = max(0.0, track["absence"] + evidence)
     track["bias"] += (error * (1 / math.sqrt(variance)) - track["bias"]) * (1 / 8)
-    track["unrest"] += (squared(error) / max(variance, 0.025 * amplitude**2) - track["unrest"]) * (1 / 16)
+    track["unrest"] += (simd.squared(error) / max(variance, 0.025 * amplitude**2) - track["unrest"]) * (
+        1 / 16
+    )
     gone = amplitude < 0.3 * track["first_amplitude"] or track["absence"] > _STOPPED
-    if gone or squared(track["bias"]) > _ASTRAY**2 or track["unrest"] > _RESTLESS:
+    if gone or simd.squared(track["bias"]) > _ASTRAY**2 or track["unrest"] > _RESTLESS:
         track["lost"] = 1
     return bool(track["lost"])
 
 
-@inlined
+@simd.inlined
 def _correct_phase(track: Any, error: float, variance: float) -> None:
     """Every filter takes in the phase, measured as `error` from that of the best."""
     phase, speed, drift, score = track["phase"], track["speed"], track["drift"], track["score"]
@@ -159,7 +160,7 @@ def _correct_phase(track: Any, error: float, variance: float) -> None:
     track["best"] = best
 
 
-@inlined
+@simd.inlined
 def _correct_amplitude(track: Any, error: float, variance: float) -> None:
     prior = track["amplitude_variance"] + 0.1 * _PHASE_NOISE[track["best"]] * track["amplitude"] ** 2
     gain = prior / (prior + variance)
@@ -167,7 +168,7 @@ def _correct_amplitude(track: Any, error: float, variance: float) -> None:
     track["amplitude_variance"] = gain * variance
 
 
-@inlined
+@simd.inlined
 def _advance(track: Any) -> None:
     """One block on: phase += speed, speed += drift."""
     phase, speed, drift = track["phase"], track["speed"], track["drift"]

@@ -9,11 +9,10 @@ from typing import Annotated, Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.dot11.ofdm import LEGACY_FFT
-from streamrx.stages.frontend.arrays import Doubles
+from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes, Doubles
 from streamrx.stages.frontend.fourier import legacy_dft
-from streamrx.stages.frontend.phasors import squared
-from streamrx.stages.simd.kernel import Complexes, inlined, writes
+from streamrx.stages.phy.ofdm import LEGACY_FFT
 
 BINS = LEGACY_FFT
 _GLANCE = 2 * BINS
@@ -32,7 +31,7 @@ WATCH = np.dtype(
     + [("spectrum", np.complex64, BINS), ("mean", np.complex128), ("power", np.float64)]
 )
 """Each bin's share, on average and at the last glance; scratch; that glance's DC and power."""
-OutWatch = Annotated[NDArray[np.void], writes(cast(type, WATCH), 1)]
+OutWatch = Annotated[NDArray[np.void], simd.writes(cast(type, WATCH), 1)]
 
 
 def new_watch() -> NDArray[np.void]:
@@ -41,13 +40,13 @@ def new_watch() -> NDArray[np.void]:
     return watch
 
 
-@inlined
+@simd.inlined
 def suspects_tone(stretch: Complexes, watch: Any) -> bool:
     average, shares, last_mean, last_power = watch["average"], watch["shares"], watch["mean"], watch["power"]
     if not _glance(stretch[_quietest(stretch) :], watch):
         return False
     # A tone very near the centre passes for DC in one glance, but has turned by the next.
-    found = squared(watch["mean"] - last_mean) > _TURNED * max(watch["power"], last_power)
+    found = simd.squared(watch["mean"] - last_mean) > _TURNED * max(watch["power"], last_power)
     for k in range(BINS):
         average[k] += (shares[k] - average[k]) * (1 / 8)
     for k in range(BINS):
@@ -59,18 +58,18 @@ def suspects_tone(stretch: Complexes, watch: Any) -> bool:
     return bool(found)
 
 
-@inlined
+@simd.inlined
 def _pair(shares: Doubles, k: int) -> float:
     return float(shares[k & BINS - 1] + shares[k + 1 & BINS - 1])
 
 
-@inlined
+@simd.inlined
 def _beside(shares: Doubles, k: int) -> float:
     """The highest pair nearby. It takes in the short training's next line, four bins away."""
     return max(_pair(shares, k - 4), _pair(shares, k - 3), _pair(shares, k + 3), _pair(shares, k + 4))
 
 
-@inlined
+@simd.inlined
 def _quietest(stretch: Complexes) -> int:
     """Where the glance begins. It goes by a few differences of neighbours, which DC does not enter."""
     start, least = 0, math.inf
@@ -87,7 +86,7 @@ def _quietest(stretch: Complexes) -> int:
     return start
 
 
-@inlined
+@simd.inlined
 def _glance(samples: Complexes, watch: Any) -> bool:
     """Each bin's share of the power, without DC. False if there is none, or it overflows."""
     shares, work, centre = watch["shares"], watch["spectrum"], 0j
@@ -97,12 +96,12 @@ def _glance(samples: Complexes, watch: Any) -> bool:
         legacy_dft(samples[first:], work)
         centre += work[0]
         for k in range(1, BINS):
-            shares[k] += squared(np.complex128(work[k]))
+            shares[k] += simd.squared(np.complex128(work[k]))
     total = 0.0
     for k in range(BINS):
         total += shares[k]
     # Below this lies the rounding of DC.
-    if not 1e-11 * squared(centre) < total < math.inf:
+    if not 1e-11 * simd.squared(centre) < total < math.inf:
         return False
     for k in range(BINS):
         shares[k] *= 1 / total

@@ -12,8 +12,8 @@ from typing import Annotated
 
 import numpy as np
 
-from streamrx.stages.dot11.ofdm import SAMPLE_RATE
-from streamrx.stages.frontend.arrays import Counts, Phasors
+from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes, Counts, Phasors
 from streamrx.stages.frontend.conditioning.tone_fitting import MAX_TONES, apart, fit_tones
 from streamrx.stages.frontend.conditioning.tone_tracking import (
     BLOCK,
@@ -26,7 +26,7 @@ from streamrx.stages.frontend.conditioning.tone_tracking import (
 )
 from streamrx.stages.frontend.conditioning.tone_watch import OutWatch, new_watch, suspects_tone
 from streamrx.stages.frontend.statistics import RemovedTone
-from streamrx.stages.simd.kernel import Complexes, OutComplexes1, OutComplexes2, inlined, kernel, writes
+from streamrx.stages.phy.ofdm import SAMPLE_RATE
 
 _KEPT = 4096
 _FIT_LENGTHS = (_KEPT, 1024, 384)
@@ -45,7 +45,7 @@ _REPORTED_BLOCKS = 32
 _SAME_TONE_HZ = 20e3
 _RAW, _CLEANED = range(2)
 _NOTHING, _SUSPECTED, _LOST = range(3)
-_OutPhasors1 = Annotated[Phasors, writes(np.complex128, 1)]
+_OutPhasors1 = Annotated[Phasors, simd.writes(np.complex128, 1)]
 
 
 class ToneCanceller:
@@ -153,13 +153,13 @@ def _tracked_over(samples: Complexes, tracks: Tracks) -> Tracks:
     return tracks
 
 
-@kernel
+@simd.kernel
 def _cancel(
-    samples: OutComplexes1,
+    samples: simd.OutComplexes1,
     position: int,
     tracks: OutTracks,
     predicted: _OutPhasors1,
-    recent: OutComplexes2,
+    recent: simd.OutComplexes2,
     watch: OutWatch,
 ) -> tuple[int, int]:
     """Go on until something happens. Returns the number of samples done, and the event."""
@@ -190,7 +190,7 @@ def _cancel(
     return done, _NOTHING
 
 
-@inlined
+@simd.inlined
 def _next_glance(position: int) -> int:
     if position >= _GLANCE_PERIOD:
         return position - position % _GLANCE_PERIOD + _GLANCE_PERIOD

@@ -1,26 +1,96 @@
-"""Frames that begin under an interferer that is already on the air.
+"""A filter across antennas and time that turns steady interference and noise into white noise.
+
+Output a is the error in predicting antenna a from the past of all antennas, and from the present of those
+before it. One transmitter then stays in the first output alone, even through multipath, and the others hear
+past it. The filter can be undone, so it loses nothing, but it lengthens a frame's channel by its own taps.
+
+Frames that begin under an interferer that is already on the air.
 
 At each onset, the air before it gives a whitening filter, and the search runs again on the filtered stream.
 If the frame's training is clearly cleaner there, the whole frame is read from there, by the usual steps.
 """
 
+import math
 from collections import deque
 from collections.abc import Generator
 from dataclasses import dataclass
 
 import numpy as np
 
-from streamrx.stages.dot11.ofdm import LEGACY_TONES
-from streamrx.stages.formats.signalling import SigFields
-from streamrx.stages.frontend.header.reader import training_spectra
-from streamrx.stages.frontend.header.symbols import combiner_of
-from streamrx.stages.frontend.history import MARGIN, History
+from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes
+from streamrx.stages.frontend.history import MARGIN, History, Tuning
 from streamrx.stages.frontend.nulling.watch import STEP, InterferenceWatch, Onset
-from streamrx.stages.frontend.nulling.whitening import WhitenedHistory, whitening_of
-from streamrx.stages.frontend.preamble import detection, timing
-from streamrx.stages.frontend.preamble.detection import BLOCK, Candidate
-from streamrx.stages.frontend.tuning import Tuning
-from streamrx.stages.simd.kernel import Complexes
+from streamrx.stages.frontend.ofdm.header import training_spectra
+from streamrx.stages.frontend.ofdm.signal_symbols import combiner_of
+from streamrx.stages.frontend.search import detection, timing
+from streamrx.stages.frontend.search.detection import BLOCK, Candidate
+from streamrx.stages.phy.ofdm import LEGACY_TONES
+from streamrx.stages.phy.ppdu import SigFields
+
+LONGEST = 8
+"""Lags."""
+_LOADING = 1e-6
+_COST_OF_A_TAP = 2.5
+"""Nats. A useless tap gains one by chance."""
+
+
+def whitening_of(samples: Complexes) -> Complexes:
+    """Taps (outputs, lags, antennas) for air like these samples (antennas, n), as few as they justify."""
+    antennas, count = len(samples), samples.shape[1] - LONGEST
+    centred = samples.astype(np.complex128)
+    centred -= centred.mean(axis=1, keepdims=True)
+    deviations = np.sqrt(np.mean(np.abs(centred) ** 2, axis=1))
+    gains = np.divide(1, deviations, out=np.zeros(antennas), where=deviations > 1e-33)
+    lagged = np.concatenate([centred[:, n : n + count] * gains[:, None] for n in range(LONGEST + 1)])
+    covariance = lagged @ lagged.conj().T / count + _LOADING * np.eye(len(lagged))
+
+    # Each block of the factor's diagonal is the error that is left with one more lag.
+    errors = 2 * np.log(np.linalg.cholesky(covariance).diagonal().real).reshape(-1, antennas).sum(axis=1)
+    costs = count * errors + _COST_OF_A_TAP * antennas**2 * np.arange(LONGEST + 1)
+    size = antennas * (1 + int(costs[: 1 + count // (8 * antennas)].argmin()))
+    rows = np.linalg.inv(np.linalg.cholesky(covariance[:size, :size]))[-antennas:]
+    return np.ascontiguousarray(rows.reshape(antennas, -1, antennas)[:, ::-1] * gains, np.complex64)
+
+
+class WhitenedHistory(History):
+    """The stream of `source` through a filter, from `position` on, for one frame."""
+
+    def __init__(self, source: History, taps: Complexes, position: int) -> None:
+        super().__init__(len(source.samples))
+        self._source, self.taps = source, taps
+        self.restart(position)
+        self.first = source.first
+
+    def catch_up(self, position: float = math.inf) -> None:
+        """Filter on, as far as `position` or the source's end."""
+        source = self._source
+        end = int(min(position, source.end, self.origin + self.samples.shape[1] - simd.WIDTH))
+        if end > self.end:
+            at, count = self.end - source.origin, end - self.end
+            _filter(source.samples, at, count, self.taps, self.samples, self.end - self.origin)
+            self.end = end
+
+
+@simd.kernel
+def _filter(
+    samples: simd.Complexes2,
+    first: int,
+    count: int,
+    taps: simd.Complexes3,
+    filtered: simd.OutComplexes2,
+    at: int,
+) -> None:
+    outputs, lags, antennas = taps.shape
+    for n in range(0, count, simd.WIDTH):
+        for output in range(outputs):
+            total = simd.filled(0j)
+            for lag in range(lags):
+                for antenna in range(antennas):
+                    total += simd.columns(samples, first + n - lag)[antenna] * taps[output, lag, antenna]
+            simd.columns(filtered, at + n)[output] = total
+    filtered[:, at + count : at + count + simd.WIDTH] = 0
+
 
 _FEWEST, _MOST = 160, 1024
 """Samples to learn a filter from."""

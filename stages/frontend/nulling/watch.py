@@ -11,22 +11,12 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.frontend.arrays import Phasors
+from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes, Phasors
 from streamrx.stages.frontend.history import History
-from streamrx.stages.frontend.phasors import squared
-from streamrx.stages.simd.kernel import Complexes, Complexes2, OutComplexes4, inlined, kernel, writes
-from streamrx.stages.simd.vectors import (
-    WIDTH,
-    columns,
-    conjugate,
-    filled,
-    magnitude,
-    power,
-    sum_of,
-)
 
 STEP = 64
-_BLOCKS = STEP // WIDTH
+_BLOCKS = STEP // simd.WIDTH
 _LEARNED_FROM = 256
 _TAPER = np.sin(np.pi * (np.arange(_LEARNED_FROM) + 0.5) / _LEARNED_FROM).astype(np.float32) ** 0.5
 _LONGEST_FILTER = 4
@@ -59,8 +49,8 @@ _WATCH = np.dtype(
         ("has_returned", "?"),  # Whether it has become the present one again.
     ]
 )
-_OutWatch = Annotated[NDArray[np.void], writes(_WATCH, 1)]
-_OutOnsets = Annotated[NDArray[np.int64], writes(np.int64, 2)]
+_OutWatch = Annotated[NDArray[np.void], simd.writes(_WATCH, 1)]
+_OutOnsets = Annotated[NDArray[np.int64], simd.writes(np.int64, 2)]
 
 
 class Onset(NamedTuple):
@@ -88,13 +78,13 @@ class InterferenceWatch:
         return [Onset(*row) for row in found[:count].tolist()] if count else []
 
 
-@kernel
+@simd.kernel
 def _look(
-    samples: Complexes2,
+    samples: simd.Complexes2,
     origin: int,
     end: int,
     watches: _OutWatch,
-    filters: OutComplexes4,
+    filters: simd.OutComplexes4,
     found: _OutOnsets,
 ) -> int:
     watch: Any = watches[0]
@@ -128,7 +118,7 @@ def _look(
     return count
 
 
-@inlined
+@simd.inlined
 def _change(samples: Complexes, at: int, filters: Complexes, watch: Any) -> int:
     """One block mostly settles it. A change must show in all of a step's, as a symbol's edge does not."""
     usual = max(watch.null, 1.0)
@@ -136,7 +126,7 @@ def _change(samples: Complexes, at: int, filters: Complexes, watch: Any) -> int:
     level = loudest = null = 0.0
     least_null = math.inf
     for block in range(_BLOCKS):
-        heard = _powers(samples, at + block * WIDTH, filters, _NOW, watch.is_alike)
+        heard = _powers(samples, at + block * simd.WIDTH, filters, _NOW, watch.is_alike)
         if block == 0:
             watch.null += (min(heard[2], _RISEN * usual) - watch.null) / _NULL_MEMORY
             if heard[0] > _FALLEN and heard[1] < _RISEN and faint < heard[2] < _RISEN * usual:
@@ -151,25 +141,25 @@ def _change(samples: Complexes, at: int, filters: Complexes, watch: Any) -> int:
     return _STEADY if loudest < _RISEN else _RISE
 
 
-@inlined
+@simd.inlined
 def _is_back(samples: Complexes, at: int, filters: Complexes, watch: Any) -> bool:
     """Whether the air fits the earlier filter again."""
     level = null = 0.0
     for block in range(_BLOCKS):
-        heard = _powers(samples, at + block * WIDTH, filters, _EARLIER, watch.has_earlier)
+        heard = _powers(samples, at + block * simd.WIDTH, filters, _EARLIER, watch.has_earlier)
         level, null = level + heard[0] / _BLOCKS, null + heard[2] / _BLOCKS
         if null > _USUAL:
             return False
     return 1 / _RISEN < level < _RISEN
 
 
-@inlined
+@simd.inlined
 def _copy(filters: Complexes, source: int, target: int) -> None:
     for a, row, b in np.ndindex(filters.shape[1:]):
         filters[target, a, row, b] = filters[source, a, row, b]
 
 
-@inlined
+@simd.inlined
 def _powers(
     samples: Complexes, at: int, filters: Complexes, which: int, is_alike: bool
 ) -> tuple[float, float, float]:
@@ -177,45 +167,47 @@ def _powers(
     total = loudest = null = 0.0
     live = 0
     for a in range(len(samples)):
-        x = (columns(samples, at)[a] - filters[which, a, _MEAN, 0]) * filters[which, a, _GAIN, 0].real
-        heard = sum_of(power(x)) / WIDTH
+        x = (simd.columns(samples, at)[a] - filters[which, a, _MEAN, 0]) * filters[which, a, _GAIN, 0].real
+        heard = simd.sum_of(simd.power(x)) / simd.WIDTH
         loudest = max(loudest, heard)
         if filters[which, a, _GAIN, 1].real == 0:
             continue
         if is_alike and live:  # The first antenna's output keeps the interferer.
-            output = filled(filters[which, a, _MEAN, 1])
+            output = simd.filled(filters[which, a, _MEAN, 1])
             for lag in range(filters.shape[2] - _TAPS):
                 for b in range(len(samples)):
-                    output += columns(samples, at - lag)[b] * filters[which, a, _TAPS + lag, b]
-            null = max(null, sum_of(power(output)) / WIDTH)
+                    output += simd.columns(samples, at - lag)[b] * filters[which, a, _TAPS + lag, b]
+            null = max(null, simd.sum_of(simd.power(output)) / simd.WIDTH)
         total, live = total + heard, live + 1
     return total / live if live else 1.0, loudest, null
 
 
-@inlined
+@simd.inlined
 def _learn(samples: Complexes, first: int, filter: Complexes) -> bool:
     """Fit the filter to the samples from `first` on. Returns whether they are alike on any two antennas."""
     antennas, lags = len(samples), filter.shape[1] - _TAPS
-    tapered = np.zeros((antennas, WIDTH + _LEARNED_FROM), np.complex64)
+    tapered = np.zeros((antennas, simd.WIDTH + _LEARNED_FROM), np.complex64)
     scales = np.zeros(antennas)
     for a in range(antennas):
         # Sums of differences leave a constant antenna at exactly zero, and sums of sizes suit any scale.
-        base, offset, size = samples[a, first], filled(0j), filled(0.0)
-        for n in range(first, first + _LEARNED_FROM, WIDTH):
-            x = columns(samples, n)[a] - base
-            offset, size = offset + x, size + magnitude(x.real) + magnitude(x.imag)
-        mean = np.complex64(base + complex(sum_of(offset.real), sum_of(offset.imag)) / _LEARNED_FROM)
-        scales[a] = min(_LEARNED_FROM / (sum_of(size) + 1e-300), 1e35)
-        for n in range(0, _LEARNED_FROM, WIDTH):
-            x = (columns(samples, first + n)[a] - mean) * np.float32(scales[a])
-            columns(tapered, WIDTH + n)[a] = x * columns(_TAPER, n)[()]
+        base, offset, size = samples[a, first], simd.filled(0j), simd.filled(0.0)
+        for n in range(first, first + _LEARNED_FROM, simd.WIDTH):
+            x = simd.columns(samples, n)[a] - base
+            offset, size = offset + x, size + simd.magnitude(x.real) + simd.magnitude(x.imag)
+        mean = np.complex64(
+            base + complex(simd.sum_of(offset.real), simd.sum_of(offset.imag)) / _LEARNED_FROM
+        )
+        scales[a] = min(_LEARNED_FROM / (simd.sum_of(size) + 1e-300), 1e35)
+        for n in range(0, _LEARNED_FROM, simd.WIDTH):
+            x = (simd.columns(samples, first + n)[a] - mean) * np.float32(scales[a])
+            simd.columns(tapered, simd.WIDTH + n)[a] = x * simd.columns(_TAPER, n)[()]
         filter[a, _MEAN, 0] = mean
     products = np.empty((lags, antennas, antennas), np.complex128)
     for lag, a, b in np.ndindex(products.shape):
-        product = filled(0j)
-        for n in range(WIDTH, WIDTH + _LEARNED_FROM, WIDTH):
-            product += columns(tapered, n)[a] * conjugate(columns(tapered, n - lag)[b])
-        products[lag, a, b] = complex(sum_of(product.real), sum_of(product.imag))
+        product = simd.filled(0j)
+        for n in range(simd.WIDTH, simd.WIDTH + _LEARNED_FROM, simd.WIDTH):
+            product += simd.columns(tapered, n)[a] * simd.conjugate(simd.columns(tapered, n - lag)[b])
+        products[lag, a, b] = complex(simd.sum_of(product.real), simd.sum_of(product.imag))
     units, is_alike = np.zeros(antennas), False
     for a in range(antennas):
         if products[0, a, a].real > 0:
@@ -223,16 +215,16 @@ def _learn(samples: Complexes, first: int, filter: Complexes) -> bool:
             scales[a] *= units[a] * math.sqrt(_LEARNED_FROM * 2 / math.pi)
         filter[a, _GAIN, 0], filter[a, _GAIN, 1] = scales[a], units[a] > 0
         for b in range(a):
-            likeness = -squared(products[0, a, b])
+            likeness = -simd.squared(products[0, a, b])
             for lag in range(lags):
-                likeness += squared(products[lag, a, b]) + squared(products[lag, b, a])
+                likeness += simd.squared(products[lag, a, b]) + simd.squared(products[lag, b, a])
             is_alike |= likeness * (units[a] * units[b]) ** 2 > _ALIKE
     if is_alike:
         _whiten(products, units, scales, filter)
     return is_alike
 
 
-@inlined
+@simd.inlined
 def _whiten(products: Phasors, units: Any, gains: Any, filter: Complexes) -> None:
     """The taps are the last rows of the covariance's inverse Cholesky factor, oldest lag first."""
     lags, antennas = products.shape[:2]

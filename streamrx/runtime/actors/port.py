@@ -7,14 +7,13 @@ from functools import partial
 from typing import NamedTuple
 
 from streamrx.config.delays import Delay, total_delay
-from streamrx.runtime.graph import actors_of, in_replica, receivers_of, replica_of, role_of
-from streamrx.runtime.protocol import Probe, data_codec
-from streamrx.runtime.rejections import Rejections
-from streamrx.runtime.tracing.recorder import Recorder, labels_of, place_of
-from streamrx.stages.pipeline.messages import MessageError
-from streamrx.stages.pipeline.stage import Work
+from streamrx.stages.turbo.messages import MessageError
+from streamrx.stages.turbo.stage import Work
+from streamrx.timing.recorder import Recorder, labels_of, place_of
 from streamrx.transport.codec import CodecError
 from streamrx.transport.links import DelayLine, Inbox, Outlet, Payload, payload_of
+from streamrx.wiring.placement import actors_of, in_replica, receivers_of, replica_of, role_of
+from streamrx.wiring.protocol import Probe, Rejections, data_codec
 
 _now = time.monotonic_ns
 # A flood of messages must not keep an actor from its work, nor its process from the others.

@@ -1,29 +1,62 @@
-"""The actors of one process, and their links to the rest."""
+"""The one loop that binds a stage to its links and times it.
+
+The actors of one process, and their links to the rest.
+"""
 
 import dataclasses
 import json
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import trio
 
-from streamrx.algorithms import design_of
 from streamrx.config.delays import parse_delays
 from streamrx.config.hardware import costs_of
 from streamrx.config.receiver import Receiver
-from streamrx.errors import InputError
-from streamrx.runtime.actors.actor import run_actor
+from streamrx.errors import InputError, RunError, describe
+from streamrx.plugins.algorithms import design_of
+from streamrx.plugins.loading import PluginError
 from streamrx.runtime.actors.port import Port, Surroundings
 from streamrx.runtime.actors.sink import OnDecoded, SinkJob
-from streamrx.runtime.graph import receivers_of, role_of
-from streamrx.runtime.protocol import Wiring
-from streamrx.runtime.rejections import Rejections
-from streamrx.runtime.tracing.recorder import Recorder
-from streamrx.stages.pipeline.in_memory import make_stage
-from streamrx.stages.pipeline.stage import Stage, Wait, first_wait
-from streamrx.stages.schedule import FRONT_END, SINK
+from streamrx.stages.numbering import FRONT_END, SINK
+from streamrx.stages.turbo.in_memory import make_stage
+from streamrx.stages.turbo.stage import Stage, Wait, first_wait
+from streamrx.timing.recorder import Recorder
 from streamrx.transport.network import LinkError, Network
+from streamrx.wiring.placement import receivers_of, role_of
+from streamrx.wiring.protocol import Rejections, Wiring
+
+_TURN_NS = 200_000
+"""Handing the process over costs as much as a small piece of work, so an actor may keep it for so long."""
+
+
+async def run_actor(port: Port, stage: Stage, ready: trio.Event) -> None:
+    """Take what has come, do one piece of work, send its results, and let the other actors have a turn."""
+    await ready.wait()
+    accept, step, now = stage.accept, stage.step, time.monotonic_ns
+    try:
+        turn_ends = now() + _TURN_NS
+        while True:
+            port.is_working = True
+            is_empty = port.collect(accept)
+            start = now()
+            work = step()
+            port.is_working = False
+            if work:
+                port.finish_work(start, work)
+            if is_empty and not work:
+                await port.inbox.wait()
+            elif now() > turn_ends:
+                await trio.lowlevel.checkpoint()
+            else:
+                continue
+            turn_ends = now() + _TURN_NS
+    except PluginError as error:
+        raise RunError(f"{port.name} failed: {error}") from error.__cause__
+    except Exception as error:
+        raise RunError(f"{port.name} failed: {describe(error)}") from error
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,13 @@ import numpy as np
 import pytest
 
 from streamrx.stages.channel.impairments import complex_noise
-from streamrx.stages.dot11.ofdm import LEGACY_PLAN, LEGACY_TONES
-from streamrx.stages.formats.legacy import legacy_format
 from streamrx.stages.frontend.conditioning.tuner import Tuner
 from streamrx.stages.frontend.fourier import spectra_of
-from streamrx.stages.frontend.header.noise import noise_of
-from streamrx.stages.frontend.history import History
-from streamrx.stages.frontend.preamble import detection
-from streamrx.stages.frontend.tuning import Tuning
+from streamrx.stages.frontend.history import History, Tuning
+from streamrx.stages.frontend.ofdm.signal_symbols import noise_of
+from streamrx.stages.frontend.search import detection
+from streamrx.stages.phy.legacy import legacy_format
+from streamrx.stages.phy.ofdm import LEGACY_PLAN, LEGACY_TONES
 from tests.air import faded, made, noisy, scene, tone
 
 

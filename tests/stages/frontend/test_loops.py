@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamrx.stages.frontend.payload import loops
+from streamrx.stages.frontend.ofdm import loops
 
 
 @numba.njit

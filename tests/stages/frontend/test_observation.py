@@ -6,9 +6,9 @@ import pytest
 from streamrx.simulation.packets import draw_packet
 from streamrx.simulation.point import point_with
 from streamrx.stages.channel.impairments import sample_noise_variance, with_carrier_offset, with_clock_offset
-from streamrx.stages.dot11.constellation import modulate
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.legacy import legacy_format
+from streamrx.stages.constellation import modulate
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.legacy import legacy_format
 from tests.air import acquire, faded, made, noisy, plain_decode, scene, tone
 
 

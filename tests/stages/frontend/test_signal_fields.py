@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamrx.stages.channel.impairments import with_carrier_offset
-from streamrx.stages.dot11.coding import convolve
-from streamrx.stages.dot11.ofdm import LEGACY_PLAN
-from streamrx.stages.dot11.signal_fields import HtSig, LSig, VhtSigA
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.legacy import legacy_format, legacy_preamble, sig_field
-from streamrx.stages.formats.transmitter import waveform
+from streamrx.stages.codes.bits import convolve
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.legacy import legacy_format, legacy_preamble, sig_field
+from streamrx.stages.phy.ofdm import LEGACY_PLAN
+from streamrx.stages.phy.signal_fields import HtSig, LSig, VhtSigA
+from streamrx.stages.phy.transmitter import waveform
 from tests.air import acquire, faded, made, noisy, plain_decode, scene
 
 NEXT, NEXT_PSDU = made(legacy_format(24), 40)

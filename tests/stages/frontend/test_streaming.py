@@ -10,11 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamrx.stages.channel.impairments import with_carrier_offset, with_clock_offset
-from streamrx.stages.formats.base import Header
-from streamrx.stages.formats.ht import ht_format
-from streamrx.stages.formats.legacy import legacy_format
-from streamrx.stages.formats.transmitter import transmit
-from streamrx.stages.frontend.synchroniser import FrontEnd
+from streamrx.stages.frontend.front_end import FrontEnd
+from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.legacy import legacy_format
+from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.transmitter import transmit
 from tests.air import dsss_burst, faded, fingerprint, front_end_run, good_frames, made, noisy, scene
 
 

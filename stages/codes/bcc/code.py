@@ -1,0 +1,136 @@
+"""The binary convolutional code, BCC (17.3.5.6), with one encoder or several (19.3.11.5)."""
+
+import math
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.stages.arrays import Bits, Floats
+from streamrx.stages.codes.base import BlockDecoder, Code
+from streamrx.stages.codes.bcc.bcjr import ScaledDecoder
+from streamrx.stages.codes.bcc.decoder import Decoder, viterbi
+from streamrx.stages.codes.bcc.trellis import STATES
+from streamrx.stages.codes.bit_order import interleaved
+from streamrx.stages.codes.bits import (
+    MEMORY,
+    SERVICE_BITS,
+    TAIL_BITS,
+    convolve,
+    data_field,
+    psdu_of,
+    survivors,
+)
+from streamrx.stages.llr import checked_llrs
+
+
+class ConvolutionalCode(Code):
+    """A symbol's code order is (encoders, steps, 2).
+
+    The trellis runs across symbols, yet no decoder looks ahead. The decoder before has finished the
+    following symbol one tick earlier, and hands on its backward metrics as the edge.
+
+    Args:
+        shape: An OFDM symbol's (streams, bits a point, tones).
+        symbols: The OFDM symbols that are taken as one.
+        encoders: N_ES. They take the data bits in turn.
+        copies: How often the tones are repeated, side by side.
+        is_tail_last: Whether the tail follows the padding, as in VHT, and not the PSDU.
+    """
+
+    name = "bcc"
+    edge_lead = 1
+    shares_lengths = True
+
+    def __init__(
+        self,
+        rate: Fraction,
+        shape: tuple[int, int, int],
+        *,
+        symbols: int = 1,
+        encoders: int = 1,
+        copies: int = 1,
+        is_tail_last: bool = False,
+    ) -> None:
+        self.encoders, self._is_tail_last = encoders, is_tail_last
+        self.edge_size, self.tail_bits = encoders * STATES, encoders * TAIL_BITS
+        steps = int(math.prod(shape) * rate) // encoders
+        places = np.arange(encoders * symbols * steps * 2, dtype=np.int32).reshape(encoders, symbols, -1)
+        sent = places[..., survivors(rate, steps)]
+        sources = np.concatenate([interleaved(sent[:, n], *shape[:2]) for n in range(symbols)])
+        super().__init__(rate, np.tile(sources, copies), places.size)
+
+    def symbol_count(self, length: int) -> int:
+        """Eq. 19-32."""
+        return -(-(SERVICE_BITS + 8 * length + self.tail_bits) // self.data_bits)
+
+    def tail_end(self, length: int) -> int:
+        """The steps after which every encoder is back in state zero."""
+        if self._is_tail_last:
+            return self.symbol_count(length) * self.data_bits // self.encoders
+        return (SERVICE_BITS + 8 * length + self.tail_bits) // self.encoders
+
+    def encode(self, psdu: bytes, scrambler_seed: int, service: int = 0) -> Bits:
+        symbols, end = self.symbol_count(len(psdu)), self.tail_end(len(psdu))
+        inputs = data_field(psdu, symbols * self.data_bits, scrambler_seed, service).reshape(
+            -1, self.encoders
+        )
+        inputs[end - TAIL_BITS : end] = 0
+        return np.hstack([convolve(bits).reshape(symbols, -1) for bits in inputs.T])
+
+    def decoder(self, chosen: type, lengths: Sequence[int]) -> BlockDecoder:
+        return _AlongTheTrellis(self, lengths, chosen if issubclass(chosen, Decoder) else ScaledDecoder)
+
+    def decide(self, llr: Floats, length: int, decide_bits: Callable[[Floats], Bits] = viterbi) -> bytes:
+        inputs = [decide_bits(each) for each in self.trellises(llr, length)]
+        return psdu_of(np.array(inputs, np.uint8).T.ravel(), length)
+
+    def trellises(self, llr: Floats, length: int) -> Floats:
+        """One frame's LLRs in code order, as (encoders, steps, 2) up to the tail's end."""
+        by_encoder = llr.reshape(-1, self.encoders, self.width // self.encoders).swapaxes(0, 1)
+        return by_encoder.reshape(self.encoders, -1, 2)[:, : self.tail_end(length)]
+
+    def determined(self, is_known: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """A step's bits follow from its input and the six before."""
+        symbols = self.symbol_count((len(is_known) - SERVICE_BITS) // 8)
+        inputs = np.ones((MEMORY + symbols * self.data_bits // self.encoders, self.encoders), bool)
+        inputs[MEMORY:].ravel()[: len(is_known)] = is_known
+        steps = np.logical_and.reduce([inputs[age : len(inputs) - MEMORY + age] for age in range(MEMORY + 1)])
+        by_symbol = steps.reshape(symbols, -1, self.encoders).swapaxes(1, 2)
+        return np.asarray(by_symbol.repeat(2, axis=2).reshape(symbols, -1))
+
+
+class _AlongTheTrellis(BlockDecoder):
+    """Puts the chain's questions to a `Decoder`, in its terms. Each encoder's trellis is a lane to it."""
+
+    code: ConvolutionalCode
+
+    def __init__(self, code: ConvolutionalCode, lengths: Sequence[int], kind: type[Decoder]) -> None:
+        super().__init__(code, lengths)
+        self._tail_ends = np.array([code.tail_end(n) for n in lengths], np.int32).repeat(code.encoders)
+        self._decoder = kind(len(self._tail_ends))
+        self._blind = np.zeros((len(self._tail_ends), STATES), np.float32)
+
+    def decode(self, symbols: range, llr: Floats, edge: Floats | None) -> tuple[Floats, Floats | None]:
+        if self.code.encoders == 1:
+            return self._decode_trellises(symbols, llr.reshape(len(llr), -1, 2), edge, llr.shape)
+        lanes, encoders = len(llr), self.code.encoders
+        edge_shape = lanes * encoders, STATES
+        by_encoder = np.ascontiguousarray(llr.reshape(lanes, len(symbols), encoders, -1).swapaxes(1, 2))
+        steps = by_encoder.reshape(lanes * encoders, -1, 2)
+        edge = None if edge is None else edge.reshape(edge_shape)
+        extrinsic, edge = self._decode_trellises(symbols, steps, edge, by_encoder.shape)
+        return extrinsic.swapaxes(1, 2).reshape(llr.shape), checked_llrs(edge, edge_shape).reshape(lanes, -1)
+
+    def _decode_trellises(
+        self, symbols: range, steps: Floats, edge: Floats | None, shape: tuple[int, ...]
+    ) -> tuple[Floats, Floats]:
+        """The extrinsic LLRs, in `shape`, and the edge. `steps` are (trellises, steps, 2)."""
+        tail_ends = self._tail_ends[: len(steps)] - symbols.start * self.code.data_bits // self.code.encoders
+        backward = self._blind[: len(steps)] if edge is None else edge
+        extrinsic, edge = self._decoder.decode(steps, backward, tail_ends)
+        return checked_llrs(extrinsic, steps.shape).reshape(shape), edge
+
+    def decide(self, llr: Floats, lane: int) -> bytes:
+        return self.code.decide(llr, self.lengths[lane], self._decoder.decide)

@@ -1,0 +1,1 @@
+"""The low-density parity-check codes, and their decoders."""

@@ -1,0 +1,275 @@
+"""What an LDPC decoder is.
+
+Layered belief propagation in int16. A vector holds 32 checks of one block row of one codeword.
+
+Each block column is stored twice, end to end, so that a load at an offset rotates it. A block row writes its
+columns back as it has rotated them, and the next one's offset allows for that. Elements beyond Z repeat the
+first ones and pass through the same arithmetic, so nothing is masked.
+
+Inside the kernel, LLRs are ln P(0) / P(1): the sign bit is then the bit, and a check is an exclusive or.
+"""
+
+from abc import ABC, abstractmethod
+from functools import lru_cache
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from streamrx.stages import simd
+from streamrx.stages.arrays import Bits, Floats, Indices
+from streamrx.stages.llr import LLR_LIMIT, checked_llrs, saturated
+
+
+class LdpcDecoder(ABC):
+    """One iteration's decoder for one of the twelve LDPC codes. It is given whole codewords, each once.
+
+    Args:
+        base: (block rows, 24), the parity-check matrix in blocks of `z` by `z`. An entry of -1 is a block
+            of zeros. Any other is a shift: the block's row i has its one in column (i + shift) mod `z`.
+        z: 27, 54 or 81. A codeword has n = 24 `z` bits, with the information first.
+    """
+
+    def __init__(self, base: Indices, z: int) -> None:
+        self.base, self.z = base, z
+
+    @abstractmethod
+    def decode(self, llr: Floats) -> Floats:
+        """Extrinsic LLRs (codewords, n), from read-only LLRs of that shape, both as ln P(1) / P(0).
+
+        A shortened bit comes as -64, a punctured one as 0, and a repeated one as the sum of its copies.
+        The codewords may be of different frames, so the result for one must not depend on the others.
+        """
+
+    def decide(self, llr: Floats) -> Bits:
+        """The bits (codewords, n), from LLRs as for `decode`. The default is the a posteriori signs.
+
+        Only the last decoder is asked, and only for the codewords that `decode` left with a failed check.
+        """
+        return (llr + checked_llrs(self.decode(llr), llr.shape) > 0).astype(np.uint8)
+
+
+_CHECKS = 32
+_SCALE = 32
+"""Steps a nat. The channel and twelve checks, each at `LLR_LIMIT`, still fit in int16."""
+_LIMIT = int(LLR_LIMIT * _SCALE)
+_COLUMN_SPACE = 192
+"""Room for Z = 81, and for three vectors after that."""
+
+_checks, _owned_checks, _filled = (
+    simd.viewer(_CHECKS),
+    simd.viewer(_CHECKS, owning=True),
+    simd.filler(_CHECKS),
+)
+_Indices2 = Annotated[Indices, simd.reads(np.int32, 2)]
+
+
+class LayeredDecoder(LdpcDecoder):
+    """Each check combines its three least reliable bits by the sum-product rule.
+
+    A codeword stops once all its checks hold. Its bits are then as good as certain, and are reported so.
+    """
+
+    iterations = 16
+    """At most, in each turbo iteration."""
+    final_iterations = 50
+    trust = 0.8
+    """Scales the LLRs in the turbo loop. Max-log overstates them, and the bits of one tone err together."""
+
+    def __init__(self, base: Indices, z: int) -> None:
+        super().__init__(base, z)
+        self._graph = _graph(base.astype(np.int32).tobytes(), base.shape[1], z)
+
+    def decode(self, llr: Floats) -> Floats:
+        return self.propagate(llr, self.iterations, self.trust)
+
+    def decide(self, llr: Floats) -> Bits:
+        return (self.propagate(llr, self.final_iterations, certainty=np.inf) > -llr).view(np.uint8)
+
+    def propagate(
+        self, llr: Floats, iterations: int, trust: float = 1.0, certainty: float = LLR_LIMIT
+    ) -> Floats:
+        """Extrinsic LLRs, given `trust` times `llr`. They are +-`certainty` where all checks hold."""
+        if llr.shape[1:] != (self.base.shape[1] * self.z,):
+            raise ValueError(f"LLRs of shape {llr.shape} are not codewords of this code")
+        extrinsic = np.empty(llr.shape, np.float32)
+        _decode(np.ascontiguousarray(llr, np.float32), *self._graph, iterations, trust, certainty, extrinsic)
+        return extrinsic
+
+
+class _Graph(NamedTuple):
+    """An edge is a block that is not zero. Edges are numbered row by row."""
+
+    row_starts: Indices
+    """(block rows + 1,), each row's first edge."""
+    homes: Indices
+    """(edges,), where the edge's column is stored."""
+    loads: Indices
+    """(2, edges), where it is loaded from: in the first iteration, and in later ones."""
+    resting_loads: Indices
+    """(2, edges), the same between iterations: before the first, and after any."""
+    unrotated: Indices
+    """(2, block columns), where each column's first bit is at those two times."""
+
+
+@lru_cache(maxsize=16)
+def _graph(base_bytes: bytes, block_columns: int, z: int) -> _Graph:
+    base = np.frombuffer(base_bytes, np.int32).reshape(-1, block_columns)
+    rows, edge_columns = np.nonzero(base >= 0)
+    shifts, homes = base[rows, edge_columns], edge_columns * _COLUMN_SPACE
+    rotations = np.zeros(block_columns, np.int32)
+    loads, resting = np.empty((2, len(rows)), np.int32), np.empty((2, block_columns), np.int32)
+    for iteration in range(2):
+        resting[iteration] = rotations
+        for edge, (column, shift) in enumerate(zip(edge_columns, shifts, strict=True)):
+            loads[iteration, edge] = homes[edge] + (shift - rotations[column]) % z
+            rotations[column] = shift
+    tables = (
+        np.searchsorted(rows, np.arange(len(base) + 1)),
+        homes,
+        loads,
+        homes + (shifts - resting[:, edge_columns]) % z,
+        np.arange(block_columns) * _COLUMN_SPACE + -resting % z,
+    )
+    return _Graph(*(np.ascontiguousarray(table, np.int32) for table in tables))
+
+
+@simd.inlined
+def _softening(x: simd.Vector) -> simd.Vector:
+    """ln(1 + exp(-x)) for x >= 0, as two straight lines."""
+    return max(max(21 - simd.shifted_down(x * 3, 3), 12 - simd.shifted_down(x, 3)), 0)
+
+
+@simd.inlined
+def _box_plus(a: simd.Vector, b: simd.Vector) -> simd.Vector:
+    """How sure the sum of two bits is, from how sure each is."""
+    return max(min(a, b) - _softening(simd.magnitude(a - b)) + _softening(a + b), 0)
+
+
+@simd.inlined
+def _fixed(llr: simd.Vector, trust: float) -> simd.Vector:
+    steps = saturated(llr) * (-_SCALE * trust)
+    return simd.truncated(steps + simd.where(steps < 0, -0.5, simd.filled(0.5)))
+
+
+@simd.inlined
+def _load(llr: Any, trust: float, z: int, beliefs: Any) -> None:
+    """Two copies of each column and the start of a third: enough for its last vector at any rotation."""
+    for column in range(llr.shape[1] // z):
+        home = column * _COLUMN_SPACE
+        for block in range(simd.block_count(z)):
+            start = simd.block_start(block, z)
+            fixed = _fixed(simd.columns(llr, column * z + start)[0], trust)
+            simd.columns(beliefs, home + start)[0] = fixed
+            simd.columns(beliefs, home + z + start)[0] = fixed
+            if block == 0:
+                simd.columns(beliefs, home + 2 * z)[0] = fixed
+
+
+@simd.inlined
+def _is_codeword(beliefs: Any, row_starts: Any, loads: Any, vectors: int) -> bool:
+    """A bit of which nothing is known fails its checks. Otherwise silence would pass for the zero word."""
+    for row in range(len(row_starts) - 1):
+        for vector in range(vectors):
+            parity, least = _filled(np.int16(0)), _filled(np.int16(1))
+            for edge in range(np.uint64(row_starts[row]), np.uint64(row_starts[row + 1])):
+                belief = _checks(beliefs, loads[edge] + vector * _CHECKS)[0]
+                parity, least = simd.xor(parity, belief), min(least, simd.magnitude(belief))
+            if simd.packed(min(parity, least - 1) < 0):
+                return False
+    return True
+
+
+@simd.inlined
+def _update_row(
+    beliefs: Any,
+    z: int,
+    homes: Any,
+    loads: Any,
+    first: int,
+    degree: int,
+    messages: Any,
+    incoming: Any,
+    summary: Any,
+) -> None:
+    vectors = len(summary)
+    for vector in range(vectors):
+        parity = _filled(np.int16(0))
+        least = second = third = _filled(np.int16(_LIMIT))
+        for i in range(degree):
+            edge = np.uint64(first + i)
+            told = _checks(beliefs, loads[edge] + vector * _CHECKS)[0] - messages[vector, edge]
+            incoming[vector, i] = told
+            parity, size = simd.xor(parity, told), simd.magnitude(told)
+            third = min(third, max(second, size))
+            second = min(second, max(least, size))
+            least = min(least, size)
+        to_least = _box_plus(second, third)
+        summary[vector, 0], summary[vector, 1] = parity, least
+        summary[vector, 2], summary[vector, 3] = to_least, _box_plus(least, to_least)
+    # Only now, since the row's vectors read one another's part of each column.
+    for vector in range(vectors):
+        parity, least = summary[vector, 0], summary[vector, 1]
+        to_least, to_others = summary[vector, 2], summary[vector, 3]
+        for i in range(degree):
+            edge, told = np.uint64(first + i), incoming[vector, i]
+            size = simd.where(simd.magnitude(told) == least, to_least, to_others)
+            message = simd.where(simd.xor(parity, told) < 0, 0 - size, size)
+            messages[vector, edge] = message
+            home = homes[edge] + vector * _CHECKS
+            _checks(beliefs, home)[0] = told + message
+            _checks(beliefs, home + z)[0] = told + message
+
+
+@simd.inlined
+def _store(
+    beliefs: Any, unrotated: Any, z: int, llr: Any, trust: float, certainty: float, extrinsic: Any
+) -> None:
+    """`certainty` is zero unless all checks hold."""
+    for column in range(len(unrotated)):
+        for block in range(simd.block_count(z)):
+            start = simd.block_start(block, z)
+            belief = simd.columns(beliefs, unrotated[column] + start)[0]
+            if certainty:
+                result = simd.where(belief < 0, certainty, simd.filled(-certainty))
+            else:
+                result = simd.floated(_fixed(simd.columns(llr, column * z + start)[0], trust) - belief) * (
+                    1 / _SCALE
+                )
+            simd.columns(extrinsic, column * z + start)[0] = result
+
+
+@simd.kernel
+def _decode(
+    llr: simd.Floats2,
+    row_starts: simd.Indices1,
+    homes: simd.Indices1,
+    loads: _Indices2,
+    resting_loads: _Indices2,
+    unrotated: _Indices2,
+    iterations: int,
+    trust: float,
+    certainty: float,
+    extrinsic: simd.OutFloats2,
+) -> None:
+    block_columns = unrotated.shape[1]
+    z = llr.shape[1] // block_columns
+    vectors = (z + _CHECKS - 1) // _CHECKS
+    beliefs = simd.aligned((1, block_columns * _COLUMN_SPACE), np.int16)
+    messages = _owned_checks(simd.aligned((vectors, len(homes), _CHECKS), np.int16), 0)
+    incoming = _owned_checks(simd.aligned((vectors, block_columns, _CHECKS), np.int16), 0)
+    summary = _owned_checks(simd.aligned((vectors, 4, _CHECKS), np.int16), 0)
+    for word in range(len(llr)):
+        given, result = llr[word : word + 1], extrinsic[word : word + 1]
+        _load(given, trust, z, beliefs)
+        for vector in range(vectors):
+            for edge in range(len(homes)):
+                messages[vector, edge] = _filled(np.int16(0))
+        for done in range(iterations + 1):
+            later = min(done, 1)
+            is_codeword = _is_codeword(beliefs, row_starts, resting_loads[later], vectors)
+            if is_codeword or done == iterations:
+                break
+            for row in range(len(row_starts) - 1):
+                first, degree = row_starts[row], row_starts[row + 1] - row_starts[row]
+                _update_row(beliefs, z, homes, loads[later], first, degree, messages, incoming, summary)
+        _store(beliefs, unrotated[later], z, given, trust, certainty if is_codeword else 0.0, result)

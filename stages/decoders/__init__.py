@@ -1,1 +1,0 @@
-"""Soft-in soft-out decoders of the convolutional code, one OFDM symbol at a time."""

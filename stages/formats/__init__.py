@@ -1,1 +1,0 @@
-"""Frame formats, each a file of tables, and the transmitter that reads them."""

@@ -1,1 +1,0 @@
-"""Reading antennas that disagree as separate radios, and putting their frames together again."""

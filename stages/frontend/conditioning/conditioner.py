@@ -1,0 +1,143 @@
+"""From a recording's rate to the front end's.
+
+From a radio's samples, at its rate and tuning and with its faults, to those that a front end takes.
+"""
+
+import math
+from collections.abc import Iterator
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamrx.stages.arrays import Complexes
+from streamrx.stages.frontend.conditioning.tones import ToneCanceller
+from streamrx.stages.frontend.conditioning.tuner import Tuner
+from streamrx.stages.frontend.statistics import Statistics
+from streamrx.stages.phy.ofdm import SAMPLE_RATE, subchannels
+
+RINGING = 48
+"""Output samples over which the resampler's filter looks ahead."""
+_SETTLING = 512
+"""Output samples that a resampler needs to forget how it began."""
+
+
+class Resampler:
+    """soxr's stream, whose filter also selects the channel, with a look at what it holds."""
+
+    def __init__(self, antennas: int, sample_rate: float, target: float) -> None:
+        self._antennas, self._rates = antennas, (sample_rate, target)
+        self._ratio = sample_rate / target
+        self._restart()
+
+    def push(self, samples: Complexes, last: bool = False) -> Complexes:
+        self._recent.append(samples)
+        resampled = _resampled(self._streams, samples, last)
+        self._emitted += resampled.shape[1]
+        needed = (self._emitted - 2 * _SETTLING) * self._ratio
+        while len(self._recent) > 1 and self._recent_start + self._recent[0].shape[1] <= needed:
+            self._recent_start += self._recent.pop(0).shape[1]
+        return resampled
+
+    def drain(self) -> Complexes:
+        """The rest of the output. What is pushed next begins a new stream."""
+        rest = self.push(np.empty((self._antennas, 0), np.complex64), last=True)
+        self._restart()
+        return rest
+
+    def preview(self) -> Complexes:
+        """Nearly what `drain` would give, from a second resampler that is run over the latest input."""
+        if not self._recent:
+            return np.empty((self._antennas, 0), np.complex64)
+        # It must begin where an output sample falls on an input sample, or as near as can be.
+        outputs = np.arange(max(0, self._emitted - 2 * _SETTLING), max(1, self._emitted - _SETTLING))
+        inputs = outputs * self._ratio
+        best = np.argmin(np.abs(inputs - np.rint(inputs)))
+        recent = np.concatenate(self._recent, axis=1)[:, round(inputs[best]) - self._recent_start :]
+        return _resampled(self._new_streams(), recent, last=True)[:, self._emitted - outputs[best] :]
+
+    def _restart(self) -> None:
+        self._streams = self._new_streams()
+        self._recent: list[Complexes] = []
+        self._recent_start = self._emitted = 0
+
+    def _new_streams(self) -> list[Any]:
+        import soxr
+
+        return [soxr.ResampleStream(*self._rates, 2, "float32", "HQ") for _ in range(self._antennas)]
+
+
+def _resampled(streams: list[Any], samples: Complexes, last: bool) -> Complexes:
+    """I and Q pass as the two channels of each antenna's stream."""
+    rows = [
+        stream.resample_chunk(row.view(np.float32).reshape(-1, 2), last)
+        for stream, row in zip(streams, samples, strict=True)
+    ]
+    return np.stack(rows).view(np.complex64)[..., 0]
+
+
+_PIECE = 1 << 16
+_CLOCK_ERROR = 10e-6
+"""A rate so near the channel's own needs no resampling: the tracker takes it for an offset of the clock."""
+
+
+class Conditioner:
+    """Its output has `scale` x 20 MS/s, if a channel of 5 or 10 MHz is played `slowness` times faster.
+
+    `offset` is the channel's centre above the recording's, in Hz.
+    """
+
+    def __init__(
+        self, antennas: int, sample_rate: float, offset: float, swap_iq: bool, bandwidth_mhz: int
+    ) -> None:
+        self.slowness = max(20 // bandwidth_mhz, 1)
+        rate, count = sample_rate * self.slowness, subchannels(bandwidth_mhz)
+        if math.isclose(rate, count * SAMPLE_RATE, rel_tol=_CLOCK_ERROR):
+            rate = count * SAMPLE_RATE
+        # A wide channel's tones come too near its edges for the resampler's filter.
+        self.scale = count if count == 1 or rate == count * SAMPLE_RATE else 2 * count
+        self.ratio = rate / (self.scale * SAMPLE_RATE)
+        """Samples in for each sample out."""
+        self._is_wide = count > 1
+        self._tuner = Tuner(antennas, rate, offset * self.slowness, swap_iq, has_off_centre=self._is_wide)
+        self._resampler = Resampler(antennas, rate, self.scale * SAMPLE_RATE) if self.ratio != 1 else None
+        self._cancellers = [] if self._is_wide else [ToneCanceller(antenna) for antenna in range(antennas)]
+
+    def push(self, samples: Complexes) -> Iterator[Complexes]:
+        """Take the next samples (antennas, n), and give the output in pieces that fit the CPU's cache."""
+        for first in range(0, samples.shape[1], _PIECE):
+            piece = self._tuner.tune(samples[:, first : first + _PIECE])
+            yield _without_tones(self._resampler.push(piece) if self._resampler else piece, self._cancellers)
+
+    def drain(self) -> list[Complexes]:
+        """The rest of the output. What is pushed next does not join on to it."""
+        rest = [_without_tones(self._resampler.drain(), self._cancellers)] if self._resampler else []
+        for canceller in self._cancellers:
+            canceller.restart()
+        return rest
+
+    def preview(self) -> Complexes | None:
+        """Nearly what `drain` would give, if anything is held back from a channel of 20 MHz or less."""
+        if not self._resampler or self._is_wide:
+            return None
+        return _without_tones(self._resampler.preview(), deepcopy(self._cancellers))
+
+    def report(self, statistics: Statistics) -> None:
+        """Fill in what describes the raw input."""
+        removed = (tone for canceller in self._cancellers for tone in canceller.removed)
+        statistics.tones += tuple(replace(tone, hertz=tone.hertz / self.slowness) for tone in removed)
+        self._tuner.report(statistics)
+
+
+class Conditioned(Conditioner):
+    """For samples that another has conditioned already."""
+
+    def push(self, samples: Complexes) -> Iterator[Complexes]:
+        yield samples
+
+
+def _without_tones(samples: Complexes, cancellers: list[ToneCanceller]) -> Complexes:
+    for antenna, canceller in enumerate(cancellers):
+        canceller.cancel(samples[antenna])
+    return samples

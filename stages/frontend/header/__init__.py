@@ -1,1 +1,0 @@
-"""Reading the signal fields, which say what format the rest of the frame has."""

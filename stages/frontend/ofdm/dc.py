@@ -1,0 +1,89 @@
+"""The receiver's DC offset, told apart from the frame and from the sender's carrier leak.
+
+With a carrier offset, DC lands among the data tones, so the frame's mean is no measure of it. But once
+that offset is removed, each period of the short training and each OFDM symbol sums to the leak alone:
+
+    sum = dc * (sum of exp(-j cfo n)) + leak * length + noise
+"""
+
+import numpy as np
+
+from streamrx.stages import simd
+from streamrx.stages.arrays import Counts
+from streamrx.stages.frontend.history import History, Tuning
+from streamrx.stages.phy.ofdm import TonePlan
+
+_SHORT_PERIOD = 16
+_SHORT_FIRST, _SHORT_PERIODS = 56, 6
+"""The first periods are left to the radios' settling."""
+_LEAK_POWER = 3e-3
+"""A typical carrier leak, relative to the frame."""
+
+
+def refined_dc(history: History, tuning: Tuning, plan: TonePlan, ends: Counts, early: int) -> Tuning:
+    """The tuning with its DC fitted to the short training and the symbols that end at `ends`."""
+    start, cfo, dc, gain = tuning
+    dc = dc.copy()
+    _fit(history.samples, start - history.origin, history.scale, plan.fft_size, ends, early, cfo, gain, dc)
+    return Tuning(start, cfo, dc, gain)
+
+
+@simd.kernel
+def _fit(
+    samples: simd.Complexes2,
+    start: int,
+    scale: int,
+    size: int,
+    ends: simd.Counts1,
+    early: int,
+    cfo: float,
+    gain: simd.Floats1,
+    dc: simd.OutComplexes1,
+) -> None:
+    ramp, period = np.empty(size, np.complex128), scale * _SHORT_PERIOD
+    step, turn = simd.phasor(-cfo), 1 + 0j
+    short_gain = long_gain = 0j
+    for n in range(size):
+        ramp[n] = turn
+        long_gain += turn
+        short_gain += turn if n < period else 0j
+        turn *= step
+    windows = _SHORT_PERIODS + len(ends)
+    for antenna in range(len(samples)):
+        if gain[antenna] == 0:
+            continue
+        # The normal equations of dc and leak.
+        dc_dc = leak_leak = energy = 0.0
+        dc_leak = dc_sum = leak_sum = 0j
+        for window in range(windows):
+            if window < _SHORT_PERIODS:
+                first, length, response = scale * _SHORT_FIRST + window * period, period, short_gain
+            else:
+                first, length, response = ends[window - _SHORT_PERIODS] - early - size, size, long_gain
+            row = samples[antenna, start + first :]
+            total = 0j
+            for n in range(length):
+                total += row[n] * ramp[n]
+            total = (total - dc[antenna] * response) * gain[antenna]
+            if simd.squared(total) > length**2:  # Louder than the whole frame: a glitch.
+                continue
+            turn = simd.phasor(-cfo * first)
+            dc_dc += simd.squared(response) / length
+            dc_leak += (response * turn).conjugate()
+            leak_leak += length
+            dc_sum += response.conjugate() * total * (1 / length)
+            leak_sum += total * turn
+            energy += simd.squared(total) / length
+        if dc_dc < 1:
+            continue
+        noise, change, variance = 1e-6, 0j, 0.0
+        for _ in range(2):
+            leak_weight = 1 / (leak_leak + noise / _LEAK_POWER)
+            information = dc_dc - simd.squared(dc_leak) * leak_weight
+            change = (dc_sum - dc_leak * leak_sum * leak_weight) * (1 / information)
+            explained = simd.squared(change) * information + simd.squared(leak_sum) * leak_weight
+            noise = max((energy - explained) / (windows - 2), 1e-6)
+            variance = noise / information
+        # An offset that is lost in the noise of its estimate is best left alone.
+        offset = np.complex128(dc[antenna]) * gain[antenna] + change
+        dc[antenna] = offset * (max(0.0, 1 - variance / (simd.squared(offset) + 1e-30)) / gain[antenna])

@@ -1,0 +1,203 @@
+"""Reading the signal fields: which format a frame has, and whether we can decode it."""
+
+import math
+from collections.abc import Generator
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from streamrx.stages.arrays import Bits, Complexes, Floats
+from streamrx.stages.codes.bits import convolve
+from streamrx.stages.frontend.fourier import spectra_of
+from streamrx.stages.frontend.history import History, Tuning
+from streamrx.stages.frontend.ofdm.dc import refined_dc
+from streamrx.stages.frontend.ofdm.signal_symbols import (
+    ENDS,
+    Combiner,
+    SigFit,
+    SoftBits,
+    combiner_of,
+    fit_of,
+    soft_bits,
+)
+from streamrx.stages.phy.he import named_by_repeated_l_sig
+from streamrx.stages.phy.ht import HT_SIG, read_greenfield_sig
+from streamrx.stages.phy.legacy import SIG_RATE, read_l_sig
+from streamrx.stages.phy.ofdm import L_LTF_ENDS, L_STF, LEGACY_PLAN, LEGACY_TONES, LONGEST_FRAME
+from streamrx.stages.phy.ppdu import SigFields, SigReader
+from streamrx.stages.phy.registry import SIG_READERS
+
+EARLY = 3
+"""Samples by which the windows of the legacy fields lie before their ends."""
+_WINDOWS_EARLY = np.full(len(ENDS), EARLY)
+_MIN_PRESENCE = 0.45
+"""The least amplitude of a field, as a share of what the long training promises."""
+_CERTAIN_SNR = 3.0
+_L_STF_ENDS = np.array([96, 160])
+_L_STF = L_STF * np.sqrt(len(LEGACY_TONES) / np.count_nonzero(L_STF))  # Its few tones carry all the power.
+_CLEARLY_ROTATED = 0.4
+"""The margin at which a failed CRC means a damaged signal field, and not a legacy frame."""
+_REPEATED = 0.5
+"""A correlation with L-SIG's signs, which data reach in one frame of 10,000."""
+_SURELY_REPEATED = 9.0
+"""The log of a likelihood ratio. Random bits reach it in fewer than one frame of 8,000 at any SNR."""
+
+# The axes of the symbols after the long training tell the formats apart. Row 0 is always legacy's.
+_FIRST_SYMBOL = np.array([[1], [1j]], np.complex64)
+_GREENFIELD = np.array([HT_SIG.axes], np.complex64)
+
+
+class Preamble(NamedTuple):
+    tuning: Tuning
+    spectra: Complexes
+    """Of the long training and the first signal symbol."""
+    combiner: Combiner
+
+
+class Reading(NamedTuple):
+    """Valid signal fields, and what their symbols showed of the link."""
+
+    fields: SigFields
+    tuning: Tuning
+    fit: SigFit
+    snrs: list[float]
+    """By antenna."""
+    bits: Bits
+    axes: Complexes
+    """Of the symbols that carry `bits`."""
+
+
+def read_preamble(history: History, tuning: Tuning) -> Generator[int, None, Preamble | None]:
+    """Yields the stream position that it must wait for. Returns None if the training was a false alarm."""
+    yield _limit(tuning, 1)
+    tuning = refined_dc(history, tuning, LEGACY_PLAN, ENDS[: len(L_LTF_ENDS) + 1], EARLY)
+    spectra = _spectra(history, tuning, 1)
+    combiner = combiner_of(spectra)
+    is_certain = sum(combiner.snrs.tolist()) > _CERTAIN_SNR * len(tuning.gain)
+    is_real = is_certain or _short_training_agrees(history, tuning, combiner)
+    return Preamble(tuning, spectra, combiner) if is_real else None
+
+
+def read_signal_fields(
+    history: History, preamble: Preamble, elsewhere: int = 0
+) -> Generator[int, None, Reading | None]:
+    """Yields each stream position that it must wait for. Returns None for fields that are not valid.
+
+    `elsewhere` counts the antennas that are not in `history`, and may help with a frame's streams.
+    """
+    tuning, spectra, combiner = preamble
+    antennas = int(np.count_nonzero(tuning.gain)) + elsewhere
+
+    def confirmed(fields: SigFields | None, bits: Bits, axes: Complexes) -> Reading | None:
+        if fields is None:
+            return None
+        fit = fit_of(spectra, combiner, bits, axes)
+        reading = Reading(fields, tuning.turned(fit.cfo), fit, combiner.snrs.tolist(), bits, axes)
+        return reading if fit.presence > _MIN_PRESENCE else None
+
+    soft = soft_bits(spectra, combiner, _FIRST_SYMBOL)
+    if soft.choice:
+        yield _limit(tuning, 2)
+        spectra = _spectra(history, tuning, 2)
+        bits = soft_bits(spectra, combiner, _GREENFIELD).decode(0, 2)
+        if reading := confirmed(_greenfield_sig(bits.tobytes(), antennas), bits, _GREENFIELD[0]):
+            return reading
+        soft = soft_bits(spectra, combiner, _FIRST_SYMBOL[:1])
+
+    bits = soft.decode(0, 1)
+    legacy = _l_sig(bits.tobytes())
+    if legacy and legacy.signalled.rate_mbps == SIG_RATE:
+        yield _limit(tuning, 3)
+        spectra = _spectra(history, tuning, 3)
+        choices, readers = _choices(tuple(SIG_READERS))
+        soft = soft_bits(spectra, combiner, choices)
+        if soft.choice:
+            later_bits, axes = soft.decode(1, 2), choices[soft.choice]
+            later = _later_sig(readers[soft.choice], later_bits.tobytes(), legacy.samples, antennas)
+            reading = confirmed(later, np.concatenate([bits, later_bits]), axes)
+            if reading or soft.margin > _CLEARLY_ROTATED:
+                return reading
+        elif _is_repeated(bits, soft, combiner):
+            legacy = named_by_repeated_l_sig(legacy)
+    return confirmed(legacy, bits, _FIRST_SYMBOL[0])
+
+
+def too_few_antennas(streams: int, antennas: int) -> str:
+    return f"{streams} spatial streams need {streams} antennas, but {antennas} had a signal"
+
+
+@cache
+def _choices(readers: tuple[SigReader, ...]) -> tuple[Complexes, list[tuple[SigReader, ...]]]:
+    """The axes (choices, 3) that L-SIG and the two symbols after it may have, and the readers of each."""
+    pairs = list(dict.fromkeys([(1, 1), *(reader.axes for reader in readers)]))
+    by_choice = [tuple(reader for reader in readers if reader.axes == pair) for pair in pairs]
+    return np.array([(1, *pair) for pair in pairs], np.complex64), by_choice
+
+
+@lru_cache(1024)
+def _l_sig(bits: bytes) -> SigFields | None:
+    return read_l_sig(np.frombuffer(bits, np.uint8))
+
+
+@lru_cache(1024)
+def _later_sig(
+    readers: tuple[SigReader, ...], bits: bytes, legacy_samples: int, antennas: int
+) -> SigFields | None:
+    """What the first reader to accept the bits says."""
+    answers = (reader.read(np.frombuffer(bits, np.uint8), legacy_samples) for reader in readers)
+    return _unless_hindered(next(filter(None, answers), None), legacy_samples, antennas)
+
+
+@lru_cache(1024)
+def _greenfield_sig(bits: bytes, antennas: int) -> SigFields | None:
+    fields = read_greenfield_sig(np.frombuffer(bits, np.uint8))
+    return fields and _unless_hindered(fields, min(fields.samples, LONGEST_FRAME), antennas)
+
+
+def _unless_hindered(fields: SigFields | None, samples: int, antennas: int) -> SigFields | None:
+    """The obstacles that hold for any format. A frame that meets one is taken to last so many `samples`."""
+    if not (fields and (header := fields.header or fields.wide_header)):
+        return fields
+    lacks_antennas = header.length and header.format.streams > antennas
+    obstacle = too_few_antennas(header.format.streams, antennas) if lacks_antennas else header.overrun
+    return SigFields(fields.signalled, samples, reason=obstacle) if obstacle else fields
+
+
+def _is_repeated(l_sig: Bits, soft: SoftBits, combiner: Combiner) -> bool:
+    """Whether the symbol after L-SIG is L-SIG again: it decodes to that, or is too noisy and very like it."""
+    agreements = soft.values[1] * _coded_signs(l_sig.tobytes())
+    if np.sign(agreements).sum() > _REPEATED * len(agreements) and np.array_equal(soft.decode(1, 1), l_sig):
+        return True
+    # An exact channel would give 4 times the gain; its estimate is nearly as noisy as the symbol.
+    gain = 2.5 * combiner.gains[LEGACY_PLAN.data_tones].sum() / len(agreements)
+    return bool(len(agreements) * math.log(2) - np.logaddexp(0, -gain * agreements).sum() > _SURELY_REPEATED)
+
+
+@lru_cache(1024)
+def _coded_signs(bits: bytes) -> Floats:
+    return np.where(convolve(np.frombuffer(bits, np.uint8)).ravel(), np.float32(1), np.float32(-1))
+
+
+def _short_training_agrees(history: History, tuning: Tuning, combiner: Combiner) -> bool:
+    """Noise and other frames' data can pass for weak training, but hardly for both fields of one channel."""
+    spectra = spectra_of(history, tuning, LEGACY_PLAN, _L_STF_ENDS, _WINDOWS_EARLY, _limit(tuning, 0))
+    match = np.vdot(_L_STF, (spectra.mean(axis=0) * combiner.weights).sum(axis=0))
+    promised = np.abs(_L_STF) ** 2 @ combiner.gains
+    deviation = np.sqrt(promised / len(spectra))
+    return bool(abs(match) > max(_MIN_PRESENCE * promised, 3 * deviation))
+
+
+def _limit(tuning: Tuning, symbols: int) -> int:
+    """Where the window of the last of so many signal symbols ends."""
+    return tuning.start + L_LTF_ENDS[-1] + LEGACY_PLAN.symbol_samples * symbols - EARLY
+
+
+def _spectra(history: History, tuning: Tuning, symbols: int) -> Complexes:
+    ends = ENDS[: len(L_LTF_ENDS) + symbols]
+    return spectra_of(history, tuning, LEGACY_PLAN, ends, _WINDOWS_EARLY, _limit(tuning, symbols))
+
+
+def training_spectra(history: History, tuning: Tuning, limit: int) -> Complexes:
+    """Of the long training's two periods alone, as `spectra_of` gives them."""
+    return spectra_of(history, tuning, LEGACY_PLAN, ENDS[: len(L_LTF_ENDS)], _WINDOWS_EARLY, limit)

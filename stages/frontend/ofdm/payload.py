@@ -1,0 +1,268 @@
+"""Where in the guard interval the FFT window should begin.
+
+A sample of the guard equals the one a period later, but for noise and for what neighbouring symbols add. So
+the mismatch measures the interference itself: echoes, filters and a sender's windowing all show in
+it, and cyclic shifts, which look like echoes in the channel estimate, do not.
+
+From a frame's samples to the `Observation` of its data field, symbol by symbol as they come.
+
+A symbol's result depends on no sample beyond the next two symbols, and never on how many were read at once.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes, Counts, Doubles
+from streamrx.stages.burst import ERASED, Observation
+from streamrx.stages.frontend.fourier import spectra_of
+from streamrx.stages.frontend.history import History, Tuning
+from streamrx.stages.frontend.ofdm.dc import refined_dc
+from streamrx.stages.frontend.ofdm.header import EARLY
+from streamrx.stages.frontend.ofdm.signal_symbols import ENDS, FLOOR, Noise, SigFit
+from streamrx.stages.frontend.ofdm.strikes import StrikeNuller
+from streamrx.stages.frontend.ofdm.tracker import SILENT, Tracker
+from streamrx.stages.frontend.ofdm.training import (
+    Layout,
+    Trained,
+    first_stream_channel,
+    layout_of,
+    trained_by,
+)
+from streamrx.stages.frontend.search.timing import first_stream_delay
+from streamrx.stages.phy.ofdm import legacy_plan
+from streamrx.stages.phy.ppdu import Header
+
+
+def reach_of(layout: Layout) -> int:
+    """Samples read past a symbol's end."""
+    return layout.plan.guard // 4 + layout.lead
+
+
+def best_advance(history: History, tuning: Tuning, layout: Layout, ends: Counts, noise: Doubles) -> int:
+    """How many samples before the ends of these symbols their windows should end."""
+    start, cfo, dc, gain = tuning
+    size, guard = layout.plan.fft_size, layout.period - layout.plan.fft_size
+    # With few symbols the measure is noisy, and the usual place is preferred.
+    caution = 0.02 / math.sqrt(len(ends) * len(history.samples)) / history.scale**2
+    return _best_advance(
+        history.samples, start - history.origin, size, ends, guard, layout.lead, caution, cfo, dc, gain, noise
+    )
+
+
+@simd.kernel
+def _best_advance(
+    samples: simd.Complexes2,
+    start: int,
+    size: int,
+    ends: simd.Counts1,
+    guard: int,
+    lead: int,
+    caution: float,
+    cfo: float,
+    dc: simd.Complexes1,
+    gain: simd.Floats1,
+    noise: simd.Doubles1,
+) -> int:
+    reach = guard // 4
+    before = guard + reach
+    mismatch = np.zeros(before + reach + lead)
+    turn = simd.phasor(cfo * size)
+    for antenna in range(len(samples)):
+        weight = np.float64(gain[antenna]) ** 2 / noise[antenna]
+        steady = dc[antenna] * (1 - turn)
+        for end in ends:
+            row = samples[antenna, start + end - size - before :]
+            for n in range(len(mismatch)):
+                error = simd.squared(row[n + size] - row[n] * turn - steady) * weight
+                mismatch[n] += min(error, 16 / noise[antenna])
+    least, best = math.inf, reach
+    for advance in range(-lead, guard + 1):
+        cost = 1e-3
+        for n in range(reach):
+            cost += (2 * (reach - n) - 1) * (
+                mismatch[before - advance + n] + mismatch[before - advance - 1 - n]
+            )
+        cost *= 1 + caution * (advance - reach) ** 2
+        if cost < least:
+            least, best = cost, advance
+    return best
+
+
+_LOOK_AHEAD = 2
+"""The data symbols that help to place the window before the frame opens."""
+_BLOCK = 64
+"""Windows are placed for so many symbols at once. A clock 100 ppm off drifts half a sample meanwhile."""
+_MOST_DRIFT = 64
+"""In samples of one subchannel, as is the next."""
+_SHORTFALL = 8
+"""What a last symbol may lack and still be worth decoding."""
+
+
+def opening_position(tuning: Tuning, header: Header) -> int:
+    """How far the stream must have come for a `PayloadReader` to be made."""
+    layout = layout_of(header.format, header.guard_samples)
+    return tuning.start + int(layout.ends[_probed(layout, header.symbols) - 1]) + reach_of(layout)
+
+
+def symbols_before(position: int, tuning: Tuning, header: Header) -> int:
+    """How many data symbols can be read from a stream that ends there."""
+    layout = layout_of(header.format, header.guard_samples)
+    return min(max(_rows_before(position, tuning, header) - layout.first_data, 0), header.symbols)
+
+
+def is_readable(position: int, tuning: Tuning, header: Header) -> bool:
+    """Whether a stream that ends there has a data symbol, or else all the training of a sounding frame."""
+    if header.symbols:
+        return symbols_before(position, tuning, header) > 0
+    return _rows_before(position, tuning, header) >= len(header.format.training.ends)
+
+
+def _rows_before(position: int, tuning: Tuning, header: Header) -> int:
+    reach = position - tuning.start + _SHORTFALL * header.format.subchannels
+    return int(layout_of(header.format, header.guard_samples).ends.searchsorted(reach, "right"))
+
+
+def _probed(layout: Layout, symbols: int) -> int:
+    """The rows that place the window. A frame's last symbol cannot, since that reads past its end."""
+    return layout.first_data + min(_LOOK_AHEAD, symbols - 1) if symbols else len(layout.training)
+
+
+class PayloadReader:
+    """Reads one data field, of which `symbols` will be there, into `observation`."""
+
+    def __init__(self, history: History, tuning: Tuning, header: Header, fit: SigFit, symbols: int) -> None:
+        self._history, self._header, self._most_drift = history, header, _MOST_DRIFT * history.scale
+        self._layout = layout = layout_of(header.format, header.guard_samples)
+        plan, probed, training = layout.plan, _probed(layout, symbols), len(layout.training)
+        self._noise = fit.noise.on(plan)
+        self._advance = self._best_advance(tuning, probed)
+        self._tuning = tuning = refined_dc(history, tuning, plan, layout.ends[:probed], self._advance)
+        self._early: Counts = np.full(layout.first_data + header.symbols, self._advance, np.int64)
+        limit = opening_position(tuning, header)
+        spectra = spectra_of(history, tuning, plan, layout.ends[:probed], self._early, limit)
+        self._trained = trained = self._trained_by(spectra)
+        self.start = tuning.start + (self._first_stream_delay(spectra) if layout.training.shape[1] > 1 else 0)
+        self._tracker = Tracker(layout, trained, fit.cfo_variance)
+
+        shape = header.symbols, *trained.noise.shape
+        received, scale = np.zeros(shape, np.complex64), np.full(shape, ERASED, np.float32)
+        self.observation = Observation(received, trained.channel, trained.variance, trained.noise, scale)
+        """Filled in place. A symbol that has not been read is an erasure."""
+        self.verdicts = np.full(header.symbols, SILENT, np.uint8)
+        self._row, self._is_scaled = training, False
+        self._nuller = StrikeNuller(header, layout, tuning, self._tracker, self.observation, self.verdicts)
+
+    @property
+    def symbols(self) -> int:
+        """How many have been read."""
+        return max(self._row - self._layout.first_data, 0)
+
+    @property
+    def cfo(self) -> float:
+        """In radians a sample."""
+        return self._tuning.cfo + self._tracker.cfo
+
+    def end_of(self, symbols: int) -> int:
+        """In samples from the frame's start, with the sender's clock allowed for."""
+        row = self._layout.first_data + symbols - 1
+        offset, rate = self._tracker.delay_line()
+        drift = round(offset + rate * float(self._layout.times[row]))
+        return int(self._layout.ends[row]) - min(max(drift, -self._most_drift), self._most_drift)
+
+    def awaited(self) -> int:
+        """About how far the stream must come for the last symbol to be read."""
+        return self._tuning.start + self.end_of(self._header.symbols) - self._advance
+
+    def read(self, position: int, most: int, is_last: bool = False) -> None:
+        """Read on, up to `most` symbols in all, as far as the samples before `position` go.
+
+        If these are the last, a symbol that lacks a few is read too.
+        """
+        layout, tuning = self._layout, self._tuning
+        reach = position - tuning.start + _SHORTFALL * self._history.scale * is_last
+        while (symbols := self.symbols) < most:
+            row, stop = self._row, layout.first_data + min(most, symbols - symbols % _BLOCK + _BLOCK)
+            ends, early = layout.ends[row:stop], self._early[row:stop]
+            count = stop - row
+            if ends[-1] - early[-1] > reach or is_last:
+                lateness = ends - (np.maximum(early - self._advance, 0) if is_last else early)
+                count = int(lateness.searchsorted(reach, "right"))
+            if count:
+                spectra = partial(spectra_of, self._history, tuning, layout.plan, limit=position)
+                self._is_scaled |= self._nuller.follow(spectra, row, early[:count])
+                self._row += count
+            if self._row < stop:
+                return
+            if self.symbols % _BLOCK == 0 and self.symbols < self._header.symbols:
+                self._place_windows()
+
+    def finished(self) -> Observation:
+        is_plain = self.symbols == self._header.symbols and not self._is_scaled
+        seen = self.observation
+        return (
+            Observation(seen.received, seen.channel, seen.channel_variance, seen.noise) if is_plain else seen
+        )
+
+    def snr(self) -> float:
+        """Linear, per antenna. The noise is that of the signal fields and of the pilots not struck."""
+        snrs, pilots = [], len(self._layout.plan.pilot_tones) - 1
+        residuals = self._tracker.noise_levels()
+        signals, gains = self._trained.levels[:, 3].tolist(), self._tuning.gain.tolist()
+        for signal, gain, white, (total, count) in zip(
+            signals, gains, self._noise.white.tolist(), residuals, strict=True
+        ):
+            noise, freedom, earlier = 1.0, pilots * count, self._noise.freedom
+            if count:
+                noise = max(total / count, FLOOR / white)
+                if math.log(noise) ** 2 < 12 * (1 / freedom + 1 / earlier):
+                    noise = (noise * freedom + earlier) / (freedom + earlier)
+            if gain:
+                snrs.append(signal / noise)
+        return sum(snrs) / max(len(snrs), 1)
+
+    def _place_windows(self) -> None:
+        """For the next block. The first has shown enough guard intervals to choose their place again."""
+        if self.symbols == _BLOCK:
+            self._advance = self._best_advance(self._tuning, self._layout.first_data + _BLOCK // 2)
+        rows = slice(self._row, min(self._row + _BLOCK, len(self._early)))
+        offset, rate = self._tracker.delay_line()
+        drift = np.rint(offset + rate * self._layout.times[rows]).clip(-self._most_drift, self._most_drift)
+        self._early[rows] = self._advance + drift
+
+    def _best_advance(self, tuning: Tuning, rows: int) -> int:
+        layout = self._layout
+        ends = layout.guarded_ends[: layout.signal_rows + rows]
+        return best_advance(self._history, tuning, layout, ends, self._noise.white)
+
+    def _trained_by(self, spectra: Complexes) -> Trained:
+        """A radio may set its gain anew before a later format's training, and its noise then changes too."""
+        trained = trained_by(spectra, self._layout, self._noise)
+        if not self._header.format.training_symbols or self._header.format.greenfield:
+            return trained
+        share = self._layout.plan.used_tones / self._layout.plan.fft_size
+        powers = (trained.levels[:, 3] * share + 1) * self._noise.white  # The legacy fields' power is one.
+        if all(0.4 < power < 2.5 for power in powers.tolist()):
+            return trained
+        history, legacy = self._history, legacy_plan(self._header.format.bandwidth_mhz)
+        ends, early = history.scale * ENDS, np.full(len(ENDS), history.scale * EARLY)
+        before = spectra_of(history, self._tuning, legacy, ends, early, history.end)
+        rises = _empty_power(spectra, self._layout.plan.empty_bins) / _empty_power(before, legacy.empty_bins)
+        rise, power = np.log(rises), np.log(powers.clip(FLOOR))
+        factors = np.where(
+            (np.abs(rise) > 0.9) & (np.abs(rise - power) < np.minimum(np.abs(rise), 1.2)), powers, 1
+        )
+        white, narrow, freedom = self._noise
+        self._noise = Noise(white * factors, narrow * factors[:, None], freedom)
+        return trained_by(spectra, self._layout, self._noise)
+
+    def _first_stream_delay(self, spectra: Complexes) -> int:
+        scale = self._history.scale
+        rows = first_stream_channel(spectra, self._layout, scale)
+        return scale * first_stream_delay(rows, longest=self._layout.lead // scale + 1)
+
+
+def _empty_power(spectra: Complexes, bins: Counts) -> np.ndarray:
+    return np.asarray(np.mean(np.abs(spectra[..., bins].astype(np.complex128)) ** 2, axis=(0, 2)) + 1e-30)

@@ -1,0 +1,325 @@
+"""The tracker's kernels: its start, and its way through a symbol with the pilots or without them.
+
+Following a frame symbol by symbol, by its pilots, and never looking ahead.
+
+`state.py` has the model. A symbol that is struck gets a higher noise level, and has that much less say.
+"""
+
+import math
+from typing import Annotated, Any
+
+import numpy as np
+
+from streamrx.stages import simd
+from streamrx.stages.arrays import Bits, Complexes, Counts, Doubles, Floats, Phasors
+from streamrx.stages.burst import ERASED, Observation
+from streamrx.stages.frontend.fourier import circle_of
+from streamrx.stages.frontend.ofdm import judging, loops, pilots
+from streamrx.stages.frontend.ofdm.pilots import (
+    ANTENNA,
+    TRACK,
+    Hearing,
+    Motion,
+    OutAntennas,
+    OutChannels,
+    OutTrack,
+    undo,
+)
+from streamrx.stages.frontend.ofdm.training import Layout, Trained
+
+HELD, DOUBTFUL, SILENT = range(3)
+"""Verdicts on a symbol: its pilots were there; they were struck or faint; the signal had gone."""
+
+_GONE = 12.0
+"""The shortfall at which the pilots are taken to have gone."""
+_QUIET = 0.3
+"""A share of the signal's usual power."""
+_POWER_MEMORY = 16
+
+
+@simd.kernel
+def _start(
+    channel: simd.Complexes3,
+    weights: simd.Doubles2,
+    tones: simd.Counts1,
+    trained: simd.Doubles2,
+    guesses: simd.Doubles2,
+    training: int,
+    cfo_variance: float,
+    sfo_variance: float,
+    droop_variance: float,
+    tracks: OutTrack,
+    antennas: OutAntennas,
+    banks: loops.OutLoops,
+    channels: OutChannels,
+) -> None:
+    """From the pilots' `channel` as so many `training` symbols gave it. `trained` is `Trained.levels`."""
+    track: Any = tracks[0]
+    strength, moment, spread = 1e-12, 0.0, 0.0
+    for a in range(len(antennas)):
+        antenna: Any = antennas[a]
+        antenna.scale, antenna.power, antenna.empty_weight = trained[a, 0], trained[a, 1], trained[a, 2]
+        antenna.usual = antenna.step = antenna.pending_step = 1
+        for speed in range(pilots.SPEEDS):
+            antenna.variances[speed] = 1 / training
+        for stream, p in np.ndindex(channel.shape[1:]):
+            channels[a, :, stream, p] = channel[a, stream, p]
+            power = simd.squared(channel[a, stream, p]) * weights[a, p]
+            strength += power
+            moment += power * tones[p]
+            spread += power * tones[p] ** 2
+    track.centre = moment / strength
+    track.arm = math.sqrt(max(spread / strength - track.centre**2, 1.0))
+    bias_variance = min(1.0, 1 / (2 * training * strength))
+    rate_variances = cfo_variance, sfo_variance * track.arm**2, droop_variance
+    for n in range(len(rate_variances)):
+        loops.start(loops.banks_of(banks)[n], loops.banks_of(guesses)[n], rate_variances[n], bias_variance)
+
+
+@simd.kernel
+def _follow(
+    spectra: simd.OutComplexes3,
+    early: simd.Counts1,
+    first_row: int,
+    first_data: int,
+    times: simd.Doubles1,
+    sent: simd.Floats3,
+    data_tones: simd.Counts1,
+    empty_bins: simd.Counts1,
+    circle: simd.Phasors1,
+    weights: simd.Doubles2,
+    tones: simd.Counts1,
+    noise: simd.Floats2,
+    profile: simd.Floats2,
+    tracks: OutTrack,
+    antennas: OutAntennas,
+    banks: loops.OutLoops,
+    channels: OutChannels,
+    received: simd.OutComplexes3,
+    noise_scale: simd.OutFloats3,
+    verdicts: simd.OutBits1,
+) -> bool:
+    """As `Tracker.follow`."""
+    track: Any = tracks[0]
+    heard, expected = np.empty(weights.shape, np.complex128), np.empty(weights.shape, np.complex128)
+    hearing = Hearing(tones, weights, np.empty(len(tones), np.complex128), heard, expected)
+    data_turns, is_scaled = np.empty(len(data_tones), np.complex128), False
+    slope = 2 * math.pi / len(circle)
+    slopes: Any = tones * slope
+    for n in range(len(spectra)):
+        row = first_row + n
+        predicted = _predict(track, banks, times[row])
+        undo(track, predicted, track.slip * slope, tones, hearing.turns)
+        misfits = judging.hear(spectra[n], sent[row], antennas, channels, hearing)
+        slipped = judging.unslip(track, misfits, antennas, slopes, hearing)
+        judging.judge(judging.Window(spectra[n], early[n], empty_bins, circle), antennas, hearing)
+
+        measured = pilots.measure(track, antennas, hearing)
+        for i in range(len(predicted)):
+            seen = predicted[i] + measured.errors[i]
+            loops.correct(loops.banks_of(banks)[i], seen, measured.weights[i], measured.is_clean)
+        track.shortfall = min(max(track.shortfall - measured.evidence, 0.0), 2 * _GONE)
+        pilots.learn(track, row, measured, sent[row], antennas, channels, hearing)
+        motion, _ = _settle(track, banks, slope)
+
+        symbol = row - first_data
+        if symbol < 0:
+            continue
+        undo(track, motion, slipped * slope, data_tones, data_turns)
+        is_gone = is_silent = track.shortfall > _GONE
+        for a in range(len(antennas)):
+            points, scale = received[symbol, a], noise_scale[symbol, a]
+            power = _take_tones(antennas[a], spectra[n, a], data_tones, data_turns, noise[a], points)
+            is_deaf, differs = _rate_tones(antennas[a], power, is_gone, noise[a], profile[a], points, scale)
+            is_silent, is_scaled = is_silent and is_deaf, is_scaled or differs
+        is_held = measured.is_clean and track.shortfall == 0
+        verdicts[symbol] = SILENT if is_silent else HELD if is_held else DOUBTFUL
+    return is_scaled
+
+
+@simd.kernel
+def _steer(
+    time: float,
+    errors: simd.Doubles2,
+    tones: simd.Counts1,
+    tracks: OutTrack,
+    antennas: OutAntennas,
+    banks: loops.OutLoops,
+    channels: OutChannels,
+    turns: Annotated[Phasors, simd.writes(np.complex128, 2)],
+    pilot_channel: Annotated[Phasors, simd.writes(np.complex128, 3)],
+) -> None:
+    """As `Tracker.steer`."""
+    track: Any = tracks[0]
+    predicted = _predict(track, banks, time)
+    for n, arm in enumerate((1.0, track.arm)):
+        if errors[1, n] > 0:
+            error = errors[0, n] * arm + (errors[0, 1] * track.centre if n == 0 else 0.0)
+            loops.correct(loops.banks_of(banks)[n], predicted[n] + error, errors[1, n] / arm**2, False)
+    size = turns.shape[1]
+    slope = 2 * math.pi / size
+    motion, bias = _settle(track, banks, slope)
+    every = np.arange(-size // 2, size // 2)
+    common, unbias = np.empty(size, np.complex128), np.empty(len(tones), np.complex128)
+    undo(track, motion, track.slip * slope, every, common)
+    undo(track, bias, 0.0, tones, unbias)
+    for a in range(len(antennas)):
+        antenna: Any = antennas[a]
+        for i in range(size):
+            turns[a, every[i]] = common[i] * (antenna.scale / antenna.step)
+        for stream, p in np.ndindex(channels.shape[2:]):
+            pilot_channel[a, stream, p] = channels[a, antenna.speed, stream, p] / unbias[p]
+
+
+@simd.inlined
+def _predict(track: Any, banks: Any, time: float) -> Motion:
+    """Move the loops on, and return what the pilots should then show: each value with its bias."""
+    loops.predict(banks, time - track.time)
+    track.time = time
+    phase_bank, tilt_bank, gain_bank = loops.banks_of(banks)
+    phase, tilt, gain = loops.mean_of(phase_bank), loops.mean_of(tilt_bank), loops.mean_of(gain_bank)
+    return Motion(phase[0] + phase[2], tilt[0] + tilt[2], gain[0] + gain[2])
+
+
+@simd.inlined
+def _settle(track: Any, banks: Any, slope: float) -> tuple[Motion, Motion]:
+    """Note the offsets of carrier and clock, and return the loops' values and their biases."""
+    phase_bank, tilt_bank, gain_bank = loops.banks_of(banks)
+    phase, phase_rate, phase_bias = loops.mean_of(phase_bank)
+    tilt, tilt_rate, tilt_bias = loops.mean_of(tilt_bank)
+    gain, _, gain_bias = loops.mean_of(gain_bank)
+    track.cfo = phase_rate - track.centre * tilt_rate / track.arm
+    track.delay, track.delay_rate = track.slip + tilt / (track.arm * slope), tilt_rate / (track.arm * slope)
+    return Motion(phase, tilt, gain), Motion(phase_bias, tilt_bias, gain_bias)
+
+
+@simd.inlined
+def _take_tones(
+    antenna: Any, spectrum: Complexes, tones: Counts, turns: Phasors, noise: Floats, points: Complexes
+) -> float:
+    """Write the data tones with the track taken out, and return their mean power over their noise."""
+    scale = antenna.scale / antenna.step * (antenna.factor if antenna.factor != 0 else 1)
+    power, wrap = 0.0, len(spectrum) - 1
+    for i in range(len(tones)):
+        point = spectrum[tones[i] & wrap] * turns[i] * scale
+        points[i] = point
+        power += simd.squared(point) / noise[i]
+    return power / len(tones)
+
+
+@simd.inlined
+def _rate_tones(
+    antenna: Any,
+    power: float,
+    is_gone: bool,
+    noise: Floats,
+    profile: Floats,
+    points: Complexes,
+    scale: Floats,
+) -> tuple[bool, bool]:
+    """Write the tones' noise `scale`, and erase `points` that hold no signal.
+
+    Returns whether this antenna hears nothing of the frame, and whether any scale is not one.
+    """
+    is_quiet = power - antenna.usual < _QUIET * (antenna.power - antenna.usual)
+    if antenna.factor == 0 or (is_quiet and is_gone):
+        points[:], antenna.level = 0, ERASED
+    is_deaf = antenna.power < 1.1 * antenna.usual or (is_quiet and antenna.level == ERASED)
+    scale[:] = antenna.level
+    is_marked = judging.mark_tones(antenna, points, power, noise, profile, scale)
+    if not (is_marked or antenna.strike or antenna.level == ERASED):
+        antenna.power += (power - antenna.power) / _POWER_MEMORY
+    return is_deaf, is_marked or antenna.level != 1
+
+
+_SFO_DEVIATION = 25e-6
+_DROOP_DEVIATION = 1e-6
+"""The relative change in amplitude a sample, as when an amplifier warms up."""
+
+
+class Tracker:
+    """For antennas that share an oscillator."""
+
+    def __init__(self, layout: Layout, trained: Trained, cfo_variance: float) -> None:
+        plan, period, antennas = layout.plan, layout.period, len(trained.noise)
+        self._layout, self._trained = layout, trained
+        self._track: Any = np.zeros(1, TRACK)
+        self._antennas: Any = np.zeros(antennas, ANTENNA)
+        banks: Any = np.zeros(len(loops.GUESSES), loops.LOOP)
+        self._channels: Any = np.empty((antennas, pilots.SPEEDS, *layout.pilots.shape[1:]), np.complex128)
+        self._state = self._track, self._antennas, banks, self._channels
+        _start(
+            trained.pilot_channel,
+            trained.pilot_weights,
+            plan.pilot_tones,
+            trained.levels,
+            loops.GUESSES,
+            len(layout.training),
+            cfo_variance * period**2,
+            (_SFO_DEVIATION * period * 2 * math.pi / plan.fft_size) ** 2,
+            (_DROOP_DEVIATION * period) ** 2,
+            *self._state,
+        )
+
+    def follow(self, spectra: Complexes, row: int, early: Counts, seen: Observation, verdicts: Bits) -> bool:
+        """Take spectra (symbols, antennas, FFT size), the layout's rows from `row` on.
+
+        It fills in those symbols of `seen` and `verdicts`, and returns whether any noise scale is not one.
+        """
+        layout, plan = self._layout, self._layout.plan
+        assert seen.noise_scale is not None
+        return _follow(
+            spectra,
+            early,
+            row,
+            layout.first_data,
+            layout.times,
+            layout.pilots,
+            plan.data_tones,
+            plan.empty_bins,
+            circle_of(plan),
+            self._trained.pilot_weights,
+            plan.pilot_tones,
+            seen.noise,
+            self._trained.profile,
+            *self._state,
+            seen.received,
+            seen.noise_scale,
+            verdicts,
+        )
+
+    def steer(self, row: int, errors: Doubles) -> tuple[Phasors, Phasors]:
+        """Pass on to `row` without its pilots, by errors that were measured in another way.
+
+        `errors` is a row of phase and tilt, in radians at tone 0 and a tone, and a row of their weights,
+        which may be zero. Returns the factors (antennas, FFT size) that take the track out, and the
+        channel (antennas, streams, pilots) of pilots so treated.
+        """
+        layout = self._layout
+        turns = np.empty((len(self._antennas), layout.plan.fft_size), np.complex128)
+        pilot_channel = np.empty_like(self._channels[:, 0])
+        _steer(layout.times[row], errors, layout.plan.pilot_tones, *self._state, turns, pilot_channel)
+        return turns, pilot_channel
+
+    def saved(self) -> list[bytes]:
+        """All that `restore` needs to come back to this point."""
+        return [part.tobytes() for part in self._state]
+
+    def restore(self, saved: list[bytes]) -> None:
+        for part, content in zip(self._state, saved, strict=True):
+            part[...] = np.frombuffer(content, part.dtype).reshape(part.shape)
+
+    @property
+    def cfo(self) -> float:
+        """What the preamble left of the carrier offset, in radians a sample."""
+        return float(self._track["cfo"][0]) / self._layout.period
+
+    def delay_line(self) -> tuple[float, float]:
+        """Symbols come early by a + b t samples, at the layout's time t."""
+        time, delay, rate = (float(self._track[name][0]) for name in ("time", "delay", "delay_rate"))
+        return delay - rate * time, rate
+
+    def noise_levels(self) -> list[tuple[float, int]]:
+        """For each antenna: the pilots' residuals, summed over the symbols not struck, and their count."""
+        totals, counts = self._antennas["residuals"].tolist(), self._antennas["counted"].tolist()
+        return list(zip(totals, counts, strict=True))

@@ -1,1 +1,0 @@
-"""Finding a frame, and tuning to it by its short and long training."""

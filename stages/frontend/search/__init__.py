@@ -1,0 +1,1 @@
+"""Finding a preamble, and tuning to it by its short and long training."""

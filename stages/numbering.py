@@ -1,0 +1,82 @@
+"""The stages' numbers and the actors' names. This loads nothing, so that options can be checked at once.
+
+Stages are numbered along the chain from 0: demapper-k is 2k - 2, and decoder-k is 2k - 1.
+"""
+
+from functools import cache
+
+FRONT_END = "front-end"
+ESTIMATOR = "estimator"
+SINK = "sink"
+STAGES_AN_ITERATION = 2
+PREAMBLE_TICK = -1
+"""The tick of the estimate that no feedback has touched."""
+
+
+def all_stages(iterations: int) -> range:
+    return range(STAGES_AN_ITERATION * iterations)
+
+
+def demapper_stages(iterations: int) -> range:
+    return all_stages(iterations)[0::STAGES_AN_ITERATION]
+
+
+def decoder_stages(iterations: int) -> range:
+    return all_stages(iterations)[1::STAGES_AN_ITERATION]
+
+
+@cache
+def stage_names(iterations: int) -> tuple[str, ...]:
+    return tuple(f"{kind}-{k}" for k in range(1, iterations + 1) for kind in ("demapper", "decoder"))
+
+
+def demappers(iterations: int) -> tuple[str, ...]:
+    return tuple(stage_names(iterations)[stage] for stage in demapper_stages(iterations))
+
+
+def decoders(iterations: int) -> tuple[str, ...]:
+    return tuple(stage_names(iterations)[stage] for stage in decoder_stages(iterations))
+
+
+def turbo_actors(iterations: int) -> tuple[str, ...]:
+    """The stages in order, then the estimator."""
+    return (*stage_names(iterations), ESTIMATOR)
+
+
+def all_actors(iterations: int) -> tuple[str, ...]:
+    return (FRONT_END, *turbo_actors(iterations), SINK)
+
+
+def next_stage(actor: str, iterations: int) -> tuple[str, ...]:
+    """Whom a stage sends its LLRs: nobody, after the last."""
+    return _follower(actor, stage_names(iterations))
+
+
+def next_decoder(actor: str, iterations: int) -> tuple[str, ...]:
+    """Whom a decoder sends its edges: nobody, after the last."""
+    return _follower(actor, decoders(iterations))
+
+
+def _follower(actor: str, row: tuple[str, ...]) -> tuple[str, ...]:
+    return row[row.index(actor) + 1 :][:1] if actor in row else ()
+
+
+@cache
+def destinations(actor: str, iterations: int) -> tuple[str, ...]:
+    """Every link out of an actor."""
+    if actor == FRONT_END:
+        return (*turbo_actors(iterations), SINK)
+    if actor == ESTIMATOR:
+        return (*demappers(iterations), SINK)
+    if actor == SINK:
+        return (FRONT_END,)
+    return (*next_stage(actor, iterations), *next_decoder(actor, iterations), ESTIMATOR, SINK)
+
+
+@cache
+def modelled_links(iterations: int) -> tuple[tuple[str, str], ...]:
+    """Those that hardware would have too. The others carry only openings, details and credits."""
+    names = stage_names(iterations)
+    onward = [(name, end) for name in names for end in destinations(name, iterations) if end != SINK]
+    estimates = [(ESTIMATOR, name) for name in demappers(iterations)]
+    return ((FRONT_END, names[0]), (FRONT_END, ESTIMATOR), *onward, *estimates, (names[-1], SINK))

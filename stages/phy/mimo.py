@@ -1,0 +1,51 @@
+"""The tables that HT and VHT share."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.stages.arrays import Floats
+from streamrx.stages.phy.ofdm import L_STF, PILOT_POLARITY, duplicated, subchannels
+from streamrx.stages.phy.ppdu import Field, FrameFormat
+
+SUPPORTED_STREAMS = 4
+"""The most spatial, space-time and extension streams: of each kind, and of all together."""
+SCHEMES = [
+    (bits, Fraction(rate))
+    for bits, rates in {1: "1/2", 2: "1/2 3/4", 4: "1/2 3/4", 6: "2/3 3/4 5/6", 8: "3/4 5/6"}.items()
+    for rate in rates.split()
+]
+"""By VHT's MCS: bits a constellation point, and the code rate. HT has the first eight."""
+
+_LTF_MAPPING = np.array([[1, -1, 1, 1], [1, 1, -1, 1], [1, 1, 1, -1], [-1, 1, 1, 1]])  # Eq. 19-27
+_LTF_COUNTS = (0, 1, 2, 4, 4)  # Tables 19-13 and 19-14
+_SHIFTS = (0, -8, -4, -12)  # Table 19-10, in samples at 20 MS/s
+
+
+def ltf_mapping(streams: int) -> NDArray[np.int64]:
+    """P, as (streams, training symbols)."""
+    return _LTF_MAPPING[:streams, : _LTF_COUNTS[streams]]
+
+
+def cyclic_shifts(streams: int, bandwidth_mhz: int) -> tuple[int, ...]:
+    return tuple(subchannels(bandwidth_mhz) * shift for shift in _SHIFTS[:streams])
+
+
+def cycling_pilots(patterns: Sequence[str], first_polarity: int, symbols: int) -> Floats:
+    """(symbols, patterns, pilots). Each pattern moves on by one pilot a symbol (19.3.11.10)."""
+    signs = np.array([[1 if sign == "+" else -1 for sign in pattern] for pattern in patterns])
+    count, n = signs.shape[1], np.arange(symbols)
+    rotated = signs[:, (n[:, None] + np.arange(count)) % count].transpose(1, 0, 2)
+    polarity = PILOT_POLARITY.take(n + first_polarity, mode="wrap")
+    return np.ascontiguousarray(polarity[:, None, None] * rotated, np.float32)
+
+
+def streams_field(format: FrameFormat, spectra: NDArray[np.inexact]) -> Field:
+    """Symbols of the usual length, from the antennas of the space-time streams."""
+    return Field(format.plan, spectra, format.shifts, format.plan.guard)
+
+
+def short_training(format: FrameFormat) -> Field:
+    return streams_field(format, duplicated(L_STF, format.subchannels)[None, None])

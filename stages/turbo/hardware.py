@@ -1,0 +1,232 @@
+"""The hardware that one frame meets: when its symbols exist, and what every actor and link takes over them.
+
+Times are in picoseconds from the frame's first sample. The frame finds the hardware idle, so its times do
+not depend on other frames, nor on which of them share its lanes.
+
+One actor's modelled clock, for one batch.
+
+Every message carries the time at which its sender finished it. A piece of work starts at the latest of its
+inputs' arrivals and the end of the actor's work before, and ends one cost later. There is no other clock.
+
+A frame's way through the modelled hardware, as the actors' timesheets tell it.
+
+How often the modelled hardware can take a symbol, for as long as a frame may last.
+
+That is the largest mean, over the cycles of the graph of what waits for what, of the cycle's cost over its
+ticks. Every actor waits for itself. In lockstep, a demapper also waits for its own feedback.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.stages.numbering import (
+    ESTIMATOR,
+    FRONT_END,
+    PREAMBLE_TICK,
+    SINK,
+    STAGES_AN_ITERATION,
+    modelled_links,
+)
+from streamrx.stages.phy.ppdu import FrameFormat
+from streamrx.stages.turbo.costs import Cost, cost_of
+from streamrx.stages.turbo.schedule import Schedule
+
+_REAL_BITS, _COMPLEX_BITS = 32, 64
+
+
+class Machine:
+    """`llr_bits` is the length of an LLR's word, or None for float32. The timing `is_free`, or lockstep."""
+
+    def __init__(
+        self,
+        costs: Sequence[Cost],
+        format: FrameFormat,
+        short_gi: bool,
+        antennas: int,
+        llr_bits: int | None,
+        schedule: Schedule,
+        is_free: bool,
+    ) -> None:
+        self.format, self.schedule, self.is_free = format, schedule, is_free
+        self._costs = [cost for cost in costs if cost.condition in (None, format.code.name)]
+        self._antennas, self._llr_bits = antennas, llr_bits or _REAL_BITS
+        plan, self._tones = format.plan, format.symbols_at_once * format.tones
+        sample_ps = round(1e12 / plan.sample_rate)
+        self.period = format.symbols_at_once * sample_ps * (plan.fft_size + plan.guard // (1 + short_gi))
+        """How long one of the pipeline's symbols lasts on the air."""
+        self.training_end = sample_ps * format.training.ends[-1]
+        self.data_start = sample_ps * format.preamble_samples
+        self._known: dict[tuple[str, str | None, int], int] = {}
+
+    @property
+    def links(self) -> list[tuple[str, str]]:
+        """The links that this frame uses."""
+        schedule, has_edges = self.schedule, self.format.code.edge_size > 0
+        feeding = {FRONT_END, *(schedule.names[stage] for stage in schedule.feeding)}
+        decoders = {schedule.names[stage] for stage in schedule.decoders}
+        return [
+            (sender, receiver)
+            for sender, receiver in modelled_links(len(decoders))
+            if (receiver != ESTIMATOR or sender in feeding)
+            and (has_edges or not {sender, receiver} <= decoders)
+        ]
+
+    def symbol_end(self, symbol: int) -> int:
+        """When its last sample has reached the antenna."""
+        return self.data_start + (symbol + 1) * self.period
+
+    def work(self, actor: str, reports: int = 1) -> int:
+        """One piece of an actor's work. Only the estimator's has other than one report: its N_f."""
+        return self._cost(actor, None, reports)
+
+    def link(self, sender: str, receiver: str) -> int:
+        return self._cost(sender, receiver, 1)
+
+    def message_bits(self, sender: str, receiver: str) -> int:
+        """The arrays that one frame puts into a message on that link."""
+        format, schedule, names = self.format, self.schedule, self.schedule.names
+        tones, links = self._antennas * self._tones, format.space_time_streams * self._tones
+        soft = links * (_COMPLEX_BITS + _REAL_BITS)
+        if receiver == SINK:
+            return schedule.symbols * format.data_bits
+        if sender == ESTIMATOR or (sender, receiver) == (FRONT_END, ESTIMATOR):
+            estimate = self._antennas * soft + tones * _REAL_BITS
+            return estimate if sender == ESTIMATOR else estimate // format.symbols_at_once
+        if receiver == ESTIMATOR:
+            return soft + tones * _COMPLEX_BITS * (sender == names[schedule.feeding[0]])
+        if sender == FRONT_END:
+            return tones * _COMPLEX_BITS
+        if names.index(receiver) == names.index(sender) + 1:
+            return tones * _COMPLEX_BITS + format.coded_bits * self._llr_bits
+        return format.code.edge_size * _REAL_BITS
+
+    def _cost(self, sender: str, receiver: str | None, reports: int) -> int:
+        if (key := (sender, receiver, reports)) not in self._known:
+            amounts = {
+                "tone": self._tones,
+                "bit": self.message_bits(sender, receiver) if receiver else self.format.coded_bits,
+                "data-bit": self.format.data_bits,
+                "report": reports * self._tones,
+            }
+            self._known[key] = cost_of(self._costs, sender, receiver, amounts)
+        return self._known[key]
+
+
+Origin = tuple[str, int]
+"""An actor and a tick, which name a piece of its work and what it sent."""
+
+TICK, START, END, CAUSE, CAUSE_TICK, ESTIMATE = COLUMNS = range(6)
+"""A timesheet's columns. `CAUSE` and `CAUSE_TICK` name the work that one waited for last."""
+AIR = -1
+"""The `CAUSE` of work that waited for the antenna. Any other is an actor's number."""
+
+
+class ModelledClock:
+    def __init__(self, machine: Machine, actor: str) -> None:
+        self.machine, self.actor, self._actors = machine, actor, machine.schedule.actors
+        self._arrivals: dict[Origin, int] = {}
+        self._rows: list[tuple[int, ...]] = []
+        self.now = 0
+        """When its last piece of work ended."""
+
+    def receive(self, origin: Origin, sent: int) -> None:
+        self._arrivals[origin] = sent + self.machine.link(origin[0], self.actor)
+
+    def arrival(self, origin: Origin) -> int:
+        return self._arrivals[origin]
+
+    def earliest(self, inputs: Iterable[Origin]) -> int:
+        """When a piece of work on these could start."""
+        return max([self.now, *map(self.arrival, inputs)])
+
+    def run(self, tick: int, inputs: list[Origin], reports: int = 1, estimate: int = PREAMBLE_TICK) -> int:
+        """Do a piece of work, and return its end. In a tie, the first of `inputs` counts as its cause."""
+        before = self.actor, self._rows[-1][TICK] if self._rows else PREAMBLE_TICK
+        start = self.earliest(inputs)
+        sender, sent_in = next((each for each in inputs if self._arrivals[each] == start), before)
+        return self._note(tick, start, reports, self._actors.index(sender), sent_in, estimate)
+
+    def run_on_air(self, tick: int, heard: int) -> int:
+        """The front end's work on samples that have all come by then."""
+        cause = (AIR, tick) if heard >= self.now else (self._actors.index(self.actor), tick - 1)
+        return self._note(tick, max(heard, self.now), 1, *cause, PREAMBLE_TICK)
+
+    def timesheet(self) -> NDArray[np.int64]:
+        """A row for each piece of work."""
+        return np.array(self._rows, np.int64)
+
+    def _note(self, tick: int, start: int, reports: int, cause: int, cause_tick: int, estimate: int) -> int:
+        self.now = start + self.machine.work(self.actor, reports)
+        self._rows.append((tick, start, self.now, cause, cause_tick, estimate))
+        return self.now
+
+
+class ModelledRun(NamedTuple):
+    machine: Machine
+    sheets: dict[str, NDArray[np.int64]]
+    """By actor, in the order of the chain. `clock.py` names the columns."""
+
+    def work_at(self, actor: str, tick: int) -> NDArray[np.int64]:
+        """That row of the actor's timesheet."""
+        sheet = self.sheets[actor]
+        return np.asarray(sheet[sheet[:, TICK].searchsorted(tick)])
+
+    @property
+    def latency_us(self) -> float:
+        """From the frame's last sample at the antenna to its last bit."""
+        machine = self.machine
+        return (int(self.sheets[SINK][0, END]) - machine.symbol_end(machine.schedule.symbols - 1)) / 1e6
+
+    @property
+    def symbol_latencies_us(self) -> NDArray[np.float64]:
+        """From each symbol's last sample, to the last decoder's finishing it."""
+        machine, ends = self.machine, self.sheets[self.machine.schedule.names[-1]][:, END]
+        return np.asarray((ends - machine.symbol_end(0) - machine.period * np.arange(len(ends))) / 1e6)
+
+
+class Pace(NamedTuple):
+    picoseconds: float
+    """For each symbol."""
+    limit: str
+    """What sets it: an actor, or a loop in words."""
+
+
+def pace_of(machine: Machine) -> Pace:
+    """In a tie, an actor is named before a loop, and an earlier one before a later."""
+    schedule = machine.schedule
+    paces = [Pace(machine.work(actor), actor) for actor in (FRONT_END, *schedule.names)]
+    if schedule.feeding:
+        paces.append(Pace(machine.work(ESTIMATOR, len(schedule.feeding)), ESTIMATOR))
+        if not machine.is_free:
+            paces += (pace for stage in schedule.demappers for pace in _loops_through(machine, stage))
+    return max(paces, key=lambda each: each.picoseconds)
+
+
+def keeps_up(machine: Machine) -> bool:
+    return pace_of(machine).picoseconds <= machine.period
+
+
+def _loops_through(machine: Machine, demapper: int) -> Iterator[Pace]:
+    """Down the chain, by LLRs or by edges, then to the estimator and back."""
+    schedule, code, names = machine.schedule, machine.format.code, machine.schedule.names
+    back = machine.work(ESTIMATOR, len(schedule.feeding)) + machine.link(ESTIMATOR, names[demapper])
+    costliest = {demapper: {0: machine.work(names[demapper])}}  # By stage, then by the ticks to get there
+    for stage in schedule.stages[demapper:]:
+        hops = [(stage + 1, 1)]
+        if code.edge_size and stage in schedule.decoders:
+            hops.append(
+                (stage + STAGES_AN_ITERATION, STAGES_AN_ITERATION + schedule.look_ahead - code.edge_lead)
+            )
+        for ticks, cost in costliest[stage].items():
+            if stage in schedule.feeding:
+                members = ", ".join(dict.fromkeys((names[demapper], names[stage])))
+                total = cost + machine.link(names[stage], ESTIMATOR) + back
+                yield Pace(total / (ticks + schedule.lag), f"the loop through {members} and the estimator")
+            for onward, more in hops:
+                if onward in schedule.stages:
+                    known = costliest.setdefault(onward, {})
+                    total = cost + machine.link(names[stage], names[onward]) + machine.work(names[onward])
+                    known[ticks + more] = max(known.get(ticks + more, 0), total)

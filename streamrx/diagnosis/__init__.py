@@ -1,0 +1,1 @@
+"""Why nothing decoded, and what more a recording holds."""

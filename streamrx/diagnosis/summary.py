@@ -1,0 +1,134 @@
+"""How far a run got."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import get_args
+
+from streamrx.diagnosis.survey import Band
+from streamrx.frame import Frame, Status
+from streamrx.stages.frontend.statistics import OddAntenna, Statistics
+from streamrx.stages.limits import MAX_LAG
+from streamrx.stages.phy.ofdm import SAMPLE_RATE
+from streamrx.stages.phy.ppdu import is_too_wide
+
+CLIPPING_THAT_MATTERS = 0.02
+_REASONS_SHOWN, _REASONS_KEPT = 5, 200
+
+
+class FrameCounts:
+    def __init__(self) -> None:
+        self.statuses: Counter[Status] = Counter()
+        self.reasons: Counter[tuple[Status, str]] = Counter()
+        self.sounding = self.rescued = self.triaged = 0
+        self.bands: set[Band] = set()
+        """Where frames were read."""
+        self.too_wide: dict[tuple[int, Band], None] = {}
+        """The widths of frames that were too wide for the band, each with the part that was heard."""
+        self.best_snr_db = float("-inf")
+
+    def add(self, frame: Frame, band_mhz: int) -> None:
+        """The run's band is `band_mhz` wide."""
+        self.statuses[frame.status] += 1
+        self.sounding += frame.sounding
+        self.rescued += frame.rescued
+        if is_too_wide(frame.reason):
+            heard_in = Band(min(band_mhz, frame.bandwidth_mhz), frame.offset_hz)
+            self.too_wide[frame.bandwidth_mhz, heard_in] = None
+        elif frame.status in ("ok", "partial"):
+            self.bands.add(Band(frame.bandwidth_mhz, frame.offset_hz))
+        self.best_snr_db = max(self.best_snr_db, frame.snr_db)
+        if frame.reason and (
+            len(self.reasons) < _REASONS_KEPT or (frame.status, frame.reason) in self.reasons
+        ):
+            self.reasons[frame.status, frame.reason] += 1
+
+    def add_triaged(self, _: Frame) -> None:
+        self.triaged += 1
+
+    @property
+    def is_mostly_unsupported(self) -> bool:
+        return self.statuses["unsupported"] > self.statuses.total() / 2
+
+    @property
+    def failed(self) -> int:
+        """The frames that were heard to their end, and lost something to a wrong FCS."""
+        return self.statuses["fcs_error"] + self.statuses["partial"]
+
+    @property
+    def anything_decoded(self) -> bool:
+        return bool(self.statuses["ok"] or self.statuses["partial"])
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def summary(seen: Statistics, counts: FrameCounts, antennas: int, sample_rate: float) -> Iterator[str]:
+    seconds = seen.samples / sample_rate
+    duration = f"{seconds:,.2f} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
+    yield (
+        f"Read {counted(seen.samples, 'sample')} ({duration} at {sample_rate / 1e6:g} MS/s, "
+        f"{counted(antennas, 'antenna')}): {counted(seen.bursts, 'burst')}, "
+        f"{counted(seen.preambles, 'preamble')}, {counted(seen.headers, 'header')}."
+    )
+    by_status = ", ".join(
+        f"{counts.statuses[s]:,} {s}" for s in get_args(Status) if counts.statuses[s] or s == "ok"
+    )
+    yield f"{counted(counts.statuses.total(), 'frame')}: {by_status}."
+    if counts.sounding:
+        yield f"  {counts.sounding:,} ok: sounding, which is training with no data"
+    for (status, reason), count in counts.reasons.most_common(_REASONS_SHOWN):
+        yield f"  {count:,} {status}: {reason}"
+    if seen.lost:
+        share = seen.lost / (seen.lost + seen.samples)
+        yield f"{counted(seen.lost, 'sample')} ({share:.1%}) lost at the input."
+    if seen.non_finite:
+        yield f"{counted(seen.non_finite, 'sample')} NaN or infinite, and taken as zero."
+    if seen.dsss_bursts:
+        yield f"{counted(seen.dsss_bursts, 'burst')} of 802.11b, which is not OFDM and is not decoded."
+    if seen.swapped_preambles:
+        yield f"{counted(seen.swapped_preambles, 'preamble')} matched only with I and Q swapped (--swap-iq)."
+    if seen.clipped_fraction >= CLIPPING_THAT_MATTERS:
+        yield f"{seen.clipped_fraction:.0%} of the samples in bursts are clipped."
+    if seen.dead_antennas and antennas > 1:
+        dead = ", ".join(str(antenna + 1) for antenna in seen.dead_antennas)
+        yield f"No signal on antenna {dead} of {antennas}."
+    yield from _radio_faults(seen, antennas)
+    yield from (_odd_antenna(each, sample_rate) for each in seen.odd_antennas)
+
+
+def rescue_line(counts: FrameCounts, is_on: bool, shed: int) -> str | None:
+    if is_on:
+        given_up = f"; {counted(shed, 'rescue')} shed to keep up with the input" * bool(shed)
+        return f"Rescued {counted(counts.rescued, 'frame')}{given_up}."
+    if counts.failed:
+        return f"{counted(counts.failed, 'frame')} failed an FCS. --rescue tries again, and gains about 1 dB."
+    return None
+
+
+def _radio_faults(seen: Statistics, antennas: int) -> Iterator[str]:
+    for antenna in range(antennas):
+        where = f" on antenna {antenna + 1}" if antennas > 1 else ""
+        if tones := sorted((tone.hertz, tone.level_db) for tone in seen.tones if tone.antenna == antenna):
+            listed = ", ".join(f"{hertz / 1e6:+.3f} MHz at {level_db:.0f} dB" for hertz, level_db in tones)
+            yield f"Removed {counted(len(tones), 'tone')}{where}: {listed} over the noise."
+        for found in seen.imbalances:
+            if found.antenna == antenna:
+                yield f"Corrected IQ imbalance{where}: {found.gain_db:+.1f} dB, {found.degrees:+.1f} degrees."
+
+
+def _odd_antenna(odd: OddAntenna, sample_rate: float) -> str:
+    name, reference = f"Antenna {odd.antenna + 1}", f"antenna {odd.reference + 1}"
+    if odd.hertz is None or odd.lag is None:
+        return (
+            f"{name} has none of the frames of {reference}, and was left out. "
+            "Check that both recorded one channel at one time, or decode it by itself."
+        )
+    lag = counted(round(abs(odd.lag) * sample_rate / SAMPLE_RATE), "sample")
+    offset = f"{name} is {round(odd.hertz):+,} Hz off and {lag} {'early' if odd.lag < 0 else 'late'}"
+    if odd.is_aligned:
+        return f"{offset} against {reference}, and was aligned."
+    return (
+        f"{offset} against {reference}, and was left out: the limit is {MAX_LAG / SAMPLE_RATE * 1e3:g} ms. "
+        f"Cut {lag} from the start of {reference if odd.lag < 0 else name.lower()}."
+    )

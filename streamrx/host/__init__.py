@@ -1,0 +1,1 @@
+"""This machine: its cores, its compiled kernels and the child processes that it runs."""

@@ -1,0 +1,125 @@
+"""Loading the algorithms that a receiver names, and checking them before any frame depends on them."""
+
+import inspect
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+from streamrx.config.plugin_names import is_plugin
+from streamrx.config.receiver import (
+    DECODERS,
+    DEMAPPERS,
+    ESTIMATORS,
+    SIMULATED_ESTIMATORS,
+    Receiver,
+)
+from streamrx.errors import InputError, describe
+from streamrx.files.writing import shield_results
+from streamrx.plugins.guards import guarded
+from streamrx.plugins.loading import load_plugin
+from streamrx.stages.codes.base import BlockDecoder
+from streamrx.stages.codes.bcc.decoder import Decoder
+from streamrx.stages.codes.ldpc.code import LdpcCode
+from streamrx.stages.codes.ldpc.layered import LdpcDecoder
+from streamrx.stages.demappers.a_posteriori import MapDemapper, MaxLogDemapper
+from streamrx.stages.demappers.base import Demapper
+from streamrx.stages.demappers.mmse import MmseDemapper
+from streamrx.stages.estimators.base import Estimator, Traits
+from streamrx.stages.llr import Quantiser
+from streamrx.stages.numbering import all_stages
+from streamrx.stages.phy.ppdu import FrameFormat
+from streamrx.stages.turbo.costs import Cost
+from streamrx.stages.turbo.design import Design, decoder_behind
+
+
+def design_of(receiver: Receiver) -> Design:
+    """For the actors, which know nothing but their samples."""
+    if receiver.estimator in SIMULATED_ESTIMATORS:
+        raise InputError(
+            f"the {receiver.estimator} estimator runs only in simulation: choose {', '.join(ESTIMATORS)}"
+        )
+    return simulated_design_of(receiver, pipelined=True)
+
+
+def simulated_design_of(receiver: Receiver, pipelined: bool) -> Design:
+    receiver = receiver.plain()
+    demapper = decoder = None
+    if receiver.demapper != "auto":
+        demapper = _load(receiver.demapper, "demapper", DEMAPPERS, Demapper)
+    if receiver.decoder != "auto":
+        decoder = _load(receiver.decoder, "decoder", DECODERS, Decoder, LdpcDecoder, BlockDecoder)
+    design = Design(
+        demapper=lambda format: (demapper or _demapper_for(format))(format),
+        decoder=lambda format: decoder or decoder_behind(demapper or _demapper_for(format), format),
+        estimator=_estimator(receiver.estimator),
+        quantiser=Quantiser(receiver.llr_bits),
+        iterations=receiver.iterations,
+        threshold=receiver.threshold,
+        doppler_hz=receiver.doppler_hz,
+        free=receiver.timing == "free",
+        lag=receiver.lag,
+        costs=_costs(receiver) if receiver.hardware else None,
+        has_plugins=bool(receiver.plugins),
+    )
+    if pipelined:
+        _check_feeding_stages(receiver.estimator, design)
+    return design
+
+
+def traits_of(estimator: str) -> Traits:
+    """A plug-in is not imported for this: opening a results file must run none of the code that it names."""
+    return Traits() if is_plugin(estimator) else _estimator(estimator).traits
+
+
+def _costs(receiver: Receiver) -> tuple[Cost, ...]:
+    """Those for its estimator hold for every frame. Those for a code wait for the frame."""
+    return tuple(
+        cost._replace(condition=None) if cost.condition == receiver.estimator else cost
+        for cost in receiver.costs
+    )
+
+
+def _demapper_for(format: FrameFormat) -> type[Demapper]:
+    # Under STBC, one stream's two points do not disturb each other, so MMSE is as good, and is faster.
+    if format.streams > 2 or format.stbc:
+        return MmseDemapper
+    # LDPC gains 0.3 dB from the exact sums. Beyond 16-QAM they take too long.
+    is_exact = isinstance(format.code, LdpcCode) and format.streams == 2 and format.bits_per_point <= 4
+    return MapDemapper if is_exact else MaxLogDemapper
+
+
+def _estimator(name: str) -> type[Estimator]:
+    loaded: type[Estimator] = _load(name, "estimator", ESTIMATORS | SIMULATED_ESTIMATORS, Estimator)
+    return loaded
+
+
+def _load(name: str, role: str, ours: Mapping[str, str], *bases: type) -> Any:
+    if name in ours:
+        return load_plugin(ours[name], role).kind
+    shield_results()
+    plugin = load_plugin(name, role)
+    if not (isinstance(plugin.kind, type) and issubclass(plugin.kind, bases)):
+        public = " or ".join(base.__name__ for base in bases if base is not BlockDecoder)
+        raise InputError(f"{name!r} is not a subclass of streamrx.extend.{public}")
+    if inspect.isabstract(plugin.kind):
+        missing = ", ".join(sorted(getattr(plugin.kind, "__abstractmethods__", ())))
+        raise InputError(f"{name!r} lacks the methods that it must define: {missing}")
+    return guarded(plugin, next(base for base in bases if issubclass(plugin.kind, base)))
+
+
+def _check_feeding_stages(name: str, design: Design) -> None:
+    """The estimator would wait for ever for a stage that does not exist."""
+    stages, call = all_stages(design.iterations), f"{name}.feeding_stages({design.iterations})"
+    try:
+        named = iter(design.estimator.feeding_stages(design.iterations))
+        # Lazily, since a mistaken range may be vast.
+        stray = next(([each] for each in named if not isinstance(each, Integral) or each not in stages), None)
+    except Exception as error:
+        raise InputError(
+            f"{call} must be a classmethod that gives stage numbers: {describe(error)}"
+        ) from error
+    if stray:
+        raise InputError(
+            f"{call} names stage {stray[0]!r:.40}, but {design.iterations} iterations have only the stages "
+            f"0 to {stages[-1]}: demapper-k is 2k - 2, and decoder-k is 2k - 1"
+        )

@@ -1,1 +1,0 @@
-"""Runs that span machines: topologies, nodes and Dask."""

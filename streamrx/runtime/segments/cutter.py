@@ -1,0 +1,197 @@
+"""Cuts the conditioned stream into stretches that overlap.
+
+Each stretch answers for the frames that start in its own part. It begins a little earlier, for the front end
+to settle, and goes on for as long as the longest frame can last. Positions count conditioned samples, and a
+gap in the input counts as one.
+
+The caller's part: reading a recording, conditioning it, and putting its frames back in their places.
+
+The conditioner learns a radio's faults over a long time, so the whole stream passes through one.
+"""
+
+import io
+import math
+from bisect import bisect_right
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from threading import Event
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+from streamrx.config.input import Baseband, checked_bandwidth
+from streamrx.errors import InputError, RunError
+from streamrx.files.writing import writing
+from streamrx.frame import Frame
+from streamrx.runtime.timetable import Stamps, stamped
+from streamrx.sources.base import Chunk, Source
+from streamrx.stages.arrays import Complexes
+from streamrx.stages.frontend.conditioning.conditioner import Conditioner
+from streamrx.stages.frontend.statistics import Statistics
+from streamrx.stages.phy.ofdm import LONGEST_FRAME, SAMPLE_RATE
+
+OWN_SAMPLES = 1 << 22
+"""In a stretch's own part, on all antennas together; but the part is at least twice as long as the tail."""
+# These count samples at 20 MS/s. A stretch begins on the grid of the front end's search.
+_LEAD, _GRID = 1 << 14, 1 << 12
+_TAIL = LONGEST_FRAME + _GRID
+
+
+@dataclass(eq=False)
+class Stretch:
+    """Its pieces are `.npy` arrays (antennas, n), in a file or in memory. An empty one is a gap."""
+
+    first: int
+    since: float
+    until: float = math.inf
+    """The frames that start from `since` and before `until` are its own."""
+    stored: Path | bytes = field(default=b"", repr=False)
+
+    def pieces(self, since: float = 0) -> Iterator[tuple[int, Complexes]]:
+        """Each with the position after it, but for those that end by `since`."""
+        with self.stored.open("rb") if isinstance(self.stored, Path) else io.BytesIO(self.stored) as file:
+            position, size = self.first, file.seek(0, io.SEEK_END)
+            file.seek(0)
+            while file.tell() < size:
+                piece = np.load(file)
+                position += piece.shape[1] or 1
+                if position > since:
+                    yield position, piece
+
+    def discard(self) -> None:
+        if isinstance(self.stored, Path):
+            self.stored.unlink(missing_ok=True)
+
+
+class Cutter:
+    """For a stream of `scale` x 20 MS/s. It keeps stretches in `folder`, or else in memory."""
+
+    def __init__(self, antennas: int, scale: int, folder: Path | None) -> None:
+        self.position = 0
+        self._antennas, self._folder = antennas, folder
+        self._lead, self._grid, self._tail = scale * _LEAD, scale * _GRID, scale * _TAIL
+        self._length = max(OWN_SAMPLES // antennas, 2 * self._tail) // self._grid * self._grid
+        self._open: dict[Stretch, BinaryIO] = {}
+        self._begin(-math.inf)
+
+    def push(self, samples: Complexes) -> Iterator[Stretch]:
+        """Take the next samples, and give the stretches that they complete."""
+        while samples.shape[1]:
+            # No piece lies across the edge of an own part, or the beginning or end of a stretch.
+            marks = [self._next, *(at for each in self._open for at in (each.until, each.until + self._tail))]
+            count = int(
+                min(samples.shape[1], *(mark - self.position for mark in marks if mark > self.position))
+            )
+            yield from self._write(np.ascontiguousarray(samples[:, :count]))
+            samples = samples[:, count:]
+
+    def skip(self) -> Iterator[Stretch]:
+        """Note a gap. The front end's grid begins anew after it."""
+        self._next += (self.position + 1 - self._next) % self._grid
+        yield from self._write(np.empty((self._antennas, 0), np.complex64))
+
+    def finish(self) -> Iterator[Stretch]:
+        while self._open:
+            yield self._close(next(iter(self._open)))
+
+    def close(self) -> None:
+        for file in self._open.values():
+            file.close()
+
+    def _write(self, piece: Complexes) -> Iterator[Stretch]:
+        for file in self._open.values():
+            np.save(file, piece)
+        self.position += piece.shape[1] or 1
+        if self.position == self._next:
+            newest = next(reversed(self._open))
+            newest.until = self.position + self._lead
+            self._begin(newest.until)
+        if self.position >= (oldest := next(iter(self._open))).until + self._tail:
+            yield self._close(oldest)
+
+    def _begin(self, since: float) -> None:
+        stretch = Stretch(self.position, since)
+        self._next = self.position + self._length
+        if self._folder:
+            stretch.stored = self._folder / f"{self.position}.npy"
+        self._open[stretch] = stretch.stored.open("wb") if isinstance(stretch.stored, Path) else io.BytesIO()
+
+    def _close(self, stretch: Stretch) -> Stretch:
+        with self._open.pop(stretch) as file:
+            if isinstance(file, io.BytesIO):
+                stretch.stored = file.getvalue()
+        return stretch
+
+
+class Stream(NamedTuple):
+    """What the conditioned samples are."""
+
+    antennas: int
+    sample_rate: float
+    bandwidth_mhz: int
+    scale: int
+    """Samples for each of one subchannel."""
+
+
+class CutRecording:
+    def __init__(self, source: Source, band: Baseband) -> None:
+        self.error: InputError | RunError | None = None
+        """What ended the input early."""
+        antennas, rate = source.antennas, source.sample_rate
+        bandwidth_mhz = checked_bandwidth(antennas, rate, band.offset, band.bandwidth)
+        self._conditioner = conditioner = Conditioner(
+            antennas, rate, band.offset, band.swap_iq, bandwidth_mhz
+        )
+        scale = conditioner.scale
+        self.stream = Stream(antennas, scale * SAMPLE_RATE / conditioner.slowness, bandwidth_mhz, scale)
+        self._source, self._offset, self._stamps = source, band.offset, Stamps(source)
+        self._origins = [(0, 0)]
+        """After each gap, the position in the conditioned stream and in the input."""
+        self._position = self._lost = 0
+
+    def stretches(self, folder: Path | None, meanwhile: Callable[[], None]) -> Generator[Stretch, None, None]:
+        """`meanwhile` is called with every chunk."""
+        where = f"in {folder} (TMPDIR moves it, and --replicas 1 needs none)"
+        with writing(where), closing(Cutter(self.stream.antennas, self.stream.scale, folder)) as cutter:
+            for chunk in self._chunks():
+                meanwhile()
+                if chunk.lost:
+                    yield from self._drain(cutter)
+                    yield from cutter.skip()
+                    self._position, self._lost = self._position + chunk.lost, self._lost + chunk.lost
+                    self._origins.append((cutter.position, self._position))
+                if chunk.stamp:
+                    self._stamps.add(self._position, chunk.stamp)
+                self._position += chunk.samples.shape[1]
+                for piece in self._conditioner.push(chunk.samples):
+                    yield from cutter.push(piece)
+            yield from self._drain(cutter)
+            yield from cutter.finish()
+
+    def placed(self, frame: Frame, index: int) -> Frame:
+        """A frame of the conditioned stream, in the input's terms."""
+        conditioned, given = self._origins[bisect_right(self._origins, (frame.start, math.inf)) - 1]
+        start, end = (
+            given + round((at - conditioned) * self._conditioner.ratio) for at in (frame.start, frame.end)
+        )
+        frame = replace(frame, index=index, start=start, end=end, offset_hz=frame.offset_hz + self._offset)
+        self._stamps.forget_before(start - self._source.sample_rate)
+        return stamped(frame, self._stamps.at(start))
+
+    def report(self, statistics: Statistics) -> None:
+        statistics.lost = self._lost
+        self._conditioner.report(statistics)
+
+    def _chunks(self) -> Iterator[Chunk]:
+        try:
+            yield from self._source.chunks(Event())
+        except (InputError, RunError) as error:
+            self.error = error
+        except OSError as error:
+            self.error = RunError(f"cannot read the input: {error.strerror or error}")
+
+    def _drain(self, cutter: Cutter) -> Iterator[Stretch]:
+        for rest in self._conditioner.drain():
+            yield from cutter.push(rest)

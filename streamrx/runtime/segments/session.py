@@ -1,0 +1,190 @@
+"""A run in which workers decode the stretches of a recording, and the caller puts their frames in order."""
+
+import importlib
+import itertools
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from math import inf
+
+import trio
+
+from streamrx.config.input import Baseband
+from streamrx.config.receiver import Receiver
+from streamrx.config.runtime import Runtime
+from streamrx.files.scratch import scratch_folder
+from streamrx.frame import Frame
+from streamrx.host.compilation import Progress
+from streamrx.plugins.algorithms import design_of
+from streamrx.pools.base import Pool
+from streamrx.pools.dask import DaskPool
+from streamrx.pools.processes import ProcessPool
+from streamrx.pools.watchful import PATIENCE_SECONDS, WatchfulPool
+from streamrx.runtime.blocking import Deliver, iterate
+from streamrx.runtime.segments.cutter import CutRecording, Stretch
+from streamrx.runtime.segments.replica import SAME_START, Harvest, OwnPart, StretchTask
+from streamrx.runtime.session import Session, compile_in_thread
+from streamrx.sources.base import Source
+from streamrx.stages.frontend.agreement.judge import Agreement
+from streamrx.stages.frontend.statistics import COUNTERS, Statistics
+
+_MOST_AHEAD = 3
+"""Stretches for each replica. A slow worker holds up the others once they are so far beyond it."""
+_TIMES_THE_PATIENCE = 12
+"""A worker sends no heartbeat, and an idle stretch says nothing of how long a busy one will take."""
+
+
+class CutSession:
+    """As `Session`. `runtime.replicas` stretches are decoded at once: on a Dask cluster, or by local workers.
+
+    Some things a front end learns from one frame for all later ones. Once a stretch shows that this matters,
+    one receiver in this process takes the rest of the recording.
+    """
+
+    modelled, rescues_shed = None, 0
+
+    def __init__(
+        self,
+        source: Source,
+        receiver: Receiver,
+        runtime: Runtime,
+        baseband: Baseband,
+        *,
+        csi: bool,
+        tell: Callable[[str], None],
+        on_compile: Progress | None,
+        on_triaged: Callable[[Frame], None],
+    ) -> None:
+        design_of(receiver)
+        receiver.check_importable_elsewhere("processes=1")
+        self._recording = CutRecording(source, baseband)
+        self._scheduler, self._replicas = runtime.scheduler, runtime.replica_count
+        self._receiver, self._csi = receiver, csi
+        self._here = (
+            replace(runtime, scheduler=None, replicas="auto") if runtime.is_cut_for_a_cluster else runtime
+        )
+        self._elsewhere = replace(self._here, processes=1, replicas=1)
+        self._tell, self._on_compile, self._on_triaged = tell, on_compile, on_triaged
+        self._seen, self._delivered = Statistics(), 0
+        self._near_the_cut: list[Frame] = []
+        self._agreement: Agreement | None = None
+        self._rest: Session | None = None
+
+    @property
+    def statistics(self) -> Statistics:
+        statistics = _summed(self._seen, self._rest.statistics) if self._rest else replace(self._seen)
+        self._recording.report(statistics)
+        return statistics
+
+    async def run(self, deliver: Deliver[Frame]) -> None:
+        await trio.to_thread.run_sync(self._run, deliver)
+        if self._recording.error:
+            raise self._recording.error
+
+    def frames(self, pause: Callable[[], None] = lambda: None) -> Generator[Frame, None, None]:
+        return iterate(self.run, pause, lambda: False)
+
+    def _run(self, deliver: Deliver[Frame]) -> None:
+        """In a thread, since pools and sources block."""
+        with ExitStack() as stack:
+            pool: WatchfulPool[StretchTask]
+            if self._scheduler is not None:
+                folder, pool = None, DaskPool(self._scheduler)
+            else:
+                if self._receiver.rescue:
+                    importlib.import_module("streamrx.runtime.rescuer")
+                compile_in_thread(self._on_compile)  # Or every worker would, on a first run.
+                folder = stack.enter_context(scratch_folder())
+                pool = ProcessPool(self._replicas, restarts=self._here.restarts)
+            pool.slowness = _TIMES_THE_PATIENCE * self._here.patience / PATIENCE_SECONDS
+            stretches = stack.enter_context(
+                closing(self._recording.stretches(folder, trio.from_thread.check_cancelled))
+            )
+            with closing(pool):
+                left = self._deal(stretches, pool, deliver)
+            if left:
+                trio.from_thread.run(self._decode_here, left, stretches, deliver)
+
+    def _deal(
+        self, stretches: Iterator[Stretch], pool: Pool[StretchTask], deliver: Deliver[Frame]
+    ) -> list[Stretch]:
+        """Returns the stretches whose frames are not out, if the rest cannot be cut."""
+        dealt: deque[StretchTask] = deque()
+        harvests: dict[StretchTask, Harvest] = {}
+        upcoming = next(stretches, None)
+        while upcoming or dealt:
+            is_free = len(dealt) - len(harvests) < self._replicas and pool.room() > 0
+            if upcoming and is_free and len(dealt) < _MOST_AHEAD * self._replicas:
+                dealt.append(self._task(upcoming, self._elsewhere))
+                pool.submit(dealt[-1])
+                upcoming = next(stretches, None)
+            elif harvest := harvests.pop(dealt[0], None):
+                if self._needs_one_receiver(harvest.statistics):
+                    return [*(task.stretch for task in dealt), *filter(None, [upcoming])]
+                stretch = dealt.popleft().stretch
+                stretch.discard()
+                self._seen = _summed(self._seen, harvest.statistics)
+                if harvest.agreement and harvest.agreement.is_proven:
+                    self._agreement = harvest.agreement
+                for note in harvest.notes:
+                    self._tell(note)
+                trio.from_thread.run(deliver, self._placed(harvest.frames, harvest.triaged, stretch.until))
+            else:
+                task, harvests[task] = pool.collect(trio.from_thread.check_cancelled)
+        return []
+
+    def _task(self, stretch: Stretch, runtime: Runtime) -> StretchTask:
+        return StretchTask(stretch, self._recording.stream, self._receiver, runtime, self._csi)
+
+    def _needs_one_receiver(self, seen: Statistics) -> bool:
+        """A filter against an interferer is soon learnt again, so a user who asked for a cluster keeps it."""
+        if seen.odd_antennas:
+            self._tell(
+                "The antennas have separate radios, so one receiver decodes the rest of the recording."
+            )
+        return seen.is_parted or bool(seen.filtered and self._scheduler is None)
+
+    async def _decode_here(
+        self, left: list[Stretch], uncut: Iterator[Stretch], deliver: Deliver[Frame]
+    ) -> None:
+        def stretches() -> Iterator[Stretch]:
+            for stretch in itertools.chain(left, uncut):
+                yield stretch
+                stretch.discard()
+
+        async def deliver_placed(frames: list[Frame]) -> None:
+            await deliver(self._placed(frames, triaged, None))
+
+        triaged: set[int] = set()
+        part = OwnPart(self._recording.stream, left[0], inf, self._agreement)
+        self._rest = self._task(left[0], self._here).session(part, stretches(), triaged, self._tell)
+        await self._rest.run(deliver_placed)
+
+    def _placed(self, frames: list[Frame], triaged: set[int], cut: float | None) -> list[Frame]:
+        """Without those that the stretch before had too. `cut` is where this one's own part ends."""
+        near = SAME_START * self._recording.stream.scale
+        fresh = [
+            frame
+            for frame in frames
+            if not any(
+                abs(frame.start - it.start) <= near and frame.offset_hz == it.offset_hz
+                for it in self._near_the_cut
+            )
+        ]
+        if cut is not None:
+            self._near_the_cut = [frame for frame in fresh if frame.start >= cut - 2 * near]
+        placed = [self._recording.placed(frame, index) for index, frame in enumerate(fresh, self._delivered)]
+        self._delivered += len(placed)
+        for frame, moved in zip(fresh, placed, strict=True):
+            if frame.index in triaged:
+                triaged.remove(frame.index)
+                self._on_triaged(moved)
+        return placed
+
+
+def _summed(earlier: Statistics, later: Statistics) -> Statistics:
+    """An antenna is dead if it was so in every stretch that had frames."""
+    dead = [set(each.dead_antennas) for each in (earlier, later) if each.headers]
+    counts = {name: getattr(earlier, name) + getattr(later, name) for name in COUNTERS}
+    return replace(later, **counts, dead_antennas=tuple(sorted(set.intersection(*dead) if dead else ())))

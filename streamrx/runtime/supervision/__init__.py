@@ -1,1 +1,0 @@
-"""Starting worker processes, watching them, and recovering from faults."""

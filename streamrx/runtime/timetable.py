@@ -1,0 +1,109 @@
+"""When the input says that its samples were taken, and at what frequency.
+
+When each sample of the input reached the receiver or was due to.
+"""
+
+from collections import deque
+from dataclasses import replace
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.frame import Frame
+from streamrx.sources.base import Chunk, Source, Stamp
+from streamrx.stages.burst import Burst
+from streamrx.stages.phy.ofdm import LONGEST_FRAME, SAMPLE_RATE
+
+_SHORT_TRAINING_SECONDS = 8e-6
+
+
+class Stamps:
+    """Positions count the input's samples, lost ones too."""
+
+    def __init__(self, source: Source) -> None:
+        self._sample_rate = source.sample_rate
+        self._stamps = deque([(0, Stamp(source.epoch_ns, source.centre_hz))])
+        """Each with its position."""
+
+    def add(self, position: int, stamp: Stamp) -> None:
+        running_on = self._moved(*self._stamps[-1], position).time_ns
+        self._stamps.append(
+            (position, stamp._replace(time_ns=running_on) if stamp.time_ns is None else stamp)
+        )
+
+    def forget_before(self, position: float) -> None:
+        while len(self._stamps) > 1 and self._stamps[1][0] < position:
+            self._stamps.popleft()
+
+    def at(self, start: int) -> Stamp:
+        """For a frame's first sample. That may be put a little early, so a later one tells which holds."""
+        inside = start + _SHORT_TRAINING_SECONDS * self._sample_rate
+        stamps = tuple(self._stamps)  # Another thread may be adding to them.
+        holding = next((each for each in reversed(stamps) if each[0] <= inside), stamps[0])
+        return self._moved(*holding, start)
+
+    def _moved(self, position: int, stamp: Stamp, to: int) -> Stamp:
+        if stamp.time_ns is None:
+            return stamp
+        return stamp._replace(
+            time_ns=stamp.time_ns + round((to - position) * 10**9 / Fraction(self._sample_rate))
+        )
+
+
+def stamped(frame: Frame, stamp: Stamp) -> Frame:
+    time_ns, centre_hz, _ = stamp
+    if time_ns is None and centre_hz is None:
+        return frame
+    return replace(frame, time_ns=time_ns, frequency_hz=centre_hz and centre_hz + frame.offset_hz)
+
+
+class _Mark(NamedTuple):
+    position: int
+    """One past a chunk's last sample."""
+    due_ns: int
+    sample_ns: float
+    """Zero if the source has no pace, and the chunk came all at once."""
+
+
+class Timetable:
+    def __init__(self, source: Source, bandwidth_mhz: int) -> None:
+        self._sample_rate = sample_rate = source.sample_rate
+        self.stamps = Stamps(source)
+        self._longest = LONGEST_FRAME * sample_rate / min(SAMPLE_RATE, 1e6 * bandwidth_mhz)
+        self._marks = deque([_Mark(0, 0, 0.0)])
+
+    def add(self, chunk: Chunk, read_ns: int) -> None:
+        marks = self._marks
+        # A frame may have to wait for the end of one that began before it.
+        while marks[0].position < marks[-1].position - 2 * self._longest:
+            marks.popleft()
+        self.stamps.forget_before(marks[0].position - 2 * self._longest)
+        first = marks[-1].position + chunk.lost
+        marks.append(_Mark(first + chunk.samples.shape[1], chunk.due_ns or read_ns, chunk.sample_ns))
+        if chunk.stamp:
+            self.stamps.add(first, chunk.stamp)
+
+    def end_of(self, burst: Burst) -> int:
+        """For a burst that the latest chunk has completed."""
+        position, due_ns, sample_ns = self._marks[-1]
+        return due_ns - round(max(position - burst.end, 0) * sample_ns)
+
+    def symbols_of(self, burst: Burst) -> NDArray[np.int64]:
+        """For each of its data symbols, or under STBC each pair, the time of the last sample."""
+        assert burst.header
+        header = burst.header
+        marks: list[_Mark] = []
+        for mark in reversed(self._marks):
+            if marks and mark.position < burst.start:
+                break
+            marks.append(mark)
+        positions, due_ns, sample_ns = map(np.array, zip(*reversed(marks), strict=True))
+        format, ratio = header.format, self._sample_rate / header.format.plan.sample_rate
+        ends = np.linspace(
+            format.preamble_samples, header.samples, header.symbols // format.symbols_at_once + 1
+        )
+        ends = np.minimum(burst.start + ends[1:] * ratio, min(burst.end, positions[-1]))
+        chunks = positions.searchsorted(ends)
+        return np.asarray(due_ns[chunks] - ((positions[chunks] - ends) * sample_ns[chunks]).astype(np.int64))

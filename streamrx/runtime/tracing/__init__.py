@@ -1,1 +1,0 @@
-"""The record of who worked on what and when."""

@@ -1,0 +1,80 @@
+"""Starts and ends the worker processes of one node."""
+
+import dataclasses
+import json
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+
+from streamrx.errors import RunError
+from streamrx.host.machine import SINGLE_THREADED
+from streamrx.stages.simd.cache import WARNED
+from streamrx.transport.network import Reach
+from streamrx.wiring.placement import ProcessSpec
+
+
+class Launcher:
+    def __init__(self, reach: Reach, supervisor: str, cpus: tuple[int, ...] = ()) -> None:
+        """`supervisor` is the address of its control socket; `cpus` are for workers that name none."""
+        self._cpus = cpus
+        self._orders = {
+            "supervisor": supervisor,
+            "folder": reach.folder,
+            "host": reach.host,
+            "ports": reach.ports and (reach.ports.start, reach.ports.stop),
+            "credentials": reach.credentials and dataclasses.asdict(reach.credentials),
+            "path": [str(folder) or os.curdir for folder in sys.path],
+        }
+        self._running: dict[int, subprocess.Popen[bytes]] = {}
+
+    def run_exactly(self, wanted: Mapping[int, ProcessSpec], settings: str) -> None:
+        """Kill the workers whose tokens are not in `wanted`, and start those that are new."""
+        unwanted = [self._running.pop(token) for token in list(self._running) if token not in wanted]
+        for child in unwanted:
+            child.kill()
+        for child in unwanted:
+            child.communicate()
+        for token in wanted.keys() - self._running.keys():
+            self._start(token, wanted[token], settings)
+
+    def close(self) -> None:
+        self.run_exactly({}, "")
+
+    def exits(self) -> dict[str, str]:
+        """How each worker that has ended did so, by token."""
+        codes = {token: child.poll() for token, child in self._running.items()}
+        return {str(token): _in_words(code) for token, code in codes.items() if code is not None}
+
+    def _start(self, token: int, process: ProcessSpec, settings: str) -> None:
+        orders = {
+            "token": token,
+            "actors": process.actors,
+            "cpus": process.cpus or self._cpus,
+            "settings": settings,
+        }
+        try:
+            # The actors' names are there for `ps`. A process group of its own keeps Ctrl-C from a worker,
+            # and standard output, which may be a stream of frames, is not the worker's to write on.
+            child = subprocess.Popen(
+                [sys.executable, "-P", "-m", "streamrx.runtime.workers.worker", *process.actors],
+                stdin=subprocess.PIPE,
+                stdout=2,
+                bufsize=0,
+                env=SINGLE_THREADED | os.environ | {WARNED: "1"},
+                process_group=0,
+            )
+        except OSError as error:
+            raise RunError(f"cannot start a process for {process.label}: {error.strerror}") from None
+        self._running[token] = child
+        assert child.stdin
+        with suppress(BrokenPipeError):
+            child.stdin.write(json.dumps(self._orders | orders).encode() + b"\n")
+
+
+def _in_words(code: int) -> str:
+    if code >= 0:
+        return f"exited with status {code}"
+    return f"was ended by signal {-code} ({signal.strsignal(-code)})"

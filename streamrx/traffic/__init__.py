@@ -1,0 +1,1 @@
+"""Made-up traffic, and the channels that it goes through."""

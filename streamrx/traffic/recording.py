@@ -1,0 +1,143 @@
+"""Generated traffic as a SigMF recording, with the frames sent as its annotations."""
+
+import json
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+from streamrx.config.link import Traffic
+from streamrx.errors import InputError
+from streamrx.files.destinations import Destinations, holds_data
+from streamrx.files.kinds import GENERATED
+from streamrx.files.writing import drafting
+from streamrx.outputs import seal
+from streamrx.outputs.annotations import CLOSING, EXTENSION, SIGMF_VERSION, band_edges, opening_of
+from streamrx.outputs.csi import CsiFile, claim_csi
+from streamrx.outputs.kept_metadata import is_untouched
+from streamrx.sources.formats.sigmf import ARCHIVE, DATA, META
+from streamrx.sources.formats.sigmf_metadata import read_document
+from streamrx.sources.stored import StoredFile
+from streamrx.traffic.generator import SentFrame, length_of, stretches_of
+
+_COMMAND = "generate"
+_DATA_BYTES = "streamrx:data_bytes"
+_SUFFIXES = META, DATA
+_NOT_LEGACY = "mcs", "phy", "coding", "stbc", "extension_streams", "sounding"
+
+
+def write_recording(
+    path: Path,
+    traffic: Traffic,
+    progress: Callable[[int, int], None] | None = None,
+    force: bool = False,
+    csi: Path | None = None,
+) -> Path:
+    """Write both files, in constant memory, and return the metadata's path. A failure keeps any old ones.
+
+    `csi` names a third file, for the frames' true channels.
+    """
+    meta, data = claim_recording(path, force)
+    if csi:
+        claim_csi(csi, Destinations(traffic.files_read, force))
+    with drafting(meta) as meta_draft, drafting(data) as data_draft, ExitStack() as stack:
+        channels = stack.enter_context(closing(CsiFile(stack.enter_context(drafting(csi))))) if csi else None
+        _write(meta_draft, data_draft, channels, traffic, progress)
+        seal.seal(meta_draft)
+    return meta
+
+
+def claim_recording(path: Path, force: bool) -> tuple[Path, Path]:
+    """The metadata and the data that `path` stands for, if they can and may be written."""
+    if path.suffix.lower() in (".npy", ".wav", ".mat", ".csv", ARCHIVE) or path.is_dir() or not path.name:
+        raise InputError(f"{path} cannot be the name of a SigMF recording: give one like capture.sigmf-meta")
+    stem = path.stem if path.suffix in _SUFFIXES else path.name
+    meta, data = (path.with_name(stem + suffix) for suffix in _SUFFIXES)
+    destinations = Destinations(force=force)
+    destinations.claim(_COMMAND, meta, GENERATED)
+    destinations.claim(_COMMAND, data, None)
+    if not holds_data(meta):
+        destinations.check_replaceable(_COMMAND, data, "has no metadata to show that streamrx wrote it")
+    elif not force:
+        try:
+            fields = read_document(StoredFile(meta), "global", whole=True)["global"]
+        except InputError:
+            fields = {}
+        if not (fields and is_untouched(meta, fields)):
+            destinations.check_replaceable(_COMMAND, meta, "has been changed since streamrx wrote it")
+        if _DATA_BYTES in fields and holds_data(data) and data.stat().st_size != fields[_DATA_BYTES]:
+            destinations.check_replaceable(_COMMAND, data, "is not the one that streamrx wrote")
+    return meta, data
+
+
+def _write(
+    meta: Path,
+    data: Path,
+    channels: CsiFile | None,
+    traffic: Traffic,
+    progress: Callable[[int, int], None] | None,
+) -> None:
+    unused = _NOT_LEGACY if traffic.legacy_rate else ()
+    options = vars(traffic).items()
+    settings = (f"{name} {value}" for name, value in options if value is not None and name not in unused)
+    fields = {
+        seal.KEY: seal.BLANK,
+        _DATA_BYTES: 8 * int(traffic.antennas * length_of(traffic)),
+        "core:datatype": "cf32_le",
+        "core:version": SIGMF_VERSION,
+        "core:sample_rate": traffic.header.format.plan.sample_rate,
+        "core:num_channels": int(traffic.antennas),
+        "core:recorder": "streamrx generate",
+        "core:description": ", ".join(settings),
+        "core:extensions": [EXTENSION],
+    }
+    facts = _facts(traffic)
+    with meta.open("w") as text, data.open("wb") as binary:
+        text.write(opening_of({"global": fields, "captures": [{"core:sample_start": 0}]}))
+        for count, (samples, frame) in enumerate(stretches_of(traffic)):
+            binary.write(samples.T.astype("<c8").tobytes())
+            if frame:
+                text.write(f"{',' * (count > 1)}\n    {json.dumps(_annotation(frame) | facts)}")
+            if frame and channels:
+                channels.add(count - 1, frame.start, frame.tones, frame.channel, 0)
+            if progress:
+                progress(count, traffic.packets)
+        text.write(CLOSING)
+
+
+def _facts(traffic: Traffic) -> dict[str, Any]:
+    """What all the frames share, under the keys that `decode --annotate` uses."""
+    header, format = traffic.header, traffic.format
+    facts = {
+        "format": format.name,
+        "rate_mbps" if format.mcs is None else "mcs": format.index,
+        "gi": "short" if header.short_gi else "long",
+        "length": header.length,
+        "bandwidth_mhz": format.bandwidth_mhz,
+        "offset_hz": 0,
+        "streams": format.streams,
+        "coding": traffic.coding,
+        "stbc": int(traffic.stbc),
+    }
+    rare = {
+        "greenfield": format.greenfield,
+        "sounding": not header.length,
+        "extension_streams": format.extension_streams,
+    }
+    facts |= {key: value for key, value in rare.items() if value}
+    if format.name == "vht":
+        facts |= {
+            "group_id": header.group_id,
+            "partial_aid": header.partial_aid,
+            "beamformed": not header.smoothing,
+        }
+    return band_edges(0.0, format.bandwidth_mhz) | {f"streamrx:{key}": value for key, value in facts.items()}
+
+
+def _annotation(frame: SentFrame) -> dict[str, Any]:
+    return {
+        "core:sample_start": frame.start,
+        "core:sample_count": frame.end - frame.start,
+        "core:label": "sent",
+        "streamrx:psdu": frame.psdu.hex(),
+    }
