@@ -30,7 +30,7 @@ def constellation(bits_per_point: int) -> NDArray[np.complex64]:
 
 def modulate(bits: NDArray[np.uint8]) -> NDArray[np.complex64]:
     """Bits (..., bits a point, tones) to points (..., tones)."""
-    labels = bits[..., 0, :]
+    labels = bits[..., 0, :].astype(np.uint16)  # 1024-QAM's do not fit in a byte.
     for bit in range(1, bits.shape[-2]):
         labels = labels + labels + bits[..., bit, :]
     return constellation(bits.shape[-2]).take(labels)

@@ -1,12 +1,13 @@
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from streamrx.stages.channel.impairments import complex_noise
-from streamrx.stages.constellation import constellation
+from streamrx.stages.constellation import constellation, modulate
 from streamrx.stages.demappers.a_posteriori import MapDemapper, MaxLogDemapper
 from streamrx.stages.demappers.base import updated_noise
 from streamrx.stages.demappers.mmse import MmseDemapper, demap_frame
@@ -15,6 +16,16 @@ from streamrx.stages.phy.ht import ht_format
 
 CELLS = 19
 seeds = st.integers(0, 2**32 - 1)
+
+
+class Mode(NamedTuple):
+    """All that these tests need of a format, so that they can go beyond those that exist."""
+
+    streams: int
+    bits_per_point: int
+
+
+modes = st.builds(Mode, st.integers(1, 4), st.sampled_from([1, 2, 4, 6, 8, 10]))
 
 
 def labels(bits):
@@ -33,12 +44,18 @@ def draw(seed, mode, antennas, gain=3.0, prior_spread=3.0):
 
 def brute_force(received, channel, noise, prior, either):
     streams, bits, cells = prior.shape
-    words = labels(streams * bits)
-    vectors = constellation(bits)[words.reshape(-1, streams, bits) @ (1 << np.arange(bits)[::-1])]
-    errors = received - np.einsum("rsk,hs->hrk", channel.astype(complex), vectors)
-    scores = words @ prior.reshape(-1, cells) - (np.abs(errors) ** 2 / noise).sum(1)
-    posterior = [either.reduce(scores[bit == 1]) - either.reduce(scores[bit == 0]) for bit in words.T]
-    return np.clip(np.reshape(posterior, prior.shape) - prior, -64, 64)
+    words, errors, scores = labels(bits), received.astype(complex), np.zeros(cells)
+    for stream in range(streams):  # Each adds an axis, of its labels.
+        errors = errors[..., None, :, :] - constellation(bits)[:, None, None] * channel[:, stream]
+        scores = scores[..., None, :] + words @ prior[stream]
+    scores -= (np.abs(errors) ** 2 / noise).sum(-2)
+    by_label = [
+        either.reduce(np.moveaxis(scores, s, -2).reshape(-1, 1 << bits, cells)) for s in range(streams)
+    ]
+    posterior = [
+        [either.reduce(s[bit == 1]) - either.reduce(s[bit == 0]) for bit in words.T] for s in by_label
+    ]
+    return np.clip(np.array(posterior) - prior, -64, 64)
 
 
 def plain_moments(prior):
@@ -66,6 +83,16 @@ def plain_mmse(received, channel, noise, prior):
     return extrinsic
 
 
+@pytest.mark.parametrize(("bits", "mean_square"), [(2, 2), (4, 10), (6, 42), (8, 170), (10, 682)])
+def test_every_label_is_sent_as_its_gray_point(bits, mean_square):
+    words = labels(bits).astype(np.uint8)
+    ranks = (
+        np.bitwise_xor.accumulate(words.reshape(-1, 2, bits // 2), axis=2) @ 2 ** np.arange(bits // 2)[::-1]
+    )
+    expected = (2 * ranks - (2 ** (bits // 2) - 1)) @ [1, 1j] / np.sqrt(mean_square)
+    np.testing.assert_allclose(modulate(words.T), expected, atol=1e-6)
+
+
 @pytest.mark.parametrize("mcs", [0, 1, 3, 5, 8, 9, 11, 13, 16, 17, 19, 24, 25])
 @pytest.mark.parametrize(("demapper", "either"), [(MaxLogDemapper, np.maximum), (MapDemapper, np.logaddexp)])
 @settings(max_examples=3)
@@ -77,16 +104,38 @@ def test_map_demappers_equal_brute_force(mcs, demapper, either, seed, antennas):
     )
 
 
-@given(seeds, st.integers(0, 31), st.integers(0, 4), st.sampled_from([0.0, 3.0, 40.0]))
-def test_mmse_equals_cancelling_and_whitening(seed, mcs, spare_antennas, prior_spread):
-    mode = ht_format(mcs)
+@pytest.mark.parametrize("mode", [Mode(1, 8), Mode(2, 8), Mode(1, 10), Mode(2, 10)], ids=str)
+@pytest.mark.parametrize(("demapper", "either"), [(MaxLogDemapper, np.maximum), (MapDemapper, np.logaddexp)])
+def test_map_demappers_equal_brute_force_on_dense_constellations(mode, demapper, either):
+    inputs, cells = draw(0, mode, 2, gain=30.0), [0, CELLS - 1]
+    expected = brute_force(*(each[..., cells] for each in inputs), either)
+    np.testing.assert_allclose(demapper(mode).demap(*inputs)[..., cells], expected, atol=5e-3)
+
+
+@pytest.mark.parametrize("streams", [1, 2, 4])
+def test_1024_qam_comes_back_whole_through_mmse_and_a_link_of_six_bits(streams):
+    rng = np.random.default_rng(0)
+    bits = rng.integers(0, 2, (streams, 10, 256), np.uint8)
+    channel, noise = (
+        complex_noise(rng, (streams + 2, streams, 256), 1e5),
+        np.ones((streams + 2, 256), np.float32),
+    )
+    received = (channel * modulate(bits)).sum(1) + complex_noise(rng, noise.shape)
+    llr = MmseDemapper(Mode(streams, 10)).demap(received, channel, noise, np.zeros(bits.shape, np.float32))
+    np.testing.assert_array_equal(Quantiser(6).rounded(llr) > 0, bits)
+
+
+@given(seeds, modes, st.integers(0, 4), st.sampled_from([0.0, 3.0, 40.0]))
+@example(0, Mode(2, 10), 0, 3.0)
+def test_mmse_equals_cancelling_and_whitening(seed, mode, spare_antennas, prior_spread):
     inputs = draw(seed, mode, mode.streams + spare_antennas, prior_spread=prior_spread)
     np.testing.assert_allclose(MmseDemapper(mode).demap(*inputs), plain_mmse(*inputs), atol=0.02, rtol=2e-3)
 
 
-@given(seeds, st.integers(0, 31), st.sampled_from([0.0, 2.0, 30.0]))
-def test_soft_symbols_and_updated_noise_follow_their_definitions(seed, mcs, prior_spread):
-    _, channel, noise, prior = draw(seed, ht_format(mcs), 3, prior_spread=prior_spread)
+@given(seeds, modes, st.sampled_from([0.0, 2.0, 30.0]))
+@example(0, Mode(2, 10), 2.0)
+def test_soft_symbols_and_updated_noise_follow_their_definitions(seed, mode, prior_spread):
+    _, channel, noise, prior = draw(seed, mode, 3, prior_spread=prior_spread)
     mean, variance = plain_moments(prior)
     np.testing.assert_allclose(soft_symbols(prior), (mean, variance), atol=2e-5)
     errors = np.abs(channel)
@@ -114,9 +163,10 @@ def test_the_quantiser_rounds_to_its_grid_and_sends_no_spare_bits(seed, bits):
     np.testing.assert_allclose(quantiser.unpack(wire, llr.shape), expected, rtol=1e-6)
 
 
-@given(seeds, st.integers(0, 31), st.integers(0, 2))
-def test_one_filter_for_a_whole_frame_gives_each_symbols_own_llrs(seed, mcs, spare):
-    mode = ht_format(mcs)
+@given(seeds, modes, st.integers(0, 2))
+@example(0, Mode(1, 10), 0)
+@example(0, Mode(2, 10), 0)
+def test_one_filter_for_a_whole_frame_gives_each_symbols_own_llrs(seed, mode, spare):
     first, channel, noise, prior = draw(seed, mode, mode.streams + spare)
     received, no_prior = np.array([first, -1j * first, 0.5 * first]), np.zeros_like(prior)
     together = np.split(demap_frame(received, channel, noise, mode.bits_per_point), 3, axis=2)
