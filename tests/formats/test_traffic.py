@@ -19,7 +19,7 @@ from streamrx.stages.phy.transmitter import transmit
 from streamrx.stages.phy.vht import vht_format, vht_header
 from tests.air import acquire, noisy, scene
 from tests.formats.scenes import Band, decoded
-from tests.runtime.runs import run, slices, wait_until
+from tests.runtime.runs import assert_triage_loses_nothing, run, slices, wait_until
 from tests.runtime.watched import Watched
 
 KINDS = [
@@ -94,19 +94,26 @@ def test_vht_has_the_standards_encoders():
 
 
 @pytest.fixture(scope="module")
-def mixed():
-    """Three frames of each kind near their limit, whose lengths differ, in a 40 MHz recording."""
-    parts = []
+def captures():
+    """Three frames of each kind near their limit, whose lengths differ."""
+    made = []
     for n, kind in enumerate(KINDS):
         for more in (0, 1, 3):
-            options = {"bytes": 300} | kind
-            options |= {"bytes": options["bytes"] + more, "rx": 3, "snr": kind["snr"] - 2.5}
-            capture = streamrx.generate(packets=1, seed=10 * n + more, **options)
-            samples = capture.samples
-            if capture.sample_rate == 20e6:  # Into the upper subchannel
-                spectrum = np.fft.fftshift(np.fft.fft(samples), axes=1)
-                samples = np.fft.ifft(np.hstack([spectrum, np.zeros_like(spectrum)])) * 2
-            parts.append(samples.astype(np.complex64))
+            options = kind | {"bytes": kind.get("bytes", 300) + more, "rx": 3, "snr": kind["snr"] - 2.5}
+            made.append(streamrx.generate(packets=1, seed=10 * n + more, **options))
+    return made
+
+
+@pytest.fixture(scope="module")
+def mixed(captures):
+    """Those, in one 40 MHz recording."""
+    parts = []
+    for capture in captures:
+        samples = capture.samples
+        if capture.sample_rate == 20e6:  # Into the upper subchannel
+            spectrum = np.fft.fftshift(np.fft.fft(samples), axes=1)
+            samples = np.fft.ifft(np.hstack([spectrum, np.zeros_like(spectrum)])) * 2
+        parts.append(samples.astype(np.complex64))
     return np.hstack(parts)
 
 
@@ -123,12 +130,12 @@ def test_results_do_not_depend_on_placement_or_lanes(mixed, tmp_path, estimator,
     assert max(len(event["args"]["frames"]) for event in slices(tmp_path / "t.json")) > 1
 
 
-def test_a_free_run_replays_and_triage_loses_nothing(mixed, tmp_path):
+def test_a_free_run_replays_and_triage_loses_nothing(captures, mixed, tmp_path):
     options = {"rate": 40e6, "bandwidth": 40, "iterations": 3, "processes": 1}
     free = streamrx.decode(mixed, timing="free", trace=tmp_path / "t.json", **options)
     assert streamrx.decode(mixed, replay_trace=tmp_path / "t.json", **options) == free
     plain, triaged = (streamrx.decode(mixed, triage=triage, **options) for triage in (False, True))
-    assert all(frame == twin or frame.status == "ok" for frame, twin in zip(triaged, plain, strict=True))
+    assert_triage_loses_nothing(triaged, plain, [capture.frames[0].psdu for capture in captures])
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Inputs, processes and comparisons that the runtime's tests share."""
 
+import dataclasses
 import json
 import socket
 import subprocess
@@ -24,7 +25,7 @@ RAW_FLAGS = "--format", "cf32_le", "--channels", 2
 
 
 @cache
-def mixed_samples():
+def mixed_captures():
     """Frames of several modes, some shorter than the pipeline is deep, some too noisy to decode."""
     kinds = [
         {"mcs": 11, "bytes": 400, "snr": 12.5, "packets": 14},
@@ -33,9 +34,12 @@ def mixed_samples():
         {"mcs": 16, "bytes": 50, "snr": 25, "packets": 1},
         {"mcs": 11, "bytes": 395, "snr": 12.5, "packets": 9},
     ]
-    return np.hstack(
-        [streamrx.generate(rx=2, cfo=9e3, seed=n, **kind).samples for n, kind in enumerate(kinds)]
-    )
+    return [streamrx.generate(rx=2, cfo=9e3, seed=n, **kind) for n, kind in enumerate(kinds)]
+
+
+@cache
+def mixed_samples():
+    return np.hstack([capture.samples for capture in mixed_captures()])
 
 
 @cache
@@ -101,6 +105,17 @@ class HeldRun:
 
     def __exit__(self, *_):
         self.frames.close()
+
+
+def assert_triage_loses_nothing(triaged, plain, sent):
+    """A good frame has the bytes in `sent`. Triage may mend a frame, and changes nothing else."""
+    for frame, twin, psdu in zip(triaged, plain, sent, strict=True):
+        if frame.status == "ok":
+            assert frame.psdu == psdu
+        if frame.status == "ok" and twin.status != "ok":
+            assert all(mpdu.fcs_ok for mpdu in frame.mpdus)
+            twin = dataclasses.replace(twin, status="ok", psdu=psdu, mpdus=frame.mpdus)
+        assert frame == twin
 
 
 def recoveries(lines, *words):

@@ -18,7 +18,14 @@ from streamrx.sources.live.paced import Paced
 from streamrx.stages.numbering import all_actors
 from streamrx.transport import links
 from streamrx.wiring.placement import place_locally
-from tests.runtime.runs import mixed_frames, mixed_samples, slices, workers_of
+from tests.runtime.runs import (
+    assert_triage_loses_nothing,
+    mixed_captures,
+    mixed_frames,
+    mixed_samples,
+    slices,
+    workers_of,
+)
 
 
 def assert_identical(frames, expected):
@@ -106,8 +113,8 @@ def test_every_actor_is_placed_once_in_as_many_processes_as_asked(processes, ite
 
 def test_triage_loses_no_frame_and_sends_only_failures_down_the_pipeline(tmp_path):
     frames = streamrx.decode(mixed_samples(), processes=1, triage=True, trace=tmp_path / "t.json")
-    for frame, plain in zip(frames, mixed_frames(), strict=True):
-        assert frame == plain or frame.status == "ok"
+    sent = [frame.psdu for capture in mixed_captures() for frame in capture.frames]
+    assert_triage_loses_nothing(frames, mixed_frames(), sent)
     piped = {index for event in slices(tmp_path / "t.json") for index in event["args"]["frames"]}
     assert {frame.index for frame in frames if frame.status == "fcs_error"} <= piped
     assert not piped & {frame.index for frame in frames if frame.format == "legacy"}
