@@ -92,7 +92,8 @@ def common_type(operands: Any) -> VectorType | None:
     vectors = [operand for operand in operands if isinstance(operand, VectorType)]
     if not vectors:
         return None
-    is_complex = any(isinstance(getattr(each, "element", each), types.Complex) for each in operands)
+    elements = [each.element if isinstance(each, VectorType) else each for each in operands]
+    is_complex = any(isinstance(each, types.Complex) for each in elements)
     return VectorType(types.complex64, vectors[0].width) if is_complex else vectors[0]
 
 

@@ -25,7 +25,7 @@ TABLE = np.arange(2000) * STEP
 from numba import types
 from numba.core.imputils import lower_builtin
 from numba.extending import intrinsic, overload, type_callable
-from streamrx.stages.simd.kernel import inlined
+from streamrx.stages.simd import inlined
 from toy.origin import PICK, SCALE
 
 @inlined
@@ -54,7 +54,7 @@ type_callable(ascii)(lambda context: lambda x: types.int64)
 lower_builtin(ascii, types.int64)(lambda context, *_: context.get_constant(types.int64, 30))
 """,
     "kernels.py": """
-from streamrx.stages.simd.kernel import kernel
+from streamrx.stages.simd import kernel
 from streamrx.stages.simd.vectors import element, filled
 from toy import origin
 from toy.helpers import outer, picked, stub
