@@ -28,17 +28,21 @@ def main() -> NoReturn:
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as nohup has it
         signal.signal(signal.SIGHUP, _hang_up)
+    sys.exit(exit_status(sys.argv[1:]))
+
+
+def exit_status(arguments: list[str]) -> int:
+    """Run a command line. What went wrong is one line on standard error."""
     try:
         from streamrx.cli.app import run_command
 
-        status = run_command()
+        return run_command(arguments)
     except KeyboardInterrupt:
-        status = INTERRUPTED
+        return INTERRUPTED
     except InputError as error:
-        status = _report(str(error), BAD_INPUT)
+        return _report(str(error), BAD_INPUT)
     except (RunError, OSError, MemoryError) as error:
-        status = _report(str(error) or "out of memory", FAILED)
-    sys.exit(status)
+        return _report(str(error) or "out of memory", FAILED)
 
 
 def _hang_up(*_: object) -> None:

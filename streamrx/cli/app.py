@@ -43,10 +43,10 @@ def build_app() -> typer.Typer:
     return app
 
 
-def run_command() -> int:
-    """Run what `sys.argv` asks for, and return its exit status."""
+def run_command(arguments: list[str]) -> int:
+    """Returns the exit status, or raises what the user is to be told."""
     try:
-        return build_app()(sys.argv[1:] or ["--help"], prog_name="streamrx", standalone_mode=False) or 0
+        return build_app()(arguments or ["--help"], prog_name="streamrx", standalone_mode=False) or 0
     except typer.Abort:
         raise KeyboardInterrupt from None
     except Exception as error:
