@@ -1,8 +1,7 @@
-"""Log-likelihood ratios: ln P(1) / P(0), in float32, saturated at `LLR_LIMIT`.
+"""Log-likelihood ratios: the soft symbols that they give, and the words in which they cross a link.
 
-A symbol's LLRs are (streams, bits a point, cells). A cell is one tone of one lane, lane after lane.
-
-LLRs as they cross a link: float32, or packed words of a few bits.
+An LLR is ln P(1) / P(0), in float32, saturated at `LLR_LIMIT`. A symbol's LLRs are (streams, bits a point,
+cells). A cell is one tone of one lane, lane after lane.
 """
 
 import math
@@ -19,14 +18,6 @@ from streamrx.stages.constellation import axis_levels
 LLR_LIMIT = 64.0
 
 
-def soft_symbols(llr: Floats) -> tuple[Complexes, Floats]:
-    """Each point's mean and its decision error variance, both (streams, cells), from independent bits."""
-    streams, bits, cells = llr.shape
-    mean, variance = np.empty((streams, cells), np.complex64), np.empty((streams, cells), np.float32)
-    _soft_symbols(llr, half_spacing(bits), mean, variance)
-    return mean, variance
-
-
 def checked_llrs(result: Any, shape: tuple[int, ...]) -> Floats:
     """A user's algorithm may return any real type, but a wrong shape must not reach a kernel."""
     llr = np.ascontiguousarray(result, np.float32)
@@ -35,16 +26,24 @@ def checked_llrs(result: Any, shape: tuple[int, ...]) -> Floats:
     return llr
 
 
-@cache
-def half_spacing(bits_per_point: int) -> float:
-    """Of the constellation's levels."""
-    return float(np.abs(axis_levels(bits_per_point)).min())
-
-
 @simd.inlined
 def saturated(llr: simd.Vector) -> simd.Vector:
     """NaN, which only ill-formed input gives, says nothing."""
     return simd.where(llr == llr, min(max(llr, -LLR_LIMIT), LLR_LIMIT), 0.0)
+
+
+def soft_symbols(llr: Floats) -> tuple[Complexes, Floats]:
+    """Each point's mean and its decision error variance, both (streams, cells), from independent bits."""
+    streams, bits, cells = llr.shape
+    mean, variance = np.empty((streams, cells), np.complex64), np.empty((streams, cells), np.float32)
+    _soft_symbols(llr, half_spacing(bits), mean, variance)
+    return mean, variance
+
+
+@cache
+def half_spacing(bits_per_point: int) -> float:
+    """Of the constellation's levels."""
+    return float(np.abs(axis_levels(bits_per_point)).min())
 
 
 @simd.inlined

@@ -1,7 +1,4 @@
-"""The x^7 + x^4 + 1 scrambler (17.3.5.5).
-
-The data field's bits, and the convolutional encoder.
-"""
+"""The data field's bits: its scrambler (17.3.5.5), and the convolutional encoder (17.3.5.6)."""
 
 from fractions import Fraction
 from functools import cache
@@ -10,7 +7,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 STATE_BITS = 7
+"""Of the scrambler, whose polynomial is x^7 + x^4 + 1."""
 PERIOD = 127
+SERVICE_BITS = 16
+TAIL_BITS = 6
+GENERATORS = (0o133, 0o171)
+"""The top bit taps the newest input (17.3.5.6)."""
+MEMORY = 6
+
+_KEPT = {  # Figures 17-9 and 19-11, in the encoder's output order
+    Fraction(1, 2): [1, 1],
+    Fraction(2, 3): [1, 1, 1, 0],
+    Fraction(3, 4): [1, 1, 1, 0, 0, 1],
+    Fraction(5, 6): [1, 1, 1, 0, 0, 1, 1, 0, 0, 1],
+}
 
 
 @cache
@@ -39,20 +49,6 @@ def descramble(octets: bytes) -> bytes:
     """Undo the scrambling of a data field, whose first seven bits were zeros and so show the state."""
     sequence = (_octet_period(octets[0] & 0x7F) * (len(octets) // PERIOD + 1))[: len(octets)]
     return (int.from_bytes(octets) ^ int.from_bytes(sequence)).to_bytes(len(octets))
-
-
-SERVICE_BITS = 16
-TAIL_BITS = 6
-GENERATORS = (0o133, 0o171)
-"""The top bit taps the newest input (17.3.5.6)."""
-MEMORY = 6
-
-_KEPT = {  # Figures 17-9 and 19-11, in the encoder's output order
-    Fraction(1, 2): [1, 1],
-    Fraction(2, 3): [1, 1, 1, 0],
-    Fraction(3, 4): [1, 1, 1, 0, 0, 1],
-    Fraction(5, 6): [1, 1, 1, 0, 0, 1, 1, 0, 0, 1],
-}
 
 
 def data_field(psdu: bytes, count: int, scrambler_seed: int, service: int = 0) -> NDArray[np.uint8]:

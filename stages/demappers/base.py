@@ -1,7 +1,4 @@
-"""What a demapper is, and the noise that it is told of.
-
-The sufficient statistics that both demappers start from.
-"""
+"""What a demapper is, the noise that it is told of, and the matched filter from which ours start."""
 
 from abc import ABC, abstractmethod
 

@@ -1,6 +1,4 @@
-"""How far a channel moves under Doppler.
-
-Noticing that a channel moves, and how fast, from one decoder's soft symbols.
+"""How fast a channel moves: from a Doppler shift that is given, or as one decoder's soft symbols show it.
 
 Each decision gives a noisy reading of every link. Readings are averaged in spans of a few symbols, and each
 span corrects the mean of those before it. On a still channel successive corrections are uncorrelated,
@@ -21,24 +19,6 @@ from streamrx.stages import simd
 from streamrx.stages.arrays import Floats
 from streamrx.stages.estimators.base import OUTLIER, Estimate, Feedback, Setting
 from streamrx.stages.numbering import decoder_stages
-
-
-def link_power(preamble: Estimate, tones: int) -> Floats:
-    """The mean of |h|^2 over streams and tones: (antennas, lanes)."""
-    antennas, streams, _ = preamble.channel.shape
-    power = (preamble.channel.real**2 + preamble.channel.imag**2).sum(1) / streams
-    return np.asarray(power.reshape(antennas, -1, tones).mean(-1))
-
-
-def drift_variance(preamble: Estimate, setting: Setting) -> Floats:
-    """E|h(n + 1) - h(n)|^2 of a link, as (antennas, cells). Over m symbols it is m^2 times this.
-
-    That is the first term of Clarke's 2 (1 - J0(2 pi f t)), times the lane's mean link power.
-    """
-    tones = setting.mode.tones
-    share = (2 * math.pi * setting.doppler_hz * setting.mode.plan.symbol_seconds) ** 2 / 2
-    return np.asarray(share * link_power(preamble, tones).repeat(tones, axis=1), np.float32)
-
 
 _OutFloats7 = Annotated[Floats, simd.writes(np.float32, 7)]
 _OutDoubles3 = Annotated[NDArray[np.float64], simd.writes(np.float64, 3)]
@@ -62,6 +42,23 @@ _SPAN_SUM, _SPAN_WEIGHT, _MEAN, _WEIGHT, _CENTRE, _SCORE, _INFORMATION, _FIELDS 
 # What it keeps of a lane: the sum of the products of corrections, what a unit of drift would add to it, and
 # its variance as seen and as the noise predicts.
 _CORRELATION, _RESPONSE, _SEEN_SCATTER, _DUE_SCATTER, _TOTALS = range(5)
+
+
+def link_power(preamble: Estimate, tones: int) -> Floats:
+    """The mean of |h|^2 over streams and tones: (antennas, lanes)."""
+    antennas, streams, _ = preamble.channel.shape
+    power = (preamble.channel.real**2 + preamble.channel.imag**2).sum(1) / streams
+    return np.asarray(power.reshape(antennas, -1, tones).mean(-1))
+
+
+def drift_variance(preamble: Estimate, setting: Setting) -> Floats:
+    """E|h(n + 1) - h(n)|^2 of a link, as (antennas, cells). Over m symbols it is m^2 times this.
+
+    That is the first term of Clarke's 2 (1 - J0(2 pi f t)), times the lane's mean link power.
+    """
+    tones = setting.mode.tones
+    share = (2 * math.pi * setting.doppler_hz * setting.mode.plan.symbol_seconds) ** 2 / 2
+    return np.asarray(share * link_power(preamble, tones).repeat(tones, axis=1), np.float32)
 
 
 class MotionMeter:

@@ -1,7 +1,4 @@
-"""The estimate from the long training alone.
-
-The estimate from the long training, smoothed across tones.
-"""
+"""Estimates from the long training alone: tone by tone, or smoothed across tones."""
 
 from collections.abc import Sequence
 

@@ -1,7 +1,4 @@
-"""Hard decisions on a whole terminated field.
-
-What a decoder is.
-"""
+"""What a decoder of the convolutional code is, and the Viterbi algorithm that gives its hard decisions."""
 
 from abc import ABC, abstractmethod
 
@@ -19,35 +16,6 @@ from streamrx.stages.codes.bcc.trellis import (
     to_fixed_halves,
     zero_state,
 )
-
-
-def viterbi(llr: Floats) -> Bits:
-    """The likeliest input (steps,) from state zero to state zero, given mother-code LLRs (steps, 2)."""
-    bits = np.empty(len(llr), np.uint8)
-    _viterbi(np.ascontiguousarray(llr, np.float32).reshape(2 * len(llr)), bits)
-    return bits
-
-
-@simd.kernel
-def _viterbi(llr: simd.Floats1, bits: simd.OutBits1) -> None:
-    steps = len(bits)
-    halves = np.empty(2 * steps, np.int16)
-    to_fixed_halves(llr, halves)
-    signs = simd.columns(trellis.SIGNS, 0)
-    start = owned_butterflies(zero_state(np.int16, trellis.IMPOSSIBLE), 0)
-    low, high = start[0], start[1]
-    from_odd = np.empty(steps, np.uint64)
-    for step in range(steps):
-        branch = branch_metrics(halves, step, signs)
-        even, odd = evens(low, high), odds(low, high)
-        low, high = max(even + branch, odd - branch), max(even - branch, odd + branch)
-        from_odd[step] = simd.packed(low > even + branch) | simd.packed(high > even - branch) << np.uint64(32)
-        if step % trellis.NORMALISE_EVERY == 0:
-            low, high = normalised(low, high)
-    state, one = np.uint64(0), np.uint64(1)
-    for step in range(steps - 1, -1, -1):
-        bits[step] = state >> np.uint64(5)
-        state = (state << one & np.uint64(63)) | (from_odd[step] >> state & one)
 
 
 class Decoder(ABC):
@@ -81,3 +49,32 @@ class Decoder(ABC):
         packet error rate and equals the signs of max-log and SOVA outputs.
         """
         return viterbi(llr)
+
+
+def viterbi(llr: Floats) -> Bits:
+    """The likeliest input (steps,) from state zero to state zero, given mother-code LLRs (steps, 2)."""
+    bits = np.empty(len(llr), np.uint8)
+    _viterbi(np.ascontiguousarray(llr, np.float32).reshape(2 * len(llr)), bits)
+    return bits
+
+
+@simd.kernel
+def _viterbi(llr: simd.Floats1, bits: simd.OutBits1) -> None:
+    steps = len(bits)
+    halves = np.empty(2 * steps, np.int16)
+    to_fixed_halves(llr, halves)
+    signs = simd.columns(trellis.SIGNS, 0)
+    start = owned_butterflies(zero_state(np.int16, trellis.IMPOSSIBLE), 0)
+    low, high = start[0], start[1]
+    from_odd = np.empty(steps, np.uint64)
+    for step in range(steps):
+        branch = branch_metrics(halves, step, signs)
+        even, odd = evens(low, high), odds(low, high)
+        low, high = max(even + branch, odd - branch), max(even - branch, odd + branch)
+        from_odd[step] = simd.packed(low > even + branch) | simd.packed(high > even - branch) << np.uint64(32)
+        if step % trellis.NORMALISE_EVERY == 0:
+            low, high = normalised(low, high)
+    state, one = np.uint64(0), np.uint64(1)
+    for step in range(steps - 1, -1, -1):
+        bits[step] = state >> np.uint64(5)
+        state = (state << one & np.uint64(63)) | (from_odd[step] >> state & one)

@@ -1,9 +1,7 @@
-"""How LDPC codewords are fitted to a whole number of OFDM symbols (19.3.11.7.5).
+"""How LDPC codewords are fitted to a frame's symbols (19.3.11.7.5), and where their bits then lie.
 
-Where LDPC codewords lie in a frame's code order, and moving values between the two.
-
-A table of places has a row for each codeword, with the columns named below. It sends its information bits,
-then its parity bits, and then both again from the start for as many bits as are repeated.
+A codeword sends its information bits, then its parity bits, and then both again from the start for as many
+bits as are repeated. A table of places has a row for each codeword.
 """
 
 from fractions import Fraction
@@ -17,6 +15,10 @@ from streamrx.stages.arrays import Bits, Floats, Indices
 from streamrx.stages.llr import LLR_LIMIT
 
 LONGEST_CODEWORD = 1944
+LANE, START, INFORMATION, PARITY, REPEATED = range(5)
+"""The columns of a table of places."""
+
+_Places = Annotated[Indices, simd.reads(np.int32, 2)]
 
 
 class RateMatching(NamedTuple):
@@ -79,11 +81,6 @@ def _codewords(payload: int, available: int, rate: Fraction) -> tuple[int, int]:
     if available <= 2592:
         return 2, 1944 if room >= 2916 else 1296
     return -(-payload // int(1944 * rate)), 1944
-
-
-LANE, START, INFORMATION, PARITY, REPEATED = range(5)
-
-_Places = Annotated[Indices, simd.reads(np.int32, 2)]
 
 
 def places_of(matching: RateMatching, lane: int = 0) -> Indices:

@@ -1,10 +1,9 @@
-"""What an LDPC decoder is.
+"""What an LDPC decoder is, and ours: layered belief propagation in int16.
 
-Layered belief propagation in int16. A vector holds 32 checks of one block row of one codeword.
-
-Each block column is stored twice, end to end, so that a load at an offset rotates it. A block row writes its
-columns back as it has rotated them, and the next one's offset allows for that. Elements beyond Z repeat the
-first ones and pass through the same arithmetic, so nothing is masked.
+A vector holds 32 checks of one block row of one codeword. Each block column is stored twice, end to end, so
+that a load at an offset rotates it. A block row writes its columns back as it has rotated them, and the next
+one's offset allows for that. Elements beyond Z repeat the first ones and pass through the same arithmetic, so
+nothing is masked.
 
 Inside the kernel, LLRs are ln P(0) / P(1): the sign bit is then the bit, and a check is an exclusive or.
 """
@@ -18,6 +17,20 @@ import numpy as np
 from streamrx.stages import simd
 from streamrx.stages.arrays import Bits, Floats, Indices
 from streamrx.stages.llr import LLR_LIMIT, checked_llrs, saturated
+
+_CHECKS = 32
+_SCALE = 32
+"""Steps a nat. The channel and twelve checks, each at `LLR_LIMIT`, still fit in int16."""
+_LIMIT = int(LLR_LIMIT * _SCALE)
+_COLUMN_SPACE = 192
+"""Room for Z = 81, and for three vectors after that."""
+
+_checks, _owned_checks, _filled = (
+    simd.viewer(_CHECKS),
+    simd.viewer(_CHECKS, owning=True),
+    simd.filler(_CHECKS),
+)
+_Indices2 = Annotated[Indices, simd.reads(np.int32, 2)]
 
 
 class LdpcDecoder(ABC):
@@ -46,21 +59,6 @@ class LdpcDecoder(ABC):
         Only the last decoder is asked, and only for the codewords that `decode` left with a failed check.
         """
         return (llr + checked_llrs(self.decode(llr), llr.shape) > 0).astype(np.uint8)
-
-
-_CHECKS = 32
-_SCALE = 32
-"""Steps a nat. The channel and twelve checks, each at `LLR_LIMIT`, still fit in int16."""
-_LIMIT = int(LLR_LIMIT * _SCALE)
-_COLUMN_SPACE = 192
-"""Room for Z = 81, and for three vectors after that."""
-
-_checks, _owned_checks, _filled = (
-    simd.viewer(_CHECKS),
-    simd.viewer(_CHECKS, owning=True),
-    simd.filler(_CHECKS),
-)
-_Indices2 = Annotated[Indices, simd.reads(np.int32, 2)]
 
 
 class LayeredDecoder(LdpcDecoder):

@@ -1,7 +1,4 @@
-"""The parity-check matrices of the twelve LDPC codes (Annex F).
-
-The parity checks of LDPC codewords, and the encoder that satisfies them (19.3.11.7.3).
-"""
+"""The parity-check matrices of the twelve LDPC codes (Annex F), and their encoder (19.3.11.7.3)."""
 
 from fractions import Fraction
 from functools import cache

@@ -1,6 +1,6 @@
-"""How much one symbol says of the channel at another, under Doppler. Times are in symbols.
+"""How much one symbol says of a moving channel at another. Times are in symbols.
 
-Ageing at the rate that each lane is seen to move. Times are in symbols.
+`Ageing` is for a Doppler shift that is given, and `NoticedAgeing` for the motion that each lane shows.
 """
 
 from collections.abc import Sequence
@@ -20,6 +20,11 @@ _SMOOTHING_GAIN = 0.2
 _LONGEST_MEMORY = 1e6
 # In memories. Relevance stops falling here, so that sums do not become denormal.
 OLDEST = 20.0
+# A lane is slow if its memory is at least this many symbols, and this share of those that are pending.
+_SLOW_MEMORY, _SLOW_SHARE = 3.0, 0.25
+
+_Doubles1 = Annotated[NDArray[np.float64], simd.reads(np.float64, 1)]
+_OutDoubles1 = Annotated[NDArray[np.float64], simd.writes(np.float64, 1)]
 
 
 def best_memory(drift_over_noise: ArrayLike) -> NDArray[np.float64]:
@@ -66,13 +71,6 @@ class Ageing:
 
     def _on_cells(self, lanes: NDArray[np.float64]) -> Floats:
         return lanes.astype(np.float32).repeat(self._tones, axis=-1)
-
-
-_Doubles1 = Annotated[NDArray[np.float64], simd.reads(np.float64, 1)]
-_OutDoubles1 = Annotated[NDArray[np.float64], simd.writes(np.float64, 1)]
-
-# A lane is slow if its memory is at least this many symbols, and this share of those that are pending.
-_SLOW_MEMORY, _SLOW_SHARE = 3.0, 0.25
 
 
 class NoticedAgeing:

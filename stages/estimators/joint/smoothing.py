@@ -1,11 +1,8 @@
-"""The delay profiles that a smoother chooses among: one shape, at many spreads and many delays.
+"""Wiener smoothing across tones, under a delay profile that is learned from the estimates themselves.
 
-The shape rises exponentially to a peak, as filters make it, and then decays exponentially, as rooms do.
-Delaying a profile only turns the phase of each tone, so one eigenbasis a spread serves every delay.
-
-Wiener smoothing across tones, under a delay profile that is learned from the estimates themselves.
-
-In a profile's eigenbasis, component i of a link's per-tone estimate has the variance
+All profiles have one shape, at many spreads and delays. It rises exponentially to a peak, as filters make it,
+and then decays exponentially, as rooms do. Delaying a profile only turns the phase of each tone, so one
+eigenbasis a spread serves every delay. In it, component i of a link's per-tone estimate has the variance
 
     link power * strength[i] + roughness + error.
 
@@ -31,6 +28,15 @@ STEPS_PER_SAMPLE = 4
 SPREADS = 2.0 ** np.arange(-4, 3.5, 0.5)
 """Decay constants in 64ths of the FFT: 3 to 400 ns, at 20 MHz and more."""
 _RISE_OVER_DECAY = 0.2
+# Roughness counts only beyond this many standard deviations of its estimate, if the sender advises smoothing.
+_BENEFIT_OF_DOUBT = 1.0
+# A component is left out if it would add less than this share of the error to the result.
+_NEGLIGIBLE = 1e-5
+_FIRST_SPREAD = int(np.searchsorted(SPREADS, 1.0))
+# The search's moves, in (spreads, delay steps).
+_MOVES = np.array([(1, 0), (-1, 0), (0, -4), (0, 4), (0, -1), (0, 1), (-1, 2), (1, -2), (4, 0)])
+
+_OutIndices3 = Annotated[Indices, simd.writes(np.int32, 3)]
 
 
 class DelayShapes(NamedTuple):
@@ -69,17 +75,6 @@ def delay_shapes(plan: TonePlan) -> DelayShapes:
         np.ascontiguousarray(advances, np.complex64),
         np.ascontiguousarray(advances[::STEPS_PER_SAMPLE].T, np.complex64),
     )
-
-
-_OutIndices3 = Annotated[Indices, simd.writes(np.int32, 3)]
-
-# Roughness counts only beyond this many standard deviations of its estimate, if the sender advises smoothing.
-_BENEFIT_OF_DOUBT = 1.0
-# A component is left out if it would add less than this share of the error to the result.
-_NEGLIGIBLE = 1e-5
-_FIRST_SPREAD = int(np.searchsorted(SPREADS, 1.0))
-# The search's moves, in (spreads, delay steps).
-_MOVES = np.array([(1, 0), (-1, 0), (0, -4), (0, 4), (0, -1), (0, 1), (-1, 2), (1, -2), (4, 0)])
 
 
 class Smoother:
