@@ -30,10 +30,9 @@ from streamrx.stages.codes.bcc.trellis import (
     straight_by_label,
     to_fixed_halves,
     to_fixed_metrics,
-    zero_state,
 )
 
-_FLOAT_IMPOSSIBLE = -1e7
+_FLOAT_ZERO_STATE = np.where(trellis.ZERO_STATE, -1e7, 0).astype(np.float32)
 _FLOAT_SIGNS = trellis.SIGNS.astype(np.float32)
 
 
@@ -47,7 +46,7 @@ class MaxLogDecoder(Decoder):
 
     def __init__(self, lanes: int) -> None:
         super().__init__(lanes)
-        self._forward = initial_metrics(lanes, np.int16)
+        self._forward = initial_metrics(lanes)
 
     def decode(self, llr: Floats, backward: Floats, tail_ends: Indices) -> tuple[Floats, Floats]:
         extrinsic, edge = np.empty_like(llr), np.empty_like(backward)
@@ -72,7 +71,7 @@ class LogMapDecoder(Decoder):
 
     def __init__(self, lanes: int) -> None:
         super().__init__(lanes)
-        self._forward = initial_metrics(lanes, np.float32, _FLOAT_IMPOSSIBLE)
+        self._forward = initial_metrics(lanes, _FLOAT_ZERO_STATE)
 
     def decode(self, llr: Floats, backward: Floats, tail_ends: Indices) -> tuple[Floats, Floats]:
         extrinsic, edge = np.empty_like(llr), np.empty_like(backward)
@@ -185,7 +184,7 @@ def _max_log(
     lanes, steps, _ = llr.shape
     given, found = simd.with_shape(llr, (lanes, 2 * steps)), simd.with_shape(extrinsic, (lanes, 2 * steps))
     signs = simd.columns(trellis.SIGNS, 0)
-    zero = owned_butterflies(zero_state(np.int16, trellis.IMPOSSIBLE), 0)
+    zero = butterflies(trellis.ZERO_STATE, 0)
     stored = owned_butterflies(simd.aligned((steps, 4, BUTTERFLIES), np.int16), 0)
     halves, fixed = np.zeros(2 * (steps + _GROUP), np.int16), np.empty(2 * (steps + _GROUP), np.int16)
     metrics = np.empty(STATES, np.int16)
@@ -213,7 +212,7 @@ def _log_map(
 ) -> None:
     lanes, steps, _ = llr.shape
     signs = simd.columns(_FLOAT_SIGNS, 0)
-    zero = owned_butterflies(zero_state(np.float32, _FLOAT_IMPOSSIBLE), 0)
+    zero = butterflies(_FLOAT_ZERO_STATE, 0)
     stored = owned_butterflies(simd.aligned((steps, 4, BUTTERFLIES), np.float32), 0)
     halves, result = np.zeros(2 * (steps + _GROUP), np.float32), np.empty(2 * (steps + _GROUP), np.float32)
     for lane in range(lanes):

@@ -9,12 +9,11 @@ from streamrx.stages.arrays import Bits, Floats, Indices
 from streamrx.stages.codes.bcc import trellis
 from streamrx.stages.codes.bcc.trellis import (
     branch_metrics,
+    butterflies,
     evens,
     normalised,
     odds,
-    owned_butterflies,
     to_fixed_halves,
-    zero_state,
 )
 
 
@@ -64,7 +63,7 @@ def _viterbi(llr: simd.Floats1, bits: simd.OutBits1) -> None:
     halves = np.empty(2 * steps, np.int16)
     to_fixed_halves(llr, halves)
     signs = simd.columns(trellis.SIGNS, 0)
-    start = owned_butterflies(zero_state(np.int16, trellis.IMPOSSIBLE), 0)
+    start = butterflies(trellis.ZERO_STATE, 0)
     low, high = start[0], start[1]
     from_odd = np.empty(steps, np.uint64)
     for step in range(steps):

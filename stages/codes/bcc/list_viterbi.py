@@ -19,13 +19,10 @@ from streamrx.stages.codes.bcc.trellis import (
     BUTTERFLIES,
     STATES,
     FixedMetrics,
-    branch_metrics,
+    add_compare_select,
     butterflies,
-    compared,
-    normalised,
     owned_butterflies,
     to_fixed_halves,
-    zero_state,
 )
 
 Checks = NDArray[np.uint32]
@@ -55,14 +52,8 @@ def _compare(llr: simd.Floats1, margins: FixedMetrics) -> None:
     """`margins[step, state]` is how far the state's odd predecessor beat its even one."""
     halves = np.empty(len(llr), np.int16)
     to_fixed_halves(llr, halves)
-    signs = simd.columns(trellis.SIGNS, 0)
-    start = owned_butterflies(zero_state(np.int16, trellis.IMPOSSIBLE), 0)
-    low, high = start[0], start[1]
-    vectors = butterflies(margins.reshape(len(margins), 2, BUTTERFLIES), 0)
-    for step in range(len(margins)):
-        low, high = compared(low, high, branch_metrics(halves, step, signs), vectors[step])
-        if step % trellis.NORMALISE_EVERY == 0:
-            low, high = normalised(low, high)
+    forward = owned_butterflies(np.copy(trellis.ZERO_STATE), 0)
+    add_compare_select(halves, 0, forward, butterflies(margins.reshape(len(margins), 2, BUTTERFLIES), 0))
 
 
 @simd.inlined

@@ -13,9 +13,9 @@ from streamrx.stages.codes.bcc.trellis import (
     METRIC_SCALE,
     STATES,
     FixedMetrics,
+    add_compare_select,
     branch_metrics,
     butterflies,
-    compared,
     crossing_by_label,
     from_fixed_metrics,
     highs,
@@ -26,7 +26,6 @@ from streamrx.stages.codes.bcc.trellis import (
     straight_by_label,
     to_fixed_halves,
     to_fixed_metrics,
-    zero_state,
 )
 from streamrx.stages.llr import LLR_LIMIT
 
@@ -54,7 +53,7 @@ class SovaDecoder(Decoder):
 
     def __init__(self, lanes: int) -> None:
         super().__init__(lanes)
-        self._forward = initial_metrics(lanes, np.int16)
+        self._forward = initial_metrics(lanes)
 
     def decode(self, llr: Floats, backward: Floats, tail_ends: Indices) -> tuple[Floats, Floats]:
         extrinsic, edge = np.empty_like(llr), np.empty_like(backward)
@@ -63,22 +62,8 @@ class SovaDecoder(Decoder):
 
 
 @simd.inlined
-def _add_compare_select(halves: Any, tail_end: int, zero: Any, forward: Any, margins: Any) -> None:
-    """Advance `forward`; `margins` gets how far each state's odd predecessor beat its even one."""
-    signs = simd.columns(trellis.SIGNS, 0)
-    low, high = forward[0], forward[1]
-    for step in range(len(margins)):
-        low, high = compared(low, high, branch_metrics(halves, step, signs), margins[step])
-        if step + 1 == tail_end:
-            low, high = zero[0], zero[1]
-        elif step % trellis.NORMALISE_EVERY == 0:
-            low, high = normalised(low, high)
-    forward[0], forward[1] = normalised(low, high)
-
-
-@simd.inlined
-def _recurse_backward(halves: Any, tail_end: int, zero: Any, backward: Any) -> None:
-    signs = simd.columns(trellis.SIGNS, 0)
+def _recurse_backward(halves: Any, tail_end: int, backward: Any) -> None:
+    signs, zero = simd.columns(trellis.SIGNS, 0), butterflies(trellis.ZERO_STATE, 0)
     low, high = backward[0], backward[1]
     for step in range(len(halves) // 2 - 1, -1, -1):
         if step + 1 == tail_end:
@@ -133,20 +118,19 @@ def _sova(
     edge: simd.OutFloats2,
 ) -> None:
     lanes, steps, _ = llr.shape
-    zero = owned_butterflies(zero_state(np.int16, trellis.IMPOSSIBLE), 0)
     margins = owned_butterflies(np.empty((steps, 2, BUTTERFLIES), np.int16), 0)
     halves, by_label = np.empty(2 * steps, np.int16), np.empty((steps, 4), np.int16)
     metrics, standings = np.empty(STATES, np.int16), np.empty(STATES, np.int16)
     totals, to_nats = np.empty(STATES, np.int64), scale / METRIC_SCALE
     for lane in range(lanes):
         to_fixed_halves(llr[lane].ravel(), halves)
-        _add_compare_select(
-            halves, tail_ends[lane], zero, butterflies(forward[lane].reshape(2, BUTTERFLIES), 0), margins
+        add_compare_select(
+            halves, tail_ends[lane], butterflies(forward[lane].reshape(2, BUTTERFLIES), 0), margins
         )
         to_fixed_metrics(backward[lane], metrics)
         for state in range(STATES):
             totals[state] = forward[lane, state] + metrics[state]
-        _recurse_backward(halves, tail_ends[lane], zero, butterflies(metrics.reshape(2, BUTTERFLIES), 0))
+        _recurse_backward(halves, tail_ends[lane], butterflies(metrics.reshape(2, BUTTERFLIES), 0))
         likeliest = np.argmax(totals)
         from_fixed_metrics(metrics, edge[lane])
         for state in range(STATES):

@@ -30,8 +30,9 @@ SIGNS = np.array([2 * (LABELS[: simd.WIDTH] >> bit & 1) - 1 for bit in (0, 1)], 
 # 12 * 512, and eight steps drift by 8 * 512: forward plus branch plus backward stays under 21000.
 METRIC_SCALE = 8.0
 NORMALISE_EVERY = 8
-IMPOSSIBLE = -16384
 _LARGEST = 32000
+ZERO_STATE = np.array([0] + [-16384] * (STATES - 1), np.int16).reshape(2, BUTTERFLIES)
+"""The metrics of an encoder known to be in state zero."""
 
 FixedMetrics = Annotated[NDArray[np.int16], simd.writes(np.int16, 2)]
 
@@ -52,19 +53,9 @@ def _by_label(labels: NDArray[np.int64]) -> Callable[..., simd.Vector]:
 straight_by_label, crossing_by_label = _by_label(LABELS), _by_label(LABELS ^ 3)
 
 
-@simd.inlined
-def zero_state(dtype: type, impossible: float) -> Any:
-    """Metrics (2, 32) of an encoder known to be in state zero."""
-    metrics: Any = np.full((2, BUTTERFLIES), impossible, dtype)
-    metrics[0, 0] = 0
-    return metrics
-
-
-def initial_metrics(lanes: int, dtype: type, impossible: float = IMPOSSIBLE) -> Any:
+def initial_metrics(lanes: int, zero_state: NDArray[Any] = ZERO_STATE) -> NDArray[Any]:
     """Forward metrics (lanes, 64) before the first bit."""
-    metrics: Any = np.full((lanes, STATES), impossible, dtype)
-    metrics[:, 0] = 0
-    return metrics
+    return np.tile(zero_state.ravel(), (lanes, 1))
 
 
 @simd.inlined
@@ -103,10 +94,22 @@ def normalised(low: simd.Vector, high: simd.Vector) -> tuple[simd.Vector, simd.V
 
 
 @simd.inlined
-def compared(
-    low: simd.Vector, high: simd.Vector, branch: simd.Vector, margins: Any
-) -> tuple[simd.Vector, simd.Vector]:
-    """Add, compare, select. `margins` gets how far each state's odd predecessor beat its even one."""
-    even, odd = evens(low, high), odds(low, high)
-    margins[0], margins[1] = (odd - branch) - (even + branch), (odd + branch) - (even - branch)
-    return max(even + branch, odd - branch), max(even - branch, odd + branch)
+def add_compare_select(halves: Any, tail_end: int, forward: Any, margins: Any) -> None:
+    """Advance `forward`; `margins` gets how far each state's odd predecessor beat its even one.
+
+    The encoder is in state zero after `tail_end` steps, if that is at least 1.
+    """
+    signs, zero = simd.columns(SIGNS, 0), butterflies(ZERO_STATE, 0)
+    low, high = forward[0], forward[1]
+    for step in range(len(margins)):
+        branch, even, odd = branch_metrics(halves, step, signs), evens(low, high), odds(low, high)
+        margins[step, 0], margins[step, 1] = (
+            (odd - branch) - (even + branch),
+            (odd + branch) - (even - branch),
+        )
+        low, high = max(even + branch, odd - branch), max(even - branch, odd + branch)
+        if step + 1 == tail_end:
+            low, high = zero[0], zero[1]
+        elif step % NORMALISE_EVERY == 0:
+            low, high = normalised(low, high)
+    forward[0], forward[1] = normalised(low, high)
