@@ -61,9 +61,10 @@ def test_joint_loses_few_more_frames_than_knowing_the_channel():
         (psdu, header, replace(seen, channel=true, channel_variance=0 * seen.channel_variance))
         for (psdu, header, seen), true in zip(frames, np.split(channel[0], len(frames), axis=-1), strict=True)
     ]
+    by_joint = lost(frames, "joint")
     # Here 0.4 dB is a factor of about 1.4 in error rate.
-    assert lost(frames, "joint") < 1.4 * lost(known, "preamble")
-    assert lost(frames, "joint") < lost(frames, "preamble-smoothed") < lost(frames, "punctured")
+    assert by_joint < 1.4 * lost(known, "preamble")
+    assert by_joint < lost(frames, "preamble-smoothed") < lost(frames, "punctured")
 
 
 @pytest.mark.parametrize("case", [{}, {"profile": "tgn-e"}, {"rough": True}], ids=str)
