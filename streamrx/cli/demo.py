@@ -46,10 +46,9 @@ def demo(
     from streamrx.files.writing import drafting
     from streamrx.host.compilation import compiled_names, helped_with
     from streamrx.plugins.algorithms import design_of
-    from streamrx.profiling.hardware_plots import modelled_timing
     from streamrx.profiling.load import Load
     from streamrx.profiling.runs import INTERRUPTED, ProfileRun
-    from streamrx.profiling.symbol_bars import TITLE
+    from streamrx.timing.plots import TITLE, modelled_timing
     from streamrx.traffic.recording import claim_recording, write_recording
 
     packets = check_whole("packets", traffic.packets, 1, 20_000)
@@ -117,8 +116,7 @@ def _modelled(receiver: Receiver) -> "ModelledRun":
 
 
 def _show(profiles: "dict[str, Profile]", modelled: "dict[str, ModelledRun]", packets: int) -> None:
-    from streamrx.profiling.tables import Table, figure, spread_cells
-    from streamrx.profiling.terminal import rendered
+    from streamrx.timing.tables import Table, figure, rendered, spread_cells
 
     rows = [
         [

@@ -57,8 +57,7 @@ with_parameters(design, [*map(sweep_parameter, DESIGN_OPTIONS.values()), *named_
 
 
 def _show(designs: "Designs", to_errors: bool) -> None:
-    from streamrx.profiling.tables import Table, figure
-    from streamrx.profiling.terminal import rendered
+    from streamrx.timing.tables import Table, figure, rendered
 
     def remarks(design: "SizedDesign") -> str:
         said = {

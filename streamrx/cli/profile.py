@@ -85,15 +85,14 @@ def profile(
 
 
 def _present(profiles: "list[Profile]", as_json: bool) -> None:
-    from streamrx.profiling import tables
-    from streamrx.profiling.hardware_tables import hardware_tables
-    from streamrx.profiling.terminal import rendered
+    from streamrx.profiling.terminal import comparison
+    from streamrx.timing.tables import hardware_tables, rendered, wall_tables
 
     out = console(stderr=as_json)
     if len(profiles) == 1 and not as_json:
-        for table in tables.details(profiles[0].metrics, _LINKS_SHOWN):
+        for table in wall_tables(profiles[0].metrics, _LINKS_SHOWN):
             out.print(rendered(table))
-    out.print(rendered(tables.comparison(profiles)))
+    out.print(rendered(comparison(profiles)))
     out.print()
     for each in profiles:
         out.print(f"{each.title}: " * (len(profiles) > 1 or bool(each.cut_short)) + each.metrics.verdict)

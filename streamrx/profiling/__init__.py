@@ -1,1 +1,1 @@
-"""Latency and throughput, from a run's trace."""
+"""`profile`: sessions run under a chosen load, and their report. `timing/` makes the figures."""

@@ -37,7 +37,7 @@ class Profiles(RecordList[Profile]):
     def plot(self, path: FilePath | None = None, *, force: bool = False) -> "Figure":
         """Latency against throughput."""
         from streamrx.drawing.style import saved_if_named
-        from streamrx.profiling.plots import latency_against_throughput
+        from streamrx.profiling.report import latency_against_throughput
 
         if not self:
             raise InputError("there are no profiles to draw")

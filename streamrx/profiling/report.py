@@ -1,17 +1,21 @@
-"""Profiles as one HTML page that needs no other file, no script and no network."""
+"""The pictures that compare profiles, and one HTML page of it all, which needs no script or other file."""
 
 import base64
 import io
 from collections.abc import Iterator, Sequence
 from html import escape
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from streamrx.profiling import plots, tables
-from streamrx.profiling.hardware_figures import slowest_of
-from streamrx.profiling.hardware_plots import modelled_timing
-from streamrx.profiling.hardware_tables import hardware_tables
+from streamrx.drawing.style import Plot
 from streamrx.profiling.runs import Profile
+from streamrx.profiling.terminal import comparison
+from streamrx.timing.hardware_figures import slowest_of
+from streamrx.timing.metrics import frame_latencies_ms
+from streamrx.timing.plots import modelled_timing, utilisation, wall_timing
+from streamrx.timing.tables import Table, hardware_tables, wall_tables
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 1080px;
@@ -44,20 +48,20 @@ def _page(profiles: Sequence[Profile], about: str) -> Iterator[str]:
         yield _picture("The slowest frame", modelled_timing(slowest_of(profiles[0].modelled)))
         yield from map(_table, hardware_tables(hardware))
         yield "<h2>Wall time</h2>"
-    yield _table(tables.comparison(profiles))
-    yield _picture("Latency against throughput", plots.latency_against_throughput(profiles))
-    yield _picture("Latency distribution", plots.latency_distribution(profiles))
+    yield _table(comparison(profiles))
+    yield _picture("Latency against throughput", latency_against_throughput(profiles))
+    yield _picture("Latency distribution", latency_distribution(profiles))
     for number, profile in enumerate(profiles):
         yield f"<details{' open' * (number == 0)}><summary>{escape(profile.title)}</summary>"
         yield f'<p class="verdict">{escape(profile.metrics.verdict)}</p>'
-        yield _picture("Symbol by stage", plots.pipeline_timing(profile))
-        yield _picture("Utilisation", plots.utilisation(profile))
-        yield from map(_table, tables.details(profile.metrics))
+        yield _picture("Symbol by stage", wall_timing(profile.trace, profile.began_ns, profile.placement))
+        yield _picture("Utilisation", utilisation(profile.metrics))
+        yield from map(_table, wall_tables(profile.metrics))
         yield "</details>"
     yield "</html>"
 
 
-def _table(table: tables.Table) -> str:
+def _table(table: Table) -> str:
     def row(tag: str, cells: Sequence[str]) -> str:
         kinds = ("text" if place < table.text_columns else "number" for place in range(len(cells)))
         marked = (f'<{tag} class="{k}">{escape(cell)}</{tag}>' for k, cell in zip(kinds, cells, strict=True))
@@ -72,3 +76,52 @@ def _picture(title: str, figure: Figure) -> str:
     figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
     data = base64.b64encode(image.getvalue()).decode()
     return f'<h3>{escape(title)}</h3><img alt="{escape(title)}" src="data:image/png;base64,{data}">'
+
+
+def latency_distribution(profiles: Sequence[Profile]) -> Figure:
+    figure, axes = _chart("frame latency (ms)", "share of frames within it")
+    placements = list(dict.fromkeys(profile.placement for profile in profiles))
+    loads = list(dict.fromkeys(profile.load for profile in profiles))
+    for profile in profiles:
+        latencies = frame_latencies_ms(profile.trace, profile.began_ns)
+        if len(latencies):
+            style = ("-", "--", ":", "-.")[loads.index(profile.load) % 4]
+            axes.ecdf(
+                latencies, label=profile.title, color=f"C{placements.index(profile.placement)}", ls=style
+            )
+    return _finished(figure, axes, "x")
+
+
+def latency_against_throughput(profiles: Sequence[Profile]) -> Figure:
+    figure, axes = _chart("throughput (frames/s)", "frame latency (ms)")
+    for number, placement in enumerate(dict.fromkeys(profile.placement for profile in profiles)):
+        own = [profile.metrics for profile in profiles if profile.placement == placement]
+        points = [
+            (each.frames_per_s, spread.p50, spread.p99) for each in own if (spread := each.frame_latency_ms)
+        ]
+        if points:
+            rates, medians, tails = zip(*sorted(points), strict=True)
+            axes.plot(rates, medians, "o-", color=f"C{number}", label=f"{placement}, p50")
+            axes.plot(rates, tails, "^:", color=f"C{number}", label=f"{placement}, p99", markersize=4)
+    axes.set_xlim(0, 1.05 * max(1.0, *(profile.metrics.frames_per_s for profile in profiles)))
+    return _finished(figure, axes, "y")
+
+
+def _chart(across: str, up: str) -> tuple[Figure, Axes]:
+    figure = Plot(figsize=(11, 4), layout="constrained")
+    axes = figure.subplots()
+    axes.set(xlabel=across, ylabel=up)
+    axes.grid(alpha=0.3)
+    return figure, axes
+
+
+def _finished(figure: Figure, axes: Axes, logarithmic: str) -> Figure:
+    if axes.lines:
+        axes.set(**{f"{logarithmic}scale": "log"})
+        axis = axes.xaxis if logarithmic == "x" else axes.yaxis
+        low, high = axis.get_view_interval()
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 5 * low else MaxNLocator())
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axis.set_minor_formatter(NullFormatter())
+        figure.legend(loc="outside right upper", frameon=False, fontsize=8)
+    return figure

@@ -15,14 +15,16 @@ from streamrx.errors import RunError
 from streamrx.files.records import Record
 from streamrx.frame import Frame
 from streamrx.host.machine import usable_cores
-from streamrx.profiling.conditions import Conditions
-from streamrx.profiling.hardware_figures import HardwareFigures, hardware_figures
 from streamrx.profiling.load import Load, Offered
-from streamrx.profiling.metrics import Metrics, Spread, measure
 from streamrx.runtime.session import Session
 from streamrx.sources.base import Source
 from streamrx.stages.turbo.hardware import ModelledRun
-from streamrx.timing.trace import MAX_WORKS, Trace, replicas_in
+from streamrx.timing.hardware_figures import HardwareFigures, hardware_figures
+from streamrx.timing.metrics import Metrics, Spread, measure
+from streamrx.timing.timeline import Conditions
+from streamrx.timing.traces import MAX_WORKS
+from streamrx.timing.wall import WallTrace
+from streamrx.wiring.placement import replicas_in
 
 FORMAT, VERSION = "streamrx-profile", 1
 INTERRUPTED, FULL = "interrupted", f"full at {MAX_WORKS:,} pieces of work"
@@ -38,7 +40,7 @@ class Profile:
     recoveries: int
     cut_short: str | None
     """Why the figures cover only the start of the input, if they do."""
-    trace: Trace
+    trace: WallTrace
     began_ns: int
     """When the warm-up was over."""
     modelled: Sequence[tuple[ModelledRun, int]] = ()
@@ -127,12 +129,13 @@ class ProfileRun:
             cut_short = INTERRUPTED
         if not self.session.log or not offered.began_ns:
             raise RunError("the warm-up alone filled the trace: give more --lanes or fewer --iterations")
-        trace, began = self.session.log.trace(), offered.began_ns
+        conditions = self._conditions(dropped)
+        trace, began = self.session.log.trace(conditions.delays), offered.began_ns
         until = int(
             max(trace.deliveries["delivered"].max(initial=began), trace.works["end"].max(initial=began))
         )
         input_seconds = (last_end if cut_short else offered.samples) / offered.sample_rate
-        metrics = measure(trace, began, until, input_seconds, self._conditions(dropped))
+        metrics = measure(trace, began, until, input_seconds, conditions)
         modelled = self.session.modelled.counted() if self.session.modelled else ()
         return Profile(
             self._placement(trace),
@@ -158,7 +161,7 @@ class ProfileRun:
             cores=usable_cores(),
         )
 
-    def _placement(self, trace: Trace) -> str:
+    def _placement(self, trace: WallTrace) -> str:
         copies = f", {replicas} replicas" if (replicas := replicas_in(trace.processes)) > 1 else ""
         if self._runtime.processes == "each":
             return f"one process an actor{copies}"

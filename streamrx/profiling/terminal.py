@@ -1,42 +1,23 @@
-"""Profiles in a terminal: finished tables, and a live view."""
+"""Profiles in a terminal: a live view of a run, and the table that compares those that have finished."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
-import rich.box
 import rich.table
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.text import Text
 
-from streamrx.profiling.runs import ProfileRun
-from streamrx.profiling.tables import Table, figure
+from streamrx.profiling.runs import Profile, ProfileRun
+from streamrx.timing.tables import Table, figure, spread_cells
+from streamrx.wiring.placement import ProcessSpec, replicas_in
 
 _WINDOW_NS = 1_000_000_000
 # Workers send their records ten times a second, so the newest moments are not all here yet.
 _SETTLING_NS = 200_000_000
-
-
-def rendered(table: Table) -> rich.table.Table:
-    result = rich.table.Table(
-        title=Text(f"\n{table.title}", "bold"),
-        title_justify="left",
-        box=rich.box.SIMPLE_HEAD,
-        show_edge=False,
-        padding=(0, 0, 0, 1),
-        pad_edge=False,
-    )
-    result.min_width = len(table.title)
-    for place, head in enumerate(table.heads):
-        result.add_column(
-            Text(head), justify="left" if place < table.text_columns else "right", overflow="fold"
-        )
-    for row in table.rows:
-        result.add_row(*map(Text, row))
-    return result
 
 
 @contextmanager
@@ -77,3 +58,26 @@ def snapshot(run: ProfileRun, title: str, most_rows: int) -> RenderableType:
             Text(actor), Text(homes[actor]), ProgressBar(1.0, share, width=36), Text(f"{share:4.0%}")
         )
     return Group(Text(headline), grid)
+
+
+def comparison(profiles: Sequence[Profile]) -> Table:
+    heads = "processes", "load", "good", "frames/s", "Mbit/s", "real time", "p50", "p99", "max"
+    rows = [
+        [
+            _processes(profile.trace.processes),
+            str(profile.load),
+            f"{metrics.good_frames}/{metrics.frames}",
+            figure(metrics.frames_per_s),
+            figure(metrics.mbit_per_s),
+            f"{figure(100 * metrics.real_time)}%",
+            *spread_cells(metrics.frame_latency_ms),
+        ]
+        for profile in profiles
+        for metrics in [profile.metrics]
+    ]
+    return Table("Throughput, and frame latency in ms", heads, rows, 2)
+
+
+def _processes(processes: list[ProcessSpec]) -> str:
+    replicas = replicas_in(processes)
+    return f"{len(processes)}" + f" ({replicas} replicas)" * (replicas > 1)

@@ -21,10 +21,10 @@ from streamrx.stages.phy.ppdu import FrameFormat, Header
 from streamrx.stages.turbo.batch import Batch
 from streamrx.stages.turbo.design import Design
 from streamrx.stages.turbo.ends import BatchFeed
-from streamrx.stages.turbo.messages import Credit, MessageError
+from streamrx.stages.turbo.messages import Array, Credit, MessageError
 from streamrx.stages.turbo.stage import MAX_OPEN_BATCHES
 from streamrx.timing.replay import RecordedTicks
-from streamrx.timing.trace import TraceLog
+from streamrx.timing.wall import TraceLog
 from streamrx.transport.links import sleep_until_ns
 from streamrx.wiring.protocol import Data
 
@@ -173,8 +173,8 @@ class Dispatcher:
         """Every frame comes here in the end, also one that was arriving or needs no decoding."""
         is_sent, self._arriving, self._is_arriving_sent = self._is_arriving_sent, None, False
         if (header := entry.burst.header) and not entry.frame:
-            if self._log and not self._log.is_full:
-                self._log.note_frame(entry.index, entry.burst, entry.symbols_due_ns)
+            if self._log:
+                self._log.note_frame(entry.index, entry.burst.start, entry.burst.snr_db, entry.symbols_due_ns)
             if not is_sent:
                 self._waiting.add(entry, header, self._pacing.wants_details(entry.index))
         self._sleeper.unpark()
@@ -262,23 +262,29 @@ class Dispatcher:
         return not (self.completed or busy) or (len(busy) < self._pacing.replicas and self._is_cramped())
 
     def _batch_of(self, entries: list[Entry]) -> Batch:
-        first, recorded = entries[0], self._pacing.recorded
         return Batch(
             tuple(entry.index for entry in entries),
             tuple(entry.burst.header for entry in entries if entry.burst.header),
             [entry.burst.observation for entry in entries if entry.burst.observation],
-            self._pacing.wants_details(first.index),
-            recorded.of(first.index, first.burst) if recorded else None,
+            self._pacing.wants_details(entries[0].index),
+            self._recorded_ticks(entries[0]),
             self._pacing.wants_csi,
         )
+
+    def _recorded_ticks(self, entry: Entry) -> Array | None:
+        recorded, burst = self._pacing.recorded, entry.burst
+        if not (recorded and burst.header):
+            return None
+        symbols = burst.header.symbols // burst.header.format.symbols_at_once
+        return recorded.of(entry.index, burst.start, burst.end, burst.snr_db, symbols)
 
     async def _send(self, flight: _Flight, replica: int, start: int) -> None:
         batch, number = flight.batch, self._number
         period = self._pacing.symbol_ns * batch.format.symbols_at_once
         self._number += 1
         self._flying[number] = flight._replace(replica=replica)
-        if self._log and not self._log.is_full:
-            self._log.batches[number] = batch.frames
+        if self._log:
+            self._log.note_batch(number, batch.frames, batch.format.symbols_at_once)
         feed = BatchFeed(self._pacing.design, batch, number, min(self._flying))
         self._port.finish_work(start, feed.opening(SINK), replica)
         self._next_symbol_ns = max(self._next_symbol_ns, time.monotonic_ns())

@@ -33,10 +33,10 @@ from streamrx.sources.base import Source
 from streamrx.stages.frontend.acquisition import Acquisition
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.numbering import FRONT_END, all_actors, destinations
-from streamrx.timing.chrome import trace_written_at_exit, write_trace
+from streamrx.timing.chrome import trace_written_at_exit
 from streamrx.timing.modelled import ModelledLog
 from streamrx.timing.replay import RecordedTicks
-from streamrx.timing.trace import TraceLog
+from streamrx.timing.wall import TraceLog
 from streamrx.wiring.placement import settled
 
 
@@ -82,7 +82,7 @@ class Session:
         self._receiver, self._runtime, self._details, self._csi = receiver, runtime, details, csi
         self._tell, self._on_compile, self._profiling = tell, on_compile, profiling
         self._design = design_of(receiver)  # A faulty algorithm is refused before anything starts.
-        self.modelled = ModelledLog(receiver, source, profiling) if receiver.hardware else None
+        self.modelled = ModelledLog(receiver, source.sample_rate, profiling) if receiver.hardware else None
         """With a model of hardware, a trace is written from this, and not from `log`."""
         is_tracing = profiling or bool(runtime.trace and not self.modelled)
         self._settings = ActorSettings(receiver, tuple(runtime.delays), is_tracing, kernels, replicas)
@@ -214,22 +214,21 @@ class Session:
 
     def _note_deliveries(self, entries: list[Entry]) -> None:
         self._delivered += len(entries)
+        now = time.monotonic_ns()
         for entry in entries:
             if self.modelled and entry.modelled:
-                self.modelled.add(entry.index, entry.burst, entry.modelled)
-        if self.log and not self.log.is_full:
-            now = time.monotonic_ns()
-            for entry in entries:
-                assert entry.frame
+                self.modelled.add(entry.index, entry.burst.start, entry.burst.snr_db, entry.modelled)
+            if self.log and entry.frame:
                 good_bits = 8 * sum(mpdu.length for mpdu in entry.frame.mpdus if mpdu.fcs_ok)
-                self.log.deliveries.append((entry.index, entry.due_ns, now, good_bits))
+                self.log.note_delivery(entry.index, entry.due_ns, now, good_bits)
 
     def _trace_writer(self) -> Callable[[TextIO], None] | None:
-        if (log := self.modelled or self.log) and log.is_full:
+        """None if the run never began."""
+        if not (self._supervisor and (log := self.modelled or self.log)):
+            return None
+        if log.is_full:
             self._tell(f"The trace {self._runtime.trace} is full: it covers only the start of the run.")
-        if self.modelled:
-            return self.modelled.write if self._supervisor else None
-        return partial(write_trace, self.log.trace()) if self.log else None
+        return log.write
 
 
 def compile_in_thread(on_compile: Progress | None, only: Container[str] | None = None) -> None:

@@ -23,7 +23,7 @@ from streamrx.simulation.api import checked_workers, compile_for
 from streamrx.simulation.grid import points_of
 from streamrx.simulation.point import files_read_by
 from streamrx.simulation.results_file import ResultsFile
-from streamrx.sizing.designs import SizedDesign, size_designs
+from streamrx.sizing.designs import SizedDesign, plot_designs, size_designs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,7 +41,6 @@ class Designs(RecordList[SizedDesign]):
     def plot(self, path: FilePath | None = None, *, force: bool = False) -> "Figure":
         """The SNR that each needs, against its latency."""
         from streamrx.drawing.style import saved_if_named
-        from streamrx.sizing.plot import plot_designs
 
         if not self:
             raise InputError("there are no designs to draw")

@@ -1,1 +1,1 @@
-"""Who worked on what and when, by the wall's clock or by modelled hardware's."""
+"""Who worked on what and when, by the wall's clock or modelled hardware's: traces, figures and pictures."""

@@ -1,35 +1,111 @@
-"""The modelled times of a run's frames, and their Chrome trace, whose clock is the recording's own."""
+"""A run on the modelled clock: the timesheets of its frames, gathered and made into traces, in ps."""
 
-import json
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any, NamedTuple, TextIO
+from collections.abc import Hashable
+from typing import NamedTuple, TextIO
+
+import numpy as np
 
 from streamrx.config.receiver import Receiver
-from streamrx.sources.base import Source
-from streamrx.stages.burst import Burst
-from streamrx.stages.numbering import ESTIMATOR, FRONT_END, PREAMBLE_TICK, SINK
-from streamrx.stages.turbo.hardware import AIR, END, START, ModelledRun
-from streamrx.timing.chrome import about_run
-from streamrx.timing.trace import MAX_WORKS
+from streamrx.stages.numbering import ESTIMATOR, FRONT_END, PREAMBLE_TICK, SINK, all_actors
+from streamrx.stages.turbo.hardware import (
+    AIR,
+    CAUSE,
+    CAUSE_TICK,
+    END,
+    ESTIMATE,
+    START,
+    TICK,
+    Machine,
+    ModelledRun,
+)
+from streamrx.stages.turbo.messages import Array
+from streamrx.timing.chrome import about_run, write_trace
+from streamrx.timing.recorder import ABSENT, WORK
+from streamrx.timing.traces import MAX_WORKS, MESSAGE, MODELLED, Rows, Times, Trace, Track, find, rows_of
 
-_AIR_TRACK = "air"
+AIR_TRACK = "air"
+"""The first track of a modelled trace, whose works are the symbols on the air. The actors follow it."""
+
+
+def symbol_ends(machine: Machine) -> Times:
+    return np.array([machine.symbol_end(symbol) for symbol in range(machine.schedule.symbols)])
+
+
+def last_sample(machine: Machine) -> int:
+    return machine.symbol_end(machine.schedule.symbols - 1)
+
+
+def symbol_time(machine: Machine) -> int:
+    """How long one of the pipeline's symbols lasts on the air."""
+    return machine.symbol_end(0) - machine.data_start
+
+
+def trace_of(run: ModelledRun) -> Trace:
+    """One frame, from its first sample. Of each work's messages, only the one that it waited for is known."""
+    ends = symbol_ends(run.machine)
+    symbols = np.arange(len(ends))
+    on_air = _works(0, symbols, ends - symbol_time(run.machine), ends, symbol=symbols)
+    worked = np.concatenate([_works_of(run, actor, track) for track, actor in enumerate(run.sheets, 1)])
+    works, sheets = np.concatenate([on_air, worked]), np.concatenate(list(run.sheets.values()))
+    senders = sheets[:, CAUSE] + 1
+    causes = find((works["actor"], works["tick"]), (senders, sheets[:, CAUSE_TICK]))
+    messages = rows_of(
+        MESSAGE,
+        cause=causes,
+        consumer=np.arange(len(on_air), len(works)),
+        kind=ABSENT,
+        sent=works["end"][causes],
+        arrived=worked["start"],
+    )
+    is_message = (sheets[:, CAUSE] != AIR) & (senders != worked["actor"])
+    return Trace(MODELLED, _tracks(tuple(run.sheets), 1), works, messages[is_message], {0: (0,)})
+
+
+def _works_of(run: ModelledRun, actor: str, track: int) -> Rows:
+    schedule, sheet, labels = run.machine.schedule, run.sheets[actor], {}
+    ticks = sheet[:, TICK]
+    if actor == FRONT_END:
+        labels["symbol"] = np.where(ticks == PREAMBLE_TICK, ABSENT, ticks)
+    elif actor == ESTIMATOR:
+        labels["feedback"] = np.array([len(schedule.reporting(tick)) for tick in ticks.tolist()])
+    elif actor != SINK:
+        stage = schedule.names.index(actor)
+        labels["symbol"] = ticks - schedule.tick(stage, 0)
+        if stage in schedule.demappers:
+            labels["estimate"] = sheet[:, ESTIMATE]
+    return _works(track, ticks, sheet[:, START], sheet[:, END], **labels)
+
+
+def _works(track: int, ticks: Array, starts: Array, ends: Array, **labels: Array) -> Rows:
+    given = dict.fromkeys(("symbol", "estimate", "feedback"), ABSENT) | labels
+    return rows_of(
+        WORK, actor=track, batch=0, tick=ticks, lanes=1, start=starts, computed=ends, end=ends, **given
+    )
+
+
+def _tracks(actors: tuple[str, ...], copies: int) -> list[Track]:
+    return [
+        Track(actor, "modelled hardware" + f", for frames that overlap ({pid})" * (pid > 1), pid, tid)
+        for pid in range(1, copies + 1)
+        for tid, actor in enumerate((AIR_TRACK, *actors), 1)
+    ]
 
 
 class _Traced(NamedTuple):
     frame: int
     start: int
     snr_db: float
-    run: ModelledRun
+    kind: Hashable
 
 
 class ModelledLog:
     """Frames of one format, length in symbols and guard interval have the same times, which are kept once."""
 
-    def __init__(self, receiver: Receiver, source: Source, warm_up: bool) -> None:
-        self._receiver, self._source, self._warm_up = receiver, source, warm_up
-        self._runs: dict[Any, ModelledRun] = {}
-        self._counts: Counter[Any] = Counter()
+    def __init__(self, receiver: Receiver, sample_rate: float, warm_up: bool) -> None:
+        self._receiver, self._sample_rate, self._warm_up = receiver, sample_rate, warm_up
+        self._runs: dict[Hashable, ModelledRun] = {}
+        self._counts: Counter[Hashable] = Counter()
         self._traced: list[_Traced] = []
         self._kept_works = self._traced_works = self._first_counted = 0
         self.left_out = 0
@@ -49,9 +125,10 @@ class ModelledLog:
         self._first_counted = index
         self._counts.clear()
 
-    def add(self, index: int, burst: Burst, run: ModelledRun) -> None:
+    def add(self, index: int, start: int, snr_db: float, run: ModelledRun) -> None:
+        """`start` is the frame's first sample in the recording."""
         machine, works = run.machine, sum(map(len, run.sheets.values()))
-        if (kind := (machine.format, machine.schedule.symbols, machine.period)) not in self._runs:
+        if (kind := (machine.format, machine.schedule.symbols, last_sample(machine))) not in self._runs:
             if self._kept_works >= MAX_WORKS:
                 self.left_out += 1
                 return
@@ -60,73 +137,47 @@ class ModelledLog:
         if index >= self._first_counted:
             self._counts[kind] += 1
         if not self.is_full:
-            self._traced.append(_Traced(index, burst.start, round(burst.snr_db, 2), self._runs[kind]))
+            self._traced.append(_Traced(index, start, round(snr_db, 2), kind))
             self._traced_works += works
 
     def write(self, file: TextIO) -> None:
-        frames = [each[:3] for each in self._traced]
-        is_complete = not (self.is_full or self.left_out)
-        about = about_run(self._receiver, frames, is_complete, self._warm_up) | {"clock": "modelled"}
-        file.write('{"traceEvents":[')
-        file.writelines(f"{',' * bool(n)}\n{json.dumps(event)}" for n, event in enumerate(self._events()))
-        file.write(f'\n],\n"displayTimeUnit":"ns",\n"otherData":{json.dumps(about)}}}\n')
+        trace, frames = self.trace(), [each[:3] for each in self._traced]
+        about = about_run(self._receiver, frames, not (self.is_full or self.left_out), self._warm_up)
+        latencies_us = (self._runs[each.kind].latency_us for each in self._traced)
+        at_sink = dict(zip(np.flatnonzero(trace.in_role(SINK)).tolist(), latencies_us, strict=True))
+        write_trace(trace, about | {"clock": "modelled"}, file, at_sink)
 
-    def _events(self) -> Iterator[dict[str, Any]]:
-        """A frame that begins before the last has left gets another copy of the hardware, as a process."""
-        free_from: list[float] = []
-        for frame, start, _, run in self._traced:
-            origin = 1e6 * start / self._source.sample_rate
-            copy = next(
-                (n for n, time in enumerate(free_from) if time <= origin + run.machine.training_end / 1e6),
-                len(free_from),
-            )
-            if copy == len(free_from):
-                free_from.append(0.0)
-                yield from _names(copy + 1, run)
-            free_from[copy] = origin + max(int(sheet[-1, END]) for sheet in run.sheets.values()) / 1e6
-            yield from ({"pid": copy + 1} | event for event in _slices(frame, origin, run))
+    def trace(self) -> Trace:
+        """From the recording's first sample. Each frame is a batch.
 
-
-def _names(pid: int, run: ModelledRun) -> Iterator[dict[str, Any]]:
-    name = "modelled hardware" + f", for frames that overlap ({pid})" * (pid > 1)
-    yield {"ph": "M", "name": "process_name", "pid": pid, "tid": 0, "args": {"name": name}}
-    for tid, track in enumerate((_AIR_TRACK, *run.sheets), 1):
-        yield {"ph": "M", "name": "thread_name", "pid": pid, "tid": tid, "args": {"name": track}}
-
-
-def _slices(frame: int, origin: float, run: ModelledRun) -> Iterator[dict[str, Any]]:
-    """An `X` event for each symbol on the air and each piece of work, with an arrow from its cause."""
-    machine, schedule = run.machine, run.machine.schedule
-
-    def at(picoseconds: float, actor: int) -> dict[str, Any]:
-        return {"tid": actor - AIR + 1, "ts": round(origin + picoseconds / 1e6, 6)}
-
-    def piece(name: str, actor: int, start: int, end: int, **labels: Any) -> dict[str, Any]:
-        labels = {"frames": [frame], "batch": frame, **labels}
-        return {"ph": "X", "name": name, **at(start, actor), "dur": (end - start) / 1e6, "args": labels}
-
-    for symbol in range(schedule.symbols):
-        end = machine.symbol_end(symbol)
-        yield piece(_AIR_TRACK, AIR, end - machine.period, end, tick=symbol, symbol=symbol)
-    for actor, (name, sheet) in enumerate(run.sheets.items()):
-        for n, (tick, start, end, cause, cause_tick, estimate) in enumerate(sheet.tolist()):
-            yield piece(name, actor, start, end, tick=tick, **_labels(run, name, tick, estimate))
-            if cause not in (AIR, actor):
-                arrow = {"cat": "link", "name": "waited for", "id": f"{frame}.{actor}.{n}"}
-                sent = run.work_at(schedule.actors[cause], cause_tick)
-                yield arrow | {"ph": "s"} | at((sent[START] + sent[END]) / 2, cause)
-                yield arrow | {"ph": "f", "bp": "e"} | at((start + end) / 2, actor)
+        A frame that begins before the last has left gets another copy of the hardware.
+        """
+        traces = {kind: trace_of(self._runs[kind]) for kind in {each.kind for each in self._traced}}
+        all_works, all_messages, count = [np.empty(0, WORK)], [np.empty(0, MESSAGE)], 0
+        free_from: list[int] = []
+        for frame, start, _, kind in self._traced:
+            origin = round(1e12 * start / self._sample_rate)
+            needed = origin + self._runs[kind].machine.training_end
+            copy = next((n for n, time in enumerate(free_from) if time <= needed), len(free_from))
+            works = _moved(traces[kind].works, origin, "start", "computed", "end")
+            works["actor"] += copy * len(traces[kind].tracks)
+            works["batch"] = frame
+            messages = _moved(traces[kind].messages, origin, "sent", "arrived")
+            all_works.append(works)
+            all_messages.append(_moved(messages, count, "cause", "consumer"))
+            count += len(works)
+            free_from[copy : copy + 1] = [int(works["end"].max())]
+        return Trace(
+            MODELLED,
+            _tracks(all_actors(self._receiver.iterations), len(free_from)),
+            np.concatenate(all_works),
+            np.concatenate(all_messages),
+            {each.frame: (each.frame,) for each in self._traced},
+        )
 
 
-def _labels(run: ModelledRun, actor: str, tick: int, estimate: int) -> dict[str, Any]:
-    schedule = run.machine.schedule
-    if actor == SINK:
-        return {"latency_us": run.latency_us}
-    if actor == ESTIMATOR:
-        return {"feedback": len(schedule.reporting(tick))}
-    if actor == FRONT_END:
-        return {} if tick == PREAMBLE_TICK else {"symbol": tick}
-    stage = schedule.names.index(actor)
-    return {"symbol": schedule.symbol(stage, tick)} | (
-        {"estimate": estimate} if stage in schedule.demappers else {}
-    )
+def _moved(rows: Rows, by: int, *columns: str) -> Rows:
+    rows = rows.copy()
+    for column in columns:
+        rows[column] += by
+    return rows

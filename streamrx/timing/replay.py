@@ -15,7 +15,6 @@ from streamrx.config.receiver import FORMER_DECODER, Receiver
 from streamrx.config.runtime import FilePath
 from streamrx.errors import InputError, RunError
 from streamrx.files.json_stream import members
-from streamrx.stages.burst import Burst
 from streamrx.stages.numbering import SINK, demappers
 from streamrx.stages.turbo.messages import Array
 from streamrx.timing.chrome import FORMAT, FRONT_END_REVISION, VERSION, described
@@ -57,37 +56,33 @@ class RecordedTicks:
         except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
             raise InputError(f"{path} is not a whole trace written by streamrx --trace") from None
 
-    def of(self, index: int, burst: Burst) -> Array | None:
+    def of(self, index: int, start: int, end: int, snr_db: float, symbols: int) -> Array | None:
         """The tick of the estimate (iterations, symbols) that each demapper used on this frame.
 
-        None for a frame that the trace's own, earlier front end did not find.
+        `start` and `end` are samples, and `symbols` counts a pair under STBC as one. Returns None for a frame
+        that the trace's own, earlier front end did not find.
         """
-        assert burst.header
-        place = bisect_left(self._frames, (burst.start - _SAME_START_SAMPLES,))
-        if place < len(self._frames) and self._frames[place][0] <= burst.start + _SAME_START_SAMPLES:
-            _, number, snr_db = self._frames[place]
+        place = bisect_left(self._frames, (start - _SAME_START_SAMPLES,))
+        if place < len(self._frames) and self._frames[place][0] <= start + _SAME_START_SAMPLES:
+            _, number, recorded_db = self._frames[place]
             table = self._tables.get(number)
-            if (
-                table is not None
-                and table.shape[1] == burst.header.symbols // burst.header.format.symbols_at_once
-                and self._is_like(burst, snr_db)
-            ):
+            if table is not None and table.shape[1] == symbols and self._is_like(snr_db, recorded_db):
                 self._is_recognised = True
                 return table
-        elif self._may_lack_frames and (self._is_recognised or self._begins_after(burst)):
+        elif self._may_lack_frames and (self._is_recognised or self._begins_after(end)):
             self._tell(f"The release that made {self._path} missed frame {index}, so its timing is new.")
             return None
         raise RunError(
             f"{self._path} has no whole record of frame {index}: replay it on the input that made it"
         )
 
-    def _is_like(self, burst: Burst, snr_db: float) -> bool:
+    def _is_like(self, snr_db: float, recorded_db: float) -> bool:
         if self._is_earlier:
-            return burst.snr_db >= min(snr_db, _SNR_CEILING_DB) - _EARLIER_SNR_DB
-        return abs(burst.snr_db - snr_db) <= _SAME_SNR_DB
+            return snr_db >= min(recorded_db, _SNR_CEILING_DB) - _EARLIER_SNR_DB
+        return abs(snr_db - recorded_db) <= _SAME_SNR_DB
 
-    def _begins_after(self, burst: Burst) -> bool:
-        return bool(self._frames) and self._frames[0][0] >= burst.end
+    def _begins_after(self, end: int) -> bool:
+        return bool(self._frames) and self._frames[0][0] >= end
 
     def _check(self, about: dict[str, Any], receiver: Receiver, warm_up: bool) -> None:
         path = self._path

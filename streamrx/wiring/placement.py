@@ -1,9 +1,7 @@
-"""The actors of a run, when its demappers, decoders and estimator come in several replicas.
+"""The actors of a run, and which process runs which.
 
-All replicas share the front end and the sink. The first one's actors bear the names of their roles, and the
-others' add the replica's number, as in decoder-3#2.
-
-Which process runs which actor.
+The demappers, decoders and estimator may come in several replicas, which share the front end and the sink.
+The first one's actors bear the names of their roles, and the others' add the replica's number: decoder-3#2.
 """
 
 import os
@@ -20,6 +18,14 @@ from streamrx.sources.base import Source
 from streamrx.stages.numbering import ESTIMATOR, FRONT_END, SINK, all_actors, destinations, turbo_actors
 from streamrx.transport.codec import MAX_ITEMS
 from streamrx.wiring.protocol import SUPERVISOR
+
+# Rough costs, in units of one demapper or decoder.
+_FRONT_END_COST, _ESTIMATOR_COST = 3.5, 3.0
+_MOST_AUTOMATIC = 6
+_WORTH_A_WORKER = 4_000_000
+"""Samples, on all antennas together. Fewer are decoded before a worker would have started."""
+_TRIAGE_GAIN = 8
+_FILES_AN_ACTOR = 8
 
 
 def in_replica(role: str, replica: int) -> str:
@@ -50,15 +56,6 @@ def receivers_of(actor: str, iterations: int, replicas: int) -> tuple[str, ...]:
     return tuple(dict.fromkeys(in_replica(role, replica) for replica in served for role in roles))
 
 
-# Rough costs, in units of one demapper or decoder.
-_FRONT_END_COST, _ESTIMATOR_COST = 3.5, 3.0
-_MOST_AUTOMATIC = 6
-_WORTH_A_WORKER = 4_000_000
-"""Samples, on all antennas together. Fewer are decoded before a worker would have started."""
-_TRIAGE_GAIN = 8
-_FILES_AN_ACTOR = 8
-
-
 @dataclass(frozen=True)
 class ProcessSpec:
     """Where a process runs, and which actors it has."""
@@ -72,6 +69,10 @@ class ProcessSpec:
     def label(self) -> str:
         """For messages to the user."""
         return ", ".join(self.actors) + ("" if self.node == SUPERVISOR else f" on node {self.node}")
+
+
+def replicas_in(processes: Sequence[ProcessSpec]) -> int:
+    return 1 + max(replica_of(actor) for process in processes for actor in process.actors)
 
 
 def check_cpus(cpus: Sequence[int], key: str) -> None:

@@ -1,6 +1,4 @@
-"""Messages that were thrown away, and why.
-
-Everything that crosses a socket, besides the stages' own messages.
+"""Everything that crosses a socket besides the stages' own messages, and the count of those rejected.
 
 Control messages state how things are or should be, and are repeated, so that losing one costs nothing.
 """
@@ -13,38 +11,11 @@ from typing import NamedTuple, get_args
 from streamrx.stages.turbo.messages import Array, Message
 from streamrx.transport.codec import Codec
 
-_REASONS_KEPT = 3
-
-
-class Rejections:
-    """A count and the first few reasons, so that a flood takes no memory."""
-
-    def __init__(self) -> None:
-        self.count = 0
-        self.reasons: tuple[str, ...] = ()
-
-    def add(self, *reasons: str, count: int = 1) -> None:
-        self.count += count
-        if len(self.reasons) < _REASONS_KEPT:
-            legible = ("".join(filter(str.isprintable, reason[:300])) for reason in reasons)
-            self.reasons = tuple(dict.fromkeys((*self.reasons, *legible)))[:_REASONS_KEPT]
-
-    @classmethod
-    def total(cls, parts: Iterable[tuple[int, tuple[str, ...]]]) -> "Rejections":
-        rejections = cls()
-        for count, reasons in parts:
-            rejections.add(*reasons, count=count)
-        return rejections
-
-    def __str__(self) -> str:
-        counted = "1 message was" if self.count == 1 else f"{self.count:,} messages were"
-        return f"{counted} dropped ({'; '.join(self.reasons)})"
-
-
 PROTOCOL_VERSION = 5
 BEAT_SECONDS = 0.1
 SUPERVISOR = "supervisor"
 """The name of the calling process, and of its node."""
+_REASONS_KEPT = 3
 
 
 class Probe(NamedTuple):
@@ -178,3 +149,28 @@ def data_codec() -> Codec[Data]:
 
 def control_codec() -> Codec[Control]:
     return Codec(get_args(Control))
+
+
+class Rejections:
+    """Messages that were thrown away: a count and the first few reasons, so that a flood takes no memory."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.reasons: tuple[str, ...] = ()
+
+    def add(self, *reasons: str, count: int = 1) -> None:
+        self.count += count
+        if len(self.reasons) < _REASONS_KEPT:
+            legible = ("".join(filter(str.isprintable, reason[:300])) for reason in reasons)
+            self.reasons = tuple(dict.fromkeys((*self.reasons, *legible)))[:_REASONS_KEPT]
+
+    @classmethod
+    def total(cls, parts: Iterable[tuple[int, tuple[str, ...]]]) -> "Rejections":
+        rejections = cls()
+        for count, reasons in parts:
+            rejections.add(*reasons, count=count)
+        return rejections
+
+    def __str__(self) -> str:
+        counted = "1 message was" if self.count == 1 else f"{self.count:,} messages were"
+        return f"{counted} dropped ({'; '.join(self.reasons)})"

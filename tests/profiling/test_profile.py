@@ -15,13 +15,13 @@ from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.diagnosis.opening import open_input
 from streamrx.profiling.load import Load, Looped
-from streamrx.profiling.metrics import measure
 from streamrx.profiling.runs import ProfileRun
 from streamrx.profiling.terminal import snapshot
-from streamrx.profiling.timeline import overlap
 from streamrx.stages.turbo.messages import Decided, Llrs
+from streamrx.timing.metrics import measure
 from streamrx.timing.recorder import ABSENT
-from streamrx.timing.trace import TraceLog
+from streamrx.timing.timeline import Conditions, overlap
+from streamrx.timing.wall import TraceLog
 from streamrx.wiring.placement import place_locally
 from streamrx.wiring.protocol import DATA_KINDS
 from tests.runtime.runs import mixed_samples, run
@@ -63,9 +63,9 @@ def test_the_figures_of_a_trace_worked_out_on_paper():
         [4, 2, 7 * MS, decided, 5, ABSENT, 50, 18 * MS, 18 * MS],
     ]
     log.add(log.processes[0], None, np.ravel(works), np.ravel(receipts))
-    log.batches[5] = (0,)
-    log.deliveries.append((0, 0, 20 * MS, 8000))
-    metrics = measure(log.trace(), 0, 20 * MS, 0.001)
+    log.note_batch(5, (0,))
+    log.note_delivery(0, 0, 20 * MS, 8000)
+    metrics = measure(log.trace(), 0, 20 * MS, 0.001, Conditions())
     assert (metrics.frames_per_s, metrics.mbit_per_s, metrics.real_time) == pytest.approx((50, 0.4, 0.05))
     assert (metrics.frame_latency_ms.p50, metrics.symbol_latency_ms.p50) == (20, 18)
     decoder = metrics.actors[2]
@@ -129,7 +129,7 @@ def test_a_full_trace_or_ctrl_c_keeps_the_figures_so_far(monkeypatch):
         raise KeyboardInterrupt
 
     interrupted = trial("20", packets=20, receiver=Receiver(iterations=1)).run(interrupt)
-    monkeypatch.setattr("streamrx.timing.trace.MAX_WORKS", 12_000)
+    monkeypatch.setattr("streamrx.timing.wall.MAX_WORKS", 12_000)
     full = trial(packets=400, receiver=Receiver(iterations=2)).run()
     assert (interrupted.cut_short, full.cut_short[:4]) == ("interrupted", "full")
     assert 0 < interrupted.metrics.frames < 20

@@ -12,19 +12,17 @@ from streamrx.config.link import Traffic
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.diagnosis.opening import open_input
-from streamrx.profiling.conditions import Conditions
-from streamrx.profiling.evidence import latency_growth
 from streamrx.profiling.load import Load, Looped
-from streamrx.profiling.metrics import measure
 from streamrx.profiling.runs import ProfileRun
-from streamrx.profiling.timeline import CriticalPath
-from streamrx.profiling.verdict import RunEvidence, judge
 from streamrx.sources.base import Chunk
 from streamrx.sources.wrapper import Wrapper
 from streamrx.stages.numbering import all_actors
 from streamrx.stages.turbo.messages import Decided, Llrs
+from streamrx.timing.metrics import measure
 from streamrx.timing.recorder import ABSENT
-from streamrx.timing.trace import DELIVERY, TraceLog
+from streamrx.timing.timeline import Conditions, CriticalPath
+from streamrx.timing.verdict import RunEvidence, judge, latency_growth
+from streamrx.timing.wall import DELIVERY, TraceLog
 from streamrx.wiring.placement import place_locally
 from streamrx.wiring.protocol import DATA_KINDS
 
@@ -203,8 +201,10 @@ def two_symbols(due_ms=0, second_transit_ms=0, **conditions):
         [to, by, sent * MS, kind, 5, n, 9, at * MS, at * MS] for to, by, sent, kind, n, at in messages
     ]
     log.add(log.processes[0], None, np.ravel(works), np.ravel(receipts))
-    log.batches[5], log.symbols_due[0] = (0,), np.array([0, due_ms * MS])
-    path = measure(log.trace(), 0, (taken + 2) * MS, 0.001, Conditions(**conditions)).critical_path
+    log.note_frame(0, 0, 30.0, np.array([0, due_ms * MS]))
+    log.note_batch(5, (0,))
+    given = Conditions(**conditions)
+    path = measure(log.trace(given.delays), 0, (taken + 2) * MS, 0.001, given).critical_path
     return {name: round(share * (taken + 2)) for name, share in path.items() if name not in ACTORS}
 
 

@@ -1,17 +1,16 @@
-"""A run's figures. The field names are the keys of `profile --json`."""
+"""A run's figures on the wall's clock. The field names are the keys of `profile --json`."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.profiling.conditions import Conditions
-from streamrx.profiling.evidence import gather_evidence
-from streamrx.profiling.timeline import Timeline
-from streamrx.profiling.verdict import Cause, judge
 from streamrx.stages.numbering import ESTIMATOR, decoders
 from streamrx.timing.recorder import ABSENT
-from streamrx.timing.trace import Rows, Trace, find
+from streamrx.timing.timeline import Conditions, Timeline
+from streamrx.timing.traces import Rows, find
+from streamrx.timing.verdict import Cause, gather_evidence, judge
+from streamrx.timing.wall import WallTrace
 
 
 @dataclass(frozen=True)
@@ -90,17 +89,17 @@ class Metrics:
     """With a paced load; None without one."""
 
 
-def frame_latencies_ms(trace: Trace, since: int) -> NDArray[np.float64]:
-    measured = trace.deliveries[trace.deliveries["due"] >= since]
+def frame_latencies_ms(trace: WallTrace, since: int) -> NDArray[np.float64]:
+    measured = trace.deliveries_since(since)
     return np.asarray((measured["delivered"] - measured["due"]) / 1e6)
 
 
 def measure(
-    trace: Trace, since: int, until: int, input_seconds: float, conditions: Conditions | None = None
+    trace: WallTrace, since: int, until: int, input_seconds: float, conditions: Conditions
 ) -> Metrics:
     """The figures of the frames that were due from `since`, in a run that lasted `until`."""
     timeline = Timeline(trace, conditions)
-    measured = trace.deliveries[trace.deliveries["due"] >= since]
+    measured = trace.deliveries_since(since)
     seconds = max(until - since, 1) / 1e9
     actors = [_actor_times(timeline, actor, since, seconds * 1e3) for actor in range(len(trace.actors))]
     busy = {each.actor: each.busy_ms / 1e3 / seconds for each in actors}
@@ -120,7 +119,7 @@ def measure(
         Spread.of(ticks),
         Spread.of(ages),
         actors,
-        _links(timeline, since),
+        _links(trace, since),
         evidence.path.shares,
         verdict.bottleneck,
         verdict.text,
@@ -139,26 +138,25 @@ def _actor_times(timeline: Timeline, actor: int, since: int, length_ms: float) -
         ((works["end"] - works["computed"]).sum() + (receipts["decoded"] - receipts["taken"]).sum()) / 1e6
     )
     queue = timeline.queued(actor, since) / 1e6
-    process = trace.processes[trace.process_of[actor]].name
+    process = trace.tracks[actor].process
     waiting = max(length_ms - compute - codec - queue, 0.0)
     return ActorTimes(trace.actors[actor], process, len(works), compute, codec, queue, waiting)
 
 
-def _links(timeline: Timeline, since: int) -> list[LinkTraffic]:
-    trace = timeline.trace
+def _links(trace: WallTrace, since: int) -> list[LinkTraffic]:
     measured = trace.receipts["taken"] >= since
-    links = []
-    for link in np.unique(timeline.link[measured]):
-        chosen = measured & (timeline.link == link)
-        sender, receiver = (trace.processes[trace.process_of[end]] for end in divmod(link, len(trace.actors)))
+    numbers, links = trace.receipts["sender"] * len(trace.actors) + trace.receipts["actor"], []
+    for number in np.unique(numbers[measured]):
+        chosen, ends = measured & (numbers == number), divmod(number, len(trace.actors))
+        sender, receiver = (trace.processes[trace.process_of[end]] for end in ends)
         transport = "inproc" if sender is receiver else "ipc" if sender.node == receiver.node else "tcp"
         size = int(trace.receipts["bytes"][chosen].sum())
-        transit = Spread.of(timeline.transit[chosen & (trace.causes >= 0)] / 1e6)
-        links.append(LinkTraffic(timeline.link_name(link), transport, int(chosen.sum()), size, transit))
+        transit = Spread.of(trace.transit[chosen & (trace.causes >= 0)] / 1e6)
+        links.append(LinkTraffic(trace.link_name(*ends), transport, int(chosen.sum()), size, transit))
     return links
 
 
-def _symbol_latencies_ms(trace: Trace, since: int) -> NDArray[np.float64]:
+def _symbol_latencies_ms(trace: WallTrace, since: int) -> NDArray[np.float64]:
     works = trace.works[(trace.works["start"] >= since) & (trace.works["symbol"] != ABSENT)]
     entering = works[works["actor"] == 0]
     leaving = _last_decoders_works(trace, since)
@@ -167,7 +165,7 @@ def _symbol_latencies_ms(trace: Trace, since: int) -> NDArray[np.float64]:
     return np.repeat((leaving["end"] - entering["start"][entry]) / 1e6, leaving["lanes"])
 
 
-def _arrival_latencies_ms(trace: Trace, since: int) -> NDArray[np.float64]:
+def _arrival_latencies_ms(trace: WallTrace, since: int) -> NDArray[np.float64]:
     leaving, latencies = _last_decoders_works(trace, since), [np.empty(0)]
     leaving = leaving[np.argsort(leaving["batch"], kind="stable")]
     batches, firsts = np.unique(leaving["batch"], return_index=True)
@@ -179,15 +177,15 @@ def _arrival_latencies_ms(trace: Trace, since: int) -> NDArray[np.float64]:
     return np.concatenate(latencies)
 
 
-def _last_decoders_works(trace: Trace, since: int) -> Rows:
-    is_last = trace.in_role(decoders(trace.receiver.iterations)[-1], trace.works["actor"])
+def _last_decoders_works(trace: WallTrace, since: int) -> Rows:
+    is_last = trace.in_role(decoders(trace.iterations)[-1])
     works: Rows = trace.works[(trace.works["start"] >= since) & is_last]
     return works
 
 
-def _staleness(trace: Trace, since: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+def _staleness(trace: WallTrace, since: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     works = trace.works[trace.works["start"] >= since]
-    updates = works[trace.in_role(ESTIMATOR, works["actor"])]
+    updates = trace.works[(trace.works["start"] >= since) & trace.in_role(ESTIMATOR)]
     first_update = updates["tick"][updates["tick"] >= 0].min(initial=np.iinfo(np.int64).max)
     uses = works[(works["estimate"] != ABSENT) & (works["tick"] > first_update)]
     made = find((updates["batch"], updates["tick"]), (uses["batch"], uses["estimate"]))

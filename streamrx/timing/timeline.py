@@ -1,35 +1,40 @@
-"""What a trace's times say about who waited for whom. Times are nanoseconds."""
+"""Who held up whom on the wall's clock, where actors share processes and wait for an input. Times are ns."""
 
 from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamrx.config.delays import total_delay
-from streamrx.profiling.conditions import Conditions
-from streamrx.stages.numbering import ESTIMATOR, SINK
+from streamrx.config.delays import Delay
+from streamrx.stages.numbering import ESTIMATOR, FRONT_END, SINK
 from streamrx.timing.recorder import ABSENT
-from streamrx.timing.trace import Positions, Trace
+from streamrx.timing.traces import Times
+from streamrx.timing.wall import WallTrace
 from streamrx.wiring.placement import role_of
 
-Times = NDArray[np.int64]
 SCHEDULING, INPUT, SYMBOL_CLOCK = "scheduling", "input", "symbol-clock"
 _MOST_PATHS = 100
 
 
-def overlap(starts: Times, ends: Times, since: Times, until: Times) -> Times:
-    """For each span from `since` to `until`, how much of it the ordered, disjoint intervals cover."""
-    if not len(starts):
-        return np.zeros_like(since)
-    before = np.concatenate([[0], np.cumsum(ends - starts)])
+@dataclass(frozen=True)
+class Conditions:
+    """What a run was set to do, and what its input did: the facts that its trace does not hold."""
 
-    def covered(times: Times) -> Times:
-        last = np.maximum(np.searchsorted(starts, times, "right") - 1, 0)
-        return np.asarray(before[last] + np.clip(times - starts[last], 0, (ends - starts)[last]))
-
-    return covered(np.maximum(until, since)) - covered(since)
+    offered_speed: float | None = None
+    """A paced load, as a share of real time."""
+    input_wait_s: float = 0.0
+    """Spent waiting for the source itself, apart from any pacing."""
+    dropped_frames: int = 0
+    symbol_clock_ns: int = 0
+    delays: Sequence[Delay] = ()
+    triage: bool = False
+    lanes: int = 1
+    """The most that a batch may have."""
+    cores: int | None = None
+    """Of the supervisor's node."""
 
 
 class CriticalPath(NamedTuple):
@@ -49,44 +54,24 @@ class _PathWait(NamedTuple):
     """Who is charged for the part in which none of the process's actors was busy."""
 
 
+def overlap(starts: Times, ends: Times, since: Times, until: Times) -> Times:
+    """For each span from `since` to `until`, how much of it the ordered, disjoint intervals cover."""
+    if not len(starts):
+        return np.zeros_like(since)
+    before = np.concatenate([[0], np.cumsum(ends - starts)])
+
+    def covered(times: Times) -> Times:
+        last = np.maximum(np.searchsorted(starts, times, "right") - 1, 0)
+        return np.asarray(before[last] + np.clip(times - starts[last], 0, (ends - starts)[last]))
+
+    return covered(np.maximum(until, since)) - covered(since)
+
+
 class Timeline:
-    """The dependencies between a trace's pieces of work."""
+    """A trace, read in the light of its run's conditions."""
 
-    def __init__(self, trace: Trace, conditions: Conditions | None = None) -> None:
-        self.trace, self.conditions = trace, conditions or Conditions()
-        works, receipts = trace.works, trace.receipts
-        self.sent: Times = np.where(trace.causes >= 0, works["end"][trace.causes], receipts["taken"])
-        self.sent = np.minimum(self.sent, receipts["taken"])
-        self.transit: Times = receipts["taken"] - self.sent
-        """For each receipt: on the link, and then in the inbox."""
-        self.link: Positions = receipts["sender"] * len(trace.actors) + receipts["actor"]
-        # A link's quickest message met an idle receiver, so its time is the link's own.
-        floors = np.full(len(trace.actors) ** 2, np.iinfo(np.int64).max)
-        np.minimum.at(floors, self.link[trace.causes >= 0], self.transit[trace.causes >= 0])
-        # Injected jitter is the link's own too, though its quickest message had none.
-        for link in np.unique(self.link) if self.conditions.delays else ():
-            sender, receiver = (role_of(trace.actors[end]) for end in divmod(link, len(trace.actors)))
-            floors[link] = max(floors[link], sum(total_delay(self.conditions.delays, sender, receiver)))
-        self.arrived: Times = self.sent + np.minimum(floors[self.link], self.transit)
-
-    def link_name(self, link: int) -> str:
-        return " to ".join(self.trace.actors[actor] for actor in divmod(link, len(self.trace.actors)))
-
-    @cached_property
-    def last_input(self) -> Positions:
-        """For each work, the receipt that it waited longest for, or -1."""
-        needed = np.flatnonzero((self.trace.consumers >= 0) & (self.trace.causes >= 0))
-        needed = needed[np.argsort(self.arrived[needed], kind="stable")][::-1]
-        consumers, firsts = np.unique(self.trace.consumers[needed], return_index=True)
-        last = np.full(len(self.trace.works), -1)
-        last[consumers] = needed[firsts]
-        return last
-
-    @cached_property
-    def ready(self) -> Times:
-        """For each work, when its last input had arrived; its start, if it has none."""
-        arrivals = np.append(self.arrived, 0)[self.last_input]
-        return np.where(self.last_input >= 0, arrivals, self.trace.works["start"])
+    def __init__(self, trace: WallTrace, conditions: Conditions) -> None:
+        self.trace, self.conditions = trace, conditions
 
     def busy(self, actor: int, since: Times, until: Times) -> Times:
         """How long the actor worked, or read messages, in each span."""
@@ -99,49 +84,39 @@ class Timeline:
         """How long the actor had work whose inputs had arrived, and was not running."""
         own = np.flatnonzero((self.trace.works["actor"] == actor) & (self.trace.works["start"] >= since))
         starts, ends = self.trace.works["start"][own], self.trace.works["end"][own]
-        free = np.maximum(self.ready[own], np.concatenate([[since], ends[:-1]])[: len(own)])
+        free = np.maximum(self.trace.inputs_arrived[own], np.concatenate([[since], ends[:-1]])[: len(own)])
         return int((np.maximum(starts - free, 0) - self.busy(actor, free, starts)).sum())
 
     def clock_period(self, batch: int) -> int:
         """What the symbol clock allows each message of this batch."""
-        frames = self.trace.batches.get(batch, ())
-        at_once = self.trace.symbols_at_once.get(frames[0], 1) if frames else 1
-        return self.conditions.symbol_clock_ns * at_once
+        return self.conditions.symbol_clock_ns * self.trace.symbols_at_once.get(batch, 1)
 
     def critical_path(self, since: int) -> CriticalPath:
         """Who holds up a batch between the front end and the sink.
 
-        The path runs back from the sink, always to whatever a work waited for last.
-        Time that it spends ready but not running goes to the actors that had its process meanwhile, or else
+        Time in which a work is ready but not running goes to the actors that had its process then, or else
         to scheduling. So does a link's time, since no message is taken while its receiver's process is busy.
         """
         trace, works = self.trace, self.trace.works
-        ends = np.flatnonzero((works["actor"] == trace.actors.index(SINK)) & (works["start"] >= since))
+        ends = np.flatnonzero(trace.in_role(SINK) & (works["start"] >= since))
         ends = ends[:: len(ends) // _MOST_PATHS + 1]
         spent: Counter[str] = Counter()
         crossings: Counter[str] = Counter()
         in_transit: Counter[str] = Counter()
         waits: list[_PathWait] = []
-        previous, trips = self._previous_in_batch(), 0
-        for work in ends.tolist():
-            while work >= 0:
-                actor, start = works["actor"][work], works["start"][work]
-                process = trace.process_of[actor]
-                spent[trace.actors[actor]] += works["end"][work] - start
-                receipt, before = self.last_input[work], previous[work]
-                if receipt >= 0 and (before < 0 or self.arrived[receipt] > works["end"][before]):
-                    link, sent = self.link_name(self.link[receipt]), self.sent[receipt]
-                    free, before = self.arrived[receipt], trace.causes[receipt]
-                    waits.append(_PathWait(process, sent, free, link))
+        trips = 0
+        for last in ends.tolist():
+            for work, actor, link, sent, ready, start, end in trace.critical_path(last):
+                process = trace.process_of[works["actor"][work]]
+                spent[actor] += end - start
+                if link:
+                    waits.append(_PathWait(process, sent, ready, link))
                     crossings[link] += 1
-                    in_transit[link] += free - sent
-                    trips += bool(role_of(trace.actors[actor]) == ESTIMATOR and works["tick"][work] >= 0)
-                else:
-                    free = works["end"][before] if before >= 0 else start
-                if actor == 0 and works["symbol"][work] != ABSENT:
-                    free = self._blame_admission(work, free, spent, waits)
+                    in_transit[link] += ready - sent
+                    trips += bool(role_of(actor) == ESTIMATOR and works["tick"][work] >= 0)
+                is_admitted = actor == FRONT_END and works["symbol"][work] != ABSENT
+                free = self._blame_admission(work, ready, spent, waits) if is_admitted else ready
                 waits.append(_PathWait(process, min(free, start), start, SCHEDULING))
-                work = before if before < work else -1
         self._blame_waits(waits, spent)
         total = sum(spent.values())
         return CriticalPath(
@@ -200,12 +175,3 @@ class Timeline:
             idle[shared] -= held_up
         for wait, time in zip(waits, np.maximum(idle, 0).tolist(), strict=True):
             spent[wait.holder] += time
-
-    def _previous_in_batch(self) -> Positions:
-        """For each work, the same actor's last on the same batch, or -1."""
-        works = self.trace.works
-        order = np.lexsort((works["batch"], works["actor"]))
-        follows = (np.diff(works["actor"][order]) == 0) & (np.diff(works["batch"][order]) == 0)
-        previous = np.full(len(works), -1)
-        previous[order[1:][follows]] = order[:-1][follows]
-        return previous

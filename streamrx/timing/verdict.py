@@ -1,15 +1,19 @@
-"""What bounded a profiled run, and what to do about it."""
+"""What bounded a run on the wall's clock, and what to do about it: the evidence, and the rules."""
 
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from streamrx.config.delays import total_delay
-from streamrx.profiling.conditions import Conditions
-from streamrx.profiling.timeline import INPUT, SCHEDULING, SYMBOL_CLOCK, CriticalPath
 from streamrx.stages.numbering import ESTIMATOR, FRONT_END
+from streamrx.timing.recorder import ABSENT
+from streamrx.timing.timeline import INPUT, SCHEDULING, SYMBOL_CLOCK, Conditions, CriticalPath, Timeline
+from streamrx.timing.traces import Rows, Trace
 from streamrx.wiring.placement import replica_of, role_of
+from streamrx.wiring.protocol import SUPERVISOR
 
 Cause = Literal[
     "load",
@@ -100,6 +104,60 @@ class _Bound(NamedTuple):
     bottleneck: str
     finding: str
     advice: str
+
+
+def gather_evidence(
+    timeline: Timeline, since: int, seconds: float, input_seconds: float, busy: dict[str, float]
+) -> RunEvidence:
+    """Of the run that began at `since`. `busy` is each actor's share of its `seconds`."""
+    trace = timeline.trace
+    frames = trace.deliveries_since(since)
+    front_end = trace.works[(trace.works["actor"] == 0) & (trace.works["start"] >= since)]
+    searches = front_end[front_end["batch"] == ABSENT]
+    sends = front_end[front_end["symbol"] != ABSENT]
+    openings = front_end[(front_end["batch"] != ABSENT) & (front_end["symbol"] == ABSENT)]
+    lanes = [len(trace.batches.get(batch, ())) for batch in openings["batch"].tolist()]
+    return RunEvidence(
+        conditions=timeline.conditions,
+        seconds=seconds,
+        input_seconds=input_seconds,
+        frames=len(frames),
+        good_frames=int(np.count_nonzero(frames["good_bits"])),
+        busy=busy,
+        process_of={actor: process.name for process in trace.processes for actor in process.actors},
+        local_processes=sum(process.node == SUPERVISOR for process in trace.processes),
+        path=timeline.critical_path(since),
+        search_share=float((searches["end"] - searches["start"]).sum() / 1e9 / seconds),
+        clock_share=sum(map(timeline.clock_period, sends["batch"].tolist())) / 1e9 / seconds,
+        lanes_used=sum(lanes) / max(len(lanes), 1),
+        latency_ms=float(np.median(frames["delivered"] - frames["due"]) / 1e6) if len(frames) else 0.0,
+        latency_growth=latency_growth(frames),
+        entry_wait=_entry_wait(trace, frames, openings),
+    )
+
+
+def latency_growth(frames: Rows) -> float:
+    """Seconds gained in a second, from the middle third of these deliveries to the last.
+
+    The first third is left out, since batches grow until they suit the load. A backlog raises both the median
+    and the peak, where one stall or the saw-tooth of batches seldom does.
+    """
+    if len(frames) < 3:
+        return 0.0
+    _, middle, last = np.array_split(frames, 3)
+    before, after = (part["delivered"] - part["due"] for part in (middle, last))
+    gained = min(np.median(after) - np.median(before), after.max() - before.max())
+    return float(gained / max(np.median(last["due"]) - np.median(middle["due"]), 1))
+
+
+def _entry_wait(trace: Trace, frames: Rows, openings: Rows) -> float:
+    entered = {
+        frame: start
+        for batch, start in openings[["batch", "start"]].tolist()
+        for frame in trace.batches.get(batch, ())
+    }
+    waited = sum(max(entered.get(frame, due) - due, 0) for frame, due in frames[["frame", "due"]].tolist())
+    return float(waited / max((frames["delivered"] - frames["due"]).sum(), 1))
 
 
 def judge(run: RunEvidence) -> RunVerdict:
