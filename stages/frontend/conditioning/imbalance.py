@@ -1,4 +1,4 @@
-"""Measuring a receiver's IQ imbalance, blindly.
+"""Correcting one antenna's IQ imbalance, blindly, at the recording's rate and about its centre.
 
 The radio gives x = s + w conj(s). What is on the air at frequency f has nothing to do with what is at
 -f, so at every f
@@ -8,8 +8,6 @@ The radio gives x = s + w conj(s). What is on the air at frequency f has nothing
 which is called the coupling here. DC, pairs of tones, pilots and preambles couple too, but only at some
 frequencies, or differently at each. So the coupling is measured at many, those that disagree are left
 out, and the scatter of the rest says how far to trust their mean.
-
-Correcting one antenna's IQ imbalance, at the recording's rate and about its centre.
 
 The stream is cut into slots of about 50 us. At first every slot is looked at, and later only a few.
 Once the looks show an image w conj(s) that is both certain and harmful, x becomes x - w conj(x).
@@ -40,19 +38,125 @@ _OVERLAP = 2.0
 _SHARING = 8
 """At least so many pairs have the greatest weight."""
 
-LOOK = np.dtype(
+_SLOT = 1024
+"""Samples at 20 MS/s."""
+_LOOKS = 16
+_CLOSE_LOOKS, _LONGEST_WAIT = 6, 64
+"""Slots in a row that are looked at while no image shows, and the most slots from one look to the next."""
+_CERTAIN, _DOUBTFUL = 16.0, 6.0
+"""The coupling's power over its variance, at which correction begins and ends."""
+_HARMLESS = 10**-3.4
+"""An image this far under the channel's signal is left in."""
+_SURPRISING = 7.0
+_LOUDER = 30.0
+"""Times the power. What is so much louder is worth a look, and what is so much weaker overrules nothing."""
+
+_LOOK = np.dtype(
     [("product", np.complex128, _PAIRS), ("mean", np.complex128), ("power", np.float64)]
     + [("whole_power", np.float64)]
     + [(name, np.float64, _PAIRS) for name in ("wanted", "mirrored", "spread")]
 )
-"""A stretch of samples. Sums over its windows of X(f) X(-f), |X(f)|^2, |X(-f)|^2 and |X(f) X(-f)|^2,
+"""One slot. Sums over its windows of X(f) X(-f), |X(f)|^2, |X(-f)|^2 and |X(f) X(-f)|^2,
 scaled so that the middle two add up to one over all pairs. `power` is that in the pairs, before scaling,
 and `whole_power` that of the samples about their mean."""
-_Looks = Annotated[NDArray[np.void], simd.writes(cast(type, LOOK), 1)]
+_Looks = Annotated[NDArray[np.void], simd.writes(cast(type, _LOOK), 1)]
+
+
+class ImbalanceCorrector:
+    def __init__(self, antenna: int, sample_rate: float, offset: float) -> None:
+        self._antenna = antenna
+        self._windows = _analysis_windows(sample_rate, offset)
+        self._slot = np.empty(round(_SLOT * sample_rate / SAMPLE_RATE), np.complex64)
+        self._looks = np.zeros(_LOOKS + 1, _LOOK)
+        """A ring, and the look that is being made."""
+        self._powers: deque[float] = deque(maxlen=_LOOKS)
+        self._whole_powers: deque[float] = deque(maxlen=_LOOKS)
+        self._position = self._next_look = self._count = self._calm_looks = 0
+        self._mean, self._loud = 0j, math.inf
+        self._image = self._shift = 0j
+        self._image_level = 0.0
+
+    @property
+    def removed(self) -> list[RemovedImbalance]:
+        """The imbalance that is being corrected, if any."""
+        if not self._image:
+            return []
+        # Re x = Re(s (1 + conj w)) and Im x = Im(s (1 - conj w)): the two branches' complex gains.
+        mismatch = ((1 - self._image) / (1 + self._image)).conjugate()
+        return [
+            RemovedImbalance(
+                self._antenna, 20 * math.log10(abs(mismatch)), math.degrees(cmath.phase(mismatch))
+            )
+        ]
+
+    def correct(self, samples: Complexes) -> None:
+        """Correct the next finite samples (n,), in place."""
+        size = len(self._slot)
+        while len(samples):
+            if self._position < self._next_look:
+                count = min(len(samples), self._next_look - self._position)
+                count = _until_loud(samples[:count], -self._position % size, size, self._mean, self._loud)
+                if count < len(samples):
+                    self._next_look = self._position + count
+                looked = False
+            else:
+                filled = self._position - self._next_look
+                count = min(len(samples), size - filled)
+                self._slot[filled : filled + count] = samples[:count]
+                looked = filled + count == size
+            if self._image:
+                _subtract_image(samples[:count], self._image, self._shift)
+            samples = samples[count:]
+            self._position += count
+            if looked:
+                self._look()
+
+    def _look(self) -> None:
+        self._calm_looks += 1
+        if _measure(self._slot, self._windows, self._looks, _LOOKS):
+            self._take_in()
+        else:
+            # Or a loud signal that says nothing would be looked at without end.
+            self._loud *= 4
+        close_looks = _LOOKS if self._image else _CLOSE_LOOKS
+        wait = min(max(0, self._calm_looks - close_looks) ** 2, _LONGEST_WAIT - 1)
+        self._next_look = self._position + wait * len(self._slot)
+
+    def _take_in(self) -> None:
+        latest = self._count % _LOOKS
+        self._count += 1
+        look = self._looks[latest] = self._looks[_LOOKS]
+        power, self._mean = float(look["power"]), complex(look["mean"])
+        louder = power > _LOUDER * max(self._powers, default=math.inf)
+        self._powers.append(power)
+        self._whole_powers.append(float(look["whole_power"]))
+        self._loud = _LOUDER * max(self._whole_powers)
+        # The second loudest, so that one burst does not decide alone.
+        level = sorted(self._powers)[-2:][0]
+        coupling, variance, mirrored, surprise = _estimate(self._looks[: len(self._powers)], latest, level)
+        if louder or (surprise > _SURPRISING and _LOUDER * power > level):
+            self._calm_looks = 0
+        if _LOUDER * level > self._image_level:
+            self._decide(coupling, variance, mirrored, level)
+
+    def _decide(self, coupling: complex, variance: float, mirrored: float, level: float) -> None:
+        strength = abs(coupling) ** 2
+        image = 2 * coupling / (1 + math.sqrt(max(0, 1 - 4 * strength)))
+        if self._image:
+            wanted = strength > _DOUBTFUL * variance
+        else:
+            harmful = strength * max(1, mirrored) > _HARMLESS
+            wanted = harmful and strength > _CERTAIN * variance and self._count > 1
+        if not wanted:
+            self._image, self._shift, self._image_level = 0j, 0j, 0.0
+        elif abs(image - self._image) ** 2 > variance / 4:
+            # DC must not step with the correction, which may change in mid-frame.
+            self._shift += (image - self._image) * self._mean.conjugate()
+            self._image, self._image_level = image, level
 
 
 @lru_cache(maxsize=4)
-def analysis_windows(sample_rate: float, offset: float) -> Floats:
+def _analysis_windows(sample_rate: float, offset: float) -> Floats:
     """Hann windows times cos and sin, (2, length, pairs), at frequencies that span the channel."""
     low, high = max(abs(offset) - _HALF_CHANNEL_HZ, 0), abs(offset) + _HALF_CHANNEL_HZ
     spacing = (high - low) / _PAIRS
@@ -65,7 +169,7 @@ def analysis_windows(sample_rate: float, offset: float) -> Floats:
 
 
 @simd.kernel
-def measure(samples: simd.Complexes1, windows: simd.Floats3, looks: _Looks, index: int) -> bool:
+def _measure(samples: simd.Complexes1, windows: simd.Floats3, looks: _Looks, index: int) -> bool:
     """Fill in `looks[index]`. False if the samples can say nothing about the radio."""
     look: Any = looks[index]
     mean, power, peak = 0j, 0.0, 0.0
@@ -114,7 +218,7 @@ def measure(samples: simd.Complexes1, windows: simd.Floats3, looks: _Looks, inde
 
 
 @simd.kernel
-def estimate(looks: _Looks, latest: int, level: float) -> tuple[complex, float, float, float]:
+def _estimate(looks: _Looks, latest: int, level: float) -> tuple[complex, float, float, float]:
     """The coupling, its variance, the mirror band's power over the channel's, and the latest look's surprise.
 
     Looks weaker than `level` count less, since a converter's own noise has no imbalance. The surprise
@@ -191,113 +295,6 @@ def _share_out(weights: Doubles) -> None:
         total += weights[k]
     for k in range(_PAIRS):
         weights[k] /= total
-
-
-_SLOT = 1024
-"""Samples at 20 MS/s."""
-_LOOKS = 16
-_CLOSE_LOOKS, _LONGEST_WAIT = 6, 64
-"""Slots in a row that are looked at while no image shows, and the most slots from one look to the next."""
-_CERTAIN, _DOUBTFUL = 16.0, 6.0
-"""The coupling's power over its variance, at which correction begins and ends."""
-_HARMLESS = 10**-3.4
-"""An image this far under the channel's signal is left in."""
-_SURPRISING = 7.0
-_LOUDER = 30.0
-"""Times the power. What is so much louder is worth a look, and what is so much weaker overrules nothing."""
-
-
-class ImbalanceCorrector:
-    def __init__(self, antenna: int, sample_rate: float, offset: float) -> None:
-        self._antenna = antenna
-        self._windows = analysis_windows(sample_rate, offset)
-        self._slot = np.empty(round(_SLOT * sample_rate / SAMPLE_RATE), np.complex64)
-        self._looks = np.zeros(_LOOKS + 1, LOOK)
-        """A ring, and the look that is being made."""
-        self._powers: deque[float] = deque(maxlen=_LOOKS)
-        self._whole_powers: deque[float] = deque(maxlen=_LOOKS)
-        self._position = self._next_look = self._count = self._calm_looks = 0
-        self._mean, self._loud = 0j, math.inf
-        self._image = self._shift = 0j
-        self._image_level = 0.0
-
-    @property
-    def removed(self) -> list[RemovedImbalance]:
-        """The imbalance that is being corrected, if any."""
-        if not self._image:
-            return []
-        # Re x = Re(s (1 + conj w)) and Im x = Im(s (1 - conj w)): the two branches' complex gains.
-        mismatch = ((1 - self._image) / (1 + self._image)).conjugate()
-        return [
-            RemovedImbalance(
-                self._antenna, 20 * math.log10(abs(mismatch)), math.degrees(cmath.phase(mismatch))
-            )
-        ]
-
-    def correct(self, samples: Complexes) -> None:
-        """Correct the next finite samples (n,), in place."""
-        size = len(self._slot)
-        while len(samples):
-            if self._position < self._next_look:
-                count = min(len(samples), self._next_look - self._position)
-                count = _until_loud(samples[:count], -self._position % size, size, self._mean, self._loud)
-                if count < len(samples):
-                    self._next_look = self._position + count
-                looked = False
-            else:
-                filled = self._position - self._next_look
-                count = min(len(samples), size - filled)
-                self._slot[filled : filled + count] = samples[:count]
-                looked = filled + count == size
-            if self._image:
-                _subtract_image(samples[:count], self._image, self._shift)
-            samples = samples[count:]
-            self._position += count
-            if looked:
-                self._look()
-
-    def _look(self) -> None:
-        self._calm_looks += 1
-        if measure(self._slot, self._windows, self._looks, _LOOKS):
-            self._take_in()
-        else:
-            # Or a loud signal that says nothing would be looked at without end.
-            self._loud *= 4
-        close_looks = _LOOKS if self._image else _CLOSE_LOOKS
-        wait = min(max(0, self._calm_looks - close_looks) ** 2, _LONGEST_WAIT - 1)
-        self._next_look = self._position + wait * len(self._slot)
-
-    def _take_in(self) -> None:
-        latest = self._count % _LOOKS
-        self._count += 1
-        look = self._looks[latest] = self._looks[_LOOKS]
-        power, self._mean = float(look["power"]), complex(look["mean"])
-        louder = power > _LOUDER * max(self._powers, default=math.inf)
-        self._powers.append(power)
-        self._whole_powers.append(float(look["whole_power"]))
-        self._loud = _LOUDER * max(self._whole_powers)
-        # The second loudest, so that one burst does not decide alone.
-        level = sorted(self._powers)[-2:][0]
-        coupling, variance, mirrored, surprise = estimate(self._looks[: len(self._powers)], latest, level)
-        if louder or (surprise > _SURPRISING and _LOUDER * power > level):
-            self._calm_looks = 0
-        if _LOUDER * level > self._image_level:
-            self._decide(coupling, variance, mirrored, level)
-
-    def _decide(self, coupling: complex, variance: float, mirrored: float, level: float) -> None:
-        strength = abs(coupling) ** 2
-        image = 2 * coupling / (1 + math.sqrt(max(0, 1 - 4 * strength)))
-        if self._image:
-            wanted = strength > _DOUBTFUL * variance
-        else:
-            harmful = strength * max(1, mirrored) > _HARMLESS
-            wanted = harmful and strength > _CERTAIN * variance and self._count > 1
-        if not wanted:
-            self._image, self._shift, self._image_level = 0j, 0j, 0.0
-        elif abs(image - self._image) ** 2 > variance / 4:
-            # DC must not step with the correction, which may change in mid-frame.
-            self._shift += (image - self._image) * self._mean.conjugate()
-            self._image, self._image_level = image, level
 
 
 @simd.kernel

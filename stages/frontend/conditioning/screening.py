@@ -24,6 +24,12 @@ class Screen:
         self._samples += samples.shape[1]
         _screen(np.ascontiguousarray(samples, np.complex64), target, at, self._extremes, self._counts)
 
+    def finite(self, samples: Complexes) -> Complexes:
+        """A copy of samples (antennas, n), made finite."""
+        copy = np.empty(samples.shape, np.complex64)
+        self.copy(samples, copy, 0)
+        return copy
+
     def report(self, statistics: Statistics) -> None:
         """Fill in the counters that describe the raw input."""
         non_finite, loud, on_rails, fine = self._counts.tolist()

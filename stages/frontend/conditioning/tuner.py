@@ -1,12 +1,7 @@
-"""The receiver's DC offset, taken out before mixing moves it in among a channel's tones.
+"""All that is done at the recording's own rate, in the reverse of the order in which a radio does harm.
 
-A Kalman filter follows the means of blocks of 1.6 us, and trusts a block by how quiet it is: idle air
-sets the estimate, and a frame hardly moves it. Quiet is judged on 20 MHz around the centre, whatever the
-rate, since only that disturbs a mean. An offset that does not stand out from its own error is left in.
-
-Bringing a channel that is off centre to zero frequency.
-
-All that is done at the recording's own rate, in the reverse of the order in which a radio does harm.
+Samples are screened, their IQ imbalance is corrected, the receiver's DC offset is taken out, and the channel
+is mixed to zero frequency. The offset must go first, or mixing would move it in among the channel's tones.
 """
 
 import math
@@ -29,6 +24,8 @@ _WANDER = 1e-7
 _EVIDENT, _DOUBTFUL = 25.0, 9.0
 """The offset's power over its variance, at which removal begins and ends."""
 _JUMP_BLOCKS = 3
+_RAMP = 256
+"""Samples over which the mixer's turns come from a table."""
 
 _STATE = np.dtype(
     [(name, np.complex128) for name in ("dc", "removed", "step_sum", "block_sum", "last_error")]
@@ -37,7 +34,57 @@ _STATE = np.dtype(
 _States = Annotated[NDArray[np.void], simd.writes(cast(type, _STATE), 1)]
 
 
+class Tuner:
+    """`offset` is the channel's centre above the recording's, in Hz.
+
+    Even with none, a wide channel `has_off_centre` frames, which the receiver's DC would disturb.
+    """
+
+    def __init__(
+        self,
+        antennas: int,
+        sample_rate: float,
+        offset: float,
+        swap_iq: bool = False,
+        has_off_centre: bool = False,
+    ) -> None:
+        self._swap_iq = swap_iq
+        self._screen = Screen(antennas)
+        self._correctors = [ImbalanceCorrector(antenna, sample_rate, offset) for antenna in range(antennas)]
+        self._dc_canceller = (
+            DcCanceller(antennas, sample_rate / SAMPLE_RATE) if offset or has_off_centre else None
+        )
+        self._mixer = Mixer(-offset / sample_rate) if offset else None
+
+    def tune(self, samples: Complexes) -> Complexes:
+        """A copy of the next samples (antennas, n): finite, balanced, and with the channel on the centre."""
+        if self._swap_iq:
+            swapped = np.empty(samples.shape, np.complex64)
+            swapped.real, swapped.imag = samples.imag, samples.real
+            samples = swapped
+        # Any later step would spread a NaN, and hide clipping.
+        tuned = self._screen.finite(samples)
+        for row, corrector in zip(tuned, self._correctors, strict=True):
+            corrector.correct(row)
+        if self._dc_canceller:
+            self._dc_canceller.cancel(tuned)
+        if self._mixer:
+            self._mixer.shift(tuned)
+        return tuned
+
+    def report(self, statistics: Statistics) -> None:
+        """Fill in what describes the raw input."""
+        self._screen.report(statistics)
+        statistics.imbalances = tuple(found for corrector in self._correctors for found in corrector.removed)
+
+
 class DcCanceller:
+    """A Kalman filter that follows the means of blocks of 1.6 us, and trusts a block by how quiet it is.
+
+    So idle air sets the estimate, and a frame hardly moves it. Quiet is judged on 20 MHz around the centre,
+    whatever the rate, since only that disturbs a mean. An offset within its own error is left in.
+    """
+
     def __init__(self, antennas: int, oversampling: float) -> None:
         self._step = round(oversampling)
         self._position = 0
@@ -91,9 +138,6 @@ def _update(state: Any, error: complex, power: float) -> None:
     state["removed"] = state["dc"] if simd.squared(state["dc"]) > needed * state["variance"] else 0j
 
 
-_RAMP = 256
-
-
 class Mixer:
     def __init__(self, cycles_a_sample: float) -> None:
         self._cycles = cycles_a_sample
@@ -116,48 +160,3 @@ def _shift(samples: simd.OutComplexes2, position: int, cycles: float, ramp: simd
             row, turns = samples[antenna, start:stop], ramp[start - first :]
             for n in range(len(row)):
                 row[n] *= turn * turns[n]
-
-
-class Tuner:
-    """`offset` is the channel's centre above the recording's, in Hz.
-
-    Even with none, a wide channel `has_off_centre` frames, which the receiver's DC would disturb.
-    """
-
-    def __init__(
-        self,
-        antennas: int,
-        sample_rate: float,
-        offset: float,
-        swap_iq: bool = False,
-        has_off_centre: bool = False,
-    ) -> None:
-        self._swap_iq = swap_iq
-        self._screen = Screen(antennas)
-        self._correctors = [ImbalanceCorrector(antenna, sample_rate, offset) for antenna in range(antennas)]
-        self._dc_canceller = (
-            DcCanceller(antennas, sample_rate / SAMPLE_RATE) if offset or has_off_centre else None
-        )
-        self._mixer = Mixer(-offset / sample_rate) if offset else None
-
-    def tune(self, samples: Complexes) -> Complexes:
-        """A copy of the next samples (antennas, n): finite, balanced, and with the channel on the centre."""
-        if self._swap_iq:
-            swapped = np.empty(samples.shape, np.complex64)
-            swapped.real, swapped.imag = samples.imag, samples.real
-            samples = swapped
-        # Any later step would spread a NaN, and hide clipping.
-        tuned = np.empty(samples.shape, np.complex64)
-        self._screen.copy(samples, tuned, 0)
-        for row, corrector in zip(tuned, self._correctors, strict=True):
-            corrector.correct(row)
-        if self._dc_canceller:
-            self._dc_canceller.cancel(tuned)
-        if self._mixer:
-            self._mixer.shift(tuned)
-        return tuned
-
-    def report(self, statistics: Statistics) -> None:
-        """Fill in what describes the raw input."""
-        self._screen.report(statistics)
-        statistics.imbalances = tuple(found for corrector in self._correctors for found in corrector.removed)

@@ -1,1 +1,1 @@
-"""Using spare antennas against an interferer."""
+"""Using spare antennas against an interferer that was on the air before the frame."""

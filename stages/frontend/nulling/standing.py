@@ -1,13 +1,11 @@
-"""A filter across antennas and time that turns steady interference and noise into white noise.
-
-Output a is the error in predicting antenna a from the past of all antennas, and from the present of those
-before it. One transmitter then stays in the first output alone, even through multipath, and the others hear
-past it. The filter can be undone, so it loses nothing, but it lengthens a frame's channel by its own taps.
-
-Frames that begin under an interferer that is already on the air.
+"""Frames that begin under an interferer that is already on the air.
 
 At each onset, the air before it gives a whitening filter, and the search runs again on the filtered stream.
 If the frame's training is clearly cleaner there, the whole frame is read from there, by the usual steps.
+
+The filter's output a is the error in predicting antenna a from the past of all antennas, and from the present
+of those before it. One transmitter then stays in the first output alone, even through multipath, and the
+others hear past it. The filter can be undone, so it loses nothing, but it lengthens a frame's channel.
 """
 
 import math
@@ -28,26 +26,36 @@ from streamrx.stages.frontend.search.detection import BLOCK, Candidate
 from streamrx.stages.phy.ofdm import LEGACY_TONES
 from streamrx.stages.phy.ppdu import SigFields
 
-LONGEST = 8
-"""Lags."""
+_MOST_LAGS = 8
 _LOADING = 1e-6
 _COST_OF_A_TAP = 2.5
 """Nats. A useless tap gains one by chance."""
+_FEWEST, _MOST = 160, 1024
+"""Samples to learn a filter from."""
+_LATEST = 4 * STEP
+"""How long after its start a weak frame may be noticed."""
+_LEAD = BLOCK - 1
+"""An onset's candidate lies so far before it, off the search's grid, so that no other has its position."""
+_PROMPT = 1e-9
+"""The periodicity of such a candidate, which only prompts a search of the filtered stream."""
+_WORTHWHILE = 0.5
+"""Bits a tone."""
+_LEGACY_FIELDS, _SETTLING = 480, 8 * STEP
 
 
 def whitening_of(samples: Complexes) -> Complexes:
     """Taps (outputs, lags, antennas) for air like these samples (antennas, n), as few as they justify."""
-    antennas, count = len(samples), samples.shape[1] - LONGEST
+    antennas, count = len(samples), samples.shape[1] - _MOST_LAGS
     centred = samples.astype(np.complex128)
     centred -= centred.mean(axis=1, keepdims=True)
     deviations = np.sqrt(np.mean(np.abs(centred) ** 2, axis=1))
     gains = np.divide(1, deviations, out=np.zeros(antennas), where=deviations > 1e-33)
-    lagged = np.concatenate([centred[:, n : n + count] * gains[:, None] for n in range(LONGEST + 1)])
+    lagged = np.concatenate([centred[:, n : n + count] * gains[:, None] for n in range(_MOST_LAGS + 1)])
     covariance = lagged @ lagged.conj().T / count + _LOADING * np.eye(len(lagged))
 
     # Each block of the factor's diagonal is the error that is left with one more lag.
     errors = 2 * np.log(np.linalg.cholesky(covariance).diagonal().real).reshape(-1, antennas).sum(axis=1)
-    costs = count * errors + _COST_OF_A_TAP * antennas**2 * np.arange(LONGEST + 1)
+    costs = count * errors + _COST_OF_A_TAP * antennas**2 * np.arange(_MOST_LAGS + 1)
     size = antennas * (1 + int(costs[: 1 + count // (8 * antennas)].argmin()))
     rows = np.linalg.inv(np.linalg.cholesky(covariance[:size, :size]))[-antennas:]
     return np.ascontiguousarray(rows.reshape(antennas, -1, antennas)[:, ::-1] * gains, np.complex64)
@@ -92,21 +100,10 @@ def _filter(
     filtered[:, at + count : at + count + simd.WIDTH] = 0
 
 
-_FEWEST, _MOST = 160, 1024
-"""Samples to learn a filter from."""
-_LATEST = 4 * STEP
-"""How long after its start a weak frame may be noticed."""
-_LEAD = BLOCK - 1
-"""An onset's candidate lies so far before it, off the search's grid, so that no other has its position."""
-_PROMPT = 1e-9
-"""The periodicity of such a candidate, which only prompts a search of the filtered stream."""
-_WORTHWHILE = 0.5
-"""Bits a tone."""
-_LEGACY_FIELDS, _SETTLING = 480, 8 * STEP
-
-
 @dataclass(slots=True)
-class _Lead:
+class _OpenOnset:
+    """One that candidates near it may still ask about."""
+
     onset: Onset
     is_tried: bool = False
     is_taken: bool = False
@@ -120,7 +117,7 @@ class StandingNuller:
         self._history = history
         antennas = len(history.samples)
         self._watch = InterferenceWatch(antennas, history.end) if antennas > 1 else None
-        self._leads: deque[_Lead] = deque()
+        self._onsets: deque[_OpenOnset] = deque()
         self._views: dict[WhitenedHistory, range] = {}
         """Those that a frame may still be read from, and the positions that it may span."""
         self._proven: Complexes | None = None
@@ -135,10 +132,10 @@ class StandingNuller:
             self._views = {view: span for view, span in self._views.items() if view.end < span.stop}
             for view in self._views:
                 view.catch_up()
-        while self._leads and self._leads[0].onset.position < self._history.origin:
-            self._leads.popleft()
+        while self._onsets and self._onsets[0].onset.position < self._history.origin:
+            self._onsets.popleft()
         onsets = self._watch.look(self._history)
-        self._leads.extend(map(_Lead, onsets))
+        self._onsets.extend(map(_OpenOnset, onsets))
         return [Candidate(onset.position - _LEAD, _PROMPT, 0.0, 0.0) for onset in onsets]
 
     def revise(self, position: int) -> None:
@@ -166,21 +163,21 @@ class StandingNuller:
         yields how far the stream must come for the new one.
         """
         plain = None if candidate.periodicity == _PROMPT else (self._history, candidate)
-        if not self._leads:
+        if not self._onsets:
             return plain
         near = range(candidate.position - STEP, candidate.position + _LATEST)
-        lead = next((lead for lead in self._leads if lead.onset.position in near), None)
-        if not lead or lead.onset.position in self._own_streams:
+        opened = next((each for each in self._onsets if each.onset.position in near), None)
+        if not opened or opened.onset.position in self._own_streams:
             return plain
         # An interferer makes candidates of its own, which must not get to the frame first.
-        yield lead.onset.position - _LEAD + timing.LOOKAHEAD
-        if not lead.is_tried:
-            lead.is_tried = True
-            if found := self._filtered(lead.onset):
-                lead.is_taken = True
+        yield opened.onset.position - _LEAD + timing.LOOKAHEAD
+        if not opened.is_tried:
+            opened.is_tried = True
+            if found := self._filtered(opened.onset):
+                opened.is_taken = True
                 yield found[1].position + timing.LOOKAHEAD
                 return found
-        return None if lead.is_taken else plain
+        return None if opened.is_taken else plain
 
     def _filtered(self, onset: Onset) -> tuple[History, Candidate] | None:
         """The filtered stream and its candidate, if a frame is clearly cleaner there."""

@@ -4,7 +4,6 @@ import numpy as np
 
 from streamrx.stages.arrays import Complexes
 
-"""That of 802.11b, in Hz."""
 _BARKER = np.array([1, -1, 1, 1, -1, 1, 1, 1, -1, -1, -1])
 _WORD = 20
 _PULSE = np.repeat(_BARKER, _WORD).reshape(_WORD, len(_BARKER)).mean(axis=1)
