@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.burst import Arriving, Burst
-from streamrx.stages.frontend.conditioning.conditioner import RINGING, Conditioner
-from streamrx.stages.frontend.front_end import FrontEnd
+from streamrx.stages.frontend.conditioning.conditioner import RINGING, Conditioned, Conditioner
+from streamrx.stages.frontend.front_end import FrontEnd, check_shape
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.phy.legacy import true_rate
 from streamrx.stages.phy.ofdm import SAMPLE_RATE, subchannels
@@ -19,7 +19,7 @@ class Acquisition:
     A channel of 5 or 10 MHz is read as if the recording were played faster.
     """
 
-    conditioner_type = Conditioner
+    conditioner_type: type[Conditioner | Conditioned] = Conditioner
 
     def __init__(
         self,
@@ -31,11 +31,8 @@ class Acquisition:
     ) -> None:
         self.antennas, self.bandwidth_mhz = antennas, bandwidth_mhz
         self._conditioner = self.conditioner_type(antennas, sample_rate, offset, swap_iq, self.bandwidth_mhz)
-        self._offset, self._slowness, self._ratio = (
-            offset,
-            self._conditioner.slowness,
-            self._conditioner.ratio,
-        )
+        self._offset = offset
+        self._slowness, self._ratio = self._conditioner.slowness, self._conditioner.ratio
         self._front_end = FrontEnd(antennas, subchannels(self.bandwidth_mhz), self._conditioner.scale)
         self._position = self._lost = 0
         # Where the input and the front end stood after the last gap, and what the latter has had since.
@@ -55,8 +52,7 @@ class Acquisition:
 
     def push(self, samples: Complexes) -> list[Burst]:
         """Take the next samples (antennas, n), and return the bursts that they complete."""
-        if samples.ndim != 2 or len(samples) != self.antennas:
-            raise ValueError(f"samples must have the shape ({self.antennas}, n), not {samples.shape}")
+        check_shape(samples, self.antennas)
         bursts = []
         for piece in self._conditioner.push(samples):
             bursts += self._deliver(piece)

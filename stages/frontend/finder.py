@@ -2,27 +2,33 @@
 
 Every candidate of the search becomes a task, a generator that yields the stream position it waits
 for. Tasks resume in the order of those positions and read nothing beyond them, so neither what they
-compute nor how they meet depends on where a chunk ends. A valid header gets a reader, which keeps up
-with the stream.
+compute nor how they meet depends on where a chunk ends.
+
+A short training field's task passes through these states, each of which is one method:
+
+    choose a view -> synchronise -> read the training -> read the signal fields -> open the frame
+
+An open frame has a reader, which keeps up with the stream. A mere rise in energy is only identified and
+counted. Two objects are consulted on the way: a `StandingNuller` may offer a filtered view of the stream, and
+a `Monitor` may find that the antennas do not belong together.
 """
 
 import heapq
 import math
 from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.burst import Arriving, Burst
-from streamrx.stages.frontend.agreement.judge import Agreement, Discord
 from streamrx.stages.frontend.conditioning.screening import Screen
-from streamrx.stages.frontend.history import MARGIN, PIECE, History
+from streamrx.stages.frontend.history import MARGIN, PIECE, History, Tuning
 from streamrx.stages.frontend.nulling.standing import StandingNuller
 from streamrx.stages.frontend.ofdm.frame_reader import FrameReader
-from streamrx.stages.frontend.ofdm.header import Reading, read_preamble, read_signal_fields
+from streamrx.stages.frontend.ofdm.header import Preamble, Reading, read_preamble, read_signal_fields
 from streamrx.stages.frontend.search import detection, dsss, timing
 from streamrx.stages.frontend.search.detection import BLOCK, Candidate
 from streamrx.stages.frontend.statistics import Statistics
@@ -32,10 +38,61 @@ Task = Generator[int, None, None]
 _SAME_PREAMBLE = 100
 _HT_SHORT_TRAINING = range(440, 620)
 """Where, after its start, a mixed-format frame is periodic a second time."""
+_CLEARLY_PERIODIC = 0.7
+"""A candidate in that range needs this periodicity to be taken for another frame."""
 _MISPLACED = 8 * BLOCK
 """How far a candidate may lie from its frame's start."""
-_UNSEEN = timing.LOOKAHEAD + _MISPLACED
+UNSEEN = timing.LOOKAHEAD + _MISPLACED
 """A frame that began so many samples ago may have no place yet."""
+
+
+class Mismatch(NamedTuple):
+    """Why antennas cannot be read together."""
+
+    sides: list[bool]
+    """For each antenna, which of two groups it is in."""
+    cause: Literal["offset", "lag", "absence", "other frame"]
+
+
+class Probe(NamedTuple):
+    """A check to be made once the stream has come to `position`."""
+
+    position: int
+    check: Callable[[], Mismatch | None]
+
+
+class Monitor:
+    """Is shown each step of a frame, and may answer that the antennas must be parted. This one never does."""
+
+    def after_filtering(self, history: History, plain: Candidate, filtered: Candidate) -> Mismatch | None:
+        """The frame will be read through a filter. None of its later steps is shown."""
+        return None
+
+    def after_training(self, history: History, candidate: Candidate, preamble: Preamble) -> Mismatch | None:
+        return None
+
+    def after_header(self, reading: Reading, previous: Callable[[], Arriving | None]) -> Mismatch | None:
+        """`previous` gives the frame before this one."""
+        return None
+
+    def after_failure(self, history: History, candidate: Candidate) -> Mismatch | None:
+        """A short training or a rise in energy led to no header."""
+        return None
+
+    def probe_for(self, history: History, reading: Reading) -> Probe | None:
+        """What is to be checked in the data field of a frame that has been opened."""
+        return None
+
+
+UNMONITORED = Monitor()
+
+
+class _View(NamedTuple):
+    """The stream from which a candidate is read, and the candidate as it appears there."""
+
+    history: History
+    candidate: Candidate
+    monitor: Monitor
 
 
 @dataclass(slots=True)
@@ -45,49 +102,72 @@ class _Place:
     start: int
     reader: FrameReader | None = None
     void: bool = False
-    """Whether its signal fields were not valid."""
+    """Whether no frame will come of it: its fields were not valid, or it is left to other finders."""
+
+
+class _Tasks:
+    """Those that wait for the stream."""
+
+    def __init__(self) -> None:
+        self.now = 0
+        """The furthest position that a task has waited for."""
+        self._waiting: list[tuple[int, int, Task]] = []
+
+    def run(self, task: Task, rank: int) -> None:
+        """Until it waits. Its rank, which no other has, settles ties."""
+        if (position := next(task, None)) is not None:
+            heapq.heappush(self._waiting, (position, rank, task))
+
+    def resume_until(self, stop: float) -> None:
+        while self._waiting and self._waiting[0][0] <= stop:
+            position, rank, task = heapq.heappop(self._waiting)
+            self.now = max(self.now, position)
+            self.run(task, rank)
 
 
 class FrameFinder:
     """For `antennas` that are taken to share an oscillator and a start, from the stream's `position` on.
 
-    `elsewhere` counts the receiver's other antennas. Once `discord` is set, it finds no further frames.
+    `elsewhere` counts the receiver's other antennas. A finder that `is_branch` is one of several, and hands
+    out its frames through `opened`. Once its monitor has found a `mismatch`, it finds no further frames.
     """
 
-    def __init__(self, antennas: int, position: int = 0, elsewhere: int = 0) -> None:
+    def __init__(
+        self,
+        antennas: int,
+        monitor: Monitor = UNMONITORED,
+        position: int = 0,
+        elsewhere: int = 0,
+        is_branch: bool = False,
+    ) -> None:
         self._history, self._elsewhere = History(antennas), elsewhere
         self.counters = Statistics()
         self.best_snrs = [0.0] * antennas
-        self.agreement = Agreement(antennas) if antennas > 1 else None
-        self.discord: Discord | None = None
+        self.monitor = monitor
+        self.mismatch: Mismatch | None = None
         self.parted_at = position
-        """How far the stream had come when the discord showed."""
-        self._waiting: list[tuple[int, int, Task]] = []
+        """How far the stream had come when the mismatch showed."""
+        self._tasks = _Tasks()
         self._being_viewed: list[int] = []
         self._queue: deque[_Place] = deque()
-        self._untold: deque[_Place] | None = None
+        self._untold: deque[_Place] | None = deque() if is_branch else None
         self._break: tuple[int, str] | None = None
         self.restart(position)
 
     @classmethod
-    def for_subchannel(cls, antennas: int) -> Self:
-        """One that never parts its antennas, and hands out its frames through `opened`."""
-        new = cls(antennas)
-        new.agreement, new._untold = None, deque()
-        return new
+    def taking_over(
+        cls, rows: list[tuple["FrameFinder", int]], monitor: Monitor, since: int, until: int, total: int
+    ) -> Self:
+        """A branch for these rows of other finders, of `total` antennas, and for the frames from `since` on.
 
-    @classmethod
-    def taking_over(cls, rows: list[tuple["FrameFinder", int]], since: int, until: int, total: int) -> Self:
-        """For these rows of other finders, of `total` antennas, and for the frames that start from `since`.
-
-        It has had the samples before `until`, and hands out its frames through `opened`.
+        It has had the samples before `until`.
         """
         first = max(finder.first for finder, _ in rows)
         position = max(first, since - MARGIN // 2 - (since - first) % (4 * BLOCK))
-        new = cls(len(rows), position, total - len(rows))
+        new = cls(len(rows), monitor, position, elsewhere=total - len(rows), is_branch=True)
         new.counters = replace(rows[0][0].counters)
         new.best_snrs = [finder.best_snrs[row] for finder, row in rows]
-        new._since, new._untold = since, deque()
+        new._since = since
         new.push(np.array([finder.samples_between(position, until)[row] for finder, row in rows]))
         return new
 
@@ -117,14 +197,14 @@ class FrameFinder:
         waiting = min(self._being_viewed, default=math.inf) - _MISPLACED
         if self._untold:
             return min(self._untold[0].start, waiting)
-        if self.discord:
+        if self.mismatch:
             return self._since
-        return math.inf if self._break else max(min(self._history.end - _UNSEEN, waiting), self._since)
+        return math.inf if self._break else max(min(self._history.end - UNSEEN, waiting), self._since)
 
     @property
     def resumption(self) -> int:
         """From where on frames are left to a finder that takes over."""
-        return self._since if self.discord else max(self.end - _UNSEEN, self._last_header + _SAME_PREAMBLE)
+        return self._since if self.mismatch else max(self.end - UNSEEN, self._last_header + _SAME_PREAMBLE)
 
     @property
     def awaited(self) -> float:
@@ -185,40 +265,48 @@ class FrameFinder:
         return self._advance(until=math.inf)
 
     def restart(self, position: int) -> None:
+        """Go on from there, with samples that do not join on to the earlier ones."""
         self._history.restart(position)
         self._nuller = StandingNuller(self._history)
         # Searching the zeros before the stream finds a frame that lacks its first samples.
         self._searched = position - 4 * BLOCK
-        self._now = position
-        """The furthest position that a task has waited for."""
+        self._tasks.now = position
         self._break = None
-        self._last_preamble = self._last_burst = self._last_header = self._since = position - MARGIN
+        self._last_preamble = self._last_burst = self._last_header = position - MARGIN
+        self._since = position - MARGIN
+        """Its frames start from here on. After a mismatch, those of the finders that take over do."""
         self._latest: FrameReader | None = None
+
+    # Keeping up with the stream
 
     def _extend(self, count: int) -> int:
         oldest = self._searched - MARGIN
         if self._queue:
             oldest = min(oldest, self._queue[0].start)
-        if self.discord:
+        if self.mismatch:
             oldest = min(oldest, self._since)
         return self._history.extend(count, oldest)
 
     def _advance(self, until: float) -> list[Burst]:
-        history = self._history
-        for candidate in self._nuller.advance():
-            self._resume(self._receive(candidate), 2 * candidate.position + 1)
-        blocks = (history.end - detection.LOOKAHEAD - self._searched) // BLOCK + 1
-        if blocks > 0:
-            for candidate in detection.search(history, self._searched, blocks):
-                task = self._receive(candidate) if candidate.periodicity else self._identify(candidate)
-                self._resume(task, 2 * candidate.position + (candidate.periodicity > 0))
-            self._searched += blocks * BLOCK
-        while self._waiting and self._waiting[0][0] <= until:
-            position, rank, task = heapq.heappop(self._waiting)
-            self._now = max(self._now, position)
-            self._resume(task, rank)
+        self._search()
+        self._tasks.resume_until(until)
         for reader in self._open_readers():
-            reader.advance(history.end)
+            reader.advance(self._history.end)
+        return self._ended()
+
+    def _search(self) -> None:
+        """Start a task for each candidate in the new samples."""
+        for candidate in self._nuller.advance():
+            self._tasks.run(self._receive(candidate), 2 * candidate.position + 1)
+        blocks = (self._history.end - detection.LOOKAHEAD - self._searched) // BLOCK + 1
+        if blocks > 0:
+            for candidate in detection.search(self._history, self._searched, blocks):
+                task = self._receive(candidate) if candidate.periodicity else self._identify(candidate)
+                self._tasks.run(task, 2 * candidate.position + (candidate.periodicity > 0))
+            self._searched += blocks * BLOCK
+
+    def _ended(self) -> list[Burst]:
+        """Take the bursts that no earlier place holds back."""
         bursts = []
         while self._queue:
             place = self._queue[0]
@@ -232,128 +320,151 @@ class FrameFinder:
     def _open_readers(self) -> list[FrameReader]:
         return [place.reader for place in self._queue if place.reader and not place.reader.burst]
 
-    def _resume(self, task: Task, rank: int) -> None:
-        """Run a task until it waits. Its rank, which no other has, settles ties."""
-        if (position := next(task, None)) is not None:
-            heapq.heappush(self._waiting, (position, rank, task))
+    # The states of a candidate
 
     def _receive(self, candidate: Candidate) -> Task:
-        """A candidate's way through long training and signal fields."""
+        """From a short training field to an open frame. Any state may be the last."""
         yield candidate.position + timing.LOOKAHEAD
-        if self.discord:
+        view = yield from self._choose_view(candidate)
+        if not (view and (tuning := self._synchronise(view))):
             return
+        place = self._reserve(tuning.start)
+        preamble = yield from self._read_training(view, tuning, place)
+        reading = (yield from self._read_signal_fields(view, preamble, place)) if preamble else None
+        if not reading or place.start - self._last_header < _SAME_PREAMBLE:
+            place.void = True
+            return
+        reader = self._open_frame(view, reading, place)
+        if probe := view.monitor.probe_for(view.history, reading):
+            yield from self._probe(probe, reader)
+
+    def _choose_view(self, candidate: Candidate) -> Generator[int, None, _View | None]:
+        """The antennas themselves, or a filter's outputs if the frame is cleaner there."""
+        if self.mismatch:
+            return None
         self._being_viewed.append(candidate.position)
-        view = yield from self._nuller.best_view(candidate)
+        best = yield from self._nuller.best_view(candidate)
         self._being_viewed.remove(candidate.position)
-        if not view or self.discord:
-            return
-        unfiltered, (history, candidate) = candidate, view
-        is_faint = history is self._history and candidate.periodicity < 0.7
-        if is_faint and candidate.position - self._last_header in _HT_SHORT_TRAINING:
-            return
-        # A filter's outputs are not antennas.
-        agreement = self.agreement if history is self._history else None
-        if self.agreement and not agreement and candidate.position >= self._since:
-            # At the very start of a stream, a filter can come from the frame itself.
-            is_jammed = candidate.position - self.first > _UNSEEN
-            clearer = max(candidate, unfiltered, key=lambda each: each.periodicity)
-            discord = self.agreement.after_failure(
-                self._history, clearer, is_filtered=True, is_jammed=is_jammed
-            )
-            if self._part(discord, candidate.position):
-                return
+        if not best or self.mismatch:
+            return None
+        history, there = best
+        if history is self._history:
+            return None if self._is_ht_short_training(there) else _View(history, there, self.monitor)
+        if there.position >= self._since:
+            self._part(self.monitor.after_filtering(self._history, candidate, there), there.position)
+        return None if self.mismatch else _View(history, there, UNMONITORED)  # Its rows are not antennas.
+
+    def _is_ht_short_training(self, candidate: Candidate) -> bool:
+        is_faint = candidate.periodicity < _CLEARLY_PERIODIC
+        return is_faint and candidate.position - self._last_header in _HT_SHORT_TRAINING
+
+    def _synchronise(self, view: _View) -> Tuning | None:
+        """The start and the carrier offset, if there is a preamble that no other task has."""
+        history, candidate, monitor = view
         tuning = timing.lock(history, candidate)
-        if tuning is timing.Miss.SWAPPED and self._count_burst(candidate.position):
-            self.counters.swapped_preambles += 1
-        if isinstance(tuning, timing.Miss):
-            if agreement and tuning is timing.Miss.NO_PREAMBLE and candidate.position >= self._since:
-                self._part(agreement.after_failure(history, candidate), candidate.position)
-            return
-        if tuning.start < self._since or tuning.start - self._last_preamble < 2 * BLOCK:
-            return
-        self._last_preamble = tuning.start
-        place = _Place(tuning.start)
+        if isinstance(tuning, Tuning):
+            is_new = tuning.start >= max(self._since, self._last_preamble + 2 * BLOCK)
+            return tuning if is_new else None
+        if tuning is timing.Miss.SWAPPED:
+            self.counters.swapped_preambles += self._count_burst(candidate.position)
+        elif candidate.position >= self._since:
+            self._part(monitor.after_failure(history, candidate), candidate.position)
+        return None
+
+    def _reserve(self, start: int) -> _Place:
+        self._last_preamble, place = start, _Place(start)
         self._queue.append(place)
         if self._untold is not None:
             self._untold.append(place)
-        reading, is_counted = None, False
+        return place
+
+    def _read_training(
+        self, view: _View, tuning: Tuning, place: _Place
+    ) -> Generator[int, None, Preamble | None]:
+        history, candidate, monitor = view
         preamble = yield from read_preamble(history, tuning)
-        if agreement and preamble and not place.void:
-            self._part(agreement.by_training(history, candidate, preamble), place.start)
         if preamble and not place.void:
-            is_counted = not self.discord and self._count_burst(tuning.start)
-            self.counters.preambles += is_counted
-            reading = yield from read_signal_fields(history, preamble, self._elsewhere)
-        if agreement and not (place.void or self.discord):
+            self._part(monitor.after_training(history, candidate, preamble), place.start)
+        elif not self.mismatch:
+            self._part(monitor.after_failure(history, candidate), place.start)
+        return None if place.void else preamble
+
+    def _read_signal_fields(
+        self, view: _View, preamble: Preamble, place: _Place
+    ) -> Generator[int, None, Reading | None]:
+        history, candidate, monitor = view
+        is_counted = not self.mismatch and self._count_burst(place.start)
+        self.counters.preambles += is_counted
+        reading = yield from read_signal_fields(history, preamble, self._elsewhere)
+        if not self.mismatch:
             if reading:
-                discord = agreement.by_header(reading.fit, self._previous_frame)
+                self._part(monitor.after_header(reading, self._previous_frame), place.start)
             else:
-                discord = agreement.after_failure(history, candidate)
-            if self._part(discord, place.start) and place.void:  # Those who take over count it.
+                self._part(monitor.after_failure(history, candidate), place.start)
+            if place.void:  # Those who take over count it.
                 self.counters.preambles -= is_counted
                 self.counters.bursts -= is_counted
-        if reading and not place.void and tuning.start - self._last_header >= _SAME_PREAMBLE:
-            if history is self._history:
-                self.best_snrs = list(map(max, self.best_snrs, reading.snrs))
-            else:
-                self.counters.filtered += 1
-            self._nuller.expect(tuning.start, reading.fields)
-            self._admit(place, reader := FrameReader(history, reading))
-            if agreement:
-                yield from self._probe(agreement, reader, reading)
-        else:
-            place.void = True
+        return None if place.void else reading
 
-    def _probe(self, agreement: Agreement, reader: FrameReader, reading: Reading) -> Task:
-        """What a frame's data field shows comes too late for that frame, but not for the next."""
-        if reading.fields.header and (probe := agreement.probe_for(reading.fields.header)):
-            yield (position := reading.tuning.start + int(probe.ends[-1, -1]))
-            if not (self._break or self.discord):
-                reader.advance(position)
-                if not reader.burst:
-                    self._part(agreement.by_data_field(self._history, reading, probe), position - _UNSEEN)
-
-    def _previous_frame(self) -> Arriving | None:
-        if self._latest:
-            self._latest.advance(min(self._now, self.end))
-        return self._latest.arriving() if self._latest else None
-
-    def _part(self, discord: Discord | None, start: int) -> bool:
-        """If the antennas disagree on the frame that starts about there, leave it and all later ones."""
-        if not discord or self.discord:
-            return False
-        self.discord, self.parted_at = discord, min(self._now, self.end)
-        self._since = max(start - _MISPLACED, self._last_header + _SAME_PREAMBLE, self._since)
-        for place in self._queue:
-            place.void |= place.start >= self._since and not place.reader
-        return True
-
-    def _admit(self, place: _Place, reader: FrameReader) -> None:
-        """Take a valid header, and tell the frames that were still going on."""
+    def _open_frame(self, view: _View, reading: Reading, place: _Place) -> FrameReader:
+        """Give a valid header its reader, and tell the frames that were still going on."""
         self.counters.headers += 1
+        if view.history is self._history:
+            self.best_snrs = list(map(max, self.best_snrs, reading.snrs))
+        else:
+            self.counters.filtered += 1
         self._last_header = place.start
+        self._nuller.expect(place.start, reading.fields)
+        reader = FrameReader(view.history, reading)
         for earlier in self._open_readers():
-            earlier.meet(reader, place.start, self._now)
+            earlier.meet(reader, place.start, self._tasks.now)
         place.reader = self._latest = reader
         if self._break:
             reader.cut(*self._break)
+        return reader
+
+    def _probe(self, probe: Probe, reader: FrameReader) -> Task:
+        """What a frame's data field shows comes too late for that frame, but not for the next."""
+        yield probe.position
+        if not (self._break or self.mismatch):
+            reader.advance(probe.position)
+            if not reader.burst:
+                self._part(probe.check(), probe.position - UNSEEN)
 
     def _identify(self, candidate: Candidate) -> Task:
         """Count a rise in energy that no preamble accounts for, and see whether it is 802.11b."""
-        first = candidate.position + 2 * BLOCK
         yield candidate.position + timing.LOOKAHEAD + 8 * BLOCK
-        if self.discord or candidate.position < self._since:
+        if self.mismatch or candidate.position < self._since or self._is_counted(candidate.position):
             return
-        if self.agreement and abs(candidate.position - self._last_burst) >= 2 * _SAME_PREAMBLE:
-            self._part(self.agreement.after_failure(self._history, candidate), candidate.position)
-        if not self.discord and self._count_burst(candidate.position):
+        self._part(self.monitor.after_failure(self._history, candidate), candidate.position)
+        if not self.mismatch and self._count_burst(candidate.position):
+            first = candidate.position + 2 * BLOCK
             yield first + dsss.SAMPLES
-            at = first - self._history.origin
-            self.counters.dsss_bursts += dsss.is_dsss(self._history.samples[:, at : at + dsss.SAMPLES])
+            self.counters.dsss_bursts += dsss.is_dsss(self.samples_between(first, first + dsss.SAMPLES))
+
+    # What the states share
+
+    def _previous_frame(self) -> Arriving | None:
+        if not self._latest:
+            return None
+        self._latest.advance(min(self._tasks.now, self.end))
+        return self._latest.arriving()
+
+    def _part(self, mismatch: Mismatch | None, start: int) -> None:
+        """If the antennas disagree on the frame that starts about there, leave it and all later ones."""
+        if not mismatch or self.mismatch:
+            return
+        self.mismatch, self.parted_at = mismatch, min(self._tasks.now, self.end)
+        self._since = max(start - _MISPLACED, self._last_header + _SAME_PREAMBLE, self._since)
+        for place in self._queue:
+            place.void |= place.start >= self._since and not place.reader
+
+    def _is_counted(self, position: int) -> bool:
+        return abs(position - self._last_burst) < 2 * _SAME_PREAMBLE
 
     def _count_burst(self, position: int) -> bool:
         """False for one that has been counted."""
-        if abs(position - self._last_burst) < 2 * _SAME_PREAMBLE:
+        if self._is_counted(position):
             return False
         self._last_burst = position
         self.counters.bursts += 1

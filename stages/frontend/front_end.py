@@ -5,12 +5,11 @@ All antennas are taken to be one radio's, and one `FrameFinder` reads them. If t
 """
 
 from dataclasses import replace
-
-import numpy as np
+from typing import Protocol
 
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.burst import Arriving, Burst
-from streamrx.stages.frontend.agreement.judge import Agreement
+from streamrx.stages.frontend.branches.agreement import Agreement, monitor_for
 from streamrx.stages.frontend.branches.aligner import Aligner
 from streamrx.stages.frontend.branches.wide import WideFinder
 from streamrx.stages.frontend.conditioning.screening import Screen
@@ -22,6 +21,41 @@ from streamrx.stages.limits import MAX_ANTENNAS
 _DEAF_SNR = 0.1
 
 
+class Finder(Protocol):
+    """Turns a stream into bursts, in the order in which they began. Where chunks end changes nothing."""
+
+    @property
+    def end(self) -> int:
+        """How far the stream has come."""
+
+    @property
+    def best_snrs(self) -> list[float]:
+        """For each antenna, of all the preambles so far; linear."""
+
+    @property
+    def counters(self) -> Statistics:
+        """What the search has met. The fields that describe the raw input are not filled in."""
+
+    @property
+    def awaited(self) -> float:
+        """How many more samples a frame's data field is waiting for; infinity if none is."""
+
+    def arriving(self) -> Arriving | None:
+        """The next burst, if its training is in and its last symbol is not."""
+
+    def push(self, samples: Complexes, screen: Screen) -> list[Burst]:
+        """Take the next samples (antennas, up to a `PIECE`) through `screen`. Returns what they end."""
+
+    def revise(self, samples: Complexes, age: int) -> None:
+        """Replace samples, the first of them pushed `age` samples ago."""
+
+    def break_off(self, why: str) -> list[Burst]:
+        """End the frames that are open. Nothing can be pushed until `restart`."""
+
+    def restart(self, position: int) -> None:
+        """Go on from there, with samples that do not join on to the earlier ones."""
+
+
 class FrontEnd:
     """Finds the frames in a stream of any amplitude, in constant memory. Its rate is `scale` x 20 MS/s."""
 
@@ -31,53 +65,46 @@ class FrontEnd:
         self.antennas = antennas
         self._screen = Screen(antennas)
         self._lost = 0
-        self._reader: FrameFinder | Aligner | WideFinder = (
-            FrameFinder(antennas) if subchannels == 1 else WideFinder(antennas, subchannels, scale)
-        )
+        self._one_radio = FrameFinder(antennas, monitor_for(antennas)) if subchannels == 1 else None
+        """The finder, for as long as it reads all antennas together."""
+        self._finder: Finder = self._one_radio or WideFinder(antennas, subchannels, scale)
 
     @property
     def statistics(self) -> Statistics:
         """A snapshot of the counters."""
-        snrs = self._reader.best_snrs
+        snrs = self._finder.best_snrs
         deaf = (n for n, snr in enumerate(snrs) if snr < _DEAF_SNR < max(snrs) / 100)
-        statistics = replace(self._reader.counters, lost=self._lost, dead_antennas=tuple(deaf))
-        statistics.is_parted = isinstance(self._reader, Aligner)
+        statistics = replace(self._finder.counters, lost=self._lost, dead_antennas=tuple(deaf))
         self._screen.report(statistics)
         return statistics
 
     @property
     def agreement(self) -> Agreement | None:
         """What has been learnt of the antennas, while they agree. Another front end may take it over."""
-        return self._reader.agreement if isinstance(self._reader, FrameFinder) else None
+        monitor = self._one_radio and self._one_radio.monitor
+        return monitor if isinstance(monitor, Agreement) else None
 
     @agreement.setter
     def agreement(self, earlier: Agreement) -> None:
-        assert isinstance(self._reader, FrameFinder)
-        self._reader.agreement = earlier
+        assert self._one_radio
+        self._one_radio.monitor = earlier
 
     @property
     def awaited(self) -> float:
         """How many more samples a frame's data field is waiting for; infinity if none is."""
-        assert not isinstance(self._reader, WideFinder)
-        return self._reader.awaited
+        return self._finder.awaited
 
     def arriving(self) -> Arriving | None:
         """The next burst, if its training is in and its last symbol is not."""
-        return self._reader.arriving()
+        return self._finder.arriving()
 
     def push(self, samples: Complexes) -> list[Burst]:
         """Take the next samples (antennas, n), and return the bursts that they complete."""
-        if samples.ndim != 2 or len(samples) != self.antennas:
-            raise ValueError(f"samples must have the shape ({self.antennas}, n), not {samples.shape}")
+        check_shape(samples, self.antennas)
         bursts = []
         for first in range(0, samples.shape[1], PIECE):
-            piece = samples[:, first : first + PIECE]
-            if isinstance(self._reader, FrameFinder):
-                bursts += self._reader.push(piece, self._screen) + self._part_on_discord()
-            else:
-                finite = np.empty(piece.shape, np.complex64)
-                self._screen.copy(piece, finite, 0)
-                bursts += self._reader.push(finite)
+            bursts += self._finder.push(samples[:, first : first + PIECE], self._screen)
+            bursts += self._part_on_mismatch()
         return bursts
 
     def revise(self, samples: Complexes, age: int) -> None:
@@ -85,8 +112,7 @@ class FrontEnd:
 
         Bursts that are still to come see the new values. This and `awaited` are for one subchannel only.
         """
-        assert not isinstance(self._reader, WideFinder)
-        self._reader.revise(samples, age)
+        self._finder.revise(samples, age)
 
     def skip(self, count: int) -> list[Burst]:
         """Note that `count` samples were lost. A frame that runs into the gap is truncated."""
@@ -100,16 +126,22 @@ class FrontEnd:
         return self._break_off("the input ended", 0)
 
     def _break_off(self, why: str, gap: int) -> list[Burst]:
-        bursts = []
-        if isinstance(self._reader, FrameFinder):
-            bursts += self._reader.break_off(why) + self._part_on_discord()
-        bursts += self._reader.break_off(why)
-        self._reader.restart(self._reader.end + gap)
+        finder = self._finder
+        bursts = finder.break_off(why) + self._part_on_mismatch()
+        if self._finder is not finder:  # The very last samples showed the mismatch.
+            bursts += self._finder.break_off(why)
+        self._finder.restart(self._finder.end + gap)
         return bursts
 
-    def _part_on_discord(self) -> list[Burst]:
-        finder = self._reader
-        if not (isinstance(finder, FrameFinder) and finder.discord):
+    def _part_on_mismatch(self) -> list[Burst]:
+        former = self._one_radio
+        if not (former and former.mismatch):
             return []
-        self._reader = Aligner(finder)
-        return self._reader.push(finder.samples_between(finder.parted_at, finder.end).copy())
+        aligner = Aligner(former)
+        self._one_radio, self._finder = None, aligner
+        return aligner.push(former.samples_between(former.parted_at, former.end).copy())
+
+
+def check_shape(samples: Complexes, antennas: int) -> None:
+    if samples.ndim != 2 or len(samples) != antennas:
+        raise ValueError(f"samples must have the shape ({antennas}, n), not {samples.shape}")

@@ -10,10 +10,11 @@ from collections import deque
 
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.burst import Arriving, Burst
-from streamrx.stages.frontend.agreement.content import DIFFERENT, SAME
-from streamrx.stages.frontend.branches.combining import CombinedFrame, lacks_antennas
-from streamrx.stages.frontend.branches.matching import WIDEST_TOLERANCE, Part, Sighting, tolerance
+from streamrx.stages.frontend.branches.agreement import Agreement, monitor_for
+from streamrx.stages.frontend.branches.combining import CombinedFrame, Part, lacks_antennas
+from streamrx.stages.frontend.branches.matching import DIFFERENT, SAME, WIDEST_TOLERANCE, LogEntry, tolerance
 from streamrx.stages.frontend.branches.radio import Radio, Relation
+from streamrx.stages.frontend.conditioning.screening import Screen
 from streamrx.stages.frontend.finder import FrameFinder
 from streamrx.stages.frontend.statistics import COUNTERS, OddAntenna, Statistics
 from streamrx.stages.limits import MAX_LAG
@@ -45,7 +46,7 @@ class Aligner:
         self._ceiling = math.inf
         self._stand_in: tuple[Radio, float] | None = None
         """An earlier reference, and the start of the last frame that it gave."""
-        self._given_early: list[Sighting] = []
+        self._given_early: list[LogEntry] = []
         """Frames that a gap forced out before the first radio had had its time to hear them."""
         self._is_forced = False
         self._trusted: set[Radio] = set()
@@ -62,7 +63,7 @@ class Aligner:
     @property
     def counters(self) -> Statistics:
         """Radios count the same bursts, so each counter is the highest of theirs."""
-        counters = Statistics(odd_antennas=self._odd_antennas())
+        counters = Statistics(is_parted=True, odd_antennas=self._odd_antennas())
         for name in COUNTERS:
             setattr(counters, name, max(getattr(each.finder.counters, name) for each in self._radios))
         return counters
@@ -76,9 +77,9 @@ class Aligner:
             return self._former.arriving()
         return self._frames[0].arriving() if self._frames else None
 
-    def push(self, samples: Complexes) -> list[Burst]:
-        """Take the next finite samples (antennas, n), and return the bursts that they complete."""
-        bursts = []
+    def push(self, samples: Complexes, screen: Screen | None = None) -> list[Burst]:
+        """Take the next samples (antennas, n), finite or for `screen` to make so. Returns what they end."""
+        samples, bursts = screen.finite(samples) if screen else samples, []
         while samples.shape[1]:
             count = min(samples.shape[1], self._next_review - self.end)
             for finder, antennas in self._finders():
@@ -110,7 +111,7 @@ class Aligner:
         is_forced = not first.heard and self._reference is first
         if is_forced:
             parts = (part for radio in self._others() for part in radio.waiting if not lacks_antennas([part]))
-            self._given_early += [part.sighting for part in parts if part.burst and not part.burst.fault]
+            self._given_early += [part.entry for part in parts if part.burst and not part.burst.fault]
         self._review(is_final=True)
         self._is_forced = is_forced
         return bursts + self._finished()
@@ -179,7 +180,7 @@ class Aligner:
             if radio not in radios:
                 radio.waiting.remove(part)
             elif lead is reference and radio.relation:
-                radio.share(parts[lead].sighting, part.sighting)
+                radio.share(parts[lead].entry, part.entry)
                 self._unmeasured.append((radio.relation, parts[lead], part))
         if is_wanted:
             offset = lead.relation.hertz if lead.relation else 0.0
@@ -200,7 +201,7 @@ class Aligner:
             if lead is not self._radios[0]:
                 return start >= self._floor
             if self._given_early:
-                verdicts = lead.waiting[0].sighting.likeness_to(self._given_early).tolist()
+                verdicts = lead.waiting[0].entry.likeness_to(self._given_early).tolist()
                 if SAME in verdicts:
                     del self._given_early[verdicts.index(SAME)]
                     return False
@@ -219,8 +220,8 @@ class Aligner:
         for radio in unaligned:
             if radio.is_stranger:
                 continue
-            start = lead.sighting.start
-            near = (each for each in radio.waiting if abs(each.sighting.start - start) <= WIDEST_TOLERANCE)
+            start = lead.entry.start
+            near = (each for each in radio.waiting if abs(each.entry.start - start) <= WIDEST_TOLERANCE)
             if part := next(near, None):
                 is_worth_a_guess = part is radio.waiting[0] and lacks_antennas(list(parts.values()))
                 if _joins(lead, part, needs_proof=not is_worth_a_guess):
@@ -296,20 +297,17 @@ class Aligner:
 
     def _part_radios(self) -> bool:
         """Split each radio whose antennas disagree. Returns whether there was one."""
-        parting = [r for r in self._radios if r.finder.discord and r.finder.horizon >= r.finder.resumption]
+        parting = [r for r in self._radios if r.finder.mismatch and r.finder.horizon >= r.finder.resumption]
         for radio in parting:
-            old, antennas, discord = radio.finder, radio.antennas, radio.finder.discord
-            assert discord
-            stay = [row for row, side in enumerate(discord.sides) if side == discord.sides[0]]
+            old, antennas, mismatch = radio.finder, radio.antennas, radio.finder.mismatch
+            assert mismatch
+            stay = [row for row, side in enumerate(mismatch.sides) if side == mismatch.sides[0]]
             leave = [row for row in range(len(antennas)) if row not in stay]
             radio.finder, finder = (
-                FrameFinder.taking_over(
-                    [(old, row) for row in rows], old.resumption, self.end, self._antennas
-                )
-                for rows in (stay, leave)
+                self._take_over([(old, row) for row in rows], old.resumption) for rows in (stay, leave)
             )
             radio.antennas = tuple(antennas[row] for row in stay)
-            new = Radio(tuple(antennas[row] for row in leave), finder, old.quiet_since, discord.cause)
+            new = Radio(tuple(antennas[row] for row in leave), finder, old.quiet_since, mismatch.cause)
             self._radios.append(new)
             # What was learned of it may have been true of the other antennas only.
             radio.log_anew(old.quiet_since)
@@ -332,23 +330,24 @@ class Aligner:
             agrees = radio.relation and radio.relation.frames >= needed and not radio.differs
             pair = reference, radio
             if not agrees or any(
-                each.waiting or each.finder.discord or not each.finder.is_idle for each in pair
+                each.waiting or each.finder.mismatch or not each.finder.is_idle for each in pair
             ):
                 continue
             rows = {antenna: (each.finder, row) for each in pair for row, antenna in enumerate(each.antennas)}
             since = max(each.finder.resumption for each in pair)
             reference.antennas = tuple(sorted(rows))
             self._reunions += 1
-            reference.finder = FrameFinder.taking_over(
-                [rows[antenna] for antenna in reference.antennas], since, self.end, self._antennas
-            )
-            assert reference.finder.agreement
-            reference.finder.agreement.is_proven = True
+            reference.finder = self._take_over([rows[antenna] for antenna in reference.antennas], since)
+            assert isinstance(reference.finder.monitor, Agreement)
+            reference.finder.monitor.is_proven = True
             self._radios.remove(radio)
+
+    def _take_over(self, rows: list[tuple[FrameFinder, int]], since: int) -> FrameFinder:
+        return FrameFinder.taking_over(rows, monitor_for(len(rows)), since, self.end, self._antennas)
 
 
 def _joins(lead: Part, part: Part, needs_proof: bool = False) -> bool:
     if not (lead.observation and part.observation and lead.header == part.header):
         return False
-    verdict = lead.sighting.likeness_to([part.sighting])[0]
+    verdict = lead.entry.likeness_to([part.entry])[0]
     return bool(verdict == SAME if needs_proof else verdict != DIFFERENT)

@@ -5,8 +5,8 @@ the samples around it. Every centre is a multiple of 10 MHz, so the mixing repea
 its sign. The filter's products are therefore summed 16 apart, once for all centres, and mixed afterwards.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -25,6 +25,21 @@ class Span(NamedTuple):
 
     first: int
     width: int
+
+    @classmethod
+    def around(cls, places: Collection[int], subchannels: int) -> Self:
+        """The narrowest channel, among so many subchannels, that has all these."""
+        return cls.likeliest(min(places), places, 1 << (max(places) - min(places)).bit_length(), subchannels)
+
+    @classmethod
+    def likeliest(cls, sure: int, places: Collection[int], width: int, subchannels: int) -> Self:
+        """The channel of this width that has the subchannel `sure`, and most of `places`.
+
+        In doubt, channels lie as the standard's do in a wider one: at a multiple of their own width.
+        """
+        firsts = range(max(sure - width + 1, 0), min(sure, subchannels - width) + 1)
+        spans = (cls(first, width) for first in firsts)
+        return max(spans, key=lambda span: (sum(place in span for place in places), span.first % width == 0))
 
     def __contains__(self, subchannel: object) -> bool:
         return subchannel in range(self.first, self.first + self.width)

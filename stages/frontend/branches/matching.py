@@ -1,9 +1,15 @@
-"""One radio's view of one frame.
+"""Whether two branches heard the same frame, without decoding it.
 
-Which frame on one radio is which on another, when their lag is unknown.
+If two antennas heard the points s, as z = h s + n and z' = h' s + n', then z conj(z') has the mean
+h . conj(h') on each tone. If they heard different frames it has none. Orthogonal channels tell nothing.
 
-Each frame that has a recent frame's header, and not clearly other data, suggests a lag. Identical frames
-suggest many, and the pattern of gaps decides: a lag loses for every frame that it leaves without a partner.
+Subchannels start together, and are compared once their frames have ended, on all symbols and antennas.
+Radios cannot wait so long, and may have several streams. They are compared on a few symbols of one antenna,
+and the answer may be that it is unknown.
+
+Their lag is unknown too. Each frame that has a recent frame's header, and not clearly other data, suggests
+a lag. Identical frames suggest many, and the pattern of gaps decides: a lag loses for every frame that it
+leaves without a partner.
 """
 
 from typing import NamedTuple
@@ -11,17 +17,93 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.burst import Arriving, Burst
-from streamrx.stages.frontend.agreement.content import DIFFERENT, SAME, UNKNOWN, Content, content_of, likeness
-from streamrx.stages.frontend.ofdm.frame_reader import FrameReader
+from streamrx.stages.arrays import Complexes, Doubles, Floats, Phasors
+from streamrx.stages.burst import Arriving, Observation
 from streamrx.stages.phy.ppdu import Signalled
 
+SYMBOLS = 8
+"""The first data symbols, on which radios are compared."""
+DIFFERENT, UNKNOWN, SAME = range(-1, 2)
+_SAME_DATA, _OTHER_DATA = 0.6, 0.4
+"""Shares of the correlation that true copies would have."""
+_CLEAR = 4.5
+"""Standard deviations."""
 _CAUTION = 2.5
 """To take one frame for two costs only some diversity. To take two for one costs the frame."""
 
+_JITTER, _DRIFT = 24, 150e-6
+"""How far two radios' starts for one frame may differ, and what their clocks add with each sample."""
+WIDEST_TOLERANCE = 190
+"""Under half of the shortest frame."""
+_MISS = 2
+"""What a frame with no partner costs, where a pair gains one."""
+_MOST_LAGS, _CLEAR_PATTERN = 128, 4
 
-class Sighting(NamedTuple):
-    """What is remembered of it, to find it again on another radio."""
+
+def is_duplicate(one: Observation, other: Observation) -> bool:
+    """Whether two subchannels' whole frames, of one stream and one header, have the same data."""
+    (points, gains), (other_points, other_gains) = _equalised(one), _equalised(other)
+    return bool(np.vdot(points, other_points).real > _SAME_DATA * np.vdot(gains, other_gains))
+
+
+def _equalised(seen: Observation) -> tuple[Phasors, Doubles]:
+    """The MMSE estimates (symbols, tones) of the points, and the gain that those have in them."""
+    noise = seen.noise * (np.ones(seen.received.shape) if seen.noise_scale is None else seen.noise_scale)
+    channel = seen.channel[:, 0].astype(np.complex128)
+    power = np.abs(channel) ** 2
+    share = 1 / (1 + (power / noise).sum(axis=1))
+    true_snr = ((power - seen.channel_variance[:, 0]) / noise).sum(axis=1)
+    return share * (channel.conj() * seen.received / noise).sum(axis=1), share * true_snr
+
+
+class Content(NamedTuple):
+    """A frame's first symbols on one antenna, with each tone at unit power."""
+
+    points: Complexes
+    """(symbols, tones)."""
+    channel: Complexes
+    """(streams, tones)."""
+    channel_variance: Floats
+    """(tones,)."""
+
+
+def content_of(frame: Arriving, antenna: int) -> Content | None:
+    """None if the frame ended before those symbols."""
+    seen = frame.burst.observation
+    if not seen or frame.symbols < min(SYMBOLS, len(seen.received)):
+        return None
+    channel = seen.channel[antenna]
+    power = (np.abs(channel) ** 2).sum(axis=0) + seen.noise[antenna]
+    scale = 1 / np.sqrt(power)
+    variance = seen.channel_variance[antenna, 0] / power
+    return Content(seen.received[:SYMBOLS, antenna] * scale, channel * scale, variance)
+
+
+def likeness(one: Content, others: list[Content], caution: float = _CLEAR) -> NDArray[np.int64]:
+    """`SAME`, `DIFFERENT` or `UNKNOWN` for each of `others`, which have the same header as `one`.
+
+    To be different, the match must fall `caution` standard deviations short.
+    """
+    points, channel, variance = map(np.array, zip(*others, strict=True))
+    coupling = (one.channel.conj() * channel).sum(axis=1)
+    products = one.points * points.conj() * coupling[:, None]
+    match = products.real.sum(axis=(1, 2), dtype=float)
+
+    # The estimates' own noise inflates the coupling, and matches nothing.
+    power, cells = np.abs(coupling) ** 2, np.count_nonzero(products, axis=1)
+    true_gain = (np.abs(one.channel) ** 2).sum(axis=0) - len(one.channel) * one.channel_variance
+    inflation = variance * true_gain + one.channel_variance * (np.abs(channel) ** 2).sum(axis=1)
+    due = (cells * (power - inflation)).sum(axis=1)
+    scatter = np.maximum((cells * power).sum(axis=1), (np.abs(products).astype(float) ** 2).sum(axis=(1, 2)))
+    margin = _CLEAR * np.sqrt(scatter / 2)
+    is_same = (match > margin) & (match > np.minimum(_SAME_DATA * due, due - margin))
+    misjudged = (cells**2 * power * np.maximum(inflation, 0)).sum(axis=1)
+    is_different = (due - match > caution * np.sqrt(scatter / 2 + misjudged)) & (match < _OTHER_DATA * due)
+    return np.select([is_same, is_different], [SAME, DIFFERENT], UNKNOWN)
+
+
+class LogEntry(NamedTuple):
+    """What is remembered of a frame, to find it again on another radio."""
 
     start: int
     signalled: Signalled
@@ -34,7 +116,7 @@ class Sighting(NamedTuple):
         """With one stream, any two antennas that hear it well enough see the same data."""
         return self.content is not None and len(self.content.channel) == 1
 
-    def likeness_to(self, others: list["Sighting"]) -> NDArray[np.int64]:
+    def likeness_to(self, others: list["LogEntry"]) -> NDArray[np.int64]:
         """`SAME`, `DIFFERENT` or `UNKNOWN` for each."""
         verdicts = np.array([UNKNOWN if each.signalled == self.signalled else DIFFERENT for each in others])
         contents = {
@@ -45,53 +127,10 @@ class Sighting(NamedTuple):
         return verdicts
 
 
-class Part:
-    """The frame on these `antennas`, from when its first symbols are in."""
-
-    def __init__(self, reader: FrameReader, antennas: tuple[int, ...]) -> None:
-        self.antennas = antennas
-        self.live = int(np.count_nonzero(reader.snrs))
-        """How many of them had a signal."""
-        self._reader: FrameReader | None = reader
-        self.burst: Burst | None = None
-        arriving = reader.arriving()
-        opening = arriving.burst if arriving else reader.burst
-        assert opening
-        self.header, self.observation = opening.header, opening.observation
-        """The observation is filled in place."""
-        content = content_of(arriving, int(np.argmax(reader.snrs))) if arriving else None
-        self.sighting = Sighting(opening.start, opening.signalled, reader.preamble_cfo_hz, content)
-        self.has_ended()
-
-    def has_ended(self) -> bool:
-        """Sets `burst` once it has, and lets go of the reader."""
-        if self._reader and self._reader.burst:
-            self.burst, self._reader = self._reader.burst, None
-        return self.burst is not None
-
-    def arriving(self) -> Arriving:
-        """Only for a part with an observation. After its end, all symbols count as final."""
-        arriving = self._reader.arriving() if self._reader else None
-        if arriving:
-            return arriving
-        assert self.burst
-        assert self.header
-        return Arriving(self.burst, self.header.symbols)
-
-
-_JITTER, _DRIFT = 24, 150e-6
-"""How far two radios' starts for one frame may differ, and what their clocks add with each sample."""
-WIDEST_TOLERANCE = 190
-"""Under half of the shortest frame."""
-_MISS = 2
-"""What a frame with no partner costs, where a pair gains one."""
-_MOST_LAGS, _CLEAR_PATTERN = 128, 4
-
-
 class Log(NamedTuple):
     """All the frames that a radio heard from `since` to `until`, in order."""
 
-    sightings: list[Sighting]
+    entries: list[LogEntry]
     since: float
     until: float
 
@@ -101,10 +140,10 @@ def tolerance(elapsed: float) -> float:
     return min(_JITTER + _DRIFT * abs(elapsed), WIDEST_TOLERANCE)
 
 
-def best_pair(reference: Log, other: Log, is_final: bool) -> tuple[Sighting, Sighting] | None:
+def best_pair(reference: Log, other: Log, is_final: bool) -> tuple[LogEntry, LogEntry] | None:
     """A frame of each log that are the same one. If no more will come, a lone header is evidence enough."""
-    theirs, own = reference.sightings, other.sightings
-    pairs: dict[tuple[int, int], tuple[Sighting, Sighting, int]] = {}
+    theirs, own = reference.entries, other.entries
+    pairs: dict[tuple[int, int], tuple[LogEntry, LogEntry, int]] = {}
     # The newest frame of whichever radio is late has been on the other too. So may the one before.
     for anchor in theirs[-2:]:
         for each, verdict in zip(own, anchor.likeness_to(own).tolist(), strict=True):

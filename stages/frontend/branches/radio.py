@@ -4,9 +4,9 @@ import math
 from collections import deque
 from itertools import takewhile
 
-from streamrx.stages.frontend.agreement.content import DIFFERENT, SYMBOLS
-from streamrx.stages.frontend.agreement.judge import LEAST_OFFSET_HZ
-from streamrx.stages.frontend.branches.matching import Log, Part, Sighting, best_pair, tolerance
+from streamrx.stages.frontend.branches.agreement import LEAST_OFFSET_HZ
+from streamrx.stages.frontend.branches.combining import Part
+from streamrx.stages.frontend.branches.matching import DIFFERENT, SYMBOLS, Log, LogEntry, best_pair, tolerance
 from streamrx.stages.frontend.finder import FrameFinder
 from streamrx.stages.limits import MAX_LAG
 
@@ -25,7 +25,7 @@ _ECHO = 12
 class Relation:
     """A radio's lag and carrier offset from the reference, as frames that both heard have shown them."""
 
-    def __init__(self, theirs: Sighting, own: Sighting) -> None:
+    def __init__(self, theirs: LogEntry, own: LogEntry) -> None:
         self.lag = float(own.start - theirs.start)
         self.hertz = own.cfo_hz - theirs.cfo_hz
         self.frames = 0
@@ -65,7 +65,7 @@ class Radio:
         self.is_awaited = True
         """Whether frames that need more antennas should wait for it to be aligned."""
         self._open: list[Part] = []
-        self._sightings: deque[Sighting] = deque(maxlen=_REMEMBERED)
+        self._entries: deque[LogEntry] = deque(maxlen=_REMEMBERED)
         self.born = self._logged_since = since
         self.forget_reference()
 
@@ -102,7 +102,7 @@ class Radio:
     @property
     def earliest(self) -> float:
         """The start of its next frame, or a bound on it, in its own samples."""
-        return self.waiting[0].sighting.start if self.waiting else self.finder.horizon
+        return self.waiting[0].entry.start if self.waiting else self.finder.horizon
 
     def collect(self) -> None:
         """Take in what its finder has got."""
@@ -111,7 +111,7 @@ class Radio:
             part = Part(reader, self.antennas)
             self.waiting.append(part)
             self._open.append(part)
-            self._sightings.append(part.sighting)
+            self._entries.append(part.entry)
             self.heard += 1
 
     def restart(self, position: int) -> None:
@@ -120,7 +120,7 @@ class Radio:
         self.log_anew(position)
 
     def log_anew(self, position: int) -> None:
-        self._sightings.clear()
+        self._entries.clear()
         self._logged_since = position
 
     def forget_reference(self) -> None:
@@ -131,7 +131,7 @@ class Radio:
         self._before_jump = -math.inf, 0
         self._searches = self._searched_frames = 0
 
-    def share(self, theirs: Sighting, own: Sighting) -> None:
+    def share(self, theirs: LogEntry, own: LogEntry) -> None:
         """These are one frame."""
         if theirs.start > self.last_shared:
             self.last_shared, self._own_last_shared = theirs.start, own.start
@@ -141,7 +141,7 @@ class Radio:
 
     def unshared_by(self, reference: "Radio") -> int:
         """How many frames the reference has heard since both heard one."""
-        return len(reference._log(self.last_shared).sightings)
+        return len(reference._log(self.last_shared).entries)
 
     def relate_to(self, reference: "Radio", is_final: bool) -> None:
         """Confirm the lag, or find it, from the frames since the last that both heard."""
@@ -150,7 +150,7 @@ class Radio:
         if not (is_due or is_final) or (self.relation and not self.is_aligned):
             return
         theirs, own = reference._log(self.last_shared), self._log(self._own_last_shared)
-        if not (theirs.sightings and own.sightings):
+        if not (theirs.entries and own.entries):
             return
         self._searched_frames = frames
         if self.relation and (pair := self._pair_at_lag(theirs, own)):
@@ -166,26 +166,26 @@ class Radio:
         elif self.relation:
             both_until = min(theirs.until, own.until - self.lag)
             counts = (
-                sum(each.start - lag < both_until for each in log.sightings)
+                sum(each.start - lag < both_until for each in log.entries)
                 for log, lag in ((theirs, 0), (own, self.lag))
             )
             if min(counts) >= _STRAYS:
                 self.relation = None
 
-    def _pair_at_lag(self, theirs: Log, own: Log) -> tuple[Sighting, Sighting] | None:
+    def _pair_at_lag(self, theirs: Log, own: Log) -> tuple[LogEntry, LogEntry] | None:
         """The latest frame that both logs have at the present lag, if any."""
-        rest = list(theirs.sightings)
-        for sighting in reversed(own.sightings):
-            due = sighting.start - self.lag
+        rest = list(theirs.entries)
+        for entry in reversed(own.entries):
+            due = entry.start - self.lag
             slack = tolerance(due - self.last_shared)
             while rest and rest[-1].start > due + slack:
                 rest.pop()
-            if rest and rest[-1].start >= due - slack and sighting.likeness_to(rest[-1:])[0] != DIFFERENT:
-                return rest[-1], sighting
+            if rest and rest[-1].start >= due - slack and entry.likeness_to(rest[-1:])[0] != DIFFERENT:
+                return rest[-1], entry
         return None
 
     def _log(self, after: float) -> Log:
-        newest_first = takewhile(lambda each: each.start > after, reversed(self._sightings))
-        since = self._sightings[0].start if len(self._sightings) == _REMEMBERED else self._logged_since
+        newest_first = takewhile(lambda each: each.start > after, reversed(self._entries))
+        since = self._entries[0].start if len(self._entries) == _REMEMBERED else self._logged_since
         until = min(self.finder.horizon, self.finder.resumption)
         return Log(list(newest_first)[::-1], max(since, after + 1), until)

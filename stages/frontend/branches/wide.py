@@ -5,35 +5,92 @@ subchannels that it takes. A frame of 20 MHz is read there. A wider one is read 
 Positions inside count the samples of one subchannel, from where the stream began or resumed.
 """
 
+import math
 from collections import deque
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.burst import Arriving, Burst
 from streamrx.stages.frontend.branches.channeliser import REACH, Channeliser, Span
-from streamrx.stages.frontend.branches.duplicates import merged
-from streamrx.stages.frontend.branches.wide_frame import (
-    SAME_START,
-    Sighted,
-    SubchannelHeader,
-    WideFrame,
-    sighted,
-)
+from streamrx.stages.frontend.branches.combining import merge_duplicates
+from streamrx.stages.frontend.branches.wide_frame import WideFrame
+from streamrx.stages.frontend.conditioning.screening import Screen
 from streamrx.stages.frontend.conditioning.tones import ToneCanceller
 from streamrx.stages.frontend.finder import FrameFinder
 from streamrx.stages.frontend.history import MARGIN, PIECE, History
 from streamrx.stages.frontend.ofdm.frame_reader import FrameReader
 from streamrx.stages.frontend.statistics import Statistics
+from streamrx.stages.phy.legacy import SIG_RATE
+from streamrx.stages.phy.ppdu import Signalled
 
 _STEP_HZ = 10e6
+_SAME_START = 16
+"""Samples. Echoes and cyclic shifts make a frame seem to start at different times in its subchannels."""
 _MOST_AT_ONCE = 16
 """Wide frames, each of which is read to its announced end. This bounds the memory that they take."""
 _LEAK = 10**-6.5
 """A header with less than this share of the strongest subchannel's power has only leaked from there."""
 _MEASURED = 64, 128
 """Samples from a frame's start, in its short training."""
+
+
+class _SubchannelHeader(NamedTuple):
+    start: int
+    subchannel: int
+    reader: FrameReader
+
+    @property
+    def signalled(self) -> Signalled:
+        return self.reader.reading.fields.signalled
+
+    @property
+    def snr(self) -> float:
+        return sum(self.reader.snrs)
+
+    @property
+    def is_legacy(self) -> bool:
+        return self.signalled.format == "legacy"
+
+    def poses_as(self, other: "_SubchannelHeader") -> bool:
+        """Whether that is just what this frame's L-SIG says."""
+        is_as_long = self.reader.reading.fields.samples == other.reader.reading.fields.samples
+        return is_as_long and not self.is_legacy and other.signalled.rate_mbps == SIG_RATE
+
+
+@dataclass(slots=True)
+class _HeaderGroup:
+    """One frame; or legacy frames whose headers are alike, and which may turn out to be one duplicate."""
+
+    headers: list[_SubchannelHeader]
+    """The clearest first."""
+    span: Span
+    wide: WideFrame | None = None
+    """What reads the frame in place of its subchannels' readers."""
+
+    @property
+    def readers(self) -> list[FrameReader]:
+        return [self.wide.reader] if self.wide else [header.reader for header in self.headers]
+
+
+def _grouped(headers: list[_SubchannelHeader], subchannels: int) -> Iterator[_HeaderGroup]:
+    """Sort out headers that begin together."""
+    left = sorted(headers, key=lambda each: (-each.signalled.bandwidth_mhz, each.is_legacy, -each.snr))
+    while left:
+        lead = left[0]
+        alike = [each for each in left if each.signalled == lead.signalled]
+        places, width = {each.subchannel for each in alike}, lead.signalled.bandwidth_mhz // 20
+        # In a faded subchannel, the frame's own signal field may have passed for legacy data.
+        if lead.signalled.format in ("ht", "vht"):
+            span = Span.likeliest(lead.subchannel, places, min(width, subchannels), subchannels)
+            left = [each for each in left if each.subchannel not in span]
+        else:
+            span = Span.around(places, subchannels)
+            left = [each for each in left if each not in alike and not lead.poses_as(each)]
+        yield _HeaderGroup([each for each in alike if each.subchannel in span], span)
 
 
 class WideFinder:
@@ -46,10 +103,10 @@ class WideFinder:
         self._history = History(antennas, scale, longest=2 * PIECE)
         self._spans = [Span(n, 1) for n in range(subchannels)]
         self._channeliser = Channeliser(self._history, subchannels, self._spans)
-        self._finders = [FrameFinder.for_subchannel(antennas) for _ in self._spans]
+        self._finders = [FrameFinder(antennas, is_branch=True) for _ in self._spans]
         self._cancellers = [[ToneCanceller(antenna) for antenna in range(antennas)] for _ in self._spans]
-        self._unsorted: list[SubchannelHeader] = []
-        self._queue: deque[Sighted | WideFrame] = deque()
+        self._unsorted: list[_SubchannelHeader] = []
+        self._queue: deque[_HeaderGroup] = deque()
         self._copies = 0
         """Headers that were those of a frame in another subchannel."""
         self.restart(0)
@@ -81,19 +138,28 @@ class WideFinder:
             ),
         )
 
+    @property
+    def awaited(self) -> float:
+        """It asks for no samples ahead of their time, since it could not revise them."""
+        return math.inf
+
     def arriving(self) -> Arriving | None:
         """The next burst, if its training is in and its last symbol is not, unless it may be a duplicate."""
-        if not self._queue or len(readers := _readers(frame := self._queue[0])) > 1:
+        if not self._queue or len((group := self._queue[0]).readers) > 1:
             return None
-        arriving = readers[0].arriving()
-        return arriving and arriving._replace(burst=self._placed(arriving.burst, frame))
+        arriving = group.readers[0].arriving()
+        return arriving and arriving._replace(burst=self._placed(arriving.burst, group))
 
-    def push(self, samples: Complexes) -> list[Burst]:
-        """Take the next finite samples (antennas, n), up to a `PIECE`. Returns the bursts that they end."""
-        oldest = min([self._horizon(), *(each.start for each in self._unsorted), *self._positions()])
+    def push(self, samples: Complexes, screen: Screen) -> list[Burst]:
+        """Take the next samples (antennas, up to a `PIECE`) through `screen`. Returns what they end."""
+        read = (frame.position for frame in self._open_wide_frames())
+        oldest = min([self._horizon(), *(each.start for each in self._unsorted), *read])
         at = self._history.extend(samples.shape[1], self._history.scale * int(oldest - 4 * REACH))
-        self._history.samples[:, at : at + samples.shape[1]] = samples
+        screen.copy(samples, self._history.samples, at)
         return self._advance(None)
+
+    def revise(self, samples: Complexes, age: int) -> None:
+        raise ValueError("a wide channel's samples cannot be revised: its subchannels have had them")
 
     def break_off(self, why: str) -> list[Burst]:
         """End the frames that are open. Nothing can be pushed until `restart`."""
@@ -113,11 +179,10 @@ class WideFinder:
     def _advance(self, why_ended: str | None) -> list[Burst]:
         self._feed_subchannels(why_ended)
         self._sort_headers()
-        for frame in self._queue:
-            if isinstance(frame, WideFrame) and not frame.reader.burst:
-                frame.advance(why_ended)
+        for frame in self._open_wide_frames():
+            frame.advance(why_ended)
         bursts = []
-        while self._queue and all(reader.burst for reader in _readers(self._queue[0])):
+        while self._queue and all(reader.burst for reader in self._queue[0].readers):
             bursts += self._finished(self._queue.popleft())
         return bursts
 
@@ -131,13 +196,13 @@ class WideFinder:
             if why_ended is not None:
                 finder.break_off(why_ended)
             for reader in finder.opened(0):
-                header = SubchannelHeader(reader.reading.tuning.start, n, reader)
+                header = _SubchannelHeader(reader.reading.tuning.start, n, reader)
                 if self._has_leaked(header):
                     self._copies += 1
                 else:
                     self._unsorted.append(header)
 
-    def _has_leaked(self, header: SubchannelHeader) -> bool:
+    def _has_leaked(self, header: _SubchannelHeader) -> bool:
         """With little noise, what a filter leaves of another subchannel's frame can still be read."""
         training = self._channeliser.between(*(header.start + each for each in _MEASURED))
         powers = training.astype(np.complex128).var(axis=2).sum(axis=1)
@@ -146,56 +211,50 @@ class WideFinder:
     def _sort_headers(self) -> None:
         """Queue the frames at whose start no subchannel can find another."""
         self._unsorted.sort(key=lambda each: (each.start, each.subchannel))
-        while self._unsorted and (latest := self._unsorted[0].start + SAME_START) < self._horizon():
+        while self._unsorted and (latest := self._unsorted[0].start + _SAME_START) < self._horizon():
             together = [each for each in self._unsorted if each.start <= latest]
             del self._unsorted[: len(together)]
-            frames = sorted(
-                sighted(together, len(self._spans)), key=lambda each: (each.headers[0].start, each.span)
-            )
-            self._copies += len(together) - len(frames)
-            self._queue.extend(map(self._opened, frames))
+            groups = list(_grouped(together, len(self._spans)))
+            groups.sort(key=lambda each: (each.headers[0].start, each.span))
+            self._copies += len(together) - len(groups)
+            for group in groups:
+                group.wide = self._open_wide(group.headers[0], group.span)
+            self._queue.extend(groups)
 
-    def _opened(self, frame: Sighted) -> Sighted | WideFrame:
+    def _open_wide(self, lead: _SubchannelHeader, span: Span) -> WideFrame | None:
         """A frame of several subchannels gets a reader of its own, if the band holds it."""
-        lead = frame.headers[0]
         fields = lead.reader.reading.fields
-        if not fields.wide_header or fields.wide_header.format.subchannels != frame.span.width:
-            return frame
+        if not fields.wide_header or fields.wide_header.format.subchannels != span.width:
+            return None
         self._wide_ends = [end for end in self._wide_ends if end > lead.start]
         if len(self._wide_ends) == _MOST_AT_ONCE:
             assert lead.reader.burst
             reason = f"{_MOST_AT_ONCE} wide frames that began before it are still being read"
             lead.reader.burst = replace(lead.reader.burst, fault="dropped", reason=reason)
-            return frame
+            return None
         self._wide_ends.append(lead.start + fields.samples)
-        return WideFrame(self._history, len(self._spans), frame.span, lead.reader.reading)
+        return WideFrame(self._history, len(self._spans), span, lead.reader.reading)
 
     def _horizon(self) -> float:
         return min(finder.horizon for finder in self._finders)
 
-    def _positions(self) -> list[int]:
-        return [
-            each.position for each in self._queue if isinstance(each, WideFrame) and not each.reader.burst
-        ]
+    def _open_wide_frames(self) -> list[WideFrame]:
+        return [group.wide for group in self._queue if group.wide and not group.wide.reader.burst]
 
-    def _finished(self, frame: Sighted | WideFrame) -> list[Burst]:
-        bursts = [reader.burst for reader in _readers(frame) if reader.burst]
-        if isinstance(frame, WideFrame) or bursts[0].signalled.bandwidth_mhz > 20:
-            return [self._placed(bursts[0], frame)]
-        places = (header.subchannel for header in frame.headers)
-        frames = merged(dict(zip(places, bursts, strict=True)), len(self._spans))
+    def _finished(self, group: _HeaderGroup) -> list[Burst]:
+        bursts = [reader.burst for reader in group.readers if reader.burst]
+        if group.wide or group.headers[0].signalled.bandwidth_mhz > 20:
+            return [self._placed(bursts[0], group)]
+        places = (header.subchannel for header in group.headers)
+        frames = merge_duplicates(dict(zip(places, bursts, strict=True)), len(self._spans))
         self._copies -= len(frames) - 1
         frames.sort(key=lambda each: (each[0].start, each[1]))
-        return [self._placed(burst, frame._replace(span=span)) for burst, span in frames]
+        return [self._placed(burst, replace(group, span=span)) for burst, span in frames]
 
-    def _placed(self, burst: Burst, frame: Sighted | WideFrame) -> Burst:
-        step = self._history.scale // (frame.span.width if isinstance(frame, WideFrame) else 1)
+    def _placed(self, burst: Burst, group: _HeaderGroup) -> Burst:
+        step = self._history.scale // (group.span.width if group.wide else 1)
         start, end = (self._origin + step * position for position in (burst.start, burst.end))
-        return replace(burst, start=start, end=end, offset_hz=self._offset_of(frame.span))
+        return replace(burst, start=start, end=end, offset_hz=self._offset_of(group.span))
 
     def _offset_of(self, span: Span) -> float:
         return _STEP_HZ * span.centre_in(len(self._spans))
-
-
-def _readers(frame: Sighted | WideFrame) -> list[FrameReader]:
-    return [frame.reader] if isinstance(frame, WideFrame) else [header.reader for header in frame.headers]

@@ -1,10 +1,4 @@
-"""Which of the headers that the subchannels have read belong to one frame, and where that frame lies.
-
-A frame of 40 MHz or more, read at its own sample rate once a subchannel has given its header.
-"""
-
-from collections.abc import Collection, Iterator
-from typing import NamedTuple
+"""A frame of 40 MHz or more, read at its own sample rate once a subchannel has given its header."""
 
 import numpy as np
 
@@ -16,7 +10,6 @@ from streamrx.stages.frontend.ofdm.frame_reader import FrameReader
 from streamrx.stages.frontend.ofdm.header import EARLY, Reading
 from streamrx.stages.frontend.ofdm.signal_symbols import ENDS, Noise, combiner_of, fit_of
 from streamrx.stages.frontend.search.timing import levelled
-from streamrx.stages.phy.legacy import SIG_RATE
 from streamrx.stages.phy.ofdm import (
     L_LTF_ENDS,
     LEGACY_FFT,
@@ -25,71 +18,7 @@ from streamrx.stages.phy.ofdm import (
     legacy_plan,
     subchannel_bins,
 )
-from streamrx.stages.phy.ppdu import PARTLY_OUTSIDE_THE_BAND, SigFields, Signalled
-
-SAME_START = 16
-"""Samples. Echoes and cyclic shifts make a frame seem to start at different times in its subchannels."""
-
-
-class SubchannelHeader(NamedTuple):
-    start: int
-    subchannel: int
-    reader: FrameReader
-
-    @property
-    def signalled(self) -> Signalled:
-        return self.reader.reading.fields.signalled
-
-    @property
-    def snr(self) -> float:
-        return sum(self.reader.snrs)
-
-    @property
-    def is_legacy(self) -> bool:
-        return self.signalled.format == "legacy"
-
-    def poses_as(self, other: "SubchannelHeader") -> bool:
-        """Whether that is just what this frame's L-SIG says."""
-        is_as_long = self.reader.reading.fields.samples == other.reader.reading.fields.samples
-        return is_as_long and not self.is_legacy and other.signalled.rate_mbps == SIG_RATE
-
-
-class Sighted(NamedTuple):
-    """One frame; or legacy frames whose headers are alike, and which may turn out to be one duplicate."""
-
-    headers: list[SubchannelHeader]
-    """The clearest first."""
-    span: Span
-
-
-def sighted(headers: list[SubchannelHeader], subchannels: int) -> Iterator[Sighted]:
-    """Sort out headers that begin together."""
-    left = sorted(headers, key=lambda each: (-each.signalled.bandwidth_mhz, each.is_legacy, -each.snr))
-    while left:
-        lead = left[0]
-        alike = [each for each in left if each.signalled == lead.signalled]
-        places, width = {each.subchannel for each in alike}, lead.signalled.bandwidth_mhz // 20
-        # In a faded subchannel, the frame's own signal field may have passed for legacy data.
-        if lead.signalled.format in ("ht", "vht"):
-            span = _likeliest_span(lead.subchannel, places, min(width, subchannels), subchannels)
-            left = [each for each in left if each.subchannel not in span]
-        else:
-            span = span_around(places, subchannels)
-            left = [each for each in left if each not in alike and not lead.poses_as(each)]
-        yield Sighted([each for each in alike if each.subchannel in span], span)
-
-
-def span_around(places: Collection[int], subchannels: int) -> Span:
-    """The narrowest channel that has them all."""
-    return _likeliest_span(min(places), places, 1 << (max(places) - min(places)).bit_length(), subchannels)
-
-
-def _likeliest_span(sure: int, places: Collection[int], width: int, subchannels: int) -> Span:
-    """In doubt, channels lie as the standard's do in a wider one: at a multiple of their own width."""
-    firsts = range(max(sure - width + 1, 0), min(sure, subchannels - width) + 1)
-    spans = (Span(first, width) for first in firsts)
-    return max(spans, key=lambda span: (sum(place in span for place in places), span.first % width == 0))
-
+from streamrx.stages.phy.ppdu import PARTLY_OUTSIDE_THE_BAND, SigFields
 
 _BEFORE, _AFTER = 32, 160
 """Samples of one subchannel that are kept around the frame, whose sender's clock may be slow."""
@@ -111,7 +40,7 @@ class WideFrame:
         self._history.restart(span.width * max(start - _BEFORE, 0))
         self._stop = span.width * (start + samples + _AFTER)
         self._catch_up(span.width * (start + SIG_ENDS[-1]), is_last=True)
-        self.reader = FrameReader(self._history, _widened(self._history, reading))
+        self.reader = FrameReader(self._history, _measured_anew(self._history, reading))
 
     @property
     def position(self) -> int:
@@ -134,7 +63,7 @@ class WideFrame:
             history.samples[:, at : at + stop - first] = self._channeliser.between(first, stop)[0]
 
 
-def _widened(history: History, narrow: Reading) -> Reading:
+def _measured_anew(history: History, narrow: Reading) -> Reading:
     """Measure the link again on the legacy fields of all subchannels, which count as further antennas."""
     count, header = history.scale, narrow.fields.wide_header
     assert header
