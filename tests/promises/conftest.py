@@ -1,7 +1,6 @@
 import json
 import os
 import shlex
-import shutil
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -10,21 +9,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from streamrx.cli.app import build_app
+
 HERE = Path(__file__).parent
 
 
 @pytest.fixture(autouse=True)
 def _in_a_users_folder(tmp_path, monkeypatch):
-    """An empty working directory, from which `lab_algorithms` can be imported in any process."""
+    """An empty working directory, from which the user's modules can be imported in any process."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(HERE)
     monkeypatch.setenv("PYTHONPATH", str(HERE), prepend=os.pathsep)
-
-
-@pytest.fixture
-def stored(tmp_path):
-    """Copies of what release 0.1.0 wrote, in the working directory."""
-    return shutil.copytree(HERE / "stored" / "0.1.0-d093f97", tmp_path, dirs_exist_ok=True)
 
 
 @pytest.fixture
@@ -55,15 +50,25 @@ def start():
         yield started
 
 
+@pytest.fixture(scope="session")
+def app():
+    return build_app()
+
+
 @pytest.fixture
-def run(start):
-    """Runs `streamrx LINE` to a good end. Gives its output, which with --json is a list of objects."""
+def run(app, capfd):
+    """Runs `streamrx LINE` in this process, to a good end.
+
+    Gives its output, which with --json is a list of objects.
+    """
 
     def finished(line):
-        process = start(line)
-        output, notes = process.communicate()
-        assert process.returncode == 0, notes
-        is_json = "--json" in line.split() and "--help" not in line.split()
+        words = shlex.split(line)
+        capfd.readouterr()
+        status = app(words, prog_name="streamrx", standalone_mode=False)
+        output, notes = capfd.readouterr()
+        assert not status, notes
+        is_json = "--json" in words and "--help" not in words
         return [json.loads(each) for each in output.splitlines()] if is_json else output
 
     return finished

@@ -1,4 +1,4 @@
-"""A user's program, written against release 0.1.0. Add to it; a change to it means a broken promise."""
+"""A user's program, written against release d093f97. Add to it; a change to it means a broken promise."""
 
 import json
 import math

@@ -1,28 +1,20 @@
-"""Each release's names and flags are still offered, and the programs in this folder use them all."""
+"""Each release's names, members, keywords, defaults and flags are still offered."""
 
-import ast
 import importlib
+import inspect
 import json
-import re
-from collections import defaultdict
-from pathlib import Path
+from contextlib import closing
 
 import pytest
+import trio
 
-HERE = Path(__file__).parent
-PROGRAMS = ["lab_algorithms.py", "test_python_program.py", "test_shell_program.py", "test_stored_files.py"]
-# These draw figures slowly, need a cluster, or are run here by another command or by keyword.
-COMMANDS_ONLY_PARSED = {"demo", "reproduce"}
-FLAGS_ONLY_PARSED = {
-    "decode": {"--scheduler", "--triage"},
-    "simulate": {"--scheduler", "--plot"},
-    "profile": {"--scheduler", "--html", "--topology", "--replay-trace", "--triage"},
-    "node": {"--estimator", "--demapper"},
-}
+import streamrx
+from streamrx import extend
+from tests.promises.comparing import STORED
 
 
 def released(name):
-    return {path.parent.name: json.loads(path.read_text()) for path in sorted(HERE.glob(f"stored/*/{name}"))}
+    return {path.parent.name: json.loads(path.read_text()) for path in sorted(STORED.glob(f"*/{name}"))}
 
 
 APIS = [pytest.param(api, id=release) for release, api in released("api.json").items()]
@@ -37,28 +29,58 @@ def names_of(flags):
     return [name for flag in flags for name in (flag["name"], *flag["secondary"])]
 
 
-@pytest.fixture(scope="module")
-def nodes():
-    return [node for name in PROGRAMS for node in ast.walk(ast.parse((HERE / name).read_text()))]
+def function_named(name):
+    return getattr(streamrx, name, None) or getattr(extend, name)
+
+
+def noting(base, specimens, **methods):
+    """A plug-in that leaves itself among the specimens."""
+
+    def note(self, *arguments):
+        base.__init__(self, *arguments)
+        specimens[base.__name__] = self
+
+    return type(base.__name__, (base,), {"__init__": note} | methods)
 
 
 @pytest.fixture(scope="module")
-def calls(nodes):
-    """By function: the nodes of all its calls' arguments, with variables followed to their values."""
-    values = defaultdict(list)
-    for node in nodes:
-        if isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Name):
-            values[node.targets[0].id] += ast.walk(node.value)
-    found = defaultdict(list)
-    for call in (node for node in nodes if isinstance(node, ast.Call)):
-        parts = list(ast.walk(call))
-        followed = [value for part in parts if isinstance(part, ast.Name) for value in values[part.id]]
-        found[ast.unparse(call.func).rpartition(".")[2]].append((call, parts + followed))
-    return found
+def specimens():
+    """An object of each public class, as a user's program gets it, by the name that api.json has for it."""
+    found = {}
 
+    def kept(each):
+        found[type(each).__name__] = each
+        return each
 
-def texts(nodes):
-    return [node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)]
+    def silence(_, *arrays):
+        return 0 * arrays[-1]
+
+    plugins = {
+        "estimator": noting(
+            extend.Estimator,
+            found,
+            update=lambda _, feedback: [kept(row) for row in feedback],
+            estimate=lambda self, _: kept(self.preamble),
+        ),
+        "demapper": noting(extend.Demapper, found, demap=silence),
+    }
+    decoders = [
+        noting(extend.Decoder, found, decode=lambda _, llr, backward, tail_ends: (0 * llr, 0 * backward)),
+        noting(extend.LdpcDecoder, found, decode=silence),
+    ]
+    small = {"mcs": 1, "bytes": 40, "iterations": 2, "workers": 1}
+    kept(
+        kept(
+            streamrx.simulate(snr=30, packets=1, coding=["bcc", "ldpc"], decoder=decoders, **plugins, **small)
+        )[0]
+    )
+    kept(kept(streamrx.design(hardware=["example:asic"], per=0.5, errors=5, **small))[0])
+    capture = kept(streamrx.generate(mcs=1, packets=1, bytes=40))
+    frame = kept(kept(streamrx.decode(capture.samples, processes=1, details=True, csi=True))[0])
+    kept(kept(streamrx.profile(capture.samples, processes=1, iterations=1))[0])
+    for part in (capture.frames[0], frame.details, frame.csi, frame.mpdus[0], found["Estimator"].setting):
+        kept(part)
+    return found | {"mode": found["Setting"].mode}
 
 
 @pytest.mark.parametrize("api", APIS)
@@ -80,29 +102,45 @@ def test_every_flag_is_still_accepted_with_or_without_its_value(run, command, fl
 
 
 @pytest.mark.parametrize("api", APIS)
-def test_the_programs_use_every_name_and_attribute(api, nodes):
-    attributes = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
-    defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
-    variables = {node.id for node in nodes if isinstance(node, ast.Name)}
-    assert {name for names in api["names"].values() for name in names} <= attributes | variables
-    assert {name for names in api["attributes"].values() for name in names} <= attributes | defined
+def test_every_member_is_still_there(api, specimens):
+    for kind, members in api["attributes"].items():
+        assert [member for member in members if not hasattr(specimens[kind], member)] == [], kind
 
 
 @pytest.mark.parametrize("api", APIS)
-def test_the_programs_give_every_function_every_keyword(api, calls):
-    for function, keywords in api["keywords"].items():
-        given = {keyword.arg for call, _ in calls[function] for keyword in call.keywords}
-        for _, parts in calls[function]:
-            given.update(texts(key for part in parts if isinstance(part, ast.Dict) for key in part.keys))
-        assert set(keywords) <= given, function
+def test_every_keyword_is_still_listed_with_its_default(api):
+    for name, keywords in api["keywords"].items():
+        parameters = inspect.signature(function_named(name)).parameters
+        assert set(keywords) <= parameters.keys(), name
+        for keyword, default in api.get("defaults", {}).get(name, {}).items():
+            today = parameters[keyword].default
+            assert (list(today) if isinstance(today, tuple | range) else today) == default, (name, keyword)
 
 
-@pytest.mark.parametrize(
-    ("command", "flags"), [each for each in COMMANDS if each.values[0] not in COMMANDS_ONLY_PARSED]
-)
-def test_the_programs_run_each_command_with_its_flags(command, flags, calls):
-    lines = [" ".join(texts(parts)) for _, parts in calls["run"] + calls["start"]]
-    lines = [line for line in lines if line.startswith(f"{command} ")]
-    assert lines
-    used = set(re.findall(r"--[a-z-]+", " ".join(lines)))
-    assert set(names_of(flags)) - used <= FLAGS_ONLY_PARSED.get(command, set())
+def test_every_function_takes_all_its_keywords_at_once():
+    # A signature may list what `**options` would refuse.
+    defaults = {}
+    for api in released("api.json").values():
+        for name, values in api.get("defaults", {}).items():
+            defaults[name] = defaults.get(name, {}) | values
+
+    def called(name, **options):
+        return function_named(name)(**defaults[name] | options)
+
+    async def decode_async(**options):
+        async with called("decode_async", **options) as frames:
+            return [frame async for frame in frames]
+
+    link = {"mcs": 1, "bytes": 40}
+    capture = called("generate", packets=1, **link)
+    path = called("generate_file", path="sent.sigmf-meta", packets=1, **link)
+    (frame,) = called("decode", source=path)
+    assert frame.psdu == capture.frames[0].psdu
+    with closing(called("decode_iter", source=path)) as frames:
+        assert list(frames) == trio.run(lambda: decode_async(source=path)) == [frame]
+    (profile,) = called("profile", packets=1, processes=1, snr=30, **link)
+    assert profile.to_json()["good_frames"] == 1
+    (rate,) = called("simulate", packets=1, workers=1, snr=30, **link)
+    assert rate.errors == 0
+    (design,) = called("design", hardware=["example:asic"], per=0.5, errors=5, workers=1, **link)
+    assert design.latency_us > 0

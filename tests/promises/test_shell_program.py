@@ -1,4 +1,4 @@
-"""A user's scripts, written against release 0.1.0. Add to them; a change means a broken promise."""
+"""A user's scripts, written against release d093f97. Add to them; a change means a broken promise."""
 
 import json
 import struct

@@ -1,4 +1,4 @@
-"""What a release wrote opens whole, and what is only written keeps all that it had."""
+"""What release d093f97 wrote opens whole, and what is only written keeps all that it had."""
 
 import json
 import math
@@ -15,10 +15,19 @@ import pytest
 import scipy.io
 
 import streamrx
+from tests.promises.comparing import (
+    LEEWAY,
+    STORED,
+    assert_details_kept,
+    assert_keeps,
+    copy_files_of,
+    estimates_in,
+    lines,
+    load,
+    work_in,
+)
 
-EARLIER = Path(__file__).with_name("stored") / "0.1.0-earlier"
-# What the front end measures may move a little.
-LEEWAY = {"start": 4, "sample_start": 4, "sample_count": 4, "snr_db": 2, "cfo_hz": 2000}
+EARLIER = STORED / "0.1.0-earlier"
 SWEEPS = {
     "results": {
         "snr": [11, 40],
@@ -42,49 +51,14 @@ SWEEPS = {
     },
 }
 
-pytestmark = pytest.mark.usefixtures("stored")
 
-
-def load(path):
-    return json.loads(Path(path).read_text())
-
-
-def lines(path):
-    return [json.loads(line) for line in Path(path).read_text().splitlines()]
-
-
-def assert_keeps(today, then, leeway=None, key=""):
-    """Every key is still there, with its type and value. `leeway` says how far a key's may be off."""
-    leeway = leeway or {}
-    assert type(today) is type(then), key
-    if isinstance(then, dict):
-        assert today.keys() >= then.keys()
-        for name, value in then.items():
-            assert_keeps(today[name], value, leeway, name.rpartition(":")[2])
-    elif isinstance(then, list):
-        assert len(today) == len(then), key
-        for pair in zip(today, then, strict=True):
-            assert_keeps(*pair, leeway, key)
-    elif leeway.get(key) is not ANY:
-        assert today == (pytest.approx(then, abs=leeway[key]) if key in leeway else pytest.approx(then)), key
+@pytest.fixture(autouse=True)
+def _stored(_in_a_users_folder):
+    copy_files_of("d093f97")
 
 
 def stored_samples():
     return np.fromfile("capture.sigmf-data", "<c8").reshape(-1, 3).T
-
-
-def work_in(trace):
-    """The `args` of each piece of the turbo actors' work, by actor, frame and tick."""
-    return {
-        (event["name"], frame, event["args"]["tick"]): event["args"]
-        for event in load(trace)["traceEvents"]
-        if event["ph"] == "X" and event["name"].startswith(("demapper", "decoder", "estimator"))
-        for frame in event["args"]["frames"]
-    }
-
-
-def estimates_in(trace):
-    return {place: args["estimate"] for place, args in work_in(trace).items() if "estimate" in args}
 
 
 def test_a_free_runs_trace_replays_with_the_same_estimates_and_frames(run):
@@ -274,21 +248,7 @@ def test_annotations_and_details_keep_their_fields_and_their_meanings(run):
     assert_keeps(new, old, LEEWAY | {"version": ANY})
 
     assert {path.name for path in Path("new").iterdir()} == {"frame-000001.npz", "frame-000001.png"}
-    with np.load("new/frame-000001.npz") as today, np.load("frame-000001.npz") as then:
-        for name in then:
-            assert (today[name].shape, today[name].dtype.type) == (then[name].shape, then[name].dtype.type)
-        assert_keeps(json.loads(str(today["frame"])), json.loads(str(then["frame"])), LEEWAY)
-        np.testing.assert_array_equal(today["tones"], then["tones"])
-        assert distance(today["constellation"], then["constellation"]) < 0.15
-        for name in ("received", "channel"):  # Their phases depend on where the FFT's window is put.
-            assert distance(abs(today[name]), abs(then[name])) < 0.3
-        for name in ("demapper_llr", "decoder_llr"):
-            assert np.mean((today[name] > 0) == (then[name] > 0)) > 0.98
-            assert 0.5 < np.median(abs(today[name])) / np.median(abs(then[name])) < 2
-
-
-def distance(today, then):
-    return np.linalg.norm(today - then) / np.linalg.norm(then)
+    assert_details_kept("new/frame-000001.npz", "frame-000001.npz")
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="pinning needs Linux")
