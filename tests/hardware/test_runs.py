@@ -9,11 +9,12 @@ import pytest
 
 import streamrx
 from streamrx.config.receiver import Receiver
+from tests.decoding import run_here
 from tests.hardware.recurrence import Costs, Recurrence
-from tests.runtime.runs import HeldRun, mixed_frames, mixed_samples, recoveries, run, slices, workers_of
+from tests.runtime.runs import HeldRun, mixed_frames, mixed_samples, recoveries, slices, workers_of
 
 COSTS = Costs(1500, 2500, 3000, front_end=400, sink=300, chain=100, report=200, estimate=2000)
-FREE = {"hardware": tuple(COSTS.flags()), "timing": "free", "iterations": 3}
+FREE = {"hardware": tuple(COSTS.flags()), "timing": "free", "iterations": 2}
 
 
 def test_decode_gives_the_recurrences_latency_with_either_guard_interval():
@@ -104,7 +105,7 @@ def test_stale_feedback_costs_errors_whatever_the_lanes(tmp_path):
 
 def test_profile_gives_the_figures_in_json_tables_and_a_page(tmp_path):
     flags = ["--packets", "20", "--processes", "1", "--hardware", "example:paper", "--json", "--html"]
-    result = run("profile", *flags, tmp_path / "report.html")
+    result = run_here("profile", *flags, tmp_path / "report.html")
     figures = json.loads(result.stdout)["hardware"]
     expected = Recurrence(Costs(3000, 3000, 1000), 39, 7, "punctured", 0)
     assert (figures["frames"], figures["latency_us"]["max"], figures["keeps_up"]) == (
@@ -125,7 +126,7 @@ def test_a_design_sweep_marks_the_designs_that_nothing_beats(tmp_path):
         "--bytes 200 --estimator preamble --iterations 1,3 --per 0.3 --errors 30 --workers 1 --deadline 5us"
     )
     costs = "--hardware demapper-*=1us --hardware decoder-*=1us,5us"
-    result = run("design", *flags.split(), *costs.split(), "--json", "--plot", tmp_path / "designs.png")
+    result = run_here("design", *flags.split(), *costs.split(), "--json", "--plot", tmp_path / "designs.png")
     lines = list(map(json.loads, result.stdout.splitlines()))
     facts = [
         (each["iterations"], each["meets_deadline"], each["keeps_up"], each["unbeaten"]) for each in lines

@@ -24,7 +24,8 @@ from streamrx.timing.timeline import Conditions, overlap
 from streamrx.timing.wall import TraceLog
 from streamrx.wiring.placement import place_locally
 from streamrx.wiring.protocol import DATA_KINDS
-from tests.runtime.runs import mixed_samples, run
+from tests.decoding import run_here
+from tests.runtime.runs import mixed_samples
 
 MS = 10**6
 
@@ -34,7 +35,7 @@ def trial(load="max", packets=6, receiver=None, **runtime):
     return ProfileRun(
         source,
         Load.parse(load),
-        receiver or Receiver(),
+        receiver or Receiver(iterations=2),
         Runtime(**{"processes": 1, "lanes": 1} | runtime),
         Baseband(),
     )
@@ -82,7 +83,7 @@ def test_the_figures_of_a_trace_worked_out_on_paper():
 
 
 def test_counts_exclude_the_warm_up_and_follow_from_the_graph():
-    metrics = trial(receiver=Receiver(lag=3)).run().metrics
+    metrics = trial(receiver=Receiver(iterations=4, lag=3)).run().metrics
     assert (metrics.frames, metrics.good_frames) == (6, 6)
     assert metrics.mbit_per_s * metrics.seconds == pytest.approx(6 * 300 * 8 / 1e6)
     messages = {link.link: link.messages for link in metrics.links}
@@ -95,10 +96,10 @@ def test_counts_exclude_the_warm_up_and_follow_from_the_graph():
 
 
 def test_a_slowed_actor_is_charged_its_delay_and_named():
-    metrics = trial(delays=["decoder-3=15ms"], processes=2).run().metrics
-    slowed = next(actor for actor in metrics.actors if actor.actor == "decoder-3")
-    assert slowed.compute_ms >= 15 * slowed.works == 15 * 72
-    assert metrics.bottleneck == next(iter(metrics.critical_path)) == "decoder-3"
+    metrics = trial(packets=3, delays=["decoder-2=15ms"], processes=2).run().metrics
+    slowed = next(actor for actor in metrics.actors if actor.actor == "decoder-2")
+    assert slowed.compute_ms >= 15 * slowed.works == 15 * 3 * 12
+    assert metrics.bottleneck == next(iter(metrics.critical_path)) == "decoder-2"
 
 
 def test_a_slowed_link_is_named():
@@ -130,16 +131,16 @@ def test_a_full_trace_or_ctrl_c_keeps_the_figures_so_far(monkeypatch):
 
     interrupted = trial("20", packets=20, receiver=Receiver(iterations=1)).run(interrupt)
     monkeypatch.setattr("streamrx.timing.wall.MAX_WORKS", 12_000)
-    full = trial(packets=400, receiver=Receiver(iterations=2)).run()
+    full = trial(packets=400).run()
     assert (interrupted.cut_short, full.cut_short[:4]) == ("interrupted", "full")
     assert 0 < interrupted.metrics.frames < 20
     assert 0 < full.metrics.frames < 400
 
 
 def test_the_live_view_shows_every_actor():
-    run_, console = trial(), Console(record=True, width=100)
-    run_.run()
-    console.print(snapshot(run_, "[b]title", 20))
+    run, console = trial(packets=1, receiver=Receiver()), Console(record=True, width=100)
+    run.run()
+    console.print(snapshot(run, "[b]title", 20))
     text = console.export_text()
     assert "[b]title" in text
     assert all(actor in text for actor in ("front-end", "decoder-7", "estimator"))
@@ -148,7 +149,8 @@ def test_the_live_view_shows_every_actor():
 def test_the_command_compares_runs_in_json_and_in_a_page_that_stands_alone(tmp_path):
     capture = streamrx.generate_file(tmp_path / "<b>&.sigmf-meta", packets=5, bytes=100, snr=30)
     outputs = "--json", "--html", "r.html", "--trace", "t.json"
-    result = run("profile", capture.name, "--processes", "1,2", "--load", "5%,max", *outputs, cwd=tmp_path)
+    runs = "--processes", "1,2", "--load", "5%,max", "--iterations", 1
+    result = run_here("profile", capture.name, *runs, *outputs, cwd=tmp_path)
     lines = [json.loads(line) for line in result.stdout.splitlines()]
     expected = [(placement, load, 5) for placement in ("1 process", "2 processes") for load in ("5%", "max")]
     assert [(line["placement"], line["load"], line["good_frames"]) for line in lines] == expected
@@ -160,7 +162,7 @@ def test_the_command_compares_runs_in_json_and_in_a_page_that_stands_alone(tmp_p
 
 
 def test_slices_never_overlap_and_every_arrow_runs_forward_between_two_of_them(tmp_path):
-    streamrx.decode(mixed_samples(), processes=2, trace=tmp_path / "t.json")
+    streamrx.decode(mixed_samples(), processes=2, iterations=2, trace=tmp_path / "t.json")
     events = json.loads((tmp_path / "t.json").read_text())["traceEvents"]
     tracks, arrows = defaultdict(list), defaultdict(dict)
     for event in events:

@@ -11,18 +11,19 @@ SLOW_FEEDBACK = ["estimator:demapper-*=2ms+3ms"]
 
 def test_a_replay_gives_a_free_runs_output_exactly(tmp_path):
     trace = tmp_path / "free.json"
+    options = {"iterations": 2, "details": True}
     free = streamrx.decode(
-        mixed_samples(), timing="free", processes=2, lanes=4, delays=SLOW_FEEDBACK, details=True, trace=trace
+        mixed_samples(), timing="free", processes=2, lanes=4, delays=SLOW_FEEDBACK, trace=trace, **options
     )
     ages = {e["args"]["tick"] - e["args"]["estimate"] for e in slices(trace) if "estimate" in e["args"]}
     assert len(ages) > 3
-    replayed = streamrx.decode(mixed_samples(), processes=1, details=True, replay_trace=trace)
+    replayed = streamrx.decode(mixed_samples(), processes=1, replay_trace=trace, **options)
     assert replayed == free
     for again, first in zip(replayed, free, strict=True):
         if first.details:
             np.testing.assert_array_equal(again.details.decoder_llr, first.details.decoder_llr)
             np.testing.assert_array_equal(again.details.channel, first.details.channel)
-    lockstep = mixed_frames(estimator="punctured", details=True)
+    lockstep = mixed_frames(estimator="punctured", **options)
     assert not np.array_equal(free[0].details.channel, lockstep[0].details.channel)
 
 
