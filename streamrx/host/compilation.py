@@ -3,13 +3,14 @@
 import importlib
 import os
 import pkgutil
-import subprocess
 import sys
 from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from subprocess import DEVNULL
 from typing import TYPE_CHECKING, Any
 
-from streamrx.host.machine import SINGLE_THREADED, usable_cores
+from streamrx.host.children import end_children, start_child
+from streamrx.host.machine import usable_cores
 
 if TYPE_CHECKING:
     from streamrx.stages.simd import Kernel
@@ -61,15 +62,8 @@ def helped_with(is_wanted: Callable[[str], bool]) -> Iterator["list[Kernel[..., 
     with ExitStack() as stack:
         for helper in range(count):
             with suppress(OSError):
-                child = subprocess.Popen(
-                    [sys.executable, "-P", "-m", __name__, *names[helper::count]],
-                    stdin=subprocess.DEVNULL,
-                    stdout=subprocess.DEVNULL,
-                    stderr=subprocess.DEVNULL,
-                    env=SINGLE_THREADED | os.environ,
-                )
-                stack.enter_context(child)
-                stack.callback(child.kill)
+                child = start_child(__name__, *names[helper::count], stdout=DEVNULL, stderr=DEVNULL)
+                stack.callback(end_children, child)
         yield missing
 
 

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from streamrx.errors import RunError
-from streamrx.host.machine import SINGLE_THREADED
+from streamrx.host.children import Child, end_children, start_child
 from streamrx.stages.simd.cache import WARNED
 from streamrx.transport.network import Reach
 from streamrx.wiring.placement import ProcessSpec
@@ -28,15 +28,11 @@ class Launcher:
             "credentials": reach.credentials and dataclasses.asdict(reach.credentials),
             "path": [str(folder) or os.curdir for folder in sys.path],
         }
-        self._running: dict[int, subprocess.Popen[bytes]] = {}
+        self._running: dict[int, Child] = {}
 
     def run_exactly(self, wanted: Mapping[int, ProcessSpec], settings: str) -> None:
         """Kill the workers whose tokens are not in `wanted`, and start those that are new."""
-        unwanted = [self._running.pop(token) for token in list(self._running) if token not in wanted]
-        for child in unwanted:
-            child.kill()
-        for child in unwanted:
-            child.communicate()
+        end_children(*(self._running.pop(token) for token in self._running.keys() - wanted.keys()))
         for token in wanted.keys() - self._running.keys():
             self._start(token, wanted[token], settings)
 
@@ -56,15 +52,11 @@ class Launcher:
             "settings": settings,
         }
         try:
-            # The actors' names are there for `ps`. A process group of its own keeps Ctrl-C from a worker,
-            # and standard output, which may be a stream of frames, is not the worker's to write on.
-            child = subprocess.Popen(
-                [sys.executable, "-P", "-m", "streamrx.runtime.workers.worker", *process.actors],
+            child = start_child(
+                "streamrx.runtime.workers.worker",
+                *process.actors,  # for `ps`
+                environment={WARNED: "1"},
                 stdin=subprocess.PIPE,
-                stdout=2,
-                bufsize=0,
-                env=SINGLE_THREADED | os.environ | {WARNED: "1"},
-                process_group=0,
             )
         except OSError as error:
             raise RunError(f"cannot start a process for {process.label}: {error.strerror}") from None
