@@ -6,11 +6,11 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
-from streamrx.cli.help import CommandWithSubjects
 from streamrx.errors import InputError, RunError, describe
 from streamrx.files.writing import results_alone, writing
 
@@ -39,7 +39,7 @@ def build_app() -> typer.Typer:
     )
     for name in COMMANDS:
         command = getattr(import_module(f"streamrx.cli.{name}"), name)
-        app.command(name, cls=CommandWithSubjects)(_ordinary_ends()(command))
+        app.command(name, cls=_CommandWithSubjects)(_ordinary_ends()(command))
     return app
 
 
@@ -53,6 +53,27 @@ def run_command(arguments: list[str]) -> int:
         if not hasattr(error, "format_message"):  # typer does not export the class of its usage errors
             raise
         raise InputError(error.format_message()) from None
+
+
+class _CommandWithSubjects(TyperCommand):
+    """Its help has the options under their subjects.
+
+    typer does that only when rich draws the page, which would take longer than all the rest.
+    """
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                is_argument = parameter.param_type_name == "argument"
+                subject = (
+                    "Arguments" if is_argument else getattr(parameter, "rich_help_panel", None) or "Options"
+                )
+                sections.setdefault(subject, []).append(record)
+        width = max(len(names) for records in sections.values() for names, _ in records)
+        for subject, records in sections.items():
+            with formatter.section(subject):
+                formatter.write_dl([(names.ljust(width), text) for names, text in records])
 
 
 def _print_version(asked: bool) -> None:

@@ -1,4 +1,4 @@
-"""Declared options as flags.
+"""Declared options as flags, and the flags that several commands share.
 
 A command decorated with `with_flags` takes parameters whose types are groups of options, such as
 `Receiver`, and gets one flag for each option. `Annotated[Receiver, Offer(...)]` narrows the choice. An option
@@ -8,15 +8,19 @@ that two groups have is one flag, as the first declares it.
 import functools
 import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any, get_args, get_origin
 
 import typer
 
 from streamrx.config.options import Declared, Offer, Options
 from streamrx.config.runtime import FORCE_HELP
+from streamrx.config.sweep import SWEEP_OPTIONS
+from streamrx.errors import InputError
+from streamrx.files.writing import names_standard_output
 
 Command = Callable[..., None]
-OUTPUT = "Output"
+OUTPUT, EFFORT = "Output", "Effort"
 
 
 def flag(metavar: str | None, text: str, subject: str, *names: str) -> Any:
@@ -25,6 +29,10 @@ def flag(metavar: str | None, text: str, subject: str, *names: str) -> Any:
 
 
 ForceFlag = Annotated[bool, flag(None, FORCE_HELP, OUTPUT, "--force")]
+WorkersFlag = Annotated[int | None, flag("N", "Local processes.  [default: one a core]", EFFORT)]
+SchedulerFlag = Annotated[str | None, flag("ADDRESS", "Run on this Dask cluster.", EFFORT)]
+PlotFlag = Annotated[Path | None, flag("FILE", "Draw PER, BER and MSE: .png, .pdf or .svg.", OUTPUT)]
+CsvFlag = Annotated[str | None, flag("FILE", "Write a row for each result; - for standard output.", OUTPUT)]
 
 
 def with_flags(command: Command) -> Command:
@@ -46,7 +54,7 @@ def with_flags(command: Command) -> Command:
             for name in {each.name for _, offered in groups.values() for each in offered}
         }
         for name, (group, offered) in groups.items():
-            values = {each.name: value_of(each, flags[each.name]) for each in offered}
+            values = {each.name: _value_of(each, flags[each.name]) for each in offered}
             given[name] = group(**{key: value for key, value in values.items() if value is not None})
         command(**given)
 
@@ -81,6 +89,17 @@ def sweep_parameter(each: Declared) -> inspect.Parameter:
     return _keyword(each.name, kind | None, None, flag(metavar, text, option.subject, each.flag))
 
 
+def grid_of(given: dict[str, Any]) -> dict[str, Any]:
+    """The flags that were given, as keywords. An axis stays text."""
+    options = ((SWEEP_OPTIONS[name], value) for name, value in given.items() if value is not None)
+    return {each.name: value if each.option.axis else _value_of(each, value) for each, value in options}
+
+
+def check_one_reader(csv: str | None, as_json: bool) -> None:
+    if as_json and names_standard_output(csv):
+        raise InputError("--json and --csv - both want standard output. Give --csv a file.")
+
+
 def _parameter(each: Declared) -> inspect.Parameter:
     option, kind, default = each.option, each.type, each.default
     if default == ():
@@ -90,7 +109,7 @@ def _parameter(each: Declared) -> inspect.Parameter:
     return _keyword(each.name, kind, default, flag(option.metavar, option.help, option.subject, each.flag))
 
 
-def value_of(each: Declared, given: Any) -> Any:
+def _value_of(each: Declared, given: Any) -> Any:
     if each.default == ():
         return tuple(given or ())
     return each.option.parse(given) if each.option.parse and given is not None else given

@@ -7,8 +7,17 @@ from typing import Annotated, Any
 
 from typer import Argument
 
-from streamrx.cli.flags import OUTPUT, ForceFlag, flag, named_parameters, with_parameters
-from streamrx.cli.sweeps import CsvFlag, PlotFlag, check_one_reader, grid_of
+from streamrx.cli.flags import (
+    OUTPUT,
+    CsvFlag,
+    ForceFlag,
+    PlotFlag,
+    check_one_reader,
+    flag,
+    grid_of,
+    named_parameters,
+    with_parameters,
+)
 from streamrx.config.options import Declared
 from streamrx.config.sweep import AXES
 from streamrx.errors import InputError

@@ -6,15 +6,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from streamrx.cli.console import compilation_bar, progress_bar, tell
-from streamrx.cli.flags import OUTPUT, ForceFlag, flag, named_parameters, sweep_parameter, with_parameters
-from streamrx.cli.sweeps import (
+from streamrx.cli.flags import (
     EFFORT,
+    OUTPUT,
     CsvFlag,
+    ForceFlag,
     PlotFlag,
     SchedulerFlag,
     WorkersFlag,
     check_one_reader,
+    flag,
     grid_of,
+    named_parameters,
+    sweep_parameter,
+    with_parameters,
 )
 from streamrx.config.checks import count_or_word
 from streamrx.config.sweep import SWEEP_OPTIONS

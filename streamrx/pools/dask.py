@@ -9,8 +9,7 @@ from threading import Thread
 from typing import Any
 
 from streamrx.errors import InputError, RunError
-from streamrx.pools.base import T, Task
-from streamrx.pools.watchful import Answer, WatchfulPool, logger
+from streamrx.pools.base import Answer, T, Task, WatchfulPool, logger
 
 _CONNECT_SECONDS = 10
 _RECOUNT_SECONDS = 2.0

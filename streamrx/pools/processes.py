@@ -1,7 +1,8 @@
 """Local workers.
 
 They are fresh interpreters on a socket pair. Unlike those of `multiprocessing` they do not import the
-caller's script again, hold no named semaphores, and end by themselves when the caller is killed.
+caller's script again, hold no named semaphores, and end by themselves when the caller is killed. Tasks and
+answers are pickled, which is safe since nobody else can reach the pair.
 """
 
 import os
@@ -13,11 +14,10 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, Pipe, wait
 
 from streamrx.errors import InputError, RunError
+from streamrx.host.children import Child, end_children, start_child
 from streamrx.host.machine import SINGLE_THREADED
-from streamrx.pools.base import T
-from streamrx.pools.watchful import Answer, WatchfulPool, logger
+from streamrx.pools.base import Answer, T, WatchfulPool, logger
 
-_STANDARD_ERROR = 2
 _STALE_SECONDS = 2.0
 """For a worker to finish a task that is no longer wanted. A new one starts in about as long."""
 
@@ -29,7 +29,7 @@ class ProcessPool(WatchfulPool[T]):
         """A task is started again `restarts` times after its worker's death."""
         super().__init__(advice)
         self._size, self._restarts = size, restarts
-        self._processes: dict[Connection, subprocess.Popen[bytes]] = {}
+        self._processes: dict[Connection, Child] = {}
         self._busy: dict[Connection, T] = {}
         self._stale: set[Connection] = set()
         self._deaths: Counter[T] = Counter()
@@ -43,8 +43,7 @@ class ProcessPool(WatchfulPool[T]):
         self._busy.clear()
 
     def close(self) -> None:
-        for process in self._processes.values():
-            process.kill()
+        end_children(*self._processes.values())
         for worker in list(self._processes):
             self._dismiss(worker)
 
@@ -99,9 +98,7 @@ class ProcessPool(WatchfulPool[T]):
 
     def _dismiss(self, worker: Connection) -> None:
         self._busy.pop(worker, None)
-        process = self._processes.pop(worker)
-        process.kill()
-        process.wait()
+        end_children(self._processes.pop(worker))
         worker.close()
 
     def _free_worker(self) -> Connection:
@@ -113,18 +110,12 @@ class ProcessPool(WatchfulPool[T]):
                     return worker
             self._dismiss(worker)
         ours, theirs = Pipe()
+        # Users' algorithms are found wherever the caller would find them.
+        environment = SINGLE_THREADED | {"PYTHONPATH": os.pathsep.join(each or "." for each in sys.path)}
         with theirs:
             try:
-                # Its own process group keeps the terminal's Ctrl-C for the caller, who then ends it.
-                self._processes[ours] = subprocess.Popen(
-                    [sys.executable, "-P", "-m", __name__, str(theirs.fileno())],
-                    pass_fds=[theirs.fileno()],
-                    stdin=subprocess.DEVNULL,
-                    stdout=_STANDARD_ERROR,
-                    env=os.environ
-                    | SINGLE_THREADED
-                    | {"PYTHONPATH": os.pathsep.join(each or "." for each in sys.path)},
-                    process_group=0,
+                self._processes[ours] = start_child(
+                    __name__, str(theirs.fileno()), environment=environment, pass_fds=[theirs.fileno()]
                 )
             except OSError as error:
                 raise RunError(f"cannot start a worker: {error.strerror}. Ask for fewer.") from None

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from streamrx.pools import watchful
+from streamrx.pools import base as pools
 from streamrx.simulation.api import simulate
 from streamrx.simulation.blocks import Block
 from tests.runtime.runs import is_gone
@@ -15,8 +15,8 @@ from tests.simulation.test_command import OPTIONS, dask_cluster, undisturbed
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(watchful, "PATIENCE_SECONDS", 0.5)
-    monkeypatch.setattr(watchful, "_TIMES_THE_LONGEST", 1)
+    monkeypatch.setattr(pools, "PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr(pools, "_TIMES_THE_LONGEST", 1)
 
 
 @pytest.mark.parametrize(("number", "said"), [(signal.SIGSTOP, "may be frozen"), (signal.SIGKILL, "died")])
@@ -35,6 +35,7 @@ def test_a_local_workers_packets_go_to_another(impatient, caplog, number, said):
     assert all(map(is_gone, struck))
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_counts_though_one_worker_freezes_and_another_is_killed(
     impatient, tmp_path, caplog
 ):
@@ -50,7 +51,7 @@ def test_dask_gives_the_same_counts_though_one_worker_freezes_and_another_is_kil
     assert any("may be frozen: another takes them" in line for line in caplog.messages)
 
 
-class SlowPool(watchful.WatchfulPool):
+class SlowPool(pools.WatchfulPool):
     """On a clock of its own. Block n takes `seconds[n]` on any worker."""
 
     def __init__(self, seconds):
@@ -70,7 +71,7 @@ class SlowPool(watchful.WatchfulPool):
     def _next_result(self, seconds):
         self.now += seconds
         done = next((block for block, due in self.due.items() if due <= self.now), None)
-        return done and self.due.pop(done) and watchful.Answer(done, None, is_first_try=True)
+        return done and self.due.pop(done) and pools.Answer(done, None, is_first_try=True)
 
 
 @pytest.mark.parametrize(
@@ -78,7 +79,7 @@ class SlowPool(watchful.WatchfulPool):
 )
 def test_work_that_is_only_slow_teaches_the_pool_to_wait(monkeypatch, seconds, doubted):
     pool = SlowPool(seconds)
-    monkeypatch.setattr(watchful, "time", SimpleNamespace(monotonic=lambda: pool.now))
+    monkeypatch.setattr(pools, "time", SimpleNamespace(monotonic=lambda: pool.now))
     for number in range(len(seconds)):
         pool.submit(Block(None, range(number, number + 1), 1))
         pool.collect()

@@ -5,14 +5,18 @@ a lost message), the cure is the same: replace what is missing, wire a new gener
 front end send the frames in flight again. The supervisor hands out no steps and sees no signal data.
 """
 
+import sys
+import threading
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import trio
 
 from streamrx.config.runtime import Runtime
 from streamrx.errors import RunError
+from streamrx.runtime.actors.port import Port
 from streamrx.runtime.actors.process import Process
 from streamrx.runtime.dispatcher import Dispatcher
 from streamrx.runtime.workers.roster import Fault, Worker, Workers
@@ -256,3 +260,44 @@ class Supervisor:
     def _collect_own_records(self) -> None:
         if self._log and (recorder := self._process.recorder):
             self._log.add(self._spec, None, *recorder.drain(1 << 40))
+
+
+class Watchdog:
+    """Speaks up when an actor of the calling process does not come back from its work.
+
+    That stops the supervisor too, so a thread must notice. Nothing can be restarted, and the actor may be
+    only slow or under a debugger, so the run goes on.
+    """
+
+    def __init__(self, patience: float, tell: Callable[[str], None]) -> None:
+        self._patience, self._tell = patience, tell
+        self._stuck_beats = 0
+
+    def is_stuck(self) -> bool:
+        return self._stuck_beats * BEAT_SECONDS >= self._patience
+
+    @contextmanager
+    def watching(self, ports: Iterable[Port]) -> Iterator[None]:
+        """Enter it in the actors' thread."""
+        stop = threading.Event()
+        arguments = list(ports), threading.get_ident(), stop
+        threading.Thread(target=self._watch, args=arguments, name="watchdog", daemon=True).start()
+        try:
+            yield
+        finally:
+            stop.set()
+            self._stuck_beats = 0
+
+    def _watch(self, ports: list[Port], thread: int, stop: threading.Event) -> None:
+        """Counting beats keeps a pause of the whole process from looking like an actor's."""
+        last, told = None, set()
+        while not stop.wait(BEAT_SECONDS):
+            working = next(((port.name, port.progress) for port in ports if port.is_working), None)
+            self._stuck_beats, last = self._stuck_beats + 1 if working and working == last else 0, working
+            if working and self.is_stuck() and working[0] not in told:
+                told.add(working[0])
+                frame = sys._current_frames()[thread]
+                self._tell(
+                    f"Still waiting: {working[0]} has been at one piece of work for {self._patience:g} s "
+                    f"({frame.f_code.co_filename}, line {frame.f_lineno})."
+                )

@@ -16,7 +16,7 @@ import streamrx
 from streamrx.config.input import Baseband
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
-from streamrx.pools import watchful
+from streamrx.pools import base as pools
 from streamrx.pools.base import InlinePool
 from streamrx.runtime.opening import open_session
 from streamrx.runtime.segments import cutter, session
@@ -28,7 +28,7 @@ TAIL = 20_480
 
 
 @pytest.fixture(autouse=True, scope="module")
-def short_stretches():
+def short_segments():
     """No frame here is longer than the tail."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cutter, "OWN_SAMPLES", 0)
@@ -163,7 +163,7 @@ def test_local_workers_that_die_are_replaced_unless_restarts_is_zero():
 
 
 def test_local_workers_that_freeze_are_relieved_after_twelve_times_the_patience(caplog, monkeypatch):
-    monkeypatch.setattr(watchful, "_TIMES_THE_LONGEST", 0)  # Or a slow start would lengthen the wait.
+    monkeypatch.setattr(pools, "_TIMES_THE_LONGEST", 0)  # Or a slow start would lengthen the wait.
     assert decode_through(psutil.Process.suspend, patience=0.25) == unharmed()
     assert any("for 3 s, and may be frozen" in line for line in caplog.messages)
     assert not local_workers()
@@ -177,6 +177,7 @@ def test_leaving_early_ends_the_workers():
     assert all(map(is_gone, workers))
 
 
+@pytest.mark.slow
 def test_dask_gives_each_frame_once_and_in_order_though_a_worker_is_killed(tmp_path):
     long, options = np.tile(busy_air(), 2), {"iterations": 2}
     wide = options | {"bandwidth": 40, "rate": 40e6}
