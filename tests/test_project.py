@@ -2,11 +2,15 @@
 
 import ast
 import os
+import pickle
+import re
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from tests.decoding import run_here
 from tests.runtime.runs import run
 
 ROOT = Path(__file__).parents[1]
@@ -45,6 +49,9 @@ ALLOWED = {
 KERNEL_CACHE = {
     (ROOT / "stages/simd/cache.py", module) for module in ("hashlib", "logging", "os", "pathlib", "pickle")
 }
+UNPICKLERS = re.compile(
+    r"pickle|^(dill|shelve|marshal|joblib|multiprocessing|dask|distributed)\b|ProcessPoolExecutor"
+)
 
 
 def imports(folder):
@@ -62,10 +69,59 @@ def test_a_layer_imports_only_what_it_may(folder):
         assert any(f"{module}.".startswith(f"{allowed}.") for allowed in ALLOWED[folder]), (path, module)
 
 
-def test_the_product_has_no_inner_loops_and_only_the_kernel_cache_uses_pickle():
+def test_the_product_leaves_numba_to_the_stages():
     assert not [found for found in imports("streamrx") if found[1].startswith("numba")]
-    everything = {found for folder in ("streamrx", *ALLOWED) for found in imports(folder)}
-    assert not [found for found in everything - KERNEL_CACHE if "pickle" in found[1]]
+
+
+def ways_to_unpickle(path):
+    """The modules that it imports, and the calls that it makes, which turn bytes into any object."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        match node:
+            case ast.Import(names):
+                yield from (alias.name for alias in names if UNPICKLERS.search(alias.name))
+            case ast.ImportFrom(module, names):
+                yield from filter(UNPICKLERS.search, (f"{module}.{alias.name}" for alias in names))
+            case ast.Attribute(attr="recv_pyobj" | "read_pickle" as name):
+                yield name
+            case ast.keyword("allow_pickle", value) if ast.unparse(value) != "False":
+                yield "allow_pickle"
+
+
+def test_pickles_come_only_from_the_kernel_cache_our_own_children_and_the_users_dask_cluster():
+    paths = [path for folder in ("streamrx", *ALLOWED) for path in (ROOT / folder).rglob("*.py")]
+    found = {str(path.relative_to(ROOT)): ways for path in paths if (ways := set(ways_to_unpickle(path)))}
+    assert found == {
+        "stages/simd/cache.py": {"pickle"},
+        # A socket pair has no address. With `Listener` or `Client`, others could reach it.
+        "streamrx/pools/processes.py": {
+            f"multiprocessing.connection.{name}" for name in ("Connection", "Pipe", "wait")
+        },
+        "streamrx/pools/dask.py": {"distributed"},
+        "streamrx/runtime/workers/dask.py": {"distributed.Client", "distributed.secede"},
+    }
+
+
+class Trap:
+    """Makes a folder when it is unpickled."""
+
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return os.mkdir, (str(self.path),)
+
+
+@pytest.mark.parametrize("name", ["objects.npy", "objects.npz", "bare.npy"])
+@pytest.mark.parametrize("command", ["decode", "simulate --channel", "simulate --replay", "results"])
+def test_a_users_file_is_never_unpickled(tmp_path, command, name):
+    objects = np.array([Trap(sprung := tmp_path / "sprung")])
+    np.save(tmp_path / "objects.npy", objects)
+    np.savez(tmp_path / "objects.npz", **dict.fromkeys(("version", "channel", "received"), objects))
+    (tmp_path / "bare.npy").write_bytes(pickle.dumps(objects))
+    run_here(*command.split(), name, cwd=tmp_path)
+    assert not sprung.exists()
+    np.load(tmp_path / "objects.npy", allow_pickle=True)
+    assert sprung.exists()
 
 
 def test_help_lists_every_command_and_loads_nothing_heavy():
@@ -101,13 +157,13 @@ def test_help_lists_every_command_and_loads_nothing_heavy():
     ],
 )
 def test_a_wrong_command_line_gets_one_line_and_status_2(arguments, tmp_path):
-    result = run(*arguments.split(), cwd=tmp_path)
+    result = run_here(*arguments.split(), cwd=tmp_path)
     assert (result.returncode, result.stdout, result.stderr.count("\n")) == (2, "", 1)
     assert not list(tmp_path.iterdir())
 
 
 def test_the_demo_shows_what_each_estimator_gains(tmp_path):
-    result = run("demo", "--packets", 60, "--processes", 1, cwd=tmp_path)
+    result = run_here("demo", "--packets", 60, "--processes", 1, cwd=tmp_path)
     rows = [line.replace("(the paper's)", "").split() for line in result.stdout.splitlines() if "/60" in line]
     recovered = {name: int(count.partition("/")[0]) for name, count, *_ in rows}
     assert recovered["preamble"] < min(recovered["punctured"], recovered["preamble-smoothed"])
