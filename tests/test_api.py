@@ -16,7 +16,8 @@ from streamrx import api
 from streamrx.stages.channel.impairments import complex_noise, with_carrier_offset
 from streamrx.stages.channel.multipath import Multipath, delay_profile
 from tests.air import each_waveform
-from tests.runtime.runs import mixed_frames, mixed_samples, run, workers_of
+from tests.decoding import run_here
+from tests.runtime.runs import mixed_frames, mixed_samples, workers_of
 
 EXAMPLES = Path(__file__).parents[1] / "docs" / "examples"
 
@@ -162,12 +163,11 @@ def test_impossible_traffic_is_refused(options):
 
 def test_the_example_estimator_runs_as_an_actor_and_in_simulation(monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
-    monkeypatch.setenv("PYTHONPATH", str(EXAMPLES))
     samples, name = streamrx.generate(packets=100, snr=14).samples, "gradient:GradientEstimator"
     frames = streamrx.decode(samples, estimator=name, processes=2)
     plain = streamrx.decode(samples, estimator="preamble", processes=1)
     assert sum(frame.status == "ok" for frame in frames) > sum(frame.status == "ok" for frame in plain)
-    result = run(
+    result = run_here(
         "simulate", "--estimator", f"preamble,{name}", "--snr", 14, "--packets", 128, "--workers", 2, "--json"
     )
     errors = {point["estimator"]: point["errors"] for point in map(json.loads, result.stdout.splitlines())}

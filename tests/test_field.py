@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from tests.runtime.runs import run
+from tests.decoding import run_here
 from tests.shared_data import described, listed, shared_file
 
 ACK_BYTES = 14
@@ -15,7 +15,7 @@ ACK_BYTES = 14
 @pytest.mark.parametrize("name", listed("field"))
 def test_a_recording_gives_as_many_mpdus_as_it_should_and_no_others(name):
     entry = described("field", name)
-    result = run("decode", shared_file(f"field/{name}"), *entry["flags"], "--processes", 1, "--json")
+    result = run_here("decode", shared_file(f"field/{name}"), *entry["flags"], "--processes", 1, "--json")
     sound = {
         hashlib.sha256(bytes.fromhex(frame["psdu"])[mpdu["offset"] :][: mpdu["length"]]).hexdigest()
         for frame in map(json.loads, result.stdout.splitlines())

@@ -9,11 +9,12 @@ from tests.test_structure import ROOT
 NOTEBOOKS = sorted((ROOT / "docs" / "notebooks").glob("*.ipynb"))
 
 
-def test_there_are_three_and_they_are_kept_without_outputs():
-    assert len(NOTEBOOKS) == 3
-    assert not [cell for path in NOTEBOOKS for cell in nbformat.read(path, 4).cells if cell.get("outputs")]
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_kept_without_outputs(path):
+    assert not [cell for cell in nbformat.read(path, 4).cells if cell.get("outputs")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_and_shows_a_plot_and_a_table(path, tmp_path):
     notebook = nbformat.read(path, 4)

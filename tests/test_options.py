@@ -50,6 +50,7 @@ def test_a_long_help_page_is_in_short_sections(command):
     assert max(map(len, headed.values())) <= 12
 
 
+@pytest.mark.slow
 def test_a_type_checker_knows_the_keywords(tmp_path):
     program = tmp_path / "program.py"
     lines = [

@@ -54,10 +54,12 @@ def test_the_package_links_to_the_top_level_folder(folder):
     assert (ROOT / "streamrx" / folder).readlink() == Path("..", folder)
 
 
+@pytest.mark.slow
 def test_the_wheel_has_every_module_under_one_top_level_name(checkout):
     assert installed_by(build("wheel", checkout)) == package_files(checkout)
 
 
+@pytest.mark.slow
 def test_the_source_distribution_needs_no_links_and_builds_the_same_wheel(checkout):
     with tarfile.open(build("sdist", checkout)) as archive:
         assert not [member.name for member in archive if member.issym() or member.islnk()]

@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import re
+import sys
 from functools import cache, partial
 
 import numpy as np
@@ -12,18 +13,27 @@ import pytest
 import streamrx
 from streamrx.config import plugin_names
 from streamrx.extend import Decoder, Demapper, Estimator, LdpcDecoder
+from tests.decoding import run_here
 from tests.runtime.runs import mixed_file, run
 from tests.simulation import plugins
 from tests.test_structure import ROOT
 
 QUICK = {"snr": 13, "bytes": 100, "iterations": 2, "packets": 2}
 STEPPING = "tests.simulation.plugins:Stepping"
-WITH_TESTS = {"env": os.environ | {"PYTHONPATH": str(ROOT)}}
 
 
 @cache
 def samples(coding="bcc"):
     return streamrx.generate(packets=2, bytes=100, snr=14, coding=coding).samples
+
+
+@pytest.fixture
+def lab(tmp_path, monkeypatch):
+    """Where to write the module `lab`, for this process and its children."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", f"{ROOT}{os.pathsep}{tmp_path}")
+    yield tmp_path / "lab.py"
+    sys.modules.pop("lab", None)
 
 
 def returning(base, make):
@@ -121,9 +131,8 @@ def test_an_exception_gives_the_plugins_own_line_though_a_library_raised_it():
 @pytest.mark.parametrize("command", ["simulate --workers 2 --packets 2", "decode mixed.npy --processes 2"])
 def test_an_exception_in_a_worker_gives_its_file_and_line(tmp_path, command):
     mixed_file(tmp_path)
-    result = run(
-        *command.split(), "--estimator", "tests.simulation.plugins:Raising", cwd=tmp_path, **WITH_TESTS
-    )
+    estimator = "tests.simulation.plugins:Raising"
+    result = run_here(*command.split(), "--estimator", estimator, "--iterations", 2, cwd=tmp_path)
     line = plugins.Raising.update.__code__.co_firstlineno + 1
     assert result.returncode == 1
     assert (
@@ -141,28 +150,26 @@ def test_an_exception_in_a_worker_gives_its_file_and_line(tmp_path, command):
         ("", "no attribute 'Mine'"),
     ],
 )
-def test_a_module_that_cannot_be_imported_gives_its_line(tmp_path, source, cause):
-    (tmp_path / "lab.py").write_text(source)
-    result = run("simulate", "--estimator", "lab:Mine", env=os.environ | {"PYTHONPATH": str(tmp_path)})
+def test_a_module_that_cannot_be_imported_gives_its_line(lab, source, cause):
+    lab.write_text(source)
+    result = run_here("simulate", "--estimator", "lab:Mine")
     assert result.returncode == 2
     assert re.search(cause, result.stderr)
 
 
 @pytest.mark.parametrize(
-    "command",
+    ("command", "runner"),
     [
-        "simulate --workers 1 --snr 9 --packets 1 --json",
-        "decode mixed.npy --processes 1 --json",
-        "decode mixed.npy --processes 1 --pcap -",
+        ("simulate --workers 1 --snr 9 --packets 1 --json", run_here),
+        ("decode mixed.npy --processes 1 --json", run_here),
+        ("decode mixed.npy --processes 1 --pcap -", partial(run, errors="replace")),
     ],
+    ids=["simulate", "decode", "pcap down a pipe"],
 )
-def test_its_prints_stay_out_of_the_results(tmp_path, command):
-    (tmp_path / "lab.py").write_text("from tests.simulation.plugins import Unchanged\nprint('loading')\n")
+def test_its_prints_stay_out_of_the_results(tmp_path, lab, command, runner):
+    lab.write_text("from tests.simulation.plugins import Unchanged\nprint('loading')\n")
     mixed_file(tmp_path)
-    environment = os.environ | {"PYTHONPATH": f"{ROOT}{os.pathsep}{tmp_path}"}
-    result = run(
-        *command.split(), "--estimator", "lab:Unchanged", cwd=tmp_path, env=environment, errors="replace"
-    )
+    result = runner(*command.split(), "--estimator", "lab:Unchanged", "--iterations", 2, cwd=tmp_path)
     assert result.returncode == 0
     assert all(
         word in result.stderr and word not in result.stdout for word in ("loading", "chatter", "as from C")

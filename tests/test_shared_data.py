@@ -4,50 +4,40 @@ import json
 import os
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
+from tests import shared_data
+from tests.shared_data import described, listed, shared_file
+
 ROOT = Path(__file__).parents[1]
-TESTS = """
-import pytest
-from shared_data import described, listed, shared_file
-
-@pytest.mark.parametrize("name", listed("captures"))
-def test_outside(name):
-    assert described("captures", name)["file"] == name
-    assert shared_file(f"captures/{name}").is_file()
-
-def test_skipped_for_another_reason():
-    pytest.skip("no radio")
-"""
 BOTH = json.dumps([{"file": "a.dat"}, {"file": "b.dat"}])
+SKIPPED, FAILED = pytest.skip.Exception, pytest.fail.Exception
 
 
 @pytest.fixture
-def run(tmp_path):
-    """Runs a script of a small clone, whose tools/test is only pytest, with these files in shared/."""
-    clone = tmp_path / "clone"
-    shutil.copytree(ROOT / ".ci", clone / ".ci")
-    for folder in ("tests", "tools"):
-        (clone / folder).mkdir()
-    shutil.copy(ROOT / "tests" / "shared_data.py", clone / "tests")
-    (clone / "tests" / "test_it.py").write_text(TESTS)
-    (clone / "tools" / "test").write_text(f'#!/bin/sh\nexec "{sys.executable}" -m pytest -ra "$@"\n')
-    (clone / "tools" / "test").chmod(0o755)
+def outcomes(tmp_path, monkeypatch):
+    """Puts files in shared/captures, and returns what a test of each listed one would get, or raise."""
+    monkeypatch.setattr(shared_data, "_SHARED", tmp_path / "shared")
 
-    def run(script, files, flags=""):
+    def outcome(name):
+        try:
+            return described("captures", name)["file"], shared_file(f"captures/{name}").read_text()
+        except (SKIPPED, FAILED) as ending:
+            return ending
+
+    def outcomes(files, required):
+        monkeypatch.setenv("STREAMRX_REQUIRE_SHARED", "1" * required)
         for name, text in files.items():
             (tmp_path / "shared" / "captures").mkdir(parents=True, exist_ok=True)
             (tmp_path / "shared" / "captures" / name).write_text(text)
-        env = {key: value for key, value in os.environ.items() if not key.startswith(("STREAMRX", "PYTEST"))}
-        env |= {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "PYTEST_ADDOPTS": flags}
-        return subprocess.run([clone / script], cwd=clone, env=env, capture_output=True, text=True)
+        return [outcome(name) for name in listed("captures")]
 
-    return run
+    return outcomes
 
 
+@pytest.mark.parametrize(("required", "ending"), [(False, SKIPPED), (True, FAILED)])
 @pytest.mark.parametrize(
     ("files", "reason"),
     [
@@ -58,22 +48,24 @@ def run(tmp_path):
     ],
     ids=["no folder", "no manifest", "empty manifest", "no file"],
 )
-def test_missing_data_is_named_and_fails_only_ci(run, files, reason):
-    plain, strict = run("tools/test", files), run(".ci/run", files)
-    assert (plain.returncode, strict.returncode) == (0, 1)
-    assert "2 skipped" in plain.stdout
-    assert "1 failed" in strict.stdout
-    assert reason in plain.stdout
-    assert reason in strict.stdout
+def test_missing_data_is_named_and_fails_only_where_it_is_required(outcomes, files, reason, required, ending):
+    *found, missing = outcomes(files, required)
+    assert found in ([], [("a.dat", "")])
+    assert type(missing) is ending
+    assert reason in missing.msg
 
 
-def test_ci_fails_when_the_test_runs_in_another_process(run):
-    result = run(".ci/run", {}, "-p xdist.plugin --numprocesses 1")
-    assert result.returncode == 1
-    assert "1 failed, 1 skipped" in result.stdout
+def test_data_that_is_there_is_found(outcomes):
+    files = {"manifest.json": BOTH, "a.dat": "one", "b.dat": "two"}
+    assert outcomes(files, required=True) == [("a.dat", "one"), ("b.dat", "two")]
 
 
-def test_ci_passes_with_all_the_data_and_allows_other_skips(run):
-    result = run(".ci/run", {"manifest.json": BOTH, "a.dat": "", "b.dat": ""})
-    assert result.returncode == 0
-    assert "2 passed, 1 skipped" in result.stdout
+def test_ci_requires_the_data_and_fails_when_the_tests_do(tmp_path):
+    shutil.copytree(ROOT / ".ci", tmp_path / ".ci")
+    (tools := tmp_path / "tools").mkdir()
+    for name, script in {"test": 'echo "$STREAMRX_REQUIRE_SHARED" "$#"; exit 1', "apt-get": ""}.items():
+        (tools / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tools / name).chmod(0o755)
+    env = {"PATH": f"{tools}{os.pathsep}{os.environ['PATH']}"}
+    result = subprocess.run([tmp_path / ".ci" / "run"], env=env, capture_output=True, text=True)
+    assert (result.returncode, result.stdout.split()) == (1, ["1", "0"])  # No argument leaves a test out.

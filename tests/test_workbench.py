@@ -13,7 +13,8 @@ import typer
 
 import streamrx
 from streamrx.cli.app import build_app
-from tests.runtime.runs import mixed_file, mixed_frames, mixed_samples, run
+from tests.decoding import run_here
+from tests.runtime.runs import mixed_file, mixed_frames, mixed_samples
 
 QUICK = {"bytes": 60, "iterations": 2, "packets": 6, "workers": 1}
 
@@ -116,14 +117,14 @@ def test_the_results_command_shows_draws_and_exports_a_part_and_leaves_the_file(
         snr="6:10:2", estimator="preamble,perfect", out=(path := tmp_path / "r.json"), **QUICK
     )
     stored, part = path.read_bytes(), ["results", path, "--estimator", "perfect", "--snr", "8:10:2"]
-    lines = run(*part, "--json", "--plot", tmp_path / "part.svg").stdout.splitlines()
+    lines = run_here(*part, "--json", "--plot", tmp_path / "part.svg").stdout.splitlines()
     assert list(map(json.loads, lines)) == [rate.to_json() for rate in rates[4:]]
     assert "perfect" in (drawn := (tmp_path / "part.svg").read_text())
     assert "preamble" not in drawn
-    assert pd.read_csv(io.StringIO(run(*part, "--csv", "-").stdout)).errors.tolist() == [
+    assert pd.read_csv(io.StringIO(run_here(*part, "--csv", "-").stdout)).errors.tolist() == [
         r.errors for r in rates[4:]
     ]
-    assert run(*part, "--csv", path, "--force").returncode == 2
+    assert run_here(*part, "--csv", path, "--force").returncode == 2
     assert (streamrx.load_results(path), path.read_bytes()) == (rates, stored)
 
 
@@ -146,16 +147,9 @@ def test_decodes_keywords_write_what_its_flags_do(tmp_path):
     source, folders = mixed_file(tmp_path), [tmp_path / "flags", tmp_path / "keywords"]
     for folder in folders:
         folder.mkdir()
-    run(
-        "decode",
-        source,
-        *(f"--{flag}={name}" for flag, name in names.items()),
-        "--frames",
-        2,
-        "--iterations",
-        2,
-        cwd=folders[0],
-        check=True,
+    outputs = [f"--{flag}={name}" for flag, name in names.items()]
+    assert (
+        run_here("decode", source, *outputs, "--frames", 2, "--iterations", 2, cwd=folders[0]).returncode == 0
     )
     frames = streamrx.decode(
         source,

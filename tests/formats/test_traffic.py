@@ -18,8 +18,9 @@ from streamrx.stages.phy.ppdu import Header
 from streamrx.stages.phy.transmitter import transmit
 from streamrx.stages.phy.vht import vht_format, vht_header
 from tests.air import acquire, noisy, scene
+from tests.decoding import run_here
 from tests.formats.scenes import Band, decoded
-from tests.runtime.runs import assert_triage_loses_nothing, run, slices, wait_until
+from tests.runtime.runs import assert_triage_loses_nothing, slices, wait_until
 from tests.runtime.watched import Watched
 
 KINDS = [
@@ -257,7 +258,7 @@ def test_profile_takes_the_formats_flags():
     flags = (
         "--phy vht --mcs 9 --bandwidth 40 --stbc 1 --coding ldpc --snr 40 --packets 6 --processes 1 --json"
     )
-    result = run("profile", *flags.split())
+    result = run_here("profile", *flags.split())
     assert result.returncode == 0, result.stderr
     assert json.loads(result.stdout)["good_frames"] == 6
 

@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 
 import streamrx
+from streamrx.stages.codes.bcc.bcjr import MaxLogDecoder
 from tests.air import noisy
-from tests.runtime.runs import RAW_FLAGS, raw_bytes, recoveries, run, slices, started, wait_until, workers_of
+from tests.decoding import run_here
+from tests.runtime.runs import RAW_FLAGS, raw_bytes, recoveries, slices, started, wait_until, workers_of
 from tests.runtime.watched import Watched
 
 
@@ -85,7 +87,7 @@ def test_a_header_with_no_frame_behind_it_frees_the_pipeline(air):
 def test_the_last_decoder_works_on_a_frame_while_its_pipe_pauses(tmp_path):
     capture, trace = streamrx.generate(packets=1, bytes=1000, snr=30), tmp_path / "trace.json"
     data, cut = raw_bytes(capture.samples), 16 * (400 + 4 * (capture.frames[0].end - 400) // 5)
-    plugin = "from streamrx.stages.decoders.bcjr import MaxLogDecoder\nimport sys\n"
+    plugin = f"from {MaxLogDecoder.__module__} import MaxLogDecoder\nimport sys\n"
     plugin += "class Telling(MaxLogDecoder):\n def decode(self, *given):\n  print('step', file=sys.stderr)\n"
     (tmp_path / "telling.py").write_text(plugin + "  return super().decode(*given)\n")
     flags = *RAW_FLAGS, "--json", "--processes", 1, "--trace", trace, "--decoder", "telling:Telling"
@@ -103,7 +105,7 @@ def test_the_last_decoder_works_on_a_frame_while_its_pipe_pauses(tmp_path):
 
 
 def test_a_profile_counts_latency_from_arrival_and_the_frames_end_waits_only_for_its_last_symbols():
-    result = run(
+    result = run_here(
         "profile", "--bytes", 2600, "--packets", 2, "--load", 2, "--processes", 1, "--iterations", 2, "--json"
     )
     figures = json.loads(result.stdout)

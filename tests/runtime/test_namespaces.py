@@ -58,6 +58,7 @@ def hosts():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("hosts")
 def test_three_hosts_give_one_processs_output_with_delay_and_through_a_partition(tmp_path):
     topology, trace = write_topology(tmp_path, THREE_NODES, host="192.0.2.1"), tmp_path / "t.json"

@@ -13,6 +13,7 @@ import zmq
 import streamrx
 from streamrx.transport.keys import write_key_pair
 from streamrx.wiring import protocol
+from tests.decoding import run_here
 from tests.runtime.runs import (
     HeldRun,
     endless_input,
@@ -21,7 +22,6 @@ from tests.runtime.runs import (
     mixed_frames,
     mixed_samples,
     recoveries,
-    run,
     slices,
     started,
     wait_until,
@@ -45,7 +45,7 @@ def write_topology(folder, nodes, *, keys=True, host="127.0.0.1", port=None):
     path = folder / "hosts.toml"
     path.write_text("\n".join(lines))
     if keys:
-        assert run("keys", path).returncode == 0
+        assert run_here("keys", path).returncode == 0
     return path
 
 
@@ -201,6 +201,7 @@ def test_a_topology_pins_local_processes(tmp_path):
         streamrx.decode(mixed_samples(), topology=topology)
 
 
+@pytest.mark.slow
 def test_nodes_run_on_a_dask_cluster(tmp_path):
     address = f"tcp://127.0.0.1:{free_port()}"
     quiet = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]

@@ -11,6 +11,8 @@ import pytest
 
 from streamrx.stages.simd import cache
 
+pytestmark = pytest.mark.slow
+
 # Each kernel meets its own number by another route.
 FILES = {
     "__init__.py": "",
