@@ -168,9 +168,10 @@ def test_a_narrow_channel_has_true_times_and_rates(width, rate_mhz, asked):
     centre = 0 if rate_mhz == width else 3
     band = Band(rate_mhz, 1500).add(legacy_format(9, width), 100, 50, centre, faded=False)
     band.add(ht_format(7, width, ldpc=True, stbc=1), 200, 900, centre)
-    options = {"sample_rate": 1e6 * rate_mhz, "offset": 1e6 * centre - 9e3, "bandwidth_mhz": asked}
-    frames = decoded(acquire(band.samples, **options)[0])
-    band.sent = [(start, width, options["offset"], psdu) for start, *_, psdu in band.sent]
+    rate, offset = 1e6 * rate_mhz, 1e6 * centre - 9e3
+    chosen = checked_bandwidth(1, rate, offset, asked)
+    frames = decoded(acquire(band.samples, sample_rate=rate, offset=offset, bandwidth_mhz=chosen)[0])
+    band.sent = [(start, width, offset, psdu) for start, *_, psdu in band.sent]
     band.assert_all_come_out(frames)
     assert frames[0].rate_mbps == 9 * width / 20
     assert frames[0].cfo_hz == pytest.approx(9e3, abs=100)
