@@ -18,6 +18,8 @@ from streamrx.simulation.sweep import run_sweep
 
 MCS_BY_STREAMS = {1: 3, 2: 11, 3: 19, 4: 27}
 """16-QAM at rate 1/2."""
+HIGH_PER = 0.1
+"""How far down the curves go that are not the main ones, whatever the effort."""
 _PACKETS_AN_ERROR = 500
 _SNR_RANGE_DB = (-20, 60)
 

@@ -20,13 +20,13 @@ PAPERS = {
 EXPERIMENTS = PAPERS | {
     "2x2-map-sova": "error_rates:two_streams_as_paper",
     "readings": "readings:readings",
-    "pipeline": "robustness:pipeline",
-    "channels": "robustness:channels",
-    "front-end": "robustness:front_end",
-    "decoders": "decoders:decoders",
-    "rescue": "rescues:rescue",
-    "lag": "hardware:lag",
-    "llr-bits": "hardware:word_length",
+    "pipeline": "beyond_paper:pipeline",
+    "channels": "beyond_paper:channels",
+    "front-end": "beyond_paper:front_end",
+    "decoders": "beyond_paper:decoders",
+    "rescue": "beyond_paper:rescue",
+    "lag": "beyond_paper:lag",
+    "llr-bits": "beyond_paper:word_length",
 }
 
 

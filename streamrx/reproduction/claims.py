@@ -1,15 +1,12 @@
 """Claims, what was measured, and the verdict that follows."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
-
-from streamrx.simulation.rates import ErrorRate
 
 
 class Measured(NamedTuple):
@@ -34,10 +31,6 @@ class Measured(NamedTuple):
             return "not reached"
         value, low, high = (f"{each:z.{digits}f}" for each in self)
         return f"{value}{unit} ({low} to {high})"
-
-
-def per_in_percent(rate: ErrorRate) -> Measured:
-    return Measured(*(100 * each for each in (rate.per, *rate.ci95)))
 
 
 @dataclass(frozen=True)
@@ -101,8 +94,3 @@ class Findings:
     figures: dict[str, Figure] = field(default_factory=dict)
     tables: dict[str, list[tuple[str, ...]]] = field(default_factory=dict)
     """The first row of each is its headings."""
-
-
-def markdown_table(rows: Sequence[Sequence[str]]) -> str:
-    lines = [f"| {' | '.join(row)} |" for row in rows]
-    return "\n".join([lines[0], "|---" * len(rows[0]) + "|", *lines[1:]])

@@ -4,13 +4,12 @@ import math
 from collections.abc import Mapping
 
 from streamrx.drawing.style import new_figure
-from streamrx.reproduction.bench import Bench, setup
+from streamrx.reproduction.bench import HIGH_PER, Bench, setup
 from streamrx.reproduction.claims import Claim, Findings
 from streamrx.reproduction.curves import Curve, gap
 from streamrx.reproduction.style import crossings_table, draw_curves, percent
 from streamrx.simulation.point import Point
 
-HIGH_PER = 0.1
 _OTHER_THRESHOLDS = (1, 4, math.inf)
 _MAIN = ("perfect", "preamble", "punctured")
 

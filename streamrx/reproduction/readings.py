@@ -1,4 +1,7 @@
-"""Other ways to read the paper, tried in case ours is why a claim fails. Each is a plug-in."""
+"""Other ways to read the paper, tried in case ours is why a claim fails. Each is a plug-in.
+
+Stored counts name this module and its classes, so none of them may be renamed.
+"""
 
 import math
 from typing import Any
@@ -6,10 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.reproduction.bench import Bench, setup
+from streamrx.reproduction.bench import HIGH_PER, Bench, setup
 from streamrx.reproduction.claims import Findings
 from streamrx.reproduction.curves import crossing, gap
-from streamrx.reproduction.error_rates import HIGH_PER
 from streamrx.reproduction.style import percent
 from streamrx.simulation.point import Point
 from streamrx.stages.codes.bcc.sova import SovaDecoder

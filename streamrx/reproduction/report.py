@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -11,7 +12,7 @@ from streamrx.files.kinds import REPRODUCTION_REPORT
 from streamrx.files.writing import drafting
 from streamrx.reproduction.bench import Effort
 from streamrx.reproduction.catalogue import EXPERIMENTS
-from streamrx.reproduction.claims import CLAIM_HEADINGS, Findings, markdown_table
+from streamrx.reproduction.claims import CLAIM_HEADINGS, Findings
 
 _COLOURS = 256
 _TITLE = "# Yoon and Moon (2011), measured"
@@ -39,13 +40,13 @@ def update_report(path: Path, name: str, findings: Findings, effort: Effort) -> 
     own = [f"Curves have {effort.errors} errors a point or more."]
     own += (f"![{figure}]({figure}.png)" for figure in findings.figures)
     for title, table in findings.tables.items():
-        own += [f"{title}:", markdown_table(table)]
+        own += [f"{title}:", _markdown_table(table)]
     # Each section lists its claims, so that the tables at the top can lose the rows that it had.
     outdated = set(re.findall(r"(?m)^<!-- claim (\|.*\|) -->$", sections.get(name, "")))
     listed: list[str] = []
     for is_ours, title in _CLAIMS.items():
         rows = [claim.row() for claim in findings.claims if claim.is_ours == is_ours]
-        heading, rule, *new = markdown_table([CLAIM_HEADINGS, *rows]).splitlines()
+        heading, rule, *new = _markdown_table([CLAIM_HEADINGS, *rows]).splitlines()
         listed += map(_subject, new)
         lines = sections.get(title, f"{heading}\n{rule}" * bool(new)).splitlines()
         lines = [line for line in lines if _subject(line) not in outdated.union(listed)]
@@ -61,6 +62,11 @@ def update_report(path: Path, name: str, findings: Findings, effort: Effort) -> 
     ]
     with drafting(path) as draft:
         draft.write_text("\n\n".join(parts) + "\n", encoding="utf-8", errors="surrogateescape")
+
+
+def _markdown_table(rows: Sequence[Sequence[str]]) -> str:
+    lines = [f"| {' | '.join(row)} |" for row in rows]
+    return "\n".join([lines[0], "|---" * len(rows[0]) + "|", *lines[1:]])
 
 
 def _subject(row: str) -> str:
