@@ -1,7 +1,7 @@
 """Runs the experiments' points, and keeps their counts so that an interrupted run resumes."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -67,6 +67,7 @@ class Bench:
     on_progress: Callable[[], None] = lambda: None
     """Called whenever some packets are done."""
     force: bool = False
+    _files: dict[Path, ResultsFile] = field(default_factory=dict, init=False)
 
     def until_errors(self, points: Sequence[Point], precision: int = 1) -> list[ErrorRate]:
         errors = precision * self.effort.errors
@@ -90,7 +91,9 @@ class Bench:
         return dict(curves)
 
     def _run(self, points: Sequence[Point], stop: Stop, path: Path) -> list[ErrorRate]:
-        results = ResultsFile(path, self.force)
+        if path not in self._files:
+            self._files[path] = ResultsFile(path, self.force)
+        results = self._files[path]
         results.note_plugins(points)
         unique = list(dict.fromkeys(points))
         sweep = run_sweep(unique, stop, self.pool, results, progress=lambda *_: self.on_progress())

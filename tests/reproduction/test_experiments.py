@@ -17,7 +17,8 @@ from streamrx.simulation.blocks import Score, Scores
 from streamrx.simulation.receiving import PacketCosts
 
 TINY = Effort(errors=4, low_per=0.1, packets=16)
-IN_PROCESS = ("correlation", "open-loop", "exit")
+IN_PROCESS = ("open-loop", "exit")
+BY_COMMAND = "correlation"
 LOSS_DB = {"perfect": 0, "joint": 0, "preamble": 3}
 
 
@@ -63,7 +64,7 @@ def test_a_curve_ends_on_two_full_points_around_its_level(tmp_path, start_db):
     assert above.errors == below.errors == 20
 
 
-@pytest.mark.parametrize("name", EXPERIMENTS)
+@pytest.mark.parametrize("name", [name for name in EXPERIMENTS if name != BY_COMMAND])
 def test_every_experiment_reports_numbers(tmp_path, name):
     findings = experiment(name)(Bench(TINY, InlinePool() if name in IN_PROCESS else Model(), tmp_path))
     update_report(tmp_path / "report.md", name, findings, TINY)
@@ -129,8 +130,11 @@ def test_the_command_writes_a_report_a_figure_and_a_line_a_claim(tmp_path, capfd
     def reproduce(*flags):
         build_app()(["reproduce", "--out", str(tmp_path), "--workers", "1", *flags], standalone_mode=False)
 
-    reproduce("--quick", "--only", "correlation", "--json")
-    assert [json.loads(line)["verdict"] for line in capfd.readouterr().out.splitlines()] == ["holds"] * 2
+    reproduce("--quick", "--only", BY_COMMAND, "--json")
+    claims = [json.loads(line) for line in capfd.readouterr().out.splitlines()]
+    assert [claim["verdict"] for claim in claims] == ["holds"] * 2
+    assert all(None not in (claim["value"], *claim["ci95"]) for claim in claims)
+    assert "nan" not in (tmp_path / "report.md").read_text()
     assert "(innovation-correlation.png)" in (tmp_path / "report.md").read_text()
     assert (tmp_path / "innovation-correlation.png").read_bytes().startswith(b"\x89PNG")
     with pytest.raises(InputError, match="unknown experiment '5x5'"):
