@@ -6,13 +6,13 @@ from streamrx.cli.console import compilation_bar, progress_bar, tell
 from streamrx.config.input import Baseband, default_bandwidth
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
-from streamrx.diagnosis.explanation import Diagnosis
+from streamrx.diagnosis.advice import Diagnosis
+from streamrx.diagnosis.lookout import Excerpts, Lookout
 from streamrx.diagnosis.summary import FrameCounts, counted, rescue_line, summary
 from streamrx.diagnosis.survey import Band
 from streamrx.outputs.writers import Wanted, Writers
 from streamrx.runtime.opening import open_session
-from streamrx.sources.base import Source
-from streamrx.sources.lookout import Lookout
+from streamrx.sources.base import Samples, Source
 from streamrx.sources.watched import Watched
 
 
@@ -32,9 +32,8 @@ class DecodeRun:
         self._told: set[str] = set()
         self._bars = ExitStack()
         self._progress = self._bars.enter_context(progress_bar("Decoding"))
-        self._source = Watched(
-            source, self._after_chunk, map_gaps=bool(wanted.annotations), lookout=self._lookout
-        )
+        self._excerpts = Excerpts(source.antennas, self._lookout)
+        self._source = Watched(source, self._after_chunk, map_gaps=bool(wanted.annotations))
         self._session = open_session(
             self._source,
             receiver,
@@ -96,11 +95,21 @@ class DecodeRun:
         if self._wanted.details:
             tell(f"Saved the details of {counted(writers.details_saved, 'frame')} in {self._wanted.details}.")
         if diagnose:
-            diagnosis = Diagnosis(source, self._band, self._baseband.swap_iq, self._is_rate_given)
-            for line in diagnosis.lines(seen, self._counts):
+            diagnosis = Diagnosis(
+                seen=seen,
+                counts=self._counts,
+                excerpts=self._excerpts,
+                rate=source.sample_rate,
+                band=self._band,
+                swap_iq=self._baseband.swap_iq,
+                is_rate_assumed=not (self._is_rate_given or source.states_rate),
+                likelier_format=source.likelier_format,
+            )
+            for line in diagnosis.lines():
                 tell(line)
 
-    def _after_chunk(self) -> None:
+    def _after_chunk(self, samples: Samples) -> None:
+        self._excerpts.consider(samples)
         self._tell_notes()
         if expected := self._source.expected_samples():
             self._progress(min(self._source.samples_read, expected - 1), expected)

@@ -1,4 +1,4 @@
-"""How far a run got."""
+"""How far a run got: counts of its frames, and the lines that sum it up."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -6,13 +6,17 @@ from typing import get_args
 
 from streamrx.diagnosis.survey import Band
 from streamrx.frame import Frame, Status
+from streamrx.stages.frontend.ofdm.header import too_few_antennas
 from streamrx.stages.frontend.statistics import OddAntenna, Statistics
-from streamrx.stages.limits import MAX_LAG
+from streamrx.stages.limits import MAX_LAG, MAX_STREAMS
 from streamrx.stages.phy.ofdm import SAMPLE_RATE
 from streamrx.stages.phy.ppdu import is_too_wide
 
 CLIPPING_THAT_MATTERS = 0.02
 _REASONS_SHOWN, _REASONS_KEPT = 5, 200
+_TOO_FEW_ANTENNAS = {
+    too_few_antennas(streams, live) for streams in range(MAX_STREAMS + 1) for live in range(streams)
+}
 
 
 class FrameCounts:
@@ -44,6 +48,11 @@ class FrameCounts:
 
     def add_triaged(self, _: Frame) -> None:
         self.triaged += 1
+
+    @property
+    def wanting_antennas(self) -> set[str]:
+        """Those of the reasons that more antennas would remove."""
+        return {reason for _, reason in self.reasons if reason in _TOO_FEW_ANTENNAS}
 
     @property
     def is_mostly_unsupported(self) -> bool:

@@ -1,26 +1,31 @@
-"""Bands within a recording, and trials that show what the front end finds in each."""
+"""Bands within a recording, and trials that show what the receiver finds in each.
+
+Every search of the diagnosis is made of `Trial`s, and only a trial runs the receiver.
+"""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamrx.config.input import check_band
 from streamrx.errors import InputError
 from streamrx.frame import Frame, frame_of
+from streamrx.stages.arrays import Complexes
 from streamrx.stages.burst import Burst
 from streamrx.stages.first_pass import decode_once
 from streamrx.stages.frontend.acquisition import Acquisition
 from streamrx.stages.frontend.statistics import Statistics
+from streamrx.stages.phy.ppdu import is_too_wide
 
+SUBCHANNEL_WIDTHS = 20, 10, 5
 _SAME_CENTRE_HZ = 0.6e6
 """Centres this close count as one, since the front end corrects that much carrier offset."""
-SUBCHANNEL_WIDTHS = 20, 10, 5
-_FRAMES_TRIED = 8
 _STEPS = {20: (5e6, 24), 10: (5e6, 7), 5: (2.5e6, 7)}
 """By width: the spacing of channels, and how many are tried on either side of the centre."""
+_FRAMES_SCORED = 8
 
 
 class Band(NamedTuple):
@@ -75,47 +80,59 @@ def usual_bands(mhz: int, sample_rate: float, offset: float = 0.0) -> list[Band]
     return bands
 
 
-class Survey(NamedTuple):
-    """What one reading of some samples found. Of two, the greater tuple is the better reading."""
+class FoundHeader:
+    """A PPDU's header, as the receiver for one band read it."""
 
-    sound_frames: int
-    named_frames: int
-    """Those that are not legacy frames, and so passed a CRC or repeated their L-SIG."""
-    headers: int
-    preambles: int
-    swapped_preambles: int
-    dsss_bursts: int
+    def __init__(self, burst: Burst, band: Band) -> None:
+        self._burst, self.band, self.start, self.snr_db = burst, band, burst.start, burst.snr_db
+        self.contents: object = burst.signalled
+        """Equal for the copies of one header in several subchannels."""
+        self.format, self.mhz = burst.signalled.format, burst.signalled.bandwidth_mhz
+        self.is_legacy = self.format == "legacy"
+        """Such a header has only a parity bit, and proves nothing. The others have a CRC, or are repeated."""
+        self.is_narrow = self.format in ("ht", "vht") and self.mhz <= 20
+        """Whether it says that its PPDU takes one subchannel only."""
+        self.is_supported, self.is_too_wide = burst.header is not None, is_too_wide(burst.reason)
+
+    @cached_property
+    def frame(self) -> Frame:
+        """What the first pass makes of its payload."""
+        header, observation = self._burst.header, self._burst.observation
+        psdu = decode_once(header, observation) if header and header.symbols and observation else b""
+        return frame_of(0, self._burst, psdu)
 
 
-@dataclass(frozen=True)
+class Score(NamedTuple):
+    """How much a trial found. Of two, the greater tuple is the better way to read the samples."""
+
+    good_frames: int = 0
+    checked_headers: int = 0
+    """Those that are not legacy."""
+    headers: int = 0
+    preambles: int = 0
+    swapped_preambles: int = 0
+    dsss_bursts: int = 0
+
+
+@dataclass(frozen=True, eq=False)
 class Trial:
     """One way to read samples (antennas, n)."""
 
-    samples: NDArray[np.complex64] = field(repr=False)
+    samples: Complexes = field(repr=False)
     rate: float
     band: Band
     swap_iq: bool = False
 
-    @property
-    def is_possible(self) -> bool:
-        return fits(self.band, self.rate)
-
-    def acquired(self) -> tuple[list[Burst], Statistics]:
+    def survey(self) -> tuple[list[FoundHeader], Statistics]:
+        """Run the front end over the samples."""
         acquisition = Acquisition(len(self.samples), self.rate, self.band.offset, self.swap_iq, self.band.mhz)
         bursts = acquisition.push(np.ascontiguousarray(self.samples)) + acquisition.finish()
-        return bursts, acquisition.statistics
+        return [FoundHeader(burst, self.band) for burst in bursts], acquisition.statistics
 
-    def surveyed(self) -> Survey:
-        """What the front end and one pass of decoding find."""
-        bursts, seen = self.acquired()
-        readable = [burst for burst in bursts if burst.header]
-        sound = sum(decoded_once(burst).status == "ok" for burst in readable[:_FRAMES_TRIED])
-        named = sum(burst.signalled.format != "legacy" for burst in bursts)
-        return Survey(sound, named, seen.headers, seen.preambles, seen.swapped_preambles, seen.dsss_bursts)
-
-
-def decoded_once(burst: Burst) -> Frame:
-    header, observation = burst.header, burst.observation
-    return frame_of(
-        0, burst, decode_once(header, observation) if header and header.symbols and observation else b""
-    )
+    @cached_property
+    def score(self) -> Score:
+        headers, seen = self.survey()
+        supported = [header for header in headers if header.is_supported]
+        good = sum(header.frame.status == "ok" for header in supported[:_FRAMES_SCORED])
+        checked = sum(not header.is_legacy for header in headers)
+        return Score(good, checked, seen.headers, seen.preambles, seen.swapped_preambles, seen.dsss_bursts)

@@ -1,4 +1,4 @@
-"""A source that remembers what the outputs and the summary need to know about its samples."""
+"""A source that remembers what the outputs need to know about its samples."""
 
 import time
 from bisect import bisect_right
@@ -7,11 +7,7 @@ from fractions import Fraction
 from threading import Event
 from typing import NamedTuple
 
-import numpy as np
-
 from streamrx.sources.base import Chunk, Samples, Source, Stamp
-from streamrx.sources.excerpts import Excerpt, loudness
-from streamrx.sources.lookout import Lookout
 from streamrx.sources.wrapper import Wrapper
 
 
@@ -26,41 +22,34 @@ class Segment(NamedTuple):
 
 
 class Watched(Wrapper):
-    """Remembers the loudest stretches, the busiest of a `lookout` and, if `map_gaps`, the segments."""
+    """Remembers times and, if `map_gaps`, the segments. `after_chunk` sees the samples as they pass."""
 
     def __init__(
         self,
         inner: Source,
-        after_chunk: Callable[[], None] = lambda: None,
+        after_chunk: Callable[[Samples], None] = lambda _: None,
         *,
         map_gaps: bool = False,
-        lookout: Callable[[], Lookout] | None = None,
     ) -> None:
-        """The lookout is made with the first samples, when their rate is sure."""
         super().__init__(inner)
         self.samples_read = self._position = self._clock_ns = 0
         self.segments = [Segment(0, 0, Stamp(self.epoch_ns, self.centre_hz))]
-        self._after_chunk, self._map_gaps, self._make_lookout = after_chunk, map_gaps, lookout
+        self._after_chunk, self._map_gaps = after_chunk, map_gaps
         self._stop = Event()
-        self._loudest, self._busiest = Excerpt(), Excerpt()
-        self._lookout: Lookout | None = None
 
     def chunks(self, stop: Event) -> Iterator[Chunk]:
         self._stop = stop
         for chunk in super().chunks(stop):
             if not self.samples_read:
                 self._clock_ns = time.time_ns() if self.live else 0
-                self._lookout = self._make_lookout() if self._make_lookout else None
             self._position += chunk.lost
             if self.epoch_ns is None and chunk.stamp and chunk.stamp.time_ns is not None:
                 self.epoch_ns = chunk.stamp.time_ns - self._nanoseconds(self._position)
             if self._map_gaps and (chunk.lost or chunk.stamp):
                 self._begin_segment(chunk.stamp or Stamp(centre_hz=self.segments[-1].stamp.centre_hz))
-            if chunk.samples.size:
-                self._consider(chunk.samples)
             self.samples_read += chunk.samples.shape[1]
             self._position += chunk.samples.shape[1]
-            self._after_chunk()
+            self._after_chunk(chunk.samples)
             yield chunk
 
     def times_of(self, position: int, stated_ns: int | None) -> tuple[int, int]:
@@ -82,19 +71,6 @@ class Watched(Wrapper):
         index = self.segments[after - 1].stored_index + position - self.segments[after - 1].position
         return min(index, self.segments[after].stored_index) if after < len(self.segments) else index
 
-    @property
-    def is_busy_beside(self) -> bool:
-        """Whether the lookout has seen bursts begin."""
-        return bool(self._busiest.chunks)
-
-    def loudest(self) -> Samples:
-        """(antennas, samples): the stretches likeliest to hold frames, joined in order."""
-        return self._joined(self._loudest.chunks)
-
-    def telling(self) -> Samples:
-        """Those, and the stretches with the most bursts beside the channel."""
-        return self._joined(self._loudest.chunks | self._busiest.chunks)
-
     def _nanoseconds(self, samples: int) -> int:
         return round(samples * 10**9 / Fraction(self.sample_rate))
 
@@ -104,12 +80,3 @@ class Watched(Wrapper):
             self.segments[-1] = segment
         else:
             self.segments.append(segment)
-
-    def _joined(self, chunks: dict[int, Samples]) -> Samples:
-        stretches = [chunks[position] for position in sorted(chunks)]
-        return np.concatenate(stretches, axis=1) if stretches else np.empty((self.antennas, 0), np.complex64)
-
-    def _consider(self, samples: Samples) -> None:
-        self._loudest.offer(loudness(samples), self.samples_read, samples)
-        if self._lookout and self._lookout.has_room and (onsets := self._lookout.onsets(samples)):
-            self._busiest.offer(onsets, self.samples_read, samples)

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from scipy.signal import resample
 
-from streamrx.diagnosis.opening import _the_one_with_frames, open_input
+from streamrx.diagnosis.lookout import Excerpts, Lookout
+from streamrx.diagnosis.opening import open_input
+from streamrx.diagnosis.search import reading_with_frames
 from streamrx.diagnosis.survey import Trial
-from streamrx.sources.lookout import Lookout
 from streamrx.sources.watched import Watched
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.phy.ht import ht_format
@@ -154,7 +155,7 @@ def test_the_images_of_a_poor_interpolator_are_not_frames(decode, tmp_path):
 
 @pytest.mark.parametrize("megasamples", [20, 40])
 def test_a_run_with_nothing_amiss_reads_nothing_again(decode, tmp_path, monkeypatch, megasamples):
-    monkeypatch.setattr(Trial, "acquired", lambda _: pytest.fail("there was a survey"))
+    monkeypatch.setattr(Trial, "survey", lambda _: pytest.fail("there was a survey"))
     samples, expected = air(megasamples, "ht20@0 legacy20@0 vht20@0")
     assert psdus(decode(raw(tmp_path, samples), "--rate", megasamples * 1e6)[0]) == expected
 
@@ -163,9 +164,10 @@ def test_one_weak_neighbour_in_a_long_recording_is_found_in_a_bounded_excerpt(de
     busy = np.tile(air(80, "ht20@0 legacy20@0", 40)[0], 15)
     weak, expected = air(80, "ht20@-25", 20)
     samples = np.concatenate([busy, 0.1 * weak, 0.5 * busy], axis=1).astype(np.complex64)
-    source = Watched(open_input(samples, rate=80e6), lookout=lambda: Lookout(80e6, 0.0, 20e6))
+    excerpts = Excerpts(1, lambda: Lookout(80e6, 0.0, 20e6))
+    source = Watched(open_input(samples, rate=80e6), excerpts.consider)
     assert sum(chunk.samples.size for chunk in source.chunks(Event())) > 1_900_000
-    assert source.telling().size <= 3 << 18
+    assert excerpts.telling().size <= 3 << 18
     path = raw(tmp_path, samples)
     (flags,) = remedies(decode(path, "--rate", 80e6)[1])
     assert psdus(decode(path, "--rate", 80e6, *flags.split())[0]) == expected
@@ -177,8 +179,8 @@ def test_one_weak_neighbour_in_a_long_recording_is_found_in_a_bounded_excerpt(de
 def test_frames_settle_the_sample_type_at_any_rate(tmp_path, megasamples, scene):
     samples = air(megasamples, scene)[0].astype(np.complex64)
     wrong = np.random.default_rng(0).permutation(samples, axis=1)
-    assert _the_one_with_frames([wrong, samples], megasamples * 1e6) == 1
-    assert _the_one_with_frames([wrong, wrong], megasamples * 1e6) is None
+    assert reading_with_frames([wrong, samples], megasamples * 1e6) == 1
+    assert reading_with_frames([wrong, wrong], megasamples * 1e6) is None
     source = open_input(written(tmp_path / "capture", stored(samples, "<i2")[0]), rate=megasamples * 1e6)
     assert source.sample_type.name == "ci16_le"
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from streamrx.diagnosis.lookout import Excerpts, Lookout
 from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError
 from streamrx.sources import feeds
@@ -128,9 +129,10 @@ def test_watching_maps_positions_past_gaps_to_the_file(tmp_path):
     assert {position: source.stored_index(position) for position in stored_at} == stored_at
 
 
-def test_watching_keeps_the_loudest_stretch_and_little_else():
+def test_watching_keeps_the_loudest_chunks_and_little_else():
     samples = np.tile(recording() / 1000, 150)
     samples[:, 1_000_000:1_010_000] = recording()[:, :10_000]
-    samples_of(source := Watched(open_input(samples)))
-    assert source.loudest().shape[1] <= 3 * 2**17
-    assert np.abs(source.loudest()).max() == np.abs(samples).max()
+    excerpts = Excerpts(len(samples), lambda: Lookout(20e6, 0.0, 20e6))
+    samples_of(Watched(open_input(samples), excerpts.consider))
+    assert excerpts.loudest().shape[1] <= 3 * 2**17
+    assert np.abs(excerpts.loudest()).max() == np.abs(samples).max()
