@@ -1,28 +1,135 @@
-"""Frames as the annotations of a SigMF metadata file."""
+"""Frames as the annotations of a SigMF metadata file.
 
+`claim_metadata` decides, before the run, what must be kept of the input's metadata and of the file that is to
+be written. `Annotations` merges the frames with that. A file that is wholly ours gets a seal: a checksum that
+shows whether anyone else has changed it since.
+"""
+
+import hashlib
 import json
+import re
 import shutil
 import tempfile
 from bisect import bisect_right
 from collections import deque
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
+from streamrx.errors import InputError
+from streamrx.files.destinations import Destinations, holds_data
 from streamrx.files.writing import drafting, writing
 from streamrx.frame import Frame, full_name
-from streamrx.outputs import seal
-from streamrx.outputs.kept_metadata import ANNOTATED, GENERATOR, INPUT, Kept, input_name
-from streamrx.sources.base import Stamp
+from streamrx.sources.base import Source, Stamp
 from streamrx.sources.facts import frequency
 from streamrx.sources.formats.sigmf import DATA
+from streamrx.sources.formats.sigmf_metadata import annotations_in, read_document
+from streamrx.sources.stored import Stored, StoredFile
 from streamrx.sources.watched import Watched
 
 SIGMF_VERSION = "1.2.5"
 EXTENSION = {"name": "streamrx", "version": "1.3.0", "optional": True}
+CLOSING = "\n  ]\n}\n"
+"""A metadata file after its last annotation."""
+SEAL, BLANK_SEAL = "streamrx:seal", "0" * 16
+"""The first of the global fields, and the value to write there. `seal` then fills it in."""
+_SEAL_FIELD = re.compile(rf'"{SEAL}":\s*"([0-9a-f]{{16}})"'.encode())
+_HEAD_BYTES = 1 << 16
+_GENERATOR = "streamrx decode"
+_ANNOTATED, _INPUT = "streamrx:annotated", "streamrx:input"
+"""The first marks a file that `--annotate` began. The second names its input, if it cannot refer to that."""
+_FLAG = "--annotate"
+_OUR_CORE_KEYS = {
+    f"core:{key}"
+    for key in ("sample_start", "sample_count", "freq_lower_edge", "freq_upper_edge", "label", "generator")
+}
 _VHT_FACTS = "group_id", "partial_aid", "beamformed"
 _SAID_OTHERWISE = "start", "time_ns", "frequency_hz"
 """A frame's keys for which SigMF has core fields."""
+
+
+class KeptAnnotation(NamedTuple):
+    start: int
+    text: str
+
+
+class Kept(NamedTuple):
+    document: dict[str, Any]
+    """All but the annotations."""
+    annotations: list[KeptAnnotation]
+    """In order."""
+    is_added_to: bool = False
+    """Whether these are the file's own, and frames are only added. If not, they are the input's."""
+    is_ours: bool = True
+    """Whether nobody else has had a hand in the file."""
+
+
+def claim_metadata(path: Path, source: Source, destinations: Destinations) -> Kept:
+    """Raises `InputError` if writing `path` would lose or hide anything, short of force."""
+    described, target = source.description, StoredFile(path)
+    if isinstance(described, StoredFile) and path.exists() and path.samefile(described.path):
+        Destinations().claim(_FLAG, path, None)
+        return _kept_of(target)._replace(is_added_to=True, is_ours=_is_sealed(path))
+    destinations.claim(_FLAG, path, None)
+    if holds_data(path):
+        try:
+            fields = read_document(target, "global", whole=True)["global"]
+        except InputError:
+            destinations.check_replaceable(_FLAG, path, "is not sound SigMF metadata")
+        else:
+            if _ANNOTATED not in fields or not is_untouched(path, fields):
+                if _describes(fields, path, source):
+                    return _kept_of(target)._replace(is_added_to=True, is_ours=False)
+                destinations.check_replaceable(_FLAG, path, "describes another recording")
+    elif (namesake := target.with_suffix(DATA)) and not _is_dataset_of(source, namesake.path):
+        destinations.check_forced(f"{_FLAG} {path} would pass for the metadata of {namesake.path}")
+    return _kept_of(described) if described else Kept({}, [])
+
+
+def is_untouched(path: Path, fields: dict[str, Any]) -> bool:
+    """Whether metadata of ours is as we wrote it. Before extension 1.2.0, only its annotations can tell."""
+    return _is_sealed(path) if SEAL in fields else all(map(_is_as_written, annotations_in(StoredFile(path))))
+
+
+def _input_name(source: Source) -> str:
+    return ", ".join(path.name for path in source.paths)
+
+
+def _kept_of(metadata: Stored) -> Kept:
+    """Everything in it, except the annotations of an earlier decoding."""
+    document = read_document(metadata, "global", whole=True)
+    annotations = (
+        KeptAnnotation(
+            start if isinstance(start := each.get("core:sample_start"), int) else 0, json.dumps(each)
+        )
+        for each in annotations_in(metadata)
+        if not (each.get("core:generator") == _GENERATOR and _is_as_written(each))
+    )
+    return Kept(document, sorted(annotations, key=lambda each: each.start))
+
+
+def _is_as_written(annotation: dict[str, Any]) -> bool:
+    """Whether it is one of `decode` or `generate`, with no key or label of anyone else's."""
+    ending = f" {annotation['streamrx:status']}" if "streamrx:status" in annotation else "sent"
+    return (
+        "streamrx:psdu" in annotation
+        and str(annotation.get("core:label")).endswith(ending)
+        and all(key in _OUR_CORE_KEYS or key.startswith("streamrx:") for key in annotation)
+    )
+
+
+def _describes(fields: dict[str, Any], path: Path, source: Source) -> bool:
+    """Whether the metadata at `path` is that of the source."""
+    if fields.get("core:metadata_only") is True:
+        return fields.get(_INPUT) == _input_name(source) and not source.live
+    name = fields.get("core:dataset")
+    is_named = isinstance(name, str) and "\0" not in name
+    return _is_dataset_of(source, path.parent / str(name) if is_named else path.with_suffix(DATA))
+
+
+def _is_dataset_of(source: Source, data: Path) -> bool:
+    dataset = source.dataset()
+    return bool(dataset and data.exists() and data.samefile(dataset.path))
 
 
 class Annotations:
@@ -52,7 +159,7 @@ class Annotations:
             "core:sample_count": end - first,
             **band_edges(self._centre_of(frame, self._origin + (first + end) // 2), frame.bandwidth_mhz),
             "core:label": f"{full_name(frame)} {frame.status}",
-            "core:generator": GENERATOR,
+            "core:generator": _GENERATOR,
             **{f"streamrx:{key}": value for key, value in facts.items()},
         }
         self._write(json.dumps(annotation))
@@ -70,7 +177,7 @@ class Annotations:
                     shutil.copyfileobj(self._gathered, file)
                     file.write(CLOSING)
                 if self._kept.is_ours:
-                    seal.seal(draft)
+                    seal(draft)
 
     def _centre_of(self, frame: Frame, sample: int) -> float:
         """Captures that stay as they are have the last word, whatever the run was told."""
@@ -105,19 +212,19 @@ class Annotations:
 
     def _own_fields(self) -> dict[str, Any]:
         source, inherited = self._source, self._kept.document.get("global", {})
-        placed = ("core:dataset", "core:collection", "core:metadata_only", seal.KEY, INPUT)
+        placed = ("core:dataset", "core:collection", "core:metadata_only", SEAL, _INPUT)
         fields = {
-            seal.KEY: seal.BLANK,
+            SEAL: BLANK_SEAL,
             "core:datatype": "cf32_le",
             "core:version": SIGMF_VERSION,
             **{key: value for key, value in inherited.items() if key not in placed},
             "core:sample_rate": source.sample_rate,
             "core:num_channels": source.antennas,
-            ANNOTATED: True,
+            _ANNOTATED: True,
         }
         dataset = source.dataset()
         if dataset is None or dataset.path.parent.resolve() != self._path.parent.resolve():
-            return fields | {"core:metadata_only": True, INPUT: input_name(source)}
+            return fields | {"core:metadata_only": True, _INPUT: _input_name(source)}
         fields["core:datatype"] = dataset.sample_type
         if dataset.path.name != self._path.with_suffix(DATA).name:
             fields["core:dataset"] = dataset.path.name
@@ -140,9 +247,6 @@ class Annotations:
         if (dataset := source.dataset()) and dataset.header_bytes:
             captures[0]["core:header_bytes"] = dataset.header_bytes
         return captures
-
-
-CLOSING = "\n  ]\n}\n"
 
 
 def opening_of(head: dict[str, Any]) -> str:
@@ -174,3 +278,26 @@ def _capture_fields(stamp: Stamp) -> dict[str, Any]:
             f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%S}.{nanoseconds:09}Z"
         )
     return fields
+
+
+def seal(path: Path) -> None:
+    if path.is_file():
+        with path.open("r+b") as file:
+            if found := _SEAL_FIELD.search(file.read(_HEAD_BYTES)):
+                checksum = _checksum(file, found)
+                file.seek(found.start(1))
+                file.write(checksum)
+
+
+def _is_sealed(path: Path) -> bool:
+    with path.open("rb") as file:
+        found = _SEAL_FIELD.search(file.read(_HEAD_BYTES))
+        return bool(found and found[1] == _checksum(file, found))
+
+
+def _checksum(file: IO[bytes], field: re.Match[bytes]) -> bytes:
+    """It covers all but the seal's own digits. `field` has the file's head, and `file` stands after it."""
+    digest = hashlib.sha256(field.string[: field.start(1)] + field.string[field.end(1) :])
+    while piece := file.read(1 << 20):
+        digest.update(piece)
+    return digest.hexdigest()[: len(BLANK_SEAL)].encode()

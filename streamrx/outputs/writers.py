@@ -15,10 +15,9 @@ from streamrx.files.pipes import has_lost_reader
 from streamrx.files.records import csv_rows
 from streamrx.files.writing import STANDARD_OUTPUT, Output, output_descriptor, print_lines, standard_output
 from streamrx.frame import FRAME_COLUMNS, Frame
-from streamrx.outputs.annotations import Annotations
+from streamrx.outputs.annotations import Annotations, Kept, claim_metadata
 from streamrx.outputs.csi import CsiFile, claim_csi
 from streamrx.outputs.details import FILE_PATTERN, FrameChoice, save_details
-from streamrx.outputs.kept_metadata import Kept, claim_metadata
 from streamrx.outputs.lines import json_line, readable_line
 from streamrx.outputs.pcap import FILE_HEADER, pcap_records
 from streamrx.sources.base import Source

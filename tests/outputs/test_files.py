@@ -11,9 +11,8 @@ from streamrx.errors import InputError, RunError
 from streamrx.files.destinations import Destinations
 from streamrx.files.kinds import DETAILS, PCAP, TRACE
 from streamrx.files.writing import Output
-from streamrx.outputs.annotations import Annotations
+from streamrx.outputs.annotations import Annotations, claim_metadata
 from streamrx.outputs.details import FILE_PATTERN, FrameChoice
-from streamrx.outputs.kept_metadata import claim_metadata
 from streamrx.outputs.lines import readable_line
 from streamrx.sources.watched import Watched
 from tests.outputs.frames import FRAMES
