@@ -13,7 +13,7 @@ from streamrx.diagnosis.survey import Band
 from streamrx.outputs.writers import Wanted, Writers
 from streamrx.runtime.opening import open_session
 from streamrx.sources.base import Samples, Source
-from streamrx.sources.watched import Watched
+from streamrx.sources.wrapper import Watched
 
 
 class DecodeRun:

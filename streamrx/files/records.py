@@ -8,8 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Protocol, Self, SupportsIndex, TypeVar, overload
 
-from streamrx.files.destinations import Destinations
-from streamrx.files.kinds import CSV
+from streamrx.files.destinations import CSV, Destinations
 from streamrx.files.writing import STANDARD_OUTPUT, drafting, names_standard_output, print_lines
 
 Record = dict[str, Any]

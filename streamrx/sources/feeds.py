@@ -1,4 +1,4 @@
-"""Where bytes come from: stretches of a file, a pipe, or a file that is still growing."""
+"""Where bytes come from: extents of a file, a pipe, or a file that is still growing."""
 
 import io
 import os
@@ -70,7 +70,7 @@ class Feed(ABC):
 
 
 class FileFeed(Feed):
-    """Stretches of a finished file, by default all of it."""
+    """Extents of a finished file, by default all of it."""
 
     def __init__(self, stored: Stored, extents: Sequence[Extent] | None = None) -> None:
         self.stored, self.name, self.filename = stored, stored.name, stored.filename
@@ -190,8 +190,8 @@ class StreamFeed(Feed):
         return data or b""
 
 
-class StreamStretches(Feed):
-    """Stretches of a stream, in order."""
+class StreamExtents(Feed):
+    """Extents of a stream, in order."""
 
     live = True
 

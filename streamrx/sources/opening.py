@@ -17,10 +17,9 @@ from streamrx.sources.containers import open_stored, open_stream
 from streamrx.sources.feeds import STANDARD_INPUT, StreamFeed
 from streamrx.sources.formats.arrays import ArraySource, sliced
 from streamrx.sources.formats.sigmf import ARCHIVE, COLLECTION, META, metadata_beside
-from streamrx.sources.live.paced import Paced
 from streamrx.sources.options import Judge, SourceOptions
 from streamrx.sources.stored import StoredFile, reading
-from streamrx.sources.wrapper import Tuned
+from streamrx.sources.wrapper import Paced, Tuned
 from streamrx.stages.limits import MAX_ANTENNAS
 
 Name = str | os.PathLike[str]

@@ -154,7 +154,7 @@ class StoredFile(Stored):
 
 
 class ArchiveMember(Stored):
-    """A stretch of an archive. `members` are all of that archive's, by their names in it."""
+    """A run of bytes in an archive. `members` are all of that archive's, by their names in it."""
 
     def __init__(
         self, archive: Stored, name: str, offset: int, size: int, members: dict[str, Stored]

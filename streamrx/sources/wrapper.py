@@ -1,10 +1,17 @@
-"""The base of sources that add something to another source."""
+"""Sources that add something to another: the user's tuning, a radio's pace, or a memory of its times."""
 
-from collections.abc import Iterator
+import time
+from bisect import bisect_right
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from fractions import Fraction
 from threading import Event
+from typing import NamedTuple
 
-from streamrx.sources.base import Chunk, Dataset, Source
+from streamrx.errors import InputError
+from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Dataset, Samples, Source, Stamp
+
+_CHUNK_SECONDS = 0.005
 
 
 class Wrapper(Source):
@@ -64,3 +71,102 @@ class Tuned(Wrapper):
             yield (
                 replace(chunk, stamp=chunk.stamp._replace(centre_hz=self.centre_hz)) if chunk.stamp else chunk
             )
+
+
+class Paced(Wrapper):
+    """Yields each chunk when it is due at `speed` times the true rate. Like a radio, it never waits."""
+
+    def __init__(self, inner: Source, speed: float, period: int | None = None) -> None:
+        """A chunk also ends at every multiple of `period`, so that frames which end there need not wait."""
+        if not 1e-6 <= speed <= 1e6:
+            raise InputError(f"--replay is a fraction of the true rate, such as 1 or 0.1, not {speed:g}.")
+        super().__init__(inner)
+        self.live, self.can_wait = True, False
+        self._pace = inner.sample_rate * speed
+        self._step = min(max(round(self._pace * _CHUNK_SECONDS), 80), CHUNK_SAMPLES)
+        self._period = period or 1 << 62
+
+    def chunks(self, stop: Event) -> Iterator[Chunk]:
+        began, position = time.monotonic_ns(), 0
+        for chunk in super().chunks(stop):
+            rest, lost, stamp = chunk.samples, chunk.lost, chunk.stamp
+            position += lost
+            while rest.shape[1]:
+                count = min(self._step, self._period - position % self._period, rest.shape[1])
+                samples, rest, position = rest[:, :count].copy(), rest[:, count:], position + count
+                due = began + round(position / self._pace * 1e9)
+                if stop.wait(min(max(due - time.monotonic_ns(), 0) / 1e9, 1e6)):
+                    return
+                yield Chunk(samples, lost, due, 1e9 / self._pace, stamp)
+                lost, stamp = 0, None
+
+
+class Segment(NamedTuple):
+    """A run of samples with no gap and no new stamp in it."""
+
+    stored_index: int
+    """Of its first sample, among those that were there."""
+    position: int
+    """The same, with the lost ones."""
+    stamp: Stamp
+
+
+class Watched(Wrapper):
+    """Remembers times and, if `map_gaps`, the segments. `after_chunk` sees the samples as they pass."""
+
+    def __init__(
+        self,
+        inner: Source,
+        after_chunk: Callable[[Samples], None] = lambda _: None,
+        *,
+        map_gaps: bool = False,
+    ) -> None:
+        super().__init__(inner)
+        self.samples_read = self._position = self._clock_ns = 0
+        self.segments = [Segment(0, 0, Stamp(self.epoch_ns, self.centre_hz))]
+        self._after_chunk, self._map_gaps = after_chunk, map_gaps
+        self._stop = Event()
+
+    def chunks(self, stop: Event) -> Iterator[Chunk]:
+        self._stop = stop
+        for chunk in super().chunks(stop):
+            if not self.samples_read:
+                self._clock_ns = time.time_ns() if self.live else 0
+            self._position += chunk.lost
+            if self.epoch_ns is None and chunk.stamp and chunk.stamp.time_ns is not None:
+                self.epoch_ns = chunk.stamp.time_ns - self._nanoseconds(self._position)
+            if self._map_gaps and (chunk.lost or chunk.stamp):
+                self._begin_segment(chunk.stamp or Stamp(centre_hz=self.segments[-1].stamp.centre_hz))
+            self.samples_read += chunk.samples.shape[1]
+            self._position += chunk.samples.shape[1]
+            self._after_chunk(chunk.samples)
+            yield chunk
+
+    def times_of(self, position: int, stated_ns: int | None) -> tuple[int, int]:
+        """When the input began, and how long after that a sample came, of which the time may be stated.
+
+        An input that states no time begins at the clock's if it is live, and else at 0.
+        """
+        if stated_ns is None or self.epoch_ns is None:
+            return self._clock_ns, self._nanoseconds(position)
+        return self.epoch_ns, stated_ns - self.epoch_ns
+
+    def end(self) -> None:
+        """Stop reading, as if the input had ended."""
+        self._stop.set()
+
+    def stored_index(self, position: int) -> int:
+        """A frame's `start` or `end` as an index into the samples that were there."""
+        after = max(bisect_right(self.segments, position, key=lambda segment: segment.position), 1)
+        index = self.segments[after - 1].stored_index + position - self.segments[after - 1].position
+        return min(index, self.segments[after].stored_index) if after < len(self.segments) else index
+
+    def _nanoseconds(self, samples: int) -> int:
+        return round(samples * 10**9 / Fraction(self.sample_rate))
+
+    def _begin_segment(self, stamp: Stamp) -> None:
+        segment = Segment(self.samples_read, self._position, stamp)
+        if self.segments[-1].stored_index == self.samples_read:
+            self.segments[-1] = segment
+        else:
+            self.segments.append(segment)

@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 
 import streamrx
 from streamrx.errors import InputError
-from streamrx.files import json_stream
-from streamrx.files.toml import read_toml
+from streamrx.files.documents import members, read_toml
 from streamrx.runtime.workers.topology import read_topology
 from tests.sources.reading import damaged, memory_cap, written
 
@@ -28,8 +27,8 @@ documents = st.dictionaries(st.sampled_from(["list", "a", "b"]), values | st.lis
 
 def streamed(data, piece_bytes):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(json_stream, "_PIECE_BYTES", piece_bytes)
-        found = json_stream.members(io.BytesIO(data), {"list"}, 1 << 20)
+        patch.setattr("streamrx.files.documents._PIECE_BYTES", piece_bytes)
+        found = members(io.BytesIO(data), {"list"}, 1 << 20)
         return {key: list(value) if isinstance(value, Iterator) else value for key, value in found}
 
 

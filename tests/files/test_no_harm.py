@@ -18,7 +18,7 @@ import pytest
 import streamrx
 from streamrx.cli.app import build_app
 from streamrx.errors import InputError, RunError
-from streamrx.files.kinds import PLOT
+from streamrx.files.destinations import PLOT
 from streamrx.files.pipes import has_lost_reader
 from streamrx.files.scratch import scratch_folder
 from streamrx.files.writing import drafting

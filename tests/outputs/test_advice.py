@@ -11,7 +11,7 @@ from streamrx.diagnosis.lookout import Excerpts, Lookout
 from streamrx.diagnosis.opening import open_input
 from streamrx.diagnosis.search import reading_with_frames
 from streamrx.diagnosis.survey import Trial
-from streamrx.sources.watched import Watched
+from streamrx.sources.wrapper import Watched
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.legacy import legacy_format

@@ -12,7 +12,7 @@ from scipy.io import savemat
 from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError
 from streamrx.sources.formats import matlab_export
-from streamrx.sources.formats.variables import find_facts, find_samples
+from streamrx.sources.formats.arrays import find_facts, find_samples
 from tests.sources.reading import damaged, interleaved, read, reads_or_refuses, recording, samples_of, written
 from tests.sources.recorders import mat73
 

@@ -10,7 +10,7 @@ from streamrx.diagnosis.lookout import Excerpts, Lookout
 from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError
 from streamrx.sources import feeds
-from streamrx.sources.watched import Watched
+from streamrx.sources.wrapper import Watched
 from tests.sources.reading import interleaved, read, recording, samples_of, stored, written
 from tests.sources.test_sigmf import core, save
 from tests.sources.test_wav import chunk, layout, wav

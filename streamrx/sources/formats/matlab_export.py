@@ -13,9 +13,8 @@ from typing import IO, Any
 import numpy as np
 
 from streamrx.errors import InputError
-from streamrx.sources.formats.arrays import LazyArray, sliced
+from streamrx.sources.formats.arrays import LazyArray, Variables, complex_of, open_among, sliced
 from streamrx.sources.formats.matlab import FACTS, REMEDY, is_hdf5
-from streamrx.sources.formats.variables import Variables, complex_of, open_among
 from streamrx.sources.options import SourceOptions
 
 MAX_ELEMENTS = 1 << 26

@@ -17,8 +17,7 @@ from streamrx.errors import InputError
 from streamrx.sources.archives import Archive
 from streamrx.sources.base import Source
 from streamrx.sources.feeds import ended_early
-from streamrx.sources.formats.arrays import ArraySource, LazyArray
-from streamrx.sources.formats.variables import open_among
+from streamrx.sources.formats.arrays import ArraySource, LazyArray, open_among
 from streamrx.sources.options import SourceOptions
 from streamrx.sources.stored import Stored, no_samples_in, reading
 from streamrx.stages.limits import MAX_ANTENNAS

@@ -14,7 +14,7 @@ from streamrx.errors import InputError
 from streamrx.sources.base import POLL_SECONDS, Source, Stamp
 from streamrx.sources.clock import Clocked
 from streamrx.sources.feeds import ByteBlock
-from streamrx.sources.formats.gnuradio_tags import TaggedMessage, split_header, stamp_of
+from streamrx.sources.formats.gnuradio import TaggedMessage, split_header, stamp_of
 from streamrx.sources.formats.raw import open_raw
 from streamrx.sources.live.backlog import Backlog, ThreadedFeed
 from streamrx.sources.options import SourceOptions

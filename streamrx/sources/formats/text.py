@@ -1,4 +1,4 @@
-"""Samples as text: a row a sample, or all on one line."""
+"""Samples as text, as a spreadsheet or an instrument writes them: a row a sample, or all on one line."""
 
 import codecs
 import io
@@ -12,14 +12,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.errors import InputError
-from streamrx.files.encodings import text_encoding
+from streamrx.files.documents import text_encoding
 from streamrx.sources.base import CHUNK_SAMPLES, Chunk
 from streamrx.sources.feeds import FedSource, Feed
+from streamrx.sources.formats.text_layout import (
+    facts_in_header,
+    find_table,
+    has_bracketed_negatives,
+    sniff_dialect,
+    tidy,
+)
 from streamrx.sources.options import SourceOptions
 from streamrx.sources.sample_types import Converter
-from streamrx.sources.text.columns import find_table
-from streamrx.sources.text.dialect import has_bracketed_negatives, sniff_dialect, tidy
-from streamrx.sources.text.timing import facts_in_header
 
 HEAD_BYTES = 1 << 16
 _PIECE_BYTES = 1 << 16

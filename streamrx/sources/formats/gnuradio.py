@@ -1,17 +1,22 @@
-"""GNU Radio's File Meta Sink: segments of samples, each with a header before it or in a .hdr file.
+"""GNU Radio's metadata: the files of its File Meta Sink, and the tags in its ZeroMQ messages.
 
-A header is a dictionary, and then one of extras. `strt` is their length together, and `bytes` the segment's.
+Such a file is segments of samples, each with a header before it or in a .hdr file. A header is a dictionary,
+and then one of extras. `strt` is their length together, and `bytes` the segment's.
+
+Headers and tags are serialised polymorphic types (PMTs), with the keys of gr-uhd. A PMT is a type byte, then
+big-endian data. A damaged one raises `struct.error` or `LookupError`.
 """
 
 import struct
 from collections.abc import Iterator
 from threading import Event
+from typing import Any, NamedTuple
 
 from streamrx.errors import InputError
 from streamrx.sources.base import Source, Stamp
 from streamrx.sources.clock import Clocked
+from streamrx.sources.facts import frequency, nanoseconds_of
 from streamrx.sources.feeds import ByteBlock, Extent, Feed, FileFeed, StreamFeed
-from streamrx.sources.formats.gnuradio_tags import Tags, read_dictionary, stamp_of
 from streamrx.sources.formats.headed import damaged_header
 from streamrx.sources.formats.raw import RawSource
 from streamrx.sources.options import SourceOptions
@@ -23,6 +28,16 @@ _MAIN_BYTES, _MAX_HEADER_BYTES = 149, 1 << 16
 _SIGNATURE_BYTES = 10
 """A header's first key, with its framing."""
 _MAX_DETACHED_BYTES = 64 << 20
+
+_MESSAGE_MAGIC = b"\xf0\x5f\x01"  # 0x5FF0, then version 1
+_MESSAGE_HEADER, _OFFSET = struct.Struct("<3xQQ"), struct.Struct("<Q")
+_NUMBERS = {0x03: ">i", 0x04: ">d", 0x0B: ">Q", 0x0D: ">q"}
+_FIXED_BYTES = {0x00: 0, 0x01: 0, 0x03: 4, 0x04: 8, 0x05: 16, 0x06: 0, 0x0B: 8, 0x0D: 8}
+_TRUE, _FALSE, _SYMBOL, _NIL, _PAIR, _VECTOR, _DICT, _UNIFORM_VECTOR, _TUPLE = 0, 1, 2, 6, 7, 8, 9, 0x0A, 0x0C
+_ELEMENT_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)  # u8, s8, ... s64, f32, f64, c32, c64
+_RADIO_KEYS = "rx_time", "rx_rate", "rx_freq"
+
+Tags = dict[str, Any]
 
 
 def is_header(head: bytes) -> bool:
@@ -58,7 +73,7 @@ def _source(feed: Feed, head: bytes, options: SourceOptions) -> Source:
 def _header_at(data: bytes, position: int) -> Tags | None:
     """The header there, with its extras if those are whole. None if there is no sound one."""
     try:
-        header, end = read_dictionary(data, position)
+        header, end = _read_dictionary(data, position)
     except (struct.error, LookupError):
         return None
     length, size = header.get("strt"), header.get("bytes")
@@ -67,7 +82,7 @@ def _header_at(data: bytes, position: int) -> Tags | None:
     ):
         return None
     try:
-        return read_dictionary(data[end : position + length], 0)[0] | header
+        return _read_dictionary(data[end : position + length], 0)[0] | header
     except (struct.error, LookupError):
         return header
 
@@ -128,3 +143,89 @@ class _Segments(Feed):
     def _begun(self, data: bytes) -> int:
         """How many of its last bytes could begin a header."""
         return next(n for n in reversed(range(_SIGNATURE_BYTES)) if data.endswith(self._signature[:n]))
+
+
+class TaggedMessage(NamedTuple):
+    first_item: int
+    items: bytes
+    tags: dict[int, Tags]
+    """Only the radio's time, rate and frequency, by the index of their item."""
+
+
+def split_header(message: bytes) -> TaggedMessage | None:
+    """A message of a ZeroMQ sink that passes tags; None without a sound header."""
+    if not message.startswith(_MESSAGE_MAGIC):
+        return None
+    tags: dict[int, Tags] = {}
+    try:
+        first_item, count = _MESSAGE_HEADER.unpack_from(message)
+        position = _MESSAGE_HEADER.size
+        for _ in range(count):
+            (item,) = _OFFSET.unpack_from(message, position)
+            key, position = _read_pmt(message, position + _OFFSET.size)
+            value, position = _read_pmt(message, position)
+            position = _after_value(message, position)  # the tag's source
+            if key in _RADIO_KEYS:
+                tags.setdefault(item, {})[key] = value
+    except (struct.error, LookupError):
+        return None
+    return TaggedMessage(first_item, message[position:], tags) if position <= len(message) else None
+
+
+def _read_dictionary(data: bytes, position: int) -> tuple[Tags, int]:
+    """The dictionary there, and the position after it. It is a linked list of (key, value) pairs."""
+    entries: Tags = {}
+    while data[position] != _NIL:
+        if data[position] not in (_PAIR, _DICT) or data[position + 1] != _PAIR:
+            raise LookupError("not a dictionary")
+        key, position = _read_pmt(data, position + 2)
+        entries[str(key)], position = _read_pmt(data, position)
+    return entries, position + 1
+
+
+def stamp_of(tags: Tags, before: Stamp) -> Stamp:
+    """A frequency and a rate hold until the next. The time is that of the radio's own clock."""
+    time, rate = tags.get("rx_time"), tags.get("rx_rate")
+    return Stamp(
+        nanoseconds_of(*time) if isinstance(time, tuple) else None,
+        frequency(tags["rx_freq"]) if "rx_freq" in tags else before.centre_hz,
+        float(rate) if isinstance(rate, int | float) and 0 < rate < 1e12 else before.sample_rate,
+    )
+
+
+def _read_pmt(data: bytes, position: int) -> tuple[Any, int]:
+    """A symbol, a truth value, a number, two in a tuple, or else None; and the position after it."""
+    kind, end = data[position], _after_value(data, position)
+    if kind == _SYMBOL:
+        return data[position + 3 : end].decode("latin-1"), end
+    if kind in (_TRUE, _FALSE):
+        return kind == _TRUE, end
+    if kind == _TUPLE and struct.unpack_from(">I", data, position + 1) == (2,):
+        pair = _number(data, position + 5), _number(data, _after_value(data, position + 5))
+        return None if None in pair else pair, end
+    return _number(data, position), end
+
+
+def _number(data: bytes, position: int) -> float | None:
+    layout = _NUMBERS.get(data[position])
+    return struct.unpack_from(layout, data, position + 1)[0] if layout else None
+
+
+def _after_value(data: bytes, position: int) -> int:
+    count = 1
+    while count:
+        kind = data[position]
+        position, count = position + 1, count - 1
+        if kind == _SYMBOL:
+            position += 2 + struct.unpack_from(">H", data, position)[0]
+        elif kind in (_PAIR, _DICT):
+            count += 2
+        elif kind in (_VECTOR, _TUPLE):
+            count += struct.unpack_from(">I", data, position)[0]
+            position += 4
+        elif kind == _UNIFORM_VECTOR:
+            element, length, padding = struct.unpack_from(">BIB", data, position)
+            position += 6 + padding + length * _ELEMENT_BYTES[element & 0x7F]
+        else:
+            position += _FIXED_BYTES[kind]
+    return position

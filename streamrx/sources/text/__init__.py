@@ -1,1 +1,0 @@
-"""Samples written as text, as by a spreadsheet or an instrument."""
