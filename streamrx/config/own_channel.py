@@ -3,8 +3,6 @@
 import hashlib
 import os
 import re
-import subprocess
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.errors import InputError
+from streamrx.files.matlab import read_arrays
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.channel.multipath import Paths
 
@@ -22,6 +21,7 @@ LONGEST_DELAY = 200
 """In samples at 20 MS/s or less, and so 10 us from 20 MHz up. It must end within the gap after a frame."""
 _SHAPE = "(draws, receive antennas, transmit antennas, taps)"
 _SIONNA_AXES = 7
+_MATLAB_7_3 = b"MATLAB 7.3"
 
 
 class _Draws(NamedTuple):
@@ -131,8 +131,6 @@ def _read(path: Path) -> Mapping[str, Any]:
             return dict(loaded)
     except InputError:
         raise
-    except NotImplementedError:
-        raise InputError(f"{path} is a MATLAB 7.3 file: save it with -v7") from None
     except Exception as error:  # The readers have many ways to refuse a damaged file.
         if isinstance(error, OSError) and error.strerror:
             raise InputError(f"cannot read the channel {path}: {error.strerror}") from None
@@ -140,13 +138,10 @@ def _read(path: Path) -> Mapping[str, Any]:
 
 
 def _read_mat(path: Path) -> dict[str, Any]:
-    from scipy.io import loadmat
-
-    # Some damage crashes scipy's reader, so a child process tries it first.
-    trial = [sys.executable, "-Pc", "import sys, scipy.io; scipy.io.loadmat(sys.argv[1])", str(path)]
-    if subprocess.run(trial, stdin=subprocess.DEVNULL, capture_output=True).returncode < 0:
-        raise ValueError("its reader crashed")
-    arrays = {name: value for name, value in loadmat(path).items() if not name.startswith("__")}
+    with path.open("rb") as file:
+        if file.read(len(_MATLAB_7_3)) == _MATLAB_7_3:
+            raise InputError(f"{path} is a MATLAB 7.3 file: save it with -v7")
+        arrays = read_arrays(file)
     # MATLAB drops the last axes if they have one element.
     return {
         name: each if name == "delays" else each.reshape(*each.shape, *[1] * (4 - each.ndim))

@@ -9,7 +9,8 @@ import pytest
 import scipy.io
 
 import streamrx
-from tests.runtime.runs import run
+from tests.decoding import run_here
+from tests.sources.recorders import mat73
 
 QUICK = {"bytes": 60, "iterations": 2, "workers": 1}
 TAPS = np.random.default_rng(0).normal(size=(5, 3, 2, 4, 2)) @ [1, 1j]
@@ -107,14 +108,18 @@ def test_a_stored_file_makes_us_read_no_other(tmp_path):
 def test_doppler_antennas_and_channel_are_axes_of_the_command(tmp_path):
     np.save(tmp_path / "taps.npy", TAPS)
     flags = "--snr 9 --bytes 60 --iterations 2 --packets 2 --workers 1 --json --rx 2,3"
-    lines = run("simulate", *flags.split(), "--channel", "tgn-b-nlos,awgn", "--doppler", "0:100:100").stdout
+    lines = run_here(
+        "simulate", *flags.split(), "--channel", "tgn-b-nlos,awgn", "--doppler", "0:100:100"
+    ).stdout
     swept = [
         (each["channel"], each["rx"], each["doppler_hz"], each["assumed_doppler_hz"])
         for each in map(json.loads, lines.splitlines())
     ]
     assert swept == [(c, rx, hz, hz) for c in ("tgn-b-nlos", "awgn") for rx in (2, 3) for hz in (0, 100)]
     assert (
-        run("simulate", *flags.split(), "--channel", "awgn,taps.npy", cwd=tmp_path).stdout.count("taps.npy#")
+        run_here("simulate", *flags.split(), "--channel", "awgn,taps.npy", cwd=tmp_path).stdout.count(
+            "taps.npy#"
+        )
         == 2
     )
 
@@ -162,6 +167,14 @@ def test_a_mat_file_that_crashes_its_reader_is_refused(tmp_path):
     path.write_bytes(data)
     with pytest.raises(streamrx.InputError, match="damaged"):
         streamrx.generate(channel=path)
+
+
+def test_a_mat_file_that_holds_no_channel_is_refused_with_the_cause(tmp_path):
+    scipy.io.savemat(path := tmp_path / "channel.mat", {"gains": {"h": TAPS}, "delays": "none", "empty": []})
+    with pytest.raises(streamrx.InputError, match=r"its gains are \[\('h', 'O'\)\], not numbers"):
+        streamrx.generate(channel=path)
+    with pytest.raises(streamrx.InputError, match=r"MATLAB 7\.3 file: save it with -v7"):
+        streamrx.generate(channel=mat73(path, {"gains": TAPS}))
 
 
 def test_a_flat_channel_from_matlab_keeps_its_draws(tmp_path):

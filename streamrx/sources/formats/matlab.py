@@ -1,14 +1,8 @@
-"""MATLAB's `.mat` files, and HDF5, which is their version 7.3.
-
-A damaged one can crash or hang the libraries that read it. So a child process (`matlab_export`) does that,
-and sends the samples down a pipe.
-"""
+"""Samples from a `.mat` or HDF5 file, which a child process (`matlab_export`) sends down a pipe."""
 
 import json
 import os
 import shutil
-import subprocess
-import sys
 import tempfile
 import weakref
 from collections.abc import Iterator
@@ -19,7 +13,9 @@ from threading import Event
 import numpy as np
 
 from streamrx.errors import InputError
+from streamrx.files.matlab import is_hdf5, start_reader
 from streamrx.files.pipes import wait_readable
+from streamrx.host.children import Child, end_children
 from streamrx.sources.base import CHUNK_SAMPLES, POLL_SECONDS, Chunk, Source
 from streamrx.sources.options import SourceOptions
 from streamrx.sources.stored import Stored, StoredFile
@@ -29,10 +25,6 @@ MAX_FILE_BYTES = 1 << 30
 REMEDY = "Save it with -v7.3, which has no limit."
 FACTS = "antennas", "total_samples", "notes", "sample_rate", "states_rate", "centre_hz"
 """The attributes of a `Source` that the child sends ahead of the samples."""
-
-
-def is_hdf5(head: bytes) -> bool:
-    return head.startswith((b"MATLAB 7.3", b"\x89HDF"))
 
 
 def open_variables(stored: Stored, options: SourceOptions) -> Source:
@@ -53,22 +45,15 @@ def open_variables(stored: Stored, options: SourceOptions) -> Source:
                     "Unpack it first."
                 ) from None
         given = {key: getattr(options, key) for key in ("variable", "rate", "channels", "format")}
-        child = subprocess.Popen(
-            [sys.executable, "-Pm", f"{__name__}_export", stored.name, json.dumps(given)],
-            stdin=file,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            bufsize=0,
-            process_group=0,  # Ctrl-C is for us, and we end it.
-        )
+        child = start_reader(f"{__name__}_export", file, stored.name, json.dumps(given))
     return _Exported(child, stored.name, stored.path)
 
 
 class _Exported(Source):
-    def __init__(self, child: subprocess.Popen[bytes], name: str, path: Path) -> None:
+    def __init__(self, child: Child, name: str, path: Path) -> None:
         assert child.stdout
         self._pipe, self._name, self.paths = child.stdout, name, (path,)
-        self._end_child = weakref.finalize(self, _end, child)
+        self._end_child = weakref.finalize(self, end_children, child)
         try:
             found = json.loads(self._pipe.readline() or "{}")
             if "error" in found or not found:
@@ -103,8 +88,3 @@ class _Exported(Source):
         return InputError(
             f"{self._name} is not a .mat or HDF5 file, or is cut off or damaged. Save it again."
         )
-
-
-def _end(child: subprocess.Popen[bytes]) -> None:
-    with child:
-        child.kill()

@@ -1,7 +1,6 @@
 """Run by `matlab`, with the file as standard input: writes a line of JSON, then each chunk's complex64."""
 
 import json
-import math
 import resource
 import signal
 import sys
@@ -13,8 +12,9 @@ from typing import IO, Any
 import numpy as np
 
 from streamrx.errors import InputError
+from streamrx.files.matlab import is_hdf5, variables_in
 from streamrx.sources.formats.arrays import LazyArray, Variables, complex_of, open_among, sliced
-from streamrx.sources.formats.matlab import FACTS, REMEDY, is_hdf5
+from streamrx.sources.formats.matlab import FACTS, REMEDY
 from streamrx.sources.options import SourceOptions
 
 MAX_ELEMENTS = 1 << 26
@@ -25,25 +25,13 @@ _COMPLEX_FIELDS = ("real", "imag"), ("Real", "Imag"), ("r", "i"), ("re", "im"), 
 
 
 def mat_variables(file: IO[bytes], name: str, wanted: str | None) -> Variables:
-    """For versions 4 to 7. Each variable is read by itself, so that one which scipy fails on spoils none."""
-    from scipy.io.matlab import loadmat, matfile_version, varmats_from_mat, whosmat
-
-    parts = [part for _, part in varmats_from_mat(file)] if matfile_version(file)[0] else [file]
-    listed: dict[str, tuple[int, IO[bytes]]] = {}
-    for part in parts:
-        with suppress(TypeError):
-            listed |= {variable: (math.prod(shape), part) for variable, shape, _ in whosmat(part)}
+    """For versions 4 to 7. If one is `wanted`, only the scalars are loaded beside it."""
+    listed = variables_in(file)
     if (outermost := (wanted or "").partition(".")[0]) in listed:
-        listed = {
-            variable: each for variable, each in listed.items() if each[0] == 1 or variable == outermost
-        }
-    if (total := sum(size for size, _ in listed.values())) > MAX_ELEMENTS:
+        listed = {key: variable for key, variable in listed.items() if variable.size == 1 or key == outermost}
+    if (total := sum(variable.size for variable in listed.values())) > MAX_ELEMENTS:
         raise InputError(f"{name} has {total} values, over the limit of {MAX_ELEMENTS}. {REMEDY}")
-    variables: dict[str, LazyArray] = {}
-    for variable, (_, part) in listed.items():
-        with suppress(TypeError, AttributeError):
-            variables |= _numeric(loadmat(part, variable_names=[variable], simplify_cells=True))
-    return variables
+    return dict(each for variable in listed.values() for each in _numeric(variable.load()))
 
 
 def _numeric(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, LazyArray]]:
