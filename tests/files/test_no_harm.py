@@ -32,7 +32,19 @@ from tests.sources.test_sigmf import core, save
 
 PRECIOUS = bytes(range(256)) * 9
 DECODE = ["decode", "in.sigmf-meta", *QUICK]
-SIMULATE = ["simulate", "--packets", "1", "--bytes", "20", "--snr", "-5", "--workers", "1"]
+SIMULATE = [
+    "simulate",
+    "--packets",
+    "1",
+    "--bytes",
+    "20",
+    "--snr",
+    "-5",
+    "--workers",
+    "1",
+    "--iterations",
+    "1",
+]
 
 
 @pytest.fixture
@@ -59,7 +71,11 @@ def files_in(folder):
         ([*SIMULATE, "--plot", "a.svg"], "a.svg"),
         ([*SIMULATE, "--plot", "a.pdf"], "a.pdf"),
         (["profile", "in.sigmf-meta", *QUICK, "--html", "a.html"], "a.html"),
-        (["reproduce", "--only", "correlation", "--workers", "1", "--out", "."], "report.md"),
+        pytest.param(
+            ["reproduce", "--only", "correlation", "--workers", "1", "--out", "."],
+            "report.md",
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=lambda value: value if isinstance(value, str) else value[0],
 )
@@ -93,7 +109,7 @@ def test_python_has_the_same_guards(tmp_path):
     meta, samples = save(tmp_path), streamrx.generate(packets=1).samples
     for write in (
         partial(streamrx.generate_file, meta, packets=1),
-        partial(streamrx.decode, samples, trace=meta, processes=1),
+        partial(streamrx.decode, samples, trace=meta, processes=1, iterations=2),
     ):
         with pytest.raises(InputError, match="would replace"):
             write()
@@ -207,6 +223,7 @@ def with_room_for(size):
     return partial(resource.setrlimit, resource.RLIMIT_FSIZE, (size, size))
 
 
+@pytest.mark.slow
 def test_on_a_full_disk_each_output_is_well_formed_or_absent(tmp_path):
     streamrx.generate_file(tmp_path / "in.sigmf-meta", packets=9, bytes=400, mcs=3)
     flags = "--pcap", "a.pcap", "--annotate", "a.sigmf-meta", "--trace", "a.json", "--json"
@@ -228,6 +245,7 @@ def test_on_a_full_disk_each_output_is_well_formed_or_absent(tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {"in.sigmf-meta", "in.sigmf-data", "a.pcap", "lines"}
 
 
+@pytest.mark.slow
 def test_a_recording_that_does_not_fit_leaves_the_earlier_one_whole(tmp_path):
     streamrx.generate_file(tmp_path / "a", packets=1)
     before = files_in(tmp_path)
@@ -246,6 +264,7 @@ def test_a_draft_goes_through_a_link_and_a_failed_one_nowhere(tmp_path):
     assert (link.is_symlink(), target.read_bytes(), len(list(tmp_path.iterdir()))) == (True, b"new", 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("under_nohup", [False, True])
 def test_a_terminal_that_closes_ends_the_run_with_whole_outputs(tmp_path, under_nohup):
     pcap, meta = tmp_path / "a.pcap", tmp_path / "a.sigmf-meta"

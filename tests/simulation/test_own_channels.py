@@ -76,6 +76,7 @@ def test_a_sent_frame_follows_its_channel_and_stays_a_plain_record():
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(sent)).channel, sent.channel)
 
 
+@pytest.mark.slow
 def test_workers_need_no_file_and_a_dead_draw_fails_its_own_packets():
     taps = np.tile(np.eye(2)[..., None], (70, 1, 1, 1))
     taps[[3, 40]] *= 1e-3

@@ -9,6 +9,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from streamrx.diagnosis.opening import open_input
+from streamrx.diagnosis.search import reading_with_frames
 from streamrx.errors import InputError
 from streamrx.sources.base import CHUNK_SAMPLES
 from tests.air import own_capture
@@ -67,8 +68,15 @@ def memory_cap(most_bytes):
         tracemalloc.stop()
 
 
+@cache
+def _load_the_front_end():
+    """Junk is searched for frames. Under `memory_cap`, loading or compiling the kernels is far slower."""
+    reading_with_frames([np.ones((1, 999), np.complex64), recording()], 20e6)
+
+
 def reads_or_refuses(inputs, **options):
     """The samples, or None after a short refusal."""
+    _load_the_front_end()
     with memory_cap(100 << 20):
         try:
             return read(inputs, **options)

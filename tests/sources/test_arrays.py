@@ -137,6 +137,7 @@ def test_plain_hdf5_with_its_rate_as_an_attribute_also_compressed(tmp_path):
     assert_array_equal(samples_of(source), recording())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", ["7", "7.3"])
 @settings(max_examples=4)
 @given(data=st.data())

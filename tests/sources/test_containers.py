@@ -246,6 +246,7 @@ def fresh_folder(parent):
     return parent / "fresh"
 
 
+@pytest.mark.slow
 @each_recording
 @settings(max_examples=25)
 @given(data=st.data())

@@ -14,8 +14,8 @@ import streamrx
 from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError, RunError
 from streamrx.sources.live import soapysdr
-from tests.decoding import psdus
-from tests.runtime.runs import raw_bytes, run, started
+from tests.decoding import QUICK, psdus, run_here
+from tests.runtime.runs import raw_bytes, started
 from tests.sources.reading import written
 
 NOON_NS = 1_767_268_800 * 10**9
@@ -111,8 +111,9 @@ def test_refusals_name_the_cause(radio, more, options, cause):
         open_input(radio(**more), **{"frequency": 2437e6} | options)
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_the_radio(radio, tmp_path):
-    with started("decode", radio(), *TUNED[:4], "--processes", 1) as process:
+    with started("decode", radio(), *TUNED[:4], *QUICK) as process:
         assert all("HT MCS 11" in process.stdout.readline() for _ in sent())
         process.send_signal(signal.SIGINT)
         assert process.wait(60) == 130
@@ -120,7 +121,7 @@ def test_ctrl_c_stops_the_radio(radio, tmp_path):
 
 
 def test_a_radio_can_be_profiled(radio):
-    result = run("profile", radio(), *TUNED, "--processes", 1, "--json")
+    result = run_here("profile", radio(), *TUNED, *QUICK, "--json")
     assert json.loads(result.stdout)["good_frames"] == len(sent())
 
 
