@@ -2,21 +2,24 @@
 
 import dataclasses
 import json
+import os
 import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from threading import Event
 
 import numpy as np
 import psutil
+import pytest
 
 import streamrx
 from streamrx.config.input import Baseband
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
+from streamrx.pools.processes import ProcessPool
 from streamrx.runtime.session import Session
 from streamrx.sources.base import Chunk, Source
 
@@ -145,6 +148,11 @@ def workers_of(pid=None):
     return found
 
 
+def pool_workers():
+    """The processes of this one's pools."""
+    return [each for each in psutil.Process().children() if ProcessPool.__module__ in each.cmdline()]
+
+
 def wait_until(condition, seconds=90):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
@@ -158,6 +166,12 @@ def is_gone(process):
         return process.status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True
+
+
+def importing_from(*folders):
+    """An environment whose Python finds modules in these folders too."""
+    inherited = filter(None, [os.environ.get("PYTHONPATH")])
+    return os.environ | {"PYTHONPATH": os.pathsep.join([*map(str, folders), *inherited])}
 
 
 def free_port():
@@ -178,6 +192,34 @@ def started(*arguments, prefix=(), **options):
 
 
 def run(*arguments, **options):
+    """In a new interpreter. `tests.decoding.run_here` is far quicker."""
     return subprocess.run(
         [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options
     )
+
+
+@contextmanager
+def dask_cluster(folder, count):
+    """Yields the scheduler's address, and the processes of so many workers."""
+    distributed = pytest.importorskip("distributed")
+    described = folder / "scheduler.json"
+    local = "--scheduler-file", described, "--host", "127.0.0.1", "--no-dashboard"
+    local += "--dashboard-address", "127.0.0.1:0"
+
+    def dask(*arguments):
+        process = stack.enter_context(subprocess.Popen([sys.executable, "-m", "dask", *arguments, *local]))
+        stack.callback(process.kill)
+        return process
+
+    def address():
+        with suppress(OSError, ValueError):
+            return json.loads(described.read_text())["address"]
+
+    with ExitStack() as stack:
+        dask("scheduler", "--port", "0")
+        workers = [
+            dask("worker", "--nthreads", "1", "--no-nanny", "--local-directory", folder) for _ in range(count)
+        ]
+        with distributed.Client(wait_until(address, 200), timeout=100, set_as_default=False) as client:
+            client.wait_for_workers(count)
+        yield address(), workers

@@ -1,7 +1,6 @@
 """On live input a frame is decoded while it arrives, with the result that it would have had whole."""
 
 import json
-import os
 import subprocess
 import time
 
@@ -12,7 +11,16 @@ import streamrx
 from streamrx.stages.codes.bcc.bcjr import MaxLogDecoder
 from tests.air import noisy
 from tests.decoding import run_here
-from tests.runtime.runs import RAW_FLAGS, raw_bytes, recoveries, slices, started, wait_until, workers_of
+from tests.runtime.runs import (
+    RAW_FLAGS,
+    importing_from,
+    raw_bytes,
+    recoveries,
+    slices,
+    started,
+    wait_until,
+    workers_of,
+)
 from tests.runtime.watched import Watched
 
 
@@ -91,7 +99,7 @@ def test_the_last_decoder_works_on_a_frame_while_its_pipe_pauses(tmp_path):
     plugin += "class Telling(MaxLogDecoder):\n def decode(self, *given):\n  print('step', file=sys.stderr)\n"
     (tmp_path / "telling.py").write_text(plugin + "  return super().decode(*given)\n")
     flags = *RAW_FLAGS, "--json", "--processes", 1, "--trace", trace, "--decoder", "telling:Telling"
-    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+    environment = importing_from(tmp_path)
     with started("decode", "-", *flags, stdin=subprocess.PIPE, text=False, env=environment) as process:
         process.stdin.write(data[:cut])
         process.stdin.flush()

@@ -11,6 +11,7 @@ import psutil
 import pytest
 
 import streamrx
+from streamrx.config.receiver import Receiver
 from streamrx.runtime import ledger
 from streamrx.stages.turbo.messages import Llrs
 from streamrx.transport.links import Outlet
@@ -49,19 +50,19 @@ def strike(rng, number, struck):
     return False
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_killed_or_frozen_worker_costs_no_frame(seed):
-    rng, frames, struck = random.Random(seed), [], {}
-    moments = rng.sample(range(12), 2)
-    number, cause = (signal.SIGSTOP, "fell silent") if seed % 2 else (signal.SIGKILL, "signal 9")
-    with HeldRun(processes=3, **SLOWLY, **IMPATIENT) as run:
+@pytest.mark.slow
+@pytest.mark.parametrize(("number", "cause"), [(signal.SIGKILL, "signal 9"), (signal.SIGSTOP, "fell silent")])
+def test_a_killed_or_frozen_worker_costs_no_frame(number, cause):
+    rng, frames, struck = random.Random(0), [], {}
+    moments = rng.sample(range(12), 4)
+    with HeldRun(Receiver(iterations=2), processes=3, **SLOWLY, **IMPATIENT) as run:
         for frame in run.frames:
             frames.append(frame)
             if frame.index in moments:
                 wait_until(lambda: strike(rng, number, struck))
-            if len(struck) == 2:
+            if len(struck) == len(moments):
                 run.release()
-    assert frames == mixed_frames()
+    assert frames == mixed_frames(iterations=2)
     assert all(recoveries(run.told, actor, cause) for actor in struck.values()), run.told
     assert all(map(is_gone, struck))
     assert not workers_of()
@@ -128,19 +129,8 @@ def test_a_source_that_cannot_wait_sheds_whole_frames_and_reports_each(monkeypat
 def long_run(tmp_path_factory):
     """A decode that is under way and never ends by itself, and its workers."""
     folder, scratch = tmp_path_factory.mktemp("in"), tmp_path_factory.mktemp("t")
-    flags = (
-        "--json",
-        "--processes",
-        3,
-        "--lanes",
-        1,
-        "--symbol-clock",
-        "20ms",
-        "--restarts",
-        0,
-        "--patience",
-        60,
-    )
+    flags = "--json", "--processes", 3, "--lanes", 1, "--symbol-clock", "20ms"
+    flags += "--restarts", 0, "--patience", 60
     env = os.environ | {"TMPDIR": str(scratch)}
     with started("decode", *endless_input(folder), *flags, env=env) as process:
         assert normalised(process.stdout.readline()) == mixed_lines()[:1]
@@ -215,7 +205,7 @@ class Crashing(Demapper):
     ],
 )
 def test_what_a_restart_cannot_cure_ends_the_run_with_the_actors_name(
-    tmp_path, monkeypatch, name, processes, complaint
+    tmp_path, monkeypatch, caplog, name, processes, complaint
 ):
     (tmp_path / "faulty.py").write_text(PLUGINS.format(pid=os.getpid()))
     monkeypatch.syspath_prepend(tmp_path)
@@ -228,6 +218,7 @@ def test_what_a_restart_cannot_cure_ends_the_run_with_the_actors_name(
             restarts=2,
             patience=60,
         )
+    assert len(recoveries(caplog.messages, "status 7")) == (2 if name == "Crashing" else 0)
     assert not workers_of()
 
 

@@ -73,13 +73,11 @@ def test_three_hosts_give_one_processs_output_with_delay_and_through_a_partition
         for name in THREE_NODES:
             stack.enter_context(node(topology, name, "--stay", prefix=on(name)))
 
-        with decode(whole, "--trace", trace) as plain:
-            assert normalised(plain.communicate(timeout=240)[0]) == mixed_lines()
+        delays = "--delay", "*:estimator=2ms+2ms", "--delay", "decoder-3:*=3ms"
+        with decode(whole, "--trace", trace, *delays) as delayed:
+            assert normalised(delayed.communicate(timeout=240)[0]) == mixed_lines()
         for name, clock in json.loads(trace.read_text())["otherData"]["clocks_ns"].items():
             assert abs(clock["offset"] - CLOCK_AHEAD_SECONDS[name] * 10**9) <= clock["uncertainty"] < 10**9
-
-        with decode(whole, "--delay", "*:estimator=2ms+2ms", "--delay", "decoder-3:*=3ms") as delayed:
-            assert normalised(delayed.communicate(timeout=240)[0]) == mixed_lines()
 
         # The last frames are held back, so that the run cannot end before the partition.
         head, tail = map(raw_bytes, mixed_parts())

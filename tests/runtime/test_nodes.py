@@ -2,8 +2,6 @@
 
 import os
 import shutil
-import subprocess
-import sys
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -16,8 +14,10 @@ from streamrx.wiring import protocol
 from tests.decoding import run_here
 from tests.runtime.runs import (
     HeldRun,
+    dask_cluster,
     endless_input,
     free_port,
+    importing_from,
     is_gone,
     mixed_frames,
     mixed_samples,
@@ -27,6 +27,8 @@ from tests.runtime.runs import (
     wait_until,
     workers_of,
 )
+
+pytestmark = pytest.mark.slow
 
 THREE_NODES = {"a": '"de*-[1-3]"', "b": '"de*-[4-7]"', "c": '"estimator"'}
 ONE_NODE = {"a": '"estimator"'}
@@ -155,7 +157,7 @@ def test_a_node_that_differs_is_refused_by_name(tmp_path, monkeypatch, actors, f
     topology, theirs = write_topology(tmp_path, ONE_NODE, keys=False), tmp_path / "theirs.toml"
     theirs.write_text(topology.read_text().replace('"estimator"', actors))
     (tmp_path / "gradient.py").write_text(f"open({str(tmp_path / 'imported')!r}, 'w')")
-    with node(theirs, "a", *flags, env=os.environ | {"PYTHONPATH": str(tmp_path)}) as process:
+    with node(theirs, "a", *flags, env=importing_from(tmp_path)) as process:
         with pytest.raises(streamrx.RunError, match=f"node a is refused: {complaint}"):
             streamrx.decode(mixed_samples(), topology=topology, **options)
         assert complaint in process.communicate(timeout=60)[1]
@@ -201,21 +203,8 @@ def test_a_topology_pins_local_processes(tmp_path):
         streamrx.decode(mixed_samples(), topology=topology)
 
 
-@pytest.mark.slow
 def test_nodes_run_on_a_dask_cluster(tmp_path):
-    address = f"tcp://127.0.0.1:{free_port()}"
-    quiet = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    scheduler = ["scheduler", *quiet, "--port", address.rpartition(":")[2]]
-    worker = ["worker", address, *quiet, "--nthreads", "1", "--no-nanny", "--local-directory", tmp_path]
-    with ExitStack() as stack:
-        for arguments in (scheduler, worker, worker):
-            process = subprocess.Popen([sys.executable, "-m", "dask", *arguments], stderr=subprocess.DEVNULL)
-            stack.enter_context(process)
-            stack.callback(process.kill)
-        from distributed import Client
-
-        with Client(address, timeout=120, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=120)
+    with dask_cluster(tmp_path, 2) as (address, _):
         frames = streamrx.decode(mixed_samples(), scheduler=address, trace=tmp_path / "t.json", give_up=200)
     assert frames == mixed_frames()
     assert len({event["pid"] for event in slices(tmp_path / "t.json")}) == 3

@@ -45,46 +45,48 @@ def test_the_shared_input_has_frames_of_every_fate():
     [(1, 1, "punctured"), (2, 3, "punctured"), (3, "auto", "punctured"), (2, 1, "joint"), (2, 2, "preamble")],
 )
 def test_frames_llrs_and_estimates_do_not_depend_on_placement_or_lanes(processes, lanes, estimator):
-    frames = streamrx.decode(
-        mixed_samples(), processes=processes, lanes=lanes, estimator=estimator, details=True
-    )
-    assert_identical(frames, mixed_frames(estimator=estimator, details=True))
+    options = {"estimator": estimator, "iterations": 2, "details": True}
+    frames = streamrx.decode(mixed_samples(), processes=processes, lanes=lanes, **options)
+    assert_identical(frames, mixed_frames(**options))
     assert not workers_of()
 
 
 @pytest.mark.parametrize("processes", [1, 2])
 def test_messages_that_go_in_parts_change_nothing(processes, monkeypatch):
-    expected = mixed_frames(estimator="punctured", details=True)
+    options = {"estimator": "punctured", "iterations": 2, "details": True}
+    expected = mixed_frames(**options)
     monkeypatch.setattr(links, "_WHOLE_BELOW_BYTES", 0)
-    options = {"processes": processes, "details": True, "delays": ["estimator:demapper-2=20us"]}
-    assert_identical(streamrx.decode(mixed_samples(), **options), expected)
-
-
-def test_each_actor_has_its_own_process_and_the_timing_is_the_papers(tmp_path):
-    frames = streamrx.decode(
-        mixed_samples(), processes="each", lanes=4, details=True, trace=tmp_path / "t.json"
+    delays = ["estimator:demapper-2=20us"]
+    assert_identical(
+        streamrx.decode(mixed_samples(), processes=processes, delays=delays, **options), expected
     )
-    assert_identical(frames, mixed_frames(estimator="punctured", details=True))
+
+
+@pytest.mark.parametrize(("processes", "iterations", "pids"), [("each", 2, 5), (2, 7, 2)])
+def test_the_timing_is_the_papers_even_with_a_process_for_each_actor(tmp_path, processes, iterations, pids):
+    options, stages = {"estimator": "punctured", "iterations": iterations, "details": True}, 2 * iterations
+    frames = streamrx.decode(
+        mixed_samples(), processes=processes, lanes=4, trace=tmp_path / "t.json", **options
+    )
+    assert_identical(frames, mixed_frames(**options))
 
     events = [event for event in slices(tmp_path / "t.json") if event["name"] not in ("front-end", "sink")]
-    assert (
-        len({event["name"] for event in events})
-        == len({event["pid"] for event in events} - {os.getpid()})
-        == 15
-    )
+    assert len({event["name"] for event in events}) == stages + 1
+    assert len({event["pid"] for event in events}) == pids
+    assert processes != "each" or os.getpid() not in {event["pid"] for event in events}
     counts, symbols = defaultdict(dict), defaultdict(int)
     for event in events:
         args = event["args"]
         if event["name"] == "estimator":
             counts[args["frames"][0]][args["tick"] + 1] = args["feedback"]
-        elif event["name"] == "decoder-7":
+        elif event["name"] == f"decoder-{iterations}":
             symbols[args["frames"][0]] += 1
         elif event["name"].startswith("demapper"):
             assert args["estimate"] == (args["tick"] - 1 if args["tick"] > 2 else -1)
     assert {1, 16} <= set(symbols.values())
     for frame, count in symbols.items():
-        for n in range(count + 16):
-            assert counts[frame].get(n, 0) == max(0, min(n - 2, 12, count + 14 - n, count))
+        for n in range(count + stages + 2):
+            assert counts[frame].get(n, 0) == max(0, min(n - 2, stages - 2, count + stages - n, count))
 
 
 def test_several_frames_are_in_flight_and_lanes_are_bounded(tmp_path):

@@ -21,8 +21,7 @@ from streamrx.pools.base import InlinePool
 from streamrx.runtime.opening import open_session
 from streamrx.runtime.segments import cutter, session
 from streamrx.sources.base import Chunk, Source, Stamp
-from tests.runtime.runs import is_gone
-from tests.simulation.test_command import dask_cluster
+from tests.runtime.runs import dask_cluster, is_gone, pool_workers
 
 TAIL = 20_480
 
@@ -135,10 +134,6 @@ def test_a_damaged_input_gives_its_frames_and_then_the_error(in_this_process):
     assert len(frames) == 50
 
 
-def local_workers():
-    return [each for each in psutil.Process().children() if "pools.processes" in str(each.cmdline())]
-
-
 def decoding_long_air(**options):
     return streamrx.decode_iter(np.tile(busy_air(), 4), triage=True, iterations=1, **options)
 
@@ -151,7 +146,7 @@ def unharmed():
 def decode_through(harm, **options):
     with closing(decoding_long_air(replicas=2, **options)) as frames:
         first = next(frames)
-        for worker in local_workers():
+        for worker in pool_workers():
             harm(worker)
         return [first, *frames]
 
@@ -166,13 +161,13 @@ def test_local_workers_that_freeze_are_relieved_after_twelve_times_the_patience(
     monkeypatch.setattr(pools, "_TIMES_THE_LONGEST", 0)  # Or a slow start would lengthen the wait.
     assert decode_through(psutil.Process.suspend, patience=0.25) == unharmed()
     assert any("for 3 s, and may be frozen" in line for line in caplog.messages)
-    assert not local_workers()
+    assert not pool_workers()
 
 
 def test_leaving_early_ends_the_workers():
     with closing(streamrx.decode_iter(busy_air(), triage=True, replicas=2)) as frames:
         next(frames)
-        workers = local_workers()
+        workers = pool_workers()
     assert workers
     assert all(map(is_gone, workers))
 

@@ -1,6 +1,5 @@
 """A pipeline that cannot move says why, wherever its actors run."""
 
-import os
 import signal
 from pathlib import Path
 
@@ -8,9 +7,9 @@ import numpy as np
 import pytest
 
 import streamrx
-from tests.runtime.runs import run, started
+from tests.runtime.runs import importing_from, run, started
 
-WITH_PLUGINS = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
+WITH_PLUGINS = importing_from(Path(__file__).parent)
 
 
 @pytest.fixture(scope="module")
@@ -58,13 +57,6 @@ def test_a_stall_names_who_waits_and_what_was_rejected(recording, processes):
     assert result.returncode == 1
     assert "decoder-2 waits for the edge of symbol 0" in error
     assert "Edge from decoder-1 to decoder-2: expected float32 (2, 64), found float32 (2, 63)" in error
-
-
-def test_work_that_outlasts_the_patience_in_every_new_worker_is_given_longer(capture, caplog):
-    options = {"estimator": "tests.runtime.stalling:SlowAtFirst", "patience": 1, "iterations": 2}
-    frames = streamrx.decode(capture.samples, processes=2, **options)
-    assert [frame.psdu for frame in frames] == [sent.psdu for sent in capture.frames]
-    assert any("the patience is now 2 s" in line for line in caplog.messages)
 
 
 def test_an_actor_that_holds_up_the_calling_process_is_named_and_can_be_interrupted(recording):

@@ -1,10 +1,6 @@
 import json
 import os
 import signal
-import subprocess
-import sys
-from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
 
 import numpy as np
 import psutil
@@ -12,16 +8,7 @@ import pytest
 
 from streamrx.cli.app import build_app
 from streamrx.errors import InputError
-from streamrx.simulation.api import simulate
-from tests.runtime.runs import is_gone, wait_until
-
-SWEEP = ["--snr", "10,11", "--bytes", "60", "--iterations", "2", "--packets", "3000"]
-OPTIONS = {"snr": [10, 11], "bytes": 60, "iterations": 2, "packets": 3000}
-
-
-@cache
-def undisturbed():
-    return [rate.to_json() for rate in simulate(workers=1, **OPTIONS)]
+from tests.runtime.runs import is_gone, started, wait_until
 
 
 @pytest.fixture
@@ -33,15 +20,6 @@ def command(capfd):
         return list(map(json.loads, lines)) if "--json" in arguments else lines
 
     return run
-
-
-@contextmanager
-def running(*arguments, **options):
-    with subprocess.Popen([sys.executable, "-m", *map(str, arguments)], text=True, **options) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
 
 
 def test_json_lines_have_the_promised_keys_and_a_plot_is_drawn(command, tmp_path):
@@ -99,11 +77,16 @@ def test_a_plot_that_cannot_be_written_is_refused_at_once(command, tmp_path, plo
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -signal.SIGKILL)])
 def test_an_ended_run_leaves_no_worker_and_resumes_to_the_same_counts(command, tmp_path, number, status):
-    out = tmp_path / "results.json"
-    arguments = ["streamrx", "simulate", *SWEEP, "--out", out, "--workers", 2, "--lanes", 1]
-    arguments += ["--json", "--plot", plot := tmp_path / "plot.png"]
-    with running(*arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, process_group=0) as run:
-        wait_until(lambda: out.exists() and json.loads(out.read_text())["points"], 200)
+    def counted():
+        points = json.loads(out.read_text())["points"] if out.exists() else []
+        return [point["counts"]["packets"] for point in points]
+
+    out, plot = tmp_path / "results.json", tmp_path / "plot.png"
+    # The first point soon has its errors. The second has few, and takes far longer.
+    sweep = "--snr", "0,20", "--errors", 100, "--bytes", 60, "--iterations", 2, "--json"
+    flags = "--packets", 10**6, "--out", out, "--workers", 2, "--lanes", 1, "--plot", plot
+    with started("simulate", *sweep, *flags, process_group=0) as run:
+        wait_until(lambda: len(counted()) == 2 and counted()[0] == 100 and counted()[1], 200)
         workers = psutil.Process(run.pid).children()
         os.killpg(run.pid, number)
         assert "Traceback" not in run.stderr.read()
@@ -111,38 +94,15 @@ def test_an_ended_run_leaves_no_worker_and_resumes_to_the_same_counts(command, t
         lines = list(map(json.loads, run.stdout))
     assert len(workers) == 2
     wait_until(lambda: all(map(is_gone, workers)), 200)
-    assert 0 < sum(point["counts"]["packets"] for point in json.loads(out.read_text())["points"]) < 6000
     if number == signal.SIGINT:
-        counts = [point["counts"] for point in json.loads(out.read_text())["points"]]
-        assert [line["packets"] for line in lines] == [each["packets"] for each in counts]
-        assert [line.get("unfinished", False) for line in lines] == [
-            each["packets"] < 3000 for each in counts
-        ]
+        assert [line["packets"] for line in lines] == counted()
+        assert [line.get("unfinished", False) for line in lines] == [False, True]
         assert plot.read_bytes().startswith(b"\x89PNG")
-    assert command(*SWEEP, "--out", out, "--workers", 1, "--json") == undisturbed()
+    rest = *sweep, "--packets", counted()[1] + 100, "--workers", 1
+    assert command(*rest, "--out", out) == command(*rest)
 
 
 def test_a_frame_too_long_for_the_air_is_refused_before_any_work(command, tmp_path):
     with pytest.raises(InputError, match=r"with --iq .* 5000 bytes at MCS 0 .* allows 5484 us"):
         command("--iq", "--mcs", "7,0", "--bytes", 5000, "--out", tmp_path / "results.json")
     assert not list(tmp_path.iterdir())
-
-
-@contextmanager
-def dask_cluster(folder, count):
-    """Yields the scheduler's address, and the processes of so many workers."""
-    distributed = pytest.importorskip("distributed")
-    described = folder / "scheduler.json"
-    local = ["--scheduler-file", described, "--host", "127.0.0.1", "--no-dashboard"]
-    local += ["--dashboard-address", "127.0.0.1:0"]
-    worker = ["dask", "worker", *local, "--nthreads", 1, "--no-nanny", "--local-directory", folder]
-
-    def address():
-        with suppress(OSError, ValueError):
-            return json.loads(described.read_text())["address"]
-
-    with running("dask", "scheduler", *local, "--port", 0), ExitStack() as stack:
-        workers = [stack.enter_context(running(*worker)) for _ in range(count)]
-        with distributed.Client(wait_until(address, 200), timeout=100) as client:
-            client.wait_for_workers(count)
-        yield address(), workers

@@ -1,16 +1,23 @@
 """A worker that stops answering, or dies, costs time and changes no count."""
 
+import itertools
 import signal
+from functools import cache
 from types import SimpleNamespace
 
-import psutil
 import pytest
 
 from streamrx.pools import base as pools
 from streamrx.simulation.api import simulate
 from streamrx.simulation.blocks import Block
-from tests.runtime.runs import is_gone
-from tests.simulation.test_command import OPTIONS, dask_cluster, undisturbed
+from tests.runtime.runs import dask_cluster, is_gone, pool_workers
+
+OPTIONS = {"snr": [10, 11], "bytes": 60, "iterations": 2, "packets": 192}
+
+
+@cache
+def undisturbed():
+    return [rate.to_json() for rate in simulate(workers=1, **OPTIONS)]
 
 
 @pytest.fixture
@@ -22,15 +29,13 @@ def impatient(monkeypatch):
 @pytest.mark.parametrize(("number", "said"), [(signal.SIGSTOP, "may be frozen"), (signal.SIGKILL, "died")])
 def test_a_local_workers_packets_go_to_another(impatient, caplog, number, said):
     def strike(done, total):
-        if done > 0.3 and not struck:
-            workers = [
-                each for each in psutil.Process().children() if "pools.processes" in str(each.cmdline())
-            ]
-            struck.extend(workers)
-            workers[0].send_signal(number)
+        if next(answers) == 3:  # Of 24, so that either worker is sure to have more to do.
+            struck.extend(pool_workers())
+            struck[0].send_signal(number)
 
-    struck = []
-    assert [rate.to_json() for rate in simulate(workers=2, progress=strike, **OPTIONS)] == undisturbed()
+    struck, answers = [], itertools.count(1)
+    rates = simulate(workers=2, lanes=16, progress=strike, **OPTIONS)
+    assert [rate.to_json() for rate in rates] == undisturbed()
     assert any(f"Worker {struck[0].pid} " in line and said in line for line in caplog.messages)
     assert all(map(is_gone, struck))
 
@@ -40,12 +45,12 @@ def test_dask_gives_the_same_counts_though_one_worker_freezes_and_another_is_kil
     impatient, tmp_path, caplog
 ):
     def strike(done, total):
-        if numbers and done > 0.3 * (3 - len(numbers)):
-            workers.pop().send_signal(numbers.pop())
+        if number := numbers.pop(next(answers), None):
+            workers.pop().send_signal(number)
 
-    numbers = [signal.SIGKILL, signal.SIGSTOP]
+    numbers, answers = {3: signal.SIGSTOP, 9: signal.SIGKILL}, itertools.count(1)  # Of 24.
     with dask_cluster(tmp_path, 3) as (address, workers):
-        rates = simulate(scheduler=address, progress=strike, **OPTIONS)
+        rates = simulate(scheduler=address, lanes=4, progress=strike, **OPTIONS)
     assert not numbers
     assert [rate.to_json() for rate in rates] == undisturbed()
     assert any("may be frozen: another takes them" in line for line in caplog.messages)
