@@ -1,6 +1,10 @@
-// Times IT++ and VOLK on the benchmark's workload: 2x2 16-QAM, rate 1/2, 1000 bytes, 7 iterations.
-// Usage: peers WHAT SECONDS. It prints units of work per second of CPU time, and fails if a peer
-// decodes wrongly, since a wrong answer's speed says nothing.
+// IT++ and VOLK on the benchmark's workload: 2x2 16-QAM, rate 1/2, 1000 bytes.
+//
+// peers WHAT SECONDS
+//   Prints units of work per second of CPU time, at 7 iterations. It fails if a peer decodes wrongly,
+//   since a wrong answer's speed says nothing.
+// peers errors max-log|log-map SNR_DB ITERATIONS PACKETS
+//   Prints how many packets IT++ has wrong after each iteration, on the paper's link.
 
 #include <itpp/itcomm.h>
 #include <malloc.h>
@@ -33,13 +37,55 @@ double rate(double seconds, double units, Work work) {
   return done / elapsed;
 }
 
+// For each bit on the air, by symbol, tone, stream and place in the label: its place in the code's output.
+// This is HT's stream parser and interleaver (IEEE 802.11-2020, 19.3.11.8).
+ivec ht_order() {
+  constexpr int kPointBits = 4, kStreamBits = kTones * kPointBits, kColumns = 13, kRotation = 11;
+  ivec order(kCodedBits);
+  for (int first = 0; first < kCodedBits; first += 2 * kStreamBits)
+    for (int stream = 0; stream < 2; ++stream)
+      for (int k = 0; k < kStreamBits; ++k) {
+        const int i = kStreamBits / kColumns * (k % kColumns) + k / kColumns;
+        const int j = 2 * (i / 2) + (i + kStreamBits - kColumns * i / kStreamBits) % 2;
+        const int r = (j + kStreamBits - 2 * stream * kRotation * kPointBits) % kStreamBits;
+        order[first + r / kPointBits * kVectorBits + stream * kPointBits + r % kPointBits] =
+            first + 4 * (k / 2) + 2 * stream + k % 2;
+      }
+  return order;
+}
+
+std::vector<cmat> independent_tones() {
+  std::vector<cmat> channels;
+  for (int tone = 0; tone < kTones; ++tone) channels.push_back(randn_c(2, 2));
+  return channels;
+}
+
+// The paper's channel on HT's data tones: Rayleigh taps 50 ns apart, whose power has a time constant of
+// 50 ns and sums to one. The second stream has the standard's cyclic shift of -400 ns.
+std::vector<cmat> multipath() {
+  constexpr int kTaps = 11, kFftSize = 64, kCyclicShift = -8;
+  const vec powers = exp(-linspace(0, kTaps - 1, kTaps));
+  std::vector<cmat> taps, channels;
+  for (int tap = 0; tap < kTaps; ++tap) taps.push_back(std::sqrt(powers[tap] / sum(powers)) * randn_c(2, 2));
+  for (int tone = -28; tone <= 28; ++tone) {
+    if (tone == 0 || std::abs(tone) == 7 || std::abs(tone) == 21) continue;
+    const auto delayed = [&](int samples) { return std::polar(1.0, -2 * pi * tone * samples / kFftSize); };
+    cmat channel = zeros_c(2, 2);
+    for (int tap = 0; tap < kTaps; ++tap) channel += taps[tap] * delayed(tap);
+    channel.set_col(1, channel.get_col(1) * delayed(kCyclicShift));
+    channels.push_back(channel);
+  }
+  return channels;
+}
+
 // One packet, and IT++'s iterative receiver for it, which is given the channel.
 class Loop {
  public:
-  explicit Loop(bool exact)
+  Loop(bool exact, const ivec& order, std::vector<cmat> draw_channels(), double noise)
       : method_(exact ? Modulator_ND::FULL_ENUM_LOGMAP : Modulator_ND::FULL_ENUM_MAXLOG),
         tones_(kTones, ND_UQAM(2, 16)),
-        order_(sort_index(randu(kCodedBits))) {
+        order_(order),
+        noise_(noise) {
     const ivec generators = "0133 0171";
     decoder_.set_generators(generators, 7);
     decoder_.set_map_metric(exact ? "logMAP" : "maxlogMAP");
@@ -47,16 +93,16 @@ class Loop {
     code.set_generator_polynomials(generators, 7);
     data_ = randb(kSteps - kTail);
     const bvec coded = code.encode_tail(data_)(order_);
-    for (int tone = 0; tone < kTones; ++tone) channels_.push_back(randn_c(2, 2));
+    channels_ = draw_channels();
     for (int n = 0; n < kVectors; ++n) {
       const cvec points = tones_[0].modulate_bits(coded.mid(n * kVectorBits, kVectorBits));
-      received_.push_back(channels_[n % kTones] * points + std::sqrt(kNoise) * randn_c(2));
+      received_.push_back(channels_[n % kTones] * points + std::sqrt(noise_) * randn_c(2));
     }
   }
 
   // Each tone's tables are made once a packet, which is the quickest way to use ND_UQAM.
   void start() {
-    for (int tone = 0; tone < kTones; ++tone) tones_[tone].init_soft_demodulator(channels_[tone], kNoise);
+    for (int tone = 0; tone < kTones; ++tone) tones_[tone].init_soft_demodulator(channels_[tone], noise_);
     from_decoder_ = zeros(kCodedBits);
     from_demapper_.set_size(kCodedBits);
   }
@@ -95,12 +141,29 @@ class Loop {
   Modulator_ND::Soft_Demod_Method method_;
   std::vector<ND_UQAM> tones_;
   ivec order_;
+  double noise_;
   SISO decoder_;
   bvec data_;
   std::vector<cmat> channels_;
   std::vector<cvec> received_;
   vec from_demapper_, from_decoder_, decisions_;
 };
+
+// The SNR is that of one receive antenna, which hears two streams of unit power.
+ivec count_errors(bool exact, double snr_db, int iterations, int packets) {
+  const ivec order = ht_order();
+  ivec errors = zeros_i(iterations);
+  for (int packet = 0; packet < packets; ++packet) {
+    Loop loop(exact, order, multipath, 2 / inv_dB(snr_db));
+    loop.start();
+    for (int iteration = 0; iteration < iterations; ++iteration) {
+      loop.demap();
+      loop.decode();
+      errors[iteration] += !loop.is_right();
+    }
+  }
+  return errors;
+}
 
 // The add-compare-select pass alone, without traceback: a ceiling for any decoder of this code.
 double volk_viterbi(double seconds) {
@@ -138,17 +201,24 @@ double itpp_ldpc(double seconds) {
 }  // namespace
 
 int main(int count, char** arguments) {
-  if (count != 3) return 2;
-  const std::string what = arguments[1];
-  const double seconds = std::stod(arguments[2]);
+  const std::string what = count > 1 ? arguments[1] : "";
+  if (count != (what == "errors" ? 6 : 3)) return 2;
   RNG_reset(1);
   // SISO allocates megabytes a call: keep them in the heap, so that it is not charged for page faults.
   mallopt(M_MMAP_THRESHOLD, 32 << 20);
   mallopt(M_TRIM_THRESHOLD, 1 << 30);
+  if (what == "errors") {
+    const ivec errors = count_errors(arguments[2] == std::string("log-map"), std::stod(arguments[3]),
+                                     std::stoi(arguments[4]), std::stoi(arguments[5]));
+    for (int n = 0; n < errors.size(); ++n) std::printf("%d\n", errors[n]);
+    return 0;
+  }
+
+  const double seconds = std::stod(arguments[2]);
   if (what == "volk") return std::printf("%g\n", volk_viterbi(seconds)) < 0;
   if (what == "ldpc") return std::printf("%g\n", itpp_ldpc(seconds)) < 0;
 
-  Loop loop(what == "log-map-loop");
+  Loop loop(what == "log-map-loop", sort_index(randu(kCodedBits)), independent_tones, kNoise);
   loop.receive();
   double result;
   if (what == "decoder") {

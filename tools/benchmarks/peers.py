@@ -10,14 +10,20 @@ from kernels import LDPC_BASE
 HERE = Path(__file__).parent
 
 
+def build_driver(folder: Path) -> Path:
+    """Compiles peers.cpp, and returns the program."""
+    driver = folder / "peers"
+    build = ["c++", "-O3", "-march=native", HERE / "peers.cpp", "-o", driver, "-litpp", "-lvolk"]
+    try:
+        subprocess.run(build, check=True)
+    except (OSError, subprocess.CalledProcessError):
+        sys.exit("This needs Debian's packages: apt install g++ libitpp-dev libvolk2-dev time")
+    return driver
+
+
 class Peers:
     def __init__(self, folder: Path, seconds: float) -> None:
-        self._driver, self._seconds = folder / "peers", str(seconds)
-        build = ["c++", "-O3", "-march=native", HERE / "peers.cpp", "-o", self._driver, "-litpp", "-lvolk"]
-        try:
-            subprocess.run(build, check=True)
-        except (OSError, subprocess.CalledProcessError):
-            sys.exit("The benchmark needs Debian's packages: apt install g++ libitpp-dev libvolk2-dev time")
+        self._driver, self._seconds = build_driver(folder), str(seconds)
 
     def rate(self, what: str) -> float | None:
         """None for Sionna where it is not installed, here or in the Python that SIONNA_PYTHON names."""
