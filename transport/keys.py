@@ -1,7 +1,4 @@
-"""CURVE keys, and the gate that admits only listed ones.
-
-Why a server turns a client away. ZeroMQ tells only a monitor, and to all others it looks absent.
-"""
+"""CURVE keys, the gate that admits only listed ones, and how a client learns that it was turned away."""
 
 import os
 from dataclasses import dataclass, field
@@ -18,6 +15,14 @@ from streamrx.transport.links import Duplex
 PUBLIC_SUFFIX, SECRET_SUFFIX = ".key", ".key_secret"
 ZAP_ADDRESS = "inproc://zeromq.zap.01"
 _MAX_FILE_BYTES = 1 << 16
+_EVENTS = (
+    zmq.EVENT_HANDSHAKE_SUCCEEDED
+    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+)
+_HANG_UPS_THAT_TELL = 20
+"""A server that is ending or overloaded may hang up too, but not every time for seconds."""
 
 
 class KeyPair(NamedTuple):
@@ -89,16 +94,6 @@ def _read_key(path: Path, *, secret: bool) -> str:
     return key.decode()
 
 
-_EVENTS = (
-    zmq.EVENT_HANDSHAKE_SUCCEEDED
-    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
-    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
-)
-_HANG_UPS_THAT_TELL = 20
-"""A server that is ending or overloaded may hang up too, but not every time for seconds."""
-
-
 class Rebuff(Enum):
     UNLISTED_KEY = auto()
     OTHER_MECHANISM = auto()
@@ -108,7 +103,10 @@ class Rebuff(Enum):
 
 
 class Handshakes:
-    """Make this before the socket connects."""
+    """Make this before the socket connects.
+
+    ZeroMQ tells only a monitor why a server turns a client away. To all others the server looks absent.
+    """
 
     def __init__(self, socket: zmq.Socket[bytes]) -> None:
         self._events = Duplex(socket.get_monitor_socket(_EVENTS))
