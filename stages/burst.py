@@ -1,13 +1,15 @@
 """What the front end hands to the turbo receiver."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamrx.stages.arrays import Complexes, Floats
-from streamrx.stages.phy.ppdu import Header, Signalled
+from streamrx.stages.arrays import Complexes, Counts, Floats
+from streamrx.stages.measure import Measurements
+from streamrx.stages.phy.ppdu import Ppdu, User
+from streamrx.stages.reasons import Reason
 
 ERASED = 1e6
 """The noise scale of a symbol that was not there. Its tones are zeros."""
@@ -15,7 +17,7 @@ ERASED = 1e6
 
 @dataclass(frozen=True)
 class Observation:
-    """A frame's data tones, free of carrier offset, common phase and clock drift: z = H s + n (eq. 1).
+    """One user's data tones, free of carrier offset, common phase and clock drift: z = H s + n (eq. 1).
 
     Points s have unit mean power on each stream. Each antenna is scaled so that its typical noise
     variance is one; all values are finite, and the noise is positive.
@@ -48,16 +50,35 @@ class Observation:
         scale = None if self.noise_scale is None else self.noise_scale[symbols]
         return Observation(self.received[symbols], self.channel, self.channel_variance, self.noise, scale)
 
-    def symbol(self, number: int) -> "Heard":
+    def symbol(self, number: int) -> "Symbol":
         scale = None if self.noise_scale is None else self.noise_scale[number]
-        return Heard(self.received[number], scale if scale is not None and (scale != 1).any() else None)
+        return Symbol(self.received[number], scale if scale is not None and (scale != 1).any() else None)
 
 
-class Heard(NamedTuple):
-    """One symbol of an `Observation`."""
+class Symbol(NamedTuple):
+    """One of an `Observation`, as it was received."""
 
     received: Complexes
     noise_scale: Floats | None
+
+
+class Lane(NamedTuple):
+    """One user of a PPDU, and what was received of it. This is what a receiver decodes."""
+
+    ppdu: Ppdu
+    observation: Observation
+    place: int = 0
+    """Among the PPDU's users."""
+
+    @property
+    def user(self) -> User:
+        return self.ppdu.users[self.place]
+
+    @property
+    def symbol_ends(self) -> Counts:
+        """Where each data symbol ends, or under STBC each pair, in samples from the PPDU's start."""
+        at_once = self.user.format.symbols_at_once
+        return self.ppdu.table.data_ends[at_once - 1 :: at_once]
 
 
 def side_by_side(observations: Sequence[Observation]) -> Observation:
@@ -80,10 +101,10 @@ def side_by_side(observations: Sequence[Observation]) -> Observation:
 
 @dataclass(frozen=True)
 class Burst:
-    """A frame found on the air.
+    """A PPDU found on the air.
 
-    It has a header and an observation, or a `reason` why it has neither. A truncated burst may have all
-    three: its missing symbols are erasures, and the MPDUs before the cut can still be decoded. A sounding
+    It has an observation for each of its users, or a `reason` why it has none. A truncated burst may have
+    both: its missing symbols are erasures, and the MPDUs before the cut can still be decoded. A sounding
     frame's observation has no symbols.
     """
 
@@ -91,21 +112,31 @@ class Burst:
     """The preamble's first sample."""
     end: int
     """One past the last sample that the frame was seen to occupy."""
-    signalled: Signalled
-    snr_db: float
-    cfo_hz: float
-    header: Header | None = None
-    observation: Observation | None = None
-    fault: Literal["truncated", "unsupported", "dropped"] | None = None
-    reason: str | None = None
+    ppdu: Ppdu
+    measured: Measurements
+    observations: tuple[Observation, ...] = ()
+    reason: Reason | None = None
     offset_hz: float = 0.0
     """The centre of the frame's channel, above that of the samples."""
+
+    @property
+    def lanes(self) -> list[Lane]:
+        return [Lane(self.ppdu, observation, place) for place, observation in enumerate(self.observations)]
+
+    def without_observations(self, reason: Reason) -> "Burst":
+        return replace(self, observations=(), reason=reason)
+
+    def at_bandwidth(self, bandwidth_mhz: int) -> "Burst":
+        """As `Ppdu.at_bandwidth`. A PPDU that is not decoded need not exist at that width."""
+        if self.observations:
+            return replace(self, ppdu=self.ppdu.at_bandwidth(bandwidth_mhz))
+        return replace(self, ppdu=replace(self.ppdu, bandwidth_mhz=bandwidth_mhz))
 
 
 class Arriving(NamedTuple):
     """A frame whose samples are still coming. It will be the next burst."""
 
     burst: Burst
-    """As far as it is known. Its observation is being filled in place."""
+    """As far as it is known. Its observations are being filled in place."""
     symbols: int
-    """How many of the observation's symbols are final."""
+    """How many of their symbols are final."""

@@ -1,42 +1,40 @@
-"""One cheap pass over a whole frame, outside the pipeline."""
+"""One cheap pass over a whole frame, outside the pipeline: MMSE by the training, then a decision."""
 
 import numpy as np
 
 from streamrx.stages.arrays import Floats
-from streamrx.stages.burst import Observation
-from streamrx.stages.demappers.a_posteriori import MaxLogDemapper
+from streamrx.stages.burst import Lane
+from streamrx.stages.demappers.base import updated_noise
 from streamrx.stages.demappers.mmse import MmseDemapper, demap_frame
-from streamrx.stages.phy.ppdu import FrameFormat, Header
-from streamrx.stages.turbo.chain import demapped, no_priors
+from streamrx.stages.estimators.preamble import PreambleEstimator
+from streamrx.stages.turbo.batch import Batch
+from streamrx.stages.turbo.chain import no_priors
+from streamrx.stages.turbo.design import Design
+from streamrx.stages.turbo.whole_frame import WholeFrameReceiver
 
 _CELLS_AT_ONCE = 1 << 15
+_DESIGN = Design.around(MmseDemapper, PreambleEstimator)
 
 
-def decode_once(header: Header, observation: Observation) -> bytes:
-    """The PSDU by the first demapper and the code's final decision."""
-    format = header.format
-    seen, step = observation.in_pairs() if format.stbc else observation, _CELLS_AT_ONCE // format.tones
-    parts = [_llrs(format, seen, slice(first, first + step)) for first in range(0, len(seen.received), step)]
-    return format.code.decide(
-        parts[0].ravel() if len(parts) == 1 else np.concatenate(parts, axis=None), header.length
-    )
+def decode_once(lane: Lane) -> bytes:
+    """The PSDU."""
+    user = lane.user
+    if lane.observation.noise_scale is None and not user.format.stbc:
+        llr = _through_one_filter(lane)
+    else:
+        receiver = WholeFrameReceiver(_DESIGN, Batch([lane]), _CELLS_AT_ONCE)
+        receiver.demap()
+        llr = receiver.demapped_in_code_order()
+    return user.format.code.decide(llr.ravel(), user.length)
 
 
-def _llrs(format: FrameFormat, seen: Observation, symbols: slice) -> Floats:
-    """In code order. The symbols take the place of lanes."""
-    if seen.noise_scale is None and not format.stbc:
-        noise = seen.noise + seen.channel_variance.sum(1)
-        return format.code.deinterleave(
-            demap_frame(seen.received[symbols], seen.channel, noise, format.bits_per_point)
-        )
-    count, antennas, _ = seen.received[symbols].shape
-    received = np.ascontiguousarray(seen.received[symbols].transpose(1, 0, 2)).reshape(antennas, -1)
-    channel = seen.channel[:, :, None].repeat(count, 2).reshape(antennas, format.space_time_streams, -1)
-    noise = seen.noise[:, None].repeat(count, 1)
-    if seen.noise_scale is not None:
-        noise *= seen.noise_scale[symbols].transpose(1, 0, 2)
-    # With no priors, every point has unit power, so the noise update is the same for all symbols.
-    noise += seen.channel_variance.sum(1)[:, None]
-    demapper = (MaxLogDemapper if format.space_time_streams == 1 else MmseDemapper)(format.for_demappers)
-    llr = demapped(demapper, format, received, channel, noise.reshape(antennas, -1), no_priors(format, count))
-    return format.code.deinterleave(llr)
+def _through_one_filter(lane: Lane) -> Floats:
+    """LLRs in code order, for the usual frame, all of whose symbols have the same channel and noise."""
+    format, seen = lane.user.format, lane.observation
+    noise = updated_noise(seen.noise, seen.channel_variance, no_priors(format, 1))
+    step = _CELLS_AT_ONCE // format.tones
+    runs = (seen.received[first : first + step] for first in range(0, len(seen.received), step))
+    parts = [
+        format.code.deinterleave(demap_frame(run, seen.channel, noise, format.bits_per_point)) for run in runs
+    ]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)

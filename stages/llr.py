@@ -4,7 +4,6 @@ An LLR is ln P(1) / P(0), in float32, saturated at `LLR_LIMIT`. A symbol's LLRs 
 cells). A cell is one tone of one lane, lane after lane.
 """
 
-import math
 from functools import cache
 from typing import Any
 
@@ -112,14 +111,10 @@ class Quantiser:
         self.bits = bits
         self._step = min(LLR_LIMIT, 2 ** (bits / 2 + 1)) / (2 ** (bits - 1) - 1) if bits else 0.0
 
-    def wire_form(self, shape: tuple[int, ...]) -> tuple[type, tuple[int, ...]]:
-        """The element type and the shape in which LLRs of this shape travel."""
-        return (np.uint8, (-(-math.prod(shape) * self.bits // 8),)) if self.bits else (np.float32, shape)
-
     def pack(self, llr: Floats) -> NDArray[np.generic]:
         if self.bits is None:
             return llr
-        packed = np.empty(self.wire_form(llr.shape)[1], np.uint8)
+        packed = np.empty(-(-llr.size * self.bits // 8), np.uint8)
         _pack(llr.reshape(-1), self.bits, self._step, packed)
         return packed
 

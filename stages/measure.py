@@ -1,11 +1,9 @@
-"""How results show themselves at a prompt: briefly, whatever they hold.
-
-The arrays that a frame carries on request.
-"""
+"""What is measured of a frame, and what a run asks to be told of each."""
 
 import dataclasses
+from collections.abc import Container
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,3 +54,44 @@ class Details(ShownByShapes):
     """The same, from the decoders."""
     constellation: NDArray[np.complex64]
     """(iterations, symbols, streams, tones): unbiased MMSE outputs after each iteration's cancellation."""
+
+
+class Measurements(NamedTuple):
+    """One record, filled by whoever knows. Each field becomes the attribute of `Frame` that has its name."""
+
+    snr_db: float
+    """Per antenna, by the front end, as is the next."""
+    cfo_hz: float
+    csi: Csi | None = None
+    """If it is wanted, by the attempt that decoded the frame, as is the next."""
+    details: Details | None = None
+    latency_us: float | None = None
+    """By a model of hardware."""
+
+
+@dataclass(frozen=True)
+class Wants:
+    """Which of the `Measurements` that cost time and memory the results include."""
+
+    csi: bool = False
+    details: bool | Container[int] = False
+    """For all frames, or for those with these indices."""
+
+    def of_frame(self, index: int) -> "Wants":
+        """With nothing but truth values."""
+        if isinstance(self.details, bool):
+            return self
+        return dataclasses.replace(self, details=index in self.details)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of what is wanted. This is how one frame's wants cross a link."""
+        return tuple(name for name, is_wanted in vars(self).items() if is_wanted)
+
+    @classmethod
+    def named(cls, names: tuple[str, ...]) -> "Wants":
+        """The inverse of `names`."""
+        return cls(**{each.name: each.name in names for each in dataclasses.fields(cls)})
+
+
+NOTHING_MORE = Wants()

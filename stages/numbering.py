@@ -59,24 +59,3 @@ def next_decoder(actor: str, iterations: int) -> tuple[str, ...]:
 
 def _follower(actor: str, row: tuple[str, ...]) -> tuple[str, ...]:
     return row[row.index(actor) + 1 :][:1] if actor in row else ()
-
-
-@cache
-def destinations(actor: str, iterations: int) -> tuple[str, ...]:
-    """Every link out of an actor."""
-    if actor == FRONT_END:
-        return (*turbo_actors(iterations), SINK)
-    if actor == ESTIMATOR:
-        return (*demappers(iterations), SINK)
-    if actor == SINK:
-        return (FRONT_END,)
-    return (*next_stage(actor, iterations), *next_decoder(actor, iterations), ESTIMATOR, SINK)
-
-
-@cache
-def modelled_links(iterations: int) -> tuple[tuple[str, str], ...]:
-    """Those that hardware would have too. The others carry only openings, details and credits."""
-    names = stage_names(iterations)
-    onward = [(name, end) for name in names for end in destinations(name, iterations) if end != SINK]
-    estimates = [(ESTIMATOR, name) for name in demappers(iterations)]
-    return ((FRONT_END, names[0]), (FRONT_END, ESTIMATOR), *onward, *estimates, (names[-1], SINK))

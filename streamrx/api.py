@@ -7,7 +7,7 @@ from contextlib import ExitStack, asynccontextmanager, closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import trio
@@ -18,16 +18,15 @@ from streamrx.config.keywords import Keywords
 from streamrx.config.link import Traffic
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import FilePath, Runtime
-from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError
 from streamrx.frame import Frame, Frames
 from streamrx.outputs.details import FrameChoice
 from streamrx.outputs.writers import Wanted, Writers, path_or_output
 from streamrx.runtime.opening import AnySession, open_session
-from streamrx.sources.opening import Inputs
-from streamrx.sources.watched import Watched
-from streamrx.stages.measure import ShownByShapes
-from streamrx.traffic.generator import SentFrame, stretches_of
+from streamrx.sources.opening import Inputs, open_input
+from streamrx.sources.wrapper import Watched
+from streamrx.stages.measure import ShownByShapes, Wants
+from streamrx.traffic.generator import SentFrame, pieces_of
 from streamrx.traffic.recording import write_recording
 
 MAX_CAPTURE_BYTES = 4 << 30
@@ -104,10 +103,10 @@ def generate(**options: Any) -> Capture:
     True
     """
     traffic = Traffic.of(options)
-    if 8 * traffic.antennas * traffic.header.samples * traffic.packets > MAX_CAPTURE_BYTES:
+    if 8 * traffic.antennas * traffic.ppdu.samples * traffic.packets > MAX_CAPTURE_BYTES:
         raise InputError("the capture would take over 4 GiB of memory: use generate_file, or fewer packets")
-    stretches, frames = zip(*stretches_of(traffic), strict=True)
-    return Capture(np.concatenate(stretches, axis=1), tuple(filter(None, frames)), 1e6 * traffic.bandwidth)
+    pieces, frames = zip(*pieces_of(traffic), strict=True)
+    return Capture(np.concatenate(pieces, axis=1), tuple(filter(None, frames)), 1e6 * traffic.bandwidth)
 
 
 @Keywords(FileOptions).after_path
@@ -182,15 +181,17 @@ def _session(
             receiver=given.part(Receiver),
             runtime=runtime,
             baseband=given.part(Baseband),
-            csi=bool(given.csi),
             tell=logging.getLogger("streamrx").warning,
         )
-        details = cast("bool | Container[int]", wanted.frames if wanted and wanted.details else given.details)
+        details = wanted.frames if wanted and wanted.details else given.details
+        if not isinstance(details, bool | Container) or isinstance(details, str):
+            raise InputError(f"details is True, False, a set of frame indices or a folder, not {details!r}")
+        wants = Wants(bool(given.csi), details)
         if not wanted:
-            yield start(source, details=details), lambda frame: frame
+            yield start(source, wants=wants), lambda frame: frame
             return
         kept, watched = wanted.claim(source, runtime), Watched(source, map_gaps=bool(wanted.annotations))
-        session = start(watched, details=details)
+        session = start(watched, wants=wants)
         writers = Writers(wanted, kept, watched, stack)
 
         def written(frame: Frame) -> Frame:

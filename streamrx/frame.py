@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any, Literal
 from streamrx.errors import InputError
 from streamrx.files.records import Record, RecordList
 from streamrx.stages.burst import Burst
-from streamrx.stages.measure import Csi, Details
-from streamrx.stages.phy.mac import Mpdu, read_psdu
+from streamrx.stages.measure import Csi, Details, Measurements
+from streamrx.stages.phy.mac import Mpdu
+from streamrx.stages.phy.registry import phy_named
+from streamrx.stages.reasons import Cause
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,12 +21,12 @@ FRAME_COLUMNS = (
     *("mpdus", "mpdus_ok", "rescued", "snr_db", "cfo_hz", "bandwidth_mhz", "offset_hz", "frequency_hz"),
     *("streams", "coding", "stbc", "greenfield", "sounding", "latency_us"),
 )
-_WHERE_KNOWN = "latency_us", "time_ns", "frequency_hz"
+_WHERE_KNOWN = "ppdu", "user", "latency_us", "time_ns", "frequency_hz"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Frame:
-    """One PPDU, whatever became of it."""
+    """One user's part of a PPDU, whatever became of it. Most PPDUs have one user."""
 
     index: int
     """Its place in order of arrival, from 0."""
@@ -71,6 +73,15 @@ class Frame:
     """The Unix time of `start`, where the input states its time."""
     frequency_hz: float | None = field(default=None, compare=False)
     """The centre of the frame's channel, where the input states its frequency."""
+    user: int | None = None
+    """Its place among the users of its PPDU, from 0, if there are several."""
+    cause: Cause | None = field(default=None, compare=False)
+    """What `reason` says, for code to branch on. It is not part of the public API."""
+
+    @property
+    def ppdu(self) -> int | None:
+        """If its PPDU has several users, the `index` of the first."""
+        return None if self.user is None else self.index - self.user
 
     @property
     def sounding(self) -> bool:
@@ -84,7 +95,7 @@ class Frame:
 
     def to_json(self) -> dict[str, Any]:
         """The frame as `decode --json` prints it."""
-        rate = {"rate_mbps": self.rate_mbps} if self.format == "legacy" else {"mcs": self.mcs}
+        rate = {"rate_mbps": self.rate_mbps} if self.rate_mbps is not None else {"mcs": self.mcs}
         return {
             "frame": self.index,
             "start": self.start,
@@ -157,22 +168,15 @@ def full_name(frame: Frame) -> str:
 
 
 def mode_name(frame: Frame) -> str:
-    if frame.format == "legacy":
-        return f"legacy {frame.rate_mbps} Mb/s"
-    words = [frame.format.upper() + ("" if frame.bandwidth_mhz == 20 else str(frame.bandwidth_mhz))]
-    if frame.mcs is not None:
-        words.append(f"MCS {frame.mcs}")
-    if frame.format == "vht" and frame.streams:  # HT's follow from its MCS.
-        words.append(f"{frame.streams}SS")
-    return " ".join(words + ["SGI"] * (frame.gi == "short"))
+    return phy_named(frame.format).label(vars(frame))
 
 
 def rare_traits(frame: Frame) -> list[str]:
     """What most frames lack, and so has no column."""
-    width, is_legacy = frame.bandwidth_mhz, frame.format == "legacy"
+    width, has_rate = frame.bandwidth_mhz, frame.rate_mbps is not None  # A rate does not name the width.
     traits = {
-        f"{width} MHz": is_legacy and width < 20,
-        f"{width} MHz duplicate": is_legacy and width > 20,
+        f"{width} MHz": has_rate and width < 20,
+        f"{width} MHz duplicate": has_rate and width > 20,
         "greenfield": frame.greenfield,
         "LDPC": frame.coding == "ldpc",
         "STBC": frame.stbc,
@@ -189,47 +193,31 @@ def _mpdu_json(mpdu: Mpdu) -> dict[str, Any]:
 
 
 def frame_of(
-    index: int,
-    burst: Burst,
-    psdu: bytes = b"",
-    details: Details | None = None,
-    csi: Csi | None = None,
-    latency_us: float | None = None,
+    index: int, burst: Burst, user: int = 0, psdu: bytes = b"", measured: Measurements | None = None
 ) -> Frame:
-    """Check a decoded PSDU, and describe the frame."""
-    signalled = burst.signalled
-    is_vht, is_sounding = signalled.format == "vht", bool(burst.header and not burst.header.length)
-    psdu, mpdus, sound = read_psdu(psdu, signalled.aggregation, is_vht) if psdu else (psdu, (), is_sounding)
-    status: Status = "ok"
-    if not sound:
-        status = "partial" if any(mpdu.fcs_ok for mpdu in mpdus) else burst.fault or "fcs_error"
+    """Check the PSDU that was decoded for one of a burst's users, and describe the frame.
+
+    `measured` is the burst's own record, with whatever has been added to it since.
+    """
+    ppdu, reason = burst.ppdu, burst.reason
+    is_sounding = bool(burst.observations) and not ppdu.symbols
+    psdu, mpdus, is_sound = ppdu.read_psdu(psdu) if psdu else (psdu, (), is_sounding)
+    status: Status = reason.cause.fault if reason else "fcs_error"
+    if is_sound:
+        status, reason = "ok", None
+    elif any(mpdu.fcs_ok for mpdu in mpdus):
+        status = "partial"
     return Frame(
         index=index,
         start=burst.start,
         end=burst.end,
-        format=signalled.format,
-        mcs=signalled.mcs,
-        rate_mbps=signalled.rate_mbps,
-        gi="short" if signalled.short_gi else "long",
-        length=signalled.length,
-        aggregation=signalled.aggregation,
+        offset_hz=burst.offset_hz,
+        user=user if len(burst.observations) > 1 else None,
         status=status,
-        reason=None if sound else burst.reason,
+        reason=reason.text if reason else None,
+        cause=reason.cause if reason else None,
         psdu=psdu,
         mpdus=mpdus,
-        snr_db=burst.snr_db,
-        cfo_hz=burst.cfo_hz,
-        details=details,
-        csi=csi,
-        bandwidth_mhz=signalled.bandwidth_mhz,
-        offset_hz=burst.offset_hz,
-        streams=signalled.streams,
-        coding=signalled.coding,
-        stbc=signalled.stbc,
-        greenfield=signalled.greenfield,
-        extension_streams=signalled.extension_streams,
-        group_id=signalled.group_id,
-        partial_aid=signalled.partial_aid,
-        beamformed=signalled.beamformed,
-        latency_us=latency_us,
+        **ppdu.facts(user),
+        **(measured or burst.measured)._asdict(),
     )

@@ -25,7 +25,8 @@ from streamrx.stages.frontend.front_end import FrontEnd
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.legacy import legacy_format
 from streamrx.stages.phy.mac import aggregate, find_mpdus, with_fcs
-from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.ppdu import Ppdu
+from streamrx.stages.phy.registry import ppdu_of
 from streamrx.stages.phy.transmitter import transmit
 from tests.shared_data import described, listed, shared_file
 
@@ -44,7 +45,7 @@ CAPTURE_MODES = {
 
 def plain_decode(burst):
     """The PSDU by an MMSE equaliser, max-log LLRs and Viterbi."""
-    mode, seen = burst.header.format, burst.observation
+    mode, seen = burst.ppdu.users[0].format, burst.observations[0]
     deviation = np.sqrt(seen.noise.astype(float))
     channel = (seen.channel / deviation[:, None]).transpose(2, 0, 1)
     adjoint = channel.conj().transpose(0, 2, 1)
@@ -56,7 +57,7 @@ def plain_decode(burst):
         llr *= 12 / (np.median(np.abs(llr[0])) + 1e-9)
     else:
         llr /= seen.noise_scale.min(axis=1)[:, None, None]
-    return viterbi_psdu(llr, burst.header)
+    return viterbi_psdu(llr, burst.ppdu)
 
 
 def max_log_llrs(points, error, mode):
@@ -71,11 +72,13 @@ def max_log_llrs(points, error, mode):
     return np.stack(llr, axis=2)
 
 
-def viterbi_psdu(llr, header):
-    mode = header.format
+def viterbi_psdu(llr, ppdu):
+    mode = ppdu.users[0].format
     mother = np.zeros((len(llr), 2 * mode.data_bits), np.float32)
     mother[:, mode.code.sources] = llr
-    return psdu_of(viterbi(mother.reshape(-1, 2)[: mode.code.tail_end(header.length)]), header.length)
+    return psdu_of(
+        viterbi(mother.reshape(-1, 2)[: mode.code.tail_end(ppdu.users[0].length)]), ppdu.users[0].length
+    )
 
 
 def front_end_run(samples, cuts=()):
@@ -96,10 +99,14 @@ def acquire(samples, chunk=None, **options):
     return bursts + acquisition.finish(), acquisition.statistics
 
 
+def fault_of(burst):
+    return burst.reason and burst.reason.cause.fault
+
+
 def good_frames(bursts):
     """(start, PSDU) of the bursts whose checks all pass."""
-    decoded = [(burst, plain_decode(burst)) for burst in bursts if burst.observation]
-    return [(burst.start, psdu) for burst, psdu in decoded if find_mpdus(psdu, burst.header.aggregation)[1]]
+    decoded = [(burst, plain_decode(burst)) for burst in bursts if burst.observations]
+    return [(burst.start, psdu) for burst, psdu in decoded if find_mpdus(psdu, burst.ppdu.aggregation)[1]]
 
 
 def psdus(samples, **options):
@@ -117,22 +124,22 @@ class Waveform(NamedTuple):
     """(antennas, n), windowed, of unit total power."""
     psdu: bytes
     mpdus: list[bytes]
-    header: Header
+    ppdu: Ppdu
     scrambler_seed: int
 
     def as_we_send_it(self):
         """Our transmitter's output for the same frame, which has no window."""
-        return transmit(self.psdu, self.header, self.scrambler_seed)
+        return transmit(self.psdu, self.ppdu, self.scrambler_seed)
 
 
 def _of_unit_power(samples):
     return samples / np.sqrt(np.sum(np.mean(np.abs(samples) ** 2, axis=1)))
 
 
-def windowed(samples, header):
+def windowed(samples, ppdu):
     """With the samples on both sides of every symbol boundary halved, as a windowing transmitter does."""
-    data = header.format.preamble_samples
-    edges = np.r_[160, 320:data:80, data : header.samples : 64 + header.guard_samples]
+    data = ppdu.users[0].format.preamble_samples
+    edges = np.r_[160, 320:data:80, data : ppdu.samples : 64 + ppdu.guard]
     samples = samples.copy()
     samples[:, np.r_[edges - 1, edges]] /= 2
     return samples
@@ -148,16 +155,16 @@ def own_waveform(name):
     entry, seed = PINNED[name], 1 + zlib.crc32(name.encode()) % 127
     mpdus = [with_fcs(seeded_bytes(f"{name} {n}", size - 4)) for n, size in enumerate(entry["lengths"])]
     psdu = aggregate(mpdus) if len(mpdus) > 1 else mpdus[0]
-    header = Header(_mode_of(entry), len(psdu), entry["gi"] == "short", len(mpdus) > 1)
-    return Waveform(_of_unit_power(windowed(transmit(psdu, header, seed), header)), psdu, mpdus, header, seed)
+    ppdu = ppdu_of(_mode_of(entry), len(psdu), entry["gi"] == "short", len(mpdus) > 1)
+    return Waveform(_of_unit_power(windowed(transmit(psdu, ppdu, seed), ppdu)), psdu, mpdus, ppdu, seed)
 
 
 def outside_waveform(file):
     entry = described("waveforms", file)
     psdu, mpdus = bytes.fromhex(entry["psdu"]), list(map(bytes.fromhex, entry["mpdus"]))
-    header = Header(_mode_of(entry), len(psdu), entry["gi"] == "short", entry["aggregation"])
+    ppdu = ppdu_of(_mode_of(entry), len(psdu), entry["gi"] == "short", entry["aggregation"])
     samples = _of_unit_power(np.load(shared_file(f"waveforms/{file}")))
-    return Waveform(samples, psdu, mpdus, header, entry["scrambler_seed"])
+    return Waveform(samples, psdu, mpdus, ppdu, entry["scrambler_seed"])
 
 
 def reference(name):
@@ -196,9 +203,9 @@ def own_capture(name):
     """
     mode, rng = CAPTURE_MODES[name], np.random.default_rng(zlib.crc32(name.encode()))
     parts, frames = [], []
-    for header in [Header(mode, 138), Header(legacy_format(24), 32 if mode.ht else 14)] * 10:
-        psdu = with_fcs(rng.bytes(header.length - 4))
-        sent = windowed(transmit(psdu, header, int(rng.integers(1, 128))), header)
+    for ppdu in [ppdu_of(mode, 138), ppdu_of(legacy_format(24), 32 if mode.ht else 14)] * 10:
+        psdu = with_fcs(rng.bytes(ppdu.users[0].length - 4))
+        sent = windowed(transmit(psdu, ppdu, int(rng.integers(1, 128))), ppdu)
         sent = sent * np.exp(2j * np.pi * rng.random()) + complex_noise(rng, sent.shape, 10**-3.2)
         gap = int(rng.integers(16, 200))
         frames.append((sum(part.shape[1] for part in parts) + gap, hashlib.sha256(psdu).hexdigest()))
@@ -261,7 +268,7 @@ def tone(count, hertz, level_db=0.0, rate=20e6):
 def made(mode, length, seed=0, **flags):
     """A frame from our own transmitter, and its PSDU."""
     psdu = with_fcs(np.random.default_rng(seed).bytes(length - 4))
-    return transmit(psdu, Header(mode, length, **flags)), psdu
+    return transmit(psdu, ppdu_of(mode, length, **flags)), psdu
 
 
 def resampled(samples, rate):
@@ -282,8 +289,8 @@ def fingerprint(bursts):
     """Everything in the bursts, in a form that compares bit for bit."""
     return [
         (
-            replace(burst, observation=None),
-            burst.observation and [a.tobytes() for a in astuple(burst.observation) if a is not None],
+            replace(burst, observations=()),
+            [a.tobytes() for seen in burst.observations for a in astuple(seen) if a is not None],
         )
         for burst in bursts
     ]

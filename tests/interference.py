@@ -13,7 +13,7 @@ from streamrx.stages.frontend.ofdm.strikes import StrikeNuller
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.legacy import legacy_format
 from streamrx.stages.phy.mac import aggregate, with_fcs
-from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.registry import ppdu_of
 from streamrx.stages.phy.transmitter import transmit
 from tests.air import front_end_run, gfsk, made, max_log_llrs, random_signs, scene, viterbi_psdu
 
@@ -83,8 +83,8 @@ class Trial:
         size = link.symbols * mode.data_bits // (8 * SUBFRAMES) // 4 * 4 - 8
         self.mpdus = [with_fcs(rng.bytes(size)) for _ in range(SUBFRAMES)]
         psdu = aggregate(self.mpdus)
-        self.link, self.header = link, Header(mode, len(psdu), link.short_gi, aggregation=True)
-        self._sent = scene(START, transmit(psdu, self.header), 400)
+        self.link, self.ppdu = link, ppdu_of(mode, len(psdu), link.short_gi, aggregation=True)
+        self._sent = scene(START, transmit(psdu, self.ppdu), 400)
         self._channel = Multipath(
             delay_profile(link.profile), link.antennas, mode.streams, rng, link.doppler_hz
         )
@@ -109,7 +109,7 @@ class Trial:
         """How many subframes a one-pass MMSE receiver gets from the bursts."""
         counts = [0]
         for burst in bursts:
-            if (seen := burst.observation) and burst.header == self.header:
+            if (seen := next(iter(burst.observations), None)) and burst.ppdu == self.ppdu:
                 scale = np.ones(seen.received.shape) if seen.noise_scale is None else seen.noise_scale
                 deviation = np.sqrt(
                     seen.noise * scale + seen.channel_variance.sum(axis=1), dtype=float
@@ -123,10 +123,8 @@ class Trial:
 
         Each interferer is put on the tones through its channel's response, as if it had a guard interval too.
         """
-        mode = self.header.format
-        ends = mode.preamble_samples + (64 + self.header.guard_samples) * np.arange(
-            1, self.header.symbols + 1
-        )
+        mode = self.ppdu.users[0].format
+        ends = mode.preamble_samples + (64 + self.ppdu.guard) * np.arange(1, self.ppdu.symbols + 1)
         windows = START + ends[:, None] + np.arange(-65, -1)
 
         def tones(samples):
@@ -149,9 +147,9 @@ class Trial:
 
     def _subframes(self, channel, received):
         """From channels (symbols, tones, antennas, streams) and tones whose noise is white."""
-        mode, adjoint = self.header.format, channel.conj().swapaxes(-1, -2)
+        mode, adjoint = self.ppdu.users[0].format, channel.conj().swapaxes(-1, -2)
         errors = np.linalg.inv(adjoint @ channel + np.eye(mode.streams))
         error = np.einsum("nkss->nsk", errors).real.clip(1e-9, 1 - 1e-9)
         points = (errors @ adjoint @ received[..., None])[..., 0].swapaxes(1, 2) / (1 - error)
-        psdu = viterbi_psdu(max_log_llrs(points, error, mode).clip(-64, 64), self.header)
+        psdu = viterbi_psdu(max_log_llrs(points, error, mode).clip(-64, 64), self.ppdu)
         return sum(mpdu in psdu for mpdu in self.mpdus)

@@ -8,7 +8,7 @@ from streamrx.stages.channel.impairments import with_carrier_offset, with_clock_
 from streamrx.stages.first_pass import decode_once
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.mac import find_mpdus, with_fcs
-from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.registry import ppdu_of
 from streamrx.stages.phy.transmitter import transmit
 from tests.air import acquire, faded, noisy, scene
 
@@ -26,16 +26,16 @@ def air(seed, mcs=4, antennas=2, frames=10, length=500, gaps=(300, 1500), profil
     With `is_still`, all have one channel. With `is_repeated`, all are the same frame.
     """
     is_still, is_repeated = options.pop("is_still", False), options.pop("is_repeated", False)
-    rng, header = np.random.default_rng([seed, 1]), Header(ht_format(mcs), length, **options)
+    rng, ppdu = np.random.default_rng([seed, 1]), ppdu_of(ht_format(mcs), length, **options)
     parts, psdus, starts = [], [], []
     for n in range(frames):
         if not (is_repeated and n):
             psdu = with_fcs(rng.bytes(length - 4))
-            sent = scene(int(gaps[0]) // 2, transmit(psdu, header, int(rng.integers(1, 128))), 20)
+            sent = scene(int(gaps[0]) // 2, transmit(psdu, ppdu, int(rng.integers(1, 128))), 20)
         arriving = faded(sent, antennas, 1000 * seed + (0 if is_still else n), profile)[:, : sent.shape[1]]
         starts.append(sum(part.shape[1] for part in parts) + gaps[0] // 2)
         gap = int(rng.integers(gaps[0], gaps[1] + 1)) - gaps[0] // 2 - 20
-        level = np.sqrt(np.sum(np.abs(arriving) ** 2) / (antennas * header.samples))
+        level = np.sqrt(np.sum(np.abs(arriving) ** 2) / (antennas * ppdu.samples))
         parts.append(scene(arriving / level, gap))
         psdus.append(psdu)
     return Air(with_carrier_offset(scene(*parts), rng.uniform(-50e3, 50e3)), psdus, starts)
@@ -61,8 +61,8 @@ def recorded(sent, snr_db, seed, hertz=0.0, lags=0, ppm=0.0, linewidth=0.0):
 
 def sound(bursts):
     """(start, PSDU) of the bursts that one pass decodes."""
-    decoded = [(each, decode_once(each.header, each.observation)) for each in bursts if each.observation]
-    return [(each.start, psdu) for each, psdu in decoded if find_mpdus(psdu, each.header.aggregation)[1]]
+    decoded = [(each, decode_once(*each.lanes)) for each in bursts if each.observations]
+    return [(each.start, psdu) for each, psdu in decoded if find_mpdus(psdu, each.ppdu.aggregation)[1]]
 
 
 def received(samples, **options):

@@ -9,7 +9,7 @@ from streamrx.stages.channel.impairments import complex_noise, with_carrier_offs
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.legacy import legacy_format
 from streamrx.stages.phy.mac import aggregate, with_fcs
-from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.registry import ppdu_of
 from streamrx.stages.phy.transmitter import transmit
 from tests.air import faded, gfsk, made, noisy, random_signs, scene
 
@@ -82,15 +82,15 @@ def struck(strike, strength, mcs, seed, at=None, antennas=None):
     mode, rng = ht_format(mcs), np.random.default_rng(seed)
     size = SYMBOLS_EACH * mode.data_bits // 32 * 4
     mpdus = [with_fcs(rng.bytes(size - 8)) for _ in range(SUBFRAMES)]
-    header = Header(mode, SUBFRAMES * size, aggregation=True)
-    sent = scene(_IDLE, transmit(aggregate(mpdus), header, int(rng.integers(1, 128))), _IDLE)
+    ppdu = ppdu_of(mode, SUBFRAMES * size, aggregation=True)
+    sent = scene(_IDLE, transmit(aggregate(mpdus), ppdu, int(rng.integers(1, 128))), _IDLE)
     arriving = faded(sent, antennas or mode.streams, seed, "tgn-b")
     arriving /= np.sqrt(np.mean(np.abs(arriving[:, _IDLE:-_IDLE]) ** 2))
     ppm = rng.uniform(-20, 20)
     arriving = with_carrier_offset(with_clock_offset(arriving, ppm), 2437 * ppm)
     arriving = noisy(arriving, _SNR_DB[mcs % 8] + 4 * (mode.streams - 1), seed)
 
-    at = int(rng.integers(80 * (header.symbols - 2))) if at is None else at
+    at = int(rng.integers(80 * (ppdu.symbols - 2))) if at is None else at
     samples, lasts = strike(arriving, _IDLE + mode.preamble_samples + at, strength, rng)
     edges = (_SERVICE_BITS + 8 * size * np.arange(SUBFRAMES + 1)) // mode.data_bits
     is_before, is_after = edges[1:] < at // 80 - 1, edges[:-1] > (at + lasts) // 80 + 1
@@ -104,4 +104,6 @@ def good_mpdus(frames):
 
 def delivered(scenes, **options):
     """The sound MPDUs that the receiver makes of these, one after another."""
-    return good_mpdus(streamrx.decode(scene(*(each.samples for each in scenes)), processes=1, **options))
+    return good_mpdus(
+        streamrx.decode(scene(*(each.samples for each in scenes)), processes=1, iterations=3, **options)
+    )

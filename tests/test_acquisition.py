@@ -9,6 +9,7 @@ from streamrx.stages.frontend.acquisition import Acquisition
 from streamrx.stages.phy.ht import ht_format
 from tests.air import (
     acquire,
+    fault_of,
     fingerprint,
     good_frames,
     made,
@@ -92,7 +93,9 @@ def test_pauses_do_not_harm_a_frame_in_progress(rate, offset, chunk):
     bursts += acquisition.finish()
     unpaused, _ = acquire(samples, sample_rate=rate, offset=offset)
     assert good_frames(bursts) == good_frames(unpaused)
-    assert [burst.snr_db for burst in bursts] == pytest.approx([burst.snr_db for burst in unpaused], abs=1.5)
+    assert [burst.measured.snr_db for burst in bursts] == pytest.approx(
+        [burst.measured.snr_db for burst in unpaused], abs=1.5
+    )
 
 
 @pytest.mark.parametrize(("rate", "offset"), TUNINGS)
@@ -103,8 +106,8 @@ def test_lost_samples_truncate_a_frame_and_count_towards_the_next(rate, offset, 
     acquisition = Acquisition(1, rate, offset)
     bursts = acquisition.push(samples[:, :at]) + acquisition.pause() + acquisition.skip(lost)
     bursts += acquisition.push(samples[:, at:]) + acquisition.finish()
-    assert [burst.fault for burst in bursts] == [None, "truncated", None]
-    assert "samples were lost" in bursts[1].reason
+    assert [fault_of(burst) for burst in bursts] == [None, "truncated", None]
+    assert "samples were lost" in bursts[1].reason.text
     assert abs(bursts[2].start - lost - round((300 + 2 * SPACING) * ratio)) <= 1.5 * ratio
     assert (plain_decode(bursts[2]), acquisition.statistics.lost) == (PSDU, lost)
 

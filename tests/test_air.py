@@ -11,6 +11,7 @@ from tests.air import (
     acquire,
     dsss_burst,
     faded,
+    fault_of,
     good_frames,
     made,
     noisy,
@@ -52,7 +53,7 @@ def test_frames_on_the_first_and_the_last_sample(data, later, rate):
     bursts, _ = acquire(samples, sample_rate=rate)
     assert [psdu for _, psdu in good_frames(bursts)] == [data[1], later[1]]
     assert (bursts[0].start, bursts[1].end) == pytest.approx((0, samples.shape[1]), abs=2)
-    assert [burst.fault for burst in bursts] == [None, None]
+    assert [fault_of(burst) for burst in bursts] == [None, None]
 
 
 def test_a_frame_that_lacks_its_first_samples(data):
@@ -68,7 +69,7 @@ def test_a_header_whose_frame_never_comes(later, mode, kept, snr_db):
     acquisition = Acquisition(1)
     # Both come out now, long before the first was due to end.
     cut, real = acquisition.push(noisy(scene(100, announced[:, :kept], 2000, later[0]), snr_db))
-    assert (cut.fault, cut.signalled.length) == ("truncated", 4000)
+    assert (fault_of(cut), cut.ppdu.facts()["length"]) == ("truncated", 4000)
     assert cut.end == pytest.approx(100 + kept, abs=80)
     assert good_frames([real]) == [(100 + kept + 2000, later[1])]
 
@@ -76,8 +77,11 @@ def test_a_header_whose_frame_never_comes(later, mode, kept, snr_db):
 def test_a_frame_that_stops_with_nothing_after_it():
     announced, _ = made(ht_format(3), 2000)
     (burst,), _ = acquire(noisy(scene(100, announced[:, : 720 + 30 * 80], 20_000), 20))
-    assert (burst.fault, burst.reason) == ("truncated", "the signal stopped after 30 of 155 data symbols")
-    assert not burst.observation.received[30:].any()
+    assert (fault_of(burst), burst.reason.text) == (
+        "truncated",
+        "the signal stopped after 30 of 155 data symbols",
+    )
+    assert not burst.observations[0].received[30:].any()
 
 
 @pytest.mark.parametrize("delay", [100, 250, 450, 520, 560, 700, 1500])
@@ -120,7 +124,7 @@ def test_the_subframes_before_a_break_are_saved(damage):
     (burst,) = bursts + acquisition.finish()
     sent = find_mpdus(psdu, aggregation=True)[0]
     assert [mpdu for mpdu in find_mpdus(plain_decode(burst), True)[0] if mpdu.fcs_ok] == list(sent[:-1])
-    assert burst.fault == (None if damage == "missing" else "truncated")
+    assert fault_of(burst) == (None if damage == "missing" else "truncated")
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, complex(1, -np.inf)])
@@ -141,7 +145,7 @@ def test_a_run_of_wild_samples_does_not_spread(data, later, value, rate):
     samples[0, round(1000 * rate / 20e6) :][:50] = value
     bursts, _ = acquire(samples, sample_rate=rate)
     assert good_frames(bursts)[-1][1] == later[1]
-    assert all(np.isfinite(burst.observation.received).all() for burst in bursts if burst.observation)
+    assert all(np.isfinite(burst.observations[0].received).all() for burst in bursts if burst.observations)
 
 
 @pytest.mark.parametrize("kind", ["dsss", "tone", "periodic tone", "dc", "noise"])
@@ -207,4 +211,4 @@ def test_spare_antennas_null_no_clean_frame_whatever_the_gap_before_it(antennas)
         frame = faded(samples, antennas, seed)
         bursts, _ = acquire(noisy(scene(gap, frame, gap, frame * tone(frame.shape[1], 2e5), 100), 50, seed))
         assert [psdu for _, psdu in good_frames(bursts)] == [psdu, psdu]
-        assert min(burst.snr_db for burst in bursts) > 40
+        assert min(burst.measured.snr_db for burst in bursts) > 40

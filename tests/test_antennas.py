@@ -83,7 +83,7 @@ def test_antennas_of_one_radio_are_still_read_together():
     bursts, statistics = acquire(samples)
     assert [odd.antenna for odd in statistics.odd_antennas] == [2, 3]
     for burst, alone in zip(bursts, acquire(samples[:2])[0], strict=True):
-        assert np.array_equal(burst.observation.received[:, :2], alone.observation.received)
+        assert np.array_equal(burst.observations[0].received[:, :2], alone.observations[0].received)
 
 
 def test_the_lag_follows_the_clocks():
@@ -193,10 +193,10 @@ def test_a_burst_comes_with_its_last_sample_and_its_symbols_before(lag):
     end, front_end = last.end + max(lag, 0), FrontEnd(2)
     assert len(front_end.push(samples[:, : end - 400])) == 9
     arriving = front_end.arriving()
-    assert (arriving.burst.start, arriving.symbols) == (starts[-1], last.header.symbols - 5)
+    assert (arriving.burst.start, arriving.symbols) == (starts[-1], last.ppdu.symbols - 5)
     assert front_end.awaited == pytest.approx(400, abs=16)  # The window ends in the guard interval.
     assert fingerprint(front_end.push(samples[:, end - 400 : end])) == fingerprint([last])
-    assert np.array_equal(arriving.burst.observation.received, last.observation.received)
+    assert np.array_equal(arriving.burst.observations[0].received, last.observations[0].received)
 
 
 def run(samples, cuts, gap):

@@ -176,12 +176,12 @@ def test_the_example_estimator_runs_as_an_actor_and_in_simulation(monkeypatch):
 
 @each_waveform
 def test_a_waveform_decodes_through_the_actors_after_multipath(load):
-    sent, psdu, mpdus, header, _ = load()
+    sent, psdu, mpdus, ppdu, _ = load()
     rng = np.random.default_rng(list(psdu))
     heard = Multipath(delay_profile("exponential"), len(sent), len(sent), rng).apply(sent / sent.std())
     heard = with_carrier_offset(np.pad(heard, ((0, 0), (300, 300))), rng.uniform(-2e5, 2e5))
     (frame,) = streamrx.decode(heard + complex_noise(rng, heard.shape, 1e-4), processes=1)
-    assert (frame.status, frame.psdu, frame.gi) == ("ok", psdu, "short" if header.short_gi else "long")
+    assert (frame.status, frame.psdu, frame.gi) == ("ok", psdu, "short" if ppdu.guard == 8 else "long")
     assert [psdu[mpdu.offset :][: mpdu.length] for mpdu in frame.mpdus] == mpdus
 
 
@@ -189,8 +189,8 @@ def test_details_wait_for_a_paused_reader_within_the_bound_on_memory(monkeypatch
     from streamrx.runtime import ledger
     from streamrx.runtime.actors import sink
 
-    made, make = [], sink.tapped_details
-    monkeypatch.setattr(sink, "tapped_details", lambda *given: made.append(make(*given)) or made[-1])
+    made, make = [], sink._tapped_details
+    monkeypatch.setattr(sink, "_tapped_details", lambda *given: made.append(make(*given)) or made[-1])
     monkeypatch.setattr(ledger, "MAX_DETAILS_BYTES", 1 << 20)
     capture = streamrx.generate(packets=100, bytes=200)
     frames = streamrx.decode_iter(capture.samples, details=True, processes=1)

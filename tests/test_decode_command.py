@@ -15,7 +15,7 @@ from streamrx.outputs.pcap import FILE_HEADER
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.mac import with_fcs
-from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.registry import ppdu_of
 from streamrx.stages.phy.transmitter import transmit
 from tests.air import each_capture
 from tests.decoding import QUICK, psdus, raw
@@ -43,7 +43,7 @@ def transmission(mcs, snr_db=30):
     """Three frames on as many antennas as streams, and their PSDU."""
     rng = np.random.default_rng(mcs)
     psdu = with_fcs(b"\x08\0" + rng.bytes(294))
-    frame = transmit(psdu, Header(ht_format(mcs), len(psdu)))
+    frame = transmit(psdu, ppdu_of(ht_format(mcs), len(psdu)))
     mixing = np.eye(len(frame)) + 0.4j * np.eye(len(frame))[::-1]
     samples = np.tile(np.pad(mixing @ frame / (mixing @ frame).std(), ((0, 0), (500, 500))), 3)
     return (samples + complex_noise(rng, samples.shape, 10 ** (-snr_db / 10))).astype(np.complex64), psdu

@@ -1,12 +1,15 @@
 """The manual's links lead somewhere, and its API reference is whole."""
 
 import re
+from collections import defaultdict
+from functools import cache
 from pathlib import Path
 
 import pytest
 
 import streamrx
 import streamrx.extend
+from streamrx.stages.turbo.links import LINKS
 
 ROOT = Path(__file__).parents[1]
 README = ROOT / "README.md"
@@ -49,3 +52,27 @@ def test_the_readme_lists_every_page():
 def test_the_api_reference_has_every_public_name(module):
     named = set(re.findall(r"`(\w+)[`(]", prose_of(ROOT / "docs" / "api.md")))
     assert set(module.__all__) - named == set()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_every_source_file_that_is_named_exists(page):
+    named = set(re.findall(r"`((?:\w+/)+\w+\.py|(?:stages|streamrx|transport)/[\w/]+/)`", prose_of(page)))
+    assert [name for name in named if not any(path.endswith(f"/{name}") for path in sources())] == []
+
+
+@cache
+def sources():
+    folders = "stages", "streamrx", "transport", "tests", "tools", "docs"
+    return [f"{path}{'/' * path.is_dir()}" for folder in folders for path in (ROOT / folder).rglob("*")]
+
+
+def test_the_table_of_messages_is_what_the_links_declare():
+    rows = re.findall(
+        r"^\| `(\w+)` \|[^|]+, [^|]+\|([^|]*)\|[^|]+\|$",
+        prose_of(ROOT / "docs" / "architecture.md"),
+        re.MULTILINE,
+    )
+    declared = defaultdict(set)
+    for link in LINKS:
+        declared[link.message.__name__] |= set(link.ports)
+    assert {message: set(re.findall(r"\w+", arrays)) for message, arrays in rows} == declared

@@ -94,7 +94,7 @@ def test_the_noise_that_is_left_is_reported():
     for seed in SEEDS:
         trial = Trial(replace(STRUCK, interferer_profile="exponential:0"), seed)
         (seen,), (quiet,) = (
-            [each.observation for each in bursts_of(x)] for x in (trial.samples, trial.quiet)
+            [each.observations[0] for each in bursts_of(x)] for x in (trial.samples, trial.quiet)
         )
         channel, struck = seen.channel[:, 0], slice(12, 30)
         errors = (channel.conj() * (seen.received - quiet.received)[struck]).sum(axis=1)
@@ -197,14 +197,14 @@ def test_chunk_ends_change_no_bit(chunk):
 @pytest.mark.parametrize("span", [(1500, 9000), None])
 def test_symbols_are_final_and_the_burst_comes_with_its_last_sample(span):
     trial, front_end, shown = Trial(replace(STANDING, span=span), 0), FrontEnd(2), []
-    end = START + trial.header.samples
+    end = START + trial.ppdu.samples
     for stop in range(end % 80, end, 80):
         assert front_end.push(trial.samples[:, max(stop - 80, 0) : stop]) == []
         if arriving := front_end.arriving():
-            shown.append(arriving.burst.observation.received[: arriving.symbols].copy())
+            shown.append(arriving.burst.observations[0].received[: arriving.symbols].copy())
     (burst,) = front_end.push(trial.samples[:, end - 80 : end])
-    assert len(shown[-1]) == trial.header.symbols - 1
-    assert all(np.array_equal(part, burst.observation.received[: len(part)]) for part in shown)
+    assert len(shown[-1]) == trial.ppdu.symbols - 1
+    assert all(np.array_equal(part, burst.observations[0].received[: len(part)]) for part in shown)
 
 
 def test_the_filter_whitens_what_it_learned_from():

@@ -76,7 +76,7 @@ def test_carrier_offset_and_dc(capture, offset, dc):
     bursts, _ = assert_all_frames(
         capture, with_carrier_offset(capture.unit(), offset - CAPTURE_OFFSET_HZ) + dc
     )
-    assert [burst.cfo_hz for burst in bursts] == pytest.approx([offset] * len(bursts), abs=2e3)
+    assert [burst.measured.cfo_hz for burst in bursts] == pytest.approx([offset] * len(bursts), abs=2e3)
 
 
 @pytest.mark.parametrize("offset", [-500e3, 500e3])
@@ -84,7 +84,7 @@ def test_the_outermost_tones_survive_resampling(offset):
     samples, psdu = reference("ht_mcs07")
     samples = resampled(noisy(with_carrier_offset(scene(300, samples, 300), offset), 40), 40e6)
     (burst,), _ = acquire(samples, sample_rate=40e6)
-    gains = np.abs(burst.observation.channel)
+    gains = np.abs(burst.observations[0].channel)
     assert plain_decode(burst) == psdu
     assert gains.min() > 0.85 * np.median(gains)
 
@@ -175,7 +175,7 @@ def test_a_gain_step_before_the_ht_training(step):
     samples[:, 100 + 590 :] *= step
     (stepped,), _ = acquire(samples)
     assert plain_decode(stepped) == psdu
-    assert stepped.snr_db == pytest.approx(steady.snr_db, abs=3)
+    assert stepped.measured.snr_db == pytest.approx(steady.measured.snr_db, abs=3)
 
 
 @pytest.mark.parametrize("gain", [0, 10])

@@ -12,10 +12,11 @@ from streamrx.config.input import Baseband
 from streamrx.config.link import Scenario
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
-from streamrx.diagnosis.opening import open_input
 from streamrx.runtime import rescuer
 from streamrx.runtime.session import Session
 from streamrx.simulation.packets import draw_packet
+from streamrx.sources.opening import open_input
+from streamrx.stages.burst import Lane
 from streamrx.stages.rescue import attempt, framing
 from streamrx.stages.rescue.framing import known_crc_framing
 from tests.runtime.runs import mixed_file, mixed_frames, mixed_samples, run
@@ -104,8 +105,7 @@ def test_effort_and_candidates_are_bounded(monkeypatch, link, snr):
     search, unpassable = framing.likeliest_with_check, known_crc_framing(bytes(200))
     monkeypatch.setattr(framing, "likeliest_with_check", lambda *a: listed.append(a[-1]) or search(*a))
     found = attempt.rescue(
-        scenario.header,
-        draw_packet(scenario, 0).observation,
+        Lane(scenario.ppdu, draw_packet(scenario, 0).observation),
         bytes(range(200)),
         lambda psdu: checked.append(psdu) or unpassable(psdu),
         before_iteration=lambda: iterations.append(1),

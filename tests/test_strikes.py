@@ -81,7 +81,7 @@ def test_a_frame_goes_on_to_its_announced_length_and_a_stronger_one_on_it_comes_
 @pytest.mark.parametrize("level_db", [-10, 0, 20])
 def test_the_stated_noise_rises_by_as_much_as_the_noise_did(level_db):
     (burst,), _ = acquire(struck(strikes.jamming, level_db, 4, 0, at=8000).samples)
-    stated_db = 10 * np.log10(np.median(burst.observation.noise_scale[:, 0], axis=1))
+    stated_db = 10 * np.log10(np.median(burst.observations[0].noise_scale[:, 0], axis=1))
     assert not stated_db[:99].any()
     assert np.median(stated_db[101:199]) == pytest.approx(26 + level_db, abs=3)
     assert not stated_db[203:].any()
@@ -90,7 +90,7 @@ def test_the_stated_noise_rises_by_as_much_as_the_noise_did(level_db):
 @pytest.mark.parametrize(("strike", "strength"), KINDS)
 def test_a_symbol_does_not_depend_on_what_comes_after_it(strike, strength):
     def observed(*how):
-        return acquire(struck(*how, 12, 1, at=80 * 150).samples)[0][0].observation
+        return acquire(struck(*how, 12, 1, at=80 * 150).samples)[0][0].observations[0]
 
     rough, calm = observed(strike, strength), observed(strikes.slip, 0)
     np.testing.assert_array_equal(rough.received[:150], calm.received[:150])

@@ -25,12 +25,14 @@ from rich.progress import track
 from streamrx.config.receiver import Receiver
 from streamrx.plugins.algorithms import design_of
 from streamrx.stages.arrays import Complexes
-from streamrx.stages.burst import Observation
+from streamrx.stages.burst import Lane
 from streamrx.stages.channel.impairments import complex_noise, sample_noise_variance
 from streamrx.stages.frontend.acquisition import Acquisition
+from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.legacy import legacy_format
-from streamrx.stages.phy.ppdu import FrameFormat, Header
+from streamrx.stages.phy.ppdu import Ppdu
+from streamrx.stages.phy.registry import ppdu_of
 from streamrx.stages.rescue.attempt import rescue
 from streamrx.stages.rescue.framing import mac_framing
 from streamrx.stages.turbo.batch import Batch
@@ -47,7 +49,7 @@ LANES = 64
 
 
 class Known(NamedTuple):
-    header: Header
+    ppdu: Ppdu
     digest: str
     samples: Complexes
     """(1, samples): the frame at unit power, between silences."""
@@ -58,39 +60,35 @@ def known_frames(folder: Path) -> Iterator[Known]:
         recording = np.fromfile(folder / capture["file"], "<i2").astype(np.float32).view(np.complex64)
         for frame in capture["frames"]:
             mode = ht_format(frame["mcs"]) if frame["format"] == "ht" else legacy_format(frame["rate_mbps"])
-            header = Header(mode, frame["length"], frame["gi"] == "short")
-            cut = recording[max(frame["start"], 0) : frame["start"] + header.samples + MARGIN_SAMPLES]
+            ppdu = ppdu_of(mode, frame["length"], frame["gi"] == "short")
+            cut = recording[max(frame["start"], 0) : frame["start"] + ppdu.samples + MARGIN_SAMPLES]
             cut = cut / np.sqrt(np.mean(np.abs(cut) ** 2))
-            yield Known(header, frame["psdu_sha256"], np.pad(cut, IDLE_SAMPLES)[None])
+            yield Known(ppdu, frame["psdu_sha256"], np.pad(cut, IDLE_SAMPLES)[None])
 
 
-def acquire(frame: Known, noise: Complexes, snr_db: float) -> tuple[Header, Observation] | None:
-    mode, length = frame.header.format, frame.header.length
-    acquisition = Acquisition(1)
-    samples = frame.samples + noise * np.float32(math.sqrt(sample_noise_variance(snr_db, mode.plan)))
+def acquire(frame: Known, noise: Complexes, snr_db: float) -> Lane | None:
+    (user,), acquisition = frame.ppdu.users, Acquisition(1)
+    samples = frame.samples + noise * np.float32(math.sqrt(sample_noise_variance(snr_db, user.format.plan)))
     for burst in (*acquisition.push(samples), *acquisition.finish()):
-        if (
-            burst.header
-            and burst.observation
-            and (burst.header.format, burst.header.length) == (mode, length)
-        ):
-            return burst.header, burst.observation
+        for lane in burst.lanes:
+            if (lane.user.format, lane.user.length) == (user.format, user.length):
+                return lane
     return None
 
 
 def losses(trials: Sequence[tuple[Known, Complexes]], snr_db: float) -> NDArray[np.bool_]:
     """Whether each receiver loses each frame: (columns, trials). The frames share a mode and length."""
     lost = np.ones((len(COLUMNS), len(trials)), bool)
-    found = [(index, *seen) for index, trial in enumerate(trials) if (seen := acquire(*trial, snr_db))]
+    found = [(index, seen) for index, trial in enumerate(trials) if (seen := acquire(*trial, snr_db))]
     for first in range(0, len(found), LANES):
-        indices, headers, observations = zip(*found[first : first + LANES], strict=True)
-        batch = Batch(indices, headers, observations)
+        indices, lanes = zip(*found[first : first + LANES], strict=True)
+        batch = Batch(lanes)
         for row, name in enumerate(ESTIMATORS):
             psdus = run_batch(design_of(Receiver(estimator=name)), batch).psdus
             for index, psdu in zip(indices, psdus, strict=True):
                 lost[row, index] = hashlib.sha256(psdu).hexdigest() != trials[index][0].digest
-        for index, header, observation, psdu in zip(indices, headers, observations, psdus, strict=True):
-            if lost[-2, index] and (rescued := rescue(header, observation, psdu, mac_framing(header))):
+        for index, lane, psdu in zip(indices, lanes, psdus, strict=True):
+            if lost[-2, index] and (rescued := rescue(lane, psdu, mac_framing(lane.ppdu))):
                 psdu = rescued.psdu
             lost[-1, index] = hashlib.sha256(psdu).hexdigest() != trials[index][0].digest
     return lost
@@ -98,7 +96,7 @@ def losses(trials: Sequence[tuple[Known, Complexes]], snr_db: float) -> NDArray[
 
 def needed_snr(frames: Sequence[Known], draws: int, rng: np.random.Generator) -> NDArray[np.float64]:
     """In dB: (columns, frames x draws). The grid starts below Shannon's limit for the frames' rate."""
-    mode = frames[0].header.format
+    mode = frames[0].ppdu.users[0].format
     lowest = math.floor(10 * math.log10(2 ** (mode.data_bits / mode.tones) - 1))
     trials = [(frame, complex_noise(rng, frame.samples.shape)) for frame in frames for _ in range(draws)]
     lost = [losses(trials, snr_db) for snr_db in range(lowest, lowest + SNR_STEPS)]
@@ -126,7 +124,7 @@ def main() -> None:
 
     alike: dict[tuple[FrameFormat, int], list[Known]] = defaultdict(list)
     for frame in known_frames(options.captures):
-        alike[frame.header.format, frame.header.length].append(frame)
+        alike[frame.ppdu.users[0].format, frame.ppdu.users[0].length].append(frame)
     rng = np.random.default_rng(options.seed)
     by_mode: dict[FrameFormat, list[NDArray[np.float64]]] = defaultdict(list)
     for (mode, _), frames in track(alike.items(), "Decoding", console=Console(stderr=True), transient=True):

@@ -18,9 +18,9 @@ from streamrx.host.compilation import compile_kernels
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.mac import MAX_VHT_MPDU, aggregate, padded, with_fcs
-from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.registry import ppdu_of
 from streamrx.stages.phy.transmitter import transmit
-from streamrx.stages.phy.vht import vht_format, vht_header
+from streamrx.stages.phy.vht import vht_format
 
 PERIOD_BYTES = 1_000_000
 FRAMES_A_PERIOD = 5
@@ -34,7 +34,7 @@ def period() -> bytes:
     rng = np.random.default_rng(0)
     slots = complex_noise(rng, (FRAMES_A_PERIOD, PERIOD_BYTES // 4 // FRAMES_A_PERIOD), 1e-3)
     for slot in slots:
-        frame = transmit(with_fcs(rng.bytes(996)), Header(ht_format(4), 1000))[0]
+        frame = transmit(with_fcs(rng.bytes(996)), ppdu_of(ht_format(4), 1000))[0]
         slot[1000 : 1000 + len(frame)] += frame / frame.std()
     return (4000 * slots.view(np.float32)).round().astype("<i2").tobytes()
 
@@ -52,9 +52,9 @@ def write_capture(path: Path, size: int) -> None:
 def write_longest_frame(path: Path, ldpc: bool) -> None:
     """5.48 ms of four streams of 256-QAM at 160 MHz, on four antennas at 40 dB."""
     rng, format = np.random.default_rng(0), vht_format(9, 160, 4, ldpc)
-    header = vht_header(format, 1508 * format.data_bits // 8 - 8, short_gi=True)
-    mpdus = [with_fcs(rng.bytes(MAX_VHT_MPDU - 4)) for _ in range(header.length // (MAX_VHT_MPDU + 6))]
-    samples = transmit(padded(aggregate(mpdus, vht=True), header.length), header)
+    ppdu = ppdu_of(format, 1508 * format.data_bits // 8 - 8, short_gi=True)
+    mpdus = [with_fcs(rng.bytes(MAX_VHT_MPDU - 4)) for _ in range(ppdu.users[0].length // (MAX_VHT_MPDU + 6))]
+    samples = transmit(padded(aggregate(mpdus, vht=True), ppdu.users[0].length), ppdu)
     np.save(path, samples + complex_noise(rng, samples.shape, 1e-4 / 4))
 
 

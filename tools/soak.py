@@ -12,8 +12,8 @@ from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.profiling.load import Load, Looped
 from streamrx.runtime.session import Session
-from streamrx.sources.live.paced import Paced
-from streamrx.traffic.generator import stretches_of
+from streamrx.sources.wrapper import Paced
+from streamrx.traffic.generator import pieces_of
 
 DISTINCT = 50
 READINGS = 20
@@ -35,7 +35,7 @@ def main() -> None:
     if count < READINGS:
         parser.error(f"that makes {count} frames, and it takes at least {READINGS}")
     traffic = Traffic(packets=DISTINCT, snr=35, cfo=2e4)
-    sent = [frame.psdu for _, frame in stretches_of(traffic) if frame]
+    sent = [frame.psdu for _, frame in pieces_of(traffic) if frame]
     looped = Looped(traffic, count)
     source = Paced(looped, Load(options.load).speed(looped))
     source.can_wait = True

@@ -1,6 +1,4 @@
-"""LLRs between the order on the air and the code's own. `sources` is as in `Code`.
-
-What a code is, and what decodes it.
+"""What a code is, and what decodes it.
 
 To a code, as to the pipeline, a pair of symbols under STBC is one symbol with twice the streams.
 
@@ -19,45 +17,6 @@ from streamrx.stages import simd
 from streamrx.stages.arrays import Bits, Floats, Indices
 from streamrx.stages.codes.bits import SERVICE_BITS
 from streamrx.stages.llr import saturated
-
-
-def deinterleave(llr: Floats, sources: Indices, width: int) -> Floats:
-    ordered = np.empty((llr.shape[2] // sources.shape[2], width), np.float32)
-    _deinterleave(llr, sources, ordered)
-    return ordered
-
-
-def interleave(ordered: Floats, sources: Indices) -> Floats:
-    streams, bits, tones = sources.shape
-    llr = np.empty((streams, bits, len(ordered) * tones), np.float32)
-    _interleave(np.ascontiguousarray(ordered), sources, llr)
-    return llr
-
-
-@simd.kernel
-def _deinterleave(llr: simd.Floats3, sources: simd.Indices3, ordered: simd.OutFloats2) -> None:
-    rows, tones = sources.shape[0] * sources.shape[1], sources.shape[2]
-    given, places = simd.with_shape(llr, (rows, len(ordered), tones)), simd.with_shape(sources, (rows, tones))
-    for lane in range(len(ordered)):
-        for place in range(ordered.shape[1]):
-            ordered[lane, place] = 0
-        for row in range(rows):
-            for tone in range(tones):
-                ordered[lane, np.uint32(places[row, tone])] += given[row, lane, tone]
-
-
-@simd.kernel
-def _interleave(ordered: simd.Floats2, sources: simd.Indices3, llr: simd.OutFloats3) -> None:
-    rows, (lanes, width), tones = sources.shape[0] * sources.shape[1], ordered.shape, sources.shape[2]
-    result, places = simd.with_shape(llr, (rows, lanes, tones)), simd.with_shape(sources, (rows, tones))
-    limited = np.empty(width, np.float32)
-    for lane in range(lanes):
-        for block in range(simd.block_count(width)):
-            start = simd.block_start(block, width)
-            simd.columns(limited, start)[()] = saturated(simd.columns(ordered, start)[lane])
-        for row in range(rows):
-            for tone in range(tones):
-                result[row, lane, tone] = limited[np.uint32(places[row, tone])]
 
 
 class Code(ABC):
@@ -119,11 +78,16 @@ class Code(ABC):
 
     def deinterleave(self, llr: Floats) -> Floats:
         """(streams, bits a point, cells) to code order (lanes, width). Copies add up, and gaps are zero."""
-        return deinterleave(llr, self.sources, self.width)
+        ordered = np.empty((llr.shape[2] // self.sources.shape[2], self.width), np.float32)
+        _deinterleave(llr, self.sources, ordered)
+        return ordered
 
     def interleave(self, ordered: Floats) -> Floats:
         """The inverse of `deinterleave`, saturating."""
-        return interleave(ordered, self.sources)
+        streams, bits, tones = self.sources.shape
+        llr = np.empty((streams, bits, len(ordered) * tones), np.float32)
+        _interleave(np.ascontiguousarray(ordered), self.sources, llr)
+        return llr
 
 
 class BlockDecoder(ABC):
@@ -134,7 +98,7 @@ class BlockDecoder(ABC):
 
     @abstractmethod
     def decode(self, symbols: range, llr: Floats, edge: Floats | None) -> tuple[Floats, Floats | None]:
-        """Answer for `symbols`: one in the pipeline, all in whole-packet iteration. Inputs are read-only.
+        """Answer for `symbols`: one in the pipeline, all in whole-frame iteration. Inputs are read-only.
 
         Args:
             llr: (lanes, n * width) in code order: these symbols, and the `look_ahead` after them, as
@@ -148,3 +112,29 @@ class BlockDecoder(ABC):
     def decide(self, llr: Floats, lane: int) -> bytes:
         """As `Code.decide`, for the frame in that lane. Only the last decoder is asked."""
         return self.code.decide(llr, self.lengths[lane])
+
+
+@simd.kernel
+def _deinterleave(llr: simd.Floats3, sources: simd.Indices3, ordered: simd.OutFloats2) -> None:
+    rows, tones = sources.shape[0] * sources.shape[1], sources.shape[2]
+    given, places = simd.with_shape(llr, (rows, len(ordered), tones)), simd.with_shape(sources, (rows, tones))
+    for lane in range(len(ordered)):
+        for place in range(ordered.shape[1]):
+            ordered[lane, place] = 0
+        for row in range(rows):
+            for tone in range(tones):
+                ordered[lane, np.uint32(places[row, tone])] += given[row, lane, tone]
+
+
+@simd.kernel
+def _interleave(ordered: simd.Floats2, sources: simd.Indices3, llr: simd.OutFloats3) -> None:
+    rows, (lanes, width), tones = sources.shape[0] * sources.shape[1], ordered.shape, sources.shape[2]
+    result, places = simd.with_shape(llr, (rows, lanes, tones)), simd.with_shape(sources, (rows, tones))
+    limited = np.empty(width, np.float32)
+    for lane in range(lanes):
+        for block in range(simd.block_count(width)):
+            start = simd.block_start(block, width)
+            simd.columns(limited, start)[()] = saturated(simd.columns(ordered, start)[lane])
+        for row in range(rows):
+            for tone in range(tones):
+                result[row, lane, tone] = limited[np.uint32(places[row, tone])]

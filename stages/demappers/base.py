@@ -7,7 +7,7 @@ import numpy as np
 from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes, Floats
 from streamrx.stages.llr import half_spacing, mean_square
-from streamrx.stages.phy.ppdu import FrameFormat
+from streamrx.stages.phy.format import FrameFormat
 
 
 class Demapper(ABC):

@@ -7,7 +7,7 @@ from streamrx.stages.arrays import Complexes, Floats
 from streamrx.stages.demappers.a_posteriori import MaxLogDemapper
 from streamrx.stages.demappers.base import Demapper, matched_filter
 from streamrx.stages.llr import half_spacing, saturated, soft_symbols
-from streamrx.stages.phy.ppdu import FrameFormat
+from streamrx.stages.phy.format import FrameFormat
 
 # Keeps a singular channel invertible in float32, as if each stream had noise 60 dB below it.
 _LOADING = 1e-6

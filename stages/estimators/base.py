@@ -9,7 +9,7 @@ import numpy as np
 
 from streamrx.stages.arrays import Complexes, Floats, Indices
 from streamrx.stages.numbering import STAGES_AN_ITERATION, all_stages
-from streamrx.stages.phy.ppdu import FrameFormat
+from streamrx.stages.phy.format import FrameFormat
 
 # A residual of more than this many times its expected power is put down to interference or a wrong decision.
 OUTLIER = 4.0

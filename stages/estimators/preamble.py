@@ -1,9 +1,8 @@
-"""Estimates from the long training alone: tone by tone, or smoothed across tones."""
+"""The estimate from the long training alone."""
 
 from collections.abc import Sequence
 
-from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting, Traits
-from streamrx.stages.estimators.joint.smoothing import Smoother
+from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Traits
 
 
 class PreambleEstimator(Estimator):
@@ -20,12 +19,3 @@ class PreambleEstimator(Estimator):
 
     def estimate(self, symbol: int) -> Estimate:
         return self.preamble
-
-
-class SmoothedPreambleEstimator(PreambleEstimator):
-    """What `joint` starts from, with no feedback."""
-
-    def __init__(self, preamble: Estimate, setting: Setting) -> None:
-        channel, variance, noise = preamble
-        smoothed = Smoother(channel, variance, setting).smooth(channel, variance)
-        super().__init__(Estimate(smoothed.channel, smoothed.variance, noise), setting)

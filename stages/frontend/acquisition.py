@@ -7,9 +7,7 @@ from streamrx.stages.burst import Arriving, Burst
 from streamrx.stages.frontend.conditioning.conditioner import RINGING, Conditioned, Conditioner
 from streamrx.stages.frontend.front_end import FrontEnd, check_shape
 from streamrx.stages.frontend.statistics import Statistics
-from streamrx.stages.phy.legacy import true_rate
 from streamrx.stages.phy.ofdm import SAMPLE_RATE, subchannels
-from streamrx.stages.phy.registry import at_bandwidth
 
 
 class Acquisition:
@@ -134,13 +132,5 @@ class Acquisition:
 
 def _slowed(burst: Burst, bandwidth_mhz: int) -> Burst:
     """With its true rate and carrier offset, from those that it would have in a channel of 20 MHz."""
-    signalled, header = burst.signalled, burst.header
-    rate = signalled.rate_mbps and true_rate(signalled.rate_mbps, bandwidth_mhz)
-    return replace(
-        burst,
-        signalled=replace(
-            signalled, rate_mbps=rate, bandwidth_mhz=signalled.bandwidth_mhz * bandwidth_mhz // 20
-        ),
-        header=header and replace(header, format=at_bandwidth(header.format, bandwidth_mhz)),
-        cfo_hz=burst.cfo_hz * bandwidth_mhz / 20,
-    )
+    burst, measured = burst.at_bandwidth(burst.ppdu.bandwidth_mhz * bandwidth_mhz // 20), burst.measured
+    return replace(burst, measured=measured._replace(cfo_hz=measured.cfo_hz * bandwidth_mhz / 20))

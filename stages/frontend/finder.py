@@ -32,6 +32,7 @@ from streamrx.stages.frontend.ofdm.header import Preamble, Reading, read_preambl
 from streamrx.stages.frontend.search import detection, dsss, timing
 from streamrx.stages.frontend.search.detection import BLOCK, Candidate
 from streamrx.stages.frontend.statistics import Statistics
+from streamrx.stages.reasons import Cause
 
 Task = Generator[int, None, None]
 
@@ -151,7 +152,7 @@ class FrameFinder:
         self._being_viewed: list[int] = []
         self._queue: deque[_Place] = deque()
         self._untold: deque[_Place] | None = deque() if is_branch else None
-        self._break: tuple[int, str] | None = None
+        self._break: tuple[int, Cause] | None = None
         self.restart(position)
 
     @classmethod
@@ -252,7 +253,7 @@ class FrameFinder:
         self._history.samples[:, at + forgotten : max(0, at + samples.shape[1])] = samples[:, forgotten:]
         self._nuller.revise(self._history.end - age)
 
-    def break_off(self, why: str) -> list[Burst]:
+    def break_off(self, why: Cause) -> list[Burst]:
         """End the frames that are open. Nothing can be pushed until `restart`."""
         if self._break:
             return []
@@ -414,7 +415,7 @@ class FrameFinder:
         else:
             self.counters.filtered += 1
         self._last_header = place.start
-        self._nuller.expect(place.start, reading.fields)
+        self._nuller.expect(place.start, reading.ppdu)
         reader = FrameReader(view.history, reading)
         for earlier in self._open_readers():
             earlier.meet(reader, place.start, self._tasks.now)

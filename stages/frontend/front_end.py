@@ -17,6 +17,7 @@ from streamrx.stages.frontend.finder import FrameFinder
 from streamrx.stages.frontend.history import PIECE
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.limits import MAX_ANTENNAS
+from streamrx.stages.reasons import Cause
 
 _DEAF_SNR = 0.1
 
@@ -49,7 +50,7 @@ class Finder(Protocol):
     def revise(self, samples: Complexes, age: int) -> None:
         """Replace samples, the first of them pushed `age` samples ago."""
 
-    def break_off(self, why: str) -> list[Burst]:
+    def break_off(self, why: Cause) -> list[Burst]:
         """End the frames that are open. Nothing can be pushed until `restart`."""
 
     def restart(self, position: int) -> None:
@@ -119,13 +120,13 @@ class FrontEnd:
         if count < 0:
             raise ValueError(f"cannot skip {count} samples")
         self._lost += count
-        return self._break_off("samples were lost", count) if count else []
+        return self._break_off(Cause.SAMPLES_LOST, count) if count else []
 
     def finish(self) -> list[Burst]:
         """End the stream, and return the bursts that were still open."""
-        return self._break_off("the input ended", 0)
+        return self._break_off(Cause.INPUT_ENDED, 0)
 
-    def _break_off(self, why: str, gap: int) -> list[Burst]:
+    def _break_off(self, why: Cause, gap: int) -> list[Burst]:
         finder = self._finder
         bursts = finder.break_off(why) + self._part_on_mismatch()
         if self._finder is not finder:  # The very last samples showed the mismatch.

@@ -1,7 +1,4 @@
-"""The stretch of the stream that is still needed, in a buffer of fixed size.
-
-How a frame's samples are to be read.
-"""
+"""The samples of the stream that are still needed, and how a frame's are to be read."""
 
 from typing import NamedTuple
 

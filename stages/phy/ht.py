@@ -10,6 +10,7 @@ from streamrx.stages.codes.base import Code
 from streamrx.stages.codes.bcc.code import ConvolutionalCode
 from streamrx.stages.codes.bit_order import in_a_row, in_order
 from streamrx.stages.codes.ldpc.code import LdpcCode
+from streamrx.stages.phy.format import FrameFormat, LongTraining
 from streamrx.stages.phy.legacy import TRAINING_GUARD, posing_preamble, sig_field
 from streamrx.stages.phy.mimo import (
     SCHEMES,
@@ -28,13 +29,15 @@ from streamrx.stages.phy.ofdm import (
     LONGEST_FRAME,
     PILOT_POLARITY,
     SIG_ENDS,
+    Field,
     ht_plan,
     legacy_plan,
     long_training,
     subchannels,
 )
-from streamrx.stages.phy.ppdu import Field, FrameFormat, Header, LongTraining, SigFields, Signalled, SigReader
+from streamrx.stages.phy.ppdu import Choices, Facts, Phy, Ppdu, RadiotapField, User
 from streamrx.stages.phy.signal_fields import HtSig
+from streamrx.stages.reasons import Cause, Reason
 
 DUPLICATE_MCS = 32
 """BPSK at rate 1/2, the same in both halves of 40 MHz (19.3.11.11.5)."""
@@ -46,15 +49,17 @@ _PILOT_PATTERNS = {  # Tables 19-19 and 19-20: by subchannels, then by space-tim
     1: ["+++-", "++-- +--+", "++-- +-+- -++-", "+++- ++-+ +-++ -+++"],
     2: ["+++--+", "++---- +++-++", "++---- +++-++ +-+--+", "++---- +++-++ +-+--+ -+++-+"],
 }
+_RADIOTAP_MCS = RadiotapField(19, 1, "BBB")
+_WIDTH_KNOWN, _REST_KNOWN = 0x01, 0x7E
 
 
 def ht_format(
     mcs: int,
     bandwidth_mhz: int = 20,
-    ldpc: bool = False,
+    ldpc: int = False,
     stbc: int = 0,
     extension_streams: int = 0,
-    greenfield: bool = False,
+    greenfield: int = False,
 ) -> FrameFormat:
     """Raises `ValueError` for what the standard does not have."""
     if not 0 <= mcs <= DUPLICATE_MCS:
@@ -84,7 +89,7 @@ def _ht_format(
     if greenfield and ltfs == 1:
         ends, mapping = [*L_LTF_ENDS], np.tile(mapping, 2)
     return FrameFormat(
-        name="ht",
+        name=HT.name,
         key=(mcs, bandwidth_mhz, ldpc, stbc, extension_streams, greenfield),
         mcs=mcs,
         streams=streams,
@@ -100,11 +105,13 @@ def _ht_format(
         * (before_second + symbol * (ltfs - 1 + ltf_mapping(extension_streams).shape[1])),
         pilots=_pilots(mcs == DUPLICATE_MCS, count, streams + stbc, first_polarity=2 if greenfield else 3),
         shifts=cyclic_shifts(streams + stbc, bandwidth_mhz),
-        preamble=_preamble,
     )
 
 
 def _streams(mcs: int) -> int:
+    """0 for an MCS that is reserved."""
+    if mcs > DUPLICATE_MCS:
+        return next((streams for streams, values in _UNEQUAL_MODULATION.items() if mcs in values), 0)
     return 1 if mcs == DUPLICATE_MCS else int(mcs) // _SCHEMES_A_STREAM + 1
 
 
@@ -127,38 +134,129 @@ def _pilots(is_duplicate: bool, count: int, streams: int, first_polarity: int) -
     return cycling_pilots(patterns, first_polarity, len(patterns[0]) * len(PILOT_POLARITY))
 
 
-def _preamble(header: Header) -> list[Field]:
-    format = header.format
-    bits = HtSig(
-        mcs=format.key[0],
-        wide=format.subchannels - 1,
-        length=header.length,
-        smoothing=header.smoothing,
-        not_sounding=bool(header.length and not format.extension_streams),
-        aggregation=header.aggregation,
-        stbc=format.stbc,
-        ldpc=isinstance(format.code, LdpcCode),
-        short_gi=header.short_gi,
-        extension_streams=format.extension_streams,
-    ).bits()
-    ltfs, short = _long_training(format, format.space_time_streams), short_training(format)
-    if format.greenfield:
-        # All before the second training symbol is sent as the first is, so that it can be read by that.
-        signs, guard = format.training.mapping[:, :1], format.subchannels * TRAINING_GUARD
-        ht_sig = sig_field(bits, HT_SIG.axes, 1, format.bandwidth_mhz, first=0).spectra
-        fields = [
-            short._replace(spectra=short.spectra * signs, guard=guard),
-            ltfs._replace(spectra=ltfs.spectra[:1], guard=guard),
-            ltfs._replace(spectra=ht_sig * signs),
-            ltfs._replace(spectra=ltfs.spectra[1:]),
-        ]
-    else:
-        ht_sig_field = sig_field(bits, HT_SIG.axes, format.transmit_antennas, format.bandwidth_mhz)
-        fields = [*posing_preamble(header), ht_sig_field, short, ltfs]
-    if format.extension_streams:  # 19.3.9.4.6
-        extension = _long_training(format, format.extension_streams)
-        fields.append(extension._replace(first_antenna=format.space_time_streams))
-    return fields
+class _Ht(Phy):
+    axes = 1j, 1j  # 19.3.9.4.3
+    signals_streams, signals_width = False, True
+
+    def __init__(self, is_greenfield: bool) -> None:
+        super().__init__("ht")
+        self._is_greenfield = is_greenfield
+
+    def read(self, bits: Bits, legacy_samples: int) -> Ppdu | None:
+        if (sig := HtSig.parse(bits)) is None:
+            return None
+        unread = Ppdu(self, sig, 20 << sig.wide, aggregation=bool(sig.aggregation))
+        if sig.mcs > DUPLICATE_MCS:
+            text = f"MCS {sig.mcs}, which " + (
+                "has unequal modulation" if _streams(sig.mcs) else "is reserved"
+            )
+            return unread.refused(Reason(Cause.NOT_DECODED, text), legacy_samples)
+        try:
+            format = self.format(
+                sig.mcs, unread.bandwidth_mhz, sig.ldpc, sig.stbc, sig.extension_streams, self._is_greenfield
+            )
+        except ValueError as error:
+            reason = Reason(Cause.NOT_ALLOWED, f"an HT-SIG that is not allowed: {error}")
+            return unread.refused(reason, legacy_samples)
+        return self._ppdu(format, sig)
+
+    def format(self, *key: int) -> FrameFormat:
+        return ht_format(*key)
+
+    def chosen_format(self, choices: Choices) -> FrameFormat:
+        mcs, bandwidth_mhz, streams, ldpc, stbc, extension_streams = choices
+        format = ht_format(mcs, bandwidth_mhz, ldpc, stbc, extension_streams, self._is_greenfield)
+        if streams not in (None, format.streams):
+            raise ValueError(
+                f"in HT, MCS {mcs} sets the streams to {format.streams}: "
+                "leave out --streams, or add --phy vht"
+            )
+        return format
+
+    def build(
+        self,
+        format: FrameFormat,
+        length: int,
+        short_gi: bool = False,
+        aggregation: bool = False,
+        smoothing: bool = True,
+    ) -> Ppdu:
+        sig = HtSig(
+            mcs=format.key[0],
+            wide=format.subchannels - 1,
+            length=length,
+            smoothing=smoothing,
+            not_sounding=bool(length and not format.extension_streams),
+            aggregation=aggregation,
+            stbc=format.stbc,
+            ldpc=isinstance(format.code, LdpcCode),
+            short_gi=short_gi,
+            extension_streams=format.extension_streams,
+        )
+        return self._ppdu(format, sig)
+
+    def preamble(self, ppdu: Ppdu) -> list[Field]:
+        assert isinstance(ppdu.signal, HtSig)
+        format, bits = ppdu.users[0].format, ppdu.signal.bits()
+        ltfs, short = _long_training(format, format.space_time_streams), short_training(format)
+        if format.greenfield:
+            # All before the second training symbol is sent as the first is, so that it can be read by that.
+            signs, guard = format.training.mapping[:, :1], format.subchannels * TRAINING_GUARD
+            ht_sig = sig_field(bits, self.axes, 1, format.bandwidth_mhz, first=0).spectra
+            fields = [
+                short._replace(spectra=short.spectra * signs, guard=guard),
+                ltfs._replace(spectra=ltfs.spectra[:1], guard=guard),
+                ltfs._replace(spectra=ht_sig * signs),
+                ltfs._replace(spectra=ltfs.spectra[1:]),
+            ]
+        else:
+            ht_sig_field = sig_field(bits, self.axes, format.transmit_antennas, format.bandwidth_mhz)
+            fields = [*posing_preamble(ppdu), ht_sig_field, short, ltfs]
+        if format.extension_streams:  # 19.3.9.4.6
+            extension = _long_training(format, format.extension_streams)
+            fields.append(extension._replace(first_antenna=format.space_time_streams))
+        return fields
+
+    def facts(self, ppdu: Ppdu, user: int) -> Facts:
+        sig = ppdu.signal
+        assert isinstance(sig, HtSig)
+        return {
+            "mcs": sig.mcs,
+            "gi": "short" if sig.short_gi else "long",
+            "length": sig.length,
+            "streams": _streams(sig.mcs) or None,
+            "coding": "ldpc" if sig.ldpc else "bcc",
+            "stbc": sig.stbc,
+            "greenfield": self._is_greenfield,
+            "extension_streams": sig.extension_streams,
+        }
+
+    def format_of(self, facts: Facts) -> FrameFormat:
+        rest = facts["stbc"], facts["extension_streams"], facts["greenfield"]
+        return ht_format(facts["mcs"], facts["bandwidth_mhz"], facts["coding"] == "ldpc", *rest)
+
+    def radiotap(self, facts: Facts) -> list[RadiotapField]:
+        """It has no code for 5 or 10 MHz, and 20 would make readers work out a false rate."""
+        (high, low), width = divmod(facts["extension_streams"], 2), facts["bandwidth_mhz"]
+        known = _REST_KNOWN | _WIDTH_KNOWN * (width >= 20) | high << 7
+        flags = (
+            (width == 40)
+            | (facts["gi"] == "short") << 2
+            | facts["greenfield"] << 3
+            | (facts["coding"] == "ldpc") << 4
+            | facts["stbc"] << 5
+            | low << 7
+        )
+        return [_RADIOTAP_MCS.of(known, flags, facts["mcs"] or 0)]
+
+    def _ppdu(self, format: FrameFormat, sig: HtSig) -> Ppdu:
+        phy, guard = GREENFIELD if format.greenfield else HT, format.plan.guard // (1 + sig.short_gi)
+        user = User(format, sig.length, bool(sig.smoothing))
+        return Ppdu(phy, sig, format.bandwidth_mhz, (user,), guard, bool(sig.aggregation))
+
+
+HT, GREENFIELD = _Ht(is_greenfield=False), _Ht(is_greenfield=True)
+"""A greenfield frame has HT-SIG where others have L-SIG (19.3.9.5), so nothing else gives its length."""
 
 
 def _long_training(format: FrameFormat, streams: int) -> Field:
@@ -167,42 +265,3 @@ def _long_training(format: FrameFormat, streams: int) -> Field:
     return field._replace(
         shifts=cyclic_shifts(streams, format.bandwidth_mhz), tones=int(np.count_nonzero(sequence))
     )
-
-
-def read_greenfield_sig(bits: Bits) -> SigFields | None:
-    """A greenfield frame has HT-SIG where others have L-SIG (19.3.9.5), so nothing else gives its length."""
-    return _read_ht_sig(bits, SIG_ENDS[1], greenfield=True)
-
-
-def _read_ht_sig(bits: Bits, legacy_samples: int, greenfield: bool = False) -> SigFields | None:
-    if (sig := HtSig.parse(bits)) is None:
-        return None
-    unequal = next((streams for streams, values in _UNEQUAL_MODULATION.items() if sig.mcs in values), None)
-    signalled = Signalled(
-        "ht",
-        sig.length,
-        sig.mcs,
-        short_gi=bool(sig.short_gi),
-        aggregation=bool(sig.aggregation),
-        bandwidth_mhz=40 if sig.wide else 20,
-        streams=_streams(sig.mcs) if sig.mcs <= DUPLICATE_MCS else unequal,
-        coding="ldpc" if sig.ldpc else "bcc",
-        stbc=sig.stbc,
-        greenfield=greenfield,
-        extension_streams=sig.extension_streams,
-    )
-    if sig.mcs > DUPLICATE_MCS:
-        reason = f"MCS {sig.mcs}, which " + ("has unequal modulation" if unequal else "is reserved")
-        return SigFields(signalled, legacy_samples, reason=reason)
-    try:
-        format = ht_format(
-            sig.mcs, signalled.bandwidth_mhz, bool(sig.ldpc), sig.stbc, sig.extension_streams, greenfield
-        )
-    except ValueError as error:
-        return SigFields(signalled, legacy_samples, reason=f"an HT-SIG that is not allowed: {error}")
-    flags = signalled.short_gi, signalled.aggregation, bool(sig.smoothing)
-    return SigFields.of(signalled, Header(format, sig.length, *flags))
-
-
-HT_SIG = SigReader((1j, 1j), _read_ht_sig)
-"""19.3.9.4.3."""

@@ -3,6 +3,7 @@
 From 40 MHz up, a legacy frame is a non-HT duplicate: the same in every subchannel (19.3.11.12).
 """
 
+import math
 from fractions import Fraction
 from functools import cache
 
@@ -12,6 +13,7 @@ from streamrx.stages.arrays import Bits
 from streamrx.stages.codes.bcc.code import ConvolutionalCode
 from streamrx.stages.codes.bits import convolve
 from streamrx.stages.constellation import modulate
+from streamrx.stages.phy.format import FrameFormat, LongTraining
 from streamrx.stages.phy.ofdm import (
     L_LTF,
     L_LTF_ENDS,
@@ -20,13 +22,13 @@ from streamrx.stages.phy.ofdm import (
     LEGACY_PLAN,
     LEGACY_SHIFTS,
     SIG_ENDS,
+    Field,
     duplicated,
     legacy_plan,
     subchannels,
 )
-from streamrx.stages.phy.ppdu import Field, FrameFormat, Header, LongTraining, SigFields, Signalled
+from streamrx.stages.phy.ppdu import Axes, Facts, Phy, Ppdu, RadiotapField, User
 from streamrx.stages.phy.signal_fields import LSig
-from streamrx.stages.phy.transmitter import spectra_with_pilots
 
 _SCHEMES = {  # Table 17-4: bits a constellation point, and the code rate
     6: (1, "1/2"),
@@ -44,6 +46,7 @@ SIG_RATE = 6
 """Signal fields are coded as this rate is, and later formats pose as it."""
 TRAINING_GUARD = 96
 """Each training field is sent as one period with a cyclic prefix of so many samples."""
+_RADIOTAP_RATE = RadiotapField(2, 1, "B")
 
 
 def legacy_format(rate_mbps: int, bandwidth_mhz: int = 20) -> FrameFormat:
@@ -58,7 +61,7 @@ def _legacy_format(rate_mbps: int, bandwidth_mhz: int) -> FrameFormat:
     (bits, rate), count = _SCHEMES[rate_mbps], subchannels(bandwidth_mhz)
     ends = tuple(count * end for end in L_LTF_ENDS)
     return FrameFormat(
-        name="legacy",
+        name=LEGACY.name,
         key=(rate_mbps, bandwidth_mhz),
         rate_mbps=true_rate(rate_mbps, bandwidth_mhz),
         streams=1,
@@ -70,7 +73,6 @@ def _legacy_format(rate_mbps: int, bandwidth_mhz: int) -> FrameFormat:
         preamble_samples=count * SIG_ENDS[0],
         pilots=np.tile(LEGACY_PILOTS, count),
         shifts=LEGACY_SHIFTS[1],
-        preamble=_preamble,
     )
 
 
@@ -80,18 +82,70 @@ def true_rate(rate_mbps: float, bandwidth_mhz: int) -> float:
     return int(rate) if rate.is_integer() else rate
 
 
-def read_l_sig(bits: Bits) -> SigFields | None:
-    if (l_sig := LSig.parse(bits)) is None:
-        return None
-    signalled = Signalled("legacy", l_sig.length, rate_mbps=l_sig.rate_mbps, streams=1, coding="bcc")
-    return SigFields.of(signalled, Header(legacy_format(l_sig.rate_mbps), l_sig.length))
+class _Legacy(Phy):
+    has_checked_header = signals_streams = False
+    may_be_duplicate = True
+
+    def read_l_sig(self, bits: Bits) -> Ppdu | None:
+        l_sig = LSig.parse(bits)
+        return self.build(legacy_format(l_sig.rate_mbps), l_sig.length) if l_sig else None
+
+    def format(self, *key: int) -> FrameFormat:
+        return legacy_format(*key)
+
+    def build(
+        self,
+        format: FrameFormat,
+        length: int,
+        short_gi: bool = False,
+        aggregation: bool = False,
+        smoothing: bool = True,
+    ) -> Ppdu:
+        if not length:
+            raise ValueError(f"a PSDU has 1 to {format.max_length} bytes, not {length}")
+        user = User(format, length, smoothing)
+        if short_gi or aggregation:
+            raise ValueError("legacy frames have neither a short guard interval nor aggregation")
+        return Ppdu(self, LSig(format.key[0], length), format.bandwidth_mhz, (user,), format.plan.guard)
+
+    def preamble(self, ppdu: Ppdu) -> list[Field]:
+        assert isinstance(ppdu.signal, LSig)
+        return legacy_preamble(ppdu.signal, 1, ppdu.bandwidth_mhz)
+
+    def facts(self, ppdu: Ppdu, user: int) -> Facts:
+        assert isinstance(ppdu.signal, LSig)
+        return {
+            "rate_mbps": true_rate(ppdu.signal.rate_mbps, ppdu.bandwidth_mhz),
+            "streams": 1,
+            "coding": "bcc",
+        }
+
+    def format_of(self, facts: Facts) -> FrameFormat:
+        width = facts["bandwidth_mhz"]
+        return legacy_format(round(facts["rate_mbps"] * max(20 / width, 1)), width)
+
+    def label(self, facts: Facts) -> str:
+        return f"{self.name} {facts['rate_mbps']} Mb/s"
+
+    def radiotap(self, facts: Facts) -> list[RadiotapField]:
+        return [
+            _RADIOTAP_RATE.of(math.ceil(2 * facts["rate_mbps"]))
+        ]  # Only 2.25 Mbit/s lies between its steps.
 
 
-def posing_preamble(header: Header) -> list[Field]:
+LEGACY = _Legacy("legacy")
+
+
+def may_pose(ppdu: Ppdu) -> bool:
+    """Whether it is what a later format's L-SIG announces."""
+    return isinstance(ppdu.signal, LSig) and ppdu.signal.rate_mbps == SIG_RATE
+
+
+def posing_preamble(ppdu: Ppdu) -> list[Field]:
     """The preamble of a 6 Mbit/s frame which lasts as long (19.3.9.3.5)."""
-    format = header.format
-    symbols = -(-(header.samples // format.subchannels - SIG_ENDS[0]) // LEGACY_PLAN.symbol_samples)
-    return legacy_preamble(LSig(SIG_RATE, 3 * symbols - 3), format.transmit_antennas, format.bandwidth_mhz)
+    symbols = -(-(ppdu.narrow_samples - SIG_ENDS[0]) // LEGACY_PLAN.symbol_samples)
+    antennas = max(user.format.transmit_antennas for user in ppdu.users)
+    return legacy_preamble(LSig(SIG_RATE, 3 * symbols - 3), antennas, ppdu.bandwidth_mhz)
 
 
 def legacy_preamble(l_sig: LSig, antennas: int, bandwidth_mhz: int = 20) -> list[Field]:
@@ -105,18 +159,11 @@ def legacy_preamble(l_sig: LSig, antennas: int, bandwidth_mhz: int = 20) -> list
     ]
 
 
-def sig_field(
-    bits: Bits, axes: tuple[complex, ...], antennas: int, bandwidth_mhz: int = 20, first: int = 1
-) -> Field:
+def sig_field(bits: Bits, axes: Axes, antennas: int, bandwidth_mhz: int = 20, first: int = 1) -> Field:
     """24 bits a symbol, as BPSK on these axes. `first` counts the symbols from L-SIG as 0."""
     format = legacy_format(SIG_RATE, bandwidth_mhz)
     coded = convolve(bits).reshape(len(axes), format.code.width).take(format.code.sources, axis=1)
     points = modulate(coded) * np.array(axes, np.complex64)[:, None, None]
-    spectra = spectra_with_pilots(format.plan, points, format.pilots[first : first + len(axes)])
+    spectra = format.plan.filled(points, format.pilots[first : first + len(axes)])
     shifts = tuple(format.subchannels * shift for shift in LEGACY_SHIFTS[antennas])
     return Field(format.plan, spectra, shifts, format.plan.guard)
-
-
-def _preamble(header: Header) -> list[Field]:
-    rate_mbps, bandwidth_mhz = header.format.key
-    return legacy_preamble(LSig(rate_mbps, header.length), 1, bandwidth_mhz)

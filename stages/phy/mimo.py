@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.stages.arrays import Floats
-from streamrx.stages.phy.ofdm import L_STF, PILOT_POLARITY, duplicated, subchannels
-from streamrx.stages.phy.ppdu import Field, FrameFormat
+from streamrx.stages.phy.format import FrameFormat
+from streamrx.stages.phy.ofdm import L_STF, PILOT_POLARITY, Field, duplicated, subchannels
 
 SUPPORTED_STREAMS = 4
 """The most spatial, space-time and extension streams: of each kind, and of all together."""

@@ -1,17 +1,13 @@
-"""The grid of an OFDM symbol.
+"""The grid of an OFDM symbol, and the tone plans and training of channels 5 to 160 MHz wide (19.3.7, 21.3.7).
 
-A spectrum is indexed by tone number, so negative tones wrap round as they do in an FFT.
-
-The legacy preamble, with which every format begins: its tones, its training and where its fields end.
-
-Channels of 5 to 160 MHz: their tone plans, and the training that fills them (19.3.7, 21.3.7).
-
-Each is sampled at its width. From 40 MHz up the tones keep their spacing, so symbols keep their length in
-time, and the legacy fields are repeated in every 20 MHz subchannel. At 5 and 10 MHz only the clock is slower.
+A spectrum is indexed by tone number, so negative tones wrap round as they do in an FFT. Each channel is
+sampled at its width. From 40 MHz up the tones keep their spacing, so symbols keep their length in time, and
+the legacy fields are repeated in every 20 MHz subchannel. At 5 and 10 MHz only the clock is slower.
 """
 
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,6 +48,10 @@ class TonePlan:
         return len(self.data_tones) + len(self.pilot_tones)
 
     @property
+    def spacing_hz(self) -> float:
+        return self.sample_rate / self.fft_size
+
+    @property
     def symbol_samples(self) -> int:
         """With the long guard interval."""
         return self.fft_size + self.guard
@@ -66,10 +66,34 @@ class TonePlan:
         spectrum[tones] = [1 if sign == "+" else -1 for sign in signs]
         return spectrum
 
+    def filled(self, points: NDArray[np.inexact], pilots: NDArray[np.floating]) -> NDArray[np.complex128]:
+        """Points (symbols, streams, data tones) and their pilots as spectra (symbols, streams, FFT size)."""
+        spectra = np.zeros((*points.shape[:2], self.fft_size), np.complex128)
+        spectra[..., self.data_tones] = points
+        spectra[..., self.pilot_tones] = pilots
+        return spectra
+
     def shift_phases(self, shifts: tuple[int, ...]) -> NDArray[np.complex128]:
         """The spectra (len(shifts), fft_size) of cyclic shifts given in samples."""
         return np.asarray(np.exp(-2j * np.pi * np.outer(shifts, np.arange(self.fft_size)) / self.fft_size))
 
+
+class Field(NamedTuple):
+    """A run of OFDM symbols, as the transmitter sends them. Each field has its own tone plan."""
+
+    plan: TonePlan
+    spectra: NDArray[np.inexact]
+    """(symbols, antennas or 1, FFT size)."""
+    shifts: tuple[int, ...]
+    """Each antenna's cyclic shift, in samples."""
+    guard: int
+    tones: int = 0
+    """The count of tones that sets its scale, if not its own."""
+    first_antenna: int = 0
+    """Those before it, and those beyond `shifts`, are silent."""
+
+
+# The legacy preamble, with which every format begins
 
 SAMPLE_RATE = 20e6
 LEGACY_FFT = 64
@@ -107,6 +131,8 @@ LEGACY_PILOTS = np.asarray(PILOT_POLARITY[:, None, None] * [[1, 1, 1, -1]], np.f
 LEGACY_SHIFTS = {1: (0,), 2: (0, -4), 3: (0, -2, -4), 4: (0, -1, -2, -3)}
 """Cyclic shifts in samples, by the number of antennas (Table 19-9)."""
 
+
+# Wider channels
 
 _UPPER_TONES = {  # By subchannels: the first and the last above the carrier, and the pilots among them
     1: (1, 28, [7, 21]),

@@ -1,313 +1,304 @@
-"""What a frame format is. Everything that sends, finds or decodes a frame reads it from here.
+"""A PPDU, its users, and the `Phy` that reads, builds and describes those of one format.
 
-Positions count the samples of the format's own tone plan, whose rate is the channel's width.
-
-What a format's signal field tells a receiver, whether or not the frame can be decoded.
+Positions count samples from the PPDU's start, at the rate of its own width.
 """
 
-from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field, replace
-from fractions import Fraction
-from functools import cached_property
-from typing import Literal, NamedTuple, Self
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.arrays import Bits, Floats
-from streamrx.stages.codes.base import Code
-from streamrx.stages.limits import BANDWIDTHS
-from streamrx.stages.phy.ofdm import LONGEST_ANNOUNCED, TonePlan, Tones, subchannels
-from streamrx.stages.phy.space_time import SpaceTimeCode
+from streamrx.stages.arrays import Bits, Counts
+from streamrx.stages.phy import mac
+from streamrx.stages.phy.format import FrameFormat
+from streamrx.stages.phy.ofdm import Field
+from streamrx.stages.reasons import Reason
+
+TRAINING, SIGNAL, DATA = range(3)
+"""The kinds of symbol. A midamble is further rows of training."""
+
+Facts = Mapping[str, Any]
+"""What a PPDU's signal fields say of one user, under the names of `Frame`'s attributes."""
+Axes = tuple[complex, ...]
+"""For each symbol of a signal field, the axis of its BPSK: 1 or 1j."""
 
 
-class Field(NamedTuple):
-    """A run of OFDM symbols, as the transmitter sends them. Each field has its own tone plan."""
+@dataclass(frozen=True, eq=False)
+class SymbolTable:
+    """A row for each OFDM symbol of a PPDU, from the training for its data field on."""
 
-    plan: TonePlan
-    spectra: NDArray[np.inexact]
-    """(symbols, antennas or 1, FFT size)."""
-    shifts: tuple[int, ...]
-    """Each antenna's cyclic shift, in samples."""
-    guard: int
-    tones: int = 0
-    """The count of tones that sets its scale, if not its own."""
-    first_antenna: int = 0
-    """Those before it, and those beyond `shifts`, are silent."""
-
-
-class LongTraining(NamedTuple):
-    """The symbols from which the data field's channel is estimated."""
-
-    sequence: NDArray[np.float64]
-    """(FFT size,): +1 or -1 on every used tone."""
-    mapping: NDArray[np.int64]
-    """(space-time streams, symbols): orthogonal rows of +1 and -1, the standard's P."""
-    ends: tuple[int, ...]
-    """Where each symbol ends, in samples from the frame's start."""
-    shared_tones: Tones | None = None
-    """Where all streams follow the first row of `mapping`, so that only the sum of their channels shows."""
-
-    @property
-    def spectra(self) -> NDArray[np.float64]:
-        """(symbols, space-time streams, FFT size)."""
-        spectra = self.mapping.T[:, :, None] * self.sequence
-        if self.shared_tones is not None:
-            spectra[..., self.shared_tones] = spectra[:, :1, self.shared_tones]
-        return np.asarray(spectra)
-
-
-@dataclass(frozen=True, kw_only=True)
-class FrameFormat:
-    """One way to send a data field. Plug-ins are given it as their `mode`."""
-
-    name: str
-    key: tuple[int, ...]
-    """With `name`, what `registry.format_named` makes it from. This is how it crosses a link."""
-    mcs: int | None = None
-    rate_mbps: float | None = None
-    """For legacy frames, in place of `mcs`."""
-    streams: int
-    """Spatial streams, N_SS. In a plug-in's `mode`, the streams that its arrays have."""
-    stbc: int = 0
-    """How many of them STBC spreads over two space-time streams each."""
-    extension_streams: int = 0
-    """Further antennas that send training of their own, and no data."""
-    greenfield: bool = False
-    """Whether it lacks the legacy preamble."""
-    max_length: int = field(compare=False, repr=False)
-    """The longest PSDU, in bytes."""
-    longest: int = field(default=LONGEST_ANNOUNCED, compare=False, repr=False)
-    """The longest frame, in samples of one subchannel."""
-    plan: TonePlan = field(compare=False, repr=False)
-    code: Code = field(compare=False, repr=False)
-    training: LongTraining = field(compare=False, repr=False)
-    signal_ends: tuple[int, ...] = field(default=(), compare=False, repr=False)
-    """Where the signal symbols between the training and the data end. Their pilots are tracked too."""
-    preamble_samples: int = field(compare=False, repr=False)
-    """Samples before the first data symbol."""
-    pilots: Floats = field(compare=False, repr=False)
-    """(period, space-time streams, pilots), from the first symbol after the training on, repeating. One row
-    serves all streams if the training shares those tones."""
-    shifts: tuple[int, ...] = field(compare=False, repr=False)
-    """Each space-time stream's cyclic shift, in samples."""
-    preamble: Callable[["Header"], list[Field]] = field(compare=False, repr=False)
-    """Every field before the data."""
-    service: Callable[["Header"], int] = field(default=lambda header: 0, compare=False, repr=False)
-    """The 16 bits before the PSDU."""
-
-    def __post_init__(self) -> None:
-        # Kernels do not check their indices, so they rely on this.
-        streams, (rows, symbols) = self.space_time_streams, self.training.mapping.shape
-        pilot_rows = streams if self.training.shared_tones is None else 1
-        sizes = {
-            "the code's tones": (self.code.sources.shape[2], self.tones),
-            "the code's streams": (len(self.code.sources), self.symbols_at_once * (streams - self.stbc)),
-            "the pilots' shape": (self.pilots.shape[1:], (pilot_rows, len(self.plan.pilot_tones))),
-            "the training's shape": ((rows, symbols), (streams, len(self.training.ends))),
-            "the training's tones": (len(self.training.sequence), self.plan.fft_size),
-        }
-        for what, (found, due) in sizes.items():
-            if found != due:
-                raise ValueError(f"in the format {self.name}, {what} must be {due}, not {found}")
+    kinds: NDArray[np.uint8]
+    ends: Counts
+    """One past each symbol's last sample."""
 
     @cached_property
-    def space_time_streams(self) -> int:
-        """N_STS: the streams that the training, the pilots and the channel have."""
-        return len(self.shifts)
+    def data_rows(self) -> NDArray[np.intp]:
+        return np.flatnonzero(self.kinds == DATA)
 
     @cached_property
-    def transmit_antennas(self) -> int:
-        return self.space_time_streams + self.extension_streams
+    def data_ends(self) -> Counts:
+        return self.ends[self.data_rows]
 
-    @cached_property
-    def symbols_at_once(self) -> int:
-        """How many OFDM symbols the code and the pipeline take as one: two under STBC."""
-        return 2 if self.stbc else 1
 
-    @cached_property
-    def space_time_code(self) -> SpaceTimeCode | None:
-        return SpaceTimeCode(self.space_time_streams - self.stbc, self.stbc) if self.stbc else None
-
-    @cached_property
-    def for_demappers(self) -> Self:
-        """Under STBC they see each stream twice, once for each symbol of a pair."""
-        return replace(self, streams=len(self.code.sources)) if self.stbc else self
-
-    @cached_property
-    def for_estimators(self) -> Self:
-        """They see the space-time streams."""
-        return replace(self, streams=self.space_time_streams) if self.stbc else self
-
-    @cached_property
-    def bandwidth_mhz(self) -> int:
-        return round(self.plan.sample_rate / 1e6)
-
-    @cached_property
-    def subchannels(self) -> int:
-        return subchannels(self.bandwidth_mhz)
-
-    @cached_property
-    def bits_per_point(self) -> int:
-        return int(self.code.sources.shape[1])
-
-    @property
-    def data_tones(self) -> Tones:
-        """Tone numbers, negative below the carrier."""
-        return self.plan.data_tones
-
-    @cached_property
-    def tones(self) -> int:
-        """How many data tones there are."""
-        return len(self.plan.data_tones)
-
-    def symbol_count(self, length: int) -> int:
-        """N_SYM for a PSDU of `length` bytes. A sounding frame has neither."""
-        return self.symbols_at_once * self.code.symbol_count(length) if length else 0
-
-    def pilots_of(self, symbols: range) -> Floats:
-        """Those rows of `pilots`. The data start at 0, so signal symbols are below it."""
-        return self.pilots[(np.array(symbols, np.intp) + len(self.signal_ends)) % len(self.pilots)]
-
-    def microseconds(self, samples: int) -> int:
-        return round(samples / self.bandwidth_mhz)
-
-    # Plug-ins may rely on the rest, which the tables above imply.
-
-    @property
-    def ht(self) -> bool:
-        return self.name == "ht"
-
-    @property
-    def index(self) -> float:
-        """The MCS, or the legacy rate in Mbit/s."""
-        return self.rate_mbps or self.mcs or 0
-
-    @property
-    def code_rate(self) -> Fraction:
-        return self.code.rate
-
-    @property
-    def coded_bits(self) -> int:
-        """N_CBPS, or twice that under STBC."""
-        return self.code.sources.size
-
-    @property
-    def data_bits(self) -> int:
-        """N_DBPS, or twice that under STBC."""
-        return self.code.data_bits
-
-    @property
-    def training_symbols(self) -> int:
-        """The long training symbols beyond the legacy preamble's."""
-        return 0 if self.mcs is None else len(self.training.ends)
+@lru_cache(maxsize=1024)  # PPDUs that are alike in time share one table, and all that is worked out from it.
+def symbol_table(
+    format: FrameFormat, guard: int, symbols: int, midambles: tuple[int, ...] = ()
+) -> SymbolTable:
+    """For so many data `symbols`. The training comes again before each of those in `midambles`."""
+    training, signals = format.training.ends, format.signal_ends
+    kinds = np.insert(np.full(symbols, DATA), np.repeat(np.array(midambles, int), len(training)), TRAINING)
+    periods = np.where(kinds == DATA, format.plan.fft_size + guard, format.plan.symbol_samples)
+    return SymbolTable(
+        np.concatenate([[TRAINING] * len(training) + [SIGNAL] * len(signals), kinds]).astype(np.uint8),
+        np.concatenate([training + signals, format.preamble_samples + periods.cumsum()]).astype(np.int64),
+    )
 
 
 @dataclass(frozen=True)
-class Header:
-    """What the signal fields say of a frame that we can send and decode."""
+class User:
+    """One PSDU in a PPDU. It takes one lane of the pipeline, and gives one line of output."""
 
     format: FrameFormat
+    """Its tones, streams, modulation and code."""
     length: int
-    """PSDU bytes; 0 for a sounding frame, which has no data field."""
-    short_gi: bool = False
-    aggregation: bool = False
+    """PSDU bytes; 0 in a sounding frame, which has no data field."""
     smoothing: bool = True
-    """Whether the channel estimate may be smoothed across tones. In VHT, that it is not beamformed."""
-    _: KW_ONLY
-    group_id: int = 63
-    """VHT's: 0 for a frame to an access point, and otherwise 63."""
-    partial_aid: int = 0
-    """VHT's digest of the receiver's address."""
+    """Whether its channel estimate may be smoothed across tones. In VHT, that it is not beamformed."""
     unpadded_length: int | None = field(default=None, compare=False)
     """VHT's APEP_LENGTH, if less than `length`. Only the transmitter needs it."""
 
     def __post_init__(self) -> None:
-        is_legacy = self.format.mcs is None
-        if not is_legacy <= self.length <= self.format.max_length:
+        if not 0 <= self.length <= self.format.max_length:
             raise ValueError(f"a PSDU has 1 to {self.format.max_length} bytes, not {self.length}")
-        if is_legacy and (self.short_gi or self.aggregation):
-            raise ValueError("legacy frames have neither a short guard interval nor aggregation")
 
     @cached_property
     def symbols(self) -> int:
+        """N_SYM."""
         return self.format.symbol_count(self.length)
 
-    @property
-    def guard_samples(self) -> int:
-        return self.format.plan.guard // 2 if self.short_gi else self.format.plan.guard
+
+@dataclass(frozen=True)
+class Ppdu:
+    """One frame on the air, as its signal fields announce it. The transmitter and the receiver share it."""
+
+    phy: "Phy"
+    signal: Hashable
+    """Its signal fields, in whatever record its `phy` keeps them."""
+    bandwidth_mhz: int
+    users: tuple[User, ...] = ()
+    """They have one FFT and as many symbols. There may be none if it has a `reason`."""
+    guard: int = 0
+    """The data symbols' guard interval, in samples."""
+    aggregation: bool = False
+    """Whether each PSDU is an A-MPDU."""
+    reason: Reason | None = field(default=None, compare=False)
+    """Why it is not decoded."""
+    announced: int = field(default=0, compare=False)
+    """With a `reason`, how long it is taken to last, in samples of one subchannel."""
+
+    def __post_init__(self) -> None:
+        if len({(user.symbols, user.format.plan.fft_size) for user in self.users}) > 1:
+            raise ValueError("the users of a PPDU must have one FFT, and equal numbers of symbols")
+
+    def refused(self, reason: Reason, announced: int) -> "Ppdu":
+        return replace(self, reason=reason, announced=announced)
+
+    @cached_property
+    def table(self) -> SymbolTable:
+        return self.phy.table_of(self)
 
     @property
+    def symbols(self) -> int:
+        """N_SYM."""
+        return self.users[0].symbols
+
+    @property
+    def tone_spacing_hz(self) -> float:
+        return self.users[0].format.plan.spacing_hz
+
+    @property
+    def sample_rate(self) -> float:
+        return self.tone_spacing_hz * self.users[0].format.plan.fft_size
+
+    @cached_property
+    def subchannels(self) -> int:
+        return max(self.bandwidth_mhz // 20, 1)
+
+    @property
+    def preamble_samples(self) -> int:
+        """Those before the first data symbol."""
+        return self.users[0].format.preamble_samples
+
+    @cached_property
     def samples(self) -> int:
         """The whole frame's length."""
-        return self.format.preamble_samples + self.symbols * (self.format.plan.fft_size + self.guard_samples)
+        return max(int(self.table.ends[-1]), self.preamble_samples)
+
+    @property
+    def narrow_samples(self) -> int:
+        """The same in samples of one subchannel. It is known also where there is a `reason`."""
+        return self.announced if self.reason else self.samples // self.subchannels
+
+    @cached_property
+    def streams(self) -> int:
+        """The most spatial streams that any user's data have, and so the antennas that it takes."""
+        return max((user.format.streams for user in self.users if user.length), default=0)
 
     @property
     def overrun(self) -> str | None:
         """In words, how it is longer than its format allows."""
-        format = self.format
+        format = self.users[0].format
         if self.samples <= (allowed := format.longest * format.subchannels):
             return None
         lasting, most = format.microseconds(self.samples), format.microseconds(allowed)
         return f"a length of {lasting} us, where the format allows {most} us"
 
+    def at_bandwidth(self, bandwidth_mhz: int) -> "Ppdu":
+        """The same with a slower clock, or a legacy one duplicated."""
+        users = tuple(
+            replace(user, format=self.phy.format(user.format.key[0], bandwidth_mhz, *user.format.key[2:]))
+            for user in self.users
+        )
+        guard = self.guard * users[0].format.subchannels // self.subchannels
+        return replace(self, bandwidth_mhz=bandwidth_mhz, users=users, guard=guard)
 
-# By a frame's width, the two reasons why the band does not hold it.
-WIDER_THAN_THE_BAND = {mhz: f"{mhz} MHz bandwidth, which is more than was asked for" for mhz in BANDWIDTHS}
-PARTLY_OUTSIDE_THE_BAND = {mhz: f"{mhz} MHz bandwidth, of which a part is not there" for mhz in BANDWIDTHS}
+    def facts(self, user: int = 0) -> Facts:
+        """Those that were not read are left out, but for `mcs` and `rate_mbps`, which are then None."""
+        return {
+            "format": self.phy.name,
+            "mcs": None,
+            "rate_mbps": None,
+            "gi": "long",
+            "length": self.users[user].length if self.users else 0,
+            "aggregation": self.aggregation,
+            "bandwidth_mhz": self.bandwidth_mhz,
+            **self.phy.facts(self, user),
+        }
 
-
-def is_too_wide(reason: str | None) -> bool:
-    """Whether a frame is `unsupported` only because the band does not hold it."""
-    return reason in WIDER_THAN_THE_BAND.values() or reason in PARTLY_OUTSIDE_THE_BAND.values()
-
-
-@dataclass(frozen=True)
-class Signalled:
-    """The facts that are reported of every frame. None stands for what was not read."""
-
-    format: str
-    length: int
-    mcs: int | None = None
-    rate_mbps: float | None = None
-    short_gi: bool = False
-    aggregation: bool = False
-    bandwidth_mhz: int = 20
-    streams: int | None = None
-    """Spatial streams."""
-    coding: Literal["bcc", "ldpc"] | None = None
-    stbc: int = 0
-    """The signal field's own: in HT the space-time streams that it adds, and in VHT 1 if it doubles them."""
-    greenfield: bool = False
-    extension_streams: int = 0
-    group_id: int | None = None
-    partial_aid: int | None = None
-    beamformed: bool | None = None
+    def read_psdu(self, psdu: bytes) -> tuple[bytes, tuple[mac.Mpdu, ...], bool]:
+        """As `mac.read_psdu`."""
+        return mac.read_psdu(psdu, self.aggregation, self.phy.has_vht_framing)
 
 
-class SigFields(NamedTuple):
-    """Valid signal fields. They give a header, or the reason why we cannot decode the frame."""
+class Choices(NamedTuple):
+    """What the options of `generate` and `simulate` say of a format."""
 
-    signalled: Signalled
-    samples: int
-    """The frame's length, in the samples of one subchannel."""
-    header: Header | None = None
-    reason: str | None = None
-    wide_header: Header | None = None
-    """In place of `header`, for a frame of which one subchannel holds only a part."""
-
-    @classmethod
-    def of(cls, signalled: Signalled, header: Header) -> "SigFields":
-        samples = header.samples // header.format.subchannels
-        if header.format.subchannels == 1:
-            return cls(signalled, samples, header)
-        return cls(signalled, samples, None, WIDER_THAN_THE_BAND[signalled.bandwidth_mhz], header)
+    mcs: int
+    bandwidth_mhz: int
+    streams: int | None
+    ldpc: bool
+    stbc: int
+    extension_streams: int
 
 
-class SigReader(NamedTuple):
-    """How to know a format that poses as a 6 Mbit/s legacy frame, by the two symbols after L-SIG."""
+class Phy:
+    """All that is peculiar to one format. This base serves one that is named, but neither sent nor decoded.
 
-    axes: tuple[complex, complex]
-    """The axis of each symbol's BPSK: 1 or 1j."""
-    read: Callable[[Bits, int], SigFields | None]
-    """Given the 48 decoded bits and the frame's samples by L-SIG. None if the bits are not valid."""
+    A method raises `ValueError` for what the standard does not have, or we do not.
+    """
+
+    axes: Axes = ()
+    """Of the two symbols after L-SIG, by which a format that poses as 6 Mbit/s legacy is known."""
+    has_vht_framing = False
+    """Whether every PSDU is an A-MPDU, with VHT's delimiters and its padding to the last symbol."""
+    has_checked_service = False
+    """Whether SERVICE ends in a CRC, and not in zeros."""
+    has_checked_header = True
+    """Whether its signal fields have a CRC or are repeated, so that chance hardly ever passes for them."""
+    signals_streams = True
+    """Whether the number of streams is a field of its own, and does not follow from the MCS."""
+    signals_width = False
+    """Whether its signal fields say how wide it is. Otherwise the subchannels that hold it must."""
+    may_be_duplicate = False
+    """Whether each subchannel may carry the same data, with nothing to mark that."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __repr__(self) -> str:
+        return f"<Phy {self.name}>"
+
+    # Receiving
+
+    def read(self, bits: Bits, legacy_samples: int) -> Ppdu | Axes | None:
+        """The PPDU, or None for fields that are not valid. The answer may depend on nothing else.
+
+        `bits` are those of the symbols after L-SIG, 24 to a symbol, and L-SIG announces `legacy_samples`.
+        It gets two symbols at first. To have a further block, which is coded by itself, it returns that
+        block's axes, and is asked again with all the bits so far.
+        """
+        return None
+
+    def format(self, *key: int) -> FrameFormat:
+        """From a `FrameFormat.key`, which begins with the MCS or the rate, and the bandwidth."""
+        raise self._not_sent()
+
+    def table_of(self, ppdu: Ppdu) -> SymbolTable:
+        return symbol_table(ppdu.users[0].format, ppdu.guard, ppdu.symbols)
+
+    # Sending
+
+    def chosen_format(self, choices: Choices) -> FrameFormat:
+        raise self._not_sent()
+
+    def build(
+        self,
+        format: FrameFormat,
+        length: int,
+        short_gi: bool = False,
+        aggregation: bool = False,
+        smoothing: bool = True,
+    ) -> Ppdu:
+        """A PPDU for one user's `length` bytes, before any padding. None makes a sounding frame."""
+        raise self._not_sent()
+
+    def preamble(self, ppdu: Ppdu) -> list[Field]:
+        """Every field before the data."""
+        raise self._not_sent()
+
+    def service(self, user: User) -> int:
+        """The 16 bits before the PSDU."""
+        return 0
+
+    # Describing
+
+    def facts(self, ppdu: Ppdu, user: int) -> Facts:
+        """What it adds to `Ppdu.facts`."""
+        return {}
+
+    def format_of(self, facts: Facts) -> FrameFormat:
+        """That of a user who was decoded."""
+        raise self._not_sent()
+
+    def label(self, facts: Facts) -> str:
+        """Such as `VHT80 MCS 9 2SS SGI`."""
+        width, mcs, streams = facts["bandwidth_mhz"], facts["mcs"], facts["streams"]
+        words = {
+            self.name.upper() + ("" if width == 20 else str(width)): True,
+            f"MCS {mcs}": mcs is not None,
+            f"{streams}SS": streams and self.signals_streams,
+            "SGI": facts["gi"] == "short",
+        }
+        return " ".join(word for word, applies in words.items() if applies)
+
+    def radiotap(self, facts: Facts) -> list["RadiotapField"]:
+        """The fields that only this format has."""
+        return []
+
+    def _not_sent(self) -> ValueError:
+        return ValueError(f"{self.name} frames are only named")
+
+
+class RadiotapField(NamedTuple):
+    bit: int
+    """Its place in the word that says which fields are present."""
+    alignment: int
+    layout: str
+    """For `struct`."""
+    values: tuple[int, ...] = ()
+
+    def of(self, *values: int) -> "RadiotapField":
+        return self._replace(values=values)

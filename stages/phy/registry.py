@@ -1,26 +1,37 @@
-"""The formats that the receiver knows. A new one is a file of tables, and an entry in each list here."""
+"""The formats that are known. A new one is a file with its tables and its `Phy`, and an entry here."""
 
-from collections.abc import Callable
+from streamrx.stages.phy.format import FrameFormat
+from streamrx.stages.phy.he import EHT, HE
+from streamrx.stages.phy.ht import GREENFIELD, HT
+from streamrx.stages.phy.legacy import LEGACY
+from streamrx.stages.phy.ppdu import Phy, Ppdu
+from streamrx.stages.phy.vht import VHT
 
-from streamrx.stages.phy.ht import HT_SIG, ht_format
-from streamrx.stages.phy.legacy import legacy_format
-from streamrx.stages.phy.ppdu import FrameFormat, SigReader
-from streamrx.stages.phy.vht import VHT_SIG_A, vht_format
+PHYS: dict[str, Phy] = {phy.name: phy for phy in (LEGACY, HT, VHT, HE, EHT)}
+"""By name. Those with the same `axes` are offered a signal field in turn."""
+CHOOSABLE: dict[str, Phy] = {"ht": HT, "greenfield": GREENFIELD, "vht": VHT}
+"""By the value of `--phy`."""
 
-FORMATS: dict[str, Callable[..., FrameFormat]] = {"legacy": legacy_format, "ht": ht_format, "vht": vht_format}
-"""By name, what makes a format from its key. That begins with the MCS or the rate, and the bandwidth."""
-SIG_READERS: list[SigReader] = [HT_SIG, VHT_SIG_A]
-"""Readers with the same axes are tried in turn."""
+
+def phy_named(name: str) -> Phy:
+    """A frame may outlive the process that knew its format, and is then described in general terms."""
+    return PHYS.get(name) or Phy(name)
 
 
 def format_named(name: str, key: tuple[int, ...]) -> FrameFormat:
     """Raises `ValueError` if there is none such."""
     try:
-        return FORMATS[name](*key)
+        return PHYS[name].format(*key)
     except (KeyError, TypeError):
         raise ValueError(f"there is no frame format {name!r:.40} with the key {key!s:.40}") from None
 
 
-def at_bandwidth(format: FrameFormat, bandwidth_mhz: int) -> FrameFormat:
-    """The same format with a slower clock, or a legacy one duplicated."""
-    return format_named(format.name, (format.key[0], bandwidth_mhz, *format.key[2:]))
+def ppdu_of(
+    format: FrameFormat,
+    length: int,
+    short_gi: bool = False,
+    aggregation: bool = False,
+    smoothing: bool = True,
+) -> Ppdu:
+    """As `Phy.build`."""
+    return PHYS[format.name].build(format, length, short_gi, aggregation, smoothing)

@@ -1,41 +1,55 @@
 """Waveforms of any format, one antenna a space-time stream, with no windowing (17.3.2, 19.3.4)."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.arrays import Bits, Complexes, Floats
+from streamrx.stages.arrays import Bits, Complexes
 from streamrx.stages.constellation import modulate
-from streamrx.stages.phy.ofdm import TonePlan
-from streamrx.stages.phy.ppdu import Field, FrameFormat, Header
+from streamrx.stages.phy.format import FrameFormat
+from streamrx.stages.phy.ofdm import Field
+from streamrx.stages.phy.ppdu import Ppdu
 
 
-def transmit(psdu: bytes, header: Header, scrambler_seed: int = 93) -> Complexes:
-    """One frame (transmit antennas, samples), of unit mean power summed over the antennas."""
-    if len(psdu) != header.length:
-        raise ValueError(f"the header announces {header.length} bytes, but the PSDU has {len(psdu)}")
-    format, fields = header.format, preamble_of(header)
-    if psdu:
-        points = sent_points(format, coded_bits(psdu, header, scrambler_seed))
-        data = spectra_with_pilots(format.plan, points, format.pilots_of(range(header.symbols)))
-        fields.append(Field(format.plan, data, format.shifts, header.guard_samples))
+def transmit(psdu: bytes | Sequence[bytes], ppdu: Ppdu, scrambler_seed: int = 93) -> Complexes:
+    """One frame (transmit antennas, samples), of unit mean power summed over the antennas.
+
+    A PPDU of several users takes a PSDU for each.
+    """
+    psdus = [psdu] if isinstance(psdu, bytes) else psdu
+    for user, each in zip(ppdu.users, psdus, strict=True):
+        if len(each) != user.length:
+            raise ValueError(f"the header announces {user.length} bytes, but the PSDU has {len(each)}")
+    fields = preamble_of(ppdu)
+    if ppdu.symbols:
+        bits = [coded_bits(each, ppdu, n, scrambler_seed) for n, each in enumerate(psdus)]
+        fields += _data_fields(ppdu, bits)
     return waveform(fields)
 
 
-def preamble_of(header: Header) -> list[Field]:
+def preamble_of(ppdu: Ppdu) -> list[Field]:
     """Raises `ValueError` for a frame that is too long."""
-    if header.overrun:
+    if ppdu.overrun:
+        user = ppdu.users[0]
         raise ValueError(
-            f"{header.length} bytes at MCS {header.format.mcs} have {header.overrun}: "
+            f"{user.length} bytes at MCS {user.format.mcs} have {ppdu.overrun}: "
             "use fewer bytes or a higher MCS"
         )
-    return header.format.preamble(header)
+    return ppdu.phy.preamble(ppdu)
 
 
-def coded_bits(psdu: bytes, header: Header, scrambler_seed: int) -> Bits:
-    """(OFDM symbols, streams, bits a point, tones)."""
-    format = header.format
-    bits = format.code.coded_bits(psdu, scrambler_seed, format.service(header))
-    return bits.reshape(header.symbols, format.streams, format.bits_per_point, format.tones)
+def training_field(ppdu: Ppdu) -> Field:
+    """Each user's long training, on its own tones."""
+    return _shared_field(ppdu, [user.format.training.spectra for user in ppdu.users])
+
+
+def coded_bits(psdu: bytes, ppdu: Ppdu, place: int, scrambler_seed: int) -> Bits:
+    """Of the user in that `place`: (OFDM symbols, streams, bits a point, tones)."""
+    user = ppdu.users[place]
+    format = user.format
+    bits = format.code.coded_bits(psdu, scrambler_seed, ppdu.phy.service(user))
+    return bits.reshape(user.symbols, format.streams, format.bits_per_point, format.tones)
 
 
 def sent_points(format: FrameFormat, bits: Bits) -> Complexes:
@@ -46,18 +60,34 @@ def sent_points(format: FrameFormat, bits: Bits) -> Complexes:
     return points.reshape(len(bits), -1, format.tones)
 
 
-def spectra_with_pilots(plan: TonePlan, points: Complexes, pilots: Floats) -> NDArray[np.complex128]:
-    """Points (symbols, streams, data tones) and their pilots as spectra (symbols, streams, FFT size)."""
-    spectra = np.zeros((*points.shape[:2], plan.fft_size), np.complex128)
-    spectra[..., plan.data_tones] = points
-    spectra[..., plan.pilot_tones] = pilots
-    return spectra
-
-
 def waveform(fields: list[Field]) -> Complexes:
     """The samples (antennas, n) of these fields in a row."""
     antennas = max(field.first_antenna + len(field.shifts) for field in fields)
     return np.concatenate([_samples(field, antennas) for field in fields], axis=1)
+
+
+def _data_fields(ppdu: Ppdu, bits: list[Bits]) -> list[Field]:
+    """The runs of data symbols, with the midambles between them."""
+    formats, symbols = [user.format for user in ppdu.users], range(ppdu.symbols)
+    spectra = [
+        format.plan.filled(sent_points(format, each), format.pilots_of(symbols))
+        for format, each in zip(formats, bits, strict=True)
+    ]
+    data = _shared_field(ppdu, spectra)._replace(guard=ppdu.guard)
+    first, *others = np.split(data.spectra, 1 + np.flatnonzero(np.diff(ppdu.table.data_rows) > 1))
+    fields = [data._replace(spectra=first)]
+    for run in others:
+        fields += training_field(ppdu), data._replace(spectra=run)
+    return fields
+
+
+def _shared_field(ppdu: Ppdu, spectra: Sequence[NDArray[np.inexact]]) -> Field:
+    """From each user's spectra (symbols, its space-time streams, FFT size), which lie on different tones."""
+    widest = max((user.format for user in ppdu.users), key=lambda format: format.space_time_streams)
+    total = np.zeros((len(spectra[0]), widest.space_time_streams, widest.plan.fft_size), np.complex128)
+    for each in spectra:
+        total[:, : each.shape[1]] += each
+    return Field(widest.plan, total, widest.shifts, widest.plan.guard)
 
 
 def _samples(field: Field, antennas: int) -> Complexes:

@@ -1,7 +1,6 @@
 """802.11ac for one user (clause 21): 20 to 160 MHz, with up to four space-time streams."""
 
 import math
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -13,6 +12,7 @@ from streamrx.stages.codes.bit_order import in_a_row, interleaved, tone_mapped
 from streamrx.stages.codes.bits import SERVICE_BITS, TAIL_BITS, convolve
 from streamrx.stages.codes.ldpc.code import LdpcCode
 from streamrx.stages.constellation import modulate
+from streamrx.stages.phy.format import FrameFormat, LongTraining
 from streamrx.stages.phy.legacy import posing_preamble, sig_field
 from streamrx.stages.phy.mac import crc8
 from streamrx.stages.phy.mimo import (
@@ -28,13 +28,14 @@ from streamrx.stages.phy.ofdm import (
     LEGACY_PLAN,
     LONGEST_ANNOUNCED,
     SIG_ENDS,
+    Field,
     ht_plan,
     long_training,
     subchannels,
 )
-from streamrx.stages.phy.ppdu import Field, FrameFormat, Header, LongTraining, SigFields, Signalled, SigReader
+from streamrx.stages.phy.ppdu import Choices, Facts, Phy, Ppdu, RadiotapField, User
 from streamrx.stages.phy.signal_fields import VhtSigA, bits_of
-from streamrx.stages.phy.transmitter import spectra_with_pilots
+from streamrx.stages.reasons import Cause, Reason
 
 _ONE_USER = (0, 63)
 """The group IDs of a frame for one user."""
@@ -54,9 +55,14 @@ _SOUNDING_SIG_B = {1: 0x422E0, 2: 0x1845A5, 4: 0x27F4CA, 8: 0x27F4CA}  # Its fix
 _SYMBOL, _SHORT_SYMBOL = LEGACY_PLAN.symbol_samples, LEGACY_PLAN.symbol_samples - LEGACY_PLAN.guard // 2
 _MOST_SYMBOLS = LONGEST_ANNOUNCED // _SHORT_SYMBOL
 
+_RADIOTAP_VHT = RadiotapField(21, 2, "<HBBB3xBBH")
+_STBC, _GUARD, _BEAMFORMED = 0x01, 0x04, 0x20  # Both as flags and as what is known
+_WIDTH_KNOWN, _GROUP_KNOWN, _AID_KNOWN = 0x40, 0x80, 0x100
+_RADIOTAP_WIDTHS = {20: 0, 40: 1, 80: 4, 160: 11}
+
 
 def vht_format(
-    mcs: int, bandwidth_mhz: int = 20, streams: int = 1, ldpc: bool = False, stbc: bool = False
+    mcs: int, bandwidth_mhz: int = 20, streams: int = 1, ldpc: int = False, stbc: int = False
 ) -> FrameFormat:
     """STBC doubles every stream. Raises `ValueError` for what the standard does not have, or we do not."""
     if not 0 <= mcs < len(SCHEMES):
@@ -77,7 +83,7 @@ def _vht_format(mcs: int, bandwidth_mhz: int, streams: int, ldpc: int, stbc: int
     _, *ltf_ends, sig_b_end = (count * (SIG_ENDS[-1] + _SYMBOL * n) for n in range(1, mapping.shape[1] + 3))
     code = _code(mcs, bandwidth_mhz, streams, bool(ldpc), symbols=1 + stbc)
     return FrameFormat(
-        name="vht",
+        name=VHT.name,
         key=(mcs, bandwidth_mhz, streams, ldpc, stbc),
         mcs=mcs,
         streams=streams,
@@ -90,17 +96,7 @@ def _vht_format(mcs: int, bandwidth_mhz: int, streams: int, ldpc: int, stbc: int
         preamble_samples=sig_b_end,
         pilots=_pilots(count),
         shifts=cyclic_shifts(streams << stbc, bandwidth_mhz),
-        preamble=_preamble,
-        service=_service,
     )
-
-
-def vht_header(format: FrameFormat, unpadded_length: int, short_gi: bool = False) -> Header:
-    """For an A-MPDU of so many bytes, to be padded to the header's length; none makes a sounding frame."""
-    code = format.code
-    symbols = -(-(SERVICE_BITS + 8 * unpadded_length + code.tail_bits) // code.data_bits)
-    length = _capacity(code, symbols) if unpadded_length else 0
-    return Header(format, length, short_gi, aggregation=True, unpadded_length=unpadded_length)
 
 
 def _capacity(code: Code, symbols: int) -> int:
@@ -127,92 +123,134 @@ def _pilots(count: int) -> Floats:
     return np.concatenate([cycling_pilots([_PILOT_PATTERNS[count]], len(SIG_ENDS), 1), data])
 
 
-def _preamble(header: Header) -> list[Field]:
-    format, code = header.format, header.format.code
-    sig_a = VhtSigA(
-        width=format.subchannels.bit_length() - 1,
-        stbc=bool(format.stbc),
-        group_id=header.group_id,
-        extra_streams=format.space_time_streams - 1,
-        partial_aid=header.partial_aid,
-        short_gi=header.short_gi,
-        one_symbol_fewer=header.short_gi and header.symbols % 10 == 9,
-        ldpc=isinstance(code, LdpcCode),
-        ldpc_added=isinstance(code, LdpcCode) and header.length > 0 and code.adds_symbol(header.length),
-        mcs=format.key[0],
-        beamformed=not header.smoothing,
-    )
-    return [
-        *posing_preamble(header),
-        sig_field(sig_a.bits(), VHT_SIG_A.axes, format.transmit_antennas, format.bandwidth_mhz),
-        short_training(format),
-        streams_field(format, format.training.spectra),
-        _sig_b_field(header),
-    ]
+class _Vht(Phy):
+    axes = 1, 1j  # 21.3.8.3.3
+    has_vht_framing = has_checked_service = signals_width = True
+
+    def read(self, bits: Bits, legacy_samples: int) -> Ppdu | None:
+        if (sig := VhtSigA.parse(bits)) is None:
+            return None
+        unread = Ppdu(self, sig, 20 << sig.width, aggregation=True)
+        if sig.group_id not in _ONE_USER:
+            return unread.refused(Reason(Cause.NOT_DECODED, "multi-user VHT (802.11ac)"), legacy_samples)
+        streams, is_odd = divmod(sig.extra_streams + 1, 1 + sig.stbc)
+        try:
+            if is_odd:
+                raise ValueError("STBC and an odd number of space-time streams")
+            format = vht_format(sig.mcs, unread.bandwidth_mhz, streams, sig.ldpc, sig.stbc)
+            length = _announced_length(format, sig, legacy_samples)
+        except ValueError as error:
+            cause = Cause.NOT_DECODED if sig.extra_streams >= SUPPORTED_STREAMS else Cause.NOT_ALLOWED
+            return unread.refused(Reason(cause, f"VHT (802.11ac): {error}"), legacy_samples)
+        return self._ppdu(User(format, length, smoothing=not sig.beamformed), sig)
+
+    def format(self, *key: int) -> FrameFormat:
+        return vht_format(*key)
+
+    def chosen_format(self, choices: Choices) -> FrameFormat:
+        mcs, bandwidth_mhz, streams, ldpc, stbc, extension_streams = choices
+        if stbc > 1 or extension_streams:
+            raise ValueError("VHT has no extension streams, and its --stbc is 0 or 1")
+        return vht_format(mcs, bandwidth_mhz, streams or 1, ldpc, stbc)
+
+    def build(
+        self,
+        format: FrameFormat,
+        length: int,
+        short_gi: bool = False,
+        aggregation: bool = True,
+        smoothing: bool = True,
+    ) -> Ppdu:
+        """Its PSDU is always an A-MPDU, and is padded to fill its last symbol."""
+        code = format.code
+        filled = -(-(SERVICE_BITS + 8 * length + code.tail_bits) // code.data_bits)
+        user = User(format, _capacity(code, filled) if length else 0, smoothing, unpadded_length=length)
+        sig = VhtSigA(
+            width=format.subchannels.bit_length() - 1,
+            stbc=int(bool(format.stbc)),
+            extra_streams=format.space_time_streams - 1,
+            short_gi=short_gi,
+            one_symbol_fewer=short_gi and user.symbols % 10 == 9,
+            ldpc=isinstance(code, LdpcCode),
+            ldpc_added=isinstance(code, LdpcCode) and length > 0 and code.adds_symbol(user.length),
+            mcs=format.key[0],
+            beamformed=not smoothing,
+        )
+        return self._ppdu(user, sig)
+
+    def preamble(self, ppdu: Ppdu) -> list[Field]:
+        assert isinstance(ppdu.signal, VhtSigA)
+        format = ppdu.users[0].format
+        return [
+            *posing_preamble(ppdu),
+            sig_field(ppdu.signal.bits(), self.axes, format.transmit_antennas, format.bandwidth_mhz),
+            short_training(format),
+            streams_field(format, format.training.spectra),
+            _sig_b_field(ppdu.users[0]),
+        ]
+
+    def service(self, user: User) -> int:
+        return crc8(*_sig_b(user)) << 8
+
+    def facts(self, ppdu: Ppdu, user: int) -> Facts:
+        sig = ppdu.signal
+        assert isinstance(sig, VhtSigA)
+        facts = {"gi": "short" if sig.short_gi else "long", "stbc": sig.stbc, "group_id": sig.group_id}
+        if sig.group_id not in _ONE_USER:
+            return facts
+        return facts | {
+            "mcs": sig.mcs,
+            "streams": (sig.extra_streams + 1) // (1 + sig.stbc) or None,
+            "coding": "ldpc" if sig.ldpc else "bcc",
+            "partial_aid": sig.partial_aid,
+            "beamformed": bool(sig.beamformed),
+        }
+
+    def format_of(self, facts: Facts) -> FrameFormat:
+        rest = facts["streams"] or 1, facts["coding"] == "ldpc", facts["stbc"]
+        return vht_format(facts["mcs"], facts["bandwidth_mhz"], *rest)
+
+    def radiotap(self, facts: Facts) -> list[RadiotapField]:
+        """It has no code for 5 or 10 MHz, and 20 would make readers work out a false rate."""
+        width, beamformed = facts["bandwidth_mhz"], facts["beamformed"]
+        group_id, partial_aid = facts["group_id"], facts["partial_aid"]
+        known = (
+            _STBC
+            | _GUARD
+            | _BEAMFORMED * (beamformed is not None)
+            | _WIDTH_KNOWN * (width in _RADIOTAP_WIDTHS)
+            | _GROUP_KNOWN * (group_id is not None)
+            | _AID_KNOWN * (partial_aid is not None)
+        )
+        flags = _STBC * facts["stbc"] | _GUARD * (facts["gi"] == "short") | _BEAMFORMED * bool(beamformed)
+        user, ldpc = (facts["mcs"] or 0) << 4 | (facts["streams"] or 0), facts["coding"] == "ldpc"
+        code = _RADIOTAP_WIDTHS.get(width, 0)
+        return [_RADIOTAP_VHT.of(known, flags, code, user, ldpc, group_id or 0, partial_aid or 0)]
+
+    def _ppdu(self, user: User, sig: VhtSigA) -> Ppdu:
+        guard = user.format.plan.guard // (1 + sig.short_gi)
+        return Ppdu(self, sig, user.format.bandwidth_mhz, (user,), guard, aggregation=True)
 
 
-def _sig_b(header: Header) -> tuple[int, int]:
+VHT = _Vht("vht")
+
+
+def _sig_b(user: User) -> tuple[int, int]:
     """VHT-SIG-B without its tail, and the count of those bits."""
-    length_bits, ones = _SIG_B[header.format.subchannels]
-    word = -(-(header.unpadded_length or header.length) // 4) | (1 << ones) - 1 << length_bits
-    return word if header.length else _SOUNDING_SIG_B[header.format.subchannels], length_bits + ones
+    length_bits, ones = _SIG_B[user.format.subchannels]
+    word = -(-(user.unpadded_length or user.length) // 4) | (1 << ones) - 1 << length_bits
+    return word if user.length else _SOUNDING_SIG_B[user.format.subchannels], length_bits + ones
 
 
-def _service(header: Header) -> int:
-    return crc8(*_sig_b(header)) << 8
-
-
-def _sig_b_field(header: Header) -> Field:
+def _sig_b_field(user: User) -> Field:
     """21.3.8.3.6. Its copies and a pad bit fill each segment."""
-    format, (word, count) = header.format, _sig_b(header)
+    format, (word, count) = user.format, _sig_b(user)
     segments = max(format.subchannels // 4, 1)
     copies = np.tile(bits_of(word, count + TAIL_BITS), format.subchannels // segments)
     bits = np.tile(np.pad(copies, (0, format.tones // (2 * segments) - len(copies))), segments)
     coded = convolve(bits).ravel()[interleaved(np.arange(format.tones, dtype=np.int32)[None], 1, 1)]
     points = (modulate(coded) * format.training.mapping[:, :1]).astype(np.complex64)
-    return streams_field(format, spectra_with_pilots(format.plan, points[None], format.pilots[:1]))
-
-
-def _read_sig_a(bits: Bits, legacy_samples: int) -> SigFields | None:
-    if (sig := VhtSigA.parse(bits)) is None:
-        return None
-    signalled = Signalled(
-        "vht",
-        0,
-        short_gi=bool(sig.short_gi),
-        aggregation=True,
-        bandwidth_mhz=20 << sig.width,
-        stbc=sig.stbc,
-        group_id=sig.group_id,
-    )
-    if sig.group_id not in _ONE_USER:
-        return SigFields(signalled, legacy_samples, reason="multi-user VHT (802.11ac)")
-    streams, is_odd = divmod(sig.extra_streams + 1, 1 + sig.stbc)
-    signalled = replace(
-        signalled,
-        mcs=sig.mcs,
-        streams=streams or None,
-        coding="ldpc" if sig.ldpc else "bcc",
-        partial_aid=sig.partial_aid,
-        beamformed=bool(sig.beamformed),
-    )
-    try:
-        if is_odd:
-            raise ValueError("STBC and an odd number of space-time streams")
-        format = vht_format(sig.mcs, signalled.bandwidth_mhz, streams, bool(sig.ldpc), bool(sig.stbc))
-        length = _announced_length(format, sig, legacy_samples)
-    except ValueError as error:
-        return SigFields(signalled, legacy_samples, reason=f"VHT (802.11ac): {error}")
-    header = Header(
-        format,
-        length,
-        signalled.short_gi,
-        aggregation=True,
-        smoothing=not sig.beamformed,
-        group_id=sig.group_id,
-        partial_aid=sig.partial_aid,
-    )
-    return SigFields.of(replace(signalled, length=length), header)
+    return streams_field(format, format.plan.filled(points[None], format.pilots[:1]))
 
 
 def _announced_length(format: FrameFormat, sig: VhtSigA, legacy_samples: int) -> int:
@@ -225,7 +263,3 @@ def _announced_length(format: FrameFormat, sig: VhtSigA, legacy_samples: int) ->
     if length < 1:
         raise ValueError("L-SIG leaves no time for its data")
     return length
-
-
-VHT_SIG_A = SigReader((1, 1j), _read_sig_a)
-"""21.3.8.3.3."""

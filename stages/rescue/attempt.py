@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrx.stages.arrays import Floats
-from streamrx.stages.burst import Observation
+from streamrx.stages.burst import Lane
+from streamrx.stages.codes.base import Code
 from streamrx.stages.codes.bcc.code import ConvolutionalCode
 from streamrx.stages.codes.ldpc.code import LdpcCode
 from streamrx.stages.codes.ldpc.ordered_statistics import OrderedStatisticsDecoder
 from streamrx.stages.estimators.base import Estimator
 from streamrx.stages.estimators.joint.whole_frame import WholeFrameEstimator
 from streamrx.stages.phy.mac import DELIMITER_BYTES
-from streamrx.stages.phy.ppdu import Header
 from streamrx.stages.rescue.framing import CheckedPart, Framing, Listing, Parsed
-from streamrx.stages.rescue.receiver import WholeFrameReceiver
+from streamrx.stages.rescue.receiver import InformedReceiver
 
 MOST_ITERATIONS = 32
 MOST_CANDIDATES = 2048
@@ -36,8 +36,7 @@ class Rescued(NamedTuple):
 
 
 def rescue(
-    header: Header,
-    observation: Observation,
+    lane: Lane,
     psdu: bytes,
     framing: Framing,
     estimator: type[Estimator] | None = None,
@@ -47,21 +46,22 @@ def rescue(
 
     `before_iteration` may hold it up, or end it by raising.
     """
-    salvage = _Salvage(header, framing, psdu)
+    salvage = _Salvage(lane.user.format.code, framing, psdu)
     sound_before = set(salvage.sound)
-    receiver = WholeFrameReceiver(header, observation, estimator or WholeFrameEstimator)
+    receiver = InformedReceiver(lane, estimator or WholeFrameEstimator)
     receiver.known.learn(salvage.psdu, salvage.is_known)
     receiver.start_from(salvage.psdu)
     doubts: list[float] = []
-    left, patience = MOST_CANDIDATES, _PATIENCE_A_STREAM * min(header.format.streams, 2)
+    left, patience = MOST_CANDIDATES, _PATIENCE_A_STREAM * min(lane.user.format.streams, 2)
     while left and not salvage.is_whole:
         before_iteration()
-        doubts.append(receiver.iterate())
+        receiver.iterate()
+        doubts.append(receiver.doubt)
         has_stalled = min(doubts[-patience:]) >= _PROGRESS * min(doubts[:-patience], default=np.inf)
         candidates = left if has_stalled or len(doubts) == MOST_ITERATIONS else _SHORT_LIST
         left -= candidates
         is_thorough = not left or len(doubts).bit_count() == 1
-        if salvage.decide(receiver.demapped.ravel(), candidates, is_thorough):
+        if salvage.decide(receiver.llr, candidates, is_thorough):
             receiver.known.learn(salvage.psdu, salvage.is_known)
     gained = frozenset(part.offset for part in salvage.sound - sound_before)
     return Rescued(salvage.psdu, gained) if gained else None
@@ -70,8 +70,8 @@ def rescue(
 class _Salvage:
     """The best PSDU so far. The bytes of a sound MPDU, and of its delimiter, never change again."""
 
-    def __init__(self, header: Header, framing: Framing, psdu: bytes) -> None:
-        self._code, self._framing = header.format.code, framing
+    def __init__(self, code: Code, framing: Framing, psdu: bytes) -> None:
+        self._code, self._framing = code, framing
         self.psdu, self.is_whole = psdu, False
         self.sound: set[CheckedPart] = set()
         self.is_known = np.zeros(len(psdu), bool)

@@ -1,7 +1,4 @@
-"""Which parts of a PSDU a CRC-32 guards, and how each bit enters it.
-
-List decoding of one MPDU of a convolutionally coded frame, checked by its CRC.
-"""
+"""Which parts of a PSDU a CRC-32 guards, and list decoding of such a part until it passes."""
 
 import zlib
 from collections.abc import Callable
@@ -17,14 +14,16 @@ from streamrx.stages.codes.bcc.decoder import viterbi
 from streamrx.stages.codes.bcc.list_viterbi import Checks, likeliest_with_check
 from streamrx.stages.codes.bits import MEMORY, SERVICE_BITS, STATE_BITS, convolve, psdu_of
 from streamrx.stages.llr import LLR_LIMIT
-from streamrx.stages.phy.mac import FCS_BYTES, MAX_VHT_MPDU, read_psdu
-from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.mac import FCS_BYTES, MAX_VHT_MPDU
+from streamrx.stages.phy.ppdu import Ppdu
 
 LONGEST_PART = MAX_VHT_MPDU
 """Bytes: the longest that `bit_checks` covers, which is the longest MPDU of any 802.11 format."""
 _FCS_RESIDUE = 0x2144DF1C
 """The CRC-32 of anything that ends in its own."""
 _POLYNOMIAL = 0xEDB88320
+_MARGIN = 48
+"""Steps on either side of an MPDU, for the errors that reach into it."""
 
 
 class CheckedPart(NamedTuple):
@@ -50,11 +49,11 @@ class Parsed(NamedTuple):
 Framing = Callable[[bytes], Parsed]
 
 
-def mac_framing(header: Header) -> Framing:
+def mac_framing(ppdu: Ppdu) -> Framing:
     """For a frame from the air, each of whose MPDUs ends in an FCS."""
 
     def parse(psdu: bytes) -> Parsed:
-        psdu, mpdus, is_whole = read_psdu(psdu, header.aggregation, header.format.name == "vht")
+        psdu, mpdus, is_whole = ppdu.read_psdu(psdu)
         return Parsed(
             psdu, [CheckedPart(m.offset, m.length) for m in mpdus if m.length > FCS_BYTES], is_whole
         )
@@ -79,10 +78,6 @@ def _checks_from_the_end() -> NDArray[np.uint32]:
     while len(checks) < 8 * LONGEST_PART:
         checks.append(checks[-1] >> 1 ^ _POLYNOMIAL * (checks[-1] & 1))
     return np.array(checks, np.uint32)
-
-
-_MARGIN = 48
-"""Steps on either side of an MPDU, for the errors that reach into it."""
 
 
 class Listing:

@@ -1,4 +1,4 @@
-"""Frames as they go into the pipeline."""
+"""Users as they go into the pipeline, side by side."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -6,52 +6,55 @@ from functools import cached_property
 
 import numpy as np
 
-from streamrx.stages.burst import Heard, Observation, side_by_side
+from streamrx.stages.arrays import Indices
+from streamrx.stages.burst import Lane, Observation, Symbol, side_by_side
 from streamrx.stages.estimators.base import Estimate
-from streamrx.stages.phy.ppdu import FrameFormat, Header
-from streamrx.stages.turbo.messages import Array
+from streamrx.stages.measure import NOTHING_MORE, Wants
+from streamrx.stages.phy.format import FrameFormat
 
 _SYMBOLS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Frames of one format, one to a lane. Where their symbol counts differ, the longest comes first."""
+    """Users of one format. Where their symbol counts differ, the longest comes first."""
 
-    frames: tuple[int, ...]
-    headers: tuple[Header, ...]
-    observations: Sequence[Observation]
-    tapped: bool = False
-    estimate_ticks: Array | None = None
-    wants_csi: bool = False
+    lanes: Sequence[Lane]
+    wants: Wants = NOTHING_MORE
+    """Of every lane."""
+    frames: tuple[int, ...] = ()
+    """Each lane's index in the output, if this is part of a run."""
+    estimate_ticks: Indices | None = None
+    """As in `Opening`."""
 
     @property
     def format(self) -> FrameFormat:
-        return self.headers[0].format
+        return self.lanes[0].user.format
 
     @property
     def lengths(self) -> tuple[int, ...]:
-        return tuple(header.length for header in self.headers)
+        return tuple(lane.user.length for lane in self.lanes)
 
     @property
     def smoothing(self) -> tuple[bool, ...]:
-        return tuple(bool(header.smoothing) for header in self.headers)
+        return tuple(bool(lane.user.smoothing) for lane in self.lanes)
 
     @property
     def preamble(self) -> Estimate:
+        observations = (lane.observation for lane in self.lanes)
         parts = zip(
-            *((each.channel, each.channel_variance, each.noise) for each in self.observations), strict=True
+            *((each.channel, each.channel_variance, each.noise) for each in observations), strict=True
         )
         return Estimate(*(np.ascontiguousarray(np.concatenate(lanes, axis=-1)) for lanes in parts))
 
     @cached_property
-    def heard(self) -> Observation:
-        """Frames of one length side by side, as the stages take them: under STBC, in pairs."""
-        return side_by_side(self._lanes)
+    def observation(self) -> Observation:
+        """Lanes of one length side by side, as the stages take them: under STBC, in pairs."""
+        return side_by_side(self._observations)
 
-    def symbols(self) -> Iterator[Heard]:
-        """Each symbol of the frames that reach it. A lone frame's observation may still be filling."""
-        lanes, first = self._lanes, 0
+    def symbols(self) -> Iterator[Symbol]:
+        """Each symbol of the lanes that reach it. A lone lane's observation may still be filling."""
+        lanes, first = self._observations, 0
         if len(lanes) == 1:
             yield from map(lanes[0].symbol, range(len(lanes[0].received)))
             return
@@ -62,5 +65,6 @@ class Batch:
             first = stop
 
     @property
-    def _lanes(self) -> list[Observation]:
-        return [each.in_pairs() if self.format.stbc else each for each in self.observations]
+    def _observations(self) -> list[Observation]:
+        is_paired = self.format.stbc
+        return [lane.observation.in_pairs() if is_paired else lane.observation for lane in self.lanes]

@@ -1,10 +1,8 @@
-"""An estimator under STBC. The pipeline works on pairs of symbols, but an estimator on single ones.
+"""The steps that decode a batch, each written once.
 
-The steps that decode a batch, each written once.
-
-The pipeline's jobs take them symbol by symbol, whole-packet iteration stage by stage, and triage once.
-LLRs are (streams, bits a point, cells), and extrinsic unless they are called priors. Under STBC, a symbol
-here is a pair, whose arrays have the first symbol's antennas or streams, and then the second's.
+The pipeline's jobs take them symbol by symbol, and `WholeFrameReceiver` stage by stage. LLRs are (streams,
+bits a point, cells), and extrinsic unless they are called priors. Under STBC, a symbol here is a pair, whose
+arrays have the first symbol's antennas or streams, and then the second's.
 """
 
 from collections.abc import Sequence
@@ -15,49 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.stages.arrays import Complexes, Floats
-from streamrx.stages.burst import ERASED, Heard
+from streamrx.stages.burst import ERASED, Symbol
 from streamrx.stages.demappers.base import Demapper, updated_noise
 from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting, papers_threshold
 from streamrx.stages.llr import checked_llrs, soft_symbols
-from streamrx.stages.phy.ppdu import FrameFormat
+from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.turbo.design import Design
 from streamrx.stages.turbo.schedule import ticks_an_iteration
-
-
-class PairedEstimator(Estimator):
-    """A pair's arrays hold the first symbol's rows, and then the second's.
-
-    In the pipeline, a tick becomes two for the `inner` estimator, so that it sees each stage move on by one
-    symbol a tick, as it does without STBC. In whole-packet iteration it gets all symbols `at_once`.
-    """
-
-    def __init__(self, inner: Estimator, at_once: bool) -> None:
-        super().__init__(inner.preamble, inner.setting)
-        self._inner, self._at_once = inner, at_once
-        self._latest: tuple[Estimate, Estimate, Estimate] | None = None
-
-    def update(self, feedback: Sequence[Feedback]) -> None:
-        rows = [_half_of(pair, half) for pair in feedback for half in range(2)]
-        for part in (rows,) if self._at_once else (rows[0::2], rows[1::2]):
-            self._inner.update(part)
-        self._latest = None
-
-    def estimate(self, symbol: int) -> Estimate:
-        first, second = self._inner.estimate(2 * symbol), self._inner.estimate(2 * symbol + 1)
-        if not (self._latest and self._latest[0] is first and self._latest[1] is second):
-            both: list[Any] = [np.concatenate(parts) for parts in zip(first, second, strict=True)]
-            self._latest = first, second, Estimate(*both)
-        return self._latest[2]
-
-
-def _half_of(pair: Feedback, half: int) -> Feedback:
-    received, mean, variance = pair[2:]
-    antennas, streams = len(received) // 2, len(mean) // 2
-    rows = slice(half * streams, (half + 1) * streams)
-    return Feedback(
-        pair.stage, 2 * pair.symbol + half, received[half * antennas :][:antennas], mean[rows], variance[rows]
-    )
-
 
 T = TypeVar("T", bound=np.generic)
 
@@ -71,7 +33,7 @@ def start_estimator(
     lengths: Sequence[int],
     preamble: Estimate,
     smoothing: tuple[bool, ...],
-    whole_packet: bool = False,
+    whole_frame: bool = False,
 ) -> Estimator:
     by_lane = tuple(map(format.symbol_count, lengths))
     look_ahead = format.code.look_ahead_in(by_lane[0] // format.symbols_at_once)
@@ -89,10 +51,10 @@ def start_estimator(
         frame_symbols=by_lane if by_lane[-1] < by_lane[0] else (),
     )
     estimator = design.estimator(preamble, setting)
-    return PairedEstimator(estimator, at_once=whole_packet) if format.stbc else estimator
+    return _PairedEstimator(estimator, at_once=whole_frame) if format.stbc else estimator
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=16)
 def no_priors(format: FrameFormat, lanes: int) -> Floats:
     """Read-only."""
     zeros = np.zeros((len(format.code.sources), format.bits_per_point, lanes * format.tones), np.float32)
@@ -118,7 +80,7 @@ def narrowed(estimate: Estimate, cells: int) -> Estimate:
 
 
 def demap(
-    demapper: Demapper, format: FrameFormat, heard: Heard, estimate: Estimate, prior: Floats
+    demapper: Demapper, format: FrameFormat, heard: Symbol, estimate: Estimate, prior: Floats
 ) -> tuple[Floats, Floats]:
     """One symbol's LLRs, and the noise that the demapper was told of."""
     noise = estimate.noise if heard.noise_scale is None else estimate.noise * heard.noise_scale
@@ -126,34 +88,26 @@ def demap(
     noise = updated_noise(
         noise, stbc.stacked_variances(estimate.variance) if stbc else estimate.variance, prior
     )
-    return demapped(demapper, format, heard.received, estimate.channel, noise, prior), noise
-
-
-def demapped(
-    demapper: Demapper,
-    format: FrameFormat,
-    received: Complexes,
-    channel: Complexes,
-    noise: Floats,
-    prior: Floats,
-) -> Floats:
-    """As `Demapper.demap`, which is shown STBC as an ordinary z = H s + n."""
-    if stbc := format.space_time_code:
+    received, channel = heard.received, estimate.channel
+    if stbc:  # A demapper is shown STBC as an ordinary z = H s + n.
         received, channel, prior = stbc.stacked(received, channel, prior)
     extrinsic = checked_llrs(demapper.demap(received, channel, noise, prior), prior.shape)
-    return stbc.stacked_llrs(extrinsic) if stbc else extrinsic
+    return stbc.stacked_llrs(extrinsic) if stbc else extrinsic, noise
 
 
-def feedback_of(
-    design: Design, format: FrameFormat, heard: Heard, prior: Floats, extrinsic: Floats
-) -> tuple[Complexes, Complexes, Floats]:
+def reported_llrs(design: Design, prior: Floats, extrinsic: Floats) -> Floats:
+    """Those that the estimator wants its soft symbols from."""
+    return prior + extrinsic if design.estimator.a_posteriori else extrinsic
+
+
+def feedback_of(format: FrameFormat, heard: Symbol, llr: Floats) -> tuple[Complexes, Complexes, Floats]:
     """The tones, the soft symbols and their variances, as a stage reports them to the estimator.
 
     Scaling both sides of z = H s + n leaves H as it is. So each cell is scaled until its worst antenna has
     the nominal noise, and any estimator then gives a struck symbol its due weight. A cell that is struck hard
     is left out: decisions on it mostly confirm their own noise, and that bias would pass for motion.
     """
-    mean, variance = soft_symbols(prior + extrinsic if design.estimator.a_posteriori else extrinsic)
+    mean, variance = soft_symbols(llr)
     if stbc := format.space_time_code:
         mean, variance = stbc.sent(mean), stbc.sent_variances(variance)
     if heard.noise_scale is None:
@@ -206,3 +160,38 @@ class Decoding:
         if not lane:
             self._kept.clear()
         self.psdus = (self._decoder.decide(priors, lane), *self.psdus)
+
+
+class _PairedEstimator(Estimator):
+    """Under STBC the pipeline works on pairs of symbols, but an estimator on single ones.
+
+    In the pipeline, a tick becomes two for the `inner` estimator, so that it sees each stage move on by one
+    symbol a tick, as it does without STBC. In whole-frame iteration it gets all symbols `at_once`.
+    """
+
+    def __init__(self, inner: Estimator, at_once: bool) -> None:
+        super().__init__(inner.preamble, inner.setting)
+        self._inner, self._at_once = inner, at_once
+        self._latest: tuple[Estimate, Estimate, Estimate] | None = None
+
+    def update(self, feedback: Sequence[Feedback]) -> None:
+        rows = [_half_of(pair, half) for pair in feedback for half in range(2)]
+        for part in (rows,) if self._at_once else (rows[0::2], rows[1::2]):
+            self._inner.update(part)
+        self._latest = None
+
+    def estimate(self, symbol: int) -> Estimate:
+        first, second = self._inner.estimate(2 * symbol), self._inner.estimate(2 * symbol + 1)
+        if not (self._latest and self._latest[0] is first and self._latest[1] is second):
+            both: list[Any] = [np.concatenate(parts) for parts in zip(first, second, strict=True)]
+            self._latest = first, second, Estimate(*both)
+        return self._latest[2]
+
+
+def _half_of(pair: Feedback, half: int) -> Feedback:
+    received, mean, variance = pair[2:]
+    antennas, streams = len(received) // 2, len(mean) // 2
+    rows = slice(half * streams, (half + 1) * streams)
+    return Feedback(
+        pair.stage, 2 * pair.symbol + half, received[half * antennas :][:antennas], mean[rows], variance[rows]
+    )

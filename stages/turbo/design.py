@@ -1,19 +1,23 @@
-"""A receiver with its algorithms loaded."""
+"""A receiver with its algorithms loaded, and the rules that choose them where the user does not."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 
 from streamrx.stages.codes.base import BlockDecoder
 from streamrx.stages.codes.bcc.bcjr import CancellingDecoder, ScaledDecoder
 from streamrx.stages.codes.bcc.decoder import Decoder
+from streamrx.stages.codes.ldpc.code import LdpcCode
 from streamrx.stages.codes.ldpc.layered import LdpcDecoder
+from streamrx.stages.demappers.a_posteriori import MapDemapper, MaxLogDemapper
 from streamrx.stages.demappers.base import Demapper
 from streamrx.stages.demappers.mmse import MmseDemapper
 from streamrx.stages.estimators.base import Estimator
 from streamrx.stages.llr import Quantiser
-from streamrx.stages.phy.ppdu import FrameFormat
+from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.turbo.costs import Cost
+
+_FEW_HYPOTHESES, _MANY_HYPOTHESES, _FEW_CELLS = 1 << 8, 1 << 12, 1 << 11
 
 
 @dataclass(frozen=True)
@@ -22,17 +26,22 @@ class Design:
     decoder: Callable[[FrameFormat], type[Decoder] | type[LdpcDecoder] | type[BlockDecoder]]
     """A format whose code it cannot decode gets the code's own."""
     estimator: type[Estimator]
-    quantiser: Quantiser
-    iterations: int
-    threshold: float | None
-    doppler_hz: float | None
+    quantiser: Quantiser = field(default_factory=lambda: Quantiser(None))
+    iterations: int = 1
+    threshold: float | None = None
+    doppler_hz: float | None = 0
     """None has the estimator notice motion for itself."""
-    free: bool
+    free: bool = False
     """Whether a demapper takes the newest estimate at hand, and does not wait for its own."""
-    lag: int
+    lag: int = 1
     costs: tuple[Cost, ...] | None = None
     """Of modelled hardware, if there is any."""
     has_plugins: bool = False
+
+    @classmethod
+    def around(cls, demapper: type[Demapper], estimator: type[Estimator]) -> "Design":
+        """With the decoder that suits the demapper, for use outside the pipeline."""
+        return cls(demapper, partial(decoder_behind, demapper), estimator)
 
     def shares_lengths(self, format: FrameFormat) -> bool:
         """Whether a batch may hold frames of different lengths. Plug-ins are promised that it does not."""
@@ -43,6 +52,23 @@ class Design:
     def feeding(self) -> tuple[int, ...]:
         """The stages that report to the estimator, in rising order."""
         return tuple(sorted(map(int, set(self.estimator.feeding_stages(self.iterations)))))
+
+
+def usual_demapper(format: FrameFormat) -> type[Demapper]:
+    """What `--demapper auto` stands for: the best that is worth its time on every frame."""
+    # Under STBC, one stream's two points do not disturb each other, so MMSE is as good, and is faster.
+    if format.streams > 2 or format.stbc:
+        return MmseDemapper
+    # LDPC gains 0.3 dB from the exact sums. Beyond 16-QAM they take too long.
+    is_exact = isinstance(format.code, LdpcCode) and format.streams == 2 and format.bits_per_point <= 4
+    return MapDemapper if is_exact else MaxLogDemapper
+
+
+def strongest_demapper(format: FrameFormat, cells: int) -> type[Demapper]:
+    """For a frame that has failed: MAP if it has few hypotheses on each tone, or many but few `cells`."""
+    hypotheses = 1 << (format.for_demappers.streams - 1) * format.bits_per_point
+    most = _MANY_HYPOTHESES if cells <= _FEW_CELLS else _FEW_HYPOTHESES
+    return MapDemapper if hypotheses <= most else MmseDemapper
 
 
 def decoder_behind(demapper: type[Demapper], format: FrameFormat) -> type[Decoder]:

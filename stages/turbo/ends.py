@@ -1,7 +1,4 @@
-"""The front end's part in a batch: its messages, with their modelled times if there is a model.
-
-What comes out of the pipeline for one batch.
-"""
+"""The pipeline's two ends: the messages that put a batch in, and what comes out for it."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,7 +10,11 @@ from streamrx.stages.numbering import ESTIMATOR, FRONT_END, PREAMBLE_TICK, SINK,
 from streamrx.stages.turbo.batch import Batch
 from streamrx.stages.turbo.design import Design
 from streamrx.stages.turbo.hardware import COLUMNS, ModelledRun
-from streamrx.stages.turbo.messages import (
+from streamrx.stages.turbo.links import (
+    DECODER_TAPS,
+    DEMAPPER_TAPS,
+    FIRST_TAPS,
+    SETTLEMENTS,
     Array,
     Decided,
     Llrs,
@@ -25,7 +26,7 @@ from streamrx.stages.turbo.messages import (
     Tap,
     Timesheet,
     Training,
-    expect,
+    check,
 )
 from streamrx.stages.turbo.plan import Plan
 from streamrx.stages.turbo.stage import Wait, Work
@@ -36,18 +37,19 @@ class BatchFeed:
 
     def __init__(self, design: Design, batch: Batch, number: int = 0, oldest: int = 0) -> None:
         self._batch, self._iterations = batch, design.iterations
+        first, format = batch.lanes[0], batch.format
         opening = Opening(
             batch=number,
             oldest=oldest,
-            format_name=batch.format.name,
-            format_key=batch.format.key,
-            antennas=len(batch.observations[0].noise),
-            frames=batch.frames,
+            format_name=format.name,
+            format_key=format.key,
+            antennas=len(first.observation.noise),
+            frames=batch.frames or tuple(range(len(batch.lanes))),
             lengths=batch.lengths,
-            tapped=batch.tapped,
+            wants=batch.wants.names,
             estimate_ticks=batch.estimate_ticks,
-            short_gi=bool(batch.headers[0].short_gi),
-            wants_csi=batch.wants_csi,
+            guard=first.ppdu.guard,
+            symbol_ends=None if design.costs is None else first.symbol_ends,
         )
         self.plan = Plan(design, opening)
         self._clock = self.plan.clock_for(FRONT_END)
@@ -70,7 +72,7 @@ class BatchFeed:
             posts: list[Post] = [(first, Llrs(plan.opening.batch, symbol, received, None, noise_scale, sent))]
             if symbol == plan.symbols - 1:
                 posts += plan.timesheet_posts(clock)
-            yield Work(plan.opening, symbol, posts, plan.shapes[symbol].lanes, symbol)
+            yield Work(plan.opening, symbol, posts, plan.sizes[symbol].lanes, symbol)
 
 
 class Tapped(NamedTuple):
@@ -100,14 +102,14 @@ class Outcome:
         self._sheets: dict[str, Array] = {}
         self._missing_sheets = set(plan.schedule.actors) - {SINK} if self._clock else set()
         self._missing_taps: set[tuple[int, int]] = set()
-        if plan.opening.tapped:
-            stages, demappers = len(plan.schedule.stages), len(plan.schedule.demappers)
+        if plan.wants.details:
+            stages, sizes = len(plan.schedule.stages), plan.whole
             self._missing_taps = set(np.ndindex(stages, plan.symbols))
             self.tapped = Tapped(
-                np.empty((plan.symbols, *plan.whole.antennas), np.complex64),
-                np.empty((stages, plan.symbols, *plan.whole.llr), np.float32),
-                np.empty((demappers, plan.symbols, *plan.whole.channel), np.complex64),
-                np.empty((demappers, plan.symbols, *plan.whole.antennas), np.float32),
+                np.empty(sizes.of("symbols rows cells"), np.complex64),
+                np.empty((stages, *sizes.of("symbols streams bits cells")), np.float32),
+                np.empty(sizes.of("iterations symbols rows channels cells"), np.complex64),
+                np.empty(sizes.of("iterations symbols rows cells"), np.float32),
             )
 
     @property
@@ -124,10 +126,11 @@ class Outcome:
 
     def accept(self, message: Message) -> None:
         if type(message) is Settled:
-            if self.plan.opening.wants_csi:
-                shape = self.plan.opening.antennas, *self.plan.whole.channel[1:]
-                channel = expect(message.channel, np.complex64, shape)
-                self.last_estimate = channel, expect(message.variance, np.float32, shape)
+            check(message, self.plan.layout(SETTLEMENTS))
+            if self.plan.wants.csi:
+                if message.channel is None or message.variance is None:
+                    raise MessageError("it lacks the estimate that is wanted")
+                self.last_estimate = message.channel, message.variance
             self._settled = True
         elif type(message) is Decided and tuple(map(len, message.psdus)) == self.plan.opening.lengths:
             if self._clock and not self.psdus:
@@ -136,9 +139,9 @@ class Outcome:
                 self._clock.run(self.plan.schedule.end, [decided])
             self.psdus = message.psdus
         elif type(message) is Timesheet and message.actor in self._missing_sheets:
-            self._sheets[message.actor] = expect(
-                message.rows, np.int64, (self._works_of(message.actor), len(COLUMNS))
-            )
+            shape = self._works_of(message.actor), len(COLUMNS)
+            check(message, ((Timesheet._fields.index("rows"), np.dtype(np.int64), shape, False),))
+            self._sheets[message.actor] = message.rows
             self._missing_sheets.remove(message.actor)
         elif type(message) is Tap and self.tapped and (message.stage, message.symbol) in self._missing_taps:
             self._keep(message, self.tapped)
@@ -161,12 +164,13 @@ class Outcome:
         return self.plan.symbols + (actor == FRONT_END)
 
     def _keep(self, tap: Tap, tapped: Tapped) -> None:
-        plan, demappers = self.plan, self.plan.schedule.demappers
-        tapped.llr[tap.stage, tap.symbol] = expect(tap.llr, np.float32, plan.whole.llr)
-        if tap.stage in demappers:
+        demappers = self.plan.schedule.demappers
+        link = DECODER_TAPS if tap.stage not in demappers else DEMAPPER_TAPS if tap.stage else FIRST_TAPS
+        check(tap, self.plan.layout(link))
+        tapped.llr[tap.stage, tap.symbol] = tap.llr
+        if link is not DECODER_TAPS:
             place = demappers.index(tap.stage), tap.symbol
-            tapped.channel[place] = expect(tap.channel, np.complex64, plan.whole.channel)
-            tapped.noise[place] = expect(tap.noise, np.float32, plan.whole.antennas)
-        if tap.stage == demappers[0]:
-            tapped.received[tap.symbol] = expect(tap.received, np.complex64, plan.whole.antennas)
+            tapped.channel[place], tapped.noise[place] = tap.channel, tap.noise
+        if link is FIRST_TAPS:
+            tapped.received[tap.symbol] = tap.received
         self._missing_taps.remove((tap.stage, tap.symbol))

@@ -6,7 +6,11 @@ from streamrx.stages.arrays import Complexes, Floats
 from streamrx.stages.estimators.base import Estimate, Estimator, Feedback
 from streamrx.stages.numbering import ESTIMATOR, FRONT_END, PREAMBLE_TICK, SINK
 from streamrx.stages.turbo.chain import narrowed, start_estimator, widened
-from streamrx.stages.turbo.messages import (
+from streamrx.stages.turbo.links import (
+    ESTIMATES,
+    FIRST_REPORTS,
+    REPORTS,
+    TRAINING,
     ChannelState,
     Message,
     MessageError,
@@ -14,7 +18,7 @@ from streamrx.stages.turbo.messages import (
     Settled,
     SoftSymbols,
     Training,
-    expect,
+    check,
 )
 from streamrx.stages.turbo.plan import Plan
 from streamrx.stages.turbo.stage import Job, Wait, Work
@@ -42,17 +46,15 @@ class EstimatorJob(Job):
         plan, schedule = self._plan, self._schedule
         if type(message) is SoftSymbols and message.stage in schedule.feeding:
             symbol = schedule.symbol(message.stage, message.tick)
-            shapes = plan.shapes_of(symbol)
-            expect(message.mean, np.complex64, shapes.streams)
-            expect(message.variance, np.float32, shapes.streams)
-            if message.stage == schedule.feeding[0]:
-                received = expect(message.received, np.complex64, shapes.antennas)
-                self._received[symbol] = widened(received, plan.whole.cells)
+            is_first = message.stage == schedule.feeding[0]
+            check(message, plan.layout(FIRST_REPORTS if is_first else REPORTS, plan.sizes_of(symbol).lanes))
+            if is_first and message.received is not None:
+                self._received[symbol] = widened(message.received, plan.whole.cells)
             self._reports.setdefault(message.tick, {})[message.stage] = message
             if self._clock:
                 self._clock.receive((schedule.names[message.stage], message.tick), message.sent_ps)
         elif type(message) is Training and len(message.smoothing) == plan.whole.lanes:
-            plan.checked_estimate(message, plan.whole.cells)
+            check(message, plan.layout(TRAINING))
             self._training = message
             if self._clock:
                 self._clock.receive((FRONT_END, PREAMBLE_TICK), message.sent_ps)
@@ -67,10 +69,8 @@ class EstimatorJob(Job):
             reports = [(schedule.names[stage], tick) for stage in self._due]
             self._clock.run(tick, reports if self._estimator else [(FRONT_END, PREAMBLE_TICK)], count)
         if self._estimator is None:
-            preamble, smoothing = (
-                plan.checked_estimate(self._training, plan.whole.cells),
-                self._training.smoothing,
-            )
+            _, channel, variance, noise, smoothing, _ = self._training
+            preamble = Estimate(channel, variance, noise)
             self._estimator = start_estimator(
                 plan.design, plan.format, plan.opening.lengths, preamble, smoothing
             )
@@ -82,11 +82,11 @@ class EstimatorJob(Job):
         posts = self._publish(self._estimator, tick)
         self.done = self._tick not in schedule.updates
         oldest = schedule.symbol(schedule.feeding[-1], tick) if schedule.feeding else 0
-        if plan.opening.wants_csi and oldest >= 0:
+        if plan.wants.csi and oldest >= 0:
             self._keep_csi(self._estimator, oldest)
         if self.done:
             posts += [((SINK,), self._settled()), *plan.timesheet_posts(self._clock)]
-        return Work(plan.opening, tick, posts, plan.shapes[max(oldest, 0)].lanes, feedback=count)
+        return Work(plan.opening, tick, posts, plan.sizes[max(oldest, 0)].lanes, feedback=count)
 
     def wait(self) -> Wait:
         reports = self._reports.get(self._tick, {})
@@ -116,7 +116,7 @@ class EstimatorJob(Job):
                 estimate = estimator.estimate(symbol)
                 if not audiences or audiences[-1][0] is not estimate:
                     audiences.append((estimate, {}))
-                audiences[-1][1][schedule.names[stage]] = plan.shapes[symbol if plan.lockstep else 0].cells
+                audiences[-1][1][schedule.names[stage]] = plan.sizes[symbol if plan.lockstep else 0].cells
         return [
             (tuple(cells), self._state(tick, narrowed(self._checked(estimate), max(cells.values()))))
             for estimate, cells in audiences
@@ -125,7 +125,7 @@ class EstimatorJob(Job):
     def _keep_csi(self, estimator: Estimator, oldest: int) -> None:
         """Of the frames on which nothing more will be reported, after this tick's report on `oldest`."""
         plan = self._plan
-        cells, running = plan.shapes[oldest].cells, 0 if self.done else plan.shapes[oldest + 1].cells
+        cells, running = plan.sizes[oldest].cells, 0 if self.done else plan.sizes[oldest + 1].cells
         if running < cells:
             last = self._checked(estimator.estimate(plan.symbols - 1 if self.done else oldest))
             self._csi.insert(
@@ -134,7 +134,7 @@ class EstimatorJob(Job):
 
     def _settled(self) -> Settled:
         opening = self._plan.opening
-        if not opening.wants_csi:
+        if not self._plan.wants.csi:
             return Settled(opening.batch)
         channel, variance = (np.concatenate(parts, axis=-1) for parts in zip(*self._csi, strict=True))
         # Under STBC, the pair's second symbol.
@@ -146,7 +146,8 @@ class EstimatorJob(Job):
             np.ascontiguousarray(estimate.variance, np.float32),
             np.ascontiguousarray(estimate.noise, np.float32),
         )
-        return self._plan.checked_estimate(typed, self._plan.whole.cells)
+        check(ChannelState(0, 0, *typed), self._plan.layout(ESTIMATES))
+        return typed
 
     def _state(self, tick: int, estimate: Estimate) -> ChannelState:
         return ChannelState(self._plan.opening.batch, tick, *estimate, self._clock.now if self._clock else 0)

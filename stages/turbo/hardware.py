@@ -1,82 +1,90 @@
-"""The hardware that one frame meets: when its symbols exist, and what every actor and link takes over them.
+"""Modelled time: what each actor and link takes over a frame, the clocks that add that up, and the pace.
 
 Times are in picoseconds from the frame's first sample. The frame finds the hardware idle, so its times do
 not depend on other frames, nor on which of them share its lanes.
 
-One actor's modelled clock, for one batch.
-
 Every message carries the time at which its sender finished it. A piece of work starts at the latest of its
 inputs' arrivals and the end of the actor's work before, and ends one cost later. There is no other clock.
-
-A frame's way through the modelled hardware, as the actors' timesheets tell it.
-
-How often the modelled hardware can take a symbol, for as long as a frame may last.
-
-That is the largest mean, over the cycles of the graph of what waits for what, of the cycle's cost over its
-ticks. Every actor waits for itself. In lockstep, a demapper also waits for its own feedback.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamrx.stages.arrays import Counts
 from streamrx.stages.numbering import (
     ESTIMATOR,
     FRONT_END,
     PREAMBLE_TICK,
     SINK,
     STAGES_AN_ITERATION,
+)
+from streamrx.stages.phy.format import FrameFormat
+from streamrx.stages.turbo.costs import Cost, cost_of
+from streamrx.stages.turbo.links import (
+    DECISIONS,
+    EDGES,
+    Chain,
+    LinkSpec,
+    NumberFormat,
+    Route,
+    Sizes,
     modelled_links,
 )
-from streamrx.stages.phy.ppdu import FrameFormat
-from streamrx.stages.turbo.costs import Cost, cost_of
 from streamrx.stages.turbo.schedule import Schedule
-
-_REAL_BITS, _COMPLEX_BITS = 32, 64
 
 
 class Machine:
-    """`llr_bits` is the length of an LLR's word, or None for float32. The timing `is_free`, or lockstep."""
+    """The hardware that one frame meets.
+
+    Args:
+        guard: The data symbols' guard interval, in samples.
+        symbol_ends: Where each of the pipeline's symbols ends, in samples.
+        sizes: Those of one lane.
+        is_free: Whether the timing is free, and not lockstep.
+    """
 
     def __init__(
         self,
         costs: Sequence[Cost],
         format: FrameFormat,
-        short_gi: bool,
-        antennas: int,
-        llr_bits: int | None,
+        guard: int,
+        symbol_ends: Counts,
+        sizes: Sizes,
+        llr: NumberFormat,
         schedule: Schedule,
         is_free: bool,
     ) -> None:
         self.format, self.schedule, self.is_free = format, schedule, is_free
         self._costs = [cost for cost in costs if cost.condition in (None, format.code.name)]
-        self._antennas, self._llr_bits = antennas, llr_bits or _REAL_BITS
-        plan, self._tones = format.plan, format.symbols_at_once * format.tones
-        sample_ps = round(1e12 / plan.sample_rate)
-        self.period = format.symbols_at_once * sample_ps * (plan.fft_size + plan.guard // (1 + short_gi))
+        self._sizes, self._llr = sizes, llr
+        self._tones = format.symbols_at_once * format.tones
+        sample_ps = round(1e12 / format.plan.sample_rate)
+        self.period = format.symbols_at_once * sample_ps * (format.plan.fft_size + guard)
         """How long one of the pipeline's symbols lasts on the air."""
         self.training_end = sample_ps * format.training.ends[-1]
-        self.data_start = sample_ps * format.preamble_samples
+        self.symbol_ends = sample_ps * symbol_ends
+        """When each symbol's last sample has reached the antenna."""
+        self.data_start = self.symbol_end(0) - self.period
         self._known: dict[tuple[str, str | None, int], int] = {}
 
+    @cached_property
+    def _specs(self) -> dict[Route, LinkSpec]:
+        names = self.schedule.names
+        return modelled_links(
+            Chain(self._sizes.iterations, [names[stage] for stage in self.schedule.feeding])
+        )
+
     @property
-    def links(self) -> list[tuple[str, str]]:
+    def links(self) -> list[Route]:
         """The links that this frame uses."""
-        schedule, has_edges = self.schedule, self.format.code.edge_size > 0
-        feeding = {FRONT_END, *(schedule.names[stage] for stage in schedule.feeding)}
-        decoders = {schedule.names[stage] for stage in schedule.decoders}
-        return [
-            (sender, receiver)
-            for sender, receiver in modelled_links(len(decoders))
-            if (receiver != ESTIMATOR or sender in feeding)
-            and (has_edges or not {sender, receiver} <= decoders)
-        ]
+        return [route for route, link in self._specs.items() if link is not EDGES or self._sizes.edge]
 
     def symbol_end(self, symbol: int) -> int:
-        """When its last sample has reached the antenna."""
-        return self.data_start + (symbol + 1) * self.period
+        return int(self.symbol_ends[symbol])
 
     def work(self, actor: str, reports: int = 1) -> int:
         """One piece of an actor's work. Only the estimator's has other than one report: its N_f."""
@@ -87,21 +95,9 @@ class Machine:
 
     def message_bits(self, sender: str, receiver: str) -> int:
         """The arrays that one frame puts into a message on that link."""
-        format, schedule, names = self.format, self.schedule, self.schedule.names
-        tones, links = self._antennas * self._tones, format.space_time_streams * self._tones
-        soft = links * (_COMPLEX_BITS + _REAL_BITS)
-        if receiver == SINK:
-            return schedule.symbols * format.data_bits
-        if sender == ESTIMATOR or (sender, receiver) == (FRONT_END, ESTIMATOR):
-            estimate = self._antennas * soft + tones * _REAL_BITS
-            return estimate if sender == ESTIMATOR else estimate // format.symbols_at_once
-        if receiver == ESTIMATOR:
-            return soft + tones * _COMPLEX_BITS * (sender == names[schedule.feeding[0]])
-        if sender == FRONT_END:
-            return tones * _COMPLEX_BITS
-        if names.index(receiver) == names.index(sender) + 1:
-            return tones * _COMPLEX_BITS + format.coded_bits * self._llr_bits
-        return format.code.edge_size * _REAL_BITS
+        if (link := self._specs[sender, receiver]) is DECISIONS:
+            return self.schedule.symbols * self.format.data_bits
+        return link.bits(self._sizes, self._llr)
 
     def _cost(self, sender: str, receiver: str | None, reports: int) -> int:
         if (key := (sender, receiver, reports)) not in self._known:
@@ -125,6 +121,8 @@ AIR = -1
 
 
 class ModelledClock:
+    """One actor's, for one batch."""
+
     def __init__(self, machine: Machine, actor: str) -> None:
         self.machine, self.actor, self._actors = machine, actor, machine.schedule.actors
         self._arrivals: dict[Origin, int] = {}
@@ -165,9 +163,11 @@ class ModelledClock:
 
 
 class ModelledRun(NamedTuple):
+    """A frame's way through the hardware, as the actors' timesheets tell it."""
+
     machine: Machine
     sheets: dict[str, NDArray[np.int64]]
-    """By actor, in the order of the chain. `clock.py` names the columns."""
+    """By actor, in the order of the chain. `COLUMNS` names the columns."""
 
     def work_at(self, actor: str, tick: int) -> NDArray[np.int64]:
         """That row of the actor's timesheet."""
@@ -184,7 +184,7 @@ class ModelledRun(NamedTuple):
     def symbol_latencies_us(self) -> NDArray[np.float64]:
         """From each symbol's last sample, to the last decoder's finishing it."""
         machine, ends = self.machine, self.sheets[self.machine.schedule.names[-1]][:, END]
-        return np.asarray((ends - machine.symbol_end(0) - machine.period * np.arange(len(ends))) / 1e6)
+        return np.asarray((ends - machine.symbol_ends) / 1e6)
 
 
 class Pace(NamedTuple):
@@ -195,7 +195,12 @@ class Pace(NamedTuple):
 
 
 def pace_of(machine: Machine) -> Pace:
-    """In a tie, an actor is named before a loop, and an earlier one before a later."""
+    """How often the hardware can take a symbol, for as long as a frame may last.
+
+    That is the largest mean, over the cycles of the graph of what waits for what, of the cycle's cost over
+    its ticks. Every actor waits for itself. In lockstep, a demapper also waits for its own feedback. In a
+    tie, an actor is named before a loop, and an earlier one before a later.
+    """
     schedule = machine.schedule
     paces = [Pace(machine.work(actor), actor) for actor in (FRONT_END, *schedule.names)]
     if schedule.feeding:

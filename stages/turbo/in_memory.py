@@ -9,7 +9,7 @@ from streamrx.stages.turbo.design import Design
 from streamrx.stages.turbo.ends import BatchFeed, Outcome
 from streamrx.stages.turbo.estimator_job import EstimatorJob
 from streamrx.stages.turbo.jobs import DecoderJob, DemapperJob
-from streamrx.stages.turbo.messages import Post
+from streamrx.stages.turbo.links import Post
 from streamrx.stages.turbo.stage import Stage, Work, first_wait
 
 

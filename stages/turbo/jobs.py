@@ -1,9 +1,7 @@
 """The demappers' and decoders' part in a batch."""
 
-import numpy as np
-
 from streamrx.stages.arrays import Floats
-from streamrx.stages.burst import Heard
+from streamrx.stages.burst import Symbol
 from streamrx.stages.estimators.base import Estimate
 from streamrx.stages.llr import checked_llrs
 from streamrx.stages.numbering import (
@@ -14,9 +12,21 @@ from streamrx.stages.numbering import (
     next_decoder,
     next_stage,
 )
-from streamrx.stages.turbo.chain import Decoding, demap, feedback_of, narrowed, no_priors, widened
+from streamrx.stages.turbo.chain import (
+    Decoding,
+    demap,
+    feedback_of,
+    narrowed,
+    no_priors,
+    reported_llrs,
+    widened,
+)
 from streamrx.stages.turbo.hardware import ModelledClock, Origin
-from streamrx.stages.turbo.messages import (
+from streamrx.stages.turbo.links import (
+    EDGES,
+    ESTIMATES,
+    LLRS,
+    TONES,
     Array,
     ChannelState,
     Decided,
@@ -27,7 +37,7 @@ from streamrx.stages.turbo.messages import (
     Post,
     SoftSymbols,
     Tap,
-    expect,
+    check,
 )
 from streamrx.stages.turbo.plan import Plan
 from streamrx.stages.turbo.stage import Job, Wait, Work
@@ -41,7 +51,7 @@ class _TurboJob(Job):
         self.name = plan.schedule.names[stage]
         self.symbol = 0
         self.needed = self.schedule.needed(stage, 0)
-        self.arrived: dict[int, tuple[Heard, Floats]] = {}
+        self.arrived: dict[int, tuple[Symbol, Floats]] = {}
         """By symbol, what was heard and the priors."""
         self.clock = plan.clock_for(self.name)
         self.now = 0
@@ -54,17 +64,13 @@ class _TurboJob(Job):
         if type(message) is not Llrs:
             raise MessageError(f"{self.name} takes no {type(message).__name__} message")
         _, symbol, received, llr, scale, sent_ps = message
-        shapes = self.plan.shapes_of(symbol)
-        expect(received, np.complex64, shapes.antennas)
-        if not self.stage:
-            prior = no_priors(self.plan.format, shapes.lanes)
-        elif quantiser := self._quantiser:
-            prior = quantiser.unpack(expect(llr, *quantiser.wire_form(shapes.llr)), shapes.llr)
-        else:
-            prior = expect(llr, np.float32, shapes.llr)
-        if scale is not None:
-            expect(scale, np.float32, shapes.antennas)
-        self.arrived[symbol] = Heard(received, scale), prior
+        sizes = self.plan.sizes_of(symbol)
+        check(message, self.plan.layout(LLRS if self.stage else TONES, sizes.lanes))
+        if llr is None or not self.stage:
+            llr = no_priors(self.plan.format, sizes.lanes)
+        elif self._quantiser:
+            llr = self._quantiser.unpack(llr, (sizes.streams, sizes.bits, sizes.cells))
+        self.arrived[symbol] = Symbol(received, scale), llr
         if self.clock:
             self.clock.receive(self.schedule.llrs_from(self.stage, symbol), sent_ps)
 
@@ -98,10 +104,11 @@ class _TurboJob(Job):
         if self._next:
             posts.append((self._next, Llrs(batch, symbol, heard.received, wire, heard.noise_scale, self.now)))
         if self._feeds:
-            received, mean, variance = feedback_of(plan.design, plan.format, heard, prior, extrinsic)
+            llr = reported_llrs(plan.design, prior, extrinsic)
+            received, mean, variance = feedback_of(plan.format, heard, llr)
             tones = received if stage == self.schedule.feeding[0] else None
             posts.append(((ESTIMATOR,), SoftSymbols(batch, stage, tick, mean, variance, tones, self.now)))
-        if plan.opening.tapped:
+        if plan.wants.details:
             tones = None if stage else heard.received
             posts.append(((SINK,), Tap(batch, stage, symbol, extrinsic, channel, noise, tones)))
         self.symbol += 1
@@ -109,7 +116,7 @@ class _TurboJob(Job):
         if not self.needed:
             self.done = True
             posts += plan.timesheet_posts(self.clock)
-        return Work(plan.opening, tick, posts, plan.shapes[symbol].lanes, symbol, estimate)
+        return Work(plan.opening, tick, posts, plan.sizes[symbol].lanes, symbol, estimate)
 
 
 class DemapperJob(_TurboJob):
@@ -126,7 +133,8 @@ class DemapperJob(_TurboJob):
         if type(message) is not ChannelState:
             super().accept(message)
         elif message.tick == PREAMBLE_TICK or message.tick in self.schedule.updates:
-            self._estimates[message.tick] = self.plan.checked_estimate(message, self._cells_in(message))
+            check(message, self.plan.layout(ESTIMATES, self._lanes_in(message)))
+            self._estimates[message.tick] = Estimate(message.channel, message.variance, message.noise)
             if self.clock:
                 self.clock.receive((ESTIMATOR, message.tick), message.sent_ps)
         else:
@@ -152,13 +160,13 @@ class DemapperJob(_TurboJob):
     def wait(self) -> Wait:
         return self.wait_for(f"the estimate of tick {self._estimate_tick()}")
 
-    def _cells_in(self, state: ChannelState) -> int:
+    def _lanes_in(self, state: ChannelState) -> int:
         """An estimate may lack the frames that have ended before the symbol that it is for."""
         plan = self.plan
         if not (plan.is_ragged and plan.lockstep and state.noise.ndim):
-            return plan.whole.cells
+            return plan.whole.lanes
         symbol, _ = self.schedule.served(self.stage, state.tick)
-        return max(int(state.noise.shape[-1]), plan.shapes[symbol].cells)
+        return max(int(state.noise.shape[-1]) // plan.format.tones, plan.sizes[symbol].lanes)
 
     def _estimate_tick(self) -> int:
         """The one that it waits for."""
@@ -204,10 +212,10 @@ class DecoderJob(_TurboJob):
 
     def accept(self, message: Message) -> None:
         if type(message) is Edge:
-            lanes = self.plan.shapes_of(message.symbol).lanes
+            plan, symbol = self.plan, message.symbol
             # A frame that ends in this symbol has no edge.
-            shape = self.plan.shapes_of(message.symbol + self.plan.format.code.edge_lead).edge
-            self._edges[message.symbol] = widened(expect(message.metrics, np.float32, shape), lanes, axis=0)
+            check(message, plan.layout(EDGES, plan.sizes_of(symbol + plan.format.code.edge_lead).lanes))
+            self._edges[symbol] = widened(message.metrics, plan.sizes_of(symbol).lanes, axis=0)
             if self.clock:
                 self.clock.receive(self._edge_from(message.symbol), message.sent_ps)
         else:
@@ -226,7 +234,7 @@ class DecoderJob(_TurboJob):
         work = self.finish_symbol(extrinsic, [self._edge_from(symbol)] if takes_edge and self.clock else [])
         edged = symbol - plan.format.code.edge_lead
         if self._next_decoder and edged in self._edged:
-            metrics = checked_llrs(edge, plan.shapes[symbol].edge)
+            metrics = checked_llrs(edge, (plan.sizes[symbol].lanes, plan.whole.edge))
             work.posts.append((self._next_decoder, Edge(plan.opening.batch, edged, metrics, self.now)))
         if self._is_last and self.done:
             work.posts.append(((SINK,), Decided(plan.opening.batch, self._decoding.psdus, self.now)))

@@ -1,75 +1,77 @@
-"""What a batch's opening means to each actor: the format, the schedule and the shape of every array."""
+"""What a batch's opening means to each actor: the format, the schedule and the layout of every message."""
 
 from functools import cached_property, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
-from streamrx.stages.estimators.base import Estimate
 from streamrx.stages.limits import MAX_ANTENNAS, MAX_LANES
+from streamrx.stages.measure import Wants
 from streamrx.stages.numbering import SINK
-from streamrx.stages.phy.ppdu import FrameFormat
+from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.phy.registry import format_named
 from streamrx.stages.turbo.design import Design
 from streamrx.stages.turbo.hardware import Machine, ModelledClock
-from streamrx.stages.turbo.messages import (
-    ChannelState,
+from streamrx.stages.turbo.links import (
+    OPENINGS,
+    REAL,
+    Layout,
+    LinkSpec,
     MessageError,
+    NumberFormat,
     Opening,
     Post,
+    Sizes,
     Timesheet,
-    Training,
-    expect,
+    check,
 )
 from streamrx.stages.turbo.schedule import Schedule
 
 
-class Shapes(NamedTuple):
-    """Of one symbol's arrays."""
-
-    lanes: int
-    cells: int
-    antennas: tuple[int, int]
-    streams: tuple[int, int]
-    channel: tuple[int, int, int]
-    llr: tuple[int, int, int]
-    edge: tuple[int, int]
-
-
 class Plan:
+    """Raises `MessageError` for an opening that makes no sense."""
+
     def __init__(self, design: Design, opening: Opening) -> None:
-        self.design = design
-        self.opening = opening
+        self.design, self.opening, self.wants = design, opening, Wants.named(opening.wants)
         self.format = format = _checked_format(opening)
-        self.shapes = _shapes_by_symbol(format, opening.antennas, opening.lengths)
+        self.sizes = _sizes_by_symbol(format, opening.antennas, opening.lengths, design.iterations)
         """By symbol, for the lanes whose frames reach it."""
-        self.whole = self.shapes[0]
+        self.whole = self.sizes[0]
         """For all lanes."""
-        self.symbols = len(self.shapes)
+        self.symbols = len(self.sizes)
         """Of the longest frame. Under STBC, pairs."""
-        self.is_ragged = self.shapes[-1].lanes < self.whole.lanes
+        self.is_ragged = self.sizes[-1].lanes < self.whole.lanes
         look_ahead = format.code.look_ahead_in(self.symbols)
         self.schedule = Schedule(design.iterations, self.symbols, look_ahead, design.feeding, design.lag)
         self.lockstep = not design.free and opening.estimate_ticks is None
-        if opening.estimate_ticks is not None:
-            expect(opening.estimate_ticks, np.int32, (design.iterations, self.symbols))
-        if self.is_ragged and (opening.tapped or not design.shares_lengths(format)):
+        self._llr = NumberFormat(np.uint8, bits) if (bits := design.quantiser.bits) else REAL
+        self._layouts: dict[tuple[LinkSpec, int], Layout] = {}
+        check(opening, self.layout(OPENINGS))
+        if design.costs is not None and opening.symbol_ends is None:
+            raise MessageError("a model of hardware must be told where the symbols end")
+        if self.is_ragged and (self.wants.details or not design.shares_lengths(format)):
             raise MessageError("frames of different lengths cannot share this batch")
+
+    def sizes_of(self, symbol: int) -> Sizes:
+        """For a symbol that a message names."""
+        if not 0 <= symbol < self.symbols:
+            raise MessageError(f"symbol {symbol} is not one of the batch's {self.symbols}")
+        return self.sizes[symbol]
+
+    def layout(self, link: LinkSpec, lanes: int = 0) -> Layout:
+        """Of a message for the first so many `lanes`, or for all."""
+        if (layout := self._layouts.get((link, lanes))) is None:
+            layout = self._layouts[link, lanes] = _layout(
+                link, self._with(lanes or self.whole.lanes), self._llr
+            )
+        return layout
 
     @cached_property
     def machine(self) -> Machine | None:
         design, opening = self.design, self.opening
-        if design.costs is None:
+        if design.costs is None or opening.symbol_ends is None:
             return None
-        return Machine(
-            design.costs,
-            self.format,
-            opening.short_gi,
-            opening.antennas,
-            design.quantiser.bits,
-            self.schedule,
-            design.free,
-        )
+        air = opening.guard, opening.symbol_ends
+        return Machine(design.costs, self.format, *air, self._with(1), self._llr, self.schedule, design.free)
 
     def clock_for(self, actor: str) -> ModelledClock | None:
         return ModelledClock(self.machine, actor) if self.machine else None
@@ -78,45 +80,41 @@ class Plan:
         """What an actor adds to its last piece of work."""
         return [((SINK,), Timesheet(self.opening.batch, clock.actor, clock.timesheet()))] if clock else []
 
-    def shapes_of(self, symbol: int) -> Shapes:
-        """For a symbol that a message names."""
-        if not 0 <= symbol < self.symbols:
-            raise MessageError(f"symbol {symbol} is not one of the batch's {self.symbols}")
-        return self.shapes[symbol]
-
-    def checked_estimate(self, message: Estimate | Training | ChannelState, cells: int) -> Estimate:
-        """The training's is for one OFDM symbol, also under STBC."""
-        rows, streams, _ = self.whole.channel
-        rows = self.opening.antennas if type(message) is Training else rows
-        return Estimate(
-            expect(message.channel, np.complex64, (rows, streams, cells)),
-            expect(message.variance, np.float32, (rows, streams, cells)),
-            expect(message.noise, np.float32, (rows, cells)),
-        )
+    def _with(self, lanes: int) -> Sizes:
+        return self.whole._replace(lanes=lanes, cells=lanes * self.format.tones)
 
 
-@lru_cache(maxsize=16)  # Every actor of a process asks.
-def _shapes_by_symbol(format: FrameFormat, antennas: int, lengths: tuple[int, ...]) -> tuple[Shapes, ...]:
-    code, at_once, streams = format.code, format.symbols_at_once, format.space_time_streams
+_layout = lru_cache(maxsize=1024)(LinkSpec.layout)  # Every actor of a process asks, as it does the next.
+
+
+@lru_cache(maxsize=16)
+def _sizes_by_symbol(
+    format: FrameFormat, antennas: int, lengths: tuple[int, ...], iterations: int
+) -> tuple[Sizes, ...]:
+    code, at_once = format.code, format.symbols_at_once
     counts = list(map(code.symbol_count, lengths))
     if counts != sorted(counts, reverse=True):
         raise MessageError("a batch's longest frames must come first")
     # A decoder's look-ahead sets the ticks, and the ticks decide which estimate a demapper gets.
     if code.look_ahead_in(counts[0]) != code.look_ahead_in(counts[-1]):
         raise MessageError(f"frames of {lengths[-1]} to {lengths[0]} bytes cannot share a batch")
-    by_symbol: list[Shapes] = []
+    by_symbol: list[Sizes] = []
     for lanes in range(len(counts), 0, -1):
-        cells, rows = lanes * format.tones, at_once * antennas
-        shapes = Shapes(
-            lanes,
-            cells,
-            antennas=(rows, cells),
-            streams=(at_once * streams, cells),
-            channel=(rows, streams, cells),
-            llr=(at_once * format.streams, format.bits_per_point, cells),
-            edge=(lanes, code.edge_size),
-        )
-        by_symbol += [shapes] * (counts[lanes - 1] - len(by_symbol))
+        if ending := counts[lanes - 1] - len(by_symbol):
+            sizes = Sizes(
+                lanes=lanes,
+                cells=lanes * format.tones,
+                antennas=antennas,
+                rows=at_once * antennas,
+                channels=format.space_time_streams,
+                points=at_once * format.space_time_streams,
+                streams=at_once * format.streams,
+                bits=format.bits_per_point,
+                edge=code.edge_size,
+                iterations=iterations,
+                symbols=counts[0],
+            )
+            by_symbol += [sizes] * ending
     return tuple(by_symbol)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamrx.stages.numbering import PREAMBLE_TICK
 from streamrx.stages.turbo.design import Design
-from streamrx.stages.turbo.messages import Message, MessageError, Opening, Post
+from streamrx.stages.turbo.links import Message, MessageError, Opening, Post
 from streamrx.stages.turbo.plan import Plan
 
 MAX_OPEN_BATCHES = 256

@@ -1,49 +1,98 @@
-"""The conventional turbo receiver: each stage sees the whole packet before the next one starts."""
+"""The conventional turbo receiver: each stage sees the whole frame before the next one starts.
 
-from collections.abc import Callable
-from typing import NamedTuple
+It is the one decode loop beside the pipeline. `simulate --schedule whole-packet` runs it as it is, the
+first pass takes only its first step, and a rescue adds what it knows of the frame.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
 
 from streamrx.stages.arrays import Floats
+from streamrx.stages.burst import Symbol
 from streamrx.stages.estimators.base import Estimate, Feedback
 from streamrx.stages.numbering import decoder_stages
 from streamrx.stages.turbo.batch import Batch
-from streamrx.stages.turbo.chain import Decoding, demap, feedback_of, no_priors, start_estimator
+from streamrx.stages.turbo.chain import (
+    Decoding,
+    demap,
+    feedback_of,
+    no_priors,
+    reported_llrs,
+    start_estimator,
+)
 from streamrx.stages.turbo.design import Design
 
 
-class Pass(NamedTuple):
-    """One iteration, symbol by symbol. LLRs are extrinsic: (streams, bits a point, cells)."""
+class WholeFrameReceiver:
+    """For lanes of one length.
 
-    estimates: list[Estimate]
-    demapped: list[Floats]
-    decoded: list[Floats]
+    It works on *runs* of symbols: lists here have an item for each. With `cells` to fill, the symbols of a
+    lone lane take the place of lanes. Otherwise a run is one symbol, as plug-ins expect.
+    """
 
+    def __init__(self, design: Design, batch: Batch, cells: int = 0) -> None:
+        self._design, self._format, self._lengths = design, batch.format, batch.lengths
+        self._observation, self._iterations = batch.observation, 0
+        format, count = self._format, len(batch.observation.received)
+        step = max(cells // format.tones, 1) if len(batch.lanes) == 1 else 1
+        self._symbols = range(count)
+        self._runs = [self._symbols[first : first + step] for first in range(0, count, step)]
+        self._estimator = start_estimator(
+            design, format, batch.lengths, batch.preamble, batch.smoothing, whole_frame=True
+        )
+        self.demapped: list[Floats] = []
+        self.decoded = [no_priors(format, len(run) * len(batch.lanes)) for run in self._runs]
+        """Both extrinsic: (streams, bits a point, cells)."""
+        self._reported: list[Floats] = []
+        """The LLRs that the estimator learns from before the next iteration."""
+        self.estimates: list[Estimate] = []
+        """By symbol, what the latest demapper assumed."""
+        self.psdus: tuple[bytes, ...] = ()
+        """After the design's last iteration."""
 
-def run_whole_packet(
-    design: Design, batch: Batch, watch: Callable[[Pass], None] | None = None
-) -> tuple[bytes, ...]:
-    """The PSDUs of frames of one length. An estimator that takes feedback gets it once a pass."""
-    format = batch.format
-    heard = list(batch.symbols())
-    symbols, stages = range(len(heard)), decoder_stages(design.iterations)
-    rounded = design.quantiser.rounded
-    estimator = start_estimator(
-        design, format, batch.lengths, batch.preamble, batch.smoothing, whole_packet=True
-    )
-    decoded = [no_priors(format, len(batch.lengths))] * len(symbols)
-    for stage in stages:
-        is_final = stage == stages[-1]
-        demapper = design.demapper(format.for_demappers)
-        decoding = Decoding(design, format, batch.lengths, is_final)
-        estimates = [estimator.estimate(n) for n in symbols]
-        demapped = [
-            rounded(demap(demapper, format, heard[n], Estimate(*estimates[n]), decoded[n])[0])
-            for n in symbols
-        ]
-        decoded = list(map(rounded, decoding.decode(symbols, demapped)[0]))
-        if watch:
-            watch(Pass(estimates, demapped, decoded))
-        if estimator.feeding_stages(design.iterations) and not is_final:
-            rows = (feedback_of(design, format, heard[n], demapped[n], decoded[n]) for n in symbols)
-            estimator.update([Feedback(stage, n, *row) for n, row in enumerate(rows)])
-    return decoding.psdus
+    def iterate(self) -> None:
+        """Estimate, demap and decode."""
+        if self._reported:
+            self._estimator.update(list(self._feedback()))
+        self.demap()
+        self._iterations += 1
+        self._decode()
+
+    def demap(self) -> None:
+        demapper, rounded = self._design.demapper(self._format.for_demappers), self._design.quantiser.rounded
+        self.estimates, self.demapped = [Estimate(*self._estimator.estimate(n)) for n in self._symbols], []
+        for run, prior in zip(self._runs, self.decoded, strict=True):
+            parts = zip(*self.estimates[run.start : run.stop], strict=True)
+            estimate = Estimate(*(np.concatenate(each, axis=-1) for each in parts))
+            self.demapped.append(
+                rounded(demap(demapper, self._format, self._received(run), estimate, prior)[0])
+            )
+
+    def demapped_in_code_order(self) -> Floats:
+        """Of a lone lane: (symbols, width)."""
+        return np.concatenate(list(map(self._format.code.deinterleave, self.demapped)))
+
+    def _decode(self) -> None:
+        design = self._design
+        decoding = Decoding(design, self._format, self._lengths, final=self._iterations == design.iterations)
+        self.decoded = list(map(design.quantiser.rounded, decoding.decode(self._symbols, self.demapped)[0]))
+        self.psdus = decoding.psdus
+        if self._estimator.feeding_stages(design.iterations):
+            self._reported = [
+                reported_llrs(design, *each) for each in zip(self.demapped, self.decoded, strict=True)
+            ]
+
+    def _feedback(self) -> Iterator[Feedback]:
+        stage = decoder_stages(self._design.iterations)[min(self._iterations, self._design.iterations) - 1]
+        for run, llr in zip(self._runs, self._reported, strict=True):
+            arrays = feedback_of(self._format, self._received(run), llr)
+            by_symbol = (each.reshape(len(each), len(run), -1).swapaxes(0, 1).copy() for each in arrays)
+            yield from (Feedback(stage, n, *row) for n, *row in zip(run, *by_symbol, strict=True))
+
+    def _received(self, run: range) -> Symbol:
+        received, scale = self._observation.received, self._observation.noise_scale
+        if len(run) == 1:
+            return self._observation.symbol(run.start)
+        rows = slice(run.start, run.stop)
+        return Symbol(np.hstack([*received[rows]]), None if scale is None else np.hstack([*scale[rows]]))

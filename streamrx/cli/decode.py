@@ -46,9 +46,9 @@ def decode(
 ) -> None:
     """Decode a recording or a live stream, a line a frame."""
     from streamrx.cli.decoding import DecodeRun
-    from streamrx.diagnosis.opening import open_input
     from streamrx.outputs.details import FrameChoice
     from streamrx.outputs.writers import Wanted, path_or_output
+    from streamrx.sources.opening import open_input
 
     wanted = Wanted(
         lines="json" if json else "readable",

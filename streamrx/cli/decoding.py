@@ -14,6 +14,7 @@ from streamrx.outputs.writers import Wanted, Writers
 from streamrx.runtime.opening import open_session
 from streamrx.sources.base import Samples, Source
 from streamrx.sources.wrapper import Watched
+from streamrx.stages.measure import Wants
 
 
 class DecodeRun:
@@ -39,8 +40,7 @@ class DecodeRun:
             receiver,
             runtime,
             baseband,
-            details=wanted.frames if wanted.details else False,
-            csi=bool(wanted.csi),
+            wants=Wants(bool(wanted.csi), wanted.frames if wanted.details else False),
             tell=tell,
             on_compile=self._bars.enter_context(compilation_bar()),
             on_triaged=self._counts.add_triaged,
@@ -89,7 +89,7 @@ class DecodeRun:
         if rescues := rescue_line(self._counts, self._rescue, self._session.rescues_shed):
             tell(rescues)
         if self._session.modelled and (counted_runs := self._session.modelled.counted()):
-            from streamrx.profiling.hardware_figures import hardware_figures
+            from streamrx.timing.hardware_figures import hardware_figures
 
             tell(hardware_figures(counted_runs).verdict)
         if self._wanted.details:

@@ -40,14 +40,13 @@ def demo(
     runtime: Annotated[Runtime, Offer(without=("trace", "replay_trace"))],
 ) -> None:
     """Decode a noisy 2x2 capture, and show what the estimator gains."""
-    from streamrx.diagnosis.opening import open_input
-    from streamrx.files.destinations import Destinations
-    from streamrx.files.kinds import DEMO_PICTURE
+    from streamrx.files.destinations import DEMO_PICTURE, Destinations
     from streamrx.files.writing import drafting
     from streamrx.host.compilation import compiled_names, helped_with
     from streamrx.plugins.algorithms import design_of
     from streamrx.profiling.load import Load
     from streamrx.profiling.runs import INTERRUPTED, ProfileRun
+    from streamrx.sources.opening import open_input
     from streamrx.timing.plots import TITLE, modelled_timing
     from streamrx.traffic.recording import claim_recording, write_recording
 
@@ -90,18 +89,17 @@ def _rehearse(traffic: Traffic, designs: "list[Design]", progress: "Progress") -
     from streamrx.stages.frontend.acquisition import Acquisition
     from streamrx.stages.turbo.batch import Batch
     from streamrx.stages.turbo.in_memory import run_batch
-    from streamrx.traffic.generator import stretches_of
+    from streamrx.traffic.generator import pieces_of
 
     # The front end has as many kernels as all the rest.
     steps, acquisition = 2 * len(designs), Acquisition(traffic.antennas)
     progress(0, steps)
-    stretches = itertools.islice(stretches_of(traffic), _REHEARSED + 1)
-    bursts = [burst for samples, _ in stretches for burst in acquisition.push(samples)]
+    pieces = itertools.islice(pieces_of(traffic), _REHEARSED + 1)
+    lanes = [lane for samples, _ in pieces for burst in acquisition.push(samples) for lane in burst.lanes]
     for done, design in enumerate(designs, len(designs)):
         progress(done, steps)
-        for burst in bursts:
-            if burst.header and burst.observation:
-                run_batch(design, Batch((0,), (burst.header,), (burst.observation,)))
+        for lane in lanes:
+            run_batch(design, Batch([lane]))
     progress(steps, steps)
 
 

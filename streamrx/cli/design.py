@@ -5,8 +5,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from streamrx.cli.console import compilation_bar, console, progress_bar, tell
-from streamrx.cli.flags import OUTPUT, ForceFlag, flag, named_parameters, sweep_parameter, with_parameters
-from streamrx.cli.sweeps import EFFORT, CsvFlag, SchedulerFlag, WorkersFlag, check_one_reader, grid_of
+from streamrx.cli.flags import (
+    EFFORT,
+    OUTPUT,
+    CsvFlag,
+    ForceFlag,
+    SchedulerFlag,
+    WorkersFlag,
+    check_one_reader,
+    flag,
+    grid_of,
+    named_parameters,
+    sweep_parameter,
+    with_parameters,
+)
 from streamrx.config.sweep import DESIGN_OPTIONS
 from streamrx.files.writing import names_standard_output, print_lines
 

@@ -7,11 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from streamrx.cli.console import compilation_bar, console, progress_bar, tell
-from streamrx.cli.flags import ForceFlag
-from streamrx.cli.sweeps import SchedulerFlag, WorkersFlag
+from streamrx.cli.flags import ForceFlag, SchedulerFlag, WorkersFlag
 from streamrx.errors import InputError
-from streamrx.files.destinations import Destinations, make_folder
-from streamrx.files.kinds import REPRODUCTION_FIGURE, REPRODUCTION_REPORT
+from streamrx.files.destinations import REPRODUCTION_FIGURE, REPRODUCTION_REPORT, Destinations, make_folder
 from streamrx.files.writing import print_lines
 from streamrx.reproduction.catalogue import EXPERIMENTS, PAPERS, experiment
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from streamrx.errors import InputError
-from streamrx.files.toml import read_toml
-from streamrx.stages.numbering import SINK, modelled_links
+from streamrx.files.documents import read_toml
+from streamrx.stages.numbering import SINK, stage_names
 from streamrx.stages.turbo.costs import UNITS, Cost
 
 FORMAT, VERSION = "streamrx-hardware", 1
@@ -67,9 +67,12 @@ def costs_of(entries: Sequence[str]) -> list[Cost]:
 
 def check_places(costs: Sequence[Cost], iterations: int, estimators: Sequence[str]) -> None:
     """A misspelt name would silently cost nothing. A pattern need only match in a longer pipeline."""
+    from streamrx.stages.turbo.links import Chain, modelled_links
+
     for cost in costs:
         where = cost.sender + (f":{cost.receiver}" if cost.receiver else "")
-        links = modelled_links(max(iterations, 2) if re.search(r"[*?\[]", where) else iterations)
+        longest = max(iterations, 2) if re.search(r"[*?\[]", where) else iterations
+        links = modelled_links(Chain(longest, stage_names(longest)))
         actors = [(actor, None) for actor in dict.fromkeys([*(sender for sender, _ in links), SINK])]
         if not any(cost.applies(*place) for place in (*actors, *links)):
             raise InputError(

@@ -13,7 +13,8 @@ from streamrx.errors import InputError
 from streamrx.stages.limits import MAX_ANTENNAS
 
 if TYPE_CHECKING:
-    from streamrx.stages.phy.ppdu import FrameFormat, Header
+    from streamrx.stages.phy.format import FrameFormat
+    from streamrx.stages.phy.ppdu import Ppdu
 
 MAX_PACKETS = 1_000_000
 _FRAMES, _AIR = "Frames", "Channel"
@@ -184,38 +185,18 @@ class RadioLink(Options, subject=_AIR):
 
     @property
     def format(self) -> "FrameFormat":
-        from streamrx.stages.phy.ht import ht_format
-        from streamrx.stages.phy.vht import vht_format
+        from streamrx.stages.phy.ppdu import Choices
+        from streamrx.stages.phy.registry import CHOOSABLE
 
-        ldpc, greenfield = self.coding == "ldpc", self.phy == "greenfield"
-        if self.phy == "vht":
-            if self.stbc > 1 or self.extension_streams:
-                raise InputError("VHT has no extension streams, and its --stbc is 0 or 1")
-            return _checked(
-                lambda: vht_format(self.mcs, self.bandwidth, self.streams or 1, ldpc, bool(self.stbc))
-            )
-        format = _checked(
-            lambda: ht_format(self.mcs, self.bandwidth, ldpc, self.stbc, self.extension_streams, greenfield)
-        )
-        if self.streams not in (None, format.streams):
-            raise InputError(
-                f"in HT, MCS {self.mcs} sets the streams to {format.streams}: "
-                "leave out --streams, or add --phy vht"
-            )
-        return format
+        ldpc = self.coding == "ldpc"
+        choices = Choices(self.mcs, self.bandwidth, self.streams, ldpc, self.stbc, self.extension_streams)
+        return _checked(lambda: CHOOSABLE[self.phy].chosen_format(choices))
 
     @property
-    def header(self) -> "Header":
-        return self.header_for(int(self.bytes))
+    def ppdu(self) -> "Ppdu":
+        from streamrx.stages.phy.registry import ppdu_of
 
-    def header_for(self, length: int, short_gi: bool = False, aggregation: bool = False) -> "Header":
-        """VHT's PSDU is padded beyond this `length`, and always an aggregate."""
-        from streamrx.stages.phy.ppdu import Header
-        from streamrx.stages.phy.vht import vht_header
-
-        if self.phy == "vht":
-            return vht_header(self.format, length, short_gi)
-        return Header(self.format, length, short_gi, aggregation)
+        return ppdu_of(self.format, int(self.bytes))
 
     @property
     def files_read(self) -> list[Path]:
@@ -262,7 +243,7 @@ class Traffic(RadioLink, subject=_FRAMES):
             raise InputError(
                 "legacy frames have no --phy, --coding, --stbc, --extension-streams or --sounding"
             )
-        _checked(lambda: preamble_of(self.header))
+        _checked(lambda: preamble_of(self.ppdu))
 
     @property
     def format(self) -> "FrameFormat":
@@ -279,16 +260,15 @@ class Traffic(RadioLink, subject=_FRAMES):
         return legacy_format(rates[self.legacy_rate], self.bandwidth)
 
     @property
-    def is_aggregated(self) -> bool:
-        return bool(self.ampdu) or self.phy == "vht"
-
-    @property
-    def header(self) -> "Header":
+    def ppdu(self) -> "Ppdu":
         from streamrx.stages.phy.mac import aggregate
+        from streamrx.stages.phy.registry import PHYS
 
-        mpdus = [bytes(self.bytes)] * (self.ampdu or 1)
-        length = len(aggregate(mpdus, self.phy == "vht")) if self.is_aggregated else int(self.bytes)
-        return self.header_for(0 if self.sounding else length, self.short_gi, self.is_aggregated)
+        format = self.format
+        phy, length = PHYS[format.name], int(self.bytes)
+        if aggregation := bool(self.ampdu) or phy.has_vht_framing:
+            length = len(aggregate([bytes(length)] * (self.ampdu or 1), phy.has_vht_framing))
+        return phy.build(format, 0 if self.sounding else length, self.short_gi, aggregation)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -307,11 +287,11 @@ class Scenario(RadioLink, subject=_AIR):
         check_real("the SNR in dB", self.snr, -50, 120)
         check_real("the carrier offset", self.cfo, -1e6, 1e6)
         streams = self.format.streams
-        _checked(lambda: self.header)
+        _checked(lambda: self.ppdu)
         check_whole(f"the receive antennas for MCS {self.mcs}", self.antennas, streams, MAX_ANTENNAS)
         if not self.iq and (self.cfo or self.clock_ppm):
             raise InputError("carrier and clock offsets need samples: add --iq")
-        if self.iq and (overrun := self.header.overrun):
+        if self.iq and (overrun := self.ppdu.overrun):
             raise InputError(
                 f"with --iq a frame must be fit for the air, but {self.bytes} bytes at MCS {self.mcs} have "
                 f"{overrun}: use fewer bytes or a higher MCS"

@@ -18,7 +18,7 @@ ESTIMATORS = {
     "punctured": "streamrx.stages.estimators.punctured:PuncturedEstimator",
     "preamble": "streamrx.stages.estimators.preamble:PreambleEstimator",
     "joint": "streamrx.stages.estimators.joint.estimator:JointEstimator",
-    "preamble-smoothed": "streamrx.stages.estimators.preamble:SmoothedPreambleEstimator",
+    "preamble-smoothed": "streamrx.stages.estimators.joint.estimator:SmoothedPreambleEstimator",
 }
 SIMULATED_ESTIMATORS = {
     "perfect": "streamrx.stages.estimators.perfect:PerfectEstimator",

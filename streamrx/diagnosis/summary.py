@@ -6,23 +6,21 @@ from typing import get_args
 
 from streamrx.diagnosis.survey import Band
 from streamrx.frame import Frame, Status
-from streamrx.stages.frontend.ofdm.header import too_few_antennas
 from streamrx.stages.frontend.statistics import OddAntenna, Statistics
-from streamrx.stages.limits import MAX_LAG, MAX_STREAMS
+from streamrx.stages.limits import MAX_LAG
 from streamrx.stages.phy.ofdm import SAMPLE_RATE
-from streamrx.stages.phy.ppdu import is_too_wide
+from streamrx.stages.reasons import BEYOND_THE_BAND, Cause
 
 CLIPPING_THAT_MATTERS = 0.02
 _REASONS_SHOWN, _REASONS_KEPT = 5, 200
-_TOO_FEW_ANTENNAS = {
-    too_few_antennas(streams, live) for streams in range(MAX_STREAMS + 1) for live in range(streams)
-}
 
 
 class FrameCounts:
     def __init__(self) -> None:
         self.statuses: Counter[Status] = Counter()
         self.reasons: Counter[tuple[Status, str]] = Counter()
+        self.wanting_antennas: set[str] = set()
+        """Those of the reasons that more antennas would remove."""
         self.sounding = self.rescued = self.triaged = 0
         self.bands: set[Band] = set()
         """Where frames were read."""
@@ -35,7 +33,7 @@ class FrameCounts:
         self.statuses[frame.status] += 1
         self.sounding += frame.sounding
         self.rescued += frame.rescued
-        if is_too_wide(frame.reason):
+        if frame.cause in BEYOND_THE_BAND:
             heard_in = Band(min(band_mhz, frame.bandwidth_mhz), frame.offset_hz)
             self.too_wide[frame.bandwidth_mhz, heard_in] = None
         elif frame.status in ("ok", "partial"):
@@ -45,14 +43,11 @@ class FrameCounts:
             len(self.reasons) < _REASONS_KEPT or (frame.status, frame.reason) in self.reasons
         ):
             self.reasons[frame.status, frame.reason] += 1
+            if frame.cause is Cause.TOO_FEW_ANTENNAS:
+                self.wanting_antennas.add(frame.reason)
 
     def add_triaged(self, _: Frame) -> None:
         self.triaged += 1
-
-    @property
-    def wanting_antennas(self) -> set[str]:
-        """Those of the reasons that more antennas would remove."""
-        return {reason for _, reason in self.reasons if reason in _TOO_FEW_ANTENNAS}
 
     @property
     def is_mostly_unsupported(self) -> bool:

@@ -18,7 +18,7 @@ from streamrx.stages.burst import Burst
 from streamrx.stages.first_pass import decode_once
 from streamrx.stages.frontend.acquisition import Acquisition
 from streamrx.stages.frontend.statistics import Statistics
-from streamrx.stages.phy.ppdu import is_too_wide
+from streamrx.stages.reasons import BEYOND_THE_BAND
 
 SUBCHANNEL_WIDTHS = 20, 10, 5
 _SAME_CENTRE_HZ = 0.6e6
@@ -84,22 +84,22 @@ class FoundHeader:
     """A PPDU's header, as the receiver for one band read it."""
 
     def __init__(self, burst: Burst, band: Band) -> None:
-        self._burst, self.band, self.start, self.snr_db = burst, band, burst.start, burst.snr_db
-        self.contents: object = burst.signalled
+        self._burst, self.band, self.start, self.snr_db = burst, band, burst.start, burst.measured.snr_db
+        self.contents: object = burst.ppdu
         """Equal for the copies of one header in several subchannels."""
-        self.format, self.mhz = burst.signalled.format, burst.signalled.bandwidth_mhz
-        self.is_legacy = self.format == "legacy"
+        self.format, self.mhz = burst.ppdu.phy.name, burst.ppdu.bandwidth_mhz
+        self.is_legacy = not burst.ppdu.phy.has_checked_header
         """Such a header has only a parity bit, and proves nothing. The others have a CRC, or are repeated."""
-        self.is_narrow = self.format in ("ht", "vht") and self.mhz <= 20
+        self.is_narrow = burst.ppdu.phy.signals_width and self.mhz <= 20
         """Whether it says that its PPDU takes one subchannel only."""
-        self.is_supported, self.is_too_wide = burst.header is not None, is_too_wide(burst.reason)
+        self.is_supported = bool(burst.observations)
+        self.is_too_wide = burst.reason is not None and burst.reason.cause in BEYOND_THE_BAND
 
     @cached_property
     def frame(self) -> Frame:
-        """What the first pass makes of its payload."""
-        header, observation = self._burst.header, self._burst.observation
-        psdu = decode_once(header, observation) if header and header.symbols and observation else b""
-        return frame_of(0, self._burst, psdu)
+        """What the first pass makes of its first user."""
+        lanes = self._burst.lanes
+        return frame_of(0, self._burst, 0, decode_once(lanes[0]) if lanes and lanes[0].user.length else b"")
 
 
 class Score(NamedTuple):

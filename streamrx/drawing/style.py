@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from streamrx.files.destinations import Destinations
-from streamrx.files.kinds import PLOTTER
+from streamrx.files.destinations import PLOTTER, Destinations
 from streamrx.files.writing import drafting
 
 _LEGEND_MARGIN_INCHES = 0.3

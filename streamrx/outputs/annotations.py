@@ -22,10 +22,9 @@ from streamrx.files.writing import drafting, writing
 from streamrx.frame import Frame, full_name
 from streamrx.sources.base import Source, Stamp
 from streamrx.sources.facts import frequency
-from streamrx.sources.formats.sigmf import DATA
-from streamrx.sources.formats.sigmf_metadata import annotations_in, read_document
+from streamrx.sources.formats.sigmf import DATA, annotations_in, read_document
 from streamrx.sources.stored import Stored, StoredFile
-from streamrx.sources.watched import Watched
+from streamrx.sources.wrapper import Watched
 
 SIGMF_VERSION = "1.2.5"
 EXTENSION = {"name": "streamrx", "version": "1.3.0", "optional": True}

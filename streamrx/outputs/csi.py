@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from streamrx.errors import InputError
-from streamrx.files.destinations import Destinations
-from streamrx.files.kinds import CSI
+from streamrx.files.destinations import CSI, Destinations
 from streamrx.files.writing import writing
 from streamrx.stages.arrays import Complexes
 

@@ -1,12 +1,30 @@
-"""Frames as pcap, one record an MPDU."""
+"""Frames as pcap: one record an MPDU, with what the receiver knows of the frame in radiotap's fields."""
 
 import struct
+from collections.abc import Iterable, Iterator
 
 from streamrx.frame import Frame
-from streamrx.outputs.radiotap import radiotap_headers
+from streamrx.stages.phy.mac import DELIMITER_BYTES, Mpdu
+from streamrx.stages.phy.ppdu import Phy, RadiotapField
+from streamrx.stages.phy.registry import phy_named
 
 _NANOSECOND_MAGIC, _RADIOTAP_LINK, _SNAP_LENGTH = 0xA1B23C4D, 127, 1 << 18
 FILE_HEADER = struct.pack("<IHH8xII", _NANOSECOND_MAGIC, 2, 4, _SNAP_LENGTH, _RADIOTAP_LINK)
+
+# Radiotap's fields. Each format adds its own.
+_TSFT = RadiotapField(0, 8, "<Q")
+_FLAGS = RadiotapField(1, 1, "B")
+_CHANNEL = RadiotapField(3, 2, "<HH")
+_DB_SIGNAL = RadiotapField(12, 1, "B")
+_DB_NOISE = RadiotapField(13, 1, "B")
+_AMPDU = RadiotapField(20, 4, "<IH2x")
+_NO_PSDU = RadiotapField(26, 1, "B")
+
+_FCS_INCLUDED, _FCS_FAILED = 0x10, 0x40
+_OFDM, _BAND_2_GHZ, _BAND_5_GHZ = 0x40, 0x80, 0x100
+_SLOW_CLOCKS = {10: 0x4000, 5: 0x8000}
+_LAST_IS_KNOWN, _IS_LAST, _IS_EOF, _EOF_IS_KNOWN = 0x04, 0x08, 0x40, 0x80
+_SOUNDING = 0
 
 
 def pcap_records(frame: Frame, elapsed_ns: int, epoch_ns: int = 0) -> bytes:
@@ -23,3 +41,48 @@ def pcap_records(frame: Frame, elapsed_ns: int, epoch_ns: int = 0) -> bytes:
         struct.pack("<IIII", seconds % 2**32, nanoseconds, len(packet), len(packet)) + packet
         for packet in packets
     )
+
+
+def radiotap_headers(frame: Frame, start_ns: int) -> list[bytes]:
+    """A header for each MPDU, or one for a sounding frame."""
+    phy = phy_named(frame.format)
+    shared = list(_frame_fields(frame, phy, start_ns))
+    if frame.sounding:
+        return [_packed([*shared, _FLAGS.of(0), _NO_PSDU.of(_SOUNDING)])]
+    return [_packed([*shared, *_mpdu_fields(frame, phy, mpdu)]) for mpdu in frame.mpdus]
+
+
+def _frame_fields(frame: Frame, phy: Phy, start_ns: int) -> Iterator[RadiotapField]:
+    format = phy.format_of(vars(frame))
+    yield _TSFT.of(max(round(start_ns / 1000) + format.microseconds(format.preamble_samples), 0) % 2**64)
+    yield from _channel(frame)
+    # Samples are uncalibrated, so the noise is the reference and the signal reads as the SNR.
+    yield _DB_SIGNAL.of(round(min(max(frame.snr_db, 0), 255)))
+    yield _DB_NOISE.of(0)
+    yield from phy.radiotap(vars(frame))
+
+
+def _mpdu_fields(frame: Frame, phy: Phy, mpdu: Mpdu) -> Iterator[RadiotapField]:
+    yield _FLAGS.of(_FCS_INCLUDED | _FCS_FAILED * (not mpdu.fcs_ok))
+    if frame.aggregation:
+        flags = _LAST_IS_KNOWN | _IS_LAST * (mpdu == frame.mpdus[-1])
+        if phy.has_vht_framing:
+            flags |= _EOF_IS_KNOWN | _IS_EOF * (frame.psdu[mpdu.offset - DELIMITER_BYTES] & 1)
+        yield _AMPDU.of(frame.index % 2**32, flags)
+
+
+def _channel(frame: Frame) -> Iterator[RadiotapField]:
+    flags = _OFDM | _SLOW_CLOCKS.get(frame.bandwidth_mhz, 0)
+    if (hertz := frame.frequency_hz) and 1e6 <= hertz <= 65e9:
+        band = _BAND_2_GHZ if 2.3e9 < hertz < 2.6e9 else _BAND_5_GHZ if hertz > 4.8e9 else 0
+        yield _CHANNEL.of(round(hertz / 1e6), flags | band)
+    elif frame.bandwidth_mhz in _SLOW_CLOCKS:  # No other field tells the clock.
+        yield _CHANNEL.of(0, flags)
+
+
+def _packed(fields: Iterable[RadiotapField]) -> bytes:
+    present, body = 0, b""
+    for bit, alignment, layout, values in sorted(fields):
+        present |= 1 << bit
+        body += bytes(-len(body) % alignment) + struct.pack(layout, *values)
+    return struct.pack("<xxHI", 8 + len(body), present) + body

@@ -9,8 +9,7 @@ from typing import Literal
 
 from streamrx.config.runtime import FilePath, Runtime
 from streamrx.errors import InputError
-from streamrx.files.destinations import Destinations
-from streamrx.files.kinds import CSV, DETAILS, PCAP, TRACE
+from streamrx.files.destinations import CSV, DETAILS, PCAP, TRACE, Destinations
 from streamrx.files.pipes import has_lost_reader
 from streamrx.files.records import csv_rows
 from streamrx.files.writing import STANDARD_OUTPUT, Output, output_descriptor, print_lines, standard_output
@@ -22,7 +21,7 @@ from streamrx.outputs.lines import json_line, readable_line
 from streamrx.outputs.pcap import FILE_HEADER, pcap_records
 from streamrx.sources.base import Source
 from streamrx.sources.formats.sigmf import META
-from streamrx.sources.watched import Watched
+from streamrx.sources.wrapper import Watched
 
 
 def path_or_output(given: FilePath | None) -> Path | None:

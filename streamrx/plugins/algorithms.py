@@ -19,17 +19,13 @@ from streamrx.plugins.guards import guarded
 from streamrx.plugins.loading import load_plugin
 from streamrx.stages.codes.base import BlockDecoder
 from streamrx.stages.codes.bcc.decoder import Decoder
-from streamrx.stages.codes.ldpc.code import LdpcCode
 from streamrx.stages.codes.ldpc.layered import LdpcDecoder
-from streamrx.stages.demappers.a_posteriori import MapDemapper, MaxLogDemapper
 from streamrx.stages.demappers.base import Demapper
-from streamrx.stages.demappers.mmse import MmseDemapper
 from streamrx.stages.estimators.base import Estimator, Traits
 from streamrx.stages.llr import Quantiser
 from streamrx.stages.numbering import all_stages
-from streamrx.stages.phy.ppdu import FrameFormat
 from streamrx.stages.turbo.costs import Cost
-from streamrx.stages.turbo.design import Design, decoder_behind
+from streamrx.stages.turbo.design import Design, decoder_behind, usual_demapper
 
 
 def design_of(receiver: Receiver) -> Design:
@@ -49,8 +45,8 @@ def simulated_design_of(receiver: Receiver, pipelined: bool) -> Design:
     if receiver.decoder != "auto":
         decoder = _load(receiver.decoder, "decoder", DECODERS, Decoder, LdpcDecoder, BlockDecoder)
     design = Design(
-        demapper=lambda format: (demapper or _demapper_for(format))(format),
-        decoder=lambda format: decoder or decoder_behind(demapper or _demapper_for(format), format),
+        demapper=lambda format: (demapper or usual_demapper(format))(format),
+        decoder=lambda format: decoder or decoder_behind(demapper or usual_demapper(format), format),
         estimator=_estimator(receiver.estimator),
         quantiser=Quantiser(receiver.llr_bits),
         iterations=receiver.iterations,
@@ -77,15 +73,6 @@ def _costs(receiver: Receiver) -> tuple[Cost, ...]:
         cost._replace(condition=None) if cost.condition == receiver.estimator else cost
         for cost in receiver.costs
     )
-
-
-def _demapper_for(format: FrameFormat) -> type[Demapper]:
-    # Under STBC, one stream's two points do not disturb each other, so MMSE is as good, and is faster.
-    if format.streams > 2 or format.stbc:
-        return MmseDemapper
-    # LDPC gains 0.3 dB from the exact sums. Beyond 16-QAM they take too long.
-    is_exact = isinstance(format.code, LdpcCode) and format.streams == 2 and format.bits_per_point <= 4
-    return MapDemapper if is_exact else MaxLogDemapper
 
 
 def _estimator(name: str) -> type[Estimator]:

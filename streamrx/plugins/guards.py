@@ -16,7 +16,7 @@ from streamrx.stages.codes.bcc.decoder import Decoder
 from streamrx.stages.codes.ldpc.layered import LdpcDecoder
 from streamrx.stages.demappers.base import Demapper
 from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting
-from streamrx.stages.phy.ppdu import FrameFormat
+from streamrx.stages.phy.format import FrameFormat
 
 
 class _Guard:

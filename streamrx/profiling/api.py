@@ -15,17 +15,15 @@ from streamrx.config.options import unknown_option
 from streamrx.config.profile import PROFILE_OFFERS
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import FilePath, Runtime
-from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError
-from streamrx.files.destinations import Destinations
-from streamrx.files.kinds import PROFILE_PAGE, TRACE
+from streamrx.files.destinations import PROFILE_PAGE, TRACE, Destinations
 from streamrx.files.records import RecordList
 from streamrx.files.writing import drafting
 from streamrx.host.compilation import compile_imported
 from streamrx.profiling.load import Load, Looped
 from streamrx.profiling.runs import INTERRUPTED, Profile, ProfileRun
 from streamrx.sources.base import Source
-from streamrx.sources.opening import Inputs
+from streamrx.sources.opening import Inputs, open_input
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

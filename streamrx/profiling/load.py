@@ -12,9 +12,8 @@ import numpy as np
 from streamrx.config.link import Traffic
 from streamrx.errors import InputError
 from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Source
-from streamrx.sources.live.paced import Paced
-from streamrx.sources.wrapper import Wrapper
-from streamrx.traffic.generator import GAP_SAMPLES, stretches_of
+from streamrx.sources.wrapper import Paced, Wrapper
+from streamrx.traffic.generator import GAP_SAMPLES, pieces_of
 
 _DISTINCT_SAMPLES = 4 << 20
 _WARM_UP_SAMPLES = 1 << 16
@@ -64,18 +63,18 @@ class Looped(Source):
     def __init__(self, traffic: Traffic, packets: int | None = None) -> None:
         self.antennas, self.sample_rate = traffic.antennas, traffic.format.plan.sample_rate
         self._packets = traffic.packets if packets is None else packets
-        distinct = max(_DISTINCT_SAMPLES // (traffic.header.samples * self.antennas), 1)
-        stretches = itertools.islice(stretches_of(traffic), 1, distinct + 1)
+        distinct = max(_DISTINCT_SAMPLES // (traffic.ppdu.samples * self.antennas), 1)
+        pieces = itertools.islice(pieces_of(traffic), 1, distinct + 1)
         # With each gap moved before its frame, a paced chunk is due as soon as its frame has ended.
         moved = (GAP_SAMPLES - _ECHO_SAMPLES) * traffic.format.subchannels
-        self._stretches = [np.roll(samples, moved, axis=1) for samples, _ in stretches]
-        self.frame_samples = self._stretches[0].shape[1] if self._stretches else 0
+        self._pieces = [np.roll(samples, moved, axis=1) for samples, _ in pieces]
+        self.frame_samples = self._pieces[0].shape[1] if self._pieces else 0
         self.total_samples = self._packets * self.frame_samples
 
     def chunks(self, stop: Event) -> Iterator[Chunk]:
-        stretches = itertools.islice(itertools.cycle(self._stretches), self._packets)
+        pieces = itertools.islice(itertools.cycle(self._pieces), self._packets)
         count = max(CHUNK_SAMPLES // max(self.frame_samples, 1), 1)
-        while not stop.is_set() and (some := list(itertools.islice(stretches, count))):
+        while not stop.is_set() and (some := list(itertools.islice(pieces, count))):
             yield Chunk(np.concatenate(some, axis=1))
 
 

@@ -94,8 +94,8 @@ def _demapper_transfer(
     point: Point, packets: list[Packet], bits: Bits, rng: np.random.Generator
 ) -> NDArray[np.float64]:
     """Pairs (information in, information out), from every fourth symbol."""
-    demapper = design_for(point).demapper(point.scenario.header.format)
-    seen, channel, bits = batch_of(point, packets).heard, true_channel(packets)[0], bits[::4]
+    demapper = design_for(point).demapper(point.scenario.format)
+    seen, channel, bits = batch_of(point, packets).observation, true_channel(packets)[0], bits[::4]
     pairs = []
     for deviation in _DEVIATIONS:
         priors = gaussian_llrs(bits, deviation, rng)

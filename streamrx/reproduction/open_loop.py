@@ -1,6 +1,10 @@
-"""The estimator on made-up decisions, against the paper's closed forms: its Figs. 6 and 7."""
+"""The estimator on made-up decisions, against the paper's closed forms: its Figs. 6 and 7.
+
+The closed forms give the open-loop MSE, summed over the links, with E_s = 1 and rho = 1.
+"""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -10,7 +14,6 @@ from numpy.typing import NDArray
 from streamrx.drawing.style import new_figure
 from streamrx.reproduction.bench import Bench, setup
 from streamrx.reproduction.claims import Claim, Findings, Measured
-from streamrx.reproduction.closed_forms import OpenLoop
 from streamrx.reproduction.curves import ratio
 from streamrx.reproduction.direct import batches, failures_with
 from streamrx.stages.arrays import Complexes
@@ -19,6 +22,51 @@ from streamrx.stages.constellation import constellation, modulate
 from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting
 from streamrx.stages.estimators.punctured import PuncturedEstimator
 from streamrx.stages.phy.ht import ht_format
+
+
+@dataclass(frozen=True)
+class OpenLoop:
+    rows: int
+    """N_d."""
+    decision_variance: float
+    """sigma_s^2."""
+    snr_db: float = 14.0
+    streams: int = 2
+    """As many as antennas."""
+    bias_share: float = 0.5
+    """Where errors are biased, |m|^2 over sigma_s^2."""
+
+    @property
+    def noise(self) -> float:
+        return float(self.streams * 10 ** (-self.snr_db / 10))
+
+    @property
+    def effective_noise(self) -> float:
+        """v: the noise, and the decision errors as the channel passes them on."""
+        return self.streams * self.decision_variance + self.noise
+
+    @property
+    def energy(self) -> float:
+        """A diagonal element of the soft symbols' Gram matrix."""
+        return self.rows * (1 + self.decision_variance)
+
+    def optimal(self) -> float:
+        """Equation (37)."""
+        return self.streams**2 / (self.energy / self.effective_noise + 1)
+
+    def biased(self) -> float:
+        """Equation (40), with Lambda from the first and last lines of (39)."""
+        identity = np.eye(self.streams)
+        psi = (self.energy + self.effective_noise) * identity
+        phi = self.bias_share * self.decision_variance * (1 - identity)
+        change = np.linalg.inv(psi) - np.linalg.inv(psi + self.rows * phi)
+        return self.optimal() + self.streams * self.energy * float(np.trace(change))
+
+    def mismatched(self) -> float:
+        """Equation (46), which is given as the limit of many rows."""
+        shrinkage = 1 / (1 + self.decision_variance)
+        return self.optimal() + self.streams**2 * shrinkage * (1 - shrinkage)
+
 
 Kind = Literal["optimal", "biased", "mismatched", "orthogonal"]
 

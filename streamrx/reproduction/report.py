@@ -8,7 +8,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from PIL import Image
 
-from streamrx.files.kinds import REPRODUCTION_REPORT
+from streamrx.files.destinations import REPRODUCTION_REPORT
 from streamrx.files.writing import drafting
 from streamrx.reproduction.bench import Effort
 from streamrx.reproduction.catalogue import EXPERIMENTS

@@ -1,13 +1,10 @@
-"""The frames that wait for the pipeline, and which of them go in together.
-
-The front end's second half: it sends waiting frames into the pipeline as credits allow.
-"""
+"""The pipeline as an attempt. This is the front end's second half: it sends batches as credits allow."""
 
 import math
 import secrets
 import time
 from collections import deque
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
@@ -15,13 +12,17 @@ from typing import NamedTuple
 import trio
 
 from streamrx.runtime.actors.port import Port
-from streamrx.runtime.ledger import MAX_BYTES, Entry
+from streamrx.runtime.actors.sink import Decoded
+from streamrx.runtime.attempts import Attempt, Task
+from streamrx.runtime.ledger import MAX_BYTES, Ledger
+from streamrx.stages.burst import Lane
+from streamrx.stages.measure import Wants
 from streamrx.stages.numbering import SINK
-from streamrx.stages.phy.ppdu import FrameFormat, Header
+from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.turbo.batch import Batch
 from streamrx.stages.turbo.design import Design
 from streamrx.stages.turbo.ends import BatchFeed
-from streamrx.stages.turbo.messages import Array, Credit, MessageError
+from streamrx.stages.turbo.links import Credit, MessageError
 from streamrx.stages.turbo.stage import MAX_OPEN_BATCHES
 from streamrx.timing.replay import RecordedTicks
 from streamrx.timing.wall import TraceLog
@@ -36,38 +37,41 @@ _MAX_SHARED_SYMBOLS = 1 << 13
 _MAX_TAPPED_SYMBOLS = 256
 # So that the estimate for a pair of symbols, eight antennas and four streams fits one message.
 _MAX_CELLS = 1 << 14
+_ENOUGH_FRAMES = 64
+"""To keep the front end's own process busy. It never waits for a link, so more would only take memory."""
 
 
 class _BatchKind(NamedTuple):
     format: FrameFormat
-    is_tapped: bool
+    wants: Wants
     timing: Hashable
     """What else sets the ticks, or the modelled times."""
 
 
 class WaitingRoom:
-    """A queue for each kind of frame. Frames of a kind can share a batch, of at most `lanes`."""
+    """A queue for each kind of user. Those of a kind can share a batch, of at most `lanes`."""
 
     def __init__(self, design: Design, lanes: int) -> None:
         self._design, self._lanes = design, lanes
-        self._queues: dict[_BatchKind, deque[tuple[Entry, Header]]] = {}
+        self._queues: dict[_BatchKind, deque[tuple[Task, Lane]]] = {}
 
     def __bool__(self) -> bool:
         return bool(self._queues)
 
-    def add(self, entry: Entry, header: Header, is_tapped: bool) -> None:
-        design, format = self._design, header.format
-        if design.shares_lengths(format) and not is_tapped:
-            timing: Hashable = format.code.look_ahead_in(header.symbols // format.symbols_at_once)
+    def add(self, task: Task) -> None:
+        design, lane = self._design, task.lane
+        format, symbols = lane.user.format, lane.user.symbols
+        if design.shares_lengths(format) and not task.wants.details:
+            timing: Hashable = format.code.look_ahead_in(symbols // format.symbols_at_once)
         else:
-            timing = header.symbols, header.short_gi and design.costs is not None
-        self._queues.setdefault(_BatchKind(format, is_tapped, timing), deque()).append((entry, header))
+            timing = symbols if design.costs is None else (lane.ppdu.guard, lane.symbol_ends.tobytes())
+        self._queues.setdefault(_BatchKind(format, task.wants, timing), deque()).append((task, lane))
 
     @property
     def has_full_batch(self) -> bool:
         return any(map(self._is_full, self._queues))
 
-    def take(self, due_before: float) -> list[Entry]:
+    def take(self, due_before: float) -> list[Task]:
         """The oldest frame and those that go with it, the longest first.
 
         A batch that is not full goes only if it has a frame that starts before the sample `due_before`.
@@ -84,7 +88,7 @@ class WaitingRoom:
         taken = [queue.popleft() for _ in range(self._fitting(kind))]
         if not queue:
             del self._queues[kind]
-        return [entry for entry, _ in sorted(taken, key=lambda each: -each[1].symbols)]
+        return [task for task, _ in sorted(taken, key=lambda each: -each[1].user.symbols)]
 
     def _is_full(self, kind: _BatchKind) -> bool:
         return (count := self._fitting(kind)) == self._lanes or count < len(self._queues[kind])
@@ -92,20 +96,16 @@ class WaitingRoom:
     def _fitting(self, kind: _BatchKind) -> int:
         """How many from the head of its queue make a batch: at least one."""
         format, lengths, size = kind.format, [], 0
-        for entry, header in islice(self._queues[kind], min(self._lanes, _MAX_CELLS // format.tones)):
-            lengths.append(header.symbols * format.subchannels)
-            size += entry.bytes
+        for _, lane in islice(self._queues[kind], min(self._lanes, _MAX_CELLS // format.tones)):
+            lengths.append(lane.user.symbols * format.subchannels)
+            size += lane.observation.received.nbytes
             if len(lengths) > 1 and (
                 size > MAX_BYTES
-                or len(lengths) * max(lengths) > (_MAX_TAPPED_SYMBOLS if kind.is_tapped else _MAX_SYMBOLS)
+                or len(lengths) * max(lengths) > (_MAX_TAPPED_SYMBOLS if kind.wants.details else _MAX_SYMBOLS)
                 or len(lengths) * min(lengths) > _MAX_SHARED_SYMBOLS
             ):
                 return len(lengths) - 1
         return len(lengths)
-
-
-_ENOUGH_FRAMES = 64
-"""To keep the front end's own process busy. It never waits for a link, so more would only take memory."""
 
 
 @dataclass(frozen=True)
@@ -119,37 +119,43 @@ class Pacing:
     """Whether the first replica is wholly in the front end's process."""
     symbol_ns: int
     """The symbol clock's period; 0 for none."""
-    wants_details: Callable[[int], bool]
     recorded: RecordedTicks | None
-    wants_csi: bool
+
+
+@dataclass(slots=True)
+class _Arriving:
+    """A frame whose last sample has not come."""
+
+    task: Task
+    ready: float
+    """How many of the pipeline's symbols can be sent."""
+    is_sent: bool = False
 
 
 class _Flight(NamedTuple):
     batch: Batch
-    arriving: Entry | None = None
+    arriving: _Arriving | None = None
     """The frame, if it was sent alone before its last sample had come."""
     replica: int = 0
     """The one that it was last sent to."""
 
     @property
     def ready(self) -> float:
-        """How many symbols can be sent."""
-        if self.arriving is None or self.arriving.ready is None:
-            return math.inf
-        return self.arriving.ready // self.batch.format.symbols_at_once
+        return self.arriving.ready if self.arriving else math.inf
 
 
-class Dispatcher:
+class Dispatcher(Attempt):
     """Whole frames share lanes. When none is waiting, a frame that is still arriving goes in by itself."""
 
-    def __init__(self, port: Port, pacing: Pacing, log: TraceLog | None) -> None:
+    def __init__(self, ledger: Ledger, port: Port, pacing: Pacing, log: TraceLog | None) -> None:
+        super().__init__(ledger.report)
         self.completed = 0
-        self._port, self._pacing, self._log = port, pacing, log
+        self._ledger, self._port, self._pacing, self._log = ledger, port, pacing, log
+        self._tasks: dict[int, Task] = {}
+        """By index, those that it has yet to report on."""
         self._waiting = WaitingRoom(pacing.design, pacing.lanes)
         self._due_before = math.inf
-        self._is_cramped: Callable[[], bool] = lambda: False
-        self._arriving: Entry | None = None
-        self._is_arriving_sent = False
+        self._arriving: _Arriving | None = None
         self._flying: dict[int, _Flight] = {}
         self._again: deque[_Flight] = deque()
         # A random first number keeps a stray message of another run from being taken for one of ours.
@@ -164,19 +170,37 @@ class Dispatcher:
         """Whether the pipeline holds a batch that is not just waiting for the input."""
         return any(flight.ready == math.inf for flight in self._flying.values())
 
-    def offer_arriving(self, entry: Entry) -> None:
-        """Call this again whenever more of its symbols are ready."""
-        self._arriving = entry
+    def takes(self, task: Task) -> bool:
+        return True
+
+    def begin(self, task: Task) -> None:
+        self._tasks[task.index] = task
+        if self._log:
+            self._log.note_frame(
+                task.index, task.burst.start, task.burst.measured.snr_db, task.symbols_due_ns
+            )
+        if not (self._arriving and self._arriving.is_sent):
+            self._waiting.add(task)
         self._sleeper.unpark()
 
-    def take_whole(self, entry: Entry) -> None:
-        """Every frame comes here in the end, also one that was arriving or needs no decoding."""
-        is_sent, self._arriving, self._is_arriving_sent = self._is_arriving_sent, None, False
-        if (header := entry.burst.header) and not entry.frame:
-            if self._log:
-                self._log.note_frame(entry.index, entry.burst.start, entry.burst.snr_db, entry.symbols_due_ns)
-            if not is_sent:
-                self._waiting.add(entry, header, self._pacing.wants_details(entry.index))
+    def take_decoded(self, decoded: Decoded) -> None:
+        """From the sink. Only the first word on a frame counts."""
+        index, psdu, details, csi, modelled = decoded
+        if task := self._tasks.pop(index, None):
+            latency_us = modelled.latency_us if modelled else None
+            self._report(task.frame(psdu, details=details, csi=csi, latency_us=latency_us), modelled)
+
+    def follow(self, task: Task | None, symbols: int = 0) -> None:
+        """Offer the next frame while it arrives, whenever more `symbols` are there; None once it has ended.
+
+        Its last symbol waits for that, so that its result cannot come before `begin`.
+        """
+        if task:
+            user = task.lane.user
+            self._arriving = self._arriving or _Arriving(task, 0)
+            self._arriving.ready = min(symbols, user.symbols - 1) // user.format.symbols_at_once
+        elif self._arriving:
+            self._arriving.ready, self._arriving = math.inf, None
         self._sleeper.unpark()
 
     def gather(self, since: float) -> None:
@@ -184,21 +208,16 @@ class Dispatcher:
         self._due_before = since
         self._sleeper.unpark()
 
-    def stop_gathering(self) -> None:
-        self.gather(math.inf)
+    async def wait_for_room(self, allowance: int, is_patient: bool) -> None:
+        """Until the ledger has room, and for a patient caller also until no full batch is waiting.
 
-    def gather_while_busy(self, is_cramped: Callable[[], bool]) -> None:
-        """While no more frames fit in memory, a replica with nothing to do takes a batch that is not full.
-
-        A busy one does not: it will soon make room, and a few long frames cost nearly as much as many.
+        Frames that are found sooner than that would only take up memory.
         """
-        self._is_cramped = is_cramped
-        self._sleeper.unpark()
-
-    async def wait_until_short(self) -> None:
-        """Until no full batch is waiting. Frames that are found sooner would only take up memory."""
-        while self._waiting.has_full_batch:
+        while is_patient and self._waiting.has_full_batch:
             await self._supplier.park()
+        while self._ledger.is_full(allowance):
+            self._sleeper.unpark()
+            await self._ledger.changed()
 
     def hold(self) -> None:
         """The pipeline is broken: what is in it is lost, and nothing more goes in."""
@@ -211,7 +230,7 @@ class Dispatcher:
         self._open = True
         self._sleeper.unpark()
 
-    async def collect_credits(self) -> None:
+    async def _collect_credits(self) -> None:
         while True:
             is_empty = self._port.collect(self._take_credit)
             await (self._port.inbox.wait() if is_empty else trio.lowlevel.checkpoint())
@@ -224,6 +243,11 @@ class Dispatcher:
             self._sleeper.unpark()
 
     async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._collect_credits)
+            await self._dispatch()
+
+    async def _dispatch(self) -> None:
         while True:
             start = time.monotonic_ns()
             if (replica := self._replica_with_credit()) is None or not (flight := self._next_flight()):
@@ -248,35 +272,30 @@ class Dispatcher:
         if self._again:
             return self._again.popleft()
         if self._waiting:
-            entries = self._waiting.take(math.inf if self._is_in_a_hurry() else self._due_before)
+            tasks = self._waiting.take(math.inf if self._is_in_a_hurry() else self._due_before)
             self._supplier.unpark()
-            return _Flight(self._batch_of(entries)) if entries else None
-        if not (entry := self._arriving) or self._is_arriving_sent:
+            return _Flight(self._batch_of(tasks)) if tasks else None
+        if not (arriving := self._arriving) or arriving.is_sent:
             return None
-        self._is_arriving_sent = True
-        return _Flight(self._batch_of([entry]), entry)
+        arriving.is_sent = True
+        return _Flight(self._batch_of([arriving.task]), arriving)
 
     def _is_in_a_hurry(self) -> bool:
-        """Also for the very first frames, so that a user soon sees something."""
-        busy = {flight.replica for flight in self._flying.values()}
-        return not (self.completed or busy) or (len(busy) < self._pacing.replicas and self._is_cramped())
+        """For the very first frames, so that a user soon sees something, and when memory is full of its own.
 
-    def _batch_of(self, entries: list[Entry]) -> Batch:
-        return Batch(
-            tuple(entry.index for entry in entries),
-            tuple(entry.burst.header for entry in entries if entry.burst.header),
-            [entry.burst.observation for entry in entries if entry.burst.observation],
-            self._pacing.wants_details(entries[0].index),
-            self._recorded_ticks(entries[0]),
-            self._pacing.wants_csi,
-        )
+        Then a replica with nothing to do takes a batch that is not full. A busy one does not: it will soon
+        make room, and a few long frames cost nearly as much as many.
+        """
+        busy, ledger = {flight.replica for flight in self._flying.values()}, self._ledger
+        is_cramped = ledger.is_full() and ledger.oldest_with(self) is not None
+        return not (self.completed or busy) or (len(busy) < self._pacing.replicas and is_cramped)
 
-    def _recorded_ticks(self, entry: Entry) -> Array | None:
-        recorded, burst = self._pacing.recorded, entry.burst
-        if not (recorded and burst.header):
-            return None
-        symbols = burst.header.symbols // burst.header.format.symbols_at_once
-        return recorded.of(entry.index, burst.start, burst.end, burst.snr_db, symbols)
+    def _batch_of(self, tasks: list[Task]) -> Batch:
+        first, ticks = tasks[0], None
+        if recorded := self._pacing.recorded:
+            burst, symbols = first.burst, len(first.lane.symbol_ends)
+            ticks = recorded.of(first.index, burst.start, burst.end, burst.measured.snr_db, symbols)
+        return Batch([task.lane for task in tasks], first.wants, tuple(task.index for task in tasks), ticks)
 
     async def _send(self, flight: _Flight, replica: int, start: int) -> None:
         batch, number = flight.batch, self._number

@@ -1,16 +1,16 @@
 """The frames that have been found and not yet delivered. They enter as bursts, and leave as frames."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-import numpy as np
 import trio
-from numpy.typing import NDArray
 
-from streamrx.frame import Frame, frame_of
-from streamrx.runtime.actors.sink import Decoded
+from streamrx.frame import Frame
+from streamrx.runtime.actors.sink import details_bytes
+from streamrx.runtime.attempts import Attempt, Task
 from streamrx.runtime.timetable import stamped
 from streamrx.sources.base import Stamp
-from streamrx.stages.burst import Burst
 from streamrx.stages.turbo.hardware import ModelledRun
 
 MAX_FRAMES = 2048
@@ -19,98 +19,128 @@ MAX_BYTES = 16 << 20
 MAX_DETAILS_BYTES = 32 << 20
 
 
+class Delivery(NamedTuple):
+    frame: Frame
+    due_ns: int
+    """As in `Task`."""
+    modelled: ModelledRun | None
+
+
 @dataclass(slots=True)
-class Entry:
-    index: int
-    burst: Burst
-    ready: int | None = None
-    """While the frame is still arriving, how many of its symbols are there."""
-    due_ns: int = 0
-    """When the frame's last sample reached the receiver, or should have."""
-    symbols_due_ns: NDArray[np.int64] | None = None
-    """The same for each symbol, in a profile."""
+class _Open:
+    task: Task
+    stamp: Stamp
+    untried: Iterator[Attempt]
+    attempt: Attempt | None = None
+    """The one that has it now."""
     modelled: ModelledRun | None = None
-    frame: Frame | None = None
-    stamp: Stamp | None = None
-    details_bytes: int = 0
-    """What its details will take, if they are wanted."""
-    bytes: int = 0
-    """What it counts for against `MAX_BYTES`."""
 
 
 class Ledger:
-    """Keeps frames in order of arrival, whatever order they finish in, and bounds their number."""
+    """It takes each user through the `attempts`, and gives the frames back in order of arrival.
 
-    def __init__(self, replicas: int = 1, keeps_failures: bool = False) -> None:
-        """A frame's tones are let go once it is decoded. With `keeps_failures`, only if it is sound."""
-        self._replicas, self._keeps_failures = replicas, keeps_failures
-        self.entries: dict[int, Entry] = {}
+    It also bounds their number and their memory. A frame's tones are let go once it is settled.
+    """
+
+    def __init__(self, replicas: int, iterations: int) -> None:
+        self.attempts: Sequence[Attempt] = ()
         self.found = 0
+        """How many frames have entered, and so the next one's index."""
+        self._replicas, self._iterations = replicas, iterations
+        self._open: dict[int, _Open] = {}
+        self._settled: dict[int, Delivery] = {}
         self._delivered = 0
-        self._bytes = self._details_bytes = 0
-        self._closed = False
-        self._arrival = trio.lowlevel.ParkingLot()
-        self._departure = trio.lowlevel.ParkingLot()
+        self._bytes, self._details_bytes = _Account(), _Account()
+        self._is_closed = False
+        self._watchers = trio.lowlevel.ParkingLot()
 
     def is_full(self, allowance: float = 1) -> bool:
         return (
-            len(self.entries) >= allowance * MAX_FRAMES
-            or self._bytes >= allowance * self._replicas * MAX_BYTES
-            or self._details_bytes >= allowance * MAX_DETAILS_BYTES
+            self.found - self._delivered >= allowance * MAX_FRAMES
+            or self._bytes.total >= allowance * self._replicas * MAX_BYTES
+            or self._details_bytes.total >= allowance * MAX_DETAILS_BYTES
         )
 
-    async def wait_for_room(self, allowance: int = 1) -> None:
-        while self.is_full(allowance):
-            await self._departure.park()
+    def oldest_with(self, attempt: Attempt) -> Task | None:
+        """The task that holds up all later frames, if this attempt has it."""
+        oldest = next(iter(self._open.values()), None)
+        return oldest.task if oldest and oldest.attempt is attempt else None
 
-    def add(self, burst: Burst) -> Entry:
-        """Give a frame its place. It may still be arriving, so `complete` must follow."""
-        entry = self.entries[self.found] = Entry(self.found, burst)
+    async def changed(self) -> None:
+        """Wait until a frame has moved on."""
+        await self._watchers.park()
+
+    def enter(self, task: Task, stamp: Stamp) -> None:
+        """For the next index, once the frame's last sample has come."""
         self.found += 1
-        return entry
+        self._open[task.index] = _Open(task, stamp, iter(self.attempts))
+        if not task.burst.observations:
+            self._settle(task.frame())
+            return
+        lane = task.lane
+        self._bytes.hold(task.index, lane.observation.received.nbytes)
+        if task.wants.details:
+            self._details_bytes.hold(task.index, details_bytes(lane, self._iterations))
+        if not (lane.user.length and self._pass_on(self._open[task.index])):
+            self._settle(task.frame(**task.trained()))
 
-    def complete(self, entry: Entry, burst: Burst, due_ns: int, stamp: Stamp, details_bytes: int) -> None:
-        """The frame's last sample has come. Only now does it take up room, so that it cannot block itself."""
-        entry.burst, entry.due_ns, entry.ready = burst, due_ns, None
-        entry.stamp, entry.details_bytes = stamp, details_bytes
-        self._resize(entry, burst.observation.received.nbytes if burst.observation else 0)
-        self._details_bytes += details_bytes
-
-    def settle(self, entry: Entry, frame: Frame) -> None:
-        entry.frame = stamped(frame, entry.stamp or Stamp())
-        if frame.status == "ok" or not self._keeps_failures:
-            entry.burst = replace(entry.burst, observation=None)
-            csi = frame.csi.channel.nbytes + frame.csi.variance.nbytes if frame.csi else 0
-            self._resize(entry, 2 * len(frame.psdu or b"") + csi)
-            self._departure.unpark()
-        self._arrival.unpark()
-
-    def _resize(self, entry: Entry, size: int) -> None:
-        self._bytes += size - entry.bytes
-        entry.bytes = size
-
-    def settle_decoded(self, decoded: Decoded) -> None:
-        """Only the first word on a frame counts."""
-        index, psdu, details, csi, modelled = decoded
-        if (entry := self.entries.get(index)) and not entry.frame:
-            entry.modelled, latency_us = modelled, modelled.latency_us if modelled else None
-            self.settle(entry, frame_of(index, entry.burst, psdu, details, csi, latency_us))
+    def report(self, frame: Frame, modelled: ModelledRun | None = None) -> None:
+        """An attempt's `Report`."""
+        entry = self._open[frame.index]
+        entry.modelled = modelled or entry.modelled
+        if frame.status != "ok":
+            entry.task = replace(entry.task, earlier=frame)
+            if self._pass_on(entry):
+                return
+        self._settle(frame)
 
     def close(self) -> None:
         """No more frames will be found."""
-        self._closed = True
-        self._arrival.unpark()
+        self._is_closed = True
+        self._watchers.unpark_all()
 
-    async def take_settled(self) -> list[Entry]:
+    async def take_settled(self) -> list[Delivery]:
         """The next frames in order, as many as are finished; none only at the end of the stream."""
-        taken: list[Entry] = []
-        while True:
-            while (entry := self.entries.get(self._delivered)) and entry.frame:
-                taken.append(self.entries.pop(self._delivered))
-                self._delivered += 1
-                self._bytes -= entry.bytes
-                self._details_bytes -= entry.details_bytes
-            if taken or (self._closed and not self.entries):
-                self._departure.unpark()
-                return taken
-            await self._arrival.park()
+        while self._delivered not in self._settled and not (
+            self._is_closed and self._delivered == self.found
+        ):
+            await self.changed()
+        taken = []
+        while delivery := self._settled.pop(self._delivered, None):
+            taken.append(delivery)
+            self._bytes.release(self._delivered)
+            self._details_bytes.release(self._delivered)
+            self._delivered += 1
+        self._watchers.unpark_all()
+        return taken
+
+    def _pass_on(self, entry: _Open) -> bool:
+        """To the next attempt that takes it, if there is one."""
+        attempt = entry.attempt = next((each for each in entry.untried if each.takes(entry.task)), None)
+        if attempt:
+            self._watchers.unpark_all()
+            attempt.begin(entry.task)
+        return attempt is not None
+
+    def _settle(self, frame: Frame) -> None:
+        entry = self._open.pop(frame.index)
+        self._settled[frame.index] = Delivery(stamped(frame, entry.stamp), entry.task.due_ns, entry.modelled)
+        csi = frame.csi.channel.nbytes + frame.csi.variance.nbytes if frame.csi else 0
+        self._bytes.hold(frame.index, 2 * len(frame.psdu) + csi)
+        self._watchers.unpark_all()
+
+
+class _Account:
+    """Bytes, by frame."""
+
+    def __init__(self) -> None:
+        self.total = 0
+        self._held: dict[int, int] = {}
+
+    def hold(self, index: int, size: int) -> None:
+        """In place of what that frame held before."""
+        self.total += size - self._held.get(index, 0)
+        self._held[index] = size
+
+    def release(self, index: int) -> None:
+        self.total -= self._held.pop(index, 0)

@@ -1,6 +1,6 @@
 """Which kind of session decodes an input."""
 
-from collections.abc import Callable, Container
+from collections.abc import Callable
 
 from streamrx.config.input import Baseband
 from streamrx.config.receiver import Receiver
@@ -11,6 +11,7 @@ from streamrx.host.compilation import Progress
 from streamrx.runtime.segments.session import CutSession
 from streamrx.runtime.session import Session
 from streamrx.sources.base import Source
+from streamrx.stages.measure import Wants
 from streamrx.wiring.placement import settled
 
 AnySession = Session | CutSession
@@ -22,14 +23,13 @@ def open_session(
     runtime: Runtime,
     baseband: Baseband,
     *,
-    details: bool | Container[int],
-    csi: bool,
+    wants: Wants,
     tell: Callable[[str], None],
     on_compile: Progress | None = None,
     on_triaged: Callable[[Frame], None] = lambda frame: None,
 ) -> AnySession:
     """A recording is cut by time for a cluster, and under triage, where the front end is the work."""
-    obstacle = _obstacle_to_cutting(source, receiver, runtime, details)
+    obstacle = _obstacle_to_cutting(source, receiver, runtime, wants)
     if runtime.is_cut_for_a_cluster and obstacle:
         raise InputError(f"--scheduler with --replicas cuts a recording by time, and cannot take {obstacle}")
     if not runtime.is_cut_for_a_cluster:
@@ -44,22 +44,28 @@ def open_session(
                 receiver,
                 runtime,
                 baseband,
-                details=details,
-                csi=csi,
+                wants=wants,
                 tell=tell,
                 on_compile=on_compile,
                 on_triaged=on_triaged,
             )
     return CutSession(
-        source, receiver, runtime, baseband, csi=csi, tell=tell, on_compile=on_compile, on_triaged=on_triaged
+        source,
+        receiver,
+        runtime,
+        baseband,
+        wants=wants,
+        tell=tell,
+        on_compile=on_compile,
+        on_triaged=on_triaged,
     )
 
 
-def _obstacle_to_cutting(source: Source, receiver: Receiver, runtime: Runtime, details: object) -> str | None:
+def _obstacle_to_cutting(source: Source, receiver: Receiver, runtime: Runtime, wants: Wants) -> str | None:
     """What needs the whole run in one place."""
     obstacles = {
         "a live input": source.live,
-        "--details": details is not False,
+        "--details": wants.details is not False,
         "--trace": runtime.trace,
         "--replay-trace": runtime.replay_trace,
         "--hardware": receiver.hardware,

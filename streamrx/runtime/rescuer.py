@@ -1,4 +1,4 @@
-"""Gives failed frames their second attempt, between the ledger and the reader of frames."""
+"""`--rescue`: the last attempt, for a frame that the pipeline has failed on."""
 
 import time
 from collections.abc import Callable
@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import trio
 
-from streamrx.frame import Frame, frame_of
-from streamrx.runtime.ledger import Entry, Ledger
+from streamrx.frame import Frame
+from streamrx.runtime.attempts import Attempt, Task
+from streamrx.runtime.ledger import Ledger
 from streamrx.runtime.reader import Reader
 from streamrx.sources.base import Source
 from streamrx.stages.rescue.attempt import rescue
@@ -18,37 +19,50 @@ _LEDGER_SHARE = 0.25
 _GLANCE_SECONDS = 0.01
 
 
-class Rescuer:
-    """It works in a thread, one frame at a time, while the pipeline goes on.
+class Rescuer(Attempt):
+    """It works in a thread while the pipeline goes on, and only on the frame that all others wait for.
 
     Behind a source that cannot wait, a rescue must never cost a frame. So it pauses while the front end is
     behind, and is shed once its frame is a second old or the ledger begins to fill.
     """
 
-    def __init__(self, source: Source, reader: Reader, ledger: Ledger) -> None:
+    def __init__(self, ledger: Ledger, source: Source, reader: Reader) -> None:
+        super().__init__(ledger.report)
         self.shed = 0
         """Rescues that were left out or cut short."""
         self._source, self._reader, self._ledger = source, reader, ledger
         self._one_thread = trio.CapacityLimiter(1)
 
-    @staticmethod
-    def is_for(entry: Entry) -> bool:
-        return bool(entry.frame and entry.frame.psdu and entry.frame.status != "ok")
+    def takes(self, task: Task) -> bool:
+        return task.earlier is not None
 
-    async def rescue(self, entry: Entry) -> None:
-        """Put a better frame in the entry, if it finds one. A thread that is shed ends with its iteration."""
-        if self._must_shed(entry):
+    def begin(self, task: Task) -> None:
+        """The ledger keeps it until its turn."""
+
+    async def run(self) -> None:
+        while True:
+            if task := self._ledger.oldest_with(self):
+                self._report(await self._result(task))
+            else:
+                await self._ledger.changed()
+
+    async def _result(self, task: Task) -> Frame:
+        """A thread that is shed ends with its iteration."""
+        assert task.earlier
+        frame = task.earlier
+        if self._must_shed(task):
             self.shed += 1
-            return
+            return frame
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._shed_when_due, entry, nursery.cancel_scope)
-            entry.frame = await trio.to_thread.run_sync(
-                _rescued, entry, self._give_way, abandon_on_cancel=True, limiter=self._one_thread
+            nursery.start_soon(self._shed_when_due, task, nursery.cancel_scope)
+            frame = await trio.to_thread.run_sync(
+                _rescued, task, frame, self._give_way, abandon_on_cancel=True, limiter=self._one_thread
             )
             nursery.cancel_scope.cancel()
+        return frame
 
-    async def _shed_when_due(self, entry: Entry, scope: trio.CancelScope) -> None:
-        while not self._must_shed(entry):
+    async def _shed_when_due(self, task: Task, scope: trio.CancelScope) -> None:
+        while not self._must_shed(task):
             await trio.sleep(_GLANCE_SECONDS)
         self.shed += 1
         scope.cancel()
@@ -59,18 +73,15 @@ class Rescuer:
             time.sleep(_GLANCE_SECONDS)
             trio.from_thread.check_cancelled()
 
-    def _must_shed(self, entry: Entry) -> bool:
-        is_late = time.monotonic_ns() - entry.due_ns > _LONGEST_HOLD_NS
+    def _must_shed(self, task: Task) -> bool:
+        is_late = time.monotonic_ns() - task.due_ns > _LONGEST_HOLD_NS
         return not self._source.can_wait and (is_late or self._ledger.is_full(_LEDGER_SHARE))
 
 
-def _rescued(entry: Entry, give_way: Callable[[], None]) -> Frame:
-    frame, header, observation = entry.frame, entry.burst.header, entry.burst.observation
-    assert frame
-    assert header
-    assert observation
-    if not (found := rescue(header, observation, frame.psdu, mac_framing(header), before_iteration=give_way)):
+def _rescued(task: Task, frame: Frame, give_way: Callable[[], None]) -> Frame:
+    if not (found := rescue(task.lane, frame.psdu, mac_framing(task.burst.ppdu), before_iteration=give_way)):
         return frame
-    better = frame_of(entry.index, entry.burst, found.psdu)
-    mpdus = tuple(replace(mpdu, rescued=mpdu.offset in found.offsets) for mpdu in better.mpdus)
-    return replace(frame, status=better.status, reason=better.reason, psdu=better.psdu, mpdus=mpdus)
+    better = task.frame(found.psdu, csi=frame.csi, details=frame.details, latency_us=frame.latency_us)
+    return replace(
+        better, mpdus=tuple(replace(each, rescued=each.offset in found.offsets) for each in better.mpdus)
+    )

@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Container, Generator
 from contextlib import nullcontext
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
 from typing import TextIO
 
@@ -15,24 +14,25 @@ from streamrx.config.input import Baseband, checked_bandwidth
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.errors import InputError
-from streamrx.files.destinations import Destinations
-from streamrx.files.kinds import TRACE
+from streamrx.files.destinations import TRACE, Destinations
 from streamrx.frame import Frame
 from streamrx.host.compilation import Progress, compile_imported
 from streamrx.plugins.algorithms import design_of
 from streamrx.runtime.actors.process import ActorSettings, Process
+from streamrx.runtime.attempts import FirstPass
 from streamrx.runtime.blocking import Deliver, iterate
 from streamrx.runtime.dispatcher import Dispatcher, Pacing
 from streamrx.runtime.intake import Intake, IntakeChoices
-from streamrx.runtime.ledger import Entry, Ledger
+from streamrx.runtime.ledger import Delivery, Ledger
 from streamrx.runtime.workers.control import plain_errors
 from streamrx.runtime.workers.start import deploy
-from streamrx.runtime.workers.supervisor import Supervised, Supervisor
-from streamrx.runtime.workers.watchdog import Watchdog
+from streamrx.runtime.workers.supervisor import Supervised, Supervisor, Watchdog
 from streamrx.sources.base import Source
 from streamrx.stages.frontend.acquisition import Acquisition
 from streamrx.stages.frontend.statistics import Statistics
-from streamrx.stages.numbering import FRONT_END, all_actors, destinations
+from streamrx.stages.measure import NOTHING_MORE, Wants
+from streamrx.stages.numbering import FRONT_END, all_actors
+from streamrx.stages.turbo.links import destinations
 from streamrx.timing.chrome import trace_written_at_exit
 from streamrx.timing.modelled import ModelledLog
 from streamrx.timing.replay import RecordedTicks
@@ -44,8 +44,6 @@ class Session:
     """Run it once, with `run` under trio or by iterating over `frames`. It does not close its source.
 
     Args:
-        details: The frames, by index, to give `Frame.details`; True for all.
-        csi: Whether to give every frame `Frame.csi`.
         profiling: The source begins with a warm-up, and `log` is kept even with no trace file.
         tell: Gets a line for the user about each recovery, stall or rejected message.
         on_compile: Gets the progress of compilation.
@@ -61,8 +59,7 @@ class Session:
         runtime: Runtime,
         baseband: Baseband,
         *,
-        details: bool | Container[int] = False,
-        csi: bool = False,
+        wants: Wants = NOTHING_MORE,
         profiling: bool = False,
         tell: Callable[[str], None] = lambda line: None,
         on_compile: Progress | None = None,
@@ -70,8 +67,6 @@ class Session:
         acquire: Callable[[], Acquisition] | None = None,
         on_triaged: Callable[[Frame], None] = lambda frame: None,
     ) -> None:
-        if not isinstance(details, bool | Container) or isinstance(details, str):
-            raise InputError(f"details is True, False, a set of frame indices or a folder, not {details!r}")
         self.log: TraceLog | None = None
         self._recorded = (
             RecordedTicks(runtime.replay_trace, receiver, profiling, tell) if runtime.replay_trace else None
@@ -79,7 +74,7 @@ class Session:
         receiver = self._recorded.receiver if self._recorded else receiver
         runtime = settled(runtime, receiver, source)
         replicas = runtime.replica_count
-        self._receiver, self._runtime, self._details, self._csi = receiver, runtime, details, csi
+        self._receiver, self._runtime, self._on_triaged = receiver, runtime, on_triaged
         self._tell, self._on_compile, self._profiling = tell, on_compile, profiling
         self._design = design_of(receiver)  # A faulty algorithm is refused before anything starts.
         self.modelled = ModelledLog(receiver, source.sample_rate, profiling) if receiver.hardware else None
@@ -94,17 +89,9 @@ class Session:
         if runtime.trace:
             destinations = Destinations([*source.paths, *runtime.files_read], runtime.force)
             destinations.claim("--trace", Path(runtime.trace), TRACE)
-        self._ledger = Ledger(replicas, keeps_failures=receiver.rescue)
+        self._ledger = Ledger(replicas, receiver.iterations)
         # A replay must know a whole frame, to find it in its trace.
-        choices = IntakeChoices(
-            self._wants_triage,
-            self._wants_details,
-            source.live and not self._recorded,
-            times_symbols=profiling,
-            iterations=receiver.iterations,
-            wants_csi=csi,
-            on_triaged=on_triaged,
-        )
+        choices = IntakeChoices(wants, source.live and not self._recorded, times_symbols=profiling)
         self._intake = Intake(
             source, acquire or partial(_acquisition_for, source, baseband), self._ledger, choices
         )
@@ -114,7 +101,7 @@ class Session:
         if receiver.rescue:
             from streamrx.runtime.rescuer import Rescuer
 
-            self._rescuer = Rescuer(source, self._intake.reader, self._ledger)
+            self._rescuer = Rescuer(self._ledger, source, self._intake.reader)
 
     @property
     def statistics(self) -> Statistics:
@@ -153,8 +140,14 @@ class Session:
         receiver, runtime = self._receiver, self._runtime
         async with deploy(receiver, runtime, self._settings.to_json()) as (specs, network, workers):
             self.log = TraceLog(receiver, specs, self._profiling) if self._settings.tracing else None
-            process = Process(network, specs[0].actors, self._settings, self._ledger.settle_decoded)
-            dispatcher = Dispatcher(process.ports[FRONT_END], self._pacing(len(specs)), self.log)
+            process = Process(
+                network, specs[0].actors, self._settings, lambda each: dispatcher.take_decoded(each)
+            )
+            dispatcher = Dispatcher(
+                self._ledger, process.ports[FRONT_END], self._pacing(len(specs)), self.log
+            )
+            first_pass = FirstPass(self._ledger.report, self._on_triaged) if runtime.triage else None
+            self._ledger.attempts = [each for each in (first_pass, dispatcher, self._rescuer) if each]
             parts = Supervised(specs[0], process, dispatcher, workers, network)
             supervisor = self._supervisor = Supervisor(parts, runtime, self._patience, self.log, self._tell)
             try:
@@ -172,24 +165,15 @@ class Session:
                 compile_in_thread, self._on_compile, self._settings.kernels, abandon_on_cancel=True
             )
             process.start(nursery)
-            nursery.start_soon(dispatcher.collect_credits)
-            nursery.start_soon(dispatcher.run)
+            for attempt in self._ledger.attempts:
+                nursery.start_soon(attempt.run)
             await supervisor.begin()
             nursery.start_soon(self._intake.run, process.ports[FRONT_END], dispatcher)
-            while entries := await self._ledger.take_settled():
-                await self._deliver(entries, deliver)
+            while deliveries := await self._ledger.take_settled():
+                self._note(deliveries)
+                await deliver([each.frame for each in deliveries])
             await supervisor.finish()
             nursery.cancel_scope.cancel()
-
-    async def _deliver(self, entries: list[Entry], deliver: Deliver[Frame]) -> None:
-        """No frame waits for the rescue of a later one."""
-        failed = [n for n, entry in enumerate(entries) if self._rescuer and self._rescuer.is_for(entry)]
-        for first, stop in pairwise(sorted({0, *failed, len(entries)})):
-            run = entries[first:stop]
-            if self._rescuer and self._rescuer.is_for(run[0]):
-                await self._rescuer.rescue(run[0])
-            self._note_deliveries(run)
-            await deliver([entry.frame for entry in run if entry.frame])
 
     def _pacing(self, processes: int) -> Pacing:
         lanes, replicas = self._runtime.lane_count, self._settings.replicas
@@ -201,26 +185,18 @@ class Session:
             credits,
             processes == replicas,
             self._symbol_ns,
-            self._wants_details,
             self._recorded,
-            self._csi,
         )
 
-    def _wants_details(self, index: int) -> bool:
-        return self._details if isinstance(self._details, bool) else index in self._details
-
-    def _wants_triage(self, index: int) -> bool:
-        return self._runtime.triage and not self._wants_details(index)
-
-    def _note_deliveries(self, entries: list[Entry]) -> None:
-        self._delivered += len(entries)
+    def _note(self, deliveries: list[Delivery]) -> None:
+        self._delivered += len(deliveries)
         now = time.monotonic_ns()
-        for entry in entries:
-            if self.modelled and entry.modelled:
-                self.modelled.add(entry.index, entry.burst.start, entry.burst.snr_db, entry.modelled)
-            if self.log and entry.frame:
-                good_bits = 8 * sum(mpdu.length for mpdu in entry.frame.mpdus if mpdu.fcs_ok)
-                self.log.note_delivery(entry.index, entry.due_ns, now, good_bits)
+        for frame, due_ns, modelled in deliveries:
+            if self.modelled and modelled:
+                self.modelled.add(frame.index, frame.start, frame.snr_db, modelled)
+            if self.log:
+                good_bits = 8 * sum(mpdu.length for mpdu in frame.mpdus if mpdu.fcs_ok)
+                self.log.note_delivery(frame.index, due_ns, now, good_bits)
 
     def _trace_writer(self) -> Callable[[TextIO], None] | None:
         """None if the run never began."""

@@ -1,7 +1,4 @@
-"""When the input says that its samples were taken, and at what frequency.
-
-When each sample of the input reached the receiver or was due to.
-"""
+"""When each sample was taken, by the input's own word, and when it reached the receiver or was due to."""
 
 from collections import deque
 from dataclasses import replace
@@ -90,20 +87,15 @@ class Timetable:
         position, due_ns, sample_ns = self._marks[-1]
         return due_ns - round(max(position - burst.end, 0) * sample_ns)
 
-    def symbols_of(self, burst: Burst) -> NDArray[np.int64]:
-        """For each of its data symbols, or under STBC each pair, the time of the last sample."""
-        assert burst.header
-        header = burst.header
+    def symbols_of(self, burst: Burst, place: int) -> NDArray[np.int64]:
+        """The times of `Lane.symbol_ends`, for the user in that `place`."""
         marks: list[_Mark] = []
         for mark in reversed(self._marks):
             if marks and mark.position < burst.start:
                 break
             marks.append(mark)
         positions, due_ns, sample_ns = map(np.array, zip(*reversed(marks), strict=True))
-        format, ratio = header.format, self._sample_rate / header.format.plan.sample_rate
-        ends = np.linspace(
-            format.preamble_samples, header.samples, header.symbols // format.symbols_at_once + 1
-        )
-        ends = np.minimum(burst.start + ends[1:] * ratio, min(burst.end, positions[-1]))
+        ends = burst.lanes[place].symbol_ends * (self._sample_rate / burst.ppdu.sample_rate)
+        ends = np.minimum(burst.start + ends, min(burst.end, positions[-1]))
         chunks = positions.searchsorted(ends)
         return np.asarray(due_ns[chunks] - ((positions[chunks] - ends) * sample_ns[chunks]).astype(np.int64))

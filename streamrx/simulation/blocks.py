@@ -50,8 +50,8 @@ class Scores(NamedTuple):
 
 
 def automatic_lanes(point: Point) -> int:
-    header = point.scenario.header
-    return max(1, min(_LANES, _MAX_SYMBOL_LANES // (header.symbols * header.format.subchannels)))
+    ppdu = point.scenario.ppdu
+    return max(1, min(_LANES, _MAX_SYMBOL_LANES // (ppdu.symbols * ppdu.subchannels)))
 
 
 @contextmanager
@@ -87,7 +87,7 @@ def score_packets(point: Point, packets: Sequence[Packet]) -> list[Score]:
         received = receive(point, found)
         channel_errors = [0.0] * len(found)
         if not scenario.iq:
-            link_power = 10 ** (scenario.snr / 10) / scenario.header.format.space_time_streams
+            link_power = 10 ** (scenario.snr / 10) / scenario.format.space_time_streams
             squared = _squared_errors(received.estimates, true_channel(found), len(found))
             channel_errors = [each / link_power for each in squared]
             if not np.isfinite(squared).all():

@@ -21,7 +21,6 @@ from streamrx.simulation.point import Point, point_from
 from streamrx.simulation.rates import ErrorRate
 from streamrx.simulation.receiving import receive
 from streamrx.stages.burst import Observation
-from streamrx.stages.turbo.messages import expect
 
 FORMAT, VERSION = "streamrx-packet", 3
 _READABLE = (1, 2, VERSION)
@@ -112,26 +111,26 @@ def _outcome(point: Point, saved: SavedPacket) -> dict[str, Any]:
 
 
 def _packet_from(arrays: Mapping[str, Any], point: Point) -> Packet:
-    scenario, header = point.scenario, point.scenario.header
+    scenario, symbols = point.scenario, point.scenario.ppdu.symbols
 
     def take(name: str, dtype: type, shape: tuple[int, ...]) -> Any:
-        array = np.ascontiguousarray(expect(arrays[name], dtype, shape))
-        if not np.isfinite(array).all():
+        array = arrays[name]
+        if array.dtype != dtype or array.shape != shape or not np.isfinite(array).all():
             raise ValueError(name)
-        return array
+        return np.ascontiguousarray(array)
 
     psdu = take("psdu", np.uint8, (scenario.bytes,)).tobytes()
     if scenario.iq:
         shape = scenario.antennas, arrays["samples"].size // scenario.antennas
         return through_front_end(scenario, psdu, take("samples", np.complex64, shape))
-    format, antennas = header.format, scenario.antennas
+    format, antennas = scenario.format, scenario.antennas
     links = (antennas, format.space_time_streams, format.tones)
     observation = Observation(
-        take("received", np.complex64, (header.symbols, antennas, format.tones)),
+        take("received", np.complex64, (symbols, antennas, format.tones)),
         take("channel", np.complex64, links),
         take("channel_variance", np.float32, links),
         take("noise", np.float32, (antennas, format.tones)),
     )
-    times = header.symbols if len(arrays["true_channel"]) > 1 else 1
-    bits = take("coded_bits", np.uint8, (header.symbols, format.streams, format.bits_per_point, format.tones))
+    times = symbols if len(arrays["true_channel"]) > 1 else 1
+    bits = take("coded_bits", np.uint8, (symbols, format.streams, format.bits_per_point, format.tones))
     return Packet(psdu, observation, take("true_channel", np.complex64, (times, *links)), bits)

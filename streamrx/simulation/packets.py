@@ -50,10 +50,10 @@ def draw_packet(scenario: Scenario, index: int) -> Packet:
 def through_front_end(scenario: Scenario, psdu: bytes, samples: Complexes) -> Packet:
     from streamrx.stages.frontend.acquisition import Acquisition
 
-    header = scenario.header
-    acquisition = Acquisition(len(samples), header.format.plan.sample_rate, bandwidth_mhz=scenario.bandwidth)
+    ppdu = scenario.ppdu
+    acquisition = Acquisition(len(samples), ppdu.sample_rate, bandwidth_mhz=scenario.bandwidth)
     bursts = [*acquisition.push(samples), *acquisition.finish()]
-    found = (burst.observation for burst in bursts if burst.header == header)
+    found = (each for burst in bursts if burst.ppdu == ppdu for each in burst.observations)
     return Packet(psdu, next(found, None), samples=samples)
 
 
@@ -61,13 +61,11 @@ def _as_tones(
     scenario: Scenario, links: Paths, psdu: bytes, scrambler_seed: int, rng: np.random.Generator
 ) -> Packet:
     """z = H s + n with unit noise, and the least-squares estimate from the long training."""
-    header = scenario.header
-    format = header.format
-    bits = coded_bits(padded(psdu, header.length), header, scrambler_seed)
+    ppdu, format = scenario.ppdu, scenario.format
+    bits = coded_bits(padded(psdu, ppdu.users[0].length), ppdu, 0, scrambler_seed)
     points, signs, period = sent_points(format, bits), format.training.mapping, format.plan.symbol_samples
     streams, training = signs.shape
-    data_ends = format.preamble_samples + period * np.arange(1, len(points) + 1)
-    ends = np.concatenate([format.training.ends, data_ends])
+    ends = np.concatenate([format.training.ends, ppdu.table.data_ends])
     gain = np.float32(10 ** (scenario.snr / 20) / streams**0.5)
     channel = links.response(format.plan, ends - period // 2)[:, :, :streams] * (gain * cyclic_shifts(format))
 
@@ -90,13 +88,13 @@ def _as_tones(
 def _as_samples(
     scenario: Scenario, links: Paths, psdu: bytes, scrambler_seed: int, rng: np.random.Generator
 ) -> Packet:
-    header = scenario.header
-    plan, idle = header.format.plan, _IDLE_SAMPLES * header.format.subchannels
-    arriving = links.apply(transmit(padded(psdu, header.length), header, scrambler_seed))
+    ppdu = scenario.ppdu
+    plan, idle = scenario.format.plan, _IDLE_SAMPLES * ppdu.subchannels
+    arriving = links.apply(transmit(padded(psdu, ppdu.users[0].length), ppdu, scrambler_seed))
     lead = idle + int(rng.integers(plan.symbol_samples))
     samples = np.pad(arriving, ((0, 0), (lead, idle)))
     if scenario.clock_ppm:
-        samples = with_clock_offset(samples, scenario.clock_ppm, header.format.subchannels)
+        samples = with_clock_offset(samples, scenario.clock_ppm, ppdu.subchannels)
     if scenario.cfo:
         samples = with_carrier_offset(samples, scenario.cfo, plan.sample_rate)
     samples += complex_noise(rng, samples.shape, sample_noise_variance(scenario.snr, plan))

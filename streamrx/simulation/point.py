@@ -67,7 +67,7 @@ def point_of(
     """
     if receiver.doppler_hz is None and not notice_motion:
         receiver = replace(receiver, doppler_hz=scenario.doppler_hz)
-    streams = scenario.format.streams if scenario.phy == "vht" else None
+    streams = scenario.format.streams if scenario.ppdu.phy.signals_streams else None
     scenario = replace(scenario, rx=scenario.antennas, streams=streams).plain()
     receiver = receiver.plain()
     estimator, traits = receiver.estimator, traits_of(receiver.estimator)

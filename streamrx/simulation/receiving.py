@@ -10,16 +10,18 @@ from streamrx.plugins.algorithms import simulated_design_of, traits_of
 from streamrx.simulation.packets import Packet, draw_packet
 from streamrx.simulation.point import Point
 from streamrx.stages.arrays import Complexes, Floats
+from streamrx.stages.burst import Lane
 from streamrx.stages.estimators.perfect import PerfectEstimator
+from streamrx.stages.measure import Wants
 from streamrx.stages.numbering import ESTIMATOR, demappers
 from streamrx.stages.turbo.batch import Batch
 from streamrx.stages.turbo.design import Design
 from streamrx.stages.turbo.ends import Outcome
 from streamrx.stages.turbo.hardware import ModelledRun, keeps_up
 from streamrx.stages.turbo.in_memory import run_batch
-from streamrx.stages.turbo.messages import ChannelState, Llrs, Timesheet
+from streamrx.stages.turbo.links import ChannelState, Llrs, Timesheet
 from streamrx.stages.turbo.stage import Work
-from streamrx.stages.turbo.whole_frame import Pass, run_whole_packet
+from streamrx.stages.turbo.whole_frame import WholeFrameReceiver
 
 
 class Received(NamedTuple):
@@ -56,9 +58,9 @@ def true_channel(packets: Sequence[Packet]) -> Complexes:
 
 
 def batch_of(point: Point, packets: Sequence[Packet], tapped: bool = False) -> Batch:
-    observations = [packet.observation for packet in packets if packet.observation]
-    headers = (point.scenario.header,) * len(observations)
-    return Batch(tuple(range(len(headers))), headers, observations, tapped)
+    ppdu = point.scenario.ppdu
+    lanes = [Lane(ppdu, packet.observation) for packet in packets if packet.observation]
+    return Batch(lanes, Wants(details=tapped))
 
 
 def receive(point: Point, packets: Sequence[Packet], tapped: bool = False) -> Received:
@@ -85,7 +87,7 @@ def rescued_psdu(point: Point, packet: Packet, psdu: bytes) -> bytes | None:
     told = (
         design_for(point, [packet]).estimator if traits_of(point.receiver.estimator).knows_channel else None
     )
-    found = rescue(point.scenario.header, packet.observation, psdu, framing, told)
+    found = rescue(Lane(point.scenario.ppdu, packet.observation), psdu, framing, told)
     return found.psdu if found else None
 
 
@@ -138,13 +140,11 @@ def _pipelined(design: Design, batch: Batch) -> Received:
 
 
 def _whole_packet(design: Design, batch: Batch) -> Received:
-    used: list[Complexes] = []
+    receiver = WholeFrameReceiver(design, batch)
     llrs: list[list[Floats]] = []
-
-    def follow(done: Pass) -> None:
-        used[:] = (estimate.channel for estimate in done.estimates)
-        if batch.tapped:
-            llrs.extend((done.demapped, done.decoded))
-
-    psdus = run_whole_packet(design, batch, follow)
-    return Received(psdus, used, np.array(llrs) if batch.tapped else None)
+    for _ in range(design.iterations):
+        receiver.iterate()
+        if batch.wants.details:
+            llrs += receiver.demapped, receiver.decoded
+    used = [estimate.channel for estimate in receiver.estimates]
+    return Received(receiver.psdus, used, np.array(llrs) if llrs else None)

@@ -13,7 +13,7 @@ from typing import IO, Any
 from streamrx.config.receiver import FORMER_DECODER
 from streamrx.errors import InputError, RunError
 from streamrx.files.destinations import Destinations
-from streamrx.files.json_stream import members
+from streamrx.files.documents import members
 from streamrx.files.writing import drafting
 from streamrx.plugins.loading import load_plugin
 from streamrx.simulation.point import Point, point_from

@@ -4,8 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from streamrx.config.runtime import FilePath
-from streamrx.files.destinations import Destinations
-from streamrx.files.kinds import SAVED_PACKET
+from streamrx.files.destinations import SAVED_PACKET, Destinations
 from streamrx.files.records import claimed_csv, write_csv
 from streamrx.simulation.failures import FILE_PATTERN, save_failures
 from streamrx.simulation.point import Point, files_read_by

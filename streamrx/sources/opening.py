@@ -17,7 +17,7 @@ from streamrx.sources.containers import open_stored, open_stream
 from streamrx.sources.feeds import STANDARD_INPUT, StreamFeed
 from streamrx.sources.formats.arrays import ArraySource, sliced
 from streamrx.sources.formats.sigmf import ARCHIVE, COLLECTION, META, metadata_beside
-from streamrx.sources.options import Judge, SourceOptions
+from streamrx.sources.options import SourceOptions
 from streamrx.sources.stored import StoredFile, reading
 from streamrx.sources.wrapper import Paced, Tuned
 from streamrx.stages.limits import MAX_ANTENNAS
@@ -28,12 +28,12 @@ Inputs = Name | Sequence[Name] | NDArray[Any]
 _RADIO = "soapy:"
 
 
-def open_source(inputs: Inputs, judge: Judge, **keywords: Any) -> Source:
+def open_input(inputs: Inputs, **keywords: Any) -> Source:
     """Open a file, several (one antenna each), "-", a ZeroMQ address, a radio or an array.
 
     The keywords are the options of `Input`.
     """
-    options = SourceOptions(judge=judge, **keywords)
+    options = SourceOptions(**keywords)
     names = [] if isinstance(inputs, np.ndarray) else _names(inputs)
     has_radio = any(map(_is_radio, names))
     if not has_radio and (options.gain is not None or options.connector):

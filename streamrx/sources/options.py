@@ -1,10 +1,6 @@
 """The user's word on an input, set against what the input says about itself."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-
-import numpy as np
-from numpy.typing import NDArray
 
 from streamrx.config.input import MAX_RATE, MIN_RATE, Input
 from streamrx.errors import InputError
@@ -16,14 +12,9 @@ _CONTAINER_ALIASES = {"wav": "wav", "npy": "npy", "mat": "mat"} | dict.fromkeys(
 )
 """What `--format` may say in place of a sample type, and the container that it means."""
 
-Judge = Callable[[list[NDArray[np.complex64]], float], int | None]
-"""Given several readings of the same bytes and the sample rate: which of them holds frames, if any does."""
-
 
 @dataclass(frozen=True, kw_only=True)
 class SourceOptions(Input):
-    judge: Judge | None = None
-
     def __post_init__(self) -> None:
         super().__post_init__()
         _ = self.sample_type  # Refuses an unknown one now.

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TextIO
 
 from streamrx.config.receiver import Receiver
 from streamrx.files.writing import drafting
-from streamrx.stages.turbo.messages import Array, Opening
+from streamrx.stages.turbo.links import Array, Opening
 from streamrx.timing.recorder import ABSENT
 from streamrx.timing.traces import WALL, Rows, Trace, find
 from streamrx.wiring.placement import role_of

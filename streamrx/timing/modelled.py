@@ -19,7 +19,7 @@ from streamrx.stages.turbo.hardware import (
     Machine,
     ModelledRun,
 )
-from streamrx.stages.turbo.messages import Array
+from streamrx.stages.turbo.links import Array
 from streamrx.timing.chrome import about_run, write_trace
 from streamrx.timing.recorder import ABSENT, WORK
 from streamrx.timing.traces import MAX_WORKS, MESSAGE, MODELLED, Rows, Times, Trace, Track, find, rows_of

@@ -9,7 +9,7 @@ from matplotlib.typing import ColorType
 
 from streamrx.stages.numbering import SINK, all_actors
 from streamrx.stages.turbo.hardware import ModelledRun
-from streamrx.stages.turbo.messages import Array
+from streamrx.stages.turbo.links import Array
 from streamrx.timing.metrics import Metrics
 from streamrx.timing.modelled import last_sample, symbol_time, trace_of
 from streamrx.timing.recorder import ABSENT

@@ -5,7 +5,7 @@ from array import array
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.turbo.messages import ChannelState, Edge, Llrs, SoftSymbols, Tap
+from streamrx.stages.turbo.links import ChannelState, Edge, Llrs, SoftSymbols, Tap
 from streamrx.stages.turbo.stage import Work
 from streamrx.wiring.protocol import Data
 

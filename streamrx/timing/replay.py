@@ -14,9 +14,9 @@ import numpy as np
 from streamrx.config.receiver import FORMER_DECODER, Receiver
 from streamrx.config.runtime import FilePath
 from streamrx.errors import InputError, RunError
-from streamrx.files.json_stream import members
+from streamrx.files.documents import members
 from streamrx.stages.numbering import SINK, demappers
-from streamrx.stages.turbo.messages import Array
+from streamrx.stages.turbo.links import Array
 from streamrx.timing.chrome import FORMAT, FRONT_END_REVISION, VERSION, described
 
 _MAX_BYTES = 1 << 30

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.turbo.messages import Array
+from streamrx.stages.turbo.links import Array
 from streamrx.timing.recorder import integer_row
 from streamrx.wiring.placement import role_of
 

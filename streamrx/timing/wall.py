@@ -11,7 +11,7 @@ import numpy as np
 from streamrx.config.delays import Delay, total_delay
 from streamrx.config.receiver import Receiver
 from streamrx.stages.numbering import SINK
-from streamrx.stages.turbo.messages import Array, ChannelState, Opening, Training
+from streamrx.stages.turbo.links import Array, ChannelState, Opening, Training
 from streamrx.timing.chrome import about_run, write_trace
 from streamrx.timing.recorder import ABSENT, RECEIPT, WORK, integer_row, width
 from streamrx.timing.traces import (

@@ -21,8 +21,9 @@ from streamrx.stages.channel.multipath import Multipath, Paths, delay_profile
 from streamrx.stages.channel.tgn import FullTgn
 from streamrx.stages.measure import ShownByShapes
 from streamrx.stages.phy import mac
+from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.phy.ofdm import TonePlan
-from streamrx.stages.phy.ppdu import FrameFormat
+from streamrx.stages.phy.ppdu import Ppdu
 from streamrx.stages.phy.transmitter import transmit
 
 GAP_SAMPLES = 400
@@ -70,35 +71,35 @@ class SentFrame(ShownByShapes):
         return air
 
 
-def stretches_of(traffic: Traffic) -> Iterator[tuple[Complexes, SentFrame | None]]:
+def pieces_of(traffic: Traffic) -> Iterator[tuple[Complexes, SentFrame | None]]:
     """Samples (antennas, n): a gap of five symbols, and then each frame with such a gap after it."""
-    header, antennas = traffic.header, traffic.antennas
-    format, gap = header.format, GAP_SAMPLES * header.format.subchannels
+    ppdu, antennas = traffic.ppdu, traffic.antennas
+    format, gap = traffic.format, GAP_SAMPLES * ppdu.subchannels
     plan = format.plan
     variance = sample_noise_variance(traffic.snr, plan)
     yield complex_noise(np.random.default_rng([traffic.seed, 0]), (antennas, gap), variance), None
     start = gap
     for index in range(traffic.packets):
         rng = np.random.default_rng([traffic.seed, 1, index])
-        psdu = mac.padded(_psdu(traffic, index, rng), header.length)
+        psdu = mac.padded(_psdu(traffic, ppdu, index, rng), ppdu.users[0].length)
         paths = draw_channel(traffic, index, rng)
-        heard = paths.apply(transmit(psdu, header, int(rng.integers(1, 128))))
+        heard = paths.apply(transmit(psdu, ppdu, int(rng.integers(1, 128))))
         if traffic.clock_ppm:
             heard = with_clock_offset(heard, traffic.clock_ppm, format.subchannels)
         if traffic.cfo:
             heard = with_carrier_offset(heard, traffic.cfo, plan.sample_rate, start)
-        samples = complex_noise(rng, (antennas, header.samples + gap), variance)
+        samples = complex_noise(rng, (antennas, ppdu.samples + gap), variance)
         samples[:, : heard.shape[1]] += heard
-        frame = SentFrame(start, start + header.samples, psdu)
+        frame = SentFrame(start, start + ppdu.samples, psdu)
         vars(frame)["air"] = _Air(paths, plan, cyclic_shifts(format), format.preamble_samples)
         yield samples, frame
         start += samples.shape[1]
 
 
 def length_of(traffic: Traffic) -> int:
-    """The samples in all its stretches."""
+    """The samples in all its pieces."""
     gap = GAP_SAMPLES * traffic.format.subchannels
-    return gap + traffic.packets * (traffic.header.samples + gap)
+    return gap + traffic.packets * (traffic.ppdu.samples + gap)
 
 
 def draw_channel(link: RadioLink, index: int, rng: np.random.Generator) -> Paths:
@@ -120,11 +121,11 @@ def cyclic_shifts(format: FrameFormat) -> Complexes:
     return format.plan.shift_phases(format.shifts)[:, format.data_tones].astype(np.complex64)
 
 
-def _psdu(traffic: Traffic, index: int, rng: np.random.Generator) -> bytes:
+def _psdu(traffic: Traffic, ppdu: Ppdu, index: int, rng: np.random.Generator) -> bytes:
     count, size = traffic.ampdu or 1, traffic.bytes - mac.FCS_BYTES
     mpdus = []
     for number in range(index * count, (index + 1) * count):
         head = _MAC_HEADER + (number % 4096 << 4).to_bytes(2, "little") + _LLC_HEADER
         head = head if size > len(head) else b""
         mpdus.append(mac.with_fcs(head + rng.bytes(size - len(head))))
-    return mac.aggregate(mpdus, traffic.phy == "vht") if traffic.is_aggregated else mpdus[0]
+    return mac.aggregate(mpdus, ppdu.phy.has_vht_framing) if ppdu.aggregation else mpdus[0]

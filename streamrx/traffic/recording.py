@@ -8,22 +8,41 @@ from typing import Any
 
 from streamrx.config.link import Traffic
 from streamrx.errors import InputError
-from streamrx.files.destinations import Destinations, holds_data
-from streamrx.files.kinds import GENERATED
+from streamrx.files.destinations import GENERATED, Destinations, holds_data
 from streamrx.files.writing import drafting
-from streamrx.outputs import seal
-from streamrx.outputs.annotations import CLOSING, EXTENSION, SIGMF_VERSION, band_edges, opening_of
+from streamrx.outputs.annotations import (
+    BLANK_SEAL,
+    CLOSING,
+    EXTENSION,
+    SEAL,
+    SIGMF_VERSION,
+    band_edges,
+    is_untouched,
+    opening_of,
+    seal,
+)
 from streamrx.outputs.csi import CsiFile, claim_csi
-from streamrx.outputs.kept_metadata import is_untouched
-from streamrx.sources.formats.sigmf import ARCHIVE, DATA, META
-from streamrx.sources.formats.sigmf_metadata import read_document
+from streamrx.sources.formats.sigmf import ARCHIVE, DATA, META, read_document
 from streamrx.sources.stored import StoredFile
-from streamrx.traffic.generator import SentFrame, length_of, stretches_of
+from streamrx.traffic.generator import SentFrame, length_of, pieces_of
 
 _COMMAND = "generate"
 _DATA_BYTES = "streamrx:data_bytes"
 _SUFFIXES = META, DATA
 _NOT_LEGACY = "mcs", "phy", "coding", "stbc", "extension_streams", "sounding"
+_USUAL_KEYS = (
+    "format",
+    "rate_mbps",
+    "mcs",
+    "gi",
+    "length",
+    "bandwidth_mhz",
+    "offset_hz",
+    "streams",
+    "coding",
+    "stbc",
+)
+_RARE_KEYS = "greenfield", "sounding", "extension_streams"
 
 
 def write_recording(
@@ -43,7 +62,7 @@ def write_recording(
     with drafting(meta) as meta_draft, drafting(data) as data_draft, ExitStack() as stack:
         channels = stack.enter_context(closing(CsiFile(stack.enter_context(drafting(csi))))) if csi else None
         _write(meta_draft, data_draft, channels, traffic, progress)
-        seal.seal(meta_draft)
+        seal(meta_draft)
     return meta
 
 
@@ -81,11 +100,11 @@ def _write(
     options = vars(traffic).items()
     settings = (f"{name} {value}" for name, value in options if value is not None and name not in unused)
     fields = {
-        seal.KEY: seal.BLANK,
+        SEAL: BLANK_SEAL,
         _DATA_BYTES: 8 * int(traffic.antennas * length_of(traffic)),
         "core:datatype": "cf32_le",
         "core:version": SIGMF_VERSION,
-        "core:sample_rate": traffic.header.format.plan.sample_rate,
+        "core:sample_rate": traffic.format.plan.sample_rate,
         "core:num_channels": int(traffic.antennas),
         "core:recorder": "streamrx generate",
         "core:description": ", ".join(settings),
@@ -94,7 +113,7 @@ def _write(
     facts = _facts(traffic)
     with meta.open("w") as text, data.open("wb") as binary:
         text.write(opening_of({"global": fields, "captures": [{"core:sample_start": 0}]}))
-        for count, (samples, frame) in enumerate(stretches_of(traffic)):
+        for count, (samples, frame) in enumerate(pieces_of(traffic)):
             binary.write(samples.T.astype("<c8").tobytes())
             if frame:
                 text.write(f"{',' * (count > 1)}\n    {json.dumps(_annotation(frame) | facts)}")
@@ -107,31 +126,14 @@ def _write(
 
 def _facts(traffic: Traffic) -> dict[str, Any]:
     """What all the frames share, under the keys that `decode --annotate` uses."""
-    header, format = traffic.header, traffic.format
-    facts = {
-        "format": format.name,
-        "rate_mbps" if format.mcs is None else "mcs": format.index,
-        "gi": "short" if header.short_gi else "long",
-        "length": header.length,
-        "bandwidth_mhz": format.bandwidth_mhz,
-        "offset_hz": 0,
-        "streams": format.streams,
-        "coding": traffic.coding,
-        "stbc": int(traffic.stbc),
+    ppdu = traffic.ppdu
+    facts = {"offset_hz": 0, "stbc": 0, "sounding": not ppdu.symbols, **ppdu.facts()}
+    shown = {key: facts[key] for key in _USUAL_KEYS if facts.get(key) is not None}
+    shown |= {key: facts[key] for key in _RARE_KEYS if facts.get(key)}
+    shown |= {
+        key: value for key, value in facts.items() if key not in (*_USUAL_KEYS, *_RARE_KEYS, "aggregation")
     }
-    rare = {
-        "greenfield": format.greenfield,
-        "sounding": not header.length,
-        "extension_streams": format.extension_streams,
-    }
-    facts |= {key: value for key, value in rare.items() if value}
-    if format.name == "vht":
-        facts |= {
-            "group_id": header.group_id,
-            "partial_aid": header.partial_aid,
-            "beamformed": not header.smoothing,
-        }
-    return band_edges(0.0, format.bandwidth_mhz) | {f"streamrx:{key}": value for key, value in facts.items()}
+    return band_edges(0.0, ppdu.bandwidth_mhz) | {f"streamrx:{key}": value for key, value in shown.items()}
 
 
 def _annotation(frame: SentFrame) -> dict[str, Any]:

@@ -15,7 +15,8 @@ from streamrx.config.runtime import Runtime
 from streamrx.errors import InputError
 from streamrx.host.machine import allow_open_files, usable_cores
 from streamrx.sources.base import Source
-from streamrx.stages.numbering import ESTIMATOR, FRONT_END, SINK, all_actors, destinations, turbo_actors
+from streamrx.stages.numbering import ESTIMATOR, FRONT_END, SINK, all_actors, turbo_actors
+from streamrx.stages.turbo.links import destinations
 from streamrx.transport.codec import MAX_ITEMS
 from streamrx.wiring.protocol import SUPERVISOR
 

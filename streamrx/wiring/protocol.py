@@ -8,10 +8,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, get_args
 
-from streamrx.stages.turbo.messages import Array, Message
+from streamrx.stages.turbo.links import Array, Message
 from streamrx.transport.codec import Codec
 
-PROTOCOL_VERSION = 5
+PROTOCOL_VERSION = 6
 BEAT_SECONDS = 0.1
 SUPERVISOR = "supervisor"
 """The name of the calling process, and of its node."""

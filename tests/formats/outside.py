@@ -4,8 +4,8 @@ import numpy as np
 
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.legacy import LEGACY_RATES, legacy_format
-from streamrx.stages.phy.ppdu import Header
-from streamrx.stages.phy.vht import vht_format, vht_header
+from streamrx.stages.phy.registry import ppdu_of
+from streamrx.stages.phy.vht import vht_format
 from tests.shared_data import described, listed, shared_file
 
 GENERATED = [name for name in listed("formats/generated") if not name.startswith("11b")]
@@ -16,13 +16,13 @@ def generated(name):
     return described("formats/generated", name), np.load(shared_file(f"formats/generated/{name}"))
 
 
-def header_of(entry):
+def ppdu_in(entry):
     mcs, bandwidth, ldpc = entry["mcs"], entry["bandwidth_mhz"], entry["coding"] == "ldpc"
     length, short_gi = len(entry["psdu"]) // 2, entry["gi"] == "short"
     if entry["mode"] == "vht":
         format = vht_format(mcs, bandwidth, entry["streams"], ldpc, entry["stbc"])
-        return vht_header(format, entry["apep_length"], short_gi)
+        return ppdu_of(format, entry["apep_length"], short_gi)
     if entry["mode"] in ("dup", "11p"):
-        return Header(legacy_format(LEGACY_RATES[mcs], bandwidth), length)
+        return ppdu_of(legacy_format(LEGACY_RATES[mcs], bandwidth), length)
     format = ht_format(mcs, bandwidth, ldpc, entry["stbc"], greenfield=entry["mode"] == "greenfield")
-    return Header(format, length, short_gi, entry["aggregation"])
+    return ppdu_of(format, length, short_gi, entry["aggregation"])

@@ -9,9 +9,8 @@ from streamrx.plugins.algorithms import design_of
 from streamrx.stages.channel.impairments import complex_noise, with_carrier_offset
 from streamrx.stages.channel.multipath import Multipath, delay_profile
 from streamrx.stages.phy.mac import aggregate, padded, with_fcs
-from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.registry import ppdu_of
 from streamrx.stages.phy.transmitter import transmit
-from streamrx.stages.phy.vht import vht_header
 from streamrx.stages.turbo.batch import Batch
 from streamrx.stages.turbo.in_memory import run_batch
 from tests.air import acquire, seeded_bytes
@@ -21,11 +20,11 @@ def frame_in(format, length, seed=0, short_gi=False):
     """The samples and the PSDU of one MPDU."""
     psdu = with_fcs(seeded_bytes(f"frame {seed}", length - 4))
     if format.name == "vht":
-        header = vht_header(format, 4 + length, short_gi)
-        psdu = padded(aggregate([psdu], vht=True), header.length)
+        ppdu = ppdu_of(format, 4 + length, short_gi)
+        psdu = padded(aggregate([psdu], vht=True), ppdu.users[0].length)
     else:
-        header = Header(format, length, short_gi)
-    return transmit(psdu, header, 1 + seed % 127), psdu
+        ppdu = ppdu_of(format, length, short_gi)
+    return transmit(psdu, ppdu, 1 + seed % 127), psdu
 
 
 def through_a_room(samples, bandwidth_mhz, antennas, rng):
@@ -78,8 +77,6 @@ def decoded(bursts, **receiver):
     design = design_of(Receiver(**receiver))
 
     def psdu_of(burst):
-        if not (burst.header and burst.header.symbols):
-            return b""
-        return run_batch(design, Batch((0,), (burst.header,), (burst.observation,))).psdus[0]
+        return run_batch(design, Batch(burst.lanes)).psdus[0] if burst.lanes and burst.ppdu.symbols else b""
 
-    return [frame_of(index, burst, psdu_of(burst)) for index, burst in enumerate(bursts)]
+    return [frame_of(index, burst, 0, psdu_of(burst)) for index, burst in enumerate(bursts)]

@@ -13,24 +13,23 @@ from streamrx.plugins.algorithms import design_of
 from streamrx.stages.channel.impairments import with_clock_offset
 from streamrx.stages.phy import registry
 from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.mac import with_fcs
+from streamrx.stages.phy.ppdu import User
+from streamrx.stages.phy.transmitter import transmit
 from streamrx.stages.turbo.in_memory import run_batch
-from streamrx.stages.turbo.whole_frame import run_whole_packet
-from tests.air import faded, made, noisy, scene, tone
+from tests.air import acquire, faded, fingerprint, made, noisy, scene, seeded_bytes, tone
 from tests.runtime.runs import slices
-from tests.stages.synthetic import batch_of, observe
+from tests.stages.synthetic import batch_of, observe, run_whole_frame
 
 
 @pytest.fixture(scope="module")
 def toy():
     """Imported as a user's module would be, and forgotten again."""
-    formats, readers = dict(registry.FORMATS), list(registry.SIG_READERS)
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(Path(__file__).parent)
         yield importlib.import_module("toy_format")
     del sys.modules["toy_format"]
-    registry.FORMATS.clear()
-    registry.FORMATS.update(formats)
-    registry.SIG_READERS[:] = readers
+    del registry.PHYS["toy"]
 
 
 @pytest.fixture(scope="module")
@@ -101,5 +100,76 @@ def test_whole_packet_iteration_agrees_with_the_pipeline_where_no_feedback_diffe
     rng = np.random.default_rng(0)
     sent = [observe(rng, toy.toy_format(2), 300, 5, 2) for _ in range(3)]
     design = design_of(Receiver(estimator="preamble", iterations=3))
-    decoded = run_whole_packet(design, batch_of(sent))
+    decoded = run_whole_frame(design, batch_of(sent))
     assert decoded == run_batch(design, batch_of(sent)).psdus != tuple(frame[0] for frame in sent)
+
+
+def shared_ppdu(toy, symbols, seed):
+    """The samples of a PPDU whose users have two streams of QPSK and one of 1024-QAM, and their PSDUs."""
+    formats = toy.toy_format(2, 2, toy.LOWER), toy.toy_format(1, 10, toy.UPPER)
+    users = [User(format, (symbols - toy.ECHO) * format.data_bits // 8) for format in formats]
+    psdus = [with_fcs(seeded_bytes(f"{seed} {n}", user.length - 4)) for n, user in enumerate(users)]
+    return transmit(psdus, toy.TOY.shared(users)), psdus
+
+
+@pytest.fixture(scope="module")
+def shared_air(toy):
+    """Such PPDUs with none, two and seven midambles, around a frame of 802.11n."""
+    (first, a), (second, b), (third, c) = (shared_ppdu(toy, symbols, symbols) for symbols in (9, 30, 77))
+    between, psdu = made(ht_format(9), 200)
+    parts = (scene(faded(sent, 3, seed), 300) for seed, sent in enumerate((first, between, second, third)))
+    samples = with_clock_offset(scene(300, *parts), 10)
+    return noisy(samples * tone(samples.shape[1], 60e3), 48), [*a, psdu, *b, *c]
+
+
+def test_midambles_repeat_the_training_on_the_air(toy):
+    samples, _ = shared_ppdu(toy, 25, 0)
+    preamble, symbol = 560 + 2 * 160 + 2 * 160, 160
+    training, *runs = np.split(samples[:, preamble - 2 * symbol :], [2 * symbol, 12 * symbol, 24 * symbol], 1)
+    assert samples.shape == (2, preamble + (25 + 2 * 2) * symbol)
+    for run in runs[1:]:
+        np.testing.assert_array_equal(run[:, : 2 * symbol], training)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"estimator": name} for name in ESTIMATORS),
+        {"triage": True},
+        {"replay": 0.01},
+        {"decoder": "toy_format:EchoDecoder", "processes": 2},
+    ],
+    ids=str,
+)
+def test_each_user_of_a_shared_ppdu_is_a_frame(toy, shared_air, options):
+    frames = streamrx.decode(shared_air[0], **{"processes": 1, "iterations": 3, "csi": True} | options)
+    assert [(frame.psdu, frame.status) for frame in frames] == [(psdu, "ok") for psdu in shared_air[1]]
+    lines = [frame.to_json() for frame in frames]
+    assert [line.get("ppdu") for line in lines] == [0, 0, None, 3, 3, 5, 5]
+    assert [line.get("user") for line in lines] == [0, 1, None, 0, 1, 0, 1]
+    lower, upper = frames[-2:]
+    assert [(each.mcs, each.streams) for each in (lower, upper)] == [(2, 2), (10, 1)]
+    assert lower.csi.tones.max() < 0 < upper.csi.tones.min()
+    assert (lower.start, lower.end) == (upper.start, upper.end)
+    assert abs(lower.end - lower.start - (1200 + (77 + 7 * 2) * 160)) <= 1
+
+
+def test_a_shared_ppdu_does_not_depend_on_where_chunks_end(shared_air):
+    whole, _ = acquire(shared_air[0])
+    assert [len(burst.observations) for burst in whole] == [2, 1, 2, 2]
+    assert fingerprint(acquire(shared_air[0], chunk=97)[0]) == fingerprint(whole)
+
+
+def test_a_shared_ppdu_that_is_cut_in_a_midamble_truncates_both_users(toy):
+    samples = noisy(scene(300, faded(shared_ppdu(toy, 30, 0)[0], 3)), 48)
+    frames = streamrx.decode(samples[:, : 300 + 1200 + 23 * 160], processes=1, iterations=1)
+    assert [(frame.user, frame.status, frame.reason) for frame in frames] == [
+        (user, "truncated", "the input ended after 20 of 30 data symbols") for user in (0, 1)
+    ]
+
+
+def test_modelled_hardware_gains_time_during_a_midamble(toy):
+    """A front end that takes 9 us over a symbol of 8 falls behind by 1 us a symbol, until a midamble."""
+    samples = noisy(scene(300, faded(shared_ppdu(toy, 25, 0)[0], 3), 300), 48)
+    frames = streamrx.decode(samples, processes=1, iterations=1, hardware="front-end=9us")
+    assert [frame.latency_us for frame in frames] == [9 + (5 - 1)] * 2

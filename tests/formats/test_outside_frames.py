@@ -8,7 +8,7 @@ import pytest
 from streamrx.stages.first_pass import decode_once
 from streamrx.stages.phy.transmitter import transmit
 from tests.air import acquire, noisy, scene
-from tests.formats.outside import GENERATED, generated, header_of
+from tests.formats.outside import GENERATED, generated, ppdu_in
 from tests.formats.scenes import decoded, through_a_room
 from tests.shared_data import described, shared_file
 
@@ -22,15 +22,15 @@ def test_all_ofdm_frames_are_tried():
 @pytest.mark.parametrize("name", GENERATED)
 def test_our_transmitter_matches_sample_by_sample(name):
     entry, theirs = generated(name)
-    header, kept = header_of(entry), np.ones(theirs.shape[1], bool)
+    ppdu, kept = ppdu_in(entry), np.ones(theirs.shape[1], bool)
     if "seguar" in name:  # These are windowed, and their VHT-SIG-A forbids power saving.
-        count = header.format.subchannels
+        count = ppdu.users[0].format.subchannels
         time = np.arange(len(kept)) / count
         kept = (np.abs(time % 80 - 40) < 36) & (np.abs(time - 480) > 80)
-    ours = transmit(bytes.fromhex(entry["psdu"]), header, entry["scrambler_seed"])
+    ours = transmit(bytes.fromhex(entry["psdu"]), ppdu, entry["scrambler_seed"])
     assert ours.shape == theirs.shape
     # One generator's QAM points are off in the fourth digit. A wrong point would show as 5e-3 or more.
-    tolerance = 2e-4 if "cetc" in name and header.format.bits_per_point > 1 else 1e-5
+    tolerance = 2e-4 if "cetc" in name and ppdu.users[0].format.bits_per_point > 1 else 1e-5
     ours, theirs = ours[:, kept].astype(complex), theirs[:, kept].astype(complex)
     assert np.abs(ours * (np.linalg.norm(theirs) / np.linalg.norm(ours)) - theirs).max() < tolerance
 
@@ -42,7 +42,7 @@ def test_it_decodes_after_multipath_with_an_antenna_for_each_spatial_stream(name
     heard = noisy(scene(lead, through_a_room(samples, width, entry["streams"], rng)), 48)
     (burst,), _ = acquire(heard, sample_rate=entry["sample_rate"], bandwidth_mhz=width)
     (frame,) = decoded([burst])
-    assert frame.psdu.hex() == decode_once(burst.header, burst.observation).hex() == entry["psdu"]
+    assert frame.psdu.hex() == decode_once(*burst.lanes).hex() == entry["psdu"]
     assert [frame.psdu[m.offset : m.offset + m.length].hex() for m in frame.mpdus] == entry["mpdus"]
     assert abs(frame.start - lead) <= 8 * max(width // 20, 1)
 

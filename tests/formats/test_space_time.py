@@ -8,16 +8,24 @@ import pytest
 
 import streamrx
 from streamrx.extend import Estimator
+from streamrx.stages.burst import Symbol
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.constellation import modulate
 from streamrx.stages.demappers.a_posteriori import MapDemapper
 from streamrx.stages.demappers.mmse import MmseDemapper
+from streamrx.stages.estimators.base import Estimate
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.space_time import SpaceTimeCode
-from streamrx.stages.turbo.chain import demapped
+from streamrx.stages.turbo.chain import demap
 
 CELLS = 16
 REPORTS = []
+
+
+def demapped(demapper, format, received, channel, noise, prior):
+    """With the channel known exactly."""
+    estimate = Estimate(channel, np.zeros(channel.shape, np.float32), noise)
+    return demap(demapper, format, Symbol(received, None), estimate, prior)[0]
 
 
 def test_three_streams_become_four_as_the_standard_has_it():

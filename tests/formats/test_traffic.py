@@ -14,9 +14,9 @@ from streamrx.errors import InputError
 from streamrx.simulation.failures import load_packet, rerun, save_failures
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.mac import aggregate, find_mpdus, padded, with_fcs
-from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.registry import ppdu_of
 from streamrx.stages.phy.transmitter import transmit
-from streamrx.stages.phy.vht import vht_format, vht_header
+from streamrx.stages.phy.vht import vht_format
 from tests.air import acquire, noisy, scene
 from tests.decoding import run_here
 from tests.formats.scenes import Band, decoded
@@ -159,9 +159,9 @@ def test_a_frame_cut_through_equals_the_whole_one(options):
 
 @pytest.mark.parametrize("format", [vht_format(0, 80, 4), vht_format(0, 20, 2), ht_format(16, 40)], ids=str)
 def test_a_sounding_frame_gives_its_channel_however_few_the_antennas(format):
-    header = vht_header(format, 0) if format.name == "vht" else Header(format, 0)
+    ppdu = ppdu_of(format, 0)
     gains = np.array([1, 0.8j, -0.5, 0.3 + 0.6j], np.complex64)[: format.streams]
-    samples = noisy(scene(1000, (gains @ transmit(b"", header))[None]), 45)
+    samples = noisy(scene(1000, (gains @ transmit(b"", ppdu))[None]), 45)
     width = format.bandwidth_mhz
     (frame,) = streamrx.decode(samples, rate=1e6 * width, bandwidth=width, details=True, processes=1)
     assert (frame.status, frame.length, frame.streams, frame.to_json()["sounding"]) == (
@@ -179,7 +179,7 @@ def test_a_sounding_frame_gives_its_channel_however_few_the_antennas(format):
 
 
 def test_a_sounding_frame_that_ends_early_is_truncated():
-    samples = noisy(scene(300, transmit(b"", vht_header(vht_format(0, 20, 4), 0))[:1, :800]), 30)
+    samples = noisy(scene(300, transmit(b"", ppdu_of(vht_format(0, 20, 4), 0))[:1, :800]), 30)
     (frame,) = decoded(acquire(samples)[0])
     assert (frame.status, frame.reason) == ("truncated", "the input ended in the training")
 

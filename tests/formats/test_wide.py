@@ -13,9 +13,9 @@ from streamrx.stages.frontend.branches.channeliser import Channeliser, Span
 from streamrx.stages.frontend.history import History
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.legacy import legacy_format
-from streamrx.stages.phy.ppdu import is_too_wide
 from streamrx.stages.phy.vht import vht_format
-from tests.air import acquire, fingerprint, noisy, scene, tone
+from streamrx.stages.reasons import BEYOND_THE_BAND
+from tests.air import acquire, fault_of, fingerprint, noisy, scene, tone
 from tests.formats.scenes import Band, decoded, frame_in
 
 
@@ -73,7 +73,7 @@ def test_a_narrower_look_names_the_frames_that_it_cannot_hold():
         ("ok", 20, 70e6),
     ]
     assert "160 MHz" in frames[3].reason
-    assert is_too_wide(frames[3].reason)
+    assert frames[3].cause in BEYOND_THE_BAND
 
 
 def test_a_frame_need_not_lie_at_a_multiple_of_its_width():
@@ -89,7 +89,7 @@ def test_a_frame_that_reaches_beyond_the_band_is_not_taken_for_a_bad_one():
     band = Band(160, 150, snr_db=30).add(ht_format(4, 40), 500, 20, centre_mhz=40)
     (frame,) = decoded(band.bursts(80))
     assert (frame.status, frame.bandwidth_mhz) == ("unsupported", 40)
-    assert is_too_wide(frame.reason)
+    assert frame.cause in BEYOND_THE_BAND
 
 
 @pytest.mark.parametrize("format", [legacy_format(12), ht_format(1), ht_format(1, 40)], ids=str)
@@ -189,4 +189,4 @@ def test_a_rate_that_cannot_hold_the_channel_is_refused():
 def test_preambles_that_announce_long_frames_cannot_fill_the_memory():
     preamble = frame_in(ht_format(0, 40), 8000)[0][:, :1600]
     bursts, _ = acquire(noisy(scene(*[400, preamble] * 18), 30), sample_rate=40e6, bandwidth_mhz=40)
-    assert [burst.fault for burst in bursts] == ["truncated"] * 16 + ["dropped"] * 2
+    assert [fault_of(burst) for burst in bursts] == ["truncated"] * 16 + ["dropped"] * 2

@@ -1,7 +1,8 @@
 """A made-up format, whole in this file: 128-point symbols after the 64-point preamble, and its own code.
 
-It has what 802.11n at 20 MHz lacks: uneven pilots, a gap of five tones round the carrier, a rotation, and a
-decoder that looks three symbols ahead.
+It has what 802.11n at 20 MHz lacks: two users side by side in frequency, midambles, up to 10 bits a point, a
+signal field whose length depends on the users, uneven pilots, a gap of five tones round the carrier, a
+rotation, and a decoder that looks three symbols ahead.
 """
 
 from fractions import Fraction
@@ -12,23 +13,22 @@ import numpy as np
 from streamrx.stages.codes.base import BlockDecoder, Code
 from streamrx.stages.codes.bits import scrambling_sequence
 from streamrx.stages.phy import registry
+from streamrx.stages.phy.format import FrameFormat, LongTraining
 from streamrx.stages.phy.legacy import posing_preamble, sig_field
 from streamrx.stages.phy.mac import crc8
-from streamrx.stages.phy.ofdm import PILOT_POLARITY, SIG_ENDS, TonePlan
-from streamrx.stages.phy.ppdu import Field, FrameFormat, Header, LongTraining, SigFields, Signalled, SigReader
+from streamrx.stages.phy.ofdm import LEGACY_PLAN, PILOT_POLARITY, SIG_ENDS, TonePlan
+from streamrx.stages.phy.ppdu import Phy, Ppdu, User, symbol_table
+from streamrx.stages.phy.signal_fields import bits_of
+from streamrx.stages.phy.transmitter import training_field
 
 ECHO = 3
-TONES = np.r_[-56:-2, 3:57]
+MIDAMBLE_PERIOD = 10
+WHOLE, LOWER, UPPER = range(3)
+"""The resource units. One user has the whole, and two have a half each."""
+TONES = {WHOLE: np.r_[-56:-2, 3:57], LOWER: np.r_[-56:-2], UPPER: np.r_[3:57]}
 PILOT_TONES = np.array([-50, -33, -9, 12, 27, 53])
-PLAN = TonePlan(
-    fft_size=128,
-    sample_rate=20e6,
-    guard=32,
-    data_tones=np.setdiff1d(TONES, PILOT_TONES),
-    pilot_tones=PILOT_TONES,
-    empty_bins=np.arange(58, 71),
-    rotation=np.where(np.arange(128) < 64, 1j, 1).astype(np.complex64),
-)
+USER_AXES = 1, 1j
+"""Of the two symbols that describe each user."""
 
 
 class EchoCode(Code):
@@ -70,54 +70,103 @@ class EchoDecoder(BlockDecoder):
         return np.hstack([half for pair in copies for half in pair]), None
 
 
+def toy_format(streams, bits=2, unit=WHOLE):
+    """One or two streams of so many `bits` a point."""
+    return _toy_format(bits, 20, streams, unit)
+
+
 @cache
-def toy_format(streams):
-    """QPSK on one or two streams."""
-    shape = streams, 2, len(PLAN.data_tones)
+def _toy_format(bits, bandwidth_mhz, streams, unit):
+    pilot_tones = np.intersect1d(TONES[unit], PILOT_TONES)
+    plan = TonePlan(
+        fft_size=128,
+        sample_rate=1e6 * bandwidth_mhz,
+        guard=32,
+        data_tones=np.setdiff1d(TONES[unit], pilot_tones),
+        pilot_tones=pilot_tones,
+        empty_bins=np.arange(58, 71),
+        rotation=np.where(np.arange(128) < 64, 1j, 1).astype(np.complex64),
+    )
+    shape = streams, bits, len(plan.data_tones)
     sources = np.random.default_rng(0).permutation(np.prod(shape)).reshape(shape)
-    sequence = np.zeros(PLAN.fft_size)
-    sequence[TONES] = PILOT_POLARITY[: len(TONES)]
-    ends = SIG_ENDS[-1] + PLAN.symbol_samples, SIG_ENDS[-1] + 2 * PLAN.symbol_samples
+    sequence = np.zeros(plan.fft_size)
+    sequence[TONES[unit]] = PILOT_POLARITY[: len(TONES[unit])]
+    signal_end = SIG_ENDS[-1] + (1 if unit == WHOLE else 2) * len(USER_AXES) * LEGACY_PLAN.symbol_samples
+    ends = signal_end + plan.symbol_samples, signal_end + 2 * plan.symbol_samples
     signs = np.array([[1, 1], [1, -1]])[:streams]
-    polarities = np.resize(PILOT_POLARITY, (126, 1, len(PILOT_TONES)))
+    polarities = np.resize(PILOT_POLARITY, (126, 1, len(pilot_tones)))
     return FrameFormat(
-        name="toy",
-        key=(streams,),
-        mcs=streams,
+        name=TOY.name,
+        key=(bits, bandwidth_mhz, streams, unit),
+        mcs=bits,
         streams=streams,
         max_length=4095,
-        plan=PLAN,
+        plan=plan,
         code=EchoCode(Fraction(1, 2), sources, sources.size),
         training=LongTraining(sequence, signs, ends),
         preamble_samples=ends[-1],
         pilots=(polarities * np.tile(signs.T, (63, 1))[..., None]).astype(np.float32),
         shifts=(0, -8)[:streams],
-        preamble=preamble,
     )
 
 
-def preamble(header):
-    format = header.format
-    word = header.length | format.streams << 12
-    bits = np.array([(word | crc8(word, 16) << 16) >> n & 1 for n in range(48)], np.uint8)
-    return [
-        *posing_preamble(header),
-        sig_field(bits, TOY_SIG.axes, format.streams),
-        Field(PLAN, format.training.spectra, format.shifts, PLAN.guard),
-    ]
+def checked_bits(word):
+    """A word of 24 bits and its CRC, in two symbols."""
+    return bits_of(word | crc8(word, 24) << 24, 48)
 
 
-def read_sig(bits, legacy_samples):
-    check, word = divmod(int.from_bytes(np.packbits(bits, bitorder="little"), "little"), 1 << 16)
-    streams, length = divmod(word, 1 << 12)
-    is_valid = check == crc8(word, 16) and streams in (1, 2) and length
-    return (
-        SigFields.of(Signalled("toy", length, streams), Header(toy_format(streams), length))
-        if is_valid
-        else None
-    )
+def checked_word(bits):
+    check, word = divmod(int.from_bytes(np.packbits(bits, bitorder="little"), "little"), 1 << 24)
+    return word if check == crc8(word, 24) else None
 
 
-TOY_SIG = SigReader((1j, 1), read_sig)
-registry.FORMATS["toy"] = toy_format
-registry.SIG_READERS.append(TOY_SIG)
+class Toy(Phy):
+    """Two symbols count the users. A further block has two more for each."""
+
+    axes = 1j, 1
+    signals_width = True
+
+    def read(self, bits, legacy_samples):
+        count, *words = map(checked_word, bits.reshape(-1, 48))
+        if count not in (1, 2) or None in words:
+            return None
+        if not words:
+            return count * USER_AXES
+        units = [WHOLE] if count == 1 else [LOWER, UPPER]
+        formats = [
+            toy_format(word >> 16, word >> 12 & 15, unit) for word, unit in zip(words, units, strict=True)
+        ]
+        return self.shared([User(format, word & 4095) for format, word in zip(formats, words, strict=True)])
+
+    def format(self, *key):
+        return _toy_format(*key)
+
+    def table_of(self, ppdu):
+        midambles = tuple(range(MIDAMBLE_PERIOD, ppdu.symbols, MIDAMBLE_PERIOD))
+        return symbol_table(ppdu.users[0].format, ppdu.guard, ppdu.symbols, midambles)
+
+    def build(self, format, length, *flags):
+        return self.shared([User(format, length)])
+
+    def shared(self, users):
+        return Ppdu(self, None, 20, tuple(users), guard=32)
+
+    def preamble(self, ppdu):
+        antennas = max(user.format.streams for user in ppdu.users)
+        words = [
+            user.length | user.format.bits_per_point << 12 | user.format.streams << 16 for user in ppdu.users
+        ]
+        described = np.concatenate(list(map(checked_bits, words)))
+        return [
+            *posing_preamble(ppdu),
+            sig_field(checked_bits(len(words)), self.axes, antennas),
+            sig_field(described, len(words) * USER_AXES, antennas, first=len(SIG_ENDS)),
+            training_field(ppdu),
+        ]
+
+    def facts(self, ppdu, user):
+        format = ppdu.users[user].format
+        return {"mcs": format.mcs, "streams": format.streams}
+
+
+TOY = registry.PHYS["toy"] = Toy("toy")

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamrx.profiling.hardware_figures import hardware_figures
 from streamrx.simulation.point import point_with
 from streamrx.simulation.receiving import costs_of_packet, modelled_run_of
 from streamrx.stages.turbo.hardware import ESTIMATE
+from streamrx.timing.hardware_figures import hardware_figures
 from tests.hardware.recurrence import Costs, Recurrence
 
 LOOK_AHEADS = {"bcc": 0, "ldpc": math.ceil(1944 / 416)}

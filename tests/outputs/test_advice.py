@@ -8,17 +8,17 @@ import pytest
 from scipy.signal import resample
 
 from streamrx.diagnosis.lookout import Excerpts, Lookout
-from streamrx.diagnosis.opening import open_input
 from streamrx.diagnosis.search import reading_with_frames
 from streamrx.diagnosis.survey import Trial
+from streamrx.sources.opening import open_input
 from streamrx.sources.wrapper import Watched
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.legacy import legacy_format
 from streamrx.stages.phy.mac import aggregate, padded, with_fcs
-from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.registry import ppdu_of
 from streamrx.stages.phy.transmitter import transmit
-from streamrx.stages.phy.vht import vht_format, vht_header
+from streamrx.stages.phy.vht import vht_format
 from tests.decoding import psdus, raw, remedies
 from tests.sources.reading import stored, written
 
@@ -30,11 +30,11 @@ def sent(kind, mhz, number):
     psdu = with_fcs(np.random.default_rng(number).bytes(56))
     if kind == "vht":
         psdu = aggregate([psdu], vht=True)
-        header = vht_header(vht_format(1, mhz), len(psdu))
-        psdu = padded(psdu, header.length)
+        ppdu = ppdu_of(vht_format(1, mhz), len(psdu))
+        psdu = padded(psdu, ppdu.users[0].length)
     else:
-        header = Header(ht_format(1, mhz) if kind == "ht" else legacy_format(12, mhz), len(psdu))
-    return transmit(psdu, header), psdu.hex()
+        ppdu = ppdu_of(ht_format(1, mhz) if kind == "ht" else legacy_format(12, mhz), len(psdu))
+    return transmit(psdu, ppdu), psdu.hex()
 
 
 def air(megasamples, scene, snr_db=25):

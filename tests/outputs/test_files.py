@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError, RunError
 from streamrx.files.destinations import DETAILS, PCAP, TRACE, Destinations
 from streamrx.files.writing import Output
 from streamrx.outputs.annotations import Annotations, claim_metadata
 from streamrx.outputs.details import FILE_PATTERN, FrameChoice
 from streamrx.outputs.lines import readable_line
+from streamrx.sources.opening import open_input
 from streamrx.sources.wrapper import Watched
 from tests.outputs.frames import FRAMES
 from tests.sources.reading import read, recording, written

@@ -58,7 +58,7 @@ def test_a_frame_is_named(decode, tmp_path, make, mhz, format, words, snr_db):
 def test_every_unequal_mcs_is_named():
     rng, values = np.random.default_rng(0), range(33, 77)
     bursts, _ = acquire(heard([unsupported.unequal(rng, mcs=mcs) for mcs in values], 20, 10))
-    assert [burst.reason for burst in bursts] == [
+    assert [burst.reason.text for burst in bursts] == [
         f"MCS {mcs}, which has unequal modulation" for mcs in values
     ]
 
@@ -68,7 +68,7 @@ def test_he_and_legacy_frames_are_told_apart_at_the_lowest_snr_that_data_can_bea
     he = [unsupported.he(rng) for _ in range(200)]
     legacy = [made(legacy_format(6), 14 + seed % 40, seed)[0] for seed in range(200)]
     for frames, name in ((he, "he"), (legacy, "legacy")):
-        found = Counter(burst.signalled.format for burst in acquire(heard(frames, 20, 2))[0])
+        found = Counter(burst.ppdu.facts()["format"] for burst in acquire(heard(frames, 20, 2))[0])
         assert found[name] >= 190
         assert found.total() - found[name] <= 2 * (name == "he")
 

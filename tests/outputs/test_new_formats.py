@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import streamrx
-from streamrx.diagnosis.opening import open_input
 from streamrx.diagnosis.summary import FrameCounts, summary
 from streamrx.outputs.lines import readable_line
+from streamrx.sources.opening import open_input
 from streamrx.stages.frontend.statistics import Statistics
 from tests.outputs.frames import ACK, frame, tuned
 from tests.outputs.test_files import annotate

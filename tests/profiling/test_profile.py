@@ -13,11 +13,11 @@ from streamrx.config.input import Baseband
 from streamrx.config.link import Traffic
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
-from streamrx.diagnosis.opening import open_input
 from streamrx.profiling.load import Load, Looped
 from streamrx.profiling.runs import ProfileRun
 from streamrx.profiling.terminal import snapshot
-from streamrx.stages.turbo.messages import Decided, Llrs
+from streamrx.sources.opening import open_input
+from streamrx.stages.turbo.links import Decided, Llrs
 from streamrx.timing.metrics import measure
 from streamrx.timing.recorder import ABSENT
 from streamrx.timing.timeline import Conditions, overlap

@@ -7,10 +7,9 @@ from scipy.stats import norm
 
 from streamrx.reproduction.bench import setup
 from streamrx.reproduction.claims import Claim, Measured
-from streamrx.reproduction.closed_forms import OpenLoop
 from streamrx.reproduction.curves import crossing, gap, ratio
 from streamrx.reproduction.exit_chart import gaussian_llrs, mutual_information
-from streamrx.reproduction.open_loop import squared_errors
+from streamrx.reproduction.open_loop import OpenLoop, squared_errors
 from streamrx.simulation.rates import ErrorRate, Tally
 
 

@@ -35,15 +35,6 @@ class Sleeping(Idle):
         time.sleep(1000)
 
 
-class SlowAtFirst(Idle):
-    """As one that works out large tables, once in each process."""
-
-    delays = iter([1.5])
-
-    def update(self, feedback):
-        time.sleep(next(self.delays, 0))
-
-
 class Garbling(MaxLogDecoder):
     """It stands for any fault that makes a message unfit: while it lives, edges lack a state."""
 

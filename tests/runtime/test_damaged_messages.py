@@ -17,7 +17,7 @@ from streamrx.stages.numbering import turbo_actors
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.turbo.ends import BatchFeed
 from streamrx.stages.turbo.in_memory import make_stage, run_batch
-from streamrx.stages.turbo.messages import Llrs, MessageError
+from streamrx.stages.turbo.links import Llrs, MessageError
 from streamrx.transport.codec import MAX_MESSAGE_BYTES, CodecError
 from streamrx.wiring.protocol import data_codec
 from tests.runtime.runs import HeldRun, mixed_frames, workers_of

@@ -13,7 +13,7 @@ import pytest
 import streamrx
 from streamrx.config.receiver import Receiver
 from streamrx.runtime import ledger
-from streamrx.stages.turbo.messages import Llrs
+from streamrx.stages.turbo.links import Llrs
 from streamrx.transport.links import Outlet
 from streamrx.wiring.protocol import Probe, data_codec
 from tests.runtime.runs import (

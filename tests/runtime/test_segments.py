@@ -21,6 +21,7 @@ from streamrx.pools.base import InlinePool
 from streamrx.runtime.opening import open_session
 from streamrx.runtime.segments import cutter, session
 from streamrx.sources.base import Chunk, Source, Stamp
+from streamrx.stages.measure import Wants
 from tests.runtime.runs import dask_cluster, is_gone, pool_workers
 
 TAIL = 20_480
@@ -66,7 +67,7 @@ class Recording(Source):
 def session_of(source, replicas, told=None, triaged=None, **band):
     settings = Receiver(iterations=2), Runtime(triage=True, replicas=replicas), Baseband(**band)
     tell, on_triaged = (([] if each is None else each).append for each in (told, triaged))
-    return open_session(source, *settings, details=False, csi=True, tell=tell, on_triaged=on_triaged)
+    return open_session(source, *settings, wants=Wants(csi=True), tell=tell, on_triaged=on_triaged)
 
 
 def outcome(source, replicas, told=None, **band):

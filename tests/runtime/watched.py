@@ -12,6 +12,7 @@ from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.runtime.session import Session
 from streamrx.sources.base import Chunk, Source
+from streamrx.stages.measure import Wants
 
 
 class Given(Source):
@@ -48,7 +49,9 @@ class Watched:
             Runtime(**{"processes": 1} | runtime),
             Baseband(bandwidth=bandwidth),
         )
-        self.session = Session(self.source, *parts, details=True, profiling=True, tell=self.told.append)
+        self.session = Session(
+            self.source, *parts, wants=Wants(details=True), profiling=True, tell=self.told.append
+        )
         self._thread = threading.Thread(
             target=lambda: self._frames.extend(self.session.frames()), daemon=True
         )

@@ -120,7 +120,8 @@ def test_perfect_agrees_with_itpp_and_the_pipeline_with_whole_packets():
         simulate(snr=12, estimator="perfect", schedule=each, packets=400, workers=1)[0]
         for each in ("pipelined", "whole-packet")
     )
-    # IT++ loses 11.5 % with log-MAP, and an independent max-log model 14.6 %.
+    # IT++ loses about 12 % with log-MAP, by tools/sweeps/itpp.py.
+    # An independent max-log model loses 14.6 %.
     assert pipelined.ci95[0] < 0.146
     assert pipelined.ci95[1] > 0.115
     assert len(set(pipelined.failed) ^ set(whole.failed)) < 0.25 * whole.errors

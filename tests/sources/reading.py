@@ -8,10 +8,10 @@ from threading import Event
 import numpy as np
 from hypothesis import strategies as st
 
-from streamrx.diagnosis.opening import open_input
 from streamrx.diagnosis.search import reading_with_frames
 from streamrx.errors import InputError
 from streamrx.sources.base import CHUNK_SAMPLES
+from streamrx.sources.opening import open_input
 from tests.air import own_capture
 
 

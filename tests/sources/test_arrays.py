@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from scipy.io import savemat
 
-from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError
 from streamrx.sources.formats import matlab_export
 from streamrx.sources.formats.arrays import find_facts, find_samples
+from streamrx.sources.opening import open_input
 from tests.sources.reading import damaged, interleaved, read, reads_or_refuses, recording, samples_of, written
 from tests.sources.recorders import mat73
 

@@ -14,8 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError
+from streamrx.sources.opening import open_input
 from tests.sources.reading import (
     damaged,
     memory_cap,

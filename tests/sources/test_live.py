@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from streamrx.diagnosis.lookout import Excerpts, Lookout
-from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError
 from streamrx.sources import feeds
+from streamrx.sources.opening import open_input
 from streamrx.sources.wrapper import Watched
 from tests.sources.reading import interleaved, read, recording, samples_of, stored, written
 from tests.sources.test_sigmf import core, save

@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 
 import streamrx
-from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError, RunError
 from streamrx.sources.live import soapysdr
+from streamrx.sources.opening import open_input
 from tests.decoding import QUICK, psdus, run_here
 from tests.runtime.runs import raw_bytes, started
 from tests.sources.reading import written

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError
 from streamrx.sources.feeds import ByteBlock, Feed
 from streamrx.sources.formats.raw import RawSource
+from streamrx.sources.opening import open_input
 from streamrx.sources.sample_types import sample_type_named
 from tests.air import REAL_CAPTURES, real_capture
 from tests.shared_data import shared_file

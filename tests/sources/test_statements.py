@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 from scipy.signal import resample_poly
 
 import streamrx
-from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError
+from streamrx.sources.opening import open_input
 from tests.decoding import psdus
 from tests.outputs.test_pcap import records
 from tests.shared_data import shared_file

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from numpy.testing import assert_array_equal
 
-from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError
+from streamrx.sources.opening import open_input
 from tests.sources.reading import damaged, interleaved, read, reads_or_refuses, recording, samples_of, written
 
 # Long enough to outlast the first piece that is read, with eighths so that decimals are exact.

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from numpy.testing import assert_array_equal
 from scipy.io import wavfile
 
-from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError
+from streamrx.sources.opening import open_input
 from tests.sources.reading import damaged, read, reads_or_refuses, recording, samples_of, stored, written
 
 DATA = stored(recording(), "<i2")[0]

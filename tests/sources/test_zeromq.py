@@ -11,10 +11,10 @@ import zmq
 from hypothesis import given, settings
 from numpy.testing import assert_array_equal
 
-from streamrx.diagnosis.opening import open_input
 from streamrx.errors import InputError
 from streamrx.sources.formats.gnuradio import split_header
 from streamrx.sources.live import backlog
+from streamrx.sources.opening import open_input
 from tests.sources.reading import damaged, read, recording, written
 from tests.sources.test_live import take
 

@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from streamrx.stages.burst import Observation
+from streamrx.stages.burst import Lane, Observation
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.channel.multipath import Multipath, delay_profile
 from streamrx.stages.constellation import modulate
-from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.measure import Wants
+from streamrx.stages.phy.registry import ppdu_of
 from streamrx.stages.turbo.batch import Batch
+from streamrx.stages.turbo.whole_frame import WholeFrameReceiver
 
 
 def observe(rng, mode, length, snr_db, antennas):
@@ -21,12 +23,20 @@ def observe(rng, mode, length, snr_db, antennas):
     variance = 1 / len(mode.training.ends)
     estimate = channel + complex_noise(rng, channel.shape, variance)
     errors, noise = np.full(channel.shape, variance, np.float32), np.ones(received.shape[1:], np.float32)
-    return psdu, Header(mode, length), Observation(received, estimate, errors, noise)
+    return psdu, ppdu_of(mode, length), Observation(received, estimate, errors, noise)
 
 
-def batch_of(frames, **options):
-    _, headers, observations = zip(*frames, strict=True)
-    return Batch(tuple(range(len(frames))), headers, observations, **options)
+def batch_of(frames, tapped=False):
+    return Batch([Lane(ppdu, observation) for _, ppdu, observation in frames], Wants(details=tapped))
+
+
+def run_whole_frame(design, batch, watch=lambda receiver: None):
+    """The PSDUs. `watch` is shown the receiver after each iteration."""
+    receiver = WholeFrameReceiver(design, batch)
+    for _ in range(design.iterations):
+        receiver.iterate()
+        watch(receiver)
+    return receiver.psdus
 
 
 def assert_is_its_lane(alone, together, lane, tones):

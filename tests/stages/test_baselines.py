@@ -14,8 +14,7 @@ from streamrx.stages.estimators.em_dd import EmDdEstimator
 from streamrx.stages.estimators.song import SongEstimator
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.turbo.in_memory import run_batch
-from streamrx.stages.turbo.whole_frame import run_whole_packet
-from tests.stages.synthetic import batch_of, observe
+from tests.stages.synthetic import batch_of, observe, run_whole_frame
 
 seeds = st.integers(0, 2**32 - 1)
 TONES, ANTENNAS = 52, 2
@@ -108,8 +107,10 @@ def test_sova_equals_register_exchange(seed, spread):
 def test_on_a_frame_of_one_symbol_whole_packet_iteration_is_the_pipeline(receiver):
     rng = np.random.default_rng(0)
     batch = batch_of([observe(rng, ht_format(11), 20, 9, 2) for _ in range(8)], tapped=True)
-    passes = []
-    psdus = run_whole_packet(design_of(receiver), batch, passes.append)
+    llrs = []
+    psdus = run_whole_frame(
+        design_of(receiver), batch, lambda each: llrs.extend([each.demapped, each.decoded])
+    )
     outcome = run_batch(design_of(receiver), batch)
     assert psdus == outcome.psdus
-    np.testing.assert_array_equal([llr for each in passes for llr in each[1:]], outcome.tapped.llr)
+    np.testing.assert_array_equal(llrs, outcome.tapped.llr)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from streamrx.stages.codes.bits import data_field, psdu_of
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.mac import aggregate, find_mpdus, rescrambled, with_fcs
-from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.registry import ppdu_of
 from streamrx.stages.phy.signal_fields import HtSig, LSig
 from streamrx.stages.phy.transmitter import transmit
 from tests.air import each_waveform
@@ -14,11 +14,11 @@ from tests.air import each_waveform
 
 @each_waveform
 def test_the_mpdus_of_a_psdu_are_found(load):
-    _, psdu, sent, header, _ = load()
-    mpdus, sound = find_mpdus(psdu, header.aggregation)
+    _, psdu, sent, ppdu, _ = load()
+    mpdus, sound = find_mpdus(psdu, ppdu.aggregation)
     assert sound
     assert [psdu[m.offset : m.offset + m.length] for m in mpdus] == sent
-    if header.aggregation:
+    if ppdu.aggregation:
         assert aggregate(sent) == psdu
 
 
@@ -80,4 +80,4 @@ def test_signal_fields_survive_a_round_trip_but_not_a_bit_error(mcs, length, wro
 
 def test_a_frame_longer_than_lsig_can_announce_is_refused():
     with pytest.raises(ValueError, match="5484 us"):
-        transmit(bytes(5000), Header(ht_format(0), 5000))
+        transmit(bytes(5000), ppdu_of(ht_format(0), 5000))

@@ -13,7 +13,7 @@ from streamrx.stages.channel.multipath import Multipath, delay_profile
 from streamrx.stages.constellation import modulate
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.legacy import LEGACY_RATES, legacy_format
-from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.registry import ppdu_of
 from streamrx.stages.turbo.in_memory import run_batch
 from tests.stages.synthetic import assert_is_its_lane, batch_of, observe
 
@@ -35,7 +35,7 @@ def send(count, snr_db, *, length=1000, profile="exponential", doppler_hz=0.0, r
         received = np.einsum("nrsk,nsk->nrk", channel[1:], points) + complex_noise(rng, points.shape)
         estimate = channel[0] + complex_noise(rng, channel[0].shape, 0.5)
         variance, noise = np.full(estimate.shape, 0.5, np.float32), np.ones((2, MODE.tones), np.float32)
-        frames.append((psdu, Header(MODE, length), Observation(received, estimate, variance, noise)))
+        frames.append((psdu, ppdu_of(MODE, length), Observation(received, estimate, variance, noise)))
         channels.append(channel[1:])
     return frames, np.concatenate(channels, axis=-1)
 
@@ -58,8 +58,8 @@ def errors(frames, channel, estimator="joint", **options):
 def test_joint_loses_few_more_frames_than_knowing_the_channel():
     frames, channel = send(192, 12)
     known = [
-        (psdu, header, replace(seen, channel=true, channel_variance=0 * seen.channel_variance))
-        for (psdu, header, seen), true in zip(frames, np.split(channel[0], len(frames), axis=-1), strict=True)
+        (psdu, ppdu, replace(seen, channel=true, channel_variance=0 * seen.channel_variance))
+        for (psdu, ppdu, seen), true in zip(frames, np.split(channel[0], len(frames), axis=-1), strict=True)
     ]
     by_joint = lost(frames, "joint")
     # Here 0.4 dB is a factor of about 1.4 in error rate.
@@ -80,7 +80,7 @@ def test_a_demappers_estimate_does_not_follow_the_noise_on_its_own_symbol():
     frames, channel = send(8, 30, length=100, rough=True)
     used = run(frames).tapped.channel[-1]
     points = np.concatenate([modulate(MODE.code.coded_bits(frame[0], 1)) for frame in frames], -1)
-    noise = batch_of(frames).heard.received - np.einsum("nrsk,nsk->nrk", channel, points)
+    noise = batch_of(frames).observation.received - np.einsum("nrsk,nsk->nrk", channel, points)
     misfit = np.einsum("nrsk,nsk->nrk", used - channel, points)
     # With its own symbol in, the correlation would be the symbol's leverage: about a third.
     assert abs(np.mean(misfit * noise.conj())) < 0.05

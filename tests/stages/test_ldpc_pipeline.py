@@ -9,11 +9,11 @@ from streamrx import InputError
 from streamrx.config.receiver import ESTIMATORS, Receiver
 from streamrx.extend import LdpcDecoder
 from streamrx.plugins.algorithms import design_of
+from streamrx.stages.burst import Lane
 from streamrx.stages.first_pass import decode_once
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.turbo.in_memory import run_batch
-from streamrx.stages.turbo.whole_frame import run_whole_packet
-from tests.stages.synthetic import assert_is_its_lane, batch_of, observe
+from tests.stages.synthetic import assert_is_its_lane, batch_of, observe, run_whole_frame
 
 MCS_11 = ht_format(11, ldpc=True)
 
@@ -38,8 +38,8 @@ def lost(sent, **options):
 def test_a_frame_decodes_in_the_pipeline_as_a_whole_and_in_one_pass(mcs, length):
     (frame,) = sent = frames(ht_format(mcs, ldpc=True), [length], 45)
     design = design_of(Receiver(iterations=2))
-    assert run_batch(design, batch_of(sent)).psdus == run_whole_packet(design, batch_of(sent)) == (frame[0],)
-    assert decode_once(*frame[1:]) == frame[0]
+    assert run_batch(design, batch_of(sent)).psdus == run_whole_frame(design, batch_of(sent)) == (frame[0],)
+    assert decode_once(Lane(*frame[1:])) == frame[0]
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)

@@ -5,12 +5,14 @@ from hypothesis import strategies as st
 
 from streamrx.config.receiver import ESTIMATORS, Receiver
 from streamrx.plugins.algorithms import design_of
+from streamrx.stages.burst import Lane
 from streamrx.stages.first_pass import decode_once
-from streamrx.stages.numbering import FRONT_END, SINK, destinations, turbo_actors
+from streamrx.stages.numbering import FRONT_END, SINK, turbo_actors
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.legacy import LEGACY_RATES, legacy_format
 from streamrx.stages.turbo.ends import BatchFeed, Outcome
 from streamrx.stages.turbo.in_memory import make_stage, run_batch
+from streamrx.stages.turbo.links import destinations
 from streamrx.stages.turbo.plan import Plan
 from tests.stages.synthetic import assert_is_its_lane, batch_of, observe
 
@@ -34,7 +36,7 @@ def works_of(receiver, batch):
 def test_every_mode_decodes_in_the_pipeline_and_in_one_pass(mode, snr_db):
     (frame,) = sent = frames(mode.index, 1, mode, 150, snr_db)
     assert run_batch(design_of(Receiver()), batch_of(sent)).psdus == (frame[0],)
-    assert decode_once(*frame[1:]) == frame[0]
+    assert decode_once(Lane(*frame[1:])) == frame[0]
 
 
 @given(st.integers(1, 500), st.integers(1, 9), st.integers(1, 20))

@@ -9,9 +9,10 @@ import streamrx
 from streamrx.config.receiver import Receiver
 from streamrx.plugins.algorithms import design_of
 from streamrx.stages.frontend.acquisition import Acquisition
+from streamrx.stages.measure import Wants
 from streamrx.stages.turbo.batch import Batch
 from streamrx.stages.turbo.in_memory import run_batch
-from streamrx.stages.turbo.messages import Llrs, MessageError
+from streamrx.stages.turbo.links import Llrs, MessageError
 
 LINKS = {
     "bcc": {"mcs": 11, "snr": 14},
@@ -33,13 +34,13 @@ def burst_of(link, length, seed, is_moving, is_struck):
 
 def decoded(design, bursts):
     """For each frame: its bytes, its last estimate, and the LLRs of each symbol from the last demapper."""
-    headers, tones, llrs = tuple(burst.header for burst in bursts), bursts[0].header.format.tones, []
+    tones, llrs = bursts[0].ppdu.users[0].format.tones, []
 
     def watch(actor, work):
         if actor == f"demapper-{design.iterations}":
             llrs.extend(message.llr for _, message in work.posts if type(message) is Llrs)
 
-    batch = Batch(tuple(range(len(bursts))), headers, [burst.observation for burst in bursts], wants_csi=True)
+    batch = Batch([burst.lanes[0] for burst in bursts], Wants(csi=True))
     outcome = run_batch(design, batch, watch)
     for lane, psdu in enumerate(outcome.psdus):
         cells = slice(lane * tones, (lane + 1) * tones)
@@ -58,7 +59,7 @@ def decoded(design, bursts):
 def test_every_number_is_as_for_the_frame_alone(link, estimator, frames, lag, doppler_hz):
     design = design_of(Receiver(estimator=estimator, iterations=3, lag=lag, doppler_hz=doppler_hz))
     bursts = [burst_of(LINKS[link], length, n, *harms) for n, (length, *harms) in enumerate(frames)]
-    bursts = sorted((each for each in bursts if each and each.header), key=lambda each: -each.header.symbols)
+    bursts = sorted((each for each in bursts if each and each.lanes), key=lambda each: -each.ppdu.symbols)
     for burst, shared in zip(bursts, decoded(design, bursts), strict=True):
         (alone,) = decoded(design, [burst])
         assert shared[0] == alone[0]

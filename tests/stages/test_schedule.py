@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 from hypothesis import given, settings
@@ -11,10 +12,9 @@ from streamrx.config.receiver import Receiver
 from streamrx.plugins.algorithms import design_of
 from streamrx.stages.codes.bcc.code import ConvolutionalCode
 from streamrx.stages.estimators.base import Estimator
-from streamrx.stages.numbering import destinations
-from streamrx.stages.phy import registry
-from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.ht import HT, ht_format
 from streamrx.stages.turbo.in_memory import run_batch
+from streamrx.stages.turbo.links import destinations
 from streamrx.stages.turbo.schedule import Schedule
 from tests.stages.synthetic import batch_of, observe
 
@@ -71,16 +71,13 @@ def test_no_choice_of_feeding_stages_lag_and_look_ahead_stalls(iterations, lengt
 
     code = Patient(ht_format(1).code.rate, ht_format(1).code.sources.shape)
     code.look_ahead = look_ahead
-    format = replace(ht_format(1), name="patient", code=code)
-    psdu, header, _ = frame = observe(np.random.default_rng(0), format, length, 30, 2)
+    format = replace(ht_format(1), key=(*ht_format(1).key, look_ahead), code=code)
+    psdu, ppdu, _ = frame = observe(np.random.default_rng(0), format, length, 30, 2)
     design = replace(design_of(Receiver(iterations=iterations, lag=lag)), estimator=Listening)
 
     def check_links(actor, work):
         assert all(set(names) <= set(destinations(actor, iterations)) for names, _ in work.posts)
 
-    registry.FORMATS["patient"] = lambda *key: format
-    try:
+    with patch.object(HT, "format", return_value=format):
         assert run_batch(design, batch_of([frame]), check_links).psdus == (psdu,)
-    finally:
-        del registry.FORMATS["patient"]
-    assert sorted(heard) == [(stage, symbol) for stage in sorted(feeding) for symbol in range(header.symbols)]
+    assert sorted(heard) == [(stage, symbol) for stage in sorted(feeding) for symbol in range(ppdu.symbols)]

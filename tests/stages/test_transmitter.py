@@ -37,10 +37,11 @@ def test_the_output_is_as_pinned(name):
 
 
 def test_every_mode_is_pinned():
-    headers = [own_waveform(name).header for name in PINNED]
-    assert {each.format.index for each in headers if each.format.ht} == set(range(32))
-    assert {each.format.index for each in headers if not each.format.ht} == {6, 9, 12, 18, 24, 36, 48, 54}
-    assert len({(each.short_gi, each.aggregation) for each in headers}) == 4
+    ppdus = [own_waveform(name).ppdu for name in PINNED]
+    formats = [each.users[0].format for each in ppdus]
+    assert {each.index for each in formats if each.ht} == set(range(32))
+    assert {each.index for each in formats if not each.ht} == {6, 9, 12, 18, 24, 36, 48, 54}
+    assert len({(each.guard, each.aggregation) for each in ppdus}) == 4
 
 
 @pytest.mark.parametrize("name", ["ht_mcs00", "legacy_06mbps", "ht_mcs27_1000B"])
@@ -63,13 +64,13 @@ def test_the_pinned_transmitter_matches_another_projects_sample_by_sample(file):
     theirs = theirs * (np.linalg.norm(ours) / np.linalg.norm(theirs))
     assert np.abs(ours - theirs).max() < 1e-5
     own = own_waveform(name)
-    assert (own.header, list(map(len, own.mpdus))) == (outside.header, list(map(len, outside.mpdus)))
+    assert (own.ppdu, list(map(len, own.mpdus))) == (outside.ppdu, list(map(len, outside.mpdus)))
     assert is_as_pinned(name, own.as_we_send_it())
 
 
 @pytest.mark.parametrize("file", listed("waveforms"))
 def test_our_window_is_the_other_projects(file):
     outside = outside_waveform(file)
-    ours = windowed(outside.as_we_send_it(), outside.header)
+    ours = windowed(outside.as_we_send_it(), outside.ppdu)
     scale = np.linalg.norm(outside.samples) / np.linalg.norm(ours)
     assert np.abs(scale * ours - outside.samples).max() < 1e-5

@@ -10,6 +10,7 @@ from streamrx.stages.estimators.hindsight import Hindsight
 from streamrx.stages.estimators.joint.ageing import Ageing, NoticedAgeing
 from streamrx.stages.estimators.joint.least_squares import LeastSquares
 from streamrx.stages.estimators.joint.smoothing import Smoother
+from streamrx.stages.estimators.preamble import PreambleEstimator
 from streamrx.stages.numbering import decoder_stages
 
 # The profile is learned again whenever the count of ticks has grown by this factor.
@@ -123,3 +124,12 @@ class JointEstimator(Estimator):
         if self._noticed and len(self._noticed.fast):
             return self._noticed.relevance(settled, symbols, now)[0]
         return self._ageing.relevance([*symbols, settled - 1], now) if self._ageing else None
+
+
+class SmoothedPreambleEstimator(PreambleEstimator):
+    """What `joint` starts from, with no feedback."""
+
+    def __init__(self, preamble: Estimate, setting: Setting) -> None:
+        channel, variance, noise = preamble
+        smoothed = Smoother(channel, variance, setting).smooth(channel, variance)
+        super().__init__(Estimate(smoothed.channel, smoothed.variance, noise), setting)

@@ -96,13 +96,13 @@ class Agreement(Monitor):
 
     def probe_for(self, history: History, reading: Reading) -> Probe | None:
         """A long data field shows offsets that are too small for a preamble."""
-        header = reading.fields.header
-        if not header or header.symbols < SHORTEST_PROBED:
+        ppdu = reading.ppdu
+        if ppdu.reason or ppdu.subchannels > 1 or ppdu.symbols < SHORTEST_PROBED:
             return None
         self._probes += 1
         if not _is_due(self._probes):
             return None
-        runs = symbol_runs(header, self._probes)
+        runs = symbol_runs(ppdu, self._probes)
 
         def check() -> Mismatch | None:
             cfos = data_field_cfos(history, reading.tuning, runs, reading.snrs)

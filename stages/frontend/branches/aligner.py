@@ -18,6 +18,7 @@ from streamrx.stages.frontend.conditioning.screening import Screen
 from streamrx.stages.frontend.finder import FrameFinder
 from streamrx.stages.frontend.statistics import COUNTERS, OddAntenna, Statistics
 from streamrx.stages.limits import MAX_LAG
+from streamrx.stages.reasons import Cause
 
 _EAGER_STEP, _STEP = 1024, 8192
 """Samples between reviews: soon after a parting, and later."""
@@ -97,7 +98,7 @@ class Aligner:
         for finder, antennas in self._finders():
             finder.revise(samples[list(antennas)], age)
 
-    def break_off(self, why: str) -> list[Burst]:
+    def break_off(self, why: Cause) -> list[Burst]:
         """End the frames that are open, and settle those that wait. Nothing can be pushed until `restart`."""
         bursts = self._former.break_off(why)
         self._ceiling = self.end
@@ -111,7 +112,7 @@ class Aligner:
         is_forced = not first.heard and self._reference is first
         if is_forced:
             parts = (part for radio in self._others() for part in radio.waiting if not lacks_antennas([part]))
-            self._given_early += [part.entry for part in parts if part.burst and not part.burst.fault]
+            self._given_early += [part.entry for part in parts if part.burst and not part.burst.reason]
         self._review(is_final=True)
         self._is_forced = is_forced
         return bursts + self._finished()
@@ -274,7 +275,7 @@ class Aligner:
             relation, theirs, own = self._unmeasured[0]
             if not (theirs.burst and own.burst):
                 return
-            relation.add_offset(own.burst.cfo_hz - theirs.burst.cfo_hz)
+            relation.add_offset(own.burst.measured.cfo_hz - theirs.burst.measured.cfo_hz)
             self._unmeasured.popleft()
 
     def _choose_reference(self, expired: float) -> None:
@@ -347,7 +348,7 @@ class Aligner:
 
 
 def _joins(lead: Part, part: Part, needs_proof: bool = False) -> bool:
-    if not (lead.observation and part.observation and lead.header == part.header):
+    if not (lead.observations and part.observations and lead.ppdu == part.ppdu):
         return False
     verdict = lead.entry.likeness_to([part.entry])[0]
     return bool(verdict == SAME if needs_proof else verdict != DIFFERENT)

@@ -6,7 +6,7 @@ tones, whose LLRs the code adds up. What no branch has is an erasure.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -17,8 +17,7 @@ from streamrx.stages.burst import ERASED, Arriving, Burst, Observation
 from streamrx.stages.frontend.branches.channeliser import Span
 from streamrx.stages.frontend.branches.matching import LogEntry, content_of, is_duplicate
 from streamrx.stages.frontend.ofdm.frame_reader import FrameReader
-from streamrx.stages.frontend.ofdm.header import too_few_antennas
-from streamrx.stages.phy.registry import at_bandwidth
+from streamrx.stages.reasons import too_few_antennas
 
 
 class Branch(NamedTuple):
@@ -30,7 +29,7 @@ class Branch(NamedTuple):
 
 
 class Combiner:
-    """Lays the branches' observations of one frame into one, of so many antennas and subchannels."""
+    """Lays the branches' observations of one user into one, of so many antennas and subchannels."""
 
     def __init__(self, branches: Mapping[Branch, Observation], antennas: int, subchannels: int = 1) -> None:
         like = next(iter(branches.values()))
@@ -64,16 +63,35 @@ class Combiner:
         self._copied = max(self._copied, symbols)
         return self._combined
 
-    def finished(self, bursts: Iterable[Burst]) -> Observation:
-        """Once the branches have ended, in these bursts."""
+    def finished(self, is_plain: bool) -> Observation:
+        """Once the branches have ended. It `is_plain` if none of them has a noise scale."""
         combined = self.up_to(len(self._scale))
-        is_plain = all(burst.observation and burst.observation.noise_scale is None for burst in bursts)
         return replace(combined, noise_scale=None) if is_plain and self._has_all else combined
 
 
+def _combiners(
+    branches: Mapping[Branch, Sequence[Observation]], antennas: int, subchannels: int = 1
+) -> list[Combiner]:
+    """One for each user. Branches without observations are left out."""
+    heard = {branch: observations for branch, observations in branches.items() if observations}
+    by_user = zip(*heard.values(), strict=True)
+    return [Combiner(dict(zip(heard, each, strict=True)), antennas, subchannels) for each in by_user]
+
+
+def _finished(combiners: list[Combiner], bursts: Collection[Burst]) -> tuple[Observation, ...]:
+    return tuple(
+        combiner.finished(
+            all(each.observations and each.observations[user].noise_scale is None for each in bursts)
+        )
+        for user, combiner in enumerate(combiners)
+    )
+
+
 def _mean_snr_db(bursts: Iterable[Burst], weights: Sequence[int]) -> float:
-    total = sum(weight * 10 ** (burst.snr_db / 10) for weight, burst in zip(weights, bursts, strict=True))
-    return 10 * math.log10(total / sum(weights))
+    snrs = (10 ** (burst.measured.snr_db / 10) for burst in bursts)
+    return 10 * math.log10(
+        sum(weight * snr for weight, snr in zip(weights, snrs, strict=True)) / sum(weights)
+    )
 
 
 # Subchannels
@@ -95,25 +113,23 @@ def merge_duplicates(bursts: Mapping[int, Burst], subchannels: int) -> list[tupl
 
 
 def _is_copy(burst: Burst, other: Burst) -> bool:
-    return not (burst.observation and other.observation) or is_duplicate(burst.observation, other.observation)
+    return all(map(is_duplicate, burst.observations, other.observations))
 
 
 def _as_one(copies: Mapping[int, Burst], span: Span) -> Burst:
-    lead = min(copies.values(), key=lambda each: (not each.observation, bool(each.fault)))
+    lead = min(copies.values(), key=lambda each: (not each.observations, bool(each.reason)))
     if span.width == 1:
         return lead
-    signalled = replace(lead.signalled, bandwidth_mhz=20 * span.width)
-    lead = replace(lead, signalled=signalled, snr_db=_mean_snr_db(copies.values(), [1] * len(copies)))
-    if not (lead.header and lead.observation):
+    measured = lead.measured._replace(snr_db=_mean_snr_db(copies.values(), [1] * len(copies)))
+    lead = replace(lead.at_bandwidth(20 * span.width), measured=measured)
+    if not lead.observations:
         return lead
-    rows = tuple(range(len(lead.observation.noise)))
-    branches = {
-        Branch(rows, n - span.first): each.observation for n, each in copies.items() if each.observation
-    }
-    observation = Combiner(branches, len(rows), span.width).finished(copies.values())
+    rows = tuple(range(len(lead.observations[0].noise)))
+    branches = {Branch(rows, n - span.first): each.observations for n, each in copies.items()}
+    observations = _finished(_combiners(branches, len(rows), span.width), copies.values())
     # Each subchannel has its own timing and phase, so the channel is not smooth across them.
-    header = replace(lead.header, format=at_bandwidth(lead.header.format, 20 * span.width), smoothing=False)
-    return replace(lead, header=header, observation=observation)
+    users = tuple(replace(user, smoothing=False) for user in lead.ppdu.users)
+    return replace(lead, ppdu=replace(lead.ppdu, users=users), observations=observations)
 
 
 # Separate radios
@@ -131,10 +147,10 @@ class Part:
         arriving = reader.arriving()
         opening = arriving.burst if arriving else reader.burst
         assert opening
-        self.header, self.observation = opening.header, opening.observation
-        """The observation is filled in place."""
+        self.ppdu, self.observations = opening.ppdu, opening.observations
+        """The observations are filled in place."""
         content = content_of(arriving, int(np.argmax(reader.snrs))) if arriving else None
-        self.entry = LogEntry(opening.start, opening.signalled, reader.preamble_cfo_hz, content)
+        self.entry = LogEntry(opening.start, opening.ppdu, reader.preamble_cfo_hz, content)
         self.has_ended()
 
     def has_ended(self) -> bool:
@@ -144,19 +160,17 @@ class Part:
         return self.burst is not None
 
     def arriving(self) -> Arriving:
-        """Only for a part with an observation. After its end, all symbols count as final."""
+        """Only for a part with observations. After its end, all symbols count as final."""
         arriving = self._reader.arriving() if self._reader else None
         if arriving:
             return arriving
         assert self.burst
-        assert self.header
-        return Arriving(self.burst, self.header.symbols)
+        return Arriving(self.burst, self.ppdu.symbols)
 
 
 def lacks_antennas(parts: list[Part]) -> bool:
     """Whether the first part's frame has more streams than all have antennas."""
-    header = parts[0].header
-    return bool(header and header.length and header.format.streams > max(1, sum(part.live for part in parts)))
+    return bool(parts[0].observations) and parts[0].ppdu.streams > max(1, sum(part.live for part in parts))
 
 
 class CombinedFrame:
@@ -167,13 +181,13 @@ class CombinedFrame:
 
     def arriving(self) -> Arriving | None:
         lead = self.parts[0]
-        if not lead.observation or lacks_antennas(self.parts):
+        if not lead.observations or lacks_antennas(self.parts):
             return None
         bursts, counts = zip(*(part.arriving() for part in self.parts), strict=True)
-        burst = replace(self._placed(bursts[0], bursts), fault=None, reason=None)
         symbols = min(counts)
+        observations = tuple(combiner.up_to(symbols) for combiner in self._combiners)
         return Arriving(
-            replace(burst, header=lead.header, observation=self._combiner.up_to(symbols)), symbols
+            replace(self._placed(bursts[0], bursts), observations=observations, reason=None), symbols
         )
 
     def burst(self) -> Burst | None:
@@ -181,32 +195,27 @@ class CombinedFrame:
         bursts = tuple(part.burst for part in self.parts if part.burst)
         if len(bursts) < len(self.parts):
             return None
-        header = self.parts[0].header
-        if not header:
+        if not self.parts[0].observations:
             return self._placed(bursts[0], bursts)
         if lacks_antennas(self.parts):
-            reason = too_few_antennas(header.format.streams, sum(part.live for part in self.parts))
-            burst = replace(bursts[0], header=None, observation=None, fault="unsupported", reason=reason)
-            return self._placed(burst, bursts)
-        whole = [part for part, burst in zip(self.parts, bursts, strict=True) if not burst.fault]
+            reason = too_few_antennas(self.parts[0].ppdu.streams, sum(part.live for part in self.parts))
+            return self._placed(bursts[0].without_observations(reason), bursts)
+        whole = [part for part, burst in zip(self.parts, bursts, strict=True) if not burst.reason]
         is_whole = bool(whole) and not lacks_antennas(whole)
-        telling = next(burst for burst in bursts if is_whole == (not burst.fault))
-        observation = self._combiner.finished(bursts)
-        if any(burst.observation for burst in bursts):
-            telling = replace(telling, header=header, observation=observation)
+        telling = next(burst for burst in bursts if is_whole == (not burst.reason))
+        observations = _finished(self._combiners, bursts)
+        if any(burst.observations for burst in bursts):
+            telling = replace(telling, observations=observations)
         return self._placed(telling, bursts)
 
     @cached_property
-    def _combiner(self) -> Combiner:
-        branches = {Branch(part.antennas): part.observation for part in self.parts if part.observation}
-        return Combiner(branches, self._antennas)
+    def _combiners(self) -> list[Combiner]:
+        return _combiners({Branch(part.antennas): part.observations for part in self.parts}, self._antennas)
 
     def _placed(self, burst: Burst, all_parts: tuple[Burst, ...]) -> Burst:
         start = all_parts[0].start - self._lag
-        return replace(
-            burst,
-            start=start,
-            end=start + burst.end - burst.start,
+        measured = burst.measured._replace(
             snr_db=_mean_snr_db(all_parts, [max(part.live, 1) for part in self.parts]),
-            cfo_hz=all_parts[0].cfo_hz - self._offset_hz,
+            cfo_hz=all_parts[0].measured.cfo_hz - self._offset_hz,
         )
+        return replace(burst, start=start, end=start + burst.end - burst.start, measured=measured)

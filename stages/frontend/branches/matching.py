@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from streamrx.stages.arrays import Complexes, Doubles, Floats, Phasors
 from streamrx.stages.burst import Arriving, Observation
-from streamrx.stages.phy.ppdu import Signalled
+from streamrx.stages.phy.ppdu import Ppdu
 
 SYMBOLS = 8
 """The first data symbols, on which radios are compared."""
@@ -68,8 +68,8 @@ class Content(NamedTuple):
 
 
 def content_of(frame: Arriving, antenna: int) -> Content | None:
-    """None if the frame ended before those symbols."""
-    seen = frame.burst.observation
+    """Of its first user. None if the frame ended before those symbols."""
+    seen = next(iter(frame.burst.observations), None)
     if not seen or frame.symbols < min(SYMBOLS, len(seen.received)):
         return None
     channel = seen.channel[antenna]
@@ -106,7 +106,7 @@ class LogEntry(NamedTuple):
     """What is remembered of a frame, to find it again on another radio."""
 
     start: int
-    signalled: Signalled
+    ppdu: Ppdu
     cfo_hz: float
     """By the preamble."""
     content: Content | None
@@ -118,7 +118,7 @@ class LogEntry(NamedTuple):
 
     def likeness_to(self, others: list["LogEntry"]) -> NDArray[np.int64]:
         """`SAME`, `DIFFERENT` or `UNKNOWN` for each."""
-        verdicts = np.array([UNKNOWN if each.signalled == self.signalled else DIFFERENT for each in others])
+        verdicts = np.array([UNKNOWN if each.ppdu == self.ppdu else DIFFERENT for each in others])
         contents = {
             n: each.content for n, each in enumerate(others) if each.content and verdicts[n] == UNKNOWN
         }
@@ -158,8 +158,8 @@ def best_pair(reference: Log, other: Log, is_final: bool) -> tuple[LogEntry, Log
     if not possible:
         return None
 
-    kinds = {each.signalled: n for n, each in enumerate(theirs + own)}
-    tables = [np.array([(each.start, kinds[each.signalled]) for each in log]).T for log in (theirs, own)]
+    kinds = {each.ppdu: n for n, each in enumerate(theirs + own)}
+    tables = [np.array([(each.start, kinds[each.ppdu]) for each in log]).T for log in (theirs, own)]
     tallies = []
     for one, two, _ in possible:
         matches, misses = _tally(tables[0], one.start, tables[1], two.start, other)

@@ -19,8 +19,9 @@ from streamrx.stages.frontend.ofdm.header import training_spectra
 from streamrx.stages.frontend.ofdm.signal_symbols import combiner_of
 from streamrx.stages.frontend.search import detection, timing
 from streamrx.stages.frontend.search.detection import BLOCK, Candidate
+from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.phy.ofdm import L_LTF, LEGACY_FFT, SAMPLE_RATE
-from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.ppdu import Ppdu
 
 CLARITY, DELAY, SPREAD, CFO, CFO_VARIANCE = range(5)
 _NEARBY = 4
@@ -94,23 +95,23 @@ def own_lock(history: History, candidate: Candidate, antenna: int) -> OwnLock | 
 class SymbolRuns(NamedTuple):
     """Two runs of data symbols."""
 
-    header: Header
+    format: FrameFormat
+    """That of the first user."""
     ends: Counts
     """(2, symbols), in samples from the frame's start."""
 
 
-def symbol_runs(header: Header, turn: int) -> SymbolRuns:
+def symbol_runs(ppdu: Ppdu, turn: int) -> SymbolRuns:
     """For a frame of at least `SHORTEST_PROBED` symbols."""
-    run = _PATTERN if header.symbols < 64 else 2 * _PATTERN
-    span = min(_SPANS[turn % len(_SPANS)], (header.symbols - 1 - run) // _PATTERN * _PATTERN)
-    period = header.format.plan.fft_size + header.guard_samples
+    run = _PATTERN if ppdu.symbols < 64 else 2 * _PATTERN
+    span = min(_SPANS[turn % len(_SPANS)], (ppdu.symbols - 1 - run) // _PATTERN * _PATTERN)
     symbols = np.array([range(run), range(span, span + run)])
-    return SymbolRuns(header, header.format.preamble_samples + period * (symbols + 1))
+    return SymbolRuns(ppdu.users[0].format, ppdu.table.data_ends[symbols])
 
 
 def data_field_cfos(history: History, tuning: Tuning, runs: SymbolRuns, snrs: list[float]) -> Doubles:
     """(2, antennas): each antenna's offset from the strongest's, in radians a sample, and its variance."""
-    format, ends, antennas = runs.header.format, runs.ends.ravel(), len(snrs)
+    format, ends, antennas = runs.format, runs.ends.ravel(), len(snrs)
     limit = tuning.start + int(ends[-1])
     spectra = spectra_of(history, tuning, format.plan, ends, np.full(len(ends), _EARLY), limit)
     is_single = format.space_time_streams == 1

@@ -24,8 +24,9 @@ from streamrx.stages.frontend.finder import FrameFinder
 from streamrx.stages.frontend.history import MARGIN, PIECE, History
 from streamrx.stages.frontend.ofdm.frame_reader import FrameReader
 from streamrx.stages.frontend.statistics import Statistics
-from streamrx.stages.phy.legacy import SIG_RATE
-from streamrx.stages.phy.ppdu import Signalled
+from streamrx.stages.phy.legacy import may_pose
+from streamrx.stages.phy.ppdu import Ppdu
+from streamrx.stages.reasons import Cause, Reason
 
 _STEP_HZ = 10e6
 _SAME_START = 16
@@ -44,21 +45,17 @@ class _SubchannelHeader(NamedTuple):
     reader: FrameReader
 
     @property
-    def signalled(self) -> Signalled:
-        return self.reader.reading.fields.signalled
+    def ppdu(self) -> Ppdu:
+        return self.reader.reading.ppdu
 
     @property
     def snr(self) -> float:
         return sum(self.reader.snrs)
 
-    @property
-    def is_legacy(self) -> bool:
-        return self.signalled.format == "legacy"
-
     def poses_as(self, other: "_SubchannelHeader") -> bool:
         """Whether that is just what this frame's L-SIG says."""
-        is_as_long = self.reader.reading.fields.samples == other.reader.reading.fields.samples
-        return is_as_long and not self.is_legacy and other.signalled.rate_mbps == SIG_RATE
+        is_as_long = self.ppdu.narrow_samples == other.ppdu.narrow_samples
+        return is_as_long and not self.ppdu.phy.may_be_duplicate and may_pose(other.ppdu)
 
 
 @dataclass(slots=True)
@@ -78,13 +75,15 @@ class _HeaderGroup:
 
 def _grouped(headers: list[_SubchannelHeader], subchannels: int) -> Iterator[_HeaderGroup]:
     """Sort out headers that begin together."""
-    left = sorted(headers, key=lambda each: (-each.signalled.bandwidth_mhz, each.is_legacy, -each.snr))
+    left = sorted(
+        headers, key=lambda each: (-each.ppdu.bandwidth_mhz, each.ppdu.phy.may_be_duplicate, -each.snr)
+    )
     while left:
         lead = left[0]
-        alike = [each for each in left if each.signalled == lead.signalled]
-        places, width = {each.subchannel for each in alike}, lead.signalled.bandwidth_mhz // 20
+        alike = [each for each in left if each.ppdu == lead.ppdu]
+        places, width = {each.subchannel for each in alike}, lead.ppdu.bandwidth_mhz // 20
         # In a faded subchannel, the frame's own signal field may have passed for legacy data.
-        if lead.signalled.format in ("ht", "vht"):
+        if lead.ppdu.phy.signals_width:
             span = Span.likeliest(lead.subchannel, places, min(width, subchannels), subchannels)
             left = [each for each in left if each.subchannel not in span]
         else:
@@ -161,7 +160,7 @@ class WideFinder:
     def revise(self, samples: Complexes, age: int) -> None:
         raise ValueError("a wide channel's samples cannot be revised: its subchannels have had them")
 
-    def break_off(self, why: str) -> list[Burst]:
+    def break_off(self, why: Cause) -> list[Burst]:
         """End the frames that are open. Nothing can be pushed until `restart`."""
         history = self._history
         history.samples[:, history.end - history.origin :][:, : history.scale * MARGIN] = 0
@@ -176,7 +175,7 @@ class WideFinder:
             for canceller in cancellers:
                 canceller.restart()
 
-    def _advance(self, why_ended: str | None) -> list[Burst]:
+    def _advance(self, why_ended: Cause | None) -> list[Burst]:
         self._feed_subchannels(why_ended)
         self._sort_headers()
         for frame in self._open_wide_frames():
@@ -186,7 +185,7 @@ class WideFinder:
             bursts += self._finished(self._queue.popleft())
         return bursts
 
-    def _feed_subchannels(self, why_ended: str | None) -> None:
+    def _feed_subchannels(self, why_ended: Cause | None) -> None:
         first, self._fed = self._fed, max(self._fed, self._channeliser.available(why_ended is not None))
         for n, samples in enumerate(self._channeliser.between(first, self._fed)):
             for row, canceller in zip(samples, self._cancellers[n], strict=True):
@@ -223,16 +222,16 @@ class WideFinder:
 
     def _open_wide(self, lead: _SubchannelHeader, span: Span) -> WideFrame | None:
         """A frame of several subchannels gets a reader of its own, if the band holds it."""
-        fields = lead.reader.reading.fields
-        if not fields.wide_header or fields.wide_header.format.subchannels != span.width:
+        ppdu = lead.ppdu
+        if ppdu.reason or not 1 < ppdu.subchannels == span.width:
             return None
         self._wide_ends = [end for end in self._wide_ends if end > lead.start]
         if len(self._wide_ends) == _MOST_AT_ONCE:
             assert lead.reader.burst
-            reason = f"{_MOST_AT_ONCE} wide frames that began before it are still being read"
-            lead.reader.burst = replace(lead.reader.burst, fault="dropped", reason=reason)
+            reason = Reason(Cause.CROWDED, f"{_MOST_AT_ONCE} {Cause.CROWDED.value}")
+            lead.reader.burst = lead.reader.burst.without_observations(reason)
             return None
-        self._wide_ends.append(lead.start + fields.samples)
+        self._wide_ends.append(lead.start + ppdu.narrow_samples)
         return WideFrame(self._history, len(self._spans), span, lead.reader.reading)
 
     def _horizon(self) -> float:
@@ -243,7 +242,7 @@ class WideFinder:
 
     def _finished(self, group: _HeaderGroup) -> list[Burst]:
         bursts = [reader.burst for reader in group.readers if reader.burst]
-        if group.wide or group.headers[0].signalled.bandwidth_mhz > 20:
+        if group.wide or group.headers[0].ppdu.bandwidth_mhz > 20:
             return [self._placed(bursts[0], group)]
         places = (header.subchannel for header in group.headers)
         frames = merge_duplicates(dict(zip(places, bursts, strict=True)), len(self._spans))

@@ -18,7 +18,7 @@ from streamrx.stages.phy.ofdm import (
     legacy_plan,
     subchannel_bins,
 )
-from streamrx.stages.phy.ppdu import PARTLY_OUTSIDE_THE_BAND, SigFields
+from streamrx.stages.reasons import Cause, beyond_the_band
 
 _BEFORE, _AFTER = 32, 160
 """Samples of one subchannel that are kept around the frame, whose sender's clock may be slow."""
@@ -35,7 +35,7 @@ class WideFrame:
 
     def __init__(self, source: History, subchannels: int, span: Span, reading: Reading) -> None:
         self.span, self._channeliser = span, Channeliser(source, subchannels, [span])
-        start, samples = reading.tuning.start, reading.fields.samples
+        start, samples = reading.tuning.start, reading.ppdu.narrow_samples
         self._history = History(len(source.samples), span.width, _BEFORE + samples + _AFTER)
         self._history.restart(span.width * max(start - _BEFORE, 0))
         self._stop = span.width * (start + samples + _AFTER)
@@ -47,13 +47,13 @@ class WideFrame:
         """How far it has read, in samples of one subchannel."""
         return self._history.end // self.span.width
 
-    def advance(self, why_ended: str | None) -> None:
+    def advance(self, why_ended: Cause | None) -> None:
         """Read on, as far as the source has come."""
         self._catch_up(self._stop, is_last=why_ended is not None)
         if why_ended is None and self._history.end < self._stop:
             self.reader.advance(self._history.end)
         else:
-            self.reader.cut(self._history.end, why_ended or "the signal stopped")
+            self.reader.cut(self._history.end, why_ended or Cause.SIGNAL_STOPPED)
 
     def _catch_up(self, stop: int, is_last: bool) -> None:
         history = self._history
@@ -65,8 +65,7 @@ class WideFrame:
 
 def _measured_anew(history: History, narrow: Reading) -> Reading:
     """Measure the link again on the legacy fields of all subchannels, which count as further antennas."""
-    count, header = history.scale, narrow.fields.wide_header
-    assert header
+    count, ppdu = history.scale, narrow.ppdu
     plan, ends = legacy_plan(20 * count), count * ENDS[: len(L_LTF_ENDS) + len(narrow.axes)]
     tuning = levelled(history, count * narrow.tuning.start, narrow.tuning.cfo / count)
     tuning = refined_dc(history, tuning, plan, ends[len(L_LTF_ENDS) :], count * EARLY)
@@ -77,11 +76,10 @@ def _measured_anew(history: History, narrow: Reading) -> Reading:
     fit = fit._replace(noise=_joined(fit.noise, count), cfo_variance=fit.cfo_variance / count**2)
 
     snrs = combiner.snrs.reshape(-1, count)
-    fields = SigFields(narrow.fields.signalled, narrow.fields.samples, header)
     if snrs.mean(axis=0).min() < _ABSENT_SNR and snrs.mean(axis=0).max() > _CLEAR_SNR:
-        fields = narrow.fields._replace(reason=PARTLY_OUTSIDE_THE_BAND[20 * count])
+        ppdu = ppdu.refused(beyond_the_band(Cause.PARTLY_OUTSIDE_THE_BAND, 20 * count), ppdu.narrow_samples)
     return narrow._replace(
-        fields=fields, tuning=tuning.turned(fit.cfo / count), fit=fit, snrs=snrs.mean(axis=1).tolist()
+        ppdu=ppdu, tuning=tuning.turned(fit.cfo / count), fit=fit, snrs=snrs.mean(axis=1).tolist()
     )
 
 

@@ -24,7 +24,7 @@ from streamrx.stages.frontend.ofdm.signal_symbols import combiner_of
 from streamrx.stages.frontend.search import detection, timing
 from streamrx.stages.frontend.search.detection import BLOCK, Candidate
 from streamrx.stages.phy.ofdm import LEGACY_TONES
-from streamrx.stages.phy.ppdu import SigFields
+from streamrx.stages.phy.ppdu import Ppdu
 
 _MOST_LAGS = 8
 _LOADING = 1e-6
@@ -144,16 +144,16 @@ class StandingNuller:
             view.end = min(view.end, max(position, view.origin + MARGIN))
             view.catch_up()
 
-    def expect(self, start: int, fields: SigFields) -> None:
+    def expect(self, start: int, ppdu: Ppdu) -> None:
         """A frame has begun. Its further streams will look like an onset, and need no search."""
-        if not (header := fields.header or fields.wide_header):
+        if ppdu.reason:
             return
-        self._last_end = start + fields.samples
+        self._last_end = start + ppdu.narrow_samples
         for view, span in self._views.items():
             if abs(span.start - start) < STEP:
                 self._views[view] = range(span.start, self._last_end + MARGIN)
-        if (format := header.format).transmit_antennas > 1:
-            preamble = format.preamble_samples // format.subchannels
+        if any(user.format.transmit_antennas > 1 for user in ppdu.users):
+            preamble = ppdu.preamble_samples // ppdu.subchannels
             self._own_streams = range(start + _LEGACY_FIELDS, start + preamble + _SETTLING)
 
     def best_view(self, candidate: Candidate) -> Generator[int, None, tuple[History, Candidate] | None]:

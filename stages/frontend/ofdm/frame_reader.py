@@ -1,22 +1,24 @@
 """A frame from its valid header to its burst."""
 
 import math
-from typing import Literal
+from functools import reduce
 
 import numpy as np
 
+from streamrx.stages.arrays import Bits
 from streamrx.stages.burst import Arriving, Burst, Observation
 from streamrx.stages.frontend.history import History
 from streamrx.stages.frontend.ofdm.header import Reading
 from streamrx.stages.frontend.ofdm.payload import PayloadReader, is_readable, opening_position, symbols_before
 from streamrx.stages.frontend.ofdm.tracker import HELD, SILENT
+from streamrx.stages.measure import Measurements
 from streamrx.stages.phy.ofdm import SAMPLE_RATE
+from streamrx.stages.reasons import Cause, Reason, beyond_the_band
 
 _LOWEST_SNR = 0.01
 _SILENCE = 2
 """So many silent symbols, and another frame's header, show that a frame is over before its time."""
 _LOOK_EVERY = 4
-_RIVAL = "another frame began"
 
 
 class FrameReader:
@@ -24,136 +26,132 @@ class FrameReader:
 
     def __init__(self, history: History, reading: Reading) -> None:
         self.reading = reading
-        self._fields, self._tuning, self._fit, self.snrs, *_ = reading
-        self._hertz_a_radian = history.scale * SAMPLE_RATE / (2 * math.pi)
-        self._history, self._header = history, self._fields.header
+        self._ppdu, self._tuning, self._fit, self.snrs, *_ = reading
+        self._history, self._hertz_a_radian = history, history.scale * SAMPLE_RATE / (2 * math.pi)
         self.preamble_cfo_hz = self._tuning.cfo * self._hertz_a_radian
-        self._payload: PayloadReader | None = None
+        self._users: list[PayloadReader] = []
+        """Once its training is in. Each user is followed by its own pilots."""
         self._rivals: list[int] = []
         """Where other frames began in this one."""
         self.burst: Burst | None = None
-        if self._header is None:
-            self.burst = self._burst(
-                history.scale * self._fields.samples, None, "unsupported", self._fields.reason
-            )
+        ppdu, reason = self._ppdu, self._ppdu.reason
+        if not reason and ppdu.subchannels > history.scale:
+            reason = beyond_the_band(Cause.WIDER_THAN_THE_BAND, ppdu.bandwidth_mhz)
+        if reason:
+            self.burst = self._burst(history.scale * ppdu.narrow_samples, (), reason)
 
     @property
     def awaited(self) -> int:
         """How far the stream must come for the next step towards the burst."""
-        assert self._header
-        return self._payload.awaited() if self._payload else opening_position(self._tuning, self._header)
+        if self._users:
+            return max([user.awaited() for user in self._users])
+        return opening_position(self._tuning, self._ppdu)
 
     @property
     def symbols(self) -> int:
         """How many data symbols have been read."""
-        return self._payload.symbols if self._payload else 0
+        return min([user.symbols for user in self._users], default=0)
 
     def arriving(self) -> Arriving | None:
-        if not (self._header and self._payload):
-            return None
-        return Arriving(self._burst(self._header.samples, self._payload.observation), self._payload.symbols)
+        observations = tuple(user.observation for user in self._users)
+        return Arriving(self._burst(self._ppdu.samples, observations), self.symbols) if observations else None
 
     def advance(self, position: int) -> None:
         """Read what the samples before `position` allow."""
-        header = self._header
-        if self.burst or not header or (not self._payload and position < self.awaited):
+        if self.burst or (not self._users and position < self.awaited):
             return
-        self._payload = payload = self._payload or self._open(header.symbols)
-        while self._rivals and payload.symbols < header.symbols:
+        total = self._ppdu.symbols
+        if not self._users:
+            self._open(total)
+        while self._rivals and (symbols := self.symbols) < total:
             # At fixed symbols, so that the frame ends on the same one wherever chunks end.
-            due = min(payload.symbols - payload.symbols % _LOOK_EVERY + _LOOK_EVERY, header.symbols)
-            payload.read(position, due)
-            if payload.symbols < due:
+            due = min(symbols - symbols % _LOOK_EVERY + _LOOK_EVERY, total)
+            if not self._read(position, due):
                 return
             if self._is_silent_before(due):
                 self._close()
                 return
-        payload.read(position, header.symbols)
-        if payload.symbols == header.symbols:
+        if self._read(position, total):
             self._close()
 
     def meet(self, other: "FrameReader", start: int, now: int) -> None:
         """Another frame began at `start`, which has become known at the position `now`."""
         self.advance(now)
         # A robust frame outlives a weaker one on top of it, and is not taken to have been cut by it.
-        if self.burst or not self._header or max(other.snrs) <= min(2, max(self.snrs) / 2):
+        if self.burst or max(other.snrs) <= min(2, max(self.snrs) / 2):
             return
         self._rivals.append(start)
-        before = symbols_before(start, self._tuning, self._header)
-        if self._payload and self._is_silent_before(before):
-            self._payload.verdicts[before:] = SILENT  # Any pilots since are the other frame's.
+        before = symbols_before(start, self._tuning, self._ppdu)
+        if self._is_silent_before(before):
+            for user in self._users:
+                user.verdicts[before:] = SILENT  # Any pilots since are the other frame's.
             self._close()
 
-    def cut(self, position: int, why: str) -> None:
+    def cut(self, position: int, cause: Cause) -> None:
         """Finish now, with the samples before `position`, which have all come."""
         self.advance(position)
-        if self.burst or not self._header:
+        if self.burst:
             return
-        if not self._payload and is_readable(position, self._tuning, self._header):
-            self._payload = self._open(symbols_before(position, self._tuning, self._header))
-        if self._payload:
-            self._payload.read(position, self._header.symbols, is_last=True)
-        self._close(why, position)
+        if not self._users and is_readable(position, self._tuning, self._ppdu):
+            self._open(symbols_before(position, self._tuning, self._ppdu))
+        self._read(position, self._ppdu.symbols, is_last=True)
+        self._close(cause, position)
 
-    def _open(self, symbols: int) -> PayloadReader:
-        assert self._header
-        return PayloadReader(self._history, self._tuning, self._header, self._fit, symbols)
+    def _open(self, symbols: int) -> None:
+        self._users = [
+            PayloadReader(self._history, self._tuning, self._ppdu, place, self._fit, symbols)
+            for place in range(len(self._ppdu.users))
+        ]
+
+    def _read(self, position: int, most: int, is_last: bool = False) -> bool:
+        """As `PayloadReader.read`. Returns whether all users have that many."""
+        for user in self._users:
+            user.read(position, most, is_last)
+        return self.symbols >= most
+
+    def _verdicts(self) -> Bits:
+        """On the symbols read. The frame is there as long as any of its users is."""
+        return reduce(np.minimum, [user.verdicts for user in self._users])[: self.symbols]
 
     def _is_silent_before(self, symbol: int) -> bool:
-        if not self._payload:
-            return False
-        symbol = min(symbol, self._payload.symbols)
-        return symbol >= _SILENCE and bool(
-            (self._payload.verdicts[symbol - _SILENCE : symbol] == SILENT).all()
-        )
+        symbol = min(symbol, self.symbols)
+        return symbol >= _SILENCE and bool((self._verdicts()[symbol - _SILENCE : symbol] == SILENT).all())
 
-    def _close(self, why: str = "", stop: float = math.inf) -> None:
-        """`why` and `stop` are the reason and the place, if the stream itself broke off."""
-        header, payload = self._header, self._payload
-        assert header
-        symbols = payload.symbols if payload else 0
-        if payload and symbols and payload.verdicts[symbols - 1] != HELD:
-            verdicts = payload.verdicts[:symbols]
+    def _close(self, cause: Cause = Cause.SIGNAL_STOPPED, stop: float = math.inf) -> None:
+        """`cause` and `stop` are the reason and the place, if the stream itself broke off."""
+        ppdu, symbols = self._ppdu, self.symbols
+        if symbols and (verdicts := self._verdicts())[-1] != HELD:
             held = int(np.flatnonzero(np.r_[True, verdicts == HELD])[-1])
             # The pilots never came back after these.
-            rivals = [at for at in self._rivals if symbols_before(at, self._tuning, header) + 1 >= held]
-            before = symbols_before(rivals[0], self._tuning, header) if rivals else symbols
+            rivals = [at for at in self._rivals if symbols_before(at, self._tuning, ppdu) + 1 >= held]
+            before = symbols_before(rivals[0], self._tuning, ppdu) if rivals else symbols
             if (verdicts[held:before] == SILENT).any():
-                symbols, why = held, "the signal stopped"
+                symbols, cause = held, Cause.SIGNAL_STOPPED
             elif rivals:
-                symbols, why, stop = before, _RIVAL, rivals[0]
-        if payload and (symbols or not header.symbols):
-            samples, observation = payload.end_of(symbols), payload.finished()
-        else:
-            samples, observation = header.format.preamble_samples, None
-        if observation and symbols == header.symbols:
-            self.burst = self._burst(samples, observation, stop=stop)
-        else:
-            reason = f"{why} after {symbols} of {header.symbols} data symbols"
-            reason = reason if header.symbols else f"{why} in the training"
-            self.burst = self._burst(samples, observation, "truncated", reason, stop)
+                symbols, cause, stop = before, Cause.OVERLAID, rivals[0]
+        samples, reason = ppdu.preamble_samples, None
+        observations: tuple[Observation, ...] = ()
+        if self._users and (symbols or not ppdu.symbols):
+            samples = self._users[0].end_of(symbols)
+            observations = tuple([user.finished() for user in self._users])
+        if not observations or symbols != ppdu.symbols:
+            where = f"after {symbols} of {ppdu.symbols} data symbols" if ppdu.symbols else "in the training"
+            reason = Reason(cause, f"{cause.value} {where}")
+        self.burst = self._burst(samples, observations, reason, stop)
 
     def _burst(
         self,
         samples: int,
-        observation: Observation | None,
-        fault: Literal["truncated", "unsupported"] | None = None,
-        reason: str | None = None,
+        observations: tuple[Observation, ...],
+        reason: Reason | None = None,
         stop: float = math.inf,
     ) -> Burst:
-        if self._payload and observation:
-            start, snr, cfo = self._payload.start, self._payload.snr(), self._payload.cfo
+        if observations:
+            start, cfo = self._users[0].start, self._users[0].cfo
+            snr = sum([user.snr() for user in self._users]) / len(self._users)
         else:
             start, cfo = self._tuning.start, self._tuning.cfo
             snr = sum(self.snrs) / int(np.count_nonzero(self._tuning.gain))
-        return Burst(
-            start=max(start, self._history.first),
-            end=int(min(start + samples, stop)),
-            signalled=self._fields.signalled,
-            snr_db=10 * math.log10(max(snr, _LOWEST_SNR)),
-            cfo_hz=cfo * self._hertz_a_radian,
-            header=self._header if observation else None,
-            observation=observation,
-            fault=fault,
-            reason=reason,
-        )
+        measured = Measurements(10 * math.log10(max(snr, _LOWEST_SNR)), cfo * self._hertz_a_radian)
+        end = int(min(start + samples, stop))
+        return Burst(max(start, self._history.first), end, self._ppdu, measured, observations, reason)

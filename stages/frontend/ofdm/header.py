@@ -19,14 +19,16 @@ from streamrx.stages.frontend.ofdm.signal_symbols import (
     SoftBits,
     combiner_of,
     fit_of,
+    further_bits,
     soft_bits,
 )
 from streamrx.stages.phy.he import named_by_repeated_l_sig
-from streamrx.stages.phy.ht import HT_SIG, read_greenfield_sig
-from streamrx.stages.phy.legacy import SIG_RATE, read_l_sig
-from streamrx.stages.phy.ofdm import L_LTF_ENDS, L_STF, LEGACY_PLAN, LEGACY_TONES, LONGEST_FRAME
-from streamrx.stages.phy.ppdu import SigFields, SigReader
-from streamrx.stages.phy.registry import SIG_READERS
+from streamrx.stages.phy.ht import GREENFIELD
+from streamrx.stages.phy.legacy import LEGACY, may_pose
+from streamrx.stages.phy.ofdm import L_LTF_ENDS, L_STF, LEGACY_PLAN, LEGACY_TONES, LONGEST_FRAME, SIG_ENDS
+from streamrx.stages.phy.ppdu import Axes, Phy, Ppdu
+from streamrx.stages.phy.registry import PHYS
+from streamrx.stages.reasons import Cause, Reason, too_few_antennas
 
 EARLY = 3
 """Samples by which the windows of the legacy fields lie before their ends."""
@@ -45,7 +47,7 @@ _SURELY_REPEATED = 9.0
 
 # The axes of the symbols after the long training tell the formats apart. Row 0 is always legacy's.
 _FIRST_SYMBOL = np.array([[1], [1j]], np.complex64)
-_GREENFIELD = np.array([HT_SIG.axes], np.complex64)
+_GREENFIELD = np.array([GREENFIELD.axes], np.complex64)
 
 
 class Preamble(NamedTuple):
@@ -58,14 +60,14 @@ class Preamble(NamedTuple):
 class Reading(NamedTuple):
     """Valid signal fields, and what their symbols showed of the link."""
 
-    fields: SigFields
+    ppdu: Ppdu
     tuning: Tuning
     fit: SigFit
     snrs: list[float]
     """By antenna."""
     bits: Bits
     axes: Complexes
-    """Of the symbols that carry `bits`."""
+    """Of the symbols that carry `bits`: the first three at most."""
 
 
 def read_preamble(history: History, tuning: Tuning) -> Generator[int, None, Preamble | None]:
@@ -89,11 +91,11 @@ def read_signal_fields(
     tuning, spectra, combiner = preamble
     antennas = int(np.count_nonzero(tuning.gain)) + elsewhere
 
-    def confirmed(fields: SigFields | None, bits: Bits, axes: Complexes) -> Reading | None:
-        if fields is None:
+    def confirmed(ppdu: Ppdu | None, bits: Bits, axes: Complexes) -> Reading | None:
+        if ppdu is None:
             return None
         fit = fit_of(spectra, combiner, bits, axes)
-        reading = Reading(fields, tuning.turned(fit.cfo), fit, combiner.snrs.tolist(), bits, axes)
+        reading = Reading(ppdu, tuning.turned(fit.cfo), fit, combiner.snrs.tolist(), bits, axes)
         return reading if fit.presence > _MIN_PRESENCE else None
 
     soft = soft_bits(spectra, combiner, _FIRST_SYMBOL)
@@ -107,14 +109,14 @@ def read_signal_fields(
 
     bits = soft.decode(0, 1)
     legacy = _l_sig(bits.tobytes())
-    if legacy and legacy.signalled.rate_mbps == SIG_RATE:
+    if legacy and may_pose(legacy):
         yield _limit(tuning, 3)
         spectra = _spectra(history, tuning, 3)
-        choices, readers = _choices(tuple(SIG_READERS))
+        choices, phys = _choices(tuple(PHYS.values()))
         soft = soft_bits(spectra, combiner, choices)
         if soft.choice:
             later_bits, axes = soft.decode(1, 2), choices[soft.choice]
-            later = _later_sig(readers[soft.choice], later_bits.tobytes(), legacy.samples, antennas)
+            later = yield from _read_on(history, preamble, phys[soft.choice], later_bits, legacy, antennas)
             reading = confirmed(later, np.concatenate([bits, later_bits]), axes)
             if reading or soft.margin > _CLEARLY_ROTATED:
                 return reading
@@ -123,45 +125,62 @@ def read_signal_fields(
     return confirmed(legacy, bits, _FIRST_SYMBOL[0])
 
 
-def too_few_antennas(streams: int, antennas: int) -> str:
-    return f"{streams} spatial streams need {streams} antennas, but {antennas} had a signal"
+def _read_on(
+    history: History, preamble: Preamble, phys: tuple[Phy, ...], bits: Bits, legacy: Ppdu, antennas: int
+) -> Generator[int, None, Ppdu | None]:
+    """What the first of `phys` to accept these bits makes of them, and of any more that it asks for."""
+    for phy in phys:
+        given, read = bits.tobytes(), len(SIG_ENDS)
+        while isinstance(answer := _later_sig(phy, given, legacy.samples, antennas), tuple):
+            symbols = range(read, read + len(answer))
+            ends = SIG_ENDS[0] + LEGACY_PLAN.symbol_samples * np.array(symbols)
+            if ends[-1] > legacy.samples:
+                return None
+            yield (limit := _limit(preamble.tuning, symbols.stop))
+            spectra = spectra_of(
+                history, preamble.tuning, LEGACY_PLAN, ends, np.full(len(ends), EARLY), limit
+            )
+            given, read = (
+                given + further_bits(spectra, preamble.combiner, symbols, answer).tobytes(),
+                symbols.stop,
+            )
+        if answer:
+            return answer
+    return None
 
 
 @cache
-def _choices(readers: tuple[SigReader, ...]) -> tuple[Complexes, list[tuple[SigReader, ...]]]:
-    """The axes (choices, 3) that L-SIG and the two symbols after it may have, and the readers of each."""
-    pairs = list(dict.fromkeys([(1, 1), *(reader.axes for reader in readers)]))
-    by_choice = [tuple(reader for reader in readers if reader.axes == pair) for pair in pairs]
+def _choices(phys: tuple[Phy, ...]) -> tuple[Complexes, list[tuple[Phy, ...]]]:
+    """The axes (choices, 3) that L-SIG and the two symbols after it may have, and the formats with each."""
+    pairs = list(dict.fromkeys([(1, 1), *(phy.axes for phy in phys if phy.axes)]))
+    by_choice = [tuple(phy for phy in phys if phy.axes == pair) for pair in pairs]
     return np.array([(1, *pair) for pair in pairs], np.complex64), by_choice
 
 
 @lru_cache(1024)
-def _l_sig(bits: bytes) -> SigFields | None:
-    return read_l_sig(np.frombuffer(bits, np.uint8))
+def _l_sig(bits: bytes) -> Ppdu | None:
+    return LEGACY.read_l_sig(np.frombuffer(bits, np.uint8))
 
 
 @lru_cache(1024)
-def _later_sig(
-    readers: tuple[SigReader, ...], bits: bytes, legacy_samples: int, antennas: int
-) -> SigFields | None:
-    """What the first reader to accept the bits says."""
-    answers = (reader.read(np.frombuffer(bits, np.uint8), legacy_samples) for reader in readers)
-    return _unless_hindered(next(filter(None, answers), None), legacy_samples, antennas)
+def _later_sig(phy: Phy, bits: bytes, legacy_samples: int, antennas: int) -> Ppdu | Axes | None:
+    answer = phy.read(np.frombuffer(bits, np.uint8), legacy_samples)
+    return _unless_hindered(answer, legacy_samples, antennas) if isinstance(answer, Ppdu) else answer
 
 
 @lru_cache(1024)
-def _greenfield_sig(bits: bytes, antennas: int) -> SigFields | None:
-    fields = read_greenfield_sig(np.frombuffer(bits, np.uint8))
-    return fields and _unless_hindered(fields, min(fields.samples, LONGEST_FRAME), antennas)
+def _greenfield_sig(bits: bytes, antennas: int) -> Ppdu | None:
+    ppdu = GREENFIELD.read(np.frombuffer(bits, np.uint8), SIG_ENDS[1])
+    return ppdu and _unless_hindered(ppdu, min(ppdu.narrow_samples, LONGEST_FRAME), antennas)
 
 
-def _unless_hindered(fields: SigFields | None, samples: int, antennas: int) -> SigFields | None:
+def _unless_hindered(ppdu: Ppdu, samples: int, antennas: int) -> Ppdu:
     """The obstacles that hold for any format. A frame that meets one is taken to last so many `samples`."""
-    if not (fields and (header := fields.header or fields.wide_header)):
-        return fields
-    lacks_antennas = header.length and header.format.streams > antennas
-    obstacle = too_few_antennas(header.format.streams, antennas) if lacks_antennas else header.overrun
-    return SigFields(fields.signalled, samples, reason=obstacle) if obstacle else fields
+    if ppdu.reason:
+        return ppdu
+    if ppdu.streams > antennas:
+        return ppdu.refused(too_few_antennas(ppdu.streams, antennas), samples)
+    return ppdu.refused(Reason(Cause.NOT_ALLOWED, ppdu.overrun), samples) if ppdu.overrun else ppdu
 
 
 def _is_repeated(l_sig: Bits, soft: SoftBits, combiner: Combiner) -> bool:

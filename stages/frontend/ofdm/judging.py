@@ -1,14 +1,10 @@
-"""Each symbol's noise, as a multiple of its antenna's nominal noise.
+"""What one symbol's pilots say has happened to it: nothing, a slip, a gain step or a strike.
 
-Pilots give only three degrees of freedom a symbol. So the level stays at exactly one until a single symbol,
-or the mean of many, clearly says otherwise.
+Its noise is a multiple of its antenna's nominal noise. Pilots give only three degrees of freedom a symbol, so
+that level stays at exactly one until a single symbol, or the mean of many, clearly says otherwise.
 
-What a radio does to a frame in one instant: it slips a sample, or steps its gain.
-
-Interference can mimic either for one symbol. So each is undone at once, but believed only when the next
-symbol shows it too.
-
-What one symbol's pilots say has happened to it: nothing, a slip, a gain step or a strike.
+A radio can slip a sample, or step its gain, in one instant. Interference can mimic either for one symbol. So
+each is undone at once, but believed only when the next symbol shows it too.
 """
 
 import math
@@ -19,8 +15,7 @@ import numpy as np
 from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes, Counts, Doubles, Floats, Phasors
 from streamrx.stages.burst import ERASED
-from streamrx.stages.frontend.ofdm import pilots
-from streamrx.stages.frontend.ofdm.pilots import Hearing, PilotFit, fit
+from streamrx.stages.frontend.ofdm.pilots import PilotFit, SymbolPilots, expect, fit
 
 STRUCK = 5.0
 """A residual of so many times the usual one comes by chance in one symbol of 25,000."""
@@ -32,6 +27,16 @@ _CHANGED = 1.7
 _QUIETEST = 1e-4
 _LOUD_SYMBOL, _LOUD_TONES = 1.5, 6.0
 """Times the usual power."""
+_LONGEST_SLIP = 3
+"""Samples. Pilots 14 tones apart cannot tell a slip from one that is 4.6 samples longer."""
+_CLEAR = 14.0
+"""The squared size, over its variance, at which a change is not chance."""
+_SMALLEST_STEP, _LARGEST_STEP = 0.03, 20.0
+_SURPRISE_MEMORY = 8
+_WORTH_MENDING = 40.0
+"""A misfit, over the noise."""
+_STRUCK_DISTRUST = 4.0
+"""A strike's level is known only roughly, and may not be white."""
 
 
 @simd.inlined
@@ -68,14 +73,6 @@ def mark_tones(
         if heard > _LOUD_TONES * due:
             scale[i], is_marked = max(scale[i], min(heard / (2 * noise[i]), 1e12)), True
     return is_marked
-
-
-_LONGEST_SLIP = 3
-"""Samples. Pilots 14 tones apart cannot tell a slip from one that is 4.6 samples longer."""
-_CLEAR = 14.0
-"""The squared size, over its variance, at which a change is not chance."""
-_SMALLEST_STEP, _LARGEST_STEP = 0.03, 20.0
-_SURPRISE_MEMORY = 8
 
 
 @simd.inlined
@@ -173,12 +170,6 @@ def mend_step(
     return max(misfit, noise)
 
 
-_WORTH_MENDING = 40.0
-"""A misfit, over the noise."""
-_STRUCK_DISTRUST = 4.0
-"""A strike's level is known only roughly, and may not be white."""
-
-
 class Window(NamedTuple):
     """One symbol as the FFT gave it."""
 
@@ -190,28 +181,28 @@ class Window(NamedTuple):
 
 
 @simd.inlined
-def hear(spectra: Complexes, sent: Floats, antennas: Any, channels: Phasors, hearing: Hearing) -> bool:
+def hear(spectra: Complexes, sent: Floats, antennas: Any, channels: Phasors, at_hand: SymbolPilots) -> bool:
     """Write the pilots as heard and as expected. Returns whether they misfit."""
-    tones, weights, turns, heard, expected = hearing
+    tones, weights, turns, heard, expected = at_hand
     misfits, wrap = False, spectra.shape[1] - 1
     for a in range(len(antennas)):
         antenna = antennas[a]
         scale = antenna.scale / antenna.step
         for p in range(len(tones)):
             heard[a, p] = spectra[a, tones[p] & wrap] * turns[p] * scale
-        pilots.expect(channels[a, antenna.speed], sent, expected[a])
+        expect(channels[a, antenna.speed], sent, expected[a])
         antenna.doubt = 1 + len(sent) * antenna.variances[antenna.speed]
-        residual = pilots.fit(heard[a], expected[a], weights[a]).residual
+        residual = fit(heard[a], expected[a], weights[a]).residual
         misfits |= residual > STRUCK * antenna.usual * antenna.doubt
     return misfits
 
 
 @simd.inlined
-def unslip(track: Any, misfits: bool, antennas: Any, slopes: Doubles, hearing: Hearing) -> int:
+def unslip(track: Any, misfits: bool, antennas: Any, slopes: Doubles, at_hand: SymbolPilots) -> int:
     """Take any new slip out of the pilots, and return all the samples by which this symbol has slipped."""
-    heard, slip = hearing.heard, 0
+    heard, slip = at_hand.heard, 0
     if misfits:
-        slip = slip_of(heard, hearing.expected, hearing.weights, antennas, slopes)
+        slip = slip_of(heard, at_hand.expected, at_hand.weights, antennas, slopes)
     if slip:
         for p, slope in enumerate(slopes):
             heard[:, p] *= simd.phasor(-slip * slope)
@@ -223,27 +214,27 @@ def unslip(track: Any, misfits: bool, antennas: Any, slopes: Doubles, hearing: H
 
 
 @simd.inlined
-def judge(window: Window, antennas: Any, hearing: Hearing) -> None:
+def judge(window: Window, antennas: Any, at_hand: SymbolPilots) -> None:
     """Set each antenna's factor, level and trust for this symbol, and take any step out of its pilots."""
-    _, weights, _, heard, expected = hearing
+    _, weights, _, heard, expected = at_hand
     match = 1e-30 + 0j
     for a in range(len(antennas)):
-        factor, strength, residual = pilots.fit(heard[a], expected[a], weights[a])
+        factor, strength, residual = fit(heard[a], expected[a], weights[a])
         match += factor * (strength / max(residual, STRUCK * antennas[a].usual))
     common = match.conjugate() * (1 / math.sqrt(simd.squared(match)))
     for a in range(len(antennas)):
         antenna = antennas[a]
-        factor, strength, residual = pilots.fit(heard[a], expected[a], weights[a])
+        factor, strength, residual = fit(heard[a], expected[a], weights[a])
         residual /= antenna.doubt
         is_new = residual > 2 * antenna.usual and not antenna.strike and antenna.pending_step == 1
         misfit = simd.squared(factor - 1) * strength + (heard.shape[1] - 1) * residual
         if is_new and misfit >= _WORTH_MENDING * antenna.usual * antenna.doubt:
-            left = _mend(window, a, antenna, hearing)
+            left = _mend(window, a, antenna, at_hand)
             if left:
                 antenna.factor, antenna.level, antenna.trust = 1, 2 * left, 0.0
                 continue
         stepped = antenna.step
-        step = step_of(antenna, pilots.PilotFit(factor * common, strength, residual))
+        step = step_of(antenna, PilotFit(factor * common, strength, residual))
         antenna.factor, antenna.level, antenna.trust = 0, ERASED, 0.0
         if step != 0:
             antenna.factor = antenna.step / (stepped * step)
@@ -254,12 +245,12 @@ def judge(window: Window, antennas: Any, hearing: Hearing) -> None:
 
 
 @simd.inlined
-def _mend(window: Window, a: int, antenna: Any, hearing: Hearing) -> float:
+def _mend(window: Window, a: int, antenna: Any, at_hand: SymbolPilots) -> float:
     """Undo a gain step inside antenna a's window, by its pilots and its empty bins.
 
     Returns the noise level that is left, or zero if there was no such step.
     """
-    tones, weights, turns, _, expected = hearing
+    tones, weights, turns, _, expected = at_hand
     bins = np.concatenate((tones & len(window.circle) - 1, window.empty_bins))
     scale = antenna.scale / antenna.step
     gain = simd.squared(turns[0] * scale)

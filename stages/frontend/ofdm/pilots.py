@@ -1,10 +1,4 @@
-"""The channel on the pilot tones, and how one symbol's pilots compare with it.
-
-It is kept at three speeds of forgetting, and the one that has lately predicted best is used. So a still
-channel is known ever better, and a moving one is not mistaken for noise. Arrays here are of one antenna,
-in units of its nominal noise.
-
-What a tracker keeps from symbol to symbol, and what it knows of the symbol at hand.
+"""What a tracker keeps from symbol to symbol, and what one symbol's pilots say of it.
 
 On tone k, a symbol is its data times the training's channel times
 
@@ -12,7 +6,9 @@ On tone k, a symbol is its data times the training's channel times
 
 Loops follow phase, tilt and gain. `slip` and each antenna's `step` change only in an incident.
 
-The loops' errors, as one symbol's pilots show them, and what is left for the pilots' channel to learn.
+The channel on the pilot tones is kept at three speeds of forgetting, and the one that has lately predicted
+best is used. So a still channel is known ever better, and a moving one is not mistaken for noise. It is in
+units of its antenna's nominal noise.
 """
 
 import math
@@ -150,8 +146,8 @@ OutChannels = Annotated[Phasors, simd.writes(np.complex128, 4)]
 _MOST_GAIN = 5.0
 
 
-class Hearing(NamedTuple):
-    """One symbol's pilots."""
+class SymbolPilots(NamedTuple):
+    """Those of one symbol."""
 
     tones: Counts
     weights: Doubles
@@ -206,8 +202,8 @@ class PilotErrors(NamedTuple):
 
 
 @simd.inlined
-def measure(track: Any, antennas: Any, hearing: Hearing) -> PilotErrors:
-    tones, weights, _, heard, expected = hearing
+def measure(track: Any, antennas: Any, at_hand: SymbolPilots) -> PilotErrors:
+    tones, weights, _, heard, expected = at_hand
     match = moment = 0j
     strength = spread = noisiness = 1e-12
     is_clean, missing = False, 0.0
@@ -263,10 +259,10 @@ def learn(
     sent: Floats,
     antennas: Any,
     channels: Phasors,
-    hearing: Hearing,
+    at_hand: SymbolPilots,
 ) -> None:
     """Improve the pilots' channel by what the loops' errors do not explain, so that it keeps their bias."""
-    tones, weights, _, heard, expected = hearing
+    tones, weights, _, heard, expected = at_hand
     phase, tilt, gain = measured.errors
     gain *= _sureness(measured.weights.phase)
     if len(sent) > 1 and measured.is_clean:

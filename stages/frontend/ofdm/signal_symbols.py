@@ -1,6 +1,4 @@
-"""Noise by antenna and tone: white, but for the tones where interference clearly stands out.
-
-Soft decisions on the BPSK symbols after the long training, and what they teach once decoded.
+"""Soft decisions on the BPSK symbols after the long training, and the noise that they show once decoded.
 
 Spectra here are (2 + symbols, antennas, 64): the two periods of the long training come first.
 """
@@ -26,6 +24,7 @@ from streamrx.stages.phy.ofdm import (
     SIG_ENDS,
     TonePlan,
 )
+from streamrx.stages.phy.ppdu import Axes
 
 FLOOR = 1e-6
 """Relative to the preamble's power, so that no SNR is much above 60 dB."""
@@ -33,8 +32,26 @@ FLOOR = 1e-6
 _TONES = LEGACY_TONES % LEGACY_FFT
 _COUNT = len(_TONES)
 
+ENDS = np.array([*L_LTF_ENDS, *SIG_ENDS])
+"""Where the two training periods and three signal symbols end."""
+
+_TIMES = ENDS - np.mean(L_LTF_ENDS)
+_DATA, _PILOTS = LEGACY_PLAN.data_tones % LEGACY_FFT, LEGACY_PLAN.pilot_tones % LEGACY_FFT
+_PILOT_SIGNS = LEGACY_PILOTS[0, 0].astype(np.float64)  # The same in all three symbols.
+_SOURCES = legacy_format(SIG_RATE).code.sources[0, 0].astype(np.int64)
+_CODED = len(_DATA)
+_OCCUPIED = len(LEGACY_TONES) / LEGACY_FFT
+_TONE_POWERS = np.fft.fftfreq(LEGACY_FFT, 1 / LEGACY_FFT) ** np.arange(3)[:, None]
+_MAX_PEAK = 3.5
+_SURENESS = 12
+"""The LLR of a bit on a tone of mean strength."""
+_TURN_STEP, _TURN_STEPS = 1 / 2048, 16
+"""The residual carrier offsets that are tried, in radians a sample."""
+
 
 class Noise(NamedTuple):
+    """By antenna and tone: white, but for the tones where interference clearly stands out."""
+
     white: Doubles
     """(antennas,)."""
     narrow: Doubles
@@ -89,21 +106,6 @@ def _separate(
             narrow[antenna, _TONES[-1] + beyond] = narrow[antenna, _TONES[-1]]
 
 
-ENDS = np.array([*L_LTF_ENDS, *SIG_ENDS])
-"""Where the two training periods and three signal symbols end."""
-
-_TIMES = ENDS - np.mean(L_LTF_ENDS)
-_DATA, _PILOTS = LEGACY_PLAN.data_tones % LEGACY_FFT, LEGACY_PLAN.pilot_tones % LEGACY_FFT
-_PILOT_SIGNS = LEGACY_PILOTS[0, 0].astype(np.float64)  # The same in all three symbols.
-_SOURCES = legacy_format(SIG_RATE).code.sources[0, 0].astype(np.int64)
-_CODED = len(_DATA)
-_OCCUPIED = len(LEGACY_TONES) / LEGACY_FFT
-_TONE_POWERS = np.fft.fftfreq(LEGACY_FFT, 1 / LEGACY_FFT) ** np.arange(3)[:, None]
-_MAX_PEAK = 3.5
-_TURN_STEP, _TURN_STEPS = 1 / 2048, 16
-"""The residual carrier offsets that are tried, in radians a sample."""
-
-
 class Combiner(NamedTuple):
     weights: Complexes
     """conj(H) / noise: (antennas, 64)."""
@@ -122,7 +124,7 @@ class SoftBits(NamedTuple):
     """(symbols, 48) in the encoder's order: near +1 or -1 on a tone of mean strength."""
 
     def decode(self, first: int, symbols: int) -> Bits:
-        return viterbi(12 * self.values[first : first + symbols].reshape(-1, 2))
+        return viterbi(_SURENESS * self.values[first : first + symbols].reshape(-1, 2))
 
 
 class SigFit(NamedTuple):
@@ -153,6 +155,19 @@ def soft_bits(spectra: Complexes, combiner: Combiner, choices: Complexes) -> Sof
     """Choose among rows (choices, symbols) that give each symbol's axis as 1 or j."""
     values = np.empty((choices.shape[1], _CODED), np.float32)
     return SoftBits(*_demodulate(spectra, combiner.weights, combiner.gains, choices, values), values)
+
+
+def further_bits(spectra: Complexes, combiner: Combiner, symbols: range, axes: Axes) -> Bits:
+    """Decode a block of later signal `symbols`, counted from L-SIG as 0. `spectra` are of those alone.
+
+    They lie too far from the training for one carrier offset to hold, so each is turned by its own pilots.
+    """
+    combined = (spectra * combiner.weights).sum(axis=1)
+    pilots = (combined[:, _PILOTS] * LEGACY_PILOTS[:, 0].take(symbols, axis=0, mode="wrap")).sum(axis=1)
+    turns = np.exp(-1j * np.angle(pilots * axes))
+    values = np.empty((len(symbols), _CODED), np.float32)
+    values[:, _SOURCES] = (combined[:, _DATA] * turns[:, None]).real / (combiner.gains[_DATA].mean() + 1e-30)
+    return viterbi(_SURENESS * values.clip(-4, 4).reshape(-1, 2))
 
 
 def fit_of(spectra: Complexes, combiner: Combiner, bits: Bits, axes: Complexes) -> SigFit:

@@ -1,18 +1,12 @@
-"""Learning a whitening filter from symbols that also carry the frame, and equalising through it.
+"""Equalising through a null, while an interferer strikes the symbols of a data field.
 
 On bin k, the spectra of windows 0 to P samples earlier, on all antennas, stack up to y = B s + r. The filter
-A is the one that whitens r, as in `whitening.py`, so A y = A B s + e with independent outputs. But r is
+A is the one that whitens r, so A y = A B s + e with independent outputs. But r is
 known only where s is: on pilots, on empty bins, and on tones that can be decided. So filter and decisions
 are improved in turn. Each tone is judged by a filter that left it out, and so
 its variance owns up to what is still unknown of the filter.
 
 Arrays are (symbols, bins, ...), and the antennas' own noise has unit variance.
-
-The channel on the data tones as the latest clean symbols show it, worked out only when it is asked for.
-
-A null is only as good as the channel that it must spare, and the training's estimate is noisy and may be old.
-
-One interferer's stay inside a data field: the latest symbols that it struck, and what they say of it.
 """
 
 import math
@@ -29,6 +23,23 @@ from streamrx.stages.phy.ofdm import TonePlan
 _LEAST_NOISE = 0.5
 _MOST_LEVERAGE = 0.95
 _DEAF = 0.01
+_GROUP = 8
+_KEPT = 0.95
+"""Of what was known, with each symbol."""
+_WINDOW, _REFITTED, _FIRST_SYMBOLS = 6, 16, 2
+"""Symbols: that a fit takes in; from one fit to the next while all is well; and that start undecided."""
+_ORDERS = 0, 2, 4, 6, 9
+"""The filter's lags that are tried,"""
+_MOST_TAPS = 32
+"""as far as they give no more taps than this, over all antennas."""
+_ROUNDS = 8
+_SETTLED, _WORTH_MORE_TAPS = 0.025, 0.25
+"""Nats a point. More taps always seem to gain a little, by fitting wrong decisions."""
+_DEEP_ENOUGH = 1.5
+"""Times the antennas' own noise."""
+_MISFIT, _CHANCE = 1.5, 0.7
+"""The misfit that calls for a new fit, and what discounts that of the few known bins."""
+_PHASE_VARIANCE = 2e-3
 
 
 class Beliefs(NamedTuple):
@@ -158,13 +169,12 @@ def _power(values: NDArray[np.complexfloating]) -> Doubles:
     return np.asarray(values.real**2 + values.imag**2)
 
 
-_GROUP = 8
-_KEPT = 0.95
-"""Of what was known, with each symbol."""
-
-
 class RecentChannel:
-    """Recursive least squares on soft decisions, for `spare` more live antennas than streams."""
+    """The channel as the latest clean symbols show it, for `spare` more live antennas than streams.
+
+    A null is only as good as the channel that it must spare, and the training's estimate is noisy and may be
+    old. This is recursive least squares on soft decisions, worked out only when it is asked for.
+    """
 
     def __init__(self, seen: Observation, bits_per_point: int, spare: int) -> None:
         self._seen, self._bits_per_point, self._spare = seen, bits_per_point, spare
@@ -208,22 +218,6 @@ class RecentChannel:
         return points, outside.sum(axis=1) / self._spare
 
 
-_WINDOW, _REFITTED, _FIRST_SYMBOLS = 6, 16, 2
-"""Symbols: that a fit takes in; from one fit to the next while all is well; and that start undecided."""
-_ORDERS = 0, 2, 4, 6, 9
-"""The filter's lags that are tried,"""
-_MOST_TAPS = 32
-"""as far as they give no more taps than this, over all antennas."""
-_ROUNDS = 8
-_SETTLED, _WORTH_MORE_TAPS = 0.025, 0.25
-"""Nats a point. More taps always seem to gain a little, by fitting wrong decisions."""
-_DEEP_ENOUGH = 1.5
-"""Times the antennas' own noise."""
-_MISFIT, _CHANCE = 1.5, 0.7
-"""The misfit that calls for a new fit, and what discounts that of the few known bins."""
-_PHASE_VARIANCE = 2e-3
-
-
 class Cleaned(NamedTuple):
     points: Phasors
     """(data tones, streams), with `errors` still on them."""
@@ -246,7 +240,10 @@ class _Fitted(NamedTuple):
 
 
 class Strike:
-    """Its bins are the data tones, then the pilots, then the empty bins."""
+    """One interferer's stay inside a data field: the latest symbols that it struck, and what they say of it.
+
+    Its bins are the data tones, then the pilots, then the empty bins.
+    """
 
     def __init__(self, plan: TonePlan, channel: Phasors, pilot_channel: Phasors, bits_per_point: int) -> None:
         """The channels are (tones, antennas, streams)."""

@@ -18,7 +18,7 @@ from streamrx.stages.frontend.history import Tuning
 from streamrx.stages.frontend.ofdm.strike_filter import RecentChannel, Strike
 from streamrx.stages.frontend.ofdm.tracker import DOUBTFUL, HELD, SILENT, Tracker
 from streamrx.stages.frontend.ofdm.training import Layout
-from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.format import FrameFormat
 
 Spectra = Callable[[Counts, Counts], Complexes]
 """From the symbols' ends and how early their windows lie, as `spectra_of`."""
@@ -37,11 +37,11 @@ _COASTING = np.zeros((2, 2))
 
 
 class StrikeNuller:
-    """Drives one frame's tracker, which fills in `seen` and `verdicts`."""
+    """Drives one user's tracker, which fills in `seen` and `verdicts`."""
 
     def __init__(
         self,
-        header: Header,
+        format: FrameFormat,
         layout: Layout,
         tuning: Tuning,
         tracker: Tracker,
@@ -49,9 +49,9 @@ class StrikeNuller:
         verdicts: Bits,
     ) -> None:
         assert seen.noise_scale is not None
-        self._format, self._layout, self._tracker = header.format, layout, tracker
+        self._format, self._layout, self._tracker = format, layout, tracker
         self._seen, self._scale, self._verdicts = seen, seen.noise_scale, verdicts
-        self._spare = int(np.count_nonzero(tuning.gain)) - header.format.space_time_streams
+        self._spare = int(np.count_nonzero(tuning.gain)) - format.space_time_streams
         self._strike: Strike | None = None
         self._learned = self._failures = self._rested = 0
 
@@ -61,16 +61,16 @@ class StrikeNuller:
             return self._track(spectra, row, early)
         clean, is_scaled = 0, False
         if not self._strike:
-            saved, first = self._tracker.saved(), row - self._layout.first_data
+            saved = self._tracker.saved()
             if not self._track(spectra, row, early):
                 return False
-            symbols = slice(max(first, 0), first + len(early))
+            symbols = slice(*self._layout.counts[[row, row + len(early)]])
             struck = symbols.start + np.flatnonzero(self._scale[symbols].max(axis=(1, 2)) > _STRUCK)
             if (suspect := next(filter(self._is_suspect, struck.tolist()), None)) is None:
                 return True
             self._tracker.restore(saved)
             self._verdicts[symbols] = SILENT
-            if clean := suspect - first:
+            if clean := int(self._layout.rows[suspect]) - row:
                 is_scaled = self._track(spectra, row, early[:clean])
         for n in range(clean, len(early)):
             is_scaled |= self._follow_one(spectra, row + n, early[n : n + 1])
@@ -103,8 +103,10 @@ class StrikeNuller:
         return self._tracker.follow(block, row, early, self._seen, self._verdicts)
 
     def _follow_one(self, spectra: Spectra, row: int, early: Counts) -> bool:
-        symbol, before = row - self._layout.first_data, self._tracker.saved()
+        symbol, before = int(self._layout.counts[row]), self._tracker.saved()
         is_scaled = self._track(spectra, row, early)
+        if self._layout.rows[symbol] != row:  # A midamble's
+            return is_scaled
         if not (symbol >= self._rested if self._strike else self._is_suspect(symbol)):
             return is_scaled
         after = self._tracker.saved()
@@ -120,7 +122,7 @@ class StrikeNuller:
 
     def _null(self, spectra: Spectra, row: int, early: Counts) -> int | None:
         """Replace the tracker's symbol, and return a verdict on it, if a null does clearly better."""
-        layout, plan, symbol = self._layout, self._layout.plan, row - self._layout.first_data
+        layout, plan, symbol = self._layout, self._layout.plan, int(self._layout.counts[row])
         recent = self._recent
         if not self._strike:
             is_clean = self._scale[self._learned : symbol].max(axis=(1, 2)) <= _STRUCK

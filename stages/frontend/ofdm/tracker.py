@@ -1,8 +1,6 @@
-"""The tracker's kernels: its start, and its way through a symbol with the pilots or without them.
+"""Following one user's symbols by their pilots, one after another, and never looking ahead.
 
-Following a frame symbol by symbol, by its pilots, and never looking ahead.
-
-`state.py` has the model. A symbol that is struck gets a higher noise level, and has that much less say.
+`pilots.py` has the model. A symbol that is struck gets a higher noise level, and has that much less say.
 """
 
 import math
@@ -18,11 +16,11 @@ from streamrx.stages.frontend.ofdm import judging, loops, pilots
 from streamrx.stages.frontend.ofdm.pilots import (
     ANTENNA,
     TRACK,
-    Hearing,
     Motion,
     OutAntennas,
     OutChannels,
     OutTrack,
+    SymbolPilots,
     undo,
 )
 from streamrx.stages.frontend.ofdm.training import Layout, Trained
@@ -35,6 +33,97 @@ _GONE = 12.0
 _QUIET = 0.3
 """A share of the signal's usual power."""
 _POWER_MEMORY = 16
+_SFO_DEVIATION = 25e-6
+_DROOP_DEVIATION = 1e-6
+"""The relative change in amplitude a sample, as when an amplifier warms up."""
+
+
+class Tracker:
+    """For antennas that share an oscillator."""
+
+    def __init__(self, layout: Layout, trained: Trained, cfo_variance: float) -> None:
+        plan, period, antennas = layout.plan, layout.period, len(trained.noise)
+        self._layout, self._trained = layout, trained
+        self._track: Any = np.zeros(1, TRACK)
+        self._antennas: Any = np.zeros(antennas, ANTENNA)
+        banks: Any = np.zeros(len(loops.GUESSES), loops.LOOP)
+        self._channels: Any = np.empty((antennas, pilots.SPEEDS, *layout.pilots.shape[1:]), np.complex128)
+        self._state = self._track, self._antennas, banks, self._channels
+        _start(
+            trained.pilot_channel,
+            trained.pilot_weights,
+            plan.pilot_tones,
+            trained.levels,
+            loops.GUESSES,
+            len(layout.training),
+            cfo_variance * period**2,
+            (_SFO_DEVIATION * period * 2 * math.pi / plan.fft_size) ** 2,
+            (_DROOP_DEVIATION * period) ** 2,
+            *self._state,
+        )
+
+    def follow(self, spectra: Complexes, row: int, early: Counts, seen: Observation, verdicts: Bits) -> bool:
+        """Take spectra (symbols, antennas, FFT size), the layout's rows from `row` on.
+
+        It fills in those symbols of `seen` and `verdicts`, and returns whether any noise scale is not one.
+        """
+        layout, plan = self._layout, self._layout.plan
+        assert seen.noise_scale is not None
+        return _follow(
+            spectra,
+            early,
+            row,
+            layout.counts,
+            layout.times,
+            layout.pilots,
+            plan.data_tones,
+            plan.empty_bins,
+            circle_of(plan),
+            self._trained.pilot_weights,
+            plan.pilot_tones,
+            seen.noise,
+            self._trained.profile,
+            *self._state,
+            seen.received,
+            seen.noise_scale,
+            verdicts,
+        )
+
+    def steer(self, row: int, errors: Doubles) -> tuple[Phasors, Phasors]:
+        """Pass on to `row` without its pilots, by errors that were measured in another way.
+
+        `errors` is a row of phase and tilt, in radians at tone 0 and a tone, and a row of their weights,
+        which may be zero. Returns the factors (antennas, FFT size) that take the track out, and the
+        channel (antennas, streams, pilots) of pilots so treated.
+        """
+        layout = self._layout
+        turns = np.empty((len(self._antennas), layout.plan.fft_size), np.complex128)
+        pilot_channel = np.empty_like(self._channels[:, 0])
+        _steer(layout.times[row], errors, layout.plan.pilot_tones, *self._state, turns, pilot_channel)
+        return turns, pilot_channel
+
+    def saved(self) -> list[bytes]:
+        """All that `restore` needs to come back to this point."""
+        return [part.tobytes() for part in self._state]
+
+    def restore(self, saved: list[bytes]) -> None:
+        for part, content in zip(self._state, saved, strict=True):
+            part[...] = np.frombuffer(content, part.dtype).reshape(part.shape)
+
+    @property
+    def cfo(self) -> float:
+        """What the preamble left of the carrier offset, in radians a sample."""
+        return float(self._track["cfo"][0]) / self._layout.period
+
+    def delay_line(self) -> tuple[float, float]:
+        """Symbols come early by a + b t samples, at the layout's time t."""
+        time, delay, rate = (float(self._track[name][0]) for name in ("time", "delay", "delay_rate"))
+        return delay - rate * time, rate
+
+    def noise_levels(self) -> list[tuple[float, int]]:
+        """For each antenna: the pilots' residuals, summed over the symbols not struck, and their count."""
+        totals, counts = self._antennas["residuals"].tolist(), self._antennas["counted"].tolist()
+        return list(zip(totals, counts, strict=True))
 
 
 @simd.kernel
@@ -81,7 +170,7 @@ def _follow(
     spectra: simd.OutComplexes3,
     early: simd.Counts1,
     first_row: int,
-    first_data: int,
+    counts: simd.Counts1,
     times: simd.Doubles1,
     sent: simd.Floats3,
     data_tones: simd.Counts1,
@@ -102,28 +191,28 @@ def _follow(
     """As `Tracker.follow`."""
     track: Any = tracks[0]
     heard, expected = np.empty(weights.shape, np.complex128), np.empty(weights.shape, np.complex128)
-    hearing = Hearing(tones, weights, np.empty(len(tones), np.complex128), heard, expected)
+    at_hand = SymbolPilots(tones, weights, np.empty(len(tones), np.complex128), heard, expected)
     data_turns, is_scaled = np.empty(len(data_tones), np.complex128), False
     slope = 2 * math.pi / len(circle)
     slopes: Any = tones * slope
     for n in range(len(spectra)):
         row = first_row + n
         predicted = _predict(track, banks, times[row])
-        undo(track, predicted, track.slip * slope, tones, hearing.turns)
-        misfits = judging.hear(spectra[n], sent[row], antennas, channels, hearing)
-        slipped = judging.unslip(track, misfits, antennas, slopes, hearing)
-        judging.judge(judging.Window(spectra[n], early[n], empty_bins, circle), antennas, hearing)
+        undo(track, predicted, track.slip * slope, tones, at_hand.turns)
+        misfits = judging.hear(spectra[n], sent[row], antennas, channels, at_hand)
+        slipped = judging.unslip(track, misfits, antennas, slopes, at_hand)
+        judging.judge(judging.Window(spectra[n], early[n], empty_bins, circle), antennas, at_hand)
 
-        measured = pilots.measure(track, antennas, hearing)
+        measured = pilots.measure(track, antennas, at_hand)
         for i in range(len(predicted)):
             seen = predicted[i] + measured.errors[i]
             loops.correct(loops.banks_of(banks)[i], seen, measured.weights[i], measured.is_clean)
         track.shortfall = min(max(track.shortfall - measured.evidence, 0.0), 2 * _GONE)
-        pilots.learn(track, row, measured, sent[row], antennas, channels, hearing)
+        pilots.learn(track, row, measured, sent[row], antennas, channels, at_hand)
         motion, _ = _settle(track, banks, slope)
 
-        symbol = row - first_data
-        if symbol < 0:
+        symbol = counts[row]
+        if counts[row + 1] == symbol:  # It has no data.
             continue
         undo(track, motion, slipped * slope, data_tones, data_turns)
         is_gone = is_silent = track.shortfall > _GONE
@@ -230,96 +319,3 @@ def _rate_tones(
     if not (is_marked or antenna.strike or antenna.level == ERASED):
         antenna.power += (power - antenna.power) / _POWER_MEMORY
     return is_deaf, is_marked or antenna.level != 1
-
-
-_SFO_DEVIATION = 25e-6
-_DROOP_DEVIATION = 1e-6
-"""The relative change in amplitude a sample, as when an amplifier warms up."""
-
-
-class Tracker:
-    """For antennas that share an oscillator."""
-
-    def __init__(self, layout: Layout, trained: Trained, cfo_variance: float) -> None:
-        plan, period, antennas = layout.plan, layout.period, len(trained.noise)
-        self._layout, self._trained = layout, trained
-        self._track: Any = np.zeros(1, TRACK)
-        self._antennas: Any = np.zeros(antennas, ANTENNA)
-        banks: Any = np.zeros(len(loops.GUESSES), loops.LOOP)
-        self._channels: Any = np.empty((antennas, pilots.SPEEDS, *layout.pilots.shape[1:]), np.complex128)
-        self._state = self._track, self._antennas, banks, self._channels
-        _start(
-            trained.pilot_channel,
-            trained.pilot_weights,
-            plan.pilot_tones,
-            trained.levels,
-            loops.GUESSES,
-            len(layout.training),
-            cfo_variance * period**2,
-            (_SFO_DEVIATION * period * 2 * math.pi / plan.fft_size) ** 2,
-            (_DROOP_DEVIATION * period) ** 2,
-            *self._state,
-        )
-
-    def follow(self, spectra: Complexes, row: int, early: Counts, seen: Observation, verdicts: Bits) -> bool:
-        """Take spectra (symbols, antennas, FFT size), the layout's rows from `row` on.
-
-        It fills in those symbols of `seen` and `verdicts`, and returns whether any noise scale is not one.
-        """
-        layout, plan = self._layout, self._layout.plan
-        assert seen.noise_scale is not None
-        return _follow(
-            spectra,
-            early,
-            row,
-            layout.first_data,
-            layout.times,
-            layout.pilots,
-            plan.data_tones,
-            plan.empty_bins,
-            circle_of(plan),
-            self._trained.pilot_weights,
-            plan.pilot_tones,
-            seen.noise,
-            self._trained.profile,
-            *self._state,
-            seen.received,
-            seen.noise_scale,
-            verdicts,
-        )
-
-    def steer(self, row: int, errors: Doubles) -> tuple[Phasors, Phasors]:
-        """Pass on to `row` without its pilots, by errors that were measured in another way.
-
-        `errors` is a row of phase and tilt, in radians at tone 0 and a tone, and a row of their weights,
-        which may be zero. Returns the factors (antennas, FFT size) that take the track out, and the
-        channel (antennas, streams, pilots) of pilots so treated.
-        """
-        layout = self._layout
-        turns = np.empty((len(self._antennas), layout.plan.fft_size), np.complex128)
-        pilot_channel = np.empty_like(self._channels[:, 0])
-        _steer(layout.times[row], errors, layout.plan.pilot_tones, *self._state, turns, pilot_channel)
-        return turns, pilot_channel
-
-    def saved(self) -> list[bytes]:
-        """All that `restore` needs to come back to this point."""
-        return [part.tobytes() for part in self._state]
-
-    def restore(self, saved: list[bytes]) -> None:
-        for part, content in zip(self._state, saved, strict=True):
-            part[...] = np.frombuffer(content, part.dtype).reshape(part.shape)
-
-    @property
-    def cfo(self) -> float:
-        """What the preamble left of the carrier offset, in radians a sample."""
-        return float(self._track["cfo"][0]) / self._layout.period
-
-    def delay_line(self) -> tuple[float, float]:
-        """Symbols come early by a + b t samples, at the layout's time t."""
-        time, delay, rate = (float(self._track[name][0]) for name in ("time", "delay", "delay_rate"))
-        return delay - rate * time, rate
-
-    def noise_levels(self) -> list[tuple[float, int]]:
-        """For each antenna: the pilots' residuals, summed over the symbols not struck, and their count."""
-        totals, counts = self._antennas["residuals"].tolist(), self._antennas["counted"].tolist()
-        return list(zip(totals, counts, strict=True))

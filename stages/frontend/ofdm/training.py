@@ -1,9 +1,6 @@
-"""Where a frame's symbols lie, and what is known of them in advance.
+"""Where one user's symbols lie, and its channel from the long training, by least squares on each tone."""
 
-The channel from the long training, by least squares on each tone, with each antenna at unit noise.
-"""
-
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +8,7 @@ import numpy as np
 from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes, Counts, Doubles, Floats
 from streamrx.stages.frontend.ofdm.signal_symbols import Noise
+from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.phy.ofdm import (
     LEGACY_FFT,
     LEGACY_PLAN,
@@ -19,62 +17,77 @@ from streamrx.stages.phy.ofdm import (
     TonePlan,
     subchannel_bins,
 )
-from streamrx.stages.phy.ppdu import FrameFormat
+from streamrx.stages.phy.ppdu import DATA, TRAINING, Ppdu, SymbolTable
 
 
 class Layout(NamedTuple):
-    """The longest frame of a format, one row a symbol, from the training for its data field on."""
+    """What is known in advance of one user's symbols. Its rows are those of the PPDU's `SymbolTable`."""
 
     plan: TonePlan
     period: int
     """A data symbol's samples."""
     training: Floats
     """(training symbols, streams, FFT size)."""
-    first_data: int
-    """The row of the first data symbol."""
     ends: Counts
     """In samples from the frame's start."""
     times: Doubles
-    """In symbols, from the middle of the training."""
+    """In data symbols, from the middle of the training."""
     pilots: Floats
     """(rows, streams, pilots), with one stream if all send the same."""
+    counts: Counts
+    """(rows + 1,): how many data symbols lie before each row, and in all."""
+    rows: Counts
+    """(data symbols + 1,): each one's row, and then the number of rows."""
     signal_rows: int
     guarded_ends: Counts
     """`ends`, after those of so many earlier signal symbols as have a guard interval like the data's."""
     lead: int
     """By how many samples cyclic shifts can make a frame seem to start early."""
 
+    def rows_through(self, symbols: int) -> int:
+        """How many rows hold the preamble and so many data symbols."""
+        return int(self.rows[symbols - 1] + 1 if symbols else self.rows[0])
 
-@cache
-def layout_of(format: FrameFormat, guard: int) -> Layout:
-    plan, training = format.plan, format.training.spectra
-    period = plan.fft_size + guard
-    scale = format.subchannels
-    count = scale * format.longest // period
-    before = [*format.training.ends, *format.signal_ends]
-    ends = np.concatenate([before, format.preamble_samples + period * np.arange(1, count + 1)])
-    pilots = (
-        training[:, : format.pilots.shape[1], plan.pilot_tones],
-        format.pilots_of(range(-len(format.signal_ends), count)),
-    )
+
+def layout_of(ppdu: Ppdu, place: int = 0) -> Layout:
+    """For the user in that `place`."""
+    return _layout(ppdu.users[place].format, ppdu.guard, ppdu.table)
+
+
+@lru_cache(maxsize=1024)
+def _layout(format: FrameFormat, guard: int, table: SymbolTable) -> Layout:
+    plan, training, kinds, ends = format.plan, _training_of(format), table.kinds, table.ends
+    period, scale = plan.fft_size + guard, format.subchannels
+    pilots = np.empty((len(ends), *format.pilots.shape[1:]), np.float32)
+    pilots[kinds != TRAINING] = format.pilots_of(range(-len(format.signal_ends), len(table.data_rows)))
+    trained = training[:, : pilots.shape[1], plan.pilot_tones]
+    pilots[kinds == TRAINING] = np.resize(trained, pilots[kinds == TRAINING].shape)
     is_like_legacy = (plan.fft_size, guard) == (scale * LEGACY_PLAN.fft_size, scale * LEGACY_PLAN.guard)
-    signals = [scale * end for end in SIG_ENDS if scale * end < before[0] and is_like_legacy]
+    signals = [scale * end for end in SIG_ENDS if scale * end < ends[0] and is_like_legacy]
     lead = -scale * LEGACY_SHIFTS[2][-1]
     return Layout(
         plan,
         period,
-        np.ascontiguousarray(training, np.float32),
-        len(before),
+        training,
         ends,
         (ends - ends[: len(training)].mean()) / period,
-        np.ascontiguousarray(np.concatenate(pilots), np.float32),
+        pilots,
+        np.concatenate([[0], np.cumsum(kinds == DATA)]),
+        np.append(table.data_rows, len(ends)),
         len(signals),
         np.concatenate([signals, ends]).astype(np.int64),
         max(lead, -min(format.shifts)) if format.greenfield else lead,
     )
 
 
+@cache
+def _training_of(format: FrameFormat) -> Floats:
+    return np.ascontiguousarray(format.training.spectra, np.float32)
+
+
 class Trained(NamedTuple):
+    """With each antenna at unit noise."""
+
     channel: Complexes
     """(antennas, streams, data tones)."""
     variance: Floats

@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from streamrx.config.delays import Delay, total_delay
-from streamrx.stages.turbo.messages import MessageError
+from streamrx.stages.turbo.links import MessageError
 from streamrx.stages.turbo.stage import Work
 from streamrx.timing.recorder import Recorder, labels_of, place_of
 from streamrx.transport.codec import CodecError

@@ -1,7 +1,4 @@
-"""A frame's `Details` and `Csi`, from what the stages reported or from its training alone.
-
-The sink: it gathers each batch's results, hands them over, and returns the batch's credit.
-"""
+"""The sink: it gathers each batch's results and measurements, hands them over, and returns the credit."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,65 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.stages.arrays import Complexes, Floats
-from streamrx.stages.burst import Observation
+from streamrx.stages.burst import Lane, Observation
 from streamrx.stages.demappers.mmse import equalise
 from streamrx.stages.measure import Csi, Details
 from streamrx.stages.numbering import FRONT_END
-from streamrx.stages.phy.ppdu import FrameFormat
+from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.turbo.ends import Outcome, Tapped
 from streamrx.stages.turbo.hardware import ModelledRun
-from streamrx.stages.turbo.messages import Credit, Message
+from streamrx.stages.turbo.links import Credit, Message
 from streamrx.stages.turbo.plan import Plan
 from streamrx.stages.turbo.stage import Job, Wait, Work
-
-
-def tapped_details(plan: Plan, tapped: Tapped, lane: int) -> Details:
-    format = plan.format
-    tones = slice(lane * format.tones, (lane + 1) * format.tones)
-    received, llr, channel, noise = Tapped._make(np.ascontiguousarray(array[..., tones]) for array in tapped)
-    demapped, decoded = llr[plan.schedule.demappers], llr[plan.schedule.decoders]
-    priors = np.concatenate([np.zeros_like(decoded[:1]), decoded[:-1]])
-    constellation = [
-        [_points(format, *inputs) for inputs in zip(received, *iteration, strict=True)]
-        for iteration in zip(channel, noise, priors, strict=True)
-    ]
-    symbols = plan.symbols * format.symbols_at_once
-
-    def unpaired(array: NDArray[Any]) -> NDArray[Any]:
-        return array.reshape(len(array), symbols, -1, *array.shape[3:])
-
-    by_iteration = map(unpaired, (channel, demapped, decoded, np.array(constellation)))
-    return Details(format.data_tones.copy(), unpaired(received[None])[0], *by_iteration)
-
-
-def csi_of(format: FrameFormat, channel: Complexes, variance: Floats, lane: int = 0) -> Csi:
-    """From an estimate (antennas, space-time streams, cells)."""
-    tones = slice(lane * format.tones, (lane + 1) * format.tones)
-    return Csi(format.data_tones.copy(), channel[..., tones].copy(), variance[..., tones].copy())
-
-
-def details_bytes(format: FrameFormat, seen: Observation, iterations: int) -> int:
-    """The size of a frame's `Details`, beforehand."""
-    two_llrs_and_a_point = 8 * format.tones * format.streams * (format.bits_per_point + 1)
-    return seen.received.nbytes + iterations * len(seen.received) * (
-        seen.channel.nbytes + two_llrs_and_a_point
-    )
-
-
-def sounding_details(format: FrameFormat, seen: Observation) -> Details:
-    """The channel stands as for one symbol of one iteration. The other arrays have no symbols."""
-    llr = np.empty((1, 0, format.streams, format.bits_per_point, format.tones), np.float32)
-    points = np.empty((1, 0, format.streams, format.tones), np.complex64)
-    return Details(format.data_tones.copy(), seen.received, seen.channel[None, None], llr, llr, points)
-
-
-def _points(
-    format: FrameFormat, received: Complexes, channel: Complexes, noise: Floats, prior: Floats
-) -> Complexes:
-    if not (stbc := format.space_time_code):
-        return equalise(received, channel, noise, prior)[0]
-    received, channel, prior = stbc.stacked(received, channel, prior)
-    return stbc.unstacked_points(equalise(received, channel, noise, prior)[0])
 
 
 class Decoded(NamedTuple):
@@ -98,7 +46,7 @@ class SinkJob(Job):
             return None
         plan, tapped, modelled = self._plan, self._outcome.tapped, self._outcome.modelled
         for lane, (index, psdu) in enumerate(zip(plan.opening.frames, self._outcome.psdus, strict=True)):
-            details = tapped_details(plan, tapped, lane) if tapped else None
+            details = _tapped_details(plan, tapped, lane) if tapped else None
             csi = csi_of(plan.format, *last, lane) if (last := self._outcome.last_estimate) else None
             self._on_decoded(Decoded(index, psdu, details, csi, modelled))
         self.done = True
@@ -107,3 +55,53 @@ class SinkJob(Job):
 
     def wait(self) -> Wait:
         return self._outcome.wait()
+
+
+def _tapped_details(plan: Plan, tapped: Tapped, lane: int) -> Details:
+    format = plan.format
+    tones = slice(lane * format.tones, (lane + 1) * format.tones)
+    received, llr, channel, noise = Tapped._make(np.ascontiguousarray(array[..., tones]) for array in tapped)
+    demapped, decoded = llr[plan.schedule.demappers], llr[plan.schedule.decoders]
+    priors = np.concatenate([np.zeros_like(decoded[:1]), decoded[:-1]])
+    constellation = [
+        [_points(format, *inputs) for inputs in zip(received, *iteration, strict=True)]
+        for iteration in zip(channel, noise, priors, strict=True)
+    ]
+    symbols = plan.symbols * format.symbols_at_once
+
+    def unpaired(array: NDArray[Any]) -> NDArray[Any]:
+        return array.reshape(len(array), symbols, -1, *array.shape[3:])
+
+    by_iteration = map(unpaired, (channel, demapped, decoded, np.array(constellation)))
+    return Details(format.data_tones.copy(), unpaired(received[None])[0], *by_iteration)
+
+
+def csi_of(format: FrameFormat, channel: Complexes, variance: Floats, lane: int = 0) -> Csi:
+    """From an estimate (antennas, space-time streams, cells)."""
+    tones = slice(lane * format.tones, (lane + 1) * format.tones)
+    return Csi(format.data_tones.copy(), channel[..., tones].copy(), variance[..., tones].copy())
+
+
+def details_bytes(lane: Lane, iterations: int) -> int:
+    """The size of a frame's `Details`, beforehand."""
+    format, seen = lane.user.format, lane.observation
+    two_llrs_and_a_point = 8 * format.tones * format.streams * (format.bits_per_point + 1)
+    return seen.received.nbytes + iterations * len(seen.received) * (
+        seen.channel.nbytes + two_llrs_and_a_point
+    )
+
+
+def sounding_details(format: FrameFormat, seen: Observation) -> Details:
+    """The channel stands as for one symbol of one iteration. The other arrays have no symbols."""
+    llr = np.empty((1, 0, format.streams, format.bits_per_point, format.tones), np.float32)
+    points = np.empty((1, 0, format.streams, format.tones), np.complex64)
+    return Details(format.data_tones.copy(), seen.received, seen.channel[None, None], llr, llr, points)
+
+
+def _points(
+    format: FrameFormat, received: Complexes, channel: Complexes, noise: Floats, prior: Floats
+) -> Complexes:
+    if not (stbc := format.space_time_code):
+        return equalise(received, channel, noise, prior)[0]
+    received, channel, prior = stbc.stacked(received, channel, prior)
+    return stbc.unstacked_points(equalise(received, channel, noise, prior)[0])

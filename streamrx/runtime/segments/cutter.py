@@ -1,12 +1,10 @@
-"""Cuts the conditioned stream into stretches that overlap.
-
-Each stretch answers for the frames that start in its own part. It begins a little earlier, for the front end
-to settle, and goes on for as long as the longest frame can last. Positions count conditioned samples, and a
-gap in the input counts as one.
-
-The caller's part: reading a recording, conditioning it, and putting its frames back in their places.
+"""The caller's part: it conditions a recording, cuts it into segments that overlap, and places their frames.
 
 The conditioner learns a radio's faults over a long time, so the whole stream passes through one.
+
+Each segment answers for the frames that start in its own part. It begins a little earlier, for the front end
+to settle, and goes on for as long as the longest frame can last. Positions count conditioned samples, and a
+gap in the input counts as one.
 """
 
 import io
@@ -33,14 +31,14 @@ from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.phy.ofdm import LONGEST_FRAME, SAMPLE_RATE
 
 OWN_SAMPLES = 1 << 22
-"""In a stretch's own part, on all antennas together; but the part is at least twice as long as the tail."""
-# These count samples at 20 MS/s. A stretch begins on the grid of the front end's search.
+"""In a segment's own part, on all antennas together; but the part is at least twice as long as the tail."""
+# These count samples at 20 MS/s. A segment begins on the grid of the front end's search.
 _LEAD, _GRID = 1 << 14, 1 << 12
 _TAIL = LONGEST_FRAME + _GRID
 
 
 @dataclass(eq=False)
-class Stretch:
+class Segment:
     """Its pieces are `.npy` arrays (antennas, n), in a file or in memory. An empty one is a gap."""
 
     first: int
@@ -66,20 +64,20 @@ class Stretch:
 
 
 class Cutter:
-    """For a stream of `scale` x 20 MS/s. It keeps stretches in `folder`, or else in memory."""
+    """For a stream of `scale` x 20 MS/s. It keeps segments in `folder`, or else in memory."""
 
     def __init__(self, antennas: int, scale: int, folder: Path | None) -> None:
         self.position = 0
         self._antennas, self._folder = antennas, folder
         self._lead, self._grid, self._tail = scale * _LEAD, scale * _GRID, scale * _TAIL
         self._length = max(OWN_SAMPLES // antennas, 2 * self._tail) // self._grid * self._grid
-        self._open: dict[Stretch, BinaryIO] = {}
+        self._open: dict[Segment, BinaryIO] = {}
         self._begin(-math.inf)
 
-    def push(self, samples: Complexes) -> Iterator[Stretch]:
-        """Take the next samples, and give the stretches that they complete."""
+    def push(self, samples: Complexes) -> Iterator[Segment]:
+        """Take the next samples, and give the segments that they complete."""
         while samples.shape[1]:
-            # No piece lies across the edge of an own part, or the beginning or end of a stretch.
+            # No piece lies across the edge of an own part, or the beginning or end of a segment.
             marks = [self._next, *(at for each in self._open for at in (each.until, each.until + self._tail))]
             count = int(
                 min(samples.shape[1], *(mark - self.position for mark in marks if mark > self.position))
@@ -87,12 +85,12 @@ class Cutter:
             yield from self._write(np.ascontiguousarray(samples[:, :count]))
             samples = samples[:, count:]
 
-    def skip(self) -> Iterator[Stretch]:
+    def skip(self) -> Iterator[Segment]:
         """Note a gap. The front end's grid begins anew after it."""
         self._next += (self.position + 1 - self._next) % self._grid
         yield from self._write(np.empty((self._antennas, 0), np.complex64))
 
-    def finish(self) -> Iterator[Stretch]:
+    def finish(self) -> Iterator[Segment]:
         while self._open:
             yield self._close(next(iter(self._open)))
 
@@ -100,7 +98,7 @@ class Cutter:
         for file in self._open.values():
             file.close()
 
-    def _write(self, piece: Complexes) -> Iterator[Stretch]:
+    def _write(self, piece: Complexes) -> Iterator[Segment]:
         for file in self._open.values():
             np.save(file, piece)
         self.position += piece.shape[1] or 1
@@ -112,17 +110,17 @@ class Cutter:
             yield self._close(oldest)
 
     def _begin(self, since: float) -> None:
-        stretch = Stretch(self.position, since)
+        segment = Segment(self.position, since)
         self._next = self.position + self._length
         if self._folder:
-            stretch.stored = self._folder / f"{self.position}.npy"
-        self._open[stretch] = stretch.stored.open("wb") if isinstance(stretch.stored, Path) else io.BytesIO()
+            segment.stored = self._folder / f"{self.position}.npy"
+        self._open[segment] = segment.stored.open("wb") if isinstance(segment.stored, Path) else io.BytesIO()
 
-    def _close(self, stretch: Stretch) -> Stretch:
-        with self._open.pop(stretch) as file:
+    def _close(self, segment: Segment) -> Segment:
+        with self._open.pop(segment) as file:
             if isinstance(file, io.BytesIO):
-                stretch.stored = file.getvalue()
-        return stretch
+                segment.stored = file.getvalue()
+        return segment
 
 
 class Stream(NamedTuple):
@@ -151,7 +149,7 @@ class CutRecording:
         """After each gap, the position in the conditioned stream and in the input."""
         self._position = self._lost = 0
 
-    def stretches(self, folder: Path | None, meanwhile: Callable[[], None]) -> Generator[Stretch, None, None]:
+    def segments(self, folder: Path | None, meanwhile: Callable[[], None]) -> Generator[Segment, None, None]:
         """`meanwhile` is called with every chunk."""
         where = f"in {folder} (TMPDIR moves it, and --replicas 1 needs none)"
         with writing(where), closing(Cutter(self.stream.antennas, self.stream.scale, folder)) as cutter:
@@ -192,6 +190,6 @@ class CutRecording:
         except OSError as error:
             self.error = RunError(f"cannot read the input: {error.strerror or error}")
 
-    def _drain(self, cutter: Cutter) -> Iterator[Stretch]:
+    def _drain(self, cutter: Cutter) -> Iterator[Segment]:
         for rest in self._conditioner.drain():
             yield from cutter.push(rest)

@@ -1,4 +1,4 @@
-"""A whole receiver, from the front end to the sink, for the frames of one stretch."""
+"""A whole receiver, from the front end to the sink, for the frames of one segment."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -10,26 +10,27 @@ from streamrx.config.input import Baseband
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.frame import Frame
-from streamrx.runtime.segments.cutter import Stream, Stretch
+from streamrx.runtime.segments.cutter import Segment, Stream
 from streamrx.runtime.session import Session
 from streamrx.sources.base import Chunk, Source
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.burst import Burst
 from streamrx.stages.frontend.acquisition import Acquisition
-from streamrx.stages.frontend.agreement.judge import Agreement
+from streamrx.stages.frontend.branches.agreement import Agreement
 from streamrx.stages.frontend.conditioning.conditioner import Conditioned
 from streamrx.stages.frontend.statistics import COUNTERS, Statistics
+from streamrx.stages.measure import Wants
 
 SAME_START = 64
 """In samples of one subchannel. Two receivers may put a frame's start so far apart, so a frame that starts
 that near a cut is taken by both."""
 
 
-class Harvest(NamedTuple):
+class SegmentResult(NamedTuple):
     frames: list[Frame]
     """Their positions are those of the conditioned stream."""
     statistics: Statistics
-    """Its counters are those of the stretch's own part."""
+    """Its counters are those of the segment's own part."""
     triaged: set[int]
     """The indices of those that triage's one pass was enough for."""
     notes: list[str]
@@ -38,34 +39,34 @@ class Harvest(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class StretchTask:
-    stretch: Stretch
+class SegmentTask:
+    segment: Segment
     stream: Stream
     receiver: Receiver
     runtime: Runtime
-    csi: bool
+    wants: Wants
 
     @property
     def label(self) -> str:
-        return f"the samples from {max(self.stretch.since, 0) / self.stream.sample_rate:.3f} s"
+        return f"the samples from {max(self.segment.since, 0) / self.stream.sample_rate:.3f} s"
 
-    def attempt(self) -> Harvest:
+    def attempt(self) -> SegmentResult:
         triaged: set[int] = set()
         notes: list[str] = []
-        part = OwnPart(self.stream, self.stretch, self.stretch.until)
-        session = self.session(part, [self.stretch], triaged, notes.append)
-        return Harvest(list(session.frames()), session.statistics, triaged, notes, part.agreement)
+        part = OwnPart(self.stream, self.segment, self.segment.until)
+        session = self.session(part, [self.segment], triaged, notes.append)
+        return SegmentResult(list(session.frames()), session.statistics, triaged, notes, part.agreement)
 
     def session(
-        self, part: "OwnPart", stretches: Iterable[Stretch], triaged: set[int], tell: Callable[[str], None]
+        self, part: "OwnPart", segments: Iterable[Segment], triaged: set[int], tell: Callable[[str], None]
     ) -> Session:
-        """For the frames of `part`, which is read from this stretch and any that follow it in `stretches`."""
+        """For the frames of `part`, which is read from this segment and any that follow it in `segments`."""
         return Session(
-            _Joined(self.stream, stretches, part),
+            _Joined(self.stream, segments, part),
             self.receiver,
             self.runtime,
             Baseband(),
-            csi=self.csi,
+            wants=self.wants,
             tell=tell,
             acquire=lambda: part,
             on_triaged=lambda frame: triaged.add(frame.index),
@@ -73,12 +74,12 @@ class StretchTask:
 
 
 class OwnPart(Acquisition):
-    """The bursts and counts from the start of a stretch's own part, and before `until`."""
+    """The bursts and counts from the start of a segment's own part, and before `until`."""
 
     conditioner_type = Conditioned
 
     def __init__(
-        self, stream: Stream, stretch: Stretch, until: float, earlier: Agreement | None = None
+        self, stream: Stream, segment: Segment, until: float, earlier: Agreement | None = None
     ) -> None:
         super().__init__(stream.antennas, stream.sample_rate, bandwidth_mhz=stream.bandwidth_mhz)
         if earlier:
@@ -86,8 +87,8 @@ class OwnPart(Acquisition):
         self.is_past = False
         """Whether all its bursts are out."""
         self._first, self._edges, self._slack = (
-            stretch.first,
-            (stretch.since, until),
+            segment.first,
+            (segment.since, until),
             stream.scale * SAME_START,
         )
         self._at_edges: list[Statistics] = []
@@ -122,16 +123,16 @@ class OwnPart(Acquisition):
 
 
 class _Joined(Source):
-    """Stretches in a row, without their overlap, for as long as `part` needs them."""
+    """Segments in a row, without their overlap, for as long as `part` needs them."""
 
-    def __init__(self, stream: Stream, stretches: Iterable[Stretch], part: OwnPart) -> None:
+    def __init__(self, stream: Stream, segments: Iterable[Segment], part: OwnPart) -> None:
         self.antennas, self.sample_rate = stream.antennas, stream.sample_rate
-        self._stretches, self._part = stretches, part
+        self._segments, self._part = segments, part
 
     def chunks(self, stop: Event) -> Iterator[Chunk]:
         reached = -math.inf
-        for stretch in self._stretches:
-            for position, piece in stretch.pieces(reached):
+        for segment in self._segments:
+            for position, piece in segment.pieces(reached):
                 if stop.is_set() or self._part.is_past:
                     return
                 yield Chunk(piece, lost=int(not piece.shape[1]))

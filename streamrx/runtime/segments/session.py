@@ -1,4 +1,4 @@
-"""A run in which workers decode the stretches of a recording, and the caller puts their frames in order."""
+"""A run in which workers decode the segments of a recording, and the caller puts their frames in order."""
 
 import importlib
 import itertools
@@ -17,28 +17,28 @@ from streamrx.files.scratch import scratch_folder
 from streamrx.frame import Frame
 from streamrx.host.compilation import Progress
 from streamrx.plugins.algorithms import design_of
-from streamrx.pools.base import Pool
+from streamrx.pools.base import PATIENCE_SECONDS, Pool, WatchfulPool
 from streamrx.pools.dask import DaskPool
 from streamrx.pools.processes import ProcessPool
-from streamrx.pools.watchful import PATIENCE_SECONDS, WatchfulPool
 from streamrx.runtime.blocking import Deliver, iterate
-from streamrx.runtime.segments.cutter import CutRecording, Stretch
-from streamrx.runtime.segments.replica import SAME_START, Harvest, OwnPart, StretchTask
+from streamrx.runtime.segments.cutter import CutRecording, Segment
+from streamrx.runtime.segments.replica import SAME_START, OwnPart, SegmentResult, SegmentTask
 from streamrx.runtime.session import Session, compile_in_thread
 from streamrx.sources.base import Source
-from streamrx.stages.frontend.agreement.judge import Agreement
+from streamrx.stages.frontend.branches.agreement import Agreement
 from streamrx.stages.frontend.statistics import COUNTERS, Statistics
+from streamrx.stages.measure import Wants
 
 _MOST_AHEAD = 3
-"""Stretches for each replica. A slow worker holds up the others once they are so far beyond it."""
+"""Segments for each replica. A slow worker holds up the others once they are so far beyond it."""
 _TIMES_THE_PATIENCE = 12
-"""A worker sends no heartbeat, and an idle stretch says nothing of how long a busy one will take."""
+"""A worker sends no heartbeat, and an idle segment says nothing of how long a busy one will take."""
 
 
 class CutSession:
-    """As `Session`. `runtime.replicas` stretches are decoded at once: on a Dask cluster, or by local workers.
+    """As `Session`. `runtime.replicas` segments are decoded at once: on a Dask cluster, or by local workers.
 
-    Some things a front end learns from one frame for all later ones. Once a stretch shows that this matters,
+    Some things a front end learns from one frame for all later ones. Once a segment shows that this matters,
     one receiver in this process takes the rest of the recording.
     """
 
@@ -51,7 +51,7 @@ class CutSession:
         runtime: Runtime,
         baseband: Baseband,
         *,
-        csi: bool,
+        wants: Wants,
         tell: Callable[[str], None],
         on_compile: Progress | None,
         on_triaged: Callable[[Frame], None],
@@ -60,7 +60,7 @@ class CutSession:
         receiver.check_importable_elsewhere("processes=1")
         self._recording = CutRecording(source, baseband)
         self._scheduler, self._replicas = runtime.scheduler, runtime.replica_count
-        self._receiver, self._csi = receiver, csi
+        self._receiver, self._wants = receiver, wants
         self._here = (
             replace(runtime, scheduler=None, replicas="auto") if runtime.is_cut_for_a_cluster else runtime
         )
@@ -88,7 +88,7 @@ class CutSession:
     def _run(self, deliver: Deliver[Frame]) -> None:
         """In a thread, since pools and sources block."""
         with ExitStack() as stack:
-            pool: WatchfulPool[StretchTask]
+            pool: WatchfulPool[SegmentTask]
             if self._scheduler is not None:
                 folder, pool = None, DaskPool(self._scheduler)
             else:
@@ -98,44 +98,44 @@ class CutSession:
                 folder = stack.enter_context(scratch_folder())
                 pool = ProcessPool(self._replicas, restarts=self._here.restarts)
             pool.slowness = _TIMES_THE_PATIENCE * self._here.patience / PATIENCE_SECONDS
-            stretches = stack.enter_context(
-                closing(self._recording.stretches(folder, trio.from_thread.check_cancelled))
+            segments = stack.enter_context(
+                closing(self._recording.segments(folder, trio.from_thread.check_cancelled))
             )
             with closing(pool):
-                left = self._deal(stretches, pool, deliver)
+                left = self._deal(segments, pool, deliver)
             if left:
-                trio.from_thread.run(self._decode_here, left, stretches, deliver)
+                trio.from_thread.run(self._decode_here, left, segments, deliver)
 
     def _deal(
-        self, stretches: Iterator[Stretch], pool: Pool[StretchTask], deliver: Deliver[Frame]
-    ) -> list[Stretch]:
-        """Returns the stretches whose frames are not out, if the rest cannot be cut."""
-        dealt: deque[StretchTask] = deque()
-        harvests: dict[StretchTask, Harvest] = {}
-        upcoming = next(stretches, None)
+        self, segments: Iterator[Segment], pool: Pool[SegmentTask], deliver: Deliver[Frame]
+    ) -> list[Segment]:
+        """Returns the segments whose frames are not out, if the rest cannot be cut."""
+        dealt: deque[SegmentTask] = deque()
+        results: dict[SegmentTask, SegmentResult] = {}
+        upcoming = next(segments, None)
         while upcoming or dealt:
-            is_free = len(dealt) - len(harvests) < self._replicas and pool.room() > 0
+            is_free = len(dealt) - len(results) < self._replicas and pool.room() > 0
             if upcoming and is_free and len(dealt) < _MOST_AHEAD * self._replicas:
                 dealt.append(self._task(upcoming, self._elsewhere))
                 pool.submit(dealt[-1])
-                upcoming = next(stretches, None)
-            elif harvest := harvests.pop(dealt[0], None):
-                if self._needs_one_receiver(harvest.statistics):
-                    return [*(task.stretch for task in dealt), *filter(None, [upcoming])]
-                stretch = dealt.popleft().stretch
-                stretch.discard()
-                self._seen = _summed(self._seen, harvest.statistics)
-                if harvest.agreement and harvest.agreement.is_proven:
-                    self._agreement = harvest.agreement
-                for note in harvest.notes:
+                upcoming = next(segments, None)
+            elif result := results.pop(dealt[0], None):
+                if self._needs_one_receiver(result.statistics):
+                    return [*(task.segment for task in dealt), *filter(None, [upcoming])]
+                segment = dealt.popleft().segment
+                segment.discard()
+                self._seen = _summed(self._seen, result.statistics)
+                if result.agreement and result.agreement.is_proven:
+                    self._agreement = result.agreement
+                for note in result.notes:
                     self._tell(note)
-                trio.from_thread.run(deliver, self._placed(harvest.frames, harvest.triaged, stretch.until))
+                trio.from_thread.run(deliver, self._placed(result.frames, result.triaged, segment.until))
             else:
-                task, harvests[task] = pool.collect(trio.from_thread.check_cancelled)
+                task, results[task] = pool.collect(trio.from_thread.check_cancelled)
         return []
 
-    def _task(self, stretch: Stretch, runtime: Runtime) -> StretchTask:
-        return StretchTask(stretch, self._recording.stream, self._receiver, runtime, self._csi)
+    def _task(self, segment: Segment, runtime: Runtime) -> SegmentTask:
+        return SegmentTask(segment, self._recording.stream, self._receiver, runtime, self._wants)
 
     def _needs_one_receiver(self, seen: Statistics) -> bool:
         """A filter against an interferer is soon learnt again, so a user who asked for a cluster keeps it."""
@@ -146,23 +146,23 @@ class CutSession:
         return seen.is_parted or bool(seen.filtered and self._scheduler is None)
 
     async def _decode_here(
-        self, left: list[Stretch], uncut: Iterator[Stretch], deliver: Deliver[Frame]
+        self, left: list[Segment], uncut: Iterator[Segment], deliver: Deliver[Frame]
     ) -> None:
-        def stretches() -> Iterator[Stretch]:
-            for stretch in itertools.chain(left, uncut):
-                yield stretch
-                stretch.discard()
+        def segments() -> Iterator[Segment]:
+            for segment in itertools.chain(left, uncut):
+                yield segment
+                segment.discard()
 
         async def deliver_placed(frames: list[Frame]) -> None:
             await deliver(self._placed(frames, triaged, None))
 
         triaged: set[int] = set()
         part = OwnPart(self._recording.stream, left[0], inf, self._agreement)
-        self._rest = self._task(left[0], self._here).session(part, stretches(), triaged, self._tell)
+        self._rest = self._task(left[0], self._here).session(part, segments(), triaged, self._tell)
         await self._rest.run(deliver_placed)
 
     def _placed(self, frames: list[Frame], triaged: set[int], cut: float | None) -> list[Frame]:
-        """Without those that the stretch before had too. `cut` is where this one's own part ends."""
+        """Without those that the segment before had too. `cut` is where this one's own part ends."""
         near = SAME_START * self._recording.stream.scale
         fresh = [
             frame
@@ -184,7 +184,7 @@ class CutSession:
 
 
 def _summed(earlier: Statistics, later: Statistics) -> Statistics:
-    """An antenna is dead if it was so in every stretch that had frames."""
+    """An antenna is dead if it was so in every segment that had frames."""
     dead = [set(each.dead_antennas) for each in (earlier, later) if each.headers]
     counts = {name: getattr(earlier, name) + getattr(later, name) for name in COUNTERS}
     return replace(later, **counts, dead_antennas=tuple(sorted(set.intersection(*dead) if dead else ())))

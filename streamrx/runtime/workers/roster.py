@@ -12,7 +12,7 @@ import trio
 from streamrx.errors import RunError
 from streamrx.runtime.workers.control import ControlLink
 from streamrx.runtime.workers.launcher import Launcher
-from streamrx.timing.trace import TraceLog
+from streamrx.timing.wall import TraceLog
 from streamrx.transport.clocks import RemoteClock
 from streamrx.wiring import protocol
 from streamrx.wiring.placement import ProcessSpec

@@ -20,7 +20,7 @@ from streamrx.runtime.actors.port import Port
 from streamrx.runtime.actors.process import Process
 from streamrx.runtime.dispatcher import Dispatcher
 from streamrx.runtime.workers.roster import Fault, Worker, Workers
-from streamrx.timing.trace import TraceLog
+from streamrx.timing.wall import TraceLog
 from streamrx.transport.network import Network
 from streamrx.wiring import protocol
 from streamrx.wiring.placement import ProcessSpec

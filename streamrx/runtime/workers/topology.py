@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 from streamrx.config.runtime import FilePath
 from streamrx.errors import InputError
-from streamrx.files.toml import read_toml
+from streamrx.files.documents import read_toml
 from streamrx.stages.numbering import FRONT_END, SINK, turbo_actors
 from streamrx.transport.keys import Credentials, read_credentials
 from streamrx.transport.network import is_loopback, resolve

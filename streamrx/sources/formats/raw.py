@@ -20,7 +20,7 @@ from streamrx.files.documents import is_text
 from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Dataset, Source
 from streamrx.sources.facts import frequency, iso_time_ns
 from streamrx.sources.feeds import BLOCK_BYTES, ByteBlock, FedSource, Feed, FileFeed
-from streamrx.sources.options import Judge, SourceOptions
+from streamrx.sources.options import SourceOptions
 from streamrx.sources.sample_types import SAMPLE_TYPES, Converter, SampleType, find_sample_type
 from streamrx.sources.stored import StoredFile
 
@@ -39,9 +39,7 @@ _CANDIDATES = [SAMPLE_TYPES[name] for name in dict.fromkeys((*_LIKELIEST, *SAMPL
 def open_raw(feed: Feed, options: SourceOptions) -> Source:
     """Bare samples say nothing of themselves, but gqrx says it in their file's name."""
     if not (named := _GQRX_NAME.search(feed.filename)):
-        return RawSource(
-            feed, options.sample_type, options.channels or 1, options.rate or 20e6, options.judge
-        )
+        return RawSource(feed, options.sample_type, options.channels or 1, options.rate or 20e6)
     source = RawSource(feed, options.sample_type or SAMPLE_TYPES["cf32_le"], options.channels or 1)
     source.epoch_ns, source.centre_hz = iso_time_ns(f"{named[1]}T{named[2]}"), frequency(named[3])
     options.settle_rate_if_stated(source, f"the name of {feed.name}", float(named[4]))
@@ -52,16 +50,11 @@ class RawSource(FedSource):
     """Without a `sample_type` it infers one: now for a file, from the first bytes for a stream."""
 
     def __init__(
-        self,
-        feed: Feed,
-        sample_type: SampleType | None,
-        antennas: int = 1,
-        sample_rate: float = 20e6,
-        judge: Judge | None = None,
+        self, feed: Feed, sample_type: SampleType | None, antennas: int = 1, sample_rate: float = 20e6
     ) -> None:
         super().__init__(feed)
         self.antennas, self.sample_rate = antennas, sample_rate
-        self._excerpt, self._judge = b"" if sample_type else feed.excerpt(), judge
+        self._excerpt = b"" if sample_type else feed.excerpt()
         self.sample_type = sample_type or (None if feed.live else self._infer_for_file())
         if self.sample_type and feed.size is not None:
             self.total_samples = feed.size // (self.sample_type.size * antennas)
@@ -159,8 +152,10 @@ class RawSource(FedSource):
         return chosen
 
     def _the_one_with_frames(self, data: bytes, plausible: list[SampleType]) -> SampleType:
+        from streamrx.diagnosis.search import reading_with_frames  # It loads the whole front end.
+
         readings = [Converter()(_pairs(data, kind, self.antennas)) for kind in plausible]
-        if (best := self._judge(readings, self.sample_rate) if self._judge else None) is None:
+        if (best := reading_with_frames(readings, self.sample_rate)) is None:
             raise self._question("does not show its sample type, and may not be IQ samples at all")
         return plausible[best]
 

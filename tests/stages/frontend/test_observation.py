@@ -25,7 +25,7 @@ def observed(mode, length, antennas, snr_db, seed, profile="exponential", **flag
 
 def fitted(burst, points):
     """The channel (antennas, streams, tones) that best explains all the data, and the noise that is left."""
-    sent, received = points.transpose(2, 0, 1), burst.observation.received.transpose(2, 0, 1)
+    sent, received = points.transpose(2, 0, 1), burst.observations[0].received.transpose(2, 0, 1)
     channel = np.linalg.pinv(sent) @ received
     residual = np.sum(np.abs(received - sent @ channel) ** 2, axis=1) / (sent.shape[1] - sent.shape[2])
     return channel.transpose(2, 1, 0), residual.T
@@ -48,13 +48,13 @@ def test_noise_and_channel_error_are_as_stated_and_within_a_quarter_db_of_ideal(
     noise, error, loss, reported = [], [], [], []
     for seed in range(20):
         burst, points, true_snr_db = observed(mode, 1000, antennas, snr_db, seed, **flags)
-        seen = burst.observation
+        seen = burst.observations[0]
         channel, residual = fitted(burst, points)
         noise.append(np.mean(residual / seen.noise))
         error.append(np.mean(np.abs(seen.channel - channel) ** 2 / (seen.channel_variance + 1 / len(points))))
         signal = np.mean(np.sum(np.abs(channel) ** 2, axis=1) / residual.mean(axis=1, keepdims=True))
         loss.append(true_snr_db - 10 * np.log10(signal))
-        reported.append(burst.snr_db - true_snr_db)
+        reported.append(burst.measured.snr_db - true_snr_db)
     assert np.mean(noise) == pytest.approx(1, abs=0.06)
     assert np.mean(error) == pytest.approx(1, abs=0.15)
     assert np.mean(loss) < 0.25
@@ -66,13 +66,13 @@ def test_the_window_avoids_echoes_that_fill_a_short_guard():
     echoed = scene(100, samples, 105) + 0.7 * scene(105, samples[::-1], 100)
     (burst,), _ = acquire(noisy(echoed, 45))
     assert plain_decode(burst) == psdu
-    assert burst.snr_db > 42
+    assert burst.measured.snr_db > 42
 
 
 def test_a_tone_raises_the_noise_where_it_lies():
     samples, _ = made(ht_format(4), 500)
     (burst,), _ = acquire(noisy(samples + tone(samples.shape[1], 12 * 312.5e3 + 9e3, -15), 25))
-    noise = dict(zip(ht_format(4).data_tones, burst.observation.noise[0], strict=True))
+    noise = dict(zip(ht_format(4).data_tones, burst.observations[0].noise[0], strict=True))
     assert noise[12] > 100
     assert all(value == 1 for k, value in noise.items() if abs(k - 12) > 3)
 
@@ -80,7 +80,7 @@ def test_a_tone_raises_the_noise_where_it_lies():
 def test_noise_that_comes_with_the_frame_counts():
     samples, _ = made(ht_format(4), 1000)
     (burst,), _ = acquire(noisy(scene(2000, noisy(samples, 25), 500), 70, seed=1))
-    assert burst.snr_db == pytest.approx(25.6, abs=0.7)
+    assert burst.measured.snr_db == pytest.approx(25.6, abs=0.7)
 
 
 @pytest.mark.parametrize("mcs", [15, 20, 27])

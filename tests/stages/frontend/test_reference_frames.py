@@ -18,12 +18,12 @@ def test_every_known_frame_of_a_capture(load):
 
 @each_waveform
 def test_a_waveform_as_it_is(load):
-    samples, psdu, _, header, _ = load()
+    samples, psdu, _, ppdu, _ = load()
     length = samples.shape[1]
     bursts, _ = acquire(scene(samples, 777, samples))
     assert good_frames(bursts) == [(0, psdu), (length + 777, psdu)]
     assert [burst.end for burst in bursts] == [length, 2 * length + 777]
-    assert all(burst.header == header and 55 < burst.snr_db < 70 for burst in bursts)
+    assert all(burst.ppdu == ppdu and 55 < burst.measured.snr_db < 70 for burst in bursts)
 
 
 @each_waveform
@@ -35,4 +35,4 @@ def test_a_waveform_through_multipath_with_carrier_offset(load):
     (burst,), _ = acquire(noisy(received, 35))
     assert plain_decode(burst) == psdu
     assert burst.start == pytest.approx(200, abs=3)
-    assert burst.cfo_hz == pytest.approx(offset, abs=500)
+    assert burst.measured.cfo_hz == pytest.approx(offset, abs=500)

@@ -12,7 +12,7 @@ from streamrx.stages.phy.legacy import legacy_format, legacy_preamble, sig_field
 from streamrx.stages.phy.ofdm import LEGACY_PLAN
 from streamrx.stages.phy.signal_fields import HtSig, LSig, VhtSigA
 from streamrx.stages.phy.transmitter import waveform
-from tests.air import acquire, faded, made, noisy, plain_decode, scene
+from tests.air import acquire, faded, fault_of, made, noisy, plain_decode, scene
 
 NEXT, NEXT_PSDU = made(legacy_format(24), 40)
 FILLER = made(legacy_format(54), 400)[0][:, 400:]
@@ -54,20 +54,20 @@ def test_an_unsupported_ht_frame_comes_with_its_reason(fields, reason):
     (burst,) = bursts_before_the_next_frame(
         waveform(legacy_preamble(LSig(6, 48), 1)), waveform([sig_field(signal.bits(), (1j, 1j), 1)])
     )
-    assert (burst.fault, burst.header, burst.observation) == ("unsupported", None, None)
-    assert (burst.signalled.format, burst.signalled.mcs, burst.signalled.length) == (
+    assert (fault_of(burst), burst.observations) == ("unsupported", ())
+    assert (burst.ppdu.facts()["format"], burst.ppdu.facts()["mcs"], burst.ppdu.facts()["length"]) == (
         "ht",
         signal.mcs,
         signal.length,
     )
-    assert reason in burst.reason
+    assert reason in burst.reason.text
 
 
 def test_a_dead_antenna_does_not_count_towards_the_streams():
     samples = noisy(faded(made(ht_format(9), 100)[0], 2), 30)
     samples[1] = 0
     (burst,), _ = acquire(samples)
-    assert burst.reason == "2 spatial streams need 2 antennas, but 1 had a signal"
+    assert burst.reason.text == "2 spatial streams need 2 antennas, but 1 had a signal"
 
 
 @pytest.mark.parametrize(
@@ -83,8 +83,8 @@ def test_a_dead_antenna_does_not_count_towards_the_streams():
 def test_an_unsupported_vht_frame_comes_with_its_reason(signal, reason):
     fields = waveform(legacy_preamble(LSig(6, 48), 1)), signal_symbols(signal.bits(), [1, 1j])
     (burst,) = bursts_before_the_next_frame(*fields)
-    assert (burst.fault, burst.signalled.format) == ("unsupported", "vht")
-    assert reason in burst.reason
+    assert (fault_of(burst), burst.ppdu.facts()["format"]) == ("unsupported", "vht")
+    assert reason in burst.reason.text
 
 
 @pytest.mark.parametrize(
@@ -93,14 +93,14 @@ def test_an_unsupported_vht_frame_comes_with_its_reason(signal, reason):
 def test_a_repeated_legacy_signal_field(length, name):
     preamble = waveform(legacy_preamble(LSig(6, length), 1))
     (burst,) = bursts_before_the_next_frame(preamble, preamble[:, 320:])
-    assert (burst.fault, burst.reason[: len(name)]) == ("unsupported", name)
+    assert (fault_of(burst), burst.reason.text[: len(name)]) == ("unsupported", name)
 
 
 def test_greenfield_with_unequal_modulation():
     training = waveform(legacy_preamble(LSig(6, 48), 1))[:, :320]
     (burst,) = bursts_before_the_next_frame(training, signal_symbols(HtSig(40, length=9).bits(), [1j, 1j]))
-    assert (burst.fault, burst.signalled.greenfield) == ("unsupported", True)
-    assert burst.reason == "MCS 40, which has unequal modulation"
+    assert (fault_of(burst), burst.ppdu.facts()["greenfield"]) == ("unsupported", True)
+    assert burst.reason.text == "MCS 40, which has unequal modulation"
 
 
 @given(st.lists(st.integers(0, 1), min_size=18, max_size=18))
@@ -109,7 +109,7 @@ def test_any_legacy_signal_field(bits):
     training = waveform(legacy_preamble(LSig(6, 48), 1))[:, :320]
     bursts = bursts_before_the_next_frame(training, signal_symbols(bits, [1]))
     signal = LSig.parse(bits)
-    announced = [(burst.signalled.rate_mbps, burst.signalled.length) for burst in bursts]
+    announced = [(burst.ppdu.facts()["rate_mbps"], burst.ppdu.facts()["length"]) for burst in bursts]
     assert announced == ([(signal.rate_mbps, signal.length)] if signal else [])
 
 
@@ -128,7 +128,7 @@ def test_any_ht_signal_field(signal, flipped):
     bursts = bursts_before_the_next_frame(
         waveform(legacy_preamble(LSig(6, 48), 1)), signal_symbols(bits, [1j, 1j])
     )
-    announced = [(burst.signalled.mcs, burst.signalled.length) for burst in bursts]
+    announced = [(burst.ppdu.facts()["mcs"], burst.ppdu.facts()["length"]) for burst in bursts]
     assert announced == ([] if flipped else [(signal.mcs, signal.length)])
 
 
@@ -137,4 +137,4 @@ def test_headers_are_read_at_the_lowest_snr_that_data_can_bear(antennas, snr_db)
     samples, _ = made(ht_format(0), 20)
     spaced = with_carrier_offset(np.tile(scene(333, samples), (antennas, 100)), 200e3)
     bursts, _ = acquire(noisy(spaced, snr_db))
-    assert sum(burst.signalled.mcs == 0 and burst.fault is None for burst in bursts) >= 97
+    assert sum(burst.ppdu.facts()["mcs"] == 0 and fault_of(burst) is None for burst in bursts) >= 97

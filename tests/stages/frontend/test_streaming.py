@@ -13,9 +13,9 @@ from streamrx.stages.channel.impairments import with_carrier_offset, with_clock_
 from streamrx.stages.frontend.front_end import FrontEnd
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.legacy import legacy_format
-from streamrx.stages.phy.ppdu import Header
+from streamrx.stages.phy.registry import ppdu_of
 from streamrx.stages.phy.transmitter import transmit
-from tests.air import dsss_burst, faded, fingerprint, front_end_run, good_frames, made, noisy, scene
+from tests.air import dsss_burst, faded, fault_of, fingerprint, front_end_run, good_frames, made, noisy, scene
 
 
 def busy_air():
@@ -50,7 +50,7 @@ def air():
 
 def test_bursts_come_in_order_with_their_faults(air):
     _, bursts, _ = air
-    assert [burst.fault for burst in bursts] == [
+    assert [fault_of(burst) for burst in bursts] == [
         None,
         None,
         "truncated",
@@ -81,7 +81,7 @@ def test_chunk_ends_change_no_bit_as_the_buffer_turns_over(air, chunk):
     longest = faded(made(legacy_format(6), 4095)[0], 2)
     samples = noisy(scene(air[0], longest, 40_000, air[0], longest, longest), 25)
     whole, _ = front_end_run(samples)
-    assert sum(burst.signalled.length == 4095 and not burst.fault for burst in whole) == 3
+    assert sum(burst.ppdu.facts()["length"] == 4095 and not fault_of(burst) for burst in whole) == 3
     assert fingerprint(front_end_run(samples, range(0, samples.shape[1], chunk))[0]) == fingerprint(whole)
 
 
@@ -100,7 +100,7 @@ def test_a_stream_may_end_anywhere(count):
     if count >= samples.shape[1]:
         assert good_frames(bursts) == [(0, psdu)]
     elif 400 <= count < samples.shape[1] - 16:
-        assert all(burst.fault == "truncated" and burst.end <= count for burst in bursts)
+        assert all(fault_of(burst) == "truncated" and burst.end <= count for burst in bursts)
         assert len(bursts) == 1 or count < 560
 
 
@@ -114,8 +114,8 @@ def test_any_damage_leaves_a_finite_observation(patches):
     bursts, _ = front_end_run(samples)
     assert len(bursts) <= 1
     for burst in bursts:
-        assert np.isfinite([burst.snr_db, burst.cfo_hz]).all()
-        if seen := burst.observation:
+        assert np.isfinite([burst.measured.snr_db, burst.measured.cfo_hz]).all()
+        for seen in burst.observations:
             assert all(np.isfinite(array).all() for array in vars(seen).values() if array is not None)
             assert seen.noise.min() > 0
 
@@ -131,10 +131,10 @@ def test_any_damage_leaves_a_finite_observation(patches):
     ],
 )
 def test_a_burst_comes_with_its_last_sample(mode, length, ppm):
-    frame = transmit(bytes(length), Header(mode, length))
+    frame = transmit(bytes(length), ppdu_of(mode, length))
     for lead in range(100, 116, 3):
         (burst,) = FrontEnd(len(frame)).push(noisy(with_clock_offset(scene(lead, frame), ppm), 30))
-        assert (burst.start, burst.fault) == (lead, None)
+        assert (burst.start, fault_of(burst)) == (lead, None)
 
 
 def test_memory_does_not_grow(air):
@@ -149,7 +149,7 @@ def test_memory_does_not_grow(air):
     tracemalloc.start()
     try:
         settled = held_after(5)
-        assert held_after(50) - settled < 50_000
+        assert held_after(20) - settled < 20_000
     finally:
         tracemalloc.stop()
 

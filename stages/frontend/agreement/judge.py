@@ -1,1 +1,0 @@
-from streamrx.stages.frontend.branches.agreement import Agreement as Agreement  # MOVED

@@ -1,0 +1,338 @@
+"""The links between the actors: who sends what to whom, in which shapes and number formats.
+
+This is the only place that says so. The wiring, the codec, the checks of what arrives and the modelled
+hardware's bit counts all follow from it.
+
+A cell is one tone of one lane, lane after lane. A message about a symbol has only the lanes whose frames
+reach that symbol, which are the first. `sent_ps` is the time at which modelled hardware would have sent a
+message, or 0 without a model.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import pairwise, product
+from typing import Annotated, Any, NamedTuple, get_type_hints
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.stages.numbering import (
+    ESTIMATOR,
+    FRONT_END,
+    SINK,
+    all_actors,
+    decoders,
+    demappers,
+    stage_names,
+    turbo_actors,
+)
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class NumberFormat:
+    element: type[np.generic]
+    bits: int
+    """Of one number. In elements of uint8, the numbers are packed end to end."""
+
+
+REAL, COMPLEX = NumberFormat(np.float32, 32), NumberFormat(np.complex64, 64)
+_TICK, _TIME = NumberFormat(np.int32, 32), NumberFormat(np.int64, 64)
+
+
+class Port(NamedTuple):
+    """One array of a message."""
+
+    number: NumberFormat | None
+    """None for that in which the receiver's design passes LLRs."""
+    axes: str
+    """The names of their sizes, which are those of `Sizes`."""
+    is_optional: bool = False
+
+
+class Sizes(NamedTuple):
+    """Of the axes of one message's arrays. Under STBC, the pipeline's symbol is a pair."""
+
+    lanes: int
+    cells: int
+    antennas: int
+    rows: int
+    """Antennas, for each OFDM symbol in one of the pipeline's."""
+    channels: int
+    """Space-time streams."""
+    points: int
+    """The same, for each OFDM symbol."""
+    streams: int
+    """Spatial streams, for each OFDM symbol."""
+    bits: int
+    """Of a constellation point."""
+    edge: int
+    """`Code.edge_size`."""
+    iterations: int
+    symbols: int
+    """Of the longest frame."""
+
+    def of(self, axes: str) -> tuple[int, ...]:
+        return tuple(getattr(self, axis) for axis in axes.split())
+
+
+_RECEIVED = Port(COMPLEX, "rows cells")
+_CHANNEL, _VARIANCE = Port(COMPLEX, "rows channels cells"), Port(REAL, "rows channels cells")
+_NOISE = Port(REAL, "rows cells")
+
+
+class Opening(NamedTuple):
+    """A batch of users, one to a lane, is on its way."""
+
+    batch: int
+    oldest: int
+    """Batches before this one are finished or abandoned."""
+    format_name: str
+    format_key: tuple[int, ...]
+    antennas: int
+    frames: tuple[int, ...]
+    lengths: tuple[int, ...]
+    """In bytes. No frame has more symbols than the one before it."""
+    wants: tuple[str, ...]
+    """`Wants.names`."""
+    estimate_ticks: Annotated[Array | None, Port(_TICK, "iterations symbols", is_optional=True)]
+    """The tick of the estimate that each demapper must use, by a trace."""
+    guard: int
+    """The data symbols' guard interval, in samples. Only modelled time depends on this and the next."""
+    symbol_ends: Annotated[Array | None, Port(_TIME, "symbols", is_optional=True)]
+    """With a model, where each symbol ends, in samples. All lanes then have the same."""
+
+
+class Training(NamedTuple):
+    """The preamble's `Estimate`, which is for one OFDM symbol also under STBC."""
+
+    batch: int
+    channel: Annotated[Array, Port(COMPLEX, "antennas channels cells")]
+    variance: Annotated[Array, Port(REAL, "antennas channels cells")]
+    noise: Annotated[Array, Port(REAL, "antennas cells")]
+    smoothing: tuple[bool, ...]
+    sent_ps: int = 0
+
+
+class Llrs(NamedTuple):
+    """A symbol's received tones, and the extrinsic LLRs so far."""
+
+    batch: int
+    symbol: int
+    received: Annotated[Array, _RECEIVED]
+    llr: Annotated[Array | None, Port(None, "streams bits cells")]
+    noise_scale: Annotated[Array | None, _NOISE._replace(is_optional=True)] = None
+    """As in `Observation`."""
+    sent_ps: int = 0
+
+
+class Edge(NamedTuple):
+    """What the code hands on for `symbol`, such as backward metrics."""
+
+    batch: int
+    symbol: int
+    metrics: Annotated[Array, Port(REAL, "lanes edge")]
+    sent_ps: int = 0
+
+
+class SoftSymbols(NamedTuple):
+    """A stage's report. The first stage to report on a symbol adds its received tones."""
+
+    batch: int
+    stage: int
+    tick: int
+    mean: Annotated[Array, Port(COMPLEX, "points cells")]
+    variance: Annotated[Array, Port(REAL, "points cells")]
+    received: Annotated[Array | None, _RECEIVED]
+    sent_ps: int = 0
+
+
+class ChannelState(NamedTuple):
+    """The `Estimate` after a tick, or after the preamble at tick -1."""
+
+    batch: int
+    tick: int
+    channel: Annotated[Array, _CHANNEL]
+    variance: Annotated[Array, _VARIANCE]
+    noise: Annotated[Array, _NOISE]
+    sent_ps: int = 0
+
+
+class Settled(NamedTuple):
+    """The estimator's last update is done. If CSI is wanted, it adds its estimate for the last symbol."""
+
+    batch: int
+    channel: Annotated[Array | None, Port(COMPLEX, "antennas channels cells", is_optional=True)] = None
+    variance: Annotated[Array | None, Port(REAL, "antennas channels cells", is_optional=True)] = None
+
+
+class Decided(NamedTuple):
+    batch: int
+    psdus: tuple[bytes, ...]
+    sent_ps: int = 0
+
+
+class Credit(NamedTuple):
+    """This batch has left the pipeline."""
+
+    batch: int
+
+
+class Tap(NamedTuple):
+    """If details are wanted: a stage's LLRs, and from a demapper the channel and noise that it assumed."""
+
+    batch: int
+    stage: int
+    symbol: int
+    llr: Annotated[Array, Port(REAL, "streams bits cells")]
+    channel: Annotated[Array | None, _CHANNEL]
+    noise: Annotated[Array | None, _NOISE]
+    received: Annotated[Array | None, _RECEIVED]
+
+
+class Timesheet(NamedTuple):
+    """Under a model of hardware: when an actor did each piece of its work."""
+
+    batch: int
+    actor: str
+    rows: Array
+    """Its size depends on the actor, so the sink checks it."""
+
+
+Message = (
+    Opening
+    | Training
+    | Llrs
+    | Edge
+    | SoftSymbols
+    | ChannelState
+    | Settled
+    | Decided
+    | Credit
+    | Tap
+    | Timesheet
+)
+Post = tuple[tuple[str, ...], Message]
+"""A message, after the actors that it goes to."""
+Route = tuple[str, str]
+"""A sender and a receiver."""
+Layout = tuple[tuple[int, np.dtype[Any], tuple[int, ...], bool], ...]
+"""For each array of a message: its place among the fields, its element, its shape, and if it may be None."""
+
+
+class MessageError(ValueError):
+    """A message does not fit its batch or its receiver."""
+
+
+class Chain(NamedTuple):
+    """What the routes depend on."""
+
+    iterations: int
+    feeding: Sequence[str]
+    """The stages that report to the estimator, in order."""
+
+    @property
+    def stages(self) -> tuple[str, ...]:
+        return stage_names(self.iterations)
+
+
+@dataclass(frozen=True, eq=False)
+class LinkSpec:
+    """One kind of link."""
+
+    message: type[Message]
+    routes: Callable[[Chain], Iterable[Route]]
+    without: tuple[str, ...] = ()
+    """The message's arrays that it does not carry."""
+    is_modelled: bool = True
+    """Whether hardware would have it too."""
+
+    @cached_property
+    def ports(self) -> Mapping[str, Port]:
+        hints = get_type_hints(self.message, include_extras=True).items()
+        declared = {name: hint.__metadata__[0] for name, hint in hints if hasattr(hint, "__metadata__")}
+        return {name: port for name, port in declared.items() if name not in self.without}
+
+    def layout(self, sizes: Sizes, llr: NumberFormat) -> Layout:
+        slots = []
+        for name, port in self.ports.items():
+            number, shape = port.number or llr, sizes.of(port.axes)
+            if number.element is np.uint8:
+                shape = (-(-math.prod(shape) * number.bits // 8),)
+            slots.append(
+                (self.message._fields.index(name), np.dtype(number.element), shape, port.is_optional)
+            )
+        return tuple(slots)
+
+    def bits(self, sizes: Sizes, llr: NumberFormat) -> int:
+        """In the arrays that every such message has."""
+        needed = (port for port in self.ports.values() if not port.is_optional)
+        return sum((port.number or llr).bits * math.prod(sizes.of(port.axes)) for port in needed)
+
+
+def _to(receiver: str, senders: Iterable[str]) -> Iterable[Route]:
+    return product(senders, [receiver])
+
+
+TRAINING = LinkSpec(Training, lambda chain: [(FRONT_END, ESTIMATOR)])
+TONES = LinkSpec(Llrs, lambda chain: [(FRONT_END, chain.stages[0])], without=("llr",))
+LLRS = LinkSpec(Llrs, lambda chain: pairwise(chain.stages))
+EDGES = LinkSpec(Edge, lambda chain: pairwise(decoders(chain.iterations)))
+FIRST_REPORTS = LinkSpec(SoftSymbols, lambda chain: _to(ESTIMATOR, chain.feeding[:1]))
+REPORTS = LinkSpec(SoftSymbols, lambda chain: _to(ESTIMATOR, chain.feeding[1:]), without=("received",))
+ESTIMATES = LinkSpec(ChannelState, lambda chain: product([ESTIMATOR], demappers(chain.iterations)))
+DECISIONS = LinkSpec(Decided, lambda chain: _to(SINK, chain.stages[-1:]))
+
+# The rest is the emulation's own.
+OPENINGS = LinkSpec(
+    Opening, lambda chain: product([FRONT_END], all_actors(chain.iterations)[1:]), is_modelled=False
+)
+SETTLEMENTS = LinkSpec(Settled, lambda chain: [(ESTIMATOR, SINK)], is_modelled=False)
+CREDITS = LinkSpec(Credit, lambda chain: [(SINK, FRONT_END)], is_modelled=False)
+FIRST_TAPS = LinkSpec(Tap, lambda chain: _to(SINK, chain.stages[:1]), is_modelled=False)
+DEMAPPER_TAPS = LinkSpec(
+    Tap, lambda chain: _to(SINK, demappers(chain.iterations)[1:]), ("received",), is_modelled=False
+)
+DECODER_TAPS = LinkSpec(
+    Tap,
+    lambda chain: _to(SINK, decoders(chain.iterations)),
+    ("channel", "noise", "received"),
+    is_modelled=False,
+)
+TIMESHEETS = LinkSpec(
+    Timesheet, lambda chain: _to(SINK, (FRONT_END, *turbo_actors(chain.iterations))), is_modelled=False
+)
+
+LINKS = (
+    *(TRAINING, TONES, LLRS, EDGES, FIRST_REPORTS, REPORTS, ESTIMATES, DECISIONS),
+    *(OPENINGS, SETTLEMENTS, CREDITS, FIRST_TAPS, DEMAPPER_TAPS, DECODER_TAPS, TIMESHEETS),
+)
+
+
+@cache
+def destinations(actor: str, iterations: int) -> tuple[str, ...]:
+    """Whom an actor may have to send anything, in the order of the chain."""
+    chain = Chain(iterations, stage_names(iterations))
+    receivers = {receiver for link in LINKS for sender, receiver in link.routes(chain) if sender == actor}
+    return tuple(each for each in all_actors(iterations) if each in receivers)
+
+
+def modelled_links(chain: Chain) -> dict[Route, LinkSpec]:
+    """In the order of the chain, which ends at the sink."""
+    place = all_actors(chain.iterations).index
+    links = {route: link for link in LINKS if link.is_modelled for route in link.routes(chain)}
+    routes = sorted(links, key=lambda route: (route[1] == SINK, *map(place, route)))
+    return {route: links[route] for route in routes}
+
+
+def check(message: Message, layout: Layout) -> None:
+    """Kernels do not check their indices, so every message from outside passes through here."""
+    for place, element, shape, is_optional in layout:
+        array: Any = message[place]
+        if is_optional if array is None else array.shape == shape and array.dtype == element:
+            continue
+        found = "nothing" if array is None else f"{array.dtype} {array.shape}"
+        raise MessageError(f"expected {element} {shape}, found {found}")

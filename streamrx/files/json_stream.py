@@ -1,1 +1,0 @@
-from streamrx.files.documents import members as members  # MOVED

@@ -1,1 +1,0 @@
-from streamrx.files.documents import read_toml as read_toml  # MOVED

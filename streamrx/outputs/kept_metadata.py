@@ -1,1 +1,0 @@
-from streamrx.outputs.annotations import is_untouched as is_untouched  # MOVED

@@ -1,1 +1,0 @@
-from streamrx.timing.hardware_figures import hardware_figures as hardware_figures  # MOVED

@@ -1,0 +1,89 @@
+"""The ways in which a run tries to decode a user.
+
+A run has an ordered list of them: the first pass, the pipeline, and the rescue. The ledger offers each user
+to one after another, until its frame is sound or none is left.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from streamrx.frame import Frame, frame_of
+from streamrx.runtime.actors.sink import csi_of, sounding_details
+from streamrx.stages.arrays import Counts
+from streamrx.stages.burst import Burst, Lane
+from streamrx.stages.first_pass import decode_once
+from streamrx.stages.measure import Wants
+from streamrx.stages.turbo.hardware import ModelledRun
+
+
+@dataclass(frozen=True, slots=True)
+class Task:
+    """One user of a burst, which will be the frame with this `index`."""
+
+    index: int
+    burst: Burst
+    place: int
+    """Among the burst's users."""
+    wants: Wants
+    due_ns: int = 0
+    """When the frame's last sample reached the receiver, or should have."""
+    symbols_due_ns: Counts | None = None
+    """The same for each of the pipeline's symbols, in a profile."""
+    earlier: Frame | None = None
+    """What the latest attempt made of it."""
+
+    @property
+    def lane(self) -> Lane:
+        return Lane(self.burst.ppdu, self.burst.observations[self.place], self.place)
+
+    def frame(self, psdu: bytes = b"", **measured: Any) -> Frame:
+        """With these further `Measurements`."""
+        return frame_of(self.index, self.burst, self.place, psdu, self.burst.measured._replace(**measured))
+
+    def trained(self) -> dict[str, Any]:
+        """The measurements that are wanted, as far as the training alone gives them."""
+        format, seen = self.burst.ppdu.users[self.place].format, self.burst.observations[self.place]
+        return {
+            "csi": csi_of(format, seen.channel, seen.channel_variance) if self.wants.csi else None,
+            "details": sounding_details(format, seen) if self.wants.details else None,
+        }
+
+
+class Report(Protocol):
+    def __call__(self, frame: Frame, modelled: ModelledRun | None = None) -> None:
+        """Take an attempt's result, and its times if modelled hardware made it."""
+
+
+class Attempt(ABC):
+    def __init__(self, report: Report) -> None:
+        self._report = report
+
+    @abstractmethod
+    def takes(self, task: Task) -> bool:
+        """Whether it has a chance of helping."""
+
+    @abstractmethod
+    def begin(self, task: Task) -> None:
+        """It then reports on the task exactly once: before this returns, or from `run`."""
+
+    async def run(self) -> None:  # noqa: B027
+        """Its work, if that is not done at once. It is cancelled at the run's end."""
+
+
+class FirstPass(Attempt):
+    """`--triage`. It gives no details. `on_sound` gets each frame that it was enough for."""
+
+    def __init__(self, report: Report, on_sound: Callable[[Frame], None]) -> None:
+        super().__init__(report)
+        self._on_sound = on_sound
+
+    def takes(self, task: Task) -> bool:
+        return not task.wants.details
+
+    def begin(self, task: Task) -> None:
+        frame = task.frame(decode_once(task.lane), **task.trained())
+        if frame.status == "ok":
+            self._on_sound(frame)
+        self._report(frame)

@@ -1,1 +1,0 @@
-from streamrx.runtime.workers.supervisor import Watchdog as Watchdog  # MOVED

@@ -1,1 +1,0 @@
-from streamrx.sources.wrapper import Paced as Paced  # MOVED

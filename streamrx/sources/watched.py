@@ -1,1 +1,0 @@
-from streamrx.sources.wrapper import Watched as Watched  # MOVED

@@ -1,1 +1,0 @@
-from streamrx.timing.wall import TraceLog as TraceLog  # MOVED
