@@ -74,6 +74,9 @@ class FrameFormat:
     shifts: tuple[int, ...] = field(compare=False, repr=False)
     """Each space-time stream's cyclic shift, in samples."""
 
+    def __hash__(self) -> int:
+        return hash(self.key)  # Caches ask several times a frame.
+
     def __post_init__(self) -> None:
         # Kernels do not check their indices, so they rely on this.
         streams, (rows, symbols) = self.space_time_streams, self.training.mapping.shape

@@ -144,8 +144,7 @@ def may_pose(ppdu: Ppdu) -> bool:
 def posing_preamble(ppdu: Ppdu) -> list[Field]:
     """The preamble of a 6 Mbit/s frame which lasts as long (19.3.9.3.5)."""
     symbols = -(-(ppdu.narrow_samples - SIG_ENDS[0]) // LEGACY_PLAN.symbol_samples)
-    antennas = max(user.format.transmit_antennas for user in ppdu.users)
-    return legacy_preamble(LSig(SIG_RATE, 3 * symbols - 3), antennas, ppdu.bandwidth_mhz)
+    return legacy_preamble(LSig(SIG_RATE, 3 * symbols - 3), ppdu.transmit_antennas, ppdu.bandwidth_mhz)
 
 
 def legacy_preamble(l_sig: LSig, antennas: int, bandwidth_mhz: int = 20) -> list[Field]:

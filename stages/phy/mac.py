@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from streamrx.stages.codes.bits import PERIOD, scrambling_sequence
 
 FCS_BYTES = 4
+FCS_RESIDUE = 0x2144DF1C
+"""The CRC-32 of anything that ends in its own."""
 MAX_AGGREGATED_MPDU, MAX_VHT_MPDU = 4095, 11454
 DELIMITER_BYTES = 4
 _SIGNATURE = 0x4E
@@ -41,7 +43,7 @@ def with_fcs(body: bytes) -> bytes:
 
 def fcs_ok(mpdu: bytes) -> bool:
     # Four zero bytes are the FCS of nothing, and also what silence decodes to.
-    return len(mpdu) > FCS_BYTES and with_fcs(mpdu[:-FCS_BYTES]) == mpdu
+    return len(mpdu) > FCS_BYTES and zlib.crc32(mpdu) == FCS_RESIDUE
 
 
 def _delimiter(length: int, is_end: bool = False) -> bytes:

@@ -19,6 +19,8 @@ from streamrx.stages.reasons import Reason
 
 TRAINING, SIGNAL, DATA = range(3)
 """The kinds of symbol. A midamble is further rows of training."""
+_FEWEST_SHARED = 256
+"""Data symbols in a table that PPDUs share."""
 
 Facts = Mapping[str, Any]
 """What a PPDU's signal fields say of one user, under the names of `Frame`'s attributes."""
@@ -33,6 +35,8 @@ class SymbolTable:
     kinds: NDArray[np.uint8]
     ends: Counts
     """One past each symbol's last sample."""
+    longer: "SymbolTable | None" = None
+    """One that begins with these rows. Many PPDUs share it, and all that is worked out from it."""
 
     @cached_property
     def data_rows(self) -> NDArray[np.intp]:
@@ -43,11 +47,17 @@ class SymbolTable:
         return self.ends[self.data_rows]
 
 
-@lru_cache(maxsize=1024)  # PPDUs that are alike in time share one table, and all that is worked out from it.
 def symbol_table(
     format: FrameFormat, guard: int, symbols: int, midambles: tuple[int, ...] = ()
 ) -> SymbolTable:
     """For so many data `symbols`. The training comes again before each of those in `midambles`."""
+    longer = _shared_table(format, guard, max(1 << symbols.bit_length(), _FEWEST_SHARED), midambles)
+    rows = longer.data_rows.item(symbols)
+    return SymbolTable(longer.kinds[:rows], longer.ends[:rows], longer)
+
+
+@lru_cache(maxsize=512)
+def _shared_table(format: FrameFormat, guard: int, symbols: int, midambles: tuple[int, ...]) -> SymbolTable:
     training, signals = format.training.ends, format.signal_ends
     kinds = np.insert(np.full(symbols, DATA), np.repeat(np.array(midambles, int), len(training)), TRAINING)
     periods = np.where(kinds == DATA, format.plan.fft_size + guard, format.plan.symbol_samples)
@@ -110,7 +120,7 @@ class Ppdu:
     def table(self) -> SymbolTable:
         return self.phy.table_of(self)
 
-    @property
+    @cached_property
     def symbols(self) -> int:
         """N_SYM."""
         return self.users[0].symbols
@@ -127,7 +137,7 @@ class Ppdu:
     def subchannels(self) -> int:
         return max(self.bandwidth_mhz // 20, 1)
 
-    @property
+    @cached_property
     def preamble_samples(self) -> int:
         """Those before the first data symbol."""
         return self.users[0].format.preamble_samples
@@ -135,9 +145,9 @@ class Ppdu:
     @cached_property
     def samples(self) -> int:
         """The whole frame's length."""
-        return max(int(self.table.ends[-1]), self.preamble_samples)
+        return max(self.table.ends.item(-1), self.preamble_samples)
 
-    @property
+    @cached_property
     def narrow_samples(self) -> int:
         """The same in samples of one subchannel. It is known also where there is a `reason`."""
         return self.announced if self.reason else self.samples // self.subchannels
@@ -146,6 +156,10 @@ class Ppdu:
     def streams(self) -> int:
         """The most spatial streams that any user's data have, and so the antennas that it takes."""
         return max((user.format.streams for user in self.users if user.length), default=0)
+
+    @cached_property
+    def transmit_antennas(self) -> int:
+        return max(user.format.transmit_antennas for user in self.users)
 
     @property
     def overrun(self) -> str | None:
@@ -167,16 +181,20 @@ class Ppdu:
 
     def facts(self, user: int = 0) -> Facts:
         """Those that were not read are left out, but for `mcs` and `rate_mbps`, which are then None."""
-        return {
+        return self._facts[user]
+
+    @cached_property
+    def _facts(self) -> list[Facts]:
+        shared = {
             "format": self.phy.name,
             "mcs": None,
             "rate_mbps": None,
             "gi": "long",
-            "length": self.users[user].length if self.users else 0,
             "aggregation": self.aggregation,
             "bandwidth_mhz": self.bandwidth_mhz,
-            **self.phy.facts(self, user),
         }
+        lengths = [user.length for user in self.users] or [0]
+        return [{**shared, "length": length, **self.phy.facts(self, n)} for n, length in enumerate(lengths)]
 
     def read_psdu(self, psdu: bytes) -> tuple[bytes, tuple[mac.Mpdu, ...], bool]:
         """As `mac.read_psdu`."""

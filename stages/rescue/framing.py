@@ -14,13 +14,11 @@ from streamrx.stages.codes.bcc.decoder import viterbi
 from streamrx.stages.codes.bcc.list_viterbi import Checks, likeliest_with_check
 from streamrx.stages.codes.bits import MEMORY, SERVICE_BITS, STATE_BITS, convolve, psdu_of
 from streamrx.stages.llr import LLR_LIMIT
-from streamrx.stages.phy.mac import FCS_BYTES, MAX_VHT_MPDU
+from streamrx.stages.phy.mac import FCS_BYTES, FCS_RESIDUE, MAX_VHT_MPDU
 from streamrx.stages.phy.ppdu import Ppdu
 
 LONGEST_PART = MAX_VHT_MPDU
 """Bytes: the longest that `bit_checks` covers, which is the longest MPDU of any 802.11 format."""
-_FCS_RESIDUE = 0x2144DF1C
-"""The CRC-32 of anything that ends in its own."""
 _POLYNOMIAL = 0xEDB88320
 _MARGIN = 48
 """Steps on either side of an MPDU, for the errors that reach into it."""
@@ -31,7 +29,7 @@ class CheckedPart(NamedTuple):
 
     offset: int
     length: int
-    crc: int = _FCS_RESIDUE
+    crc: int = FCS_RESIDUE
 
     def syndrome(self, psdu: bytes) -> int:
         """Zero if it is sound."""

@@ -44,8 +44,8 @@ class Plan:
         self.schedule = Schedule(design.iterations, self.symbols, look_ahead, design.feeding, design.lag)
         self.lockstep = not design.free and opening.estimate_ticks is None
         self._llr = NumberFormat(np.uint8, bits) if (bits := design.quantiser.bits) else REAL
-        self._layouts: dict[tuple[LinkSpec, int], Layout] = {}
-        check(opening, self.layout(OPENINGS))
+        self._layouts = _known_layouts(format, opening.antennas, self._llr)
+        check(opening, OPENINGS.layout(self.whole, self._llr))
         if design.costs is not None and opening.symbol_ends is None:
             raise MessageError("a model of hardware must be told where the symbols end")
         if self.is_ragged and (self.wants.details or not design.shares_lengths(format)):
@@ -58,11 +58,10 @@ class Plan:
         return self.sizes[symbol]
 
     def layout(self, link: LinkSpec, lanes: int = 0) -> Layout:
-        """Of a message for the first so many `lanes`, or for all."""
-        if (layout := self._layouts.get((link, lanes))) is None:
-            layout = self._layouts[link, lanes] = _layout(
-                link, self._with(lanes or self.whole.lanes), self._llr
-            )
+        """Of a message for the first so many `lanes`, or for all. It is not for the opening."""
+        key = link, lanes or self.whole.lanes
+        if (layout := self._layouts.get(key)) is None:
+            layout = self._layouts[key] = link.layout(self._with(key[1]), self._llr)
         return layout
 
     @cached_property
@@ -84,10 +83,15 @@ class Plan:
         return self.whole._replace(lanes=lanes, cells=lanes * self.format.tones)
 
 
-_layout = lru_cache(maxsize=1024)(LinkSpec.layout)  # Every actor of a process asks, as it does the next.
+@lru_cache(maxsize=64)
+def _known_layouts(
+    format: FrameFormat, antennas: int, llr: NumberFormat
+) -> dict[tuple[LinkSpec, int], Layout]:
+    """By link and lanes. All the batches and actors of a process fill it, and share it."""
+    return {}
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=16)  # Every actor of a process asks.
 def _sizes_by_symbol(
     format: FrameFormat, antennas: int, lengths: tuple[int, ...], iterations: int
 ) -> tuple[Sizes, ...]:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamrx.stages.arrays import Floats
-from streamrx.stages.burst import Symbol
+from streamrx.stages.burst import Observation, Symbol
 from streamrx.stages.estimators.base import Estimate, Feedback
 from streamrx.stages.numbering import decoder_stages
 from streamrx.stages.turbo.batch import Batch
@@ -33,11 +33,12 @@ class WholeFrameReceiver:
 
     def __init__(self, design: Design, batch: Batch, cells: int = 0) -> None:
         self._design, self._format, self._lengths = design, batch.format, batch.lengths
-        self._observation, self._iterations = batch.observation, 0
+        self._iterations = 0
         format, count = self._format, len(batch.observation.received)
         step = max(cells // format.tones, 1) if len(batch.lanes) == 1 else 1
         self._symbols = range(count)
         self._runs = [self._symbols[first : first + step] for first in range(0, count, step)]
+        self._received = [_as_lanes(batch.observation, run) for run in self._runs]
         self._estimator = start_estimator(
             design, format, batch.lengths, batch.preamble, batch.smoothing, whole_frame=True
         )
@@ -62,12 +63,10 @@ class WholeFrameReceiver:
     def demap(self) -> None:
         demapper, rounded = self._design.demapper(self._format.for_demappers), self._design.quantiser.rounded
         self.estimates, self.demapped = [Estimate(*self._estimator.estimate(n)) for n in self._symbols], []
-        for run, prior in zip(self._runs, self.decoded, strict=True):
+        for run, received, prior in zip(self._runs, self._received, self.decoded, strict=True):
             parts = zip(*self.estimates[run.start : run.stop], strict=True)
             estimate = Estimate(*(np.concatenate(each, axis=-1) for each in parts))
-            self.demapped.append(
-                rounded(demap(demapper, self._format, self._received(run), estimate, prior)[0])
-            )
+            self.demapped.append(rounded(demap(demapper, self._format, received, estimate, prior)[0]))
 
     def demapped_in_code_order(self) -> Floats:
         """Of a lone lane: (symbols, width)."""
@@ -85,14 +84,16 @@ class WholeFrameReceiver:
 
     def _feedback(self) -> Iterator[Feedback]:
         stage = decoder_stages(self._design.iterations)[min(self._iterations, self._design.iterations) - 1]
-        for run, llr in zip(self._runs, self._reported, strict=True):
-            arrays = feedback_of(self._format, self._received(run), llr)
+        for run, received, llr in zip(self._runs, self._received, self._reported, strict=True):
+            arrays = feedback_of(self._format, received, llr)
             by_symbol = (each.reshape(len(each), len(run), -1).swapaxes(0, 1).copy() for each in arrays)
             yield from (Feedback(stage, n, *row) for n, *row in zip(run, *by_symbol, strict=True))
 
-    def _received(self, run: range) -> Symbol:
-        received, scale = self._observation.received, self._observation.noise_scale
-        if len(run) == 1:
-            return self._observation.symbol(run.start)
-        rows = slice(run.start, run.stop)
-        return Symbol(np.hstack([*received[rows]]), None if scale is None else np.hstack([*scale[rows]]))
+
+def _as_lanes(observation: Observation, run: range) -> Symbol:
+    if len(run) == 1:
+        return observation.symbol(run.start)
+    part = observation.part(slice(run.start, run.stop))
+    return Symbol(
+        np.hstack([*part.received]), None if part.noise_scale is None else np.hstack([*part.noise_scale])
+    )

@@ -40,15 +40,18 @@ class Task:
 
     def frame(self, psdu: bytes = b"", **measured: Any) -> Frame:
         """With these further `Measurements`."""
-        return frame_of(self.index, self.burst, self.place, psdu, self.burst.measured._replace(**measured))
+        record = self.burst.measured._replace(**measured) if measured else None
+        return frame_of(self.index, self.burst, self.place, psdu, record)
 
     def trained(self) -> dict[str, Any]:
         """The measurements that are wanted, as far as the training alone gives them."""
         format, seen = self.burst.ppdu.users[self.place].format, self.burst.observations[self.place]
-        return {
-            "csi": csi_of(format, seen.channel, seen.channel_variance) if self.wants.csi else None,
-            "details": sounding_details(format, seen) if self.wants.details else None,
-        }
+        measured: dict[str, Any] = {}
+        if self.wants.csi:
+            measured["csi"] = csi_of(format, seen.channel, seen.channel_variance)
+        if self.wants.details:
+            measured["details"] = sounding_details(format, seen)
+        return measured
 
 
 class Report(Protocol):

@@ -15,7 +15,6 @@ from streamrx.runtime.actors.port import Port
 from streamrx.runtime.actors.sink import Decoded
 from streamrx.runtime.attempts import Attempt, Task
 from streamrx.runtime.ledger import MAX_BYTES, Ledger
-from streamrx.stages.burst import Lane
 from streamrx.stages.measure import Wants
 from streamrx.stages.numbering import SINK
 from streamrx.stages.phy.format import FrameFormat
@@ -48,12 +47,19 @@ class _BatchKind(NamedTuple):
     """What else sets the ticks, or the modelled times."""
 
 
+class _Waiting(NamedTuple):
+    task: Task
+    symbols: int
+    """Of 20 MHz."""
+    bytes: int
+
+
 class WaitingRoom:
     """A queue for each kind of user. Those of a kind can share a batch, of at most `lanes`."""
 
     def __init__(self, design: Design, lanes: int) -> None:
         self._design, self._lanes = design, lanes
-        self._queues: dict[_BatchKind, deque[tuple[Task, Lane]]] = {}
+        self._queues: dict[_BatchKind, deque[_Waiting]] = {}
 
     def __bool__(self) -> bool:
         return bool(self._queues)
@@ -65,7 +71,8 @@ class WaitingRoom:
             timing: Hashable = format.code.look_ahead_in(symbols // format.symbols_at_once)
         else:
             timing = symbols if design.costs is None else (lane.ppdu.guard, lane.symbol_ends.tobytes())
-        self._queues.setdefault(_BatchKind(format, task.wants, timing), deque()).append((task, lane))
+        waiting = _Waiting(task, symbols * format.subchannels, lane.observation.received.nbytes)
+        self._queues.setdefault(_BatchKind(format, task.wants, timing), deque()).append(waiting)
 
     @property
     def has_full_batch(self) -> bool:
@@ -79,33 +86,32 @@ class WaitingRoom:
         kinds = [
             kind
             for kind, queue in self._queues.items()
-            if queue[0][0].burst.start < due_before or self._is_full(kind)
+            if queue[0].task.burst.start < due_before or self._is_full(kind)
         ]
         if not kinds:
             return []
-        kind = min(kinds, key=lambda each: self._queues[each][0][0].index)
+        kind = min(kinds, key=lambda each: self._queues[each][0].task.index)
         queue = self._queues[kind]
         taken = [queue.popleft() for _ in range(self._fitting(kind))]
         if not queue:
             del self._queues[kind]
-        return [task for task, _ in sorted(taken, key=lambda each: -each[1].user.symbols)]
+        return [each.task for each in sorted(taken, key=lambda each: -each.symbols)]
 
     def _is_full(self, kind: _BatchKind) -> bool:
         return (count := self._fitting(kind)) == self._lanes or count < len(self._queues[kind])
 
     def _fitting(self, kind: _BatchKind) -> int:
         """How many from the head of its queue make a batch: at least one."""
-        format, lengths, size = kind.format, [], 0
-        for _, lane in islice(self._queues[kind], min(self._lanes, _MAX_CELLS // format.tones)):
-            lengths.append(lane.user.symbols * format.subchannels)
-            size += lane.observation.received.nbytes
-            if len(lengths) > 1 and (
-                size > MAX_BYTES
-                or len(lengths) * max(lengths) > (_MAX_TAPPED_SYMBOLS if kind.wants.details else _MAX_SYMBOLS)
-                or len(lengths) * min(lengths) > _MAX_SHARED_SYMBOLS
+        count, size, longest, shortest = 0, 0, 0, math.inf
+        most = _MAX_TAPPED_SYMBOLS if kind.wants.details else _MAX_SYMBOLS
+        for waiting in islice(self._queues[kind], min(self._lanes, _MAX_CELLS // kind.format.tones)):
+            count, size = count + 1, size + waiting.bytes
+            longest, shortest = max(longest, waiting.symbols), min(shortest, waiting.symbols)
+            if count > 1 and (
+                size > MAX_BYTES or count * longest > most or count * shortest > _MAX_SHARED_SYMBOLS
             ):
-                return len(lengths) - 1
-        return len(lengths)
+                return count - 1
+        return count
 
 
 @dataclass(frozen=True)

@@ -91,6 +91,7 @@ class Ledger:
         if frame.status != "ok":
             entry.task = replace(entry.task, earlier=frame)
             if self._pass_on(entry):
+                self._watchers.unpark_all()
                 return
         self._settle(frame)
 
@@ -118,7 +119,6 @@ class Ledger:
         """To the next attempt that takes it, if there is one."""
         attempt = entry.attempt = next((each for each in entry.untried if each.takes(entry.task)), None)
         if attempt:
-            self._watchers.unpark_all()
             attempt.begin(entry.task)
         return attempt is not None
 

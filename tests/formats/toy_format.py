@@ -152,7 +152,7 @@ class Toy(Phy):
         return Ppdu(self, None, 20, tuple(users), guard=32)
 
     def preamble(self, ppdu):
-        antennas = max(user.format.streams for user in ppdu.users)
+        antennas = ppdu.transmit_antennas
         words = [
             user.length | user.format.bits_per_point << 12 | user.format.streams << 16 for user in ppdu.users
         ]

@@ -31,6 +31,8 @@ class FrameReader:
         self.preamble_cfo_hz = self._tuning.cfo * self._hertz_a_radian
         self._users: list[PayloadReader] = []
         """Once its training is in. Each user is followed by its own pilots."""
+        self.symbols = 0
+        """How many data symbols have been read, of every user."""
         self._rivals: list[int] = []
         """Where other frames began in this one."""
         self.burst: Burst | None = None
@@ -39,18 +41,12 @@ class FrameReader:
             reason = beyond_the_band(Cause.WIDER_THAN_THE_BAND, ppdu.bandwidth_mhz)
         if reason:
             self.burst = self._burst(history.scale * ppdu.narrow_samples, (), reason)
+        self._opening = 0 if reason else opening_position(self._tuning, ppdu)
 
     @property
     def awaited(self) -> int:
         """How far the stream must come for the next step towards the burst."""
-        if self._users:
-            return max([user.awaited() for user in self._users])
-        return opening_position(self._tuning, self._ppdu)
-
-    @property
-    def symbols(self) -> int:
-        """How many data symbols have been read."""
-        return min([user.symbols for user in self._users], default=0)
+        return max([user.awaited() for user in self._users], default=self._opening)
 
     def arriving(self) -> Arriving | None:
         observations = tuple(user.observation for user in self._users)
@@ -58,7 +54,7 @@ class FrameReader:
 
     def advance(self, position: int) -> None:
         """Read what the samples before `position` allow."""
-        if self.burst or (not self._users and position < self.awaited):
+        if self.burst or position < self._opening:
             return
         total = self._ppdu.symbols
         if not self._users:
@@ -105,8 +101,7 @@ class FrameReader:
 
     def _read(self, position: int, most: int, is_last: bool = False) -> bool:
         """As `PayloadReader.read`. Returns whether all users have that many."""
-        for user in self._users:
-            user.read(position, most, is_last)
+        self.symbols = min([user.read(position, most, is_last) for user in self._users], default=0)
         return self.symbols >= most
 
     def _verdicts(self) -> Bits:

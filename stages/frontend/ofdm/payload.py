@@ -41,8 +41,7 @@ _SHORTFALL = 8
 
 def opening_position(tuning: Tuning, ppdu: Ppdu) -> int:
     """How far the stream must have come for a `PayloadReader` to be made."""
-    layout = layout_of(ppdu)
-    return tuning.start + int(layout.ends[_probed(layout, ppdu.symbols) - 1]) + _reach_of(layout)
+    return tuning.start + _opening(layout_of(ppdu), ppdu.symbols)
 
 
 def symbols_before(position: int, tuning: Tuning, ppdu: Ppdu) -> int:
@@ -59,6 +58,11 @@ def is_readable(position: int, tuning: Tuning, ppdu: Ppdu) -> bool:
 
 def _rows_before(position: int, tuning: Tuning, ppdu: Ppdu) -> int:
     return int(ppdu.table.ends.searchsorted(position - tuning.start + _SHORTFALL * ppdu.subchannels, "right"))
+
+
+def _opening(layout: Layout, symbols: int) -> int:
+    """From the frame's start: the rows that place the window, and the samples that are read past them."""
+    return layout.ends.item(_probed(layout, symbols) - 1) + layout.plan.guard // 4 + layout.lead
 
 
 def _probed(layout: Layout, symbols: int) -> int:
@@ -79,8 +83,8 @@ class PayloadReader:
         self._noise = fit.noise.on(plan)
         self._advance = self._best_advance(tuning, probed)
         self._tuning = tuning = refined_dc(history, tuning, plan, layout.ends[:probed], self._advance)
-        self._early: Counts = np.full(len(layout.ends), self._advance, np.int64)
-        limit = opening_position(tuning, ppdu)
+        self._early: Counts = np.full(len(ppdu.table.ends), self._advance, np.int64)
+        limit = tuning.start + _opening(layout, ppdu.symbols)
         spectra = spectra_of(history, tuning, plan, layout.ends[:probed], self._early, limit)
         self._trained = trained = self._trained_by(spectra)
         self.start = tuning.start + (self._first_stream_delay(spectra) if layout.training.shape[1] > 1 else 0)
@@ -107,15 +111,15 @@ class PayloadReader:
         """In samples from the frame's start, with the sender's clock allowed for."""
         row = self._layout.rows_through(symbols) - 1
         offset, rate = self._tracker.delay_line()
-        drift = round(offset + rate * float(self._layout.times[row]))
-        return int(self._layout.ends[row]) - min(max(drift, -self._most_drift), self._most_drift)
+        drift = round(offset + rate * self._layout.times.item(row))
+        return self._layout.ends.item(row) - min(max(drift, -self._most_drift), self._most_drift)
 
     def awaited(self) -> int:
         """About how far the stream must come for the last symbol to be read."""
         return self._tuning.start + self.end_of(self._ppdu.symbols) - self._advance
 
-    def read(self, position: int, most: int, is_last: bool = False) -> None:
-        """Read on, up to `most` symbols in all, as far as the samples before `position` go.
+    def read(self, position: int, most: int, is_last: bool = False) -> int:
+        """Read on, as far as the samples before `position` go, and return `symbols`: at most `most`.
 
         If these are the last, a symbol that lacks a few is read too.
         """
@@ -132,11 +136,12 @@ class PayloadReader:
                 spectra = partial(spectra_of, self._history, tuning, layout.plan, limit=position)
                 self._is_scaled |= self._nuller.follow(spectra, row, early[:count])
                 self._row += count
-                self.symbols = int(layout.counts[self._row])
+                self.symbols = layout.counts.item(self._row)
             if self._row < stop:
-                return
+                break
             if self.symbols % _BLOCK == 0 and self.symbols < self._ppdu.symbols:
                 self._place_windows()
+        return self.symbols
 
     def finished(self) -> Observation:
         is_plain = self.symbols == self._ppdu.symbols and not self._is_scaled
@@ -182,14 +187,17 @@ class PayloadReader:
         if not self._format.training_symbols or self._format.greenfield:
             return trained
         share = sum(user.format.plan.used_tones for user in self._ppdu.users) / self._layout.plan.fft_size
-        powers = (trained.levels[:, 3] * share + 1) * self._noise.white  # The legacy fields' power is one.
-        if all(0.4 < power < 2.5 for power in powers.tolist()):
+        levels = zip(trained.levels[:, 3].tolist(), self._noise.white.tolist(), strict=True)
+        powers = [
+            (signal * share + 1) * white for signal, white in levels
+        ]  # The legacy fields' power is one.
+        if min(powers) > 0.4 and max(powers) < 2.5:
             return trained
         history, legacy = self._history, legacy_plan(self._format.bandwidth_mhz)
         ends, early = history.scale * ENDS, np.full(len(ENDS), history.scale * EARLY)
         before = spectra_of(history, self._tuning, legacy, ends, early, history.end)
         rises = _empty_power(spectra, self._layout.plan.empty_bins) / _empty_power(before, legacy.empty_bins)
-        rise, power = np.log(rises), np.log(powers.clip(FLOOR))
+        rise, power = np.log(rises), np.log(np.maximum(powers, FLOOR))
         factors = np.where(
             (np.abs(rise) > 0.9) & (np.abs(rise - power) < np.minimum(np.abs(rise), 1.2)), powers, 1
         )
@@ -205,11 +213,6 @@ class PayloadReader:
 
 def _empty_power(spectra: Complexes, bins: Counts) -> np.ndarray:
     return np.asarray(np.mean(np.abs(spectra[..., bins].astype(np.complex128)) ** 2, axis=(0, 2)) + 1e-30)
-
-
-def _reach_of(layout: Layout) -> int:
-    """Samples read past a symbol's end."""
-    return layout.plan.guard // 4 + layout.lead
 
 
 def _window_advance(history: History, tuning: Tuning, layout: Layout, ends: Counts, noise: Doubles) -> int:

@@ -21,7 +21,7 @@ from streamrx.stages.phy.ppdu import DATA, TRAINING, Ppdu, SymbolTable
 
 
 class Layout(NamedTuple):
-    """What is known in advance of one user's symbols. Its rows are those of the PPDU's `SymbolTable`."""
+    """What is known in advance of one user's symbols, by the rows of the `SymbolTable`. It may have more."""
 
     plan: TonePlan
     period: int
@@ -37,7 +37,7 @@ class Layout(NamedTuple):
     counts: Counts
     """(rows + 1,): how many data symbols lie before each row, and in all."""
     rows: Counts
-    """(data symbols + 1,): each one's row, and then the number of rows."""
+    """Each data symbol's row, and then the number of rows."""
     signal_rows: int
     guarded_ends: Counts
     """`ends`, after those of so many earlier signal symbols as have a guard interval like the data's."""
@@ -46,17 +46,18 @@ class Layout(NamedTuple):
 
     def rows_through(self, symbols: int) -> int:
         """How many rows hold the preamble and so many data symbols."""
-        return int(self.rows[symbols - 1] + 1 if symbols else self.rows[0])
+        return self.rows.item(symbols - 1) + 1 if symbols else self.rows.item(0)
 
 
 def layout_of(ppdu: Ppdu, place: int = 0) -> Layout:
     """For the user in that `place`."""
-    return _layout(ppdu.users[place].format, ppdu.guard, ppdu.table)
+    return _layout(ppdu.users[place].format, ppdu.guard, ppdu.table.longer or ppdu.table)
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=512)
 def _layout(format: FrameFormat, guard: int, table: SymbolTable) -> Layout:
-    plan, training, kinds, ends = format.plan, _training_of(format), table.kinds, table.ends
+    plan, kinds, ends = format.plan, table.kinds, table.ends
+    training = np.ascontiguousarray(format.training.spectra, np.float32)
     period, scale = plan.fft_size + guard, format.subchannels
     pilots = np.empty((len(ends), *format.pilots.shape[1:]), np.float32)
     pilots[kinds != TRAINING] = format.pilots_of(range(-len(format.signal_ends), len(table.data_rows)))
@@ -78,11 +79,6 @@ def _layout(format: FrameFormat, guard: int, table: SymbolTable) -> Layout:
         np.concatenate([signals, ends]).astype(np.int64),
         max(lead, -min(format.shifts)) if format.greenfield else lead,
     )
-
-
-@cache
-def _training_of(format: FrameFormat) -> Floats:
-    return np.ascontiguousarray(format.training.spectra, np.float32)
 
 
 class Trained(NamedTuple):
@@ -133,10 +129,15 @@ def trained_by(spectra: Complexes, layout: Layout, noise: Noise) -> Trained:
 
 def first_stream_channel(spectra: Complexes, layout: Layout, subchannels: int) -> Complexes:
     """Unscaled, on each subchannel's 64 bins: (antennas * subchannels, 64). `spectra` are as above."""
-    bins = subchannel_bins(subchannels).ravel() * (layout.plan.fft_size // (subchannels * LEGACY_FFT))
+    bins = _legacy_bins(subchannels, layout.plan.fft_size)
     channel = np.zeros((spectra.shape[1], len(bins)), np.complex64)
     _correlate(spectra, layout.training, bins, channel)
     return channel.reshape(-1, LEGACY_FFT)
+
+
+@cache
+def _legacy_bins(subchannels: int, fft_size: int) -> Counts:
+    return subchannel_bins(subchannels).ravel() * (fft_size // (subchannels * LEGACY_FFT))
 
 
 @simd.kernel
