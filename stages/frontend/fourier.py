@@ -1,4 +1,7 @@
-"""From samples to the spectra of OFDM symbols, on any tone plan."""
+"""From samples to the spectra of OFDM symbols, on any tone plan.
+
+The FFT is a kernel's own, since a call to a library takes longer than a few symbols' whole work.
+"""
 
 import math
 from functools import cache
@@ -6,22 +9,22 @@ from functools import cache
 import numpy as np
 
 from streamrx.stages import simd
-from streamrx.stages.arrays import Complexes, Counts, Floats, Phasors
+from streamrx.stages.arrays import Complexes, Counts, Phasors
 from streamrx.stages.frontend.history import History, Tuning
 from streamrx.stages.phy.ofdm import LEGACY_FFT, TonePlan
 
 _CEILING = 1e3
 """Times the preamble's amplitude. It keeps a wild sample from overflowing anything."""
+_ROOTS = np.exp(-2j * np.pi / LEGACY_FFT * np.outer(np.arange(LEGACY_FFT), np.arange(simd.WIDTH)))
+_DFT_COLUMNS = (np.array([_ROOTS.real, _ROOTS.imag]) / math.sqrt(LEGACY_FFT)).astype(np.float32)
+"""The first quarter of the unitary 64-point DFT matrix: (real or imaginary, 64, 16)."""
 
 
 @cache
-def _tables(size: int) -> tuple[Floats, Phasors]:
-    """The DFT matrix's first quarter as (real or imaginary, size, size / 4), and the roots of unity."""
-    roots = np.exp(-2j * np.pi / size * np.outer(np.arange(size), np.arange(size // 4))) / math.sqrt(size)
-    return np.array([roots.real, roots.imag], np.float32), np.exp(2j * np.pi / size * np.arange(size))
-
-
-_LEGACY_ROOTS = _tables(LEGACY_FFT)[0]
+def _tables(size: int) -> tuple[Complexes, Phasors]:
+    """Twiddle factors, and the roots of unity. exp(-pi j k / half) is at half + k, for each power of two."""
+    twiddles = [np.exp(-1j * np.pi / 2**n * np.arange(2**n)) for n in range(size.bit_length() - 1)]
+    return np.concatenate([[0], *twiddles]).astype(np.complex64), np.exp(2j * np.pi / size * np.arange(size))
 
 
 def circle_of(plan: TonePlan) -> Phasors:
@@ -50,27 +53,47 @@ def spectra_of(
 
 @simd.inlined
 def legacy_dft(source: Complexes, target: Complexes) -> None:
-    _dft(source, 0, _LEGACY_ROOTS, target)
+    _dft_64(source, 0, 1, target)
 
 
 @simd.inlined
-def _dft(source: Complexes, rotation: int, roots: Floats, target: Complexes) -> None:
-    """The unitary DFT of `source` rolled left by `rotation`: four short ones and a radix-4 step."""
-    _, size, quarter = roots.shape
-    wrap = size - 1
-    for k in range(0, quarter, simd.WIDTH):
-        parts = simd.columns(roots, k)
-        a = b = c = d = simd.filled(0j)
-        for n in range(0, size, 4):
-            a += source[(n + rotation) & wrap] * simd.complex_of(parts[0, n], parts[1, n])
-            b += source[(n + rotation + 1) & wrap] * simd.complex_of(parts[0, n + 1], parts[1, n + 1])
-            c += source[(n + rotation + 2) & wrap] * simd.complex_of(parts[0, n + 2], parts[1, n + 2])
-            d += source[(n + rotation + 3) & wrap] * simd.complex_of(parts[0, n + 3], parts[1, n + 3])
-        turned = simd.complex_of((b - d).imag, (d - b).real)
-        simd.columns(target, k)[()] = (a + c) + (b + d)
-        simd.columns(target, k + quarter)[()] = (a - c) + turned
-        simd.columns(target, k + 2 * quarter)[()] = (a + c) - (b + d)
-        simd.columns(target, k + 3 * quarter)[()] = (a - c) - turned
+def _dft_64(source: Complexes, first: int, stride: int, target: Complexes) -> None:
+    """The unitary DFT of every `stride`th sample round from `first`: four short ones and a radix-4 step."""
+    parts, wrap = simd.columns(_DFT_COLUMNS, 0), LEGACY_FFT * stride - 1
+    a = b = c = d = simd.filled(0j)
+    for n in range(0, LEGACY_FFT, 4):
+        at = first + n * stride
+        a += source[np.uint64(at & wrap)] * simd.complex_of(parts[0, n], parts[1, n])
+        b += source[np.uint64(at + stride & wrap)] * simd.complex_of(parts[0, n + 1], parts[1, n + 1])
+        c += source[np.uint64(at + 2 * stride & wrap)] * simd.complex_of(parts[0, n + 2], parts[1, n + 2])
+        d += source[np.uint64(at + 3 * stride & wrap)] * simd.complex_of(parts[0, n + 3], parts[1, n + 3])
+    turned = simd.complex_of((b - d).imag, (d - b).real)
+    simd.columns(target, 0)[()] = (a + c) + (b + d)
+    simd.columns(target, simd.WIDTH)[()] = (a - c) + turned
+    simd.columns(target, 2 * simd.WIDTH)[()] = (a + c) - (b + d)
+    simd.columns(target, 3 * simd.WIDTH)[()] = (a - c) - turned
+
+
+@simd.inlined
+def _fft(source: Complexes, rotation: int, twiddles: Complexes, target: Complexes) -> None:
+    """The unitary DFT of `source` rolled left by `rotation`, by decimation in time down to 64 points."""
+    size, place = len(target), 0
+    stride = size // LEGACY_FFT
+    for offset in range(stride):
+        _dft_64(source, rotation + offset, stride, target[place:])
+        # `place` counts with its bits reversed.
+        bit = size // 2
+        while place & bit:
+            place, bit = place ^ bit, bit // 2
+        place |= bit
+    half = LEGACY_FFT
+    while half < size:
+        for first in range(0, size, 2 * half):
+            for k in range(0, half, simd.WIDTH):
+                low, high = simd.columns(target, first + k), simd.columns(target, first + half + k)
+                even, odd = low[()], high[()] * simd.columns(twiddles, half + k)[()]
+                low[()], high[()] = (even + odd) * math.sqrt(0.5), (even - odd) * math.sqrt(0.5)
+        half *= 2
 
 
 @simd.kernel
@@ -83,7 +106,7 @@ def _transform(
     cfo: float,
     dc: simd.Complexes1,
     gain: simd.Floats1,
-    roots: simd.Floats3,
+    twiddles: simd.Complexes1,
     circle: simd.Phasors1,
     empty_bins: simd.Counts1,
     spectra: simd.OutComplexes3,
@@ -112,7 +135,7 @@ def _transform(
                 simd.columns(window, n)[()] = x * simd.columns(ramp, n)[()] * turn
             for n in range(limit - first, size):
                 window[n] = 0
-            _dft(window, early[symbol], roots, spectra[symbol, antenna])
+            _fft(window, early[symbol], twiddles, spectra[symbol, antenna])
             if holes == 1 and first + size <= limit:
                 _fill_hole(spectra[symbol, antenna], hole - early[symbol], circle, empty_bins)
 

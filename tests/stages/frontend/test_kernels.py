@@ -23,20 +23,21 @@ def history_of(samples):
     return history
 
 
-@pytest.mark.parametrize("size", [64, 128, 512])
-def test_spectra(size):
-    samples, plan = complex_noise(np.random.default_rng(0), (3, 1100)), replace(LEGACY_PLAN, fft_size=size)
+@pytest.mark.parametrize("size", [64, 128, 256, 512, 1024, 2048])
+def test_spectra_are_numpys_and_the_same_alone_as_together(size):
+    samples, plan = complex_noise(np.random.default_rng(0), (3, 2700)), replace(LEGACY_PLAN, fft_size=size)
     tuning = Tuning(17, 0.1, np.array([1, 2j, 0], np.complex64), np.array([2, 0.5, 0], np.float32))
-    ends, early, limit = np.array([600, 833, 1000]), np.array([-2, 5, 3]), 1000
-    n = np.arange(1100)
+    ends, early, limit = np.array([2200, 2433, 2600]), np.array([-2, 5, 3]), 2600
+    n = np.arange(2700)
     tuned = (samples - tuning.dc[:, None]) * tuning.gain[:, None] * np.exp(-0.1j * (n - 17)) * (n < limit)
     expected = [
         np.fft.fft(np.roll(tuned[:, 17 + end - by - size :][:, :size], -by, axis=1), norm="ortho")
         for end, by in zip(ends, early, strict=True)
     ]
-    np.testing.assert_allclose(
-        spectra_of(history_of(samples), tuning, plan, ends, early, limit), expected, atol=1e-5
-    )
+    together = spectra_of(history_of(samples), tuning, plan, ends, early, limit)
+    np.testing.assert_allclose(together, expected, atol=1e-5)
+    alone = spectra_of(history_of(samples), tuning, plan, ends[1:2], early[1:2], limit)
+    np.testing.assert_array_equal(alone, together[1:2])
 
 
 def test_the_search_measures_periodicity_and_carrier():
