@@ -10,6 +10,7 @@ import numpy as np
 from streamrx.stages.arrays import Complexes, Floats, Indices
 from streamrx.stages.numbering import STAGES_AN_ITERATION, all_stages
 from streamrx.stages.phy.format import FrameFormat
+from streamrx.stages.phy.ofdm import SAMPLE_RATE, TonePlan
 
 # A residual of more than this many times its expected power is put down to interference or a wrong decision.
 OUTLIER = 4.0
@@ -71,6 +72,15 @@ class Setting:
     def within_frames(self, symbol: int) -> Indices:
         """For each lane, or one for all: this symbol, or the frame's last if that is earlier."""
         return np.minimum(self.symbols_by_lane(1) - 1, symbol, dtype=np.int32)
+
+
+def nominal_rate(plan: TonePlan) -> float:
+    """The sample rate, in Hz, by which a constant in seconds is converted.
+
+    Channels of 10 and 5 MHz are those of 20 MHz on a slower clock, with slower filters and a longer guard.
+    The constants stretch with that clock.
+    """
+    return max(plan.sample_rate, SAMPLE_RATE)
 
 
 def papers_threshold(streams: int) -> float:

@@ -1,24 +1,52 @@
+import tracemalloc
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.channel.multipath import DelayProfile, delay_profile
 from streamrx.stages.estimators.base import Setting
 from streamrx.stages.estimators.joint.mending import mend
-from streamrx.stages.estimators.joint.smoothing import SPREADS, STEPS_PER_SAMPLE, Smoother, tone_correlation
+from streamrx.stages.estimators.joint.smoothing import SPREADS, STEPS_PER_SAMPLE, Smoother, delay_shapes
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.legacy import legacy_format
+from streamrx.stages.phy.ofdm import LEGACY_PLAN, TonePlan, ht_plan, legacy_plan
 
 seeds = st.integers(0, 2**32 - 1)
 MODE = ht_format(11)
 LANES = 60
 
 
+class Mode(NamedTuple):
+    """All that these tests need of a format, so that they can go beyond those that exist."""
+
+    plan: TonePlan
+    streams: int = 1
+
+    @property
+    def data_tones(self):
+        return self.plan.data_tones
+
+    @property
+    def tones(self):
+        return len(self.data_tones)
+
+
+def fine(bandwidth_mhz, tones):
+    """With tones 78.125 kHz apart, as in 802.11ax. Every 67th is left out, as pilots are."""
+    size = bandwidth_mhz * 64 // 5
+    return Mode(
+        replace(LEGACY_PLAN, fft_size=size, sample_rate=1e6 * bandwidth_mhz, data_tones=tones[tones % 67 > 0])
+    )
+
+
 def paths(mode, profile):
     """(taps, tones): each tap's spectrum at its mean amplitude."""
-    turns = np.outer(profile.delays_ns, mode.data_tones) / 3200
+    turns = np.outer(profile.delays_ns, mode.data_tones) * 1e-9 * mode.plan.sample_rate / mode.plan.fft_size
     return np.exp(-2j * np.pi * turns) * np.sqrt(profile.powers)[:, None]
 
 
@@ -39,18 +67,21 @@ def smoother_of(measured, variance, mode=MODE, advised=True):
     return Smoother(measured, variance, Setting(mode, 1, 1, (advised,) * lanes, 2.5, 0.0))
 
 
-def errors_of(rng, channel, variance=1.0):
+def errors_of(rng, channel, variance=1.0, mode=MODE):
     """The measured and the reported error, over the error before smoothing."""
     given = measure(rng, channel, variance)
-    result = smoother_of(*given).smooth(*given)
+    result = smoother_of(*given, mode).smooth(*given)
     return np.mean(np.abs(result.channel - channel) ** 2 / variance), np.mean(result.variance / variance)
 
 
 def model_covariance(mode, link, error, spread, delay, doubt):
     """Of the link itself, from whole matrices."""
-    phases = np.exp(-2j * np.pi * mode.data_tones * delay / STEPS_PER_SAMPLE / 64)
+    phases = np.exp(-2j * np.pi * mode.data_tones * delay / STEPS_PER_SAMPLE / mode.plan.fft_size)
     level = max(np.mean(np.abs(link) ** 2) - error, error / mode.tones)
-    smooth = level * tone_correlation(mode.plan, SPREADS[spread]) * np.outer(phases, phases.conj())
+    # The Fourier transform of a decay convolved with a rise that is five times as steep.
+    hertz = np.subtract.outer(mode.data_tones, mode.data_tones) * mode.plan.sample_rate / mode.plan.fft_size
+    turn = 2j * np.pi * hertz * SPREADS[spread]
+    smooth = level / (1 + turn) / (1 - turn / 5) * np.outer(phases, phases.conj())
     whitener = error * np.linalg.inv(smooth + error * np.eye(mode.tones))
     weights = np.trace(whitener @ whitener).real
     excess = np.sum(np.abs(whitener @ link) ** 2) - error * np.trace(whitener).real
@@ -60,6 +91,8 @@ def model_covariance(mode, link, error, spread, delay, doubt):
 
 @settings(max_examples=12)
 @given(seeds, st.sampled_from([MODE, legacy_format(6)]), st.floats(-5, 30), st.booleans())
+@example(0, fine(20, np.arange(-121, -96)), 20, True)
+@example(0, fine(160, np.arange(900, 1006)), 20, False)
 def test_the_result_is_the_wiener_filter_of_the_profile(seed, mode, snr_db, advised):
     rng = np.random.default_rng(seed)
     channel = draw(rng, delay_profile("tgn-d"), snr_db, mode, lanes=2)
@@ -76,6 +109,62 @@ def test_the_result_is_the_wiener_filter_of_the_profile(seed, mode, snr_db, advi
         np.testing.assert_allclose(result.own_share[place], share, atol=2e-3)
         expected = share * error + share**2 * (variance[place] - error)
         np.testing.assert_allclose(result.variance[place], expected, atol=3e-3)
+
+
+@pytest.mark.parametrize(
+    "mode",
+    [Mode(ht_plan(80)), Mode(ht_plan(160)), Mode(legacy_plan(160)), fine(40, np.r_[-244:-2, 3:245])],
+    ids=["80", "160", "duplicate", "fine 40"],
+)
+@pytest.mark.parametrize("name", ["awgn", "tgn-b", "tgn-d"])
+def test_bands_lose_under_a_twentieth_of_a_db_to_one_filter_over_all_tones(mode, name):
+    rng = np.random.default_rng(0)
+    channel = draw(rng, delay_profile(name), 20, mode, lanes=2)
+    measured, variance = measure(rng, channel)
+    smoother = smoother_of(measured, variance, mode)
+    whole = np.empty_like(channel)
+    for antenna, lane in np.ndindex(2, 2):
+        place = antenna, 0, slice(lane * mode.tones, (lane + 1) * mode.tones)
+        prior = model_covariance(mode, measured[place], 1.0, *smoother.profiles[lane, 0], 1)
+        whole[place] = prior @ np.linalg.solve(prior + np.eye(mode.tones), measured[place])
+    banded = smoother.smooth(measured, variance).channel
+    noise, least = (1 + np.mean(np.abs(each - channel) ** 2) for each in (banded, whole))
+    assert 10 * np.log10(noise / least) < 0.05
+
+
+@pytest.mark.parametrize("mode", [Mode(ht_plan(20)), Mode(ht_plan(80)), fine(20, np.r_[-122:-1, 2:123])])
+@pytest.mark.parametrize("decay_ns", [25, 100])
+def test_it_learns_the_decay_in_seconds_at_any_spacing(mode, decay_ns):
+    rng, delays = np.random.default_rng(0), np.arange(0, 10, 0.1)
+    profile = DelayProfile("dense", tuple(decay_ns * delays), tuple(np.exp(-delays) / np.exp(-delays).sum()))
+    spreads = smoother_of(*measure(rng, draw(rng, profile, 20, mode)), mode).profiles[..., 0]
+    assert np.median(SPREADS[spreads]) == pytest.approx(decay_ns * 1e-9, rel=0.35)
+
+
+def test_two_thousand_tones_are_smoothed_in_little_memory():
+    rng, half, profile = np.random.default_rng(0), np.r_[-500:-2, 3:501], delay_profile("tgn-b")
+    plan = fine(80, half).plan
+    mode = Mode(
+        replace(
+            plan,
+            fft_size=2048,
+            sample_rate=160e6,
+            data_tones=np.r_[plan.data_tones - 512, plan.data_tones + 512],
+        )
+    )
+    channel = draw(rng, profile, 20, mode, lanes=4)
+    errors_of(rng, draw(rng, profile, 20))  # So that no compiling is counted.
+    delay_shapes.cache_clear()
+    tracemalloc.start()
+    try:
+        error, reported = errors_of(rng, channel, mode=mode)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert error < 0.03
+    assert reported == pytest.approx(error, rel=0.3)
+    # That is three matrices of tones by tones, where a filter over all of them needs two for each spread.
+    assert peak < 3 * 8 * mode.tones**2
 
 
 @settings(max_examples=12)
@@ -122,6 +211,14 @@ def test_smoothing_does_no_harm_where_the_channel_is_not_smooth(fault, snr_db):
     else:
         channel *= 1 + complex_noise(rng, channel.shape, 1e-4)
     error, reported = errors_of(rng, channel)
+    assert error < 1.03
+    assert reported == pytest.approx(error, rel=0.25)
+
+
+def test_bands_too_pass_a_channel_that_is_not_smooth():
+    rng, mode = np.random.default_rng(0), Mode(ht_plan(80))
+    channel = draw(rng, delay_profile("tgn-b"), 40, mode, lanes=16)
+    error, reported = errors_of(rng, channel * np.tile(np.sign(mode.data_tones - 100.5), 16), mode=mode)
     assert error < 1.03
     assert reported == pytest.approx(error, rel=0.25)
 

@@ -8,6 +8,9 @@ eigenbasis a spread serves every delay. In it, component i of a link's per-tone 
 
 The error is known. The roughness is white, and stands for whatever the profile cannot explain: where it
 is large, every gain is near one and the per-tone estimate passes unchanged.
+
+Many tones are smoothed in overlapping bands, so that time and memory are linear in them. The bands share the
+profile, the link power and the roughness, which rest on the components of them all.
 """
 
 import math
@@ -20,61 +23,91 @@ from threadpoolctl import threadpool_limits
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes, Floats, Indices
-from streamrx.stages.estimators.base import Setting
+from streamrx.stages.estimators.base import Setting, nominal_rate
 from streamrx.stages.estimators.joint.mending import Smoothed, mend
-from streamrx.stages.phy.ofdm import LEGACY_FFT, TonePlan
+from streamrx.stages.phy.ofdm import TonePlan, Tones
 
 STEPS_PER_SAMPLE = 4
-SPREADS = 2.0 ** np.arange(-4, 3.5, 0.5)
-"""Decay constants in 64ths of the FFT: 3 to 400 ns, at 20 MHz and more."""
+SPREADS = 50e-9 * 2.0 ** np.arange(-4, 3.5, 0.5)
+"""Decay constants in seconds: 3 to 400 ns."""
+BAND = 128
+"""In tones. Against a filter over all of them, it costs a flat channel 0.02 dB, and any other less."""
+# A band gives the result for at most so many tones in its middle. The others are its overlaps.
+_MOST_OWN = 100
 _RISE_OVER_DECAY = 0.2
 # Roughness counts only beyond this many standard deviations of its estimate, if the sender advises smoothing.
 _BENEFIT_OF_DOUBT = 1.0
 # A component is left out if it would add less than this share of the error to the result.
 _NEGLIGIBLE = 1e-5
-_FIRST_SPREAD = int(np.searchsorted(SPREADS, 1.0))
+_FIRST_SPREAD = int(np.searchsorted(SPREADS, 50e-9))
 # The search's moves, in (spreads, delay steps).
 _MOVES = np.array([(1, 0), (-1, 0), (0, -4), (0, 4), (0, -1), (0, 1), (-1, 2), (1, -2), (4, 0)])
 
+_Indices2 = Annotated[Indices, simd.reads(np.int32, 2)]
 _OutIndices3 = Annotated[Indices, simd.writes(np.int32, 3)]
 
 
 class DelayShapes(NamedTuple):
-    """For each spread, the eigenvectors U of the correlation between tones, the strongest first."""
+    """For each band and spread, the eigenvectors U of the correlation between its tones, the strongest first.
 
+    Bands whose gaps lie alike are of one pattern, and share them.
+    """
+
+    bands: Indices
+    """(bands, 4): the pattern, the first tone, and the start and the end of the tones that it gives."""
     analysis: Complexes
-    """The conjugate of U: (spreads, tones, components)."""
+    """The conjugate of U: (patterns, spreads, tones, components)."""
     synthesis: Complexes
-    """The transpose of U: (spreads, components, tones)."""
+    """The transpose of U: (patterns, spreads, components, tones)."""
     strengths: Floats
-    """The eigenvalues, which average one: (spreads, components)."""
-    advances: Complexes
-    """The phases that undo each delay, round the whole symbol: (delay steps, tones)."""
-    periodogram: Complexes
-    """The same for whole samples, transposed: (tones, samples)."""
+    """The eigenvalues, which average one: (spreads, components), band after band."""
 
 
-def tone_correlation(plan: TonePlan, spread: float) -> NDArray[np.complex128]:
+def tone_correlation(tones: Tones, spacing_hz: float, spread: float) -> NDArray[np.complex128]:
     """E[h h*] (tones, tones) for a profile of unit power that peaks at delay zero."""
-    turn = 2j * np.pi * np.subtract.outer(plan.data_tones, plan.data_tones) / LEGACY_FFT * spread
+    turn = 2j * np.pi * np.subtract.outer(tones, tones) * (spread * spacing_hz)
     return np.asarray(1 / ((1 + turn) * (1 - turn * _RISE_OVER_DECAY)))
 
 
 @cache
-def delay_shapes(plan: TonePlan) -> DelayShapes:
+def delay_shapes(offsets: tuple[int, ...], spacing_hz: float) -> DelayShapes:
+    """For data tones so many places above the first of them, wherever in the channel that lies."""
+    tones, size = np.array(offsets), min(len(offsets), BAND)
+    count = math.ceil(len(tones) / _MOST_OWN) if len(tones) > BAND else 1
+    edges = np.arange(count + 1) * len(tones) // count
+    firsts = ((edges[:-1] + edges[1:] - size) // 2).clip(0, len(tones) - size)
+    members = tones[firsts[:, None] + np.arange(size)]
+    patterns, by_band = np.unique(members - members[:, :1], axis=0, return_inverse=True)
+
+    analysis = np.empty((len(patterns), len(SPREADS), size, size), np.complex64)
+    strengths = np.empty((len(SPREADS), len(patterns), size), np.float32)
     # The rounding depends on the count of threads, and every process must have the same tables.
     with threadpool_limits(1):
-        values, vectors = np.linalg.eigh([tone_correlation(plan, spread) for spread in SPREADS])
-    values, vectors = values[..., ::-1], vectors[..., ::-1]
-    delays = np.arange(plan.fft_size * STEPS_PER_SAMPLE) / STEPS_PER_SAMPLE
-    advances = np.exp(2j * np.pi * np.outer(delays, plan.data_tones) / plan.fft_size)
+        for n, pattern in enumerate(patterns):
+            values, vectors = np.linalg.eigh(
+                [tone_correlation(pattern, spacing_hz, each) for each in SPREADS]
+            )
+            strengths[:, n], analysis[n] = values[:, ::-1].clip(0), vectors[..., ::-1].conj()
     return DelayShapes(
-        np.ascontiguousarray(vectors.conj(), np.complex64),
-        np.ascontiguousarray(vectors.transpose(0, 2, 1), np.complex64),
-        np.ascontiguousarray(values.clip(0), np.float32),
-        np.ascontiguousarray(advances, np.complex64),
-        np.ascontiguousarray(advances[::STEPS_PER_SAMPLE].T, np.complex64),
+        np.column_stack([by_band, firsts, edges[:-1], edges[1:]]).astype(np.int32),
+        analysis,
+        np.conjugate(analysis.mT, order="C"),
+        strengths.take(by_band, axis=1).reshape(len(SPREADS), -1),
     )
+
+
+@cache
+def _circle(steps: int) -> Complexes:
+    return np.asarray(np.exp(2j * np.pi / steps * np.arange(steps)), np.complex64)
+
+
+def _strongest_paths(channel: Complexes, plan: TonePlan) -> NDArray[np.intp]:
+    """(lanes, streams): the delay, in whole samples, at which the antennas together have the most energy."""
+    by_lane = channel.reshape(*channel.shape[:2], -1, len(plan.data_tones))
+    spectra = np.zeros((*by_lane.shape[:3], plan.fft_size), np.complex128)
+    spectra[..., plan.data_tones] = by_lane
+    paths = np.fft.ifft(spectra)
+    return np.asarray((paths.real**2 + paths.imag**2).sum(0).argmax(-1).T)
 
 
 class Smoother:
@@ -82,42 +115,55 @@ class Smoother:
 
     def __init__(self, channel: Complexes, variance: Floats, setting: Setting) -> None:
         """Learn from a first per-tone estimate and its error variance, both (antennas, streams, cells)."""
-        self._tones = setting.mode.data_tones.astype(np.int32)
-        self._shapes = delay_shapes(setting.mode.plan)
-        self._doubt = np.array(setting.smoothing, np.float32) * np.float32(_BENEFIT_OF_DOUBT)
-        self.profiles = np.empty((len(setting.smoothing), channel.shape[1], 2), np.int32)
+        plan = setting.mode.plan
+        self._tones = plan.data_tones.astype(np.int32)
+        self._circle = _circle(plan.fft_size * STEPS_PER_SAMPLE)
+        spacing_hz = nominal_rate(plan) / plan.fft_size
+        self._shapes = delay_shapes(tuple((self._tones - self._tones[0]).tolist()), spacing_hz)
+        # Tones in an overlap count twice, which makes the roughness seem surer than it is.
+        overlap = self._shapes.strengths.shape[1] / len(self._tones)
+        self._doubt = np.array(setting.smoothing, np.float32) * np.float32(_BENEFIT_OF_DOUBT * overlap**0.5)
+        delays = _strongest_paths(mend(channel, variance, self._tones).channel, plan) * STEPS_PER_SAMPLE
+        self.profiles = np.empty((*delays.shape, 2), np.int32)
         """(lanes, streams, 2): an index into `SPREADS`, and the peak's delay in steps."""
-        _start_at_strongest_path(
-            mend(channel, variance, self._tones).channel, self._shapes.periodogram, self.profiles
-        )
+        self.profiles[..., 0], self.profiles[..., 1] = _FIRST_SPREAD, delays
         self.learn(channel, variance)
 
     def learn(self, channel: Complexes, variance: Floats) -> None:
         """Move each profile uphill in likelihood, until no neighbour explains this estimate better."""
-        analysis, _, strengths, advances, _ = self._shapes
+        bands, analysis, _, strengths = self._shapes
         channel, variance, _ = mend(channel, variance, self._tones)
-        _climb(channel, variance, self._doubt, analysis, strengths, advances, self.profiles)
+        _climb(
+            channel,
+            variance,
+            self._doubt,
+            self._tones,
+            self._circle,
+            bands,
+            analysis,
+            strengths,
+            self.profiles,
+        )
 
     def smooth(self, channel: Complexes, variance: Floats, lanes: Indices | slice = slice(None)) -> Smoothed:
         """The estimate holds the cells of these `lanes` only."""
         mended = mend(channel, variance, self._tones)
         result = Smoothed(np.empty_like(channel), np.empty_like(variance), np.empty_like(variance))
-        analysis, synthesis, strengths, advances, _ = self._shapes
+        bands, analysis, synthesis, strengths = self._shapes
         doubt, profiles = self._doubt[lanes], self.profiles[lanes]
-        _smooth(*mended, doubt, profiles, analysis, synthesis, strengths, advances, *result)
+        _smooth(
+            *mended,
+            doubt,
+            profiles,
+            self._tones,
+            self._circle,
+            bands,
+            analysis,
+            synthesis,
+            strengths,
+            *result,
+        )
         return result
-
-
-@simd.inlined
-def _transform(values: Complexes, matrix: Complexes, result: Complexes) -> None:
-    """result[0] = values[0] @ matrix."""
-    rows, width = matrix.shape
-    for block in range(simd.block_count(width)):
-        start = simd.block_start(block, width)
-        part, total = simd.columns(matrix, start), simd.filled(0j)
-        for row in range(rows):
-            total += part[row] * values[0, row]
-        simd.columns(result, start)[0] = total
 
 
 @simd.inlined
@@ -144,7 +190,7 @@ def _roughness(components: Complexes, strengths: Floats, level: float, error: fl
     for i in range(len(strengths)):
         expected = level * strengths[i] + error
         weight = (error / expected) ** 2
-        excess += weight * (_energy(components[0, i]) - expected)
+        excess += weight * (_energy(components[i]) - expected)
         weights += weight
     margin = doubt * error * math.sqrt(weights)
     # Breiman's garrote: nothing within the margin, and hardly any bias far beyond it.
@@ -157,7 +203,7 @@ def _surprise(components: Complexes, strengths: Floats, level: float, floor: flo
     total, determinant = 0.0, 1.0
     for i in range(len(strengths)):
         expected = level * strengths[i] + floor
-        total += _energy(components[0, i]) / expected
+        total += _energy(components[i]) / expected
         determinant *= expected
         # One logarithm serves many components.
         if not 1e-200 < determinant < 1e200:
@@ -166,27 +212,32 @@ def _surprise(components: Complexes, strengths: Floats, level: float, floor: flo
 
 
 @simd.inlined
+def _set_phases(tones: Indices, circle: Complexes, delay: int, phases: Complexes) -> None:
+    """Those that undo a delay of so many steps."""
+    for tone in range(len(tones)):
+        phases[tone] = circle[np.uint64(delay * tones[tone] & len(circle) - 1)]
+
+
+@simd.inlined
 def _advance(link: Complexes, phases: Complexes, advanced: Complexes) -> None:
     for tone in range(len(link)):
-        advanced[0, tone] = link[tone] * phases[tone]
+        advanced[tone] = link[tone] * phases[tone]
 
 
-@simd.kernel
-def _start_at_strongest_path(
-    channel: simd.Complexes3, periodogram: simd.Complexes2, profiles: _OutIndices3
+@simd.inlined
+def _analyse(
+    advanced: Complexes, bands: Indices, analysis: Complexes, spread: int, components: Complexes
 ) -> None:
-    tones, samples = periodogram.shape
-    paths, energies = np.empty((1, samples), np.complex64), np.empty(samples, np.float32)
-    for lane, stream in np.ndindex(profiles.shape[:2]):
-        strongest = 0
-        for antenna in range(len(channel)):
-            _transform(channel[antenna, stream : stream + 1, lane * tones :], periodogram, paths)
-            for delay in range(samples):
-                energies[delay] = _energy(paths[0, delay]) + (energies[delay] if antenna else 0)
-        for delay in range(samples):
-            if energies[delay] > energies[strongest]:
-                strongest = delay
-        profiles[lane, stream, 0], profiles[lane, stream, 1] = _FIRST_SPREAD, strongest * STEPS_PER_SAMPLE
+    """U^H times each band's tones."""
+    size = analysis.shape[2]
+    for band in range(len(bands)):
+        pattern, first = bands[band, 0], bands[band, 1]
+        for block in range(simd.block_count(size)):
+            start = simd.block_start(block, size)
+            basis, total = simd.columns(analysis, start)[pattern, spread], simd.filled(0j)
+            for tone in range(size):
+                total += basis[tone] * advanced[np.uint64(first + tone)]
+            simd.columns(components, band * size + start)[()] = total
 
 
 @simd.kernel
@@ -194,32 +245,36 @@ def _climb(
     channel: simd.Complexes3,
     variance: simd.Floats3,
     doubt: simd.Floats1,
-    analysis: simd.Complexes3,
+    tones: simd.Indices1,
+    circle: simd.Complexes1,
+    bands: _Indices2,
+    analysis: simd.Complexes4,
     strengths: simd.Floats2,
-    advances: simd.Complexes2,
     profiles: _OutIndices3,
 ) -> None:
-    spreads, tones = strengths.shape
-    advanced, components = np.empty((1, tones), np.complex64), np.empty((1, tones), np.complex64)
+    count = len(tones)
+    phases, advanced = np.empty(count, np.complex64), np.empty(count, np.complex64)
+    components = np.empty(strengths.shape[1], np.complex64)
     for lane, stream in np.ndindex(profiles.shape[:2]):
-        cells, best = slice(lane * tones, (lane + 1) * tones), profiles[lane, stream]
+        cells, best = slice(lane * count, (lane + 1) * count), profiles[lane, stream]
         spread, delay = best[0], best[1]
         least, move, failures = math.inf, 0, 0
         while failures < len(_MOVES):
             surprise = 0.0
+            _set_phases(tones, circle, delay, phases)
             for antenna in range(len(channel)):
                 link = channel[antenna, stream, cells]
                 level, error = _levels(link, variance[antenna, stream, cells])
-                _advance(link, advances[delay], advanced)
-                _transform(advanced, analysis[spread], components)
+                _advance(link, phases, advanced)
+                _analyse(advanced, bands, analysis, spread, components)
                 roughness = _roughness(components, strengths[spread], level, error, float(doubt[lane]))
                 surprise += _surprise(components, strengths[spread], level, roughness + error)
             if surprise < least:
                 least, best[0], best[1], failures = surprise, spread, delay, 0
             else:
                 move, failures = (move + 1) % len(_MOVES), failures + 1
-            spread = min(max(best[0] + _MOVES[move, 0], 0), spreads - 1)
-            delay = (best[1] + _MOVES[move, 1]) % len(advances)
+            spread = min(max(best[0] + _MOVES[move, 0], 0), len(strengths) - 1)
+            delay = (best[1] + _MOVES[move, 1]) % len(circle)
 
 
 @simd.inlined
@@ -240,42 +295,48 @@ def _smooth(
     share_so_far: simd.Floats3,
     doubt: simd.Floats1,
     profiles: simd.Indices3,
-    analysis: simd.Complexes3,
-    synthesis: simd.Complexes3,
+    tones: simd.Indices1,
+    circle: simd.Complexes1,
+    bands: _Indices2,
+    analysis: simd.Complexes4,
+    synthesis: simd.Complexes4,
     strengths: simd.Floats2,
-    advances: simd.Complexes2,
     smoothed: simd.OutComplexes3,
     smoothed_variance: simd.OutFloats3,
     own_share: simd.OutFloats3,
 ) -> None:
-    tones = strengths.shape[1]
-    advanced, components = np.empty((1, tones), np.complex64), np.empty((1, tones), np.complex64)
-    gains = np.empty(tones, np.float32)
+    count, size = len(tones), analysis.shape[2]
+    phases, advanced = np.empty(count, np.complex64), np.empty(count, np.complex64)
+    components, gains = np.empty(strengths.shape[1], np.complex64), np.empty(size, np.float32)
     for lane, stream, antenna in np.ndindex(len(profiles), channel.shape[1], len(channel)):
-        cells = slice(lane * tones, (lane + 1) * tones)
-        spread, delay = profiles[lane, stream, 0], profiles[lane, stream, 1]
+        cells, spread = slice(lane * count, (lane + 1) * count), profiles[lane, stream, 0]
+        if antenna == 0:
+            _set_phases(tones, circle, profiles[lane, stream, 1], phases)
         link = channel[antenna, stream, cells]
         level, error = _levels(link, variance[antenna, stream, cells])
-        _advance(link, advances[delay], advanced)
-        _transform(advanced, analysis[spread], components)
+        _advance(link, phases, advanced)
+        _analyse(advanced, bands, analysis, spread, components)
         roughness = _roughness(components, strengths[spread], level, error, float(doubt[lane]))
-        rank = _wiener_gains(strengths[spread], level, roughness, error, gains)
         common_gain = roughness / (roughness + error)
-        for block in range(simd.block_count(tones)):
-            tone = simd.block_start(block, tones)
-            basis, start = simd.columns(synthesis, tone), lane * tones + tone
-            total, share = simd.columns(advanced, tone)[0] * common_gain, simd.filled(common_gain)
-            for i in range(rank):
-                total += basis[spread, i] * components[0, i] * gains[i]
-                share += simd.power(basis[spread, i]) * gains[i]
-            simd.columns(smoothed, start)[antenna, stream] = total * simd.conjugate(
-                simd.columns(advances, tone)[delay]
+        for band in range(len(bands)):
+            pattern, first, own_start, own_end = bands[band]
+            own = slice(band * size, (band + 1) * size)
+            rank, weights = (
+                _wiener_gains(strengths[spread, own], level, roughness, error, gains),
+                components[own],
             )
-            simd.columns(own_share, start)[antenna, stream] = (
-                share * simd.columns(share_so_far, start)[antenna, stream]
-            )
-            # The filter takes the error to be level; a tone's own departure from that passes by its share.
-            own_error = simd.columns(variance, start)[antenna, stream]
-            simd.columns(smoothed_variance, start)[antenna, stream] = share * (
-                share * own_error + max(1 - share, 0.0) * error
-            )
+            for block in range(simd.block_count(own_end - own_start)):
+                tone = own_start + simd.block_start(block, own_end - own_start)
+                basis, start = simd.columns(synthesis, tone - first)[pattern, spread], lane * count + tone
+                total, share = simd.columns(advanced, tone)[()] * common_gain, simd.filled(common_gain)
+                for i in range(rank):
+                    total += basis[i] * weights[i] * gains[i]
+                    share += simd.power(basis[i]) * gains[i]
+                delaying = simd.conjugate(simd.columns(phases, tone)[()])
+                simd.columns(smoothed, start)[antenna, stream] = total * delaying
+                share_before = simd.columns(share_so_far, start)[antenna, stream]
+                simd.columns(own_share, start)[antenna, stream] = share * share_before
+                # The filter takes the error as level. A tone's own departure from that passes by its share.
+                own_error = simd.columns(variance, start)[antenna, stream]
+                error_left = share * (share * own_error + max(1 - share, 0.0) * error)
+                simd.columns(smoothed_variance, start)[antenna, stream] = error_left
