@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting, Traits
+from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Setting, Traits, nominal_rate
 from streamrx.stages.estimators.motion import drift_variance
 
-# Under Doppler, this many neighbouring symbols share one fit.
-_SHARING = 4
+# Under Doppler, the symbols of so long a time share one fit.
+_SHARED_SECONDS = 16e-6
 
 
 class EmDdEstimator(Estimator):
@@ -26,6 +26,8 @@ class EmDdEstimator(Estimator):
     def __init__(self, preamble: Estimate, setting: Setting) -> None:
         super().__init__(preamble, setting)
         self._drift = drift_variance(preamble, setting).mean(0)
+        plan = setting.mode.plan
+        self._sharing = max(round(_SHARED_SECONDS * nominal_rate(plan) / plan.symbol_samples), 1)
         self._rows: Sequence[Feedback] = ()
         self._fits: dict[int, Estimate] = {}
 
@@ -36,7 +38,7 @@ class EmDdEstimator(Estimator):
     def estimate(self, symbol: int) -> Estimate:
         if not self._rows:
             return self.preamble
-        centre = symbol - symbol % _SHARING + _SHARING // 2 if self.setting.doppler_hz else 0
+        centre = symbol - symbol % self._sharing + self._sharing // 2 if self.setting.doppler_hz else 0
         if centre not in self._fits:
             self._fits[centre] = self._fit(centre)
         return self._fits[centre]

@@ -13,7 +13,10 @@ from streamrx.stages.estimators.base import Estimate, Setting
 from streamrx.stages.numbering import STAGES_AN_ITERATION
 
 _SETTLING = 2
-"""An estimate lags the newest symbol that it has been told of by about so many symbols."""
+"""An estimate lags the newest symbol that it has been told of by about so many symbols.
+
+It is a count, not a time: the lag comes of averaging symbols, however long they are.
+"""
 
 
 class Hindsight:

@@ -6,6 +6,9 @@ whatever the noise. On a moving one they point the same way, and their correlati
 
 Short spans see fast motion early, and long ones see slow motion at all. So there are several scales, each
 of which starts afresh after a window of so many spans. The fastest motion that any has found is believed.
+
+Drift is measured from symbol to symbol, and spans and habits are counts of readings. So nothing here assumes
+how long a symbol lasts: the scales reach from two symbols to the whole frame.
 """
 
 import math

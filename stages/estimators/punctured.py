@@ -17,6 +17,7 @@ from streamrx.stages.numbering import STAGES_AN_ITERATION, all_stages
 # Demapper-2 and decoder-2 are the first to report on a symbol, so they have nothing to correlate with.
 _FIRST_PUNCTURED_STAGE = 2 * STAGES_AN_ITERATION
 # Drift grows with the square of time and a random walk in proportion; they meet after this many symbols.
+# That is about as many as the filter averages: a count, whatever a symbol's length.
 _DRIFT_HORIZON = 16
 
 _new_vector = simd.registers((MAX_STREAMS,), np.complex64, simd.WIDTH)

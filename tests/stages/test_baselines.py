@@ -1,5 +1,7 @@
 """Song's estimator, EM-DD, SOVA and whole-packet iteration, each against a plain version."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -72,6 +74,15 @@ def test_em_dd_blends_least_squares_with_the_preamble_and_takes_the_residual_as_
         np.testing.assert_allclose(em.estimate(0).channel[r, :, k], h, atol=1e-4)
         residuals.append(np.abs(z - s @ h) ** 2)
     np.testing.assert_allclose(em.estimate(0).noise, np.mean(residuals), rtol=1e-4)
+
+
+@pytest.mark.parametrize(("samples", "fits"), [(80, 2), (160, 4), (272, 8), (320, 8)])
+def test_under_doppler_em_dd_makes_a_fit_for_every_16_us(samples, fits):
+    preamble, setting, feedback = one_pass(np.random.default_rng(0), 1, 8, doubt=0)
+    mode = replace(setting.mode, plan=replace(setting.mode.plan, guard=samples - 64))
+    em = EmDdEstimator(preamble, replace(setting, mode=mode, doppler_hz=1000.0))
+    em.update(feedback)
+    assert len({em.estimate(symbol).channel.tobytes() for symbol in range(8)}) == fits
 
 
 def plain_sova(llr):

@@ -22,10 +22,10 @@ from tests.stages.test_joint import lost, run, send
 each_estimator = pytest.mark.parametrize("estimator", ["punctured", "joint"])
 
 
-def metered(streams, symbols, snr_db, doppler_hz, *, scale=1.0, misjudged=1.0, lanes=12):
+def metered(streams, symbols, snr_db, doppler_hz, *, scale=1.0, misjudged=1.0, lanes=12, bandwidth=20):
     """The shift (symbols, lanes) that the meter reads from known QPSK symbols."""
-    rng, mode = np.random.default_rng(streams), ht_format(8 * streams - 7)
-    times = 80 * np.r_[-(streams + 1) / 2, :symbols]
+    rng, mode = np.random.default_rng(streams), ht_format(8 * streams - 7, bandwidth)
+    times = 80 * 20 / bandwidth * np.r_[-(streams + 1) / 2, :symbols]  # In samples at 20 MS/s.
     links = [Multipath(delay_profile("exponential"), streams, streams, rng, doppler_hz) for _ in range(lanes)]
     channel = np.concatenate([each.response(mode.plan, times) for each in links], axis=-1)
     channel = np.broadcast_to(channel * (scale * 10 ** (snr_db / 20)), (len(times), *channel.shape[1:]))
@@ -44,7 +44,7 @@ def metered(streams, symbols, snr_db, doppler_hz, *, scale=1.0, misjudged=1.0, l
         estimate = Estimate(now.astype(np.complex64), 0 * preamble.variance, preamble.noise)
         drifts.append(meter.drift.copy())
     # Clarke: 2 (1 - J0(x)) is about x^2 / 2.
-    return np.sqrt(2 * np.array(drifts)) / (2 * np.pi * 4e-6)
+    return np.sqrt(2 * np.array(drifts)) / (2 * np.pi * 80e-6 / bandwidth)
 
 
 def excess(frames, channel, estimator, **options):
@@ -60,6 +60,22 @@ def test_the_meter_reads_clarkes_shift_at_any_signal_level(streams, symbols, snr
     read = metered(streams, symbols, snr_db, doppler_hz, scale=scale)[-1]
     assert read.all()
     assert np.median(read) == pytest.approx(doppler_hz, rel=0.25)
+
+
+@pytest.mark.parametrize("bandwidth", [5, 10])
+def test_the_meter_reads_clarkes_shift_from_longer_symbols(bandwidth):
+    assert np.median(metered(2, 60, 15, 200, bandwidth=bandwidth)[-1]) == pytest.approx(200, rel=0.25)
+
+
+@each_estimator
+def test_symbols_four_times_as_long_are_followed_as_four_times_the_shift_is(estimator):
+    frames, _ = send(2, 20, length=500, doppler_hz=400)
+    longer = [(psdu, replace(header, format=ht_format(11, 5)), seen) for psdu, header, seen in frames]
+    np.testing.assert_allclose(
+        run(longer, estimator, doppler_hz=100).tapped.channel,
+        run(frames, estimator, doppler_hz=400).tapped.channel,
+        atol=1e-4,
+    )
 
 
 @pytest.mark.parametrize("misjudged", [0.25, 1, 4])

@@ -1,6 +1,7 @@
 """How much one symbol says of a moving channel at another. Times are in symbols.
 
 `Ageing` is for a Doppler shift that is given, and `NoticedAgeing` for the motion that each lane shows.
+A memory follows from the drift in one symbol. Its bounds are counts of rows in a fit, and stand for no time.
 """
 
 from collections.abc import Sequence

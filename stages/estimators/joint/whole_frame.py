@@ -10,7 +10,7 @@ from streamrx.stages.estimators.joint.mending import Smoothed
 from streamrx.stages.estimators.joint.smoothing import Smoother
 
 _MEMORIES = (256, 64, 16, 4)
-"""In symbols: the time constants that it tries on a channel that may move."""
+"""Those that it tries on a channel that may move. They count the symbols in a fit, however long each is."""
 _REACH = 3
 """In memories. Symbols further off are left out of a fit."""
 _TRIAL_SYMBOLS = 24
