@@ -86,6 +86,8 @@ class Code(ABC):
         """The inverse of `deinterleave`, saturating."""
         streams, bits, tones = self.sources.shape
         llr = np.empty((streams, bits, len(ordered) * tones), np.float32)
+        if self.width < simd.WIDTH:  # The kernel reads whole vectors.
+            ordered = np.pad(ordered, ((0, 0), (0, simd.WIDTH - self.width)))
         _interleave(np.ascontiguousarray(ordered), self.sources, llr)
         return llr
 
