@@ -38,7 +38,7 @@ _PATTERN = 4
 """Symbols."""
 SHORTEST_PROBED = 3 * _PATTERN + 1
 """A shorter frame adds little to what its preamble tells."""
-_SPANS = 128, 100, 116
+_SPAN_SECONDS = 512e-6, 400e-6, 464e-6
 """Frames take these in turn, so that no offset makes whole turns in all."""
 _EARLY = 4
 _BANDS = 4
@@ -104,9 +104,11 @@ class SymbolRuns(NamedTuple):
 def symbol_runs(ppdu: Ppdu, turn: int) -> SymbolRuns:
     """For a frame of at least `SHORTEST_PROBED` symbols."""
     run = _PATTERN if ppdu.symbols < 64 else 2 * _PATTERN
-    span = min(_SPANS[turn % len(_SPANS)], (ppdu.symbols - 1 - run) // _PATTERN * _PATTERN)
+    format = ppdu.users[0].format
+    wanted = round(_SPAN_SECONDS[turn % len(_SPAN_SECONDS)] / format.plan.symbol_seconds)
+    span = min(wanted, ppdu.symbols - 1 - run) // _PATTERN * _PATTERN
     symbols = np.array([range(run), range(span, span + run)])
-    return SymbolRuns(ppdu.users[0].format, ppdu.table.data_ends[symbols])
+    return SymbolRuns(format, ppdu.table.data_ends[symbols])
 
 
 def data_field_cfos(history: History, tuning: Tuning, runs: SymbolRuns, snrs: list[float]) -> Doubles:

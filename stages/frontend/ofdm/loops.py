@@ -6,6 +6,7 @@ a sender or a channel is, so a bank holds one loop for each guess, and weighs th
 """
 
 import math
+from functools import cache
 from typing import Annotated, Any
 
 import numpy as np
@@ -15,26 +16,36 @@ from streamrx.stages import simd
 from streamrx.stages.arrays import Doubles
 
 # After the state: its covariance, vv to bb. `cost` is minus the log-likelihood.
-_FIELDS = "value rate bias vv vr vb rr rb bb wander swerve cost"
+_FIELDS = "value rate bias vv vr vb rr rb bb wander swerve startle cost"
 LOOP = np.dtype([(name, np.float64) for name in _FIELDS.split()])
 Loops = NDArray[np.void]
 OutLoops = Annotated[Loops, simd.writes(LOOP, 1)]
 
-# Each guess is the variance a symbol of the value's steps and of the rate's, the rate's own further
-# variance, and the nats of evidence that it needs.
+# Each guess is the variance that the value gains in a second, and that its rate does; the rate's own further
+# variance; and the nats of evidence that the guess needs. Rates are in radians a second.
 _STILL = [(0, 0, 0, 0)]
-_MOVING = [(0, 3e-11, 4e-7, 5), (0, 2e-8, 2.5e-5, 5), (0, 3e-6, 6e-4, 5)]  # About 25, 200 and 1000 Hz.
-_SETTLING = [(0, 0, 1e-4, 1.5)]  # A carrier that is still moving after the preamble.
-_PHASE_NOISE = [(1e-5, 0, 1e-4, 2), (1e-4, 0, 1e-4, 2.5), (1e-3, 0, 1e-4, 3), (1e-2, 0, 1e-4, 5)]
-GUESSES = np.array(_STILL + _MOVING + _SETTLING + _PHASE_NOISE + 2 * (_STILL + _MOVING), np.float64)
+_MOVING = [(0, 4.6875e5, 2.5e4, 5), (0, 3.125e8, 1.5625e6, 5), (0, 4.6875e10, 3.75e7, 5)]  # 25, 200, 1000 Hz
+_DRIFTING = 6.25e6
+"""A carrier that is still moving after the preamble, by about 400 Hz."""
+_SETTLING = [(0, 0, _DRIFTING, 1.5)]
+_PHASE_NOISE = [(wander, 0, _DRIFTING, nats) for wander, nats in ((2.5, 2), (25, 2.5), (250, 3), (2500, 5))]
+_GUESSES = _STILL + _MOVING + _SETTLING + _PHASE_NOISE + 2 * (_STILL + _MOVING)
 _TILT = len(_STILL + _MOVING + _SETTLING + _PHASE_NOISE)
 _GAIN = _TILT + len(_STILL + _MOVING)
 
 _JUMP = 25.0
 """An error of so many times its variance is a jump, and not noise."""
-_RATE_AFTER_JUMP = 1e-5
+_RATE_AFTER_JUMP = 6.25e5
+"""The variance that a jump adds to the rate."""
 _FORGIVEN = 15.0
 """No guess falls further behind the best, in nats, so that it can come back."""
+
+
+@cache
+def guesses_for(symbol_seconds: float) -> Doubles:
+    """(loops, 5), with time in symbols of that length: each guess, and then `_RATE_AFTER_JUMP`."""
+    in_seconds = np.array([(*guess, _RATE_AFTER_JUMP) for guess in _GUESSES], np.float64)
+    return np.asarray(in_seconds * symbol_seconds ** np.array([1, 3, 2, 0, 2]))
 
 
 @simd.inlined
@@ -48,6 +59,7 @@ def start(bank: Any, guesses: Doubles, rate_variance: float, bias_variance: floa
     for n, loop in enumerate(bank):
         loop.wander, loop.swerve, loop.cost = guesses[n, 0], guesses[n, 1], guesses[n, 3]
         loop.rr, loop.bb = rate_variance + guesses[n, 2], bias_variance
+        loop.startle = guesses[n, 4]
 
 
 @simd.inlined
@@ -72,7 +84,7 @@ def correct(bank: Any, measured: float, weight: float, may_jump: bool) -> None:
         if surprise > _JUMP:
             if not may_jump:
                 continue
-            loop.vv, loop.rr = loop.vv + error * error, loop.rr + _RATE_AFTER_JUMP
+            loop.vv, loop.rr = loop.vv + error * error, loop.rr + loop.startle
             spread += error * error
         share = weight / (1 + weight * spread)
         v, r, b = loop.vv + loop.vb, loop.vr + loop.rb, loop.vb + loop.bb

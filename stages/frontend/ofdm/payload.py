@@ -31,8 +31,8 @@ from streamrx.stages.phy.ppdu import Ppdu
 
 _LOOK_AHEAD = 2
 """The data symbols that help to place the window before the frame opens."""
-_BLOCK = 64
-"""Windows are placed for so many symbols at once. A clock 100 ppm off drifts half a sample meanwhile."""
+_BLOCK_SECONDS = 256e-6
+"""Windows are placed for so long at once. A clock 100 ppm off drifts half a sample meanwhile."""
 _MOST_DRIFT = 64
 """In samples of one subchannel, as is the next."""
 _SHORTFALL = 8
@@ -80,7 +80,7 @@ class PayloadReader:
         self._format, self._layout = ppdu.users[place].format, layout_of(ppdu, place)
         layout = self._layout
         plan, probed, training = layout.plan, _probed(layout, symbols), len(layout.training)
-        self._noise = fit.noise.on(plan)
+        self._noise, self._block = fit.noise.on(plan), round(_BLOCK_SECONDS / plan.symbol_seconds)
         self._advance = self._best_advance(tuning, probed)
         self._tuning = tuning = refined_dc(history, tuning, plan, layout.ends[:probed], self._advance)
         self._early: Counts = np.full(len(ppdu.table.ends), self._advance, np.int64)
@@ -126,7 +126,10 @@ class PayloadReader:
         layout, tuning = self._layout, self._tuning
         reach = position - tuning.start + _SHORTFALL * self._history.scale * is_last
         while (symbols := self.symbols) < most:
-            row, stop = self._row, layout.rows_through(min(most, symbols - symbols % _BLOCK + _BLOCK))
+            row, stop = (
+                self._row,
+                layout.rows_through(min(most, symbols - symbols % self._block + self._block)),
+            )
             ends, early = layout.ends[row:stop], self._early[row:stop]
             count = stop - row
             if ends[-1] - early[-1] > reach or is_last:
@@ -139,7 +142,7 @@ class PayloadReader:
                 self.symbols = layout.counts.item(self._row)
             if self._row < stop:
                 break
-            if self.symbols % _BLOCK == 0 and self.symbols < self._ppdu.symbols:
+            if self.symbols % self._block == 0 and self.symbols < self._ppdu.symbols:
                 self._place_windows()
         return self.symbols
 
@@ -169,9 +172,11 @@ class PayloadReader:
 
     def _place_windows(self) -> None:
         """For the next block. The first has shown enough guard intervals to choose their place again."""
-        if self.symbols == _BLOCK:
-            self._advance = self._best_advance(self._tuning, self._layout.rows_through(_BLOCK // 2))
-        rows = slice(self._row, self._layout.rows_through(min(self.symbols + _BLOCK, self._ppdu.symbols)))
+        if self.symbols == self._block:
+            self._advance = self._best_advance(self._tuning, self._layout.rows_through(self._block // 2))
+        rows = slice(
+            self._row, self._layout.rows_through(min(self.symbols + self._block, self._ppdu.symbols))
+        )
         offset, rate = self._tracker.delay_line()
         drift = np.rint(offset + rate * self._layout.times[rows]).clip(-self._most_drift, self._most_drift)
         self._early[rows] = self._advance + drift

@@ -20,11 +20,11 @@ from numpy.typing import NDArray
 from streamrx.stages import simd
 from streamrx.stages.arrays import Counts, Doubles, Floats, Phasors
 
-DRIFTS = np.array([1e-4, 0.03, 1.0])
-"""For each speed, the variance that a link is taken to gain in a symbol."""
+DRIFTS = np.array([25, 7.5e3, 2.5e5])
+"""For each speed, the variance that a link is taken to gain in a second."""
 SPEEDS = len(DRIFTS)
 _JUDGED_OVER = 24
-"""Symbols."""
+"""Symbols, of any length: it counts the samples of a statistic."""
 MOST_PATTERNS = 8
 """The streams' relative signs repeat after as many symbols as there are pilots, up to eight."""
 _SWING_MEMORY = 4
@@ -85,7 +85,7 @@ def _learn_channel(
     """A Kalman step of channels (speeds, streams, pilots), from pilots whose noise has this `level`."""
     streams, count = sent.shape
     for speed in range(SPEEDS):
-        variance, misfit = antenna.variances[speed] + DRIFTS[speed], 0.0
+        variance, misfit = antenna.variances[speed] + antenna.drifts[speed], 0.0
         gain = variance / (streams * variance + level)
         for p in range(count):
             error = heard[p]
@@ -115,6 +115,7 @@ ANTENNA = np.dtype(
         ("pending_step", "c16"),
         ("surprise", "f8"),  # How far the pilots' factor has lately been from one, squared.
         ("speed", "i8"),
+        ("drifts", "f8", (SPEEDS,)),  # `DRIFTS`, in one symbol.
         ("variances", "f8", (SPEEDS,)),
         ("misfits", "f8", (SPEEDS,)),
         ("doubt", "f8"),  # What the error in the expected pilots multiplies the noise by.

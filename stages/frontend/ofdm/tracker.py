@@ -46,7 +46,9 @@ class Tracker:
         self._layout, self._trained = layout, trained
         self._track: Any = np.zeros(1, TRACK)
         self._antennas: Any = np.zeros(antennas, ANTENNA)
-        banks: Any = np.zeros(len(loops.GUESSES), loops.LOOP)
+        seconds = plan.symbol_seconds
+        guesses = loops.guesses_for(seconds)
+        banks: Any = np.zeros(len(guesses), loops.LOOP)
         self._channels: Any = np.empty((antennas, pilots.SPEEDS, *layout.pilots.shape[1:]), np.complex128)
         self._state = self._track, self._antennas, banks, self._channels
         _start(
@@ -54,7 +56,8 @@ class Tracker:
             trained.pilot_weights,
             plan.pilot_tones,
             trained.levels,
-            loops.GUESSES,
+            guesses,
+            seconds,
             len(layout.training),
             cfo_variance * period**2,
             (_SFO_DEVIATION * period * 2 * math.pi / plan.fft_size) ** 2,
@@ -133,6 +136,7 @@ def _start(
     tones: simd.Counts1,
     trained: simd.Doubles2,
     guesses: simd.Doubles2,
+    symbol_seconds: float,
     training: int,
     cfo_variance: float,
     sfo_variance: float,
@@ -151,6 +155,7 @@ def _start(
         antenna.usual = antenna.step = antenna.pending_step = 1
         for speed in range(pilots.SPEEDS):
             antenna.variances[speed] = 1 / training
+            antenna.drifts[speed] = pilots.DRIFTS[speed] * symbol_seconds
         for stream, p in np.ndindex(channel.shape[1:]):
             channels[a, :, stream, p] = channel[a, stream, p]
             power = simd.squared(channel[a, stream, p]) * weights[a, p]

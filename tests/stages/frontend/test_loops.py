@@ -35,7 +35,9 @@ def test_one_loop_gives_the_posterior_mean(seed, count, wander):
     covariance = of_value + bias_variance + np.diag(1 / weights)
     # Clipped, so that no draw is taken for a jump.
     measured = np.linalg.cholesky(covariance) @ rng.standard_normal(count).clip(-4, 4)
-    value, rate, bias = followed([(wander, 0, 0, 0)], rate_variance, bias_variance, measured, weights)[:, -1]
+    value, rate, bias = followed([(wander, 0, 0, 0, 1e-5)], rate_variance, bias_variance, measured, weights)[
+        :, -1
+    ]
     whitened = np.linalg.solve(covariance, measured)
     expected = of_value[-1] @ whitened, rate_variance * times @ whitened, bias_variance * whitened.sum()
     assert (value, rate, bias) == pytest.approx(expected, abs=1e-7)
@@ -48,7 +50,7 @@ def test_the_bank_does_nearly_as_well_as_the_loop_that_is_told_the_phase_noise(w
     measured = phase + rng.standard_normal(count) / np.sqrt(weight)
     bank, told = (
         np.mean((followed(guesses, 1e-5, 0.0, measured, weight)[0] - phase) ** 2)
-        for guesses in (loops.banks_of.py_func(loops.GUESSES)[0], [(wander, 0, 0, 0)])
+        for guesses in (loops.banks_of.py_func(loops.guesses_for(4e-6))[0], [(wander, 0, 0, 0, 1e-5)])
     )
     assert bank < 1.1 * told + 0.01 / weight
 
@@ -56,5 +58,20 @@ def test_the_bank_does_nearly_as_well_as_the_loop_that_is_told_the_phase_noise(w
 def test_a_jump_is_followed_at_once():
     phase = np.repeat([0.0, 1.0], 200)
     measured = phase + np.random.default_rng(2).normal(0, 0.02, 400)
-    value = followed([(0, 0, 0, 0)], 1e-6, 0.0, measured, 0.02**-2)[0]
+    value = followed([(0, 0, 0, 0, 1e-5)], 1e-6, 0.0, measured, 0.02**-2)[0]
     assert np.abs(value - phase).max() < 0.07
+
+
+@pytest.mark.parametrize("symbol_seconds", [8e-6, 13.6e-6, 16e-6])
+def test_the_loops_expect_as_much_change_in_a_given_time_whatever_the_symbols_length(symbol_seconds):
+    def variances_after(seconds, each):
+        bank = np.zeros(len(loops.guesses_for(each)), loops.LOOP).view(np.recarray)
+        loops.start.py_func(bank, loops.guesses_for(each), 0.0, 0.0)
+        for _ in range(round(seconds / each)):
+            loops.predict.py_func(bank, 1.0)
+        return bank.vv
+
+    usual = variances_after(1360e-6, 4e-6)
+    # A carrier that is 400 Hz off turns by this much meanwhile.
+    assert usual[4] == pytest.approx((2 * np.pi * 400 * 1360e-6) ** 2, rel=0.02)
+    np.testing.assert_allclose(variances_after(1360e-6, symbol_seconds), usual, rtol=0.02)
