@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from streamrx.stages.phy.legacy import legacy_preamble, sig_field
-from streamrx.stages.phy.signal_fields import HtSig, LSig, VhtSigA
+from streamrx.stages.phy.ht import HtSig
+from streamrx.stages.phy.legacy import LSig, legacy_preamble, sig_field
 from streamrx.stages.phy.transmitter import waveform
+from streamrx.stages.phy.vht import VhtSigA
 
 _SYMBOLS = 12
 """After L-SIG."""

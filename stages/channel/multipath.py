@@ -1,7 +1,4 @@
-"""Power delay profiles.
-
-One draw of a MIMO multipath channel, seen on tones or applied to samples.
-"""
+"""Power delay profiles, and one draw of a MIMO channel that has one, seen on tones or applied to samples."""
 
 import math
 from dataclasses import dataclass
@@ -17,6 +14,8 @@ from streamrx.stages.phy.ofdm import SAMPLE_RATE, TonePlan
 
 MAX_DELAY_SPREAD_NS = 1000.0
 _SAMPLE_NS = 50.0
+RAYS = 16
+_HOLD_SAMPLES = 16
 
 
 @dataclass(frozen=True)
@@ -63,10 +62,6 @@ def _exponential(text: str, step_ns: float) -> DelayProfile:
 def _tgn(name: str) -> DelayProfile:
     powers = TGN_MODELS[name].powers.sum(0)
     return DelayProfile(name, TGN_MODELS[name].delays_ns, tuple(powers / powers.sum()))
-
-
-RAYS = 16
-_HOLD_SAMPLES = 16
 
 
 class Paths:

@@ -1,6 +1,7 @@
 """802.11n (clause 19): MCS 0 to 32, at 20 and 40 MHz, in the mixed format and the greenfield one."""
 
 import math
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -15,6 +16,7 @@ from streamrx.stages.phy.legacy import TRAINING_GUARD, posing_preamble, sig_fiel
 from streamrx.stages.phy.mimo import (
     SCHEMES,
     SUPPORTED_STREAMS,
+    TwoSymbols,
     cyclic_shifts,
     cycling_pilots,
     ltf_mapping,
@@ -35,8 +37,7 @@ from streamrx.stages.phy.ofdm import (
     long_training,
     subchannels,
 )
-from streamrx.stages.phy.ppdu import Choices, Facts, Phy, Ppdu, RadiotapField, User
-from streamrx.stages.phy.signal_fields import HtSig
+from streamrx.stages.phy.ppdu import Choices, Facts, Flags, Phy, Ppdu, RadiotapField, User
 from streamrx.stages.reasons import Cause, Reason
 
 DUPLICATE_MCS = 32
@@ -51,6 +52,25 @@ _PILOT_PATTERNS = {  # Tables 19-19 and 19-20: by subchannels, then by space-tim
 }
 _RADIOTAP_MCS = RadiotapField(19, 1, "BBB")
 _WIDTH_KNOWN, _REST_KNOWN = 0x01, 0x7E
+
+
+@dataclass(frozen=True)
+class HtSig(TwoSymbols):
+    """Table 19-11."""
+
+    WIDTHS = (7, 1, 16, 1, 1, 1, 1, 2, 1, 1, 2)
+
+    mcs: int
+    wide: int = 0
+    length: int = 0
+    smoothing: int = 1
+    not_sounding: int = 1
+    reserved: int = 1
+    aggregation: int = 0
+    stbc: int = 0
+    ldpc: int = 0
+    short_gi: int = 0
+    extension_streams: int = 0
 
 
 def ht_format(
@@ -173,24 +193,17 @@ class _Ht(Phy):
             )
         return format
 
-    def build(
-        self,
-        format: FrameFormat,
-        length: int,
-        short_gi: bool = False,
-        aggregation: bool = False,
-        smoothing: bool = True,
-    ) -> Ppdu:
+    def build(self, format: FrameFormat, length: int, flags: Flags) -> Ppdu:
         sig = HtSig(
             mcs=format.key[0],
             wide=format.subchannels - 1,
             length=length,
-            smoothing=smoothing,
+            smoothing=flags.smoothing,
             not_sounding=bool(length and not format.extension_streams),
-            aggregation=aggregation,
+            aggregation=flags.aggregation,
             stbc=format.stbc,
             ldpc=isinstance(format.code, LdpcCode),
-            short_gi=short_gi,
+            short_gi=flags.short_gi,
             extension_streams=format.extension_streams,
         )
         return self._ppdu(format, sig)

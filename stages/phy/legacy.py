@@ -4,6 +4,7 @@ From 40 MHz up, a legacy frame is a non-HT duplicate: the same in every subchann
 """
 
 import math
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache
 
@@ -27,8 +28,7 @@ from streamrx.stages.phy.ofdm import (
     legacy_plan,
     subchannels,
 )
-from streamrx.stages.phy.ppdu import Axes, Facts, Phy, Ppdu, RadiotapField, User
-from streamrx.stages.phy.signal_fields import LSig
+from streamrx.stages.phy.ppdu import Axes, Facts, Flags, Phy, Ppdu, RadiotapField, User
 
 _SCHEMES = {  # Table 17-4: bits a constellation point, and the code rate
     6: (1, "1/2"),
@@ -42,11 +42,41 @@ _SCHEMES = {  # Table 17-4: bits a constellation point, and the code rate
 }
 LEGACY_RATES = tuple(_SCHEMES)
 """In Mbit/s, at 20 MHz and more."""
+_RATE_CODES = {6: 0xB, 9: 0xF, 12: 0xA, 18: 0xE, 24: 0x9, 36: 0xD, 48: 0x8, 54: 0xC}  # Table 17-6
+_RATES = {code: rate for rate, code in _RATE_CODES.items()}
 SIG_RATE = 6
 """Signal fields are coded as this rate is, and later formats pose as it."""
 TRAINING_GUARD = 96
 """Each training field is sent as one period with a cyclic prefix of so many samples."""
 _RADIOTAP_RATE = RadiotapField(2, 1, "B")
+
+
+def bits_of(word: int, count: int) -> Bits:
+    """A signal field is an integer whose bit 0 is sent first."""
+    return np.array([word >> position & 1 for position in range(count)], np.uint8)
+
+
+def word_of(bits: Bits) -> int:
+    return int.from_bytes(np.packbits(bits, bitorder="little").tobytes(), "little")
+
+
+@dataclass(frozen=True)
+class LSig:
+    """17.3.4."""
+
+    rate_mbps: int
+    length: int
+
+    @classmethod
+    def parse(cls, bits: Bits) -> "LSig | None":
+        """Read 24 bits; None where parity, rate, the reserved bit or the length is wrong."""
+        word = word_of(bits[:18])
+        rate, length = _RATES.get(word & 0x1F), word >> 5 & 0xFFF
+        return None if word.bit_count() % 2 or rate is None or not length else cls(rate, length)
+
+    def bits(self) -> Bits:
+        word = _RATE_CODES[self.rate_mbps] | self.length << 5
+        return bits_of(word | word.bit_count() % 2 << 17, 24)
 
 
 def legacy_format(rate_mbps: int, bandwidth_mhz: int = 20) -> FrameFormat:
@@ -88,23 +118,16 @@ class _Legacy(Phy):
 
     def read_l_sig(self, bits: Bits) -> Ppdu | None:
         l_sig = LSig.parse(bits)
-        return self.build(legacy_format(l_sig.rate_mbps), l_sig.length) if l_sig else None
+        return self.build(legacy_format(l_sig.rate_mbps), l_sig.length, Flags()) if l_sig else None
 
     def format(self, *key: int) -> FrameFormat:
         return legacy_format(*key)
 
-    def build(
-        self,
-        format: FrameFormat,
-        length: int,
-        short_gi: bool = False,
-        aggregation: bool = False,
-        smoothing: bool = True,
-    ) -> Ppdu:
+    def build(self, format: FrameFormat, length: int, flags: Flags) -> Ppdu:
         if not length:
             raise ValueError(f"a PSDU has 1 to {format.max_length} bytes, not {length}")
-        user = User(format, length, smoothing)
-        if short_gi or aggregation:
+        user = User(format, length, flags.smoothing)
+        if flags.short_gi or flags.aggregation:
             raise ValueError("legacy frames have neither a short guard interval nor aggregation")
         return Ppdu(self, LSig(format.key[0], length), format.bandwidth_mhz, (user,), format.plan.guard)
 

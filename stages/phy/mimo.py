@@ -1,13 +1,17 @@
-"""The tables that HT and VHT share."""
+"""What HT and VHT share: their tables, and the form of their signal fields."""
 
 from collections.abc import Sequence
+from dataclasses import astuple, dataclass
 from fractions import Fraction
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.arrays import Floats
+from streamrx.stages.arrays import Bits, Floats
 from streamrx.stages.phy.format import FrameFormat
+from streamrx.stages.phy.legacy import bits_of, word_of
+from streamrx.stages.phy.mac import crc8
 from streamrx.stages.phy.ofdm import L_STF, PILOT_POLARITY, Field, duplicated, subchannels
 
 SUPPORTED_STREAMS = 4
@@ -22,6 +26,32 @@ SCHEMES = [
 _LTF_MAPPING = np.array([[1, -1, 1, 1], [1, 1, -1, 1], [1, 1, 1, -1], [-1, 1, 1, 1]])  # Eq. 19-27
 _LTF_COUNTS = (0, 1, 2, 4, 4)  # Tables 19-13 and 19-14
 _SHIFTS = (0, -8, -4, -12)  # Table 19-10, in samples at 20 MS/s
+_CHECKED_BITS = 34
+
+
+@dataclass(frozen=True)
+class TwoSymbols:
+    """34 bits of fields, their CRC and a tail. A subclass lists the fields in order, and their widths."""
+
+    WIDTHS: ClassVar[tuple[int, ...]]
+
+    @classmethod
+    def parse(cls, bits: Bits) -> Self | None:
+        """Read 48 bits; None where the CRC is wrong."""
+        word = word_of(bits)
+        if crc8(word, _CHECKED_BITS) != word >> _CHECKED_BITS & 0xFF:
+            return None
+        fields = []
+        for width in cls.WIDTHS:
+            word, field = divmod(word, 1 << width)
+            fields.append(field)
+        return cls(*fields)
+
+    def bits(self) -> Bits:
+        word = 0
+        for field, width in zip(astuple(self)[::-1], self.WIDTHS[::-1], strict=True):
+            word = word << width | field
+        return bits_of(word | crc8(word, _CHECKED_BITS) << _CHECKED_BITS, 48)
 
 
 def ltf_mapping(streams: int) -> NDArray[np.int64]:

@@ -212,6 +212,14 @@ class Choices(NamedTuple):
     extension_streams: int
 
 
+class Flags(NamedTuple):
+    """What a sender chooses frame by frame."""
+
+    short_gi: bool = False
+    aggregation: bool = False
+    smoothing: bool = True
+
+
 class Phy:
     """All that is peculiar to one format. This base serves one that is named, but neither sent nor decoded.
 
@@ -262,15 +270,8 @@ class Phy:
     def chosen_format(self, choices: Choices) -> FrameFormat:
         raise self._not_sent()
 
-    def build(
-        self,
-        format: FrameFormat,
-        length: int,
-        short_gi: bool = False,
-        aggregation: bool = False,
-        smoothing: bool = True,
-    ) -> Ppdu:
-        """A PPDU for one user's `length` bytes, before any padding. None makes a sounding frame."""
+    def build(self, format: FrameFormat, length: int, flags: Flags) -> Ppdu:
+        """A PPDU for one user's `length` bytes, before any padding. A length of 0 makes a sounding frame."""
         raise self._not_sent()
 
     def preamble(self, ppdu: Ppdu) -> list[Field]:

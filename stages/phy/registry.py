@@ -4,7 +4,7 @@ from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.phy.he import EHT, HE
 from streamrx.stages.phy.ht import GREENFIELD, HT
 from streamrx.stages.phy.legacy import LEGACY
-from streamrx.stages.phy.ppdu import Phy, Ppdu
+from streamrx.stages.phy.ppdu import Flags, Phy, Ppdu
 from streamrx.stages.phy.vht import VHT
 
 PHYS: dict[str, Phy] = {phy.name: phy for phy in (LEGACY, HT, VHT, HE, EHT)}
@@ -26,12 +26,6 @@ def format_named(name: str, key: tuple[int, ...]) -> FrameFormat:
         raise ValueError(f"there is no frame format {name!r:.40} with the key {key!s:.40}") from None
 
 
-def ppdu_of(
-    format: FrameFormat,
-    length: int,
-    short_gi: bool = False,
-    aggregation: bool = False,
-    smoothing: bool = True,
-) -> Ppdu:
-    """As `Phy.build`."""
-    return PHYS[format.name].build(format, length, short_gi, aggregation, smoothing)
+def ppdu_of(format: FrameFormat, length: int, *given: bool, **named: bool) -> Ppdu:
+    """As `Phy.build`, with the fields of `Flags`."""
+    return PHYS[format.name].build(format, length, Flags(*given, **named))

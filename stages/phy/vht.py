@@ -1,6 +1,7 @@
 """802.11ac for one user (clause 21): 20 to 160 MHz, with up to four space-time streams."""
 
 import math
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -13,11 +14,12 @@ from streamrx.stages.codes.bits import SERVICE_BITS, TAIL_BITS, convolve
 from streamrx.stages.codes.ldpc.code import LdpcCode
 from streamrx.stages.constellation import modulate
 from streamrx.stages.phy.format import FrameFormat, LongTraining
-from streamrx.stages.phy.legacy import posing_preamble, sig_field
+from streamrx.stages.phy.legacy import bits_of, posing_preamble, sig_field
 from streamrx.stages.phy.mac import crc8
 from streamrx.stages.phy.mimo import (
     SCHEMES,
     SUPPORTED_STREAMS,
+    TwoSymbols,
     cyclic_shifts,
     cycling_pilots,
     ltf_mapping,
@@ -33,8 +35,7 @@ from streamrx.stages.phy.ofdm import (
     long_training,
     subchannels,
 )
-from streamrx.stages.phy.ppdu import Choices, Facts, Phy, Ppdu, RadiotapField, User
-from streamrx.stages.phy.signal_fields import VhtSigA, bits_of
+from streamrx.stages.phy.ppdu import Choices, Facts, Flags, Phy, Ppdu, RadiotapField, User
 from streamrx.stages.reasons import Cause, Reason
 
 _ONE_USER = (0, 63)
@@ -59,6 +60,33 @@ _RADIOTAP_VHT = RadiotapField(21, 2, "<HBBB3xBBH")
 _STBC, _GUARD, _BEAMFORMED = 0x01, 0x04, 0x20  # Both as flags and as what is known
 _WIDTH_KNOWN, _GROUP_KNOWN, _AID_KNOWN = 0x40, 0x80, 0x100
 _RADIOTAP_WIDTHS = {20: 0, 40: 1, 80: 4, 160: 11}
+
+
+@dataclass(frozen=True)
+class VhtSigA(TwoSymbols):
+    """Table 21-12, as it is for one user."""
+
+    WIDTHS = (2, 1, 1, 6, 3, 9, 1, 1, 1, 1, 1, 1, 4, 1, 1)
+
+    width: int = 0
+    """The channel has 20 MHz times two to this power."""
+    first_reserved: int = 1
+    stbc: int = 0
+    group_id: int = 63
+    extra_streams: int = 0
+    """Space-time streams beyond the first."""
+    partial_aid: int = 0
+    no_power_save: int = 0
+    second_reserved: int = 1
+    short_gi: int = 0
+    one_symbol_fewer: int = 0
+    """Whether it has one symbol fewer than would fit into the time that L-SIG announces."""
+    ldpc: int = 0
+    ldpc_added: int = 0
+    """Whether LDPC needed a further symbol, or a pair under STBC."""
+    mcs: int = 0
+    beamformed: int = 0
+    third_reserved: int = 1
 
 
 def vht_format(
@@ -153,16 +181,9 @@ class _Vht(Phy):
             raise ValueError("VHT has no extension streams, and its --stbc is 0 or 1")
         return vht_format(mcs, bandwidth_mhz, streams or 1, ldpc, stbc)
 
-    def build(
-        self,
-        format: FrameFormat,
-        length: int,
-        short_gi: bool = False,
-        aggregation: bool = True,
-        smoothing: bool = True,
-    ) -> Ppdu:
+    def build(self, format: FrameFormat, length: int, flags: Flags) -> Ppdu:
         """Its PSDU is always an A-MPDU, and is padded to fill its last symbol."""
-        code = format.code
+        code, (short_gi, _, smoothing) = format.code, flags
         filled = -(-(SERVICE_BITS + 8 * length + code.tail_bits) // code.data_bits)
         user = User(format, _capacity(code, filled) if length else 0, smoothing, unpadded_length=length)
         sig = VhtSigA(

@@ -68,7 +68,7 @@ class Machine:
         self.training_end = sample_ps * format.training.ends[-1]
         self.symbol_ends = sample_ps * symbol_ends
         """When each symbol's last sample has reached the antenna."""
-        self.data_start = self.symbol_end(0) - self.period
+        self.last_sample = self.symbol_end(-1)
         self._known: dict[tuple[str, str | None, int], int] = {}
 
     @cached_property
@@ -177,8 +177,7 @@ class ModelledRun(NamedTuple):
     @property
     def latency_us(self) -> float:
         """From the frame's last sample at the antenna to its last bit."""
-        machine = self.machine
-        return (int(self.sheets[SINK][0, END]) - machine.symbol_end(machine.schedule.symbols - 1)) / 1e6
+        return (int(self.sheets[SINK][0, END]) - self.machine.last_sample) / 1e6
 
     @property
     def symbol_latencies_us(self) -> NDArray[np.float64]:

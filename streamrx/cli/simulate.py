@@ -60,11 +60,10 @@ def simulate(
 
     A LIST is swept: 12,14,17 or FIRST:LAST:STEP. Results do not depend on workers, lanes or interruptions.
     """
-    from streamrx.simulation.api import check_replay_is_alone, rates_of, stop_of
-    from streamrx.simulation.grid import points_of
+    from streamrx.simulation.api import SweepFiles, check_replay_is_alone, rates_of, stop_of
+    from streamrx.simulation.point import points_of
     from streamrx.simulation.rates import ErrorRate
     from streamrx.simulation.results_file import ResultsFile
-    from streamrx.simulation.sweep_files import SweepFiles
     from streamrx.simulation.table import SweepTable
 
     grid = grid_of(given)

@@ -262,13 +262,13 @@ class Traffic(RadioLink, subject=_FRAMES):
     @property
     def ppdu(self) -> "Ppdu":
         from streamrx.stages.phy.mac import aggregate
-        from streamrx.stages.phy.registry import PHYS
+        from streamrx.stages.phy.registry import PHYS, ppdu_of
 
         format = self.format
         phy, length = PHYS[format.name], int(self.bytes)
         if aggregation := bool(self.ampdu) or phy.has_vht_framing:
             length = len(aggregate([bytes(length)] * (self.ampdu or 1), phy.has_vht_framing))
-        return phy.build(format, 0 if self.sounding else length, self.short_gi, aggregation)
+        return ppdu_of(format, 0 if self.sounding else length, self.short_gi, aggregation)
 
 
 @dataclass(frozen=True, kw_only=True)

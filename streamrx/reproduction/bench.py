@@ -1,6 +1,9 @@
-"""Runs the experiments' points, and keeps their counts so that an interrupted run resumes."""
+"""Runs the experiments' points, and keeps their counts so that an interrupted run resumes.
 
-from collections.abc import Callable, Mapping, Sequence
+Experiments that look inside the estimator have their packets decoded in this process instead.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,10 +14,14 @@ from streamrx.config.sweep import ScheduleName
 from streamrx.pools.base import Pool
 from streamrx.reproduction.curves import Curve
 from streamrx.simulation.blocks import Block
+from streamrx.simulation.packets import Packet, draw_packet
 from streamrx.simulation.point import Point, point_of
 from streamrx.simulation.rates import ErrorRate, Stop
+from streamrx.simulation.receiving import batch_of, design_for
 from streamrx.simulation.results_file import ResultsFile
 from streamrx.simulation.sweep import run_sweep
+from streamrx.stages.estimators.base import Estimator
+from streamrx.stages.turbo.in_memory import run_batch
 
 MCS_BY_STREAMS = {1: 3, 2: 11, 3: 19, 4: 27}
 """16-QAM at rate 1/2."""
@@ -115,3 +122,15 @@ def _next_snr(curve: Curve, level: float) -> float | None:
     if last.per < level:
         return None
     return last.snr_db + (0.5 if last.per < 1.8 * level else 1)
+
+
+def batches(point: Point, packets: int, lanes: int = 32) -> Iterator[tuple[range, list[Packet]]]:
+    for first in range(0, packets, lanes):
+        indices = range(first, min(first + lanes, packets))
+        yield indices, [draw_packet(point.scenario, index) for index in indices]
+
+
+def failures_with(estimator: type[Estimator], point: Point, packets: list[Packet]) -> list[int]:
+    """The lanes that the pipeline gets wrong with this estimator in place of the point's."""
+    psdus = run_batch(replace(design_for(point), estimator=estimator), batch_of(point, packets)).psdus
+    return [lane for lane, packet in enumerate(packets) if psdus[lane] != packet.psdu]

@@ -4,9 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.drawing.style import new_figure
-from streamrx.reproduction.bench import Bench, setup
+from streamrx.reproduction.bench import Bench, batches, setup
 from streamrx.reproduction.claims import Claim, Findings, Measured
-from streamrx.reproduction.direct import batches
 from streamrx.reproduction.style import look_of
 from streamrx.simulation.packets import Packet
 from streamrx.simulation.point import Point

@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.drawing.style import new_figure
-from streamrx.reproduction.bench import Bench, setup
+from streamrx.reproduction.bench import Bench, batches, failures_with, setup
 from streamrx.reproduction.claims import Claim, Findings, Measured
-from streamrx.reproduction.direct import batches, failures_with
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.estimators.base import Feedback
 from streamrx.stages.estimators.punctured import PuncturedEstimator

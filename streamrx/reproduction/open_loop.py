@@ -12,10 +12,9 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from streamrx.drawing.style import new_figure
-from streamrx.reproduction.bench import Bench, setup
+from streamrx.reproduction.bench import Bench, batches, failures_with, setup
 from streamrx.reproduction.claims import Claim, Findings, Measured
 from streamrx.reproduction.curves import ratio
-from streamrx.reproduction.direct import batches, failures_with
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.constellation import constellation, modulate

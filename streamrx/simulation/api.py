@@ -1,6 +1,6 @@
-"""`simulate`, for Python and for the command line."""
+"""`simulate`, for Python and for the command line, and the files that it leaves besides its counts."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any, Literal, overload
@@ -10,20 +10,56 @@ from streamrx.config.keywords import show_keywords
 from streamrx.config.runtime import FilePath
 from streamrx.config.sweep import SWEEP_OPTIONS
 from streamrx.errors import InputError
+from streamrx.files.destinations import SAVED_PACKET, Destinations
+from streamrx.files.records import claimed_csv, write_csv
 from streamrx.host.compilation import Progress, compile_packages
 from streamrx.pools.opening import open_pool
-from streamrx.simulation.failures import load_packet, rerun
-from streamrx.simulation.grid import points_of
-from streamrx.simulation.point import Point
+from streamrx.simulation.failures import FILE_PATTERN, load_packet, rerun, save_failures
+from streamrx.simulation.point import Point, files_read_by, points_of
 from streamrx.simulation.rates import ErrorRate, Stop
 from streamrx.simulation.receiving import design_for
 from streamrx.simulation.results import Results
 from streamrx.simulation.results_file import ResultsFile
 from streamrx.simulation.sweep import run_sweep
-from streamrx.simulation.sweep_files import SweepFiles
 from streamrx.stages.limits import MAX_LANES
 
 DEFAULT_PACKETS, DEFAULT_ERRORS = 10_000, 100
+
+
+class SweepFiles:
+    """All are checked when it is made, and not after hours of work."""
+
+    def __init__(
+        self,
+        points: Iterable[Point],
+        out: FilePath | None,
+        plot: FilePath | None,
+        csv: FilePath | None,
+        save_failed: FilePath | None,
+        force: bool,
+    ) -> None:
+        self.results = Results()
+        self.saved_packets = 0
+        self._plot, self._failures = (Path(each) if each else None for each in (plot, save_failed))
+        destinations = Destinations(files_read_by(points), force)
+        if self._failures:
+            destinations.claim_directory("--save-failed", self._failures, FILE_PATTERN, SAVED_PACKET)
+        if out:
+            destinations.reserve(f"--out {out}", Path(out))
+        if self._plot:
+            destinations.claim_plot(self._plot)
+        self.csv = claimed_csv(csv, destinations) if csv else None
+
+    def add(self, rate: ErrorRate) -> None:
+        self.results.append(rate)
+        if self._failures:
+            self.saved_packets += len(save_failures(rate, self._failures))
+
+    def finish(self) -> None:
+        if self._plot and self.results:
+            self.results.plot(self._plot, force=True)
+        if self.csv and self.results:
+            write_csv(self.results.records(), self.csv)
 
 
 @overload

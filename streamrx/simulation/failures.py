@@ -15,9 +15,8 @@ from streamrx.config.sweep import LINK_OPTIONS
 from streamrx.errors import InputError
 from streamrx.files.writing import drafting
 from streamrx.simulation.blocks import blamed_on_receiver, score_packets
-from streamrx.simulation.grid import points_of
 from streamrx.simulation.packets import Packet, draw_packet, through_front_end
-from streamrx.simulation.point import Point, point_from
+from streamrx.simulation.point import Point, point_from, points_of
 from streamrx.simulation.rates import ErrorRate
 from streamrx.simulation.receiving import receive
 from streamrx.stages.burst import Observation

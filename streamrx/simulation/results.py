@@ -10,8 +10,7 @@ from streamrx.config.plugin_names import is_class, name_of
 from streamrx.config.sweep import NAMES_BY_KEY, SWEEP_OPTIONS, takes_names
 from streamrx.errors import InputError
 from streamrx.files.records import RecordList
-from streamrx.simulation.grid import parse_numbers, values_of
-from streamrx.simulation.point import Point
+from streamrx.simulation.point import Point, parse_numbers, values_of
 from streamrx.simulation.rates import ErrorRate
 from streamrx.simulation.results_file import read_tallies
 

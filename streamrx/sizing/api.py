@@ -20,8 +20,7 @@ from streamrx.host.compilation import Progress
 from streamrx.pools.opening import open_pool
 from streamrx.reproduction.bench import Bench, Effort, counts_file
 from streamrx.simulation.api import checked_workers, compile_for
-from streamrx.simulation.grid import points_of
-from streamrx.simulation.point import files_read_by
+from streamrx.simulation.point import files_read_by, points_of
 from streamrx.simulation.results_file import ResultsFile
 from streamrx.sizing.designs import SizedDesign, plot_designs, size_designs
 

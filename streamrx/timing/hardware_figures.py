@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from streamrx.stages.numbering import ESTIMATOR, FRONT_END, PREAMBLE_TICK, SINK
 from streamrx.stages.turbo.hardware import END, ESTIMATE, START, TICK, ModelledRun, pace_of
 from streamrx.timing.metrics import Spread
-from streamrx.timing.modelled import last_sample, symbol_ends, symbol_time, trace_of
+from streamrx.timing.modelled import trace_of
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def hardware_figures(counted: Sequence[tuple[ModelledRun, int]]) -> HardwareFigu
         )
 
     slowest, ages = slowest_of(counted), [_feedback_ages(run) for run in runs]
-    paces = ((pace_of(run.machine), symbol_time(run.machine)) for run in runs)
+    paces = ((pace_of(run.machine), run.machine.period) for run in runs)
     (pace, limit), period = max(paces, key=lambda each: each[0].picoseconds / each[1])
     return HardwareFigures(
         sum(counts),
@@ -106,7 +106,7 @@ def hardware_figures(counted: Sequence[tuple[ModelledRun, int]]) -> HardwareFigu
 
 def _critical_path_us(run: ModelledRun) -> dict[str, float]:
     """From the last sample to the sink."""
-    trace, since, spent = trace_of(run), last_sample(run.machine), Counter[str]()
+    trace, since, spent = trace_of(run), run.machine.last_sample, Counter[str]()
     for step in trace.critical_path(int(trace.in_role(SINK).argmax())):
         if step.end <= since:
             break
@@ -140,7 +140,7 @@ def _stages(run: ModelledRun) -> Iterator[tuple[str, float, float, int, int]]:
     for actor, sheet in run.sheets.items():
         cost = int((sheet[:, END] - sheet[:, START]).max())
         is_repeated = len(sheet) > 1 or actor in schedule.names
-        time = symbol_time(machine) if is_repeated else last_sample(machine)
+        time = machine.period if is_repeated else machine.last_sample
         yield actor, cost / 1e6, cost / time, *_deepest_queue(run, actor)
 
 
@@ -149,7 +149,7 @@ def _deepest_queue(run: ModelledRun, actor: str) -> tuple[int, int]:
     machine, schedule, starts = run.machine, run.machine.schedule, run.sheets[actor][:, START]
     if actor == FRONT_END:
         first = machine.message_bits(FRONT_END, schedule.names[0])
-        waits = [(symbol_ends(machine), starts[1:], first)]
+        waits = [(machine.symbol_ends, starts[1:], first)]
     else:
         senders = {ESTIMATOR: [schedule.names[stage] for stage in schedule.feeding], SINK: []}.get(
             actor, [schedule.actors[schedule.actors.index(actor) - 1]]
@@ -176,7 +176,7 @@ def _links(run: ModelledRun) -> Iterator[tuple[str, float, int, float]]:
         is_single = receiver == SINK or (sender, receiver) == (FRONT_END, ESTIMATOR)
         is_single |= sender == ESTIMATOR and not machine.schedule.feeding
         bits = machine.message_bits(sender, receiver)
-        rate = 1e6 * bits / (last_sample(machine) if is_single else symbol_time(machine))
+        rate = 1e6 * bits / (machine.last_sample if is_single else machine.period)
         yield f"{sender} to {receiver}", machine.link(sender, receiver) / 1e6, bits, rate
 
 
@@ -186,6 +186,6 @@ def _feedback_ages(run: ModelledRun) -> tuple[NDArray[np.float64], NDArray[np.in
     heard, ticks = np.full(len(uses), machine.training_end), np.empty(0, np.int64)
     if schedule.feeding:
         newest = np.clip(uses[:, ESTIMATE] - schedule.updates.start, 0, schedule.symbols - 1)
-        heard = np.where(uses[:, ESTIMATE] == PREAMBLE_TICK, heard, symbol_ends(machine)[newest])
+        heard = np.where(uses[:, ESTIMATE] == PREAMBLE_TICK, heard, machine.symbol_ends[newest])
         ticks = (uses[:, TICK] - uses[:, ESTIMATE])[uses[:, TICK] > schedule.updates.start]
     return (uses[:, START] - heard) / 1e6, ticks

@@ -16,36 +16,22 @@ from streamrx.stages.turbo.hardware import (
     ESTIMATE,
     START,
     TICK,
-    Machine,
     ModelledRun,
 )
 from streamrx.stages.turbo.links import Array
 from streamrx.timing.chrome import about_run, write_trace
 from streamrx.timing.recorder import ABSENT, WORK
-from streamrx.timing.traces import MAX_WORKS, MESSAGE, MODELLED, Rows, Times, Trace, Track, find, rows_of
+from streamrx.timing.traces import MAX_WORKS, MESSAGE, MODELLED, Rows, Trace, Track, find, rows_of
 
 AIR_TRACK = "air"
 """The first track of a modelled trace, whose works are the symbols on the air. The actors follow it."""
 
 
-def symbol_ends(machine: Machine) -> Times:
-    return np.array([machine.symbol_end(symbol) for symbol in range(machine.schedule.symbols)])
-
-
-def last_sample(machine: Machine) -> int:
-    return machine.symbol_end(machine.schedule.symbols - 1)
-
-
-def symbol_time(machine: Machine) -> int:
-    """How long one of the pipeline's symbols lasts on the air."""
-    return machine.symbol_end(0) - machine.data_start
-
-
 def trace_of(run: ModelledRun) -> Trace:
     """One frame, from its first sample. Of each work's messages, only the one that it waited for is known."""
-    ends = symbol_ends(run.machine)
+    ends = run.machine.symbol_ends
     symbols = np.arange(len(ends))
-    on_air = _works(0, symbols, ends - symbol_time(run.machine), ends, symbol=symbols)
+    on_air = _works(0, symbols, ends - run.machine.period, ends, symbol=symbols)
     worked = np.concatenate([_works_of(run, actor, track) for track, actor in enumerate(run.sheets, 1)])
     works, sheets = np.concatenate([on_air, worked]), np.concatenate(list(run.sheets.values()))
     senders = sheets[:, CAUSE] + 1
@@ -128,7 +114,7 @@ class ModelledLog:
     def add(self, index: int, start: int, snr_db: float, run: ModelledRun) -> None:
         """`start` is the frame's first sample in the recording."""
         machine, works = run.machine, sum(map(len, run.sheets.values()))
-        if (kind := (machine.format, machine.schedule.symbols, last_sample(machine))) not in self._runs:
+        if (kind := (machine.format, machine.schedule.symbols, machine.last_sample)) not in self._runs:
             if self._kept_works >= MAX_WORKS:
                 self.left_out += 1
                 return

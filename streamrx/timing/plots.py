@@ -11,7 +11,7 @@ from streamrx.stages.numbering import SINK, all_actors
 from streamrx.stages.turbo.hardware import ModelledRun
 from streamrx.stages.turbo.links import Array
 from streamrx.timing.metrics import Metrics
-from streamrx.timing.modelled import last_sample, symbol_time, trace_of
+from streamrx.timing.modelled import trace_of
 from streamrx.timing.recorder import ABSENT
 from streamrx.timing.traces import Rows
 from streamrx.timing.wall import WallTrace
@@ -68,15 +68,15 @@ def modelled_timing(run: ModelledRun, title: str = TITLE) -> Figure:
     shown = np.unique(trace.works["actor"][trace.works["end"] > trace.works["start"]])
     works = trace.works[np.isin(trace.works["actor"], shown)]
     works["actor"] = shown.searchsorted(works["actor"])
-    first = machine.symbol_end(max(machine.schedule.symbols - _MOST_SYMBOLS, 0)) - 2 * symbol_time(machine)
-    stop = int(works["end"].max()) + symbol_time(machine)
+    first = machine.symbol_end(max(machine.schedule.symbols - _MOST_SYMBOLS, 0)) - 2 * machine.period
+    stop = int(works["end"].max()) + machine.period
     works = works[works["end"] > first]
 
     figure = Figure(figsize=(11, 1.3 + 0.24 * len(shown)), layout="constrained")
     axes = figure.subplots()
     narrowest_us = _NARROWEST_LABELLED * (stop - first) / 1e6
     _draw_works(axes, works, works["start"] / 1e6, (works["end"] - works["start"]) / 1e6, narrowest_us)
-    latency = last_sample(machine) / 1e6, last_sample(machine) / 1e6 + run.latency_us
+    latency = machine.last_sample / 1e6, machine.last_sample / 1e6 + run.latency_us
     axes.axvspan(*latency, color=_LATENCY_COLOUR, alpha=0.08, linewidth=0, zorder=0)
     for time in latency:
         axes.axvline(time, color=_LATENCY_COLOUR, linewidth=0.8)

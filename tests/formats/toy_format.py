@@ -14,11 +14,10 @@ from streamrx.stages.codes.base import BlockDecoder, Code
 from streamrx.stages.codes.bits import scrambling_sequence
 from streamrx.stages.phy import registry
 from streamrx.stages.phy.format import FrameFormat, LongTraining
-from streamrx.stages.phy.legacy import posing_preamble, sig_field
+from streamrx.stages.phy.legacy import bits_of, posing_preamble, sig_field
 from streamrx.stages.phy.mac import crc8
 from streamrx.stages.phy.ofdm import LEGACY_PLAN, PILOT_POLARITY, SIG_ENDS, TonePlan
 from streamrx.stages.phy.ppdu import Phy, Ppdu, User, symbol_table
-from streamrx.stages.phy.signal_fields import bits_of
 from streamrx.stages.phy.transmitter import training_field
 
 ECHO = 3
@@ -145,7 +144,7 @@ class Toy(Phy):
         midambles = tuple(range(MIDAMBLE_PERIOD, ppdu.symbols, MIDAMBLE_PERIOD))
         return symbol_table(ppdu.users[0].format, ppdu.guard, ppdu.symbols, midambles)
 
-    def build(self, format, length, *flags):
+    def build(self, format, length, flags):
         return self.shared([User(format, length)])
 
     def shared(self, users):

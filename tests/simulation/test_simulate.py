@@ -13,8 +13,8 @@ from streamrx.errors import InputError, RunError
 from streamrx.pools.base import Pool
 from streamrx.simulation.api import simulate
 from streamrx.simulation.blocks import Score, Scores
-from streamrx.simulation.grid import parse_numbers, points_of
 from streamrx.simulation.packets import draw_packet
+from streamrx.simulation.point import parse_numbers, points_of
 from streamrx.simulation.rates import ErrorRate, Stop, Tally
 from streamrx.simulation.receiving import receive
 from streamrx.simulation.results_file import ResultsFile

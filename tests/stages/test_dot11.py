@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamrx.stages.codes.bits import data_field, psdu_of
-from streamrx.stages.phy.ht import ht_format
+from streamrx.stages.phy.ht import HtSig, ht_format
+from streamrx.stages.phy.legacy import LSig
 from streamrx.stages.phy.mac import aggregate, find_mpdus, rescrambled, with_fcs
 from streamrx.stages.phy.registry import ppdu_of
-from streamrx.stages.phy.signal_fields import HtSig, LSig
 from streamrx.stages.phy.transmitter import transmit
 from tests.air import each_waveform
 

@@ -1,7 +1,4 @@
-"""The one loop that binds a stage to its links and times it.
-
-The actors of one process, and their links to the rest.
-"""
+"""The actors of one process, and the one loop that binds each to its links and times it."""
 
 import dataclasses
 import json

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 from streamrx.stages.channel.impairments import with_carrier_offset
 from streamrx.stages.codes.bits import convolve
-from streamrx.stages.phy.ht import ht_format
-from streamrx.stages.phy.legacy import legacy_format, legacy_preamble, sig_field
+from streamrx.stages.phy.ht import HtSig, ht_format
+from streamrx.stages.phy.legacy import LSig, legacy_format, legacy_preamble, sig_field
 from streamrx.stages.phy.ofdm import LEGACY_PLAN
-from streamrx.stages.phy.signal_fields import HtSig, LSig, VhtSigA
 from streamrx.stages.phy.transmitter import waveform
+from streamrx.stages.phy.vht import VhtSigA
 from tests.air import acquire, faded, fault_of, made, noisy, plain_decode, scene
 
 NEXT, NEXT_PSDU = made(legacy_format(24), 40)
