@@ -1,19 +1,21 @@
 """One cheap pass over a whole frame, outside the pipeline: MMSE by the training, then a decision."""
 
+from functools import cache
+
 import numpy as np
 
 from streamrx.stages.arrays import Floats
 from streamrx.stages.burst import Lane
 from streamrx.stages.demappers.base import updated_noise
-from streamrx.stages.demappers.mmse import MmseDemapper, demap_frame
+from streamrx.stages.demappers.mmse import demap_frame
 from streamrx.stages.estimators.preamble import PreambleEstimator
 from streamrx.stages.turbo.batch import Batch
 from streamrx.stages.turbo.chain import no_priors
-from streamrx.stages.turbo.design import Design
+from streamrx.stages.turbo.design import Design, quickest_demapper
 from streamrx.stages.turbo.whole_frame import WholeFrameReceiver
 
 _CELLS_AT_ONCE = 1 << 15
-_DESIGN = Design.around(MmseDemapper, PreambleEstimator)
+_design_around = cache(Design.around)
 
 
 def decode_once(lane: Lane) -> bytes:
@@ -22,7 +24,8 @@ def decode_once(lane: Lane) -> bytes:
     if lane.observation.noise_scale is None and not user.format.stbc:
         llr = _through_one_filter(lane)
     else:
-        receiver = WholeFrameReceiver(_DESIGN, Batch([lane]), _CELLS_AT_ONCE)
+        design = _design_around(quickest_demapper(user.format), PreambleEstimator)
+        receiver = WholeFrameReceiver(design, Batch([lane]), _CELLS_AT_ONCE)
         receiver.demap()
         llr = receiver.demapped_in_code_order()
     return user.format.code.decide(llr.ravel(), user.length)

@@ -50,7 +50,8 @@ class Batch:
     @cached_property
     def observation(self) -> Observation:
         """Lanes of one length side by side, as the stages take them: under STBC, in pairs."""
-        return side_by_side(self._observations)
+        lanes = self._observations
+        return lanes[0] if len(lanes) == 1 else side_by_side(lanes)
 
     def symbols(self) -> Iterator[Symbol]:
         """Each symbol of the lanes that reach it. A lone lane's observation may still be filling."""

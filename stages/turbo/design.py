@@ -54,6 +54,11 @@ class Design:
         return tuple(sorted(map(int, set(self.estimator.feeding_stages(self.iterations)))))
 
 
+def quickest_demapper(format: FrameFormat) -> type[Demapper]:
+    """For the first pass. MMSE ends in max-log, so one stream needs only that."""
+    return MaxLogDemapper if format.space_time_streams == 1 else MmseDemapper
+
+
 def usual_demapper(format: FrameFormat) -> type[Demapper]:
     """What `--demapper auto` stands for: the best that is worth its time on every frame."""
     # Under STBC, one stream's two points do not disturb each other, so MMSE is as good, and is faster.

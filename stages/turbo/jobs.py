@@ -166,7 +166,8 @@ class DemapperJob(_TurboJob):
         if not (plan.is_ragged and plan.lockstep and state.noise.ndim):
             return plan.whole.lanes
         symbol, _ = self.schedule.served(self.stage, state.tick)
-        return max(int(state.noise.shape[-1]) // plan.format.tones, plan.sizes[symbol].lanes)
+        lanes = int(state.noise.shape[-1]) // plan.format.tones
+        return min(max(lanes, plan.sizes[symbol].lanes), plan.whole.lanes)
 
     def _estimate_tick(self) -> int:
         """The one that it waits for."""
@@ -213,6 +214,8 @@ class DecoderJob(_TurboJob):
     def accept(self, message: Message) -> None:
         if type(message) is Edge:
             plan, symbol = self.plan, message.symbol
+            if symbol not in self._awaited:
+                raise MessageError(f"{self.name} takes no edge for symbol {symbol}")
             # A frame that ends in this symbol has no edge.
             check(message, plan.layout(EDGES, plan.sizes_of(symbol + plan.format.code.edge_lead).lanes))
             self._edges[symbol] = widened(message.metrics, plan.sizes_of(symbol).lanes, axis=0)

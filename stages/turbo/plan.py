@@ -26,6 +26,9 @@ from streamrx.stages.turbo.links import (
 )
 from streamrx.stages.turbo.schedule import Schedule
 
+_LATEST_END = 1 << 32
+"""In samples. Modelled times, in picoseconds, then stay far within 64 bits."""
+
 
 class Plan:
     """Raises `MessageError` for an opening that makes no sense."""
@@ -46,8 +49,8 @@ class Plan:
         self._llr = NumberFormat(np.uint8, bits) if (bits := design.quantiser.bits) else REAL
         self._layouts = _known_layouts(format, opening.antennas, self._llr)
         check(opening, OPENINGS.layout(self.whole, self._llr))
-        if design.costs is not None and opening.symbol_ends is None:
-            raise MessageError("a model of hardware must be told where the symbols end")
+        if design.costs is not None:
+            _check_times(opening, format)
         if self.is_ragged and (self.wants.details or not design.shares_lengths(format)):
             raise MessageError("frames of different lengths cannot share this batch")
 
@@ -135,3 +138,10 @@ def _checked_format(opening: Opening) -> FrameFormat:
     if min(lengths) < 1 or max(lengths) > format.max_length:
         raise MessageError(f"a batch cannot have frames of {min(lengths)} to {max(lengths)} bytes")
     return format
+
+
+def _check_times(opening: Opening, format: FrameFormat) -> None:
+    if (ends := opening.symbol_ends) is None or not 0 <= opening.guard <= format.plan.fft_size:
+        raise MessageError("a model of hardware must be told the guard interval, and where the symbols end")
+    if not (0 < ends.min() <= ends.max() < _LATEST_END and (np.diff(ends) > 0).all()):
+        raise MessageError("symbols must end one after another, and within seconds")

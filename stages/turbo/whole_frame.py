@@ -5,8 +5,10 @@ first pass takes only its first step, and a rescue adds what it knows of the fra
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamrx.stages.arrays import Floats
 from streamrx.stages.burst import Observation, Symbol
@@ -62,22 +64,22 @@ class WholeFrameReceiver:
 
     def demap(self) -> None:
         demapper, rounded = self._design.demapper(self._format.for_demappers), self._design.quantiser.rounded
-        self.estimates, self.demapped = [Estimate(*self._estimator.estimate(n)) for n in self._symbols], []
+        self.estimates, self.demapped = list(map(self._estimator.estimate, self._symbols)), []
         for run, received, prior in zip(self._runs, self._received, self.decoded, strict=True):
-            parts = zip(*self.estimates[run.start : run.stop], strict=True)
-            estimate = Estimate(*(np.concatenate(each, axis=-1) for each in parts))
+            estimate = _side_by_side(self.estimates[run.start : run.stop])
             self.demapped.append(rounded(demap(demapper, self._format, received, estimate, prior)[0]))
 
     def demapped_in_code_order(self) -> Floats:
         """Of a lone lane: (symbols, width)."""
-        return np.concatenate(list(map(self._format.code.deinterleave, self.demapped)))
+        runs = list(map(self._format.code.deinterleave, self.demapped))
+        return runs[0] if len(runs) == 1 else np.concatenate(runs)
 
     def _decode(self) -> None:
-        design = self._design
-        decoding = Decoding(design, self._format, self._lengths, final=self._iterations == design.iterations)
+        design, is_final = self._design, self._iterations == self._design.iterations
+        decoding = Decoding(design, self._format, self._lengths, is_final)
         self.decoded = list(map(design.quantiser.rounded, decoding.decode(self._symbols, self.demapped)[0]))
         self.psdus = decoding.psdus
-        if self._estimator.feeding_stages(design.iterations):
+        if self._estimator.feeding_stages(design.iterations) and not is_final:
             self._reported = [
                 reported_llrs(design, *each) for each in zip(self.demapped, self.decoded, strict=True)
             ]
@@ -93,7 +95,20 @@ class WholeFrameReceiver:
 def _as_lanes(observation: Observation, run: range) -> Symbol:
     if len(run) == 1:
         return observation.symbol(run.start)
-    part = observation.part(slice(run.start, run.stop))
-    return Symbol(
-        np.hstack([*part.received]), None if part.noise_scale is None else np.hstack([*part.noise_scale])
-    )
+
+    def joined(by_symbol: NDArray[Any]) -> NDArray[Any]:
+        return np.ascontiguousarray(by_symbol[run.start : run.stop].swapaxes(0, 1)).reshape(
+            by_symbol.shape[1], -1
+        )
+
+    scale = observation.noise_scale
+    return Symbol(joined(observation.received), None if scale is None else joined(scale))
+
+
+def _side_by_side(estimates: list[Estimate]) -> Estimate:
+    first, count = estimates[0], len(estimates)
+    if len(set(map(id, estimates))) == 1:
+        return Estimate(
+            *(part[..., None, :].repeat(count, -2).reshape(*part.shape[:-1], -1) for part in first)
+        )
+    return Estimate(*(np.concatenate(parts, axis=-1) for parts in zip(*estimates, strict=True)))

@@ -54,11 +54,12 @@ class Ledger:
         self._is_closed = False
         self._watchers = trio.lowlevel.ParkingLot()
 
-    def is_full(self, allowance: float = 1) -> bool:
+    def is_full(self, allowance: float = 1, besides: int | None = None) -> bool:
+        """With `besides`, that frame's own bytes do not count."""
         return (
             self.found - self._delivered >= allowance * MAX_FRAMES
-            or self._bytes.total >= allowance * self._replicas * MAX_BYTES
-            or self._details_bytes.total >= allowance * MAX_DETAILS_BYTES
+            or self._bytes.total(besides) >= allowance * self._replicas * MAX_BYTES
+            or self._details_bytes.total(besides) >= allowance * MAX_DETAILS_BYTES
         )
 
     def oldest_with(self, attempt: Attempt) -> Task | None:
@@ -134,13 +135,16 @@ class _Account:
     """Bytes, by frame."""
 
     def __init__(self) -> None:
-        self.total = 0
+        self._total = 0
         self._held: dict[int, int] = {}
+
+    def total(self, besides: int | None) -> int:
+        return self._total if besides is None else self._total - self._held.get(besides, 0)
 
     def hold(self, index: int, size: int) -> None:
         """In place of what that frame held before."""
-        self.total += size - self._held.get(index, 0)
+        self._total += size - self._held.get(index, 0)
         self._held[index] = size
 
     def release(self, index: int) -> None:
-        self.total -= self._held.pop(index, 0)
+        self._total -= self._held.pop(index, 0)

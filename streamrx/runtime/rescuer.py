@@ -11,6 +11,7 @@ from streamrx.runtime.attempts import Attempt, Task
 from streamrx.runtime.ledger import Ledger
 from streamrx.runtime.reader import Reader
 from streamrx.sources.base import Source
+from streamrx.stages.measure import Measurements
 from streamrx.stages.rescue.attempt import rescue
 from streamrx.stages.rescue.framing import mac_framing
 
@@ -75,13 +76,13 @@ class Rescuer(Attempt):
 
     def _must_shed(self, task: Task) -> bool:
         is_late = time.monotonic_ns() - task.due_ns > _LONGEST_HOLD_NS
-        return not self._source.can_wait and (is_late or self._ledger.is_full(_LEDGER_SHARE))
+        return not self._source.can_wait and (is_late or self._ledger.is_full(_LEDGER_SHARE, task.index))
 
 
 def _rescued(task: Task, frame: Frame, give_way: Callable[[], None]) -> Frame:
     if not (found := rescue(task.lane, frame.psdu, mac_framing(task.burst.ppdu), before_iteration=give_way)):
         return frame
-    better = task.frame(found.psdu, csi=frame.csi, details=frame.details, latency_us=frame.latency_us)
+    better = task.frame(found.psdu, **{name: getattr(frame, name) for name in Measurements._fields})
     return replace(
         better, mpdus=tuple(replace(each, rescued=each.offset in found.offsets) for each in better.mpdus)
     )

@@ -99,7 +99,7 @@ class Session:
         self._delivered = 0
         self._rescuer = None
         if receiver.rescue:
-            from streamrx.runtime.rescuer import Rescuer
+            from streamrx.runtime.rescuer import Rescuer  # Only now are its kernels worth compiling.
 
             self._rescuer = Rescuer(self._ledger, source, self._intake.reader)
 

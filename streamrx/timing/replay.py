@@ -64,7 +64,9 @@ class RecordedTicks:
         """
         place = bisect_left(self._frames, (start - _SAME_START_SAMPLES,))
         if place < len(self._frames) and self._frames[place][0] <= start + _SAME_START_SAMPLES:
-            _, number, recorded_db = self._frames[place]
+            # The users of one PPDU start together.
+            together = self._frames[place : bisect_left(self._frames, (self._frames[place][0] + 1,))]
+            _, number, recorded_db = next((each for each in together if each[1] == index), together[0])
             table = self._tables.get(number)
             if table is not None and table.shape[1] == symbols and self._is_like(snr_db, recorded_db):
                 self._is_recognised = True

@@ -1,6 +1,7 @@
 """A format that the source has never heard of goes from the transmitter through the actors."""
 
 import importlib
+import json
 import sys
 from pathlib import Path
 
@@ -152,6 +153,30 @@ def test_each_user_of_a_shared_ppdu_is_a_frame(toy, shared_air, options):
     assert lower.csi.tones.max() < 0 < upper.csi.tones.min()
     assert (lower.start, lower.end) == (upper.start, upper.end)
     assert abs(lower.end - lower.start - (1200 + (77 + 7 * 2) * 160)) <= 1
+
+
+def test_each_user_has_its_own_record_in_a_pcap(shared_air, tmp_path):
+    streamrx.decode(shared_air[0], processes=1, triage=True, pcap=tmp_path / "toy.pcap")
+    written = (tmp_path / "toy.pcap").read_bytes()
+    places = [written.index(psdu) for psdu in shared_air[1]]
+    assert places == sorted(places)
+
+
+def test_a_replay_gives_each_user_its_own_estimates(shared_air, tmp_path):
+    def estimates(name, **options):
+        streamrx.decode(shared_air[0], processes=1, iterations=2, trace=tmp_path / name, **options)
+        works = (work["args"] for work in slices(tmp_path / name) if work["name"] == "demapper-2")
+        return {(*args["frames"], args["symbol"]): args["estimate"] for args in works}
+
+    estimates("first.json", lanes=1)
+    trace = json.loads((tmp_path / "first.json").read_text())
+    for event in trace["traceEvents"]:
+        if event["name"] == "demapper-2" and event["args"]["frames"] == [4]:
+            event["args"]["estimate"] = -1
+    (tmp_path / "edited.json").write_text(json.dumps(trace))
+    replayed = estimates("second.json", replay_trace=tmp_path / "edited.json", lanes=1)
+    assert {replayed[4, symbol] for symbol in range(30)} == {-1}
+    assert replayed[3, 29] == 30
 
 
 def test_a_shared_ppdu_does_not_depend_on_where_chunks_end(shared_air):

@@ -167,5 +167,10 @@ class Toy(Phy):
         format = ppdu.users[user].format
         return {"mcs": format.mcs, "streams": format.streams}
 
+    def format_of(self, facts):
+        return toy_format(
+            facts["streams"], facts["mcs"], WHOLE if facts["user"] is None else LOWER + facts["user"]
+        )
+
 
 TOY = registry.PHYS["toy"] = Toy("toy")
