@@ -106,9 +106,9 @@ def _as_lanes(observation: Observation, run: range) -> Symbol:
 
 
 def _side_by_side(estimates: list[Estimate]) -> Estimate:
-    first, count = estimates[0], len(estimates)
+    def repeated(part: NDArray[Any]) -> NDArray[Any]:
+        return part[..., None, :].repeat(len(estimates), -2).reshape(*part.shape[:-1], -1)
+
     if len(set(map(id, estimates))) == 1:
-        return Estimate(
-            *(part[..., None, :].repeat(count, -2).reshape(*part.shape[:-1], -1) for part in first)
-        )
+        return Estimate(*map(repeated, estimates[0]))
     return Estimate(*(np.concatenate(parts, axis=-1) for parts in zip(*estimates, strict=True)))

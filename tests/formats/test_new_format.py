@@ -168,7 +168,7 @@ def test_a_replay_gives_each_user_its_own_estimates(shared_air, tmp_path):
         works = (work["args"] for work in slices(tmp_path / name) if work["name"] == "demapper-2")
         return {(*args["frames"], args["symbol"]): args["estimate"] for args in works}
 
-    estimates("first.json", lanes=1)
+    recorded = estimates("first.json", lanes=1)
     trace = json.loads((tmp_path / "first.json").read_text())
     for event in trace["traceEvents"]:
         if event["name"] == "demapper-2" and event["args"]["frames"] == [4]:
@@ -176,7 +176,7 @@ def test_a_replay_gives_each_user_its_own_estimates(shared_air, tmp_path):
     (tmp_path / "edited.json").write_text(json.dumps(trace))
     replayed = estimates("second.json", replay_trace=tmp_path / "edited.json", lanes=1)
     assert {replayed[4, symbol] for symbol in range(30)} == {-1}
-    assert replayed[3, 29] == 30
+    assert replayed[3, 29] == recorded[3, 29] > 0
 
 
 def test_a_shared_ppdu_does_not_depend_on_where_chunks_end(shared_air):

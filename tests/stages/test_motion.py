@@ -70,7 +70,7 @@ def test_the_meter_reads_clarkes_shift_from_longer_symbols(bandwidth):
 @each_estimator
 def test_symbols_four_times_as_long_are_followed_as_four_times_the_shift_is(estimator):
     frames, _ = send(2, 20, length=500, doppler_hz=400)
-    longer = [(psdu, replace(header, format=ht_format(11, 5)), seen) for psdu, header, seen in frames]
+    longer = [(psdu, ppdu.at_bandwidth(5), seen) for psdu, ppdu, seen in frames]
     np.testing.assert_allclose(
         run(longer, estimator, doppler_hz=100).tapped.channel,
         run(frames, estimator, doppler_hz=400).tapped.channel,
