@@ -43,13 +43,13 @@ class SpaceTimeCode:
 
         The channel is (2 antennas, space-time streams, cells).
         """
-        first, second = np.split(channel, 2)
+        first, second = _halves(channel)
         stacked = self._placed(first * self._signs, second.conj())
         return _second_half_conjugated(received), stacked, self.stacked_llrs(llr)
 
     def stacked_variances(self, variances: Floats) -> Floats:
         """The variances of the errors in H, from those in a pair's channel."""
-        return self._placed(*np.split(variances, 2))
+        return self._placed(*_halves(variances))
 
     def stacked_llrs(self, llr: Floats) -> Floats:
         """From the LLRs (2 streams, bits a point, cells) of a pair's points to those of s, or back.
@@ -71,6 +71,10 @@ class SpaceTimeCode:
         return stacked
 
 
+def _halves(rows: NDArray[Any]) -> NDArray[Any]:
+    return rows.reshape(2, len(rows) // 2, *rows.shape[1:])
+
+
 def _second_half_conjugated(rows: Complexes) -> Complexes:
-    first, second = np.split(rows, 2, axis=-2)
-    return np.concatenate([first, second.conj()], axis=-2)
+    half = rows.shape[-2] // 2
+    return np.concatenate([rows[..., :half, :], rows[..., half:, :].conj()], axis=-2)
