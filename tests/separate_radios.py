@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrx.stages.channel.impairments import with_carrier_offset, with_clock_offset
-from streamrx.stages.first_pass import decode_once
+from streamrx.stages.first_pass.tones import decode_once
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.mac import find_mpdus, with_fcs
 from streamrx.stages.phy.registry import ppdu_of

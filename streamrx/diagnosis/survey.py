@@ -15,7 +15,7 @@ from streamrx.errors import InputError
 from streamrx.frame import Frame, frame_of
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.burst import Burst
-from streamrx.stages.first_pass import decode_once
+from streamrx.stages.first_pass.tones import decode_once
 from streamrx.stages.frontend.acquisition import Acquisition
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.reasons import BEYOND_THE_BAND

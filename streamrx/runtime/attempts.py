@@ -13,7 +13,7 @@ from streamrx.frame import Frame, frame_of
 from streamrx.runtime.actors.sink import csi_of, sounding_details
 from streamrx.stages.arrays import Counts
 from streamrx.stages.burst import Burst, Lane
-from streamrx.stages.first_pass import decode_once
+from streamrx.stages.first_pass.tones import decode_once
 from streamrx.stages.measure import Wants
 from streamrx.stages.turbo.hardware import ModelledRun
 

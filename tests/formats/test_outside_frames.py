@@ -5,7 +5,7 @@ import zlib
 import numpy as np
 import pytest
 
-from streamrx.stages.first_pass import decode_once
+from streamrx.stages.first_pass.tones import decode_once
 from streamrx.stages.phy.transmitter import transmit
 from tests.air import acquire, noisy, scene
 from tests.formats.outside import GENERATED, generated, ppdu_in

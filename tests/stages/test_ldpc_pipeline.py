@@ -10,7 +10,7 @@ from streamrx.config.receiver import ESTIMATORS, Receiver
 from streamrx.extend import LdpcDecoder
 from streamrx.plugins.algorithms import design_of
 from streamrx.stages.burst import Lane
-from streamrx.stages.first_pass import decode_once
+from streamrx.stages.first_pass.tones import decode_once
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.turbo.in_memory import run_batch
 from tests.stages.synthetic import assert_is_its_lane, batch_of, observe, run_whole_frame

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from streamrx.config.receiver import ESTIMATORS, Receiver
 from streamrx.plugins.algorithms import design_of
 from streamrx.stages.burst import Lane
-from streamrx.stages.first_pass import decode_once
+from streamrx.stages.first_pass.tones import decode_once
 from streamrx.stages.numbering import FRONT_END, SINK, turbo_actors
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.legacy import LEGACY_RATES, legacy_format
