@@ -8,7 +8,7 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core import config, datamodel, imputils, serialize
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
@@ -88,7 +88,23 @@ def _template_parts(template: type) -> tuple[object, ...]:
 def pickled_code(dispatcher: Any) -> bytes | None:
     """The machine code of the only signature. None if it holds addresses of this process."""
     (result,) = dispatcher.overloads.values()
-    return None if result.library.has_dynamic_globals else bytes(serialize.dumps(result._reduce()))
+    if result.library.has_dynamic_globals:
+        return None
+    (name, kind, (machine_code, _)), *others = result._reduce()
+    library = name, kind, (machine_code, _bitcode_that_names(result.fndesc.llvm_cpython_wrapper_name))
+    return bytes(serialize.dumps((library, *others)))
+
+
+def _bitcode_that_names(symbol: str) -> bytes:
+    """A stand-in for a kernel's own bitcode, which would take longer to load than its machine code.
+
+    numba keeps that to inline it into callers, but only Python calls a kernel. It also learns from it which
+    symbols the machine code has.
+    """
+    module = ir.Module()
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), []), symbol)
+    ir.IRBuilder(function.append_basic_block()).unreachable()
+    return bytes(binding.parse_assembly(str(module)).as_bitcode())
 
 
 def install_code(dispatcher: Any, unpickled: Any) -> None:
