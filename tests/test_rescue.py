@@ -18,7 +18,7 @@ from streamrx.simulation.packets import draw_packet
 from streamrx.sources.opening import open_input
 from streamrx.stages.burst import Lane
 from streamrx.stages.rescue import attempt, framing
-from streamrx.stages.rescue.framing import known_crc_framing
+from streamrx.stages.salvage import known_crc_framing
 from tests.runtime.runs import mixed_file, mixed_frames, mixed_samples, run
 
 LINKS = {

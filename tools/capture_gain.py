@@ -34,7 +34,7 @@ from streamrx.stages.phy.legacy import legacy_format
 from streamrx.stages.phy.ppdu import Ppdu
 from streamrx.stages.phy.registry import ppdu_of
 from streamrx.stages.rescue.attempt import rescue
-from streamrx.stages.rescue.framing import mac_framing
+from streamrx.stages.salvage import mac_framing
 from streamrx.stages.turbo.batch import Batch
 from streamrx.stages.turbo.in_memory import run_batch
 

@@ -13,9 +13,9 @@ from streamrx.stages.codes.ldpc.code import LdpcCode
 from streamrx.stages.codes.ldpc.ordered_statistics import OrderedStatisticsDecoder
 from streamrx.stages.estimators.base import Estimator
 from streamrx.stages.estimators.joint.whole_frame import WholeFrameEstimator
-from streamrx.stages.phy.mac import DELIMITER_BYTES
-from streamrx.stages.rescue.framing import CheckedPart, Framing, Listing, Parsed
+from streamrx.stages.rescue.listing import Listing
 from streamrx.stages.rescue.receiver import InformedReceiver
+from streamrx.stages.salvage import Framing, Salvage
 
 MOST_ITERATIONS = 32
 MOST_CANDIDATES = 2048
@@ -67,15 +67,12 @@ def rescue(
     return Rescued(salvage.psdu, gained) if gained else None
 
 
-class _Salvage:
-    """The best PSDU so far. The bytes of a sound MPDU, and of its delimiter, never change again."""
+class _Salvage(Salvage):
+    """It makes its own decisions, and tries those near them too."""
 
     def __init__(self, code: Code, framing: Framing, psdu: bytes) -> None:
-        self._code, self._framing = code, framing
-        self.psdu, self.is_whole = psdu, False
-        self.sound: set[CheckedPart] = set()
-        self.is_known = np.zeros(len(psdu), bool)
-        self._take(psdu)
+        super().__init__(framing, psdu)
+        self._code = code
 
     def decide(self, llr: Floats, candidates: int, is_thorough: bool) -> bool:
         """Try at most so many for each MPDU that is missing. Returns whether any was sound.
@@ -86,25 +83,13 @@ class _Salvage:
         if isinstance(code, ConvolutionalCode):
             self._list(Listing(code, llr, length), candidates)
         else:
-            self._take(code.decide(llr, length))
+            self.take(code.decide(llr, length))
         if isinstance(code, LdpcCode) and is_thorough and not self.is_whole:
-            self._take(code.decide(llr, length, OrderedStatisticsDecoder))
+            self.take(code.decide(llr, length, OrderedStatisticsDecoder))
         return len(self.sound) > count
 
     def _list(self, listing: Listing, candidates: int) -> None:
-        parsed = self._take(listing.psdu)
+        parsed = self.take(listing.psdu)
         for part in [part for part in parsed.parts if part not in self.sound][:_MOST_LISTS]:
             if change := listing.mended(part, part.syndrome(parsed.psdu), candidates - 1):
-                self._take((np.frombuffer(parsed.psdu, np.uint8) ^ np.frombuffer(change, np.uint8)).tobytes())
-
-    def _take(self, decision: bytes) -> Parsed:
-        if self.sound:
-            known, fresh = (np.frombuffer(each, np.uint8) for each in (self.psdu, decision))
-            decision = np.where(self.is_known, known, fresh).tobytes()
-        parsed = self._framing(decision)
-        sound = {part for part in parsed.parts if not part.syndrome(parsed.psdu)}
-        if sound > self.sound or (sound == self.sound and (parsed.is_whole or not sound)):
-            self.psdu, self.is_whole, self.sound = parsed.psdu, parsed.is_whole, sound
-            for offset, length, _ in sound:
-                self.is_known[max(offset - DELIMITER_BYTES, 0) : offset + length] = True
-        return parsed
+                self.take((np.frombuffer(parsed.psdu, np.uint8) ^ np.frombuffer(change, np.uint8)).tobytes())

@@ -13,7 +13,7 @@ from streamrx.runtime.reader import Reader
 from streamrx.sources.base import Source
 from streamrx.stages.measure import Measurements
 from streamrx.stages.rescue.attempt import rescue
-from streamrx.stages.rescue.framing import mac_framing
+from streamrx.stages.salvage import mac_framing
 
 _LONGEST_HOLD_NS = 10**9
 _LEDGER_SHARE = 0.25

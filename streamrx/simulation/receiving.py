@@ -79,7 +79,7 @@ def receive(point: Point, packets: Sequence[Packet], tapped: bool = False) -> Re
 def rescued_psdu(point: Point, packet: Packet, psdu: bytes) -> bytes | None:
     """None unless `psdu` fails its CRC and a rescue finds one that passes. `perfect` keeps its channel."""
     from streamrx.stages.rescue.attempt import rescue
-    from streamrx.stages.rescue.framing import known_crc_framing
+    from streamrx.stages.salvage import known_crc_framing
 
     framing = known_crc_framing(packet.psdu)
     if not packet.observation or framing(psdu).is_whole:

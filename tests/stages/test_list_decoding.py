@@ -15,7 +15,8 @@ from streamrx.stages.codes.ldpc.matrices import base_matrix, check_sums, with_pa
 from streamrx.stages.codes.ldpc.ordered_statistics import OrderedStatisticsDecoder
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.vht import vht_format
-from streamrx.stages.rescue.framing import CheckedPart, Listing, bit_checks
+from streamrx.stages.rescue.listing import Listing, bit_checks
+from streamrx.stages.salvage import CheckedPart
 
 # Ones this far apart make detours that overlap, that touch, and that lie apart.
 FREE_BITS, STEPS = 14, 20

@@ -1,9 +1,7 @@
-"""Which parts of a PSDU a CRC-32 guards, and list decoding of such a part until it passes."""
+"""List decoding of a part of a PSDU, until it passes the CRC-32 that guards it."""
 
 import zlib
-from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,55 +12,14 @@ from streamrx.stages.codes.bcc.decoder import viterbi
 from streamrx.stages.codes.bcc.list_viterbi import Checks, likeliest_with_check
 from streamrx.stages.codes.bits import MEMORY, SERVICE_BITS, STATE_BITS, convolve, psdu_of
 from streamrx.stages.llr import LLR_LIMIT
-from streamrx.stages.phy.mac import FCS_BYTES, FCS_RESIDUE, MAX_VHT_MPDU
-from streamrx.stages.phy.ppdu import Ppdu
+from streamrx.stages.phy.mac import MAX_VHT_MPDU
+from streamrx.stages.salvage import CheckedPart
 
 LONGEST_PART = MAX_VHT_MPDU
 """Bytes: the longest that `bit_checks` covers, which is the longest MPDU of any 802.11 format."""
 _POLYNOMIAL = 0xEDB88320
 _MARGIN = 48
 """Steps on either side of an MPDU, for the errors that reach into it."""
-
-
-class CheckedPart(NamedTuple):
-    """Bytes of a PSDU whose CRC-32 is known: an MPDU."""
-
-    offset: int
-    length: int
-    crc: int = FCS_RESIDUE
-
-    def syndrome(self, psdu: bytes) -> int:
-        """Zero if it is sound."""
-        return zlib.crc32(psdu[self.offset : self.offset + self.length]) ^ self.crc
-
-
-class Parsed(NamedTuple):
-    psdu: bytes
-    """Under the right scrambler state, if the parts show that it had a wrong one."""
-    parts: list[CheckedPart]
-    is_whole: bool
-    """Whether the parts are sound, and none is missing."""
-
-
-Framing = Callable[[bytes], Parsed]
-
-
-def mac_framing(ppdu: Ppdu) -> Framing:
-    """For a frame from the air, each of whose MPDUs ends in an FCS."""
-
-    def parse(psdu: bytes) -> Parsed:
-        psdu, mpdus, is_whole = ppdu.read_psdu(psdu)
-        return Parsed(
-            psdu, [CheckedPart(m.offset, m.length) for m in mpdus if m.length > FCS_BYTES], is_whole
-        )
-
-    return parse
-
-
-def known_crc_framing(sent: bytes) -> Framing:
-    """For a simulated packet, which is random bytes. To know its CRC is to know as much as an FCS tells."""
-    part = CheckedPart(0, len(sent), zlib.crc32(sent))
-    return lambda psdu: Parsed(psdu, [part], not part.syndrome(psdu))
 
 
 def bit_checks(length: int) -> NDArray[np.uint32]:
