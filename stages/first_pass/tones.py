@@ -9,6 +9,7 @@ from streamrx.stages.burst import Lane
 from streamrx.stages.demappers.base import updated_noise
 from streamrx.stages.demappers.mmse import demap_frame
 from streamrx.stages.estimators.preamble import PreambleEstimator
+from streamrx.stages.first_pass.gate import Result, information_by_symbol, margin_of
 from streamrx.stages.turbo.batch import Batch
 from streamrx.stages.turbo.chain import no_priors
 from streamrx.stages.turbo.design import Design, quickest_demapper
@@ -20,19 +21,29 @@ _design_around = cache(Design.around)
 
 def decode_once(lane: Lane) -> bytes:
     """The PSDU."""
-    user = lane.user
-    if lane.observation.noise_scale is None and not user.format.stbc:
-        llr = _through_one_filter(lane)
-    else:
-        design = _design_around(quickest_demapper(user.format), PreambleEstimator)
-        receiver = WholeFrameReceiver(design, Batch([lane]), _CELLS_AT_ONCE)
-        receiver.demap()
-        llr = receiver.demapped_in_code_order()
-    return user.format.code.decide(llr.ravel(), user.length)
+    return lane.user.format.code.decide(_demapped(lane).ravel(), lane.user.length)
+
+
+def pass_once(lane: Lane) -> Result:
+    """The same, with what the gate needs to know."""
+    llr = _demapped(lane)
+    psdu = lane.user.format.code.decide(llr.ravel(), lane.user.length)
+    return Result(psdu, margin_of(lane, information_by_symbol(llr), psdu))
+
+
+def _demapped(lane: Lane) -> Floats:
+    """LLRs (symbols, width) in code order."""
+    format = lane.user.format
+    if lane.observation.noise_scale is None and not format.stbc:
+        return _through_one_filter(lane)
+    design = _design_around(quickest_demapper(format), PreambleEstimator)
+    receiver = WholeFrameReceiver(design, Batch([lane]), _CELLS_AT_ONCE)
+    receiver.demap()
+    return receiver.demapped_in_code_order()
 
 
 def _through_one_filter(lane: Lane) -> Floats:
-    """LLRs in code order, for the usual frame, all of whose symbols have the same channel and noise."""
+    """For the usual frame, all of whose symbols have the same channel and noise."""
     format, seen = lane.user.format, lane.observation
     noise = updated_noise(seen.noise, seen.channel_variance, no_priors(format, 1))
     step = _CELLS_AT_ONCE // format.tones

@@ -171,21 +171,26 @@ class _PairedEstimator(Estimator):
 
     def __init__(self, inner: Estimator, at_once: bool) -> None:
         super().__init__(inner.preamble, inner.setting)
-        self._inner, self._at_once = inner, at_once
+        self.inner, self._at_once = inner, at_once
         self._latest: tuple[Estimate, Estimate, Estimate] | None = None
 
     def update(self, feedback: Sequence[Feedback]) -> None:
         rows = [_half_of(pair, half) for pair in feedback for half in range(2)]
         for part in (rows,) if self._at_once else (rows[0::2], rows[1::2]):
-            self._inner.update(part)
+            self.inner.update(part)
         self._latest = None
 
     def estimate(self, symbol: int) -> Estimate:
-        first, second = self._inner.estimate(2 * symbol), self._inner.estimate(2 * symbol + 1)
+        first, second = self.inner.estimate(2 * symbol), self.inner.estimate(2 * symbol + 1)
         if not (self._latest and self._latest[0] is first and self._latest[1] is second):
             both: list[Any] = [np.concatenate(parts) for parts in zip(first, second, strict=True)]
             self._latest = first, second, Estimate(*both)
         return self._latest[2]
+
+
+def unpaired(estimator: Estimator) -> Estimator:
+    """The design's own, of what `start_estimator` gave."""
+    return estimator.inner if isinstance(estimator, _PairedEstimator) else estimator
 
 
 def _half_of(pair: Feedback, half: int) -> Feedback:

@@ -57,7 +57,10 @@ class LeastSquares:
         _start(*preamble, self._settled)
 
     def revise(self, report: Feedback, estimate: Estimate) -> None:
-        """Put a decision in the place of any earlier one on its symbol. `estimate` sets its weight."""
+        """Put a decision in the place of any earlier one on its symbol. `estimate` sets its weight.
+
+        The report may be on a run of symbols from that one on, side by side, if they are all below `depth`.
+        """
         slot = report.symbol % self._depth
         _store(slot, report.received, report.mean, report.variance, *estimate, *self._pending)
 
@@ -78,9 +81,16 @@ class LeastSquares:
         _fit(*chosen, *self._pending, self._settled, self._preamble.noise, channel, variance, covariance)
         return ToneFit(channel, variance, covariance)
 
-    def left_out(self, symbol: int, fit: ToneFit, smoothed: Smoothed) -> tuple[Complexes, Floats]:
-        """The smoothed `fit` and its variance, as if each tone in turn had never seen `symbol`."""
-        result = np.empty_like(fit.channel), np.empty_like(fit.variance)
+    def left_out(
+        self, symbol: int, fit: ToneFit, smoothed: Smoothed, count: int = 1
+    ) -> tuple[Complexes, Floats]:
+        """The smoothed `fit` and its variance, as if each tone in turn had never seen `symbol`.
+
+        With a `count`, the same for each of a run of symbols, as in `revise`.
+        """
+        antennas, streams, cells = fit.channel.shape
+        shape = antennas, streams, count * cells
+        result = np.empty(shape, np.complex64), np.empty(shape, np.float32)
         _leave_out(symbol % self._depth, *self._pending, fit.channel, fit.covariance, *smoothed, *result)
         return result
 
@@ -105,7 +115,7 @@ def _start(
 
 @simd.kernel
 def _store(
-    slot: int,
+    first_slot: int,
     received: simd.Complexes2,
     mean: simd.Complexes2,
     variance: simd.Floats2,
@@ -118,12 +128,13 @@ def _store(
 ) -> None:
     """The weight is one over the noise and the decisions' error (the paper's Q), or less for an outlier."""
     antennas, streams, cells = channel.shape
-    for block in range(simd.block_count(cells)):
-        start = simd.block_start(block, cells)
+    for symbol, block in np.ndindex(received.shape[1] // cells, simd.block_count(cells)):
+        start, slot = simd.block_start(block, cells), first_slot + symbol
+        place = symbol * cells + start
         z, means, variances = (
-            simd.columns(received, start),
-            simd.columns(mean, start),
-            simd.columns(variance, start),
+            simd.columns(received, place),
+            simd.columns(mean, place),
+            simd.columns(variance, place),
         )
         h, errors = simd.columns(channel, start), simd.columns(channel_variance, start)
         for i in range(streams):
@@ -236,7 +247,7 @@ def _fit(
 
 @simd.kernel
 def _leave_out(
-    slot: int,
+    first_slot: int,
     received: simd.Complexes4,
     mean: simd.Complexes4,
     weight: _Floats4,
@@ -251,8 +262,11 @@ def _leave_out(
     """A rank-one downdate. The smoother is linear, so the change reaches the result by the tone's share."""
     antennas, streams, cells = channel.shape
     direction = simd.scratch((streams,), np.complex64)
-    for block, antenna in np.ndindex(simd.block_count(cells), antennas):
-        start = simd.block_start(block, cells)
+    for symbol, block, antenna in np.ndindex(
+        new_channel.shape[2] // cells, simd.block_count(cells), antennas
+    ):
+        start, slot = simd.block_start(block, cells), first_slot + symbol
+        place = symbol * cells + start
         means, p = simd.columns(mean, 0)[block, slot], simd.columns(covariance, 0)[block, antenna]
         residual, uncertainty = simd.columns(received, 0)[block, slot, antenna], simd.filled(0.0)
         for i in range(streams):
@@ -270,5 +284,5 @@ def _leave_out(
                 simd.columns(smoothed, start)[antenna, i],
                 simd.columns(smoothed_variance, start)[antenna, i],
             )
-            simd.columns(new_channel, start)[antenna, i] = h - passed * step * residual
-            simd.columns(new_variance, start)[antenna, i] = error + simd.power(passed) * step
+            simd.columns(new_channel, place)[antenna, i] = h - passed * step * residual
+            simd.columns(new_variance, place)[antenna, i] = error + simd.power(passed) * step

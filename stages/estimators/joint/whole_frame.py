@@ -18,6 +18,48 @@ _UPDATES_A_TRIAL = 4
 _CLEARLY_LESS = 0.995
 
 
+class RunEstimator(Estimator):
+    """The quickest: for one lane and a still channel, with a call for each run of symbols, not each symbol.
+
+    A run stands in the place of a symbol, with its symbols side by side. Every update has all runs, in order.
+    Before the first, an estimate has the cells of one symbol.
+    """
+
+    a_posteriori = True
+    traits = Traits(("whole-packet",), uses_threshold=False)
+
+    def __init__(self, preamble: Estimate, setting: Setting) -> None:
+        super().__init__(preamble, setting)
+        self._least_squares = LeastSquares(preamble, setting.symbols)
+        self._smoother = Smoother(preamble.channel, preamble.variance, setting)
+        self._smoothed = self._smoother.smooth(preamble.channel, preamble.variance)
+        self._fit: ToneFit | None = None
+        self._edges = [0]
+        """Where each run begins among the least squares' symbols, and the last ends."""
+
+    @property
+    def overall(self) -> Estimate:
+        """From all symbols."""
+        return Estimate(self._smoothed.channel, self._smoothed.variance, self.preamble.noise)
+
+    def update(self, feedback: Sequence[Feedback]) -> None:
+        self._edges, is_first = [0], not self._fit
+        for run in feedback:
+            self._least_squares.revise(run._replace(symbol=self._edges[-1]), self.overall)
+            self._edges.append(self._edges[-1] + run.received.shape[1] // self.setting.mode.tones)
+        self._fit = fit = self._least_squares.fit(range(self._edges[-1]))
+        if is_first:
+            self._smoother.learn(fit.channel, fit.variance)
+        self._smoothed = self._smoother.smooth(fit.channel, fit.variance)
+
+    def estimate(self, symbol: int) -> Estimate:
+        if not self._fit:
+            return self.overall
+        first, count = self._edges[symbol], self._edges[symbol + 1] - self._edges[symbol]
+        channel, variance = self._least_squares.left_out(first, self._fit, self._smoothed, count)
+        return Estimate(channel, variance, np.tile(self.preamble.noise, count))
+
+
 class WholeFrameEstimator(Estimator):
     """For one lane, whose every update has all its symbols, in order.
 
