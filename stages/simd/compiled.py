@@ -11,16 +11,18 @@ from typing import Annotated, Any, Generic, ParamSpec, TypeVar, cast, get_type_h
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import DTypeLike
 
 from streamrx.stages.arrays import Bits, Complexes, Counts, Doubles, Floats, Indices, Phasors
 from streamrx.stages.simd.cache import load_or_compile
+from streamrx.stages.simd.numba_internals import ignore_literals
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def reads(dtype: type, axes: int) -> object:
+def reads(dtype: DTypeLike, axes: int) -> object:
     """The numba type of an input array, for use in `Annotated`."""
     return numba.types.Array(numba.from_dtype(np.dtype(dtype)), axes, "C", readonly=True)
 
@@ -57,6 +59,7 @@ OutDoubles2 = Annotated[Doubles, writes(np.float64, 2)]
 OutCounts1 = Annotated[Counts, writes(np.int64, 1)]
 
 _SCALARS = {int: numba.int64, float: numba.float64, complex: numba.complex128, bool: numba.boolean}
+_HELPER_OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 KERNELS: list["Kernel[..., Any]"] = []
 """Every kernel of the modules imported so far."""
@@ -103,9 +106,21 @@ def kernel(function: Callable[P, R]) -> Kernel[P, R]:
 
 
 def inlined(function: Callable[P, R]) -> Callable[P, R]:
-    """Make a helper that only kernels call."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast("Callable[P, R]", numba.njit(error_model="numpy", **options)(function))
+    """Make a small helper that only kernels call. Its code is copied into each call."""
+    return cast("Callable[P, R]", numba.njit(forceinline=True, **_HELPER_OPTIONS)(function))
+
+
+def subroutine(function: Callable[P, R]) -> Callable[P, R]:
+    """Make a large helper that only kernels call. It is compiled once for each set of argument types."""
+    # Left unsaid, `forceinline` would be inherited from the first caller.
+    dispatcher = numba.njit(forceinline=False, **_HELPER_OPTIONS)(function)
+    ignore_literals(dispatcher)
+    return cast("Callable[P, R]", dispatcher)
+
+
+def shared(function: Callable[P, R]) -> Callable[P, R]:
+    """Let kernels call a plain function, which Python goes on calling with nothing compiled."""
+    return cast("Callable[P, R]", register_jitable(forceinline=True, **_HELPER_OPTIONS)(function))
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""All that the kernel cache needs of numba beyond its public interface. It holds for numba 0.61 and later."""
+"""All that kernels and their cache need of numba beyond its public interface. It holds for numba 0.61 and later."""
 
 import re
 import sys
@@ -83,6 +83,14 @@ def _template_parts(template: type) -> tuple[object, ...]:
     """numba keeps its caches in the templates that it makes, so those cannot be taken whole."""
     functions = getattr(template, "_overload_func", None), vars(template).get("generic")
     return template, template.__base__, *functions, *map(vars(template).get, _TEMPLATE_OPTIONS)
+
+
+def ignore_literals(dispatcher: Any) -> None:
+    """numba would compile a helper again for each constant that it is given, even as a loop's first value."""
+    template_for = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, named: template_for(
+        tuple(map(numba.types.unliteral, args)), named
+    )
 
 
 def pickled_code(dispatcher: Any) -> bytes | None:
