@@ -55,6 +55,7 @@ class AntennaSet(Source):
             )
         self.centre_hz, self.epoch_ns = members[0].centre_hz, members[0].epoch_ns
         self.live = any(member.live for member in members)
+        self.is_radio = any(member.is_radio for member in members)
         self._follow_members()
         totals = [member.total_samples for member in members if member.total_samples is not None]
         if len(totals) == len(members):
@@ -87,6 +88,14 @@ class AntennaSet(Source):
             yield Chunk(samples, first - position, stamp=stamp)
             position = first + count
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        theirs = (text for member in self._members for text in member.notes)
+        return *dict.fromkeys(theirs), *super().notes
+
+    def backlog(self) -> int:
+        return max(member.backlog() for member in self._members)
+
     def close(self) -> None:
         for member in self._members:
             member.close()
@@ -101,9 +110,6 @@ class AntennaSet(Source):
             raise InputError(f"The antennas' sample rates differ: {listed} Hz. Give the true one as --rate.")
         self.sample_rate, self.states_rate = rates.pop(), bool(stating)
         self.can_wait = all(member.can_wait for member in self._members)
-        for member in self._members:
-            for text in member.notes:
-                self.note(text)
 
 
 def _read_ahead(source: Source, stop: Event) -> Iterator[Chunk]:

@@ -66,10 +66,10 @@ class Source(ABC):
     """Whether samples arrive in their own time, so that the next chunk may be long in coming."""
     can_wait: bool = True
     """False where not reading loses samples: the receiver then sheds frames to keep up."""
+    is_radio: bool = False
+    """Whether we drive a radio ourselves, and do not just read what one has sent."""
     paths: tuple[Path, ...] = ()
     """The files that it reads, which no output may overwrite."""
-    notes: tuple[str, ...] = ()
-    """What was inferred or overridden, to be told to the user. Reading may add to them."""
     centre_hz: float | None = None
     """The frequency to which the radio was tuned, where the recording says, until a chunk's stamp."""
     epoch_ns: int | None = None
@@ -78,6 +78,12 @@ class Source(ABC):
     """Whether `centre_hz` is the user's, and holds throughout."""
     description: Stored | None = None
     """Its own SigMF metadata."""
+    _notes: tuple[str, ...] = ()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the user should be told. Reading adds to them, even while no chunk comes. For any thread."""
+        return self._notes
 
     @abstractmethod
     def chunks(self, stop: Event) -> Iterator[Chunk]:
@@ -88,6 +94,10 @@ class Source(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Release what opening took. Reading to the end does so too."""
+
+    def backlog(self) -> int:
+        """The samples that have arrived, or are due, and wait in the source's own buffer. For any thread."""
+        return 0
 
     def expected_samples(self) -> int | None:
         """`total_samples`, or an estimate that is good enough for a progress bar."""
@@ -102,4 +112,4 @@ class Source(ABC):
 
     def note(self, text: str) -> None:
         if text not in self.notes:
-            self.notes = (*self.notes, text)
+            self._notes += (text,)

@@ -61,6 +61,10 @@ class Feed(ABC):
         """`size`, or what is good enough for a progress bar."""
         return self.size
 
+    def backlog(self) -> int:
+        """The bytes that have arrived, and wait in its own buffer."""
+        return 0
+
     def close(self) -> None:  # noqa: B027
         """Release what opening took."""
 
@@ -222,19 +226,15 @@ class FedSource(Source):
         self.feed = feed
         self.paths, self.live, self.can_wait = feed.paths, feed.live, feed.can_wait
 
-    def blocks(self, stop: Event) -> Iterator[ByteBlock]:
-        """The feed's blocks. Its notes, and whether it can wait, are copied as they change."""
-        try:
-            for block in self.feed.blocks(stop):
-                self._follow_feed()
-                yield block
-        finally:
-            self._follow_feed()
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return *super().notes, *self.feed.notes
 
-    def _follow_feed(self) -> None:
-        self.can_wait = self.feed.can_wait
-        for text in self.feed.notes:
-            self.note(text)
+    def blocks(self, stop: Event) -> Iterator[ByteBlock]:
+        """The feed's blocks. Whether it can wait may show only with the first."""
+        for block in self.feed.blocks(stop):
+            self.can_wait = self.feed.can_wait
+            yield block
 
     def close(self) -> None:
         self.feed.close()

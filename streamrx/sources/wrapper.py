@@ -20,7 +20,7 @@ class Wrapper(Source):
     def __init__(self, inner: Source) -> None:
         self.inner = inner
         self.antennas, self.total_samples, self.paths = inner.antennas, inner.total_samples, inner.paths
-        self.live, self.description = inner.live, inner.description
+        self.live, self.is_radio, self.description = inner.live, inner.is_radio, inner.description
         self.centre_hz, self.epoch_ns, self.is_tuning_given = (
             inner.centre_hz,
             inner.epoch_ns,
@@ -36,9 +36,15 @@ class Wrapper(Source):
         finally:
             self._follow_inner()
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.inner.notes
+
     def note(self, text: str) -> None:
         self.inner.note(text)
-        self.notes = self.inner.notes
+
+    def backlog(self) -> int:
+        return self.inner.backlog()
 
     def close(self) -> None:
         self.inner.close()
@@ -55,7 +61,7 @@ class Wrapper(Source):
     def _follow_inner(self) -> None:
         """What reading may change."""
         inner = self.inner
-        self.sample_rate, self.states_rate, self.notes = inner.sample_rate, inner.states_rate, inner.notes
+        self.sample_rate, self.states_rate = inner.sample_rate, inner.states_rate
         self.can_wait &= inner.can_wait
 
 
@@ -85,8 +91,21 @@ class Paced(Wrapper):
         self._pace = inner.sample_rate * speed
         self._step = min(max(round(self._pace * _CHUNK_SECONDS), 80), CHUNK_SAMPLES)
         self._period = period or 1 << 62
+        self._handed_due_ns: int | None = None
+        """When the last sample that has been yielded was due. None unless it is being read."""
+
+    def backlog(self) -> int:
+        if (due_ns := self._handed_due_ns) is None:
+            return 0
+        return max(round((time.monotonic_ns() - due_ns) * self._pace / 1e9), 0)
 
     def chunks(self, stop: Event) -> Iterator[Chunk]:
+        try:
+            yield from self._when_due(stop)
+        finally:
+            self._handed_due_ns = None
+
+    def _when_due(self, stop: Event) -> Iterator[Chunk]:
         began, position = time.monotonic_ns(), 0
         for chunk in super().chunks(stop):
             rest, lost, stamp = chunk.samples, chunk.lost, chunk.stamp
@@ -97,6 +116,7 @@ class Paced(Wrapper):
                 due = began + round(position / self._pace * 1e9)
                 if stop.wait(min(max(due - time.monotonic_ns(), 0) / 1e9, 1e6)):
                     return
+                self._handed_due_ns = due
                 yield Chunk(samples, lost, due, 1e9 / self._pace, stamp)
                 lost, stamp = 0, None
 

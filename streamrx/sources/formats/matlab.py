@@ -23,7 +23,7 @@ from streamrx.sources.stored import Stored, StoredFile
 MAX_FILE_BYTES = 1 << 30
 """Before version 7.3, a file is loaded whole."""
 REMEDY = "Save it with -v7.3, which has no limit."
-FACTS = "antennas", "total_samples", "notes", "sample_rate", "states_rate", "centre_hz"
+FACTS = "antennas", "total_samples", "sample_rate", "states_rate", "centre_hz"
 """The attributes of a `Source` that the child sends ahead of the samples."""
 
 
@@ -61,9 +61,10 @@ class _Exported(Source):
         except BaseException:
             self.close()
             raise
+        for text in found["notes"]:
+            self.note(text)
         for name in FACTS:
             setattr(self, name, found[name])
-        self.notes = tuple(self.notes)
 
     def chunks(self, stop: Event) -> Iterator[Chunk]:
         try:

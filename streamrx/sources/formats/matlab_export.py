@@ -95,7 +95,7 @@ def main(name: str, given: str) -> None:
     except InputError as error:
         print(json.dumps({"error": str(error)}))
         return
-    print(json.dumps({fact: getattr(source, fact) for fact in FACTS}), flush=True)
+    print(json.dumps({fact: getattr(source, fact) for fact in (*FACTS, "notes")}), flush=True)
     for chunk in source.chunks(Event()):
         signal.alarm(0)  # The reader may take its time.
         sys.stdout.buffer.write(chunk.samples.data)

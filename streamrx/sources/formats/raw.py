@@ -87,6 +87,9 @@ class RawSource(FedSource):
         if rest and not stop.is_set():
             self.note(f"{self.feed.name} ends {len(rest)} bytes into a sample of {stride}: it was cut off.")
 
+    def backlog(self) -> int:
+        return self.feed.backlog() // (self.sample_type.size * self.antennas) if self.sample_type else 0
+
     def expected_samples(self) -> int | None:
         size = self.feed.expected_size()
         return size // (self.sample_type.size * self.antennas) if size and self.sample_type else None

@@ -25,6 +25,12 @@ class Backlog:
         self._dropped_stamp: Stamp | None = None
         self._changed = Condition()
 
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        with self._changed:
+            return self._size - _BLOCK_OVERHEAD * len(self._blocks)
+
     def wait_for_room(self) -> bool:
         with self._changed:
             return self._changed.wait_for(lambda: self._size < 4 * BLOCK_BYTES, POLL_SECONDS)
@@ -69,7 +75,7 @@ class ThreadedFeed(Feed):
     def __init__(self, name: str, idle_timeout: float | None) -> None:
         self.name, self._idle_timeout = name, idle_timeout
         self._failure: Exception | None = None
-        self._done = Event()
+        self._done, self._backlog = Event(), Backlog()
         self._thread: Thread | None = None
 
     @abstractmethod
@@ -77,7 +83,7 @@ class ThreadedFeed(Feed):
         """Fill the backlog until `done` is set."""
 
     def blocks(self, stop: Event) -> Iterator[ByteBlock]:
-        backlog = Backlog()
+        backlog = self._backlog
         self._thread = Thread(target=self._run, args=(backlog,), name="live-source", daemon=True)
         self._thread.start()
         try:
@@ -94,6 +100,9 @@ class ThreadedFeed(Feed):
                     last_arrival = time.monotonic()
         finally:
             self.close()
+
+    def backlog(self) -> int:
+        return self._backlog.size
 
     def close(self) -> None:
         self._done.set()

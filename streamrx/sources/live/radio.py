@@ -83,7 +83,7 @@ def _set_up(device: Device, name: str, centre_hz: float, options: SourceOptions)
         antennas,
         rate,
     )
-    source.states_rate, source.centre_hz = True, tuned_hz
+    source.is_radio, source.states_rate, source.centre_hz = True, True, tuned_hz
     source.note(
         f"Receiving from {name} at {tuned_hz / 1e6:.9g} MHz and {rate / 1e6:.9g} MS/s, with a gain of "
         f"{device.get('Gain', 0):g} dB."
