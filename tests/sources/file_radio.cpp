@@ -1,7 +1,35 @@
-// A SoapySDR driver, "file", that plays complex64 with its channels interleaved, and then falls silent.
+// A SoapySDR driver, "file", that plays a recording as the drivers of real radios would deliver it.
 //
-//   path=FILE  channels=N  log=FILE (what it was asked)  clock=NS (the first sample's time; none if absent)
-//   overflow=SAMPLE  lose=COUNT (that many are skipped there)  fail=SAMPLE (the stream breaks there)
+//   c++ -O2 -shared -fPIC file_radio.cpp -lSoapySDR -o FOLDER/libfileRadio.so
+//   SOAPY_SDR_PLUGIN_PATH=FOLDER SOAPY_SDR_ROOT=FOLDER streamrx decode \
+//       soapy:driver=file,path=air.ci16,format=ci16,loop=1,samples=1200000000,speed=1,clock=0 --frequency 2437e6
+//
+// The air
+//   path=FILE     format=cf32 (default) or ci16     channels=N, interleaved
+//   samples=N     how many it sends, lost ones included; the file's length by default. Then it is as if unplugged.
+//   loop=1        the file repeats. Otherwise zeros follow it.
+//   speed=X       samples come by the wall clock, at X times the rate that was set, into a ring that can overflow.
+//                 Without it they come as they are asked for. Far from 1, give `clock` too: a radio that has no
+//                 timestamps and is slower than it says looks like one that loses samples.
+//   clock=NS      the first sample's time; no timestamps if absent
+//
+// The driver: like=NAME, and buffers=N and buflen=N for another ring than its own
+//   NAME      ring            stream arguments   a full ring drops   and says
+//   (none)    128 x 1021      buffers, buflen    the newest          OVERFLOW, at the gap
+//   hackrf    15 x 131072     buffers            the oldest          OVERFLOW
+//   bladerf   32 x 4096       buffers, buflen    the newest          nothing; its time stands still
+//   pluto     4 x 524288      bufflen            the newest          nothing; its link carries a third of the rate,
+//                                                                    and it times out without waiting
+// Mishaps, each at a sample's number
+//   overflow=SAMPLE lose=COUNT   so many are skipped
+//   stall=SAMPLE stall_ms=MS     the reading thread stands still, as on a busy host
+//   fail=SAMPLE                  the stream breaks
+//
+// What it tells
+//   gain=DB       the gain that it starts with; 10 by default, of 0 to 76
+//   log=FILE      what it was asked
+//   report=FILE   JSON, once it is stopped: "began_ns" (sample 0, on the monotonic clock), "buffers", "buflen",
+//                 "delivered", "lost", and "gaps" as [first sample, count]
 
 #include <SoapySDR/Device.hpp>
 #include <SoapySDR/Registry.hpp>
@@ -9,32 +37,96 @@
 #include <algorithm>
 #include <chrono>
 #include <cmath>
-#include <complex>
+#include <cstdint>
+#include <deque>
 #include <fstream>
 #include <stdexcept>
 #include <thread>
 
 namespace {
 
-using Sample = std::complex<float>;
+using Clock = std::chrono::steady_clock;
+using Count = long long;
 using SoapySDR::Kwargs;
 using SoapySDR::Stream;
 
-long long number(const Kwargs &args, const std::string &key, long long otherwise) {
+std::string text(const Kwargs &args, const std::string &key, const std::string &otherwise) {
+    return args.count(key) ? args.at(key) : otherwise;
+}
+
+Count number(const Kwargs &args, const std::string &key, Count otherwise) {
     return args.count(key) ? std::stoll(args.at(key)) : otherwise;
 }
+
+Clock::duration seconds(double count) {
+    return std::chrono::duration_cast<Clock::duration>(std::chrono::duration<double>(count));
+}
+
+struct Habits {
+    Count buffers, buflen;
+    std::string buffersKey, buflenKey;
+    bool dropsOldest, reportsOverflow, timeStandsStill, waitsForTimeout;
+    double linkShare;  // Of the rate; 0 for no limit.
+};
+
+const std::map<std::string, Habits> HABITS = {
+    {"", {128, 1021, "buffers", "buflen", false, true, false, true, 0}},
+    {"hackrf", {15, 131072, "buffers", "", true, true, false, true, 0}},
+    {"bladerf", {32, 4096, "buffers", "buflen", false, false, true, true, 0}},
+    {"pluto", {4, 524288, "", "bufflen", false, false, false, false, 1. / 3}},
+};
+
+class Recording {
+  public:
+    explicit Recording(const Kwargs &args)
+        : channels(number(args, "channels", 1)), isInt16(text(args, "format", "cf32") == "ci16"),
+          loops(number(args, "loop", 0)) {
+        std::ifstream file(args.at("path"), std::ios::binary | std::ios::ate);
+        if (!file) throw std::runtime_error("no such file");
+        bytes.resize(file.tellg());
+        file.seekg(0).read(bytes.data(), bytes.size());
+        length = bytes.size() / (channels * (isInt16 ? 4 : 8));
+    }
+
+    void copy(size_t channel, Count first, Count count, float *to) const {
+        while (count) {
+            if (loops) first %= length;
+            if (first >= length) return void(std::fill_n(to, 2 * count, 0.f));
+            Count some = std::min(count, length - first);
+            isInt16 ? convert<int16_t>(channel, first, some, to, 1.f / 32768) : convert<float>(channel, first, some, to, 1);
+            first += some, count -= some, to += 2 * some;
+        }
+    }
+
+    Count channels, length;
+
+  private:
+    template <class Number> void convert(size_t channel, Count first, Count count, float *to, float scale) const {
+        auto from = reinterpret_cast<const Number *>(bytes.data()) + 2 * (first * channels + channel);
+        for (Count n = 0; n < count; n++, from += 2 * channels) {
+            to[2 * n] = from[0] * scale;
+            to[2 * n + 1] = from[1] * scale;
+        }
+    }
+
+    bool isInt16, loops;
+    std::vector<char> bytes;
+};
 
 class FileRadio : public SoapySDR::Device {
   public:
     explicit FileRadio(const Kwargs &args)
-        : file(args.at("path"), std::ios::binary), log(args.count("log") ? args.at("log") : "/dev/null"),
-          channels(number(args, "channels", 1)), clock(number(args, "clock", -1)),
-          overflow(number(args, "overflow", -1)), lose(number(args, "lose", 0)), fail(number(args, "fail", -1)) {
-        if (!file) throw std::runtime_error("no such file");
+        : air(args), habits(HABITS.at(text(args, "like", ""))), log(text(args, "log", "/dev/null")),
+          reportPath(text(args, "report", "/dev/null")), total(number(args, "samples", air.length)),
+          clock(number(args, "clock", -1)), overflow(number(args, "overflow", -1)), lose(number(args, "lose", 0)),
+          stall(number(args, "stall", -1)), stallMs(number(args, "stall_ms", 0)), fail(number(args, "fail", -1)),
+          speed(std::stod(text(args, "speed", "0"))), gain(number(args, "gain", 10)) {
+        habits.buffers = number(args, "buffers", habits.buffers);
+        habits.buflen = number(args, "buflen", habits.buflen);
     }
     ~FileRadio() override { log << "unmake" << std::endl; }
 
-    size_t getNumChannels(int direction) const override { return direction == SOAPY_SDR_RX ? channels : 0; }
+    size_t getNumChannels(int direction) const override { return direction == SOAPY_SDR_RX ? air.channels : 0; }
 
     // Like a real synthesiser, it falls a little short.
     void setSampleRate(int, size_t, double wanted) override { rate = std::min(wanted, 40e6) - 1; }
@@ -52,6 +144,7 @@ class FileRadio : public SoapySDR::Device {
         log << "gain " << channel << " " << wanted << std::endl;
     }
     double getGain(int, size_t) const override { return gain; }
+    SoapySDR::Range getGainRange(int, size_t) const override { return {0, 76}; }
 
     void setAntenna(int, size_t channel, const std::string &name) override {
         log << "antenna " << channel << " " << name << std::endl;
@@ -59,53 +152,106 @@ class FileRadio : public SoapySDR::Device {
 
     bool hasHardwareTime(const std::string &) const override { return clock >= 0; }
 
-    Stream *setupStream(int, const std::string &format, const std::vector<size_t> &wanted, const Kwargs &) override {
+    Stream *setupStream(int, const std::string &format, const std::vector<size_t> &wanted, const Kwargs &args) override {
         if (format != "CF32") throw std::runtime_error("only CF32");
+        habits.buffers = number(args, habits.buffersKey, habits.buffers);
+        habits.buflen = number(args, habits.buflenKey, habits.buflen);
+        if (habits.buffers < 1 || habits.buflen < 1) throw std::runtime_error("no buffers");
         streamed = wanted;
         return reinterpret_cast<Stream *>(this);
     }
+    size_t getStreamMTU(Stream *) const override { return habits.buflen; }
+
     int activateStream(Stream *, int flags, long long, size_t) override {
         log << (flags & SOAPY_SDR_HAS_TIME ? "activate on time" : "activate") << std::endl;
+        began = Clock::now();
         return 0;
     }
     int deactivateStream(Stream *, int, long long) override {
         log << "deactivate" << std::endl;
+        std::ofstream(reportPath) << "{\"began_ns\": " << std::chrono::nanoseconds(began.time_since_epoch()).count()
+                                  << ", \"buffers\": " << habits.buffers << ", \"buflen\": " << habits.buflen
+                                  << ", \"delivered\": " << position - lost << ", \"lost\": " << lost
+                                  << ", \"gaps\": [" << gaps << "]}\n";
         return 0;
     }
     void closeStream(Stream *) override { log << "close" << std::endl; }
 
     int readStream(Stream *, void *const *buffers, size_t most, int &flags, long long &timeNs, long timeoutUs) override {
         if (position == fail) return SOAPY_SDR_STREAM_ERROR;
+        if (stall >= 0 && position >= stall) {
+            std::this_thread::sleep_for(std::chrono::milliseconds(stallMs));
+            stall = -1;
+        }
         if (position == overflow) {
-            file.seekg(lose * channels * sizeof(Sample), std::ios::cur);
-            position += lose;
             overflow = -1;
-            return SOAPY_SDR_OVERFLOW;
+            skipTo(position + lose);
+            if (habits.reportsOverflow) return SOAPY_SDR_OVERFLOW;
         }
-        long long count = std::min<long long>(most, 1021);
-        for (long long event : {overflow, fail})
+        while (position >= bufferEnd) {
+            if (!takeBuffer(Clock::now() + std::chrono::microseconds(timeoutUs))) return SOAPY_SDR_TIMEOUT;
+            if (position < bufferStart) {
+                skipTo(bufferStart);
+                if (habits.reportsOverflow) return SOAPY_SDR_OVERFLOW;
+            }
+        }
+        Count count = std::min<Count>(most, bufferEnd - position);
+        for (Count event : {overflow, fail})
             if (event > position) count = std::min(count, event - position);
-        std::vector<Sample> samples(count * channels);
-        file.read(reinterpret_cast<char *>(samples.data()), samples.size() * sizeof(Sample));
-        count = file.gcount() / (channels * sizeof(Sample));
-        if (count == 0) {
-            std::this_thread::sleep_for(std::chrono::microseconds(timeoutUs));
-            return SOAPY_SDR_TIMEOUT;
-        }
         for (size_t row = 0; row < streamed.size(); row++)
-            for (long long n = 0; n < count; n++)
-                static_cast<Sample *>(buffers[row])[n] = samples[n * channels + streamed[row]];
-        flags = clock >= 0 ? SOAPY_SDR_HAS_TIME : 0;
-        timeNs = clock + std::llround(position * 1e9 / rate);
+            air.copy(streamed[row], position, count, static_cast<float *>(buffers[row]));
+        flags = clock >= 0 || habits.timeStandsStill ? SOAPY_SDR_HAS_TIME : 0;
+        timeNs = habits.timeStandsStill ? 0 : clock + std::llround(position * 1e9 / rate);
         position += count;
         return count;
     }
 
   private:
-    std::ifstream file;
+    void skipTo(Count next) {
+        gaps += (gaps.empty() ? "[" : ", [") + std::to_string(position) + ", " + std::to_string(next - position) + "]";
+        lost += next - position;
+        position = next;
+    }
+
+    Count endOf(Count start) const { return std::min(start + habits.buflen, total); }
+
+    Clock::time_point whenFull(Count start) const { return speed ? began + seconds(endOf(start) / (rate * speed)) : began; }
+
+    // What a driver's own thread would have done since the last read. Nothing left the ring meanwhile.
+    void fillRing() {
+        for (auto now = Clock::now(); sampled < total && whenFull(sampled) <= now; sampled = endOf(sampled)) {
+            if (Count(ring.size()) == habits.buffers) {
+                if (!speed) return;
+                if (!habits.dropsOldest) continue;
+                ring.pop_front();
+            }
+            ring.push_back(sampled);
+        }
+    }
+
+    bool takeBuffer(Clock::time_point deadline) {
+        fillRing();
+        if (ring.empty()) {
+            if (sampled < total) std::this_thread::sleep_until(std::min(whenFull(sampled), deadline));
+            else if (habits.waitsForTimeout) std::this_thread::sleep_until(deadline);
+            fillRing();
+            if (ring.empty()) return false;
+        }
+        bufferStart = ring.front(), bufferEnd = endOf(bufferStart);
+        ring.pop_front();
+        if (speed && habits.linkShare) std::this_thread::sleep_for(seconds(habits.buflen / (rate * habits.linkShare)));
+        return true;
+    }
+
+    Recording air;
+    Habits habits;
     std::ofstream log;
-    long long channels, clock, overflow, lose, fail, position = 0;
-    double rate = 1e6, frequency = 0, gain = 10;
+    std::string reportPath, gaps;
+    Count total, clock, overflow, lose, stall, stallMs, fail;
+    double speed, gain, rate = 1e6, frequency = 0;
+    Count position = 0, lost = 0, sampled = 0, bufferStart = 0, bufferEnd = 0;
+    std::deque<Count> ring;  // Each buffer's first sample.
+    Clock::time_point began;
     std::vector<size_t> streamed;
 };
 

@@ -34,7 +34,7 @@ def sent():
 @pytest.fixture(scope="module")
 def driver(tmp_path_factory):
     folder, source = tmp_path_factory.mktemp("soapy"), Path(__file__).with_name("file_radio.cpp")
-    command = ["c++", "-shared", "-fPIC", source, "-lSoapySDR", "-o", folder / "libfileRadio.so"]
+    command = ["c++", "-O2", "-shared", "-fPIC", source, "-lSoapySDR", "-o", folder / "libfileRadio.so"]
     try:
         subprocess.run(command, check=True, capture_output=True, text=True)
     except (OSError, subprocess.CalledProcessError) as error:
