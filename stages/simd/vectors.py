@@ -25,7 +25,6 @@ from numba.core.imputils import lower_builtin
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic as _numba_intrinsic
 from numba.extending import models, register_model
-from numba.np.arrayobj import populate_array
 
 from streamrx.stages.simd.compiled import inlined
 from streamrx.stages.simd.lowering import VectorType, common_type, join, parts_of, shuffle
@@ -55,7 +54,7 @@ def viewer(width: int, *, owning: bool = False) -> Callable[..., Vectors]:
             target = context.make_array(result)(context, builder)
             if owning:
                 context.nrt.incref(builder, array, values[0])
-            populate_array(
+            context.populate_array(
                 target,
                 data=builder.bitcast(builder.gep(source.data, [values[1]]), target.data.type),
                 shape=cgutils.unpack_tuple(builder, source.shape)[:-1],
@@ -113,7 +112,14 @@ def with_shape(typing: Any, array: Any, shape: Any) -> Any:
         for length in lengths[:0:-1]:
             strides.insert(0, builder.mul(strides[0], length))
         context.nrt.incref(builder, array, values[0])
-        populate_array(target, source.data, lengths, strides, strides[-1], source.meminfo)
+        context.populate_array(
+            target,
+            data=source.data,
+            shape=lengths,
+            strides=strides,
+            itemsize=strides[-1],
+            meminfo=source.meminfo,
+        )
         return target._getvalue()
 
     sizes = types.UniTuple(types.intp, len(shape))
