@@ -7,6 +7,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 VENV = ROOT / ".venv"
+PACKAGE_FOLDERS = "streamrx", "stages", "transport"
 
 
 def run(*command: str | Path) -> None:
@@ -30,6 +31,8 @@ def main(extras: str, stamp_file: str, stamp_text: str) -> None:
         run(python, "-m", "pip", "install", "--no-compile", "-c", "constraints.txt", "-e", f".{extras}")
         # pip would use one core, and compile the libraries' own tests too.
         subprocess.run([python, "-m", "compileall", "-qq", "-j0", "-x", "/tests?/", "lib"], cwd=VENV)
+        # Under PYTHONDONTWRITEBYTECODE, every start would otherwise compile the checkout again.
+        subprocess.run([python, "-m", "compileall", "-qq", *PACKAGE_FOLDERS], cwd=ROOT)
         stamp.write_text(stamp_text)
 
 
