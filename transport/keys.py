@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import zmq
 from zmq.utils import z85
-from zmq.utils.monitor import parse_monitor_message
 
 from streamrx.transport.links import Duplex
 
@@ -113,6 +112,8 @@ class Handshakes:
 
     async def rebuff(self) -> Rebuff:
         """Wait for one."""
+        from zmq.utils.monitor import parse_monitor_message  # It imports all of asyncio.
+
         hang_ups = 0
         while hang_ups < _HANG_UPS_THAT_TELL:
             news = parse_monitor_message(await self._events.receive())

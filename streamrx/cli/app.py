@@ -3,7 +3,7 @@
 import errno
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Annotated, Any
@@ -29,7 +29,7 @@ COMMANDS = (
 """Each is the function of that name, in the module of that name."""
 
 
-def build_app() -> typer.Typer:
+def build_app(commands: Iterable[str] = COMMANDS) -> typer.Typer:
     app = typer.Typer(
         callback=_root,
         add_completion=False,
@@ -37,7 +37,7 @@ def build_app() -> typer.Typer:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
-    for name in COMMANDS:
+    for name in commands:
         command = getattr(import_module(f"streamrx.cli.{name}"), name)
         app.command(name, cls=_CommandWithSubjects)(_ordinary_ends()(command))
     return app
@@ -45,8 +45,10 @@ def build_app() -> typer.Typer:
 
 def run_command(arguments: list[str]) -> int:
     """Returns the exit status, or raises what the user is to be told."""
+    named = [name for name in arguments[:1] if name in COMMANDS]
     try:
-        return build_app()(arguments or ["--help"], prog_name="streamrx", standalone_mode=False) or 0
+        app = build_app(named or COMMANDS)
+        return app(arguments or ["--help"], prog_name="streamrx", standalone_mode=False) or 0
     except typer.Abort:
         raise KeyboardInterrupt from None
     except Exception as error:

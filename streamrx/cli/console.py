@@ -40,21 +40,26 @@ class _Bar:
 
     def __init__(self, description: str) -> None:
         self._description = description
-        self._next_showing = 0.0
+        self._began = self._next_showing = 0.0
         self._display: Progress | None = None
         self._closed = False
 
     def update(self, done: float, total: float | None) -> None:
         now = time.monotonic()
-        if not self._next_showing:
-            self._next_showing = now + (_SHOW_AFTER_SECONDS if console().is_terminal else _LOG_AFTER_SECONDS)
+        if not self._began:
+            self._began, self._next_showing = now, now + _SHOW_AFTER_SECONDS
         if total is not None and done >= total:
             self.hide()
         elif self._display:
             self._display.update(self._display.task_ids[0], completed=done, total=total)
-        elif now > self._next_showing and not self._closed:
+        elif now > self._next_showing and not self._closed and self._is_long(now - self._began):
             self._next_showing = now + _LOG_EVERY_SECONDS
             self._show(done, total)
+
+    @staticmethod
+    def _is_long(seconds: float) -> bool:
+        """Not asked at the start, since making the console imports rich."""
+        return console().is_terminal or seconds > _LOG_AFTER_SECONDS
 
     def _show(self, done: float, total: float | None) -> None:
         if not console().is_terminal:

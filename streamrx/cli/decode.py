@@ -10,6 +10,7 @@ from streamrx.cli.flags import OUTPUT, flag, with_flags
 from streamrx.config.input import Baseband, Input
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
+from streamrx.host.imports import lasting_imports
 
 
 @with_flags
@@ -45,10 +46,11 @@ def decode(
     runtime: Runtime,
 ) -> None:
     """Decode a recording or a live stream, a line a frame."""
-    from streamrx.cli.decoding import DecodeRun
-    from streamrx.outputs.details import FrameChoice
-    from streamrx.outputs.writers import Wanted, path_or_output
-    from streamrx.sources.opening import open_input
+    with lasting_imports():
+        from streamrx.cli.decoding import DecodeRun
+        from streamrx.outputs.details import FrameChoice
+        from streamrx.outputs.writers import Wanted, path_or_output
+        from streamrx.sources.opening import open_input
 
     wanted = Wanted(
         lines="json" if json else "readable",
