@@ -18,11 +18,16 @@ from numba.core.typing.templates import (
 from numba.extending import models, register_model
 
 _FUSE = ("contract",)
-_ELEMENTS = {types.float32: ir.FloatType(), types.int16: ir.IntType(16), types.boolean: ir.IntType(1)}
+_ELEMENTS = {
+    types.float32: ir.FloatType(),
+    types.int16: ir.IntType(16),
+    types.uint8: ir.IntType(8),
+    types.boolean: ir.IntType(1),
+}
 
 
 class VectorType(types.Type):  # type: ignore[misc]
-    """`width` elements of float32, complex64, int16 or boolean."""
+    """`width` elements of float32, complex64, int16, uint8 or boolean."""
 
     def __init__(self, element: Any, width: int) -> None:
         self.element, self.width = element, width
@@ -101,23 +106,27 @@ def _is_float(vector: Any) -> bool:
     return isinstance(vector.type.element, ir.FloatType)
 
 
-def _saturating(builder: Any, name: str, a: Any, b: Any) -> Any:
+def _is_unsigned(vector: Any) -> bool:
+    """LLVM's integers have no sign of their own, but ours follows from their size."""
+    return bool(vector.type.element == _ELEMENTS[types.uint8])
+
+
+def _saturating(builder: Any, operation: str, a: Any, b: Any) -> Any:
+    name = f"llvm.{'u' if _is_unsigned(a) else 's'}{operation}.sat.v{a.type.count}{a.type.element}"
     prototype = ir.FunctionType(a.type, [a.type, a.type])
-    function = cgutils.get_or_insert_function(
-        builder.module, prototype, f"llvm.{name}.sat.v{a.type.count}i16"
-    )
+    function = cgutils.get_or_insert_function(builder.module, prototype, name)
     return builder.call(function, [a, b])
 
 
 def _add(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
     if not _is_float(a[0]):
-        return [_saturating(builder, "sadd", a[0], b[0])]
+        return [_saturating(builder, "add", a[0], b[0])]
     return [builder.fadd(x, y, flags=_FUSE) for x, y in zip(a, b, strict=False)] + a[len(b) :] + b[len(a) :]
 
 
 def _subtract(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
     if not _is_float(a[0]):
-        return [_saturating(builder, "ssub", a[0], b[0])]
+        return [_saturating(builder, "sub", a[0], b[0])]
     return _add(builder, a, _negate(builder, b))
 
 
@@ -141,7 +150,8 @@ def _divide(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
 
 def _comparison(relation: str) -> Callable[..., list[Any]]:
     def compare(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
-        return [(builder.fcmp_ordered if _is_float(a[0]) else builder.icmp_signed)(relation, a[0], b[0])]
+        of_integers = builder.icmp_unsigned if _is_unsigned(a[0]) else builder.icmp_signed
+        return [(builder.fcmp_ordered if _is_float(a[0]) else of_integers)(relation, a[0], b[0])]
 
     return compare
 

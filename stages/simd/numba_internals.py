@@ -1,4 +1,4 @@
-"""All that kernels and their cache need of numba beyond its public interface. It holds for numba 0.61 and later."""
+"""All that kernels need of numba beyond its public interface. It holds for numba 0.61 and later."""
 
 import re
 import sys

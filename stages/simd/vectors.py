@@ -1,7 +1,7 @@
 """Vectors for use inside kernels.
 
 A vector takes `+ - * /`, comparisons, `max` and `min`, with another vector or a scalar; a complex one
-has `.real` and `.imag`; int16 sums saturate. A kernel walks its arrays' last axis in blocks:
+has `.real` and `.imag`; sums of int16 and of uint8 saturate. A kernel walks its arrays' last axis in blocks:
 
     for block in range(simd.block_count(cells)):
         start = simd.block_start(block, cells)
@@ -25,6 +25,7 @@ from numba.core.imputils import lower_builtin
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic as _numba_intrinsic
 from numba.extending import models, register_model
+from numpy.typing import NDArray
 
 from streamrx.stages.simd.compiled import inlined
 from streamrx.stages.simd.lowering import VectorType, common_type, join, parts_of, shuffle
@@ -39,15 +40,17 @@ _CACHE_LINE = 64
 _intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _numba_intrinsic
 
 
-def viewer(width: int, *, owning: bool = False) -> Callable[..., Vectors]:
+def viewer(width: int, *, owning: bool = False, dtype: type | None = None) -> Callable[..., Vectors]:
     """Make `view(array, start)`: `array[..., start : start + width]` as an array of vectors.
 
     Unless it is `owning`, a view counts no reference: its array must be an argument, or be used later.
+    With a `dtype`, the `width` elements are the array's memory from `start` on, taken as that type.
     """
+    element = dtype and numba.from_dtype(np.dtype(dtype))
 
     @_intrinsic
     def view(typing: Any, array: Any, start: Any) -> Any:
-        result = types.Array(VectorType(array.dtype, width), array.ndim - 1, "A", aligned=False)
+        result = types.Array(VectorType(element or array.dtype, width), array.ndim - 1, "A", aligned=False)
 
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             source = context.make_array(array)(context, builder, values[0])
@@ -137,6 +140,12 @@ def aligned(shape: tuple[int, ...], dtype: type) -> Any:
     return with_shape(space[first:], shape)
 
 
+def aligned_record(dtype: np.dtype[np.void]) -> NDArray[np.void]:
+    """For Python: one uninitialised record that starts on a cache line, in an array."""
+    space = np.empty(dtype.itemsize + _CACHE_LINE, np.uint8)
+    return np.frombuffer(space, dtype, 1, -space.ctypes.data % _CACHE_LINE)
+
+
 @inlined
 def scratch(shape: tuple[int, ...], dtype: type) -> Vectors:
     """An uninitialised array of vectors."""
@@ -155,12 +164,12 @@ def block_start(block: int, cells: int) -> int:
 
 
 def filler(width: int) -> Callable[..., Vector]:
-    """Make `fill(scalar)`: a vector of that int16, or of that number in single precision."""
+    """Make `fill(scalar)`: a vector of that int16 or uint8, or of that number in single precision."""
 
     @_intrinsic
     def fill(typing: Any, scalar: Any) -> Any:
         single = types.complex64 if isinstance(scalar, types.Complex) else types.float32
-        result = VectorType(scalar if scalar == types.int16 else single, width)
+        result = VectorType(scalar if scalar in (types.int16, types.uint8) else single, width)
 
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             return join(builder, parts_of(context, builder, values[0], scalar, result))
@@ -219,6 +228,29 @@ def packed(typing: Any, mask: Any) -> Any:
         return builder.zext(builder.bitcast(values[0], ir.IntType(mask.width)), ir.IntType(64))
 
     return types.uint64(mask), emit
+
+
+@_intrinsic
+def first_true(typing: Any, mask: Any) -> Any:
+    """The index of the first element for which a comparison holds; the width if there is none."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        index = builder.cttz(builder.bitcast(values[0], ir.IntType(mask.width)), cgutils.false_bit)
+        return builder.zext(index, ir.IntType(64))
+
+    return types.int64(mask), emit
+
+
+@_intrinsic
+def least(typing: Any, vector: Any) -> Any:
+    """The smallest element of a uint8 vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        prototype = ir.FunctionType(vector.llvm.element, [vector.llvm])
+        name = f"llvm.vector.reduce.umin.v{vector.width}i8"
+        return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), values)
+
+    return (types.uint8(vector), emit) if vector.element == types.uint8 else None
 
 
 @_intrinsic
