@@ -34,6 +34,8 @@ class Code(ABC):
     """How many further symbols a decoder must have seen before it answers for one."""
     tail_bits = 0
     """How many data bits of a frame serve only to end the code."""
+    fills_symbols = False
+    """Whether the PSDU is padded to a whole symbol, as in VHT (21.3.10.5). Any tail follows the padding."""
     edge_size = 0
     """How many numbers a lane one decoder hands the next for each symbol; 0 for none."""
     edge_lead = 0
@@ -90,6 +92,29 @@ class Code(ABC):
             ordered = np.pad(ordered, ((0, 0), (0, simd.WIDTH - self.width)))
         _interleave(np.ascontiguousarray(ordered), self.sources, llr)
         return llr
+
+
+# A kernel gives these a record with the attributes of a `Code`.
+
+
+@simd.shared
+def filled_symbols(code: Code, length: int) -> int:
+    """N_SYM for a PSDU of `length` bytes, before LDPC adds any (Eq. 19-32)."""
+    return -(-(SERVICE_BITS + 8 * length + code.tail_bits) // code.data_bits)
+
+
+@simd.shared
+def capacity(code: Code, symbols: int) -> int:
+    """The longest PSDU that has so many `filled_symbols`: VHT's PSDU_LENGTH (21.4.3)."""
+    return (symbols * code.data_bits - SERVICE_BITS - code.tail_bits) // 8
+
+
+@simd.shared
+def payload_bits(code: Code, length: int) -> int:
+    """The encoders' input up to the end of any tail. For LDPC, this is N_pld."""
+    if code.fills_symbols:
+        return filled_symbols(code, length) * code.data_bits
+    return SERVICE_BITS + 8 * length + code.tail_bits
 
 
 class BlockDecoder(ABC):

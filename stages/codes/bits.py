@@ -4,10 +4,12 @@ from fractions import Fraction
 from functools import cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 STATE_BITS = 7
 """Of the scrambler, whose polynomial is x^7 + x^4 + 1."""
+STATE_MASK = (1 << STATE_BITS) - 1
 PERIOD = 127
 SERVICE_BITS = 16
 TAIL_BITS = 6
@@ -38,17 +40,16 @@ def scrambling_sequence(seed: int, count: int) -> NDArray[np.uint8]:
     return np.tile(_period(seed), count // PERIOD + 1)[:count]
 
 
-@cache
-def _octet_period(first_bits: int) -> bytes:
-    """127 octets of the sequence whose first seven bits are these. Bit 0 of an octet comes first."""
-    state = int(f"{first_bits:07b}"[::-1], 2)
-    return np.packbits(np.roll(scrambling_sequence(state, 8 * PERIOD), 7), bitorder="little").tobytes()
+def _octet_periods() -> NDArray[np.uint8]:
+    runs = sliding_window_view(scrambling_sequence(1, 9 * PERIOD), 8 * PERIOD)[:PERIOD]
+    periods = np.packbits(runs, axis=1, bitorder="little")
+    by_start = np.zeros((1 << STATE_BITS, PERIOD), np.uint8)
+    by_start[periods[:, 0] & STATE_MASK] = periods
+    return by_start
 
 
-def descramble(octets: bytes) -> bytes:
-    """Undo the scrambling of a data field, whose first seven bits were zeros and so show the state."""
-    sequence = (_octet_period(octets[0] & 0x7F) * (len(octets) // PERIOD + 1))[: len(octets)]
-    return (int.from_bytes(octets) ^ int.from_bytes(sequence)).to_bytes(len(octets))
+OCTET_PERIODS = _octet_periods()
+"""(128, 127): the octets of the sequence whose first seven bits are these. Bit 0 of an octet comes first."""
 
 
 def data_field(psdu: bytes, count: int, scrambler_seed: int, service: int = 0) -> NDArray[np.uint8]:
@@ -60,9 +61,10 @@ def data_field(psdu: bytes, count: int, scrambler_seed: int, service: int = 0) -
 
 
 def psdu_of(field: NDArray[np.uint8], length: int) -> bytes:
-    """The inverse of `data_field`."""
-    octets = np.packbits(field[: SERVICE_BITS + 8 * length], bitorder="little").tobytes()
-    return descramble(octets)[SERVICE_BITS // 8 :]
+    """The inverse of `data_field`. The first seven bits were zeros, and so show the scrambler's state."""
+    octets = np.packbits(field[: SERVICE_BITS + 8 * length], bitorder="little")
+    octets ^= np.tile(OCTET_PERIODS[octets[0] & STATE_MASK], len(octets) // PERIOD + 1)[: len(octets)]
+    return octets[SERVICE_BITS // 8 :].tobytes()
 
 
 def convolve(bits: NDArray[np.uint8]) -> NDArray[np.uint8]:

@@ -3,10 +3,13 @@
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamrx.stages import simd
+from streamrx.stages.arrays import Bits
 from streamrx.stages.codes.bits import PERIOD, scrambling_sequence
 
 FCS_BYTES = 4
@@ -16,6 +19,10 @@ MAX_AGGREGATED_MPDU, MAX_VHT_MPDU = 4095, 11454
 DELIMITER_BYTES = 4
 _SIGNATURE = 0x4E
 _PHASES_TRIED = 32
+_ONES = 0xFFFFFFFF
+
+MPDU = np.dtype([("offset", np.int32), ("length", np.int32), ("fcs_ok", np.bool_)], align=True)
+"""An `Mpdu` as a kernel has it."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,7 @@ class Mpdu:
     """Whether it was right only at a second attempt."""
 
 
+@simd.shared
 def crc8(word: int, bits: int) -> int:
     """The CRC of HT-SIG and of delimiters (19.3.9.4.4). Bit 0 is sent first, in `word` and the result."""
     register = 0xFF
@@ -39,11 +47,6 @@ def crc8(word: int, bits: int) -> int:
 
 def with_fcs(body: bytes) -> bytes:
     return body + zlib.crc32(body).to_bytes(FCS_BYTES, "little")
-
-
-def fcs_ok(mpdu: bytes) -> bool:
-    # Four zero bytes are the FCS of nothing, and also what silence decodes to.
-    return len(mpdu) > FCS_BYTES and zlib.crc32(mpdu) == FCS_RESIDUE
 
 
 def _delimiter(length: int, is_end: bool = False) -> bytes:
@@ -79,35 +82,85 @@ def read_psdu(psdu: bytes, aggregation: bool, vht: bool) -> tuple[bytes, tuple[M
 
 
 def find_mpdus(psdu: bytes, aggregation: bool, vht: bool = False) -> tuple[tuple[Mpdu, ...], bool]:
-    """The MPDUs of a PSDU, and whether all of it is sound. What follows VHT's EOF does not count.
+    """The MPDUs of a PSDU, and whether all of it is sound. What follows VHT's EOF does not count."""
+    rows = np.empty(most_mpdus(len(psdu)), MPDU)
+    count, is_sound = _list_mpdus(np.frombuffer(psdu, np.uint8), aggregation, vht, rows)
+    return tuple(Mpdu(*row) for row in rows[:count].tolist()), is_sound
+
+
+@simd.kernel
+def _list_mpdus(
+    psdu: simd.Bits1, aggregation: bool, vht: bool, rows: Annotated[NDArray[np.void], simd.writes(MPDU, 1)]
+) -> tuple[int, bool]:
+    return list_mpdus(psdu, aggregation, vht, rows)
+
+
+@simd.shared
+def most_mpdus(length: int) -> int:
+    """In a PSDU of so many bytes. Each but the last takes a delimiter and four bytes or more."""
+    return length // (2 * DELIMITER_BYTES) + 1
+
+
+@simd.subroutine
+def list_mpdus(psdu: Bits, aggregation: bool, vht: bool, rows: Any) -> tuple[int, bool]:
+    """`find_mpdus` for kernels. It fills `rows` of `MPDU`, and returns their count and whether all is sound.
+
+    There must be one row at least. A PSDU whose MPDUs outnumber them is not sound: see `most_mpdus`.
 
     After a damaged delimiter the search goes on four bytes further (Annex O.2). Damage passes for a
     delimiter once in 65,536 tries, so one that leads to a wrong FCS gives way to any sound MPDU inside it.
     """
     if not aggregation:
-        sound = fcs_ok(psdu)
-        return (Mpdu(0, len(psdu), sound),), sound
-    mpdus: list[Mpdu] = []
-    position, is_seamless, has_ended = 0, True, False
-    for place in _delimiter_places(psdu):
-        word, start = int.from_bytes(psdu[place : place + 2], "little"), place + DELIMITER_BYTES
+        _enter(rows[0], 0, len(psdu), _has_right_fcs(psdu))
+        return 1, rows[0].fcs_ok
+    count = start = expected = 0
+    is_seamless, has_ended = True, False
+    while start + DELIMITER_BYTES <= len(psdu) and not has_ended:
+        place, start = start, start + DELIMITER_BYTES
+        if psdu[place + 3] != _SIGNATURE or not _has_right_crc(psdu[place], psdu[place + 1], psdu[place + 2]):
+            continue
+        word = psdu[place] + 256 * psdu[place + 1]
         length = word >> 4 | (word >> 2 & 3) << 12 if vht else word >> 4
-        is_inside = place < position
-        if start + length > len(psdu) or (is_inside and mpdus[-1].fcs_ok):
+        if start + length > len(psdu):
             continue
-        mpdu = Mpdu(start, length, fcs_ok(psdu[start : start + length]))
-        if is_inside and not mpdu.fcs_ok:
-            continue
-        if is_inside:
-            mpdus.pop()
+        fcs_ok = _has_right_fcs(psdu[start : start + length])
+        if place < expected:
+            if not fcs_ok:
+                continue
+            count -= 1
         if length:
-            mpdus.append(mpdu)
-        position, is_seamless = start + length + -length % 4, is_seamless and place == position
+            if count == len(rows):
+                return count, False
+            _enter(rows[count], start, length, fcs_ok)
+            count += 1
+        expected, is_seamless = start + length + -length % 4, is_seamless and place == expected
         # A lone MPDU has the EOF bit too, but later standards may send others after it.
-        if has_ended := vht and is_seamless and word & 1 == 1 and not length:
-            break
-    is_whole = has_ended or (is_seamless and position + DELIMITER_BYTES > len(psdu))
-    return tuple(mpdus), is_whole and bool(mpdus) and all(mpdu.fcs_ok for mpdu in mpdus)
+        has_ended = vht and is_seamless and word & 1 == 1 and not length
+        if fcs_ok:
+            start = expected
+    is_sound = count > 0 and (has_ended or (is_seamless and expected + DELIMITER_BYTES > len(psdu)))
+    for row in rows[:count]:
+        is_sound &= row.fcs_ok
+    return count, is_sound
+
+
+@simd.inlined
+def _enter(row: Any, offset: int, length: int, fcs_ok: bool) -> None:
+    row.offset, row.length, row.fcs_ok = offset, length, fcs_ok
+
+
+@simd.subroutine
+def _has_right_fcs(mpdu: Bits) -> bool:
+    """By slices of eight bytes, whose look-ups do not wait for one another."""
+    register, sliced = _ONES, len(mpdu) // 8 * 8
+    for first in range(0, sliced, 8):
+        before, register = register, 0
+        for i in range(7, -1, -1):
+            register ^= _CRC_32[7 - i, (before >> 8 * i ^ mpdu[np.uint64(first + i)]) & 0xFF]
+    for octet in mpdu[sliced:]:
+        register = register >> 8 ^ _CRC_32[0, (register ^ octet) & 0xFF]
+    # Four zero bytes are the FCS of nothing, and also what silence decodes to.
+    return len(mpdu) > FCS_BYTES and register ^ _ONES == FCS_RESIDUE
 
 
 def rescrambled(psdu: bytes, vht: bool = False) -> bytes:
@@ -124,7 +177,7 @@ def rescrambled(psdu: bytes, vht: bool = False) -> bytes:
     places[cycle] = np.arange(PERIOD)
     last = places[words[:, 3] ^ _SIGNATURE]
     heads = words[:, :3] ^ cycle[(last[:, None] + np.arange(-3, 0)) % PERIOD]
-    phases = (last - 3 - 4 * np.arange(len(words)))[(last >= 0) & _has_right_crc(heads)] % PERIOD
+    phases = (last - 3 - 4 * np.arange(len(words)))[(last >= 0) & _has_right_crc(*heads.T)] % PERIOD
     votes = np.bincount(phases, minlength=PERIOD)
     trials = (
         (octets ^ np.resize(np.roll(cycle, -phase), len(psdu))).tobytes()
@@ -134,17 +187,17 @@ def rescrambled(psdu: bytes, vht: bool = False) -> bytes:
     return next((each for each in trials if any(m.fcs_ok for m in find_mpdus(each, True, vht)[0])), psdu)
 
 
-def _delimiter_places(psdu: bytes) -> list[int]:
-    words = np.frombuffer(psdu, np.uint8, len(psdu) // 4 * 4).reshape(-1, 4)
-    signed = np.flatnonzero(words[:, 3] == _SIGNATURE)
-    places: list[int] = (4 * signed[_has_right_crc(words[signed])]).tolist()
-    return places
-
-
-def _has_right_crc(words: NDArray[np.uint8]) -> NDArray[np.bool_]:
-    return np.asarray(_CRC_OF_LOW[words[:, 0]] ^ _CRC_OF_HIGH[words[:, 1]] == words[:, 2])
+@simd.shared
+def _has_right_crc(low: Any, high: Any, crc: Any) -> Any:
+    """From a delimiter's first three bytes, or arrays of them."""
+    return _CRC_OF_LOW[low] ^ _CRC_OF_HIGH[high] == crc
 
 
 # The CRC is linear but for a constant, so each byte has a table of its own.
 _CRC_OF_LOW = np.array([crc8(byte, 16) for byte in range(256)], np.uint8)
 _CRC_OF_HIGH = np.array([crc8(byte << 8, 16) ^ crc8(0, 16) for byte in range(256)], np.uint8)
+_CRC_32 = np.array(
+    [[zlib.crc32(bytes([byte]) + bytes(zeros), _ONES) ^ _ONES for byte in range(256)] for zeros in range(8)],
+    np.uint32,
+)
+"""What a byte, and so many zero bytes after it, leave in a register of zeros."""

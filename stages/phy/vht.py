@@ -7,10 +7,10 @@ from functools import cache
 import numpy as np
 
 from streamrx.stages.arrays import Bits, Floats
-from streamrx.stages.codes.base import Code
+from streamrx.stages.codes.base import Code, capacity, filled_symbols
 from streamrx.stages.codes.bcc.code import ConvolutionalCode
 from streamrx.stages.codes.bit_order import in_a_row, interleaved, tone_mapped
-from streamrx.stages.codes.bits import SERVICE_BITS, TAIL_BITS, convolve
+from streamrx.stages.codes.bits import TAIL_BITS, convolve
 from streamrx.stages.codes.ldpc.code import LdpcCode
 from streamrx.stages.constellation import modulate
 from streamrx.stages.phy.format import FrameFormat, LongTraining
@@ -116,7 +116,7 @@ def _vht_format(mcs: int, bandwidth_mhz: int, streams: int, ldpc: int, stbc: int
         mcs=mcs,
         streams=streams,
         stbc=streams * stbc,
-        max_length=_capacity(code, _MOST_SYMBOLS // (1 + stbc)),
+        max_length=capacity(code, _MOST_SYMBOLS // (1 + stbc)),
         plan=plan,
         code=code,
         training=LongTraining(long_training(bandwidth_mhz), mapping, tuple(ltf_ends), plan.pilot_tones),
@@ -125,11 +125,6 @@ def _vht_format(mcs: int, bandwidth_mhz: int, streams: int, ldpc: int, stbc: int
         pilots=_pilots(count),
         shifts=cyclic_shifts(streams << stbc, bandwidth_mhz),
     )
-
-
-def _capacity(code: Code, symbols: int) -> int:
-    """PSDU_LENGTH, for so many of the code's symbols before LDPC adds any (21.4.3)."""
-    return (symbols * code.data_bits - SERVICE_BITS - code.tail_bits) // 8
 
 
 def _code(mcs: int, bandwidth_mhz: int, streams: int, ldpc: bool, symbols: int) -> Code:
@@ -141,7 +136,7 @@ def _code(mcs: int, bandwidth_mhz: int, streams: int, ldpc: bool, symbols: int) 
     encoders = _MORE_ENCODERS.get((bandwidth_mhz, streams, mcs)) or -(
         -math.prod(shape) * rate // _FASTEST_ENCODER
     )
-    return ConvolutionalCode(rate, shape, symbols=symbols, encoders=encoders, is_tail_last=True)
+    return ConvolutionalCode(rate, shape, symbols=symbols, encoders=encoders, fills_symbols=True)
 
 
 @cache
@@ -184,8 +179,8 @@ class _Vht(Phy):
     def build(self, format: FrameFormat, length: int, flags: Flags) -> Ppdu:
         """Its PSDU is always an A-MPDU, and is padded to fill its last symbol."""
         code, (short_gi, _, smoothing) = format.code, flags
-        filled = -(-(SERVICE_BITS + 8 * length + code.tail_bits) // code.data_bits)
-        user = User(format, _capacity(code, filled) if length else 0, smoothing, unpadded_length=length)
+        filled = filled_symbols(code, length)
+        user = User(format, capacity(code, filled) if length else 0, smoothing, unpadded_length=length)
         sig = VhtSigA(
             width=format.subchannels.bit_length() - 1,
             stbc=int(bool(format.stbc)),
@@ -280,7 +275,7 @@ def _announced_length(format: FrameFormat, sig: VhtSigA, legacy_samples: int) ->
     if samples == 0:
         return 0
     symbols = samples // _SHORT_SYMBOL - sig.one_symbol_fewer if sig.short_gi else samples // _SYMBOL
-    length = _capacity(format.code, symbols // format.symbols_at_once - (sig.ldpc and sig.ldpc_added))
+    length = capacity(format.code, symbols // format.symbols_at_once - (sig.ldpc and sig.ldpc_added))
     if length < 1:
         raise ValueError("L-SIG leaves no time for its data")
     return length

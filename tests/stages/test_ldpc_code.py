@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from streamrx.stages.codes.bits import data_field
 from streamrx.stages.codes.ldpc.code import LdpcCode
-from streamrx.stages.codes.ldpc.codewords import match_rate
+from streamrx.stages.codes.ldpc.codewords import match_rate, shares
 from streamrx.stages.codes.ldpc.matrices import base_matrix, check_sums, with_parity
 from tests.shared_data import shared_file
 from tests.stages.sum_product import CODES, RATES, bits_of_checks
@@ -96,7 +96,7 @@ def test_the_bits_are_sent_as_the_standard_lays_them_out(rate, twelfth, length, 
 def reach(rate, width, payload):
     """The most symbols by which a codeword's last bit follows its first."""
     matching = match_rate(payload, rate, width)
-    sent = sum(matching.shares())
+    sent = sum(shares(matching, np.arange(matching.codewords)))
     ends = np.cumsum(sent)
     assert ends[-1] == matching.symbols * width
     return ((ends - 1) // width - (ends - sent) // width).max()

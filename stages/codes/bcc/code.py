@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.stages.arrays import Bits, Floats
-from streamrx.stages.codes.base import BlockDecoder, Code
+from streamrx.stages.codes.base import BlockDecoder, Code, filled_symbols, payload_bits
 from streamrx.stages.codes.bcc.bcjr import ScaledDecoder
 from streamrx.stages.codes.bcc.decoder import Decoder, viterbi
 from streamrx.stages.codes.bcc.trellis import STATES
@@ -36,7 +36,6 @@ class ConvolutionalCode(Code):
         symbols: The OFDM symbols that are taken as one.
         encoders: N_ES. They take the data bits in turn.
         copies: How often the tones are repeated, side by side.
-        is_tail_last: Whether the tail follows the padding, as in VHT, and not the PSDU.
     """
 
     name = "bcc"
@@ -51,9 +50,9 @@ class ConvolutionalCode(Code):
         symbols: int = 1,
         encoders: int = 1,
         copies: int = 1,
-        is_tail_last: bool = False,
+        fills_symbols: bool = False,
     ) -> None:
-        self.encoders, self._is_tail_last = encoders, is_tail_last
+        self.encoders, self.fills_symbols = encoders, fills_symbols
         self.edge_size, self.tail_bits = encoders * STATES, encoders * TAIL_BITS
         steps = int(math.prod(shape) * rate) // encoders
         places = np.arange(encoders * symbols * steps * 2, dtype=np.int32).reshape(encoders, symbols, -1)
@@ -62,14 +61,11 @@ class ConvolutionalCode(Code):
         super().__init__(rate, np.tile(sources, copies), places.size)
 
     def symbol_count(self, length: int) -> int:
-        """Eq. 19-32."""
-        return -(-(SERVICE_BITS + 8 * length + self.tail_bits) // self.data_bits)
+        return filled_symbols(self, length)
 
     def tail_end(self, length: int) -> int:
         """The steps after which every encoder is back in state zero."""
-        if self._is_tail_last:
-            return self.symbol_count(length) * self.data_bits // self.encoders
-        return (SERVICE_BITS + 8 * length + self.tail_bits) // self.encoders
+        return payload_bits(self, length) // self.encoders
 
     def encode(self, psdu: bytes, scrambler_seed: int, service: int = 0) -> Bits:
         symbols, end = self.symbol_count(len(psdu)), self.tail_end(len(psdu))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.stages.arrays import Bits, Floats, Indices
-from streamrx.stages.codes.base import BlockDecoder, Code
+from streamrx.stages.codes.base import BlockDecoder, Code, payload_bits
 from streamrx.stages.codes.bits import SERVICE_BITS, data_field, psdu_of
 from streamrx.stages.codes.ldpc.codewords import (
     LANE,
@@ -34,11 +34,7 @@ _match_rate = lru_cache(maxsize=1024)(match_rate)
 
 
 class LdpcCode(Code):
-    """Code order is the bits as they are sent, before the stream parser.
-
-    Args:
-        fills_symbols: Whether pad bits follow the PSDU up to a whole symbol, as in VHT (21.3.10.5.4).
-    """
+    """Code order is the bits as they are sent, before the stream parser."""
 
     name = "ldpc"
     shares_lengths = True
@@ -50,10 +46,7 @@ class LdpcCode(Code):
 
     def matching(self, length: int) -> RateMatching:
         """The codewords for a PSDU of `length` bytes."""
-        payload = SERVICE_BITS + 8 * length
-        if self.fills_symbols:
-            payload += -payload % self.data_bits
-        return _match_rate(payload, self.rate, self.width)
+        return _match_rate(payload_bits(self, length), self.rate, self.width)
 
     def symbol_count(self, length: int) -> int:
         return self.matching(length).symbols

@@ -5,7 +5,7 @@ bits as are repeated. A table of places has a row for each codeword.
 """
 
 from fractions import Fraction
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +24,8 @@ _Places = Annotated[Indices, simd.reads(np.int32, 2)]
 class RateMatching(NamedTuple):
     """One frame's codewords. The counts of bits are totals over the frame."""
 
-    rate: Fraction
+    information_size: int
+    """Of a codeword, with the shortened bits."""
     symbols: int
     """N_SYM, with the added symbol."""
     adds_symbol: bool
@@ -36,42 +37,28 @@ class RateMatching(NamedTuple):
     punctured: int
     repeated: int
 
-    @property
-    def information_size(self) -> int:
-        return int(self.size * self.rate)
 
-    def shares(self) -> tuple[Indices, Indices, Indices]:
-        """How many information, parity and repeated bits each codeword sends, in that order."""
-        return (
-            self.information_size - self._shared_out(self.shortened),
-            self.size - self.information_size - self._shared_out(self.punctured),
-            self._shared_out(self.repeated),
-        )
-
-    def _shared_out(self, total: int) -> Indices:
-        each, remainder = divmod(total, self.codewords)
-        return (each + (np.arange(self.codewords) < remainder)).astype(np.int32)
-
-
+@simd.shared
 def match_rate(payload: int, rate: Fraction, width: int) -> RateMatching:
     """For N_pld = `payload` bits, in symbols of N_CBPS = `width` bits. An STBC pair counts as one symbol."""
-    symbols = -(-payload // int(width * rate))
+    symbols = -(-payload // (width * rate.numerator // rate.denominator))
     available = symbols * width
     codewords, size = _codewords(payload, available, rate)
-    parity = int(codewords * size * (1 - rate))
-    shortened = codewords * size - parity - payload
+    k = size * rate.numerator // rate.denominator
+    parity, shortened = codewords * (size - k), codewords * k - payload
     punctured = max(0, payload + parity - available)
     adds_symbol = 10 * punctured > 3 * parity or (
-        10 * punctured > parity and 10 * shortened * (1 - rate) < 12 * punctured * rate
+        10 * punctured > parity and 10 * shortened * (size - k) < 12 * punctured * k
     )
     symbols += adds_symbol
     spare = symbols * width - payload - parity
-    return RateMatching(rate, symbols, adds_symbol, codewords, size, shortened, max(0, -spare), max(0, spare))
+    return RateMatching(k, symbols, adds_symbol, codewords, size, shortened, max(0, -spare), max(0, spare))
 
 
+@simd.shared
 def _codewords(payload: int, available: int, rate: Fraction) -> tuple[int, int]:
     """N_CW and L_LDPC (Table 19-16)."""
-    room = (available - payload) / (1 - rate)
+    room = (available - payload) * rate.denominator // (rate.denominator - rate.numerator)
     if available <= 648:
         return 1, 1296 if room >= 912 else 648
     if available <= 1296:
@@ -80,13 +67,29 @@ def _codewords(payload: int, available: int, rate: Fraction) -> tuple[int, int]:
         return 1, 1944
     if available <= 2592:
         return 2, 1944 if room >= 2916 else 1296
-    return -(-payload // int(1944 * rate)), 1944
+    return -(-payload // (1944 * rate.numerator // rate.denominator)), 1944
+
+
+@simd.shared
+def shares(matching: RateMatching, word: Any) -> tuple[Any, Any, Any]:
+    """How many information, parity and repeated bits a codeword sends. `word` is its number, or an array."""
+    k, count = matching.information_size, matching.codewords
+    return (
+        k - _share(matching.shortened, count, word),
+        matching.size - k - _share(matching.punctured, count, word),
+        _share(matching.repeated, count, word),
+    )
+
+
+@simd.shared
+def _share(total: int, codewords: int, word: Any) -> Any:
+    return total // codewords + (word < total % codewords)
 
 
 def places_of(matching: RateMatching, lane: int = 0) -> Indices:
     """The table (codewords, 5) of one frame."""
     places = np.empty((matching.codewords, 5), np.int32)
-    places[:, INFORMATION], places[:, PARITY], places[:, REPEATED] = matching.shares()
+    places[:, INFORMATION], places[:, PARITY], places[:, REPEATED] = shares(matching, np.arange(len(places)))
     sent = places[:, INFORMATION:].sum(axis=1)
     places[:, LANE], places[:, START] = lane, np.cumsum(sent) - sent
     return places
@@ -123,22 +126,28 @@ def _gather(llr: simd.Floats2, origin: int, places: _Places, k: int, words: simd
     for word in range(len(places)):
         lane, start = places[word, LANE], places[word, START] - origin
         information, parity = places[word, INFORMATION], places[word, PARITY]
-        distinct = information + parity
-        end = start + distinct + places[word, REPEATED]
+        end = start + information + parity + places[word, REPEATED]
         if lane >= len(llr) or start < 0 or end > llr.shape[1]:
             return False
-        for i in range(information, k):
-            words[word, np.uint64(i)] = -LLR_LIMIT
-        for i in range(k + parity, words.shape[1]):
-            words[word, np.uint64(i)] = 0
-        for i in range(information):
-            words[word, i] = llr[lane, np.uint64(start + i)]
-        for i in range(parity):
-            words[word, np.uint64(k + i)] = llr[lane, np.uint64(start + information + i)]
-        for copy in range(start + distinct, end, distinct):
-            for i in range(min(distinct, end - copy)):
-                words[word, i if i < information else k + i - information] += llr[lane, copy + i]
+        assemble(llr[lane, start:end], information, parity, k, -LLR_LIMIT, words[word])
     return True
+
+
+@simd.inlined
+def assemble(sent: Any, information: int, parity: int, k: int, sure_zero: float, word: Floats) -> None:
+    """One codeword's LLRs from those of all its `sent` bits. Shortened bits are given as `sure_zero`."""
+    for i in range(information, k):
+        word[np.uint64(i)] = sure_zero
+    for i in range(k + parity, len(word)):
+        word[np.uint64(i)] = 0
+    for i in range(information):
+        word[i] = sent[i]
+    for i in range(parity):
+        word[np.uint64(k + i)] = sent[np.uint64(information + i)]
+    distinct = information + parity
+    for copy in range(distinct, len(sent), distinct):
+        for i in range(min(distinct, len(sent) - copy)):
+            word[i if i < information else k + i - information] += sent[copy + i]
 
 
 @simd.kernel

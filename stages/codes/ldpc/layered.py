@@ -10,12 +10,14 @@ Inside the kernel, LLRs are ln P(0) / P(1): the sign bit is then the bit, and a 
 
 from abc import ABC, abstractmethod
 from functools import lru_cache
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Bits, Floats, Indices
+from streamrx.stages.codes.ldpc.matrices import BLOCK_COLUMNS
 from streamrx.stages.llr import LLR_LIMIT, checked_llrs, saturated
 
 _CHECKS = 32
@@ -25,12 +27,30 @@ _LIMIT = int(LLR_LIMIT * _SCALE)
 _COLUMN_SPACE = 192
 """Room for Z = 81, and for three vectors after that."""
 
-_checks, _owned_checks, _filled = (
-    simd.viewer(_CHECKS),
-    simd.viewer(_CHECKS, owning=True),
-    simd.filler(_CHECKS),
+_checks, _filled = simd.viewer(_CHECKS), simd.filler(_CHECKS)
+
+_MOST_ROWS, _MOST_EDGES, _MOST_VECTORS = 12, 88, 3
+GRAPH = np.dtype(
+    [
+        ("z", np.int64),
+        ("rows", np.int64),
+        ("row_starts", np.int32, _MOST_ROWS + 1),  # Each block row's first edge
+        ("homes", np.int32, _MOST_EDGES),  # Where an edge's column is stored
+        ("loads", np.int32, (2, _MOST_EDGES)),  # Where it is loaded from: in the first iteration, and later
+        ("resting_loads", np.int32, (2, _MOST_EDGES)),  # The same before the first iteration, and after any
+        ("unrotated", np.int32, (2, BLOCK_COLUMNS)),  # Where each column's first bit is at those two times
+    ]
 )
-_Indices2 = Annotated[Indices, simd.reads(np.int32, 2)]
+"""One of the twelve codes. An edge is a block that is not zero. Edges are numbered row by row."""
+SCRATCH = np.dtype(
+    [
+        ("beliefs", np.int16, (1, BLOCK_COLUMNS * _COLUMN_SPACE)),
+        ("messages", np.int16, (_MOST_VECTORS, _MOST_EDGES, _CHECKS)),
+        ("incoming", np.int16, (_MOST_VECTORS, BLOCK_COLUMNS, _CHECKS)),
+        ("summary", np.int16, (_MOST_VECTORS, 4, _CHECKS)),
+    ]
+)
+"""What the decoder works in. It is quickest if that starts on a cache line."""
 
 
 class LdpcDecoder(ABC):
@@ -75,7 +95,7 @@ class LayeredDecoder(LdpcDecoder):
 
     def __init__(self, base: Indices, z: int) -> None:
         super().__init__(base, z)
-        self._graph = _graph(base.astype(np.int32).tobytes(), base.shape[1], z)
+        self._graph = graph_of(base, z)
 
     def decode(self, llr: Floats) -> Floats:
         return self.propagate(llr, self.iterations, self.trust)
@@ -90,45 +110,36 @@ class LayeredDecoder(LdpcDecoder):
         if llr.shape[1:] != (self.base.shape[1] * self.z,):
             raise ValueError(f"LLRs of shape {llr.shape} are not codewords of this code")
         extrinsic = np.empty(llr.shape, np.float32)
-        _decode(np.ascontiguousarray(llr, np.float32), *self._graph, iterations, trust, certainty, extrinsic)
+        llr = np.ascontiguousarray(llr, np.float32)
+        _decode(llr, self._graph, iterations, trust, certainty, simd.aligned_record(SCRATCH), extrinsic)
         return extrinsic
 
 
-class _Graph(NamedTuple):
-    """An edge is a block that is not zero. Edges are numbered row by row."""
-
-    row_starts: Indices
-    """(block rows + 1,), each row's first edge."""
-    homes: Indices
-    """(edges,), where the edge's column is stored."""
-    loads: Indices
-    """(2, edges), where it is loaded from: in the first iteration, and in later ones."""
-    resting_loads: Indices
-    """(2, edges), the same between iterations: before the first, and after any."""
-    unrotated: Indices
-    """(2, block columns), where each column's first bit is at those two times."""
+def graph_of(base: Indices, z: int) -> NDArray[np.void]:
+    """One `GRAPH`, from the arguments of an `LdpcDecoder`."""
+    return _graph(base.astype(np.int32).tobytes(), z)
 
 
 @lru_cache(maxsize=16)
-def _graph(base_bytes: bytes, block_columns: int, z: int) -> _Graph:
-    base = np.frombuffer(base_bytes, np.int32).reshape(-1, block_columns)
+def _graph(base_bytes: bytes, z: int) -> NDArray[np.void]:
+    base = np.frombuffer(base_bytes, np.int32).reshape(-1, BLOCK_COLUMNS)
     rows, edge_columns = np.nonzero(base >= 0)
     shifts, homes = base[rows, edge_columns], edge_columns * _COLUMN_SPACE
-    rotations = np.zeros(block_columns, np.int32)
-    loads, resting = np.empty((2, len(rows)), np.int32), np.empty((2, block_columns), np.int32)
+    rotations = np.zeros(BLOCK_COLUMNS, np.int32)
+    loads, resting = np.empty((2, len(rows)), np.int32), np.empty((2, BLOCK_COLUMNS), np.int32)
     for iteration in range(2):
         resting[iteration] = rotations
         for edge, (column, shift) in enumerate(zip(edge_columns, shifts, strict=True)):
             loads[iteration, edge] = homes[edge] + (shift - rotations[column]) % z
             rotations[column] = shift
-    tables = (
-        np.searchsorted(rows, np.arange(len(base) + 1)),
-        homes,
-        loads,
-        homes + (shifts - resting[:, edge_columns]) % z,
-        np.arange(block_columns) * _COLUMN_SPACE + -resting % z,
-    )
-    return _Graph(*(np.ascontiguousarray(table, np.int32) for table in tables))
+    graphs, edges = np.zeros(1, GRAPH), len(rows)
+    graph = graphs[0]
+    graph["z"], graph["rows"] = z, len(base)
+    graph["row_starts"][: len(base) + 1] = np.searchsorted(rows, np.arange(len(base) + 1))
+    graph["homes"][:edges], graph["loads"][:, :edges] = homes, loads
+    graph["resting_loads"][:, :edges] = homes + (shifts - resting[:, edge_columns]) % z
+    graph["unrotated"] = np.arange(BLOCK_COLUMNS) * _COLUMN_SPACE + -resting % z
+    return graphs
 
 
 @simd.inlined
@@ -188,8 +199,8 @@ def _update_row(
     messages: Any,
     incoming: Any,
     summary: Any,
+    vectors: int,
 ) -> None:
-    vectors = len(summary)
     for vector in range(vectors):
         parity = _filled(np.int16(0))
         least = second = third = _filled(np.int16(_LIMIT))
@@ -236,38 +247,42 @@ def _store(
             simd.columns(extrinsic, column * z + start)[0] = result
 
 
+@simd.subroutine
+def decode_word(
+    llr: Floats, graph: Any, iterations: int, trust: float, certainty: float, scratch: Any, extrinsic: Floats
+) -> bool:
+    """As `LayeredDecoder.propagate`, for LLRs (1, n). Returns whether all checks hold."""
+    z, row_starts, beliefs = graph.z, graph.row_starts[: graph.rows + 1], scratch.beliefs
+    messages, incoming = _checks(scratch.messages, 0), _checks(scratch.incoming, 0)
+    summary, vectors = _checks(scratch.summary, 0), (z + _CHECKS - 1) // _CHECKS
+    _load(llr, trust, z, beliefs)
+    for done in range(iterations + 1):
+        later = min(done, 1)
+        is_codeword = _is_codeword(beliefs, row_starts, graph.resting_loads[later], vectors)
+        if is_codeword or done == iterations:
+            break
+        if done == 0:
+            for vector in range(vectors):
+                for edge in range(row_starts[-1]):
+                    messages[vector, edge] = _filled(np.int16(0))
+        loads = graph.loads[later]
+        for row in range(graph.rows):
+            first, degree = row_starts[row], row_starts[row + 1] - row_starts[row]
+            _update_row(beliefs, z, graph.homes, loads, first, degree, messages, incoming, summary, vectors)
+    _store(beliefs, graph.unrotated[later], z, llr, trust, certainty if is_codeword else 0.0, extrinsic)
+    return is_codeword
+
+
 @simd.kernel
 def _decode(
     llr: simd.Floats2,
-    row_starts: simd.Indices1,
-    homes: simd.Indices1,
-    loads: _Indices2,
-    resting_loads: _Indices2,
-    unrotated: _Indices2,
+    graph: Annotated[NDArray[np.void], simd.reads(GRAPH, 1)],
     iterations: int,
     trust: float,
     certainty: float,
+    scratch: Annotated[NDArray[np.void], simd.writes(SCRATCH, 1)],
     extrinsic: simd.OutFloats2,
 ) -> None:
-    block_columns = unrotated.shape[1]
-    z = llr.shape[1] // block_columns
-    vectors = (z + _CHECKS - 1) // _CHECKS
-    beliefs = simd.aligned((1, block_columns * _COLUMN_SPACE), np.int16)
-    messages = _owned_checks(simd.aligned((vectors, len(homes), _CHECKS), np.int16), 0)
-    incoming = _owned_checks(simd.aligned((vectors, block_columns, _CHECKS), np.int16), 0)
-    summary = _owned_checks(simd.aligned((vectors, 4, _CHECKS), np.int16), 0)
     for word in range(len(llr)):
         given, result = llr[word : word + 1], extrinsic[word : word + 1]
-        _load(given, trust, z, beliefs)
-        for vector in range(vectors):
-            for edge in range(len(homes)):
-                messages[vector, edge] = _filled(np.int16(0))
-        for done in range(iterations + 1):
-            later = min(done, 1)
-            is_codeword = _is_codeword(beliefs, row_starts, resting_loads[later], vectors)
-            if is_codeword or done == iterations:
-                break
-            for row in range(len(row_starts) - 1):
-                first, degree = row_starts[row], row_starts[row + 1] - row_starts[row]
-                _update_row(beliefs, z, homes, loads[later], first, degree, messages, incoming, summary)
-        _store(beliefs, unrotated[later], z, given, trust, certainty if is_codeword else 0.0, result)
+        decode_word(given, graph[0], iterations, trust, certainty, scratch[0], result)
