@@ -1,6 +1,7 @@
 """Spare antennas against an interferer that strikes a data field, or is there before the frame."""
 
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from streamrx.stages.channel.multipath import Multipath, delay_profile
 from streamrx.stages.frontend.front_end import FrontEnd
 from streamrx.stages.frontend.history import History
 from streamrx.stages.frontend.nulling.standing import WhitenedHistory, whitening_of
+from streamrx.stages.frontend.nulling.watch import STEP, InterferenceWatch
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.legacy import legacy_format
 from tests.air import acquire, faded, fingerprint, good_frames, made, noisy, resampled, scene
@@ -207,12 +209,42 @@ def test_symbols_are_final_and_the_burst_comes_with_its_last_sample(span):
     assert all(np.array_equal(part, burst.observations[0].received[: len(part)]) for part in shown)
 
 
+def history_of(samples):
+    history = History(len(samples))
+    at = history.extend(samples.shape[1], 0)
+    history.samples[:, at : at + samples.shape[1]] = samples
+    return history
+
+
+@pytest.mark.parametrize("gap", [240, 320, 340])
+@pytest.mark.parametrize("mcs", [4, 11])
+def test_frames_a_sifs_apart_on_clean_air_call_for_no_filter(mcs, gap):
+    frames = [faded(made(ht_format(mcs), 300, seed)[0], 2, seed) for seed in range(12)]
+    samples = noisy(scene(1000, *(part for frame in frames for part in (frame, gap))), 35)
+    with mock.patch("streamrx.stages.frontend.nulling.standing.whitening_of", wraps=whitening_of) as learner:
+        assert len(bursts_of(samples)) == len(frames)
+    learner.assert_not_called()
+
+
+@pytest.mark.parametrize("stride", [50, 1000, 20_000])
+def test_the_watch_notices_every_frame_under_an_interferer_but_those_that_it_skips(stride):
+    frame = faded(made(ht_format(4), 300)[0], 2)
+    samples = scene(*[1500, frame] * 4)
+    other = faded(noise(samples.shape[1], np.random.default_rng(0)), 2, seed=1)
+    samples = noisy(samples + other[:, : samples.shape[1]], 30)
+    stops = (1500 + frame.shape[1]) * np.arange(1, 5)
+    spans = np.column_stack([stops - frame.shape[1], stops])
+    history, watch = history_of(samples), InterferenceWatch(2, 0)
+    ends = range(stride, history.end + stride, stride)
+    positions, since = np.concatenate([watch.look(history, spans[::2].copy(), end) for end in ends]).T
+    np.testing.assert_allclose(positions, spans[1::2, 0], atol=STEP)
+    np.testing.assert_allclose(since, spans[::2, 1], atol=STEP)
+
+
 def test_the_filter_whitens_what_it_learned_from():
     rng = np.random.default_rng(0)
     samples = noisy(faded(noise(4000, rng), 3), 30)
-    history = History(3)
-    at = history.extend(samples.shape[1], 0)
-    history.samples[:, at : at + samples.shape[1]] = samples
+    history = history_of(samples)
     taps = whitening_of(samples[:, :1000])
     view = WhitenedHistory(history, taps, 1000)
     view.catch_up()

@@ -12,13 +12,14 @@ import math
 from collections import deque
 from collections.abc import Generator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.frontend.history import MARGIN, History, Tuning
-from streamrx.stages.frontend.nulling.watch import STEP, InterferenceWatch, Onset
+from streamrx.stages.frontend.nulling.watch import STEP, InterferenceWatch
 from streamrx.stages.frontend.ofdm.header import training_spectra
 from streamrx.stages.frontend.ofdm.signal_symbols import combiner_of
 from streamrx.stages.frontend.search import detection, timing
@@ -100,6 +101,13 @@ def _filter(
     filtered[:, at + count : at + count + simd.WIDTH] = 0
 
 
+class Onset(NamedTuple):
+    """A row of what `InterferenceWatch.look` gives."""
+
+    position: int
+    since: int
+
+
 @dataclass(slots=True)
 class _OpenOnset:
     """One that candidates near it may still ask about."""
@@ -134,7 +142,7 @@ class StandingNuller:
                 view.catch_up()
         while self._onsets and self._onsets[0].onset.position < self._history.origin:
             self._onsets.popleft()
-        onsets = self._watch.look(self._history)
+        onsets = [Onset(*row) for row in self._watch.look(self._history).tolist()]
         self._onsets.extend(map(_OpenOnset, onsets))
         return [Candidate(onset.position - _LEAD, _PROMPT, 0.0, 0.0) for onset in onsets]
 

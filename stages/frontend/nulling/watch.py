@@ -6,19 +6,31 @@ All that it does depends on the samples alone, and not on how many came at once.
 """
 
 import math
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.stages import simd
-from streamrx.stages.arrays import Complexes, Phasors
+from streamrx.stages.arrays import Complexes, Counts, Phasors
 from streamrx.stages.frontend.history import History
 
 STEP = 64
 _BLOCKS = STEP // simd.WIDTH
 _LEARNED_FROM = 256
-_TAPER = np.sin(np.pi * (np.arange(_LEARNED_FROM) + 0.5) / _LEARNED_FROM).astype(np.float32) ** 0.5
+_LEARNED_STEPS = _LEARNED_FROM // STEP
+_FEWEST_STEPS = 2
+_TAPERS = np.array(
+    [
+        np.sin(np.pi * np.minimum((np.arange(_LEARNED_FROM) + 0.5) / (steps * STEP), 1)) ** 0.5
+        for steps in range(_FEWEST_STEPS, _LEARNED_STEPS + 1)
+    ],
+    np.float32,
+)
+_BEGUN = 2.0
+"""Times the amplitude at the start of what is learned from. Steps so loud at its end are something new."""
+_ECHOES = 16
+"""Samples by which a frame outlasts its end."""
 _LONGEST_FILTER = 4
 _LOADING = 1.2e-3
 """Nulls are no deeper than this, so that a sender's own flaws do not show in them."""
@@ -50,14 +62,9 @@ _WATCH = np.dtype(
     ]
 )
 _OutWatch = Annotated[NDArray[np.void], simd.writes(_WATCH, 1)]
-_OutOnsets = Annotated[NDArray[np.int64], simd.writes(np.int64, 2)]
-
-
-class Onset(NamedTuple):
-    position: int
-    """Where it was noticed. It began within about `STEP` samples before."""
-    since: int
-    """From where the air before it had been steady."""
+_Spans = Annotated[Counts, simd.reads(np.int64, 2)]
+_OutOnsets = Annotated[Counts, simd.writes(np.int64, 2)]
+_NO_SPANS = np.empty((0, 2), np.int64)
 
 
 class InterferenceWatch:
@@ -71,11 +78,24 @@ class InterferenceWatch:
         self._watch: Any = np.zeros(1, _WATCH)
         self._watch[0] = position, position, position + _LEARNED_FROM, 0.0, False, False, False, False
 
-    def look(self, history: History) -> list[Onset]:
-        """The onsets in the samples that are new. An onset needs `STEP` samples from its position."""
-        found = np.empty((history.samples.shape[1] // STEP, 2), np.int64)
-        count = _look(history.samples, history.origin, history.end, self._watch, self._filters, found)
-        return [Onset(*row) for row in found[:count].tolist()] if count else []
+    def look(self, history: History, skipped: Counts = _NO_SPANS, until: float = math.inf) -> Counts:
+        """The onsets (n, 2) in the samples that are new, as far as `until` or the history's end.
+
+        Each has the position where it was noticed, and that from which the air before it had been steady.
+        It began within about `STEP` samples before the first, and needs `STEP` samples from there.
+
+        `skipped` (spans, 2) has the first and the stop of frames that need no watching, in order. A span must
+        be given before the watch comes to it, and may be given again.
+        """
+        end = int(min(until, history.end))
+        found = np.empty((max(0, end - self.position) // STEP, 2), np.int64)
+        count = _look(history.samples, history.origin, end, skipped, self._watch, self._filters, found)
+        return found[:count]
+
+    @property
+    def position(self) -> int:
+        """Of the next look. The history must reach back `MARGIN` samples from there."""
+        return int(self._watch["position"][0])
 
 
 @simd.kernel
@@ -83,14 +103,23 @@ def _look(
     samples: simd.Complexes2,
     origin: int,
     end: int,
+    skipped: _Spans,
     watches: _OutWatch,
     filters: simd.OutComplexes4,
     found: _OutOnsets,
 ) -> int:
     watch: Any = watches[0]
-    count = 0
+    count = span = 0
     while watch.position + STEP <= end:
         position = watch.position
+        if span < len(skipped) and position + STEP > skipped[span, 0]:
+            resumed = skipped[span, 1] + _ECHOES
+            if resumed > position:
+                # The filter is kept, since the air after a frame is mostly that before it.
+                watch.position, watch.since = resumed, resumed
+                watch.due = max(watch.due, resumed + _LEARNED_FROM)
+            span += 1
+            continue
         watch.position += 2 * STEP if watch.is_known and not watch.is_alike else STEP
         at, change = position - origin, _STEADY
         if watch.is_known:
@@ -188,31 +217,31 @@ def _learn(samples: Complexes, first: int, filter: Complexes) -> bool:
     antennas, lags = len(samples), filter.shape[1] - _TAPS
     tapered = np.zeros((antennas, simd.WIDTH + _LEARNED_FROM), np.complex64)
     scales = np.zeros(antennas)
+    steps = _steady_steps(samples, first)
+    length = steps * STEP
     for a in range(antennas):
         # Sums of differences leave a constant antenna at exactly zero, and sums of sizes suit any scale.
         base, offset, size = samples[a, first], simd.filled(0j), simd.filled(0.0)
-        for n in range(first, first + _LEARNED_FROM, simd.WIDTH):
+        for n in range(first, first + length, simd.WIDTH):
             x = simd.columns(samples, n)[a] - base
             offset, size = offset + x, size + simd.magnitude(x.real) + simd.magnitude(x.imag)
-        mean = np.complex64(
-            base + complex(simd.sum_of(offset.real), simd.sum_of(offset.imag)) / _LEARNED_FROM
-        )
-        scales[a] = min(_LEARNED_FROM / (simd.sum_of(size) + 1e-300), 1e35)
-        for n in range(0, _LEARNED_FROM, simd.WIDTH):
+        mean = np.complex64(base + complex(simd.sum_of(offset.real), simd.sum_of(offset.imag)) / length)
+        scales[a] = min(length / (simd.sum_of(size) + 1e-300), 1e35)
+        for n in range(0, length, simd.WIDTH):
             x = (simd.columns(samples, first + n)[a] - mean) * np.float32(scales[a])
-            simd.columns(tapered, simd.WIDTH + n)[a] = x * simd.columns(_TAPER, n)[()]
+            simd.columns(tapered, simd.WIDTH + n)[a] = x * simd.columns(_TAPERS, n)[steps - _FEWEST_STEPS]
         filter[a, _MEAN, 0] = mean
     products = np.empty((lags, antennas, antennas), np.complex128)
     for lag, a, b in np.ndindex(products.shape):
         product = simd.filled(0j)
-        for n in range(simd.WIDTH, simd.WIDTH + _LEARNED_FROM, simd.WIDTH):
+        for n in range(simd.WIDTH, simd.WIDTH + length, simd.WIDTH):
             product += simd.columns(tapered, n)[a] * simd.conjugate(simd.columns(tapered, n - lag)[b])
         products[lag, a, b] = complex(simd.sum_of(product.real), simd.sum_of(product.imag))
     units, is_alike = np.zeros(antennas), False
     for a in range(antennas):
         if products[0, a, a].real > 0:
             units[a] = 1 / math.sqrt(products[0, a, a].real)
-            scales[a] *= units[a] * math.sqrt(_LEARNED_FROM * 2 / math.pi)
+            scales[a] *= units[a] * math.sqrt(length * 2 / math.pi)
         filter[a, _GAIN, 0], filter[a, _GAIN, 1] = scales[a], units[a] > 0
         for b in range(a):
             likeness = -simd.squared(products[0, a, b])
@@ -222,6 +251,33 @@ def _learn(samples: Complexes, first: int, filter: Complexes) -> bool:
     if is_alike:
         _whiten(products, units, scales, filter)
     return is_alike
+
+
+@simd.inlined
+def _steady_steps(samples: Complexes, first: int) -> int:
+    """How many steps from `first` on come before anything loud begins, on any antenna.
+
+    A SIFS is about as long as the learning. The first samples of the next frame would make idle air alike,
+    and the rest of that frame an onset.
+    """
+    steps = _LEARNED_STEPS
+    for a in range(len(samples)):
+        usual = max(_spread(samples, a, first), _spread(samples, a, first + STEP))
+        steady = _LEARNED_STEPS
+        while steady > _FEWEST_STEPS and _spread(samples, a, first + (steady - 1) * STEP) > _BEGUN * usual:
+            steady -= 1
+        steps = min(steps, steady)
+    return steps
+
+
+@simd.inlined
+def _spread(samples: Complexes, antenna: int, first: int) -> float:
+    """A step's amplitude, by differences of neighbours, which DC does not enter."""
+    size = simd.filled(0.0)
+    for n in range(first, first + STEP, simd.WIDTH):
+        x = simd.columns(samples, n)[antenna] - simd.columns(samples, n - 1)[antenna]
+        size += simd.magnitude(x.real) + simd.magnitude(x.imag)
+    return simd.sum_of(size)
 
 
 @simd.inlined
