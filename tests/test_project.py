@@ -42,7 +42,7 @@ PURE_LIBRARY = {
     ),
 }
 ALLOWED = {
-    "stages": {"streamrx.stages", "numpy", "numba", "llvmlite", "soxr", "threadpoolctl", *PURE_LIBRARY},
+    "stages": {"streamrx.stages", "numpy", "numba", "llvmlite", "threadpoolctl", *PURE_LIBRARY},
     "transport": {"streamrx.transport", "trio", "zmq", "msgpack", "numpy", *sys.stdlib_module_names},
 }
 # The cache holds numba's own pickles, and loads none whose checksum is wrong.

@@ -7,20 +7,18 @@ import math
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any
-
-import numpy as np
 
 from streamrx.stages.arrays import Complexes
+from streamrx.stages.frontend.conditioning.resampler import REACH, Resampler
 from streamrx.stages.frontend.conditioning.tones import ToneCanceller
 from streamrx.stages.frontend.conditioning.tuner import Tuner
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.phy.ofdm import SAMPLE_RATE, subchannels
 
-RINGING = 48
-"""Output samples over which the resampler's filter looks ahead."""
-_SETTLING = 512
-"""Output samples that a resampler needs to forget how it began."""
+RINGING = REACH + 1
+"""The most samples that the resampler holds back from a channel of 20 MHz or less."""
+_WIDE_MARGIN_HZ = 2.5e6
+"""By so much the filters that part a wide channel reach beyond its two edges."""
 _PIECE = 1 << 16
 _CLOCK_ERROR = 10e-6
 """A rate so near the channel's own needs no resampling: the tracker takes it for an offset of the clock."""
@@ -50,7 +48,9 @@ class Conditioner(_Rates):
         super().__init__(sample_rate, bandwidth_mhz)
         rate, self._is_wide = self._played_rate, subchannels(bandwidth_mhz) > 1
         self._tuner = Tuner(antennas, rate, offset * self.slowness, swap_iq, has_off_centre=self._is_wide)
-        self._resampler = Resampler(antennas, rate, self.scale * SAMPLE_RATE) if self.ratio != 1 else None
+        band = subchannels(bandwidth_mhz) * SAMPLE_RATE + _WIDE_MARGIN_HZ * self._is_wide
+        target = self.scale * SAMPLE_RATE
+        self._resampler = Resampler(antennas, rate, target, band) if self.ratio != 1 else None
         self._cancellers = [] if self._is_wide else [ToneCanceller(antenna) for antenna in range(antennas)]
 
     def push(self, samples: Complexes) -> Iterator[Complexes]:
@@ -67,7 +67,7 @@ class Conditioner(_Rates):
         return rest
 
     def preview(self) -> Complexes | None:
-        """Nearly what `drain` would give, if anything is held back from a channel of 20 MHz or less."""
+        """What `drain` would give, if anything is held back from a channel of 20 MHz or less."""
         if not self._resampler or self._is_wide:
             return None
         return _without_tones(self._resampler.preview(), deepcopy(self._cancellers))
@@ -104,57 +104,3 @@ def _without_tones(samples: Complexes, cancellers: list[ToneCanceller]) -> Compl
     for antenna, canceller in enumerate(cancellers):
         canceller.cancel(samples[antenna])
     return samples
-
-
-class Resampler:
-    """soxr's stream, whose filter also selects the channel, with a look at what it holds."""
-
-    def __init__(self, antennas: int, sample_rate: float, target: float) -> None:
-        self._antennas, self._rates = antennas, (sample_rate, target)
-        self._ratio = sample_rate / target
-        self._restart()
-
-    def push(self, samples: Complexes, last: bool = False) -> Complexes:
-        self._recent.append(samples)
-        resampled = _resampled(self._streams, samples, last)
-        self._emitted += resampled.shape[1]
-        needed = (self._emitted - 2 * _SETTLING) * self._ratio
-        while len(self._recent) > 1 and self._recent_start + self._recent[0].shape[1] <= needed:
-            self._recent_start += self._recent.pop(0).shape[1]
-        return resampled
-
-    def drain(self) -> Complexes:
-        """The rest of the output. What is pushed next begins a new stream."""
-        rest = self.push(np.empty((self._antennas, 0), np.complex64), last=True)
-        self._restart()
-        return rest
-
-    def preview(self) -> Complexes:
-        """Nearly what `drain` would give, from a second resampler that is run over the latest input."""
-        if not self._recent:
-            return np.empty((self._antennas, 0), np.complex64)
-        # It must begin where an output sample falls on an input sample, or as near as can be.
-        outputs = np.arange(max(0, self._emitted - 2 * _SETTLING), max(1, self._emitted - _SETTLING))
-        inputs = outputs * self._ratio
-        best = np.argmin(np.abs(inputs - np.rint(inputs)))
-        recent = np.concatenate(self._recent, axis=1)[:, round(inputs[best]) - self._recent_start :]
-        return _resampled(self._new_streams(), recent, last=True)[:, self._emitted - outputs[best] :]
-
-    def _restart(self) -> None:
-        self._streams = self._new_streams()
-        self._recent: list[Complexes] = []
-        self._recent_start = self._emitted = 0
-
-    def _new_streams(self) -> list[Any]:
-        import soxr
-
-        return [soxr.ResampleStream(*self._rates, 2, "float32", "HQ") for _ in range(self._antennas)]
-
-
-def _resampled(streams: list[Any], samples: Complexes, last: bool) -> Complexes:
-    """I and Q pass as the two channels of each antenna's stream."""
-    rows = [
-        stream.resample_chunk(row.view(np.float32).reshape(-1, 2), last)
-        for stream, row in zip(streams, samples, strict=True)
-    ]
-    return np.stack(rows).view(np.complex64)[..., 0]
