@@ -44,6 +44,10 @@ class Sent(NamedTuple):
     sure: bool
     """Whether it is strong enough for its rate, so that a receiver must get it."""
 
+    @property
+    def end(self):
+        return self.start + self.samples
+
 
 @dataclass(frozen=True)
 class Recording:
@@ -87,7 +91,7 @@ class Recording:
 
     def cut(self, seconds):
         """Its first part, up to the end of a frame."""
-        frames = [frame for frame in self.frames if frame.start + frame.samples <= seconds * self.rate]
+        frames = [frame for frame in self.frames if frame.end <= seconds * self.rate]
         later = self.frames[len(frames) :]
         end = later[0].start - round(1e-6 * self.rate) if later else round(seconds * self.rate)
         return replace(self, values=self.values[:end], frames=frames)

@@ -2,6 +2,8 @@
 
 import dataclasses
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -41,3 +43,12 @@ def test_a_frame_of_busy_air_counts_only_with_its_own_bytes_at_its_own_place():
     *others, (start, psdu) = decoded
     for wrong in [], [(start + 80, psdu)], [(start, psdu[::-1])], [(start - len(recording.values), psdu)]:
         assert recording.missed(others + wrong, copies=2) == sure[-1:]
+
+
+@pytest.mark.slow
+def test_paced_air_is_accounted_for_over_several_copies():
+    arguments = "zeromq", "--air", "acks", "--seconds", "0.01", "--rate", "60e6"
+    result = subprocess.run([sys.executable, TOOLS / "live.py", *arguments], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    frames = 3 * len(busy_air.acks(0.01).frames)
+    assert f"| 600,000 | 600,000 | 0 | {frames} of {frames} |" in result.stdout

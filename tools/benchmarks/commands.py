@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -33,9 +34,9 @@ class Cost(NamedTuple):
     lines: list[bytes]
 
 
-def run(*arguments: object, **options: Any) -> Cost:
+def run(*arguments: object, program: Sequence[object] = (PROGRAM,), **options: Any) -> Cost:
     # GNU time forks from a small process; a child of this one would be charged this one's memory.
-    command = ["/usr/bin/time", "--format", "%U %S %M", PROGRAM, *map(str, arguments)]
+    command = ["/usr/bin/time", "--format", "%U %S %M", *map(str, (*program, *arguments))]
     began = time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options) as process:
         first = process.stdout.readline()

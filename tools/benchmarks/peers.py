@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from functools import cached_property
 from pathlib import Path
 
 from kernels import LDPC_BASE
@@ -23,7 +24,11 @@ def build_driver(folder: Path) -> Path:
 
 class Peers:
     def __init__(self, folder: Path, seconds: float) -> None:
-        self._driver, self._seconds = build_driver(folder), str(seconds)
+        self._folder, self._seconds = folder, str(seconds)
+
+    @cached_property
+    def _driver(self) -> Path:
+        return build_driver(self._folder)
 
     def rate(self, what: str) -> float | None:
         """None for Sionna where it is not installed, here or in the Python that SIONNA_PYTHON names."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import front_end
 import kernels
 import parts
+import real_time
 from commands import FEW, Commands
 from peers import Peers
 from traffic import (
@@ -203,20 +204,35 @@ def measured(row: Row, rounds: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="tools/benchmark", description=__doc__)
-    parser.add_argument("only", nargs="*", help="run the rows whose names contain one of these, or `parts`")
+    parser.add_argument(
+        "only", nargs="*", help="run the rows whose names contain one of these, or `parts` or `live`"
+    )
     parser.add_argument("--rounds", type=int, default=3, help="the median of so many is shown")
     parser.add_argument("--frames", type=int, default=1280, help="the length of a timed decode")
     parser.add_argument("--seconds", type=float, default=1.0, help="the length of a timed kernel or peer")
+    live = parser.add_argument_group("live")
+    live.add_argument("--against", metavar="PYTHON", help="the peer: the Python of another checkout")
+    live.add_argument("--recordings", type=Path, metavar="FOLDER", help="of NAME.ci16 with NAME.json")
+    live.add_argument("--air", nargs="+", default=[], metavar="NAME", help="only these kinds or recordings")
     options = parser.parse_args()
+    kinds = real_time.kinds_of_air(options.recordings, options.air)
     streamrx.compile_kernels()
     with tempfile.TemporaryDirectory() as folder:
-        print("| what | streamrx | against | ratio (range) |\n|---|---|---|---|")
         commands, peers = Commands(Path(folder), options.frames), Peers(Path(folder), options.seconds)
-        for row in rows(commands, peers, options.seconds):
-            if not options.only or any(word in row.name for word in options.only):
-                print(measured(row, options.rounds), flush=True)
+        chosen = [
+            row
+            for row in rows(commands, peers, options.seconds)
+            if not options.only or any(word in row.name for word in options.only)
+        ]
+        if chosen:
+            print("| what | streamrx | against | ratio (range) |\n|---|---|---|---|")
+        for row in chosen:
+            print(measured(row, options.rounds), flush=True)
         if not options.only or "parts" in options.only:
             parts.print_table(commands.capture)
+        if not options.only or "live" in options.only:
+            for line in real_time.table(kinds, options.against, Path(folder), options.rounds):
+                print(line, flush=True)
 
 
 if __name__ == "__main__":
