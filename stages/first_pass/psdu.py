@@ -31,16 +31,16 @@ from streamrx.stages.llr import LLR_LIMIT
 from streamrx.stages.phy.format import FrameFormat
 
 SOFT_SCALE = 3.0
-"""Steps a nat, for both codes."""
-SOFT_LIMIT = 40
+"""Steps a nat, for both codes. LLRs that are three times too small cost BCC 0.1 dB, but LDPC over 1 dB."""
+SOFT_LIMIT = 63
 """Any int8 is safe. But the Viterbi decoder's metrics stop at 255, and need room for several sure errors."""
 PATIENCE = 48
-"""For `decode_psdu`: enough to pass over two lost codewords."""
+"""For `decode_psdu`: a hopeless LDPC frame then wastes about 50 microseconds."""
 MOST_STEPS = 1 << 20
 """The data bits that a workspace has room for. VHT's longest frame at 20 MHz with two streams has 945,000."""
 
-_ITERATIONS = 16
-"""The most for one LDPC codeword."""
+_FEWEST_ITERATIONS, _MOST_ITERATIONS = 4, 32
+"""Allowed for one LDPC codeword. The fewest cost about what the Viterbi decoder does."""
 _SIZES = (648, 1296, 1944)
 _RATES = tuple(Fraction(n, n + 1) for n in (1, 2, 3, 5))
 _SERVICE_OCTETS = SERVICE_BITS // 8
@@ -66,7 +66,6 @@ WORKSPACE = np.dtype(
         ("costs", np.uint32, _ROOM),
         ("decisions", np.uint64, _ROOM),
         ("word", np.float32, (1, LONGEST_CODEWORD)),
-        ("extrinsic", np.float32, (1, LONGEST_CODEWORD)),
         ("octets", np.uint8, _ROOM // 8),  # The data field, still scrambled
         ("graphs", layered.GRAPH, len(_RATES) * len(_SIZES)),
     ],
@@ -130,7 +129,7 @@ def fits(code: Any, length: int) -> bool:
 @simd.subroutine
 def decode_signal(soft: NDArray[np.int8], bits: int, work: Any) -> int:
     """A signal field of 24 or 48 bits with its tail, from twice as many soft bits. Bit 0 was sent first."""
-    decode_octets(soft, bits, work.costs, work.decisions, work.octets)
+    decode_octets(soft[: 2 * bits], work.costs, work.decisions, work.octets)
     word = 0
     for i in range(bits // 8):
         word += work.octets[i] * (1 << 8 * i)
@@ -142,13 +141,14 @@ def decode_psdu(code: Any, length: int, patience: int, work: Any, psdu: Bits) ->
     """Write `psdu[:length]` from `work.soft`, for a frame that `fits`.
 
     Args:
-        patience: The LDPC iterations that may go to codewords that fail, in all. Once they are spent, the
-            frame's remaining bits are taken as they came.
+        patience: The LDPC iterations that may go to codewords that fail, in all. Once they are spent, each
+            further codeword gets only a few, which still saves the MPDUs that lie beyond a short strike.
     """
     if code.is_ldpc:
         _decode_codewords(code, length, patience, work)
     else:
-        decode_octets(work.soft, payload_bits(code, length), work.costs, work.decisions, work.octets)
+        steps = payload_bits(code, length)
+        decode_octets(work.soft[: 2 * steps], work.costs, work.decisions, work.octets)
     _descramble(work.octets, length, psdu)
 
 
@@ -157,33 +157,17 @@ def _decode_codewords(code: Any, length: int, patience: int, work: Any) -> None:
     matching = match_rate(payload_bits(code, length), code.rate, code.width)
     graph = work.graphs[code.first_graph + matching.size // _SIZES[0] - 1]
     word = simd.with_shape(work.word, (1, matching.size))
-    extrinsic = simd.with_shape(work.extrinsic, (1, matching.size))
     start = decided = 0
     for number in range(matching.codewords):
         information, parity, repeated = shares(matching, number)
         sent = work.soft[start : start + information + parity + repeated]
-        assemble(sent, information, parity, matching.information_size, -LLR_LIMIT * SOFT_SCALE, word[0])
-        for i in range(matching.size):
-            word[0, i] *= np.float32(1 / SOFT_SCALE)
-        iterations = max(0, min(_ITERATIONS, patience))
-        if not layered.decode_word(word, graph, iterations, 1.0, np.inf, work.ldpc, extrinsic):
+        assemble(sent, information, parity, matching.information_size, -LLR_LIMIT, word[0])
+        iterations = min(max(patience, _FEWEST_ITERATIONS), _MOST_ITERATIONS)
+        is_codeword, later = layered.decode_word(word, graph, iterations, 1 / SOFT_SCALE, work.ldpc)
+        layered.write_decisions(work.ldpc, graph.unrotated[later], graph.z, information, work.octets, decided)
+        if not is_codeword:
             patience -= iterations
-        _append_signs(word, extrinsic, information, work.octets, decided)
         start, decided = start + len(sent), decided + information
-
-
-@simd.inlined
-def _append_signs(llr: Any, extrinsic: Any, count: int, octets: Bits, position: int) -> None:
-    """Write the first `count` decisions from the bit `position` on. Up to 23 stray bits follow."""
-    place, held = position // 8, position % 8
-    pending = np.int64(octets[place]) & (1 << held) - 1
-    for start in range(0, count, simd.WIDTH):
-        ones = simd.columns(extrinsic, start)[0] > -simd.columns(llr, start)[0]
-        pending |= np.int64(simd.packed(ones)) << held
-        for _ in range(simd.WIDTH // 8):
-            octets[np.uint64(place)] = pending
-            place, pending = place + 1, pending >> 8
-    octets[place] = pending
 
 
 @simd.inlined

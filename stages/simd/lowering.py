@@ -159,12 +159,12 @@ def _comparison(relation: str) -> Callable[..., list[Any]]:
 def _selection(relation: str) -> Callable[..., list[Any]]:
     def select(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
         chosen = builder.select(_comparison(relation)(builder, a, b)[0], a[0], b[0])
-        return [_fenced(builder, chosen) if _is_float(chosen) else chosen]
+        return [fenced(builder, chosen) if _is_float(chosen) else chosen]
 
     return select
 
 
-def _fenced(builder: Any, vector: Any) -> Any:
+def fenced(builder: Any, vector: Any) -> Any:
     """Without it, `x[i] = max(x[i], y)` becomes a masked store, which AMD's AVX2 is very slow at."""
     prototype, name = (
         ir.FunctionType(vector.type, [vector.type]),

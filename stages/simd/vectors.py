@@ -28,7 +28,7 @@ from numba.extending import models, register_model
 from numpy.typing import NDArray
 
 from streamrx.stages.simd.compiled import inlined
-from streamrx.stages.simd.lowering import VectorType, common_type, join, parts_of, shuffle
+from streamrx.stages.simd.lowering import VectorType, common_type, fenced, join, parts_of, shuffle
 
 Vector: TypeAlias = Any
 Vectors: TypeAlias = Any
@@ -194,6 +194,17 @@ def shuffler(indices: Iterable[int]) -> Callable[..., Vector]:
         return VectorType(first.element, len(picks))(first, second), emit
 
     return pick
+
+
+@_intrinsic
+def unmerged(typing: Any, vector: Any) -> Any:
+    """The same real vector. LLVM would merge cheap shuffles before and after it into one that costs more."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        floats = ir.VectorType(ir.FloatType(), context.get_abi_sizeof(vector.llvm) // 4)
+        return builder.bitcast(fenced(builder, builder.bitcast(values[0], floats)), vector.llvm)
+
+    return vector(vector), emit
 
 
 @_intrinsic

@@ -28,6 +28,7 @@ _COLUMN_SPACE = 192
 """Room for Z = 81, and for three vectors after that."""
 
 _checks, _filled = simd.viewer(_CHECKS), simd.filler(_CHECKS)
+_LOW_BITS = np.array([(1 << count) - 1 for count in range(8)], np.uint64)
 
 _MOST_ROWS, _MOST_EDGES, _MOST_VECTORS = 12, 88, 3
 GRAPH = np.dtype(
@@ -248,10 +249,11 @@ def _store(
 
 
 @simd.subroutine
-def decode_word(
-    llr: Floats, graph: Any, iterations: int, trust: float, certainty: float, scratch: Any, extrinsic: Floats
-) -> bool:
-    """As `LayeredDecoder.propagate`, for LLRs (1, n). Returns whether all checks hold."""
+def decode_word(llr: Floats, graph: Any, iterations: int, trust: float, scratch: Any) -> tuple[bool, int]:
+    """Leave in `scratch` the beliefs from `trust` times `llr` (1, n).
+
+    Returns whether all checks hold, and the row of `graph.unrotated` that says where the beliefs lie.
+    """
     z, row_starts, beliefs = graph.z, graph.row_starts[: graph.rows + 1], scratch.beliefs
     messages, incoming = _checks(scratch.messages, 0), _checks(scratch.incoming, 0)
     summary, vectors = _checks(scratch.summary, 0), (z + _CHECKS - 1) // _CHECKS
@@ -269,8 +271,19 @@ def decode_word(
         for row in range(graph.rows):
             first, degree = row_starts[row], row_starts[row + 1] - row_starts[row]
             _update_row(beliefs, z, graph.homes, loads, first, degree, messages, incoming, summary, vectors)
-    _store(beliefs, graph.unrotated[later], z, llr, trust, certainty if is_codeword else 0.0, extrinsic)
-    return is_codeword
+    return is_codeword, later
+
+
+@simd.inlined
+def write_decisions(scratch: Any, unrotated: Any, z: int, count: int, octets: Bits, position: int) -> None:
+    """A decoded word's first `count` bits, from the bit `position` on. It spoils five octets more."""
+    for column, first in enumerate(range(0, count, z)):
+        for start in range(0, min(z, count - first), _CHECKS):
+            ones = simd.packed(_checks(scratch.beliefs, unrotated[column] + start)[0] < 0)
+            place, held = divmod(np.uint64(position + first + start), np.uint64(8))
+            merged = ones << held | octets[place] & _LOW_BITS[held]
+            for i in range(_CHECKS // 8 + 1):
+                octets[place + np.uint64(i)] = merged >> np.uint64(8 * i)
 
 
 @simd.kernel
@@ -285,4 +298,6 @@ def _decode(
 ) -> None:
     for word in range(len(llr)):
         given, result = llr[word : word + 1], extrinsic[word : word + 1]
-        decode_word(given, graph[0], iterations, trust, certainty, scratch[0], result)
+        is_codeword, later = decode_word(given, graph[0], iterations, trust, scratch[0])
+        unrotated, z = graph[0].unrotated[later], graph[0].z
+        _store(scratch[0].beliefs, unrotated, z, given, trust, certainty if is_codeword else 0.0, result)
