@@ -1,3 +1,5 @@
+import zlib
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -6,7 +8,7 @@ from hypothesis import strategies as st
 from streamrx.stages.codes.bits import data_field, psdu_of
 from streamrx.stages.phy.ht import HtSig, ht_format
 from streamrx.stages.phy.legacy import LSig
-from streamrx.stages.phy.mac import aggregate, find_mpdus, rescrambled, with_fcs
+from streamrx.stages.phy.mac import Mpdu, aggregate, find_mpdus, padded, rescrambled, with_fcs
 from streamrx.stages.phy.registry import ppdu_of
 from streamrx.stages.phy.transmitter import transmit
 from tests.air import each_waveform
@@ -81,3 +83,36 @@ def test_signal_fields_survive_a_round_trip_but_not_a_bit_error(mcs, length, wro
 def test_a_frame_longer_than_lsig_can_announce_is_refused():
     with pytest.raises(ValueError, match="5484 us"):
         transmit(bytes(5000), ppdu_of(ht_format(0), 5000))
+
+
+@given(st.binary(max_size=100), st.integers(0, 10**6))
+def test_the_fcs_is_zlibs(body, place):
+    mpdu = bytearray(body + zlib.crc32(body).to_bytes(4, "little"))
+    assert find_mpdus(bytes(mpdu), False) == ((Mpdu(0, len(mpdu), bool(body)),), bool(body))
+    mpdu[place // 8 % len(mpdu)] ^= 1 << place % 8
+    assert find_mpdus(bytes(mpdu), False) == ((Mpdu(0, len(mpdu), False),), False)
+
+
+@given(st.lists(st.integers(1, 60), min_size=1, max_size=8), st.booleans(), st.integers(0, 2**32), st.data())
+def test_exactly_the_undamaged_mpdus_of_an_ampdu_are_sound(sizes, vht, seed, data):
+    rng, psdu, spans = np.random.default_rng(seed), bytearray(), []
+    for size in sizes:
+        psdu += bytes(-len(psdu) % 4) + aggregate([with_fcs(rng.bytes(size))], vht)
+        spans.append(range(len(psdu) - size - 8, len(psdu)))
+    struck = data.draw(st.sets(st.sampled_from([place for span in spans for place in span]), max_size=4))
+    for place in struck:
+        psdu[place] ^= 1 << rng.integers(8)
+    for span in data.draw(st.lists(st.sampled_from(spans), max_size=2, unique=True)):
+        psdu[span.start : span.start + 4] = aggregate([bytes(len(span) + int(rng.integers(60)))], vht)[:4]
+        struck.add(span.start)
+    if vht:
+        psdu = padded(bytes(psdu), len(psdu) + 7)[: (len(psdu) + 7) // 4 * 4] + rng.bytes(20)
+    mpdus, is_sound = find_mpdus(bytes(psdu), True, vht)
+    sound = [range(m.offset - 4, m.offset + m.length) for m in mpdus if m.fcs_ok]
+    assert sound == [span for span in spans if struck.isdisjoint(span)]
+    assert is_sound == (not struck)
+
+
+def test_the_densest_ampdu_is_listed_whole():
+    mpdus, is_sound = find_mpdus(aggregate([b"x"] * 8192), True)
+    assert (len(mpdus), is_sound) == (8192, False)

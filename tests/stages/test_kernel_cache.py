@@ -27,16 +27,20 @@ TABLE = np.arange(2000) * STEP
 from numba import types
 from numba.core.imputils import lower_builtin
 from numba.extending import intrinsic, overload, type_callable
-from streamrx.stages.simd import inlined
+from streamrx.stages.simd import inlined, shared, subroutine
 from toy.origin import PICK, SCALE
 
-@inlined
+@shared
 def _inner(x):
     return x * SCALE + 10
 
+@subroutine
+def _middle(x):
+    return _inner(x)
+
 @inlined
 def outer(x):
-    return _inner(x)
+    return _middle(x)
 
 def stub(x): ...
 
