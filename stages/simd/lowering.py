@@ -20,6 +20,7 @@ from numba.extending import models, register_model
 _FUSE = ("contract",)
 _ELEMENTS = {
     types.float32: ir.FloatType(),
+    types.float64: ir.DoubleType(),
     types.int16: ir.IntType(16),
     types.uint8: ir.IntType(8),
     types.boolean: ir.IntType(1),
@@ -27,7 +28,7 @@ _ELEMENTS = {
 
 
 class VectorType(types.Type):  # type: ignore[misc]
-    """`width` elements of float32, complex64, int16, uint8 or boolean."""
+    """`width` elements of float32, float64, complex64, int16, uint8 or boolean."""
 
     def __init__(self, element: Any, width: int) -> None:
         self.element, self.width = element, width
@@ -103,7 +104,7 @@ def common_type(operands: Any) -> VectorType | None:
 
 
 def _is_float(vector: Any) -> bool:
-    return isinstance(vector.type.element, ir.FloatType)
+    return isinstance(vector.type.element, ir.FloatType | ir.DoubleType)
 
 
 def _is_unsigned(vector: Any) -> bool:
@@ -168,7 +169,7 @@ def fenced(builder: Any, vector: Any) -> Any:
     """Without it, `x[i] = max(x[i], y)` becomes a masked store, which AMD's AVX2 is very slow at."""
     prototype, name = (
         ir.FunctionType(vector.type, [vector.type]),
-        f"llvm.arithmetic.fence.v{vector.type.count}f32",
+        f"llvm.arithmetic.fence.v{vector.type.count}{vector.type.element.intrinsic_name}",
     )
     return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), [vector])
 

@@ -183,13 +183,14 @@ filled = filler(WIDTH)
 
 
 def shuffler(indices: Iterable[int]) -> Callable[..., Vector]:
-    """Make `pick(a, b)`: the elements at `indices` of two real vectors laid end to end."""
+    """Make `pick(a, b)`: the elements at `indices` of two vectors laid end to end."""
     picks = [int(index) for index in indices]
 
     @_intrinsic
     def pick(typing: Any, first: Any, second: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return shuffle(builder, values[0], values[1], picks)
+            parts = (parts_of(context, builder, value, first, first) for value in values)
+            return join(builder, [shuffle(builder, a, b, picks) for a, b in zip(*parts, strict=True)])
 
         return VectorType(first.element, len(picks))(first, second), emit
 
@@ -310,6 +311,44 @@ def sum_of(values: Vector) -> float:
     return float((element(values, 0) + element(values, 1)) + (element(values, 2) + element(values, 3)))
 
 
+@_intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """The sum of a real or complex vector of any width that is a power of two, in its own precision."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        sums = []
+        for part in parts_of(context, builder, values[0], vector, vector):
+            while half := part.type.count // 2:
+                halves = (shuffle(builder, part, part, list(range(n, n + half))) for n in (0, half))
+                part = builder.fadd(*halves)
+            sums.append(builder.extract_element(part, ir.IntType(32)(0)))
+        return cgutils.make_anonymous_struct(builder, sums) if vector.is_complex else sums[0]
+
+    return vector.element(vector), emit
+
+
+@_intrinsic
+def widened(typing: Any, vector: Any) -> Any:
+    """A float32 vector as float64."""
+    result = VectorType(types.float64, vector.width)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fpext(values[0], result.llvm)
+
+    return result(vector), emit
+
+
+@inlined
+def phasors(angles: Vector) -> Vector:
+    """exp(j angles), to 1e-5 for angles of up to some tens of radians. The series are of half the angle."""
+    turns = angles * (1 / math.tau)
+    half = (turns - ((turns + 12582912.0) - 12582912.0)) * math.pi  # Rounded as in `decay`.
+    q = half * half
+    sine = half * (1 + q * (-1 / 6 + q * (1 / 120 + q * (-1 / 5040 + q * (1 / 362880)))))
+    cosine = 1 + q * (-1 / 2 + q * (1 / 24 + q * (-1 / 720 + q * (1 / 40320 - q * (1 / 3628800)))))
+    return complex_of(1 - 2 * sine * sine, 2 * sine * cosine)
+
+
 @inlined
 def conjugate(z: Vector) -> Vector:
     return complex_of(z.real, -z.imag)
@@ -416,6 +455,21 @@ def registers(shape: tuple[int, ...], dtype: type, width: int) -> Callable[[], A
     return made
 
 
+@_intrinsic
+def in_place(typing: Any, field: Any) -> Any:
+    """An array in a record as `registers`, with its last axis as the vectors.
+
+    A complex vector lies there as its real parts and then its imaginary ones, and so needs no shuffling.
+    """
+    kind = _Registers(VectorType(field.dtype, field.shape[-1]), field.shape[:-1])
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(field)(context, builder, values[0]).data
+        return builder.bitcast(data, kind.vector.llvm.as_pointer())
+
+    return kind(field), emit
+
+
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     kind, index_type = signature.args[:2]
     is_tuple = isinstance(index_type, types.BaseTuple)
@@ -442,11 +496,11 @@ class _Set(AbstractTemplate):  # type: ignore[misc]
 
 
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.load(_address(context, builder, signature, values))
+    return builder.load(_address(context, builder, signature, values), align=1)
 
 
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    builder.store(values[2], _address(context, builder, signature, values))
+    builder.store(values[2], _address(context, builder, signature, values), align=1)
     return context.get_dummy_value()
 
 
