@@ -15,9 +15,18 @@ from streamrx.stages.phy.ofdm import LEGACY_FFT, TonePlan
 
 _CEILING = 1e3
 """Times the preamble's amplitude. It keeps a wild sample from overflowing anything."""
-_ROOTS = np.exp(-2j * np.pi / LEGACY_FFT * np.outer(np.arange(LEGACY_FFT), np.arange(simd.WIDTH)))
-_DFT_COLUMNS = (np.array([_ROOTS.real, _ROOTS.imag]) / math.sqrt(LEGACY_FFT)).astype(np.float32)
-"""The first quarter of the unitary 64-point DFT matrix: (real or imaginary, 64, 16)."""
+
+ROWS = 8
+"""Inside a kernel, 64 samples or bins are so many vectors of so many elements."""
+new_rows = simd.registers((ROWS,), np.complex64, ROWS)
+eight, eight_of = simd.viewer(ROWS), simd.filler(ROWS)
+_COUNTING = np.arange(LEGACY_FFT, dtype=np.float32).reshape(ROWS, ROWS)
+_TWIDDLES = np.exp(-2j * np.pi / LEGACY_FFT * np.outer(np.arange(ROWS), np.arange(ROWS))) / ROWS
+_TWIDDLE_PARTS = np.array([_TWIDDLES.real, _TWIDDLES.imag], np.float32)
+# Only the last two move anything from one half of a vector to the other, which is slower.
+_zip_low, _zip_high = simd.shuffler([0, 8, 1, 9, 4, 12, 5, 13]), simd.shuffler([2, 10, 3, 11, 6, 14, 7, 15])
+_low_halves = simd.shuffler([0, 1, 2, 3, 8, 9, 10, 11])
+_high_halves = simd.shuffler([4, 5, 6, 7, 12, 13, 14, 15])
 
 
 @cache
@@ -58,20 +67,85 @@ def legacy_dft(source: Complexes, target: Complexes) -> None:
 
 @simd.inlined
 def _dft_64(source: Complexes, first: int, stride: int, target: Complexes) -> None:
-    """The unitary DFT of every `stride`th sample round from `first`: four short ones and a radix-4 step."""
-    parts, wrap = simd.columns(_DFT_COLUMNS, 0), LEGACY_FFT * stride - 1
-    a = b = c = d = simd.filled(0j)
-    for n in range(0, LEGACY_FFT, 4):
-        at = first + n * stride
-        a += source[np.uint64(at & wrap)] * simd.complex_of(parts[0, n], parts[1, n])
-        b += source[np.uint64(at + stride & wrap)] * simd.complex_of(parts[0, n + 1], parts[1, n + 1])
-        c += source[np.uint64(at + 2 * stride & wrap)] * simd.complex_of(parts[0, n + 2], parts[1, n + 2])
-        d += source[np.uint64(at + 3 * stride & wrap)] * simd.complex_of(parts[0, n + 3], parts[1, n + 3])
-    turned = simd.complex_of((b - d).imag, (d - b).real)
-    simd.columns(target, 0)[()] = (a + c) + (b + d)
-    simd.columns(target, simd.WIDTH)[()] = (a - c) + turned
-    simd.columns(target, 2 * simd.WIDTH)[()] = (a + c) - (b + d)
-    simd.columns(target, 3 * simd.WIDTH)[()] = (a - c) - turned
+    """The unitary DFT of every `stride`th sample round from `first`."""
+    rows, wrap = new_rows(), LEGACY_FFT * stride - 1
+    if stride > 1 or first:
+        for n in range(LEGACY_FFT):
+            target[n] = source[np.uint64(first + n * stride & wrap)]
+        for row in range(ROWS):
+            rows[row] = eight(target, ROWS * row)[()]
+    else:
+        for row in range(ROWS):
+            rows[row] = eight(source, ROWS * row)[()]
+    transform_rows(rows)
+    for row in range(ROWS):
+        eight(target, ROWS * row)[()] = rows[row]
+
+
+@simd.subroutine
+def transform_rows(rows: simd.Vectors) -> None:
+    """The unitary 64-point DFT, in place: short ones down the columns, and again after a transposition."""
+    _dft_8(rows)
+    parts = eight(_TWIDDLE_PARTS, 0)
+    for row in range(ROWS):
+        rows[row] = rows[row] * simd.complex_of(parts[0, row], parts[1, row])
+    for n in range(0, ROWS, 4):
+        a, b = _zip_low(rows[n], rows[n + 2]), _zip_high(rows[n], rows[n + 2])
+        c, d = _zip_low(rows[n + 1], rows[n + 3]), _zip_high(rows[n + 1], rows[n + 3])
+        rows[n], rows[n + 1] = _zip_low(a, c), _zip_high(a, c)
+        rows[n + 2], rows[n + 3] = _zip_low(b, d), _zip_high(b, d)
+    for n in range(4):
+        rows[n], rows[n + 4] = _low_halves(rows[n], rows[n + 4]), _high_halves(rows[n], rows[n + 4])
+    _dft_8(rows)
+
+
+@simd.inlined
+def _dft_8(rows: simd.Vectors) -> None:
+    even = _dft_4(rows[0], rows[2], rows[4], rows[6])
+    a, b, c, d = _dft_4(rows[1], rows[3], rows[5], rows[7])
+    odd = a, (b + _over_j(b)) * math.sqrt(0.5), _over_j(c), (_over_j(d) - d) * math.sqrt(0.5)
+    for k in range(4):
+        rows[k], rows[k + 4] = even[k] + odd[k], even[k] - odd[k]
+
+
+@simd.inlined
+def _dft_4(a: simd.Vector, b: simd.Vector, c: simd.Vector, d: simd.Vector) -> tuple[simd.Vector, ...]:
+    turned = _over_j(b - d)
+    return (a + c) + (b + d), (a - c) + turned, (a + c) - (b + d), (a - c) - turned
+
+
+@simd.inlined
+def _over_j(z: simd.Vector) -> simd.Vector:
+    return simd.complex_of(z.imag, -z.real)
+
+
+@simd.inlined
+def bounded(z: simd.Vector, ceiling: float = _CEILING) -> simd.Vector:
+    """With each part limited. NaN becomes a number too."""
+    return simd.complex_of(min(max(z.real, -ceiling), ceiling), min(max(z.imag, -ceiling), ceiling))
+
+
+@simd.subroutine
+def set_ramp(ramp: simd.Vectors, cfo: float) -> None:
+    """The rows that take a carrier offset out of a window, from its first sample on."""
+    for row in range(ROWS):
+        ramp[row] = simd.phasors(eight(_COUNTING, 0)[row] * -cfo)
+
+
+@simd.inlined
+def transform_window(
+    samples: Complexes,
+    antenna: int,
+    first: int,
+    dc: complex,
+    gain: float,
+    ramp: simd.Vectors,
+    rows: simd.Vectors,
+) -> None:
+    """Set `rows` to the spectrum of an antenna's 64 samples from the column `first`, tuned as by `Tuning`."""
+    for row in range(ROWS):
+        rows[row] = bounded((eight(samples, first + ROWS * row)[np.uint64(antenna)] - dc) * gain) * ramp[row]
+    transform_rows(rows)
 
 
 @simd.inlined
@@ -128,10 +202,7 @@ def _transform(
                 if zeros:
                     holes += 1 + (zeros & (zeros - np.uint64(1)) != 0)  # Two stands for several.
                     hole = n + round(math.log2(zeros))
-                x = (x - dc[antenna]) * gain[antenna]
-                x = simd.complex_of(
-                    min(max(x.real, -_CEILING), _CEILING), min(max(x.imag, -_CEILING), _CEILING)
-                )
+                x = bounded((x - dc[antenna]) * gain[antenna])
                 simd.columns(window, n)[()] = x * simd.columns(ramp, n)[()] * turn
             for n in range(limit - first, size):
                 window[n] = 0

@@ -9,7 +9,7 @@ that offset is removed, each period of the short training and each OFDM symbol s
 import numpy as np
 
 from streamrx.stages import simd
-from streamrx.stages.arrays import Counts
+from streamrx.stages.arrays import Complexes, Counts
 from streamrx.stages.frontend.history import History, Tuning
 from streamrx.stages.phy.ofdm import TonePlan
 
@@ -18,6 +18,7 @@ _SHORT_FIRST, _SHORT_PERIODS = 56, 6
 """The first periods are left to the radios' settling."""
 _LEAK_POWER = 3e-3
 """A typical carrier leak, relative to the frame."""
+_COUNTING = np.arange(simd.WIDTH, dtype=np.float32)
 
 
 def refined_dc(history: History, tuning: Tuning, plan: TonePlan, ends: Counts, early: int) -> Tuning:
@@ -40,14 +41,19 @@ def _fit(
     gain: simd.Floats1,
     dc: simd.OutComplexes1,
 ) -> None:
-    ramp, period = np.empty(size, np.complex128), scale * _SHORT_PERIOD
-    step, turn = simd.phasor(-cfo), 1 + 0j
+    fit_dc(samples, Tuning(start, cfo, dc, gain), scale, size, ends, early)
+
+
+@simd.subroutine
+def fit_dc(samples: Complexes, tuning: Tuning, scale: int, size: int, ends: Counts, early: int) -> None:
+    """As `refined_dc`, in place, with the start as a column of `samples`."""
+    start, cfo, dc, gain = tuning
+    period, ramp = scale * _SHORT_PERIOD, simd.scratch((size // simd.WIDTH,), np.complex64)
     short_gain = long_gain = 0j
-    for n in range(size):
-        ramp[n] = turn
-        long_gain += turn
-        short_gain += turn if n < period else 0j
-        turn *= step
+    for n in range(len(ramp)):
+        ramp[n] = simd.phasors((simd.columns(_COUNTING, 0)[()] + n * simd.WIDTH) * -cfo)
+        long_gain += simd.total(ramp[n])
+        short_gain = long_gain if n * simd.WIDTH < period else short_gain
     windows = _SHORT_PERIODS + len(ends)
     for antenna in range(len(samples)):
         if gain[antenna] == 0:
@@ -60,12 +66,12 @@ def _fit(
                 first, length, response = scale * _SHORT_FIRST + window * period, period, short_gain
             else:
                 first, length, response = ends[window - _SHORT_PERIODS] - early - size, size, long_gain
-            row = samples[antenna, start + first :]
-            total = 0j
-            for n in range(length):
-                total += row[n] * ramp[n]
-            total = (total - dc[antenna] * response) * gain[antenna]
-            if simd.squared(total) > length**2:  # Louder than the whole frame: a glitch.
+            sums = simd.filled(0j)
+            for n in range(length // simd.WIDTH):
+                x = simd.columns(samples, start + first + n * simd.WIDTH)[antenna]
+                sums += (x - dc[antenna]) * gain[antenna] * ramp[n]
+            total = np.complex128(simd.total(sums))
+            if not simd.squared(total) <= length**2:  # Louder than the whole frame: a glitch.
                 continue
             turn = simd.phasor(-cfo * first)
             dc_dc += simd.squared(response) / length

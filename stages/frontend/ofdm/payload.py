@@ -8,8 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from streamrx.stages import simd
-from streamrx.stages.arrays import Complexes, Counts, Doubles
+from streamrx.stages.arrays import Complexes, Counts
 from streamrx.stages.burst import ERASED, Observation
 from streamrx.stages.frontend.fourier import spectra_of
 from streamrx.stages.frontend.history import History, Tuning
@@ -26,6 +25,7 @@ from streamrx.stages.frontend.ofdm.training import (
     trained_by,
 )
 from streamrx.stages.frontend.search.timing import first_stream_delay
+from streamrx.stages.frontend.search.window import window_advance
 from streamrx.stages.phy.ofdm import legacy_plan
 from streamrx.stages.phy.ppdu import Ppdu
 
@@ -184,7 +184,8 @@ class PayloadReader:
     def _best_advance(self, tuning: Tuning, rows: int) -> int:
         layout = self._layout
         ends = layout.guarded_ends[: layout.signal_rows + rows]
-        return _window_advance(self._history, tuning, layout, ends, self._noise.white)
+        size, guard = layout.plan.fft_size, layout.period - layout.plan.fft_size
+        return window_advance(self._history, tuning, size, guard, layout.lead, ends, self._noise.white)
 
     def _trained_by(self, spectra: Complexes) -> Trained:
         """A radio may set its gain anew before a later format's training, and its noise then changes too."""
@@ -218,58 +219,3 @@ class PayloadReader:
 
 def _empty_power(spectra: Complexes, bins: Counts) -> np.ndarray:
     return np.asarray(np.mean(np.abs(spectra[..., bins].astype(np.complex128)) ** 2, axis=(0, 2)) + 1e-30)
-
-
-def _window_advance(history: History, tuning: Tuning, layout: Layout, ends: Counts, noise: Doubles) -> int:
-    """How many samples before the ends of these symbols their FFT windows should end.
-
-    A sample of the guard equals the one a period later, but for noise and for what neighbouring symbols add.
-    So the mismatch measures the interference itself: echoes, filters and a sender's windowing all show in
-    it, and cyclic shifts, which look like echoes in the channel estimate, do not.
-    """
-    start, cfo, dc, gain = tuning
-    size, guard = layout.plan.fft_size, layout.period - layout.plan.fft_size
-    # With few symbols the measure is noisy, and the usual place is preferred.
-    caution = 0.02 / math.sqrt(len(ends) * len(history.samples)) / history.scale**2
-    return _best_advance(
-        history.samples, start - history.origin, size, ends, guard, layout.lead, caution, cfo, dc, gain, noise
-    )
-
-
-@simd.kernel
-def _best_advance(
-    samples: simd.Complexes2,
-    start: int,
-    size: int,
-    ends: simd.Counts1,
-    guard: int,
-    lead: int,
-    caution: float,
-    cfo: float,
-    dc: simd.Complexes1,
-    gain: simd.Floats1,
-    noise: simd.Doubles1,
-) -> int:
-    reach = guard // 4
-    before = guard + reach
-    mismatch = np.zeros(before + reach + lead)
-    turn = simd.phasor(cfo * size)
-    for antenna in range(len(samples)):
-        weight = np.float64(gain[antenna]) ** 2 / noise[antenna]
-        steady = dc[antenna] * (1 - turn)
-        for end in ends:
-            row = samples[antenna, start + end - size - before :]
-            for n in range(len(mismatch)):
-                error = simd.squared(row[n + size] - row[n] * turn - steady) * weight
-                mismatch[n] += min(error, 16 / noise[antenna])
-    least, best = math.inf, reach
-    for advance in range(-lead, guard + 1):
-        cost = 1e-3
-        for n in range(reach):
-            cost += (2 * (reach - n) - 1) * (
-                mismatch[before - advance + n] + mismatch[before - advance - 1 - n]
-            )
-        cost *= 1 + caution * (advance - reach) ** 2
-        if cost < least:
-            least, best = cost, advance
-    return best

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes, Doubles, Floats
 from streamrx.stages.frontend.history import History
 
 BLOCK = 16
@@ -24,7 +25,13 @@ _AHEAD = _FIELD + _PAIRS + _RIVALS + 1
 LOOKAHEAD = _AHEAD * BLOCK
 THRESHOLD = 0.26
 """For one antenna: what a preamble reaches at -3 dB, and noise in one block out of some thousands."""
+RISE_LEAD = _PAIRS * BLOCK
+"""A rise in energy is found in the block so many samples before its position."""
 _RISE = 4.0
+_WIDTH = 8
+_eight, _eight_of = simd.viewer(_WIDTH), simd.filler(_WIDTH)
+_partners = simd.shuffler(n ^ 1 for n in range(_WIDTH))
+_real_parts, _imaginary_parts = simd.shuffler(range(0, _WIDTH, 2)), simd.shuffler(range(1, _WIDTH, 2))
 
 
 class Candidate(NamedTuple):
@@ -47,48 +54,57 @@ def search(history: History, first: int, blocks: int) -> list[Candidate]:
 
 @simd.kernel
 def _search(samples: simd.Complexes2, first: int, blocks: int, found: simd.OutDoubles2) -> int:
-    total = _BEHIND + blocks + _AHEAD - 1
-    # For each block, summed over antennas: the correlation of the window that starts there, that of
-    # the window one field later, the antennas that are not constant, and those whose power rises.
-    now, later = np.zeros(total, np.complex128), np.zeros(total, np.complex128)
-    live, rising = np.zeros(total), np.zeros(total)
-    products, powers = np.zeros(total, np.complex128), np.zeros(total)
-    for antenna in range(len(samples)):
-        row = samples[antenna, first - (_BEHIND + 1) * BLOCK :]
-        previous_sum = 0j
-        for block in range(total):
-            pair = row[block * BLOCK :]
-            block_sum, product, power = 0j, 0j, 0.0
-            for n in range(BLOCK):
-                sample = np.complex128(pair[BLOCK + n])
-                block_sum += sample
-                product += sample * np.complex128(pair[n]).conjugate()
-                power += sample.real**2 + sample.imag**2
-            varying = power - (block_sum.real**2 + block_sum.imag**2) / BLOCK
-            powers[block] = varying if varying > 1e-12 * power else 0.0
-            products[block] = product - block_sum * previous_sum.conjugate() * (1 / BLOCK)
-            previous_sum = block_sum
-        for block in range(total - _PAIRS):
-            product, power = 0j, (powers[block] - powers[block + _PAIRS]) / 2
-            for n in range(block + 1, block + _PAIRS + 1):
-                product += products[n]
-                power += powers[n]
-            products[block], powers[block] = product, power
-        for block in range(_BEHIND - _RIVALS, _BEHIND + blocks + _RIVALS):
-            # The long training is as strong as the short, so this scale favours a full window.
-            power = max(powers[block], powers[block + _FIELD])
-            if power > 0:
-                now[block] += products[block] * (1 / power)
-                later[block] += products[block + _FIELD] * (1 / power)
-                live[block] += 1
-                rising[block] += powers[block] > _RISE * powers[max(block - _FIELD, 0)]
+    return find_candidates(samples, first, blocks, found)
 
-    scores = np.zeros(total)
-    for block in range(total):
+
+@simd.inlined
+def moments(x: Floats, first: int, y: Floats, other: int, count: int) -> tuple[complex, float, complex]:
+    """The sums of x, |x|^2 and x conj(y) over a multiple of four samples, from `first` in x and `other` in y.
+
+    Both are complex samples viewed as floats.
+    """
+    sums = squares = along = across = simd.widened(_eight_of(0.0))
+    for n in range(0, 2 * count, _WIDTH):
+        a, b = simd.widened(_eight(x, 2 * first + n)[()]), simd.widened(_eight(y, 2 * other + n)[()])
+        sums += a
+        squares += a * a
+        along += a * b
+        across += a * _partners(b, b)
+    total = complex(simd.total(_real_parts(sums, sums)), simd.total(_imaginary_parts(sums, sums)))
+    turned = simd.total(_imaginary_parts(across, across) - _real_parts(across, across))
+    return total, simd.total(squares), complex(simd.total(along), turned)
+
+
+@simd.subroutine
+def find_candidates(samples: Complexes, first: int, blocks: int, found: Doubles) -> int:
+    """As `search`, from the column `first`. It fills rows of `found` like `Candidate`, and counts them."""
+    total = _BEHIND + blocks + _AHEAD - 1
+    # For each block, summed over antennas: the two parts of the correlation of the window that starts there,
+    # those of the window one field later, the antennas that are not constant, and the power that has risen.
+    now, later = np.zeros((2, total)), np.zeros((2, total))
+    live, rising, scores = np.zeros(total), np.zeros(total), np.empty(total)
+    windows = np.zeros((3, total + _WIDTH))
+    for antenna in range(len(samples)):
+        _sum_windows(samples[antenna].view(np.float32), first - _BEHIND * BLOCK, total, windows)
+        for block in range(_BEHIND - _RIVALS, _BEHIND + blocks + _RIVALS, _WIDTH):
+            here, after = _eight(windows, block), _eight(windows, block + _FIELD)
+            # The long training is as strong as the short, so this scale favours a full window.
+            power = max(here[2], after[2])
+            scale = simd.where(power > 0, 1 / power, 0.0)
+            for part in range(2):
+                _eight(now, block)[part] += here[part] * scale
+                _eight(later, block)[part] += after[part] * scale
+            _eight(live, block)[()] += simd.where(power > 0, 1.0, scale)
+        for block in range(_BEHIND - 1, _BEHIND + blocks, _WIDTH):
+            power, before = _eight(windows, block)[2], _eight(windows, block - _FIELD)[2]
+            _eight(rising, block)[()] += simd.where(power > _RISE * before, power, 0.0)
+
+    for block in range(_BEHIND - _RIVALS, _BEHIND + blocks + _RIVALS, _WIDTH):
         # A tone is periodic too, but goes on.
-        drop = now[block] - later[block]
-        score = min(now[block].real ** 2 + now[block].imag ** 2, 1.4 * (drop.real**2 + drop.imag**2))
-        scores[block] = score / max(live[block], 1.0)
+        here, after = _eight(now, block), _eight(later, block)
+        real, imag = here[0] - after[0], here[1] - after[1]
+        score = min(here[0] * here[0] + here[1] * here[1], 1.4 * (real * real + imag * imag))
+        _eight(scores, block)[()] = score / max(_eight(live, block)[()], 1.0)
     count = 0
     for block in range(_BEHIND, _BEHIND + blocks):
         best = scores[block] > THRESHOLD**2
@@ -96,14 +112,37 @@ def _search(samples: simd.Complexes2, first: int, blocks: int, found: simd.OutDo
             for rival in range(1, _RIVALS + 1):
                 best &= scores[block - rival] < scores[block] >= scores[block + rival]
         if best:
-            drop = now[block] - later[block]
             found[count, 0] = (block - _BEHIND) * BLOCK - BLOCK // 2
             found[count, 1] = math.sqrt(scores[block] / live[block])
-            found[count, 2] = math.atan2(now[block].imag, now[block].real) / BLOCK
-            found[count, 3] = math.atan2(drop.imag, drop.real) / BLOCK
+            found[count, 2] = math.atan2(now[1, block], now[0, block]) / BLOCK
+            found[count, 3] = (
+                math.atan2(now[1, block] - later[1, block], now[0, block] - later[0, block]) / BLOCK
+            )
             count += 1
         elif rising[block] and not rising[block - 1]:
-            found[count, 0] = (block - _BEHIND + _PAIRS) * BLOCK
+            found[count, 0] = (block - _BEHIND) * BLOCK + RISE_LEAD
             found[count, 1] = found[count, 2] = found[count, 3] = 0
             count += 1
     return count
+
+
+@simd.inlined
+def _sum_windows(row: Floats, first: int, blocks: int, windows: Doubles) -> None:
+    """For the window that starts at each block, set the two parts of its correlation, and its power."""
+    previous = moments(row, first - BLOCK, row, first - BLOCK, BLOCK)[0]
+    for block in range(blocks):
+        start = first + block * BLOCK
+        total, power, product = moments(row, start, row, start - BLOCK, BLOCK)
+        varying = power - simd.squared(total) / BLOCK
+        product -= total * previous.conjugate() * (1 / BLOCK)
+        windows[0, block], windows[1, block] = product.real, product.imag
+        windows[2, block] = varying if varying > 1e-12 * power else 0.0
+        previous = total
+    for block in range(0, blocks - _PAIRS, _WIDTH):
+        real = imag = simd.widened(_eight_of(0.0))
+        energy = (_eight(windows, block)[2] - _eight(windows, block + _PAIRS)[2]) * 0.5
+        for n in range(1, _PAIRS + 1):
+            pair = _eight(windows, block + n)
+            real, imag, energy = real + pair[0], imag + pair[1], energy + pair[2]
+        sums = _eight(windows, block)
+        sums[0], sums[1], sums[2] = real, imag, energy
