@@ -156,6 +156,9 @@ def _pilots(is_duplicate: bool, count: int, streams: int, first_polarity: int) -
 
 class _Ht(Phy):
     axes = 1j, 1j  # 19.3.9.4.3
+    layout = HtSig.layout(
+        mode="mcs wide stbc ldpc short_gi extension_streams", length="length", aggregation="aggregation"
+    )
     signals_streams, signals_width = False, True
 
     def __init__(self, is_greenfield: bool) -> None:
@@ -182,6 +185,12 @@ class _Ht(Phy):
 
     def format(self, *key: int) -> FrameFormat:
         return ht_format(*key)
+
+    def plain_formats(self, streams: int) -> list[FrameFormat]:
+        indices = [
+            mcs for mcs in range(DUPLICATE_MCS) if _streams(mcs) == streams and not self._is_greenfield
+        ]
+        return [ht_format(mcs, ldpc=ldpc) for mcs in indices for ldpc in (False, True)]
 
     def chosen_format(self, choices: Choices) -> FrameFormat:
         mcs, bandwidth_mhz, streams, ldpc, stbc, extension_streams = choices

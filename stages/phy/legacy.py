@@ -28,7 +28,7 @@ from streamrx.stages.phy.ofdm import (
     legacy_plan,
     subchannels,
 )
-from streamrx.stages.phy.ppdu import Axes, Facts, Flags, Phy, Ppdu, RadiotapField, User
+from streamrx.stages.phy.ppdu import Axes, Facts, Flags, Phy, Ppdu, RadiotapField, SignalLayout, User
 
 _SCHEMES = {  # Table 17-4: bits a constellation point, and the code rate
     6: (1, "1/2"),
@@ -60,6 +60,13 @@ def word_of(bits: Bits) -> int:
     return int.from_bytes(np.packbits(bits, bitorder="little").tobytes(), "little")
 
 
+def _parity(word: int) -> int:
+    return word.bit_count() % 2
+
+
+_L_SIG = SignalLayout(_parity, checked_bits=17, check_bits=1, mode=0x1F, length=0xFFF << 5)
+
+
 @dataclass(frozen=True)
 class LSig:
     """17.3.4."""
@@ -71,12 +78,11 @@ class LSig:
     def parse(cls, bits: Bits) -> "LSig | None":
         """Read 24 bits; None where parity, rate, the reserved bit or the length is wrong."""
         word = word_of(bits[:18])
-        rate, length = _RATES.get(word & 0x1F), word >> 5 & 0xFFF
-        return None if word.bit_count() % 2 or rate is None or not length else cls(rate, length)
+        rate, length = _RATES.get(word & _L_SIG.mode), (word & _L_SIG.length) >> 5
+        return None if _parity(word) or rate is None or not length else cls(rate, length)
 
     def bits(self) -> Bits:
-        word = _RATE_CODES[self.rate_mbps] | self.length << 5
-        return bits_of(word | word.bit_count() % 2 << 17, 24)
+        return bits_of(_L_SIG.sealed(_RATE_CODES[self.rate_mbps] | self.length << 5), 24)
 
 
 def legacy_format(rate_mbps: int, bandwidth_mhz: int = 20) -> FrameFormat:
@@ -115,6 +121,7 @@ def true_rate(rate_mbps: float, bandwidth_mhz: int) -> float:
 class _Legacy(Phy):
     has_checked_header = signals_streams = False
     may_be_duplicate = True
+    layout = _L_SIG
 
     def read_l_sig(self, bits: Bits) -> Ppdu | None:
         l_sig = LSig.parse(bits)
@@ -122,6 +129,9 @@ class _Legacy(Phy):
 
     def format(self, *key: int) -> FrameFormat:
         return legacy_format(*key)
+
+    def plain_formats(self, streams: int) -> list[FrameFormat]:
+        return [legacy_format(rate) for rate in LEGACY_RATES] if streams == 1 else []
 
     def build(self, format: FrameFormat, length: int, flags: Flags) -> Ppdu:
         if not length:

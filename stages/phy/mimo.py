@@ -1,7 +1,7 @@
 """What HT and VHT share: their tables, and the form of their signal fields."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass, fields
 from fractions import Fraction
 from typing import ClassVar, Self
 
@@ -13,6 +13,7 @@ from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.phy.legacy import bits_of, word_of
 from streamrx.stages.phy.mac import crc8
 from streamrx.stages.phy.ofdm import L_STF, PILOT_POLARITY, Field, duplicated, subchannels
+from streamrx.stages.phy.ppdu import SignalLayout
 
 SUPPORTED_STREAMS = 4
 """The most spatial, space-time and extension streams: of each kind, and of all together."""
@@ -39,19 +40,32 @@ class TwoSymbols:
     def parse(cls, bits: Bits) -> Self | None:
         """Read 48 bits; None where the CRC is wrong."""
         word = word_of(bits)
-        if crc8(word, _CHECKED_BITS) != word >> _CHECKED_BITS & 0xFF:
+        if _check(word) != word >> _CHECKED_BITS & 0xFF:
             return None
-        fields = []
+        values = []
         for width in cls.WIDTHS:
-            word, field = divmod(word, 1 << width)
-            fields.append(field)
-        return cls(*fields)
+            word, value = divmod(word, 1 << width)
+            values.append(value)
+        return cls(*values)
+
+    @classmethod
+    def layout(cls, **roles: str) -> SignalLayout:
+        """From the names of the fields that each of its masks covers."""
+        masks, first = {}, 0
+        for field, width in zip(fields(cls), cls.WIDTHS, strict=True):
+            masks[field.name], first = (1 << width) - 1 << first, first + width
+        covered = {role: sum(masks[name] for name in names.split()) for role, names in roles.items()}
+        return SignalLayout(_check, _CHECKED_BITS, check_bits=8, **covered)
 
     def bits(self) -> Bits:
         word = 0
-        for field, width in zip(astuple(self)[::-1], self.WIDTHS[::-1], strict=True):
-            word = word << width | field
-        return bits_of(word | crc8(word, _CHECKED_BITS) << _CHECKED_BITS, 48)
+        for field, width in zip(fields(self)[::-1], self.WIDTHS[::-1], strict=True):
+            word = word << width | getattr(self, field.name)
+        return bits_of(word | _check(word) << _CHECKED_BITS, 48)
+
+
+def _check(word: int) -> int:
+    return crc8(word, _CHECKED_BITS)
 
 
 def ltf_mapping(streams: int) -> NDArray[np.int64]:

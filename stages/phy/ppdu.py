@@ -3,7 +3,7 @@
 Positions count samples from the PPDU's start, at the rate of its own width.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -220,6 +220,33 @@ class Flags(NamedTuple):
     smoothing: bool = True
 
 
+class SignalLayout(NamedTuple):
+    """A format's signal field, for a receiver that works by tables. The field is an integer, bit 0 first.
+
+    `check` makes the `check_bits` that follow the `checked_bits`, and is linear but for a constant. The other
+    members are masks.
+    """
+
+    check: Callable[[int], int]
+    checked_bits: int
+    check_bits: int
+    mode: int
+    """All that chooses the `FrameFormat` and the guard interval."""
+    length: int = 0
+    """The PSDU's. Without it, the PSDU fills the time that L-SIG announces, but for the next two."""
+    one_symbol_fewer: int = 0
+    """It counts with the short guard interval."""
+    added_symbol: int = 0
+    """It counts with LDPC."""
+    aggregation: int = 0
+    one_user: int = 0
+    """In a frame for one user, these bits are all alike."""
+
+    def sealed(self, word: int) -> int:
+        """The checked bits with their check."""
+        return word | self.check(word) << self.checked_bits
+
+
 class Phy:
     """All that is peculiar to one format. This base serves one that is named, but neither sent nor decoded.
 
@@ -228,6 +255,8 @@ class Phy:
 
     axes: Axes = ()
     """Of the two symbols after L-SIG, by which a format that poses as 6 Mbit/s legacy is known."""
+    layout: SignalLayout | None = None
+    """Of the field on those axes. With it and `plain_formats`, the block pass reads this format."""
     has_vht_framing = False
     """Whether every PSDU is an A-MPDU, with VHT's delimiters and its padding to the last symbol."""
     has_checked_service = False
@@ -261,6 +290,10 @@ class Phy:
     def format(self, *key: int) -> FrameFormat:
         """From a `FrameFormat.key`, which begins with the MCS or the rate, and the bandwidth."""
         raise self._not_sent()
+
+    def plain_formats(self, streams: int) -> list[FrameFormat]:
+        """Those at 20 MHz with so many streams, no further space-time or extension streams, and L-SIG."""
+        return []
 
     def table_of(self, ppdu: Ppdu) -> SymbolTable:
         return symbol_table(ppdu.users[0].format, ppdu.guard, ppdu.symbols)

@@ -148,6 +148,12 @@ def _pilots(count: int) -> Floats:
 
 class _Vht(Phy):
     axes = 1, 1j  # 21.3.8.3.3
+    layout = VhtSigA.layout(
+        mode="width stbc extra_streams short_gi ldpc mcs",
+        one_symbol_fewer="one_symbol_fewer",
+        added_symbol="ldpc_added",
+        one_user="group_id",
+    )
     has_vht_framing = has_checked_service = signals_width = True
 
     def read(self, bits: Bits, legacy_samples: int) -> Ppdu | None:
@@ -169,6 +175,10 @@ class _Vht(Phy):
 
     def format(self, *key: int) -> FrameFormat:
         return vht_format(*key)
+
+    def plain_formats(self, streams: int) -> list[FrameFormat]:
+        indices = [mcs for mcs in range(len(SCHEMES)) if (20, streams, mcs) not in _LEFT_OUT]
+        return [vht_format(mcs, 20, streams, ldpc) for mcs in indices for ldpc in (False, True)]
 
     def chosen_format(self, choices: Choices) -> FrameFormat:
         mcs, bandwidth_mhz, streams, ldpc, stbc, extension_streams = choices
