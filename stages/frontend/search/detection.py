@@ -28,6 +28,10 @@ THRESHOLD = 0.26
 RISE_LEAD = _PAIRS * BLOCK
 """A rise in energy is found in the block so many samples before its position."""
 _RISE = 4.0
+_LATER_SHORT_TRAINING = 440, 620
+"""Between which samples after its start a mixed-format frame is periodic a second time."""
+_CLEARLY_PERIODIC = 0.7
+"""A candidate there needs this periodicity to be taken for another frame."""
 _WIDTH = 8
 _eight, _eight_of = simd.viewer(_WIDTH), simd.filler(_WIDTH)
 _partners = simd.shuffler(n ^ 1 for n in range(_WIDTH))
@@ -50,6 +54,13 @@ def search(history: History, first: int, blocks: int) -> list[Candidate]:
     found = np.empty((blocks + 1, 4))
     count = _search(history.samples, first - history.origin, blocks, found)
     return [Candidate(first + int(at), *rest) for at, *rest in found[:count].tolist()]
+
+
+@simd.shared
+def is_later_short_training(candidate: Candidate, start: int) -> bool:
+    """Whether it is just the HT-STF or VHT-STF of a frame with that start."""
+    first, stop = _LATER_SHORT_TRAINING
+    return candidate.periodicity < _CLEARLY_PERIODIC and first <= candidate.position - start < stop
 
 
 @simd.kernel

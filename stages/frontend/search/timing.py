@@ -2,6 +2,7 @@
 
 import math
 from enum import Enum, auto
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,8 @@ from streamrx.stages.phy.ofdm import L_LTF, L_LTF_ENDS, LEGACY_FFT, LEGACY_TONES
 
 LOOKAHEAD = 416
 """Samples needed after a candidate's position."""
+FURTHEST = 96
+"""How far a start can lie from that position."""
 
 _TRAINING = L_LTF.astype(np.float32)
 _MIRRORED = _TRAINING[-np.arange(LEGACY_FFT)]
@@ -44,8 +47,8 @@ _PAIR_WEIGHTS[1 : _SPAN + 1] = 1
 _MIN_CONCENTRATION = 0.12
 _MIN_REPETITION = 0.2
 _MIN_SWAPPED_REPETITION = 0.45
-_MAY_BE_SWAPPED = 0.6
-"""The periodicity from which the mirrored training is tried too."""
+UNMISTAKABLE = 0.6
+"""A periodicity that neither noise nor data reach. From there on, the mirrored training is tried too."""
 
 LOCKED, UNLOCKED, MIRRORED = range(3)
 """What `lock_at` makes of a candidate."""
@@ -62,8 +65,9 @@ class Miss(Enum):
 def lock(history: History, candidate: Candidate) -> Tuning | Miss:
     """Confirm a candidate by its long training, and tune to it."""
     dc, gain = np.empty(len(history.samples), np.complex64), np.empty(len(history.samples), np.float32)
-    position, *measured = candidate
-    verdict, start, cfo = _lock(history.samples, position - history.origin, *measured, dc, gain)
+    verdict, start, cfo = _lock(
+        history.samples, candidate.position - history.origin, *candidate[1:], dc, gain
+    )
     if verdict == LOCKED:
         return Tuning(history.origin + start, cfo, dc, gain)
     return Miss.SWAPPED if verdict == MIRRORED else Miss.NO_PREAMBLE
@@ -134,7 +138,7 @@ def lock_at(samples: Complexes, candidate: Candidate, dc: Complexes, gain: Float
             LOCKED,
         ),
         # Nothing checks this verdict later.
-        (periodicity > _MAY_BE_SWAPPED, cfo, _MIRRORED, _MIN_SWAPPED_REPETITION * live, MIRRORED),
+        (periodicity > UNMISTAKABLE, cfo, _MIRRORED, _MIN_SWAPPED_REPETITION * live, MIRRORED),
     ):
         if is_due:
             repetition, start, refined = _align(samples, position, trial, dc, gain, training, significance)
@@ -227,7 +231,7 @@ def _to_delays(rows: simd.Vectors, training: Floats) -> None:
     for row in range(ROWS):
         rows[row] = simd.conjugate(rows[row]) * eight(training, ROWS * row)[()]
     # No tone may stand far above the others, so that narrow interference has little say.
-    ceiling = np.float32(np.inf)
+    ceiling: Any = np.float32(np.inf)
     for _ in range(3):
         real = imag = eight_of(0.0)
         for row in range(ROWS):

@@ -1,0 +1,345 @@
+"""The block pass: one kernel call takes a block of samples at 20 MS/s to a table of frames.
+
+It reads one frame at a time, in the stages of `reception.py`, and no stage reads beyond the position that it
+has waited for. So where blocks end changes nothing. Its search and its timing are the full front end's. What
+it notices and cannot read is a *doubt*, for the full front end to look at.
+"""
+
+import math
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes, Counts, Indices
+from streamrx.stages.first_pass import psdu
+from streamrx.stages.first_pass.payload import end_of, margin_of, read_data, read_training
+from streamrx.stages.first_pass.preamble import await_l_sig, read_l_sig, read_later_field
+from streamrx.stages.first_pass.reception import (
+    ANTENNAS,
+    AT_END,
+    AT_L_SIG,
+    AT_LATER_FIELD,
+    AT_TRAINING,
+    DOUBTFUL,
+    FRAME,
+    IN_DATA,
+    SEARCHING,
+    Stream,
+)
+from streamrx.stages.first_pass.tables import MOST_STREAMS, Fields, Modes, Pilots, Tables, examples, tables
+from streamrx.stages.first_pass.tables import facts_of as facts_of
+from streamrx.stages.first_pass.tracking import drift
+from streamrx.stages.frontend.fourier import ROWS, eight
+from streamrx.stages.frontend.history import MARGIN, History
+from streamrx.stages.frontend.search import detection, timing
+from streamrx.stages.frontend.search.detection import BLOCK, Candidate
+from streamrx.stages.measure import Csi
+from streamrx.stages.phy import mac
+from streamrx.stages.phy.ofdm import LEGACY_FFT, SAMPLE_RATE
+
+MOST_ANTENNAS = ANTENNAS
+
+_SHORTFALL = 8
+"""What the last symbol of a stream may lack and still be worth decoding."""
+_SAME_PREAMBLE, _SAME_BURST = 100, 200
+"""Starts and suspects that lie closer than this are taken for one."""
+_OVERLAP = 2 * BLOCK
+"""How much a frame may seem to begin before the one before it has ended."""
+_UNSETTLED = timing.FURTHEST + BLOCK // 2
+"""How far before the next block to be searched a frame may yet be found to start."""
+_FEWEST_BLOCKS, _MOST_BLOCKS = 48, 384
+"""Searched at once: few after a frame, when the next may be near, and more the longer the air is idle."""
+_NOWHERE = np.iinfo(np.int64).max // 2
+_LOWEST_SNR = 0.01
+
+ROW = np.dtype(
+    [
+        ("start", np.int64),  # As `Burst` has it, and the next
+        ("end", np.int64),
+        ("mode", np.int64),  # For `facts_of`, as is the next
+        ("signal", np.int64),
+        ("length", np.int64),
+        ("snr_db", np.float64),
+        ("cfo_hz", np.float64),
+        ("margin", np.float64),  # See `margin_of`. A sound frame's is not measured, and is infinite.
+        ("psdu", np.int64),  # Its offset in `Findings.data`
+        ("first_mpdu", np.int64),
+        ("mpdu_count", np.int64),
+        ("is_sound", np.bool_),
+    ],
+    align=True,
+)
+_STATE = np.dtype(
+    [
+        ("frame", FRAME),
+        ("first", np.int64),  # Where the stream began
+        ("searched", np.int64),  # The next block
+        ("floor", np.int64),  # No further frame or doubt starts before this.
+        ("last_failure", np.int64),  # The start of the latest frame that was not sound
+        ("suspect", np.int64),  # A doubt, unless a preamble turns up close to it
+        # How much of each output has been filled
+        ("frames", np.int64),
+        ("mpdus", np.int64),
+        ("data", np.int64),
+        ("doubts", np.int64),
+    ],
+    align=True,
+)
+
+
+class Findings(NamedTuple):
+    """Frames and doubts, each in the order of their starts."""
+
+    frames: NDArray[np.void]
+    """Of `ROW`."""
+    mpdus: Indices
+    """(n, 3): each one's offset in its PSDU, its length, and whether its FCS is right."""
+    data: bytes
+    channels: Complexes | None
+    """(frames, antennas, streams, bins), if they were asked for."""
+    doubts: Counts
+    """Positions that the full front end must look at, as it must at the frames that are not sound."""
+
+    def csi(self, row: int) -> Csi:
+        """The training's estimate for that frame."""
+        assert self.channels is not None
+        format = examples()[self.frames["mode"][row]].users[0].format
+        channel = self.channels[row, :, : format.streams].take(format.data_tones, axis=2)
+        variance = np.full(channel.shape, 1 / len(format.training.ends), np.float32)
+        return Csi(format.data_tones.copy(), channel, variance)
+
+
+class _Outputs(NamedTuple):
+    frames: Any
+    mpdus: Any
+    data: Any
+    channels: Any
+    doubts: Any
+
+
+class BlockPass:
+    """For one or two antennas that share an oscillator."""
+
+    def __init__(self, antennas: int, with_csi: bool = False) -> None:
+        if not 1 <= antennas <= MOST_ANTENNAS:
+            raise ValueError(f"the block pass takes 1 to {MOST_ANTENNAS} antennas, not {antennas}")
+        self._antennas, self._tables, self._workspace = antennas, tables(), psdu.new_workspace()
+        self._states = simd.aligned_record(_STATE)
+        self._state: Any = self._states[0]
+        rows = 128
+        self._outputs = _Outputs(
+            np.zeros(rows, ROW),
+            np.zeros(16 * rows, mac.MPDU),
+            np.zeros(512 * rows, np.uint8),
+            np.zeros((rows if with_csi else 0, antennas, MOST_STREAMS, LEGACY_FFT), np.complex64),
+            np.zeros(rows, np.int64),
+        )
+        self.restart(0)
+
+    def restart(self, position: int) -> None:
+        """Go on from there, as `History.restart` does."""
+        self._states.view(np.uint8)[:] = 0
+        state = self._state
+        state["frame"]["antenna_count"], state["first"], state["suspect"] = self._antennas, position, _NOWHERE
+        # Searching the zeros before the stream finds a frame that lacks its first samples.
+        state["searched"], state["floor"] = position - 4 * BLOCK, position - MARGIN
+        state["last_failure"] = position - MARGIN
+        self.position = position
+        """Every frame and doubt before this has been reported. The history must go back `MARGIN` further."""
+        self.awaited: float = math.inf
+        """How far the stream must come for the next step of the frame that is being read, if there is one."""
+
+    def read(self, history: History, is_last: bool = False) -> Findings | None:
+        """All that the samples so far complete.
+
+        If they are the last, `MARGIN` zeros must follow them. Nothing is then left waiting.
+        """
+        if len(history.samples) != self._antennas or history.origin > self.position - MARGIN:
+            raise ValueError("the history lacks samples that the block pass needs")
+        stream, kept = (
+            (history.samples, history.origin, history.end, is_last),
+            (self._states, self._workspace),
+        )
+        while not (result := _read(*stream, *self._tables, *kept, *self._outputs))[0]:
+            self._outputs = _Outputs(*map(_doubled, self._outputs))
+        _, position, awaited, frames, mpdus, data, doubts = result
+        self.position = history.end if is_last else max(self.position, position)
+        self.awaited = math.inf if awaited == _NOWHERE else awaited
+        if not (frames or doubts):
+            return None
+        outputs = self._outputs
+        return Findings(
+            outputs.frames[:frames].copy(),
+            outputs.mpdus[:mpdus].view(np.int32).reshape(-1, 3).copy(),  # Its padding is zeros.
+            outputs.data[:data].tobytes(),
+            outputs.channels[:frames].copy() if len(outputs.channels) else None,
+            outputs.doubts[:doubts].copy(),
+        )
+
+
+def _doubled(array: NDArray[Any]) -> NDArray[Any]:
+    longer = np.zeros((2 * len(array), *array.shape[1:]), array.dtype)
+    longer.ravel().view(np.uint8)[: array.nbytes] = array.ravel().view(np.uint8)  # Padding and all.
+    return longer
+
+
+@simd.kernel
+def _read(
+    samples: simd.Complexes2,
+    origin: int,
+    end: int,
+    is_last: bool,
+    fields: Fields,
+    modes: Modes,
+    pilots: Pilots,
+    states: Annotated[NDArray[np.void], simd.writes(_STATE, 1)],
+    workspace: psdu.Workspace,
+    frames: Annotated[NDArray[np.void], simd.writes(ROW, 1)],
+    mpdus: Annotated[NDArray[np.void], simd.writes(mac.MPDU, 1)],
+    data: simd.OutBits1,
+    channels: simd.OutComplexes4,
+    doubts: simd.OutCounts1,
+) -> tuple[bool, int, int, int, int, int, int]:
+    """Returns whether it is done; `position` and `awaited`; and how much of four outputs it has filled.
+
+    If it is not done, an output is full, and it goes on when it is given longer ones.
+    """
+    state: Any = states[0]
+    frame, work, known = state.frame, workspace[0], Tables(fields, modes, pilots)
+    stream = Stream(samples, origin, end + _SHORTFALL * is_last)
+    outputs = _Outputs(frames, mpdus, data, channels, doubts)
+    last_block = end - 1 if is_last else end - timing.LOOKAHEAD + BLOCK // 2
+    blocks = _FEWEST_BLOCKS
+    while state.searched <= last_block or frame.stage != SEARCHING:
+        if not _has_room(state, outputs):
+            return False, 0, 0, 0, 0, 0, 0
+        if frame.stage == SEARCHING:
+            frame.stage = _search(
+                stream, state, min(blocks, (last_block - state.searched) // BLOCK + 1), doubts
+            )
+            blocks = min(2 * blocks, _MOST_BLOCKS) if frame.stage == SEARCHING else _FEWEST_BLOCKS
+        elif frame.stage == DOUBTFUL or (is_last and frame.awaited > stream.end):
+            _doubt(state, frame.start, doubts)
+            frame.stage, state.last_failure = SEARCHING, frame.start
+        elif frame.awaited > stream.end:
+            break
+        elif frame.stage == AT_L_SIG:
+            frame.stage = read_l_sig(stream, known, frame, work)
+        elif frame.stage == AT_LATER_FIELD:
+            frame.stage = read_later_field(stream, known, frame, work)
+        elif frame.stage == AT_TRAINING:
+            frame.stage = read_training(stream, known, frame)
+        elif frame.stage == IN_DATA:
+            frame.stage = read_data(stream, known, frame, work)
+        else:
+            frame.stage = _finish(known, state, work, outputs, end if is_last else _NOWHERE)
+
+    position = max(state.searched - _UNSETTLED, state.floor)
+    if state.suspect != _NOWHERE and (is_last or state.suspect + _SAME_BURST <= position):
+        _doubt(state, min(state.suspect, end - 1), doubts)
+        state.suspect = _NOWHERE
+    filled = state.frames, state.mpdus, state.data, state.doubts
+    state.frames = state.mpdus = state.data = state.doubts = 0
+    if frame.stage == SEARCHING:
+        return True, min(position, state.suspect), _NOWHERE, filled[0], filled[1], filled[2], filled[3]
+    return True, frame.start, frame.awaited, filled[0], filled[1], filled[2], filled[3]
+
+
+@simd.inlined
+def _has_room(state: Any, outputs: _Outputs) -> bool:
+    """For all that the next step can add."""
+    length = state.frame.length if state.frame.stage == AT_END else 0
+    return bool(
+        state.frames < len(outputs.frames)
+        and state.mpdus + mac.most_mpdus(length) <= len(outputs.mpdus)
+        and state.data + length <= len(outputs.data)
+        and state.doubts + _MOST_BLOCKS * BLOCK // _SAME_BURST + 4 <= len(outputs.doubts)
+    )
+
+
+@simd.inlined
+def _search(stream: Stream, state: Any, blocks: int, doubts: Counts) -> int:
+    """Through so many blocks, or up to the first new preamble in them."""
+    frame, first, found = state.frame, state.searched, np.empty((blocks + 1, 4))
+    for n in range(detection.find_candidates(stream.samples, first - stream.origin, blocks, found)):
+        candidate = Candidate(first + int(found[n, 0]), found[n, 1], found[n, 2], found[n, 3])
+        if not candidate.periodicity:
+            _suspect(state, candidate.position, doubts)
+            continue
+        if candidate.position + timing.FURTHEST < state.floor:
+            continue
+        if detection.is_later_short_training(candidate, state.last_failure):
+            continue
+        in_columns = Candidate(candidate.position - stream.origin, found[n, 1], found[n, 2], found[n, 3])
+        verdict, column, cfo = timing.lock_at(stream.samples, in_columns, frame.dc, frame.gain)
+        start = stream.origin + column
+        if verdict != timing.LOCKED:
+            if candidate.periodicity > timing.UNMISTAKABLE:
+                _suspect(state, candidate.position, doubts)
+        elif start >= state.floor:
+            if state.suspect <= start - _SAME_BURST:
+                _doubt(state, state.suspect, doubts)
+            state.searched = candidate.position + BLOCK // 2 + BLOCK
+            state.suspect, state.floor = _NOWHERE, start + _OVERLAP
+            frame.start, frame.cfo, frame.live = start, cfo, 0
+            for antenna in range(frame.antenna_count):
+                frame.live += frame.gain[antenna] != 0
+            return await_l_sig(frame)
+    state.searched += blocks * BLOCK
+    return SEARCHING
+
+
+@simd.inlined
+def _suspect(state: Any, position: int, doubts: Counts) -> None:
+    """Note a rise in energy, or a short training with no long one."""
+    if position >= state.floor and abs(position - state.last_failure) >= _SAME_BURST:
+        if state.suspect <= position - _SAME_BURST:
+            _doubt(state, state.suspect, doubts)
+            state.suspect = position
+        elif state.suspect == _NOWHERE:
+            state.suspect = position
+
+
+@simd.inlined
+def _doubt(state: Any, position: int, doubts: Counts) -> None:
+    doubts[state.doubts] = max(position, state.first)
+    state.doubts += 1
+
+
+@simd.inlined
+def _finish(known: Tables, state: Any, work: Any, outputs: _Outputs, last: int) -> int:
+    """Decode the frame and enter it. The search then skips it, if it is sound."""
+    frame, row = state.frame, outputs.frames[state.frames]
+    mode = known.modes[frame.mode]
+    field, octets = known.fields[mode.field], outputs.data[state.data : state.data + frame.length]
+    psdu.decode_psdu(mode.code, frame.length, psdu.PATIENCE, work, octets)
+    aggregation = field.has_vht_framing or frame.signal & field.aggregation != 0
+    count, is_sound = mac.list_mpdus(octets, aggregation, field.has_vht_framing, outputs.mpdus[state.mpdus :])
+
+    start = frame.start + frame.delay
+    row.start, row.end = (
+        max(start, state.first),
+        min(start + end_of(mode, frame.symbols) - drift(frame), last),
+    )
+    row.mode, row.signal, row.length = frame.mode, frame.signal, frame.length
+    row.snr_db = 10 * math.log10(max(frame.snr, _LOWEST_SNR))
+    row.cfo_hz = (frame.cfo + frame.phase.rate) * SAMPLE_RATE / math.tau
+    row.is_sound, row.margin = is_sound, math.inf if is_sound else margin_of(frame, mode, work)
+    row.psdu, row.first_mpdu, row.mpdu_count = state.data, state.mpdus, count
+    if len(outputs.channels):
+        for antenna in range(frame.antenna_count):
+            trained = simd.in_place(frame.antennas[antenna].trained)
+            for n in range(MOST_STREAMS * ROWS):
+                column, bins = n // ROWS, n % ROWS
+                eight(outputs.channels, ROWS * bins)[state.frames, antenna, column] = trained[column, bins]
+    state.frames, state.mpdus, state.data = state.frames + 1, state.mpdus + count, state.data + frame.length
+
+    if is_sound:
+        state.floor = row.end - _OVERLAP
+        skipped = state.floor - detection.RISE_LEAD - state.searched
+        state.searched += max(skipped, 0) // BLOCK * BLOCK
+    else:
+        state.floor, state.last_failure = frame.start + _SAME_PREAMBLE, frame.start
+    return SEARCHING

@@ -1,0 +1,166 @@
+"""The block pass's way from spectra to soft bits: a channel from the training, MMSE, and max-log LLRs."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from streamrx.stages import simd
+from streamrx.stages.first_pass.psdu import SOFT_LIMIT, SOFT_SCALE
+from streamrx.stages.first_pass.reception import Stream, element
+from streamrx.stages.first_pass.tables import MOST_BITS, MOST_STREAMS, PILOTS
+from streamrx.stages.first_pass.tracking import start_loops, take_spectra, turns, undoing
+from streamrx.stages.frontend.fourier import ROWS, eight, eight_of, new_rows
+from streamrx.stages.phy.ofdm import LEGACY_FFT
+
+_SUREST = float(SOFT_LIMIT)
+"""The most steps that a point's weakest bit gets on a tone of mean strength. Were all soft bits at their
+limit, none would tell of distortion that the training has not shown."""
+_ROUNDER = 1.5 * 2**23
+"""Added to a float32, it leaves the nearest integer in the lowest bits."""
+_MOST_SMOOTHING = 2 / 3
+"""It makes the plain mean of three tones."""
+
+_from_below, _from_above = simd.shuffler(range(ROWS - 1, 2 * ROWS - 1)), simd.shuffler(range(1, ROWS + 1))
+
+
+@simd.subroutine
+def train(stream: Stream, frame: Any, mode: Any) -> None:
+    """Estimate the channel from the mode's training, set the equaliser, and start the loops from there."""
+    symbols, middle = mode.training_symbols, 0.0
+    for symbol in range(symbols):
+        middle += mode.training_ends[symbol] / symbols
+    start_loops(frame, middle)
+    sent = simd.in_place(mode.training)
+    for symbol in range(symbols):
+        end = mode.training_ends[symbol]
+        take_spectra(stream, frame, end - frame.advance)
+        angles = undoing(frame, end, frame.advance)
+        for row in range(ROWS):
+            turn = turns(angles, row) * (1 / symbols)
+            for number in range(frame.antenna_count):
+                antenna = frame.antennas[number]
+                heard, trained = simd.in_place(antenna.spectrum)[row] * turn, simd.in_place(antenna.trained)
+                for column in range(MOST_STREAMS):
+                    so_far = trained[column, row] if symbol else eight_of(0j)
+                    trained[column, row] = so_far + heard * sent[symbol, column, row]
+
+    power, error = eight_of(0.0), 0.0
+    for number in range(frame.antenna_count):
+        antenna = frame.antennas[number]
+        trained, channel = simd.in_place(antenna.trained), simd.in_place(antenna.channel)
+        for column in range(mode.streams):
+            for row in range(ROWS):
+                power += simd.power(trained[column, row]) * simd.in_place(mode.is_data)[row]
+            error += _smooth(antenna, mode, column) / frame.antenna_count
+            for pilot in range(PILOTS):
+                place = int(mode.pilot_tones[pilot]) % LEGACY_FFT
+                antenna.pilot_channel[column, pilot] = element(channel[column, place // ROWS], place % ROWS)
+    frame.snr = simd.total(power) / (mode.tones * frame.live) - mode.streams / symbols
+    _set_weights(frame, mode, 1 / (1 + error))
+
+
+@simd.inlined
+def _smooth(antenna: Any, mode: Any, column: int) -> float:
+    """Draw each tone's estimate towards its neighbours', and return the variance of the error that is left.
+
+    The step is the share of their disagreement that noise explains, which minimises the squared error
+    whatever the channel. So one that is beamformed, or has long echoes, is left nearly as it is.
+    """
+    trained, channel = simd.in_place(antenna.trained), simd.in_place(antenna.channel)
+    usable, variance = simd.in_place(mode.has_neighbours), 1 / mode.training_symbols
+    lagged, count = eight_of(0j), eight_of(0.0)
+    for row in range(ROWS):
+        here = trained[column, row]
+        lagged += _from_above(here, trained[column, (row + 1) % ROWS]) * simd.conjugate(here) * usable[row]
+        count += usable[row]
+    # The channel's mean delay turns each tone from the one before.
+    turn = np.complex128(simd.total(lagged))
+    turn *= 0.5 / math.sqrt(simd.squared(turn) + 1e-30)
+    steps, disagreement = new_rows(), eight_of(1e-9)
+    for row in range(ROWS):
+        here = trained[column, row]
+        below = _from_below(trained[column, (row - 1) % ROWS], here)
+        above = _from_above(here, trained[column, (row + 1) % ROWS])
+        steps[row] = (below * turn + above * turn.conjugate() - here) * usable[row]
+        disagreement += simd.power(steps[row])
+    share = min(variance * simd.total(count) / simd.total(disagreement), _MOST_SMOOTHING)
+    for row in range(ROWS):
+        channel[column, row] = trained[column, row] + steps[row] * share
+    return variance * (1 - share)  # type: ignore[no-any-return]
+
+
+@simd.inlined
+def _set_weights(frame: Any, mode: Any, precision: float) -> None:
+    """MMSE weights w, scaled so that w y = snr s + n, where n has the variance snr too.
+
+    `precision` is one over the noise, with the channel estimate's error added (the paper's eq. 27).
+    """
+    snrs, total = simd.in_place(frame.snrs), eight_of(1e-9)
+    for row in range(ROWS):
+        scale = simd.in_place(mode.is_data)[row] * precision
+        first = second = eight_of(0.0)
+        cross = eight_of(0j)
+        for number in range(frame.antenna_count):
+            a, b = _columns(frame.antennas[number], mode, row)
+            first += simd.power(a) * scale
+            second += simd.power(b) * scale
+            cross += simd.conjugate(a) * b * scale
+        for number in range(frame.antenna_count):
+            a, b = _columns(frame.antennas[number], mode, row)
+            weights = simd.in_place(frame.antennas[number].weights)
+            weights[0, row] = simd.conjugate(a - b * simd.conjugate(cross) / (second + 1)) * scale
+            weights[1, row] = simd.conjugate(b - a * cross / (first + 1)) * scale
+        snrs[0, row] = max(first - simd.power(cross) / (second + 1), 0.0)
+        snrs[1, row] = max(second - simd.power(cross) / (first + 1), 0.0)
+        total += snrs[0, row] + snrs[1, row]
+    weakest_llr = 4 * mode.half_spacing**2 * simd.total(total) / (mode.tones * mode.streams)
+    frame.soft_scale = min(SOFT_SCALE, _SUREST / weakest_llr)
+
+
+@simd.inlined
+def _columns(antenna: Any, mode: Any, row: int) -> tuple[simd.Vector, simd.Vector]:
+    channel = simd.in_place(antenna.channel)
+    return channel[0, row], channel[1, row] if mode.streams > 1 else eight_of(0j)
+
+
+@simd.subroutine
+def equalise(frame: Any, streams: int, angles: tuple[float, float]) -> None:
+    """Set the `points` from the spectra, turned by the `undoing` angles."""
+    points = simd.in_place(frame.points)
+    first, second = frame.antennas[0], frame.antennas[1]
+    for row in range(ROWS):
+        turn = turns(angles, row)
+        for column in range(streams):
+            z = simd.in_place(first.weights)[column, row] * simd.in_place(first.spectrum)[row]
+            if frame.antenna_count > 1:
+                z += simd.in_place(second.weights)[column, row] * simd.in_place(second.spectrum)[row]
+            points[column, row] = z * turn
+
+
+@simd.subroutine
+def demap(frame: Any, mode: Any, work: Any, first: int) -> None:
+    """Write the `points`' soft bits in code order, from `work.soft[first]` on, and a few stray ones after.
+
+    Each bit's LLR is taken to grow evenly with the distance from its nearest boundary.
+    """
+    points, snrs = simd.in_place(frame.points), simd.in_place(frame.snrs)
+    depth, scale = max(mode.bits // 2, 1), 4 * mode.half_spacing * frame.soft_scale
+    outermost = scale * mode.half_spacing * (1 << depth - 1)
+    for column in range(mode.streams):
+        for row in range(ROWS):
+            z, boundary = points[column, row] * scale, snrs[column, row] * outermost
+            i, q, place = z.real, z.imag, column * MOST_BITS * LEGACY_FFT + row * ROWS
+            for bit in range(depth):
+                eight(frame.soft, place + bit * LEGACY_FFT)[()] = _rounded(i)
+                eight(frame.soft, place + (depth + bit) * LEGACY_FFT)[()] = _rounded(q)
+                i, q, boundary = boundary - simd.magnitude(i), boundary - simd.magnitude(q), boundary * 0.5
+    for group in range(0, mode.code.width, ROWS):
+        for n in range(ROWS):
+            value = np.float32(frame.soft[mode.order[np.uint64(group + n)]])
+            work.soft[np.uint64(first + group + n)] = value.view(np.int32)
+
+
+@simd.inlined
+def _rounded(llr: simd.Vector) -> simd.Vector:
+    return min(max(llr, -SOFT_LIMIT), SOFT_LIMIT) + _ROUNDER

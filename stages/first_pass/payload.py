@@ -1,0 +1,97 @@
+"""The block pass's later stages of a frame: its own training, and its data symbols as they come."""
+
+from typing import Any
+
+import numpy as np
+
+from streamrx.stages import simd
+from streamrx.stages.first_pass.equaliser import demap, equalise, train
+from streamrx.stages.first_pass.gate import information
+from streamrx.stages.first_pass.reception import AT_END, AT_TRAINING, DOUBTFUL, IN_DATA, Stream, tuning_of
+from streamrx.stages.first_pass.tables import Tables
+from streamrx.stages.first_pass.tracking import drift, follow_pilots, retune, take_spectra, undoing
+from streamrx.stages.frontend.fourier import ROWS, new_rows
+from streamrx.stages.frontend.search.timing import add_channel, clear, new_profile, stream_delay
+from streamrx.stages.frontend.search.window import best_advance, overshoot
+from streamrx.stages.phy.ofdm import LEGACY_FFT, LEGACY_SHIFTS
+
+_LEAD = -LEGACY_SHIFTS[2][-1]
+"""By how many samples cyclic shifts can make a frame seem to start early."""
+_PROBED = 16
+"""The most data symbols that place the windows. The last cannot, since that reads past its end."""
+_GONE = 16
+"""When the pilots have been absent so much more often than not, the frame has stopped."""
+_MARGIN_SYMBOLS = 8
+
+
+@simd.inlined
+def await_training(frame: Any, mode: Any) -> int:
+    frame.awaited = frame.start + end_of(mode, min(frame.symbols - 1, _PROBED)) + overshoot(mode.guard, _LEAD)
+    return AT_TRAINING
+
+
+@simd.inlined
+def end_of(mode: Any, symbols: int) -> int:
+    """Where so many data symbols end, in samples from the frame's start."""
+    return int(mode.preamble_samples + symbols * (LEGACY_FFT + mode.guard))
+
+
+@simd.inlined
+def read_training(stream: Stream, tables: Tables, frame: Any) -> int:
+    mode = tables.modes[frame.mode]
+    retune(frame, frame.phase.rate, frame.phase.rr)
+    ends = np.empty(min(frame.symbols - 1, _PROBED) + 1, np.int64)
+    for symbols in range(len(ends)):
+        ends[symbols] = end_of(mode, symbols)
+    tuning = tuning_of(stream, frame)
+    frame.advance = best_advance(stream.samples, tuning, 1, LEGACY_FFT, mode.guard, _LEAD, ends, frame.noise)
+    train(stream, frame, mode)
+    frame.delay = _first_stream_delay(frame) if mode.streams > 1 else 0
+    frame.symbols_read = frame.absence = 0
+    return IN_DATA
+
+
+@simd.inlined
+def _first_stream_delay(frame: Any) -> int:
+    rows, profile = new_rows(), new_profile()
+    clear(profile)
+    for number in range(frame.antenna_count):
+        for row in range(ROWS):
+            rows[row] = simd.in_place(frame.antennas[number].trained)[0, row]
+        add_channel(rows, profile)
+    return stream_delay(profile, frame.antenna_count, _LEAD + 1)
+
+
+@simd.inlined
+def read_data(stream: Stream, tables: Tables, frame: Any, work: Any) -> int:
+    """As many symbols as have come."""
+    mode = tables.modes[frame.mode]
+    pilots = (mode.signal_symbols + frame.symbols_read) % mode.pilot_period
+    for symbol in range(frame.symbols_read, frame.symbols):
+        end, early = end_of(mode, symbol + 1), frame.advance + drift(frame)
+        if frame.start + end - early > stream.end:
+            frame.symbols_read, frame.awaited = symbol, frame.start + end - early
+            return IN_DATA
+        take_spectra(stream, frame, end - early)
+        is_there = follow_pilots(frame, mode, tables.pilots[mode.first_pilots + pilots], end, early)
+        frame.absence = max(frame.absence - 1, 0) if is_there else frame.absence + 1
+        if frame.absence == _GONE:
+            return DOUBTFUL
+        equalise(frame, mode.streams, undoing(frame, end, early))
+        demap(frame, mode, work, symbol * mode.code.width)
+        pilots = pilots + 1 if pilots + 1 < mode.pilot_period else 0
+    return AT_END
+
+
+@simd.inlined
+def margin_of(frame: Any, mode: Any, work: Any) -> float:
+    """The mean information of a coded bit in the first symbols, less the code rate."""
+    symbols = min(frame.symbols, _MARGIN_SYMBOLS)
+    count = symbols * mode.code.width
+    llrs, totals, scale = np.zeros(count + simd.WIDTH, np.float32), simd.filled(0.0), 1 / frame.soft_scale
+    for n in range(count):
+        llrs[n] = work.soft[n] * scale
+    for first in range(0, count, simd.WIDTH):
+        totals += information(simd.columns(llrs, first)[()])
+    coded_bits = mode.streams * mode.bits * mode.tones
+    return float((simd.sum_of(totals) / symbols - mode.code.data_bits) / coded_bits)
