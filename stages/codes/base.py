@@ -42,6 +42,8 @@ class Code(ABC):
     """A decoder knows the edge for symbol n once it has answered for n + `edge_lead`: 0 or 1."""
     shares_lengths = False
     """Whether its decoders let the last lanes drop out of a batch as their frames end."""
+    may_stop_early = False
+    """Whether it and its decoders can be given only the first symbols of a frame that was cut short."""
 
     def __init__(self, rate: Fraction, sources: Indices, width: int) -> None:
         if not 0 <= sources.min() <= sources.max() < width:
@@ -69,6 +71,10 @@ class Code(ABC):
     @abstractmethod
     def decide(self, llr: Floats, length: int) -> bytes:
         """The PSDU, from one frame's LLRs (symbols * width,) in code order."""
+
+    def leading_length(self, length: int, symbols: int) -> int:
+        """How much of a PSDU of this `length` must be encoded, to have its first `symbols` right."""
+        return length
 
     def determined(self, is_known: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """Which coded bits (symbols, width) follow from the padding and these bits of SERVICE and PSDU."""

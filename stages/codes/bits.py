@@ -62,7 +62,9 @@ def data_field(psdu: bytes, count: int, scrambler_seed: int, service: int = 0) -
 
 def psdu_of(field: NDArray[np.uint8], length: int) -> bytes:
     """The inverse of `data_field`. The first seven bits were zeros, and so show the scrambler's state."""
-    octets = np.packbits(field[: SERVICE_BITS + 8 * length], bitorder="little")
+    octets = np.zeros(SERVICE_BITS // 8 + length, np.uint8)  # A field that was cut short goes on as zeros.
+    given = np.packbits(field[: 8 * len(octets)], bitorder="little")
+    octets[: len(given)] = given
     octets ^= np.tile(OCTET_PERIODS[octets[0] & STATE_MASK], len(octets) // PERIOD + 1)[: len(octets)]
     return octets[SERVICE_BITS // 8 :].tobytes()
 

@@ -200,5 +200,5 @@ def test_a_result_of_the_wrong_shape_is_refused(method):
 
 
 def test_too_few_llrs_are_refused():
-    with pytest.raises(ValueError, match="outside"):
+    with pytest.raises(ValueError, match="not whole symbols"):
         code_of(HALF, 648).decide(np.zeros(647, np.float32), 30)

@@ -40,7 +40,7 @@ class ConvolutionalCode(Code):
 
     name = "bcc"
     edge_lead = 1
-    shares_lengths = True
+    shares_lengths = may_stop_early = True
 
     def __init__(
         self,
@@ -83,9 +83,18 @@ class ConvolutionalCode(Code):
         return psdu_of(np.array(inputs, np.uint8).T.ravel(), length)
 
     def trellises(self, llr: Floats, length: int) -> Floats:
-        """One frame's LLRs in code order, as (encoders, steps, 2) up to the tail's end."""
+        """One frame's LLRs in code order, as (encoders, steps, 2) up to the tail's end.
+
+        If they stop before that, erasures follow by which any state can reach zero.
+        """
         by_encoder = llr.reshape(-1, self.encoders, self.width // self.encoders).swapaxes(0, 1)
-        return by_encoder.reshape(self.encoders, -1, 2)[:, : self.tail_end(length)]
+        steps, end = by_encoder.reshape(self.encoders, -1, 2), self.tail_end(length)
+        if steps.shape[1] < end:
+            steps = np.pad(steps, ((0, 0), (0, MEMORY), (0, 0)))
+        return steps[:, :end]
+
+    def leading_length(self, length: int, symbols: int) -> int:
+        return min(length, symbols * self.data_bits // 8)
 
     def determined(self, is_known: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """A step's bits follow from its input and the six before."""

@@ -37,7 +37,7 @@ class LdpcCode(Code):
     """Code order is the bits as they are sent, before the stream parser."""
 
     name = "ldpc"
-    shares_lengths = True
+    shares_lengths = may_stop_early = True
 
     def __init__(self, rate: Fraction, sources: Indices, *, fills_symbols: bool) -> None:
         super().__init__(rate, sources, width=int(np.count_nonzero(np.bincount(sources.ravel()))))
@@ -76,8 +76,12 @@ class LdpcCode(Code):
         return _ByCodeword(self, lengths, chosen if issubclass(chosen, LdpcDecoder) else LayeredDecoder)
 
     def decide(self, llr: Floats, length: int, kind: type[LdpcDecoder] = LayeredDecoder) -> bytes:
+        if not llr.size or llr.size % self.width:
+            raise ValueError(f"{llr.size} LLRs are not whole symbols of {self.width}")
         matching = self.matching(length)
-        places, words = places_of(matching), np.empty((matching.codewords, matching.size), np.uint8)
+        places = places_of(matching)
+        places = places[places[:, START] < llr.size]
+        words = np.empty((len(places), matching.size), np.uint8)
         decoder = _decoder_for(kind, matching.size, self.rate)
         return _finish(decoder, llr, length, places, words, np.arange(len(places)))
 
@@ -122,8 +126,10 @@ class _ByCodeword(BlockDecoder):
 
     def decode(self, symbols: range, llr: Floats, edge: Floats | None) -> tuple[Floats, None]:
         ahead, width = self._ahead[: len(llr)], self.code.width
-        if due := list(self._starting_in(symbols)):
-            llr, origin = np.ascontiguousarray(llr, np.float32), symbols.start * width
+        if due := list(self._starting_in(symbols, len(llr))):
+            origin = symbols.start * width
+            reach = max(_end_of(group.places[rows]) for group, rows in due) - origin
+            llr = _erased_up_to(llr, max(reach, ahead.shape[1]))
             ahead = np.empty_like(llr)
             ahead[:, : self._ahead.shape[1]] = self._ahead[: len(llr)]
             for group, rows in due:
@@ -137,17 +143,33 @@ class _ByCodeword(BlockDecoder):
 
     def decide(self, llr: Floats, lane: int) -> bytes:
         group = next(group for group in self._groups if lane in group.places[:, LANE])
-        rows, decoder = np.flatnonzero(group.places[:, LANE] == lane), self._decoders[group.size]
+        rows = np.flatnonzero((group.places[:, LANE] == lane) & (group.places[:, START] < llr.size))
+        decoder = self._decoders[group.size]
         places, words = group.places[rows], np.unpackbits(self._signs[group.size][rows], axis=1)
         places[:, LANE] = 0
         failed = np.flatnonzero(check_sums(decoder.base, words).any(axis=(1, 2)))
         return _finish(decoder, llr, self.lengths[lane], places, words, failed)
 
-    def _starting_in(self, symbols: range) -> Iterator[tuple[_EqualCodewords, slice]]:
+    def _starting_in(self, symbols: range, lanes: int) -> Iterator[tuple[_EqualCodewords, NDArray[np.intp]]]:
+        """In the first `lanes`. Any in the others are of frames that were cut short."""
         for group in self._groups:
-            end = group.firsts[symbols.stop]
-            for first in range(group.firsts[symbols.start], end, _AT_ONCE):
-                yield group, slice(first, min(first + _AT_ONCE, end))
+            start, end = group.firsts[symbols.start], group.firsts[symbols.stop]
+            if start < end:
+                rows = start + np.flatnonzero(group.places[start:end, LANE] < lanes)
+                yield from (
+                    (group, rows[first : first + _AT_ONCE]) for first in range(0, len(rows), _AT_ONCE)
+                )
+
+
+def _end_of(places: Indices) -> int:
+    """One past the last bit that these codewords send."""
+    return int(places[:, START:].sum(axis=1).max())
+
+
+def _erased_up_to(llr: Floats, bits: int) -> Floats:
+    """(lanes, at least so many `bits`), for a codeword that was cut short."""
+    missing = bits - llr.shape[1]
+    return np.ascontiguousarray(np.pad(llr, ((0, 0), (0, missing))) if missing > 0 else llr, np.float32)
 
 
 def _decoder_for(kind: type[LdpcDecoder], size: int, rate: Fraction) -> LdpcDecoder:
@@ -160,7 +182,7 @@ def _finish(
     """One frame's PSDU, once the `undecided` rows of its `words` have been decided from its LLRs."""
     n = words.shape[1]
     k = n - len(decoder.base) * decoder.z
-    llr = np.ascontiguousarray(llr, np.float32).reshape(1, -1)
+    llr = _erased_up_to(llr.reshape(1, -1), _end_of(places[-1:]))
     for first in range(0, len(undecided), _AT_ONCE):
         rows = undecided[first : first + _AT_ONCE]
         bits = decoder.decide(gather(llr, 0, places[rows], k, n))
