@@ -133,6 +133,7 @@ TRACK = np.dtype(
         ("slip", "i8"),
         ("pending_slip", "i8"),
         ("shortfall", "f8"),  # The evidence, in about half nats, that the pilots have gone.
+        ("has_gone", "?"),  # Whether they ever had.
         ("swings", "f8", (3, MOST_PATTERNS)),  # The recent errors of phase, tilt and gain, by pattern.
         ("cfo", "f8"),  # Radians a symbol.
         ("delay", "f8"),  # Samples by which the symbol came early,
