@@ -75,10 +75,15 @@ class Lane(NamedTuple):
         return self.ppdu.users[self.place]
 
     @property
+    def symbols(self) -> int:
+        """Those of the observation, or under STBC its pairs. After `as_heard`, the user may have more."""
+        return len(self.observation.received) // self.user.format.symbols_at_once
+
+    @property
     def symbol_ends(self) -> Counts:
-        """Where each data symbol ends, or under STBC each pair, in samples from the PPDU's start."""
+        """Where each of them ends, in samples from the PPDU's start."""
         at_once = self.user.format.symbols_at_once
-        return self.ppdu.table.data_ends[at_once - 1 :: at_once]
+        return self.ppdu.table.data_ends[at_once - 1 :: at_once][: self.symbols]
 
 
 def side_by_side(observations: Sequence[Observation]) -> Observation:

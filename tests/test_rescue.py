@@ -17,7 +17,7 @@ from streamrx.runtime.session import Session
 from streamrx.simulation.packets import draw_packet
 from streamrx.sources.opening import open_input
 from streamrx.stages.burst import Lane
-from streamrx.stages.rescue import attempt, framing
+from streamrx.stages.rescue import attempt, listing
 from streamrx.stages.salvage import known_crc_framing
 from tests.runtime.runs import mixed_file, mixed_frames, mixed_samples, run
 
@@ -102,8 +102,8 @@ def test_a_truncated_aggregate_keeps_its_reason():
 def test_effort_and_candidates_are_bounded(monkeypatch, link, snr):
     """The stated chance of a false frame rests on this count."""
     scenario, listed, checked, iterations = Scenario(bytes=200, snr=snr, **link), [], [], []
-    search, unpassable = framing.likeliest_with_check, known_crc_framing(bytes(200))
-    monkeypatch.setattr(framing, "likeliest_with_check", lambda *a: listed.append(a[-1]) or search(*a))
+    search, unpassable = listing.likeliest_with_check, known_crc_framing(bytes(200))
+    monkeypatch.setattr(listing, "likeliest_with_check", lambda *a: listed.append(a[-1]) or search(*a))
     found = attempt.rescue(
         Lane(scenario.ppdu, draw_packet(scenario, 0).observation),
         bytes(range(200)),

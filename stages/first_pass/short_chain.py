@@ -11,6 +11,7 @@ from streamrx.stages.burst import Lane
 from streamrx.stages.estimators.base import Estimate, Feedback
 from streamrx.stages.estimators.joint.whole_frame import RunEstimator
 from streamrx.stages.first_pass.gate import information_by_symbol, margin_of
+from streamrx.stages.heard import as_heard
 from streamrx.stages.numbering import decoder_stages
 from streamrx.stages.salvage import Salvage, mac_framing
 from streamrx.stages.turbo.batch import Batch
@@ -39,7 +40,7 @@ def iterate_briefly(
 ) -> Generator[None, None, Outcome]:
     """It yields between steps of a few milliseconds. The result has every sound MPDU of an `earlier` PSDU."""
     code, length = lane.user.format.code, lane.user.length
-    receiver = _SteppingReceiver(lane)
+    receiver = _SteppingReceiver(as_heard(lane))
     salvage = Salvage(mac_framing(lane.ppdu), earlier or bytes(length))
     margins: list[float] = []
     while True:

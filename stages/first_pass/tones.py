@@ -10,6 +10,7 @@ from streamrx.stages.demappers.base import updated_noise
 from streamrx.stages.demappers.mmse import demap_frame
 from streamrx.stages.estimators.preamble import PreambleEstimator
 from streamrx.stages.first_pass.gate import Result, information_by_symbol, margin_of
+from streamrx.stages.heard import as_heard
 from streamrx.stages.turbo.batch import Batch
 from streamrx.stages.turbo.chain import no_priors
 from streamrx.stages.turbo.design import Design, quickest_demapper
@@ -32,8 +33,8 @@ def pass_once(lane: Lane) -> Result:
 
 
 def _demapped(lane: Lane) -> Floats:
-    """LLRs (symbols, width) in code order."""
-    format = lane.user.format
+    """LLRs (symbols, width) in code order, of the symbols that were heard."""
+    lane, format = as_heard(lane), lane.user.format
     if lane.observation.noise_scale is None and not format.stbc:
         return _through_one_filter(lane)
     design = _design_around(quickest_demapper(format), PreambleEstimator)

@@ -13,6 +13,7 @@ from streamrx.stages.codes.ldpc.code import LdpcCode
 from streamrx.stages.codes.ldpc.ordered_statistics import OrderedStatisticsDecoder
 from streamrx.stages.estimators.base import Estimator
 from streamrx.stages.estimators.joint.whole_frame import WholeFrameEstimator
+from streamrx.stages.heard import as_heard
 from streamrx.stages.rescue.listing import Listing
 from streamrx.stages.rescue.receiver import InformedReceiver
 from streamrx.stages.salvage import Framing, Salvage
@@ -48,7 +49,7 @@ def rescue(
     """
     salvage = _Salvage(lane.user.format.code, framing, psdu)
     sound_before = set(salvage.sound)
-    receiver = InformedReceiver(lane, estimator or WholeFrameEstimator)
+    receiver = InformedReceiver(as_heard(lane), estimator or WholeFrameEstimator)
     receiver.known.learn(salvage.psdu, salvage.is_known)
     receiver.start_from(salvage.psdu)
     doubts: list[float] = []

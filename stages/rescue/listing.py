@@ -45,10 +45,10 @@ class Listing:
 
     def mended(self, part: CheckedPart, syndrome: int, most: int) -> bytes | None:
         """What to add to the PSDU to undo that `syndrome`, if one of the `most` next paths does."""
-        if part.length > LONGEST_PART:
-            return None
         encoders, steps = self._inputs.shape
         first_bit = SERVICE_BITS + 8 * part.offset
+        if part.length > LONGEST_PART or first_bit + 8 * part.length > encoders * steps:
+            return None
         first = max(first_bit // encoders - _MARGIN, 0)
         stop = min((first_bit + 8 * part.length) // encoders + _MARGIN, steps)
         checks = np.zeros((stop - first, encoders), np.uint32)

@@ -26,12 +26,14 @@ _AS_PRIOR, _AS_TRAINING = 2.0, 6.0
 class KnownBits:
     """The coded bits that follow from SERVICE, the padding and the sound MPDUs.
 
-    They are scrambled, so they are known only once the scrambler's state is. Arrays are flat, in code order.
+    They are scrambled, so they are known only once the scrambler's state is. Arrays are flat, in code order,
+    and end with the lane's symbols.
     """
 
     def __init__(self, lane: Lane) -> None:
         user = lane.user
-        self._phy, self._code = lane.ppdu.phy, user.format.code
+        self._phy, self._code, self._symbols = lane.ppdu.phy, user.format.code, lane.symbols
+        self._length = self._code.leading_length(user.length, lane.symbols)
         self._sequences = np.array([self._encode(bytes(user.length), 1 << bit) for bit in range(STATE_BITS)])
         self.learn(bytes(user.length), np.zeros(user.length, bool))
 
@@ -39,7 +41,7 @@ class KnownBits:
         """These bytes of the PSDU are right."""
         service = np.ones(SERVICE_BITS, bool)
         service[8:] = not self._phy.has_checked_service  # Its CRC is of a length that we do not read.
-        self._places = np.flatnonzero(self._code.determined(np.r_[service, is_known.repeat(8)]))
+        self._places = np.flatnonzero(self._determined(np.r_[service, is_known.repeat(8)]))
         self._unscrambled = self._encode(psdu, 0)[self._places]
 
     def pinned(self, llr: Floats) -> tuple[NDArray[np.intp], Floats]:
@@ -58,7 +60,7 @@ class KnownBits:
 
         LDPC's parity bits are 0, since one wrong bit changes half of them.
         """
-        is_near = self._code.determined(np.ones(SERVICE_BITS + 8 * len(psdu), bool)).ravel()
+        is_near = self._determined(np.ones(SERVICE_BITS + 8 * len(psdu), bool))
         start = np.flatnonzero(is_near[: 2 * _WITNESSES])
         state, _ = self._likeliest_state(llr, start, self._encode(psdu, 0)[start])
         return np.where(self._encode(psdu, state), np.float32(1), np.float32(-1)) * is_near
@@ -71,7 +73,10 @@ class KnownBits:
         return int(_STATES[best]), float(scores[best] - scores[second])
 
     def _encode(self, psdu: bytes, state: int) -> Bits:
-        return self._code.encode(psdu, state).ravel()
+        return self._code.encode(psdu[: self._length], state)[: self._symbols].ravel()
+
+    def _determined(self, is_known: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        return self._code.determined(is_known[: SERVICE_BITS + 8 * self._length])[: self._symbols].ravel()
 
 
 class InformedReceiver(WholeFrameReceiver):

@@ -36,6 +36,10 @@ class Batch:
         return tuple(lane.user.length for lane in self.lanes)
 
     @property
+    def symbol_counts(self) -> tuple[int, ...]:
+        return tuple(lane.symbols for lane in self.lanes)
+
+    @property
     def smoothing(self) -> tuple[bool, ...]:
         return tuple(bool(lane.user.smoothing) for lane in self.lanes)
 

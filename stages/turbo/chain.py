@@ -30,13 +30,13 @@ _WORTHLESS = 8.0
 def start_estimator(
     design: Design,
     format: FrameFormat,
-    lengths: Sequence[int],
+    symbol_counts: Sequence[int],
     preamble: Estimate,
     smoothing: tuple[bool, ...],
     whole_frame: bool = False,
 ) -> Estimator:
-    by_lane = tuple(map(format.symbol_count, lengths))
-    look_ahead = format.code.look_ahead_in(by_lane[0] // format.symbols_at_once)
+    by_lane = tuple(count * format.symbols_at_once for count in symbol_counts)
+    look_ahead = format.code.look_ahead_in(symbol_counts[0])
     setting = Setting(
         mode=format.for_estimators,
         symbols=by_lane[0],
@@ -121,12 +121,19 @@ def feedback_of(format: FrameFormat, heard: Symbol, llr: Floats) -> tuple[Comple
 class Decoding:
     """One iteration's decoding. The `final` one keeps each frame's priors, and decides it at its end."""
 
-    def __init__(self, design: Design, format: FrameFormat, lengths: Sequence[int], final: bool) -> None:
-        self._code = code = format.code
-        self._decoder = code.decoder(design.decoder(format), lengths)
+    def __init__(
+        self,
+        design: Design,
+        format: FrameFormat,
+        lengths: Sequence[int],
+        symbol_counts: Sequence[int],
+        final: bool,
+    ) -> None:
+        self._code = format.code
+        self._decoder = format.code.decoder(design.decoder(format), lengths)
         self._ahead: list[Floats] = []
         """In code order, from the next symbol on."""
-        self._ends = [code.symbol_count(length) for length in lengths if final]
+        self._ends = list(symbol_counts) if final else []
         """Of the frames that are still to be decided."""
         self._kept: list[Floats] = []
         """(lanes, bits) as they came, so that they reuse the memory of the messages before them."""

@@ -46,6 +46,7 @@ class BatchFeed:
             antennas=len(first.observation.noise),
             frames=batch.frames or tuple(range(len(batch.lanes))),
             lengths=batch.lengths,
+            symbol_counts=batch.symbol_counts,
             wants=batch.wants.names,
             estimate_ticks=batch.estimate_ticks,
             guard=first.ppdu.guard,

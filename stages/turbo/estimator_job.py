@@ -72,7 +72,7 @@ class EstimatorJob(Job):
             _, channel, variance, noise, smoothing, _ = self._training
             preamble = Estimate(channel, variance, noise)
             self._estimator = start_estimator(
-                plan.design, plan.format, plan.opening.lengths, preamble, smoothing
+                plan.design, plan.format, plan.opening.symbol_counts, preamble, smoothing
             )
             self._tick = schedule.updates.start
         else:

@@ -204,7 +204,9 @@ class DecoderJob(_TurboJob):
         super().__init__(stage, plan)
         code, decoders = plan.format.code, self.schedule.decoders
         self._is_last = stage == decoders[-1]
-        self._decoding = Decoding(plan.design, plan.format, plan.opening.lengths, self._is_last)
+        self._decoding = Decoding(
+            plan.design, plan.format, plan.opening.lengths, plan.opening.symbol_counts, self._is_last
+        )
         self._edges: dict[int, Floats] = {}
         self._edged = range(plan.symbols - code.edge_lead if code.edge_size else 0)
         """The symbols for which one decoder hands the next an edge."""

@@ -95,7 +95,9 @@ class Opening(NamedTuple):
     antennas: int
     frames: tuple[int, ...]
     lengths: tuple[int, ...]
-    """In bytes. No frame has more symbols than the one before it."""
+    """In bytes."""
+    symbol_counts: tuple[int, ...]
+    """Fewer than its length needs, if a frame was cut short. None has more than the one before it."""
     wants: tuple[str, ...]
     """`Wants.names`."""
     estimate_ticks: Annotated[Array | None, Port(_TICK, "iterations symbols", is_optional=True)]

@@ -36,7 +36,7 @@ class Plan:
     def __init__(self, design: Design, opening: Opening) -> None:
         self.design, self.opening, self.wants = design, opening, Wants.named(opening.wants)
         self.format = format = _checked_format(opening)
-        self.sizes = _sizes_by_symbol(format, opening.antennas, opening.lengths, design.iterations)
+        self.sizes = _sizes_by_symbol(format, opening.antennas, opening.symbol_counts, design.iterations)
         """By symbol, for the lanes whose frames reach it."""
         self.whole = self.sizes[0]
         """For all lanes."""
@@ -96,15 +96,14 @@ def _known_layouts(
 
 @lru_cache(maxsize=16)  # Every actor of a process asks.
 def _sizes_by_symbol(
-    format: FrameFormat, antennas: int, lengths: tuple[int, ...], iterations: int
+    format: FrameFormat, antennas: int, counts: tuple[int, ...], iterations: int
 ) -> tuple[Sizes, ...]:
     code, at_once = format.code, format.symbols_at_once
-    counts = list(map(code.symbol_count, lengths))
-    if counts != sorted(counts, reverse=True):
+    if list(counts) != sorted(counts, reverse=True):
         raise MessageError("a batch's longest frames must come first")
     # A decoder's look-ahead sets the ticks, and the ticks decide which estimate a demapper gets.
     if code.look_ahead_in(counts[0]) != code.look_ahead_in(counts[-1]):
-        raise MessageError(f"frames of {lengths[-1]} to {lengths[0]} bytes cannot share a batch")
+        raise MessageError(f"frames of {counts[-1]} to {counts[0]} symbols cannot share a batch")
     by_symbol: list[Sizes] = []
     for lanes in range(len(counts), 0, -1):
         if ending := counts[lanes - 1] - len(by_symbol):
@@ -137,6 +136,9 @@ def _checked_format(opening: Opening) -> FrameFormat:
         raise MessageError(f"a batch cannot have {len(opening.frames)} frames of {len(lengths)} lengths")
     if min(lengths) < 1 or max(lengths) > format.max_length:
         raise MessageError(f"a batch cannot have frames of {min(lengths)} to {max(lengths)} bytes")
+    counts, announced = opening.symbol_counts, map(format.code.symbol_count, lengths)
+    if len(counts) != len(lengths) or not all(0 < a <= b for a, b in zip(counts, announced, strict=True)):
+        raise MessageError("a batch's symbols do not fit its frames' lengths")
     return format
 
 

@@ -42,7 +42,7 @@ class WholeFrameReceiver:
         self._runs = [self._symbols[first : first + step] for first in range(0, count, step)]
         self._received = [_as_lanes(batch.observation, run) for run in self._runs]
         self._estimator = start_estimator(
-            design, format, batch.lengths, batch.preamble, batch.smoothing, whole_frame=True
+            design, format, batch.symbol_counts, batch.preamble, batch.smoothing, whole_frame=True
         )
         self.demapped: list[Floats] = []
         self.decoded = [no_priors(format, len(run) * len(batch.lanes)) for run in self._runs]
@@ -76,7 +76,9 @@ class WholeFrameReceiver:
 
     def _decode(self) -> None:
         design, is_final = self._design, self._iterations == self._design.iterations
-        decoding = Decoding(design, self._format, self._lengths, is_final)
+        decoding = Decoding(
+            design, self._format, self._lengths, [len(self._symbols)] * len(self._lengths), is_final
+        )
         self.decoded = list(map(design.quantiser.rounded, decoding.decode(self._symbols, self.demapped)[0]))
         self.psdus = decoding.psdus
         if self._estimator.feeding_stages(design.iterations) and not is_final:

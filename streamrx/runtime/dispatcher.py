@@ -12,9 +12,11 @@ from typing import NamedTuple
 import trio
 
 from streamrx.runtime.actors.port import Port
-from streamrx.runtime.actors.sink import Decoded
+from streamrx.runtime.actors.sink import Decoded, as_announced
 from streamrx.runtime.attempts import Attempt, Task
 from streamrx.runtime.ledger import MAX_BYTES, Ledger
+from streamrx.stages.burst import Lane
+from streamrx.stages.heard import as_heard, heard_symbols
 from streamrx.stages.measure import Wants
 from streamrx.stages.numbering import SINK
 from streamrx.stages.phy.format import FrameFormat
@@ -49,6 +51,8 @@ class _BatchKind(NamedTuple):
 
 class _Waiting(NamedTuple):
     task: Task
+    lane: Lane
+    """The task's, as far as it was heard."""
     symbols: int
     """Of 20 MHz."""
     bytes: int
@@ -64,21 +68,20 @@ class WaitingRoom:
     def __bool__(self) -> bool:
         return bool(self._queues)
 
-    def add(self, task: Task) -> None:
-        design, lane = self._design, task.lane
-        format, symbols = lane.user.format, lane.user.symbols
+    def add(self, task: Task, lane: Lane) -> None:
+        design, format, symbols = self._design, lane.user.format, len(lane.observation.received)
         if design.shares_lengths(format) and not task.wants.details:
-            timing: Hashable = format.code.look_ahead_in(symbols // format.symbols_at_once)
+            timing: Hashable = format.code.look_ahead_in(lane.symbols)
         else:
             timing = symbols if design.costs is None else (lane.ppdu.guard, lane.symbol_ends.tobytes())
-        waiting = _Waiting(task, symbols * format.subchannels, lane.observation.received.nbytes)
+        waiting = _Waiting(task, lane, symbols * format.subchannels, lane.observation.received.nbytes)
         self._queues.setdefault(_BatchKind(format, task.wants, timing), deque()).append(waiting)
 
     @property
     def has_full_batch(self) -> bool:
         return any(map(self._is_full, self._queues))
 
-    def take(self, due_before: float) -> list[Task]:
+    def take(self, due_before: float) -> list[_Waiting]:
         """The oldest frame and those that go with it, the longest first.
 
         A batch that is not full goes only if it has a frame that starts before the sample `due_before`.
@@ -95,7 +98,7 @@ class WaitingRoom:
         taken = [queue.popleft() for _ in range(self._fitting(kind))]
         if not queue:
             del self._queues[kind]
-        return [each.task for each in sorted(taken, key=lambda each: -each.symbols)]
+        return sorted(taken, key=lambda each: -each.symbols)
 
     def _is_full(self, kind: _BatchKind) -> bool:
         return (count := self._fitting(kind)) == self._lanes or count < len(self._queues[kind])
@@ -136,6 +139,8 @@ class _Arriving:
     ready: float
     """How many of the pipeline's symbols can be sent."""
     is_sent: bool = False
+    is_whole: bool = False
+    """Whether it has ended, and was not cut short."""
 
 
 class _Flight(NamedTuple):
@@ -185,8 +190,11 @@ class Dispatcher(Attempt):
             self._log.note_frame(
                 task.index, task.burst.start, task.burst.measured.snr_db, task.symbols_due_ns
             )
-        if not (self._arriving and self._arriving.is_sent):
-            self._waiting.add(task)
+        lane, arriving = as_heard(task.lane), self._arriving
+        if arriving and arriving.is_sent and lane.symbols == arriving.task.lane.symbols:
+            arriving.is_whole = True
+        else:
+            self._waiting.add(task, lane)
         self._sleeper.unpark()
 
     def take_decoded(self, decoded: Decoded) -> None:
@@ -194,19 +202,24 @@ class Dispatcher(Attempt):
         index, psdu, details, csi, modelled = decoded
         if task := self._tasks.pop(index, None):
             latency_us = modelled.latency_us if modelled else None
+            details = details and as_announced(details, task.lane.user.symbols)
             self._report(task.frame(psdu, details=details, csi=csi, latency_us=latency_us), modelled)
 
     def follow(self, task: Task | None, symbols: int = 0) -> None:
         """Offer the next frame while it arrives, whenever more `symbols` are there; None once it has ended.
 
-        Its last symbol waits for that, so that its result cannot come before `begin`.
+        Its last symbol waits for that, so that its result cannot come before `begin`. So does a silence,
+        until the signal is back. A frame that was cut short is abandoned, and `begin` sends what was heard.
         """
         if task:
-            user = task.lane.user
+            user, symbols = task.lane.user, heard_symbols(task.lane, symbols)
             self._arriving = self._arriving or _Arriving(task, 0)
             self._arriving.ready = min(symbols, user.symbols - 1) // user.format.symbols_at_once
-        elif self._arriving:
-            self._arriving.ready, self._arriving = math.inf, None
+        elif ended := self._arriving:
+            ended.ready, self._arriving = math.inf, None
+            if not ended.is_whole:
+                self._flying = {n: each for n, each in self._flying.items() if each.arriving is not ended}
+                self._again = deque(each for each in self._again if each.arriving is not ended)
         self._sleeper.unpark()
 
     def gather(self, since: float) -> None:
@@ -278,13 +291,14 @@ class Dispatcher(Attempt):
         if self._again:
             return self._again.popleft()
         if self._waiting:
-            tasks = self._waiting.take(math.inf if self._is_in_a_hurry() else self._due_before)
+            taken = self._waiting.take(math.inf if self._is_in_a_hurry() else self._due_before)
             self._supplier.unpark()
-            return _Flight(self._batch_of(tasks)) if tasks else None
+            tasks, lanes = [each.task for each in taken], [each.lane for each in taken]
+            return _Flight(self._batch_of(tasks, lanes)) if taken else None
         if not (arriving := self._arriving) or arriving.is_sent:
             return None
         arriving.is_sent = True
-        return _Flight(self._batch_of([arriving.task]), arriving)
+        return _Flight(self._batch_of([arriving.task], [arriving.task.lane]), arriving)
 
     def _is_in_a_hurry(self) -> bool:
         """For the very first frames, so that a user soon sees something, and when memory is full of its own.
@@ -296,12 +310,14 @@ class Dispatcher(Attempt):
         is_cramped = ledger.is_full() and ledger.oldest_with(self) is not None
         return not (self.completed or busy) or (len(busy) < self._pacing.replicas and is_cramped)
 
-    def _batch_of(self, tasks: list[Task]) -> Batch:
+    def _batch_of(self, tasks: list[Task], lanes: list[Lane]) -> Batch:
         first, ticks = tasks[0], None
         if recorded := self._pacing.recorded:
-            burst, symbols = first.burst, len(first.lane.symbol_ends)
+            burst, symbols = first.burst, (lanes[0].symbols, first.lane.symbols)
             ticks = recorded.of(first.index, burst.start, burst.end, burst.measured.snr_db, symbols)
-        return Batch([task.lane for task in tasks], first.wants, tuple(task.index for task in tasks), ticks)
+            if ticks is not None and ticks.shape[1] > lanes[0].symbols:
+                lanes = [first.lane]  # Earlier releases ran a frame that was cut short to its announced end.
+        return Batch(lanes, first.wants, tuple(task.index for task in tasks), ticks)
 
     async def _send(self, flight: _Flight, replica: int, start: int) -> None:
         batch, number = flight.batch, self._number

@@ -56,11 +56,11 @@ class RecordedTicks:
         except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
             raise InputError(f"{path} is not a whole trace written by streamrx --trace") from None
 
-    def of(self, index: int, start: int, end: int, snr_db: float, symbols: int) -> Array | None:
+    def of(self, index: int, start: int, end: int, snr_db: float, symbols: tuple[int, ...]) -> Array | None:
         """The tick of the estimate (iterations, symbols) that each demapper used on this frame.
 
-        `start` and `end` are samples, and `symbols` counts a pair under STBC as one. Returns None for a frame
-        that the trace's own, earlier front end did not find.
+        `start` and `end` are samples, and `symbols` are the counts that it may have, with a pair under STBC
+        as one. Returns None for a frame that the trace's own, earlier front end did not find.
         """
         place = bisect_left(self._frames, (start - _SAME_START_SAMPLES,))
         if place < len(self._frames) and self._frames[place][0] <= start + _SAME_START_SAMPLES:
@@ -68,7 +68,7 @@ class RecordedTicks:
             together = self._frames[place : bisect_left(self._frames, (self._frames[place][0] + 1,))]
             _, number, recorded_db = next((each for each in together if each[1] == index), together[0])
             table = self._tables.get(number)
-            if table is not None and table.shape[1] == symbols and self._is_like(snr_db, recorded_db):
+            if table is not None and table.shape[1] in symbols and self._is_like(snr_db, recorded_db):
                 self._is_recognised = True
                 return table
         elif self._may_lack_frames and (self._is_recognised or self._begins_after(end)):

@@ -100,6 +100,13 @@ def test_the_first_decoder_refuses_an_edge():
         stage.accept(edge)
 
 
+@pytest.mark.parametrize("counts", [(0,), (4,), (), (2, 2)])
+def test_an_opening_with_symbols_that_its_frame_lacks_is_refused(counts):
+    stage, opening = opened("decoder-1", DESIGN, (60,), Opening)
+    with pytest.raises(MessageError, match="do not fit"):
+        stage.accept(opening._replace(symbol_counts=counts))
+
+
 def test_an_estimate_for_more_lanes_than_the_batch_has_is_refused():
     stage, state = opened("demapper-1", DESIGN, (60, 20), ChannelState)
     wider = (np.concatenate([part, part], axis=-1) for part in state[2:5])

@@ -76,6 +76,22 @@ def _tapped_details(plan: Plan, tapped: Tapped, lane: int) -> Details:
     return Details(format.data_tones.copy(), unpaired(received[None])[0], *by_iteration)
 
 
+def as_announced(details: Details, symbols: int) -> Details:
+    """With so many symbols. Those that were not heard are zeros, under the last estimate of the channel."""
+    if not (missing := symbols - len(details.received)):
+        return details
+
+    def padded(array: NDArray[Any], axis: int, mode: Any = "constant") -> NDArray[Any]:
+        return np.pad(array, [(0, missing * (each == axis)) for each in range(array.ndim)], mode)
+
+    return Details(
+        details.tones,
+        padded(details.received, 0),
+        padded(details.channel, 1, "edge"),
+        *(padded(each, 1) for each in (details.demapper_llr, details.decoder_llr, details.constellation)),
+    )
+
+
 def csi_of(format: FrameFormat, channel: Complexes, variance: Floats, lane: int = 0) -> Csi:
     """From an estimate (antennas, space-time streams, cells)."""
     tones = slice(lane * format.tones, (lane + 1) * format.tones)
