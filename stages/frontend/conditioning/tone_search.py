@@ -58,6 +58,8 @@ _WATCH = np.dtype(
 )
 """Each bin's share, on average and at the last glance; scratch; that glance's DC and power."""
 OutWatch = Annotated[NDArray[np.void], simd.writes(cast(type, _WATCH), 1)]
+_OutPhasors1 = Annotated[Phasors, simd.writes(np.complex128, 1)]
+_OutPhasors2 = Annotated[Phasors, simd.writes(np.complex128, 2)]
 
 
 # The glance
@@ -178,7 +180,8 @@ def _wrapped(frequencies: Doubles) -> Doubles:
 class _LineFit:
     def __init__(self, samples: Phasors) -> None:
         self.scale = float(np.median(np.abs(samples[::5]))) or float(np.abs(samples).max()) or 1.0
-        self.residual = self.samples = samples / self.scale
+        self.samples = samples / self.scale
+        self.residual = np.empty_like(self.samples)
         self.frequencies: Doubles = np.empty(0)
         self.amplitudes: Phasors = np.empty(0, np.complex128)
         self.grid = 2 * np.pi * np.fft.fftfreq(_PADDING * len(samples))
@@ -204,11 +207,10 @@ class _LineFit:
         first, last = round((frequency - reach) / self.grid[1]), round((frequency + reach) / self.grid[1])
         return np.arange(first, last + 1) % len(self.grid)
 
-    def waves(self, frequencies: Doubles) -> Phasors:
-        """exp(j frequency n), as (frequencies, n)."""
-        angles = 1j * frequencies[:, None, None]
-        starts = np.arange(0, len(self.samples), BLOCK)[:, None]
-        return (np.exp(angles * starts) * np.exp(angles * np.arange(BLOCK))).reshape(len(frequencies), -1)
+    def wave(self, frequency: float) -> Phasors:
+        """exp(j frequency n)."""
+        starts = np.arange(0, len(self.samples), BLOCK)
+        return np.outer(np.exp(1j * frequency * starts), np.exp(1j * frequency * np.arange(BLOCK))).ravel()
 
     def add_line(self) -> bool:
         """Fit the highest line that is left, unless it is too low."""
@@ -232,25 +234,27 @@ class _LineFit:
         Returns the largest step, in radians over all the samples.
         """
         count, length = len(self.frequencies), len(self.samples)
-        times = np.arange(length) - np.average(np.arange(length), weights=self.weights)
-        waves = self.waves(self.frequencies)
-        fitted = self._least_squares(np.vstack([waves, waves * (times / length)]))
+        fitted = np.linalg.solve(*self._normal_equations())
         values, slopes = fitted[:count], fitted[count:]
         steps = (slopes * values.conj()).imag / (np.abs(values) ** 2 + 1e-300)
         self.frequencies = self.frequencies + steps.clip(-2, 2) / length
-        waves = self.waves(self.frequencies)
-        self.amplitudes = self._least_squares(waves)
-        self.residual = self.samples - self.amplitudes @ waves
+        normal, projections = self._normal_equations()
+        self.amplitudes = np.asarray(
+            np.linalg.solve(normal[:count, :count], projections[:count]), np.complex128
+        )
         self._weigh()
         return float(np.abs(steps).max())
 
-    def _least_squares(self, rows: Phasors) -> Phasors:
-        weighted = rows.conj() * self.weights
-        normal = weighted @ rows.T + 1e-12 * self.weights.sum() * np.eye(len(rows))
-        return np.asarray(np.linalg.solve(normal, weighted @ self.samples), np.complex128)
+    def _normal_equations(self) -> tuple[Phasors, Phasors]:
+        size = 2 * len(self.frequencies)
+        normal, projections = np.empty((size, size), np.complex128), np.empty(size, np.complex128)
+        _project(self.samples, self.weights, self.frequencies, normal, projections)
+        return normal, projections
 
     def _weigh(self) -> None:
-        powers = np.mean(self.residual.view(np.float64).reshape(-1, 2 * BLOCK) ** 2, axis=1) * 2
+        """Find the residual, and weigh each block by it."""
+        powers = np.empty(len(self.samples) // BLOCK)
+        _subtract_lines(self.samples, self.frequencies, self.amplitudes, self.residual, powers)
         # No fit may rest on fewer than four blocks, nor on rounding errors.
         self.weights = np.repeat(1 / np.maximum(powers, max(np.partition(powers, 3)[3], 1e-9)), BLOCK)
 
@@ -258,6 +262,100 @@ class _LineFit:
         """The residual's periodogram, in which white noise has a mean of one."""
         spectrum = np.fft.fft(self.weights * self.residual, len(self.grid))
         self.periodogram = (spectrum.real**2 + spectrum.imag**2) / self.weights.sum()
+
+
+@simd.kernel
+def _project(
+    samples: simd.Phasors1,
+    weights: simd.Doubles1,
+    frequencies: simd.Doubles1,
+    normal: _OutPhasors2,
+    projections: _OutPhasors1,
+) -> None:
+    """The weighted normal equations for the waves exp(j frequency n), and then for each of them times t.
+
+    The time t counts from the weights' centre, in lengths of the fit. A block has one weight, so a sum over
+    two waves is one over the blocks times one within a block.
+    """
+    count, length = len(frequencies), len(samples)
+    total = centre = 0.0
+    for start in range(0, length, BLOCK):
+        total += weights[start] * BLOCK
+        centre += weights[start] * BLOCK * (start + (BLOCK - 1) / 2)
+    centre /= total
+    for a in range(count):
+        ramp, block_turn = _ramp_of(-frequencies[a])
+        plain, timed, turn = 0j, 0j, 1 + 0j
+        for start in range(0, length, BLOCK):
+            block, moment = 0j, 0j
+            for n in range(BLOCK):
+                product = samples[np.uint64(start + n)] * ramp[n]
+                block, moment = block + product, moment + complex(n * product.real, n * product.imag)
+            plain += weights[start] * turn * block
+            timed += weights[start] * turn * (moment + (start - centre) * block)
+            turn *= block_turn
+        projections[a], projections[count + a] = plain, timed * (1 / length)
+        for b in range(a + 1):
+            ramp, block_turn = _ramp_of(frequencies[b] - frequencies[a])
+            within, across, turn = (0j, 0j, 0j), (0j, 0j, 0j), 1 + 0j
+            for n in range(BLOCK):
+                within = _with_term(within, ramp[n], n / length)
+            for start in range(0, length, BLOCK):
+                across = _with_term(across, weights[start] * turn, (start - centre) / length)
+                turn *= block_turn
+            moments = (
+                across[0] * within[0],
+                across[1] * within[0] + across[0] * within[1],
+                across[2] * within[0] + 2 * across[1] * within[1] + across[0] * within[2],
+            )
+            for row in range(2):
+                for column in range(2):
+                    entry = moments[row + column]
+                    normal[row * count + a, column * count + b] = entry
+                    normal[column * count + b, row * count + a] = entry.conjugate()
+    for k in range(2 * count):
+        normal[k, k] += 1e-12 * total
+
+
+@simd.inlined
+def _with_term(
+    moments: tuple[complex, complex, complex], term: complex, time: float
+) -> tuple[complex, complex, complex]:
+    return moments[0] + term, moments[1] + term * time, moments[2] + term * time * time
+
+
+@simd.inlined
+def _ramp_of(frequency: float) -> tuple[Phasors, complex]:
+    """exp(j frequency n) over a block, and at the start of the next."""
+    ramp, step, turn = np.empty(BLOCK, np.complex128), simd.phasor(frequency), 1 + 0j
+    for n in range(BLOCK):
+        ramp[n] = turn
+        turn *= step
+    return ramp, simd.phasor(frequency * BLOCK)
+
+
+@simd.kernel
+def _subtract_lines(
+    samples: simd.Phasors1,
+    frequencies: simd.Doubles1,
+    amplitudes: simd.Phasors1,
+    residual: _OutPhasors1,
+    powers: simd.OutDoubles1,
+) -> None:
+    """`powers` are the residual's, by block."""
+    for n in range(len(samples)):
+        residual[n] = samples[n]
+    for line in range(len(frequencies)):
+        (ramp, block_turn), turn = _ramp_of(frequencies[line]), amplitudes[line]
+        for start in range(0, len(samples), BLOCK):
+            for n in range(BLOCK):
+                residual[np.uint64(start + n)] -= turn * ramp[n]
+            turn *= block_turn
+    for block in range(len(powers)):
+        energy = 0.0
+        for n in range(BLOCK):
+            energy += simd.squared(residual[np.uint64(block * BLOCK + n)])
+        powers[block] = energy / BLOCK
 
 
 def _is_tone(fit: _LineFit, line: int) -> bool:
@@ -299,7 +397,7 @@ def _is_always_there(fit: _LineFit, line: int) -> bool:
     )
     if np.any(4 * heard < np.minimum(lines, abs(fit.amplitudes[line]) ** 2)):
         return False
-    errors = (fit.residual * fit.waves(-fit.frequencies[line : line + 1])[0]).reshape(-1, BLOCK).mean(axis=1)
+    errors = (fit.residual * fit.wave(-fit.frequencies[line])).reshape(-1, BLOCK).mean(axis=1)
     relative = errors / fit.amplitudes[line]
     # Where a keyed signal leaves the line, the error is large, and is most of what is left.
     astray = (np.abs(relative) > 0.3) & (np.abs(errors) ** 2 * fit.weights[::BLOCK] > 0.4)
