@@ -49,7 +49,6 @@ _REPORTED_BLOCKS = 32
 _SAME_TONE_HZ = 20e3
 _RAW, _CLEANED = range(2)
 _NOTHING, _SUSPECTED, _LOST = range(3)
-_OutPhasors1 = Annotated[Phasors, simd.writes(np.complex128, 1)]
 
 _PHASE_NOISE = BLOCK * np.array([1e-13, 1e-12, 1e-11, 1e-10, 1e-8, 2e-7, 4e-6, 1e-4])
 """For each filter, the variance that a block adds to the phase. The last is a line 300 Hz wide."""
@@ -58,8 +57,14 @@ _DRIFT_VARIANCE = (BLOCK**2 * np.array([1e-11, 1e-9, 2e-8, 3e-7, 1e-9, 1e-8, 1e-
 _FILTERS = len(_PHASE_NOISE)
 _DRIFT_BLOCKS = 3000
 """How long a drift stays the same."""
-_GRUDGE = 100.0
-"""No filter falls further behind the best than this log-likelihood, so each can come back."""
+_FREEDOM = 31
+"""Filters are scored as if their errors had Student's t distribution. With these degrees of freedom it is
+nearly normal, and its squared density takes only a few products."""
+_GRUDGE = math.exp(-200.0)
+"""No filter's score falls below so much of the best's, so each can come back."""
+_RETUNED = 1e-5
+"""Radians a sample. A ramp that is off by less errs by -80 dB."""
+_SMALL_ANGLE = 0.1
 _COLOUR = 2.0
 """Allows for a frame being stronger near the tone than on average."""
 _STOPPED = 25.0
@@ -69,16 +74,19 @@ _ASTRAY = 2.5
 _RESTLESS = 4.0
 """The mean squared error, over its variance and over 2.5 % of the tone's power, of a keyed signal."""
 
-_BANK = ("phase", "speed", "drift", "pp", "ps", "pd", "ss", "sd", "dd", "score")
-"""The state at the middle of the next block, in radians and blocks; its covariance; its log-likelihood."""
+_PHASE, _SPEED, _DRIFT, _PP, _PS, _PD, _SS, _SD, _DD, _SCORE = _BANK = range(10)
+"""The state at the middle of the next block, in radians and blocks; its covariance; its squared likelihood.
+The phase counts from that of the track's `turn`. In single precision, a covariance could go negative."""
 _SCALARS = ("amplitude", "amplitude_variance", "first_amplitude", "frequency", "absence", "unrest", "noise")
 _TRACK = np.dtype(
-    [(name, np.float64, _FILTERS) for name in _BANK]
+    [("bank", np.float64, (len(_BANK), _FILTERS)), ("ramp", np.complex64, BLOCK)]
     + [(name, np.float64) for name in _SCALARS]
-    + [("ramp", np.complex128, BLOCK), ("turn", np.complex128), ("bias", np.complex128)]
+    + [(name, np.complex128) for name in ("turn", "block_turn", "bias")]
     + [(name, np.int64) for name in ("best", "blocks", "lost", "is_dc")]
 )
-"""One tone. It is amplitude * turn * ramp in the next block, and `frequency` is in radians a sample."""
+"""One tone. It is amplitude * turn * ramp in the block last predicted. The ramp has `frequency`, in radians a
+sample, and so turns by `block_turn` in a block."""
+_across_filters = simd.viewer(_FILTERS)
 _Tracks = NDArray[np.void]
 _OutTracks = Annotated[_Tracks, simd.writes(cast(type, _TRACK), 1)]
 
@@ -87,7 +95,7 @@ class ToneCanceller:
     def __init__(self, antenna: int) -> None:
         self._antenna = antenna
         self._recent = np.zeros((2, _KEPT), np.complex64)
-        self._predicted = np.zeros(BLOCK, np.complex128)
+        self._predicted = np.zeros(BLOCK, np.complex64)
         self._tracks: _Tracks = np.zeros(0, _TRACK)
         self._ended: list[RemovedTone] = []
         self._fits = float(_FITS_IN_HAND)
@@ -179,7 +187,7 @@ class ToneCanceller:
 
 def _tracked_over(samples: Complexes, tracks: _Tracks) -> _Tracks:
     """Cancel the tones in place, and return the tracks that last to the end."""
-    predicted, recent = np.empty(BLOCK, np.complex128), np.zeros((2, _KEPT), np.complex64)
+    predicted, recent = np.empty(BLOCK, np.complex64), np.zeros((2, _KEPT), np.complex64)
     done = 0
     while done < len(samples) and len(tracks):
         done += _cancel(samples[done:], done, tracks, predicted, recent, new_watch())[0]
@@ -193,7 +201,7 @@ def _cancel(
     samples: simd.OutComplexes1,
     position: int,
     tracks: _OutTracks,
-    predicted: _OutPhasors1,
+    predicted: simd.OutComplexes1,
     recent: simd.OutComplexes2,
     watch: OutWatch,
 ) -> tuple[int, int]:
@@ -202,20 +210,16 @@ def _cancel(
     while done < len(samples):
         glance = _next_glance(position)
         stop = position - position % BLOCK + BLOCK if len(tracks) else glance
-        piece = samples[done : done + stop - position]
-        raw, cleaned = recent[_RAW, position % _KEPT :], recent[_CLEANED, position % _KEPT :]
-        for n in range(len(piece)):
-            raw[n] = piece[n]
+        count, at = min(stop - position, len(samples) - done), position % _KEPT
+        _keep_raw(samples, done, count, recent, at)
         if len(tracks):
             if position % BLOCK == 0:
                 _predict(tracks, predicted)
-            tones = predicted[position % BLOCK :]
-            for n in range(len(piece)):
-                piece[n] = cleaned[n] = raw[n] - tones[n] if raw[n] != 0 else 0j
-        done, position = done + len(piece), position + len(piece)
+            _subtract(predicted, recent, at, count, samples, done)
+        done, position = done + count, position + count
         if position < stop:
             break
-        if len(tracks) and _learn(tracks, recent[_RAW, (position - BLOCK) % _KEPT :], predicted):
+        if len(tracks) and _learn(tracks, recent, at - at % BLOCK, predicted):
             return done, _LOST
         if position == glance:
             first = max(0, position - _GLANCE_PERIOD) % _KEPT
@@ -223,6 +227,34 @@ def _cancel(
             if suspects_tone(latest, watch[0]):
                 return done, _SUSPECTED
     return done, _NOTHING
+
+
+@simd.inlined
+def _keep_raw(samples: Complexes, first: int, count: int, recent: Complexes, at: int) -> None:
+    whole = count - count % simd.WIDTH
+    for n in range(0, whole, simd.WIDTH):
+        simd.columns(recent, at + n)[_RAW] = simd.columns(samples, first + n)[()]
+    for n in range(whole, count):
+        recent[_RAW, at + n] = samples[first + n]
+
+
+@simd.inlined
+def _subtract(
+    tones: Complexes, recent: Complexes, at: int, count: int, samples: Complexes, first: int
+) -> None:
+    """Clean `count` raw samples of one block, and write them to `samples` too."""
+    if count == BLOCK:
+        for n in range(0, BLOCK, simd.WIDTH):
+            kept = simd.columns(recent, at + n)
+            raw = kept[_RAW]
+            is_lost = simd.magnitude(raw.real) + simd.magnitude(raw.imag) == 0
+            cleaned = simd.where(is_lost, raw, raw - simd.columns(tones, n)[()])
+            kept[_CLEANED] = simd.columns(samples, first + n)[()] = cleaned
+    else:
+        for n in range(count):
+            sample = recent[_RAW, at + n]
+            sample = sample if sample == 0 else sample - tones[at % BLOCK + n]
+            recent[_CLEANED, at + n] = samples[first + n] = sample
 
 
 @simd.inlined
@@ -241,10 +273,11 @@ def _next_glance(position: int) -> int:
 def _new_tracks(frequencies: NDArray[np.float64], amplitudes: Phasors, fitted_samples: int) -> _Tracks:
     """Tracks of the tones amplitude * exp(j frequency n), ready for the block that begins at n = 0."""
     tracks = np.zeros(len(frequencies), _TRACK)
-    tracks["phase"] = (np.angle(amplitudes) + frequencies * (BLOCK - 1) / 2)[:, None]
-    tracks["speed"] = frequencies[:, None] * BLOCK
-    tracks["pp"], tracks["ss"], tracks["dd"] = 0.1, (0.5 * BLOCK / fitted_samples) ** 2, _DRIFT_VARIANCE
-    tracks["score"] = -np.arange(_FILTERS)
+    tracks["turn"] = np.exp(1j * (np.angle(amplitudes) - frequencies * (BLOCK + 1) / 2))
+    bank = tracks["bank"].swapaxes(0, 1)
+    bank[_PHASE] = bank[_SPEED] = frequencies[:, None] * BLOCK
+    bank[_PP], bank[_SS], bank[_DD] = 0.1, (0.5 * BLOCK / fitted_samples) ** 2, _DRIFT_VARIANCE
+    bank[_SCORE] = np.exp(-2.0 * np.arange(_FILTERS))
     tracks["amplitude"] = tracks["first_amplitude"] = np.abs(amplitudes)
     tracks["amplitude_variance"] = 0.1 * np.abs(amplitudes) ** 2
     tracks["frequency"] = tracks["noise"] = np.inf
@@ -252,44 +285,67 @@ def _new_tracks(frequencies: NDArray[np.float64], amplitudes: Phasors, fitted_sa
 
 
 @simd.inlined
-def _predict(tracks: _Tracks, predicted: Phasors) -> None:
+def _predict(tracks: _Tracks, predicted: Complexes) -> None:
     """Write the sum of the tones in the next block."""
-    for n in range(BLOCK):
-        predicted[n] = 0
+    for n in range(0, BLOCK, simd.WIDTH):
+        simd.columns(predicted, n)[()] = simd.filled(0j)
     for index in range(len(tracks)):
         track: Any = tracks[index]
-        ramp, frequency = track["ramp"], track["speed"][track["best"]] / BLOCK
-        if abs(frequency - track["frequency"]) > 3e-6:
-            track["frequency"] = frequency
-            step, turn = simd.phasor(frequency), simd.phasor(-frequency * (BLOCK - 1) / 2)
-            for n in range(BLOCK):
-                ramp[n] = turn
-                turn *= step
-        track["turn"] = simd.phasor(track["phase"][track["best"]])
-        middle = track["amplitude"] * track["turn"]
-        for n in range(BLOCK):
-            predicted[n] += middle * ramp[n]
+        bank = track["bank"]
+        phase, frequency = bank[_PHASE, track["best"]], bank[_SPEED, track["best"]] / BLOCK
+        if abs(frequency - track["frequency"]) > _RETUNED:
+            _retune(track, frequency)
+        turn = track["turn"] * track["block_turn"] * _phasor_near_one(phase - BLOCK * track["frequency"])
+        track["turn"] = turn * (1.5 - 0.5 * simd.squared(turn))  # Newton's step to a length of one.
+        _across_filters(bank, 0)[_PHASE] -= phase
+        middle = track["amplitude"] * turn
+        for n in range(0, BLOCK, simd.WIDTH):
+            simd.columns(predicted, n)[()] += simd.columns(track["ramp"], n)[()] * middle
 
 
 @simd.inlined
-def _learn(tracks: _Tracks, block: Complexes, predicted: Phasors) -> bool:
-    """Correct the tracks by the raw block that was predicted. True if that shows one to be lost."""
-    power = 0.0
-    for n in range(BLOCK):
-        power += simd.squared(block[n] - predicted[n]) * (1 / BLOCK)
+def _retune(track: Any, frequency: float) -> None:
+    """The ramp is one at the block's middle, and its halves are each other's conjugates."""
+    ramp, turn = track["ramp"], simd.phasor(frequency / 2)
+    step = turn * turn
+    for n in range(BLOCK // 2):
+        ramp[BLOCK // 2 + n], ramp[BLOCK // 2 - 1 - n] = turn, turn.conjugate()
+        turn *= step
+    track["frequency"], track["block_turn"] = frequency, turn * turn * step.conjugate()
+
+
+@simd.inlined
+def _phasor_near_one(angle: float) -> complex:
+    if abs(angle) > _SMALL_ANGLE:
+        return simd.phasor(angle)
+    return complex(1 - angle * angle * (1 / 2), angle * (1 - angle * angle * (1 / 6)))
+
+
+@simd.inlined
+def _learn(tracks: _Tracks, recent: Complexes, at: int, predicted: Complexes) -> bool:
+    """Correct the tracks by the predicted block, which is raw from `at`. True if one turns out lost."""
+    # In this unit, squares fit single precision at any scale.
+    first: Any = tracks[0]
+    unit = max(first["first_amplitude"], 1e-35)
+    early = (simd.columns(recent, at)[_RAW] - simd.columns(predicted, 0)[()]) * (1 / unit)
+    late = (simd.columns(recent, at + simd.WIDTH)[_RAW] - simd.columns(predicted, simd.WIDTH)[()]) * (
+        1 / unit
+    )
+    power = simd.sum_of(simd.power(early) + simd.power(late)) * (unit * unit / BLOCK)
     lost = False
     for index in range(len(tracks)):
         track: Any = tracks[index]
         if math.isfinite(power):
-            ramp, error = track["ramp"], 0j
-            for n in range(BLOCK):
-                error += (block[n] - predicted[n]) * ramp[n].conjugate()
-            error *= track["turn"].conjugate() * (1 / BLOCK)
+            ramp = track["ramp"]
+            errors = early * simd.conjugate(simd.columns(ramp, 0)[()])
+            errors += late * simd.conjugate(simd.columns(ramp, simd.WIDTH)[()])
+            error = complex(simd.sum_of(errors.real), simd.sum_of(errors.imag))
+            error *= track["turn"].conjugate() * (unit / BLOCK)
             background = max(power, 1e-9 * track["amplitude"] ** 2)
-            variance = _COLOUR * background / BLOCK
+            variance, per_amplitude = _COLOUR * background / BLOCK, 1 / track["amplitude"]
             _follow_noise(track, background)
             lost |= _is_lost(track, error, variance)
-            _correct_phase(track, error.imag / track["amplitude"], variance / 2 / track["amplitude"] ** 2)
+            _correct_phase(track, error.imag * per_amplitude, variance / 2 * per_amplitude**2)
             _correct_amplitude(track, error.real, variance / 2)
         _advance(track)
     return lost
@@ -324,28 +380,36 @@ def _is_lost(track: Any, error: complex, variance: float) -> bool:
 
 
 @simd.inlined
-def _correct_phase(track: Any, error: float, variance: float) -> None:
-    """Every filter takes in the phase, measured as `error` from that of the best."""
-    phase, speed, drift, score = track["phase"], track["speed"], track["drift"], track["score"]
-    pp, ps, pd, ss, sd, dd = track["pp"], track["ps"], track["pd"], track["ss"], track["sd"], track["dd"]
-    measured, best = phase[track["best"]] + error, 0
-    for k in range(_FILTERS):
-        innovation, weight = measured - phase[k], 1 / (pp[k] + variance)
-        score[k] += 0.5 * (math.log(weight) - innovation**2 * weight)
-        to_phase, to_speed, to_drift = pp[k] * weight, ps[k] * weight, pd[k] * weight
-        phase[k] += to_phase * innovation
-        speed[k] += to_speed * innovation
-        drift[k] += to_drift * innovation
-        ss[k] -= to_speed * ps[k]
-        sd[k] -= to_speed * pd[k]
-        dd[k] -= to_drift * pd[k]
-        pp[k], ps[k], pd[k] = to_phase * variance, to_speed * variance, to_drift * variance
-        if score[k] > score[best]:
-            best = k
-    top = score[best]
-    for k in range(_FILTERS):
-        score[k] = max(score[k] - top, -_GRUDGE)
-    track["best"] = best
+def _correct_phase(track: Any, phase: float, variance: float) -> None:
+    """Every filter takes in the measured phase."""
+    bank = _across_filters(track["bank"], 0)
+    pp, ps, pd = bank[_PP], bank[_PS], bank[_PD]
+    innovation, weight = phase - bank[_PHASE], 1 / (pp + variance)
+    to_phase, to_speed, to_drift = pp * weight, ps * weight, pd * weight
+    bank[_PHASE] += to_phase * innovation
+    bank[_SPEED] += to_speed * innovation
+    bank[_DRIFT] += to_drift * innovation
+    bank[_SS] -= to_speed * ps
+    bank[_SD] -= to_speed * pd
+    bank[_DD] -= to_drift * pd
+    bank[_PP], bank[_PS], bank[_PD] = to_phase * variance, to_speed * variance, to_drift * variance
+    _score(track, innovation * innovation * weight, weight)
+
+
+@simd.inlined
+def _score(track: Any, surprise: simd.Vector, weight: simd.Vector) -> None:
+    """`weight` is one over an error's variance, and `surprise` its square times that. The best scores one."""
+    bank, scores = _across_filters(track["bank"], 0), track["bank"]
+    # The bound keeps the power finite.
+    penalty, exponent = 1 + min(surprise * (1 / _FREEDOM), 1e4), 1
+    while exponent < _FREEDOM + 1:
+        penalty, exponent = penalty * penalty, 2 * exponent
+    bank[_SCORE] *= weight / penalty
+    if simd.packed(bank[_SCORE] > scores[_SCORE, track["best"]]):
+        for k in range(_FILTERS):
+            if scores[_SCORE, k] > scores[_SCORE, track["best"]]:
+                track["best"] = k
+    bank[_SCORE] = max(bank[_SCORE] * (1 / scores[_SCORE, track["best"]]), _GRUDGE)
 
 
 @simd.inlined
@@ -359,16 +423,13 @@ def _correct_amplitude(track: Any, error: float, variance: float) -> None:
 @simd.inlined
 def _advance(track: Any) -> None:
     """One block on: phase += speed, speed += drift."""
-    phase, speed, drift = track["phase"], track["speed"], track["drift"]
-    pp, ps, pd, ss, sd, dd = track["pp"], track["ps"], track["pd"], track["ss"], track["sd"], track["dd"]
-    whole_turns = 2 * math.pi * math.floor(phase[track["best"]] / (2 * math.pi))
-    for k in range(_FILTERS):
-        phase[k] += speed[k] - whole_turns
-        speed[k] += drift[k]
-        pp[k] += 2 * ps[k] + ss[k] + _PHASE_NOISE[k]
-        ps[k] += ss[k] + pd[k] + sd[k]
-        pd[k] += sd[k]
-        ss[k] += 2 * sd[k] + dd[k]
-        sd[k] += dd[k]
-        dd[k] += _DRIFT_VARIANCE[k] * (1 / _DRIFT_BLOCKS)
+    bank = _across_filters(track["bank"], 0)
+    bank[_PHASE] += bank[_SPEED]
+    bank[_SPEED] += bank[_DRIFT]
+    bank[_PP] += 2 * bank[_PS] + bank[_SS] + _across_filters(_PHASE_NOISE, 0)[()]
+    bank[_PS] += bank[_SS] + bank[_PD] + bank[_SD]
+    bank[_PD] += bank[_SD]
+    bank[_SS] += 2 * bank[_SD] + bank[_DD]
+    bank[_SD] += bank[_DD]
+    bank[_DD] += _across_filters(_DRIFT_VARIANCE, 0)[()] * (1 / _DRIFT_BLOCKS)
     track["blocks"] += 1
