@@ -222,7 +222,8 @@ def _estimate(looks: _Looks, latest: int, level: float) -> tuple[complex, float,
     """The coupling, its variance, the mirror band's power over the channel's, and the latest look's surprise.
 
     Looks weaker than `level` count less, since a converter's own noise has no imbalance. The surprise
-    is the squared distance of that look's coupling from the mean, over its variance.
+    is the squared distance of that look's coupling from the mean, over the variance of the two. A look at a
+    strong tone in idle air is far more exact than the mean, whose own error is no surprise.
     """
     couplings, totals = np.zeros(_PAIRS, np.complex128), np.zeros(_PAIRS)
     spreads, weights = np.zeros(_PAIRS), np.zeros(_PAIRS)
@@ -247,21 +248,25 @@ def _estimate(looks: _Looks, latest: int, level: float) -> tuple[complex, float,
     coupling = 0j
     for k in range(_PAIRS):
         coupling += weights[k] * couplings[k]
-    expected = across_pairs = across_looks = surprise = 0.0
+    expected = across_pairs = across_looks = 0.0
+    latest_pull = latest_variance = latest_share = 0.0
     for k in range(_PAIRS):
         expected += _OVERLAP * weights[k] ** 2 * spreads[k]
         across_pairs += _OVERLAP * weights[k] ** 2 * simd.squared(couplings[k] - coupling)
     for index in range(len(looks)):
         look = looks[index]
-        pull, variance = 0j, 1e-30
+        pull, variance, share = 0j, 1e-30, 0.0
         for k in range(_PAIRS):
-            error = look["product"][k] - coupling * (look["wanted"][k] + look["mirrored"][k])
-            pull += error * (weights[k] / totals[k])
-            variance += _OVERLAP * (weights[k] / totals[k]) ** 2 * look["spread"][k]
+            power, weight = look["wanted"][k] + look["mirrored"][k], weights[k] / totals[k]
+            pull += (look["product"][k] - coupling * power) * weight
+            variance += _OVERLAP * weight**2 * look["spread"][k]
+            share += power * weight
         across_looks += simd.squared(pull) * (min(look["power"], level) / level) ** 2
         if index == latest:
-            surprise = simd.squared(pull) / variance
-    return coupling, max(expected, across_pairs, across_looks), all_mirrored / all_wanted, surprise
+            latest_pull, latest_variance, latest_share = simd.squared(pull), variance, share
+    variance = max(expected, across_pairs, across_looks)
+    surprise = latest_pull / (latest_variance + latest_share**2 * variance)
+    return coupling, variance, all_mirrored / all_wanted, surprise
 
 
 @simd.inlined
@@ -309,6 +314,7 @@ def _until_loud(samples: simd.Complexes1, first: int, slot: int, mean: complex, 
 @simd.kernel
 def _subtract_image(samples: simd.OutComplexes1, image: complex, shift: complex) -> None:
     """Zeros stand for lost samples, and stay."""
+    gain, offset = np.complex64(image), np.complex64(shift)
     for n in range(len(samples)):
-        x = np.complex128(samples[n])
-        samples[n] = x - image * x.conjugate() + shift if x != 0 else 0j
+        x = samples[n]
+        samples[n] = x - gain * x.conjugate() + offset if x != 0 else x

@@ -99,25 +99,39 @@ class DcCanceller:
 
 @simd.kernel
 def _cancel(samples: simd.OutComplexes2, position: int, step: int, states: _States) -> None:
+    share = 1 / step
     for antenna in range(len(samples)):
         row, state = samples[antenna], states[antenna]
         in_step, in_block = position % step, position // step % _BLOCK
         step_sum, block_sum, energy = state["step_sum"], state["block_sum"], state["energy"]
         dc, removed = state["dc"], state["removed"]
-        for n in range(len(row)):
-            step_sum += row[n]
-            row[n] -= removed
-            in_step += 1
-            if in_step < step:
-                continue
-            deviation = step_sum * (1 / step) - dc
-            block_sum, energy = block_sum + deviation, energy + simd.squared(deviation)
-            step_sum, in_step, in_block = 0j, 0, in_block + 1
+        done = 0
+        while done < len(row):
+            stop = min(done + (_BLOCK - in_block) * step - in_step, len(row))
+            for n in range(done, stop):
+                step_sum += row[np.uint64(n)]
+                in_step += 1
+                if in_step == step:
+                    deviation = complex(step_sum.real * share, step_sum.imag * share) - dc
+                    block_sum, energy = block_sum + deviation, energy + simd.squared(deviation)
+                    step_sum, in_step, in_block = 0j, 0, in_block + 1
+            if removed:
+                _subtract(row, done, stop, removed)
+            done = stop
             if in_block == _BLOCK:
                 _update(state, block_sum * (1 / _BLOCK), max(energy / _BLOCK, 1e-100))
                 dc, removed = state["dc"], state["removed"]
                 block_sum, energy, in_block = 0j, 0.0, 0
         state["step_sum"], state["block_sum"], state["energy"] = step_sum, block_sum, energy
+
+
+@simd.inlined
+def _subtract(row: Complexes, first: int, stop: int, dc: complex) -> None:
+    whole = stop - (stop - first) % simd.WIDTH
+    for n in range(first, whole, simd.WIDTH):
+        simd.columns(row, n)[()] -= dc
+    for n in range(whole, stop):
+        row[n] -= np.complex64(dc)
 
 
 @simd.inlined
@@ -141,7 +155,7 @@ def _update(state: Any, error: complex, power: float) -> None:
 class Mixer:
     def __init__(self, cycles_a_sample: float) -> None:
         self._cycles = cycles_a_sample
-        self._ramp = np.exp(2j * np.pi * cycles_a_sample * np.arange(_RAMP))
+        self._ramp = np.exp(2j * np.pi * cycles_a_sample * np.arange(_RAMP)).astype(np.complex64)
         self._position = 0
 
     def shift(self, samples: Complexes) -> None:
@@ -151,10 +165,10 @@ class Mixer:
 
 
 @simd.kernel
-def _shift(samples: simd.OutComplexes2, position: int, cycles: float, ramp: simd.Phasors1) -> None:
+def _shift(samples: simd.OutComplexes2, position: int, cycles: float, ramp: simd.Complexes1) -> None:
     count = samples.shape[1]
     for first in range(-(position % _RAMP), count, _RAMP):
-        turn = simd.phasor(2 * math.pi * (cycles * (position + first) % 1))
+        turn = np.complex64(simd.phasor(2 * math.pi * (cycles * (position + first) % 1)))
         start, stop = max(first, 0), min(first + _RAMP, count)
         for antenna in range(len(samples)):
             row, turns = samples[antenna, start:stop], ramp[start - first :]
