@@ -35,12 +35,12 @@ SOFT_SCALE = 3.0
 SOFT_LIMIT = 63
 """Any int8 is safe. But the Viterbi decoder's metrics stop at 255, and need room for several sure errors."""
 PATIENCE = 48
-"""For `decode_psdu`: a hopeless LDPC frame then wastes about 50 microseconds."""
+"""For `decode_psdu`: a hard codeword may fail, and the next still has a fair try."""
 MOST_STEPS = 1 << 20
-"""The data bits that a workspace has room for. VHT's longest frame at 20 MHz with two streams has 945,000."""
+"""The data bits that a workspace has room for. VHT's longest frame at 20 MHz with two streams has 950,000."""
 
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 4, 32
-"""Allowed for one LDPC codeword. The fewest cost about what the Viterbi decoder does."""
+"""Allowed for one LDPC codeword. Two of them cost about what the Viterbi decoder would."""
 _SIZES = (648, 1296, 1944)
 _RATES = tuple(Fraction(n, n + 1) for n in (1, 2, 3, 5))
 _SERVICE_OCTETS = SERVICE_BITS // 8
