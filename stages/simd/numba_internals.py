@@ -13,6 +13,7 @@ from numba.core import config, datamodel, imputils, serialize
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
+from numba.core.environment import Environment
 from numba.core.extending import _Intrinsic
 from numba.core.runtime import rtsys
 from numba.core.typing import templates
@@ -98,9 +99,9 @@ def pickled_code(dispatcher: Any) -> bytes | None:
     (result,) = dispatcher.overloads.values()
     if result.library.has_dynamic_globals:
         return None
-    (name, kind, (machine_code, _)), *others = result._reduce()
+    (name, kind, (machine_code, _)), *others, environments = result._reduce()
     library = name, kind, (machine_code, _bitcode_that_names(result.fndesc.llvm_cpython_wrapper_name))
-    return bytes(serialize.dumps((library, *others)))
+    return bytes(serialize.dumps((library, *others, tuple(map(_without_its_module, environments)))))
 
 
 def _bitcode_that_names(symbol: str) -> bytes:
@@ -113,6 +114,18 @@ def _bitcode_that_names(symbol: str) -> bytes:
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), []), symbol)
     ir.IRBuilder(function.append_basic_block()).unreachable()
     return bytes(binding.parse_assembly(str(module)).as_bitcode())
+
+
+def _without_its_module(environment: Any) -> Any:
+    """Loading a function's environment imports its module, and some of numba's own import SciPy.
+
+    Only code in object mode reads a module's globals through it.
+    """
+    if environment.consts or not environment.globals["__name__"].startswith("numba."):
+        return environment
+    plain = Environment(vars(numba))
+    plain.env_name = environment.env_name
+    return plain
 
 
 def install_code(dispatcher: Any, unpickled: Any) -> None:

@@ -282,3 +282,23 @@ streamrx.compile_kernels()
     sources = Path(cache.__file__).parents[1].rglob("*.py")
     assert len(first.split()) == sum(path.read_text().count("\n@simd.kernel\n") for path in sources)
     assert first == second
+
+
+def test_a_cached_kernel_imports_none_of_numbas_library_and_still_raises_its_errors(toy):
+    (toy.package / "arrays.py").write_text(
+        "import numpy as np\n"
+        "from streamrx.stages.simd import kernel\n"
+        "@kernel\n"
+        "def summed(x: int): return np.full(x, 2).sum()\n"
+    )
+    prelude = "from toy import arrays as kernels"
+    epilogue = """
+try:
+    kernels.summed(-1)
+except ValueError as error:
+    print(error, "numba.np.arraymath" in sys.modules, file=sys.stderr, flush=True)
+"""
+    for is_compiled in (True, False):
+        answers, compiled, told = toy.run("summed", prelude=prelude, epilogue=epilogue)
+        assert (answers, bool(compiled)) == ({"summed": 2}, is_compiled)
+        assert told == [f"negative dimensions not allowed {is_compiled}"]
