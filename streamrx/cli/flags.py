@@ -13,7 +13,7 @@ from typing import Annotated, Any, get_args, get_origin
 
 import typer
 
-from streamrx.config.options import Declared, Offer, Options
+from streamrx.config.options import Declared, Offer, Options, is_stated
 from streamrx.config.runtime import FORCE_HELP
 from streamrx.config.sweep import SWEEP_OPTIONS
 from streamrx.errors import InputError
@@ -102,11 +102,16 @@ def check_one_reader(csv: str | None, as_json: bool) -> None:
 
 def _parameter(each: Declared) -> inspect.Parameter:
     option, kind, default = each.option, each.type, each.default
-    if default == ():
+    text, names = option.help, each.flag
+    if not is_stated(default) and kind is bool:
+        names, kind, default = f"{names}/--no-{names[2:]}", bool | None, None
+    elif not is_stated(default):
+        text, kind, default = f"{text}  [default: {default}]", str | None, None
+    elif default == ():
         kind, default = list[str] | None, None
     elif option.parse:
         kind = str if default else str | None
-    return _keyword(each.name, kind, default, flag(option.metavar, option.help, option.subject, each.flag))
+    return _keyword(each.name, kind, default, flag(option.metavar, text, option.subject, names))
 
 
 def _value_of(each: Declared, given: Any) -> Any:

@@ -32,6 +32,24 @@ class Option:
     """In results, if not the name."""
 
 
+class _UnstatedWord(str):
+    pass
+
+
+class _UnstatedSwitch(int):
+    def __repr__(self) -> str:
+        return repr(bool(self))
+
+
+def unstated(default: str | bool) -> Any:
+    """A default that depends on the run. It equals this value, yet can be told from the user's giving it."""
+    return _UnstatedWord(default) if isinstance(default, str) else _UnstatedSwitch(default)
+
+
+def is_stated(value: object) -> bool:
+    return not isinstance(value, _UnstatedWord | _UnstatedSwitch)
+
+
 class Declared(NamedTuple):
     """An option, with what its field adds."""
 

@@ -3,12 +3,12 @@
 import math
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Literal, Self
 
 from streamrx.config.checks import one_of, real, switch, whole
 from streamrx.config.hardware import check_places, costs_of, entries_of
-from streamrx.config.options import Option, Options
+from streamrx.config.options import Option, Options, is_stated, unstated
 from streamrx.config.plugin_names import PluginName, is_class, is_plugin, name_of
 from streamrx.errors import InputError
 from streamrx.stages.turbo.costs import Cost
@@ -35,6 +35,8 @@ DECODERS = {
     "sova": "streamrx.stages.codes.bcc.sova:SovaDecoder",
     "log-map": "streamrx.stages.codes.bcc.bcjr:LogMapDecoder",
 }
+PAPERS_ESTIMATOR, TRIAGE_ESTIMATOR = "punctured", "joint"
+_USUAL_ESTIMATOR = unstated(PAPERS_ESTIMATOR)
 FORMER_DECODER = "max-log"
 """The default of the first release. What was made with it goes on with it, if no decoder is named."""
 MAX_DOPPLER_HZ = 50_000
@@ -74,9 +76,9 @@ class Receiver(Options, subject="Receiver"):
         _algorithm(
             "estimator",
             (*ESTIMATORS, *SIMULATED_ESTIMATORS),
-            f"Only simulate runs {', '.join(SIMULATED_ESTIMATORS)}.",
+            f"Only simulate runs {', '.join(SIMULATED_ESTIMATORS)}. --triage prefers {TRIAGE_ESTIMATOR}.",
         ),
-    ] = "punctured"
+    ] = _USUAL_ESTIMATOR
     threshold: Annotated[
         float | None,
         Option(
@@ -179,6 +181,11 @@ class Receiver(Options, subject="Receiver"):
     @property
     def scripted_plugins(self) -> list[str]:
         return [path for path in self.plugins if PluginName(path).is_scripted]
+
+    def for_triage(self) -> Self:
+        """With the estimator that gains most, unless an option is about the paper's or about a chip."""
+        is_chosen = is_stated(self.estimator) or self.threshold is not None or self.hardware
+        return self if is_chosen else replace(self, estimator=unstated(TRIAGE_ESTIMATOR))
 
     def check_importable_elsewhere(self, remedy: str) -> None:
         if scripted := self.scripted_plugins:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 from streamrx.config.checks import count_or_word, real, whole
 from streamrx.config.delays import parse_delays, parse_duration
-from streamrx.config.options import Option, Options
+from streamrx.config.options import Option, Options, unstated
 from streamrx.config.receiver import TIMING
 from streamrx.errors import InputError
 from streamrx.stages.limits import MAX_LANES
@@ -69,8 +69,11 @@ class Runtime(Options, subject="Processes and speed"):
         None
     )
     triage: Annotated[
-        bool, Option("Try one cheap pass first; only frames that fail it enter the pipeline.")
-    ] = False
+        bool,
+        Option(
+            "Decode in one cheap pass, and iterate only on failures that may gain.  [default: for a radio]",
+        ),
+    ] = unstated(False)
     trace: Annotated[
         FilePath | None, Option("Write a Chrome trace, for Perfetto.", "FILE", subject=TIMING, parse=Path)
     ] = None

@@ -170,6 +170,6 @@ def _input_in_words(inputs: Inputs | None, traffic: Traffic) -> str:
 
 def _receiver_in_words(receiver: Receiver, runtime: Runtime) -> str:
     settings = dataclasses.asdict(receiver) | {"lanes": runtime.lanes, "symbol clock": runtime.symbol_clock}
-    settings |= {"triage": runtime.triage, "delays": " ".join(runtime.delays)}
+    settings |= {"triage": bool(runtime.triage), "delays": " ".join(runtime.delays)}
     settings["hardware"] = "; ".join(map(str, receiver.hardware))
     return "Receiver: " + ", ".join(f"{name} {value}" for name, value in settings.items() if value) + "."

@@ -156,7 +156,7 @@ class ProfileRun:
             dropped_frames=dropped_frames,
             symbol_clock_ns=parse_duration(runtime.symbol_clock or "0s"),
             delays=parse_delays(runtime.delays),
-            triage=runtime.triage,
+            triage=bool(runtime.triage),
             lanes=runtime.lane_count,
             cores=usable_cores(),
         )

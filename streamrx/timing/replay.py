@@ -11,7 +11,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from streamrx.config.receiver import FORMER_DECODER, Receiver
+from streamrx.config.options import is_stated
+from streamrx.config.receiver import FORMER_DECODER, PAPERS_ESTIMATOR, Receiver
 from streamrx.config.runtime import FilePath
 from streamrx.errors import InputError, RunError
 from streamrx.files.documents import members
@@ -44,6 +45,9 @@ class RecordedTicks:
             """The one to replay with."""
             if receiver.decoder == "auto" and about["receiver"].get("decoder") == FORMER_DECODER:
                 self.receiver = replace(receiver, decoder=FORMER_DECODER)
+            # Under triage too, some releases had the paper's estimator by default.
+            if not is_stated(receiver.estimator) and about["receiver"].get("estimator") == PAPERS_ESTIMATOR:
+                self.receiver = replace(self.receiver, estimator=PAPERS_ESTIMATOR)
             self._check(about, self.receiver, warm_up)
             self._is_earlier = about.get("front_end", 1) < FRONT_END_REVISION
             self._may_lack_frames = self._is_earlier and about["complete"]
