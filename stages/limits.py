@@ -5,6 +5,8 @@ BANDWIDTHS = (5, 10, 20, 40, 80, 160)
 CHIP_RATE = 11e6
 """Of 802.11b, in Hz."""
 MAX_ANTENNAS = 8
+BLOCK_PASS_ANTENNAS = 2
+"""The most that the block pass reads."""
 MAX_STREAMS = 8
 """Space-time streams: the most that any signal field can announce."""
 MAX_LANES = 256

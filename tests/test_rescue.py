@@ -144,7 +144,7 @@ def test_a_source_that_cannot_wait_sheds_rescues_and_no_frame(monkeypatch, repla
     session = Session(source, Receiver(rescue=True), Runtime(processes=1), Baseband())
     frames = list(session.frames())
     failed = sum(frame.status in ("fcs_error", "partial") for frame in mixed_frames())
-    assert (frames, session.rescues_shed) == (
+    assert (frames, session.shed.rescues) == (
         (mixed_frames(), failed) if replay else (mixed_frames(rescue=True), 0)
     )
 

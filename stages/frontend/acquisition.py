@@ -1,23 +1,201 @@
 """From a radio's samples, at its rate and tuning, to bursts."""
 
+import math
+from abc import ABC, abstractmethod
+from collections import deque
 from dataclasses import replace
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
 
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.burst import Arriving, Burst
+from streamrx.stages.frontend.branches.agreement import Agreement
 from streamrx.stages.frontend.conditioning.conditioner import RINGING, Conditioned, Conditioner
 from streamrx.stages.frontend.front_end import FrontEnd, check_shape
-from streamrx.stages.frontend.statistics import Statistics
+from streamrx.stages.frontend.statistics import Shed, Statistics
 from streamrx.stages.phy.ofdm import SAMPLE_RATE, subchannels
 
+Found = TypeVar("Found")
+ConditionerType = type[Conditioner | Conditioned]
 
-class Acquisition:
-    """A `FrontEnd` for any rate, tuning and bandwidth, with the radio's faults removed.
+
+class Reading(Protocol[Found]):
+    """What reads conditioned samples. `FrontEnd` describes each member."""
+
+    @property
+    def agreement(self) -> Agreement | None: ...
+    @agreement.setter
+    def agreement(self, earlier: Agreement) -> None: ...
+    @property
+    def statistics(self) -> Statistics: ...
+    @property
+    def awaited(self) -> float: ...
+    @property
+    def oldest(self) -> float: ...
+    def arriving(self) -> Arriving | None: ...
+    def push(self, samples: Complexes) -> list[Found]: ...
+    def revise(self, samples: Complexes, age: int) -> None: ...
+    def skip(self, count: int) -> list[Found]: ...
+    def finish(self) -> list[Found]: ...
+
+
+class Acquiring(ABC, Generic[Found]):
+    """A front end for any rate, tuning and bandwidth, with the radio's faults removed.
 
     Positions count the input's samples. `offset` is the channel's centre above the recording's, in Hz.
     A channel of 5 or 10 MHz is read as if the recording were played faster.
     """
 
-    conditioner_type: type[Conditioner | Conditioned] = Conditioner
+    front_end: Reading[Found]
+    first_kernels: tuple[str, ...] = ()
+    """If it can put work off: the names of the kernels that it needs for all else."""
+
+    def __init__(
+        self,
+        antennas: int,
+        sample_rate: float,
+        offset: float,
+        swap_iq: bool,
+        bandwidth_mhz: int,
+        conditioner_type: ConditionerType,
+        position: int = 0,
+    ) -> None:
+        self.antennas, self.bandwidth_mhz = antennas, bandwidth_mhz
+        self._conditioner = conditioner_type(antennas, sample_rate, offset, swap_iq, bandwidth_mhz)
+        self._offset = offset
+        self._slowness, self._ratio = self._conditioner.slowness, self._conditioner.ratio
+        self.position, self._lost = position, 0
+        self._origins = deque([(position, position)])
+        """Where the front end and the input stood after each gap that still matters."""
+        self._delivered = self._provisional = 0
+        """What the front end has had since the last."""
+
+    @property
+    def oldest(self) -> int:
+        """Frames that are still to come end after this position."""
+        oldest = self.front_end.oldest
+        return self._place(int(oldest))[0] if oldest < math.inf else self.position
+
+    @property
+    def statistics(self) -> Statistics:
+        """A snapshot of the counters."""
+        statistics = self.front_end.statistics
+        statistics.lost = self._lost
+        statistics.odd_antennas = tuple(
+            replace(odd, hertz=odd.hertz and odd.hertz / self._slowness) for odd in statistics.odd_antennas
+        )
+        self._conditioner.report(statistics)
+        return statistics
+
+    def push(self, samples: Complexes) -> list[Found]:
+        """Take the next samples (antennas, n), and return the frames that they complete."""
+        check_shape(samples, self.antennas)
+        found = []
+        for piece in self._conditioner.push(samples):
+            found += self._deliver(piece)
+        self.position += samples.shape[1]
+        return found
+
+    def arriving(self) -> Arriving | None:
+        """The next burst, if its training is in and its last symbol is not."""
+        arriving = self.front_end.arriving()
+        return arriving and arriving._replace(burst=self._placed_burst(arriving.burst))
+
+    def pause(self) -> list[Found]:
+        """Bring out the frames that the resampler holds back, when a live stream has gone quiet.
+
+        The front end gets a preview of the samples held, which the true ones replace when they come.
+        """
+        if (preview := self._conditioner.preview()) is None:
+            return []
+        preview, found = preview[:, self._provisional :], []
+        count = max(0, preview.shape[1] - RINGING)
+        while count <= preview.shape[1]:
+            self._provisional += count
+            self._delivered += count
+            found += self.front_end.push(preview[:, :count])
+            # The last few lack their future, so they are used only to finish a frame.
+            preview, count = preview[:, count:], int(min(self.front_end.awaited, RINGING + 1))
+        return self._placed(found)
+
+    def skip(self, count: int) -> list[Found]:
+        """Note that `count` samples were lost. A frame that runs into the gap is truncated."""
+        if count < 0:
+            raise ValueError(f"cannot skip {count} samples")
+        if not count:
+            return []
+        found = self._drain() + self._placed(self.front_end.skip(1))
+        self._lost += count
+        self._resume_after(1, count)
+        return found
+
+    def finish(self) -> list[Found]:
+        """End the stream, and return the frames that were still open."""
+        found = self._drain() + self._placed(self.front_end.finish())
+        self._resume_after(0, 0)
+        return found
+
+    @property
+    def has_work(self) -> bool:
+        """Whether it has put off reading some samples. Here it never does, so nothing is shed either."""
+        return False
+
+    @property
+    def shed(self) -> Shed:
+        return Shed()
+
+    def work(self, is_likeliest_first: bool) -> list[Found]:
+        """Take one step with what was put off."""
+        return []
+
+    def give_up(self, position: float = math.inf) -> list[Found]:
+        """Drop what was put off, if it holds up frames that had come by that position."""
+        return []
+
+    def _deliver(self, samples: Complexes) -> list[Found]:
+        if seen := min(self._provisional, samples.shape[1]):
+            self.front_end.revise(samples[:, :seen], self._provisional)
+            self._provisional -= seen
+        self._delivered += samples.shape[1] - seen
+        return self._placed(self.front_end.push(samples[:, seen:]))
+
+    def _drain(self) -> list[Found]:
+        return [each for rest in self._conditioner.drain() for each in self._deliver(rest)]
+
+    def _resume_after(self, gap: int, input_gap: int) -> None:
+        self.position += input_gap
+        self._origins.append((self._origins[-1][0] + self._delivered + gap, self.position))
+        self._delivered = self._provisional = 0
+        while len(self._origins) > 1 and self._origins[1][0] <= self.front_end.oldest:
+            self._origins.popleft()
+
+    @abstractmethod
+    def _placed(self, found: list[Found]) -> list[Found]:
+        """In the input's terms."""
+
+    @property
+    def _is_in_place(self) -> bool:
+        """Whether the front end's positions and frequencies are the input's."""
+        return self._ratio == 1 and self._origins[-1][0] == self._origins[-1][1] and not self._offset
+
+    def _place(self, *positions: Any) -> list[Any]:
+        """Integers or arrays of them, with no gap between, in the input's samples."""
+        first = np.min(positions[0])
+        own, given = next((each for each in reversed(self._origins) if each[0] <= first), self._origins[0])
+        return [(given + np.rint((each - own) * self._ratio).astype(np.int64)).tolist() for each in positions]
+
+    def _placed_burst(self, burst: Burst) -> Burst:
+        if self._slowness > 1:
+            burst = _slowed(burst, self.bandwidth_mhz)
+        if self._is_in_place:
+            return burst
+        start, end = self._place(burst.start, burst.end)
+        return replace(burst, start=start, end=end, offset_hz=burst.offset_hz + self._offset)
+
+
+class Acquisition(Acquiring[Burst]):
+    """With the full front end for every frame."""
 
     def __init__(
         self,
@@ -26,108 +204,13 @@ class Acquisition:
         offset: float = 0.0,
         swap_iq: bool = False,
         bandwidth_mhz: int = 20,
+        conditioner_type: ConditionerType = Conditioner,
     ) -> None:
-        self.antennas, self.bandwidth_mhz = antennas, bandwidth_mhz
-        self._conditioner = self.conditioner_type(antennas, sample_rate, offset, swap_iq, self.bandwidth_mhz)
-        self._offset = offset
-        self._slowness, self._ratio = self._conditioner.slowness, self._conditioner.ratio
-        self._front_end = FrontEnd(antennas, subchannels(self.bandwidth_mhz), self._conditioner.scale)
-        self._position = self._lost = 0
-        # Where the input and the front end stood after the last gap, and what the latter has had since.
-        self._input_origin = self._output_origin = self._delivered = 0
-        self._provisional = 0
+        super().__init__(antennas, sample_rate, offset, swap_iq, bandwidth_mhz, conditioner_type)
+        self.front_end = FrontEnd(antennas, subchannels(bandwidth_mhz), self._conditioner.scale)
 
-    @property
-    def statistics(self) -> Statistics:
-        """A snapshot of the counters."""
-        statistics = self._front_end.statistics
-        statistics.lost = self._lost
-        statistics.odd_antennas = tuple(
-            replace(odd, hertz=odd.hertz and odd.hertz / self._slowness) for odd in statistics.odd_antennas
-        )
-        self._conditioner.report(statistics)
-        return statistics
-
-    def push(self, samples: Complexes) -> list[Burst]:
-        """Take the next samples (antennas, n), and return the bursts that they complete."""
-        check_shape(samples, self.antennas)
-        bursts = []
-        for piece in self._conditioner.push(samples):
-            bursts += self._deliver(piece)
-        self._position += samples.shape[1]
-        return bursts
-
-    def arriving(self) -> Arriving | None:
-        """The next burst, if its training is in and its last symbol is not."""
-        arriving = self._front_end.arriving()
-        return arriving and arriving._replace(burst=self._placed([arriving.burst])[0])
-
-    def pause(self) -> list[Burst]:
-        """Bring out the frames that the resampler holds back, when a live stream has gone quiet.
-
-        The front end gets a preview of the samples held, which the true ones replace when they come.
-        """
-        if (preview := self._conditioner.preview()) is None:
-            return []
-        preview, bursts = preview[:, self._provisional :], []
-        count = max(0, preview.shape[1] - RINGING)
-        while count <= preview.shape[1]:
-            self._provisional += count
-            self._delivered += count
-            bursts += self._front_end.push(preview[:, :count])
-            # The last few lack their future, so they are used only to finish a frame.
-            preview, count = preview[:, count:], int(min(self._front_end.awaited, RINGING + 1))
-        return self._placed(bursts)
-
-    def skip(self, count: int) -> list[Burst]:
-        """Note that `count` samples were lost. A frame that runs into the gap is truncated."""
-        if count < 0:
-            raise ValueError(f"cannot skip {count} samples")
-        if not count:
-            return []
-        bursts = self._drain() + self._placed(self._front_end.skip(1))
-        self._lost += count
-        self._resume_at(self._position + count, self._output_origin + self._delivered + 1)
-        return bursts
-
-    def finish(self) -> list[Burst]:
-        """End the stream, and return the bursts that were still open."""
-        bursts = self._drain() + self._placed(self._front_end.finish())
-        self._resume_at(self._position, self._output_origin + self._delivered)
-        return bursts
-
-    def _deliver(self, samples: Complexes) -> list[Burst]:
-        if seen := min(self._provisional, samples.shape[1]):
-            self._front_end.revise(samples[:, :seen], self._provisional)
-            self._provisional -= seen
-        self._delivered += samples.shape[1] - seen
-        return self._placed(self._front_end.push(samples[:, seen:]))
-
-    def _drain(self) -> list[Burst]:
-        return [burst for rest in self._conditioner.drain() for burst in self._deliver(rest)]
-
-    def _resume_at(self, position: int, output_position: int) -> None:
-        self._position = self._input_origin = position
-        self._output_origin, self._delivered, self._provisional = output_position, 0, 0
-
-    def _placed(self, bursts: list[Burst]) -> list[Burst]:
-        if self._slowness > 1:
-            bursts = [_slowed(burst, self.bandwidth_mhz) for burst in bursts]
-        if self._ratio == 1 and self._input_origin == self._output_origin and not self._offset:
-            return bursts
-
-        def place(position: int) -> int:
-            return self._input_origin + round((position - self._output_origin) * self._ratio)
-
-        return [
-            replace(
-                burst,
-                start=place(burst.start),
-                end=place(burst.end),
-                offset_hz=burst.offset_hz + self._offset,
-            )
-            for burst in bursts
-        ]
+    def _placed(self, found: list[Burst]) -> list[Burst]:
+        return list(map(self._placed_burst, found))
 
 
 def _slowed(burst: Burst, bandwidth_mhz: int) -> Burst:

@@ -22,7 +22,7 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
-from streamrx.stages.arrays import Complexes
+from streamrx.stages.arrays import Complexes, Counts
 from streamrx.stages.burst import Arriving, Burst
 from streamrx.stages.frontend.conditioning.screening import Screen
 from streamrx.stages.frontend.history import MARGIN, PIECE, History, Tuning
@@ -36,7 +36,10 @@ from streamrx.stages.reasons import Cause
 
 Task = Generator[int, None, None]
 
-_SAME_PREAMBLE = 100
+SAME_PREAMBLE = 100
+"""Frames that start closer than this are one."""
+SAME_START = 64
+"""How far apart two receivers may put one frame's start."""
 _HT_SHORT_TRAINING = range(440, 620)
 """Where, after its start, a mixed-format frame is periodic a second time."""
 _CLEARLY_PERIODIC = 0.7
@@ -45,6 +48,7 @@ _MISPLACED = 8 * BLOCK
 """How far a candidate may lie from its frame's start."""
 UNSEEN = timing.LOOKAHEAD + _MISPLACED
 """A frame that began so many samples ago may have no place yet."""
+EVERYWHERE = range(-(1 << 62), 1 << 62)
 
 
 class Mismatch(NamedTuple):
@@ -53,6 +57,20 @@ class Mismatch(NamedTuple):
     sides: list[bool]
     """For each antenna, which of two groups it is in."""
     cause: Literal["offset", "lag", "absence", "other frame"]
+
+
+class Jump(NamedTuple):
+    """To the samples of one frame, past others that the finder does not get to see."""
+
+    position: int
+    """Where the samples go on. Those well before `starts` are only the frame's background."""
+    starts: range
+    """Where the frame may start."""
+    is_counted: bool
+    onsets: Counts
+    """Those near the frame, from an `InterferenceWatch` that has seen the whole stream."""
+    last_end: int
+    """Of the frame before."""
 
 
 class Probe(NamedTuple):
@@ -185,7 +203,7 @@ class FrameFinder:
     @property
     def quiet_since(self) -> int:
         """From where on it has had no frame."""
-        return max(self._last_header + _SAME_PREAMBLE, self.first)
+        return max(self._last_header + SAME_PREAMBLE, self.first)
 
     @property
     def is_idle(self) -> bool:
@@ -205,7 +223,7 @@ class FrameFinder:
     @property
     def resumption(self) -> int:
         """From where on frames are left to a finder that takes over."""
-        return self._since if self.mismatch else max(self.end - UNSEEN, self._last_header + _SAME_PREAMBLE)
+        return self._since if self.mismatch else max(self.end - UNSEEN, self._last_header + SAME_PREAMBLE)
 
     @property
     def awaited(self) -> float:
@@ -267,8 +285,29 @@ class FrameFinder:
 
     def restart(self, position: int) -> None:
         """Go on from there, with samples that do not join on to the earlier ones."""
-        self._history.restart(position)
+        self._begin_at(position)
         self._nuller = StandingNuller(self._history)
+        self._latest: FrameReader | None = None
+
+    def jump(self, jump: Jump) -> None:
+        """As `restart`, but what is open is dropped, and what has been learnt of the air is kept."""
+        self._tasks, self._being_viewed = _Tasks(), []
+        self._queue.clear()
+        self._begin_at(jump.position)
+        self._nuller.jump(jump.onsets, jump.last_end)
+        self._latest = self._latest if self._latest and self._latest.burst else None
+        self._since, self._counted = jump.starts.start, jump.starts if jump.is_counted else range(0)
+        self._searched += max(self._since - _MISPLACED - self._searched, 0) // BLOCK * BLOCK
+
+    def is_past(self, position: int) -> bool:
+        """Whether every frame that starts before `position` has ended."""
+        has_searched = self._break is not None or self._history.end >= position + UNSEEN + SAME_PREAMBLE
+        return has_searched and all(place.start >= position for place in self._queue)
+
+    # Keeping up with the stream
+
+    def _begin_at(self, position: int) -> None:
+        self._history.restart(position)
         # Searching the zeros before the stream finds a frame that lacks its first samples.
         self._searched = position - 4 * BLOCK
         self._tasks.now = position
@@ -276,9 +315,7 @@ class FrameFinder:
         self._last_preamble = self._last_burst = self._last_header = position - MARGIN
         self._since = position - MARGIN
         """Its frames start from here on. After a mismatch, those of the finders that take over do."""
-        self._latest: FrameReader | None = None
-
-    # Keeping up with the stream
+        self._counted = EVERYWHERE
 
     def _extend(self, count: int) -> int:
         oldest = self._searched - MARGIN
@@ -332,7 +369,7 @@ class FrameFinder:
         place = self._reserve(tuning.start)
         preamble = yield from self._read_training(view, tuning, place)
         reading = (yield from self._read_signal_fields(view, preamble, place)) if preamble else None
-        if not reading or place.start - self._last_header < _SAME_PREAMBLE:
+        if not reading or place.start - self._last_header < SAME_PREAMBLE:
             place.void = True
             return
         reader = self._open_frame(view, reading, place)
@@ -409,7 +446,7 @@ class FrameFinder:
 
     def _open_frame(self, view: _View, reading: Reading, place: _Place) -> FrameReader:
         """Give a valid header its reader, and tell the frames that were still going on."""
-        self.counters.headers += 1
+        self.counters.headers += place.start in self._counted
         if view.history is self._history:
             self.best_snrs = list(map(max, self.best_snrs, reading.snrs))
         else:
@@ -456,16 +493,16 @@ class FrameFinder:
         if not mismatch or self.mismatch:
             return
         self.mismatch, self.parted_at = mismatch, min(self._tasks.now, self.end)
-        self._since = max(start - _MISPLACED, self._last_header + _SAME_PREAMBLE, self._since)
+        self._since = max(start - _MISPLACED, self._last_header + SAME_PREAMBLE, self._since)
         for place in self._queue:
             place.void |= place.start >= self._since and not place.reader
 
     def _is_counted(self, position: int) -> bool:
-        return abs(position - self._last_burst) < 2 * _SAME_PREAMBLE
+        return abs(position - self._last_burst) < 2 * SAME_PREAMBLE
 
     def _count_burst(self, position: int) -> bool:
-        """False for one that has been counted."""
-        if self._is_counted(position):
+        """False for one that has been counted, or is not ours to count."""
+        if self._is_counted(position) or position not in self._counted:
             return False
         self._last_burst = position
         self.counters.bursts += 1

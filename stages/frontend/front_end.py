@@ -4,6 +4,7 @@ All antennas are taken to be one radio's, and one `FrameFinder` reads them. If t
 `Aligner` takes over for the rest of the stream. A channel of several subchannels has a `WideFinder` instead.
 """
 
+import math
 from dataclasses import replace
 from typing import Protocol
 
@@ -13,7 +14,7 @@ from streamrx.stages.frontend.branches.agreement import Agreement, monitor_for
 from streamrx.stages.frontend.branches.aligner import Aligner
 from streamrx.stages.frontend.branches.wide import WideFinder
 from streamrx.stages.frontend.conditioning.screening import Screen
-from streamrx.stages.frontend.finder import FrameFinder
+from streamrx.stages.frontend.finder import FrameFinder, Jump
 from streamrx.stages.frontend.history import PIECE
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.limits import MAX_ANTENNAS
@@ -91,6 +92,20 @@ class FrontEnd:
         self._one_radio.monitor = earlier
 
     @property
+    def end(self) -> int:
+        """How far the stream has come."""
+        return self._finder.end
+
+    @property
+    def oldest(self) -> float:
+        """Where the samples begin that it has had and not yet read: there are none."""
+        return math.inf
+
+    @property
+    def is_parted(self) -> bool:
+        return isinstance(self._finder, Aligner)
+
+    @property
     def awaited(self) -> float:
         """How many more samples a frame's data field is waiting for; infinity if none is."""
         return self._finder.awaited
@@ -115,22 +130,36 @@ class FrontEnd:
         """
         self._finder.revise(samples, age)
 
+    def jump(self, jump: Jump) -> None:
+        """As `FrameFinder.jump`. This and `is_past` are for one subchannel, until it `is_parted`."""
+        assert self._one_radio
+        self._one_radio.jump(jump)
+
+    def is_past(self, position: int) -> bool:
+        assert self._one_radio
+        return self._one_radio.is_past(position)
+
     def skip(self, count: int) -> list[Burst]:
         """Note that `count` samples were lost. A frame that runs into the gap is truncated."""
         if count < 0:
             raise ValueError(f"cannot skip {count} samples")
         self._lost += count
-        return self._break_off(Cause.SAMPLES_LOST, count) if count else []
+        return self._begin_anew(Cause.SAMPLES_LOST, count) if count else []
 
     def finish(self) -> list[Burst]:
         """End the stream, and return the bursts that were still open."""
-        return self._break_off(Cause.INPUT_ENDED, 0)
+        return self._begin_anew(Cause.INPUT_ENDED, 0)
 
-    def _break_off(self, why: Cause, gap: int) -> list[Burst]:
+    def break_off(self, why: Cause) -> list[Burst]:
+        """End the frames that are open. Nothing can be pushed until a `jump`, a `skip` or `finish`."""
         finder = self._finder
         bursts = finder.break_off(why) + self._part_on_mismatch()
         if self._finder is not finder:  # The very last samples showed the mismatch.
             bursts += self._finder.break_off(why)
+        return bursts
+
+    def _begin_anew(self, why: Cause, gap: int) -> list[Burst]:
+        bursts = self.break_off(why)
         self._finder.restart(self._finder.end + gap)
         return bursts
 

@@ -42,6 +42,17 @@ class OddAntenna:
     """Whether it helps to decode them."""
 
 
+@dataclass(frozen=True)
+class Shed:
+    """The work that was left out or cut short, to keep up with a source that cannot wait."""
+
+    retries: int = 0
+    """Frames that came out as they stood, though another attempt was due."""
+    bursts: int = 0
+    """Those that the block pass could not read, and the full front end had no time for. Some were frames."""
+    rescues: int = 0
+
+
 @dataclass
 class Statistics:
     """Counters since the stream began. Sample counts are of the input, for one antenna."""

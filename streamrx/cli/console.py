@@ -1,9 +1,11 @@
 """What commands say on standard error: notes and progress."""
 
+import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -13,6 +15,7 @@ if TYPE_CHECKING:
     from rich.console import Console
     from rich.progress import Progress
 
+_ERASE_LINE, _USUAL_COLUMNS = "\r\x1b[K", 80
 _SHOW_AFTER_SECONDS = 1.0
 _LOG_AFTER_SECONDS, _LOG_EVERY_SECONDS = 3.0, 15.0
 
@@ -32,7 +35,41 @@ def console(stderr: bool = True) -> "Console":
 
 
 def tell(line: str) -> None:
-    console().print(line, soft_wrap=True)
+    with above_status():
+        console().print(line, soft_wrap=True)
+
+
+class _StatusLine:
+    """The last line of a terminal. rich's own takes longer over each line above it than decoding does."""
+
+    text = ""
+    lock = threading.RLock()
+
+    @classmethod
+    def draw(cls, text: str) -> None:
+        with suppress(OSError):  # The terminal may have gone.
+            width = os.get_terminal_size(sys.stderr.fileno()).columns or _USUAL_COLUMNS
+            print(_ERASE_LINE + text[: width - 1], end="", file=sys.stderr, flush=True)
+
+
+def show_status(text: str) -> None:
+    """Keep this at the bottom of the terminal, in place of the last. An empty one takes the line away."""
+    with _StatusLine.lock:
+        if text or _StatusLine.text:
+            _StatusLine.draw(text)
+        _StatusLine.text = text
+
+
+@contextmanager
+def above_status() -> Iterator[None]:
+    """For printing whole lines to the terminal, from any thread."""
+    if not _StatusLine.text:
+        yield
+        return
+    with _StatusLine.lock:
+        _StatusLine.draw("")
+        yield
+        _StatusLine.draw(_StatusLine.text)
 
 
 class _Bar:

@@ -1,15 +1,18 @@
 """One run of `decode`: frames to the outputs; notes, progress and the summary to standard error."""
 
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 
-from streamrx.cli.console import compilation_bar, progress_bar, tell
+from streamrx.cli.console import above_status, compilation_bar, progress_bar, tell
+from streamrx.cli.interruption import Interruption
+from streamrx.cli.status import Status, Tally
 from streamrx.config.input import Baseband, default_bandwidth
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.diagnosis.advice import Diagnosis
 from streamrx.diagnosis.lookout import Excerpts, Lookout
-from streamrx.diagnosis.summary import FrameCounts, counted, rescue_line, summary
+from streamrx.diagnosis.summary import FrameCounts, counted, rescue_line, summary, triage_lines
 from streamrx.diagnosis.survey import Band
+from streamrx.files.writing import standard_output
 from streamrx.outputs.writers import Wanted, Writers
 from streamrx.runtime.opening import open_session
 from streamrx.sources.base import Samples, Source
@@ -28,10 +31,11 @@ class DecodeRun:
         is_rate_given: bool = False,
     ) -> None:
         self._wanted, self._kept = wanted, wanted.claim(source, runtime)
-        self._baseband, self._triage, self._is_rate_given = baseband, runtime.triage, is_rate_given
+        self._baseband, self._is_rate_given = baseband, is_rate_given
         self._counts, self._rescue = FrameCounts(), receiver.rescue
         self._told: set[str] = set()
         self._bars = ExitStack()
+        self._status = self._bars.enter_context(closing(Status())) if source.live else None
         self._progress = self._bars.enter_context(progress_bar("Decoding"))
         self._excerpts = Excerpts(source.antennas, self._lookout)
         self._source = Watched(source, self._after_chunk, map_gaps=bool(wanted.annotations))
@@ -43,7 +47,6 @@ class DecodeRun:
             wants=Wants(bool(wanted.csi), wanted.frames if wanted.details else False),
             tell=tell,
             on_compile=self._bars.enter_context(compilation_bar()),
-            on_triaged=self._counts.add_triaged,
         )
 
     @property
@@ -62,10 +65,8 @@ class DecodeRun:
         with ExitStack() as stack:
             writers = Writers(self._wanted, self._kept, self._source, stack)
             try:
-                with self._bars, closing(self._session.frames(writers.flush)) as frames:
-                    for frame in frames:
-                        self._counts.add(frame, self._band.mhz)
-                        writers.write(frame)
+                with Interruption() as interruption, self._bars:
+                    self._write_frames(writers, interruption)
             except KeyboardInterrupt:
                 # A live run has no other end, and its user needs the cause as much as any.
                 self._summarise(writers, diagnose=self._source.live and self._source.samples_read > 0)
@@ -74,6 +75,34 @@ class DecodeRun:
                 self._summarise(writers, diagnose=False)
                 raise
         self._summarise(writers, diagnose=not writers.reader_left, complete=True)
+
+    def _write_frames(self, writers: Writers, interruption: Interruption) -> None:
+        shares_terminal = self._status and self._wanted.lines and standard_output().isatty()
+
+        def pause() -> bool:
+            with above_status() if shares_terminal and writers.has_lines else nullcontext():
+                writers.flush()
+            self._tell_notes()
+            if self._status and self._status.is_due and self._source.samples_read:
+                self._status.update(self._tally())
+            return interruption.is_asked
+
+        band_mhz = 0
+        with closing(self._session.frames(pause)) as frames:
+            for frame in frames:
+                band_mhz = band_mhz or self._band.mhz
+                self._counts.add(frame, band_mhz)
+                writers.write(frame)
+                if interruption.is_asked:
+                    interruption.progress()
+        pause()
+
+    def _tally(self) -> Tally:
+        source, statuses, shed = self._source, self._counts.statuses, self._session.shed
+        dropped, backlog_seconds = statuses["dropped"] + shed.bursts, source.backlog() / source.sample_rate
+        return Tally(
+            source.samples_read, statuses.total(), source.samples_lost, dropped, shed.retries, backlog_seconds
+        )
 
     def _summarise(self, writers: Writers, *, diagnose: bool, complete: bool = False) -> None:
         source, seen = self._source, self._session.statistics
@@ -84,9 +113,10 @@ class DecodeRun:
             tell(line)
         if (unfinished := seen.headers - self._counts.statuses.total()) > 0 and not complete:
             tell(f"Stopped early, with {counted(unfinished, 'more frame')} on the way.")
-        if self._triage:
-            tell(f"Triage decoded {counted(self._counts.triaged, 'frame')} in one pass.")
-        if rescues := rescue_line(self._counts, self._rescue, self._session.rescues_shed):
+        if self._session.runtime.triage:
+            for line in triage_lines(self._counts, self._session.shed):
+                tell(line)
+        if rescues := rescue_line(self._counts, self._rescue, self._session.shed.rescues):
             tell(rescues)
         if self._session.modelled and (counted_runs := self._session.modelled.counted()):
             from streamrx.timing.hardware_figures import hardware_figures
@@ -110,8 +140,7 @@ class DecodeRun:
 
     def _after_chunk(self, samples: Samples) -> None:
         self._excerpts.consider(samples)
-        self._tell_notes()
-        if expected := self._source.expected_samples():
+        if not self._status and (expected := self._source.expected_samples()):
             self._progress(min(self._source.samples_read, expected - 1), expected)
 
     def _tell_notes(self) -> None:

@@ -6,7 +6,7 @@ from typing import get_args
 
 from streamrx.diagnosis.survey import Band
 from streamrx.frame import Frame, Status
-from streamrx.stages.frontend.statistics import OddAntenna, Statistics
+from streamrx.stages.frontend.statistics import OddAntenna, Shed, Statistics
 from streamrx.stages.limits import MAX_LAG
 from streamrx.stages.phy.ofdm import SAMPLE_RATE
 from streamrx.stages.reasons import BEYOND_THE_BAND, Cause
@@ -32,7 +32,8 @@ class FrameCounts:
         """The run's band is `band_mhz` wide."""
         self.statuses[frame.status] += 1
         self.sounding += frame.sounding
-        self.rescued += frame.rescued
+        self.triaged += frame.is_triaged
+        self.rescued += not frame.is_triaged and frame.rescued
         if frame.cause in BEYOND_THE_BAND:
             heard_in = Band(min(band_mhz, frame.bandwidth_mhz), frame.offset_hz)
             self.too_wide[frame.bandwidth_mhz, heard_in] = None
@@ -45,9 +46,6 @@ class FrameCounts:
             self.reasons[frame.status, frame.reason] += 1
             if frame.cause is Cause.TOO_FEW_ANTENNAS:
                 self.wanting_antennas.add(frame.reason)
-
-    def add_triaged(self, _: Frame) -> None:
-        self.triaged += 1
 
     @property
     def is_mostly_unsupported(self) -> bool:
@@ -99,6 +97,14 @@ def summary(seen: Statistics, counts: FrameCounts, antennas: int, sample_rate: f
         yield f"No signal on antenna {dead} of {antennas}."
     yield from _radio_faults(seen, antennas)
     yield from (_odd_antenna(each, sample_rate) for each in seen.odd_antennas)
+
+
+def triage_lines(counts: FrameCounts, shed: Shed) -> Iterator[str]:
+    yield f"Triage decoded {counted(counts.triaged, 'frame')} in one pass."
+    if shed.retries:
+        yield f"{counted(shed.retries, 'frame')} that failed got no further try, to keep up with the input."
+    if shed.bursts:
+        yield f"{counted(shed.bursts, 'burst')} that one pass could not read went unexamined, to keep up."
 
 
 def rescue_line(counts: FrameCounts, is_on: bool, shed: int) -> str | None:

@@ -135,9 +135,12 @@ def print_lines(text: str) -> None:
         if stat.S_ISREG(os.fstat(output_descriptor()).st_mode) and (_SET_ASIDE or stream is sys.__stdout__):
             stream.flush()
             output = Output(STANDARD_OUTPUT)
+            data = text.encode(stream.encoding, "backslashreplace")
             try:
-                for line in text.splitlines(keepends=True):
-                    output.write(line.encode(stream.encoding, "backslashreplace"))
+                output.write(data)
+            except RunError:  # That took them all back, and some may fit.
+                for line in data.splitlines(keepends=True):
+                    output.write(line)
             finally:
                 output.close()
         else:

@@ -86,6 +86,7 @@ class Writers:
         self._wanted, self._source = wanted, source
         self.details_saved = 0
         self.reader_left = False
+        self._kind_of_line = None if STANDARD_OUTPUT in (wanted.pcap, wanted.csv) else wanted.lines
         self._lines: list[str] = []
         stack.callback(self.flush)
         self._pcap = wanted.pcap and Output(wanted.pcap)
@@ -109,8 +110,8 @@ class Writers:
 
     def write(self, frame: Frame) -> None:
         wanted, source = self._wanted, self._source
-        epoch_ns, elapsed_ns = source.times_of(frame.start, frame.time_ns)
         if self._pcap:
+            epoch_ns, elapsed_ns = source.times_of(frame.start, frame.time_ns)
             self._pcap.write(pcap_records(frame, elapsed_ns, epoch_ns))
         if self._annotations:
             self._annotations.add(frame)
@@ -118,19 +119,24 @@ class Writers:
             self._csv.write(csv_rows([frame.to_record().values()]).encode())
         if self._csi and (csi := frame.csi):
             self._csi.add(frame.index, frame.start, csi.tones, csi.channel, csi.variance)
-        if wanted.lines and STANDARD_OUTPUT not in (wanted.pcap, wanted.csv):
-            self._lines.append(
-                json_line(frame) if wanted.lines == "json" else readable_line(frame, elapsed_ns)
-            )
+        if self._kind_of_line == "json":
+            self._lines.append(json_line(frame))
+        elif self._kind_of_line:
+            self._lines.append(readable_line(frame, source.times_of(frame.start, frame.time_ns)[1]))
         if wanted.details and frame.details and wanted.frames.includes(frame):
             self.flush()
             save_details(frame, wanted.details)
             self.details_saved += 1
 
+    @property
+    def has_lines(self) -> bool:
+        """Whether `flush` would print anything."""
+        return bool(self._lines)
+
     def flush(self) -> None:
         """Print the lines of the frames written so far."""
         lines, self._lines = self._lines, []
-        if self._wanted.lines:
+        if lines:
             print_lines("".join(lines))
 
     def _watch_readers(self) -> Callable[[], None]:

@@ -1,21 +1,30 @@
 """The ways in which a run tries to decode a user.
 
-A run has an ordered list of them: the first pass, the pipeline, and the rescue. The ledger offers each user
-to one after another, until its frame is sound or none is left.
+A run has an ordered list of them: one pass, the short chain, the pipeline, and the rescue. The ledger offers
+each user to one after another, until its frame is sound or none is left.
 """
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from streamrx.frame import Frame, frame_of
 from streamrx.runtime.actors.sink import csi_of, sounding_details
 from streamrx.stages.arrays import Counts
 from streamrx.stages.burst import Burst, Lane
-from streamrx.stages.first_pass.tones import decode_once
 from streamrx.stages.measure import Wants
+from streamrx.stages.salvage import merged
 from streamrx.stages.turbo.hardware import ModelledRun
+
+
+class Prospect(NamedTuple):
+    """What the attempts so far say of those to come. Without triage, none is ruled out."""
+
+    margin: float = math.inf
+    """As in `gate.Result`: the higher, the likelier a retry is to win."""
+    is_worth_iterating: bool = True
+    is_worth_rescuing: bool = True
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,13 +42,16 @@ class Task:
     """The same for each of the pipeline's symbols, in a profile."""
     earlier: Frame | None = None
     """What the latest attempt made of it."""
+    prospect: Prospect = Prospect()  # noqa: RUF009
 
     @property
     def lane(self) -> Lane:
         return Lane(self.burst.ppdu, self.burst.observations[self.place], self.place)
 
     def frame(self, psdu: bytes = b"", **measured: Any) -> Frame:
-        """With these further `Measurements`."""
+        """With these further `Measurements`, and with every MPDU that was right earlier."""
+        if self.earlier and self.earlier.status == "partial":
+            psdu = merged(self.burst.ppdu, self.earlier.psdu, psdu)
         record = self.burst.measured._replace(**measured) if measured else None
         return frame_of(self.index, self.burst, self.place, psdu, record)
 
@@ -55,8 +67,10 @@ class Task:
 
 
 class Report(Protocol):
-    def __call__(self, frame: Frame, modelled: ModelledRun | None = None) -> None:
-        """Take an attempt's result, and its times if modelled hardware made it."""
+    def __call__(
+        self, frame: Frame, modelled: ModelledRun | None = None, prospect: Prospect | None = None
+    ) -> None:
+        """Take an attempt's result, its times if modelled hardware made it, and any news of the prospect."""
 
 
 class Attempt(ABC):
@@ -71,22 +85,8 @@ class Attempt(ABC):
     def begin(self, task: Task) -> None:
         """It then reports on the task exactly once: before this returns, or from `run`."""
 
+    def withdraw(self, task: Task) -> None:  # noqa: B027
+        """The task's time is up, and a report on it will be ignored."""
+
     async def run(self) -> None:  # noqa: B027
         """Its work, if that is not done at once. It is cancelled at the run's end."""
-
-
-class FirstPass(Attempt):
-    """`--triage`. It gives no details. `on_sound` gets each frame that it was enough for."""
-
-    def __init__(self, report: Report, on_sound: Callable[[Frame], None]) -> None:
-        super().__init__(report)
-        self._on_sound = on_sound
-
-    def takes(self, task: Task) -> bool:
-        return not task.wants.details
-
-    def begin(self, task: Task) -> None:
-        frame = task.frame(decode_once(task.lane), **task.trained())
-        if frame.status == "ok":
-            self._on_sound(frame)
-        self._report(frame)

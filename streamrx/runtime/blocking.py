@@ -3,7 +3,7 @@
 import atexit
 import queue
 import threading
-from collections.abc import Awaitable, Callable, Generator
+from collections.abc import Awaitable, Callable, Generator, Iterable
 from contextlib import suppress
 from typing import TypeVar
 
@@ -12,16 +12,24 @@ import trio
 T = TypeVar("T")
 Deliver = Callable[[list[T]], Awaitable[None]]
 
+Pause = Callable[[], bool | None]
+"""Is called in the reader's thread before each wait for more, and a few times a second. True ends the run."""
+
 _LISTS_AHEAD = 2
+_PAUSE_SECONDS = 0.1
 
 
 def iterate(
-    produce: Callable[[Deliver[T]], Awaitable[None]], pause: Callable[[], None], is_stuck: Callable[[], bool]
+    produce: Callable[[Deliver[T]], Awaitable[None]],
+    pause: Pause,
+    is_stuck: Callable[[], bool],
+    remains: Callable[[], Iterable[T]],
 ) -> Generator[T, None, None]:
     """Yield what `produce` delivers. Closing the iterator, or the interpreter's exit, cancels it.
 
-    It runs in a thread of its own, so that its other tasks go on while the reader is slow. `pause` is
-    called, in the reader's thread, before each wait for more. A thread that `is_stuck` is left behind.
+    It runs in a thread of its own, so that its other tasks go on while the reader is slow. If `pause` asks
+    for an end, what was on its way comes first, and then what `remains`. A thread that `is_stuck` is left
+    behind.
     """
     handed: queue.SimpleQueue[list[T] | BaseException | None] = queue.SimpleQueue()
     tokens: queue.SimpleQueue[trio.lowlevel.TrioToken] = queue.SimpleQueue()
@@ -57,12 +65,22 @@ def iterate(
     token = tokens.get()
     atexit.register(stop)
     try:
-        while (items := handed.get()) is not None:
+        while not pause():
+            try:
+                items = handed.get(timeout=_PAUSE_SECONDS)
+            except queue.Empty:
+                continue
+            if items is None:
+                return
             if isinstance(items, BaseException):
                 raise items
             yield from items
             call_soon(room.release)
-            pause()
+        stop()
+        while not handed.empty() and isinstance(items := handed.get(), list):
+            yield from items
+        if not thread.is_alive():
+            yield from remains()
     finally:
         atexit.unregister(stop)
         stop()

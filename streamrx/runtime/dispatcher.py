@@ -14,6 +14,7 @@ import trio
 from streamrx.runtime.actors.port import Port
 from streamrx.runtime.actors.sink import Decoded, as_announced
 from streamrx.runtime.attempts import Attempt, Task
+from streamrx.runtime.budget import Budget
 from streamrx.runtime.ledger import MAX_BYTES, Ledger
 from streamrx.stages.burst import Lane
 from streamrx.stages.heard import as_heard, heard_symbols
@@ -77,12 +78,19 @@ class WaitingRoom:
         waiting = _Waiting(task, lane, symbols * format.subchannels, lane.observation.received.nbytes)
         self._queues.setdefault(_BatchKind(format, task.wants, timing), deque()).append(waiting)
 
+    def remove(self, index: int) -> None:
+        """That frame, if it is here."""
+        queues = {
+            kind: deque(e for e in queue if e.task.index != index) for kind, queue in self._queues.items()
+        }
+        self._queues = {kind: queue for kind, queue in queues.items() if queue}
+
     @property
     def has_full_batch(self) -> bool:
         return any(map(self._is_full, self._queues))
 
-    def take(self, due_before: float) -> list[_Waiting]:
-        """The oldest frame and those that go with it, the longest first.
+    def take(self, due_before: float, is_likeliest_first: bool = False) -> list[_Waiting]:
+        """The oldest frame, or the likeliest to gain, and those that go with it, the longest first.
 
         A batch that is not full goes only if it has a frame that starts before the sample `due_before`.
         """
@@ -94,6 +102,8 @@ class WaitingRoom:
         if not kinds:
             return []
         kind = min(kinds, key=lambda each: self._queues[each][0].task.index)
+        if is_likeliest_first:
+            kind = max(kinds, key=lambda each: max(w.task.prospect.margin for w in self._queues[each]))
         queue = self._queues[kind]
         taken = [queue.popleft() for _ in range(self._fitting(kind))]
         if not queue:
@@ -158,10 +168,13 @@ class _Flight(NamedTuple):
 class Dispatcher(Attempt):
     """Whole frames share lanes. When none is waiting, a frame that is still arriving goes in by itself."""
 
-    def __init__(self, ledger: Ledger, port: Port, pacing: Pacing, log: TraceLog | None) -> None:
+    def __init__(
+        self, ledger: Ledger, port: Port, pacing: Pacing, budget: Budget, log: TraceLog | None
+    ) -> None:
         super().__init__(ledger.report)
         self.completed = 0
         self._ledger, self._port, self._pacing, self._log = ledger, port, pacing, log
+        self._budget = budget
         self._tasks: dict[int, Task] = {}
         """By index, those that it has yet to report on."""
         self._waiting = WaitingRoom(pacing.design, pacing.lanes)
@@ -178,11 +191,16 @@ class Dispatcher(Attempt):
 
     @property
     def expects_progress(self) -> bool:
-        """Whether the pipeline holds a batch that is not just waiting for the input."""
-        return any(flight.ready == math.inf for flight in self._flying.values())
+        """Whether the pipeline holds a batch that is not just waiting for the input, or for spare time."""
+        return not self._budget.is_spent and any(flight.ready == math.inf for flight in self._flying.values())
 
     def takes(self, task: Task) -> bool:
-        return True
+        return task.prospect.is_worth_iterating
+
+    def withdraw(self, task: Task) -> None:
+        """A batch that is under way runs to its end."""
+        del self._tasks[task.index]
+        self._waiting.remove(task.index)
 
     def begin(self, task: Task) -> None:
         self._tasks[task.index] = task
@@ -191,7 +209,8 @@ class Dispatcher(Attempt):
                 task.index, task.burst.start, task.burst.measured.snr_db, task.symbols_due_ns
             )
         lane, arriving = as_heard(task.lane), self._arriving
-        if arriving and arriving.is_sent and lane.symbols == arriving.task.lane.symbols:
+        is_flying = arriving and arriving.is_sent and arriving.task.index == task.index
+        if arriving and is_flying and lane.symbols == arriving.task.lane.symbols:
             arriving.is_whole = True
         else:
             self._waiting.add(task, lane)
@@ -283,7 +302,9 @@ class Dispatcher(Attempt):
         for flight in self._flying.values():
             held[flight.replica].append(len(flight.batch.frames))
         able = [replica for replica, batches in enumerate(held) if len(batches) < self._pacing.credits]
-        if self._pacing.has_local_replica and 0 in able and sum(held[0]) > _ENOUGH_FRAMES:
+        # Under a tight budget, a frame that waits here can still be withdrawn.
+        enough = 0 if self._budget.is_tight else _ENOUGH_FRAMES
+        if self._pacing.has_local_replica and 0 in able and sum(held[0]) > enough:
             able.remove(0)
         return min(reversed(able), key=lambda replica: len(held[replica]), default=None)
 
@@ -291,7 +312,8 @@ class Dispatcher(Attempt):
         if self._again:
             return self._again.popleft()
         if self._waiting:
-            taken = self._waiting.take(math.inf if self._is_in_a_hurry() else self._due_before)
+            due_before = math.inf if self._is_in_a_hurry() else self._due_before
+            taken = self._waiting.take(due_before, self._budget.is_tight)
             self._supplier.unpark()
             tasks, lanes = [each.task for each in taken], [each.lane for each in taken]
             return _Flight(self._batch_of(tasks, lanes)) if taken else None

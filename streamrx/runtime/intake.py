@@ -2,24 +2,30 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import trio
 
 from streamrx.runtime.actors.port import Port
 from streamrx.runtime.attempts import Task
+from streamrx.runtime.budget import LONGEST_HOLD_NS, Budget
+from streamrx.runtime.decided import DecidedFrames
 from streamrx.runtime.dispatcher import Dispatcher
 from streamrx.runtime.ledger import Ledger
 from streamrx.runtime.reader import Arrival, Reader
 from streamrx.runtime.timetable import Timetable
 from streamrx.sources.base import Chunk, Source
 from streamrx.stages.burst import Burst
-from streamrx.stages.frontend.acquisition import Acquisition
+from streamrx.stages.first_pass.found import Found, Handed, Rows
+from streamrx.stages.frontend.acquisition import Acquiring
 from streamrx.stages.measure import Wants
 from streamrx.stages.reasons import Cause, Reason
 
-_QUIET_SECONDS = 0.05
+AnyAcquisition = Acquiring[Burst] | Acquiring[Found]
+
+_QUIET_SECONDS, _GLANCE_SECONDS = 0.05, 0.01
 _GATHERING_SECONDS = 0.2
 """Of a recording. No frame waits for longer than that for others to share its batch."""
 # A shed frame leaves only a small note, so the ledger may hold many more of them.
@@ -30,18 +36,24 @@ class IntakeChoices(NamedTuple):
     wants: Wants
     cuts_through: bool
     """Whether a frame may enter the pipeline while it is still arriving."""
+    is_triage: bool
+    is_traced: bool
     times_symbols: bool
 
 
 class Intake:
+    """Under triage, `run` is the block pass's task. The full front end may be a second one."""
+
     def __init__(
-        self, source: Source, acquire: Callable[[], Acquisition], ledger: Ledger, choices: IntakeChoices
+        self, source: Source, acquire: Callable[[], AnyAcquisition], ledger: Ledger, choices: IntakeChoices
     ) -> None:
-        self.samples = self._lost = 0
+        self.samples = 0
         self.reader = Reader(source)
+        self.budget = Budget(source, self.reader, choices.is_triage)
         self._source, self._acquire, self._ledger, self._choices = source, acquire, ledger, choices
         self._is_following = False
         """Whether the next burst has been offered to the pipeline already."""
+        self._looker = trio.lowlevel.ParkingLot()
         self._prepare()
 
     def _prepare(self) -> None:
@@ -49,10 +61,13 @@ class Intake:
         self._sample_rate, self.acquisition = self._source.sample_rate, self._acquire()
         self._timetable = Timetable(self._source, self.acquisition.bandwidth_mhz)
 
-    async def run(self, port: Port, dispatcher: Dispatcher) -> None:
+    async def run(
+        self, port: Port, dispatcher: Dispatcher, before_looks: Callable[[], Awaitable[None]]
+    ) -> None:
         """Read the source to its end. The `dispatcher` is told how long frames may wait for others."""
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.reader.run)
+            nursery.start_soon(self._look_in_spare_time, dispatcher)
             arrivals: list[Arrival] | None = None
             while arrivals != []:
                 with trio.move_on_after(_QUIET_SECONDS if arrivals else math.inf):
@@ -62,31 +77,74 @@ class Intake:
                     dispatcher.gather(math.inf)
                     if self._source.live:  # The frames that the resampler holds must not wait for more.
                         await self._admit(self.acquisition.pause(), dispatcher)
+                        await self._look(dispatcher, before_looks)
                 for arrival in arrivals or ():
                     await self._wait_for_room(dispatcher, 1 if self._source.can_wait else _SHEDDING_ALLOWANCE)
-                    await self._take_chunk(*arrival, port, dispatcher)
+                    await self._take_chunk(*arrival, port, dispatcher, before_looks)
                 if self._choices.cuts_through:
                     self._follow_arriving(dispatcher)
+                self.budget.review()
+            nursery.cancel_scope.cancel()
         await self._admit(self.acquisition.finish(), dispatcher)
+        while self.acquisition.has_work:
+            await before_looks()
+            await self._admit(self.acquisition.work(self.budget.is_tight), dispatcher)
         dispatcher.gather(math.inf)
         self._ledger.close()
+
+    async def keep_time(self) -> None:
+        """End the retries that have held up later frames for too long. It runs until it is cancelled."""
+        while True:
+            await trio.sleep(_GLANCE_SECONDS)
+            if self.budget.is_tight:
+                overdue_ns = time.monotonic_ns() - LONGEST_HOLD_NS + round(_GLANCE_SECONDS * 1e9)
+                for found in self.acquisition.give_up(self._timetable.position_at(overdue_ns)):
+                    self._enter(found)
+                self._ledger.expire(overdue_ns)
+            self.budget.review()
+
+    def break_off(self) -> None:
+        """Enter the frames that only wait for a look at an earlier one."""
+        for found in self.acquisition.give_up():
+            self._enter(found)
 
     async def _wait_for_room(self, dispatcher: Dispatcher, allowance: int = 1) -> None:
         await dispatcher.wait_for_room(allowance, is_patient=not self._source.live)
         if not self._source.live:
-            dispatcher.gather(self.samples + self._lost - _GATHERING_SECONDS * self._sample_rate)
+            dispatcher.gather(self.acquisition.position - _GATHERING_SECONDS * self._sample_rate)
 
-    async def _take_chunk(self, chunk: Chunk, read_ns: int, port: Port, dispatcher: Dispatcher) -> None:
+    async def _take_chunk(
+        self,
+        chunk: Chunk,
+        read_ns: int,
+        port: Port,
+        dispatcher: Dispatcher,
+        before_looks: Callable[[], Awaitable[None]],
+    ) -> None:
         start = time.monotonic_ns()
         if not self.samples and self._source.sample_rate != self._sample_rate:
             self._prepare()
-        bursts = self.acquisition.skip(chunk.lost) if chunk.lost else []
-        bursts += self.acquisition.push(chunk.samples)
-        self._timetable.add(chunk, read_ns)
-        has_waited = await self._admit(bursts, dispatcher)
+        self._timetable.add(chunk, read_ns, self.acquisition.oldest)
+        found = [*self.acquisition.skip(chunk.lost), *self.acquisition.push(chunk.samples)]
+        has_waited = await self._admit(found, dispatcher)
+        await self._look(dispatcher, before_looks)
         port.finish_work(time.monotonic_ns() if has_waited else start)
         self.samples += chunk.samples.shape[1]
-        self._lost += chunk.lost
+
+    async def _look(self, dispatcher: Dispatcher, before_looks: Callable[[], Awaitable[None]]) -> None:
+        """Have the full front end do what was put off: at once, unless that must wait for spare time."""
+        while self.acquisition.has_work and not self.budget.is_tight:
+            await before_looks()
+            await self._admit(self.acquisition.work(is_likeliest_first=False), dispatcher)
+        self._looker.unpark()
+
+    async def _look_in_spare_time(self, dispatcher: Dispatcher) -> None:
+        while True:
+            await self.budget.spare_time()
+            if self.budget.is_tight and self.acquisition.has_work:
+                await self._admit(self.acquisition.work(is_likeliest_first=True), dispatcher)
+            else:
+                await self._looker.park()
 
     def _follow_arriving(self, dispatcher: Dispatcher) -> None:
         """A receiver that is behind its input gains nothing by this, and does better with whole frames."""
@@ -99,29 +157,52 @@ class Intake:
                 self._is_following = True
                 dispatcher.follow(task, arriving.symbols)
 
-    async def _admit(self, bursts: list[Burst], dispatcher: Dispatcher) -> bool:
+    async def _admit(self, found: Sequence[Burst | Found], dispatcher: Dispatcher) -> bool:
         """Returns whether it had to wait for room, as the details of one chunk's frames can make it."""
         ledger, has_waited = self._ledger, False
-        for burst in bursts:
-            if not self._is_following and ledger.is_full():
-                if not self._source.can_wait and burst.observations:
-                    burst = burst.without_observations(Reason.of(Cause.BEHIND))
-                elif self._source.can_wait and self._choices.wants.of_frame(ledger.found).details:
-                    await self._wait_for_room(dispatcher)
-                    has_waited = True
-            self._enter(burst)
+        for each in found:
+            wants_details = self._choices.wants.of_frame(ledger.found).details
+            if wants_details and self._source.can_wait and not self._is_following and ledger.is_full():
+                await self._wait_for_room(dispatcher)
+                has_waited = True
+            self._enter(each)
             if self._is_following:
                 self._is_following = False
                 dispatcher.follow(None)
         return has_waited
 
-    def _enter(self, burst: Burst) -> None:
+    def _enter(self, found: Burst | Found) -> None:
+        if isinstance(found, Rows):
+            self._enter_rows(found)
+        else:
+            self._enter_burst(*(found if isinstance(found, Handed) else (found, b"")))
+
+    def _enter_rows(self, rows: Rows) -> None:
+        if ends := rows.table["end"][: None if self._choices.is_traced else 1].tolist():
+            frames = DecidedFrames(self._ledger.found, rows, self._timetable.stamps.snapshot())
+            size = len(rows.findings.data) * len(frames) // len(rows.findings.frames)
+            self._ledger.enter_decided(frames, list(map(self._timetable.due_of, ends)), size)
+
+    def _enter_burst(self, burst: Burst, psdu: bytes) -> None:
         """A burst that is not decoded gives one frame, and any other one for each user."""
         ledger, timetable, choices = self._ledger, self._timetable, self._choices
-        due_ns, stamp = timetable.end_of(burst), timetable.stamps.at(burst.start)
+        if burst.observations and not (self._source.can_wait or self._is_following) and self._must_shed():
+            burst = burst.without_observations(Reason.of(Cause.BEHIND))
+        due_ns, stamp = timetable.due_of(burst.end), timetable.stamps.at(burst.start)
         for place in range(len(burst.observations) or 1):
             symbols_due_ns = (
                 timetable.symbols_of(burst, place) if choices.times_symbols and burst.observations else None
             )
-            wants = choices.wants.of_frame(ledger.found)
-            ledger.enter(Task(ledger.found, burst, place, wants, due_ns, symbols_due_ns), stamp)
+            task = Task(
+                ledger.found, burst, place, choices.wants.of_frame(ledger.found), due_ns, symbols_due_ns
+            )
+            if burst.observations and len(psdu) == task.lane.user.length > 0:
+                task = replace(task, earlier=task.frame(psdu))
+            ledger.enter(task, stamp)
+
+    def _must_shed(self) -> bool:
+        """Under triage a frame always gets its one pass: retries are given up to make room."""
+        if self.budget.is_tight and not self._choices.wants.details and self._ledger.is_full():
+            self._ledger.expire(time.monotonic_ns())
+            return False
+        return self._ledger.is_full()

@@ -8,7 +8,8 @@ import trio
 
 from streamrx.frame import Frame
 from streamrx.runtime.actors.sink import details_bytes
-from streamrx.runtime.attempts import Attempt, Task
+from streamrx.runtime.attempts import Attempt, Prospect, Task
+from streamrx.runtime.decided import DecidedFrames
 from streamrx.runtime.timetable import stamped
 from streamrx.sources.base import Stamp
 from streamrx.stages.turbo.hardware import ModelledRun
@@ -20,10 +21,12 @@ MAX_DETAILS_BYTES = 32 << 20
 
 
 class Delivery(NamedTuple):
-    frame: Frame
-    due_ns: int
-    """As in `Task`."""
-    modelled: ModelledRun | None
+    """One frame, or several in a row that the block pass has decoded."""
+
+    frames: Sequence[Frame] | DecidedFrames
+    due_ns: Sequence[int]
+    """For each frame, as in `Task`; or only for the first, if the run is not traced."""
+    modelled: ModelledRun | None = None
 
 
 @dataclass(slots=True)
@@ -46,6 +49,8 @@ class Ledger:
         self.attempts: Sequence[Attempt] = ()
         self.found = 0
         """How many frames have entered, and so the next one's index."""
+        self.given_up = 0
+        """Frames that `expire` has settled."""
         self._replicas, self._iterations = replicas, iterations
         self._open: dict[int, _Open] = {}
         self._settled: dict[int, Delivery] = {}
@@ -61,6 +66,9 @@ class Ledger:
             or self._bytes.total(besides) >= allowance * self._replicas * MAX_BYTES
             or self._details_bytes.total(besides) >= allowance * MAX_DETAILS_BYTES
         )
+
+    def is_open(self, index: int) -> bool:
+        return index in self._open
 
     def oldest_with(self, attempt: Attempt) -> Task | None:
         """The task that holds up all later frames, if this attempt has it."""
@@ -85,16 +93,43 @@ class Ledger:
         if not (lane.user.length and self._pass_on(self._open[task.index])):
             self._settle(task.frame(**task.trained()))
 
-    def report(self, frame: Frame, modelled: ModelledRun | None = None) -> None:
+    def enter_decided(self, frames: DecidedFrames, due_ns: Sequence[int], size: int) -> None:
+        """For the next indices. They get no attempt, and hold on to `size` bytes."""
+        self._settled[self.found] = Delivery(frames, due_ns)
+        self._bytes.hold(self.found, size)
+        self.found += len(frames)
+        self._watchers.unpark_all()
+
+    def report(
+        self, frame: Frame, modelled: ModelledRun | None = None, prospect: Prospect | None = None
+    ) -> None:
         """An attempt's `Report`."""
-        entry = self._open[frame.index]
+        if not (entry := self._open.get(frame.index)):
+            return
         entry.modelled = modelled or entry.modelled
         if frame.status != "ok":
-            entry.task = replace(entry.task, earlier=frame)
+            entry.task = replace(entry.task, earlier=frame, prospect=prospect or entry.task.prospect)
             if self._pass_on(entry):
                 self._watchers.unpark_all()
                 return
         self._settle(frame)
+
+    def expire(self, time_ns: int) -> None:
+        """Settle, as they stand, the frames that hold up one that was due by then."""
+        for index, entry in list(self._open.items()):
+            if index + 1 == self.found or self._due_of(index + 1) > time_ns:
+                return
+            if entry.attempt and entry.task.earlier:
+                entry.attempt.withdraw(entry.task)
+                self.given_up += 1
+                self._settle(entry.task.earlier)
+
+    def remains(self) -> list[Frame]:
+        """Of a run that was broken off: every frame that is not delivered, if any attempt has decoded it."""
+        for entry in list(self._open.values()):
+            if entry.task.earlier:
+                self._settle(entry.task.earlier)
+        return [frame for index in sorted(self._settled) for frame in self._settled.pop(index).frames]
 
     def close(self) -> None:
         """No more frames will be found."""
@@ -112,9 +147,12 @@ class Ledger:
             taken.append(delivery)
             self._bytes.release(self._delivered)
             self._details_bytes.release(self._delivered)
-            self._delivered += 1
+            self._delivered += len(delivery.frames)
         self._watchers.unpark_all()
         return taken
+
+    def _due_of(self, index: int) -> int:
+        return self._open[index].task.due_ns if index in self._open else self._settled[index].due_ns[0]
 
     def _pass_on(self, entry: _Open) -> bool:
         """To the next attempt that takes it, if there is one."""
@@ -125,7 +163,9 @@ class Ledger:
 
     def _settle(self, frame: Frame) -> None:
         entry = self._open.pop(frame.index)
-        self._settled[frame.index] = Delivery(stamped(frame, entry.stamp), entry.task.due_ns, entry.modelled)
+        self._settled[frame.index] = Delivery(
+            [stamped(frame, entry.stamp)], [entry.task.due_ns], entry.modelled
+        )
         csi = frame.csi.channel.nbytes + frame.csi.variance.nbytes if frame.csi else 0
         self._bytes.hold(frame.index, 2 * len(frame.psdu) + csi)
         self._watchers.unpark_all()

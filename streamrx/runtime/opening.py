@@ -1,12 +1,13 @@
 """Which kind of session decodes an input."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from streamrx.config.input import Baseband
+from streamrx.config.options import is_stated
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.errors import InputError
-from streamrx.frame import Frame
 from streamrx.host.compilation import Progress
 from streamrx.runtime.segments.session import CutSession
 from streamrx.runtime.session import Session
@@ -26,39 +27,40 @@ def open_session(
     wants: Wants,
     tell: Callable[[str], None],
     on_compile: Progress | None = None,
-    on_triaged: Callable[[Frame], None] = lambda frame: None,
 ) -> AnySession:
-    """A recording is cut by time for a cluster, and under triage, where the front end is the work."""
+    if (
+        not is_stated(runtime.triage)
+        and source.is_radio
+        and not _is_about_the_pipeline(receiver, runtime, wants)
+    ):
+        runtime = replace(runtime, triage=True)
+    runtime, is_cut = _placed(source, receiver, runtime, baseband, wants)
+    kind = CutSession if is_cut else Session
+    return kind(source, receiver, runtime, baseband, wants=wants, tell=tell, on_compile=on_compile)
+
+
+def _is_about_the_pipeline(receiver: Receiver, runtime: Runtime, wants: Wants) -> bool:
+    """Whether an option would have next to nothing to act on under triage."""
+    timed = runtime.trace or runtime.replay_trace or runtime.symbol_clock or runtime.delays
+    return bool(receiver.hardware or receiver.plugins or timed or wants.details is not False)
+
+
+def _placed(
+    source: Source, receiver: Receiver, runtime: Runtime, baseband: Baseband, wants: Wants
+) -> tuple[Runtime, bool]:
+    """With `auto` settled, and whether to cut the input by time: for a cluster, and under triage."""
     obstacle = _obstacle_to_cutting(source, receiver, runtime, wants)
-    if runtime.is_cut_for_a_cluster and obstacle:
-        raise InputError(f"--scheduler with --replicas cuts a recording by time, and cannot take {obstacle}")
-    if not runtime.is_cut_for_a_cluster:
-        runtime = settled(runtime, receiver, source)
-        # A wide channel's subchannels each learn their own tones, so a cut could change a frame.
-        is_narrow = (baseband.bandwidth or 20) <= 20
-        if obstacle or not (
-            runtime.triage and is_narrow and runtime.replica_count > 1 and runtime.processes == 1
-        ):
-            return Session(
-                source,
-                receiver,
-                runtime,
-                baseband,
-                wants=wants,
-                tell=tell,
-                on_compile=on_compile,
-                on_triaged=on_triaged,
+    if runtime.is_cut_for_a_cluster:
+        if obstacle:
+            raise InputError(
+                f"--scheduler with --replicas cuts a recording by time, and cannot take {obstacle}"
             )
-    return CutSession(
-        source,
-        receiver,
-        runtime,
-        baseband,
-        wants=wants,
-        tell=tell,
-        on_compile=on_compile,
-        on_triaged=on_triaged,
-    )
+        return runtime, True
+    runtime = settled(runtime, receiver, source)
+    # A wide channel's subchannels each learn their own tones, so a cut could change a frame.
+    is_narrow = (baseband.bandwidth or 20) <= 20
+    is_shared = runtime.replica_count > 1 and runtime.processes == 1
+    return runtime, bool(runtime.triage and is_narrow and is_shared and not obstacle)
 
 
 def _obstacle_to_cutting(source: Source, receiver: Receiver, runtime: Runtime, wants: Wants) -> str | None:

@@ -8,6 +8,7 @@ import trio
 
 from streamrx.frame import Frame
 from streamrx.runtime.attempts import Attempt, Task
+from streamrx.runtime.budget import Budget
 from streamrx.runtime.ledger import Ledger
 from streamrx.runtime.reader import Reader
 from streamrx.sources.base import Source
@@ -27,15 +28,15 @@ class Rescuer(Attempt):
     behind, and is shed once its frame is a second old or the ledger begins to fill.
     """
 
-    def __init__(self, ledger: Ledger, source: Source, reader: Reader) -> None:
+    def __init__(self, ledger: Ledger, source: Source, reader: Reader, budget: Budget) -> None:
         super().__init__(ledger.report)
         self.shed = 0
         """Rescues that were left out or cut short."""
-        self._source, self._reader, self._ledger = source, reader, ledger
+        self._source, self._reader, self._ledger, self._budget = source, reader, ledger, budget
         self._one_thread = trio.CapacityLimiter(1)
 
     def takes(self, task: Task) -> bool:
-        return task.earlier is not None
+        return task.earlier is not None and task.prospect.is_worth_rescuing
 
     def begin(self, task: Task) -> None:
         """The ledger keeps it until its turn."""
@@ -70,11 +71,13 @@ class Rescuer(Attempt):
 
     def _give_way(self) -> None:
         trio.from_thread.check_cancelled()
-        while not self._source.can_wait and self._reader.is_full:
+        while self._budget.is_spent or (not self._source.can_wait and self._reader.is_full):
             time.sleep(_GLANCE_SECONDS)
             trio.from_thread.check_cancelled()
 
     def _must_shed(self, task: Task) -> bool:
+        if not self._ledger.is_open(task.index):
+            return True
         is_late = time.monotonic_ns() - task.due_ns > _LONGEST_HOLD_NS
         return not self._source.can_wait and (is_late or self._ledger.is_full(_LEDGER_SHARE, task.index))
 

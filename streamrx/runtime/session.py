@@ -11,7 +11,7 @@ import trio
 
 from streamrx.config.delays import parse_delays, parse_duration
 from streamrx.config.input import Baseband, checked_bandwidth
-from streamrx.config.receiver import Receiver
+from streamrx.config.receiver import TRIAGE_ESTIMATOR, Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.errors import InputError
 from streamrx.files.destinations import TRACE, Destinations
@@ -19,17 +19,18 @@ from streamrx.frame import Frame
 from streamrx.host.compilation import Progress, compile_imported
 from streamrx.plugins.algorithms import design_of
 from streamrx.runtime.actors.process import ActorSettings, Process
-from streamrx.runtime.attempts import FirstPass
-from streamrx.runtime.blocking import Deliver, iterate
+from streamrx.runtime.attempts import Attempt
+from streamrx.runtime.blocking import Deliver, Pause, iterate
 from streamrx.runtime.dispatcher import Dispatcher, Pacing
-from streamrx.runtime.intake import Intake, IntakeChoices
+from streamrx.runtime.intake import AnyAcquisition, Intake, IntakeChoices
 from streamrx.runtime.ledger import Delivery, Ledger
 from streamrx.runtime.workers.control import plain_errors
 from streamrx.runtime.workers.start import deploy
 from streamrx.runtime.workers.supervisor import Supervised, Supervisor, Watchdog
 from streamrx.sources.base import Source
 from streamrx.stages.frontend.acquisition import Acquisition
-from streamrx.stages.frontend.statistics import Statistics
+from streamrx.stages.frontend.statistics import Shed, Statistics
+from streamrx.stages.limits import BLOCK_PASS_ANTENNAS
 from streamrx.stages.measure import NOTHING_MORE, Wants
 from streamrx.stages.numbering import FRONT_END, all_actors
 from streamrx.stages.turbo.links import destinations
@@ -49,7 +50,6 @@ class Session:
         on_compile: Gets the progress of compilation.
         kernels: The names of those that the input needs, if they are known. No others are compiled ahead.
         acquire: Makes what finds the frames, in place of the one that `baseband` describes.
-        on_triaged: Gets each frame that triage's one pass was enough for, before it is delivered.
     """
 
     def __init__(
@@ -64,17 +64,17 @@ class Session:
         tell: Callable[[str], None] = lambda line: None,
         on_compile: Progress | None = None,
         kernels: tuple[str, ...] | None = None,
-        acquire: Callable[[], Acquisition] | None = None,
-        on_triaged: Callable[[Frame], None] = lambda frame: None,
+        acquire: Callable[[], AnyAcquisition] | None = None,
     ) -> None:
         self.log: TraceLog | None = None
+        receiver = receiver.for_triage() if runtime.triage else receiver
         self._recorded = (
             RecordedTicks(runtime.replay_trace, receiver, profiling, tell) if runtime.replay_trace else None
         )
         receiver = self._recorded.receiver if self._recorded else receiver
         runtime = settled(runtime, receiver, source)
         replicas = runtime.replica_count
-        self._receiver, self._runtime, self._on_triaged = receiver, runtime, on_triaged
+        self._receiver, self.runtime = receiver, runtime
         self._tell, self._on_compile, self._profiling = tell, on_compile, profiling
         self._design = design_of(receiver)  # A faulty algorithm is refused before anything starts.
         self.modelled = ModelledLog(receiver, source.sample_rate, profiling) if receiver.hardware else None
@@ -91,17 +91,28 @@ class Session:
             destinations.claim("--trace", Path(runtime.trace), TRACE)
         self._ledger = Ledger(replicas, receiver.iterations)
         # A replay must know a whole frame, to find it in its trace.
-        choices = IntakeChoices(wants, source.live and not self._recorded, times_symbols=profiling)
-        self._intake = Intake(
-            source, acquire or partial(_acquisition_for, source, baseband), self._ledger, choices
+        cuts_through = source.live and not self._recorded
+        choices = IntakeChoices(
+            wants, cuts_through, bool(runtime.triage), is_tracing, times_symbols=profiling
         )
+        acquire = acquire or partial(_acquisition_for, source, baseband, runtime, wants)
+        self._intake = Intake(source, acquire, self._ledger, choices)
+        self._source = source
         self._supervisor: Supervisor | None = None
         self._delivered = 0
+        # Kernels are compiled if their module is imported, so these two are imported only for their use.
+        self._before_pipeline: list[Attempt] = []
+        if runtime.triage:
+            from streamrx.runtime.retries import OnePass, ShortChain
+
+            self._before_pipeline.append(OnePass(self._ledger.report))
+            if receiver.estimator == TRIAGE_ESTIMATOR and not (receiver.hardware or receiver.plugins):
+                self._before_pipeline.append(ShortChain(self._ledger.report, self._intake.budget))
         self._rescuer = None
         if receiver.rescue:
-            from streamrx.runtime.rescuer import Rescuer  # Only now are its kernels worth compiling.
+            from streamrx.runtime.rescuer import Rescuer
 
-            self._rescuer = Rescuer(self._ledger, source, self._intake.reader)
+            self._rescuer = Rescuer(self._ledger, source, self._intake.reader, self._intake.budget)
 
     @property
     def statistics(self) -> Statistics:
@@ -109,8 +120,12 @@ class Session:
         return self._intake.acquisition.statistics
 
     @property
-    def rescues_shed(self) -> int:
-        return self._rescuer.shed if self._rescuer else 0
+    def shed(self) -> Shed:
+        """For any thread."""
+        early = self._intake.acquisition.shed
+        return Shed(
+            early.retries + self._ledger.given_up, early.bursts, self._rescuer.shed if self._rescuer else 0
+        )
 
     @property
     def frames_found(self) -> int:
@@ -126,57 +141,82 @@ class Session:
 
     async def run(self, deliver: Deliver[Frame]) -> None:
         """Give `deliver` every frame once and in order. While it waits, the pipeline fills and waits too."""
-        path = self._runtime.trace
+        path = self.runtime.trace
         with trace_written_at_exit(Path(path), self._trace_writer) if path else nullcontext(), plain_errors():
             await self._run(deliver)
         if self._intake.reader.error:
             raise self._intake.reader.error
 
-    def frames(self, pause: Callable[[], None] = lambda: None) -> Generator[Frame, None, None]:
-        """Closing this ends the run. `pause` is called when no more are ready, to flush an output."""
-        return iterate(self.run, pause, self._watchdog.is_stuck)
+    def frames(self, pause: Pause = lambda: None) -> Generator[Frame, None, None]:
+        """Closing this ends the run at once. If `pause` ends it, all that are decoded by then still come."""
+        return iterate(self.run, pause, self._watchdog.is_stuck, self.remains)
+
+    def remains(self) -> list[Frame]:
+        """After `run` was cancelled: the frames that were decoded, however well, and not delivered."""
+        self._intake.break_off()
+        return self._ledger.remains()
 
     async def _run(self, deliver: Deliver[Frame]) -> None:
-        receiver, runtime = self._receiver, self._runtime
+        receiver, runtime = self._receiver, self.runtime
         async with deploy(receiver, runtime, self._settings.to_json()) as (specs, network, workers):
             self.log = TraceLog(receiver, specs, self._profiling) if self._settings.tracing else None
             process = Process(
                 network, specs[0].actors, self._settings, lambda each: dispatcher.take_decoded(each)
             )
             dispatcher = Dispatcher(
-                self._ledger, process.ports[FRONT_END], self._pacing(len(specs)), self.log
+                self._ledger,
+                process.ports[FRONT_END],
+                self._pacing(len(specs)),
+                self._intake.budget,
+                self.log,
             )
-            first_pass = FirstPass(self._ledger.report, self._on_triaged) if runtime.triage else None
-            self._ledger.attempts = [each for each in (first_pass, dispatcher, self._rescuer) if each]
+            self._ledger.attempts = [*self._before_pipeline, dispatcher, *filter(None, [self._rescuer])]
             parts = Supervised(specs[0], process, dispatcher, workers, network)
             supervisor = self._supervisor = Supervisor(parts, runtime, self._patience, self.log, self._tell)
             try:
                 with self._watchdog.watching(process.ports.values()):
-                    await self._decode(supervisor, process, dispatcher, deliver)
+                    await self._decode(parts, supervisor, deliver)
             finally:
                 await supervisor.close()
 
-    async def _decode(
-        self, supervisor: Supervisor, process: Process, dispatcher: Dispatcher, deliver: Deliver[Frame]
-    ) -> None:
+    async def _decode(self, parts: Supervised, supervisor: Supervisor, deliver: Deliver[Frame]) -> None:
+        intake, is_ready = self._intake, False
+
+        async def get_ready() -> None:
+            """For all that comes after the block pass."""
+            nonlocal is_ready
+            if not is_ready:
+                is_ready = True
+                await self._compile(self._settings.kernels)
+                parts.process.start(nursery, intake.budget.spare_time)
+                for attempt in self._ledger.attempts:
+                    nursery.start_soon(attempt.run)
+                await supervisor.begin()
+
         async with trio.open_nursery() as nursery:
             nursery.start_soon(supervisor.run)
-            await trio.to_thread.run_sync(
-                compile_in_thread, self._on_compile, self._settings.kernels, abandon_on_cancel=True
-            )
-            process.start(nursery)
-            for attempt in self._ledger.attempts:
-                nursery.start_soon(attempt.run)
-            await supervisor.begin()
-            nursery.start_soon(self._intake.run, process.ports[FRONT_END], dispatcher)
+            # A recording's first frames need not wait for kernels that only a failure needs. A live input's
+            # samples would pile up while those are loaded, and a profile would measure it.
+            first_kernels = intake.acquisition.first_kernels
+            if first_kernels and not (
+                self._source.live or self._profiling or self.runtime.trace or parts.workers
+            ):
+                await self._compile(first_kernels)
+            else:
+                await get_ready()
+            nursery.start_soon(intake.run, parts.process.ports[FRONT_END], parts.dispatcher, get_ready)
+            if self._source.live and self.runtime.triage:
+                nursery.start_soon(intake.keep_time)
             while deliveries := await self._ledger.take_settled():
-                self._note(deliveries)
-                await deliver([each.frame for each in deliveries])
+                await deliver(self._frames_of(deliveries))
             await supervisor.finish()
             nursery.cancel_scope.cancel()
 
+    async def _compile(self, kernels: Container[str] | None) -> None:
+        await trio.to_thread.run_sync(compile_in_thread, self._on_compile, kernels, abandon_on_cancel=True)
+
     def _pacing(self, processes: int) -> Pacing:
-        lanes, replicas = self._runtime.lane_count, self._settings.replicas
+        lanes, replicas = self.runtime.lane_count, self._settings.replicas
         credits = min(2 * processes // replicas, 8)
         return Pacing(
             self._design,
@@ -188,22 +228,28 @@ class Session:
             self._recorded,
         )
 
-    def _note(self, deliveries: list[Delivery]) -> None:
-        self._delivered += len(deliveries)
+    def _frames_of(self, deliveries: list[Delivery]) -> list[Frame]:
+        """They are noted as delivered."""
+        frames: list[Frame] = []
         now = time.monotonic_ns()
-        for frame, due_ns, modelled in deliveries:
-            if self.modelled and modelled:
-                self.modelled.add(frame.index, frame.start, frame.snr_db, modelled)
+        for delivery in deliveries:
+            some = list(delivery.frames)
+            if self.modelled and delivery.modelled:
+                self.modelled.add(some[0].index, some[0].start, some[0].snr_db, delivery.modelled)
             if self.log:
-                good_bits = 8 * sum(mpdu.length for mpdu in frame.mpdus if mpdu.fcs_ok)
-                self.log.note_delivery(frame.index, due_ns, now, good_bits)
+                for frame, due_ns in zip(some, delivery.due_ns, strict=True):
+                    good_bits = 8 * sum(mpdu.length for mpdu in frame.mpdus if mpdu.fcs_ok)
+                    self.log.note_delivery(frame.index, due_ns, now, good_bits)
+            frames += some
+        self._delivered += len(frames)
+        return frames
 
     def _trace_writer(self) -> Callable[[TextIO], None] | None:
         """None if the run never began."""
         if not (self._supervisor and (log := self.modelled or self.log)):
             return None
         if log.is_full:
-            self._tell(f"The trace {self._runtime.trace} is full: it covers only the start of the run.")
+            self._tell(f"The trace {self.runtime.trace} is full: it covers only the start of the run.")
         return log.write
 
 
@@ -218,9 +264,20 @@ def compile_in_thread(on_compile: Progress | None, only: Container[str] | None =
     compile_imported(progress, only)
 
 
-def _acquisition_for(source: Source, band: Baseband) -> Acquisition:
-    bandwidth_mhz = checked_bandwidth(source.antennas, source.sample_rate, band.offset, band.bandwidth)
-    return Acquisition(source.antennas, source.sample_rate, band.offset, band.swap_iq, bandwidth_mhz)
+def has_block_pass(antennas: int, bandwidth_mhz: int, runtime: Runtime, wants: Wants) -> bool:
+    """Details are asked for by a frame's index, which is known only after the full front end."""
+    is_able = antennas <= BLOCK_PASS_ANTENNAS and bandwidth_mhz == 20
+    return bool(runtime.triage) and is_able and wants.details is False
+
+
+def _acquisition_for(source: Source, band: Baseband, runtime: Runtime, wants: Wants) -> AnyAcquisition:
+    antennas, rate = source.antennas, source.sample_rate
+    bandwidth_mhz = checked_bandwidth(antennas, rate, band.offset, band.bandwidth)
+    if has_block_pass(antennas, bandwidth_mhz, runtime, wants):
+        from streamrx.stages.first_pass.acquisition import BlockAcquisition
+
+        return BlockAcquisition(antennas, rate, band.offset, band.swap_iq, wants.csi)
+    return Acquisition(antennas, rate, band.offset, band.swap_iq, bandwidth_mhz)
 
 
 def _longest_delay(runtime: Runtime, iterations: int) -> int:

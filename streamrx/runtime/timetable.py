@@ -1,15 +1,16 @@
 """When each sample was taken, by the input's own word, and when it reached the receiver or was due to."""
 
+from bisect import bisect_left
 from collections import deque
+from copy import copy
 from dataclasses import replace
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.frame import Frame
-from streamrx.sources.base import Chunk, Source, Stamp
+from streamrx.sources.base import Chunk, Source, Stamp, nanoseconds
 from streamrx.stages.burst import Burst
 from streamrx.stages.phy.ofdm import LONGEST_FRAME, SAMPLE_RATE
 
@@ -20,7 +21,7 @@ class Stamps:
     """Positions count the input's samples, lost ones too."""
 
     def __init__(self, source: Source) -> None:
-        self._sample_rate = source.sample_rate
+        self._sample_rate = float(source.sample_rate)
         self._stamps = deque([(0, Stamp(source.epoch_ns, source.centre_hz))])
         """Each with its position."""
 
@@ -34,6 +35,14 @@ class Stamps:
         while len(self._stamps) > 1 and self._stamps[1][0] < position:
             self._stamps.popleft()
 
+    def snapshot(self) -> "Stamps | None":
+        """As they are now. None if they say nothing."""
+        if all(stamp.time_ns is None and stamp.centre_hz is None for _, stamp in self._stamps):
+            return None
+        snapshot = copy(self)
+        snapshot._stamps = self._stamps.copy()
+        return snapshot
+
     def at(self, start: int) -> Stamp:
         """For a frame's first sample. That may be put a little early, so a later one tells which holds."""
         inside = start + _SHORT_TRAINING_SECONDS * self._sample_rate
@@ -44,16 +53,19 @@ class Stamps:
     def _moved(self, position: int, stamp: Stamp, to: int) -> Stamp:
         if stamp.time_ns is None:
             return stamp
-        return stamp._replace(
-            time_ns=stamp.time_ns + round((to - position) * 10**9 / Fraction(self._sample_rate))
-        )
+        return Stamp(stamp.time_ns + nanoseconds(to - position, self._sample_rate), *stamp[1:])
+
+
+def time_and_frequency(stamp: Stamp, offset_hz: float) -> tuple[int | None, float | None]:
+    """A frame's `time_ns` and `frequency_hz`."""
+    return stamp.time_ns, stamp.centre_hz and stamp.centre_hz + offset_hz
 
 
 def stamped(frame: Frame, stamp: Stamp) -> Frame:
-    time_ns, centre_hz, _ = stamp
-    if time_ns is None and centre_hz is None:
+    if stamp.time_ns is None and stamp.centre_hz is None:
         return frame
-    return replace(frame, time_ns=time_ns, frequency_hz=centre_hz and centre_hz + frame.offset_hz)
+    time_ns, frequency_hz = time_and_frequency(stamp, frame.offset_hz)
+    return replace(frame, time_ns=time_ns, frequency_hz=frequency_hz)
 
 
 class _Mark(NamedTuple):
@@ -71,10 +83,11 @@ class Timetable:
         self._longest = LONGEST_FRAME * sample_rate / min(SAMPLE_RATE, 1e6 * bandwidth_mhz)
         self._marks = deque([_Mark(0, 0, 0.0)])
 
-    def add(self, chunk: Chunk, read_ns: int) -> None:
+    def add(self, chunk: Chunk, read_ns: int, oldest: int) -> None:
+        """No frame that is still to be asked about ends before the position `oldest`."""
         marks = self._marks
         # A frame may have to wait for the end of one that began before it.
-        while marks[0].position < marks[-1].position - 2 * self._longest:
+        while marks[0].position < min(oldest, marks[-1].position) - 2 * self._longest:
             marks.popleft()
         self.stamps.forget_before(marks[0].position - 2 * self._longest)
         first = marks[-1].position + chunk.lost
@@ -82,10 +95,16 @@ class Timetable:
         if chunk.stamp:
             self.stamps.add(first, chunk.stamp)
 
-    def end_of(self, burst: Burst) -> int:
-        """For a burst that the latest chunk has completed."""
-        position, due_ns, sample_ns = self._marks[-1]
-        return due_ns - round(max(position - burst.end, 0) * sample_ns)
+    def due_of(self, end: int) -> int:
+        """For the sample before `end`."""
+        marks = self._marks
+        holding = min(bisect_left(marks, (end,)), len(marks) - 1)
+        position, due_ns, sample_ns = marks[holding]
+        return due_ns - round(max(position - end, 0) * sample_ns)
+
+    def position_at(self, time_ns: int) -> int:
+        """How far the stream had come by then, to within a chunk."""
+        return next((mark.position for mark in reversed(self._marks) if mark.due_ns <= time_ns), -1)
 
     def symbols_of(self, burst: Burst, place: int) -> NDArray[np.int64]:
         """The times of `Lane.symbol_ends`, for the user in that `place`."""

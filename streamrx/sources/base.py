@@ -19,6 +19,13 @@ Samples = NDArray[np.complex64]
 """(antennas, n)."""
 
 
+def nanoseconds(samples: int, sample_rate: float) -> int:
+    """How long they last, rounded half to even. A float would be too coarse after some days."""
+    hertz, scale = sample_rate.as_integer_ratio()
+    whole, rest = divmod(samples * scale * 10**9, hertz)
+    return whole + (2 * rest + whole % 2 > hertz)
+
+
 class Stamp(NamedTuple):
     """What an input says of itself from one sample on."""
 

@@ -4,12 +4,11 @@ import time
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from fractions import Fraction
 from threading import Event
 from typing import NamedTuple
 
 from streamrx.errors import InputError
-from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Dataset, Samples, Source, Stamp
+from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Dataset, Samples, Source, Stamp, nanoseconds
 
 _CHUNK_SECONDS = 0.005
 
@@ -142,7 +141,7 @@ class Watched(Wrapper):
         map_gaps: bool = False,
     ) -> None:
         super().__init__(inner)
-        self.samples_read = self._position = self._clock_ns = 0
+        self.samples_read = self.samples_lost = self._position = self._clock_ns = 0
         self.segments = [Segment(0, 0, Stamp(self.epoch_ns, self.centre_hz))]
         self._after_chunk, self._map_gaps = after_chunk, map_gaps
         self._stop = Event()
@@ -153,6 +152,7 @@ class Watched(Wrapper):
             if not self.samples_read:
                 self._clock_ns = time.time_ns() if self.live else 0
             self._position += chunk.lost
+            self.samples_lost += chunk.lost
             if self.epoch_ns is None and chunk.stamp and chunk.stamp.time_ns is not None:
                 self.epoch_ns = chunk.stamp.time_ns - self._nanoseconds(self._position)
             if self._map_gaps and (chunk.lost or chunk.stamp):
@@ -182,7 +182,7 @@ class Watched(Wrapper):
         return min(index, self.segments[after].stored_index) if after < len(self.segments) else index
 
     def _nanoseconds(self, samples: int) -> int:
-        return round(samples * 10**9 / Fraction(self.sample_rate))
+        return nanoseconds(samples, float(self.sample_rate))
 
     def _begin_segment(self, stamp: Stamp) -> None:
         segment = Segment(self.samples_read, self._position, stamp)

@@ -97,7 +97,9 @@ def automatic_replicas(receiver: Receiver, source: Source, triage: bool) -> int:
     is_short = samples is not None and samples * source.antennas < _WORTH_A_WORKER * (
         _TRIAGE_GAIN if triage else 1
     )
-    most = 1 if is_short or receiver.scripted_plugins else min(usable_cores(), _MOST_AUTOMATIC)
+    # On live input, retries have too little time to gain by a trip to another process.
+    is_alone = is_short or receiver.scripted_plugins or (triage and source.live)
+    most = 1 if is_alone else min(usable_cores(), _MOST_AUTOMATIC)
     return next(count for count in range(most, 0, -1) if _has_sockets_for(count, receiver))
 
 

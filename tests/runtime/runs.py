@@ -110,15 +110,24 @@ class HeldRun:
         self.frames.close()
 
 
-def assert_triage_loses_nothing(triaged, plain, sent):
-    """A good frame has the bytes in `sent`. Triage may mend a frame, and changes nothing else."""
-    for frame, twin, psdu in zip(triaged, plain, sent, strict=True):
-        if frame.status == "ok":
-            assert frame.psdu == psdu
-        if frame.status == "ok" and twin.status != "ok":
-            assert all(mpdu.fcs_ok for mpdu in frame.mpdus)
-            twin = dataclasses.replace(twin, status="ok", psdu=psdu, mpdus=frame.mpdus)
-        assert frame == twin
+def assert_triage_loses_nothing(triaged, plain, sent=None):
+    """Triage finds the same frames and every MPDU, and may mend more. A good frame has the bytes in `sent`.
+
+    The block pass has its own estimates of a frame's start, SNR and carrier offset.
+    """
+    for n, (frame, twin) in enumerate(zip(triaged, plain, strict=True)):
+        assert sound_mpdus([frame]) >= sound_mpdus([twin])
+        if frame.status == "ok" and sent:
+            assert frame.psdu == sent[n]
+        if twin.status in ("fcs_error", "partial"):
+            twin = dataclasses.replace(twin, status=frame.status, psdu=frame.psdu, mpdus=frame.mpdus)
+        leeway = {"start": 2, "end": 2, "snr_db": 2, "cfo_hz": 2000}
+        estimates = {name: pytest.approx(getattr(twin, name), abs=most) for name, most in leeway.items()}
+        assert frame == dataclasses.replace(twin, **estimates)
+
+
+def sound_mpdus(frames):
+    return {frame.psdu[m.offset :][: m.length] for frame in frames for m in frame.mpdus if m.fcs_ok}
 
 
 def recoveries(lines, *words):

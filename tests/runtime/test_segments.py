@@ -64,20 +64,20 @@ class Recording(Source):
             raise self._error
 
 
-def session_of(source, replicas, told=None, triaged=None, **band):
+def session_of(source, replicas, told=None, **band):
     settings = Receiver(iterations=2), Runtime(triage=True, replicas=replicas), Baseband(**band)
-    tell, on_triaged = (([] if each is None else each).append for each in (told, triaged))
-    return open_session(source, *settings, wants=Wants(csi=True), tell=tell, on_triaged=on_triaged)
+    tell = ([] if told is None else told).append
+    return open_session(source, *settings, wants=Wants(csi=True), tell=tell)
 
 
 def outcome(source, replicas, told=None, **band):
-    run = session_of(source, replicas, told, triaged := [], **band)
+    run = session_of(source, replicas, told, **band)
     assert isinstance(run, session.CutSession) == (replicas > 1)
     frames = [
-        (each, each.time_ns, each.frequency_hz, each.csi and each.csi.channel.tobytes())
+        (each, each.is_triaged, each.time_ns, each.frequency_hz, each.csi and each.csi.channel.tobytes())
         for each in run.frames()
     ]
-    return frames, run.statistics, triaged
+    return frames, run.statistics
 
 
 def assert_as_one_receiver(source, told=None, **band):

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrx.stages import simd
-from streamrx.stages.arrays import Complexes
+from streamrx.stages.arrays import Complexes, Counts
 from streamrx.stages.frontend.history import MARGIN, History, Tuning
 from streamrx.stages.frontend.nulling.watch import STEP, InterferenceWatch
 from streamrx.stages.frontend.ofdm.header import training_spectra
@@ -118,19 +118,41 @@ class _OpenOnset:
     """Whether its frame is read through a filter."""
 
 
+class _KnownOnsets:
+    """Gives them out when an `InterferenceWatch` would."""
+
+    def __init__(self, onsets: Counts) -> None:
+        self._onsets = onsets
+
+    def look(self, history: History) -> Counts:
+        count = np.count_nonzero(self._onsets[:, 0] + STEP <= history.end)
+        due, self._onsets = self._onsets[:count], self._onsets[count:]
+        return due
+
+
 class StandingNuller:
     """For the stream in `history`, from its present end on."""
 
     def __init__(self, history: History) -> None:
         self._history = history
         antennas = len(history.samples)
-        self._watch = InterferenceWatch(antennas, history.end) if antennas > 1 else None
+        self._watch: InterferenceWatch | _KnownOnsets | None = (
+            InterferenceWatch(antennas, history.end) if antennas > 1 else None
+        )
         self._onsets: deque[_OpenOnset] = deque()
         self._views: dict[WhitenedHistory, range] = {}
         """Those that a frame may still be read from, and the positions that it may span."""
         self._proven: Complexes | None = None
         self._own_streams = range(0)
         self._last_end = history.end
+
+    def jump(self, onsets: Counts, last_end: int) -> None:
+        """The history has been restarted. Another's watch has found these `onsets` in what is to come.
+
+        Only the filter that last served is kept. `last_end` is that of the frame before.
+        """
+        self._watch, self._last_end = self._watch and _KnownOnsets(onsets), last_end
+        self._onsets, self._views, self._own_streams = deque(), {}, range(0)
 
     def advance(self) -> list[Candidate]:
         """Take in the history's new samples. Each candidate is a place for `best_view` to look at."""

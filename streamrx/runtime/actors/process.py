@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -29,7 +29,10 @@ _TURN_NS = 200_000
 """Handing the process over costs as much as a small piece of work, so an actor may keep it for so long."""
 
 
-async def run_actor(port: Port, stage: Stage, ready: trio.Event) -> None:
+GiveWay = Callable[[], Awaitable[None]]
+
+
+async def run_actor(port: Port, stage: Stage, ready: trio.Event, give_way: GiveWay) -> None:
     """Take what has come, do one piece of work, send its results, and let the other actors have a turn."""
     await ready.wait()
     accept, step, now = stage.accept, stage.step, time.monotonic_ns
@@ -46,7 +49,7 @@ async def run_actor(port: Port, stage: Stage, ready: trio.Event) -> None:
             if is_empty and not work:
                 await port.inbox.wait()
             elif now() > turn_ends:
-                await trio.lowlevel.checkpoint()
+                await give_way()
             else:
                 continue
             turn_ends = now() + _TURN_NS
@@ -114,9 +117,9 @@ class Process:
         if on_decoded:
             self._stages[SINK] = Stage(design, partial(SinkJob, on_decoded))
 
-    def start(self, nursery: trio.Nursery) -> None:
+    def start(self, nursery: trio.Nursery, give_way: GiveWay = trio.lowlevel.checkpoint) -> None:
         for actor, stage in self._stages.items():
-            nursery.start_soon(run_actor, self.ports[actor], stage, self._wired, name=actor)
+            nursery.start_soon(run_actor, self.ports[actor], stage, self._wired, give_way, name=actor)
         for port in self.ports.values():
             for line in port.delay_lines:
                 nursery.start_soon(line.run)

@@ -10,20 +10,18 @@ from streamrx.config.input import Baseband
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.frame import Frame
+from streamrx.runtime.intake import AnyAcquisition
 from streamrx.runtime.segments.cutter import Segment, Stream
-from streamrx.runtime.session import Session
+from streamrx.runtime.session import Session, has_block_pass
 from streamrx.sources.base import Chunk, Source
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.burst import Burst
 from streamrx.stages.frontend.acquisition import Acquisition
 from streamrx.stages.frontend.branches.agreement import Agreement
 from streamrx.stages.frontend.conditioning.conditioner import Conditioned
+from streamrx.stages.frontend.finder import EVERYWHERE, SAME_START
 from streamrx.stages.frontend.statistics import COUNTERS, Statistics
 from streamrx.stages.measure import Wants
-
-SAME_START = 64
-"""In samples of one subchannel. Two receivers may put a frame's start so far apart, so a frame that starts
-that near a cut is taken by both."""
 
 
 class SegmentResult(NamedTuple):
@@ -31,8 +29,6 @@ class SegmentResult(NamedTuple):
     """Their positions are those of the conditioned stream."""
     statistics: Statistics
     """Its counters are those of the segment's own part."""
-    triaged: set[int]
-    """The indices of those that triage's one pass was enough for."""
     notes: list[str]
     """For the user."""
     agreement: Agreement | None
@@ -51,14 +47,37 @@ class SegmentTask:
         return f"the samples from {max(self.segment.since, 0) / self.stream.sample_rate:.3f} s"
 
     def attempt(self) -> SegmentResult:
-        triaged: set[int] = set()
         notes: list[str] = []
-        part = OwnPart(self.stream, self.segment, self.segment.until)
-        session = self.session(part, [self.segment], triaged, notes.append)
-        return SegmentResult(list(session.frames()), session.statistics, triaged, notes, part.agreement)
+        part = self.own_part(self.segment.until)
+        session = self.session(part, [self.segment], notes.append)
+        return SegmentResult(list(session.frames()), session.statistics, notes, part.front_end.agreement)
+
+    def own_part(self, until: float, earlier: Agreement | None = None) -> AnyAcquisition:
+        """What finds the frames from the start of the segment's own part, and before `until`."""
+        stream, segment = self.stream, self.segment
+        part: AnyAcquisition
+        if has_block_pass(stream.antennas, stream.bandwidth_mhz, self.runtime, self.wants):
+            from streamrx.stages.first_pass.acquisition import BlockAcquisition
+
+            own = range(int(max(segment.since, EVERYWHERE.start)), int(min(until, EVERYWHERE.stop)))
+            part = BlockAcquisition(
+                stream.antennas,
+                stream.sample_rate,
+                0.0,
+                False,
+                self.wants.csi,
+                Conditioned,
+                segment.first,
+                own,
+            )
+        else:
+            part = OwnPart(stream, segment, until)
+        if earlier:
+            part.front_end.agreement = earlier
+        return part
 
     def session(
-        self, part: "OwnPart", segments: Iterable[Segment], triaged: set[int], tell: Callable[[str], None]
+        self, part: AnyAcquisition, segments: Iterable[Segment], tell: Callable[[str], None]
     ) -> Session:
         """For the frames of `part`, which is read from this segment and any that follow it in `segments`."""
         return Session(
@@ -69,21 +88,19 @@ class SegmentTask:
             wants=self.wants,
             tell=tell,
             acquire=lambda: part,
-            on_triaged=lambda frame: triaged.add(frame.index),
         )
 
 
 class OwnPart(Acquisition):
     """The bursts and counts from the start of a segment's own part, and before `until`."""
 
-    conditioner_type = Conditioned
-
-    def __init__(
-        self, stream: Stream, segment: Segment, until: float, earlier: Agreement | None = None
-    ) -> None:
-        super().__init__(stream.antennas, stream.sample_rate, bandwidth_mhz=stream.bandwidth_mhz)
-        if earlier:
-            self._front_end.agreement = earlier
+    def __init__(self, stream: Stream, segment: Segment, until: float) -> None:
+        super().__init__(
+            stream.antennas,
+            stream.sample_rate,
+            bandwidth_mhz=stream.bandwidth_mhz,
+            conditioner_type=Conditioned,
+        )
         self.is_past = False
         """Whether all its bursts are out."""
         self._first, self._edges, self._slack = (
@@ -93,10 +110,6 @@ class OwnPart(Acquisition):
         )
         self._at_edges: list[Statistics] = []
         self._own([])
-
-    @property
-    def agreement(self) -> Agreement | None:
-        return self._front_end.agreement
 
     @property
     def statistics(self) -> Statistics:
@@ -115,7 +128,7 @@ class OwnPart(Acquisition):
 
     def _own(self, bursts: list[Burst]) -> list[Burst]:
         first, (since, until) = self._first, self._edges
-        while len(self._at_edges) < sum(first + self._position >= edge for edge in self._edges):
+        while len(self._at_edges) < sum(first + self.position >= edge for edge in self._edges):
             self._at_edges.append(super().statistics)
         moved = [replace(burst, start=first + burst.start, end=first + burst.end) for burst in bursts]
         self.is_past = any(burst.start >= until + self._slack for burst in moved)
@@ -125,7 +138,7 @@ class OwnPart(Acquisition):
 class _Joined(Source):
     """Segments in a row, without their overlap, for as long as `part` needs them."""
 
-    def __init__(self, stream: Stream, segments: Iterable[Segment], part: OwnPart) -> None:
+    def __init__(self, stream: Stream, segments: Iterable[Segment], part: AnyAcquisition) -> None:
         self.antennas, self.sample_rate = stream.antennas, stream.sample_rate
         self._segments, self._part = segments, part
 
@@ -133,7 +146,7 @@ class _Joined(Source):
         reached = -math.inf
         for segment in self._segments:
             for position, piece in segment.pieces(reached):
-                if stop.is_set() or self._part.is_past:
+                if stop.is_set() or (isinstance(self._part, OwnPart) and self._part.is_past):
                     return
                 yield Chunk(piece, lost=int(not piece.shape[1]))
                 reached = position

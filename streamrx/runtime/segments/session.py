@@ -20,13 +20,14 @@ from streamrx.plugins.algorithms import design_of
 from streamrx.pools.base import PATIENCE_SECONDS, Pool, WatchfulPool
 from streamrx.pools.dask import DaskPool
 from streamrx.pools.processes import ProcessPool
-from streamrx.runtime.blocking import Deliver, iterate
+from streamrx.runtime.blocking import Deliver, Pause, iterate
 from streamrx.runtime.segments.cutter import CutRecording, Segment
-from streamrx.runtime.segments.replica import SAME_START, OwnPart, SegmentResult, SegmentTask
-from streamrx.runtime.session import Session, compile_in_thread
+from streamrx.runtime.segments.replica import SegmentResult, SegmentTask
+from streamrx.runtime.session import Session, compile_in_thread, has_block_pass
 from streamrx.sources.base import Source
 from streamrx.stages.frontend.branches.agreement import Agreement
-from streamrx.stages.frontend.statistics import COUNTERS, Statistics
+from streamrx.stages.frontend.finder import SAME_START
+from streamrx.stages.frontend.statistics import COUNTERS, Shed, Statistics
 from streamrx.stages.measure import Wants
 
 _MOST_AHEAD = 3
@@ -42,7 +43,7 @@ class CutSession:
     one receiver in this process takes the rest of the recording.
     """
 
-    modelled, rescues_shed = None, 0
+    modelled, shed = None, Shed()
 
     def __init__(
         self,
@@ -54,8 +55,8 @@ class CutSession:
         wants: Wants,
         tell: Callable[[str], None],
         on_compile: Progress | None,
-        on_triaged: Callable[[Frame], None],
     ) -> None:
+        receiver = receiver.for_triage() if runtime.triage else receiver
         design_of(receiver)
         receiver.check_importable_elsewhere("processes=1")
         self._recording = CutRecording(source, baseband)
@@ -65,11 +66,17 @@ class CutSession:
             replace(runtime, scheduler=None, replicas="auto") if runtime.is_cut_for_a_cluster else runtime
         )
         self._elsewhere = replace(self._here, processes=1, replicas=1)
-        self._tell, self._on_compile, self._on_triaged = tell, on_compile, on_triaged
+        self._tell, self._on_compile = tell, on_compile
         self._seen, self._delivered = Statistics(), 0
         self._near_the_cut: list[Frame] = []
         self._agreement: Agreement | None = None
+        self._results: dict[SegmentTask, SegmentResult] = {}
+        """Those that wait for an earlier segment's."""
         self._rest: Session | None = None
+
+    @property
+    def runtime(self) -> Runtime:
+        return self._here
 
     @property
     def statistics(self) -> Statistics:
@@ -82,8 +89,18 @@ class CutSession:
         if self._recording.error:
             raise self._recording.error
 
-    def frames(self, pause: Callable[[], None] = lambda: None) -> Generator[Frame, None, None]:
-        return iterate(self.run, pause, lambda: False)
+    def frames(self, pause: Pause = lambda: None) -> Generator[Frame, None, None]:
+        return iterate(self.run, pause, lambda: False, self._remains)
+
+    def _remains(self) -> list[Frame]:
+        """The frames of the segments that were finished before their turn, or those of the one receiver."""
+        if self._rest:
+            return self._placed(self._rest.remains(), None)
+        frames: list[Frame] = []
+        for task in sorted(self._results, key=lambda each: each.segment.first):
+            self._seen = _summed(self._seen, self._results[task].statistics)
+            frames += self._placed(self._results[task].frames, task.segment.until)
+        return frames
 
     def _run(self, deliver: Deliver[Frame]) -> None:
         """In a thread, since pools and sources block."""
@@ -92,8 +109,7 @@ class CutSession:
             if self._scheduler is not None:
                 folder, pool = None, DaskPool(self._scheduler)
             else:
-                if self._receiver.rescue:
-                    importlib.import_module("streamrx.runtime.rescuer")
+                self._import_kernels()
                 compile_in_thread(self._on_compile)  # Or every worker would, on a first run.
                 folder = stack.enter_context(scratch_folder())
                 pool = ProcessPool(self._replicas, restarts=self._here.restarts)
@@ -106,12 +122,24 @@ class CutSession:
             if left:
                 trio.from_thread.run(self._decode_here, left, segments, deliver)
 
+    def _import_kernels(self) -> None:
+        stream = self._recording.stream
+        needed = {
+            "runtime.rescuer": self._receiver.rescue,
+            "runtime.retries": self._here.triage,
+            "stages.first_pass.acquisition": has_block_pass(
+                stream.antennas, stream.bandwidth_mhz, self._here, self._wants
+            ),
+        }
+        for name in filter(needed.get, needed):
+            importlib.import_module(f"streamrx.{name}")
+
     def _deal(
         self, segments: Iterator[Segment], pool: Pool[SegmentTask], deliver: Deliver[Frame]
     ) -> list[Segment]:
         """Returns the segments whose frames are not out, if the rest cannot be cut."""
         dealt: deque[SegmentTask] = deque()
-        results: dict[SegmentTask, SegmentResult] = {}
+        results = self._results
         upcoming = next(segments, None)
         while upcoming or dealt:
             is_free = len(dealt) - len(results) < self._replicas and pool.room() > 0
@@ -121,6 +149,7 @@ class CutSession:
                 upcoming = next(segments, None)
             elif result := results.pop(dealt[0], None):
                 if self._needs_one_receiver(result.statistics):
+                    results.clear()
                     return [*(task.segment for task in dealt), *filter(None, [upcoming])]
                 segment = dealt.popleft().segment
                 segment.discard()
@@ -129,7 +158,7 @@ class CutSession:
                     self._agreement = result.agreement
                 for note in result.notes:
                     self._tell(note)
-                trio.from_thread.run(deliver, self._placed(result.frames, result.triaged, segment.until))
+                trio.from_thread.run(deliver, self._placed(result.frames, segment.until))
             else:
                 task, results[task] = pool.collect(trio.from_thread.check_cancelled)
         return []
@@ -154,14 +183,13 @@ class CutSession:
                 segment.discard()
 
         async def deliver_placed(frames: list[Frame]) -> None:
-            await deliver(self._placed(frames, triaged, None))
+            await deliver(self._placed(frames, None))
 
-        triaged: set[int] = set()
-        part = OwnPart(self._recording.stream, left[0], inf, self._agreement)
-        self._rest = self._task(left[0], self._here).session(part, segments(), triaged, self._tell)
+        task = self._task(left[0], self._here)
+        self._rest = task.session(task.own_part(inf, self._agreement), segments(), self._tell)
         await self._rest.run(deliver_placed)
 
-    def _placed(self, frames: list[Frame], triaged: set[int], cut: float | None) -> list[Frame]:
+    def _placed(self, frames: list[Frame], cut: float | None) -> list[Frame]:
         """Without those that the segment before had too. `cut` is where this one's own part ends."""
         near = SAME_START * self._recording.stream.scale
         fresh = [
@@ -176,10 +204,6 @@ class CutSession:
             self._near_the_cut = [frame for frame in fresh if frame.start >= cut - 2 * near]
         placed = [self._recording.placed(frame, index) for index, frame in enumerate(fresh, self._delivered)]
         self._delivered += len(placed)
-        for frame, moved in zip(fresh, placed, strict=True):
-            if frame.index in triaged:
-                triaged.remove(frame.index)
-                self._on_triaged(moved)
         return placed
 
 

@@ -1,0 +1,60 @@
+"""From a radio's samples to frames that the block pass has decoded, and to bursts where it has not."""
+
+import math
+from dataclasses import replace
+
+from streamrx.stages.first_pass.found import Found, Handed
+from streamrx.stages.first_pass.handover import HandOver
+from streamrx.stages.frontend.acquisition import Acquiring, ConditionerType
+from streamrx.stages.frontend.conditioning.conditioner import Conditioner
+from streamrx.stages.frontend.finder import EVERYWHERE
+from streamrx.stages.frontend.statistics import Shed
+from streamrx.stages.simd import KERNELS
+
+_FIRST_MODULES = ".conditioning.", ".first_pass.block.", ".nulling.watch."
+
+
+class BlockAcquisition(Acquiring[Found]):
+    """For a channel of 20 MHz. `HandOver` explains the last two arguments."""
+
+    def __init__(
+        self,
+        antennas: int,
+        sample_rate: float,
+        offset: float,
+        swap_iq: bool,
+        with_csi: bool,
+        conditioner_type: ConditionerType = Conditioner,
+        position: int = 0,
+        own: range = EVERYWHERE,
+    ) -> None:
+        super().__init__(antennas, sample_rate, offset, swap_iq, 20, conditioner_type, position)
+        self.front_end = self.hand_over = HandOver(antennas, with_csi, position, own)
+        self.first_kernels = tuple(
+            each.name for each in KERNELS if any(part in each.name for part in _FIRST_MODULES)
+        )
+
+    @property
+    def has_work(self) -> bool:
+        return self.hand_over.has_work
+
+    @property
+    def shed(self) -> Shed:
+        return self.hand_over.shed
+
+    def work(self, is_likeliest_first: bool) -> list[Found]:
+        return self._placed(self.hand_over.work(is_likeliest_first))
+
+    def give_up(self, position: float = math.inf) -> list[Found]:
+        own, given = next((each for each in reversed(self._origins) if each[1] <= position), self._origins[0])
+        return self._placed(self.hand_over.give_up(own + (position - given) / self._ratio))
+
+    def _placed(self, found: list[Found]) -> list[Found]:
+        return found if self._is_in_place else list(map(self._placed_one, found))
+
+    def _placed_one(self, found: Found) -> Found:
+        if isinstance(found, Handed):
+            return found._replace(burst=self._placed_burst(found.burst))
+        table = found.table.copy()
+        table["start"], table["end"] = self._place(table["start"], table["end"])
+        return replace(found, table=table, offset_hz=self._offset)

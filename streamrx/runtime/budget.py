@@ -1,0 +1,42 @@
+"""When retries may run, under triage of a source that cannot wait."""
+
+import trio
+
+from streamrx.runtime.reader import Reader
+from streamrx.sources.base import CHUNK_SAMPLES, Source
+
+LONGEST_HOLD_NS = 50_000_000
+"""How long a frame that is being retried may keep a later one from the output."""
+
+
+class Budget:
+    """Retries get the time that is left once every sample that has come has had its first pass.
+
+    They share the first pass's thread, and ask for time before each short step. In a thread of their own,
+    they would hold the interpreter's lock just when the first pass needs it.
+    """
+
+    def __init__(self, source: Source, reader: Reader, is_triage: bool) -> None:
+        self._source, self._reader, self._is_triage = source, reader, is_triage
+        self._waiting = trio.lowlevel.ParkingLot()
+
+    @property
+    def is_tight(self) -> bool:
+        """Otherwise every retry is made, and the result does not depend on the machine's speed."""
+        return self._is_triage and not self._source.can_wait
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether samples are waiting. For any thread."""
+        return self.is_tight and (self._reader.has_backlog or self._source.backlog() > CHUNK_SAMPLES)
+
+    async def spare_time(self) -> None:
+        """Let other tasks have a turn, and go on once the first pass has nothing to do."""
+        await trio.lowlevel.checkpoint()
+        while self.is_spent:
+            await self._waiting.park()
+
+    def review(self) -> None:
+        """Call it whenever the backlog may have gone."""
+        if self._waiting and not self.is_spent:
+            self._waiting.unpark_all()

@@ -1,0 +1,73 @@
+"""What the block pass hands over gives the same frames whenever, and in whatever order, it is looked at."""
+
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from streamrx.stages.first_pass.acquisition import BlockAcquisition
+from streamrx.stages.first_pass.found import Rows
+from tests import busy_air
+from tests.air import acquire
+
+SECONDS = 0.015
+SAMPLES = round(20e6 * SECONDS)
+
+
+@cache
+def air(antennas):
+    """A third of the exchanges are too weak. The second antenna hears the same, with noise of its own."""
+    samples = busy_air.busy(SECONDS, far_share=0.35).samples
+    noise = np.random.default_rng(0).normal(0, busy_air.NOISE_RMS, (1, 2 * SAMPLES)).view(complex)
+    return np.vstack([samples, 0.8j * samples + noise][:antennas]).astype(np.complex64)
+
+
+def described(found):
+    for each in found:
+        if isinstance(each, Rows):
+            yield from ((int(row["start"]), int(row["end"]), int(row["length"]), "row") for row in each.table)
+        else:
+            tones = b"".join(seen.received.tobytes() for seen in each.burst.observations)
+            yield each.burst.start, each.burst.end, each.burst.ppdu.users[0].length, hash(tones)
+
+
+def outcome(antennas, cuts=(), gaps=(), is_put_off=False):
+    acquisition, found = BlockAcquisition(antennas, 20e6, 0.0, False, False), []
+    for first, stop in pairwise(sorted({0, *cuts, *gaps, SAMPLES})):
+        found += acquisition.skip(1000 * (first in gaps)) + acquisition.push(air(antennas)[:, first:stop])
+        while acquisition.has_work and not is_put_off:
+            found += acquisition.work(is_likeliest_first=False)
+    found += acquisition.finish()
+    while acquisition.has_work:
+        found += acquisition.work(is_likeliest_first=is_put_off)
+    return list(described(found)), acquisition.statistics.headers
+
+
+positions = st.sets(st.integers(1, SAMPLES - 1), max_size=40)
+
+
+@settings(max_examples=12)
+@given(st.integers(1, 2), positions, st.sets(st.integers(1, SAMPLES - 1), max_size=3), st.booleans())
+def test_neither_chunks_nor_the_time_of_a_look_change_a_frame(antennas, cuts, gaps, is_put_off):
+    assert outcome(antennas, cuts, gaps, is_put_off) == outcome(antennas, gaps=gaps)
+
+
+def test_it_finds_the_frames_that_the_full_front_end_does():
+    bursts, statistics = acquire(air(1))
+    frames, headers = outcome(1)
+    assert sum(kind != "row" for *_, kind in frames) >= 3
+    assert headers == statistics.headers == len(frames)
+    np.testing.assert_allclose([frame[:2] for frame in frames], [(b.start, b.end) for b in bursts], atol=2)
+
+
+def test_a_look_that_is_given_up_leaves_the_block_passes_frame():
+    acquisition = BlockAcquisition(1, 20e6, 0.0, False, False)
+    early = acquisition.push(air(1)) + acquisition.finish()
+    assert acquisition.give_up(-1) == []
+    frames = list(described(early + acquisition.give_up()))
+    assert {kind for *_, kind in frames} == {"row"}
+    assert acquisition.shed.retries >= 3
+    assert len(outcome(1)[0]) - acquisition.shed.bursts <= len(frames) == acquisition.statistics.headers
+    assert not acquisition.has_work
