@@ -18,6 +18,12 @@ from streamrx.stages.codes.ldpc.code import LdpcCode
 from streamrx.stages.phy.mac import DELIMITER_BYTES
 from streamrx.stages.phy.ppdu import User
 
+_ONE_STREAM, _ONE_STREAM_LDPC, _SEVERAL_STREAMS = -0.11, -0.17, -0.25
+"""The least margins of a long frame. They are below zero since one pass has a noisy estimate of the channel,
+and only a rough one of the noise. With several streams, its MMSE filter also cancels nothing."""
+_LUCK = 1.5
+"""Over the root of an MPDU's bits, how much less a short one may do with."""
+_RESCUE_GAIN = 0.06
 _STRETCH_BYTES = 128
 """Information is averaged over so much of a PSDU: an LDPC codeword at rate 1/2, or a short MPDU."""
 _SHORTEST_MPDU = 14
@@ -35,14 +41,18 @@ class Result(NamedTuple):
 
 def is_worth_retrying(lane: Lane, result: Result, rescue: bool = False) -> bool:
     """Whether iterations, followed by a `rescue` if there is one, may gain an MPDU that the pass missed."""
-    return result.margin >= least_margin(lane.user, rescue)
+    return result.margin >= least_margin(lane, rescue)
 
 
-def least_margin(user: User, rescue: bool = False) -> float:
-    """Below this, a retry as good as never wins."""
-    format = user.format
-    least = -0.08 - 0.1 * (format.streams - 1) - 0.05 * isinstance(format.code, LdpcCode)
-    return least - 0.5 / math.sqrt(8 * user.length + SERVICE_BITS) - 0.06 * rescue
+def least_margin(lane: Lane, rescue: bool = False) -> float:
+    """Below this, a retry as good as never wins. tools/sweeps/gate.py measures what that costs."""
+    user, format = lane.user, lane.user.format
+    if format.streams > 1:
+        least = _SEVERAL_STREAMS
+    else:
+        least = _ONE_STREAM_LDPC if isinstance(format.code, LdpcCode) else _ONE_STREAM
+    shortest = min(user.length, _STRETCH_BYTES) if lane.ppdu.aggregation else user.length
+    return least - _LUCK / math.sqrt(SERVICE_BITS + 8 * shortest) - _RESCUE_GAIN * rescue
 
 
 def margin_of(lane: Lane, information: Doubles, psdu: bytes) -> float:

@@ -8,9 +8,10 @@ import numpy as np
 
 from streamrx.stages.arrays import Complexes, Floats
 from streamrx.stages.burst import Lane
+from streamrx.stages.codes.bcc.code import ConvolutionalCode
 from streamrx.stages.estimators.base import Estimate, Feedback
 from streamrx.stages.estimators.joint.whole_frame import RunEstimator
-from streamrx.stages.first_pass.gate import information_by_symbol, margin_of
+from streamrx.stages.first_pass.gate import information_by_symbol, least_margin, margin_of
 from streamrx.stages.heard import as_heard
 from streamrx.stages.numbering import decoder_stages
 from streamrx.stages.salvage import Salvage, mac_framing
@@ -21,7 +22,16 @@ from streamrx.stages.turbo.whole_frame import WholeFrameReceiver
 
 Steps = Generator[None, None, None]
 
-_ITERATIONS = 3
+_FEW_ITERATIONS, _MOST_ITERATIONS = 3, 10
+"""One stream under the convolutional code gains only from a better channel, which it has after a few."""
+_PATIENCE, _PROGRESS = 2, 0.95
+"""It stops once so many iterations have not brought the doubt down to this share."""
+_GAIN_OF_SMOOTHING, _GAIN_OF_LEARNING = 0.06, 0.11
+"""By these steps the margin of a frame that can be won has risen at least so far above the gate's."""
+_NEAR_MISS = 0.04
+"""A doubt."""
+_MOVING = 0.5
+"""A `RunEstimator.drift` that only the pipeline, which follows the channel, can make good."""
 _CELLS_A_STEP = 1 << 13
 """With one stream. More cost more for each cell."""
 _design_around = cache(Design.around)
@@ -39,22 +49,33 @@ def iterate_briefly(
     lane: Lane, wants_csi: bool = False, earlier: bytes = b""
 ) -> Generator[None, None, Outcome]:
     """It yields between steps of a few milliseconds. The result has every sound MPDU of an `earlier` PSDU."""
-    code, length = lane.user.format.code, lane.user.length
+    format, length = lane.user.format, lane.user.length
     receiver = _SteppingReceiver(as_heard(lane))
     salvage = Salvage(mac_framing(lane.ppdu), earlier or bytes(length))
-    margins: list[float] = []
-    while True:
+    is_plain = format.streams == 1 and isinstance(format.code, ConvolutionalCode)
+    most, least = _FEW_ITERATIONS if is_plain else _MOST_ITERATIONS, least_margin(lane)
+    is_promising = False
+    for iteration in range(1, most + 1):
         yield from receiver.demap_in_steps()
-        salvage.take(code.decide(receiver.llr.ravel(), length))
-        if salvage.is_whole:
+        margin = margin_of(lane, information_by_symbol(receiver.llr), salvage.psdu)
+        is_hopeless = margin < least + (_GAIN_OF_SMOOTHING if iteration == 1 else _GAIN_OF_LEARNING)
+        if is_hopeless and (earlier or iteration > 1):
             break
-        margins.append(margin_of(lane, information_by_symbol(receiver.llr), salvage.psdu))
-        if len(margins) == _ITERATIONS:
+        salvage.take(format.code.decide(receiver.llr.ravel(), length))
+        if salvage.is_whole or is_hopeless:
+            break
+        if iteration == most or _has_stalled(receiver.doubts):
+            is_near = format.streams > 1 and receiver.doubts[-1] < _NEAR_MISS
+            is_promising = is_near or receiver.estimator.drift() > _MOVING
             break
         yield
         yield from receiver.learn_in_steps()
-    is_promising = not salvage.is_whole and (lane.user.format.streams > 1 or margins[-1] > 0.25)
-    return Outcome(salvage.psdu, receiver.channel if wants_csi else None, is_promising)
+    estimate = receiver.estimator.overall[:2] if wants_csi else None
+    return Outcome(salvage.psdu, estimate, is_promising)
+
+
+def _has_stalled(doubts: list[float]) -> bool:
+    return len(doubts) > _PATIENCE and doubts[-1] >= _PROGRESS * doubts[-1 - _PATIENCE]
 
 
 class _SteppingReceiver(WholeFrameReceiver):
@@ -66,12 +87,11 @@ class _SteppingReceiver(WholeFrameReceiver):
         super().__init__(design, Batch([lane]), _CELLS_A_STEP // format.for_demappers.streams**2)
         self.llr = np.empty((len(self._symbols), format.code.width), np.float32)
         """The latest demapper's: extrinsic, and in code order."""
-
-    @property
-    def channel(self) -> tuple[Complexes, Floats]:
+        self.doubts: list[float] = []
+        """After each decoder, the information that a coded bit still lacks."""
         estimator = unpaired(self._estimator)
         assert isinstance(estimator, RunEstimator)
-        return estimator.overall[:2]
+        self.estimator = estimator
 
     def demap_in_steps(self) -> Steps:
         format = self._format
@@ -88,12 +108,15 @@ class _SteppingReceiver(WholeFrameReceiver):
 
     def learn_in_steps(self) -> Steps:
         """Decode, and estimate the channel again."""
-        format, code, feedback = self._format, self._format.code, []
+        format, code, feedback, known = self._format, self._format.code, [], 0.0
         decoder = code.decoder(self._design.decoder(format), self._lengths)
         for n, (run, received) in enumerate(zip(self._runs, self._received, strict=True)):
             llr = self.llr[run.start : run.stop + code.look_ahead].reshape(1, -1)
             self.decoded[n] = code.interleave(decoder.decode(run, llr, None)[0].reshape(len(run), -1))
-            report = feedback_of(format, received, self.demapped[n] + self.decoded[n])
+            posterior = self.demapped[n] + self.decoded[n]
+            known += information_by_symbol(posterior.reshape(1, -1)).item()
+            report = feedback_of(format, received, posterior)
             feedback.append(Feedback(decoder_stages(1)[0], n, *report))
             yield
         self._estimator.update(feedback)
+        self.doubts.append(1 - known / (len(self._symbols) * format.coded_bits))

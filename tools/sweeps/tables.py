@@ -19,13 +19,13 @@ def print_table(columns, rows):
         print_row(name, *cells)
 
 
-def tables_and_seeds(doc, names):
+def tables_and_seeds(doc, names, seeds=5):
     """The tables that were asked for, or else all of `names`, and how many seeds each cell gets."""
     parser = argparse.ArgumentParser(description=doc.splitlines()[0])
     parser.add_argument(
         "tables", nargs="*", metavar="TABLE", help=f"any of {', '.join(names)}; all by default"
     )
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=seeds)
     arguments = parser.parse_args()
     if unknown := set(arguments.tables) - set(names):
         parser.error(f"no such table: {', '.join(unknown)}")

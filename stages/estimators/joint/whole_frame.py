@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from streamrx.stages.arrays import Complexes
 from streamrx.stages.estimators.base import OUTLIER, Estimate, Estimator, Feedback, Setting, Traits
 from streamrx.stages.estimators.joint.least_squares import LeastSquares, ToneFit
 from streamrx.stages.estimators.joint.mending import Smoothed
@@ -16,6 +17,8 @@ _REACH = 3
 _TRIAL_SYMBOLS = 24
 _UPDATES_A_TRIAL = 4
 _CLEARLY_LESS = 0.995
+_NEARNESS = np.bartlett(13)
+"""The weights of the symbols around one, in the estimate of its common phase."""
 
 
 class RunEstimator(Estimator):
@@ -34,6 +37,7 @@ class RunEstimator(Estimator):
         self._smoother = Smoother(preamble.channel, preamble.variance, setting)
         self._smoothed = self._smoother.smooth(preamble.channel, preamble.variance)
         self._fit: ToneFit | None = None
+        self._turns: list[Complexes] = []
         self._edges = [0]
         """Where each run begins among the least squares' symbols, and the last ends."""
 
@@ -42,10 +46,23 @@ class RunEstimator(Estimator):
         """From all symbols."""
         return Estimate(self._smoothed.channel, self._smoothed.variance, self.preamble.noise)
 
+    def drift(self) -> float:
+        """How far the channel moved from the first third of the symbols to the last, in power over the noise.
+
+        It is what the fits of those two differ by, beyond their errors.
+        """
+        count = self._edges[-1]
+        early, late = (
+            self._least_squares.fit(part) for part in (range(count // 3), range(count - count // 3, count))
+        )
+        excess = np.abs(early.channel - late.channel) ** 2 - early.variance - late.variance
+        return float((excess.sum(1) / self.preamble.noise).mean())
+
     def update(self, feedback: Sequence[Feedback]) -> None:
-        self._edges, is_first = [0], not self._fit
-        for run in feedback:
-            self._least_squares.revise(run._replace(symbol=self._edges[-1]), self.overall)
+        self._edges, self._turns, is_first = [0], list(map(self._common_turns, feedback)), not self._fit
+        for run, turns in zip(feedback, self._turns, strict=True):
+            steadied = run._replace(symbol=self._edges[-1], received=run.received * turns.conj())
+            self._least_squares.revise(steadied, self.overall)
             self._edges.append(self._edges[-1] + run.received.shape[1] // self.setting.mode.tones)
         self._fit = fit = self._least_squares.fit(range(self._edges[-1]))
         if is_first:
@@ -57,7 +74,17 @@ class RunEstimator(Estimator):
             return self.overall
         first, count = self._edges[symbol], self._edges[symbol + 1] - self._edges[symbol]
         channel, variance = self._least_squares.left_out(first, self._fit, self._smoothed, count)
+        channel *= self._turns[symbol]
         return Estimate(channel, variance, np.tile(self.preamble.noise, count))
+
+    def _common_turns(self, run: Feedback) -> Complexes:
+        """(cells,): the phase that the pilots left on each symbol, as the data tones of those near it show."""
+        channel, _, noise = self.overall
+        received, mean = (each.reshape(len(each), -1, noise.shape[1]) for each in (run.received, run.mean))
+        expected = np.einsum("ast,snt->ant", channel / noise[:, None], mean)
+        matches = np.vecdot(expected, received).sum(0)
+        near = np.convolve(matches, _NEARNESS)[len(_NEARNESS) // 2 :][: len(matches)]
+        return np.exp(1j * np.angle(near)).astype(np.complex64).repeat(noise.shape[1])
 
 
 class WholeFrameEstimator(Estimator):
