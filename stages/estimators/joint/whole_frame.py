@@ -78,13 +78,13 @@ class RunEstimator(Estimator):
         return Estimate(channel, variance, np.tile(self.preamble.noise, count))
 
     def _common_turns(self, run: Feedback) -> Complexes:
-        """(cells,): the phase that the pilots left on each symbol, as the data tones of those near it show."""
+        """(cells,): the phase that the pilots left on each symbol, by the data tones of those near it."""
         channel, _, noise = self.overall
         received, mean = (each.reshape(len(each), -1, noise.shape[1]) for each in (run.received, run.mean))
         expected = np.einsum("ast,snt->ant", channel / noise[:, None], mean)
         matches = np.vecdot(expected, received).sum(0)
         near = np.convolve(matches, _NEARNESS)[len(_NEARNESS) // 2 :][: len(matches)]
-        return np.exp(1j * np.angle(near)).astype(np.complex64).repeat(noise.shape[1])
+        return np.asarray(np.exp(1j * np.angle(near)), np.complex64).repeat(noise.shape[1])
 
 
 class WholeFrameEstimator(Estimator):
