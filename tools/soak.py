@@ -12,7 +12,7 @@ from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.profiling.load import Load, Looped
 from streamrx.runtime.session import Session
-from streamrx.sources.wrapper import Paced
+from streamrx.sources.replay import Paced
 from streamrx.traffic.generator import pieces_of
 
 DISTINCT = 50

@@ -1,6 +1,7 @@
 """What the user says about an input. It overrides what the input says about itself."""
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -13,6 +14,8 @@ _LIVE = "Live input"
 RATE_TOLERANCE = 1e-3
 """A radio reads its rate back as its clock makes it, which may be a little under a channel's width."""
 MIN_RATE, MAX_RATE = 5e6 * (1 - RATE_TOLERANCE), 1e9
+STREAM_ARGS = "buffers=128,buflen=65536"
+"""A ring of 0.4 s at 20 MS/s, where a bladeRF's own is 6.5 ms. Drivers ignore keys that are not theirs."""
 _EDGE_HZ = 1.25e6
 """From a channel's outermost tone to its edge, unless its clock is slower."""
 
@@ -108,7 +111,7 @@ class Input(Options, subject="Input"):
     gain: Annotated[
         float | None,
         Option(
-            "A radio's overall gain. [default: its own]",
+            "A radio's overall gain. [default: its own, or half its range if that is none]",
             "DB",
             real("the gain in dB", -200, 200),
             subject=_LIVE,
@@ -117,6 +120,12 @@ class Input(Options, subject="Input"):
     connector: Annotated[
         str | None,
         Option("A radio's antenna connector, such as RX2. [default: its own]", "NAME", subject=_LIVE),
+    ] = None
+    stream_args: Annotated[
+        str | None,
+        Option(
+            f"SoapySDR's stream arguments, over the defaults {STREAM_ARGS}.", "KEY=VALUE,...", subject=_LIVE
+        ),
     ] = None
 
     def __post_init__(self) -> None:
@@ -132,6 +141,10 @@ class Input(Options, subject="Input"):
         if self.socket not in ("auto", "pull", "sub", "req"):
             raise InputError(
                 f"--socket is auto, pull (for a PUSH sink), sub (PUB) or req (REP), not {self.socket!r}."
+            )
+        if self.stream_args and not re.fullmatch(r"[^=,\0]+=[^,\0]*(,[^=,\0]+=[^,\0]*)*", self.stream_args):
+            raise InputError(
+                f"--stream-args is KEY=VALUE,..., such as {STREAM_ARGS}, not {self.stream_args!r:.80}."
             )
         if self.frequency is not None and not is_frequency(self.frequency):
             raise InputError(

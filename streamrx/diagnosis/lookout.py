@@ -121,5 +121,7 @@ class _BestChunks:
 
 def _loudness(samples: Complexes) -> float:
     probe = samples[:, ::_LOUDNESS_STRIDE].astype(np.complex128)
-    probe = probe[np.isfinite(probe)]
-    return float(probe.var()) if probe.size else 0.0
+    if not math.isfinite(energy := np.vdot(probe, probe).real):
+        probe = probe[np.isfinite(probe)]
+        energy = np.vdot(probe, probe).real
+    return float(energy - abs(probe.sum()) ** 2 / probe.size) / probe.size if probe.size else 0.0

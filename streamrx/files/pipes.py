@@ -5,9 +5,22 @@ import os
 import select
 import socket
 import stat
+import sys
 import time
+from contextlib import suppress
 
 _GLANCE_SECONDS = 0.002
+_LEAST_PIPE_BYTES = 1 << 14
+
+
+def enlarge(descriptor: int, size: int) -> int:
+    """Let a pipe hold so many bytes, where the system allows that. Returns how many it surely holds."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            if fcntl.fcntl(descriptor, fcntl.F_GETPIPE_SZ) < size:
+                fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, size)
+            return size
+    return _LEAST_PIPE_BYTES
 
 
 def wait_readable(descriptor: int, seconds: float) -> bool | None:

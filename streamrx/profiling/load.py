@@ -12,7 +12,8 @@ import numpy as np
 from streamrx.config.link import Traffic
 from streamrx.errors import InputError
 from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Source
-from streamrx.sources.wrapper import Paced, Wrapper
+from streamrx.sources.replay import Paced
+from streamrx.sources.wrapper import Wrapper
 from streamrx.traffic.generator import GAP_SAMPLES, pieces_of
 
 _DISTINCT_SAMPLES = 4 << 20

@@ -14,6 +14,8 @@ from streamrx.sources.stored import Stored
 
 CHUNK_SAMPLES = 1 << 17
 POLL_SECONDS = 0.05
+BLOCK_SECONDS = 0.004
+"""What a live source gathers for one chunk while samples pour in, since each costs the receiver some time."""
 
 Samples = NDArray[np.complex64]
 """(antennas, n)."""

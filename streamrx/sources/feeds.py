@@ -12,8 +12,8 @@ from threading import Event
 from typing import NamedTuple
 
 from streamrx.errors import InputError
-from streamrx.files.pipes import wait_readable
-from streamrx.sources.base import POLL_SECONDS, Source, Stamp
+from streamrx.files.pipes import enlarge, wait_readable
+from streamrx.sources.base import BLOCK_SECONDS, POLL_SECONDS, Source, Stamp
 from streamrx.sources.stored import CUT_OFF, Stored, reading
 
 BLOCK_BYTES = 1 << 20
@@ -129,6 +129,28 @@ def ended_early(stored: Stored) -> InputError:
     return InputError(f"{stored.name} shrank while it was read. Decode a copy of it.")
 
 
+class Gatherer:
+    """Spaces the reads of a queue that is not ours, so that samples which pour in make blocks worth a chunk.
+
+    What comes after a pause is read at once, and nothing waits longer than `BLOCK_SECONDS`.
+    """
+
+    def __init__(self) -> None:
+        self._last = self._next = 0.0
+
+    def wait(self) -> None:
+        """Before a read."""
+        if (seconds := self._next - time.monotonic()) > 0:
+            time.sleep(seconds)
+
+    def emptied(self, share: float) -> None:
+        """After a read that found that share of the queue filled. The next should find half at most."""
+        now = time.monotonic()
+        if share:
+            self._next = now + min(BLOCK_SECONDS, (now - self._last) / (2 * share)) * (share < 1)
+        self._last = now
+
+
 class StreamFeed(Feed):
     """A pipe or device until its writer closes it, or a growing file; either until it has been idle."""
 
@@ -151,6 +173,7 @@ class StreamFeed(Feed):
         self._follow = follow and stat.S_ISREG(os.fstat(opened).st_mode)
         self._has_had_writer = not stat.S_ISFIFO(os.fstat(opened).st_mode)
         self._last_arrival = time.monotonic()
+        self._gatherer, self._capacity = Gatherer(), enlarge(opened, BLOCK_BYTES)
 
     def peek(self, size: int) -> bytes:
         """Wait for the first `size` bytes, or as many as ever come. They stay in the feed."""
@@ -175,6 +198,7 @@ class StreamFeed(Feed):
         self._file.close()
 
     def _read(self) -> bytes:
+        self._gatherer.wait()
         with reading(self.name):
             # Not every system reports that a FIFO's writer has gone, but a read that does not wait shows it.
             # Such a read gives None while there is a writer, and nothing both before and after one.
@@ -187,6 +211,7 @@ class StreamFeed(Feed):
                 time.sleep(POLL_SECONDS)
             elif data == b"" and self._has_had_writer:
                 self._ended = True
+        self._gatherer.emptied(len(data or b"") / self._capacity)
         if data:
             self._last_arrival = time.monotonic()
         elif self._idle_timeout and time.monotonic() - self._last_arrival > self._idle_timeout:

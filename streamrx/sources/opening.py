@@ -18,8 +18,9 @@ from streamrx.sources.feeds import STANDARD_INPUT, StreamFeed
 from streamrx.sources.formats.arrays import ArraySource, sliced
 from streamrx.sources.formats.sigmf import ARCHIVE, COLLECTION, META, metadata_beside
 from streamrx.sources.options import SourceOptions
+from streamrx.sources.replay import Paced, Replayed
 from streamrx.sources.stored import StoredFile, reading
-from streamrx.sources.wrapper import Paced, Tuned
+from streamrx.sources.wrapper import Tuned
 from streamrx.stages.limits import MAX_ANTENNAS
 
 Name = str | os.PathLike[str]
@@ -40,6 +41,8 @@ def open_input(inputs: Inputs, **keywords: Any) -> Source:
         raise InputError(
             "--gain and --connector are for a radio, such as soapy:driver=hackrf. Leave them out."
         )
+    if not has_radio and options.stream_args:
+        raise InputError("--stream-args is for a radio, such as soapy:driver=hackrf. Leave it out.")
     with ExitStack() as opened:
         members: list[Source] = []
         if isinstance(inputs, np.ndarray):
@@ -51,7 +54,8 @@ def open_input(inputs: Inputs, **keywords: Any) -> Source:
         if options.frequency and not has_radio:
             source = Tuned(source, options.frequency)
         if options.replay is not None:
-            source = Paced(source, options.replay)
+            # A pipe cannot be read ahead: it might pause while samples that are due wait behind it.
+            source = (Paced if source.live else Replayed)(source, options.replay)
         opened.pop_all()
     return source
 

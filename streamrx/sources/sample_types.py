@@ -94,6 +94,7 @@ class Converter:
     """
 
     _HEADROOM_BITS = 36
+    _STEP_SAMPLES = 1 << 15
 
     def __init__(self) -> None:
         self._exponent = 0
@@ -111,7 +112,14 @@ class Converter:
             # Moving whole samples is several times quicker than moving I and Q one by one.
             if pairs.dtype == np.float32:
                 return pairs.view(np.complex64)[..., 0].copy()
-            return np.ascontiguousarray(pairs.astype(np.float32, order="K").view(np.complex64)[..., 0])
+            if pairs.flags.c_contiguous:
+                return pairs.astype(np.float32).view(np.complex64)[..., 0]
+            samples = np.empty(pairs.shape[:2], np.complex64)
+            # In steps that stay in the cache. A temporary as large as a chunk would be mapped anew each time.
+            for first in range(0, pairs.shape[1], step := self._STEP_SAMPLES // len(pairs)):
+                converted = pairs[:, first : first + step].astype(np.float32, order="K")
+                samples[:, first : first + step] = converted.view(np.complex64)[..., 0]
+            return samples
 
     def _within_range(self, pairs: NDArray[Any]) -> NDArray[Any]:
         for probe in (pairs[:, ::61], pairs):

@@ -1,4 +1,4 @@
-"""Sources that add something to another: the user's tuning, a radio's pace, or a memory of its times."""
+"""Sources that add something to another: the user's tuning, or a memory of its times."""
 
 import time
 from bisect import bisect_right
@@ -7,10 +7,7 @@ from dataclasses import replace
 from threading import Event
 from typing import NamedTuple
 
-from streamrx.errors import InputError
-from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Dataset, Samples, Source, Stamp, nanoseconds
-
-_CHUNK_SECONDS = 0.005
+from streamrx.sources.base import Chunk, Dataset, Samples, Source, Stamp, nanoseconds
 
 
 class Wrapper(Source):
@@ -76,48 +73,6 @@ class Tuned(Wrapper):
             yield (
                 replace(chunk, stamp=chunk.stamp._replace(centre_hz=self.centre_hz)) if chunk.stamp else chunk
             )
-
-
-class Paced(Wrapper):
-    """Yields each chunk when it is due at `speed` times the true rate. Like a radio, it never waits."""
-
-    def __init__(self, inner: Source, speed: float, period: int | None = None) -> None:
-        """A chunk also ends at every multiple of `period`, so that frames which end there need not wait."""
-        if not 1e-6 <= speed <= 1e6:
-            raise InputError(f"--replay is a fraction of the true rate, such as 1 or 0.1, not {speed:g}.")
-        super().__init__(inner)
-        self.live, self.can_wait = True, False
-        self._pace = inner.sample_rate * speed
-        self._step = min(max(round(self._pace * _CHUNK_SECONDS), 80), CHUNK_SAMPLES)
-        self._period = period or 1 << 62
-        self._handed_due_ns: int | None = None
-        """When the last sample that has been yielded was due. None unless it is being read."""
-
-    def backlog(self) -> int:
-        if (due_ns := self._handed_due_ns) is None:
-            return 0
-        return max(round((time.monotonic_ns() - due_ns) * self._pace / 1e9), 0)
-
-    def chunks(self, stop: Event) -> Iterator[Chunk]:
-        try:
-            yield from self._when_due(stop)
-        finally:
-            self._handed_due_ns = None
-
-    def _when_due(self, stop: Event) -> Iterator[Chunk]:
-        began, position = time.monotonic_ns(), 0
-        for chunk in super().chunks(stop):
-            rest, lost, stamp = chunk.samples, chunk.lost, chunk.stamp
-            position += lost
-            while rest.shape[1]:
-                count = min(self._step, self._period - position % self._period, rest.shape[1])
-                samples, rest, position = rest[:, :count].copy(), rest[:, count:], position + count
-                due = began + round(position / self._pace * 1e9)
-                if stop.wait(min(max(due - time.monotonic_ns(), 0) / 1e9, 1e6)):
-                    return
-                self._handed_due_ns = due
-                yield Chunk(samples, lost, due, 1e9 / self._pace, stamp)
-                lost, stamp = 0, None
 
 
 class Segment(NamedTuple):

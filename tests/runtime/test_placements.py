@@ -14,7 +14,7 @@ from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.profiling.load import Looped
 from streamrx.runtime.session import Session
-from streamrx.sources.wrapper import Paced
+from streamrx.sources.replay import Paced
 from streamrx.stages.numbering import all_actors
 from streamrx.transport import links
 from streamrx.wiring.placement import place_locally

@@ -273,7 +273,7 @@ def test_a_terminal_has_a_status_line_that_goes_when_the_run_ends(tmp_path):
 
 def test_elsewhere_a_note_says_when_losses_begin(tmp_path, monkeypatch):
     monkeypatch.setattr("streamrx.cli.status._EVERY_SECONDS", 0)
-    monkeypatch.setattr("streamrx.sources.live.backlog.BUFFER_BYTES", 1 << 20)
+    monkeypatch.setattr("streamrx.sources.backlog.BUFFER_BYTES", 1 << 20)
     path = edge().write(tmp_path / "air.ci16", copies=20)
     told = run_here("decode", path, *edge().flags, "--triage", "--replay", 1000, "--json").stderr
     assert len(re.findall(r"^Losing samples: [\d,]+ so far", told, re.MULTILINE)) == 1

@@ -4,11 +4,13 @@ from threading import Event, Thread, Timer
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from streamrx.diagnosis.lookout import Excerpts, Lookout
 from streamrx.errors import InputError
-from streamrx.sources import feeds
+from streamrx.sources import backlog, feeds
 from streamrx.sources.opening import open_input
 from streamrx.sources.wrapper import Watched
 from tests.sources.reading import interleaved, read, recording, samples_of, stored, written
@@ -119,6 +121,46 @@ def test_a_replay_gives_no_sample_before_it_is_due():
     assert position == 4000
     assert len(origins) == 1
     assert origins.pop() >= began
+
+
+@pytest.mark.parametrize("is_too_long", [False, True])
+def test_a_replay_loses_what_a_radios_buffer_would_not_hold(monkeypatch, is_too_long):
+    monkeypatch.setattr(backlog, "BUFFER_BYTES", 8 << 20)
+    counting = np.arange(3_000_000 if is_too_long else 1_000_000).astype(np.complex64)
+    source = Watched(open_input(counting, replay=10, frequency=2437e6))
+    assert source.backlog() == 0
+    position = lost = 0
+    for piece in source.chunks(Event()):
+        if not position:
+            time.sleep(0.03)  # Now all of it is overdue.
+            assert source.backlog() == min(len(counting) - piece.samples.shape[1], 1 << 20)
+        position, lost = position + piece.lost, lost + piece.lost
+        assert_array_equal(piece.samples[0], counting[position : position + piece.samples.shape[1]])
+        position += piece.samples.shape[1]
+    assert (position, bool(lost), source.backlog()) == (len(counting), is_too_long, 0)
+
+
+def test_a_replays_clock_starts_when_it_is_first_read(monkeypatch):
+    monkeypatch.setattr(backlog, "BUFFER_BYTES", 8 << 20)
+    chunks = open_input(np.ones(3_000_000, np.complex64), replay=10).chunks(Event())
+    time.sleep(0.03)
+    asked_ns, first = time.monotonic_ns(), next(chunks)
+    assert first.due_ns > asked_ns
+    assert not first.lost
+
+
+@given(st.integers(2, 300), st.integers(1000, 30_000))
+def test_a_full_backlog_sheds_so_that_long_stretches_survive(slowness, length):
+    queue, stretches, position = backlog.Backlog(unit_bytes=64), [0], 0
+    for index in range(3000):
+        queue.put(backlog.Piece(index * length, length))
+        assert queue.length <= queue.capacity
+        if index % slowness == 0:
+            (taken,) = queue.take()
+            assert taken.content == position + taken.lost
+            position = taken.content + length
+            stretches += [length] if taken.lost else [stretches.pop() + length]
+    assert all(stretch >= 0.12 * queue.capacity for stretch in stretches[:-1])
 
 
 def test_watching_maps_positions_past_gaps_to_the_file(tmp_path):

@@ -5,21 +5,33 @@ import os
 import re
 import signal
 import subprocess
+import time
+from collections import namedtuple
+from contextlib import closing
 from functools import cache
 from pathlib import Path
+from threading import Event
 
+import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 
 import streamrx
 from streamrx.errors import InputError, RunError
+from streamrx.sources.live import radio as radio_module
 from streamrx.sources.live import soapysdr
 from streamrx.sources.opening import open_input
+from streamrx.sources.wrapper import Watched
 from tests.decoding import QUICK, psdus, run_here
 from tests.runtime.runs import raw_bytes, started
 from tests.sources.reading import written
+from tests.sources.test_live import take
 
 NOON_NS = 1_767_268_800 * 10**9
 TUNED = "--frequency", 2437e6, "--channels", 2, "--idle-timeout", 0.3
+RATE, PERIOD = 5e6, 1 << 22
+Heard = namedtuple("Heard", ["lost", "errors", "notes", "report"])
+"""`errors` are how many samples too late each chunk was placed, and `report` is the driver's."""
 
 
 @cache
@@ -87,6 +99,99 @@ def test_without_timestamps_an_overflow_is_still_a_gap_and_its_size_an_estimate(
     assert re.search(r"estimates.*lost at the input", told, re.DOTALL)
 
 
+@pytest.fixture
+def listen(radio, tmp_path):
+    """Plays samples that state their own number, by the wall clock, and compares."""
+    path = written(tmp_path / "counting", np.arange(PERIOD).astype(np.complex64).repeat(2).tobytes())
+
+    def run(seconds, stream_args=None, **more):
+        more = {"speed": 1.00005, "samples": round(seconds * RATE), "report": tmp_path / "report"} | more
+        options = {"rate": RATE, "channels": 2, "idle_timeout": 1, "stream_args": stream_args}
+        source = open_input(radio(path=path, loop=1, **more), frequency=2437e6, **options)
+        position, lost, errors = 0, 0, []
+        for chunk in source.chunks(Event()):
+            first, last = (int(chunk.samples[each, each].real) for each in (0, -1))
+            position, lost = position + chunk.lost, lost + chunk.lost
+            errors.append((position - first + PERIOD // 2) % PERIOD - PERIOD // 2)
+            position += chunk.samples.shape[1]
+            if last == (more["samples"] - 1) % PERIOD and position > more["samples"] - PERIOD // 2:
+                break
+        source.close()
+        return Heard(lost, errors, " ".join(source.notes), json.loads((tmp_path / "report").read_text()))
+
+    return run
+
+
+def test_a_hackrf_loses_only_its_oldest_buffers(listen):
+    heard = listen(1.2, "buffers=15", like="hackrf", stall=1_000_000, stall_ms=460)
+    assert heard.lost == heard.report["lost"] > 0
+    assert set(heard.errors) == {0}
+    assert "overflowed" in heard.notes
+
+
+def test_a_bladerfs_unreported_loss_is_counted_though_its_time_stands_still(listen):
+    heard = listen(1.5, "buffers=64,buflen=16384", like="bladerf", stall=1_000_000, stall_ms=400)
+    assert heard.report["lost"] > 0
+    assert heard.lost == pytest.approx(heard.report["lost"], abs=0.005 * RATE)
+    assert sum(abs(error) > 0.005 * RATE for error in heard.errors) <= 3  # Those next to the gap.
+    assert "does not say so" in heard.notes
+
+
+def test_a_pluto_that_gives_a_third_of_its_samples_is_found_out(listen):
+    heard = listen(1.5, "bufflen=65536", like="pluto")
+    assert heard.report["lost"] > 0.55 * 1.5 * RATE
+    # A sample waits for four buffers to cross the link, which no clock here can see.
+    crossing = 3 * 65536
+    assert 0 <= np.median(heard.errors) < 6 * crossing
+    assert heard.lost == pytest.approx(heard.report["lost"], rel=0.3)
+    assert "link is too slow" in heard.notes
+
+
+@pytest.mark.parametrize("like", ["bladerf", "hackrf"])
+def test_the_default_ring_outlasts_a_stall_and_no_loss_is_invented(listen, like):
+    heard = listen(0.9, like=like, stall=500_000, stall_ms=450)
+    assert (heard.lost, heard.report["lost"], set(heard.errors)) == (0, 0, {0})
+    assert "estimates" not in heard.notes
+
+
+def test_chunks_that_are_kept_are_never_written_again(radio, tmp_path):
+    counting = np.arange(2_000_000).astype(np.complex64)
+    path = written(tmp_path / "counting", counting.tobytes())
+    source = open_input(radio(path=path, channels=1, speed=1, clock=0), frequency=2437e6, idle_timeout=0.3)
+    kept = [chunk.samples[0, 5:].real for index, chunk in enumerate(source.chunks(Event())) if index % 3 == 0]
+    assert len(kept) > 5
+    for index, samples in enumerate(kept):
+        assert samples[0] > (kept[index - 1][-1] if index else 0)
+        assert_array_equal(np.diff(samples), 1)
+
+
+def test_timestamps_count_every_overflow_of_a_ring_exactly(listen):
+    heard = listen(0.4, "buffers=40,buflen=1021", clock=0, stall=300_000, stall_ms=60)
+    assert heard.lost == sum(count for _, count in heard.report["gaps"]) > 0
+    assert set(heard.errors) == {0}
+    assert "estimates" not in heard.notes
+
+
+@pytest.mark.parametrize("like", ["hackrf", "pluto"])
+def test_an_unplugged_radio_is_told_of_and_then_fails_the_run(radio, monkeypatch, like):
+    monkeypatch.setattr(radio_module, "_QUIET_SECONDS", 0.1)
+    monkeypatch.setattr(radio_module, "_GONE_SECONDS", 0.3)
+    source = Watched(open_input(radio(like=like), frequency=2437e6, channels=2))
+    assert source.is_radio
+    chunks = source.chunks(Event())
+    assert_array_equal(take(chunks, capture().samples.shape[1]), capture().samples)
+    while "Still waiting" not in source.notes[-1]:  # No chunk has to come for that.
+        time.sleep(0.01)
+    with pytest.raises(RunError, match=r"stopped streaming: no sample came for 0\.3 s"):
+        next(chunks)
+
+
+@pytest.mark.parametrize(("own", "given", "used"), [(0, None, 38), (0, 0, 0), (10, None, 10)])
+def test_a_radio_that_starts_with_no_gain_gets_half_its_range(radio, own, given, used):
+    with closing(open_input(radio(gain=own), frequency=2437e6, gain=given)) as source:
+        assert f"a gain of {used} dB" in source.notes[0]
+
+
 def test_a_radio_that_breaks_fails_the_run_after_the_frames_so_far(decode, capfd, radio, tmp_path):
     with pytest.raises(RunError, match="stopped streaming: STREAM_ERROR"):
         decode(radio(fail=capture().frames[2].start), *TUNED)
@@ -101,6 +206,8 @@ def test_a_radio_that_breaks_fails_the_run_after_the_frames_so_far(decode, capfd
         ({}, {"frequency": 2437}, "in Hz"),
         ({}, {"frequency": 7e9}, "refuses --frequency 7000000000: out of range"),
         ({}, {"channels": 3}, "has 2 receive channel"),
+        ({}, {"stream_args": "buffers"}, "is KEY=VALUE"),
+        ({}, {"stream_args": "buffers=0"}, "refuses .* --stream-args buffers=0: no buffers"),
         ({}, {"format": "ci8"}, "not for a radio"),
         ({"driver": "absent"}, {}, "cannot open soapy:driver=absent.*module is installed"),
         ({"path": "/no/such"}, {}, "no such file"),
@@ -113,7 +220,7 @@ def test_refusals_name_the_cause(radio, more, options, cause):
 
 @pytest.mark.slow
 def test_ctrl_c_stops_the_radio(radio, tmp_path):
-    with started("decode", radio(), *TUNED[:4], *QUICK) as process:
+    with started("decode", radio(), *TUNED[:4], "--idle-timeout", 600, *QUICK) as process:
         assert all("HT MCS 11" in process.stdout.readline() for _ in sent())
         process.send_signal(signal.SIGINT)
         assert process.wait(60) == 130
@@ -136,3 +243,5 @@ def test_without_the_library_it_says_how_to_get_it(monkeypatch):
 def test_a_gain_is_only_for_a_radio():
     with pytest.raises(InputError, match="for a radio"):
         streamrx.decode(capture().samples, gain=3)
+    with pytest.raises(InputError, match="for a radio"):
+        streamrx.decode(capture().samples, stream_args="buffers=9")

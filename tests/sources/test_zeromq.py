@@ -2,6 +2,7 @@ import struct
 import subprocess
 import time
 from contextlib import closing, contextmanager
+from itertools import pairwise
 from pathlib import Path
 from threading import Event, Thread
 
@@ -12,8 +13,9 @@ from hypothesis import given, settings
 from numpy.testing import assert_array_equal
 
 from streamrx.errors import InputError
+from streamrx.sources import backlog
 from streamrx.sources.formats.gnuradio import split_header
-from streamrx.sources.live import backlog
+from streamrx.sources.live import zeromq
 from streamrx.sources.opening import open_input
 from tests.sources.reading import damaged, read, recording, written
 from tests.sources.test_live import take
@@ -108,7 +110,7 @@ def test_gaps_in_the_offsets_are_losses(width):
 def test_a_slow_reader_holds_up_push_and_counts_what_pub_loses(monkeypatch, kind):
     monkeypatch.setattr(backlog, "BUFFER_BYTES", 5 << 20)
     arrivals, put = [], backlog.Backlog.put
-    monkeypatch.setattr(backlog.Backlog, "put", lambda *arguments: arrivals.append(put(*arguments)))
+    monkeypatch.setattr(backlog.Backlog, "put", lambda to, new: put(to, new) or arrivals.append(new.length))
     counting = np.arange(2_000_000).astype(np.complex64)
     messages = [part.tobytes() for part in np.split(counting, 200)]
     with (
@@ -118,13 +120,53 @@ def test_a_slow_reader_holds_up_push_and_counts_what_pub_loses(monkeypatch, kind
         position = lost = 0
         for chunk in chunks:
             time.sleep(0.02)
-            while kind == zmq.XPUB and len(arrivals) < len(messages):
+            while kind == zmq.XPUB and sum(arrivals) < counting.nbytes:
                 time.sleep(0.02)
             position, lost = position + chunk.lost, lost + chunk.lost
             assert_array_equal(chunk.samples[0], counting[position : position + chunk.samples.shape[1]])
             if (position := position + chunk.samples.shape[1]) == len(counting):
                 break
     assert bool(lost) == (kind == zmq.XPUB)
+
+
+@pytest.mark.parametrize("can_drain", [True, False], ids=["kernel", "pyzmq alone"])
+@pytest.mark.parametrize("seed", range(3))
+def test_messages_of_any_size_are_joined_around_gaps_tags_and_damage(monkeypatch, can_drain, seed):
+    if not can_drain:
+        monkeypatch.setattr(zeromq, "can_drain", lambda: False)
+    generator = np.random.default_rng(seed)
+    sizes = generator.choice([0, 1, 7, 363, 4096], 300)
+    sizes[:2], sizes[generator.integers(2, 299)], sizes[-1] = 50, 600_000, 9
+    counting = np.arange(sizes.sum()).astype(np.complex64)
+    expected, messages = counting.copy(), []
+    for index, (first, end) in enumerate(pairwise([0, *sizes.cumsum()])):
+        fate = (
+            generator.choice(["dropped", "damaged", "tag", "key", *["plain"] * 8]) if 1 < index < 299 else ""
+        )
+        message = tagged(first, counting[first:end].tobytes(), tags=int(fate == "tag"))
+        if fate in ("dropped", "damaged"):
+            expected[first:end] = np.nan
+        if fate != "dropped":
+            messages.append({"damaged": b"\0" + message[1:], "key": [b"key", message]}.get(fate, message))
+    with (
+        sender(zmq.XPUB, messages) as address,
+        closing(open_input(address, format="cf32", socket="sub").chunks(Event())) as chunks,
+    ):
+        assert_array_equal(time_line(chunks, len(expected)), expected)
+
+
+def test_small_messages_that_pour_in_make_large_chunks():
+    messages = [piece(first % 9000, first % 9000 + 100) for first in range(0, 90_000, 100)]
+    with sender(zmq.XPUB, messages) as address:
+        source = open_input(address, format="cf32", socket="sub")
+        with closing(source.chunks(Event())) as chunks:
+            left = 90_000 - next(chunks).samples.shape[1]
+            while source.backlog() < left:
+                time.sleep(0.01)
+            assert source.backlog() == left
+            for _ in range(3):
+                left -= next(chunks).samples.shape[1] if left else 0
+    assert left == source.backlog() == 0
 
 
 def test_a_rep_sink_is_asked_for_each_piece_and_again_if_it_forgets():

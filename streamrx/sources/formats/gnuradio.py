@@ -29,8 +29,8 @@ _SIGNATURE_BYTES = 10
 """A header's first key, with its framing."""
 _MAX_DETACHED_BYTES = 64 << 20
 
-_MESSAGE_MAGIC = b"\xf0\x5f\x01"  # 0x5FF0, then version 1
-_MESSAGE_HEADER, _OFFSET = struct.Struct("<3xQQ"), struct.Struct("<Q")
+MESSAGE_MAGIC = b"\xf0\x5f\x01"  # 0x5FF0, then version 1
+MESSAGE_HEADER, _OFFSET = struct.Struct("<3xQQ"), struct.Struct("<Q")
 _NUMBERS = {0x03: ">i", 0x04: ">d", 0x0B: ">Q", 0x0D: ">q"}
 _FIXED_BYTES = {0x00: 0, 0x01: 0, 0x03: 4, 0x04: 8, 0x05: 16, 0x06: 0, 0x0B: 8, 0x0D: 8}
 _TRUE, _FALSE, _SYMBOL, _NIL, _PAIR, _VECTOR, _DICT, _UNIFORM_VECTOR, _TUPLE = 0, 1, 2, 6, 7, 8, 9, 0x0A, 0x0C
@@ -154,12 +154,12 @@ class TaggedMessage(NamedTuple):
 
 def split_header(message: bytes) -> TaggedMessage | None:
     """A message of a ZeroMQ sink that passes tags; None without a sound header."""
-    if not message.startswith(_MESSAGE_MAGIC):
+    if not message.startswith(MESSAGE_MAGIC):
         return None
     tags: dict[int, Tags] = {}
     try:
-        first_item, count = _MESSAGE_HEADER.unpack_from(message)
-        position = _MESSAGE_HEADER.size
+        first_item, count = MESSAGE_HEADER.unpack_from(message)
+        position = MESSAGE_HEADER.size
         for _ in range(count):
             (item,) = _OFFSET.unpack_from(message, position)
             key, position = _read_pmt(message, position + _OFFSET.size)

@@ -2,26 +2,26 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import chain
 from threading import Event
 
 import numpy as np
 
-from streamrx.config.input import MAX_RATE, MIN_RATE, RATE_TOLERANCE
+from streamrx.config.input import MAX_RATE, MIN_RATE, RATE_TOLERANCE, STREAM_ARGS
 from streamrx.errors import InputError, RunError
-from streamrx.sources.base import POLL_SECONDS, Source, Stamp
-from streamrx.sources.clock import SampleClock
+from streamrx.sources.backlog import Backlog, Filler, Piece
+from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Samples, Source, Stamp
 from streamrx.sources.facts import frequency, unix_time_ns
-from streamrx.sources.feeds import ByteBlock
-from streamrx.sources.formats.raw import RawSource
-from streamrx.sources.live.backlog import Backlog, ThreadedFeed
-from streamrx.sources.live.soapysdr import CORRUPTION, OVERFLOW, TIMEOUT, Device, SoapyError
+from streamrx.sources.live.radio_losses import LossCounter
+from streamrx.sources.live.radio_reading import RadioReader, Run
+from streamrx.sources.live.soapysdr import Device, SoapyError
 from streamrx.sources.options import SourceOptions
-from streamrx.sources.sample_types import SAMPLE_TYPES
 
-_SAMPLES_A_READ = 1 << 16
-_SILENT_SECONDS = 5.0
+_PAUSE_SECONDS, _QUIET_SECONDS, _GONE_SECONDS = 0.1, 2.0, 5.0
+"""After so much silence: all samples are handed over, the user is told, and the radio has failed."""
+_LEAST_WAIT_SECONDS = 0.002
 _MISTUNING_HZ = 100e3
 """A smaller difference from `--frequency` is not reported: the front end corrects it."""
 
@@ -56,20 +56,15 @@ def _set_up(device: Device, name: str, centre_hz: float, options: SourceOptions)
     for channel in range(antennas):
         with _asking_for(name, f"--rate {wanted_rate:.9g}"):
             device.set("SampleRate", channel, wanted_rate)
-        with suppress(SoapyError):  # Not every radio has a filter to set, or an automatic gain.
+        with suppress(SoapyError):  # Not every radio has a filter to set.
             device.set("Bandwidth", channel, wanted_rate)
         with _asking_for(name, f"--frequency {centre_hz:.10g}"):
             device.set("Frequency", channel, centre_hz, None)
         if options.connector:
             with _asking_for(name, f"--connector {options.connector:.40}"):
                 device.set("Antenna", channel, options.connector.encode(errors="replace"))
-        if options.gain is not None:
-            with suppress(SoapyError):
-                device.set("GainMode", channel, False)
-            with _asking_for(name, f"--gain {options.gain:g}"):
-                device.set("Gain", channel, options.gain)
-    with _asking_for(name, f"a stream of {antennas} channel(s)"):
-        device.set_up_stream(antennas)
+        _set_gain(device, name, channel, options.gain)
+    _set_up_stream(device, name, antennas, options.stream_args)
 
     rate = device.get("SampleRate", 0) or wanted_rate
     if not (MIN_RATE <= rate <= MAX_RATE and rate >= min(wanted_rate, 20e6) * (1 - RATE_TOLERANCE)):
@@ -77,13 +72,8 @@ def _set_up(device: Device, name: str, centre_hz: float, options: SourceOptions)
             f"{name} gives {rate:.9g} samples a second for {wanted_rate:.9g}. Choose another --rate."
         )
     tuned_hz = frequency(device.get("Frequency", 0)) or centre_hz
-    source = RawSource(
-        _RadioFeed(device, name, antennas, Stamp(None, tuned_hz, rate), options),
-        SAMPLE_TYPES["cf32_le"],
-        antennas,
-        rate,
-    )
-    source.is_radio, source.states_rate, source.centre_hz = True, True, tuned_hz
+    source = _Radio(device, name, antennas, rate, options.idle_timeout)
+    source.centre_hz = tuned_hz
     source.note(
         f"Receiving from {name} at {tuned_hz / 1e6:.9g} MHz and {rate / 1e6:.9g} MS/s, with a gain of "
         f"{device.get('Gain', 0):g} dB."
@@ -93,6 +83,35 @@ def _set_up(device: Device, name: str, centre_hz: float, options: SourceOptions)
             f"That is not the --frequency of {centre_hz / 1e6:.9g} MHz, which may be beyond its range."
         )
     return source
+
+
+def _set_gain(device: Device, name: str, channel: int, gain: float | None) -> None:
+    if gain is not None:
+        with suppress(SoapyError):  # Not every radio has an automatic gain.
+            device.set("GainMode", channel, False)
+        with _asking_for(name, f"--gain {gain:g}"):
+            device.set("Gain", channel, gain)
+    elif device.get("Gain", channel) <= 0 and not device.get("GainMode", channel):
+        # A USRP starts so, and hears next to nothing.
+        least, most = device.gain_range(channel)
+        if (middle := (least + most) / 2) > 0:
+            with suppress(SoapyError):
+                device.set("Gain", channel, middle)
+
+
+def _set_up_stream(device: Device, name: str, antennas: int, stream_args: str | None) -> None:
+    given = _keywords(stream_args or "")
+    try:
+        device.set_up_stream(antennas, _keywords(STREAM_ARGS) | given)
+    except SoapyError:  # It may be our defaults that it refuses.
+        wanted = f"a stream of {antennas} channel(s)"
+        with _asking_for(name, f"{wanted} with --stream-args {stream_args:.200}" if given else wanted):
+            device.set_up_stream(antennas, given)
+
+
+def _keywords(text: str) -> dict[str, str]:
+    pairs = (pair.partition("=") for pair in text.split(",") if pair)
+    return {key.strip(): value.strip() for key, _, value in pairs}
 
 
 @contextmanager
@@ -105,54 +124,83 @@ def _asking_for(name: str, setting: str) -> Iterator[None]:
         ) from None
 
 
-class _RadioFeed(ThreadedFeed):
-    """complex64, with the antennas interleaved."""
-
+class _Radio(Source):
+    live = is_radio = states_rate = True
     can_wait = False
 
     def __init__(
-        self, device: Device, name: str, antennas: int, tuning: Stamp, options: SourceOptions
+        self, device: Device, name: str, antennas: int, rate: float, idle_timeout: float | None
     ) -> None:
-        super().__init__(name, options.idle_timeout)
-        self._device, self._antennas, self._tuning = device, antennas, tuning
+        self.antennas, self.sample_rate = antennas, rate
+        self._device, self._name, self._idle_timeout = device, name, idle_timeout
+        self._backlog: Backlog[Samples] = Backlog(antennas * np.dtype(np.complex64).itemsize)
+        self._filler = Filler(self._receive, self._backlog, idle_timeout)
+        self._has_begun = False
+
+    def chunks(self, stop: Event) -> Iterator[Chunk]:
+        try:
+            RadioReader.prepare()
+            for samples, length, lost, stamp in chain.from_iterable(self._filler.taken(stop)):
+                for first in range(0, length, CHUNK_SAMPLES):
+                    part = np.ascontiguousarray(samples[:, first : first + CHUNK_SAMPLES])
+                    yield Chunk(part) if first else Chunk(part, lost, stamp=stamp)
+        finally:
+            self.close()
+
+    def backlog(self) -> int:
+        return self._backlog.length
 
     def close(self) -> None:
-        super().close()
+        self._filler.close()
         self._device.close()
 
-    def _receive(self, backlog: Backlog, done: Event) -> None:
+    def _receive(self, done: Event) -> None:
+        reader = RadioReader(self._device, self.antennas, self.sample_rate)
+        losses = LossCounter(self.sample_rate, reader.buffer_samples, self._note_estimate)
         try:
-            self._device.start(together=self._antennas > 1)
-            self._stream(backlog, done)
+            self._device.start(together=self.antennas > 1)
+            self._stream(reader, losses, done)
         except SoapyError as error:
             raise RunError(
-                f"{self.name} stopped streaming: {error}. Check its cable and its power."
+                f"{self._name} stopped streaming: {error}. Check its cable and its power."
             ) from None
+        finally:
+            self._keep(losses.flush())
 
-    def _stream(self, backlog: Backlog, done: Event) -> None:
-        buffer = np.empty((self._antennas, _SAMPLES_A_READ), np.complex64)
-        rate, clock = self._tuning.sample_rate or 0.0, SampleClock()
-        position, has_overflowed = 0, False
-        last_heard = began = time.monotonic()
+    def _stream(self, reader: RadioReader, losses: LossCounter, done: Event) -> None:
+        # Silence is counted in reads, so that a run that was suspended does not take that for it.
+        silent_seconds = 0.0
         while not done.is_set():
-            count, time_ns, ends_abruptly = self._device.read(buffer, POLL_SECONDS)
-            if count in (OVERFLOW, CORRUPTION):
-                has_overflowed = True
-            elif count in (0, TIMEOUT):
-                if time.monotonic() - last_heard > _SILENT_SECONDS:
-                    self.note(f"{self.name} has sent no sample for {_SILENT_SECONDS:g} s. Still waiting.")
-            elif count < 0:
-                raise self._device.failure(count)
-            else:
-                last_heard = time.monotonic()
-                lost = 0 if time_ns is None else clock.missing_before(position, time_ns, rate)
-                if not position:
-                    began = last_heard - count / rate
-                elif has_overflowed and not lost:
-                    lost = max(round((last_heard - began) * rate) - position - count, 1)
-                    self.note(f"{self.name} overflowed, and no timestamp shows it: its losses are estimates.")
-                stamp = None if position else self._tuning._replace(time_ns=unix_time_ns(time_ns))
-                backlog.put(ByteBlock(buffer[:, :count].T.tobytes(), lost * buffer[:, 0].nbytes, stamp))
-                if time_ns is not None:
-                    clock.set(position + lost, time_ns)
-                position, has_overflowed = position + lost + count, ends_abruptly
+            asked = time.monotonic()
+            self._keep(losses.add(runs := reader.read()))
+            reader.raise_failure()
+            if runs:
+                silent_seconds = 0.0
+                self._filler.note_arrival()
+                continue
+            done.wait(_LEAST_WAIT_SECONDS)  # A Pluto's driver times out without waiting.
+            silent_seconds += min(time.monotonic() - asked, _QUIET_SECONDS)
+            if silent_seconds > _PAUSE_SECONDS:
+                self._keep(losses.flush())
+            if silent_seconds > _QUIET_SECONDS:
+                self.note(f"{self._name} has sent no sample for {_QUIET_SECONDS:g} s. Still waiting.")
+            if silent_seconds > _GONE_SECONDS and not self._idle_timeout:
+                raise SoapyError(f"no sample came for {_GONE_SECONDS:g} s")
+
+    def _keep(self, runs: Iterable[tuple[Run, int]]) -> None:
+        for run, lost in runs:
+            stamp = None
+            if not self._has_begun:
+                self._has_begun, stamp = (
+                    True,
+                    Stamp(unix_time_ns(run.time_ns), self.centre_hz, self.sample_rate),
+                )
+            self._backlog.put(Piece(run.samples, run.samples.shape[1], lost, stamp))
+
+    def _note_estimate(self, is_reported: bool) -> None:
+        self.note(
+            f"{self._name} overflowed, and no timestamp shows it: its losses are estimates."
+            if is_reported
+            else f"{self._name} gives fewer samples than its rate, and does not say so: its losses are "
+            "estimates. If they go on, its link is too slow for that rate and so many channels."
+        )

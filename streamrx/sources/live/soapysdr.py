@@ -5,19 +5,17 @@ Its own Python module is built for the system's Python, and so is not found from
 
 import ctypes
 import ctypes.util
-from ctypes import POINTER, byref, c_bool, c_char_p, c_double, c_int, c_long, c_longlong, c_size_t, c_void_p
+from collections.abc import Mapping
+from ctypes import POINTER, byref, c_bool, c_char_p, c_double, c_int, c_longlong, c_size_t, c_void_p
 from functools import cache
 from threading import Lock
-from typing import Any, NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import Any
 
 from streamrx.errors import InputError
 
 TIMEOUT, CORRUPTION, OVERFLOW = -1, -3, -4
 _RECEIVE = 1
-_HAS_TIME, _END_ABRUPT = 1 << 2, 1 << 3
+HAS_TIME, END_ABRUPT = 1 << 2, 1 << 3
 _START_DELAY_NS = 100_000_000
 _HOW_TO_GET = (
     "Install it with your radio's module, such as: sudo apt install libsoapysdr0.8 soapysdr-tools "
@@ -26,6 +24,16 @@ _HOW_TO_GET = (
 _LIBRARY_NAMES = "libSoapySDR.so.0.8", "libSoapySDR.so", "/opt/homebrew/lib/libSoapySDR.dylib"
 _CHANNEL = c_void_p, c_int, c_size_t
 _STREAM = c_void_p, c_void_p
+
+
+class _Range(ctypes.Structure):
+    _fields_ = ("minimum", c_double), ("maximum", c_double), ("step", c_double)
+
+
+class _Keywords(ctypes.Structure):
+    _fields_ = ("size", c_size_t), ("keys", POINTER(c_char_p)), ("values", POINTER(c_char_p))
+
+
 _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "makeStrArgs": (c_void_p, c_char_p),
     "unmake": (c_int, c_void_p),
@@ -38,13 +46,15 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "setFrequency": (c_int, *_CHANNEL, c_double, c_void_p),
     "getFrequency": (c_double, *_CHANNEL),
     "setGainMode": (c_int, *_CHANNEL, c_bool),
+    "getGainMode": (c_bool, *_CHANNEL),
+    "getGainRange": (_Range, *_CHANNEL),
     "setGain": (c_int, *_CHANNEL, c_double),
     "getGain": (c_double, *_CHANNEL),
     "hasHardwareTime": (c_bool, c_void_p, c_char_p),
     "getHardwareTime": (c_longlong, c_void_p, c_char_p),
     "setupStream": (c_void_p, c_void_p, c_int, c_char_p, POINTER(c_size_t), c_size_t, c_void_p),
     "activateStream": (c_int, *_STREAM, c_int, c_longlong, c_size_t),
-    "readStream": (c_int, *_STREAM, POINTER(c_void_p), c_size_t, POINTER(c_int), POINTER(c_longlong), c_long),
+    "getStreamMTU": (c_size_t, *_STREAM),
     "deactivateStream": (c_int, *_STREAM, c_int, c_longlong),
     "closeStream": (c_int, *_STREAM),
 }
@@ -53,15 +63,6 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
 
 class SoapyError(Exception):
     """In the driver's words."""
-
-
-class StreamRead(NamedTuple):
-    samples: int
-    """Or a negative code."""
-    time_ns: int | None
-    """The first sample's time, on the radio's clock."""
-    ends_abruptly: bool
-    """Whether samples were lost after these."""
 
 
 @cache
@@ -105,10 +106,19 @@ class Device:
     def get(self, setting: str, channel: int) -> float:
         return float(self._call(f"get{setting}", _RECEIVE, channel))
 
-    def set_up_stream(self, channels: int) -> None:
+    def gain_range(self, channel: int) -> tuple[float, float]:
+        found = self._call("getGainRange", _RECEIVE, channel)
+        return found.minimum, found.maximum
+
+    def set_up_stream(self, channels: int, arguments: Mapping[str, str]) -> None:
         """A stream of complex64, from the first so many channels."""
         listed = (c_size_t * channels)(*range(channels))
-        self._stream = self._call("setupStream", _RECEIVE, b"CF32", listed, channels, None)
+        keys, values = (
+            (c_char_p * len(arguments))(*(text.encode(errors="replace") for text in texts))
+            for texts in (arguments.keys(), arguments.values())
+        )
+        keywords = _Keywords(len(arguments), keys, values)
+        self._stream = self._call("setupStream", _RECEIVE, b"CF32", listed, channels, byref(keywords))
         if not self._stream:
             raise self._error()
 
@@ -117,27 +127,21 @@ class Device:
         code = -1
         if together and self._call("hasHardwareTime", b""):
             when = self._call("getHardwareTime", b"") + _START_DELAY_NS
-            code = self._call("activateStream", self._stream, _HAS_TIME, when, 0)
+            code = self._call("activateStream", self._stream, HAS_TIME, when, 0)
         if code and (code := self._call("activateStream", self._stream, 0, 0, 0)):
             raise self.failure(code)
         self._is_active = True
 
-    def read(self, into: NDArray[np.complex64], seconds: float) -> StreamRead:
-        """Fill the start of each row of (channels, samples)."""
-        rows = (c_void_p * len(into))(*(row.ctypes.data for row in into))
-        flags, time_ns = c_int(), c_longlong()
-        count = self._call(
-            "readStream",
-            self._stream,
-            rows,
-            into.shape[1],
-            byref(flags),
-            byref(time_ns),
-            round(seconds * 1e6),
-        )
-        return StreamRead(
-            count, time_ns.value if flags.value & _HAS_TIME else None, bool(flags.value & _END_ABRUPT)
-        )
+    @property
+    def buffer_samples(self) -> int:
+        """What the stream's driver gets from the radio at a time."""
+        return int(self._call("getStreamMTU", self._stream))
+
+    @property
+    def read_addresses(self) -> tuple[int, int, int]:
+        """For a kernel that calls `readStream`: that function, and its first two arguments."""
+        function = ctypes.cast(self._library.SoapySDRDevice_readStream, c_void_p).value
+        return function or 0, self._handle, self._stream or 0
 
     def failure(self, code: int) -> SoapyError:
         """The error that a stream's negative code stands for."""
