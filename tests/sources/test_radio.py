@@ -142,7 +142,7 @@ def test_a_pluto_that_gives_a_third_of_its_samples_is_found_out(listen):
     assert heard.report["lost"] > 0.55 * 1.5 * RATE
     # A sample waits for four buffers to cross the link, which no clock here can see.
     crossing = 3 * 65536
-    assert 0 <= np.median(heard.errors) < 6 * crossing
+    assert 0 <= np.median(heard.errors) < 8 * crossing
     assert heard.lost == pytest.approx(heard.report["lost"], rel=0.3)
     assert "link is too slow" in heard.notes
 

@@ -21,8 +21,6 @@ _SUSPECTED_SECONDS, _REPORTED_SECONDS = 0.2, 0.05
 """How long samples must come at the radio's own pace before the lag is trusted to fall no further."""
 _LEAST_STEADY_BUFFERS = 8
 _MOST_HELD_SECONDS = 1.0
-_CLOCK_ERROR_SECONDS = 0.001
-"""An estimate that is this near to whole buffers of the driver's is taken for those."""
 
 
 class _Held(NamedTuple):
@@ -116,10 +114,9 @@ class LossCounter:
         return min(range(len(held)), key=lambda index: abs(starts[index] - in_ring))
 
     def _rounded(self, estimate: float) -> int:
+        """To whole buffers, which are what a driver drops, if the clock's jitter can explain the rest."""
         whole = round(estimate / self._buffer_samples) * self._buffer_samples
-        return max(
-            whole if abs(whole - estimate) <= _CLOCK_ERROR_SECONDS * self._rate else round(estimate), 1
-        )
+        return max(whole if abs(whole - estimate) <= _JITTER_SECONDS * self._rate else round(estimate), 1)
 
     def _samples_in(self, nanoseconds: int) -> float:
         return nanoseconds * self._rate / 1e9
