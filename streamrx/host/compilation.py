@@ -18,13 +18,14 @@ if TYPE_CHECKING:
 Progress = Callable[[int, int], None]
 """Told how many are done, and of how many."""
 
-_STAGES = "streamrx.stages"
+_STAGES, _LIVE_SOURCES = "streamrx.stages", "streamrx.sources.live"
 _MOST_HELPERS = 3
 
 
 def compile_kernels(progress: Progress | None = None) -> None:
     """Compile and cache every kernel now, so that no later run waits for one."""
     _import_all(_STAGES)
+    _import_all(_LIVE_SOURCES)
     compile_imported(progress)
 
 

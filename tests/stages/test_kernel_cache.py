@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from streamrx.sources import live
 from streamrx.stages.simd import cache
 
 pytestmark = pytest.mark.slow
@@ -279,7 +280,7 @@ streamrx.compile_kernels()
         subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"PYTHONHASHSEED": seed})
         for seed in "12"
     )
-    sources = Path(cache.__file__).parents[1].rglob("*.py")
+    sources = [*Path(cache.__file__).parents[1].rglob("*.py"), *Path(live.__file__).parent.glob("*.py")]
     assert len(first.split()) == sum(path.read_text().count("\n@simd.kernel\n") for path in sources)
     assert first == second
 
