@@ -18,7 +18,6 @@ FCS_RESIDUE = 0x2144DF1C
 MAX_AGGREGATED_MPDU, MAX_VHT_MPDU = 4095, 11454
 DELIMITER_BYTES = 4
 _SIGNATURE = 0x4E
-_PHASES_TRIED = 32
 _ONES = 0xFFFFFFFF
 
 MPDU = np.dtype([("offset", np.int32), ("length", np.int32), ("fcs_ok", np.bool_)], align=True)
@@ -75,9 +74,8 @@ def padded(ampdu: bytes, length: int) -> bytes:
 def read_psdu(psdu: bytes, aggregation: bool, vht: bool) -> tuple[bytes, tuple[Mpdu, ...], bool]:
     """The PSDU, `rescrambled` if need be, and what `find_mpdus` makes of that."""
     mpdus, is_sound = find_mpdus(psdu, aggregation, vht)
-    if aggregation and not any(mpdu.fcs_ok for mpdu in mpdus):
-        psdu = rescrambled(psdu, vht)
-        mpdus, is_sound = find_mpdus(psdu, aggregation, vht)
+    if aggregation and not any(mpdu.fcs_ok for mpdu in mpdus) and (other := rescrambled(psdu, vht)) != psdu:
+        return other, *find_mpdus(other, aggregation, vht)
     return psdu, mpdus, is_sound
 
 
@@ -120,7 +118,7 @@ def list_mpdus(psdu: Bits, aggregation: bool, vht: bool, rows: Any) -> tuple[int
         if psdu[place + 3] != _SIGNATURE or not _has_right_crc(psdu[place], psdu[place + 1], psdu[place + 2]):
             continue
         word = psdu[place] + 256 * psdu[place + 1]
-        length = word >> 4 | (word >> 2 & 3) << 12 if vht else word >> 4
+        length = _announced_length(word, vht)
         if start + length > len(psdu):
             continue
         fcs_ok = _has_right_fcs(psdu[start : start + length])
@@ -169,30 +167,46 @@ def rescrambled(psdu: bytes, vht: bool = False) -> bytes:
     The state comes from the frame's first seven bits. If those were struck, all that follows is the right
     bytes plus the scrambler's own sequence, at one of 127 phases.
     """
-    octets = np.frombuffer(psdu, np.uint8)
-    words = octets[: len(psdu) // 4 * 4].reshape(-1, 4)
-    cycle = np.packbits(scrambling_sequence(1, 8 * PERIOD), bitorder="little")
-    # Each octet occurs once in the cycle, so the signature names the only phase that a word can have.
-    places = np.full(256, -1)
-    places[cycle] = np.arange(PERIOD)
-    last = places[words[:, 3] ^ _SIGNATURE]
-    heads = words[:, :3] ^ cycle[(last[:, None] + np.arange(-3, 0)) % PERIOD]
-    phases = (last - 3 - 4 * np.arange(len(words)))[(last >= 0) & _has_right_crc(*heads.T)] % PERIOD
-    votes = np.bincount(phases, minlength=PERIOD)
-    trials = (
-        (octets ^ np.resize(np.roll(cycle, -phase), len(psdu))).tobytes()
-        for phase in np.argsort(-votes, kind="stable")[:_PHASES_TRIED]
-        if votes[phase]
-    )
-    return next((each for each in trials if any(m.fcs_ok for m in find_mpdus(each, True, vht)[0])), psdu)
+    octets, gains = np.frombuffer(psdu, np.uint8), np.zeros(PERIOD, np.int64)
+    _count_by_phase(octets, vht, gains)
+    if not gains.any():
+        return psdu
+    return (octets ^ np.resize(np.roll(_CYCLE, -gains.argmax()), len(psdu))).tobytes()
 
 
-@simd.shared
-def _has_right_crc(low: Any, high: Any, crc: Any) -> Any:
-    """From a delimiter's first three bytes, or arrays of them."""
-    return _CRC_OF_LOW[low] ^ _CRC_OF_HIGH[high] == crc
+@simd.kernel
+def _count_by_phase(psdu: simd.Bits1, vht: bool, gains: simd.OutCounts1) -> None:
+    """The sound MPDUs under each phase. Only one can make a word a delimiter, and its last byte says which."""
+    mpdu = np.empty(len(psdu), np.uint8)
+    for place in range(0, len(psdu) - DELIMITER_BYTES, DELIMITER_BYTES):
+        last = _PLACES_IN_CYCLE[psdu[place + 3] ^ _SIGNATURE]
+        # Negative indices wrap around, as the cycle does.
+        low, high = psdu[place] ^ _CYCLE[last - 3], psdu[place + 1] ^ _CYCLE[last - 2]
+        if last < 0 or not _has_right_crc(low, high, psdu[place + 2] ^ _CYCLE[last - 1]):
+            continue
+        start, length = place + DELIMITER_BYTES, _announced_length(low + 256 * high, vht)
+        if start + length <= len(psdu):
+            for n in range(length):
+                mpdu[n] = psdu[start + n] ^ _CYCLE[(last + 1 + n) % PERIOD]
+            gains[(last - 3 - place) % PERIOD] += _has_right_fcs(mpdu[:length])
 
 
+@simd.inlined
+def _announced_length(word: int, vht: bool) -> int:
+    """From a delimiter's first two bytes."""
+    return word >> 4 | (word >> 2 & 3) << 12 if vht else word >> 4
+
+
+@simd.inlined
+def _has_right_crc(low: int, high: int, crc: int) -> bool:
+    """From a delimiter's first three bytes."""
+    return bool(_CRC_OF_LOW[low] ^ _CRC_OF_HIGH[high] == crc)
+
+
+_CYCLE = np.packbits(scrambling_sequence(1, 8 * PERIOD), bitorder="little")
+"""The scrambler's octets, until they repeat. None occurs twice."""
+_PLACES_IN_CYCLE = np.full(256, -1)
+_PLACES_IN_CYCLE[_CYCLE] = np.arange(PERIOD)
 # The CRC is linear but for a constant, so each byte has a table of its own.
 _CRC_OF_LOW = np.array([crc8(byte, 16) for byte in range(256)], np.uint8)
 _CRC_OF_HIGH = np.array([crc8(byte << 8, 16) ^ crc8(0, 16) for byte in range(256)], np.uint8)
