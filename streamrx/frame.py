@@ -1,7 +1,9 @@
 """A received frame."""
 
+import json
 import os
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, Literal
 
 from streamrx.errors import InputError
@@ -97,28 +99,8 @@ class Frame:
 
     def to_json(self) -> dict[str, Any]:
         """The frame as `decode --json` prints it."""
-        rate = {"rate_mbps": self.rate_mbps} if self.rate_mbps is not None else {"mcs": self.mcs}
-        return {
-            "frame": self.index,
-            "start": self.start,
-            "format": self.format,
-            **rate,
-            "gi": self.gi,
-            "length": self.length,
-            "status": self.status,
-            **({"reason": self.reason} if self.reason else {}),
-            "psdu": self.psdu.hex(),
-            "mpdus": list(map(_mpdu_json, self.mpdus)),
-            "snr_db": round(self.snr_db, 1),
-            "cfo_hz": round(self.cfo_hz),
-            "bandwidth_mhz": self.bandwidth_mhz,
-            "offset_hz": round(self.offset_hz),
-            "streams": self.streams,
-            "coding": self.coding,
-            "stbc": self.stbc,
-            **{key: True for key in ("greenfield", "sounding", "rescued") if getattr(self, key)},
-            **{key: value for key in _WHERE_KNOWN if (value := getattr(self, key)) is not None},
-        }
+        fields: dict[str, Any] = json.loads(json_text(self))
+        return fields
 
     def to_record(self) -> Record:
         """A row of `decode --csv`: what describes it, without its bytes."""
@@ -189,9 +171,56 @@ def rare_traits(frame: Frame) -> list[str]:
     return [name for name, applies in traits.items() if applies]
 
 
-def _mpdu_json(mpdu: Mpdu) -> dict[str, Any]:
-    fields = {"offset": mpdu.offset, "length": mpdu.length, "fcs_ok": mpdu.fcs_ok}
-    return fields | {"rescued": True} if mpdu.rescued else fields
+def json_text(frame: Frame) -> str:
+    """As `json.dumps` would write it, which takes longer than decoding a short frame does."""
+    kind, coding = _json_of_kind(
+        frame.format,
+        frame.mcs,
+        frame.rate_mbps,
+        frame.gi,
+        frame.streams,
+        frame.coding,
+        frame.stbc,
+        frame.greenfield,
+    )
+    reason = f', "reason": {json.dumps(frame.reason)}' if frame.reason else ""
+    mpdus = ", ".join(map(_json_of_mpdu, frame.mpdus))
+    text = (
+        f'{{"frame": {frame.index}, "start": {frame.start}, {kind}, "length": {frame.length}, '
+        f'"status": "{frame.status}"{reason}, "psdu": "{frame.psdu.hex()}", "mpdus": [{mpdus}], '
+        f'"snr_db": {frame.snr_db:.1f}, "cfo_hz": {round(frame.cfo_hz)}, '
+        f'"bandwidth_mhz": {frame.bandwidth_mhz}, "offset_hz": {round(frame.offset_hz)}, {coding}'
+    )
+    if frame.sounding:
+        text += ', "sounding": true'
+    if not frame.is_triaged and frame.rescued:
+        text += ', "rescued": true'
+    for key in _WHERE_KNOWN:
+        if (value := getattr(frame, key)) is not None:
+            text += f', "{key}": {value}'
+    return text + "}"
+
+
+@lru_cache(maxsize=1024)
+def _json_of_kind(
+    format: str,
+    mcs: int | None,
+    rate_mbps: float | None,
+    gi: str,
+    streams: int | None,
+    coding: str | None,
+    stbc: int,
+    greenfield: bool,
+) -> tuple[str, str]:
+    """The members that many frames share: those before the length, and those after the offset."""
+    rate = {"mcs": mcs} if rate_mbps is None else {"rate_mbps": rate_mbps}
+    rest = {"streams": streams, "coding": coding, "stbc": stbc} | ({"greenfield": True} if greenfield else {})
+    return json.dumps({"format": format, **rate, "gi": gi})[1:-1], json.dumps(rest)[1:-1]
+
+
+def _json_of_mpdu(mpdu: Mpdu) -> str:
+    last = ("true" if mpdu.fcs_ok else "false") + (', "rescued": true' if mpdu.rescued else "")
+    return f'{{"offset": {mpdu.offset}, "length": {mpdu.length}, "fcs_ok": {last}}}'
 
 
 def frame_of(

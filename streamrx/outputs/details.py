@@ -1,6 +1,5 @@
 """What the iterations made of chosen frames, as arrays and as a picture."""
 
-import json
 import re
 from dataclasses import fields
 from pathlib import Path
@@ -10,7 +9,7 @@ import numpy as np
 
 from streamrx.errors import InputError
 from streamrx.files.writing import drafting
-from streamrx.frame import Frame
+from streamrx.frame import Frame, json_text
 
 VERSION = 1
 FILE_PATTERN = "frame-[0-9]*.[np][pn][zg]"
@@ -50,6 +49,6 @@ def save_details(frame: Frame, directory: Path) -> None:
     arrays: dict[str, Any] = {f.name: getattr(frame.details, f.name) for f in fields(frame.details)}
     stem = directory / f"frame-{frame.index:06}"
     with drafting(stem.with_suffix(".npz")) as draft:
-        np.savez(draft, version=VERSION, frame=json.dumps(frame.to_json()), **arrays)
+        np.savez(draft, version=VERSION, frame=json_text(frame), **arrays)
     with drafting(stem.with_suffix(".png")) as draft:
         frame.plot().savefig(draft)

@@ -1,8 +1,6 @@
 """A line of text a frame."""
 
-import json
-
-from streamrx.frame import Frame, mode_name, rare_traits
+from streamrx.frame import Frame, json_text, mode_name, rare_traits
 
 _KINDS = {
     0x00: "association request",
@@ -30,7 +28,7 @@ _SHORTEST_WITH_RECEIVER, _SHORTEST_WITH_TRANSMITTER = 14, 20
 
 
 def json_line(frame: Frame) -> str:
-    return json.dumps(frame.to_json()) + "\n"
+    return json_text(frame) + "\n"
 
 
 def readable_line(frame: Frame, elapsed_ns: int) -> str:
