@@ -11,7 +11,7 @@ import numpy as np
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.burst import Arriving, Burst
 from streamrx.stages.frontend.branches.agreement import Agreement
-from streamrx.stages.frontend.conditioning.conditioner import RINGING, Conditioned, Conditioner
+from streamrx.stages.frontend.conditioning.conditioner import Conditioned, Conditioner
 from streamrx.stages.frontend.front_end import FrontEnd, check_shape
 from streamrx.stages.frontend.statistics import Shed, Statistics
 from streamrx.stages.phy.ofdm import SAMPLE_RATE, subchannels
@@ -109,14 +109,14 @@ class Acquiring(ABC, Generic[Found]):
         """
         if (preview := self._conditioner.preview()) is None:
             return []
+        # They lack their future, so they are used only to finish a frame.
         preview, found = preview[:, self._provisional :], []
-        count = max(0, preview.shape[1] - RINGING)
-        while count <= preview.shape[1]:
+        while 0 < (awaited := self.front_end.awaited) <= preview.shape[1]:
+            count = int(awaited)
             self._provisional += count
             self._delivered += count
             found += self.front_end.push(preview[:, :count])
-            # The last few lack their future, so they are used only to finish a frame.
-            preview, count = preview[:, count:], int(min(self.front_end.awaited, RINGING + 1))
+            preview = preview[:, count:]
         return self._placed(found)
 
     def skip(self, count: int) -> list[Found]:
