@@ -470,6 +470,25 @@ def in_place(typing: Any, field: Any) -> Any:
     return kind(field), emit
 
 
+@_intrinsic
+def picked(typing: Any, vectors: Any, places: Any) -> Any:
+    """A vector of the elements of complex `registers` at `places`, which is an array in a record."""
+    width, result = vectors.vector.width, VectorType(vectors.vector.element, places.shape[0])
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        floats = builder.bitcast(values[0], ir.FloatType().as_pointer())
+        indices = context.make_array(places)(context, builder, values[1]).data
+        parts = [result.part.llvm(ir.Undefined)] * 2
+        for n in map(ir.IntType(32), range(result.width)):
+            index = builder.load(builder.gep(indices, [n]))
+            real = builder.gep(floats, [builder.add(index, builder.and_(index, index.type(-width)))])
+            loaded = builder.load(real), builder.load(builder.gep(real, [index.type(width)]))
+            parts = [builder.insert_element(*each, n) for each in zip(parts, loaded, strict=True)]
+        return join(builder, parts)
+
+    return result(vectors, places), emit
+
+
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     kind, index_type = signature.args[:2]
     is_tuple = isinstance(index_type, types.BaseTuple)
