@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.stages import simd
-from streamrx.stages.arrays import Complexes, Counts, Indices
+from streamrx.stages.arrays import Complexes, Counts, Doubles, Indices
 from streamrx.stages.first_pass import psdu
 from streamrx.stages.first_pass.payload import end_of, margin_of, read_data, read_training
 from streamrx.stages.first_pass.preamble import await_l_sig, read_l_sig, read_later_field
@@ -49,8 +49,8 @@ _OVERLAP = 2 * BLOCK
 """How much a frame may seem to begin before the one before it has ended."""
 _UNSETTLED = timing.FURTHEST + BLOCK // 2
 """How far before the next block to be searched a frame may yet be found to start."""
-_FEWEST_BLOCKS, _MOST_BLOCKS = 48, 384
-"""Searched at once: few after a frame, when the next may be near, and more the longer the air is idle."""
+_MOST_BLOCKS = 256
+"""Searched at once."""
 _NOWHERE = np.iinfo(np.int64).max // 2
 _LOWEST_SNR = 0.01
 
@@ -125,8 +125,8 @@ class BlockPass:
     def __init__(self, antennas: int, with_csi: bool = False) -> None:
         if not 1 <= antennas <= MOST_ANTENNAS:
             raise ValueError(f"the block pass takes 1 to {MOST_ANTENNAS} antennas, not {antennas}")
-        self._antennas, self._tables, self._workspace = antennas, tables(), psdu.new_workspace()
-        self._states = simd.aligned_record(_STATE)
+        self._antennas, self._tables, self._states = antennas, tables(), simd.aligned_record(_STATE)
+        self._scratch = psdu.new_workspace(), *detection.new_scratch(antennas, _MOST_BLOCKS)
         self._state: Any = self._states[0]
         rows = 128
         self._outputs = _Outputs(
@@ -158,11 +158,8 @@ class BlockPass:
         """
         if len(history.samples) != self._antennas or history.origin > self.position - MARGIN:
             raise ValueError("the history lacks samples that the block pass needs")
-        stream, kept = (
-            (history.samples, history.origin, history.end, is_last),
-            (self._states, self._workspace),
-        )
-        while not (result := _read(*stream, *self._tables, *kept, *self._outputs))[0]:
+        stream = history.samples, history.origin, history.end, is_last
+        while not (result := _read(*stream, *self._tables, self._states, *self._scratch, *self._outputs))[0]:
             self._outputs = _Outputs(*map(_doubled, self._outputs))
         _, position, awaited, frames, mpdus, data, doubts = result
         self.position = history.end if is_last else max(self.position, position)
@@ -196,6 +193,8 @@ def _read(
     pilots: Pilots,
     states: Annotated[NDArray[np.void], simd.writes(_STATE, 1)],
     workspace: psdu.Workspace,
+    space: detection.Space,
+    found: simd.OutDoubles2,
     frames: Annotated[NDArray[np.void], simd.writes(ROW, 1)],
     mpdus: Annotated[NDArray[np.void], simd.writes(mac.MPDU, 1)],
     data: simd.OutBits1,
@@ -211,15 +210,12 @@ def _read(
     stream = Stream(samples, origin, end + _SHORTFALL * is_last)
     outputs = _Outputs(frames, mpdus, data, channels, doubts)
     last_block = end - 1 if is_last else end - timing.LOOKAHEAD + BLOCK // 2
-    blocks = _FEWEST_BLOCKS
     while state.searched <= last_block or frame.stage != SEARCHING:
         if not _has_room(state, outputs):
             return False, 0, 0, 0, 0, 0, 0
         if frame.stage == SEARCHING:
-            frame.stage = _search(
-                stream, state, min(blocks, (last_block - state.searched) // BLOCK + 1), doubts
-            )
-            blocks = min(2 * blocks, _MOST_BLOCKS) if frame.stage == SEARCHING else _FEWEST_BLOCKS
+            blocks = min((last_block - state.searched) // BLOCK + 1, _MOST_BLOCKS)
+            frame.stage = _search(stream, state, blocks, space, found, doubts)
         elif frame.stage == DOUBTFUL or (is_last and frame.awaited > stream.end):
             _doubt(state, frame.start, doubts)
             frame.stage, state.last_failure = SEARCHING, frame.start
@@ -260,35 +256,42 @@ def _has_room(state: Any, outputs: _Outputs) -> bool:
 
 
 @simd.inlined
-def _search(stream: Stream, state: Any, blocks: int, doubts: Counts) -> int:
-    """Through so many blocks, or up to the first new preamble in them."""
-    frame, first, found = state.frame, state.searched, np.empty((blocks + 1, 4))
-    for n in range(detection.find_candidates(stream.samples, first - stream.origin, blocks, found)):
-        candidate = Candidate(first + int(found[n, 0]), found[n, 1], found[n, 2], found[n, 3])
-        if not candidate.periodicity:
-            _suspect(state, candidate.position, doubts)
-            continue
-        if candidate.position + timing.FURTHEST < state.floor:
-            continue
-        if detection.is_later_short_training(candidate, state.last_failure):
-            continue
-        in_columns = Candidate(candidate.position - stream.origin, found[n, 1], found[n, 2], found[n, 3])
-        verdict, column, cfo = timing.lock_at(stream.samples, in_columns, frame.dc, frame.gain)
-        start = stream.origin + column
-        if verdict != timing.LOCKED:
-            if candidate.periodicity > timing.UNMISTAKABLE:
-                _suspect(state, candidate.position, doubts)
-        elif start >= state.floor:
-            if state.suspect <= start - _SAME_BURST:
-                _doubt(state, state.suspect, doubts)
-            state.searched = candidate.position + BLOCK // 2 + BLOCK
-            state.suspect, state.floor = _NOWHERE, start + _OVERLAP
-            frame.start, frame.cfo, frame.live = start, cfo, 0
-            for antenna in range(frame.antenna_count):
-                frame.live += frame.gain[antenna] != 0
-            return await_l_sig(frame)
+def _search(stream: Stream, state: Any, blocks: int, space: Doubles, found: Doubles, doubts: Counts) -> int:
+    """Through so many blocks, or up to the first periodic candidate in them."""
+    first = state.searched
     state.searched += blocks * BLOCK
+    for n in range(
+        detection.find_candidates(stream.samples, first - stream.origin, blocks, True, space, found)
+    ):
+        candidate = Candidate(first + int(found[n, 0]), found[n, 1], found[n, 2], found[n, 3])
+        if candidate.periodicity:
+            state.searched = candidate.position + BLOCK // 2 + BLOCK
+            return _synchronise(stream, state, candidate, doubts)
+        _suspect(state, candidate.position, doubts)
     return SEARCHING
+
+
+@simd.inlined
+def _synchronise(stream: Stream, state: Any, candidate: Candidate, doubts: Counts) -> int:
+    """Begin a frame, if the candidate is a new preamble."""
+    frame, (position, periodicity, cfo, cfo_beside_tone) = state.frame, candidate
+    if position + timing.FURTHEST < state.floor or detection.is_later_short_training(
+        candidate, state.last_failure
+    ):
+        return SEARCHING
+    in_columns = Candidate(position - stream.origin, periodicity, cfo, cfo_beside_tone)
+    verdict, column, frame.cfo = timing.lock_at(stream.samples, in_columns, frame.dc, frame.gain)
+    frame.start, frame.live = stream.origin + column, 0
+    if verdict != timing.LOCKED and periodicity > timing.UNMISTAKABLE:
+        _suspect(state, position, doubts)
+    if verdict != timing.LOCKED or frame.start < state.floor:
+        return SEARCHING
+    if state.suspect <= frame.start - _SAME_BURST:
+        _doubt(state, state.suspect, doubts)
+    state.suspect, state.floor = _NOWHERE, frame.start + _OVERLAP
+    for antenna in range(frame.antenna_count):
+        frame.live += frame.gain[antenna] != 0
+    return await_l_sig(frame)
 
 
 @simd.inlined

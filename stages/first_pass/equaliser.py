@@ -7,9 +7,9 @@ import numpy as np
 
 from streamrx.stages import simd
 from streamrx.stages.first_pass.psdu import SOFT_LIMIT, SOFT_SCALE
-from streamrx.stages.first_pass.reception import Stream, element
-from streamrx.stages.first_pass.tables import MOST_BITS, MOST_STREAMS, PILOTS
-from streamrx.stages.first_pass.tracking import start_loops, take_spectra, turns, undoing
+from streamrx.stages.first_pass.reception import Stream
+from streamrx.stages.first_pass.tables import MOST_BITS, MOST_STREAMS
+from streamrx.stages.first_pass.tracking import set_turns, start_loops, take_spectra
 from streamrx.stages.frontend.fourier import ROWS, eight, eight_of, new_rows
 from streamrx.stages.phy.ofdm import LEGACY_FFT
 
@@ -35,9 +35,9 @@ def train(stream: Stream, frame: Any, mode: Any) -> None:
     for symbol in range(symbols):
         end = mode.training_ends[symbol]
         take_spectra(stream, frame, end - frame.advance)
-        angles = undoing(frame, end, frame.advance)
+        set_turns(frame, end, frame.advance)
         for row in range(ROWS):
-            turn = turns(angles, row) * (1 / symbols)
+            turn = simd.in_place(frame.turns)[row] * (1 / symbols)
             for number in range(frame.antenna_count):
                 antenna = frame.antennas[number]
                 heard, trained = simd.in_place(antenna.spectrum)[row] * turn, simd.in_place(antenna.trained)
@@ -48,26 +48,27 @@ def train(stream: Stream, frame: Any, mode: Any) -> None:
     power, error = eight_of(0.0), 0.0
     for number in range(frame.antenna_count):
         antenna = frame.antennas[number]
-        trained, channel = simd.in_place(antenna.trained), simd.in_place(antenna.channel)
         for column in range(mode.streams):
+            smoothed = new_rows()
+            error += _smooth(antenna, mode, column, smoothed) / frame.antenna_count
+            simd.in_place(antenna.pilot_channel)[column] = simd.picked(smoothed, mode.pilot_bins)
             for row in range(ROWS):
-                power += simd.power(trained[column, row]) * simd.in_place(mode.is_data)[row]
-            error += _smooth(antenna, mode, column) / frame.antenna_count
-            for pilot in range(PILOTS):
-                place = int(mode.pilot_tones[pilot]) % LEGACY_FFT
-                antenna.pilot_channel[column, pilot] = element(channel[column, place // ROWS], place % ROWS)
+                simd.in_place(antenna.channel)[column, row] = smoothed[row]
+                power += (
+                    simd.power(simd.in_place(antenna.trained)[column, row]) * simd.in_place(mode.is_data)[row]
+                )
     frame.snr = simd.total(power) / (mode.tones * frame.live) - mode.streams / symbols
     _set_weights(frame, mode, 1 / (1 + error))
 
 
 @simd.inlined
-def _smooth(antenna: Any, mode: Any, column: int) -> float:
+def _smooth(antenna: Any, mode: Any, column: int, smoothed: simd.Vectors) -> float:
     """Draw each tone's estimate towards its neighbours', and return the variance of the error that is left.
 
     The step is the share of their disagreement that noise explains, which minimises the squared error
     whatever the channel. So one that is beamformed, or has long echoes, is left nearly as it is.
     """
-    trained, channel = simd.in_place(antenna.trained), simd.in_place(antenna.channel)
+    trained = simd.in_place(antenna.trained)
     usable, variance = simd.in_place(mode.has_neighbours), 1 / mode.training_symbols
     lagged, count = eight_of(0j), eight_of(0.0)
     for row in range(ROWS):
@@ -86,8 +87,8 @@ def _smooth(antenna: Any, mode: Any, column: int) -> float:
         disagreement += simd.power(steps[row])
     share = min(variance * simd.total(count) / simd.total(disagreement), _MOST_SMOOTHING)
     for row in range(ROWS):
-        channel[column, row] = trained[column, row] + steps[row] * share
-    return variance * (1 - share)  # type: ignore[no-any-return]
+        smoothed[row] = trained[column, row] + steps[row] * share
+    return float(variance * (1 - share))
 
 
 @simd.inlined
@@ -106,13 +107,14 @@ def _set_weights(frame: Any, mode: Any, precision: float) -> None:
             first += simd.power(a) * scale
             second += simd.power(b) * scale
             cross += simd.conjugate(a) * b * scale
+        of_first, of_second = 1 / (first + 1), 1 / (second + 1)
         for number in range(frame.antenna_count):
             a, b = _columns(frame.antennas[number], mode, row)
             weights = simd.in_place(frame.antennas[number].weights)
-            weights[0, row] = simd.conjugate(a - b * simd.conjugate(cross) / (second + 1)) * scale
-            weights[1, row] = simd.conjugate(b - a * cross / (first + 1)) * scale
-        snrs[0, row] = max(first - simd.power(cross) / (second + 1), 0.0)
-        snrs[1, row] = max(second - simd.power(cross) / (first + 1), 0.0)
+            weights[0, row] = simd.conjugate(a - b * simd.conjugate(cross * of_second)) * scale
+            weights[1, row] = simd.conjugate(b - a * (cross * of_first)) * scale
+        snrs[0, row] = max(first - simd.power(cross) * of_second, 0.0)
+        snrs[1, row] = max(second - simd.power(cross) * of_first, 0.0)
         total += snrs[0, row] + snrs[1, row]
     weakest_llr = 4 * mode.half_spacing**2 * simd.total(total) / (mode.tones * mode.streams)
     frame.soft_scale = min(SOFT_SCALE, _SUREST / weakest_llr)
@@ -125,12 +127,13 @@ def _columns(antenna: Any, mode: Any, row: int) -> tuple[simd.Vector, simd.Vecto
 
 
 @simd.subroutine
-def equalise(frame: Any, streams: int, angles: tuple[float, float]) -> None:
-    """Set the `points` from the spectra, turned by the `undoing` angles."""
+def equalise(frame: Any, streams: int, end: int, early: int) -> None:
+    """Set the `points` from the spectra of a window that lies `early` before this `end`."""
+    set_turns(frame, end, early)
     points = simd.in_place(frame.points)
     first, second = frame.antennas[0], frame.antennas[1]
     for row in range(ROWS):
-        turn = turns(angles, row)
+        turn = simd.in_place(frame.turns)[row]
         for column in range(streams):
             z = simd.in_place(first.weights)[column, row] * simd.in_place(first.spectrum)[row]
             if frame.antenna_count > 1:

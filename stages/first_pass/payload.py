@@ -9,8 +9,9 @@ from streamrx.stages.first_pass.equaliser import demap, equalise, train
 from streamrx.stages.first_pass.gate import information
 from streamrx.stages.first_pass.reception import AT_END, AT_TRAINING, DOUBTFUL, IN_DATA, Stream, tuning_of
 from streamrx.stages.first_pass.tables import Tables
-from streamrx.stages.first_pass.tracking import drift, follow_pilots, retune, take_spectra, undoing
+from streamrx.stages.first_pass.tracking import drift, follow_pilots, retune, take_spectra
 from streamrx.stages.frontend.fourier import ROWS, new_rows
+from streamrx.stages.frontend.ofdm.signal_symbols import FLOOR
 from streamrx.stages.frontend.search.timing import add_channel, clear, new_profile, stream_delay
 from streamrx.stages.frontend.search.window import best_advance, overshoot
 from streamrx.stages.phy.ofdm import LEGACY_FFT, LEGACY_SHIFTS
@@ -39,6 +40,8 @@ def end_of(mode: Any, symbols: int) -> int:
 @simd.inlined
 def read_training(stream: Stream, tables: Tables, frame: Any) -> int:
     mode = tables.modes[frame.mode]
+    for number in range(frame.antenna_count):
+        frame.noise[number] = max(frame.noise[number] * frame.misfit[number] / (frame.freedom - 1), FLOOR)
     retune(frame, frame.phase.rate, frame.phase.rr)
     ends = np.empty(min(frame.symbols - 1, _PROBED) + 1, np.int64)
     for symbols in range(len(ends)):
@@ -77,7 +80,7 @@ def read_data(stream: Stream, tables: Tables, frame: Any, work: Any) -> int:
         frame.absence = max(frame.absence - 1, 0) if is_there else frame.absence + 1
         if frame.absence == _GONE:
             return DOUBTFUL
-        equalise(frame, mode.streams, undoing(frame, end, early))
+        equalise(frame, mode.streams, end, early)
         demap(frame, mode, work, symbol * mode.code.width)
         pilots = pilots + 1 if pilots + 1 < mode.pilot_period else 0
     return AT_END

@@ -12,7 +12,7 @@ from streamrx.stages.first_pass.payload import await_training
 from streamrx.stages.first_pass.psdu import decode_signal, fits, symbol_count
 from streamrx.stages.first_pass.reception import AT_L_SIG, AT_LATER_FIELD, DOUBTFUL, Stream, tuning_of
 from streamrx.stages.first_pass.tables import L_SIG, SIGNAL_BITS, SIGNAL_MODE, Tables
-from streamrx.stages.first_pass.tracking import correct, follow_pilots, retune, take_spectra, undoing
+from streamrx.stages.first_pass.tracking import correct, follow_pilots, retune, take_spectra
 from streamrx.stages.frontend.fourier import ROWS, eight, eight_of
 from streamrx.stages.frontend.ofdm.dc import fit_dc
 from streamrx.stages.frontend.ofdm.header import EARLY
@@ -21,8 +21,7 @@ from streamrx.stages.phy.ofdm import L_LTF, L_LTF_ENDS, LEGACY_FFT, LEGACY_PLAN,
 
 _UP_TO_L_SIG = ENDS[: len(L_LTF_ENDS) + 1]
 _OCCUPIED = np.abs(L_LTF).astype(np.float32)
-_FREEDOM = len(LEGACY_TONES) - 1
-"""It makes one over the noise unbiased, which is what LLRs need."""
+_TONES = len(LEGACY_TONES)
 _SYMBOL = LEGACY_PLAN.symbol_samples
 _SOFT_BITS = 2 * SIGNAL_BITS
 _REPEATED = 0.7
@@ -78,7 +77,7 @@ def _measure_noise(stream: Stream, frame: Any) -> None:
         for row in range(ROWS):
             simd.in_place(antenna.trained)[0, row] = simd.in_place(antenna.spectrum)[row]
     take_spectra(stream, frame, L_LTF_ENDS[1] - EARLY)
-    matches, strength = 0j, 1e-9
+    matches, strength, frame.freedom = 0j, 1e-9, _TONES
     for number in range(frame.antenna_count):
         antenna = frame.antennas[number]
         first, second = simd.in_place(antenna.trained), simd.in_place(antenna.spectrum)
@@ -90,7 +89,8 @@ def _measure_noise(stream: Stream, frame: Any) -> None:
         for row in range(ROWS):
             difference = second[row] - first[0, row] * (match * (1 / size))
             residuals += simd.power(difference) * eight(_OCCUPIED, ROWS * row)[()]
-        frame.noise[number] = noise = max(simd.total(residuals) / (2 * _FREEDOM), FLOOR)
+        frame.noise[number] = noise = max(simd.total(residuals) / (2 * frame.freedom), FLOOR)
+        frame.misfit[number] = simd.total(residuals) / (2 * noise)
         matches, strength = matches + match * (1 / noise), strength + size / noise
     turn = simd.angle_of(matches * simd.phasor(-frame.cfo * LEGACY_FFT))
     retune(frame, turn / LEGACY_FFT, 1 / (strength * LEGACY_FFT**2))
@@ -105,7 +105,7 @@ def _take_signal_symbol(stream: Stream, tables: Tables, frame: Any, work: Any, n
     mode, end = tables.modes[SIGNAL_MODE], SIG_ENDS[0] + number * _SYMBOL
     take_spectra(stream, frame, end - EARLY)
     follow_pilots(frame, mode, tables.pilots[mode.first_pilots + number], end, EARLY)
-    equalise(frame, 1, undoing(frame, end, EARLY))
+    equalise(frame, 1, end, EARLY)
     points, snrs = simd.in_place(frame.points), simd.in_place(frame.snrs)
     squares, weights = eight_of(0j), eight_of(0.0)
     for row in range(ROWS):
@@ -119,7 +119,22 @@ def _take_signal_symbol(stream: Stream, tables: Tables, frame: Any, work: Any, n
     for row in range(ROWS):
         points[0, row] *= turn
     demap(frame, mode, work, number * _SOFT_BITS)
+    _add_misfit(frame, mode, turn)
     return is_rotated
+
+
+@simd.inlined
+def _add_misfit(frame: Any, mode: Any, turn: complex) -> None:
+    """Learn more of the noise from a signal symbol, whose points are real once they have had this `turn`."""
+    for number in range(frame.antenna_count):
+        antenna, errors = frame.antennas[number], eight_of(0.0)
+        for row in range(ROWS):
+            heard = simd.in_place(antenna.spectrum)[row] * simd.in_place(frame.turns)[row] * turn
+            channel = simd.in_place(antenna.trained)[0, row]
+            expected = simd.where(simd.in_place(frame.points)[0, row].real > 0, channel, -channel)
+            errors += simd.power(heard - expected) * simd.in_place(mode.is_data)[row]
+        frame.misfit[number] += simd.total(errors) / (1 + 1 / mode.training_symbols)
+    frame.freedom += mode.tones
 
 
 @simd.inlined

@@ -39,6 +39,7 @@ LOOP = np.dtype([(name, np.float64) for name in ("value", "rate", "vv", "vr", "r
 FRAME = np.dtype(
     [
         ("antennas", ANTENNA, ANTENNAS),
+        ("turns", np.complex64, _BINS),  # What takes the track out of the latest spectra
         ("points", np.complex64, (MOST_STREAMS, *_BINS)),  # The latest symbol's, times `snrs`
         ("snrs", np.float32, (MOST_STREAMS, *_BINS)),  # After the equaliser; zero but on the data tones
         ("soft", np.float32, PUNCTURED + simd.WIDTH),  # See `demap`.
@@ -50,6 +51,8 @@ FRAME = np.dtype(
         ("dc", np.complex64, ANTENNAS),
         ("gain", np.float32, ANTENNAS),
         ("noise", np.float64, ANTENNAS),  # After the gain
+        ("misfit", np.float64, ANTENNAS),  # The squared errors behind `noise`, in its units
+        ("freedom", np.float64),  # How many they are
         ("antenna_count", np.int64),
         ("live", np.int64),  # How many are not constant
         # The signal fields
@@ -85,8 +88,3 @@ class Stream(NamedTuple):
 def tuning_of(stream: Stream, frame: Any) -> Tuning:
     """With the start as a column."""
     return Tuning(frame.start - stream.origin, frame.cfo, frame.dc, frame.gain)
-
-
-@simd.inlined
-def element(vector: simd.Vector, index: int) -> complex:
-    return complex(simd.element(vector.real, index), simd.element(vector.imag, index))

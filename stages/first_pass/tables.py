@@ -68,6 +68,7 @@ MODE = np.dtype(
         ("pilot_period", np.int64),
         ("signal_symbols", np.int64),  # Between the training and the data
         ("pilot_tones", np.float32, PILOTS),
+        ("pilot_bins", np.int64, PILOTS),
         ("tones", np.int64),
         ("training_symbols", np.int64),
         ("training_ends", np.int64, _TRAINING_SYMBOLS),
@@ -174,6 +175,7 @@ def _describe_format(mode: Any, format: FrameFormat) -> None:
     mode["code"] = code_row(format)
     mode["pilot_period"], mode["signal_symbols"] = len(format.pilots), len(format.signal_ends)
     mode["pilot_tones"], mode["tones"] = plan.pilot_tones, format.tones
+    mode["pilot_bins"] = plan.pilot_tones % LEGACY_FFT
 
     mode["training_symbols"] = symbols = len(training.ends)
     mode["training_ends"][:symbols] = training.ends

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from streamrx.stages import simd
-from streamrx.stages.first_pass.reception import Stream, element
+from streamrx.stages.first_pass.reception import Stream
 from streamrx.stages.first_pass.tables import PILOTS
-from streamrx.stages.frontend.fourier import ROWS, eight, set_ramp, transform_window
+from streamrx.stages.frontend.fourier import ROWS, eight, eight_of, set_ramp, transform_window
 from streamrx.stages.phy.ofdm import LEGACY_FFT, SAMPLE_RATE
 
 _TILT_A_SAMPLE = math.tau / LEGACY_FFT
@@ -24,9 +24,9 @@ _PHASE_WANDER = 60 / SAMPLE_RATE
 _PHASE_SWERVE = 1.5e8 / SAMPLE_RATE**3
 """The same for its rate, as when a carrier still settles or the sender walks."""
 _TILT_WANDER = 2.5e-3 / SAMPLE_RATE
-_TONES = np.fft.fftfreq(LEGACY_FFT, 1 / LEGACY_FFT).astype(np.float32).reshape(ROWS, ROWS)
+_LOWEST_TONES = np.arange(ROWS, dtype=np.float32) - LEGACY_FFT // 2
 
-_pilot_lanes = simd.viewer(PILOTS)
+_pilots_of = simd.filler(PILOTS)
 
 
 @simd.subroutine
@@ -52,7 +52,7 @@ def start_loops(frame: Any, time: float) -> None:
 @simd.inlined
 def drift(frame: Any) -> int:
     """How many samples early the latest symbol came."""
-    return round(frame.tilt.value * (1 / _TILT_A_SAMPLE))  # type: ignore[no-any-return]
+    return int(np.rint(frame.tilt.value * (1 / _TILT_A_SAMPLE)))
 
 
 @simd.subroutine
@@ -66,16 +66,23 @@ def take_spectra(stream: Stream, frame: Any, stop: int) -> None:
 
 
 @simd.inlined
-def undoing(frame: Any, end: int, early: int) -> tuple[float, float]:
+def _undoing(frame: Any, end: int, early: int) -> tuple[float, float]:
     """The angles, on tone 0 and for each tone, that undo the track in a window `early` before this `end`."""
     angle = -frame.cfo * (end - early - LEGACY_FFT) - frame.phase.value
     return angle - math.tau * np.rint(angle * (1 / math.tau)), early * _TILT_A_SAMPLE - frame.tilt.value
 
 
-@simd.inlined
-def turns(angles: tuple[float, float], row: int) -> simd.Vector:
-    """The factors for one row of bins."""
-    return simd.phasors(eight(_TONES, 0)[row] * angles[1] + angles[0])
+@simd.subroutine
+def set_turns(frame: Any, end: int, early: int) -> None:
+    """For every bin of a window that lies `early` before this `end`."""
+    angle, slope = _undoing(frame, end, early)
+    turn, step = (
+        simd.phasors(eight(_LOWEST_TONES, 0)[()] * slope + angle),
+        simd.phasors(eight_of(ROWS * slope)),
+    )
+    for row in range(ROWS):
+        simd.in_place(frame.turns)[(row + ROWS // 2) % ROWS] = turn
+        turn *= step
 
 
 @simd.subroutine
@@ -84,31 +91,21 @@ def follow_pilots(frame: Any, mode: Any, sent: Any, end: int, early: int) -> boo
     _predict(frame.phase, end - frame.time, _PHASE_WANDER, _PHASE_SWERVE)
     _predict(frame.tilt, end - frame.time, _TILT_WANDER, 0.0)
     frame.time = end
-    angle, slope = undoing(frame, end, early)
-    undo = simd.phasors(_pilot_lanes(mode.pilot_tones, 0)[()] * slope + angle)
-    match = 0j
-    strength = lever = spread = moment = 0.0
-    for pilot in range(PILOTS):
-        tone, heard, power = int(mode.pilot_tones[pilot]), 0j, 0.0
-        for number in range(frame.antenna_count):
-            antenna = frame.antennas[number]
-            channel = antenna.pilot_channel
-            expected = channel[0, pilot] * sent.signs[0, pilot] + channel[1, pilot] * sent.signs[1, pilot]
-            heard += on_tone(simd.in_place(antenna.spectrum), tone) * expected.conjugate()
-            power += simd.squared(expected)
-        heard *= element(undo, pilot)
-        match, moment = match + heard, moment + heard.imag * tone
-        strength, lever, spread = strength + power, lever + power * tone, spread + power * tone * tone
-    centre = lever / (strength + 1e-9)
-    correct(frame.phase, 2 * match.imag, 2 * strength)
-    correct(frame.tilt, 2 * (moment - centre * match.imag), 2 * max(spread - centre * lever, 0.0))
+    heard, power, signs = _pilots_of(0j), _pilots_of(0.0), simd.in_place(sent.signs)
+    for number in range(frame.antenna_count):
+        antenna = frame.antennas[number]
+        channel = simd.in_place(antenna.pilot_channel)
+        expected = channel[0] * signs[0] + channel[1] * signs[1]
+        heard += simd.picked(simd.in_place(antenna.spectrum), mode.pilot_bins) * simd.conjugate(expected)
+        power += simd.power(expected)
+    tones, (angle, slope) = simd.in_place(mode.pilot_tones)[()], _undoing(frame, end, early)
+    heard *= simd.phasors(tones * slope + angle)
+    strength = simd.total(power)
+    arms = tones - simd.total(power * tones) / (strength + np.float32(1e-9))
+    correct(frame.phase, 2 * simd.total(heard.imag), 2 * strength)
+    correct(frame.tilt, 2 * simd.total(heard.imag * arms), 2 * simd.total(power * arms * arms))
     frame.tilt.value = min(max(frame.tilt.value, -_MOST_TILT), _MOST_TILT)
-    return match.real > strength / 2
-
-
-@simd.inlined
-def on_tone(spectrum: simd.Vectors, tone: int) -> complex:
-    return element(spectrum[tone % LEGACY_FFT // ROWS], tone % ROWS)
+    return bool(simd.total(heard.real) > strength / 2)
 
 
 @simd.inlined

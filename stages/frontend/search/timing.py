@@ -19,7 +19,7 @@ from streamrx.stages.frontend.fourier import (
     transform_window,
 )
 from streamrx.stages.frontend.history import History, Tuning
-from streamrx.stages.frontend.search.detection import THRESHOLD, Candidate, moments
+from streamrx.stages.frontend.search.detection import THRESHOLD, Candidate
 from streamrx.stages.phy.ofdm import L_LTF, L_LTF_ENDS, LEGACY_FFT, LEGACY_TONES
 
 LOOKAHEAD = 416
@@ -207,8 +207,8 @@ def _level(samples: Complexes, first: int, count: int, dc: Complexes, gain: Floa
     """
     live, coupling, wide = 0, 1e-30, False
     for antenna in range(len(samples)):
-        row = samples[antenna].view(np.float32)
-        total, energy, lagged = moments(row, first, row, first + _NARROWBAND_LAG, count)
+        row = samples[antenna, first:]
+        total, energy, lagged = _moments(row, row[_NARROWBAND_LAG:], count)
         dc[antenna] = total * (1 / count)
         varying = energy - simd.squared(total) / count
         gain[antenna] = 0
@@ -218,11 +218,25 @@ def _level(samples: Complexes, first: int, count: int, dc: Complexes, gain: Floa
         live, coupling = live + 1, coupling + 1
         wide |= simd.squared(lagged - simd.squared(total) / count) < (_NARROWBAND * varying) ** 2
         for other in range(antenna):
-            product = moments(row, first, samples[other].view(np.float32), first, count)[2]
+            product = _moments(row, samples[other, first:], count)[2]
             product = (product - total * dc[other].conjugate()) * gain[antenna] * gain[other]
             # The power 1.5 discounts the little that a weak preamble has in common across antennas.
             coupling += 2 * min(simd.squared(product) / count**2, 1.0) ** 1.5
     return live, live * live / coupling if wide else 0.0
+
+
+@simd.inlined
+def _moments(x: Complexes, y: Complexes, count: int) -> tuple[complex, float, complex]:
+    """The sums of x, |x|^2 and x conj(y) over a multiple of eight samples, in double precision."""
+    real = imag = squares = along = across = simd.widened(eight_of(0.0))
+    for n in range(0, count, ROWS):
+        first, second = eight(x, n)[()], eight(y, n)[()]
+        a, b = simd.widened(first.real), simd.widened(first.imag)
+        c, d = simd.widened(second.real), simd.widened(second.imag)
+        real, imag, squares = real + a, imag + b, squares + (a * a + b * b)
+        along, across = along + (a * c + b * d), across + (b * c - a * d)
+    total = complex(simd.total(real), simd.total(imag))
+    return total, simd.total(squares), complex(simd.total(along), simd.total(across))
 
 
 @simd.subroutine
