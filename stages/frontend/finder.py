@@ -40,10 +40,6 @@ SAME_PREAMBLE = 100
 """Frames that start closer than this are one."""
 SAME_START = 64
 """How far apart two receivers may put one frame's start."""
-_HT_SHORT_TRAINING = range(440, 620)
-"""Where, after its start, a mixed-format frame is periodic a second time."""
-_CLEARLY_PERIODIC = 0.7
-"""A candidate in that range needs this periodicity to be taken for another frame."""
 _MISPLACED = 8 * BLOCK
 """How far a candidate may lie from its frame's start."""
 UNSEEN = timing.LOOKAHEAD + _MISPLACED
@@ -387,14 +383,11 @@ class FrameFinder:
             return None
         history, there = best
         if history is self._history:
-            return None if self._is_ht_short_training(there) else _View(history, there, self.monitor)
+            is_known = detection.is_later_short_training(there, self._last_header)
+            return None if is_known else _View(history, there, self.monitor)
         if there.position >= self._since:
             self._part(self.monitor.after_filtering(self._history, candidate, there), there.position)
         return None if self.mismatch else _View(history, there, UNMONITORED)  # Its rows are not antennas.
-
-    def _is_ht_short_training(self, candidate: Candidate) -> bool:
-        is_faint = candidate.periodicity < _CLEARLY_PERIODIC
-        return is_faint and candidate.position - self._last_header in _HT_SHORT_TRAINING
 
     def _synchronise(self, view: _View) -> Tuning | None:
         """The start and the carrier offset, if there is a preamble that no other task has."""
