@@ -15,18 +15,20 @@ from streamrx.stages.arrays import Doubles, Floats
 from streamrx.stages.burst import Lane
 from streamrx.stages.codes.bits import SERVICE_BITS
 from streamrx.stages.codes.ldpc.code import LdpcCode
-from streamrx.stages.phy.mac import DELIMITER_BYTES
+from streamrx.stages.phy.mac import DELIMITER_BYTES, find_mpdus
 from streamrx.stages.phy.ppdu import User
 
-_ONE_STREAM, _ONE_STREAM_LDPC, _SEVERAL_STREAMS = -0.11, -0.17, -0.25
+_ONE_STREAM, _ONE_STREAM_LDPC, _SEVERAL_STREAMS = -0.1, -0.16, -0.24
 """The least margins of a long frame. They are below zero since one pass has a noisy estimate of the channel,
 and only a rough one of the noise. With several streams, its MMSE filter also cancels nothing."""
-_LUCK = 1.5
+_LUCK = 2.0
 """Over the root of an MPDU's bits, how much less a short one may do with."""
 _RESCUE_GAIN = 0.06
 _STRETCH_BYTES = 128
 """Information is averaged over so much of a PSDU: an LDPC codeword at rate 1/2, or a short MPDU."""
 _SHORTEST_MPDU = 14
+_MOST_HIDDEN = 4
+"""MPDUs in a row that are nearly sound, yet show no delimiter."""
 _CERTAIN = 20.0
 """An LLR that carries a whole bit, to within rounding."""
 
@@ -61,19 +63,45 @@ def margin_of(lane: Lane, information: Doubles, psdu: bytes) -> float:
     An MPDU is as good as its weakest stretch. Where the delimiters of an A-MPDU are lost, any stretch may
     hold one, so the best counts. Symbols beyond the end of `information` have none.
     """
-    user, code = lane.user, lane.user.format.code
-    span = -(-8 * _STRETCH_BYTES // code.data_bits)
-    totals = np.zeros(user.symbols // user.format.symbols_at_once + 1)
-    totals[1 : len(information) + 1] = information
-    totals = totals.cumsum()
-    best = 0.0
+    means, best = _Means(lane.user, information), 0.0
     for start, stop, is_mpdu in _missing(lane, psdu):
-        first, last = ((SERVICE_BITS + 8 * byte) // code.data_bits for byte in (start, stop - 1))
-        part = totals[first : last + 2]
-        size = min(span, len(part) - 1)
-        sums = part[size:] - part[:-size]
-        best = max(best, float(sums.min() if is_mpdu else sums.max()) / size)
-    return best * float(code.rate) / code.data_bits - _rate_of(user)
+        stretches = means.over(_STRETCH_BYTES, start, stop)
+        best = max(best, float(stretches.min() if is_mpdu else stretches.max()))
+    return best - _rate_of(lane.user)
+
+
+def least_doubt(lane: Lane, information: Doubles, psdu: bytes) -> float:
+    """How far from sound the nearest missing MPDU is, by a decoder's a posteriori `information`.
+
+    It is what a coded bit lacks, times the root of the MPDU's bytes: a short one needs less luck. `psdu` must
+    be a decision from the same LLRs. Most MPDUs within reach then show their delimiters, so those in a gap
+    are taken to be no shorter than the shortest that does.
+    """
+    means, missing, least = _Means(lane.user, information), list(_missing(lane, psdu)), math.inf
+    shortest = min((stop - start for start, stop, is_mpdu in missing if is_mpdu), default=0)
+    for start, stop, is_mpdu in missing:
+        size = stop - start
+        if not is_mpdu:
+            size = min(size, shortest or max(size // _MOST_HIDDEN, _SHORTEST_MPDU))
+        least = min(least, (1 - float(means.over(size, start, stop).max())) * math.sqrt(size))
+    return least
+
+
+class _Means:
+    """The mean information of a coded bit, in stretches of whole symbols."""
+
+    def __init__(self, user: User, information: Doubles) -> None:
+        self._data_bits = user.format.code.data_bits
+        by_symbol = np.zeros(user.symbols // user.format.symbols_at_once + 1)
+        by_symbol[1 : len(information) + 1] = information
+        self._totals = by_symbol.cumsum() * (float(user.format.code.rate) / self._data_bits)
+
+    def over(self, size: int, start: int, stop: int) -> Doubles:
+        """For each stretch of about `size` bytes that lies between those two of the PSDU."""
+        first, last = ((SERVICE_BITS + 8 * byte) // self._data_bits for byte in (start, stop - 1))
+        totals = self._totals[first : last + 2]
+        symbols = min(-(-8 * size // self._data_bits), len(totals) - 1)
+        return np.asarray(totals[symbols:] - totals[:-symbols]) / symbols
 
 
 def _missing(lane: Lane, psdu: bytes) -> Iterator[tuple[int, int, bool]]:
@@ -82,7 +110,7 @@ def _missing(lane: Lane, psdu: bytes) -> Iterator[tuple[int, int, bool]]:
         yield 0, len(psdu), True
         return
     position = 0
-    for mpdu in lane.ppdu.read_psdu(psdu)[1]:
+    for mpdu in find_mpdus(psdu, True, lane.ppdu.phy.has_vht_framing)[0]:
         if mpdu.offset - position >= _SHORTEST_MPDU + 2 * DELIMITER_BYTES:
             yield position, mpdu.offset, False
         position = mpdu.offset + mpdu.length

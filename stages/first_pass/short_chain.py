@@ -11,7 +11,8 @@ from streamrx.stages.burst import Lane
 from streamrx.stages.codes.bcc.code import ConvolutionalCode
 from streamrx.stages.estimators.base import Estimate, Feedback
 from streamrx.stages.estimators.joint.whole_frame import RunEstimator
-from streamrx.stages.first_pass.gate import information_by_symbol, least_margin, margin_of
+from streamrx.stages.first_pass.gate import information_by_symbol, least_doubt, least_margin, margin_of
+from streamrx.stages.first_pass.tones import decode_once
 from streamrx.stages.heard import as_heard
 from streamrx.stages.numbering import decoder_stages
 from streamrx.stages.salvage import Salvage, mac_framing
@@ -26,11 +27,13 @@ _FEW_ITERATIONS, _MOST_ITERATIONS = 3, 10
 """One stream under the convolutional code gains only from a better channel, which it has after a few."""
 _PATIENCE, _PROGRESS = 2, 0.95
 """It stops once so many iterations have not brought the doubt down to this share."""
-_GAIN_OF_SMOOTHING, _GAIN_OF_LEARNING = 0.06, 0.11
+_GAIN_OF_SMOOTHING, _GAIN_OF_LEARNING = 0.1, 0.15
 """By these steps the margin of a frame that can be won has risen at least so far above the gate's."""
+_IN_REACH = 2.2, 0.9
+"""The most `least_doubt` that the rest of those few make good, after each decoder but the last."""
 _NEAR_MISS = 0.04
 """A doubt."""
-_MOVING = 0.5
+_MOVING = 0.3
 """A `RunEstimator.drift` that only the pipeline, which follows the channel, can make good."""
 _CELLS_A_STEP = 1 << 13
 """With one stream. More cost more for each cell."""
@@ -48,28 +51,33 @@ class Outcome(NamedTuple):
 def iterate_briefly(
     lane: Lane, wants_csi: bool = False, earlier: bytes = b""
 ) -> Generator[None, None, Outcome]:
-    """It yields between steps of a few milliseconds. The result has every sound MPDU of an `earlier` PSDU."""
+    """It yields between steps of a few milliseconds.
+
+    The result has every sound MPDU of `earlier`, the PSDU of one pass, which it makes itself if it must.
+    """
     format, length = lane.user.format, lane.user.length
     receiver = _SteppingReceiver(as_heard(lane))
-    salvage = Salvage(mac_framing(lane.ppdu), earlier or bytes(length))
+    salvage = Salvage(mac_framing(lane.ppdu), earlier or decode_once(lane))
     is_plain = format.streams == 1 and isinstance(format.code, ConvolutionalCode)
     most, least = _FEW_ITERATIONS if is_plain else _MOST_ITERATIONS, least_margin(lane)
     is_promising = False
     for iteration in range(1, most + 1):
         yield from receiver.demap_in_steps()
         margin = margin_of(lane, information_by_symbol(receiver.llr), salvage.psdu)
-        is_hopeless = margin < least + (_GAIN_OF_SMOOTHING if iteration == 1 else _GAIN_OF_LEARNING)
-        if is_hopeless and (earlier or iteration > 1):
+        if margin < least + (_GAIN_OF_SMOOTHING if iteration == 1 else _GAIN_OF_LEARNING):
             break
-        salvage.take(format.code.decide(receiver.llr.ravel(), length))
-        if salvage.is_whole or is_hopeless:
+        decided = salvage.take(format.code.decide(receiver.llr.ravel(), length)).psdu
+        if salvage.is_whole:
             break
-        if iteration == most or _has_stalled(receiver.doubts):
+        yield
+        is_last = iteration == most or _has_stalled(receiver.doubts)
+        if not is_last:
+            yield from receiver.learn_in_steps()
+            is_last = is_plain and least_doubt(lane, receiver.information, decided) > _IN_REACH[iteration - 1]
+        if is_last:
             is_near = format.streams > 1 and receiver.doubts[-1] < _NEAR_MISS
             is_promising = is_near or receiver.estimator.drift() > _MOVING
             break
-        yield
-        yield from receiver.learn_in_steps()
     estimate = receiver.estimator.overall[:2] if wants_csi else None
     return Outcome(salvage.psdu, estimate, is_promising)
 
@@ -87,6 +95,8 @@ class _SteppingReceiver(WholeFrameReceiver):
         super().__init__(design, Batch([lane]), _CELLS_A_STEP // format.for_demappers.streams**2)
         self.llr = np.empty((len(self._symbols), format.code.width), np.float32)
         """The latest demapper's: extrinsic, and in code order."""
+        self.information = np.empty(len(self._symbols))
+        """By symbol, of the latest decoder's a posteriori LLRs."""
         self.doubts: list[float] = []
         """After each decoder, the information that a coded bit still lacks."""
         estimator = unpaired(self._estimator)
@@ -108,15 +118,15 @@ class _SteppingReceiver(WholeFrameReceiver):
 
     def learn_in_steps(self) -> Steps:
         """Decode, and estimate the channel again."""
-        format, code, feedback, known = self._format, self._format.code, [], 0.0
+        format, code, feedback = self._format, self._format.code, []
         decoder = code.decoder(self._design.decoder(format), self._lengths)
         for n, (run, received) in enumerate(zip(self._runs, self._received, strict=True)):
             llr = self.llr[run.start : run.stop + code.look_ahead].reshape(1, -1)
             self.decoded[n] = code.interleave(decoder.decode(run, llr, None)[0].reshape(len(run), -1))
             posterior = self.demapped[n] + self.decoded[n]
-            known += information_by_symbol(posterior.reshape(1, -1)).item()
+            self.information[run.start : run.stop] = information_by_symbol(code.deinterleave(posterior))
             report = feedback_of(format, received, posterior)
             feedback.append(Feedback(decoder_stages(1)[0], n, *report))
             yield
         self._estimator.update(feedback)
-        self.doubts.append(1 - known / (len(self._symbols) * format.coded_bits))
+        self.doubts.append(1 - self.information.mean() * float(code.rate) / code.data_bits)

@@ -1,6 +1,6 @@
 """What the gates of `--triage` cost, and what they save. For docs/results/triage.md.
 
-    tools/python tools/sweeps/gate.py [ladder] [rescue] [--seeds 100]
+    tools/python tools/sweeps/gate.py [ladder] [rescue] [--seeds 80]
 
 A draw is one frame, channel and noise. It goes through the front end at SNRs that fall in steps of 1 dB, from
 where one pass is enough to where nothing is won. So each MPDU that a receiver loses there, over the MPDUs in
@@ -36,11 +36,11 @@ from streamrx.traffic.generator import pieces_of
 
 FIRST_SEED = 1000
 RISE_DB, HIGHEST_DB = 3, 45
-HOPELESS_STEPS = 2
-"""So many in a row with no MPDU end a draw."""
-SHIFTS = (-0.05, 0.0, 0.05, 0.1)
+HOPELESS_STEPS, HOPELESS_STEPS_RESCUED = 2, 3
+"""So many in a row with no MPDU from the pipeline end a draw."""
+SHIFTS, RESCUE_SHIFTS = (0.0, 0.05, 0.1), (0.0, 0.03, 0.06)
 """Added to the gate's threshold."""
-RESCUED_SHARE = 0.25
+RESCUED_SHARE = 0.4
 """Of the seeds. A rescue takes long."""
 PIPELINE = design_of(Receiver(estimator="joint"))
 
@@ -61,12 +61,14 @@ OTHERS = {
     "54 Mbit/s, 300 B, no fading": {"legacy_rate": 54, "bytes": 300, "channel": "awgn"},
     "MCS 4, 2 antennas, TGn E": {"mcs": 4, "rx": 2, "channel": "tgn-e"},
     "MCS 4, STBC": {"mcs": 4, "stbc": 1},
+    "MCS 3, 16 MPDUs of 80 B": {"mcs": 3, "ampdu": 16, "bytes": 80},
     "MCS 5, 8 MPDUs of 200 B": {"mcs": 5, "ampdu": 8, "bytes": 200},
     "MCS 12, 8 MPDUs of 200 B": {"mcs": 12, "ampdu": 8, "bytes": 200},
     "MCS 12, 3 antennas, TGn B": {"mcs": 12, "rx": 3, "channel": "tgn-b"},
     "VHT40 MCS 8, LDPC": {"phy": "vht", "bandwidth": 40, "mcs": 8, "coding": "ldpc"},
     "MCS 3, 100 Hz Doppler": {"mcs": 3, "doppler_hz": 100},
     "MCS 4, 4 MPDUs, 50 Hz Doppler": {"mcs": 4, "ampdu": 4, "doppler_hz": 50},
+    "MCS 4, LDPC, 2 MPDUs, 100 Hz Doppler": {"mcs": 4, "coding": "ldpc", "ampdu": 2, "doppler_hz": 100},
     "MCS 11, 200 Hz Doppler": {"mcs": 11, "doppler_hz": 200},
 }
 LINKS = GRID | OTHERS
@@ -113,7 +115,7 @@ class Draw:
         return bool(lane := self.lane()) and lane.ppdu.read_psdu(pass_once(lane).psdu)[2]
 
 
-def failures_of(link, seeds):
+def failures_of(link, seeds, steps=HOPELESS_STEPS):
     draws = []
     for seed in seeds:
         traffic = Traffic(packets=1, snr=math.inf, cfo=30e3, seed=seed, **link)
@@ -122,7 +124,7 @@ def failures_of(link, seeds):
         draws.append(draw := Draw(traffic, usual_db + np.random.default_rng([seed, 3]).random()))
         while draw.snr_db < HIGHEST_DB and not draw.is_easy():
             draw.snr_db += RISE_DB
-    while draws := [draw for draw in draws if draw.misses < HOPELESS_STEPS]:
+    while draws := [draw for draw in draws if draw.misses < steps]:
         failed = []
         for draw in draws:
             draw.snr_db, draw.misses = draw.snr_db - 1, draw.misses + 1
@@ -170,30 +172,33 @@ def ladder_row(link, seeds):
         (full - short).sum(),
         (full - ladder).sum(),
     ]
-    shares = is_retried.mean(), (is_retried & is_promising).mean()
+    shares = is_retried.mean(), (is_retried & is_promising).mean()  # A link's frames are equally long.
     return [f"{loss / len(seeds):.2f}" for loss in losses] + [f"{100 * share:.0f} %" for share in shares]
 
 
 def rescue_row(link, seeds):
-    failures, gains = list(failures_of(link, seeds)), []
-    for each in failures:
-        psdu = merged(each.lane.ppdu, each.first.psdu, each.pipelined)
-        rescued = rescue(each.lane, psdu, mac_framing(each.lane.ppdu))
-        gains.append(each.mpdus(rescued.psdu if rescued else psdu) - each.mpdus())
-    room = headroom(failures, with_rescue=True)
-    losses = [sum(gains), *(np.array(gains)[room < shift].sum() for shift in SHIFTS)]
-    return [f"{loss / len(seeds):.2f}" for loss in losses]
+    """Only the frames that the strictest gate would refuse need to be tried."""
+    failures, losses = list(failures_of(link, seeds, HOPELESS_STEPS_RESCUED)), np.zeros(len(RESCUE_SHIFTS))
+    rooms = headroom(failures, with_rescue=True)
+    for each, room in zip(failures, rooms, strict=True):
+        if room < max(RESCUE_SHIFTS):
+            psdu = merged(each.lane.ppdu, each.first.psdu, each.pipelined)
+            rescued = rescue(each.lane, psdu, mac_framing(each.lane.ppdu))
+            losses += np.less(room, RESCUE_SHIFTS) * (
+                each.mpdus(rescued.psdu if rescued else psdu) - each.mpdus()
+            )
+    return [f"{loss / len(seeds):.2f}" for loss in losses] + [f"{100 * np.mean(rooms >= 0):.0f} %"]
 
 
 def main():
-    tables, count = tables_and_seeds(__doc__, ["ladder", "rescue"], seeds=100)
+    tables, count = tables_and_seeds(__doc__, ["ladder", "rescue"], seeds=80)
     seeds, gates = range(FIRST_SEED, FIRST_SEED + count), [f"gate {shift:+}" for shift in SHIFTS]
     if "ladder" in tables:
         print_heading("link", "no retry", *gates, "short chain alone", "ladder", "retried", "to the pipeline")
         for name, link in LINKS.items():
             print_row(name, *ladder_row(link, seeds))
     if "rescue" in tables:
-        print_heading("link", "no retry", *gates)
+        print_heading("link", *(f"gate {shift:+}" for shift in RESCUE_SHIFTS), "retried")
         for name, link in LINKS.items():
             print_row(name, *rescue_row(link, seeds[: math.ceil(RESCUED_SHARE * count)]))
 

@@ -17,8 +17,8 @@ _REACH = 3
 _TRIAL_SYMBOLS = 24
 _UPDATES_A_TRIAL = 4
 _CLEARLY_LESS = 0.995
-_NEARNESS = np.bartlett(13)
-"""The weights of the symbols around one, in the estimate of its common phase."""
+_NEARNESS = np.array([1, 2, 3, 4, 5, 0, 5, 4, 3, 2, 1])
+"""The weights of the symbols around one, for its common phase. Its own decisions would confirm themselves."""
 
 
 class RunEstimator(Estimator):
