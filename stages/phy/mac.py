@@ -176,7 +176,7 @@ def rescrambled(psdu: bytes, vht: bool = False) -> bytes:
 
 @simd.kernel
 def _count_by_phase(psdu: simd.Bits1, vht: bool, gains: simd.OutCounts1) -> None:
-    """The sound MPDUs under each phase. Only one can make a word a delimiter, and its last byte says which."""
+    """The sound MPDUs under each phase. Only one makes a word a delimiter, and its last byte says which."""
     mpdu = np.empty(len(psdu), np.uint8)
     for place in range(0, len(psdu) - DELIMITER_BYTES, DELIMITER_BYTES):
         last = _PLACES_IN_CYCLE[psdu[place + 3] ^ _SIGNATURE]
