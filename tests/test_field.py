@@ -13,9 +13,12 @@ ACK_BYTES = 14
 
 
 @pytest.mark.parametrize("name", listed("field"))
-def test_a_recording_gives_as_many_mpdus_as_it_should_and_no_others(name):
+@pytest.mark.parametrize("triage", ["--no-triage", "--triage"])
+def test_a_recording_gives_as_many_mpdus_as_it_should_and_no_others(name, triage):
     entry = described("field", name)
-    result = run_here("decode", shared_file(f"field/{name}"), *entry["flags"], "--processes", 1, "--json")
+    result = run_here(
+        "decode", shared_file(f"field/{name}"), *entry["flags"], triage, "--processes", 1, "--json"
+    )
     sound = {
         hashlib.sha256(bytes.fromhex(frame["psdu"])[mpdu["offset"] :][: mpdu["length"]]).hexdigest()
         for frame in map(json.loads, result.stdout.splitlines())

@@ -45,9 +45,9 @@ class BlockAcquisition(Acquiring[Found]):
     def work(self, is_likeliest_first: bool) -> list[Found]:
         return self._placed(self.hand_over.work(is_likeliest_first))
 
-    def give_up(self, position: float = math.inf) -> list[Found]:
+    def give_up(self, position: float = math.inf, spares_doubts: bool = False) -> list[Found]:
         own, given = next((each for each in reversed(self._origins) if each[1] <= position), self._origins[0])
-        return self._placed(self.hand_over.give_up(own + (position - given) / self._ratio))
+        return self._placed(self.hand_over.give_up(own + (position - given) / self._ratio, spares_doubts))
 
     def _placed(self, found: list[Found]) -> list[Found]:
         return found if self._is_in_place else list(map(self._placed_one, found))

@@ -89,6 +89,7 @@ class _Look(NamedTuple):
     row: Rows | None
     """What the block pass made of the frame, if anything."""
     margin: float
+    """The higher, the sooner it gets its turn."""
 
 
 class HandOver:
@@ -192,15 +193,19 @@ class HandOver:
             look.place.found, self._current = self._result(look.row, burst), None
         return self._released()
 
-    def give_up(self, position: float) -> list[Found]:
-        """End the looks that hold up what was found before the stream had come to `position`."""
+    def give_up(self, position: float, spares_doubts: bool) -> list[Found]:
+        """End the looks that hold up what was found before the stream had come to `position`.
+
+        A look at a doubt is that frame's first pass, so the caller may want it spared.
+        """
         later = islice(self._places, 1, None)
         overdue = {
             place for place, after in zip(self._places, later, strict=False) if after.known_at <= position
         }
         too_old = self._history.end - _MOST_KEPT
         for look in [*self._waiting, *filter(None, [self._current])]:
-            if look.place in overdue or look.jump.position < too_old or position == math.inf:
+            is_overdue = look.place in overdue and (look.row or not spares_doubts)
+            if is_overdue or look.jump.position < too_old or position == math.inf:
                 self._leave(look)
         self._waiting = [look for look in self._waiting if look.place.found is None]
         return self._released()
@@ -308,17 +313,17 @@ class HandOver:
         while self._suspects and (position := self._suspects[0]) < settled:
             del self._suspects[0]
             if position >= max(self._floor, self._sound_until):
-                self._queue_look(range(max(position - _REACH, self._floor), position + _REACH), None, 0.0)
+                self._queue_look(range(max(position - _REACH, self._floor), position + _REACH), None)
                 self._floor = position + _REACH
 
     def _look_at_row(self, row: Rows) -> None:
-        start, margin = int(row.table["start"][0]), float(row.table["margin"][0])
+        start = int(row.table["start"][0])
         # It answers for the suspects just before it too.
         since = min(max(start - 2 * _REACH - SAME_PREAMBLE, self._floor), start)
-        self._queue_look(range(since, start + SAME_PREAMBLE), row, margin)
+        self._queue_look(range(since, start + SAME_PREAMBLE), row)
         self._pass_by(row)
 
-    def _queue_look(self, starts: range, row: Rows | None, margin: float) -> None:
+    def _queue_look(self, starts: range, row: Rows | None) -> None:
         if starts.stop < self._wanted.start or starts.start >= self._wanted.stop:
             return
         stretch, place = self._stretch, _Place(self._history.end)
@@ -328,7 +333,7 @@ class HandOver:
         is_counted = not row and starts.stop - _REACH in self._own  # A row is counted as it comes out.
         jump = Jump(position, starts, is_counted, onsets, self._last_end)
         self._places.append(place)
-        self._waiting.append(_Look(place, stretch, jump, row, margin))
+        self._waiting.append(_Look(place, stretch, jump, row, row.table["margin"][0] if row else math.inf))
 
     # The full front end's side
 

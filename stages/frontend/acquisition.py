@@ -149,7 +149,7 @@ class Acquiring(ABC, Generic[Found]):
         """Take one step with what was put off."""
         return []
 
-    def give_up(self, position: float = math.inf) -> list[Found]:
+    def give_up(self, position: float = math.inf, spares_doubts: bool = False) -> list[Found]:
         """Drop what was put off, if it holds up frames that had come by that position."""
         return []
 

@@ -98,7 +98,8 @@ class Intake:
             await trio.sleep(_GLANCE_SECONDS)
             if self.budget.is_tight:
                 overdue_ns = time.monotonic_ns() - LONGEST_HOLD_NS + round(_GLANCE_SECONDS * 1e9)
-                for found in self.acquisition.give_up(self._timetable.position_at(overdue_ns)):
+                position = self._timetable.position_at(overdue_ns)
+                for found in self.acquisition.give_up(position, spares_doubts=not self.budget.is_spent):
                     self._enter(found)
                 self._ledger.expire(overdue_ns)
             self.budget.review()

@@ -29,8 +29,6 @@ from tests.sources.test_live import take
 
 NOON_NS = 1_767_268_800 * 10**9
 TUNED = "--frequency", 2437e6, "--channels", 2, "--idle-timeout", 0.3
-EVERY_FRAME = *TUNED, "--no-triage"
-"""On live input, triage examines a damaged frame only if it has time to spare."""
 RATE, PERIOD = 5e6, 1 << 22
 Heard = namedtuple("Heard", ["lost", "errors", "notes", "report"])
 """`errors` are how many samples too late each chunk was placed, and `report` is the driver's."""
@@ -88,7 +86,7 @@ def test_two_antennas_are_tuned_started_together_and_stamped(decode, radio, tmp_
 def test_an_overflow_costs_its_own_samples_and_no_others(decode, radio):
     second, fourth = capture().frames[1], capture().frames[3]
     lose = fourth.start - 100 - (second.end - 300)
-    frames, told = decode(radio(clock=5, overflow=second.end - 300, lose=lose), *EVERY_FRAME)
+    frames, told = decode(radio(clock=5, overflow=second.end - 300, lose=lose), *TUNED)
     assert [frame["status"] for frame in frames] == ["ok", "truncated", "ok", "ok", "ok"]
     assert abs(frames[2]["start"] - fourth.start) <= 3
     assert f"{lose:,} samples" in told
@@ -96,7 +94,7 @@ def test_an_overflow_costs_its_own_samples_and_no_others(decode, radio):
 
 
 def test_without_timestamps_an_overflow_is_still_a_gap_and_its_size_an_estimate(decode, radio):
-    frames, told = decode(radio(overflow=capture().frames[1].end - 300, lose=1), *EVERY_FRAME)
+    frames, told = decode(radio(overflow=capture().frames[1].end - 300, lose=1), *TUNED)
     assert [frame["status"] for frame in frames] == ["ok", "truncated", "ok", "ok", "ok", "ok"]
     assert re.search(r"estimates.*lost at the input", told, re.DOTALL)
 
