@@ -101,7 +101,7 @@ class _Means:
         first, last = ((SERVICE_BITS + 8 * byte) // self._data_bits for byte in (start, stop - 1))
         totals = self._totals[first : last + 2]
         symbols = min(-(-8 * size // self._data_bits), len(totals) - 1)
-        return np.asarray(totals[symbols:] - totals[:-symbols]) / symbols
+        return np.asarray((totals[symbols:] - totals[:-symbols]) / symbols)
 
 
 def _missing(lane: Lane, psdu: bytes) -> Iterator[tuple[int, int, bool]]:
