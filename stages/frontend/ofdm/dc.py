@@ -48,12 +48,13 @@ def _fit(
 def fit_dc(samples: Complexes, tuning: Tuning, scale: int, size: int, ends: Counts, early: int) -> None:
     """As `refined_dc`, in place, with the start as a column of `samples`."""
     start, cfo, dc, gain = tuning
-    period, ramp = scale * _SHORT_PERIOD, simd.scratch((size // simd.WIDTH,), np.complex64)
+    period, step = scale * _SHORT_PERIOD, simd.phasor(-cfo * simd.WIDTH)
+    first_ramp = simd.phasors(simd.columns(_COUNTING, 0)[()] * -cfo)
     short_gain = long_gain = 0j
-    for n in range(len(ramp)):
-        ramp[n] = simd.phasors((simd.columns(_COUNTING, 0)[()] + n * simd.WIDTH) * -cfo)
-        long_gain += simd.total(ramp[n])
-        short_gain = long_gain if n * simd.WIDTH < period else short_gain
+    part = np.complex128(simd.total(first_ramp))
+    for n in range(0, size, simd.WIDTH):
+        long_gain, part = long_gain + part, part * step
+        short_gain = long_gain if n < period else short_gain
     windows = _SHORT_PERIODS + len(ends)
     for antenna in range(len(samples)):
         if gain[antenna] == 0:
@@ -66,10 +67,10 @@ def fit_dc(samples: Complexes, tuning: Tuning, scale: int, size: int, ends: Coun
                 first, length, response = scale * _SHORT_FIRST + window * period, period, short_gain
             else:
                 first, length, response = ends[window - _SHORT_PERIODS] - early - size, size, long_gain
-            sums = simd.filled(0j)
-            for n in range(length // simd.WIDTH):
-                x = simd.columns(samples, start + first + n * simd.WIDTH)[antenna]
-                sums += (x - dc[antenna]) * gain[antenna] * ramp[n]
+            sums, ramp = simd.filled(0j), first_ramp
+            for n in range(start + first, start + first + length, simd.WIDTH):
+                sums += (simd.columns(samples, n)[antenna] - dc[antenna]) * gain[antenna] * ramp
+                ramp *= step
             total = np.complex128(simd.total(sums))
             if not simd.squared(total) <= length**2:  # Louder than the whole frame: a glitch.
                 continue

@@ -36,7 +36,7 @@ _EARLY = 16
 _FIRST_WINDOW, _WINDOWS = 125, 4
 """Successive windows, of which two hold the periods, three samples early."""
 _LEVEL_SAMPLES = 256
-_NARROWBAND, _NARROWBAND_LAG = 0.75, 4
+_NARROW_CORRELATION, _NARROWBAND_LAG = 0.75, 4
 """A correlation over so many samples that no OFDM frame reaches. Over one sample, a deep fade does."""
 _CLUSTER = 8
 """Taps that hold most of an indoor channel's energy."""
@@ -50,7 +50,7 @@ _MIN_SWAPPED_REPETITION = 0.45
 UNMISTAKABLE = 0.6
 """A periodicity that neither noise nor data reach. From there on, the mirrored training is tried too."""
 
-LOCKED, UNLOCKED, MIRRORED = range(3)
+LOCKED, UNLOCKED, MIRRORED, NARROWBAND = range(4)
 """What `lock_at` makes of a candidate."""
 new_profile = simd.registers((ROWS,), np.float32, ROWS)
 _new_matches = simd.registers((_WINDOWS - 1,), np.complex64, ROWS)
@@ -126,7 +126,7 @@ def lock_at(samples: Complexes, candidate: Candidate, dc: Complexes, gain: Float
     position, periodicity, cfo, cfo_beside_tone = candidate
     live, diversity = _level(samples, position + LEGACY_FFT, _LEVEL_SAMPLES, dc, gain)
     if periodicity * math.sqrt(diversity) < 0.85 * THRESHOLD:
-        return UNLOCKED, position, cfo
+        return UNLOCKED if diversity else NARROWBAND, position, cfo
     significance = math.sqrt(diversity) / live
     for is_due, trial, training, least, verdict in (
         (True, cfo, _TRAINING, _MIN_REPETITION / significance, LOCKED),
@@ -216,10 +216,9 @@ def _level(samples: Complexes, first: int, count: int, dc: Complexes, gain: Floa
             continue
         gain[antenna] = min(math.sqrt(count / varying), 1e37)
         live, coupling = live + 1, coupling + 1
-        wide |= simd.squared(lagged - simd.squared(total) / count) < (_NARROWBAND * varying) ** 2
+        wide |= simd.squared(lagged) < (_NARROW_CORRELATION * varying) ** 2
         for other in range(antenna):
-            product = _moments(row, samples[other, first:], count)[2]
-            product = (product - total * dc[other].conjugate()) * gain[antenna] * gain[other]
+            product = _moments(row, samples[other, first:], count)[2] * gain[antenna] * gain[other]
             # The power 1.5 discounts the little that a weak preamble has in common across antennas.
             coupling += 2 * min(simd.squared(product) / count**2, 1.0) ** 1.5
     return live, live * live / coupling if wide else 0.0
@@ -227,16 +226,17 @@ def _level(samples: Complexes, first: int, count: int, dc: Complexes, gain: Floa
 
 @simd.inlined
 def _moments(x: Complexes, y: Complexes, count: int) -> tuple[complex, float, complex]:
-    """The sums of x, |x|^2 and x conj(y) over a multiple of eight samples, in double precision."""
-    real = imag = squares = along = across = simd.widened(eight_of(0.0))
+    """The sums of x, of |x|^2, and of x conj(y) with their means out. `count` is a multiple of eight."""
+    real = imag = other_real = other_imag = squares = along = across = simd.widened(eight_of(0.0))
     for n in range(0, count, ROWS):
         first, second = eight(x, n)[()], eight(y, n)[()]
         a, b = simd.widened(first.real), simd.widened(first.imag)
         c, d = simd.widened(second.real), simd.widened(second.imag)
-        real, imag, squares = real + a, imag + b, squares + (a * a + b * b)
-        along, across = along + (a * c + b * d), across + (b * c - a * d)
+        real, imag, other_real, other_imag = real + a, imag + b, other_real + c, other_imag + d
+        squares, along, across = squares + a * a + b * b, along + a * c + b * d, across + b * c - a * d
     total = complex(simd.total(real), simd.total(imag))
-    return total, simd.total(squares), complex(simd.total(along), simd.total(across))
+    of_means = total * complex(simd.total(other_real), -simd.total(other_imag)) * (1 / count)
+    return total, simd.total(squares), complex(simd.total(along), simd.total(across)) - of_means
 
 
 @simd.subroutine
