@@ -31,6 +31,7 @@ from streamrx.stages.first_pass.reception import (
 from streamrx.stages.first_pass.tables import MOST_STREAMS, Fields, Modes, Pilots, Tables, examples, tables
 from streamrx.stages.first_pass.tables import facts_of as facts_of
 from streamrx.stages.first_pass.tracking import drift
+from streamrx.stages.frontend.finder import SAME_PREAMBLE
 from streamrx.stages.frontend.fourier import ROWS, eight
 from streamrx.stages.frontend.history import MARGIN, History
 from streamrx.stages.frontend.search import detection, timing
@@ -43,8 +44,8 @@ MOST_ANTENNAS = ANTENNAS
 
 _SHORTFALL = 8
 """What the last symbol of a stream may lack and still be worth decoding."""
-_SAME_PREAMBLE, _SAME_BURST = 100, 200
-"""Starts and suspects that lie closer than this are taken for one."""
+_SAME_BURST = 2 * SAME_PREAMBLE
+"""A suspect that lies closer than this to a start, or to another suspect, is the same burst."""
 _OVERLAP = 2 * BLOCK
 """How much a frame may seem to begin before the one before it has ended."""
 _UNSETTLED = timing.FURTHEST + BLOCK // 2
@@ -234,7 +235,8 @@ def _read(
 
     position = max(state.searched - _UNSETTLED, state.floor)
     if state.suspect != _NOWHERE and (is_last or state.suspect + _SAME_BURST <= position):
-        _doubt(state, min(state.suspect, end - 1), doubts)
+        if state.suspect < end - BLOCK:  # Else it is the step from the receiver's DC to the zeros.
+            _doubt(state, state.suspect, doubts)
         state.suspect = _NOWHERE
     filled = state.frames, state.mpdus, state.data, state.doubts
     state.frames = state.mpdus = state.data = state.doubts = 0
@@ -282,7 +284,7 @@ def _synchronise(stream: Stream, state: Any, candidate: Candidate, doubts: Count
     in_columns = Candidate(position - stream.origin, periodicity, cfo, cfo_beside_tone)
     verdict, column, frame.cfo = timing.lock_at(stream.samples, in_columns, frame.dc, frame.gain)
     frame.start, frame.live = stream.origin + column, 0
-    if verdict != timing.LOCKED and periodicity > timing.UNMISTAKABLE:
+    if verdict in (timing.UNLOCKED, timing.MIRRORED) and periodicity > timing.UNMISTAKABLE:
         _suspect(state, position, doubts)
     if verdict != timing.LOCKED or frame.start < state.floor:
         return SEARCHING
@@ -344,5 +346,5 @@ def _finish(known: Tables, state: Any, work: Any, outputs: _Outputs, last: int) 
         skipped = state.floor - detection.RISE_LEAD - state.searched
         state.searched += max(skipped, 0) // BLOCK * BLOCK
     else:
-        state.floor, state.last_failure = frame.start + _SAME_PREAMBLE, frame.start
+        state.floor, state.last_failure = frame.start + SAME_PREAMBLE, frame.start
     return SEARCHING
