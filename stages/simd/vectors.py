@@ -328,6 +328,17 @@ def total(typing: Any, vector: Any) -> Any:
 
 
 @_intrinsic
+def as_bytes(typing: Any, vector: Any) -> Any:
+    """A real vector's memory, as uint8."""
+    result = VectorType(types.uint8, vector.width * vector.element.bitwidth // 8)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], result.llvm)
+
+    return result(vector), emit
+
+
+@_intrinsic
 def widened(typing: Any, vector: Any) -> Any:
     """A float32 vector as float64."""
     result = VectorType(types.float64, vector.width)
