@@ -10,7 +10,7 @@ from streamrx.stages.first_pass.psdu import SOFT_LIMIT, SOFT_SCALE
 from streamrx.stages.first_pass.reception import Stream
 from streamrx.stages.first_pass.tables import MOST_BITS, MOST_STREAMS
 from streamrx.stages.first_pass.tracking import set_turns, start_loops, take_spectra
-from streamrx.stages.frontend.fourier import ROWS, eight, eight_of, new_rows
+from streamrx.stages.frontend.fourier import ROWS, eight_of, new_rows
 from streamrx.stages.phy.ofdm import LEGACY_FFT
 
 _SUREST = float(SOFT_LIMIT)
@@ -21,6 +21,15 @@ _ROUNDER = 1.5 * 2**23
 _MOST_SMOOTHING = 2 / 3
 """It makes the plain mean of three tones."""
 
+DEPTH = 4
+"""So many symbols' soft bits share a 32-bit word, a byte each, and go into code order together."""
+
+_words, _octets = simd.viewer(DEPTH * ROWS, dtype=np.uint8), simd.viewer(ROWS, dtype=np.uint8)
+_pushed = simd.shuffler(
+    n + 1 if (n + 1) % DEPTH else DEPTH * (ROWS + n // DEPTH) for n in range(DEPTH * ROWS)
+)
+_by_symbol = simd.shuffler(np.arange(DEPTH * ROWS).reshape(ROWS, DEPTH).T.flat)
+_oldest, _older, _old, _latest = (simd.shuffler(range(n, n + ROWS)) for n in range(0, DEPTH * ROWS, ROWS))
 _from_below, _from_above = simd.shuffler(range(ROWS - 1, 2 * ROWS - 1)), simd.shuffler(range(1, ROWS + 1))
 
 
@@ -142,8 +151,8 @@ def equalise(frame: Any, streams: int, end: int, early: int) -> None:
 
 
 @simd.subroutine
-def demap(frame: Any, mode: Any, work: Any, first: int) -> None:
-    """Write the `points`' soft bits in code order, from `work.soft[first]` on, and a few stray ones after.
+def demap(frame: Any, mode: Any) -> None:
+    """Add the `points`' soft bits to the `recent` ones.
 
     Each bit's LLR is taken to grow evenly with the distance from its nearest boundary.
     """
@@ -155,15 +164,29 @@ def demap(frame: Any, mode: Any, work: Any, first: int) -> None:
             z, boundary = points[column, row] * scale, snrs[column, row] * outermost
             i, q, place = z.real, z.imag, column * MOST_BITS * LEGACY_FFT + row * ROWS
             for bit in range(depth):
-                eight(frame.soft, place + bit * LEGACY_FFT)[()] = _rounded(i)
-                eight(frame.soft, place + (depth + bit) * LEGACY_FFT)[()] = _rounded(q)
+                _push(frame, place + bit * LEGACY_FFT, i)
+                _push(frame, place + (depth + bit) * LEGACY_FFT, q)
                 i, q, boundary = boundary - simd.magnitude(i), boundary - simd.magnitude(q), boundary * 0.5
-    for group in range(0, mode.code.width, ROWS):
-        for n in range(ROWS):
-            value = np.float32(frame.soft[mode.order[np.uint64(group + n)]])
-            work.soft[np.uint64(first + group + n)] = value.view(np.int32)
 
 
 @simd.inlined
-def _rounded(llr: simd.Vector) -> simd.Vector:
-    return min(max(llr, -SOFT_LIMIT), SOFT_LIMIT) + _ROUNDER
+def _push(frame: Any, place: int, llr: simd.Vector) -> None:
+    words, rounded = _words(frame.recent, place), min(max(llr, -SOFT_LIMIT), SOFT_LIMIT) + _ROUNDER
+    words[()] = _pushed(words[()], simd.as_bytes(rounded))
+
+
+@simd.subroutine
+def deliver(frame: Any, mode: Any, work: Any, symbol: int) -> None:
+    """Put the `recent` soft bits in their places in `work.soft`. The latest are this symbol's."""
+    width = mode.code.width
+    for group in range(0, width, ROWS):
+        for n in range(group, group + ROWS):
+            frame.ordered[np.uint64(n)] = frame.recent[mode.order[np.uint64(n)]]
+    # Backwards, since a last group that is not full runs over into the next symbol.
+    for group in range((width - 1) // ROWS * ROWS, -1, -ROWS):
+        words = _words(frame.ordered, group)[()]
+        rows, place = simd.unmerged(_by_symbol(words, words)), symbol * width + group
+        parts = _latest(rows, rows), _old(rows, rows), _older(rows, rows), _oldest(rows, rows)
+        for age in range(DEPTH):
+            if age <= symbol:
+                _octets(work.soft, place - age * width)[()] = parts[age]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from streamrx.stages import simd
-from streamrx.stages.first_pass.equaliser import demap, equalise, train
+from streamrx.stages.first_pass.equaliser import DEPTH, deliver, demap, equalise, train
 from streamrx.stages.first_pass.gate import information
 from streamrx.stages.first_pass.reception import AT_END, AT_TRAINING, DOUBTFUL, IN_DATA, Stream, tuning_of
 from streamrx.stages.first_pass.tables import Tables
@@ -81,7 +81,9 @@ def read_data(stream: Stream, tables: Tables, frame: Any, work: Any) -> int:
         if frame.absence == _GONE:
             return DOUBTFUL
         equalise(frame, mode.streams, end, early)
-        demap(frame, mode, work, symbol * mode.code.width)
+        demap(frame, mode)
+        if (symbol + 1) % DEPTH == 0 or symbol + 1 == frame.symbols:
+            deliver(frame, mode, work, symbol)
         pilots = pilots + 1 if pilots + 1 < mode.pilot_period else 0
     return AT_END
 

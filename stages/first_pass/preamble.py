@@ -7,7 +7,7 @@ import numpy as np
 
 from streamrx.stages import simd
 from streamrx.stages.codes.base import capacity
-from streamrx.stages.first_pass.equaliser import demap, equalise, train
+from streamrx.stages.first_pass.equaliser import deliver, demap, equalise, train
 from streamrx.stages.first_pass.payload import await_training
 from streamrx.stages.first_pass.psdu import decode_signal, fits, symbol_count
 from streamrx.stages.first_pass.reception import AT_L_SIG, AT_LATER_FIELD, DOUBTFUL, Stream, tuning_of
@@ -118,7 +118,8 @@ def _take_signal_symbol(stream: Stream, tables: Tables, frame: Any, work: Any, n
     turn = simd.phasor(before - frame.phase.value - is_rotated * math.pi / 2)
     for row in range(ROWS):
         points[0, row] *= turn
-    demap(frame, mode, work, number * _SOFT_BITS)
+    demap(frame, mode)
+    deliver(frame, mode, work, number)
     _add_misfit(frame, mode, turn)
     return is_rotated
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes
-from streamrx.stages.first_pass.tables import MOST_STREAMS, PILOTS, PUNCTURED
+from streamrx.stages.first_pass.tables import MOST_STREAMS, PILOTS, PUNCTURED, WIDEST
 from streamrx.stages.frontend.fourier import ROWS
 from streamrx.stages.frontend.history import Tuning
 
@@ -42,7 +42,8 @@ FRAME = np.dtype(
         ("turns", np.complex64, _BINS),  # What takes the track out of the latest spectra
         ("points", np.complex64, (MOST_STREAMS, *_BINS)),  # The latest symbol's, times `snrs`
         ("snrs", np.float32, (MOST_STREAMS, *_BINS)),  # After the equaliser; zero but on the data tones
-        ("soft", np.float32, PUNCTURED + simd.WIDTH),  # See `demap`.
+        ("recent", np.uint32, PUNCTURED + simd.WIDTH),  # The last few symbols' soft bits: see `demap`.
+        ("ordered", np.uint32, WIDEST),  # The same in code order
         ("stage", np.int64),
         ("awaited", np.int64),
         # Tuning

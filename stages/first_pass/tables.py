@@ -29,11 +29,12 @@ SIGNAL_BITS = legacy_format(SIG_RATE).data_bits
 """In one symbol of a signal field."""
 PUNCTURED = MOST_STREAMS * MOST_BITS * LEGACY_FFT
 """A symbol's soft bits lie in (streams, bits, bins), and this place after them holds a zero."""
+WIDEST = 2 * PUNCTURED
+"""Room for them in code order."""
 L_SIG = SIGNAL_MODE = 0
 """The row of L-SIG among the fields, and that of the mode in which all signal fields are sent."""
 
 _TRAINING_SYMBOLS = 2
-_WIDEST = 2 * MOST_STREAMS * MOST_BITS * LEGACY_FFT
 _BINS = ROWS, ROWS
 _MASKS = "mode", "length", "one_symbol_fewer", "added_symbol", "aggregation", "one_user"
 
@@ -75,7 +76,7 @@ MODE = np.dtype(
         ("training", np.float32, (_TRAINING_SYMBOLS, MOST_STREAMS, *_BINS)),
         ("is_data", np.float32, _BINS),
         ("has_neighbours", np.float32, _BINS),  # Whether each stream's channel shows here and on both sides
-        ("order", np.uint16, _WIDEST),  # Where each of the code's soft bits is found
+        ("order", np.uint16, WIDEST),  # Where each of the code's soft bits is found
     ],
     align=True,
 )
