@@ -32,7 +32,7 @@ _GONE = 12.0
 """The shortfall at which the pilots are taken to have gone."""
 _QUIET = 0.3
 """A share of the signal's usual power."""
-_SUNK, _NEAR_NOISE = 0.5, 2.0
+_RAISED, _NEAR_NOISE = 1.2, 2.0
 """Factors of power."""
 _POWER_MEMORY = 16
 _SFO_DEVIATION = 25e-6
@@ -228,13 +228,8 @@ def _follow(
             points, scale = received[symbol, a], noise_scale[symbol, a]
             power = _take_tones(antennas[a], spectra[n, a], data_tones, data_turns, noise[a], points)
             is_deaf, differs = _rate_tones(antennas[a], power, is_gone, noise[a], profile[a], points, scale)
-            if (
-                track.has_gone
-                and antennas[a].factor != 0
-                and _is_raised_noise(antennas[a], power, motion.gain)
-            ):
-                for i in range(len(scale)):
-                    scale[i], differs = max(scale[i], power), True
+            if track.has_gone:
+                differs |= _mark_raised_noise(antennas[a], power, data_turns[0], scale)
             is_silent, is_scaled = is_silent and is_deaf, is_scaled or differs
         is_held = measured.is_clean and track.shortfall == 0
         verdicts[symbol] = SILENT if is_silent else HELD if is_held else DOUBTFUL
@@ -312,10 +307,17 @@ def _take_tones(
 
 
 @simd.inlined
-def _is_raised_noise(antenna: Any, power: float, gain: float) -> bool:
-    """In a silence, `gain` and the steps sink until noise passes for the signal. `power` is after them."""
-    lowering = math.exp(2 * gain) * simd.squared(antenna.step) / simd.squared(antenna.factor)
-    return bool(lowering < _SUNK and 1 / _NEAR_NOISE < power * lowering < _NEAR_NOISE)
+def _mark_raised_noise(antenna: Any, power: float, turn: complex, scale: Floats) -> bool:
+    """Raise `scale`, and say so, if the loops' `turn` and the steps have raised the noise of a silence.
+
+    It would pass for the signal, since the pilots' residual lags behind. `power` is after them.
+    """
+    rise = simd.squared(turn * antenna.factor / antenna.step)
+    if not (rise > _RAISED and rise / _NEAR_NOISE < power < rise * _NEAR_NOISE):
+        return False
+    for i in range(len(scale)):
+        scale[i] = max(scale[i], rise)
+    return True
 
 
 @simd.inlined
