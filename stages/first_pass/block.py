@@ -78,7 +78,8 @@ _STATE = np.dtype(
         ("first", np.int64),  # Where the stream began
         ("searched", np.int64),  # The next block
         ("floor", np.int64),  # No further frame or doubt starts before this.
-        ("last_failure", np.int64),  # The start of the latest frame that was not sound
+        ("last_failure", np.int64),  # The start of the latest preamble that gave no sound frame
+        ("last_header", np.int64),  # The same among those whose signal fields were valid
         ("suspect", np.int64),  # A doubt, unless a preamble turns up close to it
         # How much of each output has been filled
         ("frames", np.int64),
@@ -146,7 +147,7 @@ class BlockPass:
         state["frame"]["antenna_count"], state["first"], state["suspect"] = self._antennas, position, _NOWHERE
         # Searching the zeros before the stream finds a frame that lacks its first samples.
         state["searched"], state["floor"] = position - 4 * BLOCK, position - MARGIN
-        state["last_failure"] = position - MARGIN
+        state["last_failure"] = state["last_header"] = position - MARGIN
         self.position = position
         """Every frame and doubt before this has been reported. The history must go back `MARGIN` further."""
         self.awaited: float = math.inf
@@ -220,6 +221,7 @@ def _read(
         elif frame.stage == DOUBTFUL or (is_last and frame.awaited > stream.end):
             _doubt(state, frame.start, doubts)
             frame.stage, state.last_failure = SEARCHING, frame.start
+            state.last_header = frame.start if frame.has_later_field else state.last_header
         elif frame.awaited > stream.end:
             break
         elif frame.stage == AT_L_SIG:
@@ -262,9 +264,8 @@ def _search(stream: Stream, state: Any, blocks: int, space: Doubles, found: Doub
     """Through so many blocks, or up to the first periodic candidate in them."""
     first = state.searched
     state.searched += blocks * BLOCK
-    for n in range(
-        detection.find_candidates(stream.samples, first - stream.origin, blocks, True, space, found)
-    ):
+    count = detection.find_candidates(stream.samples, first - stream.origin, blocks, True, space, found)
+    for n in range(count):
         candidate = Candidate(first + int(found[n, 0]), found[n, 1], found[n, 2], found[n, 3])
         if candidate.periodicity:
             state.searched = candidate.position + BLOCK // 2 + BLOCK
@@ -277,9 +278,8 @@ def _search(stream: Stream, state: Any, blocks: int, space: Doubles, found: Doub
 def _synchronise(stream: Stream, state: Any, candidate: Candidate, doubts: Counts) -> int:
     """Begin a frame, if the candidate is a new preamble."""
     frame, (position, periodicity, cfo, cfo_beside_tone) = state.frame, candidate
-    if position + timing.FURTHEST < state.floor or detection.is_later_short_training(
-        candidate, state.last_failure
-    ):
+    is_known = detection.is_later_short_training(candidate, state.last_header)
+    if is_known or position + timing.FURTHEST < state.floor:
         return SEARCHING
     in_columns = Candidate(position - stream.origin, periodicity, cfo, cfo_beside_tone)
     verdict, column, frame.cfo = timing.lock_at(stream.samples, in_columns, frame.dc, frame.gain)
@@ -324,10 +324,8 @@ def _finish(known: Tables, state: Any, work: Any, outputs: _Outputs, last: int) 
     count, is_sound = mac.list_mpdus(octets, aggregation, field.has_vht_framing, outputs.mpdus[state.mpdus :])
 
     start = frame.start + frame.delay
-    row.start, row.end = (
-        max(start, state.first),
-        min(start + end_of(mode, frame.symbols) - drift(frame), last),
-    )
+    row.start = max(start, state.first)
+    row.end = min(start + end_of(mode, frame.symbols) - drift(frame), last)
     row.mode, row.signal, row.length = frame.mode, frame.signal, frame.length
     row.snr_db = 10 * math.log10(max(frame.snr, _LOWEST_SNR))
     row.cfo_hz = (frame.cfo + frame.phase.rate) * SAMPLE_RATE / math.tau
@@ -346,5 +344,6 @@ def _finish(known: Tables, state: Any, work: Any, outputs: _Outputs, last: int) 
         skipped = state.floor - detection.RISE_LEAD - state.searched
         state.searched += max(skipped, 0) // BLOCK * BLOCK
     else:
-        state.floor, state.last_failure = frame.start + SAME_PREAMBLE, frame.start
+        state.floor = frame.start + SAME_PREAMBLE
+        state.last_failure = state.last_header = frame.start
     return SEARCHING

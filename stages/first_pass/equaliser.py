@@ -25,10 +25,11 @@ DEPTH = 4
 """So many symbols' soft bits share a 32-bit word, a byte each, and go into code order together."""
 
 _words, _octets = simd.viewer(DEPTH * ROWS, dtype=np.uint8), simd.viewer(ROWS, dtype=np.uint8)
+# Each word drops its lowest byte, and takes the lowest of its match in the second vector as its highest.
 _pushed = simd.shuffler(
     n + 1 if (n + 1) % DEPTH else DEPTH * (ROWS + n // DEPTH) for n in range(DEPTH * ROWS)
 )
-_by_symbol = simd.shuffler(np.arange(DEPTH * ROWS).reshape(ROWS, DEPTH).T.flat)
+_by_symbol = simd.shuffler(DEPTH * word + byte for byte in range(DEPTH) for word in range(ROWS))
 _oldest, _older, _old, _latest = (simd.shuffler(range(n, n + ROWS)) for n in range(0, DEPTH * ROWS, ROWS))
 _from_below, _from_above = simd.shuffler(range(ROWS - 1, 2 * ROWS - 1)), simd.shuffler(range(1, ROWS + 1))
 
@@ -57,15 +58,13 @@ def train(stream: Stream, frame: Any, mode: Any) -> None:
     power, error = eight_of(0.0), 0.0
     for number in range(frame.antenna_count):
         antenna = frame.antennas[number]
+        trained, smoothed = simd.in_place(antenna.trained), new_rows()
         for column in range(mode.streams):
-            smoothed = new_rows()
             error += _smooth(antenna, mode, column, smoothed) / frame.antenna_count
             simd.in_place(antenna.pilot_channel)[column] = simd.picked(smoothed, mode.pilot_bins)
             for row in range(ROWS):
                 simd.in_place(antenna.channel)[column, row] = smoothed[row]
-                power += (
-                    simd.power(simd.in_place(antenna.trained)[column, row]) * simd.in_place(mode.is_data)[row]
-                )
+                power += simd.power(trained[column, row]) * simd.in_place(mode.is_data)[row]
     frame.snr = simd.total(power) / (mode.tones * frame.live) - mode.streams / symbols
     _set_weights(frame, mode, 1 / (1 + error))
 
@@ -157,15 +156,15 @@ def demap(frame: Any, mode: Any) -> None:
     Each bit's LLR is taken to grow evenly with the distance from its nearest boundary.
     """
     points, snrs = simd.in_place(frame.points), simd.in_place(frame.snrs)
-    depth, scale = max(mode.bits // 2, 1), 4 * mode.half_spacing * frame.soft_scale
-    outermost = scale * mode.half_spacing * (1 << depth - 1)
+    axis_bits, scale = max(mode.bits // 2, 1), 4 * mode.half_spacing * frame.soft_scale
+    outermost = scale * mode.half_spacing * (1 << axis_bits - 1)
     for column in range(mode.streams):
         for row in range(ROWS):
             z, boundary = points[column, row] * scale, snrs[column, row] * outermost
             i, q, place = z.real, z.imag, column * MOST_BITS * LEGACY_FFT + row * ROWS
-            for bit in range(depth):
+            for bit in range(axis_bits):
                 _push(frame, place + bit * LEGACY_FFT, i)
-                _push(frame, place + (depth + bit) * LEGACY_FFT, q)
+                _push(frame, place + (axis_bits + bit) * LEGACY_FFT, q)
                 i, q, boundary = boundary - simd.magnitude(i), boundary - simd.magnitude(q), boundary * 0.5
 
 

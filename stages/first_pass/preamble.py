@@ -30,7 +30,7 @@ _REPEATED = 0.7
 
 @simd.inlined
 def await_l_sig(frame: Any) -> int:
-    frame.awaited = frame.start + SIG_ENDS[0] - EARLY
+    frame.awaited, frame.has_later_field = frame.start + SIG_ENDS[0] - EARLY, False
     return AT_L_SIG
 
 
@@ -154,7 +154,10 @@ def _parse(tables: Tables, row: int, word: int, frame: Any) -> bool:
     check = field.check_of_zeros
     for bit in range(field.checked_bits):
         check ^= field.check_of_bit[bit] * (word >> bit & 1)
-    if word & field.check_mask != check or 0 < word & field.one_user < field.one_user:
+    if word & field.check_mask != check:
+        return False
+    frame.has_later_field = row != L_SIG
+    if 0 < word & field.one_user < field.one_user:
         return False
     for number in range(field.first_mode, field.first_mode + field.modes):
         mode = tables.modes[number]

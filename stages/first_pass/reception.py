@@ -57,6 +57,7 @@ FRAME = np.dtype(
         ("antenna_count", np.int64),
         ("live", np.int64),  # How many are not constant
         # The signal fields
+        ("has_later_field", np.bool_),  # Whether one after L-SIG has passed its check
         ("mode", np.int64),
         ("signal", np.int64),
         ("length", np.int64),

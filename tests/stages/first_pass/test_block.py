@@ -325,6 +325,12 @@ def test_two_streams_are_a_doubt_if_an_antenna_is_dead():
     assert (len(result.doubts), result.sound) == (1, [ACK[1]])
 
 
+def test_a_faint_frame_right_after_a_broken_l_sig_is_not_taken_for_its_second_short_training():
+    samples, psdu = made(legacy_format(6), 14)
+    result = run(noisy(scene(300, DOUBTFUL["wrong parity"](), 100, samples, 100), 2))
+    assert (len(result.doubts), result.sound) == (1, [psdu])
+
+
 @pytest.mark.parametrize("kept", [200, 380, 500, 700, 900, 2000])
 def test_a_frame_that_the_stream_cuts_off_is_a_doubt(kept):
     result = run(noisy(scene(300, made(ht_format(1), 300)[0][:, :kept]), 30))
