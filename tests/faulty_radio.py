@@ -69,6 +69,6 @@ class _Recorder:
 def conditioned(samples, **options):
     """The samples as the search for frames gets them."""
     acquisition = Acquisition(len(samples), **options)
-    recorder = acquisition._front_end = _Recorder()
+    recorder = acquisition.front_end = _Recorder()
     acquisition.push(np.asarray(samples, np.complex64))
     return np.concatenate(recorder.pieces, axis=1)
