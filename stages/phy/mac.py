@@ -74,7 +74,9 @@ def padded(ampdu: bytes, length: int) -> bytes:
 def read_psdu(psdu: bytes, aggregation: bool, vht: bool) -> tuple[bytes, tuple[Mpdu, ...], bool]:
     """The PSDU, `rescrambled` if need be, and what `find_mpdus` makes of that."""
     mpdus, is_sound = find_mpdus(psdu, aggregation, vht)
-    if aggregation and not any(mpdu.fcs_ok for mpdu in mpdus) and (other := rescrambled(psdu, vht)) != psdu:
+    # No delimiter outlives a wrong scrambler state, so one at the very start vouches for the state.
+    is_vouched = any(mpdu.fcs_ok or mpdu.offset == DELIMITER_BYTES for mpdu in mpdus)
+    if aggregation and not is_vouched and (other := rescrambled(psdu, vht)) != psdu:
         return other, *find_mpdus(other, aggregation, vht)
     return psdu, mpdus, is_sound
 
