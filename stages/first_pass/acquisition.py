@@ -1,6 +1,5 @@
 """From a radio's samples to frames that the block pass has decoded, and to bursts where it has not."""
 
-import math
 from dataclasses import replace
 
 from streamrx.stages.first_pass.found import Found, Handed
@@ -39,15 +38,22 @@ class BlockAcquisition(Acquiring[Found]):
         return self.hand_over.has_work
 
     @property
+    def margin(self) -> float:
+        return self.hand_over.margin
+
+    @property
     def shed(self) -> Shed:
         return self.hand_over.shed
 
     def work(self, is_likeliest_first: bool) -> list[Found]:
         return self._placed(self.hand_over.work(is_likeliest_first))
 
-    def give_up(self, position: float = math.inf, spares_doubts: bool = False) -> list[Found]:
+    def give_up(self, position: int, spares_doubts: bool) -> list[Found]:
         own, given = next((each for each in reversed(self._origins) if each[1] <= position), self._origins[0])
         return self._placed(self.hand_over.give_up(own + (position - given) / self._ratio, spares_doubts))
+
+    def abandon(self) -> list[Found]:
+        return self._placed(self.hand_over.abandon())
 
     def _placed(self, found: list[Found]) -> list[Found]:
         return found if self._is_in_place else list(map(self._placed_one, found))

@@ -26,6 +26,10 @@ class Rows:
         return cls(findings, first, findings.frames[first:stop])
 
     def starting_in(self, starts: range) -> "Rows":
+        if not len(self.table) or (
+            self.table["start"].item(0) in starts and self.table["start"].item(-1) in starts
+        ):
+            return self
         first, stop = self.table["start"].searchsorted([starts.start, starts.stop]).tolist()
         return replace(self, first=self.first + first, table=self.table[first:stop])
 

@@ -142,6 +142,11 @@ class Acquiring(ABC, Generic[Found]):
         return False
 
     @property
+    def margin(self) -> float:
+        """How likely the next step is to gain a frame, in the terms of the gate on retries."""
+        return -math.inf
+
+    @property
     def shed(self) -> Shed:
         return Shed()
 
@@ -149,8 +154,12 @@ class Acquiring(ABC, Generic[Found]):
         """Take one step with what was put off."""
         return []
 
-    def give_up(self, position: float = math.inf, spares_doubts: bool = False) -> list[Found]:
+    def give_up(self, position: int, spares_doubts: bool) -> list[Found]:
         """Drop what was put off, if it holds up frames that had come by that position."""
+        return []
+
+    def abandon(self) -> list[Found]:
+        """Drop all that was put off."""
         return []
 
     def _deliver(self, samples: Complexes) -> list[Found]:

@@ -62,7 +62,6 @@ class Jump(NamedTuple):
     """Where the samples go on. Those well before `starts` are only the frame's background."""
     starts: range
     """Where the frame may start."""
-    is_counted: bool
     onsets: Counts
     """Those near the frame, from an `InterferenceWatch` that has seen the whole stream."""
     last_end: int
@@ -285,14 +284,14 @@ class FrameFinder:
         self._nuller = StandingNuller(self._history)
         self._latest: FrameReader | None = None
 
-    def jump(self, jump: Jump) -> None:
+    def jump(self, jump: Jump, is_counted: bool) -> None:
         """As `restart`, but what is open is dropped, and what has been learnt of the air is kept."""
         self._tasks, self._being_viewed = _Tasks(), []
         self._queue.clear()
         self._begin_at(jump.position)
         self._nuller.jump(jump.onsets, jump.last_end)
         self._latest = self._latest if self._latest and self._latest.burst else None
-        self._since, self._counted = jump.starts.start, jump.starts if jump.is_counted else range(0)
+        self._since, self._counted = jump.starts.start, jump.starts if is_counted else range(0)
         self._searched += max(self._since - _MISPLACED - self._searched, 0) // BLOCK * BLOCK
 
     def is_past(self, position: int) -> bool:

@@ -130,10 +130,10 @@ class FrontEnd:
         """
         self._finder.revise(samples, age)
 
-    def jump(self, jump: Jump) -> None:
+    def jump(self, jump: Jump, is_counted: bool) -> None:
         """As `FrameFinder.jump`. This and `is_past` are for one subchannel, until it `is_parted`."""
         assert self._one_radio
-        self._one_radio.jump(jump)
+        self._one_radio.jump(jump, is_counted)
 
     def is_past(self, position: int) -> bool:
         assert self._one_radio

@@ -1,5 +1,7 @@
 """When retries may run, under triage of a source that cannot wait."""
 
+import math
+
 import trio
 
 from streamrx.runtime.reader import Reader
@@ -18,6 +20,8 @@ class Budget:
 
     def __init__(self, source: Source, reader: Reader, is_triage: bool) -> None:
         self._source, self._reader, self._is_triage = source, reader, is_triage
+        self._claims: list[float] = []
+        """The margins of those that ask for time."""
         self._waiting = trio.lowlevel.ParkingLot()
 
     @property
@@ -30,11 +34,24 @@ class Budget:
         """Whether samples are waiting. For any thread."""
         return self.is_tight and (self._reader.has_backlog or self._source.backlog() > CHUNK_SAMPLES)
 
-    async def spare_time(self) -> None:
-        """Let other tasks have a turn, and go on once the first pass has nothing to do."""
-        await trio.lowlevel.checkpoint()
-        while self.is_spent:
-            await self._waiting.park()
+    @property
+    def is_claimed(self) -> bool:
+        """Whether the pipeline, which comes last, must wait."""
+        return self.is_spent or max(self._claims, default=-math.inf) > -math.inf
+
+    async def spare_time(self, margin: float = -math.inf) -> None:
+        """Let other tasks have a turn. Go on once no sample waits, nor a frame with more margin."""
+        if not self.is_tight:
+            await trio.lowlevel.checkpoint()
+            return
+        self._claims.append(margin)
+        try:
+            await trio.lowlevel.checkpoint()
+            while self.is_spent or margin < max(self._claims):
+                await self._waiting.park()
+        finally:
+            self._claims.remove(margin)
+            self.review()
 
     def review(self) -> None:
         """Call it whenever the backlog may have gone."""

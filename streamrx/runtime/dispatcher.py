@@ -192,7 +192,9 @@ class Dispatcher(Attempt):
     @property
     def expects_progress(self) -> bool:
         """Whether the pipeline holds a batch that is not just waiting for the input, or for spare time."""
-        return not self._budget.is_spent and any(flight.ready == math.inf for flight in self._flying.values())
+        return not self._budget.is_claimed and any(
+            flight.ready == math.inf for flight in self._flying.values()
+        )
 
     def takes(self, task: Task) -> bool:
         return task.prospect.is_worth_iterating

@@ -102,11 +102,12 @@ class Intake:
                 for found in self.acquisition.give_up(position, spares_doubts=not self.budget.is_spent):
                     self._enter(found)
                 self._ledger.expire(overdue_ns)
+                self._looker.unpark()
             self.budget.review()
 
     def break_off(self) -> None:
         """Enter the frames that only wait for a look at an earlier one."""
-        for found in self.acquisition.give_up():
+        for found in self.acquisition.abandon():
             self._enter(found)
 
     async def _wait_for_room(self, dispatcher: Dispatcher, allowance: int = 1) -> None:
@@ -141,11 +142,11 @@ class Intake:
 
     async def _look_in_spare_time(self, dispatcher: Dispatcher) -> None:
         while True:
-            await self.budget.spare_time()
-            if self.budget.is_tight and self.acquisition.has_work:
-                await self._admit(self.acquisition.work(is_likeliest_first=True), dispatcher)
-            else:
+            while not (self.budget.is_tight and self.acquisition.has_work):
                 await self._looker.park()
+            await self.budget.spare_time(self.acquisition.margin)
+            if self.acquisition.has_work:
+                await self._admit(self.acquisition.work(is_likeliest_first=True), dispatcher)
 
     def _follow_arriving(self, dispatcher: Dispatcher) -> None:
         """A receiver that is behind its input gains nothing by this, and does better with whole frames."""

@@ -50,7 +50,6 @@ class ShortChain(Attempt):
 
     async def run(self) -> None:
         while True:
-            await self._budget.spare_time()
             if not self._tasks:
                 await self._sleeper.park()
                 continue
@@ -71,11 +70,12 @@ class ShortChain(Attempt):
     async def _outcome(self, task: Task) -> Outcome | None:
         """None if the task is withdrawn meanwhile."""
         steps = iterate_briefly(task.lane, task.wants.csi, task.earlier.psdu if task.earlier else b"")
-        while task.index in self._tasks:
+        while True:
+            await self._budget.spare_time(task.prospect.margin)
+            if task.index not in self._tasks:
+                return None
             try:
                 next(steps)
             except StopIteration as end:
                 outcome: Outcome = end.value
                 return outcome
-            await self._budget.spare_time()
-        return None

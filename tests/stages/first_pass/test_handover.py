@@ -65,8 +65,9 @@ def test_it_finds_the_frames_that_the_full_front_end_does():
 def test_a_look_that_is_given_up_leaves_the_block_passes_frame():
     acquisition = BlockAcquisition(1, 20e6, 0.0, False, False)
     early = acquisition.push(air(1)) + acquisition.finish()
-    assert acquisition.give_up(-1) == []
-    frames = list(described(early + acquisition.give_up()))
+    assert acquisition.give_up(-1, spares_doubts=False) == []
+    late = acquisition.give_up(SAMPLES, spares_doubts=False)
+    frames = list(described(early + late + acquisition.abandon()))
     assert {kind for *_, kind in frames} == {"row"}
     assert acquisition.shed.retries >= 3
     assert len(outcome(1)[0]) - acquisition.shed.bursts <= len(frames) == acquisition.statistics.headers

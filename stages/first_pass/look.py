@@ -1,0 +1,95 @@
+"""A look: the full front end jumps to the samples just before a frame, and reads that frame alone."""
+
+import math
+from collections import deque
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from streamrx.stages.arrays import Complexes
+from streamrx.stages.burst import Burst
+from streamrx.stages.first_pass.found import Found, Handed, Rows
+from streamrx.stages.frontend.finder import SAME_PREAMBLE, Jump
+from streamrx.stages.frontend.front_end import FrontEnd
+from streamrx.stages.reasons import Cause
+
+_SHORT_STEP, _LONG_STEP = 1 << 8, 1 << 13
+"""Samples that are read in one go: until a frame's end is known, and at most. The block pass may be waiting."""
+
+
+@dataclass(eq=False)
+class Stretch:
+    """The samples between two gaps, as far as a look may still need them."""
+
+    first: int
+    end: int
+    pieces: deque[tuple[int, Complexes]] = field(default_factory=deque)
+    """Each with its first position."""
+    cause: Cause | None = None
+    """Why it has ended."""
+    following: "Stretch | None" = None
+
+    def add(self, samples: Complexes) -> None:
+        self.pieces.append((self.end, samples))
+        self.end += samples.shape[1]
+
+    def between(self, first: int, stop: int) -> Complexes:
+        parts = [
+            samples[:, max(first - at, 0) : stop - at]
+            for at, samples in self.pieces
+            if first - samples.shape[1] < at < stop
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+    def forget_before(self, position: float) -> None:
+        while len(self.pieces) > 1 and self.pieces[1][0] <= position:
+            self.pieces.popleft()
+
+
+class Look:
+    """At a doubt or an onset, or at the frame that the block pass has in this `row`."""
+
+    def __init__(self, stretch: Stretch, jump: Jump, row: Rows | None) -> None:
+        self.stretch, self.jump, self.row = stretch, jump, row
+        self.bursts: list[Burst] = []
+        """All that the front end has given since the jump."""
+        self.margin = float(row.table["margin"][0]) if row else math.inf
+        """The higher, the sooner it gets its turn. A frame that has had no pass at all comes first."""
+
+    @property
+    def is_retry(self) -> bool:
+        return self.row is not None and not self.row.table["is_sound"][0]
+
+    def can_go_on(self, front_end: FrontEnd) -> bool:
+        return front_end.end < self.stretch.end or self.stretch.cause is not None
+
+    def read_on(self, front_end: FrontEnd) -> None:
+        """One step, with the front end that has made the jump."""
+        first, stretch = front_end.end, self.stretch
+        if first == stretch.end:
+            assert stretch.cause
+            self.bursts += front_end.break_off(stretch.cause)
+            return
+        stop = max(self.jump.starts.stop, int(self.row.table["end"][0]) if self.row else 0)
+        if stop <= first:
+            stop = first + (max(int(front_end.awaited), 1) if front_end.awaited < math.inf else _SHORT_STEP)
+        self.bursts += front_end.push(stretch.between(first, min(stop, stretch.end, first + _LONG_STEP)))
+
+    def result(self, front_end: FrontEnd) -> list[Found] | None:
+        """None while the look must go on."""
+        own = [burst for burst in self.bursts if burst.start in self.jump.starts]
+        if not self.row:
+            return [*map(Handed, own[:1])] if own or front_end.is_past(self.jump.starts.stop) else None
+        (frame,), findings = self.row.table, self.row.findings
+        earlier = [Handed(burst) for burst in own if burst.start <= frame["start"] - SAME_PREAMBLE]
+        same = own[len(earlier) :][:1]
+        if not (same or front_end.is_past(self.jump.starts.stop)):
+            return None
+        if frame["is_sound"]:
+            return [self.row]
+        if not findings.mpdus[frame["first_mpdu"] :][: frame["mpdu_count"], 2].any():
+            return [*earlier, *map(Handed, same)]
+        # Some of its MPDUs are right already, whatever the front end makes of it.
+        if [lane.user.length for burst in same for lane in burst.lanes] != [frame["length"]]:
+            return [*earlier, self.row]
+        return [*earlier, Handed(same[0], findings.data[frame["psdu"] :][: frame["length"]])]

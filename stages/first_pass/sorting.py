@@ -1,0 +1,166 @@
+"""What the block pass leaves for the full front end: its failures, its doubts, and some of its sound frames.
+
+The front end no longer sees most frames, so it must learn of the air in other ways. One watch for interferers
+runs here, over the whole stream. And now and then a sound frame gets a look, to check that the antennas still
+belong together.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrx.stages.arrays import Complexes, Counts
+from streamrx.stages.first_pass.block import BlockPass, Findings
+from streamrx.stages.first_pass.found import Rows
+from streamrx.stages.first_pass.look import Look, Stretch
+from streamrx.stages.frontend.finder import SAME_PREAMBLE, Jump
+from streamrx.stages.frontend.history import MARGIN, PIECE, History
+from streamrx.stages.frontend.nulling.watch import STEP, InterferenceWatch
+from streamrx.stages.frontend.search.detection import BLOCK
+from streamrx.stages.phy.ofdm import LONGEST_FRAME
+from streamrx.stages.reasons import Cause
+
+_REACH = 256
+"""How far from a *suspect*, which is a doubt or an onset, its frame may start."""
+_LEAD = 2048
+"""Samples before a frame that a look begins with. A filter against an interferer is learnt from them."""
+_GRID = 4 * BLOCK
+"""Looks begin on it, so that they search the same blocks as one front end would."""
+_BLOCK_SAMPLES = 4 * PIECE
+_SHOWN_AT_FIRST, _SHOW_EVERY = 32, 256
+"""Which sound frames get a look, if there are several antennas."""
+
+
+class Sorter:
+    """Runs the block pass from `position` on, and gives rows that are final and looks, in the air's order.
+
+    No two looks are for the same starts. Where blocks end changes nothing.
+    """
+
+    def __init__(self, antennas: int, with_csi: bool, position: int) -> None:
+        self._antennas, self._block_pass = antennas, BlockPass(antennas, with_csi)
+        self._history = History(antennas, longest=LONGEST_FRAME + 2 * _BLOCK_SAMPLES)
+        self._frames = 0
+        self._begin(position)
+
+    @property
+    def awaited(self) -> float:
+        """How many more samples a frame is waiting for; infinity if none is."""
+        return self._block_pass.awaited - self.stretch.end
+
+    @property
+    def oldest(self) -> int:
+        """No look that is still to come begins before this."""
+        return self._block_pass.position - 2 * _LEAD
+
+    def push(self, samples: Complexes) -> Iterator[Rows | Look]:
+        """Take the next finite samples (antennas, n), which must not change afterwards."""
+        history = self._history
+        for first in range(0, samples.shape[1], _BLOCK_SAMPLES):
+            block = samples[:, first : first + _BLOCK_SAMPLES]
+            at = history.extend(block.shape[1], self._block_pass.position - MARGIN)
+            history.samples[:, at : at + block.shape[1]] = block
+            self.stretch.add(block)
+            yield from self._sorted(self._block_pass.read(history))
+            yield from self._looks_before(self._block_pass.position - 2 * _REACH - STEP)
+
+    def break_off(self, cause: Cause, gap: int) -> Iterator[Rows | Look]:
+        """End the stretch, and begin the next after so many samples."""
+        history, ended = self._history, self.stretch
+        history.samples[:, history.end - history.origin :][:, :MARGIN] = 0
+        ended.cause = cause
+        yield from self._sorted(self._block_pass.read(history, is_last=True))
+        yield from self._looks_before(math.inf)
+        self._begin(ended.end + gap)
+        ended.following = self.stretch
+
+    def _begin(self, position: int) -> None:
+        self._history.restart(position)
+        self._block_pass.restart(position)
+        self.stretch = Stretch(position, position)
+        self._watch = InterferenceWatch(self._antennas, position) if self._antennas > 1 else None
+        self._onsets = np.empty((0, 2), np.int64)
+        """The watch's latest."""
+        self._suspects: list[int] = []
+        """Those that a frame of the block pass's may yet explain."""
+        self._floor = position - MARGIN
+        """No further look is for a frame that starts before this."""
+        self._last_end = position - MARGIN
+        self._last_sound = np.full((1, 2), position - MARGIN)
+        """The start and the end of the latest sound frame."""
+
+    def _sorted(self, findings: Findings | None) -> Iterator[Rows | Look]:
+        self._note_suspects(findings)
+        if not findings:
+            return
+        frames, first = findings.frames, 0
+        # Python sees only the rows that get a look, and those that follow a suspect.
+        shown = set(np.flatnonzero(self._are_shown(frames)).tolist())
+        for row in sorted({*shown, *frames["start"].searchsorted(self._suspects).tolist()} - {len(frames)}):
+            start = int(frames["start"][row])
+            yield from self._passed(Rows.of(findings, first, row))
+            yield from self._looks_before(start - _REACH - SAME_PREAMBLE)
+            self._suspects = [each for each in self._suspects if each >= start]
+            first = row + (row in shown)
+            if row in shown:
+                # It answers for the suspects just before it too.
+                since = min(max(start - 2 * _REACH - SAME_PREAMBLE, self._floor), start)
+                yield self._look(range(since, start + SAME_PREAMBLE), Rows.of(findings, row, first))
+                self._last_end = int(frames["end"][row])
+        yield from self._passed(Rows.of(findings, first, len(frames)))
+
+    def _note_suspects(self, findings: Findings | None) -> None:
+        """Add the block's doubts and onsets, and drop all that lie in a sound frame."""
+        spans, until = self._last_sound, self._block_pass.position
+        if findings and len(frames := findings.frames):
+            is_sound = frames["is_sound"]
+            spans = np.concatenate(
+                [spans, np.stack([frames["start"][is_sound], frames["end"][is_sound]], axis=1)]
+            )
+            self._last_sound = spans[-1:]
+            # A look at the last frame needs the onsets that may be its own.
+            until = max(until, int(frames["start"][-1]) + SAME_PREAMBLE + _REACH + STEP)
+        suspects = self._suspects + (findings.doubts.tolist() if findings else [])
+        if self._watch:
+            is_recent = self._onsets[:, 0] > self._watch.position - _LEAD
+            if len(onsets := self._watch.look(self._history, spans, until)):
+                self._onsets = np.concatenate([self._onsets[is_recent], onsets])
+                suspects += onsets[:, 0].tolist()
+        self._suspects = _outside(spans, sorted(suspects)) if suspects else []
+
+    def _are_shown(self, frames: NDArray[Any]) -> NDArray[np.bool_]:
+        shown: NDArray[np.bool_] = ~frames["is_sound"]
+        if self._antennas > 1:
+            counts = self._frames + np.arange(len(frames))
+            self._frames += len(frames)
+            shown |= (counts < _SHOWN_AT_FIRST) | (counts % _SHOW_EVERY == 0)
+        return shown
+
+    def _passed(self, rows: Rows) -> Iterator[Rows]:
+        """Sound ones, if there are any."""
+        if len(rows.table):
+            self._floor, self._last_end = (
+                int(rows.table["start"][-1]) + SAME_PREAMBLE,
+                int(rows.table["end"][-1]),
+            )
+            yield rows
+
+    def _looks_before(self, position: float) -> Iterator[Look]:
+        while self._suspects and self._suspects[0] < position:
+            if (suspect := self._suspects.pop(0)) >= self._floor:
+                yield self._look(range(max(suspect - _REACH, self._floor), suspect + _REACH), None)
+
+    def _look(self, starts: range, row: Rows | None) -> Look:
+        first, at, self._floor = self.stretch.first, self._onsets[:, 0], starts.stop
+        position = first + max(starts.start - _LEAD - first, 0) // _GRID * _GRID
+        onsets = self._onsets[(at >= starts.start) & (at < starts.stop + _REACH)]
+        return Look(self.stretch, Jump(position, starts, onsets, self._last_end), row)
+
+
+def _outside(spans: Counts, positions: list[int]) -> list[int]:
+    """Those that lie in none of the `spans` (n, 2), which are in order."""
+    latest = spans[np.maximum(spans[:, 0].searchsorted(positions, "right") - 1, 0)].tolist()
+    return [each for each, (start, end) in zip(positions, latest, strict=True) if not start <= each < end]
