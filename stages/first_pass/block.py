@@ -40,8 +40,6 @@ from streamrx.stages.measure import Csi
 from streamrx.stages.phy import mac
 from streamrx.stages.phy.ofdm import LEGACY_FFT, SAMPLE_RATE
 
-MOST_ANTENNAS = ANTENNAS
-
 _SHORTFALL = 8
 """What the last symbol of a stream may lack and still be worth decoding."""
 _SAME_BURST = 2 * SAME_PREAMBLE
@@ -63,6 +61,7 @@ ROW = np.dtype(
         ("signal", np.int64),
         ("length", np.int64),
         ("snr_db", np.float64),
+        ("least_snr", np.float64),  # The weaker antenna's, and not in dB
         ("cfo_hz", np.float64),
         ("margin", np.float64),  # See `margin_of`. A sound frame's is not measured, and is infinite.
         ("psdu", np.int64),  # Its offset in `Findings.data`
@@ -125,8 +124,8 @@ class BlockPass:
     """For one or two antennas that share an oscillator."""
 
     def __init__(self, antennas: int, with_csi: bool = False) -> None:
-        if not 1 <= antennas <= MOST_ANTENNAS:
-            raise ValueError(f"the block pass takes 1 to {MOST_ANTENNAS} antennas, not {antennas}")
+        if not 1 <= antennas <= ANTENNAS:
+            raise ValueError(f"the block pass takes 1 to {ANTENNAS} antennas, not {antennas}")
         self._antennas, self._tables, self._states = antennas, tables(), simd.aligned_record(_STATE)
         self._scratch = psdu.new_workspace(), *detection.new_scratch(antennas, _MOST_BLOCKS)
         self._state: Any = self._states[0]
@@ -327,7 +326,7 @@ def _finish(known: Tables, state: Any, work: Any, outputs: _Outputs, last: int) 
     row.start = max(start, state.first)
     row.end = min(start + end_of(mode, frame.symbols) - drift(frame), last)
     row.mode, row.signal, row.length = frame.mode, frame.signal, frame.length
-    row.snr_db = 10 * math.log10(max(frame.snr, _LOWEST_SNR))
+    row.snr_db, row.least_snr = 10 * math.log10(max(frame.snr, _LOWEST_SNR)), frame.least_snr
     row.cfo_hz = (frame.cfo + frame.phase.rate) * SAMPLE_RATE / math.tau
     row.is_sound, row.margin = is_sound, math.inf if is_sound else margin_of(frame, mode, work)
     row.psdu, row.first_mpdu, row.mpdu_count = state.data, state.mpdus, count

@@ -55,9 +55,9 @@ def train(stream: Stream, frame: Any, mode: Any) -> None:
                     so_far = trained[column, row] if symbol else eight_of(0j)
                     trained[column, row] = so_far + heard * sent[symbol, column, row]
 
-    power, error = eight_of(0.0), 0.0
+    error, frame.snr, frame.least_snr = 0.0, 0.0, math.inf
     for number in range(frame.antenna_count):
-        antenna = frame.antennas[number]
+        antenna, power = frame.antennas[number], eight_of(0.0)
         trained, smoothed = simd.in_place(antenna.trained), new_rows()
         for column in range(mode.streams):
             error += _smooth(antenna, mode, column, smoothed) / frame.antenna_count
@@ -65,7 +65,9 @@ def train(stream: Stream, frame: Any, mode: Any) -> None:
             for row in range(ROWS):
                 simd.in_place(antenna.channel)[column, row] = smoothed[row]
                 power += simd.power(trained[column, row]) * simd.in_place(mode.is_data)[row]
-    frame.snr = simd.total(power) / (mode.tones * frame.live) - mode.streams / symbols
+        if frame.gain[number]:
+            snr = simd.total(power) / mode.tones - mode.streams / symbols
+            frame.snr, frame.least_snr = frame.snr + snr / frame.live, min(frame.least_snr, snr)
     _set_weights(frame, mode, 1 / (1 + error))
 
 

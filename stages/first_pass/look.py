@@ -14,7 +14,7 @@ from streamrx.stages.frontend.front_end import FrontEnd
 from streamrx.stages.reasons import Cause
 
 _SHORT_STEP, _LONG_STEP = 1 << 8, 1 << 13
-"""Samples that are read in one go: until a frame's end is known, and at most. The block pass may be waiting."""
+"""Samples for one step: until a frame's end is known, and at most. The block pass may be waiting."""
 
 
 @dataclass(eq=False)

@@ -13,9 +13,9 @@ from streamrx.stages.arrays import Complexes
 from streamrx.stages.first_pass.tables import MOST_STREAMS, PILOTS, PUNCTURED, WIDEST
 from streamrx.stages.frontend.fourier import ROWS
 from streamrx.stages.frontend.history import Tuning
+from streamrx.stages.limits import BLOCK_PASS_ANTENNAS
 
-ANTENNAS = 2
-"""The most."""
+ANTENNAS = BLOCK_PASS_ANTENNAS
 
 SEARCHING, AT_L_SIG, AT_LATER_FIELD, AT_TRAINING, IN_DATA, AT_END, DOUBTFUL = range(7)
 """A frame's stages. Each is one function, which runs once the stream has come to `awaited`, and returns
@@ -66,6 +66,7 @@ FRAME = np.dtype(
         ("advance", np.int64),  # How many samples before its symbol's end a window ends
         ("delay", np.int64),  # How much later than `start` the frame truly began
         ("snr", np.float64),
+        ("least_snr", np.float64),  # Of the antennas that are not constant
         ("soft_scale", np.float64),  # A soft bit's steps for a nat
         # Tracking
         ("time", np.float64),  # The latest symbol's end, from the start

@@ -32,6 +32,7 @@ _GRID = 4 * BLOCK
 _BLOCK_SAMPLES = 4 * PIECE
 _SHOWN_AT_FIRST, _SHOW_EVERY = 32, 256
 """Which sound frames get a look, if there are several antennas."""
+_ABSENT_SNR = 0.5
 
 
 class Sorter:
@@ -43,7 +44,8 @@ class Sorter:
     def __init__(self, antennas: int, with_csi: bool, position: int) -> None:
         self._antennas, self._block_pass = antennas, BlockPass(antennas, with_csi)
         self._history = History(antennas, longest=LONGEST_FRAME + 2 * _BLOCK_SAMPLES)
-        self._frames = 0
+        self._frames = self._absences = self._last_absence = 0
+        """The frames so far; how many of late one antenna has missed; and the number of the last such."""
         self._begin(position)
 
     @property
@@ -137,6 +139,11 @@ class Sorter:
             counts = self._frames + np.arange(len(frames))
             self._frames += len(frames)
             shown |= (counts < _SHOWN_AT_FIRST) | (counts % _SHOW_EVERY == 0)
+            # If a radio has lost samples, each antenna has every frame alone. A deaf one must not cost much.
+            for row in np.flatnonzero(frames["least_snr"] < _ABSENT_SNR).tolist():
+                is_fresh = counts[row] - self._last_absence > _SHOWN_AT_FIRST
+                self._absences, self._last_absence = 1 if is_fresh else self._absences + 1, counts[row]
+                shown[row] |= self._absences <= _SHOWN_AT_FIRST
         return shown
 
     def _passed(self, rows: Rows) -> Iterator[Rows]:

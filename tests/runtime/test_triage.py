@@ -103,14 +103,19 @@ def test_separate_radios_are_noticed_and_give_each_frame_once(fault):
     assert [frame.psdu for frame in frames] == sent.psdus
 
 
-def test_a_radio_that_slips_after_many_sound_frames_gives_few_twice():
-    sent = separate_radios.air(2, frames=80, length=100)
+@pytest.mark.parametrize("lag", [700, 1500, 20_000])
+def test_a_radio_that_slips_after_many_sound_frames_is_noticed_as_soon_as_without_triage(lag):
+    sent = separate_radios.air(2, frames=70, length=100, gaps=(2500, 3500))
     samples = separate_radios.recorded(sent, 30, 2)[0]
-    slip = sent.starts[50] - 100
-    samples[1, slip + 700 :] = samples[1, slip:-700].copy()
-    psdus = [frame.psdu for frame in streamrx.decode(samples, triage=True, **QUICK) if frame.status == "ok"]
-    assert set(psdus) >= set(sent.psdus[:50] + sent.psdus[53:])
-    assert len(psdus) <= len(set(psdus)) + 1
+    slip = sent.starts[45] - 100
+    samples[1, slip + lag :] = samples[1, slip:-lag].copy()
+    samples[1, slip : slip + lag] = noisy(np.zeros((1, lag)), 30)
+    triaged, plain = (
+        [frame.psdu for frame in streamrx.decode(samples, triage=triage, **QUICK) if frame.status == "ok"]
+        for triage in (True, False)
+    )
+    assert set(triaged) >= set(plain) >= set(sent.psdus[:45] + sent.psdus[48:])
+    assert len(triaged) - len(set(triaged)) <= len(plain) - len(set(plain)) <= 1
 
 
 @pytest.mark.parametrize(
