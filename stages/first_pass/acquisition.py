@@ -20,15 +20,17 @@ class BlockAcquisition(Acquiring[Found]):
         self,
         antennas: int,
         sample_rate: float,
-        offset: float,
-        swap_iq: bool,
-        with_csi: bool,
+        offset: float = 0.0,
+        swap_iq: bool = False,
+        *,
+        with_csi: bool = False,
+        rescue: bool = False,
         conditioner_type: ConditionerType = Conditioner,
         position: int = 0,
         own: range = EVERYWHERE,
     ) -> None:
         super().__init__(antennas, sample_rate, offset, swap_iq, 20, conditioner_type, position)
-        self.front_end = self.hand_over = HandOver(antennas, with_csi, position, own)
+        self.front_end = self.hand_over = HandOver(antennas, with_csi, rescue, position, own)
         self.first_kernels = tuple(
             each.name for each in KERNELS if any(part in each.name for part in _FIRST_MODULES)
         )

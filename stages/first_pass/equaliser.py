@@ -68,7 +68,8 @@ def train(stream: Stream, frame: Any, mode: Any) -> None:
         if frame.gain[number]:
             snr = simd.total(power) / mode.tones - mode.streams / symbols
             frame.snr, frame.least_snr = frame.snr + snr / frame.live, min(frame.least_snr, snr)
-    _set_weights(frame, mode, 1 / (1 + error))
+    frame.precision = 1 / (1 + error)
+    _set_weights(frame, mode, frame.precision)
 
 
 @simd.inlined

@@ -24,6 +24,11 @@ and only a rough one of the noise. With several streams, its MMSE filter also ca
 _LUCK = 2.0
 """Over the root of an MPDU's bits, how much less a short one may do with."""
 _RESCUE_GAIN = 0.06
+_BEYOND_CAPACITY, _LUCK_OF_BLOCK_PASS = 0.22, 3.0
+"""For the block pass's margin, which is as with a known channel. The convolutional code needs that share of
+its redundancy more than capacity does."""
+HIGHEST_BLOCK_MARGIN = _BEYOND_CAPACITY / 2
+"""A frame with more is never out of reach."""
 _STRETCH_BYTES = 128
 """Information is averaged over so much of a PSDU: an LDPC codeword at rate 1/2, or a short MPDU."""
 _SHORTEST_MPDU = 14
@@ -57,6 +62,22 @@ def least_margin(lane: Lane, rescue: bool = False) -> float:
     return least - _LUCK / math.sqrt(SERVICE_BITS + 8 * shortest) - _RESCUE_GAIN * rescue
 
 
+def least_block_margin(lane: Lane, psdu: bytes, rescue: bool = False) -> float:
+    """As `least_margin`, for the block pass's margin and PSDU. With one stream it can be much stricter."""
+    user, format = lane.user, lane.user.format
+    if format.streams > 1:
+        return least_margin(lane, rescue)
+    rate, shortest = (
+        _rate_of(user),
+        min((size for size, *_ in _likely_mpdus(lane, psdu)), default=user.length),
+    )
+    # That margin is over the nominal rate.
+    least = (
+        rate - float(format.code.rate) if isinstance(format.code, LdpcCode) else _BEYOND_CAPACITY * (1 - rate)
+    )
+    return least - _LUCK_OF_BLOCK_PASS / math.sqrt(SERVICE_BITS + 8 * shortest) - _RESCUE_GAIN * rescue
+
+
 def margin_of(lane: Lane, information: Doubles, psdu: bytes) -> float:
     """That of the likeliest MPDU that is not sound in `psdu`, given each symbol's `information_by_symbol`.
 
@@ -74,17 +95,31 @@ def least_doubt(lane: Lane, information: Doubles, psdu: bytes) -> float:
     """How far from sound the nearest missing MPDU is, by a decoder's a posteriori `information`.
 
     It is what a coded bit lacks, times the root of the MPDU's bytes: a short one needs less luck. `psdu` must
-    be a decision from the same LLRs. Most MPDUs within reach then show their delimiters, so those in a gap
-    are taken to be no shorter than the shortest that does.
+    be a decision from the same LLRs.
     """
-    means, missing, least = _Means(lane.user, information), list(_missing(lane, psdu)), math.inf
+    means = _Means(lane.user, information)
+    doubts = (
+        (1 - float(means.over(size, start, stop).max())) * math.sqrt(size)
+        for size, start, stop in _likely_mpdus(lane, psdu)
+    )
+    return min(doubts, default=math.inf)
+
+
+def _likely_mpdus(lane: Lane, psdu: bytes) -> Iterator[tuple[int, int, int]]:
+    """For each part that is `_missing`: how long an MPDU in it may be taken to be, and its start and end.
+
+    Most MPDUs within reach show their delimiters, so those in a gap are taken to be no shorter than the
+    shortest that does.
+    """
+    missing = list(_missing(lane, psdu))
     shortest = min((stop - start for start, stop, is_mpdu in missing if is_mpdu), default=0)
     for start, stop, is_mpdu in missing:
         size = stop - start
-        if not is_mpdu:
-            size = min(size, shortest or max(size // _MOST_HIDDEN, _SHORTEST_MPDU))
-        least = min(least, (1 - float(means.over(size, start, stop).max())) * math.sqrt(size))
-    return least
+        yield (
+            size if is_mpdu else min(size, shortest or max(size // _MOST_HIDDEN, _SHORTEST_MPDU)),
+            start,
+            stop,
+        )
 
 
 class _Means:

@@ -45,9 +45,12 @@ class HandOver:
     are counted, and only those in it or just beside it come out.
     """
 
-    def __init__(self, antennas: int, with_csi: bool, position: int = 0, own: range = EVERYWHERE) -> None:
+    def __init__(
+        self, antennas: int, with_csi: bool, rescue: bool, position: int = 0, own: range = EVERYWHERE
+    ) -> None:
         self._sorter, self._front_end = Sorter(antennas, with_csi, position), FrontEnd(antennas)
         self._own, self._wanted = own, range(own.start - SAME_START, own.stop + SAME_START)
+        self._rescue = rescue
         self._places: deque[_Place] = deque()
         self._looks: dict[Look, _Place] = {}
         """Those that are not finished, in the order of the air."""
@@ -133,7 +136,7 @@ class HandOver:
         look.read_on(self._front_end)
         if self._front_end.is_parted:
             return self._part(look)
-        if (found := look.result(self._front_end)) is not None:
+        if (found := look.result(self._front_end, self._rescue)) is not None:
             if look.row:
                 self._counted += sum(
                     isinstance(each, Handed) and each.burst.start in self._own for each in found

@@ -3,18 +3,25 @@
 import math
 from collections import deque
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from streamrx.stages.arrays import Complexes
-from streamrx.stages.burst import Burst
+from streamrx.stages.burst import Arriving, Burst
 from streamrx.stages.first_pass.found import Found, Handed, Rows
+from streamrx.stages.first_pass.gate import HIGHEST_BLOCK_MARGIN, least_block_margin
+from streamrx.stages.first_pass.tones import margin_so_far
 from streamrx.stages.frontend.finder import SAME_PREAMBLE, Jump
 from streamrx.stages.frontend.front_end import FrontEnd
 from streamrx.stages.reasons import Cause
 
 _SHORT_STEP, _LONG_STEP = 1 << 8, 1 << 13
 """Samples for one step: until a frame's end is known, and at most. The block pass may be waiting."""
+_GLIMPSE = 2560
+"""Samples of a long frame, some 20 symbols, by which the gate may end the look at it."""
+_USUAL_LEAD, _LEAST_LEAD = 0.12, 0.04
+"""Of the block pass's margin, over that of one pass on the same tones."""
 
 
 @dataclass(eq=False)
@@ -53,8 +60,13 @@ class Look:
         self.stretch, self.jump, self.row = stretch, jump, row
         self.bursts: list[Burst] = []
         """All that the front end has given since the jump."""
-        self.margin = float(row.table["margin"][0]) if row else math.inf
+        self.margin = float(row.table["margin"][0]) - _USUAL_LEAD if row else math.inf
         """The higher, the sooner it gets its turn. A frame that has had no pass at all comes first."""
+        self._glimpse_end: int | None = None
+        if row and (frame := row.table[0])["margin"] < HIGHEST_BLOCK_MARGIN:
+            self._glimpse_end = (
+                int(frame["start"]) + _GLIMPSE if frame["end"] - frame["start"] > _GLIMPSE else None
+            )
 
     @property
     def is_retry(self) -> bool:
@@ -71,16 +83,21 @@ class Look:
             self.bursts += front_end.break_off(stretch.cause)
             return
         stop = max(self.jump.starts.stop, int(self.row.table["end"][0]) if self.row else 0)
-        if stop <= first:
+        if self._glimpse_end is not None and first < self._glimpse_end:
+            stop = self._glimpse_end
+        elif stop <= first:
             stop = first + (max(int(front_end.awaited), 1) if front_end.awaited < math.inf else _SHORT_STEP)
         self.bursts += front_end.push(stretch.between(first, min(stop, stretch.end, first + _LONG_STEP)))
 
-    def result(self, front_end: FrontEnd) -> list[Found] | None:
-        """None while the look must go on."""
+    def result(self, front_end: FrontEnd, rescue: bool) -> list[Found] | None:
+        """None while the look must go on. A `rescue` would bring weaker frames within reach."""
         own = [burst for burst in self.bursts if burst.start in self.jump.starts]
         if not self.row:
             return [*map(Handed, own[:1])] if own or front_end.is_past(self.jump.starts.stop) else None
         (frame,), findings = self.row.table, self.row.findings
+        psdu = findings.data[frame["psdu"] : frame["psdu"] + frame["length"]]
+        if front_end.end == self._glimpse_end and _is_out_of_reach(frame, psdu, front_end.arriving(), rescue):
+            return [*map(Handed, own), self.row]
         earlier = [Handed(burst) for burst in own if burst.start <= frame["start"] - SAME_PREAMBLE]
         same = own[len(earlier) :][:1]
         if not (same or front_end.is_past(self.jump.starts.stop)):
@@ -92,4 +109,15 @@ class Look:
         # Some of its MPDUs are right already, whatever the front end makes of it.
         if [lane.user.length for burst in same for lane in burst.lanes] != [frame["length"]]:
             return [*earlier, self.row]
-        return [*earlier, Handed(same[0], findings.data[frame["psdu"] :][: frame["length"]])]
+        return [*earlier, Handed(same[0], psdu)]
+
+
+def _is_out_of_reach(frame: Any, psdu: bytes, arriving: Arriving | None, rescue: bool) -> bool:
+    """Whether the block pass's LLRs rule out a retry, and no remedy of the front end's adds to them."""
+    if not (arriving and arriving.symbols and abs(arriving.burst.start - frame["start"]) < SAME_PREAMBLE):
+        return False
+    lane, *others = arriving.burst.lanes
+    if others or lane.user.length != len(psdu) or lane.user.format.stbc:
+        return False
+    least = least_block_margin(lane, psdu, rescue)
+    return bool(frame["margin"] < least and margin_so_far(lane, arriving.symbols) < least - _LEAST_LEAD)

@@ -22,7 +22,7 @@ _PROBED = 16
 """The most data symbols that place the windows. The last cannot, since that reads past its end."""
 _GONE = 16
 """When the pilots have been absent so much more often than not, the frame has stopped."""
-_MARGIN_SYMBOLS = 8
+_MARGIN_SYMBOLS = 32
 
 
 @simd.inlined
@@ -90,10 +90,14 @@ def read_data(stream: Stream, tables: Tables, frame: Any, work: Any) -> int:
 
 @simd.inlined
 def margin_of(frame: Any, mode: Any, work: Any) -> float:
-    """The mean information of a coded bit in the first symbols, less the code rate."""
+    """The mean information of a coded bit in the first symbols, less the code rate.
+
+    The LLRs are taken to be as sure as with a known channel, which a retry comes near to.
+    """
     symbols = min(frame.symbols, _MARGIN_SYMBOLS)
     count = symbols * mode.code.width
-    llrs, totals, scale = np.zeros(count + simd.WIDTH, np.float32), simd.filled(0.0), 1 / frame.soft_scale
+    llrs, totals = np.zeros(count + simd.WIDTH, np.float32), simd.filled(0.0)
+    scale = 1 / (frame.soft_scale * frame.precision)
     for n in range(count):
         llrs[n] = work.soft[n] * scale
     for first in range(0, count, simd.WIDTH):

@@ -67,6 +67,7 @@ FRAME = np.dtype(
         ("delay", np.int64),  # How much later than `start` the frame truly began
         ("snr", np.float64),
         ("least_snr", np.float64),  # Of the antennas that are not constant
+        ("precision", np.float64),  # One over the noise, with the error of the channel's estimate
         ("soft_scale", np.float64),  # A soft bit's steps for a nat
         # Tracking
         ("time", np.float64),  # The latest symbol's end, from the start

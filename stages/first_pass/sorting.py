@@ -100,8 +100,9 @@ class Sorter:
             return
         frames, first = findings.frames, 0
         # Python sees only the rows that get a look, and those that follow a suspect.
-        shown = set(np.flatnonzero(self._are_shown(frames)).tolist())
-        for row in sorted({*shown, *frames["start"].searchsorted(self._suspects).tolist()} - {len(frames)}):
+        shown = set(self._are_shown(frames).nonzero()[0].tolist())
+        following = frames["start"].searchsorted(self._suspects).tolist() if self._suspects else []
+        for row in sorted({*shown, *following} - {len(frames)}):
             start = int(frames["start"][row])
             yield from self._passed(Rows.of(findings, first, row))
             yield from self._looks_before(start - _REACH - SAME_PREAMBLE)
@@ -115,23 +116,23 @@ class Sorter:
         yield from self._passed(Rows.of(findings, first, len(frames)))
 
     def _note_suspects(self, findings: Findings | None) -> None:
-        """Add the block's doubts and onsets, and drop all that lie in a sound frame."""
+        """Add the block's doubts, and its onsets that do not lie in a sound frame."""
+        doubts = findings.doubts.tolist() if findings else []
+        if not self._watch:  # The block pass has no doubts inside a sound frame.
+            self._suspects += doubts
+            return
         spans, until = self._last_sound, self._block_pass.position
         if findings and len(frames := findings.frames):
-            is_sound = frames["is_sound"]
-            spans = np.concatenate(
-                [spans, np.stack([frames["start"][is_sound], frames["end"][is_sound]], axis=1)]
-            )
+            extents = np.array([frames["start"], frames["end"]]).T
+            spans = np.concatenate([spans, extents[frames["is_sound"]]])
             self._last_sound = spans[-1:]
             # A look at the last frame needs the onsets that may be its own.
-            until = max(until, int(frames["start"][-1]) + SAME_PREAMBLE + _REACH + STEP)
-        suspects = self._suspects + (findings.doubts.tolist() if findings else [])
-        if self._watch:
-            is_recent = self._onsets[:, 0] > self._watch.position - _LEAD
-            if len(onsets := self._watch.look(self._history, spans, until)):
-                self._onsets = np.concatenate([self._onsets[is_recent], onsets])
-                suspects += onsets[:, 0].tolist()
-        self._suspects = _outside(spans, sorted(suspects)) if suspects else []
+            until = max(until, extents.item(-1, 0) + SAME_PREAMBLE + _REACH + STEP)
+        since = self._watch.position - _LEAD
+        if len(onsets := self._watch.look(self._history, spans, until)):
+            self._onsets = np.concatenate([self._onsets[self._onsets[:, 0] > since], onsets])
+        suspects = sorted(self._suspects + doubts + onsets[:, 0].tolist())
+        self._suspects = _outside(spans, suspects) if suspects else []
 
     def _are_shown(self, frames: NDArray[Any]) -> NDArray[np.bool_]:
         shown: NDArray[np.bool_] = ~frames["is_sound"]

@@ -1,5 +1,6 @@
 """One cheap pass over a whole frame, outside the pipeline: MMSE by the training, then a decision."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -30,6 +31,15 @@ def pass_once(lane: Lane) -> Result:
     llr = _demapped(lane)
     psdu = lane.user.format.code.decide(llr.ravel(), lane.user.length)
     return Result(psdu, margin_of(lane, information_by_symbol(llr), psdu))
+
+
+def margin_so_far(lane: Lane, symbols: int) -> float:
+    """Of the first symbols of a frame that is still being read. Infinite if they were not all alike."""
+    seen, code = lane.observation.part(slice(symbols)), lane.user.format.code
+    if seen.noise_scale is not None and (seen.noise_scale != 1).any():
+        return math.inf
+    information = information_by_symbol(_through_one_filter(lane._replace(observation=seen)))
+    return float(information.mean() / code.data_bits - 1) * float(code.rate)
 
 
 def _demapped(lane: Lane) -> Floats:

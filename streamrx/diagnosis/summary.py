@@ -22,8 +22,7 @@ class FrameCounts:
         self.wanting_antennas: set[str] = set()
         """Those of the reasons that more antennas would remove."""
         self.sounding = self.rescued = self.triaged = 0
-        self.bands: set[Band] = set()
-        """Where frames were read."""
+        self._places: set[tuple[int, float]] = set()
         self.too_wide: dict[tuple[int, Band], None] = {}
         """The widths of frames that were too wide for the band, each with the part that was heard."""
         self.best_snr_db = float("-inf")
@@ -38,7 +37,7 @@ class FrameCounts:
             heard_in = Band(min(band_mhz, frame.bandwidth_mhz), frame.offset_hz)
             self.too_wide[frame.bandwidth_mhz, heard_in] = None
         elif frame.status in ("ok", "partial"):
-            self.bands.add(Band(frame.bandwidth_mhz, frame.offset_hz))
+            self._places.add((frame.bandwidth_mhz, frame.offset_hz))
         self.best_snr_db = max(self.best_snr_db, frame.snr_db)
         if frame.reason and (
             len(self.reasons) < _REASONS_KEPT or (frame.status, frame.reason) in self.reasons
@@ -46,6 +45,11 @@ class FrameCounts:
             self.reasons[frame.status, frame.reason] += 1
             if frame.cause is Cause.TOO_FEW_ANTENNAS:
                 self.wanting_antennas.add(frame.reason)
+
+    @property
+    def bands(self) -> set[Band]:
+        """Where frames were read."""
+        return {Band(*each) for each in self._places}
 
     @property
     def is_mostly_unsupported(self) -> bool:

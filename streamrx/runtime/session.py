@@ -95,7 +95,7 @@ class Session:
         choices = IntakeChoices(
             wants, cuts_through, bool(runtime.triage), is_tracing, times_symbols=profiling
         )
-        acquire = acquire or partial(_acquisition_for, source, baseband, runtime, wants)
+        acquire = acquire or partial(_acquisition_for, source, baseband, receiver, runtime, wants)
         self._intake = Intake(source, acquire, self._ledger, choices)
         self._source = source
         self._supervisor: Supervisor | None = None
@@ -270,13 +270,17 @@ def has_block_pass(antennas: int, bandwidth_mhz: int, runtime: Runtime, wants: W
     return bool(runtime.triage) and is_able and wants.details is False
 
 
-def _acquisition_for(source: Source, band: Baseband, runtime: Runtime, wants: Wants) -> AnyAcquisition:
+def _acquisition_for(
+    source: Source, band: Baseband, receiver: Receiver, runtime: Runtime, wants: Wants
+) -> AnyAcquisition:
     antennas, rate = source.antennas, source.sample_rate
     bandwidth_mhz = checked_bandwidth(antennas, rate, band.offset, band.bandwidth)
     if has_block_pass(antennas, bandwidth_mhz, runtime, wants):
         from streamrx.stages.first_pass.acquisition import BlockAcquisition
 
-        return BlockAcquisition(antennas, rate, band.offset, band.swap_iq, wants.csi)
+        return BlockAcquisition(
+            antennas, rate, band.offset, band.swap_iq, with_csi=wants.csi, rescue=receiver.rescue
+        )
     return Acquisition(antennas, rate, band.offset, band.swap_iq, bandwidth_mhz)
 
 

@@ -24,10 +24,13 @@ from streamrx.config.receiver import Receiver
 from streamrx.plugins.algorithms import design_of
 from streamrx.stages.burst import Lane
 from streamrx.stages.channel.impairments import complex_noise, sample_noise_variance
+from streamrx.stages.first_pass.acquisition import BlockAcquisition
+from streamrx.stages.first_pass.found import Rows
 from streamrx.stages.first_pass.gate import Result, least_margin
 from streamrx.stages.first_pass.short_chain import iterate_briefly
 from streamrx.stages.first_pass.tones import pass_once
 from streamrx.stages.frontend.acquisition import Acquisition
+from streamrx.stages.limits import BLOCK_PASS_ANTENNAS
 from streamrx.stages.rescue.attempt import rescue
 from streamrx.stages.salvage import mac_framing, merged
 from streamrx.stages.turbo.batch import Batch
@@ -63,6 +66,9 @@ OTHERS = {
     "MCS 4, STBC": {"mcs": 4, "stbc": 1},
     "MCS 3, 16 MPDUs of 80 B": {"mcs": 3, "ampdu": 16, "bytes": 80},
     "MCS 5, 8 MPDUs of 200 B": {"mcs": 5, "ampdu": 8, "bytes": 200},
+    "MCS 7, 4 MPDUs of 1500 B": {"mcs": 7, "ampdu": 4, "bytes": 1500},
+    "MCS 5, 48 MPDUs of 100 B": {"mcs": 5, "ampdu": 48, "bytes": 100},
+    "MCS 0, 300 B, TGn E": {"mcs": 0, "bytes": 300, "channel": "tgn-e"},
     "MCS 12, 8 MPDUs of 200 B": {"mcs": 12, "ampdu": 8, "bytes": 200},
     "MCS 12, 3 antennas, TGn B": {"mcs": 12, "rx": 3, "channel": "tgn-b"},
     "VHT40 MCS 8, LDPC": {"phy": "vht", "bandwidth": 40, "mcs": 8, "coding": "ldpc"},
@@ -81,11 +87,13 @@ class Failure(NamedTuple):
     sent: bytes
     first: Result
     pipelined: bytes
+    refused: bytes | None
+    """The block pass's PSDU, if its own gate has ruled out all else."""
 
-    def mpdus(self, *decisions):
+    def mpdus(self, *decisions, with_first=True):
         """The share of those sent that any of these, or the first pass, has right."""
         places = [slice(m.offset, m.offset + m.length) for m in self.lane.ppdu.read_psdu(self.sent)[1]]
-        psdus = [self.lane.ppdu.read_psdu(each)[0] for each in (self.first.psdu, *decisions)]
+        psdus = [self.lane.ppdu.read_psdu(each)[0] for each in (*[self.first.psdu] * with_first, *decisions)]
         return np.mean([any(psdu[place] == self.sent[place] for psdu in psdus) for place in places])
 
 
@@ -103,20 +111,37 @@ class Draw:
 
     def lane(self):
         """None if the front end misses the frame."""
-        ppdu, variance = self.traffic.ppdu, sample_noise_variance(self.snr_db, self.traffic.format.plan)
+        ppdu = self.traffic.ppdu
         acquisition = Acquisition(len(self._signal), ppdu.sample_rate, bandwidth_mhz=self.traffic.bandwidth)
-        bursts = acquisition.push(self._signal + self._noise * np.float32(variance**0.5))
+        bursts = acquisition.push(self._samples())
         found = (
             lane for each in (*bursts, *acquisition.finish()) if each.ppdu == ppdu for lane in each.lanes
         )
         return next(found, None)
 
+    def refused(self, with_rescue):
+        """As in `Failure`."""
+        if len(self._signal) > BLOCK_PASS_ANTENNAS or self.traffic.bandwidth != 20:
+            return None
+        acquisition = BlockAcquisition(len(self._signal), 20e6, rescue=with_rescue)
+        found = acquisition.push(self._samples()) + acquisition.finish()
+        while acquisition.has_work:
+            found += acquisition.work(is_likeliest_first=False)
+        for rows in (each for each in found if isinstance(each, Rows)):
+            for frame in rows.table[~rows.table["is_sound"] & (rows.table["length"] == len(self.sent))]:
+                return rows.findings.data[frame["psdu"] :][: frame["length"]]
+        return None
+
+    def _samples(self):
+        variance = sample_noise_variance(self.snr_db, self.traffic.format.plan)
+        return self._signal + self._noise * np.float32(variance**0.5)
+
     def is_easy(self):
         return bool(lane := self.lane()) and lane.ppdu.read_psdu(pass_once(lane).psdu)[2]
 
 
-def failures_of(link, seeds, steps=HOPELESS_STEPS):
-    draws = []
+def failures_of(link, seeds, with_rescue=False):
+    draws, steps = [], HOPELESS_STEPS_RESCUED if with_rescue else HOPELESS_STEPS
     for seed in seeds:
         traffic = Traffic(packets=1, snr=math.inf, cfo=30e3, seed=seed, **link)
         code = traffic.format.code
@@ -134,7 +159,7 @@ def failures_of(link, seeds, steps=HOPELESS_STEPS):
                 else:
                     failed.append((draw, lane, first))
         for (draw, lane, first), psdu in zip(failed, pipelined([lane for _, lane, _ in failed]), strict=True):
-            yield (failure := Failure(lane, draw.sent, first, psdu))
+            yield (failure := Failure(lane, draw.sent, first, psdu, draw.refused(with_rescue)))
             if failure.mpdus(psdu):
                 draw.misses = 0
 
@@ -166,8 +191,12 @@ def ladder_row(link, seeds):
     ).T
     is_retried, is_promising = room >= 0, np.array([each.is_promising for each in outcomes])
     ladder = np.where(is_retried, np.where(is_promising, both, short), first)
+    is_refused = np.array([each.refused is not None for each in failures])
+    early = np.array([each.mpdus(each.refused, with_first=False) if each.refused else 0 for each in failures])
+    ladder, is_retried = np.where(is_refused, early, ladder), is_retried & ~is_refused
     losses = [
         (full - first).sum(),
+        (full - early)[is_refused].sum(),
         *((full - first)[room < shift].sum() for shift in SHIFTS),
         (full - short).sum(),
         (full - ladder).sum(),
@@ -178,8 +207,9 @@ def ladder_row(link, seeds):
 
 def rescue_row(link, seeds):
     """Only the frames that the strictest gate would refuse need to be tried."""
-    failures, losses = list(failures_of(link, seeds, HOPELESS_STEPS_RESCUED)), np.zeros(len(RESCUE_SHIFTS))
+    failures, losses = list(failures_of(link, seeds, with_rescue=True)), np.zeros(len(RESCUE_SHIFTS))
     rooms = headroom(failures, with_rescue=True)
+    rooms[[each.refused is not None for each in failures]] = -math.inf
     for each, room in zip(failures, rooms, strict=True):
         if room < max(RESCUE_SHIFTS):
             psdu = merged(each.lane.ppdu, each.first.psdu, each.pipelined)
@@ -194,7 +224,16 @@ def main():
     tables, count = tables_and_seeds(__doc__, ["ladder", "rescue"], seeds=80)
     seeds, gates = range(FIRST_SEED, FIRST_SEED + count), [f"gate {shift:+}" for shift in SHIFTS]
     if "ladder" in tables:
-        print_heading("link", "no retry", *gates, "short chain alone", "ladder", "retried", "to the pipeline")
+        print_heading(
+            "link",
+            "no retry",
+            "early gate",
+            *gates,
+            "short chain alone",
+            "ladder",
+            "retried",
+            "to the pipeline",
+        )
         for name, link in LINKS.items():
             print_row(name, *ladder_row(link, seeds))
     if "rescue" in tables:

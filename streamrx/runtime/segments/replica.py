@@ -63,12 +63,11 @@ class SegmentTask:
             part = BlockAcquisition(
                 stream.antennas,
                 stream.sample_rate,
-                0.0,
-                False,
-                self.wants.csi,
-                Conditioned,
-                segment.first,
-                own,
+                with_csi=self.wants.csi,
+                rescue=self.receiver.rescue,
+                conditioner_type=Conditioned,
+                position=segment.first,
+                own=own,
             )
         else:
             part = OwnPart(stream, segment, until)

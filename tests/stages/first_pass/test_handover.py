@@ -34,7 +34,7 @@ def described(found):
 
 
 def outcome(antennas, cuts=(), gaps=(), is_put_off=False):
-    acquisition, found = BlockAcquisition(antennas, 20e6, 0.0, False, False), []
+    acquisition, found = BlockAcquisition(antennas, 20e6), []
     for first, stop in pairwise(sorted({0, *cuts, *gaps, SAMPLES})):
         found += acquisition.skip(1000 * (first in gaps)) + acquisition.push(air(antennas)[:, first:stop])
         while acquisition.has_work and not is_put_off:
@@ -63,7 +63,7 @@ def test_it_finds_the_frames_that_the_full_front_end_does():
 
 
 def test_a_look_that_is_given_up_leaves_the_block_passes_frame():
-    acquisition = BlockAcquisition(1, 20e6, 0.0, False, False)
+    acquisition = BlockAcquisition(1, 20e6)
     early = acquisition.push(air(1)) + acquisition.finish()
     assert acquisition.give_up(-1, spares_doubts=False) == []
     late = acquisition.give_up(SAMPLES, spares_doubts=False)
