@@ -12,7 +12,7 @@ from streamrx.diagnosis.advice import Diagnosis
 from streamrx.diagnosis.lookout import Excerpts, Lookout
 from streamrx.diagnosis.summary import FrameCounts, counted, rescue_line, summary, triage_lines
 from streamrx.diagnosis.survey import Band
-from streamrx.files.writing import standard_output
+from streamrx.files.writing import STANDARD_OUTPUT, standard_output
 from streamrx.outputs.writers import Wanted, Writers
 from streamrx.runtime.opening import open_session
 from streamrx.sources.base import Samples, Source
@@ -77,7 +77,12 @@ class DecodeRun:
         self._summarise(writers, diagnose=not writers.reader_left, complete=True)
 
     def _write_frames(self, writers: Writers, interruption: Interruption) -> None:
-        shares_terminal = self._status and self._wanted.lines and standard_output().isatty()
+        shares_terminal = self._status is not None and standard_output().isatty()
+        write = (
+            above_status()(writers.write)
+            if shares_terminal and self._wanted.csv == STANDARD_OUTPUT
+            else writers.write
+        )
 
         def pause() -> bool:
             with above_status() if shares_terminal and writers.has_lines else nullcontext():
@@ -92,7 +97,7 @@ class DecodeRun:
             for frame in frames:
                 band_mhz = band_mhz or self._band.mhz
                 self._counts.add(frame, band_mhz)
-                writers.write(frame)
+                write(frame)
                 if interruption.is_asked:
                     interruption.progress()
         pause()

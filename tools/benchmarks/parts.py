@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-from traffic import CLEAN, UNIFORM, Traffic
+from traffic import UNIFORM, Traffic
 
 import streamrx
 from streamrx.stages.simd import Kernel
@@ -16,8 +16,10 @@ AIR_FRAMES_A_SECOND = 1 / 216e-6
 """Uniform frames, 16 us apart."""
 PARTS = {
     "frontend": "The front end's kernels",
+    "heard": "The front end's kernels",
     "demappers": "The demappers' kernels",
     "codes": "The decoders' kernels, with interleaving",
+    "phy": "The decoders' kernels, with interleaving",
     "estimators": "The estimator's kernels, with the soft symbols",
     "llr": "The estimator's kernels, with the soft symbols",
 }
@@ -25,7 +27,6 @@ PARTS = {
 RUNS: dict[str, tuple[Traffic, int, dict[str, Any]]] = {
     "uniform": (UNIFORM, 2560, {}),
     "`--lanes 1`": (UNIFORM, 160, {"lanes": 1}),
-    "`--triage`": (CLEAN, 10_240, {"triage": True}),
 }
 
 
