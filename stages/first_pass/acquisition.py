@@ -8,13 +8,12 @@ from streamrx.stages.frontend.acquisition import Acquiring, ConditionerType
 from streamrx.stages.frontend.conditioning.conditioner import Conditioner
 from streamrx.stages.frontend.finder import EVERYWHERE
 from streamrx.stages.frontend.statistics import Shed
-from streamrx.stages.simd import KERNELS
-
-_FIRST_MODULES = ".conditioning.", ".first_pass.block.", ".nulling.watch."
 
 
 class BlockAcquisition(Acquiring[Found]):
     """For a channel of 20 MHz. `HandOver` explains the last two arguments."""
+
+    puts_off = True
 
     def __init__(
         self,
@@ -31,9 +30,6 @@ class BlockAcquisition(Acquiring[Found]):
     ) -> None:
         super().__init__(antennas, sample_rate, offset, swap_iq, 20, conditioner_type, position)
         self.front_end = self.hand_over = HandOver(antennas, with_csi, rescue, position, own)
-        self.first_kernels = tuple(
-            each.name for each in KERNELS if any(part in each.name for part in _FIRST_MODULES)
-        )
 
     @property
     def has_work(self) -> bool:

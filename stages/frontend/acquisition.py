@@ -48,8 +48,8 @@ class Acquiring(ABC, Generic[Found]):
     """
 
     front_end: Reading[Found]
-    first_kernels: tuple[str, ...] = ()
-    """If it can put work off: the names of the kernels that it needs for all else."""
+    puts_off = False
+    """Whether `push` may leave work for later. If not, the members that deal with that have nothing to do."""
 
     def __init__(
         self,
@@ -138,7 +138,6 @@ class Acquiring(ABC, Generic[Found]):
 
     @property
     def has_work(self) -> bool:
-        """Whether it has put off reading some samples. Here it never does, so nothing is shed either."""
         return False
 
     @property

@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from streamrx.runtime.budget import LONGEST_HOLD_NS, Budget
 from streamrx.runtime.decided import DecidedFrames
 from streamrx.runtime.dispatcher import Dispatcher
 from streamrx.runtime.ledger import Ledger
+from streamrx.runtime.preparation import Need, Preparation
 from streamrx.runtime.reader import Arrival, Reader
 from streamrx.runtime.timetable import Timetable
 from streamrx.sources.base import Chunk, Source
@@ -53,6 +55,8 @@ class Intake:
         self._source, self._acquire, self._ledger, self._choices = source, acquire, ledger, choices
         self._is_following = False
         """Whether the next burst has been offered to the pipeline already."""
+        self._unentered: deque[Burst | Found] = deque()
+        """What `_admit` has not entered yet."""
         self._looker = trio.lowlevel.ParkingLot()
         self._prepare()
 
@@ -61,35 +65,34 @@ class Intake:
         self._sample_rate, self.acquisition = self._source.sample_rate, self._acquire()
         self._timetable = Timetable(self._source, self.acquisition.bandwidth_mhz)
 
-    async def run(
-        self, port: Port, dispatcher: Dispatcher, before_looks: Callable[[], Awaitable[None]]
-    ) -> None:
+    async def run(self, port: Port, dispatcher: Dispatcher, preparation: Preparation) -> None:
         """Read the source to its end. The `dispatcher` is told how long frames may wait for others."""
+        self._dispatcher, self._preparation = dispatcher, preparation
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.reader.run)
-            nursery.start_soon(self._look_in_spare_time, dispatcher)
+            nursery.start_soon(self._look_in_spare_time)
             arrivals: list[Arrival] | None = None
             while arrivals != []:
                 with trio.move_on_after(_QUIET_SECONDS if arrivals else math.inf):
                     arrivals = None
                     arrivals = await self.reader.take()
                 if arrivals is None:
-                    dispatcher.gather(math.inf)
+                    self._dispatcher.gather(math.inf)
                     if self._source.live:  # The frames that the resampler holds must not wait for more.
-                        await self._admit(self.acquisition.pause(), dispatcher)
-                        await self._look(dispatcher, before_looks)
+                        await self._admit(self.acquisition.pause())
+                        await self._look()
                 for arrival in arrivals or ():
-                    await self._wait_for_room(dispatcher, 1 if self._source.can_wait else _SHEDDING_ALLOWANCE)
-                    await self._take_chunk(*arrival, port, dispatcher, before_looks)
+                    await self._wait_for_room(1 if self._source.can_wait else _SHEDDING_ALLOWANCE)
+                    await self._take_chunk(*arrival, port)
                 if self._choices.cuts_through:
-                    self._follow_arriving(dispatcher)
+                    self._follow_arriving()
                 self.budget.review()
             nursery.cancel_scope.cancel()
-        await self._admit(self.acquisition.finish(), dispatcher)
+        await self._admit(self.acquisition.finish())
         while self.acquisition.has_work:
-            await before_looks()
-            await self._admit(self.acquisition.work(self.budget.is_tight), dispatcher)
-        dispatcher.gather(math.inf)
+            await self._preparation.meet(Need.LOOKS)
+            await self._admit(self.acquisition.work(self.budget.is_tight))
+        self._dispatcher.gather(math.inf)
         self._ledger.close()
 
     async def keep_time(self) -> None:
@@ -106,71 +109,72 @@ class Intake:
             self.budget.review()
 
     def break_off(self) -> None:
-        """Enter the frames that only wait for a look at an earlier one."""
-        for found in self.acquisition.abandon():
+        """After `run` was cancelled: enter the frames that were only waiting for earlier ones."""
+        for found in [*self._unentered, *self.acquisition.abandon()]:
             self._enter(found)
 
-    async def _wait_for_room(self, dispatcher: Dispatcher, allowance: int = 1) -> None:
-        await dispatcher.wait_for_room(allowance, is_patient=not self._source.live)
+    async def _wait_for_room(self, allowance: int = 1) -> None:
+        await self._dispatcher.wait_for_room(allowance, is_patient=not self._source.live)
         if not self._source.live:
-            dispatcher.gather(self.acquisition.position - _GATHERING_SECONDS * self._sample_rate)
+            self._dispatcher.gather(self.acquisition.position - _GATHERING_SECONDS * self._sample_rate)
 
     async def _take_chunk(
         self,
         chunk: Chunk,
         read_ns: int,
         port: Port,
-        dispatcher: Dispatcher,
-        before_looks: Callable[[], Awaitable[None]],
     ) -> None:
         start = time.monotonic_ns()
         if not self.samples and self._source.sample_rate != self._sample_rate:
             self._prepare()
         self._timetable.add(chunk, read_ns, self.acquisition.oldest)
         found = [*self.acquisition.skip(chunk.lost), *self.acquisition.push(chunk.samples)]
-        has_waited = await self._admit(found, dispatcher)
-        await self._look(dispatcher, before_looks)
+        has_waited = await self._admit(found)
+        await self._look()
         port.finish_work(time.monotonic_ns() if has_waited else start)
         self.samples += chunk.samples.shape[1]
 
-    async def _look(self, dispatcher: Dispatcher, before_looks: Callable[[], Awaitable[None]]) -> None:
+    async def _look(self) -> None:
         """Have the full front end do what was put off: at once, unless that must wait for spare time."""
         while self.acquisition.has_work and not self.budget.is_tight:
-            await before_looks()
-            await self._admit(self.acquisition.work(is_likeliest_first=False), dispatcher)
+            await self._preparation.meet(Need.LOOKS)
+            await self._admit(self.acquisition.work(is_likeliest_first=False))
         self._looker.unpark()
 
-    async def _look_in_spare_time(self, dispatcher: Dispatcher) -> None:
+    async def _look_in_spare_time(self) -> None:
         while True:
             while not (self.budget.is_tight and self.acquisition.has_work):
                 await self._looker.park()
             await self.budget.spare_time(self.acquisition.margin)
             if self.acquisition.has_work:
-                await self._admit(self.acquisition.work(is_likeliest_first=True), dispatcher)
+                await self._admit(self.acquisition.work(is_likeliest_first=True))
 
-    def _follow_arriving(self, dispatcher: Dispatcher) -> None:
+    def _follow_arriving(self) -> None:
         """A receiver that is behind its input gains nothing by this, and does better with whole frames."""
         ledger = self._ledger
         if not self._is_following and (self.reader.has_backlog or ledger.is_full()):
             return
         if (arriving := self.acquisition.arriving()) and len(arriving.burst.observations) == 1:
             task = Task(ledger.found, arriving.burst, 0, self._choices.wants.of_frame(ledger.found))
-            if next(each for each in ledger.attempts if each.takes(task)) is dispatcher:
+            if next(each for each in ledger.attempts if each.takes(task)) is self._dispatcher:
                 self._is_following = True
-                dispatcher.follow(task, arriving.symbols)
+                self._dispatcher.follow(task, arriving.symbols)
 
-    async def _admit(self, found: Sequence[Burst | Found], dispatcher: Dispatcher) -> bool:
+    async def _admit(self, found: Sequence[Burst | Found]) -> bool:
         """Returns whether it had to wait for room, as the details of one chunk's frames can make it."""
         ledger, has_waited = self._ledger, False
-        for each in found:
+        self._unentered += found
+        while self._unentered:
+            if not isinstance(self._unentered[0], Rows):
+                await self._preparation.meet(Need.ATTEMPTS)
             wants_details = self._choices.wants.of_frame(ledger.found).details
             if wants_details and self._source.can_wait and not self._is_following and ledger.is_full():
-                await self._wait_for_room(dispatcher)
+                await self._wait_for_room()
                 has_waited = True
-            self._enter(each)
+            self._enter(self._unentered.popleft())
             if self._is_following:
                 self._is_following = False
-                dispatcher.follow(None)
+                self._dispatcher.follow(None)
         return has_waited
 
     def _enter(self, found: Burst | Found) -> None:

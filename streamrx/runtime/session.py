@@ -1,7 +1,7 @@
 """One run: a source in, frames out, and all the actors between."""
 
 import time
-from collections.abc import Callable, Container, Generator
+from collections.abc import Callable, Generator
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -16,7 +16,7 @@ from streamrx.config.runtime import Runtime
 from streamrx.errors import InputError
 from streamrx.files.destinations import TRACE, Destinations
 from streamrx.frame import Frame
-from streamrx.host.compilation import Progress, compile_imported
+from streamrx.host.compilation import Progress
 from streamrx.plugins.algorithms import design_of
 from streamrx.runtime.actors.process import ActorSettings, Process
 from streamrx.runtime.attempts import Attempt
@@ -24,6 +24,7 @@ from streamrx.runtime.blocking import Deliver, Pause, iterate
 from streamrx.runtime.dispatcher import Dispatcher, Pacing
 from streamrx.runtime.intake import AnyAcquisition, Intake, IntakeChoices
 from streamrx.runtime.ledger import Delivery, Ledger
+from streamrx.runtime.preparation import Need, Preparation
 from streamrx.runtime.workers.control import plain_errors
 from streamrx.runtime.workers.start import deploy
 from streamrx.runtime.workers.supervisor import Supervised, Supervisor, Watchdog
@@ -180,40 +181,29 @@ class Session:
                 await supervisor.close()
 
     async def _decode(self, parts: Supervised, supervisor: Supervisor, deliver: Deliver[Frame]) -> None:
-        intake, is_ready = self._intake, False
+        intake = self._intake
 
-        async def get_ready() -> None:
-            """For all that comes after the block pass."""
-            nonlocal is_ready
-            if not is_ready:
-                is_ready = True
-                await self._compile(self._settings.kernels)
-                parts.process.start(nursery, intake.budget.spare_time)
-                for attempt in self._ledger.attempts:
-                    nursery.start_soon(attempt.run)
-                await supervisor.begin()
+        async def start_attempts() -> None:
+            parts.process.start(nursery, intake.budget.spare_time)
+            for attempt in self._ledger.attempts:
+                nursery.start_soon(attempt.run)
+            await supervisor.begin()
 
+        preparation = Preparation(self._settings.kernels, self._on_compile, start_attempts)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(supervisor.run)
-            # A recording's first frames need not wait for kernels that only a failure needs. A live input's
-            # samples would pile up while those are loaded, and a profile would measure it.
-            first_kernels = intake.acquisition.first_kernels
-            if first_kernels and not (
-                self._source.live or self._profiling or self.runtime.trace or parts.workers
-            ):
-                await self._compile(first_kernels)
-            else:
-                await get_ready()
-            nursery.start_soon(intake.run, parts.process.ports[FRONT_END], parts.dispatcher, get_ready)
+            # Live samples would pile up while kernels load, a trace would show it, and workers wait for it.
+            is_pressed = self._source.live or self._profiling or self.runtime.trace or parts.workers
+            await preparation.meet(
+                Need.BLOCK_PASS if intake.acquisition.puts_off and not is_pressed else Need.ATTEMPTS
+            )
+            nursery.start_soon(intake.run, parts.process.ports[FRONT_END], parts.dispatcher, preparation)
             if self._source.live and self.runtime.triage:
                 nursery.start_soon(intake.keep_time)
             while deliveries := await self._ledger.take_settled():
                 await deliver(self._frames_of(deliveries))
             await supervisor.finish()
             nursery.cancel_scope.cancel()
-
-    async def _compile(self, kernels: Container[str] | None) -> None:
-        await trio.to_thread.run_sync(compile_in_thread, self._on_compile, kernels, abandon_on_cancel=True)
 
     def _pacing(self, processes: int) -> Pacing:
         lanes, replicas = self.runtime.lane_count, self._settings.replicas
@@ -251,17 +241,6 @@ class Session:
         if log.is_full:
             self._tell(f"The trace {self.runtime.trace} is full: it covers only the start of the run.")
         return log.write
-
-
-def compile_in_thread(on_compile: Progress | None, only: Container[str] | None = None) -> None:
-    """For a thread of trio's. Once its task is cancelled, it stops after the kernel at hand."""
-
-    def progress(done: int, total: int) -> None:
-        trio.from_thread.check_cancelled()
-        if on_compile:
-            on_compile(done, total)
-
-    compile_imported(progress, only)
 
 
 def has_block_pass(antennas: int, bandwidth_mhz: int, runtime: Runtime, wants: Wants) -> bool:

@@ -21,9 +21,10 @@ from streamrx.pools.base import PATIENCE_SECONDS, Pool, WatchfulPool
 from streamrx.pools.dask import DaskPool
 from streamrx.pools.processes import ProcessPool
 from streamrx.runtime.blocking import Deliver, Pause, iterate
+from streamrx.runtime.preparation import compile_in_thread
 from streamrx.runtime.segments.cutter import CutRecording, Segment
 from streamrx.runtime.segments.replica import SegmentResult, SegmentTask
-from streamrx.runtime.session import Session, compile_in_thread, has_block_pass
+from streamrx.runtime.session import Session, has_block_pass
 from streamrx.sources.base import Source
 from streamrx.stages.frontend.branches.agreement import Agreement
 from streamrx.stages.frontend.finder import SAME_START
