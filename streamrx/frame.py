@@ -201,7 +201,7 @@ def json_text(frame: Frame) -> str:
     return text + "}"
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=1024, typed=True)
 def _json_of_kind(
     format: str,
     mcs: int | None,

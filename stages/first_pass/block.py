@@ -150,7 +150,7 @@ class BlockPass:
         self.position = position
         """Every frame and doubt before this has been reported. The history must go back `MARGIN` further."""
         self.awaited: float = math.inf
-        """How far the stream must come for the next step of the frame that is being read, if there is one."""
+        """How far the stream must come for a frame that lacks only its last symbol, if there is one."""
 
     def read(self, history: History, is_last: bool = False) -> Findings | None:
         """All that the samples so far complete.
@@ -243,7 +243,16 @@ def _read(
     state.frames = state.mpdus = state.data = state.doubts = 0
     if frame.stage == SEARCHING:
         return True, min(position, state.suspect), _NOWHERE, filled[0], filled[1], filled[2], filled[3]
-    return True, frame.start, frame.awaited, filled[0], filled[1], filled[2], filled[3]
+    is_ending = frame.stage == IN_DATA and frame.symbols_read == frame.symbols - 1
+    return (
+        True,
+        frame.start,
+        frame.awaited if is_ending else _NOWHERE,
+        filled[0],
+        filled[1],
+        filled[2],
+        filled[3],
+    )
 
 
 @simd.inlined

@@ -34,6 +34,8 @@ _STRETCH_BYTES = 128
 _SHORTEST_MPDU = 14
 _MOST_HIDDEN = 4
 """MPDUs in a row that are nearly sound, yet show no delimiter."""
+_LONG_AGGREGATE = 2048
+"""Bytes. A shorter A-MPDU may have short MPDUs, of which the block pass shows no delimiter."""
 _CERTAIN = 20.0
 """An LLR that carries a whole bit, to within rounding."""
 
@@ -71,6 +73,8 @@ def least_block_margin(lane: Lane, psdu: bytes, rescue: bool = False) -> float:
         _rate_of(user),
         min((size for size, *_ in _likely_mpdus(lane, psdu)), default=user.length),
     )
+    if lane.ppdu.aggregation and user.length < _LONG_AGGREGATE:
+        shortest = min(shortest, _STRETCH_BYTES // 2)
     # That margin is over the nominal rate.
     least = (
         rate - float(format.code.rate) if isinstance(format.code, LdpcCode) else _BEYOND_CAPACITY * (1 - rate)

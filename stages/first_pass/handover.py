@@ -1,6 +1,6 @@
 """The block pass and the full front end together: the first sees every sample, the second only what it must.
 
-Looks do not depend on each other, so they can wait for spare time, go in any order, or be given up. Results
+No look needs another, so they can wait for spare time, go in any order, or be given up. Results
 come out in the order of the air all the same. If a look shows that the antennas do not belong together, the
 full front end gets the rest of the stream.
 """
@@ -9,7 +9,7 @@ import math
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.burst import Arriving, Burst
@@ -27,7 +27,7 @@ _MOST_KEPT = 1 << 21
 
 
 @dataclass(eq=False, slots=True)
-class _Place:
+class _Slot:
     """In the output."""
 
     known_at: int
@@ -51,8 +51,8 @@ class HandOver:
         self._sorter, self._front_end = Sorter(antennas, with_csi, position), FrontEnd(antennas)
         self._own, self._wanted = own, range(own.start - SAME_START, own.stop + SAME_START)
         self._rescue = rescue
-        self._places: deque[_Place] = deque()
-        self._looks: dict[Look, _Place] = {}
+        self._slots: deque[_Slot] = deque()
+        self._looks: dict[Look, _Slot] = {}
         """Those that are not finished, in the order of the air."""
         self._current: Look | None = None
         self._counted = 0
@@ -92,10 +92,8 @@ class HandOver:
 
     @property
     def margin(self) -> float:
-        """That of the look that is under way, or else of the likeliest."""
-        return max(
-            (look.margin for look in ([self._current] if self._current else self._looks)), default=-math.inf
-        )
+        """That of the likeliest look, which may be waiting for the one that is under way."""
+        return max((look.margin for look in self._looks), default=-math.inf)
 
     def arriving(self) -> Arriving | None:
         return None
@@ -149,10 +147,10 @@ class HandOver:
 
         A look at a doubt is that frame's first pass, so the caller may want it spared.
         """
-        overdue = {place for place, later in pairwise(self._places) if later.known_at <= position}
+        overdue = {slot for slot, later in pairwise(self._slots) if later.known_at <= position}
         too_old = self._sorter.stretch.end - _MOST_KEPT
-        for look, place in list(self._looks.items()):
-            if (place in overdue and (look.row or not spares_doubts)) or look.jump.position < too_old:
+        for look, slot in list(self._looks.items()):
+            if (slot in overdue and (look.row or not spares_doubts)) or look.jump.position < too_old:
                 self._shed(look)
         return self._released()
 
@@ -165,10 +163,10 @@ class HandOver:
     def _enter(self, sorted_out: Iterable[Rows | Look]) -> None:
         for each in sorted_out:
             if isinstance(each, Rows):
-                self._places.append(_Place(self._sorter.stretch.end, [each]))
+                self._slots.append(_Slot(self._sorter.stretch.end, [each]))
             elif each.jump.starts.stop >= self._wanted.start and each.jump.starts.start < self._wanted.stop:
-                self._places.append(_Place(self._sorter.stretch.end))
-                self._looks[each] = self._places[-1]
+                self._slots.append(_Slot(self._sorter.stretch.end))
+                self._looks[each] = self._slots[-1]
 
     def _settle(self, look: Look, found: list[Found]) -> None:
         self._looks.pop(look).found = found
@@ -181,9 +179,9 @@ class HandOver:
 
     def _part(self, look: Look) -> list[Found]:
         """The antennas disagree, so all from this look on is read again, by the front end alone."""
-        while self._places.pop() is not self._looks[look]:
+        while self._slots.pop() is not self._looks[look]:
             pass
-        for earlier in [each for each, place in self._looks.items() if place in self._places]:
+        for earlier in list(takewhile(lambda each: each is not look, self._looks)):
             self._shed(earlier)
         self._looks, self._current = {}, None
         front_end, bursts = self._front_end, look.bursts
@@ -204,8 +202,8 @@ class HandOver:
     def _released(self) -> list[Found]:
         """What no look holds back."""
         released: list[Found] = []
-        while self._places and (found := self._places[0].found) is not None:
-            self._places.popleft()
+        while self._slots and (found := self._slots[0].found) is not None:
+            self._slots.popleft()
             for each in found:
                 if isinstance(each, Rows):
                     self._counted += len(each.starting_in(self._own).table)

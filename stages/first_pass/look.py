@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -63,10 +62,12 @@ class Look:
         self.margin = float(row.table["margin"][0]) - _USUAL_LEAD if row else math.inf
         """The higher, the sooner it gets its turn. A frame that has had no pass at all comes first."""
         self._glimpse_end: int | None = None
-        if row and (frame := row.table[0])["margin"] < HIGHEST_BLOCK_MARGIN:
-            self._glimpse_end = (
-                int(frame["start"]) + _GLIMPSE if frame["end"] - frame["start"] > _GLIMPSE else None
-            )
+        if (
+            row
+            and row.table["margin"][0] < HIGHEST_BLOCK_MARGIN
+            and row.table["end"][0] - row.table["start"][0] > _GLIMPSE
+        ):
+            self._glimpse_end = int(row.table["start"][0]) + _GLIMPSE
 
     @property
     def is_retry(self) -> bool:
@@ -92,28 +93,36 @@ class Look:
     def result(self, front_end: FrontEnd, rescue: bool) -> list[Found] | None:
         """None while the look must go on. A `rescue` would bring weaker frames within reach."""
         own = [burst for burst in self.bursts if burst.start in self.jump.starts]
+        is_past = front_end.is_past(self.jump.starts.stop)
         if not self.row:
-            return [*map(Handed, own[:1])] if own or front_end.is_past(self.jump.starts.stop) else None
-        (frame,), findings = self.row.table, self.row.findings
-        psdu = findings.data[frame["psdu"] : frame["psdu"] + frame["length"]]
-        if front_end.end == self._glimpse_end and _is_out_of_reach(frame, psdu, front_end.arriving(), rescue):
-            return [*map(Handed, own), self.row]
+            return [*map(Handed, own[:1])] if own or is_past else None
+        frame = self.row.table[0]
         earlier = [Handed(burst) for burst in own if burst.start <= frame["start"] - SAME_PREAMBLE]
         same = own[len(earlier) :][:1]
-        if not (same or front_end.is_past(self.jump.starts.stop)):
-            return None
-        if frame["is_sound"]:
-            return [self.row]
-        if not findings.mpdus[frame["first_mpdu"] :][: frame["mpdu_count"], 2].any():
-            return [*earlier, *map(Handed, same)]
-        # Some of its MPDUs are right already, whatever the front end makes of it.
-        if [lane.user.length for burst in same for lane in burst.lanes] != [frame["length"]]:
+        if same or is_past:
+            return [*earlier, *_best_of(self.row, same)]
+        if front_end.end == self._glimpse_end and _is_out_of_reach(self.row, front_end.arriving(), rescue):
             return [*earlier, self.row]
-        return [*earlier, Handed(same[0], psdu)]
+        return None
 
 
-def _is_out_of_reach(frame: Any, psdu: bytes, arriving: Arriving | None, rescue: bool) -> bool:
+def _psdu_of(row: Rows) -> bytes:
+    frame = row.table[0]
+    return row.findings.data[frame["psdu"] : frame["psdu"] + frame["length"]]
+
+
+def _best_of(row: Rows, same: list[Burst]) -> list[Found]:
+    """From the block pass's frame, and the front end's if it has found one there. No sound MPDU is lost."""
+    frame = row.table[0]
+    if not row.findings.mpdus[frame["first_mpdu"] :][: frame["mpdu_count"], 2].any():
+        return [*map(Handed, same)]
+    is_alike = [lane.user.length for burst in same for lane in burst.lanes] == [frame["length"]]
+    return [Handed(same[0], _psdu_of(row)) if is_alike and not frame["is_sound"] else row]
+
+
+def _is_out_of_reach(row: Rows, arriving: Arriving | None, rescue: bool) -> bool:
     """Whether the block pass's LLRs rule out a retry, and no remedy of the front end's adds to them."""
+    frame, psdu = row.table[0], _psdu_of(row)
     if not (arriving and arriving.symbols and abs(arriving.burst.start - frame["start"]) < SAME_PREAMBLE):
         return False
     lane, *others = arriving.burst.lanes

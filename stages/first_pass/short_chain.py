@@ -1,5 +1,6 @@
 """A few iterations with `joint` on a whole frame, which cost only their kernels and no messages."""
 
+import math
 from collections.abc import Generator
 from functools import cache
 from typing import NamedTuple
@@ -30,7 +31,8 @@ _PATIENCE, _PROGRESS = 2, 0.95
 _GAIN_OF_SMOOTHING, _GAIN_OF_LEARNING = 0.1, 0.15
 """By these steps the margin of a frame that can be won has risen at least so far above the gate's."""
 _IN_REACH = 2.2, 0.9
-"""The most `least_doubt` that the rest of those few make good, after each decoder but the last."""
+"""The most `least_doubt` that the rest of those few make good, after each decoder but the last. Below 16-QAM
+it is more: the SNR is low, and so a better estimate of the channel gains more."""
 _NEAR_MISS = 0.04
 """A doubt."""
 _MOVING = 0.3
@@ -60,6 +62,7 @@ def iterate_briefly(
     salvage = Salvage(mac_framing(lane.ppdu), earlier or decode_once(lane))
     is_plain = format.streams == 1 and isinstance(format.code, ConvolutionalCode)
     most, least = _FEW_ITERATIONS if is_plain else _MOST_ITERATIONS, least_margin(lane)
+    reaches = [each * max(2 / math.sqrt(format.bits_per_point), 1) for each in _IN_REACH]
     is_promising = False
     for iteration in range(1, most + 1):
         yield from receiver.demap_in_steps()
@@ -73,7 +76,7 @@ def iterate_briefly(
         is_last = iteration == most or _has_stalled(receiver.doubts)
         if not is_last:
             yield from receiver.learn_in_steps()
-            is_last = is_plain and least_doubt(lane, receiver.information, decided) > _IN_REACH[iteration - 1]
+            is_last = is_plain and least_doubt(lane, receiver.information, decided) > reaches[iteration - 1]
         if is_last:
             is_near = format.streams > 1 and receiver.doubts[-1] < _NEAR_MISS
             is_promising = is_near or receiver.estimator.drift() > _MOVING

@@ -25,7 +25,7 @@ from streamrx.stages.reasons import Cause
 
 _REACH = 256
 """How far from a *suspect*, which is a doubt or an onset, its frame may start."""
-_LEAD = 2048
+_BACKGROUND = 2048
 """Samples before a frame that a look begins with. A filter against an interferer is learnt from them."""
 _GRID = 4 * BLOCK
 """Looks begin on it, so that they search the same blocks as one front end would."""
@@ -56,7 +56,7 @@ class Sorter:
     @property
     def oldest(self) -> int:
         """No look that is still to come begins before this."""
-        return self._block_pass.position - 2 * _LEAD
+        return self._block_pass.position - 2 * _BACKGROUND
 
     def push(self, samples: Complexes) -> Iterator[Rows | Look]:
         """Take the next finite samples (antennas, n), which must not change afterwards."""
@@ -100,15 +100,16 @@ class Sorter:
             return
         frames, first = findings.frames, 0
         # Python sees only the rows that get a look, and those that follow a suspect.
-        shown = set(self._are_shown(frames).nonzero()[0].tolist())
+        shown = set(self._choose_shown(frames).nonzero()[0].tolist())
         following = frames["start"].searchsorted(self._suspects).tolist() if self._suspects else []
         for row in sorted({*shown, *following} - {len(frames)}):
             start = int(frames["start"][row])
             yield from self._passed(Rows.of(findings, first, row))
             yield from self._looks_before(start - _REACH - SAME_PREAMBLE)
             self._suspects = [each for each in self._suspects if each >= start]
-            first = row + (row in shown)
+            first = row
             if row in shown:
+                first += 1
                 # It answers for the suspects just before it too.
                 since = min(max(start - 2 * _REACH - SAME_PREAMBLE, self._floor), start)
                 yield self._look(range(since, start + SAME_PREAMBLE), Rows.of(findings, row, first))
@@ -128,13 +129,13 @@ class Sorter:
             self._last_sound = spans[-1:]
             # A look at the last frame needs the onsets that may be its own.
             until = max(until, extents.item(-1, 0) + SAME_PREAMBLE + _REACH + STEP)
-        since = self._watch.position - _LEAD
+        since = self._watch.position - _BACKGROUND
         if len(onsets := self._watch.look(self._history, spans, until)):
             self._onsets = np.concatenate([self._onsets[self._onsets[:, 0] > since], onsets])
         suspects = sorted(self._suspects + doubts + onsets[:, 0].tolist())
         self._suspects = _outside(spans, suspects) if suspects else []
 
-    def _are_shown(self, frames: NDArray[Any]) -> NDArray[np.bool_]:
+    def _choose_shown(self, frames: NDArray[Any]) -> NDArray[np.bool_]:
         shown: NDArray[np.bool_] = ~frames["is_sound"]
         if self._antennas > 1:
             counts = self._frames + np.arange(len(frames))
@@ -163,7 +164,7 @@ class Sorter:
 
     def _look(self, starts: range, row: Rows | None) -> Look:
         first, at, self._floor = self.stretch.first, self._onsets[:, 0], starts.stop
-        position = first + max(starts.start - _LEAD - first, 0) // _GRID * _GRID
+        position = first + max(starts.start - _BACKGROUND - first, 0) // _GRID * _GRID
         onsets = self._onsets[(at >= starts.start) & (at < starts.stop + _REACH)]
         return Look(self.stretch, Jump(position, starts, onsets, self._last_end), row)
 

@@ -16,11 +16,11 @@ from streamrx.stages.frontend.front_end import FrontEnd, check_shape
 from streamrx.stages.frontend.statistics import Shed, Statistics
 from streamrx.stages.phy.ofdm import SAMPLE_RATE, subchannels
 
-Found = TypeVar("Found")
+Output = TypeVar("Output")
 ConditionerType = type[Conditioner | Conditioned]
 
 
-class Reading(Protocol[Found]):
+class Reading(Protocol[Output]):
     """What reads conditioned samples. `FrontEnd` describes each member."""
 
     @property
@@ -34,20 +34,20 @@ class Reading(Protocol[Found]):
     @property
     def oldest(self) -> float: ...
     def arriving(self) -> Arriving | None: ...
-    def push(self, samples: Complexes) -> list[Found]: ...
+    def push(self, samples: Complexes) -> list[Output]: ...
     def revise(self, samples: Complexes, age: int) -> None: ...
-    def skip(self, count: int) -> list[Found]: ...
-    def finish(self) -> list[Found]: ...
+    def skip(self, count: int) -> list[Output]: ...
+    def finish(self) -> list[Output]: ...
 
 
-class Acquiring(ABC, Generic[Found]):
+class Acquiring(ABC, Generic[Output]):
     """A front end for any rate, tuning and bandwidth, with the radio's faults removed.
 
     Positions count the input's samples. `offset` is the channel's centre above the recording's, in Hz.
     A channel of 5 or 10 MHz is read as if the recording were played faster.
     """
 
-    front_end: Reading[Found]
+    front_end: Reading[Output]
     puts_off = False
     """Whether `push` may leave work for later. If not, the members that deal with that have nothing to do."""
 
@@ -88,7 +88,7 @@ class Acquiring(ABC, Generic[Found]):
         self._conditioner.report(statistics)
         return statistics
 
-    def push(self, samples: Complexes) -> list[Found]:
+    def push(self, samples: Complexes) -> list[Output]:
         """Take the next samples (antennas, n), and return the frames that they complete."""
         check_shape(samples, self.antennas)
         found = []
@@ -102,7 +102,7 @@ class Acquiring(ABC, Generic[Found]):
         arriving = self.front_end.arriving()
         return arriving and arriving._replace(burst=self._placed_burst(arriving.burst))
 
-    def pause(self) -> list[Found]:
+    def pause(self) -> list[Output]:
         """Bring out the frames that the resampler holds back, when a live stream has gone quiet.
 
         The front end gets a preview of the samples held, which the true ones replace when they come.
@@ -119,7 +119,7 @@ class Acquiring(ABC, Generic[Found]):
             preview = preview[:, count:]
         return self._placed(found)
 
-    def skip(self, count: int) -> list[Found]:
+    def skip(self, count: int) -> list[Output]:
         """Note that `count` samples were lost. A frame that runs into the gap is truncated."""
         if count < 0:
             raise ValueError(f"cannot skip {count} samples")
@@ -130,7 +130,7 @@ class Acquiring(ABC, Generic[Found]):
         self._resume_after(1, count)
         return found
 
-    def finish(self) -> list[Found]:
+    def finish(self) -> list[Output]:
         """End the stream, and return the frames that were still open."""
         found = self._drain() + self._placed(self.front_end.finish())
         self._resume_after(0, 0)
@@ -149,26 +149,26 @@ class Acquiring(ABC, Generic[Found]):
     def shed(self) -> Shed:
         return Shed()
 
-    def work(self, is_likeliest_first: bool) -> list[Found]:
+    def work(self, is_likeliest_first: bool) -> list[Output]:
         """Take one step with what was put off."""
         return []
 
-    def give_up(self, position: int, spares_doubts: bool) -> list[Found]:
+    def give_up(self, position: int, spares_doubts: bool) -> list[Output]:
         """Drop what was put off, if it holds up frames that had come by that position."""
         return []
 
-    def abandon(self) -> list[Found]:
+    def abandon(self) -> list[Output]:
         """Drop all that was put off."""
         return []
 
-    def _deliver(self, samples: Complexes) -> list[Found]:
+    def _deliver(self, samples: Complexes) -> list[Output]:
         if seen := min(self._provisional, samples.shape[1]):
             self.front_end.revise(samples[:, :seen], self._provisional)
             self._provisional -= seen
         self._delivered += samples.shape[1] - seen
         return self._placed(self.front_end.push(samples[:, seen:]))
 
-    def _drain(self) -> list[Found]:
+    def _drain(self) -> list[Output]:
         return [each for rest in self._conditioner.drain() for each in self._deliver(rest)]
 
     def _resume_after(self, gap: int, input_gap: int) -> None:
@@ -179,7 +179,7 @@ class Acquiring(ABC, Generic[Found]):
             self._origins.popleft()
 
     @abstractmethod
-    def _placed(self, found: list[Found]) -> list[Found]:
+    def _placed(self, found: list[Output]) -> list[Output]:
         """In the input's terms."""
 
     @property

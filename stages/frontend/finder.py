@@ -14,6 +14,7 @@ a `Monitor` may find that the antennas do not belong together.
 """
 
 import heapq
+import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
@@ -125,16 +126,17 @@ class _Tasks:
     def __init__(self) -> None:
         self.now = 0
         """The furthest position that a task has waited for."""
-        self._waiting: list[tuple[int, int, Task]] = []
+        self._waiting: list[tuple[int, int, int, Task]] = []
+        self._turns = itertools.count()
 
     def run(self, task: Task, rank: int) -> None:
-        """Until it waits. Its rank, which no other has, settles ties."""
+        """Until it waits. Its rank settles ties."""
         if (position := next(task, None)) is not None:
-            heapq.heappush(self._waiting, (position, rank, task))
+            heapq.heappush(self._waiting, (position, rank, next(self._turns), task))
 
     def resume_until(self, stop: float) -> None:
         while self._waiting and self._waiting[0][0] <= stop:
-            position, rank, task = heapq.heappop(self._waiting)
+            position, rank, _, task = heapq.heappop(self._waiting)
             self.now = max(self.now, position)
             self.run(task, rank)
 

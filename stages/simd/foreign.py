@@ -1,7 +1,7 @@
 """Calls from a kernel to a C function, for loops around a library that must not wait for the interpreter.
 
 The function is given by its address, as an argument of the kernel, so that the kernel can be cached. Every
-argument is an integer or an address, and goes in a register of 64 bits. Nothing is checked.
+argument is an integer or an address, and is passed as 64 bits. Nothing is checked.
 """
 
 from collections.abc import Callable

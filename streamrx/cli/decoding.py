@@ -103,11 +103,9 @@ class DecodeRun:
         pause()
 
     def _tally(self) -> Tally:
-        source, statuses, shed = self._source, self._counts.statuses, self._session.shed
-        dropped, backlog_seconds = statuses["dropped"] + shed.bursts, source.backlog() / source.sample_rate
-        return Tally(
-            source.samples_read, statuses.total(), source.samples_lost, dropped, shed.retries, backlog_seconds
-        )
+        source, statuses = self._source, self._counts.statuses
+        losses = source.samples_lost, statuses["dropped"], self._session.shed
+        return Tally(source.samples_read, statuses.total(), *losses, source.backlog() / source.sample_rate)
 
     def _summarise(self, writers: Writers, *, diagnose: bool, complete: bool = False) -> None:
         source, seen = self._source, self._session.statistics

@@ -77,10 +77,12 @@ def iterate(
             yield from items
             call_soon(room.release)
         stop()
-        while not handed.empty() and isinstance(items := handed.get(), list):
+        while isinstance(items := None if handed.empty() else handed.get(), list):
             yield from items
         if not thread.is_alive():
             yield from remains()
+        if items:  # It failed as it stopped.
+            raise items
     finally:
         atexit.unregister(stop)
         stop()

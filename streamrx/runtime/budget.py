@@ -32,7 +32,15 @@ class Budget:
     @property
     def is_spent(self) -> bool:
         """Whether samples are waiting. For any thread."""
-        return self.is_tight and (self._reader.has_backlog or self._source.backlog() > CHUNK_SAMPLES)
+        reader = self._reader
+        return self.is_tight and (
+            reader.has_backlog or (not reader.ended and self._source.backlog() > CHUNK_SAMPLES)
+        )
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether samples may soon be lost, with or without triage. For any thread."""
+        return self.is_spent or (not self._source.can_wait and self._reader.is_full)
 
     @property
     def is_claimed(self) -> bool:

@@ -192,9 +192,8 @@ class Dispatcher(Attempt):
     @property
     def expects_progress(self) -> bool:
         """Whether the pipeline holds a batch that is not just waiting for the input, or for spare time."""
-        return not self._budget.is_claimed and any(
-            flight.ready == math.inf for flight in self._flying.values()
-        )
+        held_up = 0 if self._budget.is_claimed else None  # Only the first replica has actors here.
+        return any(each.ready == math.inf and each.replica != held_up for each in self._flying.values())
 
     def takes(self, task: Task) -> bool:
         return task.prospect.is_worth_iterating
@@ -361,6 +360,8 @@ class Dispatcher(Attempt):
             if period:
                 await sleep_until_ns(self._next_symbol_ns)
                 self._next_symbol_ns += period
+            if self._budget.is_tight:
+                await self._budget.spare_time()
             if number not in self._flying:
                 return
             self._port.finish_work(time.monotonic_ns(), next(works), replica)

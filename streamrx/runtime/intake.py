@@ -90,8 +90,8 @@ class Intake:
             nursery.cancel_scope.cancel()
         await self._admit(self.acquisition.finish())
         while self.acquisition.has_work:
-            await self._preparation.meet(Need.LOOKS)
-            await self._admit(self.acquisition.work(self.budget.is_tight))
+            await self._step_of_look()
+            await trio.lowlevel.checkpoint()
         self._dispatcher.gather(math.inf)
         self._ledger.close()
 
@@ -137,8 +137,7 @@ class Intake:
     async def _look(self) -> None:
         """Have the full front end do what was put off: at once, unless that must wait for spare time."""
         while self.acquisition.has_work and not self.budget.is_tight:
-            await self._preparation.meet(Need.LOOKS)
-            await self._admit(self.acquisition.work(is_likeliest_first=False))
+            await self._step_of_look()
         self._looker.unpark()
 
     async def _look_in_spare_time(self) -> None:
@@ -147,7 +146,11 @@ class Intake:
                 await self._looker.park()
             await self.budget.spare_time(self.acquisition.margin)
             if self.acquisition.has_work:
-                await self._admit(self.acquisition.work(is_likeliest_first=True))
+                await self._step_of_look()
+
+    async def _step_of_look(self) -> None:
+        await self._preparation.meet(Need.LOOKS)
+        await self._admit(self.acquisition.work(is_likeliest_first=self.budget.is_tight))
 
     def _follow_arriving(self) -> None:
         """A receiver that is behind its input gains nothing by this, and does better with whole frames."""

@@ -10,7 +10,6 @@ from streamrx.frame import Frame
 from streamrx.runtime.attempts import Attempt, Task
 from streamrx.runtime.budget import Budget
 from streamrx.runtime.ledger import Ledger
-from streamrx.runtime.reader import Reader
 from streamrx.sources.base import Source
 from streamrx.stages.measure import Measurements
 from streamrx.stages.rescue.attempt import rescue
@@ -28,11 +27,11 @@ class Rescuer(Attempt):
     behind, and is shed once its frame is a second old or the ledger begins to fill.
     """
 
-    def __init__(self, ledger: Ledger, source: Source, reader: Reader, budget: Budget) -> None:
+    def __init__(self, ledger: Ledger, source: Source, budget: Budget) -> None:
         super().__init__(ledger.report)
         self.shed = 0
         """Rescues that were left out or cut short."""
-        self._source, self._reader, self._ledger, self._budget = source, reader, ledger, budget
+        self._source, self._ledger, self._budget = source, ledger, budget
         self._one_thread = trio.CapacityLimiter(1)
 
     def takes(self, task: Task) -> bool:
@@ -66,12 +65,12 @@ class Rescuer(Attempt):
     async def _shed_when_due(self, task: Task, scope: trio.CancelScope) -> None:
         while not self._must_shed(task):
             await trio.sleep(_GLANCE_SECONDS)
-        self.shed += 1
+        self.shed += self._ledger.is_open(task.index)  # The ledger counts what it has ended itself.
         scope.cancel()
 
     def _give_way(self) -> None:
         trio.from_thread.check_cancelled()
-        while self._budget.is_spent or (not self._source.can_wait and self._reader.is_full):
+        while self._budget.is_behind:
             time.sleep(_GLANCE_SECONDS)
             trio.from_thread.check_cancelled()
 

@@ -113,7 +113,7 @@ class Session:
         if receiver.rescue:
             from streamrx.runtime.rescuer import Rescuer
 
-            self._rescuer = Rescuer(self._ledger, source, self._intake.reader, self._intake.budget)
+            self._rescuer = Rescuer(self._ledger, source, self._intake.budget)
 
     @property
     def statistics(self) -> Statistics:
@@ -184,7 +184,7 @@ class Session:
         intake = self._intake
 
         async def start_attempts() -> None:
-            parts.process.start(nursery, intake.budget.spare_time)
+            parts.process.start(nursery, intake.budget if self._source.live and self.runtime.triage else None)
             for attempt in self._ledger.attempts:
                 nursery.start_soon(attempt.run)
             await supervisor.begin()

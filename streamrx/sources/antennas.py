@@ -94,7 +94,8 @@ class AntennaSet(Source):
         return *dict.fromkeys(theirs), *super().notes
 
     def backlog(self) -> int:
-        return max(member.backlog() for member in self._members)
+        """Only what all antennas have can be read."""
+        return min(member.backlog() for member in self._members)
 
     def close(self) -> None:
         for member in self._members:

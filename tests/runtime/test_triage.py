@@ -206,6 +206,14 @@ def test_with_no_spare_time_every_frame_comes_out_as_the_block_pass_left_it():
     assert session.statistics.headers == len(frames)
 
 
+def test_a_source_that_ends_with_a_backlog_leaves_time_for_the_last_retry():
+    source = Antenna(streamrx.generate(packets=1, bytes=300, snr=13, seed=3).samples, is_swamped=True)
+    source.may_end.set()
+    assert [(each.status, each.is_triaged) for each in session_of(source, triage=True).frames()] == [
+        ("ok", False)
+    ]
+
+
 def test_a_slow_retry_does_not_hold_up_later_frames():
     easy, hard = (streamrx.generate(packets=1, bytes=300, snr=snr, seed=3).samples for snr in (35, 13))
     assert [each.is_triaged for each in streamrx.decode(np.hstack([hard, easy]), triage=True, **QUICK)] == [

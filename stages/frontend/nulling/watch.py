@@ -114,6 +114,7 @@ def _look(
         position = watch.position
         if span < len(skipped) and position + STEP > skipped[span, 0]:
             resumed = skipped[span, 1] + _ECHOES
+            resumed += (position - resumed) % simd.WIDTH  # The nuller relies on onsets' lying on this grid.
             if resumed > position:
                 # The filter is kept, since the air after a frame is mostly that before it.
                 watch.position, watch.since = resumed, resumed

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,6 +17,7 @@ from streamrx.plugins.algorithms import design_of
 from streamrx.plugins.loading import PluginError
 from streamrx.runtime.actors.port import Port, Surroundings
 from streamrx.runtime.actors.sink import OnDecoded, SinkJob
+from streamrx.runtime.budget import Budget
 from streamrx.stages.numbering import FRONT_END, SINK
 from streamrx.stages.turbo.in_memory import make_stage
 from streamrx.stages.turbo.stage import Stage, Wait, first_wait
@@ -29,10 +30,7 @@ _TURN_NS = 200_000
 """Handing the process over costs as much as a small piece of work, so an actor may keep it for so long."""
 
 
-GiveWay = Callable[[], Awaitable[None]]
-
-
-async def run_actor(port: Port, stage: Stage, ready: trio.Event, give_way: GiveWay) -> None:
+async def run_actor(port: Port, stage: Stage, ready: trio.Event, budget: Budget | None) -> None:
     """Take what has come, do one piece of work, send its results, and let the other actors have a turn."""
     await ready.wait()
     accept, step, now = stage.accept, stage.step, time.monotonic_ns
@@ -49,9 +47,11 @@ async def run_actor(port: Port, stage: Stage, ready: trio.Event, give_way: GiveW
             if is_empty and not work:
                 await port.inbox.wait()
             elif now() > turn_ends:
-                await give_way()
+                await trio.lowlevel.checkpoint()
             else:
                 continue
+            if budget and budget.is_claimed:
+                await budget.spare_time()
             turn_ends = now() + _TURN_NS
     except PluginError as error:
         raise RunError(f"{port.name} failed: {error}") from error.__cause__
@@ -117,9 +117,9 @@ class Process:
         if on_decoded:
             self._stages[SINK] = Stage(design, partial(SinkJob, on_decoded))
 
-    def start(self, nursery: trio.Nursery, give_way: GiveWay = trio.lowlevel.checkpoint) -> None:
+    def start(self, nursery: trio.Nursery, budget: Budget | None = None) -> None:
         for actor, stage in self._stages.items():
-            nursery.start_soon(run_actor, self.ports[actor], stage, self._wired, give_way, name=actor)
+            nursery.start_soon(run_actor, self.ports[actor], stage, self._wired, budget, name=actor)
         for port in self.ports.values():
             for line in port.delay_lines:
                 nursery.start_soon(line.run)

@@ -4,6 +4,7 @@ from functools import cache
 from itertools import pairwise
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -72,3 +73,16 @@ def test_a_look_that_is_given_up_leaves_the_block_passes_frame():
     assert acquisition.shed.retries >= 3
     assert len(outcome(1)[0]) - acquisition.shed.bursts <= len(frames) == acquisition.statistics.headers
     assert not acquisition.has_work
+
+
+@pytest.mark.parametrize("lag", range(100_000, 100_016, 5))
+def test_two_networks_that_collide_give_each_frame_once_and_in_order(lag):
+    """Each antenna hears both, so frames begin under one another, at any offset from the search's grid."""
+    ours, theirs = air(2), np.roll(air(2), lag, axis=1) * np.complex64([[0.7], [-0.7]])
+    acquisition = BlockAcquisition(2, 20e6)
+    found = acquisition.push(ours + theirs) + acquisition.finish()
+    while acquisition.has_work:
+        found += acquisition.work(is_likeliest_first=False)
+    starts = [start for start, *_ in described(found)]
+    assert starts == sorted(set(starts))
+    assert len(starts) >= 0.9 * len(acquire(ours + theirs)[0])
