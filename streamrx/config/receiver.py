@@ -56,7 +56,7 @@ def _algorithm(kind: str, names: Iterable[str], remark: str = "") -> Option:
             raise InputError(
                 f"unknown {kind} {name!r}: choose {', '.join(known)}, or your own as module:Class"
             )
-        return str(PluginName.parse(name))
+        return str(PluginName.parse(str(name)))  # The default is of a subclass.
 
     return Option(
         f"{', '.join(known)}, or your own as module:Class or module:Class(name=value). {remark}".strip(),

@@ -38,6 +38,8 @@ class Backlog(Generic[T]):
         self.length = 0
         """Of all that waits. Any thread may read it."""
         self.capacity = BUFFER_BYTES // unit_bytes
+        self.writer_waits = False
+        """Whether it asks for room before each piece. Nothing is then shed, however large a piece is."""
         self._unit_bytes = unit_bytes
         self._pieces: deque[Piece[T]] = deque()
         self._stretch = 0
@@ -52,7 +54,7 @@ class Backlog(Generic[T]):
         with self._changed:
             self._pieces.append(piece)
             self.length += piece.length
-            if self._bytes > BUFFER_BYTES:
+            if self._bytes > BUFFER_BYTES and not self.writer_waits:
                 self._shed()
             self._changed.notify_all()
 

@@ -227,3 +227,11 @@ def test_a_real_flowgraph(tmp_path, kind, style):
     first = np.flatnonzero((sent == received[0]) & (np.roll(sent, -1) == received[1]))[0]
     assert first == 0 or kind == "pub"
     assert_array_equal(received, np.tile(np.roll(sent, -first), 4))
+
+
+def test_a_sender_that_can_wait_loses_nothing_to_messages_larger_than_the_buffer(monkeypatch):
+    monkeypatch.setattr(backlog, "BUFFER_BYTES", 1 << 16)
+    counting = np.arange(400_000).astype(np.complex64)
+    with sender(zmq.PUSH, [part.tobytes() for part in np.split(counting, 20)]) as address:
+        chunks = list(open_input(address, format="cf32", idle_timeout=1).chunks(Event()))
+    assert_array_equal(np.hstack([chunk.samples[0] for chunk in chunks]), counting)

@@ -84,6 +84,7 @@ class ZeroMqFeed(Feed):
                         for other in set(sockets) - {socket}:
                             other.close()
                         sockets, self.can_wait = [socket], socket.type != zmq.SUB
+                        self._backlog.writer_waits = self.can_wait
                         self._take_message(socket.recv_multipart()[-1])  # a key may come first
                         self._next_request = 0.0
                         if self._can_drain and socket.type != zmq.DEALER and self._is_layout_known:
