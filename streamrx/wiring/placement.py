@@ -25,7 +25,7 @@ _FRONT_END_COST, _ESTIMATOR_COST = 3.5, 3.0
 _MOST_AUTOMATIC = 6
 _WORTH_A_WORKER = 4_000_000
 """Samples, on all antennas together. Fewer are decoded before a worker would have started."""
-_TRIAGE_GAIN = 8
+_TRIAGE_GAIN = 64
 _FILES_AN_ACTOR = 8
 
 
