@@ -83,7 +83,7 @@ class LossCounter:
                 done, self._is_losing = done + 1, False
             elif is_silent or self._has_settled(held[first:], least_lag, bool(reports)):
                 self._on_estimate(bool(reports))
-                lost, self._is_losing = self._rounded(excess), not reports
+                lost, self._is_losing = self._rounded(excess, bool(reports)), not reports
                 after_gap = (
                     reports.popleft() if reports else done + self._runs_from_ring(held[done:], least_lag)
                 )
@@ -113,10 +113,14 @@ class LossCounter:
         starts = list(accumulate((each.length for each in held[:-1]), initial=0))
         return min(range(len(held)), key=lambda index: abs(starts[index] - in_ring))
 
-    def _rounded(self, estimate: float) -> int:
-        """To whole buffers, which are what a driver drops, if the clock's jitter can explain the rest."""
+    def _rounded(self, estimate: float, is_reported: bool) -> int:
+        """To whole buffers, which are what a driver drops, if the clock's jitter can explain the rest.
+
+        It gets more leeway after an overflow, which shows that this machine is slow to read.
+        """
         whole = round(estimate / self._buffer_samples) * self._buffer_samples
-        return max(whole if abs(whole - estimate) <= _JITTER_SECONDS * self._rate else round(estimate), 1)
+        leeway = _JITTER_SECONDS * self._rate * (2 if is_reported else 1)
+        return max(whole if abs(whole - estimate) <= leeway else round(estimate), 1)
 
     def _samples_in(self, nanoseconds: int) -> float:
         return nanoseconds * self._rate / 1e9
