@@ -16,7 +16,8 @@ from streamrx.stages.arrays import Complexes, Counts
 from streamrx.stages.first_pass.block import BlockPass, Findings
 from streamrx.stages.first_pass.found import Rows
 from streamrx.stages.first_pass.look import Look, Stretch
-from streamrx.stages.frontend.finder import SAME_PREAMBLE, Jump
+from streamrx.stages.first_pass.tables import examples
+from streamrx.stages.frontend.finder import SAME_PREAMBLE, Earlier, Jump
 from streamrx.stages.frontend.history import MARGIN, PIECE, History
 from streamrx.stages.frontend.nulling.watch import STEP, InterferenceWatch
 from streamrx.stages.frontend.search.detection import BLOCK
@@ -90,7 +91,7 @@ class Sorter:
         """Those that a frame of the block pass's may yet explain."""
         self._floor = position - MARGIN
         """No further look is for a frame that starts before this."""
-        self._last_end = position - MARGIN
+        self._before: Earlier | None = None
         self._last_sound = np.full((1, 2), position - MARGIN)
         """The start and the end of the latest sound frame."""
 
@@ -113,7 +114,7 @@ class Sorter:
                 # It answers for the suspects just before it too.
                 since = min(max(start - 2 * _REACH - SAME_PREAMBLE, self._floor), start)
                 yield self._look(range(since, start + SAME_PREAMBLE), Rows.of(findings, row, first))
-                self._last_end = int(frames["end"][row])
+                self._before = _as_earlier(frames[row])
         yield from self._passed(Rows.of(findings, first, len(frames)))
 
     def _note_suspects(self, findings: Findings | None) -> None:
@@ -151,10 +152,8 @@ class Sorter:
     def _passed(self, rows: Rows) -> Iterator[Rows]:
         """Sound ones, if there are any."""
         if len(rows.table):
-            self._floor, self._last_end = (
-                int(rows.table["start"][-1]) + SAME_PREAMBLE,
-                int(rows.table["end"][-1]),
-            )
+            self._before = _as_earlier(rows.table[-1])
+            self._floor = self._before.start + SAME_PREAMBLE
             yield rows
 
     def _looks_before(self, position: float) -> Iterator[Look]:
@@ -166,7 +165,11 @@ class Sorter:
         first, at, self._floor = self.stretch.first, self._onsets[:, 0], starts.stop
         position = first + max(starts.start - _BACKGROUND - first, 0) // _GRID * _GRID
         onsets = self._onsets[(at >= starts.start) & (at < starts.stop + _REACH)]
-        return Look(self.stretch, Jump(position, starts, onsets, self._last_end), row)
+        return Look(self.stretch, Jump(position, starts, onsets, self._before), row)
+
+
+def _as_earlier(row: Any) -> Earlier:
+    return Earlier(int(row["start"]), int(row["end"]), examples()[row["mode"]])
 
 
 def _outside(spans: Counts, positions: list[int]) -> list[int]:

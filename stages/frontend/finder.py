@@ -33,6 +33,7 @@ from streamrx.stages.frontend.ofdm.header import Preamble, Reading, read_preambl
 from streamrx.stages.frontend.search import detection, dsss, timing
 from streamrx.stages.frontend.search.detection import BLOCK, Candidate
 from streamrx.stages.frontend.statistics import Statistics
+from streamrx.stages.phy.ppdu import Ppdu
 from streamrx.stages.reasons import Cause
 
 Task = Generator[int, None, None]
@@ -56,6 +57,15 @@ class Mismatch(NamedTuple):
     cause: Literal["offset", "lag", "absence", "other frame"]
 
 
+class Earlier(NamedTuple):
+    """The frame before a jump. Its later training must not pass for a frame of its own."""
+
+    start: int
+    end: int
+    ppdu: Ppdu
+    """One with the same preamble."""
+
+
 class Jump(NamedTuple):
     """To the samples of one frame, past others that the finder does not get to see."""
 
@@ -65,8 +75,7 @@ class Jump(NamedTuple):
     """Where the frame may start."""
     onsets: Counts
     """Those near the frame, from an `InterferenceWatch` that has seen the whole stream."""
-    last_end: int
-    """Of the frame before."""
+    before: Earlier | None
 
 
 class Probe(NamedTuple):
@@ -291,7 +300,10 @@ class FrameFinder:
         self._tasks, self._being_viewed = _Tasks(), []
         self._queue.clear()
         self._begin_at(jump.position)
-        self._nuller.jump(jump.onsets, jump.last_end)
+        self._nuller.jump(jump.onsets)
+        if before := jump.before:
+            self._last_header = before.start
+            self._nuller.expect(before.start, before.ppdu, before.end)
         self._latest = self._latest if self._latest and self._latest.burst else None
         self._since, self._counted = jump.starts.start, jump.starts if is_counted else range(0)
         self._searched += max(self._since - _MISPLACED - self._searched, 0) // BLOCK * BLOCK
@@ -446,7 +458,7 @@ class FrameFinder:
         else:
             self.counters.filtered += 1
         self._last_header = place.start
-        self._nuller.expect(place.start, reading.ppdu)
+        self._nuller.expect(place.start, reading.ppdu, place.start + reading.ppdu.narrow_samples)
         reader = FrameReader(view.history, reading)
         for earlier in self._open_readers():
             earlier.meet(reader, place.start, self._tasks.now)

@@ -146,12 +146,12 @@ class StandingNuller:
         self._own_streams = range(0)
         self._last_end = history.end
 
-    def jump(self, onsets: Counts, last_end: int) -> None:
+    def jump(self, onsets: Counts) -> None:
         """The history has been restarted. Another's watch has found these `onsets` in what is to come.
 
-        Only the filter that last served is kept. `last_end` is that of the frame before.
+        Only the filter that last served is kept.
         """
-        self._watch, self._last_end = self._watch and _KnownOnsets(onsets), last_end
+        self._watch, self._last_end = self._watch and _KnownOnsets(onsets), self._history.first - MARGIN
         self._onsets, self._views, self._own_streams = deque(), {}, range(0)
 
     def advance(self) -> list[Candidate]:
@@ -174,11 +174,11 @@ class StandingNuller:
             view.end = min(view.end, max(position, view.origin + MARGIN))
             view.catch_up()
 
-    def expect(self, start: int, ppdu: Ppdu) -> None:
+    def expect(self, start: int, ppdu: Ppdu, end: int) -> None:
         """A frame has begun. Its further streams will look like an onset, and need no search."""
         if ppdu.reason:
             return
-        self._last_end = start + ppdu.narrow_samples
+        self._last_end = end
         for view, span in self._views.items():
             if abs(span.start - start) < STEP:
                 self._views[view] = range(span.start, self._last_end + MARGIN)

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import streamrx
 from streamrx.stages.first_pass.acquisition import BlockAcquisition
 from streamrx.stages.first_pass.found import Rows
 from tests import busy_air
@@ -86,3 +87,13 @@ def test_two_networks_that_collide_give_each_frame_once_and_in_order(lag):
     starts = [start for start, *_ in described(found)]
     assert starts == sorted(set(starts))
     assert len(starts) >= 0.9 * len(acquire(ours + theirs)[0])
+
+
+def test_the_second_training_of_a_failed_frame_is_not_taken_for_another_frame():
+    samples = streamrx.generate(mcs=11, snr=14, packets=150, bytes=200, cfo=40e3).samples
+    acquisition = BlockAcquisition(2, 20e6)
+    found = acquisition.push(samples) + acquisition.finish()
+    while acquisition.has_work:
+        found += acquisition.work(is_likeliest_first=False)
+    seen = acquisition.statistics
+    assert len(list(described(found))) == seen.bursts == seen.preambles == 150
