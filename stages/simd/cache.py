@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 def load_or_compile(dispatcher: Any, signature: object, may_compile: bool = True) -> bool:
     """Give `dispatcher` its code for `signature`, and say if it could. The cache raises no error."""
     function = dispatcher.py_func
-    label, folders = f"{function.__module__}.{function.__name__}", _folders(function.__module__)
+    label, folders = f"{function.__module__}.{function.__qualname__}", _folders(function.__module__)
     with numba_internals.compiler_lock:
         try:
             text = fingerprint(dispatcher, signature)

@@ -170,6 +170,8 @@ def _contents(value: Any) -> object:
         return value.fget
     if isinstance(value, cached_property):
         return value.func
+    if hasattr(value, "_numba_type_"):  # Such as another kernel, whose own code is no part of its caller's.
+        return value._numba_type_
     if hasattr(value, "__wrapped__"):
         return value.__wrapped__
     try:

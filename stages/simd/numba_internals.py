@@ -3,6 +3,7 @@
 import re
 import sys
 from collections.abc import Iterator
+from types import SimpleNamespace
 from typing import Any
 
 import llvmlite
@@ -10,7 +11,8 @@ import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba.core import config, datamodel, imputils, serialize
-from numba.core.compiler import CompileResult
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler, CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 from numba.core.environment import Environment
@@ -48,6 +50,8 @@ def essence(value: object) -> object | None:
         return value.py_func, value.targetoptions, value.locals, str(fixed_signatures)
     if isinstance(value, _Intrinsic):
         return value._defn, value._prefer_literal
+    if isinstance(value, templates.Signature):
+        return value.return_type, value.args
     if isinstance(value, numba.types.Type | ir.Type):
         return type(value), str(value)
     return None
@@ -94,25 +98,59 @@ def ignore_literals(dispatcher: Any) -> None:
     )
 
 
+class _LinkOnly(JITCodeLibrary):  # type: ignore[misc]
+    """A helper's code, which kernels link in. numba would also make machine code of it, for nothing."""
+
+    @property
+    def codegen(self) -> Any:
+        return SimpleNamespace(set_env=lambda name, environment: None) if self._finalized else self._codegen
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+    def _optimize_functions(self, module: Any) -> None:
+        """The passes over the whole module do as much."""
+        module.data_layout = self._codegen._data_layout
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+
+class HelperCompiler(Compiler):  # type: ignore[misc]
+    def __init__(self, typing: Any, target: Any, library: Any, *others: Any) -> None:
+        super().__init__(typing, target, library or _LinkOnly(target.codegen(), "helper"), *others)
+
+
+def addresses_of(dispatcher: Any) -> tuple[Any, int]:
+    """Of the only signature: the function that Python calls, and the address that machine code does."""
+    (result,) = dispatcher.overloads.values()
+    with compiler_lock:
+        return result.entry_point, result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+
+
 def pickled_code(dispatcher: Any) -> bytes | None:
     """The machine code of the only signature. None if it holds addresses of this process."""
     (result,) = dispatcher.overloads.values()
     if result.library.has_dynamic_globals:
         return None
     (name, kind, (machine_code, _)), *others, environments = result._reduce()
-    library = name, kind, (machine_code, _bitcode_that_names(result.fndesc.llvm_cpython_wrapper_name))
+    names = _bitcode_that_names(result.fndesc.llvm_cpython_wrapper_name, result.fndesc.llvm_func_name)
+    library = name, kind, (machine_code, names)
     return bytes(serialize.dumps((library, *others, tuple(map(_without_its_module, environments)))))
 
 
-def _bitcode_that_names(symbol: str) -> bytes:
+def _bitcode_that_names(*symbols: str) -> bytes:
     """A stand-in for a kernel's own bitcode, which would take longer to load than its machine code.
 
-    numba keeps that to inline it into callers, but only Python calls a kernel. It also learns from it which
-    symbols the machine code has.
+    numba keeps that to inline it into callers, but a kernel is only called by its address. It also learns
+    from it which symbols the machine code has.
     """
     module = ir.Module()
-    function = ir.Function(module, ir.FunctionType(ir.VoidType(), []), symbol)
-    ir.IRBuilder(function.append_basic_block()).unreachable()
+    for symbol in symbols:
+        function = ir.Function(module, ir.FunctionType(ir.VoidType(), []), symbol)
+        ir.IRBuilder(function.append_basic_block()).unreachable()
     return bytes(binding.parse_assembly(str(module)).as_bitcode())
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -280,8 +281,16 @@ streamrx.compile_kernels()
         subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"PYTHONHASHSEED": seed})
         for seed in "12"
     )
-    sources = [*Path(cache.__file__).parents[1].rglob("*.py"), *Path(live.__file__).parent.glob("*.py")]
-    assert len(first.split()) == sum(path.read_text().count("\n@simd.kernel\n") for path in sources)
+    sources = [
+        path
+        for home in (Path(cache.__file__).parents[1], Path(live.__file__).parents[2])
+        for path in home.rglob("*.py")
+    ]
+    decorators = (
+        re.findall(r"^ *@simd\.(?:kernel|method)$", path.read_text(), re.M)
+        for path in {each.resolve() for each in sources if each.parent.name != "simd"}
+    )
+    assert len(first.split()) == sum(map(len, decorators))
     assert first == second
 
 
