@@ -8,7 +8,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes, Floats
@@ -35,7 +34,7 @@ def soft_symbols(llr: Floats) -> tuple[Complexes, Floats]:
     """Each point's mean and its decision error variance, both (streams, cells), from independent bits."""
     streams, bits, cells = llr.shape
     mean, variance = np.empty((streams, cells), np.complex64), np.empty((streams, cells), np.float32)
-    _soft_symbols(llr, half_spacing(bits), mean, variance)
+    write_soft_symbols(llr, half_spacing(bits), mean, variance)
     return mean, variance
 
 
@@ -80,7 +79,7 @@ def mean_square(llr: simd.Vectors, stream: int) -> simd.Vector:
 
 
 @simd.kernel
-def _soft_symbols(
+def write_soft_symbols(
     llr: simd.Floats3, unit: float, mean: simd.OutComplexes2, variance: simd.OutFloats2
 ) -> None:
     streams, bits, cells = llr.shape
@@ -100,58 +99,54 @@ def _soft_symbols(
             )
 
 
-class Quantiser:
+class Quantiser(simd.Struct):
     """Uniform and symmetric, with a level at zero.
 
     A b-bit word saturates at 2^(b/2 + 1) nats, up to `LLR_LIMIT`: each further bit goes half to range
-    and half to resolution. With `bits` None, LLRs pass as they are.
+    and half to resolution.
     """
 
+    bits: int
+    """With 0, LLRs pass as they are."""
+    step: float
+
     def __init__(self, bits: int | None) -> None:
-        self.bits = bits
-        self._step = min(LLR_LIMIT, 2 ** (bits / 2 + 1)) / (2 ** (bits - 1) - 1) if bits else 0.0
-
-    def pack(self, llr: Floats) -> NDArray[np.generic]:
-        if self.bits is None:
-            return llr
-        packed = np.empty(-(-llr.size * self.bits // 8), np.uint8)
-        _pack(llr.reshape(-1), self.bits, self._step, packed)
-        return packed
-
-    def unpack(self, wire: NDArray[np.generic], shape: tuple[int, ...]) -> Floats:
-        if self.bits is None:
-            return wire  # type: ignore[return-value]
-        llr = np.empty(shape, np.float32)
-        _unpack(wire.view(np.uint8), self.bits, self._step, llr.reshape(-1))
-        return llr
+        if bits:
+            self.bits, self.step = bits, min(LLR_LIMIT, 2 ** (bits / 2 + 1)) / (2 ** (bits - 1) - 1)
 
     def rounded(self, llr: Floats) -> Floats:
         """As they would come out of a link."""
-        return self.unpack(self.pack(llr), llr.shape)
+        if not self.bits:
+            return llr
+        packed, result = np.empty(-(-llr.size * self.bits // 8), np.uint8), np.empty(llr.shape, np.float32)
+        self.pack(llr.reshape(-1), packed)
+        self.unpack(packed, result.reshape(-1))
+        return result
 
+    @simd.method
+    def pack(self, llr: simd.Floats1, packed: simd.OutBits1) -> None:
+        """The words lie end to end, from the lowest bit up."""
+        bits, step = self.bits, self.step
+        top = (1 << bits - 1) - 1
+        pending = held = written = 0
+        for value in llr:
+            level = np.rint(value / step)
+            pending |= (int(min(max(level, -top), top)) + top if level == level else top) << held
+            held += bits
+            while held >= 8:
+                packed[written] = pending & 0xFF
+                pending, held, written = pending >> 8, held - 8, written + 1
+        if held:
+            packed[written] = pending
 
-@simd.kernel
-def _pack(llr: simd.Floats1, bits: int, step: float, packed: simd.OutBits1) -> None:
-    top = (1 << bits - 1) - 1
-    pending = held = written = 0
-    for value in llr:
-        level = np.rint(value / step)
-        pending |= (int(min(max(level, -top), top)) + top if level == level else top) << held
-        held += bits
-        while held >= 8:
-            packed[written] = pending & 0xFF
-            pending, held, written = pending >> 8, held - 8, written + 1
-    if held:
-        packed[written] = pending
-
-
-@simd.kernel
-def _unpack(packed: simd.Bits1, bits: int, step: float, llr: simd.OutFloats1) -> None:
-    top = (1 << bits - 1) - 1
-    pending = held = read = 0
-    for i in range(len(llr)):
-        while held < bits:
-            pending |= packed[read] << held
-            held, read = held + 8, read + 1
-        llr[i] = ((pending & (1 << bits) - 1) - top) * step
-        pending, held = pending >> bits, held - bits
+    @simd.method
+    def unpack(self, packed: simd.Bits1, llr: simd.OutFloats1) -> None:
+        bits, step = self.bits, self.step
+        top = (1 << bits - 1) - 1
+        pending = held = read = 0
+        for i in range(len(llr)):
+            while held < bits:
+                pending |= packed[read] << held
+                held, read = held + 8, read + 1
+            llr[i] = ((pending & (1 << bits) - 1) - top) * step
+            pending, held = pending >> bits, held - bits

@@ -30,10 +30,12 @@ def stage_names(iterations: int) -> tuple[str, ...]:
     return tuple(f"{kind}-{k}" for k in range(1, iterations + 1) for kind in ("demapper", "decoder"))
 
 
+@cache
 def demappers(iterations: int) -> tuple[str, ...]:
     return tuple(stage_names(iterations)[stage] for stage in demapper_stages(iterations))
 
 
+@cache
 def decoders(iterations: int) -> tuple[str, ...]:
     return tuple(stage_names(iterations)[stage] for stage in decoder_stages(iterations))
 

@@ -4,9 +4,6 @@ On the wire a message is the msgpack array [bulk, [kind, sender, cause, *fields]
 class's place in the codec. A numpy array's field is [element type, shape]. Its little-endian bytes lie in
 the binary `bulk`, in order, each array at a multiple of eight bytes from the start of the message.
 Because the bulk comes first, a receiver can use the arrays where they lie.
-
-A message can also be left in *parts*, which laid end to end are those same bytes: the head, one part for
-each array, and the fields.
 """
 
 import math
@@ -23,9 +20,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 M = TypeVar("M", bound=tuple[Any, ...])
-
-Parts = list[Any]
-"""Anything that has bytes: `bytes`, a contiguous array, a `memoryview`."""
 
 MAX_MESSAGE_BYTES = 16 << 20
 MAX_ITEMS = 1024
@@ -83,13 +77,9 @@ class Codec(Generic[M]):
 
     def encode(self, message: M, sender: int = 0, cause: int = 0) -> bytes:
         """`sender` and `cause` are for the caller's use: who sent it, and in answer to what."""
-        return b"".join(self.parts(message, sender, cause)[0])
-
-    def parts(self, message: M, sender: int = 0, cause: int = 0) -> tuple[Parts, int]:
-        """As `encode`, with no array copied; and the length of the bulk."""
         layout = self._by_kind[kind := type(message)]
         fields: list[Any] = [layout.code, sender, cause, *message]
-        parts: Parts = [b""]
+        parts: list[Any] = [b""]
         length = _HEAD_PADDING
         try:
             for place in layout.arrays:
@@ -105,16 +95,13 @@ class Codec(Generic[M]):
         if _HEAD.size + length + len(packed) > MAX_MESSAGE_BYTES:  # A receiver would hang up on it.
             raise CodecError(f"a {kind.__name__} message is over {MAX_MESSAGE_BYTES >> 20} MiB")
         parts[0] = _HEAD.pack(_MARK, length)
-        return parts, length
+        return b"".join(parts)
 
-    def decode(self, data: bytes | memoryview | Parts) -> tuple[M, int, int]:
+    def decode(self, data: bytes | memoryview) -> tuple[M, int, int]:
         """The message, its sender and its cause. Its arrays are views of `data`."""
         try:
-            if isinstance(data, list):
-                (mark, length), packed = _HEAD.unpack(data[0]), data[-1]
-            else:
-                mark, length = _HEAD.unpack_from(data)
-                packed = data[_BULK_START + length :]
+            mark, length = _HEAD.unpack_from(data)
+            packed = data[_BULK_START + length :]
             unpacked = _unpack(packed, use_list=False, max_array_len=MAX_ITEMS, max_map_len=0, max_ext_len=0)
             layout = self._by_code[unpacked[0]]
             if mark != _MARK or type(unpacked) is not tuple or len(unpacked) != layout.size:
@@ -125,13 +112,9 @@ class Codec(Generic[M]):
             fields, slots = [*unpacked], _slots_of(layout, layout.forms(unpacked), length)
             for place, read in layout.others:
                 fields[place] = read(fields[place])
-            if isinstance(data, list):
-                for (place, shape, element, _), part in zip(slots, data[1:-1], strict=True):
-                    fields[place] = _array(shape, element, part)
-            else:
-                for place, shape, element, start in slots:
-                    array: NDArray[Any] = _array(shape, element, data, start)
-                    fields[place] = array if type(data) is bytes or array.flags.aligned else array.copy()
+            for place, shape, element, start in slots:
+                array: NDArray[Any] = _array(shape, element, data, start)
+                fields[place] = array if type(data) is bytes or array.flags.aligned else array.copy()
             return tuple.__new__(layout.kind, fields[_FIRST_FIELD:]), fields[1], fields[2]
         except Exception as error:  # msgpack names no closed set of exceptions
             raise CodecError(f"not a valid message ({type(error).__name__}: {error!s:.100})") from None

@@ -6,8 +6,9 @@ in flight with credits. A message sent down a broken link is lost.
 
 import random
 import time
+from array import array
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -16,20 +17,18 @@ import trio
 import zmq
 import zmq.backend
 
-from streamrx.transport.codec import Parts
-
-Payload = bytes | zmq.Frame | list[zmq.Frame]
-"""A list is one message in parts, which only an inbox in the same thread takes."""
+Payload = bytes | memoryview
+ANNOUNCED, MAY_HAVE_FAR, AWAITED = range(3)
+"""An inbox's signals: the messages in its near pipe, whether its far socket is not known to be empty, and a
+bit for each sender that it is waiting for. A kernel need not wake it for any other's message."""
+ANYONE = -1
 
 _NO_WAIT = int(zmq.DONTWAIT)
-_MORE_TO_COME = _NO_WAIT | int(zmq.SNDMORE)
-_COPY_BELOW_BYTES = 16_384
-_WHOLE_BELOW_BYTES = 131_072
-"""Joining the parts of a smaller message costs less than sending each."""
-_WHOLE = 0
 # The backend's methods skip the keyword handling of pyzmq's own, which costs as much as the call.
 _send: Callable[..., Any] = zmq.backend.Socket.send
-_receive: Callable[..., Any] = zmq.backend.Socket.recv
+_receive: Callable[..., bytes] = zmq.backend.Socket.recv
+_current_task, _reschedule = trio.lowlevel.current_task, trio.lowlevel.reschedule
+_wait_task_rescheduled = trio.lowlevel.wait_task_rescheduled
 
 
 class Inbox:
@@ -42,67 +41,54 @@ class Inbox:
     def __init__(self, near: zmq.Socket[bytes], far: zmq.Socket[bytes] | None) -> None:
         """`far` is for other processes, and needs `watch` to be running."""
         self._near, self._far = near, far
-        self._announced: deque[int] = deque()
-        """For each message in the `near` pipe: how many parts it has, or `_WHOLE`."""
-        self._may_have_far = far is not None
-        self._copy = True
-        self._sleeper: trio.lowlevel.Task | None = None
+        self.sockets = int(near.underlying), int(far.underlying) if far else 0
+        self.signals = array("q", [0, far is not None, ANYONE])
+        """These two are for a kernel that receives in the place of `receive_nowait`."""
+        self.sleeper: trio.lowlevel.Task | None = None
         self._watcher = trio.lowlevel.ParkingLot()
+        self._abort = self._stop_waiting
 
-    def receive_nowait(self) -> bytes | memoryview | Parts | None:
-        if self._announced:
-            if parts := self._announced.popleft():
-                return [_receive(self._near, _NO_WAIT, False).buffer.toreadonly() for _ in range(parts)]
-            return self._take(self._near)
-        if self._may_have_far and self._far:
+    def receive_nowait(self) -> bytes | None:
+        if self.signals[ANNOUNCED]:
+            self.signals[ANNOUNCED] -= 1
+            return _receive(self._near, _NO_WAIT)
+        if self.signals[MAY_HAVE_FAR]:
             try:
-                return self._take(self._far)
+                return _receive(self._far, _NO_WAIT)
             except zmq.Again:
-                self._may_have_far = False
-                self._watcher.unpark()
+                self.signals[MAY_HAVE_FAR] = False
+                self.keep_watch()
         return None
 
-    async def wait(self) -> None:
-        """After `receive_nowait` has returned None, wait until it may not."""
-        if self._announced or self._may_have_far:
-            await trio.lowlevel.checkpoint()
-        else:
-            self._sleeper = trio.lowlevel.current_task()
-            await trio.lowlevel.wait_task_rescheduled(self._stop_waiting)
+    def keep_watch(self) -> None:
+        """Call it when the far socket may have been found empty."""
+        if self._watcher and not self.signals[MAY_HAVE_FAR]:
+            self._watcher.unpark()
 
-    def ring(self, parts: int) -> None:
-        """Announce a message that was sent from this thread."""
-        self._announced.append(parts)
-        if self._sleeper:
-            self._wake()
+    def wait(self) -> Awaitable[None]:
+        """After it has been found empty, wait until it may not be. Await the result at once."""
+        if self.signals[ANNOUNCED] or self.signals[MAY_HAVE_FAR]:
+            return trio.lowlevel.checkpoint()
+        self.sleeper = _current_task()
+        return _wait_task_rescheduled(self._abort)
+
+    def wake(self) -> None:
+        if task := self.sleeper:
+            self.sleeper = None
+            _reschedule(task)
 
     async def watch(self) -> None:
         """ZeroMQ's descriptor signals a change, and so means nothing until the socket has been drained."""
         assert self._far
         while True:
-            if self._may_have_far:
+            if self.signals[MAY_HAVE_FAR]:
                 await self._watcher.park()
             await trio.lowlevel.wait_readable(self._far.fileno())
-            self._may_have_far = True
-            self._wake()
-
-    def _take(self, socket: zmq.Socket[bytes]) -> bytes | memoryview:
-        """A message is likely to be about as large as the last, and only a large one is worth sharing."""
-        data: bytes | memoryview = (
-            _receive(socket, _NO_WAIT)
-            if self._copy
-            else _receive(socket, _NO_WAIT, False).buffer.toreadonly()
-        )
-        self._copy = len(data) < _COPY_BELOW_BYTES
-        return data
-
-    def _wake(self) -> None:
-        task, self._sleeper = self._sleeper, None
-        if task:
-            trio.lowlevel.reschedule(task)
+            self.signals[MAY_HAVE_FAR] = True
+            self.wake()
 
     def _stop_waiting(self, _: object) -> trio.lowlevel.Abort:
-        self._sleeper = None
+        self.sleeper = None
         return trio.lowlevel.Abort.SUCCEEDED
 
 
@@ -110,42 +96,24 @@ class Outlet:
     """The sending end of one link. With a `neighbour`, the socket is that inbox's own."""
 
     def __init__(self, socket: zmq.Socket[bytes], neighbour: Inbox | None) -> None:
-        self._socket = socket
-        self._neighbour = neighbour
-        self.is_near = neighbour is not None
+        self._socket, self.neighbour = socket, neighbour
+        self.addresses = int(socket.underlying), neighbour.signals.buffer_info()[0] if neighbour else 0
+        """For a kernel that sends in the place of `send`: the socket, and any neighbour's signals."""
 
     def send(self, data: Payload) -> bool:
         """False if the link is known to be broken."""
-        parts = _WHOLE
         try:
-            if isinstance(data, list):
-                for part in data[:-1]:
-                    _send(self._socket, part, _MORE_TO_COME)
-                parts, data = len(data), data[-1]
             _send(self._socket, data, _NO_WAIT)
         except zmq.Again:
             return False
-        if self._neighbour:
-            self._neighbour.ring(parts)
+        if inbox := self.neighbour:
+            inbox.signals[ANNOUNCED] += 1
+            inbox.wake()
         return True
 
     def close(self) -> None:
-        if not self._neighbour:
+        if not self.neighbour:
             self._socket.close()
-
-
-def payload_of(parts: Parts, size: int, links: int, are_near: bool) -> Payload:
-    """A message of about `size` bytes, in the form that is copied least on its way down so many `links`."""
-    if are_near and size >= _WHOLE_BELOW_BYTES:
-        return [_frame_of(part) for part in parts]
-    whole = b"".join(parts)
-    return zmq.Frame(whole, copy=True) if links > 1 and size >= _COPY_BELOW_BYTES else whole
-
-
-def _frame_of(part: Any) -> zmq.Frame:
-    """An array that came as a part, such as a symbol's tones, is passed on without a copy."""
-    base = getattr(part, "base", None)
-    return base if type(base) is zmq.Frame and len(base) == part.nbytes else zmq.Frame(part, copy=True)
 
 
 class DelayLine:
@@ -158,7 +126,7 @@ class DelayLine:
         self._sleeper = trio.lowlevel.ParkingLot()
 
     def send(self, data: Payload) -> None:
-        self._held.append((time.monotonic_ns() + self._draw(), data))
+        self._held.append((time.monotonic_ns() + self._draw(), bytes(data)))
         self._sleeper.unpark()
 
     async def run(self) -> None:

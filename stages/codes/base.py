@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from streamrx.stages import simd
 from streamrx.stages.arrays import Bits, Floats, Indices
 from streamrx.stages.codes.bits import SERVICE_BITS
-from streamrx.stages.llr import saturated
+from streamrx.stages.llr import checked_llrs, saturated
 
 
 class Code(ABC):
@@ -87,16 +87,14 @@ class Code(ABC):
     def deinterleave(self, llr: Floats) -> Floats:
         """(streams, bits a point, cells) to code order (lanes, width). Copies add up, and gaps are zero."""
         ordered = np.empty((llr.shape[2] // self.sources.shape[2], self.width), np.float32)
-        _deinterleave(llr, self.sources, ordered)
+        write_deinterleaved(llr, self.sources, ordered)
         return ordered
 
     def interleave(self, ordered: Floats) -> Floats:
         """The inverse of `deinterleave`, saturating."""
         streams, bits, tones = self.sources.shape
         llr = np.empty((streams, bits, len(ordered) * tones), np.float32)
-        if self.width < simd.WIDTH:  # The kernel reads whole vectors.
-            ordered = np.pad(ordered, ((0, 0), (0, simd.WIDTH - self.width)))
-        _interleave(np.ascontiguousarray(ordered), self.sources, llr)
+        write_interleaved(np.ascontiguousarray(ordered), self.sources, llr)
         return llr
 
 
@@ -134,8 +132,8 @@ class BlockDecoder(ABC):
         """Answer for `symbols`: one in the pipeline, all in whole-frame iteration. Inputs are read-only.
 
         Args:
-            llr: (lanes, n * width) in code order: these symbols, and the `look_ahead` after them, as
-                far as the frame goes. Lanes may drop out: see `Code.shares_lengths`.
+            llr: (lanes, n * width) in code order: these symbols, and up to `look_ahead` after them.
+                Any beyond the frame's end are zeros. Lanes may drop out: see `Code.shares_lengths`.
             edge: (lanes, edge_size), what the decoder before handed on for the last of `symbols`.
 
         Returns:
@@ -147,8 +145,61 @@ class BlockDecoder(ABC):
         return self.code.decide(llr, self.lengths[lane])
 
 
+class CompiledBlockDecoder(simd.Struct, BlockDecoder):
+    """A block decoder as kernels call it. Ours override `write`. Any other is the `inner` one of this."""
+
+    inner: BlockDecoder
+
+    def decode(self, symbols: range, llr: Floats, edge: Floats | None) -> tuple[Floats, Floats | None]:
+        extrinsic = np.empty((len(llr), len(symbols) * self.code.width), np.float32)
+        new_edge = np.empty((len(llr), self.code.edge_size), np.float32)
+        self.write(
+            symbols.start,
+            np.ascontiguousarray(llr),
+            new_edge[:0] if edge is None else edge,
+            extrinsic,
+            new_edge,
+        )
+        return extrinsic, new_edge if new_edge.size else None
+
+    @simd.method
+    def write(
+        self,
+        first: int,
+        llr: simd.Floats2,
+        edge: simd.Floats2,
+        extrinsic: simd.OutFloats2,
+        new_edge: simd.OutFloats2,
+    ) -> None:
+        """As `decode`, for as many symbols from the `first` as `extrinsic` has. The edge may lack lanes."""
+        self.ask_inner(first, llr, edge, extrinsic, new_edge)
+
+    @simd.callback
+    def ask_inner(
+        self,
+        first: int,
+        llr: simd.Floats2,
+        edge: simd.Floats2,
+        extrinsic: simd.OutFloats2,
+        new_edge: simd.OutFloats2,
+    ) -> None:
+        symbols = range(first, first + extrinsic.shape[1] // self.code.width)
+        given = np.pad(edge, ((0, len(llr) - len(edge)), (0, 0))) if edge.size else None
+        found, metrics = self.inner.decode(symbols, llr.copy(), given)
+        extrinsic[:] = checked_llrs(found, extrinsic.shape)
+        new_edge[:] = 0 if metrics is None else checked_llrs(metrics, new_edge.shape)
+
+
+def compiled_block_decoder(decoder: BlockDecoder) -> CompiledBlockDecoder:
+    if isinstance(decoder, CompiledBlockDecoder):
+        return decoder
+    wrapper = CompiledBlockDecoder(decoder.code, decoder.lengths)
+    wrapper.inner = decoder
+    return wrapper
+
+
 @simd.kernel
-def _deinterleave(llr: simd.Floats3, sources: simd.Indices3, ordered: simd.OutFloats2) -> None:
+def write_deinterleaved(llr: simd.Floats3, sources: simd.Indices3, ordered: simd.OutFloats2) -> None:
     rows, tones = sources.shape[0] * sources.shape[1], sources.shape[2]
     given, places = simd.with_shape(llr, (rows, len(ordered), tones)), simd.with_shape(sources, (rows, tones))
     for lane in range(len(ordered)):
@@ -160,14 +211,14 @@ def _deinterleave(llr: simd.Floats3, sources: simd.Indices3, ordered: simd.OutFl
 
 
 @simd.kernel
-def _interleave(ordered: simd.Floats2, sources: simd.Indices3, llr: simd.OutFloats3) -> None:
+def write_interleaved(ordered: simd.Floats2, sources: simd.Indices3, llr: simd.OutFloats3) -> None:
     rows, (lanes, width), tones = sources.shape[0] * sources.shape[1], ordered.shape, sources.shape[2]
     result, places = simd.with_shape(llr, (rows, lanes, tones)), simd.with_shape(sources, (rows, tones))
-    limited = np.empty(width, np.float32)
+    limited = np.empty(width + simd.WIDTH, np.float32)
     for lane in range(lanes):
-        for block in range(simd.block_count(width)):
-            start = simd.block_start(block, width)
-            simd.columns(limited, start)[()] = saturated(simd.columns(ordered, start)[lane])
+        simd.copy_into(limited, ordered[lane])
+        for start in range(0, width, simd.WIDTH):
+            simd.columns(limited, start)[()] = saturated(simd.columns(limited, start)[()])
         for row in range(rows):
             for tone in range(tones):
                 result[row, lane, tone] = limited[np.uint32(places[row, tone])]

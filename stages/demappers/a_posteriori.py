@@ -10,30 +10,53 @@ import numpy as np
 from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes, Floats
 from streamrx.stages.constellation import axis_levels
-from streamrx.stages.demappers.base import Demapper, matched_filter
+from streamrx.stages.demappers.base import CompiledDemapper, matched_filter
 from streamrx.stages.limits import MAX_STREAMS
 from streamrx.stages.llr import saturated
+from streamrx.stages.phy.format import FrameFormat
 
 _NEVER = -1e30
 _new_vector = simd.registers((MAX_STREAMS,), np.complex64, simd.WIDTH)
 _new_matrix = simd.registers((MAX_STREAMS, MAX_STREAMS), np.complex64, simd.WIDTH)
 
 
-class MaxLogDemapper(Demapper):
+class MaxLogDemapper(CompiledDemapper):
     """Each sum over hypotheses is taken as its largest term."""
 
-    exact = False
+    levels: simd.Floats1
 
-    def demap(self, received: Complexes, channel: Complexes, noise: Floats, prior: Floats) -> Floats:
-        extrinsic, demap = np.empty_like(prior), _demap_exactly if self.exact else _demap_by_max_log
-        demap(received, channel, noise, prior, axis_levels(prior.shape[1]), extrinsic)
-        return extrinsic
+    def __init__(self, mode: FrameFormat) -> None:
+        super().__init__(mode)
+        self.levels = axis_levels(mode.bits_per_point)
+
+    @simd.method
+    def write(
+        self,
+        received: simd.Complexes2,
+        channel: simd.Complexes3,
+        noise: simd.Floats2,
+        prior: simd.Floats3,
+        extrinsic: simd.OutFloats3,
+    ) -> None:
+        if prior.shape[:2] == (2, 4):  # The paper's. With these as constants, its loops are unrolled.
+            _demap(received, channel, noise, prior, self.levels, 2, 4, False, extrinsic)
+        else:
+            _demap(received, channel, noise, prior, self.levels, len(prior), prior.shape[1], False, extrinsic)
 
 
 class MapDemapper(MaxLogDemapper):
     """The exact sums."""
 
-    exact = True
+    @simd.method
+    def write(
+        self,
+        received: simd.Complexes2,
+        channel: simd.Complexes3,
+        noise: simd.Floats2,
+        prior: simd.Floats3,
+        extrinsic: simd.OutFloats3,
+    ) -> None:
+        _demap(received, channel, noise, prior, self.levels, len(prior), prior.shape[1], True, extrinsic)
 
 
 @simd.inlined
@@ -253,30 +276,3 @@ def _demap(
         elif streams > 1:
             _marginalise(gram, scores, levels, bits, exact, terms, marginals)
         _extrinsic_llrs(marginals, simd.columns(prior, start), exact, simd.columns(extrinsic, start))
-
-
-@simd.kernel
-def _demap_by_max_log(
-    received: simd.Complexes2,
-    channel: simd.Complexes3,
-    noise: simd.Floats2,
-    prior: simd.Floats3,
-    levels: simd.Floats1,
-    extrinsic: simd.OutFloats3,
-) -> None:
-    if prior.shape[:2] == (2, 4):  # The paper's. With these as constants, its loops are unrolled.
-        _demap(received, channel, noise, prior, levels, 2, 4, False, extrinsic)
-    else:
-        _demap(received, channel, noise, prior, levels, len(prior), prior.shape[1], False, extrinsic)
-
-
-@simd.kernel
-def _demap_exactly(
-    received: simd.Complexes2,
-    channel: simd.Complexes3,
-    noise: simd.Floats2,
-    prior: simd.Floats3,
-    levels: simd.Floats1,
-    extrinsic: simd.OutFloats3,
-) -> None:
-    _demap(received, channel, noise, prior, levels, len(prior), prior.shape[1], True, extrinsic)

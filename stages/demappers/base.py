@@ -6,7 +6,7 @@ import numpy as np
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes, Floats
-from streamrx.stages.llr import half_spacing, mean_square
+from streamrx.stages.llr import checked_llrs, half_spacing, mean_square
 from streamrx.stages.phy.format import FrameFormat
 
 
@@ -28,18 +28,60 @@ class Demapper(ABC):
         """
 
 
+class CompiledDemapper(simd.Struct, Demapper):
+    """A demapper as kernels call it. Ours override `write`. Any other is the `inner` one of this."""
+
+    inner: Demapper
+
+    def demap(self, received: Complexes, channel: Complexes, noise: Floats, prior: Floats) -> Floats:
+        extrinsic = np.empty_like(prior)
+        self.write(received, channel, noise, prior, extrinsic)
+        return extrinsic
+
+    @simd.method
+    def write(
+        self,
+        received: simd.Complexes2,
+        channel: simd.Complexes3,
+        noise: simd.Floats2,
+        prior: simd.Floats3,
+        extrinsic: simd.OutFloats3,
+    ) -> None:
+        self.ask_inner(received, channel, noise, prior, extrinsic)
+
+    @simd.callback
+    def ask_inner(
+        self,
+        received: simd.Complexes2,
+        channel: simd.Complexes3,
+        noise: simd.Floats2,
+        prior: simd.Floats3,
+        extrinsic: simd.OutFloats3,
+    ) -> None:
+        llr = self.inner.demap(received.copy(), channel.copy(), noise.copy(), prior.copy())
+        extrinsic[:] = checked_llrs(llr, prior.shape)
+
+
+def compiled_demapper(demapper: Demapper, mode: FrameFormat) -> CompiledDemapper:
+    if isinstance(demapper, CompiledDemapper) and type(demapper).demap is CompiledDemapper.demap:
+        return demapper
+    wrapper = CompiledDemapper(mode)
+    wrapper.inner = demapper
+    return wrapper
+
+
 def updated_noise(noise: Floats, channel_variance: Floats, prior: Floats) -> Floats:
     """Each antenna's noise (antennas, cells) with the channel estimate's error added (the paper's eq. 27).
 
     Its eq. 28 has the soft symbol's squared mean, which vanishes without priors; this uses its mean square.
     """
     total = np.empty_like(noise)
-    _updated_noise(noise, channel_variance, prior, half_spacing(prior.shape[1]), total)
+    write_updated_noise(noise, channel_variance, prior, half_spacing(prior.shape[1]), total)
     return total
 
 
 @simd.kernel
-def _updated_noise(
+def write_updated_noise(
     noise: simd.Floats2,
     channel_variance: simd.Floats3,
     prior: simd.Floats3,

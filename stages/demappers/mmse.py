@@ -5,8 +5,8 @@ import numpy as np
 from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes, Floats
 from streamrx.stages.demappers.a_posteriori import MaxLogDemapper
-from streamrx.stages.demappers.base import Demapper, matched_filter
-from streamrx.stages.llr import half_spacing, saturated, soft_symbols
+from streamrx.stages.demappers.base import CompiledDemapper, matched_filter
+from streamrx.stages.llr import half_spacing, saturated, soft_symbols, write_soft_symbols
 from streamrx.stages.phy.format import FrameFormat
 
 # Keeps a singular channel invertible in float32, as if each stream had noise 60 dB below it.
@@ -14,20 +14,44 @@ _LOADING = 1e-6
 _TINY = 1e-20
 
 
-class MmseDemapper(Demapper):
+class MmseDemapper(CompiledDemapper):
     """Equalises each stream with the others' soft symbols cancelled, then demaps it alone, by max-log."""
+
+    unit: float
+    single_stream: MaxLogDemapper
 
     def __init__(self, mode: FrameFormat) -> None:
         super().__init__(mode)
-        self._single_stream = MaxLogDemapper(mode)
+        self.unit, self.single_stream = half_spacing(mode.bits_per_point), MaxLogDemapper(mode)
 
-    def demap(self, received: Complexes, channel: Complexes, noise: Floats, prior: Floats) -> Floats:
-        points, variance = equalise(received, channel, noise, prior)
-        unit = np.ones((1, 1, points.shape[1]), np.complex64)
-        alone = [slice(stream, stream + 1) for stream in range(len(prior))]
-        return np.concatenate(
-            [self._single_stream.demap(points[s], unit, variance[s], prior[s]) for s in alone]
+    @simd.method
+    def write(
+        self,
+        received: simd.Complexes2,
+        channel: simd.Complexes3,
+        noise: simd.Floats2,
+        prior: simd.Floats3,
+        extrinsic: simd.OutFloats3,
+    ) -> None:
+        streams, _, cells = prior.shape
+        points, errors = (
+            np.empty((3, streams, cells), np.complex64),
+            np.empty((2, streams, cells), np.float32),
         )
+        mean, equalised, unity, variance, left = (
+            points[0],
+            points[1],
+            simd.with_shape(points[2], (1, 1, cells)),
+            errors[0],
+            errors[1],
+        )
+        write_soft_symbols(prior, self.unit, mean, variance)
+        _equalise(received, channel, noise, mean, variance, equalised, left)
+        for cell in range(cells):
+            unity[0, 0, cell] = 1
+        for stream in range(streams):
+            alone = slice(stream, stream + 1)
+            self.single_stream.write(equalised[alone], unity, left[alone], prior[alone], extrinsic[alone])
 
 
 def equalise(

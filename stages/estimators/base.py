@@ -69,10 +69,6 @@ class Setting:
     def symbols_by_lane(self, lanes: int) -> Indices:
         return np.array(self.frame_symbols or (self.symbols,) * lanes, np.int32)
 
-    def within_frames(self, symbol: int) -> Indices:
-        """For each lane, or one for all: this symbol, or the frame's last if that is earlier."""
-        return np.minimum(self.symbols_by_lane(1) - 1, symbol, dtype=np.int32)
-
 
 def nominal_rate(plan: TonePlan) -> float:
     """The sample rate, in Hz, by which a constant in seconds is converted.

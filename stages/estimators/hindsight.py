@@ -4,11 +4,9 @@ With LDPC or STBC, the last iteration is many symbols behind the first. The newe
 fits the symbols that the later iterations hold, but the one from when those were new does.
 """
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
+from streamrx.stages import simd
 from streamrx.stages.estimators.base import Estimate, Setting
 from streamrx.stages.numbering import STAGES_AN_ITERATION
 
@@ -19,38 +17,58 @@ It is a count, not a time: the lag comes of averaging symbols, however long they
 """
 
 
-class Hindsight:
+class Hindsight(simd.Struct):
+    newest: int
+    """The latest symbol that has been reported on."""
+    is_needed: bool
+    """Whether any lane moves."""
+    moving: simd.OutBits1
+    lengths: simd.Indices1
+    """These two are by lane."""
+    channels: simd.OutComplexes4
+    variances: simd.OutFloats4
+    """Rings, by symbol."""
+
     def __init__(self, preamble: Estimate, setting: Setting) -> None:
-        self._setting = setting
-        self._is_deep = setting.ticks_an_iteration > STAGES_AN_ITERATION
-        self._depth = setting.iterations * setting.ticks_an_iteration
-        self._estimates: dict[int, Estimate] = {}
-        self._moving: NDArray[np.bool_] | None = None
-        self.newest = -1
-        """The latest symbol that has been reported on."""
-        self.set_moving(np.full(preamble.noise.shape[1], bool(setting.doppler_hz)))
+        lanes, depth = (
+            preamble.noise.shape[1] // setting.mode.tones,
+            setting.iterations * setting.ticks_an_iteration,
+        )
+        self.newest, self.is_needed = -1, bool(setting.doppler_hz)
+        self.moving, self.lengths = np.full(lanes, self.is_needed, np.uint8), setting.symbols_by_lane(lanes)
+        shape = min(depth, setting.symbols), *preamble.channel.shape
+        self.channels, self.variances = np.empty(shape, np.complex64), np.empty(shape, np.float32)
 
-    @property
-    def is_needed(self) -> bool:
-        return self._moving is not None
+    @classmethod
+    def if_of_use(cls, preamble: Estimate, setting: Setting) -> "Hindsight | None":
+        is_deep = setting.ticks_an_iteration > STAGES_AN_ITERATION
+        return cls(preamble, setting) if is_deep and (setting.doppler_hz or setting.notice_motion) else None
 
-    def set_moving(self, cells: NDArray[np.bool_]) -> None:
-        self._moving = cells if self._is_deep and cells.any() else None
+    @simd.method
+    def set_moving(self, drift: simd.Floats1) -> None:
+        """In the lanes that have any."""
+        self.is_needed = False
+        for lane in range(len(drift)):
+            self.moving[lane] = drift[lane] > 0
+            self.is_needed |= drift[lane] > 0
 
-    def note(self, symbol: int, estimate: Estimate) -> None:
-        """This `estimate` has followed from a tick's feedback, whose latest was on `symbol`."""
-        if self._is_deep and symbol > self.newest:
-            self.newest, self._estimates[symbol] = symbol, estimate
-            self._estimates.pop(symbol - self._depth, None)
+    @simd.method
+    def note(self, symbol: int, channel: simd.Complexes3, variance: simd.Floats3) -> None:
+        """This estimate has followed from a tick's feedback, whose latest was on `symbol`."""
+        while self.newest < symbol:
+            self.newest += 1
+            simd.copy_into(self.channels[self.newest % len(self.channels)], channel)
+            simd.copy_into(self.variances[self.newest % len(self.channels)], variance)
 
-    def at(self, symbol: int, current: Estimate) -> Estimate:
-        """The `current` estimate, but in the moving cells the one that best fits `symbol`."""
-        if self._moving is None:
-            return current
-        wanted = self._setting.within_frames(min(symbol + _SETTLING, self.newest))
-        for each in range(min(symbol, self.newest), symbol + _SETTLING + 1):
-            if each in wanted and (earlier := self._estimates.get(each)):
-                cells = self._moving & (wanted == each).repeat(len(self._moving) // len(wanted))
-                mixed: list[Any] = [np.where(cells, *parts) for parts in zip(earlier, current, strict=True)]
-                current = Estimate(*mixed)
-        return current
+    @simd.method
+    def revise(self, symbol: int, channel: simd.OutComplexes3, variance: simd.OutFloats3) -> None:
+        """In the moving lanes, replace the current estimate by the one that best fits `symbol`."""
+        depth, tones = len(self.channels), channel.shape[2] // len(self.moving)
+        for lane in range(len(self.moving)):
+            wanted = min(symbol + _SETTLING, self.newest, self.lengths[lane] - 1)
+            if self.moving[lane] and wanted >= max(min(symbol, self.newest), self.newest + 1 - depth, 0):
+                earlier, errors = self.channels[wanted % depth], self.variances[wanted % depth]
+                for antenna, stream in np.ndindex(channel.shape[:2]):
+                    link = antenna, stream, slice(lane * tones, (lane + 1) * tones)
+                    simd.copy_into(channel[link], earlier[link])
+                    simd.copy_into(variance[link], errors[link])

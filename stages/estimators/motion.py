@@ -20,7 +20,8 @@ from numpy.typing import NDArray
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Floats
-from streamrx.stages.estimators.base import OUTLIER, Estimate, Feedback, Setting
+from streamrx.stages.estimators.base import OUTLIER, Estimate, Setting
+from streamrx.stages.estimators.compiled import Rows, row_of
 from streamrx.stages.numbering import decoder_stages
 
 _OutFloats7 = Annotated[Floats, simd.writes(np.float32, 7)]
@@ -49,9 +50,12 @@ _CORRELATION, _RESPONSE, _SEEN_SCATTER, _DUE_SCATTER, _TOTALS = range(5)
 
 def link_power(preamble: Estimate, tones: int) -> Floats:
     """The mean of |h|^2 over streams and tones: (antennas, lanes)."""
-    antennas, streams, _ = preamble.channel.shape
-    power = (preamble.channel.real**2 + preamble.channel.imag**2).sum(1) / streams
-    return np.asarray(power.reshape(antennas, -1, tones).mean(-1))
+    channel = preamble.channel
+    return _mean_by_lane((channel.real**2 + channel.imag**2).sum(1) / channel.shape[1], tones)
+
+
+def _mean_by_lane(values: Floats, tones: int) -> Floats:
+    return np.asarray(values.reshape(len(values), -1, tones).sum(-1) / tones)
 
 
 def drift_variance(preamble: Estimate, setting: Setting) -> Floats:
@@ -64,45 +68,60 @@ def drift_variance(preamble: Estimate, setting: Setting) -> Floats:
     return np.asarray(share * link_power(preamble, tones).repeat(tones, axis=1), np.float32)
 
 
-class MotionMeter:
+class MotionMeter(simd.Struct):
     """Measures each lane's drift. It reads the first `WIDTH * (tones // WIDTH)` tones, which is plenty."""
+
+    link_power: simd.Floats2
+    level: simd.Floats2
+    """That of the noise."""
+    snr: simd.Floats2
+    """The one over the other. All three are (antennas, lanes)."""
+    drift: simd.OutFloats1
+    """By lane, E|h(n + 1) - h(n)|^2 over the mean link power. It is 0 unless motion is noticed."""
+    stage: int
+    running: int
+    lengths: simd.Indices1
+    scales: simd.Indices1
+    links: _OutFloats7
+    totals: _OutDoubles3
+    believed: simd.OutFloats2
+    usual_surprise: simd.OutFloats1
 
     def __init__(self, preamble: Estimate, setting: Setting, feeding: Sequence[int]) -> None:
         """It listens to the first decoder among the `feeding` stages, whose news is the freshest."""
         antennas, streams, cells = preamble.channel.shape
         tones = setting.mode.tones
-        lanes = cells // tones
-        self._lengths = setting.symbols_by_lane(lanes)
-        self._scales = np.array([_scales_for(symbols) for symbols in self._lengths.tolist()], np.int32)
-        scales, self._running = int(self._scales.max()), lanes
-        self._stage = next((stage for stage in feeding if stage in decoder_stages(setting.iterations)), None)
-        self._level = preamble.noise.reshape(antennas, lanes, tones).mean(-1)
+        self.running = lanes = cells // tones
+        self.lengths = setting.symbols_by_lane(lanes)
+        by_lane = list(map(_scales_for, self.lengths.tolist()))
+        self.scales, scales = np.array(by_lane, np.int32), max(by_lane)
+        decoders = decoder_stages(setting.iterations)
+        self.stage = next((stage for stage in feeding if stage in decoders), -1)
+        self.level = _mean_by_lane(preamble.noise, tones)
         self.link_power = link_power(preamble, tones)
-        """(antennas, lanes)."""
-        self.snr = self.link_power / self._level
-        """A link's mean power over the noise: (antennas, lanes)."""
-        self._links = np.zeros(
-            (scales, lanes, antennas, tones // simd.WIDTH, streams, _FIELDS, simd.WIDTH), np.float32
-        )
-        self._totals = np.zeros((scales, lanes, _TOTALS))
-        self._believed = np.zeros((scales, lanes), np.float32)
-        self._usual_surprise = np.ones(lanes, np.float32)
-        self.drift = np.zeros(lanes, np.float32)
-        """By lane, E|h(n + 1) - h(n)|^2 over the mean link power. It is 0 unless motion is noticed."""
+        self.snr = self.link_power / self.level
+        shape = scales, lanes, antennas, tones // simd.WIDTH, streams, _FIELDS, simd.WIDTH
+        self.links, self.totals = np.zeros(shape, np.float32), np.zeros((scales, lanes, _TOTALS))
+        self.believed = np.zeros((scales, lanes), np.float32)
+        self.usual_surprise, self.drift = np.ones(lanes, np.float32), np.zeros(lanes, np.float32)
         # The long training is about as many symbols as there are streams, and ends where the data begin.
-        _start(preamble.channel, preamble.variance, self._level, -(streams + 1) / 2, self._links)
+        _start(preamble.channel, preamble.variance, self.level, -(streams + 1) / 2, self.links)
 
-    def update(self, feedback: Sequence[Feedback], estimate: Estimate) -> bool:
-        """Take a tick's feedback, and say whether `drift` has changed. `estimate` parts the streams."""
-        for row in feedback:
-            if row.stage == self._stage:
-                while self._running > 1 and self._lengths[self._running - 1] <= row.symbol:
-                    self._running -= 1
-                pace, state = 1 / min(row.symbol + 1, _HABIT), (self._usual_surprise, self._links)
-                _read(self._running, *row[2:], *estimate, self._level, pace, *state)
-                if (row.symbol + 1) % _SHORTEST_SPAN == 0:
-                    beliefs = self._links, self._totals, self._believed, self.drift
-                    return _close_spans(row.symbol + 1, self._scales[: self._running], self.snr, *beliefs)
+    @simd.method
+    def update(
+        self, rows: Rows, channel: simd.Complexes3, variance: simd.Floats3, noise: simd.Floats2
+    ) -> bool:
+        """Take a tick's feedback, and say whether `drift` has changed. The estimate parts the streams."""
+        for row in range(rows.count):
+            if rows.stages[row] == self.stage:
+                symbols, (received, mean, doubt) = rows.symbols[row] + 1, row_of(rows, row)
+                while self.running > 1 and self.lengths[self.running - 1] < symbols:
+                    self.running -= 1
+                state = self.level, 1 / min(symbols, _HABIT), self.usual_surprise, self.links
+                _read(self.running, received, mean, doubt, channel, variance, noise, *state)
+                if symbols % _SHORTEST_SPAN == 0:
+                    beliefs = self.links, self.totals, self.believed, self.drift
+                    return _close_spans(symbols, self.scales[: self.running], self.snr, *beliefs)
         return False
 
 

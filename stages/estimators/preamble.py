@@ -1,11 +1,10 @@
 """The estimate from the long training alone."""
 
-from collections.abc import Sequence
+from streamrx.stages.estimators.base import Traits
+from streamrx.stages.estimators.compiled import CompiledEstimator
 
-from streamrx.stages.estimators.base import Estimate, Estimator, Feedback, Traits
 
-
-class PreambleEstimator(Estimator):
+class PreambleEstimator(CompiledEstimator):
     """Takes no feedback, so the demappers keep its first estimate."""
 
     traits = Traits(uses_threshold=False, uses_feedback=False, shares_lengths=True)
@@ -13,9 +12,3 @@ class PreambleEstimator(Estimator):
     @classmethod
     def feeding_stages(cls, iterations: int) -> range:
         return range(0)
-
-    def update(self, feedback: Sequence[Feedback]) -> None:
-        raise TypeError("this estimator takes no feedback")
-
-    def estimate(self, symbol: int) -> Estimate:
-        return self.preamble

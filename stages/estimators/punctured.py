@@ -1,14 +1,13 @@
 """The paper's Kalman estimator with punctured innovations: its equations (22) to (25)."""
 
-from collections import deque
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Annotated
 
 import numpy as np
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes, Floats, Indices
-from streamrx.stages.estimators.base import OUTLIER, Estimate, Estimator, Feedback, Setting, Traits
+from streamrx.stages.estimators.base import OUTLIER, Estimate, Feedback, Setting, Traits
+from streamrx.stages.estimators.compiled import COMMON, CompiledEstimator, Rows, own_row, row_of
 from streamrx.stages.estimators.hindsight import Hindsight
 from streamrx.stages.estimators.motion import MotionMeter, drift_variance
 from streamrx.stages.limits import MAX_STREAMS
@@ -24,31 +23,10 @@ _new_vector = simd.registers((MAX_STREAMS,), np.complex64, simd.WIDTH)
 _new_matrix = simd.registers((MAX_STREAMS, MAX_STREAMS), np.complex64, simd.WIDTH)
 _new_powers = simd.registers((MAX_STREAMS,), np.float32, simd.WIDTH)
 
-
-class _Rows(NamedTuple):
-    """A tick's `Feedback`, stacked. A slot is where a symbol's innovations are kept."""
-
-    stages: Indices
-    slots: Indices
-    received: Complexes
-    mean: Complexes
-    variance: Floats
+_OutComplexes5 = Annotated[Complexes, simd.writes(np.complex64, 5)]
 
 
-class _Limits(NamedTuple):
-    noise: Floats
-    slack: Floats
-    lowest: float
-    highest: float
-
-
-class _State(NamedTuple):
-    channel: Complexes
-    covariance: Complexes
-    variance: Floats
-
-
-class PuncturedEstimator(Estimator):
+class PuncturedEstimator(CompiledEstimator):
     """One filter for each antenna and cell. P starts as the true error variance of the preamble estimate.
 
     The paper's channel stands still. Under Doppler it is taken as a random walk, so P grows each tick.
@@ -57,95 +35,136 @@ class PuncturedEstimator(Estimator):
 
     traits = Traits(("pipelined",), shares_lengths=True)
 
+    lowest: float
+    highest: float
+    """The range of beta / N0 that survives puncturing."""
+    updates: int
+    channels: simd.OutComplexes4
+    variances: simd.OutFloats4
+    """Rings of the estimates after so many updates, which reach one iteration back."""
+    covariances: _OutComplexes5
+    """A ring of P: (2, antennas, streams, streams, cells)."""
+    innovations: simd.OutComplexes4
+    """A ring by symbol, then (stages, antennas, cells)."""
+    is_moving: bool
+    step: simd.OutFloats2
+    """The variance of the walk's: (antennas, cells)."""
+    slack: simd.OutFloats2
+    """The power of an innovation that motion may explain. Where it is finite, outliers count for less."""
+    meter: MotionMeter | None
+    hindsight: Hindsight | None
+
     def __init__(self, preamble: Estimate, setting: Setting) -> None:
         super().__init__(preamble, setting)
-        antennas, streams, cells = preamble.channel.shape
-        self._estimate = preamble
-        self.covariance = np.zeros((antennas, streams, streams, cells), np.complex64)
-        """P: (antennas, streams, streams, cells)."""
-        self.covariance[:, range(streams), range(streams)] = preamble.variance
+        antennas, streams, cells = shape = preamble.channel.shape
+        self.lowest, self.highest = -setting.threshold, setting.threshold
         # A symbol's innovation must last until the same kind of stage reports on it, one iteration later.
-        depth = setting.ticks_an_iteration + 1
-        stages = len(all_stages(setting.iterations))
-        self._innovations = np.zeros((depth, stages, antennas, cells), np.complex64)
-        self.limits = -setting.threshold, setting.threshold
-        """The range of beta / N0 that survives puncturing."""
-        self._process_noise = (
-            _DRIFT_HORIZON * drift_variance(preamble, setting) if setting.doppler_hz else None
-        )
-        self._hindsight = Hindsight(preamble, setting)
-        feeding = self.feeding_stages(setting.iterations)
-        self._meter = MotionMeter(preamble, setting, feeding) if setting.notice_motion and feeding else None
-        self._recent = deque([preamble], maxlen=depth - 1)
-        self._slack = np.full_like(preamble.noise, np.inf)
-        """The power of an innovation that motion may explain. Where it is finite, outliers count for less."""
+        depth, stages = setting.ticks_an_iteration + 1, len(all_stages(setting.iterations))
+        self.innovations = np.zeros((depth, stages, antennas, cells), np.complex64)
+        self.channels = np.zeros((depth, *shape), np.complex64)
+        self.variances = np.zeros((depth, *shape), np.float32)
+        self.channels[0], self.variances[0] = preamble.channel, preamble.variance
+        self.covariances = np.zeros((2, antennas, streams, streams, cells), np.complex64)
+        for stream in range(streams):
+            self.covariances[0, :, stream, stream] = preamble.variance[:, stream]
+        self.step, self.slack = np.zeros_like(preamble.noise), np.full_like(preamble.noise, np.inf)
+        if setting.doppler_hz:
+            self.is_moving, self.step = True, _DRIFT_HORIZON * drift_variance(preamble, setting)
+        if setting.notice_motion and (feeding := self.feeding_stages(setting.iterations)):
+            self.meter = MotionMeter(preamble, setting, feeding)
+        self.hindsight = Hindsight.if_of_use(preamble, setting)
 
-    def update(self, feedback: Sequence[Feedback]) -> None:
-        if not feedback:
+    @simd.method
+    def take(self, rows: Rows) -> None:
+        if not rows.count:
             return
-        channel, variance, noise = self._estimate
-        updated = Estimate(np.empty_like(channel), np.empty_like(variance), noise)
-        if self._meter:
-            self._notice_motion(self._meter, feedback)
-        if self._process_noise is not None:
-            self._widen(self._process_noise)
-            if self._hindsight.is_needed:
-                newest = self.setting.within_frames(max(self._hindsight.newest, feedback[0].symbol))
-                feedback = [_aged(row, newest, self._process_noise / noise) for row in feedback]
-        covariance = np.empty_like(self.covariance)
-        stages, symbols, received, means, variances = zip(*feedback, strict=True)
-        _update(
-            np.array(stages, np.int32),
-            np.array([symbol % len(self._innovations) for symbol in symbols], np.int32),
-            np.array(received),
-            np.array(means),
-            np.array(variances),
-            noise,
-            self._slack,
-            *self.limits,
-            channel,
-            self.covariance,
-            self._innovations,
-            updated.channel,
-            covariance,
-            updated.variance,
-        )
-        self._estimate, self.covariance = updated, covariance
-        self._hindsight.note(symbols[0], updated)
+        depth, meter, hindsight = len(self.channels), self.meter, self.hindsight
+        # A demapper reports on a symbol before its decoder does. An estimate since then has fitted its noise.
+        unfitted = max(self.updates + 2 - depth, 0) % depth
+        if meter and meter.update(rows, self.channels[unfitted], self.variances[unfitted], self.noise):
+            self.follow(meter)
+        if self.is_moving:
+            self.walk(rows)
+        self.observe(rows)
+        self.updates += 1
+        if hindsight:
+            now = self.updates % depth
+            hindsight.note(rows.symbols[0], self.channels[now], self.variances[now])
 
-    def estimate(self, symbol: int) -> Estimate:
-        return self._hindsight.at(symbol, self._estimate)
+    @simd.method
+    def edition(self, symbol: int) -> int:
+        return symbol if self.hindsight and self.hindsight.is_needed else COMMON
+
+    @simd.method
+    def write(
+        self, symbol: int, channel: simd.OutComplexes3, variance: simd.OutFloats3, noise: simd.OutFloats2
+    ) -> None:
+        simd.copy_into(channel, self.channels[self.updates % len(self.channels)])
+        simd.copy_into(variance, self.variances[self.updates % len(self.channels)])
+        simd.copy_into(noise, self.noise)
+        if self.hindsight and self.hindsight.is_needed:
+            self.hindsight.revise(symbol, channel, variance)
+
+    @simd.method
+    def observe(self, rows: Rows) -> None:
+        if rows.streams == 2:  # As a constant, it keeps the whole filter in registers.
+            _filter(self, rows, 2)
+        else:
+            _filter(self, rows, rows.streams)
+
+    @simd.method
+    def follow(self, meter: MotionMeter) -> None:
+        """Take the walk's step from the motion that has been noticed."""
+        covariance, horizon = self.covariances[self.updates % 2], np.float32(_DRIFT_HORIZON)
+        antennas, streams, _, cells = covariance.shape
+        self.is_moving, tones = False, cells // len(meter.drift)
+        for antenna in range(antennas):
+            for cell in range(cells):
+                drift = meter.drift[cell // tones]
+                step = horizon * drift * meter.link_power[antenna, cell // tones]
+                for i in range(streams):  # The channel was moving before it was noticed.
+                    covariance[antenna, i, i, cell] += horizon * max(
+                        step - self.step[antenna, cell], np.float32(0)
+                    )
+                self.step[antenna, cell] = step
+                self.is_moving |= drift > 0
+                # A filter that forgets quickly would lose the channel to one struck symbol.
+                lag = np.float32(OUTLIER * streams * _DRIFT_HORIZON) * step
+                self.slack[antenna, cell] = lag if step > 0 else np.inf
+        if self.hindsight:
+            self.hindsight.set_moving(meter.drift)
+
+    @simd.method
+    def walk(self, rows: Rows) -> None:
+        """Let P grow by a tick. In a deep pipeline, also scale each row down for the drift since it."""
+        covariance, step, hindsight = self.covariances[self.updates % 2], self.step, self.hindsight
+        for antenna in range(rows.antennas):
+            for i in range(rows.streams):
+                for cell in range(rows.cells):
+                    covariance[antenna, i, i, cell] += step[antenna, cell]
+        if hindsight and hindsight.is_needed:
+            for row in range(rows.count):
+                _age(rows, row, max(hindsight.newest, rows.symbols[0]), hindsight.lengths, step, self.noise)
 
     def innovation(self, row: Feedback) -> Complexes:
         """x (antennas, cells) of a row of the last update, punctured or not."""
-        return np.array(self._innovations[row.symbol % len(self._innovations), row.stage])
-
-    def _notice_motion(self, meter: MotionMeter, feedback: Sequence[Feedback]) -> None:
-        self._recent.append(self._estimate)
-        # A demapper reports on a symbol before its decoder does. An estimate since then has fitted its noise.
-        if meter.update(feedback, self._recent[0]):
-            before = 0 if self._process_noise is None else self._process_noise
-            step = (_DRIFT_HORIZON * meter.drift * meter.link_power).repeat(self.setting.mode.tones, axis=1)
-            # The channel was moving before it was noticed.
-            self._widen(_DRIFT_HORIZON * np.maximum(step - before, 0))
-            self._process_noise = step if meter.drift.any() else None
-            self._hindsight.set_moving(step.any(axis=0))
-            # A filter that forgets quickly would lose the channel to one struck symbol.
-            lag = OUTLIER * self.setting.mode.streams * _DRIFT_HORIZON * step
-            self._slack = np.where(step > 0, lag, np.float32(np.inf))
-
-    def _widen(self, variance: Floats) -> None:
-        for stream in range(self.setting.mode.streams):
-            self.covariance[:, stream, stream] += variance
+        return np.array(self.innovations[row.symbol % len(self.innovations), row.stage])
 
 
-def _aged(row: Feedback, newest: Indices, step_over_noise: Floats) -> Feedback:
-    """Scaled down, as the drift from its symbol to each lane's `newest` adds to its noise."""
-    age = (newest - row.symbol).astype(np.float32).repeat(row.mean.shape[1] // len(newest))
-    drift = len(row.mean) * age**2 / _DRIFT_HORIZON * step_over_noise.max(axis=0)
-    share = 1 / (1 + drift)
-    factor = np.sqrt(share)
-    return row._replace(received=row.received * factor, mean=row.mean * factor, variance=row.variance * share)
+@simd.inlined
+def _age(rows: Rows, row: int, newest: int, lengths: Indices, step: Floats, noise: Floats) -> None:
+    (received, mean, variance), one = own_row(rows, row), np.float32(1)
+    for cell in range(rows.cells):
+        age = np.float32(min(newest, lengths[cell * len(lengths) // step.shape[1]] - 1) - rows.symbols[row])
+        worst = np.float32(0)
+        for antenna in range(len(step)):
+            worst = max(worst, step[antenna, cell] / noise[antenna, cell])
+        share = one / (one + np.float32(len(mean)) * (age * age) / np.float32(_DRIFT_HORIZON) * worst)
+        for antenna in range(len(step)):
+            received[antenna, cell] *= np.sqrt(share)
+        for i in range(len(mean)):
+            mean[i, cell] *= np.sqrt(share)
+            variance[i, cell] *= share
 
 
 @simd.inlined
@@ -198,17 +217,18 @@ def _observe(
 
 
 @simd.inlined
-def _prefetch_state(state: _State, start: int, antenna: int) -> None:
-    simd.prefetch(simd.columns(state.channel, start)[antenna])
-    simd.prefetch(simd.columns(state.covariance, start)[antenna])
-
-
-@simd.inlined
-def _filter(
-    rows: _Rows, limits: _Limits, old: _State, innovations: Complexes, new: _State, streams: int
-) -> None:
+def _filter(state: PuncturedEstimator, rows: Rows, streams: int) -> None:
     """One tick of every antenna's and cell's filter."""
-    antennas, _, cells = old.channel.shape
+    old, new = state.updates % len(state.channels), (state.updates + 1) % len(state.channels)
+    channel, new_channel, new_variance = state.channels[old], state.channels[new], state.variances[new]
+    covariance, new_covariance = (
+        state.covariances[state.updates % 2],
+        state.covariances[1 - state.updates % 2],
+    )
+    innovations, noise, slacks, cells = state.innovations, state.noise, state.slack, rows.cells
+    stages, slots = rows.stages, np.empty(rows.count, np.uint64)
+    for row in range(rows.count):
+        slots[row] = rows.symbols[row] % len(innovations)
     before, h, means, p, link_power = (
         _new_vector(),
         _new_vector(),
@@ -219,71 +239,33 @@ def _filter(
     for block in range(simd.block_count(cells)):
         start = simd.block_start(block, cells)
         history = simd.columns(innovations, start)
-        for antenna in range(antennas):
-            floor, slack = (
-                simd.columns(limits.noise, start)[antenna],
-                simd.columns(limits.slack, start)[antenna],
-            )
-            _prefetch_state(old, start, antenna)
-            _prefetch_state(new, start, antenna)
+        for antenna in range(len(channel)):
+            floor, slack = simd.columns(noise, start)[antenna], simd.columns(slacks, start)[antenna]
+            lowest, highest = floor * state.lowest, floor * state.highest
             for i in range(streams):
-                before[i] = h[i] = simd.columns(old.channel, start)[antenna, i]
+                before[i] = h[i] = simd.columns(channel, start)[antenna, i]
                 for j in range(streams):
-                    p[i, j] = simd.columns(old.covariance, start)[antenna, i, j]
+                    p[i, j] = simd.columns(covariance, start)[antenna, i, j]
                 link_power[i] = p[i, i].real + simd.power(h[i])
-            for row in range(len(rows.stages)):
-                stage, slot = np.uint64(rows.stages[row]), np.uint64(rows.slots[row])
-                # These come from beyond the cache. Asking for all of them at once would stall as well.
-                if antenna == 0:
-                    simd.prefetch(simd.columns(rows.received, start)[row])
-                    simd.prefetch(simd.columns(rows.mean, start)[row])
-                if antenna == antennas - 1:
-                    simd.prefetch(simd.columns(rows.variance, start)[row])
-                    simd.prefetch(history[slot, stage])
-                    simd.prefetch(history[slot, max(rows.stages[row] - STAGES_AN_ITERATION, 0)])
-                z, disturbance = simd.columns(rows.received, start)[row, antenna], floor
+            for row in range(len(slots)):
+                stage, slot, (received, mean, variance) = (
+                    np.uint64(stages[row]),
+                    slots[row],
+                    row_of(rows, row),
+                )
+                z, disturbance = simd.columns(received, start)[antenna], floor
                 for i in range(streams):
-                    means[i] = simd.columns(rows.mean, start)[row, i]
-                    disturbance += (
-                        link_power[i] * simd.columns(rows.variance, start)[row, i]
-                    )  # The paper's Q.
+                    means[i] = simd.columns(mean, start)[i]
+                    disturbance += link_power[i] * simd.columns(variance, start)[i]  # The paper's Q.
                 innovation = history[slot, stage, antenna] = _innovation(z, means, before, streams)
                 earlier = simd.filled(0j)
                 if stage >= _FIRST_PUNCTURED_STAGE:
                     earlier = history[slot, stage - np.uint64(STAGES_AN_ITERATION), antenna]
-                kept = _survives_puncturing(
-                    innovation, earlier, floor * limits.lowest, floor * limits.highest
-                )
+                kept = _survives_puncturing(innovation, earlier, lowest, highest)
                 outlying = (simd.power(innovation) - slack) * (1 / OUTLIER)
                 _observe(z, means, max(disturbance, outlying), kept, h, p, streams)
             for i in range(streams):
-                simd.columns(new.channel, start)[antenna, i] = h[i]
-                simd.columns(new.variance, start)[antenna, i] = max(p[i, i].real, 0.0)
+                simd.columns(new_channel, start)[antenna, i] = h[i]
+                simd.columns(new_variance, start)[antenna, i] = max(p[i, i].real, 0.0)
                 for j in range(streams):
-                    simd.columns(new.covariance, start)[antenna, i, j] = p[i, j]
-
-
-@simd.kernel
-def _update(
-    stages: simd.Indices1,
-    slots: simd.Indices1,
-    received: simd.Complexes3,
-    mean: simd.Complexes3,
-    variance: simd.Floats3,
-    noise: simd.Floats2,
-    slack: simd.Floats2,
-    lowest: float,
-    highest: float,
-    channel: simd.Complexes3,
-    covariance: simd.Complexes4,
-    innovations: simd.OutComplexes4,
-    new_channel: simd.OutComplexes3,
-    new_covariance: simd.OutComplexes4,
-    new_variance: simd.OutFloats3,
-) -> None:
-    rows, limits = _Rows(stages, slots, received, mean, variance), _Limits(noise, slack, lowest, highest)
-    old, new = _State(channel, covariance, new_variance), _State(new_channel, new_covariance, new_variance)
-    if channel.shape[1] == 2:  # As a constant, it keeps the whole filter in registers.
-        _filter(rows, limits, old, innovations, new, 2)
-    else:
-        _filter(rows, limits, old, innovations, new, channel.shape[1])
+                    simd.columns(new_covariance, start)[antenna, i, j] = p[i, j]

@@ -18,7 +18,7 @@ from streamrx.stages.heard import as_heard
 from streamrx.stages.numbering import decoder_stages
 from streamrx.stages.salvage import Salvage, mac_framing
 from streamrx.stages.turbo.batch import Batch
-from streamrx.stages.turbo.chain import demap, feedback_of, unpaired
+from streamrx.stages.turbo.chain import demap, feedback_of
 from streamrx.stages.turbo.design import Design, usual_demapper
 from streamrx.stages.turbo.whole_frame import WholeFrameReceiver
 
@@ -92,6 +92,8 @@ def _has_stalled(doubts: list[float]) -> bool:
 class _SteppingReceiver(WholeFrameReceiver):
     """Every stage, the estimator too, takes a run of symbols at once, and others may work between runs."""
 
+    estimator: RunEstimator
+
     def __init__(self, lane: Lane) -> None:
         format = lane.user.format
         design = _design_around(usual_demapper(format), RunEstimator)
@@ -102,9 +104,6 @@ class _SteppingReceiver(WholeFrameReceiver):
         """By symbol, of the latest decoder's a posteriori LLRs."""
         self.doubts: list[float] = []
         """After each decoder, the information that a coded bit still lacks."""
-        estimator = unpaired(self._estimator)
-        assert isinstance(estimator, RunEstimator)
-        self.estimator = estimator
 
     def demap_in_steps(self) -> Steps:
         format = self._format
@@ -115,7 +114,7 @@ class _SteppingReceiver(WholeFrameReceiver):
             estimate = self._estimator.estimate(n)
             if estimate.noise.shape != received.received.shape:
                 estimate = Estimate._make(np.tile(part, len(run)) for part in estimate)
-            self.demapped.append(demap(demapper, format, received, estimate, prior)[0])
+            self.demapped.append(demap(demapper, format, received, estimate, prior))
             self.llr[run.start : run.stop] = format.code.deinterleave(self.demapped[-1])
             yield
 

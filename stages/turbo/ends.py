@@ -1,6 +1,5 @@
 """The pipeline's two ends: the messages that put a batch in, and what comes out for it."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,27 +8,30 @@ from streamrx.stages.arrays import Complexes, Floats
 from streamrx.stages.numbering import ESTIMATOR, FRONT_END, PREAMBLE_TICK, SINK, stage_names, turbo_actors
 from streamrx.stages.turbo.batch import Batch
 from streamrx.stages.turbo.design import Design
-from streamrx.stages.turbo.hardware import COLUMNS, ModelledRun
+from streamrx.stages.turbo.hardware import AIR, COLUMNS, END, ModelledRun, note_work
+from streamrx.stages.turbo.job import Post, Wait, Work
 from streamrx.stages.turbo.links import (
     DECODER_TAPS,
     DEMAPPER_TAPS,
     FIRST_TAPS,
     SETTLEMENTS,
+    STREAMS,
+    TONES,
+    TRAINING,
     Array,
     Decided,
-    Llrs,
-    Message,
     MessageError,
+    Notice,
     Opening,
-    Post,
     Settled,
     Tap,
     Timesheet,
-    Training,
     check,
 )
 from streamrx.stages.turbo.plan import Plan
-from streamrx.stages.turbo.stage import Wait, Work
+from streamrx.stages.turbo.wire import Bytes, Head, packed
+
+_TRAINING, _TONES = STREAMS.index(TRAINING), STREAMS.index(TONES)
 
 
 class BatchFeed:
@@ -47,33 +49,42 @@ class BatchFeed:
             frames=batch.frames or tuple(range(len(batch.lanes))),
             lengths=batch.lengths,
             symbol_counts=batch.symbol_counts,
+            smoothing=batch.smoothing,
             wants=batch.wants.names,
             estimate_ticks=batch.estimate_ticks,
             guard=first.ppdu.guard,
             symbol_ends=None if design.costs is None else first.symbol_ends,
         )
         self.plan = Plan(design, opening)
-        self._clock = self.plan.clock_for(FRONT_END)
+        self._symbols, self._lanes = enumerate(batch.symbols()), self.plan.lanes.tolist()
+        self._sheet = np.zeros((1 + self.plan.symbols, len(COLUMNS)), np.int64)
 
-    def opening(self, *also: str) -> Work:
-        """What starts the batch at every turbo actor, and at those in `also`."""
-        batch, opening, clock = self._batch, self.plan.opening, self._clock
-        sent = clock.run_on_air(PREAMBLE_TICK, clock.machine.training_end) if clock else 0
+    def opening(self, start: int = 0, *also: str) -> tuple[Work, list[Post]]:
+        """What starts the batch at every turbo actor, and at those in `also`. The work began at `start`."""
+        number = self.plan.batch
+        head = Head(number, _TRAINING, 0, start, PREAMBLE_TICK, 0, self._sent_ps(PREAMBLE_TICK))
         posts: list[Post] = [
-            ((*also, *turbo_actors(self._iterations)), opening),
-            ((ESTIMATOR,), Training(opening.batch, *batch.preamble, batch.smoothing, sent)),
+            ((*also, *turbo_actors(self._iterations)), self.plan.opening),
+            ((ESTIMATOR,), packed(head, self._batch.preamble)),
         ]
-        return Work(opening, PREAMBLE_TICK, posts, self.plan.whole.lanes)
+        return Work(number, PREAMBLE_TICK, self._lanes[0]), posts
 
-    def symbols(self) -> Iterator[Work]:
+    def next_symbol(self, start: int = 0) -> tuple[Work, list[Post]]:
         """Each symbol is read only when it is asked for, so the observation may still be filling."""
-        plan, first, clock = self.plan, stage_names(self._iterations)[:1], self._clock
-        for symbol, (received, noise_scale) in enumerate(self._batch.symbols()):
-            sent = clock.run_on_air(symbol, clock.machine.symbol_end(symbol)) if clock else 0
-            posts: list[Post] = [(first, Llrs(plan.opening.batch, symbol, received, None, noise_scale, sent))]
-            if symbol == plan.symbols - 1:
-                posts += plan.timesheet_posts(clock)
-            yield Work(plan.opening, symbol, posts, plan.sizes[symbol].lanes, symbol)
+        number, (symbol, heard) = self.plan.batch, next(self._symbols)
+        head = Head(number, _TONES, 0, start, symbol, symbol, self._sent_ps(symbol))
+        posts: list[Post] = [(stage_names(self._iterations)[:1], packed(head, heard))]
+        if self.plan.machine and symbol == self.plan.symbols - 1:
+            posts.append(((SINK,), Timesheet(number, FRONT_END, self._sheet)))
+        return Work(number, symbol, self._lanes[symbol], symbol), posts
+
+    def _sent_ps(self, tick: int) -> int:
+        """The front end works on samples once they have all come."""
+        if not (machine := self.plan.machine):
+            return 0
+        heard = machine.training_end if tick == PREAMBLE_TICK else machine.symbol_end(tick)
+        note_work(self._sheet, tick + 1, 0, tick, heard, (AIR, tick), machine.work(FRONT_END), PREAMBLE_TICK)
+        return int(self._sheet[tick + 1, END])
 
 
 class Tapped(NamedTuple):
@@ -99,9 +110,8 @@ class Outcome:
         self.last_estimate: tuple[Complexes, Floats] | None = None
         """If CSI is wanted: the channel (antennas, streams, cells), and the variance of its error."""
         self._settled = False
-        self._clock = plan.clock_for(SINK)
         self._sheets: dict[str, Array] = {}
-        self._missing_sheets = set(plan.schedule.actors) - {SINK} if self._clock else set()
+        self._missing_sheets = set(plan.schedule.actors) - {SINK} if plan.machine else set()
         self._missing_taps: set[tuple[int, int]] = set()
         if plan.wants.details:
             stages, sizes = len(plan.schedule.stages), plan.whole
@@ -120,13 +130,14 @@ class Outcome:
     @property
     def modelled(self) -> ModelledRun | None:
         """Once it is complete."""
-        if not self._clock:
+        if not (machine := self.plan.machine):
             return None
-        sheets = self._sheets | {SINK: self._clock.timesheet()}
-        return ModelledRun(self._clock.machine, {actor: sheets[actor] for actor in self.plan.schedule.actors})
+        return ModelledRun(machine, {actor: self._sheets[actor] for actor in machine.schedule.actors})
 
-    def accept(self, message: Message) -> None:
-        if type(message) is Settled:
+    def accept(self, message: Bytes | Notice) -> None:
+        if not isinstance(message, tuple):
+            self._keep_tap(message)
+        elif type(message) is Settled:
             check(message, self.plan.layout(SETTLEMENTS))
             if self.plan.wants.csi:
                 if message.channel is None or message.variance is None:
@@ -134,18 +145,14 @@ class Outcome:
                 self.last_estimate = message.channel, message.variance
             self._settled = True
         elif type(message) is Decided and tuple(map(len, message.psdus)) == self.plan.opening.lengths:
-            if self._clock and not self.psdus:
-                decided = self.plan.schedule.names[-1], self.plan.schedule.end - 1
-                self._clock.receive(decided, message.sent_ps)
-                self._clock.run(self.plan.schedule.end, [decided])
+            if not self.psdus:
+                self._note_decision(message.sent_ps)
             self.psdus = message.psdus
         elif type(message) is Timesheet and message.actor in self._missing_sheets:
             shape = self._works_of(message.actor), len(COLUMNS)
             check(message, ((Timesheet._fields.index("rows"), np.dtype(np.int64), shape, False),))
             self._sheets[message.actor] = message.rows
             self._missing_sheets.remove(message.actor)
-        elif type(message) is Tap and self.tapped and (message.stage, message.symbol) in self._missing_taps:
-            self._keep(message, self.tapped)
         else:
             raise MessageError(f"the sink cannot use this {type(message).__name__} message")
 
@@ -164,14 +171,24 @@ class Outcome:
             return 1 + len(self.plan.schedule.updates)
         return self.plan.symbols + (actor == FRONT_END)
 
-    def _keep(self, tap: Tap, tapped: Tapped) -> None:
-        demappers = self.plan.schedule.demappers
-        link = DECODER_TAPS if tap.stage not in demappers else DEMAPPER_TAPS if tap.stage else FIRST_TAPS
-        check(tap, self.plan.layout(link))
-        tapped.llr[tap.stage, tap.symbol] = tap.llr
+    def _note_decision(self, sent_ps: int) -> None:
+        if machine := self.plan.machine:
+            actors, last, end = machine.schedule.actors, machine.schedule.names[-1], machine.schedule.end
+            self._sheets[SINK] = sheet = np.zeros((1, len(COLUMNS)), np.int64)
+            arrival, cause = sent_ps + machine.link(last, SINK), (actors.index(last), end - 1)
+            note_work(sheet, 0, actors.index(SINK), end, arrival, cause, machine.work(SINK), PREAMBLE_TICK)
+
+    def _keep_tap(self, data: Bytes) -> None:
+        (head, tap), schedule, tapped = self.plan.read(data), self.plan.schedule, self.tapped
+        stage = next((each for each in schedule.stages if schedule.tick(each, head.symbol) == head.tick), -1)
+        link = DECODER_TAPS if stage not in schedule.demappers else DEMAPPER_TAPS if stage else FIRST_TAPS
+        is_due = STREAMS[head.link] is link and (stage, head.symbol) in self._missing_taps
+        if not (is_due and tapped and type(tap) is Tap):
+            raise MessageError(f"the sink cannot use this {type(tap).__name__} message")
+        tapped.llr[stage, head.symbol] = tap.llr
         if link is not DECODER_TAPS:
-            place = demappers.index(tap.stage), tap.symbol
+            place = schedule.demappers.index(stage), head.symbol
             tapped.channel[place], tapped.noise[place] = tap.channel, tap.noise
         if link is FIRST_TAPS:
-            tapped.received[tap.symbol] = tap.received
-        self._missing_taps.remove((tap.stage, tap.symbol))
+            tapped.received[head.symbol] = tap.received
+        self._missing_taps.remove((stage, head.symbol))

@@ -1,153 +1,136 @@
-"""The estimator's part in a batch."""
+"""What a piece of work is for the estimator: an update, and an estimate for each demapper that is due one."""
 
 import numpy as np
 
-from streamrx.stages.arrays import Complexes, Floats
-from streamrx.stages.estimators.base import Estimate, Estimator, Feedback
-from streamrx.stages.numbering import ESTIMATOR, FRONT_END, PREAMBLE_TICK, SINK
-from streamrx.stages.turbo.chain import narrowed, start_estimator, widened
-from streamrx.stages.turbo.links import (
-    ESTIMATES,
-    FIRST_REPORTS,
-    REPORTS,
-    TRAINING,
-    ChannelState,
-    Message,
-    MessageError,
+from streamrx.stages import simd
+from streamrx.stages.arrays import Complexes, Counts, Floats, Indices
+from streamrx.stages.estimators.base import Estimate
+from streamrx.stages.estimators.compiled import CompiledEstimator, Rows, add_row, compiled_estimator
+from streamrx.stages.numbering import PREAMBLE_TICK, SINK
+from streamrx.stages.turbo import wire
+from streamrx.stages.turbo.chain import setting_for
+from streamrx.stages.turbo.job import (
+    CompiledJob,
+    Outbox,
     Post,
-    Settled,
-    SoftSymbols,
-    Training,
-    check,
+    post,
+    received,
+    room,
+    symbol_of,
+    tick_in_use,
 )
+from streamrx.stages.turbo.links import ESTIMATES, STREAMS, Settled
 from streamrx.stages.turbo.plan import Plan
-from streamrx.stages.turbo.stage import Job, Wait, Work
+from streamrx.stages.turbo.table import ACTOR, NONE
+
+_ESTIMATES = STREAMS.index(ESTIMATES)
+_TRAINING, _FIRST_FEEDING = range(2)
+"""Its first inputs."""
 
 
-class EstimatorJob(Job):
-    """Makes update t once every feeding stage that holds a symbol in tick t has reported on it.
+class EstimatorJob(CompiledJob):
+    """The estimator keeps all lanes to the batch's end, and is given zeros for the frames that have ended.
 
-    The estimator keeps all lanes to the batch's end, and is given zeros for the frames that have ended.
+    Under STBC a tick becomes two for it, so that it still sees each stage move on by one symbol.
     """
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan, self._schedule = plan, plan.schedule
-        self._training: Training | None = None
-        self._estimator: Estimator | None = None
-        self._tick = PREAMBLE_TICK
-        self._due: list[int] = []
-        self._reports: dict[int, dict[int, SoftSymbols]] = {}
-        self._received: dict[int, Complexes] = {}
-        self._clock = plan.clock_for(ESTIMATOR)
-        self._csi: list[tuple[Complexes, Floats]] = []
-        """On request, the last estimates of the frames that have ended."""
+    estimator: CompiledEstimator
+    rows: Rows
+    first_offset: int
+    """The first feeding stage's tick, less its symbol."""
+    last_channel: simd.OutComplexes3
+    last_variance: simd.OutFloats3
+    """If CSI is wanted: each frame's last estimate."""
 
-    def accept(self, message: Message) -> None:
-        plan, schedule = self._plan, self._schedule
-        if type(message) is SoftSymbols and message.stage in schedule.feeding:
-            symbol = schedule.symbol(message.stage, message.tick)
-            is_first = message.stage == schedule.feeding[0]
-            check(message, plan.layout(FIRST_REPORTS if is_first else REPORTS, plan.sizes_of(symbol).lanes))
-            if is_first and message.received is not None:
-                self._received[symbol] = widened(message.received, plan.whole.cells)
-            self._reports.setdefault(message.tick, {})[message.stage] = message
-            if self._clock:
-                self._clock.receive((schedule.names[message.stage], message.tick), message.sent_ps)
-        elif type(message) is Training and len(message.smoothing) == plan.whole.lanes:
-            check(message, plan.layout(TRAINING))
-            self._training = message
-            if self._clock:
-                self._clock.receive((FRONT_END, PREAMBLE_TICK), message.sent_ps)
+    def __init__(self, actor: str, plan: Plan, outbox: Outbox, numbers: Counts) -> None:
+        super().__init__(actor, plan, outbox, numbers)
+        self.first_offset = plan.schedule.updates.start
+        if plan.wants.csi:
+            shape = plan.whole.of("antennas channels cells")
+            self.last_channel, self.last_variance = np.empty(shape, np.complex64), np.empty(shape, np.float32)
+
+    def last_posts(self) -> list[Post]:
+        csi = (self.last_channel, self.last_variance) if self.plan.wants.csi else ()
+        return [((SINK,), Settled(self.plan.batch, *csi)), *super().last_posts()]
+
+    @simd.callback
+    def begin(self, channel: simd.Complexes3, variance: simd.Floats3, noise: simd.Floats2) -> None:
+        plan, preamble = self.plan, Estimate(channel.copy(), variance.copy(), noise.copy())
+        setting = setting_for(plan.design, plan.format, plan.opening.symbol_counts, plan.opening.smoothing)
+        self.estimator = compiled_estimator(plan.design.estimator, preamble, setting)
+        self.rows = Rows(len(plan.schedule.feeding), preamble, plan.tones)
+
+    @simd.method
+    def perform(self) -> None:
+        plan, table, halves = self.plan, self.table, self.plan.rows // self.plan.antennas
+        if self.work:
+            for half in range(halves):
+                _gather(self, half, halves)
+                self.estimator.take(self.rows)
         else:
-            raise MessageError(f"the estimator cannot use this {type(message).__name__} message")
+            message, at, _ = received(self, _TRAINING, PREAMBLE_TICK)
+            self.begin(*_estimate_in(plan, message, at, plan.antennas))
+        at, message, editions = plan.offsets[_ESTIMATES, plan.lanes[0]], 0, (0, 0)
+        for output in range(len(table.outputs)):
+            symbol = table.sent[self.work, output]
+            if symbol == NONE:
+                continue
+            first, before = halves * symbol, editions
+            editions = self.estimator.edition(first), self.estimator.edition(first + halves - 1)
+            if not message or editions != before:
+                message = self.start_message(_ESTIMATES, symbol, at[wire.LONGEST])
+                channel, variance, noise = _estimate_in(plan, message, at, plan.rows)
+                for half in range(halves):
+                    own = slice(half * plan.antennas, (half + 1) * plan.antennas)
+                    self.estimator.write(first + half, channel[own], variance[own], noise[own])
+            post(self, output, message)
+        if len(self.last_channel):
+            self.keep_csi()
 
-    def step(self) -> Work | None:
-        plan, schedule, tick, count = self._plan, self._schedule, self._tick, len(self._due)
-        if self._training is None or len(self._reports.get(tick, ())) < count:
-            return None
-        if self._clock:
-            reports = [(schedule.names[stage], tick) for stage in self._due]
-            self._clock.run(tick, reports if self._estimator else [(FRONT_END, PREAMBLE_TICK)], count)
-        if self._estimator is None:
-            _, channel, variance, noise, smoothing, _ = self._training
-            preamble = Estimate(channel, variance, noise)
-            self._estimator = start_estimator(
-                plan.design, plan.format, plan.opening.symbol_counts, preamble, smoothing
-            )
-            self._tick = schedule.updates.start
-        else:
-            self._estimator.update(self._take_feedback(tick))
-            self._tick = tick + 1
-        self._due = schedule.reporting(self._tick)
-        posts = self._publish(self._estimator, tick)
-        self.done = self._tick not in schedule.updates
-        oldest = schedule.symbol(schedule.feeding[-1], tick) if schedule.feeding else 0
-        if plan.wants.csi and oldest >= 0:
-            self._keep_csi(self._estimator, oldest)
-        if self.done:
-            posts += [((SINK,), self._settled()), *plan.timesheet_posts(self._clock)]
-        return Work(plan.opening, tick, posts, plan.sizes[max(oldest, 0)].lanes, feedback=count)
+    @simd.method
+    def keep_csi(self) -> None:
+        """Of the frames on which nothing more will be reported. Under STBC, for the pair's second symbol."""
+        plan, symbol, is_last = self.plan, symbol_of(self), self.work == len(self.table.works) - 1
+        ended = slice(0 if is_last else plan.lanes[symbol + 1] * plan.tones, plan.lanes[symbol] * plan.tones)
+        if ended.start < ended.stop:
+            at = plan.offsets[_ESTIMATES, plan.lanes[0]]
+            channel, variance, noise = _estimate_in(plan, room(self, at[wire.LONGEST]), at, plan.antennas)
+            symbols = len(plan.lanes) - 1 if is_last else symbol + 1
+            self.estimator.write(symbols * plan.rows // plan.antennas - 1, channel, variance, noise)
+            for antenna in range(plan.antennas):
+                for stream in range(plan.channels):
+                    simd.copy_into(self.last_channel[antenna, stream, ended], channel[antenna, stream, ended])
+                    simd.copy_into(
+                        self.last_variance[antenna, stream, ended], variance[antenna, stream, ended]
+                    )
 
-    def wait(self) -> Wait:
-        reports = self._reports.get(self._tick, {})
-        silent = ", ".join(self._schedule.names[stage] for stage in self._due if stage not in reports)
-        what = f"the soft symbols of {silent}" if silent else "the preamble's estimate"
-        return Wait(self._plan.opening.batch, self._tick, True, what)
 
-    def _take_feedback(self, tick: int) -> list[Feedback]:
-        schedule, reports, feedback = self._schedule, self._reports.pop(tick, {}), []
-        cells = self._plan.whole.cells
-        for stage in self._due:
-            symbol, report = schedule.symbol(stage, tick), reports[stage]
-            mean, variance = report.mean, report.variance
-            if self._plan.is_ragged:
-                mean, variance = widened(mean, cells), widened(variance, cells)
-            feedback.append(Feedback(stage, symbol, self._received[symbol], mean, variance))
-        self._received.pop(schedule.symbol(schedule.feeding[-1], tick), None)
-        return feedback
+@simd.inlined
+def _estimate_in(plan: Plan, message: int, at: Indices, rows: int) -> tuple[Complexes, Floats, Floats]:
+    cells = plan.lanes[0] * plan.tones
+    return (
+        simd.array_at(message + at[0], (rows, plan.channels, cells), np.complex64),
+        simd.array_at(message + at[1], (rows, plan.channels, cells), np.float32),
+        simd.array_at(message + at[2], (rows, cells), np.float32),
+    )
 
-    def _publish(self, estimator: Estimator, tick: int) -> list[Post]:
-        """Send each demapper the estimate for the symbol that it will use it on."""
-        plan, schedule = self._plan, self._schedule
-        audiences: list[tuple[Estimate, dict[str, int]]] = []
-        for stage in schedule.demappers:
-            symbol, is_used = schedule.served(stage, tick)
-            if is_used or not plan.lockstep:
-                estimate = estimator.estimate(symbol)
-                if not audiences or audiences[-1][0] is not estimate:
-                    audiences.append((estimate, {}))
-                audiences[-1][1][schedule.names[stage]] = plan.sizes[symbol if plan.lockstep else 0].cells
-        return [
-            (tuple(cells), self._state(tick, narrowed(self._checked(estimate), max(cells.values()))))
-            for estimate, cells in audiences
-        ]
 
-    def _keep_csi(self, estimator: Estimator, oldest: int) -> None:
-        """Of the frames on which nothing more will be reported, after this tick's report on `oldest`."""
-        plan = self._plan
-        cells, running = plan.sizes[oldest].cells, 0 if self.done else plan.sizes[oldest + 1].cells
-        if running < cells:
-            last = self._checked(estimator.estimate(plan.symbols - 1 if self.done else oldest))
-            self._csi.insert(
-                0, (last.channel[..., running:cells].copy(), last.variance[..., running:cells].copy())
-            )
-
-    def _settled(self) -> Settled:
-        opening = self._plan.opening
-        if not self._plan.wants.csi:
-            return Settled(opening.batch)
-        channel, variance = (np.concatenate(parts, axis=-1) for parts in zip(*self._csi, strict=True))
-        # Under STBC, the pair's second symbol.
-        return Settled(opening.batch, channel[-opening.antennas :], variance[-opening.antennas :])
-
-    def _checked(self, estimate: Estimate) -> Estimate:
-        typed = Estimate(
-            np.ascontiguousarray(estimate.channel, np.complex64),
-            np.ascontiguousarray(estimate.variance, np.float32),
-            np.ascontiguousarray(estimate.noise, np.float32),
-        )
-        check(ChannelState(0, 0, *typed), self._plan.layout(ESTIMATES))
-        return typed
-
-    def _state(self, tick: int, estimate: Estimate) -> ChannelState:
-        return ChannelState(self._plan.opening.batch, tick, *estimate, self._clock.now if self._clock else 0)
+@simd.inlined
+def _gather(job: EstimatorJob, half: int, halves: int) -> None:
+    """Make this tick's reports the rows. Those with fewer lanes than the oldest must be copied."""
+    plan, rows, antennas, streams = job.plan, job.rows, job.plan.antennas, job.plan.channels
+    rows.count, rows.lanes = 0, plan.lanes[symbol_of(job)]
+    rows.cells = (plan.lanes[0] if job.estimator.needs_all_cells else rows.lanes) * plan.tones
+    for input in range(_FIRST_FEEDING, len(job.table.inputs)):
+        tick = tick_in_use(job, input)
+        if tick > PREAMBLE_TICK:
+            (report, at, lanes), symbol = received(job, input, tick), job.table.carried[input, tick + 1]
+            first, first_at, _ = received(job, _FIRST_FEEDING, job.first_offset + symbol)
+            cells, stage = lanes * plan.tones, job.table.inputs[input, ACTOR] - 1
+            tones = simd.array_at(first + first_at[2], (halves, antennas, cells), np.complex64)[half]
+            mean = simd.array_at(report + at[0], (halves, streams, cells), np.complex64)[half]
+            variance = simd.array_at(report + at[1], (halves, streams, cells), np.float32)[half]
+            if cells == rows.cells:
+                add_row(rows, stage, halves * symbol + half, tones, mean, variance)
+            else:
+                rows.add_copy(stage, halves * symbol + half, tones, mean, variance)

@@ -1,46 +1,62 @@
 """The stages themselves, and a way to run them with no sockets and no event loop."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
-from streamrx.stages.numbering import ESTIMATOR, SINK, decoders, stage_names, turbo_actors
+import numpy as np
+
+from streamrx.stages.numbering import ESTIMATOR, SINK, decoders, turbo_actors
 from streamrx.stages.turbo.batch import Batch
 from streamrx.stages.turbo.design import Design
 from streamrx.stages.turbo.ends import BatchFeed, Outcome
 from streamrx.stages.turbo.estimator_job import EstimatorJob
-from streamrx.stages.turbo.jobs import DecoderJob, DemapperJob
-from streamrx.stages.turbo.links import Post
-from streamrx.stages.turbo.stage import Stage, Work, first_wait
+from streamrx.stages.turbo.job import Post, Work
+from streamrx.stages.turbo.plan import Plan
+from streamrx.stages.turbo.stage import Site, Stage, first_wait
+from streamrx.stages.turbo.stage_jobs import DecoderJob, DemapperJob
+
+Watch = Callable[[str, Work, list[Post], Plan], None]
+"""Told of each piece of work: its actor, what it sent, and the plan that can read that."""
 
 
-def make_stage(actor: str, design: Design) -> Stage:
-    if actor == ESTIMATOR:
-        return Stage(design, EstimatorJob)
-    job = DecoderJob if actor in decoders(design.iterations) else DemapperJob
-    return Stage(design, partial(job, stage_names(design.iterations).index(actor)))
+def make_stage(actor: str, site: Site, numbers: Sequence[int] | None = None) -> Stage:
+    """`numbers` are those of the chain's actors on the wire, if this is not the first replica."""
+    is_decoder = actor in decoders(site.design.iterations)
+    job = EstimatorJob if actor == ESTIMATOR else DecoderJob if is_decoder else DemapperJob
+    on_the_wire = np.array(numbers or range(len(site.actors)), np.int64)
+    return Stage(site, partial(job, actor, outbox=site.outbox, numbers=on_the_wire))
 
 
-def run_batch(design: Design, batch: Batch, watch: Callable[[str, Work], None] | None = None) -> Outcome:
-    """Decode a batch in memory. `watch` sees each piece of work, after its actor's name."""
-    stages = {actor: make_stage(actor, design) for actor in turbo_actors(design.iterations)}
-    feed = BatchFeed(design, batch)
+def copied(posts: Iterable[Post]) -> list[Post]:
+    """Out of the outbox."""
+    return [(actors, data.tobytes() if isinstance(data, memoryview) else data) for actors, data in posts]
+
+
+def run_batch(design: Design, batch: Batch, watch: Watch | None = None) -> Outcome:
+    """Decode a batch in memory."""
+    site, feed = Site(design), BatchFeed(design, batch)
+    stages = {actor: make_stage(actor, site) for actor in turbo_actors(design.iterations)}
     outcome = Outcome(feed.plan)
 
     def deliver(posts: Iterable[Post]) -> None:
         for actors, message in posts:
             for actor in actors:
-                (outcome if actor == SINK else stages[actor]).accept(message)
+                if actor == SINK:
+                    outcome.accept(message)
+                elif isinstance(message, tuple) or not stages[actor].file(message):
+                    stages[actor].accept(message)
 
-    for sent in (feed.opening(), *feed.symbols()):
-        deliver(sent.posts)
+    deliver(feed.opening()[1])
+    for _ in range(feed.plan.symbols):
+        deliver(feed.next_symbol()[1])
     while not outcome.complete:
         idle = True
         for actor, stage in stages.items():
-            if work := stage.step():
+            if step := stage.step():
                 idle = False
-                deliver(work.posts)
+                deliver(posts := copied(step.posts))
                 if watch:
-                    watch(actor, work)
+                    watch(actor, step.job.latest_work(), posts, feed.plan)
         if idle:
             raise RuntimeError(f"the pipeline stalled: {(first_wait(stages) or outcome.wait()).what}")
     return outcome

@@ -3,9 +3,9 @@
 This is the only place that says so. The wiring, the codec, the checks of what arrives and the modelled
 hardware's bit counts all follow from it.
 
-A cell is one tone of one lane, lane after lane. A message about a symbol has only the lanes whose frames
-reach that symbol, which are the first. `sent_ps` is the time at which modelled hardware would have sent a
-message, or 0 without a model.
+A cell is one tone of one lane, lane after lane. A *streamed* message, of which every tick has several, is a
+head and these arrays in a fixed layout: see `wire.py`. If it is about a symbol, it has only the lanes whose
+frames reach that, which are the first. A *notice* comes once a batch, and goes through the general codec.
 """
 
 import math
@@ -51,6 +51,9 @@ class Port(NamedTuple):
     axes: str
     """The names of their sizes, which are those of `Sizes`."""
     is_optional: bool = False
+
+    def bits(self, sizes: "Sizes", llr: NumberFormat) -> int:
+        return (self.number or llr).bits * math.prod(sizes.of(self.axes))
 
 
 class Sizes(NamedTuple):
@@ -98,6 +101,8 @@ class Opening(NamedTuple):
     """In bytes."""
     symbol_counts: tuple[int, ...]
     """Fewer than its length needs, if a frame was cut short. None has more than the one before it."""
+    smoothing: tuple[bool, ...]
+    """As in `Setting`."""
     wants: tuple[str, ...]
     """`Wants.names`."""
     estimate_ticks: Annotated[Array | None, Port(_TICK, "iterations symbols", is_optional=True)]
@@ -111,56 +116,40 @@ class Opening(NamedTuple):
 class Training(NamedTuple):
     """The preamble's `Estimate`, which is for one OFDM symbol also under STBC."""
 
-    batch: int
     channel: Annotated[Array, Port(COMPLEX, "antennas channels cells")]
     variance: Annotated[Array, Port(REAL, "antennas channels cells")]
     noise: Annotated[Array, Port(REAL, "antennas cells")]
-    smoothing: tuple[bool, ...]
-    sent_ps: int = 0
 
 
 class Llrs(NamedTuple):
     """A symbol's received tones, and the extrinsic LLRs so far."""
 
-    batch: int
-    symbol: int
     received: Annotated[Array, _RECEIVED]
     llr: Annotated[Array | None, Port(None, "streams bits cells")]
     noise_scale: Annotated[Array | None, _NOISE._replace(is_optional=True)] = None
     """As in `Observation`."""
-    sent_ps: int = 0
 
 
 class Edge(NamedTuple):
-    """What the code hands on for `symbol`, such as backward metrics."""
+    """What the code hands on for a symbol, such as backward metrics."""
 
-    batch: int
-    symbol: int
     metrics: Annotated[Array, Port(REAL, "lanes edge")]
-    sent_ps: int = 0
 
 
 class SoftSymbols(NamedTuple):
     """A stage's report. The first stage to report on a symbol adds its received tones."""
 
-    batch: int
-    stage: int
-    tick: int
     mean: Annotated[Array, Port(COMPLEX, "points cells")]
     variance: Annotated[Array, Port(REAL, "points cells")]
     received: Annotated[Array | None, _RECEIVED]
-    sent_ps: int = 0
 
 
 class ChannelState(NamedTuple):
     """The `Estimate` after a tick, or after the preamble at tick -1."""
 
-    batch: int
-    tick: int
     channel: Annotated[Array, _CHANNEL]
     variance: Annotated[Array, _VARIANCE]
     noise: Annotated[Array, _NOISE]
-    sent_ps: int = 0
 
 
 class Settled(NamedTuple):
@@ -175,6 +164,7 @@ class Decided(NamedTuple):
     batch: int
     psdus: tuple[bytes, ...]
     sent_ps: int = 0
+    """When modelled hardware would have sent it."""
 
 
 class Credit(NamedTuple):
@@ -186,9 +176,6 @@ class Credit(NamedTuple):
 class Tap(NamedTuple):
     """If details are wanted: a stage's LLRs, and from a demapper the channel and noise that it assumed."""
 
-    batch: int
-    stage: int
-    symbol: int
     llr: Annotated[Array, Port(REAL, "streams bits cells")]
     channel: Annotated[Array | None, _CHANNEL]
     noise: Annotated[Array | None, _NOISE]
@@ -204,21 +191,9 @@ class Timesheet(NamedTuple):
     """Its size depends on the actor, so the sink checks it."""
 
 
-Message = (
-    Opening
-    | Training
-    | Llrs
-    | Edge
-    | SoftSymbols
-    | ChannelState
-    | Settled
-    | Decided
-    | Credit
-    | Tap
-    | Timesheet
-)
-Post = tuple[tuple[str, ...], Message]
-"""A message, after the actors that it goes to."""
+Streamed = Training | Llrs | Edge | SoftSymbols | ChannelState | Tap
+Notice = Opening | Settled | Decided | Credit | Timesheet
+Message = Streamed | Notice
 Route = tuple[str, str]
 """A sender and a receiver."""
 Layout = tuple[tuple[int, np.dtype[Any], tuple[int, ...], bool], ...]
@@ -271,8 +246,7 @@ class LinkSpec:
 
     def bits(self, sizes: Sizes, llr: NumberFormat) -> int:
         """In the arrays that every such message has."""
-        needed = (port for port in self.ports.values() if not port.is_optional)
-        return sum((port.number or llr).bits * math.prod(sizes.of(port.axes)) for port in needed)
+        return sum(port.bits(sizes, llr) for port in self.ports.values() if not port.is_optional)
 
 
 def _to(receiver: str, senders: Iterable[str]) -> Iterable[Route]:
@@ -308,10 +282,19 @@ TIMESHEETS = LinkSpec(
     Timesheet, lambda chain: _to(SINK, (FRONT_END, *turbo_actors(chain.iterations))), is_modelled=False
 )
 
-LINKS = (
-    *(TRAINING, TONES, LLRS, EDGES, FIRST_REPORTS, REPORTS, ESTIMATES, DECISIONS),
-    *(OPENINGS, SETTLEMENTS, CREDITS, FIRST_TAPS, DEMAPPER_TAPS, DECODER_TAPS, TIMESHEETS),
+STREAMS = (
+    TRAINING,
+    TONES,
+    LLRS,
+    EDGES,
+    FIRST_REPORTS,
+    REPORTS,
+    ESTIMATES,
+    FIRST_TAPS,
+    DEMAPPER_TAPS,
+    DECODER_TAPS,
 )
+LINKS = *STREAMS, DECISIONS, OPENINGS, SETTLEMENTS, CREDITS, TIMESHEETS
 
 
 @cache
@@ -330,8 +313,8 @@ def modelled_links(chain: Chain) -> dict[Route, LinkSpec]:
     return {route: links[route] for route in routes}
 
 
-def check(message: Message, layout: Layout) -> None:
-    """Kernels do not check their indices, so every message from outside passes through here."""
+def check(message: Notice, layout: Layout) -> None:
+    """That its arrays are as they should be."""
     for place, element, shape, is_optional in layout:
         array: Any = message[place]
         if is_optional if array is None else array.shape == shape and array.dtype == element:

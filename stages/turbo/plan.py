@@ -1,71 +1,119 @@
-"""What a batch's opening means to each actor: the format, the schedule and the layout of every message."""
+"""What a batch's opening means to each actor: the format, the tables and the layout of every message."""
 
 from functools import cached_property, lru_cache
 
 import numpy as np
 
+from streamrx.stages import simd
+from streamrx.stages.arrays import Counts
 from streamrx.stages.limits import MAX_ANTENNAS, MAX_LANES
+from streamrx.stages.llr import Quantiser
 from streamrx.stages.measure import Wants
-from streamrx.stages.numbering import SINK
+from streamrx.stages.numbering import PREAMBLE_TICK, demappers
 from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.phy.registry import format_named
+from streamrx.stages.turbo import wire
+from streamrx.stages.turbo.chain import SymbolSteps, no_priors, steps_for
 from streamrx.stages.turbo.design import Design
-from streamrx.stages.turbo.hardware import Machine, ModelledClock
+from streamrx.stages.turbo.hardware import Machine
 from streamrx.stages.turbo.links import (
+    EDGES,
+    ESTIMATES,
     OPENINGS,
     REAL,
+    STREAMS,
     Layout,
     LinkSpec,
     MessageError,
     NumberFormat,
     Opening,
-    Post,
     Sizes,
-    Timesheet,
+    Streamed,
     check,
 )
-from streamrx.stages.turbo.schedule import Schedule
+from streamrx.stages.turbo.schedule import schedule_of
+from streamrx.stages.turbo.table import Rules, Table, table_of
 
 _LATEST_END = 1 << 32
 """In samples. Modelled times, in picoseconds, then stay far within 64 bits."""
 
 
-class Plan:
+class Plan(simd.Struct):
     """Raises `MessageError` for an opening that makes no sense."""
+
+    batch: int
+    lanes: simd.Counts1
+    """By symbol, and for one more: how many frames reach it. Under STBC, a symbol is a pair."""
+    offsets: simd.Indices3
+    """As `wire.offsets`."""
+    tones: int
+    antennas: int
+    rows: int
+    channels: int
+    points: int
+    streams: int
+    bits: int
+    edge: int
+    """These are as in `Sizes`."""
+    width: int
+    sources: simd.Indices3
+    """These two are the code's."""
+    no_priors: simd.Floats3
+    steps: SymbolSteps
+    quantiser: Quantiser
+    a_posteriori: bool
 
     def __init__(self, design: Design, opening: Opening) -> None:
         self.design, self.opening, self.wants = design, opening, Wants.named(opening.wants)
         self.format = format = _checked_format(opening)
-        self.sizes = _sizes_by_symbol(format, opening.antennas, opening.symbol_counts, design.iterations)
-        """By symbol, for the lanes whose frames reach it."""
-        self.whole = self.sizes[0]
+        code, counts, lanes = format.code, opening.symbol_counts, len(opening.frames)
+        self.batch, self.lanes, self.symbols = opening.batch, _lanes_by_symbol(format, counts), counts[0]
+        self.tones, self.antennas, self.channels = format.tones, opening.antennas, format.space_time_streams
+        self.rows, self.points, self.streams = (
+            format.symbols_at_once * each for each in (self.antennas, self.channels, format.streams)
+        )
+        self.bits, self.edge, self.width = format.bits_per_point, code.edge_size, code.width
+        self.sources, self.no_priors, self.steps = code.sources, no_priors(format, lanes), steps_for(format)
+        self.quantiser, self.a_posteriori = design.quantiser, design.estimator.a_posteriori
+        sizes = self.antennas, self.rows, self.channels, self.points, self.streams, self.bits, self.edge
+        self.whole = Sizes(lanes, lanes * format.tones, *sizes, design.iterations, self.symbols)
         """For all lanes."""
-        self.symbols = len(self.sizes)
-        """Of the longest frame. Under STBC, pairs."""
-        self.is_ragged = self.sizes[-1].lanes < self.whole.lanes
-        look_ahead = format.code.look_ahead_in(self.symbols)
-        self.schedule = Schedule(design.iterations, self.symbols, look_ahead, design.feeding, design.lag)
-        self.lockstep = not design.free and opening.estimate_ticks is None
         self._llr = NumberFormat(np.uint8, bits) if (bits := design.quantiser.bits) else REAL
-        self._layouts = _known_layouts(format, opening.antennas, self._llr)
-        check(opening, OPENINGS.layout(self.whole, self._llr))
-        if design.costs is not None:
-            _check_times(opening, format)
-        if self.is_ragged and (self.wants.details or not design.shares_lengths(format)):
-            raise MessageError("frames of different lengths cannot share this batch")
+        self.offsets = wire.offsets(Sizes(1, format.tones, *sizes, 0, 0), self._llr, lanes)
+        look_ahead = code.look_ahead_in(self.symbols)
+        self.schedule = schedule_of(design.iterations, self.symbols, look_ahead, design.feeding, design.lag)
+        self.is_ragged, is_replayed = counts[-1] < counts[0], opening.estimate_ticks is not None
+        self._rules = Rules(
+            self.schedule,
+            edge_lead=code.edge_lead if code.edge_size else None,
+            is_tapped=bool(self.wants.details),
+            is_free=design.free and not is_replayed,
+            is_modelled=design.costs is not None,
+            is_replayed=is_replayed,
+        )
+        self._check()
 
-    def sizes_of(self, symbol: int) -> Sizes:
-        """For a symbol that a message names."""
+    def table(self, actor: str) -> Table:
+        ticks, names = self.opening.estimate_ticks, demappers(self.design.iterations)
+        if ticks is not None and actor in names:
+            return Table(self._rules, actor, ticks[names.index(actor)])
+        return table_of(self._rules, actor)
+
+    def layout(self, link: LinkSpec) -> Layout:
+        """Of a message for all lanes."""
+        return link.layout(self.whole, self._llr)
+
+    def read(self, data: wire.Bytes) -> tuple[wire.Head, Streamed]:
+        """A streamed message of this batch, for Python."""
+        head = wire.head_of(data)
+        link = STREAMS[head.link]
+        symbol = 0 if link is ESTIMATES else head.symbol + self.format.code.edge_lead * (link is EDGES)
         if not 0 <= symbol < self.symbols:
             raise MessageError(f"symbol {symbol} is not one of the batch's {self.symbols}")
-        return self.sizes[symbol]
-
-    def layout(self, link: LinkSpec, lanes: int = 0) -> Layout:
-        """Of a message for the first so many `lanes`, or for all. It is not for the opening."""
-        key = link, lanes or self.whole.lanes
-        if (layout := self._layouts.get(key)) is None:
-            layout = self._layouts[key] = link.layout(self._with(key[1]), self._llr)
-        return layout
+        lanes = int(self.lanes[symbol])
+        return head, wire.unpacked(
+            data, head.link, self._with(lanes), self._llr, self.offsets[head.link, lanes]
+        )
 
     @cached_property
     def machine(self) -> Machine | None:
@@ -75,53 +123,29 @@ class Plan:
         air = opening.guard, opening.symbol_ends
         return Machine(design.costs, self.format, *air, self._with(1), self._llr, self.schedule, design.free)
 
-    def clock_for(self, actor: str) -> ModelledClock | None:
-        return ModelledClock(self.machine, actor) if self.machine else None
-
-    def timesheet_posts(self, clock: ModelledClock | None) -> list[Post]:
-        """What an actor adds to its last piece of work."""
-        return [((SINK,), Timesheet(self.opening.batch, clock.actor, clock.timesheet()))] if clock else []
-
     def _with(self, lanes: int) -> Sizes:
         return self.whole._replace(lanes=lanes, cells=lanes * self.format.tones)
 
+    def _check(self) -> None:
+        design, opening, ticks = self.design, self.opening, self.opening.estimate_ticks
+        if ticks is not None or opening.symbol_ends is not None:
+            check(opening, self.layout(OPENINGS))
+        if ticks is not None and not np.isin(ticks, [PREAMBLE_TICK, *self.schedule.updates]).all():
+            raise MessageError("a demapper is to use an estimate that the batch does not have")
+        if design.costs is not None:
+            _check_times(opening, self.format)
+        if self.is_ragged and (self.wants.details or not design.shares_lengths(self.format)):
+            raise MessageError("frames of different lengths cannot share this batch")
 
-@lru_cache(maxsize=64)
-def _known_layouts(
-    format: FrameFormat, antennas: int, llr: NumberFormat
-) -> dict[tuple[LinkSpec, int], Layout]:
-    """By link and lanes. All the batches and actors of a process fill it, and share it."""
-    return {}
 
-
-@lru_cache(maxsize=16)  # Every actor of a process asks.
-def _sizes_by_symbol(
-    format: FrameFormat, antennas: int, counts: tuple[int, ...], iterations: int
-) -> tuple[Sizes, ...]:
-    code, at_once = format.code, format.symbols_at_once
+@lru_cache(maxsize=16)
+def _lanes_by_symbol(format: FrameFormat, counts: tuple[int, ...]) -> Counts:
     if list(counts) != sorted(counts, reverse=True):
         raise MessageError("a batch's longest frames must come first")
     # A decoder's look-ahead sets the ticks, and the ticks decide which estimate a demapper gets.
-    if code.look_ahead_in(counts[0]) != code.look_ahead_in(counts[-1]):
+    if format.code.look_ahead_in(counts[0]) != format.code.look_ahead_in(counts[-1]):
         raise MessageError(f"frames of {counts[-1]} to {counts[0]} symbols cannot share a batch")
-    by_symbol: list[Sizes] = []
-    for lanes in range(len(counts), 0, -1):
-        if ending := counts[lanes - 1] - len(by_symbol):
-            sizes = Sizes(
-                lanes=lanes,
-                cells=lanes * format.tones,
-                antennas=antennas,
-                rows=at_once * antennas,
-                channels=format.space_time_streams,
-                points=at_once * format.space_time_streams,
-                streams=at_once * format.streams,
-                bits=format.bits_per_point,
-                edge=code.edge_size,
-                iterations=iterations,
-                symbols=counts[0],
-            )
-            by_symbol += [sizes] * ending
-    return tuple(by_symbol)
+    return np.asarray(len(counts) - np.bincount(counts).cumsum(), np.int64)
 
 
 def _checked_format(opening: Opening) -> FrameFormat:
@@ -132,7 +156,7 @@ def _checked_format(opening: Opening) -> FrameFormat:
     lengths = opening.lengths
     if not 1 <= opening.antennas <= MAX_ANTENNAS:
         raise MessageError(f"a batch cannot have {opening.antennas} antennas")
-    if not 1 <= len(lengths) == len(opening.frames) <= MAX_LANES:
+    if not 1 <= len(lengths) == len(opening.frames) == len(opening.smoothing) <= MAX_LANES:
         raise MessageError(f"a batch cannot have {len(opening.frames)} frames of {len(lengths)} lengths")
     if min(lengths) < 1 or max(lengths) > format.max_length:
         raise MessageError(f"a batch cannot have frames of {min(lengths)} to {max(lengths)} bytes")

@@ -5,7 +5,12 @@ here is a pair.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import accumulate
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
 
 from streamrx.stages.numbering import (
     FRONT_END,
@@ -17,6 +22,8 @@ from streamrx.stages.numbering import (
     demapper_stages,
     stage_names,
 )
+
+Whole = TypeVar("Whole", bound=int | NDArray[Any])
 
 
 def ticks_an_iteration(look_ahead: int) -> int:
@@ -41,11 +48,12 @@ class Schedule:
         self, iterations: int, symbols: int, look_ahead: int, feeding: Sequence[int], lag: int
     ) -> None:
         self.symbols, self.look_ahead, self.feeding, self.lag = symbols, look_ahead, feeding, lag
+        self.iterations = iterations
         self.stages, self.names = all_stages(iterations), stage_names(iterations)
         self.actors = all_actors(iterations)
         self.demappers, self.decoders = demapper_stages(iterations), decoder_stages(iterations)
-        self._look_aheads = [look_ahead if stage in self.decoders else 0 for stage in self.stages]
-        self._offsets = [stage + waited for stage, waited in enumerate(accumulate(self._look_aheads))]
+        self.look_aheads = [look_ahead if stage in self.decoders else 0 for stage in self.stages]
+        self._offsets = [stage + waited for stage, waited in enumerate(accumulate(self.look_aheads))]
         self.updates = (
             range(self.tick(feeding[0], 0), self.tick(feeding[-1], symbols)) if feeding else range(0)
         )
@@ -53,12 +61,12 @@ class Schedule:
         self.end = self.tick(self.stages[-1], symbols)
         """The tick after the last decoder's last, which is the sink's."""
 
-    def tick(self, stage: int, symbol: int) -> int:
-        return symbol + self._offsets[stage]
+    def tick(self, stage: int, symbol: Whole) -> Whole:
+        return cast("Whole", symbol + self._offsets[stage])
 
-    def symbol(self, stage: int, tick: int) -> int:
+    def symbol(self, stage: int, tick: Whole) -> Whole:
         """The inverse of `tick`. It lies outside the frame in a tick in which the stage is idle."""
-        return tick - self._offsets[stage]
+        return cast("Whole", tick - self._offsets[stage])
 
     def llrs_from(self, stage: int, symbol: int) -> tuple[str, int]:
         """The actor that sends a stage this symbol, and the tick in which it does."""
@@ -66,20 +74,23 @@ class Schedule:
 
     def needed(self, stage: int, symbol: int) -> range:
         """The symbols that a stage must have been sent before it answers for this one."""
-        return range(symbol, min(symbol + self._look_aheads[stage] + 1, self.symbols))
+        return range(symbol, min(symbol + self.look_aheads[stage] + 1, self.symbols))
 
     def reporting(self, tick: int) -> list[int]:
         """The feeding stages that hold a symbol in this tick. Their count is the paper's N_f."""
         return [stage for stage in self.feeding if 0 <= tick - self._offsets[stage] < self.symbols]
 
-    def estimate_tick(self, stage: int, symbol: int) -> int:
-        """The estimate that a demapper waits for in lockstep."""
-        wanted = min(self.tick(stage, symbol) - self.lag, self.updates.stop - 1)
-        return wanted if wanted in self.updates else PREAMBLE_TICK
+    def estimate_tick(self, stage: int, symbols: NDArray[Any]) -> NDArray[Any]:
+        """The estimate that a demapper waits for in lockstep, for each of these."""
+        wanted = np.minimum(self.tick(stage, symbols) - self.lag, self.updates.stop - 1)
+        return np.where(wanted >= self.updates.start, wanted, PREAMBLE_TICK)
 
-    def served(self, stage: int, tick: int) -> tuple[int, bool]:
-        """The symbol that a demapper's estimate of this tick is for, and whether lockstep will use it."""
-        symbol = 0 if tick == PREAMBLE_TICK else self.symbol(stage, tick + self.lag)
+    def served(self, stage: int, ticks: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+        """The symbol that a demapper's estimate of each tick is for, and whether lockstep will use it."""
+        symbols = np.where(ticks == PREAMBLE_TICK, 0, self.symbol(stage, ticks + self.lag))
         # The last estimate also serves any demapper that lies beyond the last feeding stage.
-        is_used = 0 <= symbol < self.symbols or (symbol < 0 and tick == self.updates[-1])
-        return min(max(symbol, 0), self.symbols - 1), is_used
+        is_used = (symbols < self.symbols) & ((symbols >= 0) | (ticks == self.updates.stop - 1))
+        return np.minimum(np.maximum(symbols, 0), self.symbols - 1), is_used
+
+
+schedule_of = lru_cache(maxsize=64)(Schedule)

@@ -4,7 +4,7 @@ It is the one decode loop beside the pipeline. `simulate --schedule whole-packet
 first pass takes only its first step, and a rescue adds what it knows of the frame.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,17 +12,11 @@ from numpy.typing import NDArray
 
 from streamrx.stages.arrays import Floats
 from streamrx.stages.burst import Observation, Symbol
-from streamrx.stages.estimators.base import Estimate, Feedback
+from streamrx.stages.estimators.base import Estimate, Estimator, Feedback
+from streamrx.stages.llr import checked_llrs
 from streamrx.stages.numbering import decoder_stages
 from streamrx.stages.turbo.batch import Batch
-from streamrx.stages.turbo.chain import (
-    Decoding,
-    demap,
-    feedback_of,
-    no_priors,
-    reported_llrs,
-    start_estimator,
-)
+from streamrx.stages.turbo.chain import demap, feedback_of, no_priors, setting_for
 from streamrx.stages.turbo.design import Design
 
 
@@ -41,9 +35,10 @@ class WholeFrameReceiver:
         self._symbols = range(count)
         self._runs = [self._symbols[first : first + step] for first in range(0, count, step)]
         self._received = [_as_lanes(batch.observation, run) for run in self._runs]
-        self._estimator = start_estimator(
-            design, format, batch.symbol_counts, batch.preamble, batch.smoothing, whole_frame=True
+        self.estimator = design.estimator(
+            batch.preamble, setting_for(design, format, batch.symbol_counts, batch.smoothing)
         )
+        self._estimator = _PairedEstimator(self.estimator) if format.stbc else self.estimator
         self.demapped: list[Floats] = []
         self.decoded = [no_priors(format, len(run) * len(batch.lanes)) for run in self._runs]
         """Both extrinsic: (streams, bits a point, cells)."""
@@ -67,7 +62,7 @@ class WholeFrameReceiver:
         self.estimates, self.demapped = list(map(self._estimator.estimate, self._symbols)), []
         for run, received, prior in zip(self._runs, self._received, self.decoded, strict=True):
             estimate = _side_by_side(self.estimates[run.start : run.stop])
-            self.demapped.append(rounded(demap(demapper, self._format, received, estimate, prior)[0]))
+            self.demapped.append(rounded(demap(demapper, self._format, received, estimate, prior)))
 
     def demapped_in_code_order(self) -> Floats:
         """Of a lone lane: (symbols, width)."""
@@ -75,16 +70,20 @@ class WholeFrameReceiver:
         return runs[0] if len(runs) == 1 else np.concatenate(runs)
 
     def _decode(self) -> None:
-        design, is_final = self._design, self._iterations == self._design.iterations
-        decoding = Decoding(
-            design, self._format, self._lengths, [len(self._symbols)] * len(self._lengths), is_final
-        )
-        self.decoded = list(map(design.quantiser.rounded, decoding.decode(self._symbols, self.demapped)[0]))
-        self.psdus = decoding.psdus
-        if self._estimator.feeding_stages(design.iterations) and not is_final:
-            self._reported = [
-                reported_llrs(design, *each) for each in zip(self.demapped, self.decoded, strict=True)
-            ]
+        design, code, count = self._design, self._format.code, len(self._symbols)
+        decoder = code.decoder(design.decoder(self._format), self._lengths)
+        ordered = np.concatenate([code.deinterleave(each) for each in self.demapped], axis=1)
+        extrinsic = checked_llrs(decoder.decode(self._symbols, ordered, None)[0], ordered.shape)
+        self.decoded = [
+            design.quantiser.rounded(code.interleave(each)) for each in np.split(extrinsic, count, axis=1)
+        ]
+        if self._iterations == design.iterations:
+            self.psdus = tuple(map(decoder.decide, ordered, range(len(ordered))))
+        elif design.estimator.feeding_stages(design.iterations):
+            pairs = zip(self.demapped, self.decoded, strict=True)
+            self._reported = (
+                [prior + own for prior, own in pairs] if design.estimator.a_posteriori else self.decoded
+            )
 
     def _feedback(self) -> Iterator[Feedback]:
         stage = decoder_stages(self._design.iterations)[min(self._iterations, self._design.iterations) - 1]
@@ -92,6 +91,35 @@ class WholeFrameReceiver:
             arrays = feedback_of(self._format, received, llr)
             by_symbol = (each.reshape(len(each), len(run), -1).swapaxes(0, 1).copy() for each in arrays)
             yield from (Feedback(stage, n, *row) for n, *row in zip(run, *by_symbol, strict=True))
+
+
+class _PairedEstimator(Estimator):
+    """Under STBC the stages work on pairs of symbols, but the `inner` estimator on single ones."""
+
+    def __init__(self, inner: Estimator) -> None:
+        super().__init__(inner.preamble, inner.setting)
+        self._inner = inner
+        self._latest: tuple[Estimate, Estimate, Estimate] | None = None
+
+    def update(self, feedback: Sequence[Feedback]) -> None:
+        self._inner.update([_half_of(pair, half) for pair in feedback for half in range(2)])
+        self._latest = None
+
+    def estimate(self, symbol: int) -> Estimate:
+        first, second = self._inner.estimate(2 * symbol), self._inner.estimate(2 * symbol + 1)
+        if not (self._latest and self._latest[0] is first and self._latest[1] is second):
+            both: list[Any] = [np.concatenate(parts) for parts in zip(first, second, strict=True)]
+            self._latest = first, second, Estimate(*both)
+        return self._latest[2]
+
+
+def _half_of(pair: Feedback, half: int) -> Feedback:
+    received, mean, variance = pair[2:]
+    antennas, streams = len(received) // 2, len(mean) // 2
+    rows = slice(half * streams, (half + 1) * streams)
+    return Feedback(
+        pair.stage, 2 * pair.symbol + half, received[half * antennas :][:antennas], mean[rows], variance[rows]
+    )
 
 
 def _as_lanes(observation: Observation, run: range) -> Symbol:

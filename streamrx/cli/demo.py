@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 _ESTIMATORS = ("preamble", "punctured", "preamble-smoothed", "joint")
 _PICTURED = "punctured"
 _MODEL = "example:paper"
+_NOT_FOR_HELPERS = re.compile(r"frontend|ldpc|mmse|Map|space_time|pair|window|hindsight|\.Ageing|Python")
+"""This process takes the front end's kernels, which are half of all. The others are seldom needed."""
 _REHEARSED = 4
 """Frames."""
 
@@ -56,7 +59,7 @@ def demo(
     Destinations(force=runtime.force).claim_directory("--out", out, "timing.png", DEMO_PICTURE)
     claim_recording(out / "capture.sigmf-meta", runtime.force)
     designs = [design_of(each) for each in receivers.values()]
-    with compilation_bar() as progress, helped_with(lambda name: ".frontend." not in name):
+    with compilation_bar() as progress, helped_with(lambda name: not _NOT_FOR_HELPERS.search(name)):
         _rehearse(traffic, designs, progress)
     tell(
         f"Sending {packets} frames of 1000 bytes: 2x2 16-QAM, rate 1/2, 50 ns multipath, {traffic.snr:g} dB."
@@ -91,7 +94,6 @@ def _rehearse(traffic: Traffic, designs: "list[Design]", progress: "Progress") -
     from streamrx.stages.turbo.in_memory import run_batch
     from streamrx.traffic.generator import pieces_of
 
-    # The front end has as many kernels as all the rest.
     steps, acquisition = 2 * len(designs), Acquisition(traffic.antennas)
     progress(0, steps)
     pieces = itertools.islice(pieces_of(traffic), _REHEARSED + 1)

@@ -16,7 +16,7 @@ from streamrx.stages.limits import MAX_LANES
 FilePath = str | os.PathLike[str]
 
 FORCE_HELP = "Replace a file even if it is not an earlier output of the same kind."
-AUTOMATIC_LANES = 128
+AUTOMATIC_LANES = 32
 MAX_LOCAL_REPLICAS = 16
 _FAULTS = "Faults"
 

@@ -1,5 +1,6 @@
 """Kernels are compiled once, on up to four cores, and then loaded from the cache."""
 
+import gc
 import importlib
 import os
 import pkgutil
@@ -18,14 +19,18 @@ if TYPE_CHECKING:
 Progress = Callable[[int, int], None]
 """Told how many are done, and of how many."""
 
-_STAGES, _LIVE_SOURCES = "streamrx.stages", "streamrx.sources.live"
+_STAGES = "streamrx.stages"
+_HOMES = _STAGES, "streamrx.sources.live", "streamrx.runtime.actors"
+"""Of all kernels."""
 _MOST_HELPERS = 3
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+"""numba makes so many that the collector would take a sixth of its time."""
 
 
 def compile_kernels(progress: Progress | None = None) -> None:
     """Compile and cache every kernel now, so that no later run waits for one."""
-    _import_all(_STAGES)
-    _import_all(_LIVE_SOURCES)
+    for home in _HOMES:
+        _import_all(home)
     compile_imported(progress)
 
 
@@ -57,7 +62,7 @@ def helped_with(is_wanted: Callable[[str], bool]) -> Iterator["list[Kernel[..., 
     from streamrx.stages.simd.cache import WARNED
 
     missing = [kernel for kernel in KERNELS if is_wanted(kernel.name) and not kernel.load()]
-    names = [kernel.name for kernel in reversed(missing) if kernel.name.startswith(_STAGES)]
+    names = [f"{each.module}:{each.name}" for each in reversed(missing) if each.name.startswith(_HOMES)]
     # A pipeline's workers have that variable, and so has a run whose cache does not work.
     count = 0 if WARNED in os.environ else min(usable_cores() - 1, _MOST_HELPERS, len(names) // 4)
     with ExitStack() as stack:
@@ -83,10 +88,14 @@ def _import_all(name: str) -> None:
 
 def _help(names: list[str]) -> None:
     """Fill the cache with these, for as long as the process that asked is there."""
+    from streamrx.stages.simd import KERNELS
+
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     parent = os.getppid()
-    for module, _, function in (name.rpartition(".") for name in names):
+    for module, _, name in (each.partition(":") for each in names):
         if os.getppid() == parent:
-            getattr(importlib.import_module(module), function).compile()
+            importlib.import_module(module)
+            next(kernel for kernel in KERNELS if kernel.name == name).compile()
 
 
 if __name__ == "__main__":

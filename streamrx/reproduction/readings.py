@@ -7,7 +7,6 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamrx.reproduction.bench import HIGH_PER, Bench, setup
 from streamrx.reproduction.claims import Findings
@@ -27,7 +26,7 @@ class SignedBeta(PuncturedEstimator):
 
     def __init__(self, preamble: Estimate, setting: Setting) -> None:
         super().__init__(preamble, setting)
-        self.limits = -math.inf, setting.threshold
+        self.lowest = -math.inf
 
 
 class LiteralStart(PuncturedEstimator):
@@ -75,9 +74,7 @@ class LiteralEmDd(EmDdEstimator):
     """Extrinsic feedback, each tone's own noise update, and no word of the estimate's error."""
 
     a_posteriori = False
-
-    def pooled(self, residual: NDArray[np.float64]) -> NDArray[np.float64]:
-        return residual
+    pools_noise = False
 
     def estimate(self, symbol: int) -> Estimate:
         return _without_variance(super().estimate(symbol))

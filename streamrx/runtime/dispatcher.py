@@ -29,7 +29,6 @@ from streamrx.stages.turbo.stage import MAX_OPEN_BATCHES
 from streamrx.timing.replay import RecordedTicks
 from streamrx.timing.wall import TraceLog
 from streamrx.transport.links import sleep_until_ns
-from streamrx.wiring.protocol import Data
 
 # Long and wide frames get fewer lanes. These count symbols of 20 MHz, on all lanes.
 _MAX_SYMBOLS = 1 << 15
@@ -39,7 +38,7 @@ _MAX_SHARED_SYMBOLS = 1 << 13
 _MAX_TAPPED_SYMBOLS = 256
 # So that the estimate for a pair of symbols, eight antennas and four streams fits one message.
 _MAX_CELLS = 1 << 14
-_ENOUGH_FRAMES = 64
+_ENOUGH_FRAMES = 16
 """To keep the front end's own process busy. It never waits for a link, so more would only take memory."""
 
 
@@ -63,7 +62,7 @@ class WaitingRoom:
     """A queue for each kind of user. Those of a kind can share a batch, of at most `lanes`."""
 
     def __init__(self, design: Design, lanes: int) -> None:
-        self._design, self._lanes = design, lanes
+        self._design, self.lanes = design, lanes
         self._queues: dict[_BatchKind, deque[_Waiting]] = {}
 
     def __bool__(self) -> bool:
@@ -111,13 +110,13 @@ class WaitingRoom:
         return sorted(taken, key=lambda each: -each.symbols)
 
     def _is_full(self, kind: _BatchKind) -> bool:
-        return (count := self._fitting(kind)) == self._lanes or count < len(self._queues[kind])
+        return (count := self._fitting(kind)) == self.lanes or count < len(self._queues[kind])
 
     def _fitting(self, kind: _BatchKind) -> int:
         """How many from the head of its queue make a batch: at least one."""
         count, size, longest, shortest = 0, 0, 0, math.inf
         most = _MAX_TAPPED_SYMBOLS if kind.wants.details else _MAX_SYMBOLS
-        for waiting in islice(self._queues[kind], min(self._lanes, _MAX_CELLS // kind.format.tones)):
+        for waiting in islice(self._queues[kind], min(self.lanes, _MAX_CELLS // kind.format.tones)):
             count, size = count + 1, size + waiting.bytes
             longest, shortest = max(longest, waiting.symbols), min(shortest, waiting.symbols)
             if count > 1 and (
@@ -131,6 +130,8 @@ class WaitingRoom:
 class Pacing:
     design: Design
     lanes: int
+    lanes_of_a_long_trace: int
+    """A trace holds so many pieces of work, and so more frames if more share each."""
     replicas: int
     credits: int
     """The most batches in a replica at once."""
@@ -274,7 +275,7 @@ class Dispatcher(Attempt):
             is_empty = self._port.collect(self._take_credit)
             await (self._port.inbox.wait() if is_empty else trio.lowlevel.checkpoint())
 
-    def _take_credit(self, message: Data) -> None:
+    def _take_credit(self, message: object) -> None:
         if type(message) is not Credit:
             raise MessageError("the front end takes only credits")
         if self._flying.pop(message.batch, None):
@@ -349,10 +350,11 @@ class Dispatcher(Attempt):
         self._flying[number] = flight._replace(replica=replica)
         if self._log:
             self._log.note_batch(number, batch.frames, batch.format.symbols_at_once)
+            if self._log.is_long:
+                self._waiting.lanes = self._pacing.lanes_of_a_long_trace
         feed = BatchFeed(self._pacing.design, batch, number, min(self._flying))
-        self._port.finish_work(start, feed.opening(SINK), replica)
+        self._port.finish_work(start, *feed.opening(start, SINK), replica)
         self._next_symbol_ns = max(self._next_symbol_ns, time.monotonic_ns())
-        works = feed.symbols()
         for symbol in range(feed.plan.symbols):
             while symbol >= flight.ready and number in self._flying:
                 await self._sleeper.park()
@@ -364,4 +366,5 @@ class Dispatcher(Attempt):
                 await self._budget.spare_time()
             if number not in self._flying:
                 return
-            self._port.finish_work(time.monotonic_ns(), next(works), replica)
+            start = time.monotonic_ns()
+            self._port.finish_work(start, *feed.next_symbol(start), replica)

@@ -9,7 +9,7 @@ import trio
 from streamrx.errors import InputError, RunError
 from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Source
 
-_LIVE_SAMPLES_AHEAD, _RECORDED_SAMPLES_AHEAD = 2 * CHUNK_SAMPLES, CHUNK_SAMPLES // 2
+_SAMPLES_AHEAD = 2 * CHUNK_SAMPLES
 _LEAST_CHUNK_COST = 1024
 _BACKLOG = 8 * _LEAST_CHUNK_COST
 
@@ -29,7 +29,6 @@ class Reader:
         self._source = source
         self._arrivals: list[Arrival] = []
         self._samples = 0
-        self._most_samples = _LIVE_SAMPLES_AHEAD if source.live else _RECORDED_SAMPLES_AHEAD
         self._room = threading.Condition()
         self._stop = threading.Event()
         self._sleeper = trio.lowlevel.ParkingLot()
@@ -53,7 +52,7 @@ class Reader:
     @property
     def is_full(self) -> bool:
         """Whether reading has stopped to wait for the front end."""
-        return self._samples >= self._most_samples
+        return self._samples >= _SAMPLES_AHEAD
 
     async def take(self) -> list[Arrival]:
         """Wait for chunks. There are none only at the end of the input."""

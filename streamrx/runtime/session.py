@@ -41,6 +41,8 @@ from streamrx.timing.replay import RecordedTicks
 from streamrx.timing.wall import TraceLog
 from streamrx.wiring.placement import settled
 
+_LANES_OF_A_LONG_TRACE = 144
+
 
 class Session:
     """Run it once, with `run` under trio or by iterating over `frames`. It does not close its source.
@@ -211,6 +213,7 @@ class Session:
         return Pacing(
             self._design,
             lanes,
+            _LANES_OF_A_LONG_TRACE if self.runtime.lanes == "auto" and lanes > 1 else lanes,
             replicas,
             credits,
             processes == replicas,

@@ -1,6 +1,6 @@
 """Packets through a point's receiver: the actors' own stages, driven in memory."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,9 +18,10 @@ from streamrx.stages.turbo.batch import Batch
 from streamrx.stages.turbo.design import Design
 from streamrx.stages.turbo.ends import Outcome
 from streamrx.stages.turbo.hardware import ModelledRun, keeps_up
-from streamrx.stages.turbo.in_memory import run_batch
-from streamrx.stages.turbo.links import ChannelState, Llrs, Timesheet
-from streamrx.stages.turbo.stage import Work
+from streamrx.stages.turbo.in_memory import Watch, run_batch
+from streamrx.stages.turbo.job import Post, Work
+from streamrx.stages.turbo.links import ChannelState, Llrs
+from streamrx.stages.turbo.plan import Plan
 from streamrx.stages.turbo.whole_frame import WholeFrameReceiver
 
 
@@ -101,15 +102,14 @@ def modelled_run_of(point: Point) -> ModelledRun:
 def costs_of_packet(point: Point) -> PacketCosts:
     llr_bytes = link_bytes = 0
 
-    def count(actor: str, work: Work) -> None:
+    def count(actor: str, work: Work, posts: list[Post], plan: Plan) -> None:
         nonlocal llr_bytes, link_bytes
-        for actors, message in work.posts:
-            if type(message) is not Timesheet:
-                link_bytes += len(actors) * sum(
-                    part.nbytes for part in message if isinstance(part, np.ndarray)
-                )
-            if type(message) is Llrs and message.llr is not None:
-                llr_bytes += message.llr.nbytes
+        for actors, data in posts:
+            if not isinstance(data, tuple):
+                _, message = plan.read(data)
+                link_bytes += len(actors) * sum(part.nbytes for part in message if part is not None)
+                if type(message) is Llrs and message.llr is not None:
+                    llr_bytes += message.llr.nbytes
 
     run = _first_packet(point, count).modelled
     return PacketCosts(
@@ -117,23 +117,23 @@ def costs_of_packet(point: Point) -> PacketCosts:
     )
 
 
-def _first_packet(point: Point, watch: Callable[[str, Work], None] | None = None) -> Outcome:
+def _first_packet(point: Point, watch: Watch | None = None) -> Outcome:
     packet = draw_packet(replace(point.scenario, iq=False, cfo=0, clock_ppm=0), 0)
     return run_batch(design_for(point, [packet]), batch_of(point, [packet]), watch)
 
 
 def _pipelined(design: Design, batch: Batch) -> Received:
     last_demapper = demappers(design.iterations)[-1]
-    published: dict[int | None, Complexes] = {}
+    published: dict[int, Complexes] = {}
     used: list[Complexes] = []
 
-    def follow(actor: str, work: Work) -> None:
+    def follow(actor: str, work: Work, posts: list[Post], plan: Plan) -> None:
         if actor == last_demapper:
             used.append(published[work.estimate])
         elif actor == ESTIMATOR:
-            for actors, message in work.posts:
-                if last_demapper in actors and type(message) is ChannelState:
-                    published[message.tick] = message.channel
+            for actors, data in posts:
+                if last_demapper in actors and not isinstance(data, tuple):
+                    published[work.tick] = ChannelState._make(plan.read(data)[1]).channel
 
     outcome = run_batch(design, batch, follow)
     return Received(outcome.psdus, used, outcome.tapped.llr if outcome.tapped else None)

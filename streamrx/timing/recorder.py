@@ -5,12 +5,18 @@ from array import array
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.turbo.links import ChannelState, Edge, Llrs, SoftSymbols, Tap
-from streamrx.stages.turbo.stage import Work
-from streamrx.wiring.protocol import Data
+from streamrx.stages.turbo.job import Work
+from streamrx.stages.turbo.links import STREAMS, ChannelState, SoftSymbols, Training
+from streamrx.stages.turbo.table import NONE
+from streamrx.stages.turbo.wire import Head
+from streamrx.wiring.protocol import DATA_KINDS
 
-ABSENT = -2
-_BY_SYMBOL, _BY_TICK = (Llrs, Edge, Tap), (SoftSymbols, ChannelState)
+ABSENT = NONE
+NO_WORK = Work(*[ABSENT] * len(Work._fields))
+"""The front end's on samples, which belongs to no batch."""
+KINDS = np.array([DATA_KINDS.index(link.message) for link in STREAMS], np.int64)
+IS_BY_TICK = np.array([link.message in (Training, SoftSymbols, ChannelState) for link in STREAMS])
+"""Both are by link."""
 
 
 def integer_row(*columns: str) -> np.dtype[np.void]:
@@ -21,8 +27,7 @@ def width(row: np.dtype[np.void]) -> int:
     return row.itemsize // 8
 
 
-_LABELS = "batch", "tick", "lanes", "symbol", "estimate", "feedback"
-WORK = integer_row("actor", *_LABELS, "start", "computed", "end")
+WORK = integer_row("actor", *Work._fields, "start", "computed", "end")
 """One piece of work. From `computed` to `end` it encodes and sends its messages."""
 RECEIPT = integer_row("actor", "sender", "cause", "kind", "batch", "place", "bytes", "taken", "decoded")
 """One message received. `cause` is the `start` of the work that sent it, on the sender's clock."""
@@ -44,15 +49,7 @@ def _take(rows: "array[int]", count: int) -> NDArray[np.int64]:
     return taken
 
 
-def labels_of(work: Work | None) -> list[int]:
-    if not work:
-        return [ABSENT] * len(_LABELS)
-    optional = (ABSENT if label is None else label for label in (work.symbol, work.estimate, work.feedback))
-    return [work.opening.batch, work.tick, work.lanes, *optional]
-
-
-def place_of(message: Data) -> int:
-    """Where in its batch a message belongs: a symbol for a stage, a tick for or from the estimator."""
-    if isinstance(message, _BY_TICK):
-        return message.tick
-    return message.symbol if isinstance(message, _BY_SYMBOL) else ABSENT
+def labels_of(head: Head) -> tuple[int, int, int, int, int]:
+    """A receipt's sender, cause, kind, batch and place. That is a symbol for a stage, or else a tick."""
+    batch, link, sender, cause, tick, symbol, _ = head
+    return sender, cause, KINDS.item(link), batch, tick if IS_BY_TICK[link] else symbol

@@ -92,6 +92,10 @@ class TraceLog:
         """From then on it takes nothing more."""
         return self._rows >= MAX_WORKS
 
+    @property
+    def is_long(self) -> bool:
+        return self._rows >= MAX_WORKS // 16
+
     def note_frame(self, index: int, start: int, snr_db: float, symbols_due: Times | None = None) -> None:
         """For each frame that enters the pipeline. `start` is its first sample."""
         if not self.is_full:

@@ -15,6 +15,7 @@ from streamrx.config.runtime import Runtime
 from streamrx.errors import InputError
 from streamrx.host.machine import allow_open_files, usable_cores
 from streamrx.sources.base import Source
+from streamrx.stages.limits import BLOCK_PASS_ANTENNAS
 from streamrx.stages.numbering import ESTIMATOR, FRONT_END, SINK, all_actors, turbo_actors
 from streamrx.stages.turbo.links import destinations
 from streamrx.transport.codec import MAX_ITEMS
@@ -25,7 +26,7 @@ _FRONT_END_COST, _ESTIMATOR_COST = 3.5, 3.0
 _MOST_AUTOMATIC = 6
 _WORTH_A_WORKER = 4_000_000
 """Samples, on all antennas together. Fewer are decoded before a worker would have started."""
-_TRIAGE_GAIN = 64
+_TRIAGE_GAIN = 8
 _FILES_AN_ACTOR = 8
 
 
@@ -47,6 +48,14 @@ def actors_of(iterations: int, replicas: int) -> tuple[str, ...]:
     """On the wire and in records, an actor is its place here."""
     others = (in_replica(role, n) for n in range(1, replicas) for role in turbo_actors(iterations))
     return (*all_actors(iterations), *others)
+
+
+@cache
+def numbers_in_replica(replica: int, iterations: int, replicas: int) -> tuple[int, ...]:
+    """Those of the actors that have the chain's roles there."""
+    return tuple(
+        actors_of(iterations, replicas).index(in_replica(role, replica)) for role in all_actors(iterations)
+    )
 
 
 @cache
@@ -97,8 +106,9 @@ def automatic_replicas(receiver: Receiver, source: Source, triage: bool) -> int:
     is_short = samples is not None and samples * source.antennas < _WORTH_A_WORKER * (
         _TRIAGE_GAIN if triage else 1
     )
-    # On live input, retries have too little time to gain by a trip to another process.
-    is_alone = is_short or receiver.scripted_plugins or (triage and source.live)
+    # Live retries have too little time for a trip to another process. The block pass is quicker than cutting.
+    is_quick = triage and (source.live or source.antennas <= BLOCK_PASS_ANTENNAS)
+    is_alone = is_short or is_quick or receiver.scripted_plugins
     most = 1 if is_alone else min(usable_cores(), _MOST_AUTOMATIC)
     return next(count for count in range(most, 0, -1) if _has_sockets_for(count, receiver))
 

@@ -8,10 +8,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, get_args
 
-from streamrx.stages.turbo.links import Array, Message
+from streamrx.stages.turbo.links import Array, Notice, Streamed
 from streamrx.transport.codec import Codec
 
-PROTOCOL_VERSION = 6
+PROTOCOL_VERSION = 7
 BEAT_SECONDS = 0.1
 SUPERVISOR = "supervisor"
 """The name of the calling process, and of its node."""
@@ -24,7 +24,7 @@ class Probe(NamedTuple):
     generation: int
 
 
-Data = Message | Probe
+Data = Notice | Probe
 
 
 class Hello(NamedTuple):
@@ -140,11 +140,12 @@ class Farewell(NamedTuple):
 
 Control = Hello | Refusal | Assignment | Beat | Wiring | Ping | Pong | Records | Failure | Finish | Farewell
 
-DATA_KINDS: tuple[type[Data], ...] = get_args(Data)
+DATA_KINDS: tuple[type[Data | Streamed], ...] = (*get_args(Data), *get_args(Streamed))
+"""A trace knows a message's kind by its place here."""
 
 
 def data_codec() -> Codec[Data]:
-    return Codec(DATA_KINDS)
+    return Codec(get_args(Data))
 
 
 def control_codec() -> Codec[Control]:

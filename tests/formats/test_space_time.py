@@ -25,7 +25,7 @@ REPORTS = []
 def demapped(demapper, format, received, channel, noise, prior):
     """With the channel known exactly."""
     estimate = Estimate(channel, np.zeros(channel.shape, np.float32), noise)
-    return demap(demapper, format, Symbol(received, None), estimate, prior)[0]
+    return demap(demapper, format, Symbol(received, None), estimate, prior)
 
 
 def test_three_streams_become_four_as_the_standard_has_it():

@@ -152,7 +152,7 @@ def test_the_links_carry_what_the_messages_hold():
             sender, receiver = name.split(" to ")
             if sender == "estimator":
                 stage = schedule.names.index(receiver)
-                counts[name] = sum(schedule.served(stage, tick)[1] for tick in (-1, *schedule.updates))
+                counts[name] = schedule.served(stage, np.array([-1, *schedule.updates]))[1].sum()
             elif sender != "front-end" and receiver != "sink":
                 counts[name] = schedule.symbols - (sender[:7] == receiver[:7] == "decoder")
         assert (

@@ -6,7 +6,9 @@ import numpy as np
 
 from streamrx.extend import Estimator
 from streamrx.stages.codes.bcc.bcjr import MaxLogDecoder
-from streamrx.stages.turbo import jobs
+from streamrx.stages.turbo import wire
+from streamrx.stages.turbo.links import EDGES, STREAMS
+from streamrx.transport.links import Outlet
 
 
 class Idle(Estimator):
@@ -36,8 +38,14 @@ class Sleeping(Idle):
 
 
 class Garbling(MaxLogDecoder):
-    """It stands for any fault that makes a message unfit: while it lives, edges lack a state."""
+    """It stands for any fault that makes a message unfit: while it lives, delayed edges lack a state."""
 
     def __init__(self, lanes):
         super().__init__(lanes)
-        jobs.checked_llrs = lambda metrics, shape: metrics[:, 1:].copy()
+        Outlet.send = send_garbled
+
+
+def send_garbled(outlet, data, send=Outlet.send):
+    if wire.is_streamed(data) and STREAMS[(head := wire.head_of(data)).link] is EDGES:
+        data = wire.packed(head, [np.frombuffer(data, np.uint8, offset=wire.HEAD_BYTES + 4)])
+    return send(outlet, data)

@@ -6,6 +6,7 @@ from contextlib import nullcontext, suppress
 from functools import cache
 from pathlib import Path
 
+import msgpack
 import numpy as np
 import pytest
 import zmq
@@ -16,13 +17,14 @@ from streamrx.config.receiver import Receiver
 from streamrx.plugins.algorithms import design_of
 from streamrx.stages.numbering import turbo_actors
 from streamrx.stages.phy.ht import ht_format
-from streamrx.stages.turbo.ends import BatchFeed
 from streamrx.stages.turbo.in_memory import make_stage, run_batch
-from streamrx.stages.turbo.links import ChannelState, Edge, Llrs, MessageError, Opening
+from streamrx.stages.turbo.links import EDGES, STREAMS, ChannelState, Edge, MessageError, Opening
+from streamrx.stages.turbo.stage import Site
+from streamrx.stages.turbo.wire import HEAD_BYTES, Head, head_of, packed
 from streamrx.transport.codec import MAX_MESSAGE_BYTES, CodecError
 from streamrx.wiring.protocol import data_codec
 from tests.runtime.runs import HeldRun, mixed_frames, workers_of
-from tests.stages.synthetic import batch_of, observe
+from tests.stages.synthetic import batch_of, front_end_posts, observe
 
 DESIGN = design_of(Receiver(iterations=3))
 MODELLED = design_of(Receiver(iterations=3, hardware=["example:asic"]))
@@ -38,14 +40,42 @@ WRONG_VALUES = st.one_of(
 
 
 @cache
-def conversation_of(design, lengths):
+def conversation_of(design, lengths, number=0):
     """Every message of one batch, after the actor that it is for."""
     rng = np.random.default_rng(0)
     batch = batch_of([observe(rng, ht_format(11), length, 20, 2) for length in lengths])
-    feed = BatchFeed(design, batch)
-    posts = [post for work in (feed.opening(), *feed.symbols()) for post in work.posts]
-    run_batch(design, batch, lambda _, work: posts.extend(work.posts))
-    return [(actor, message) for actors, message in posts for actor in actors]
+    posts, _ = front_end_posts(design, batch)
+    run_batch(design, batch, lambda actor, work, sent, plan: posts.extend(sent))
+    return [(actor, renumbered(message, number)) for actors, message in posts for actor in actors]
+
+
+def with_head(data, **fields):
+    return packed(head_of(data)._replace(**fields), [np.frombuffer(data, np.uint8, offset=HEAD_BYTES)])
+
+
+def renumbered(message, number):
+    if type(message) is bytes:
+        return with_head(message, batch=number)
+    return message._replace(batch=number, **{"oldest": number} if type(message) is Opening else {})
+
+
+def kind_of(message):
+    return STREAMS[head_of(message).link].message if type(message) is bytes else type(message)
+
+
+def damaged(data, message):
+    """With a wrong field, a wrong length, or some wrong bytes."""
+    if type(message) is not bytes:
+        return message._replace(**{data.draw(st.sampled_from(message._fields)): data.draw(WRONG_VALUES)})
+    harm = data.draw(st.sampled_from([*Head._fields, "length", "bytes"]))
+    if harm in Head._fields:
+        return with_head(message, **{harm: data.draw(st.integers(-3, 12) | st.integers(-(2**63), 2**63 - 1))})
+    place = data.draw(st.integers(0, HEAD_BYTES) | st.integers(0, len(message)))
+    if harm == "length":
+        return packed(head_of(message), [np.frombuffer(2 * message, np.uint8)[: 2 * place]])
+    return (
+        message[:place] + data.draw(st.binary(max_size=8)) + message[place + data.draw(st.integers(0, 8)) :]
+    )
 
 
 @pytest.fixture
@@ -57,8 +87,12 @@ def replay(stage, messages):
     codec, works = data_codec(), []
     for message in messages:
         with suppress(CodecError, MessageError):
-            stage.accept(codec.decode(codec.encode(message))[0])
-        works.extend(iter(stage.step, None))
+            if type(message) is not bytes:
+                stage.accept(codec.decode(codec.encode(message))[0])
+            elif not stage.file(message):
+                stage.accept(message)
+        works += [step.job.latest_work() for step in iter(stage.step, None)]
+        stage.wait()
     return works
 
 
@@ -72,31 +106,37 @@ def replay(stage, messages):
 def test_a_stage_survives_any_wrong_field_and_then_serves_the_next_batch(design, lengths, actor, data):
     conversation = conversation_of(design, lengths)
     own = [message for receiver, message in conversation if receiver == actor]
-    damaged = list(own)
+    mixed = list(own)
     for _ in range(data.draw(st.integers(1, 3))):
         victim = data.draw(st.sampled_from(own) | st.sampled_from([message for _, message in conversation]))
-        change = {data.draw(st.sampled_from(victim._fields)): data.draw(WRONG_VALUES)}
-        damaged.insert(data.draw(st.integers(0, len(damaged))), victim._replace(**change))
-    stage = make_stage(actor, design)
-    replay(stage, damaged)
-    fresh = [
-        own[0]._replace(batch=10**6, oldest=10**6),
-        *(message._replace(batch=10**6) for message in own[1:]),
-    ]
-    expected = replay(make_stage(actor, design), fresh)
-    assert [work.tick for work in replay(stage, fresh)] == [work.tick for work in expected] != []
+        mixed.insert(data.draw(st.integers(0, len(mixed))), damaged(data, victim))
+    stage = make_stage(actor, Site(design))
+    replay(stage, mixed)
+    fresh = [message for receiver, message in conversation_of(design, lengths, 10**6) if receiver == actor]
+    assert replay(stage, fresh) == replay(make_stage(actor, Site(design)), fresh) != []
+
+
+def test_a_streamed_message_is_plain_msgpack(conversation):
+    data = next(message for _, message in conversation if kind_of(message) is Edge)
+    *head, bulk = msgpack.unpackb(data)
+    # From decoder-1, which is the third actor, in the tick of its second symbol, about its first.
+    assert head == [0, STREAMS.index(EDGES), 2, 0, 2, 0, 0]
+    assert bulk[:11] == bytes(11)
+    metrics = np.frombuffer(bulk, "<f4", offset=11)
+    assert metrics.shape == (64,)
+    assert 0 < np.ptp(metrics) < 1000
 
 
 def opened(actor, design, lengths, kind):
     """A stage with the batch open, and the batch's first message of that kind."""
     messages = [message for _, message in conversation_of(design, lengths)]
-    (stage := make_stage(actor, design)).accept(messages[0])
-    return stage, next(message for message in messages if type(message) is kind)
+    (stage := make_stage(actor, Site(design))).accept(messages[0])
+    return stage, next(message for message in messages if kind_of(message) is kind)
 
 
 def test_the_first_decoder_refuses_an_edge():
     stage, edge = opened("decoder-1", MODELLED, (60,), Edge)
-    with pytest.raises(MessageError, match="takes no edge"):
+    with pytest.raises(MessageError, match="no such link"):
         stage.accept(edge)
 
 
@@ -109,9 +149,18 @@ def test_an_opening_with_symbols_that_its_frame_lacks_is_refused(counts):
 
 def test_an_estimate_for_more_lanes_than_the_batch_has_is_refused():
     stage, state = opened("demapper-1", DESIGN, (60, 20), ChannelState)
-    wider = (np.concatenate([part, part], axis=-1) for part in state[2:5])
-    with pytest.raises(MessageError, match=r"expected complex64 \(2, 2, 104\)"):
-        stage.accept(ChannelState(*state[:2], *wider))
+    with pytest.raises(MessageError, match="not of the batch's sizes"):
+        stage.accept(packed(head_of(state), [np.frombuffer(state, np.uint8, offset=HEAD_BYTES)] * 2))
+
+
+@pytest.mark.parametrize(
+    ("change", "words"), [({}, "come before"), ({"tick": 1}, "in that tick"), ({"sender": 3}, "no such link")]
+)
+def test_a_message_is_taken_only_once_and_only_where_the_table_has_one(change, words):
+    stage, state = opened("demapper-1", DESIGN, (60,), ChannelState)
+    stage.accept(state)
+    with pytest.raises(MessageError, match=words):
+        stage.accept(with_head(state, **change))
 
 
 @pytest.mark.parametrize(
@@ -127,12 +176,12 @@ def test_modelled_hardware_refuses_times_that_no_frame_has(change):
 
 
 def test_a_flood_for_batches_that_never_open_takes_bounded_memory(conversation):
-    stage, opening = make_stage("demapper-1", DESIGN), conversation[0][1]
+    stage, opening = make_stage("demapper-1", Site(DESIGN)), conversation[0][1]
     tracemalloc.start()
     try:
         for number in range(1000):
             with pytest.raises(MessageError, match="never opened") if number >= 63 else nullcontext():
-                stage.accept(Llrs(10**6 + number, 0, np.zeros(1 << 17, np.complex64), None))
+                stage.accept(packed(Head(10**6 + number, *[0] * 6), [np.zeros(1 << 17, np.complex64)]))
         flooded = tracemalloc.get_traced_memory()[0]
         stage.accept(opening._replace(batch=2 * 10**6, oldest=2 * 10**6))
         assert tracemalloc.get_traced_memory()[0] < 1 << 22 < flooded < 70 << 20
@@ -144,7 +193,7 @@ def test_garbage_on_every_socket_of_a_run_changes_nothing(conversation):
     rng, codec = np.random.default_rng(0), data_codec()
     garbage = [rng.bytes(size) for size in rng.integers(0, 3000, 100)]
     for _, message in conversation:
-        data = codec.encode(message)
+        data = message if type(message) is bytes else codec.encode(message)
         garbage += [data, data[: rng.integers(len(data))], data + b"\0"]
     garbage.append(bytes(MAX_MESSAGE_BYTES + 1))
     with HeldRun(processes=2, lanes=1, symbol_clock="3ms") as run:

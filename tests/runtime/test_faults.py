@@ -13,7 +13,9 @@ import pytest
 import streamrx
 from streamrx.config.receiver import Receiver
 from streamrx.runtime import ledger
-from streamrx.stages.turbo.links import Llrs
+from streamrx.runtime.actors.port import Port
+from streamrx.stages.turbo.links import STREAMS, Llrs
+from streamrx.stages.turbo.wire import head_of, is_streamed
 from streamrx.transport.links import Outlet
 from streamrx.wiring.protocol import Probe, data_codec
 from tests.runtime.runs import (
@@ -88,8 +90,11 @@ def test_harmed_messages_are_noticed_and_the_frames_sent_again(monkeypatch, harm
     # frame is decoded without its LLRs, whereas a run may end without some of the other kinds.
     victims = [(5, Probe), (400, Llrs), (2000, Llrs)]
 
+    def kind_of(data):
+        return STREAMS[head_of(data).link].message if is_streamed(data) else type(codec.decode(data)[0])
+
     def harmful_send(outlet, data):
-        if victims and next(counter) >= victims[0][0] and type(codec.decode(bytes(data))[0]) is victims[0][1]:
+        if victims and next(counter) >= victims[0][0] and kind_of(data) is victims[0][1]:
             del victims[0]
             if harm == "cut short":
                 send(outlet, bytes(data)[:-1])
@@ -97,10 +102,12 @@ def test_harmed_messages_are_noticed_and_the_frames_sent_again(monkeypatch, harm
             return send(outlet, data)
         return True
 
+    expected = mixed_frames()
     monkeypatch.setattr(Outlet, "send", harmful_send)
+    monkeypatch.setattr(Port, "direct_outlet", lambda port, role: None)
     with HeldRun(processes=2, lanes=2, **IMPATIENT | {"patience": 0.5}) as run:
         run.release()
-        assert list(run.frames) == mixed_frames()
+        assert list(run.frames) == expected
     assert not victims
     assert recoveries(run.told)
 

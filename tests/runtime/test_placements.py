@@ -13,10 +13,10 @@ from streamrx.config.link import Traffic
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.profiling.load import Looped
+from streamrx.runtime.actors import process
 from streamrx.runtime.session import Session
 from streamrx.sources.replay import Paced
 from streamrx.stages.numbering import all_actors
-from streamrx.transport import links
 from streamrx.wiring.placement import place_locally
 from tests.runtime.runs import (
     assert_triage_loses_nothing,
@@ -52,10 +52,10 @@ def test_frames_llrs_and_estimates_do_not_depend_on_placement_or_lanes(processes
 
 
 @pytest.mark.parametrize("processes", [1, 2])
-def test_messages_that_go_in_parts_change_nothing(processes, monkeypatch):
+def test_messages_that_python_carries_change_nothing(processes, monkeypatch):
     options = {"estimator": "punctured", "iterations": 2, "details": True}
     expected = mixed_frames(**options)
-    monkeypatch.setattr(links, "_WHOLE_BELOW_BYTES", 0)
+    monkeypatch.setattr(process, "library", lambda: None)
     delays = ["estimator:demapper-2=20us"]
     assert_identical(
         streamrx.decode(mixed_samples(), processes=processes, delays=delays, **options), expected

@@ -80,7 +80,7 @@ def test_batches_are_as_full_as_the_memory_for_frames_allows(room, lanes, tmp_pa
     assert set(list(sizes.values())[2:-2]) == {lanes}, sizes
 
 
-@pytest.mark.parametrize(("lanes", "batches"), [(60, 2), ("auto", 1)])
+@pytest.mark.parametrize(("lanes", "batches"), [(12, 2), (60, 1), ("auto", 1)])
 def test_the_callers_process_holds_two_batches_unless_one_keeps_it_busy(lanes, batches, tmp_path):
     samples = np.tile(streamrx.generate(mcs=11, packets=20, bytes=100, snr=30).samples, 40)
     streamrx.decode(samples, processes=1, lanes=lanes, iterations=2, trace=tmp_path / "t.json")
@@ -89,9 +89,20 @@ def test_the_callers_process_holds_two_batches_unless_one_keeps_it_busy(lanes, b
         if "batch" in (args := event["args"]):
             times[args["batch"]].append(event["ts"])
             sizes[args["batch"]] = len(args["frames"])
-    assert max(sizes.values()) == (128 if lanes == "auto" else lanes)
+    assert max(sizes.values()) == (32 if lanes == "auto" else lanes)
     spans = [(min(times[batch]), max(times[batch])) for batch in times if sizes[batch] == max(sizes.values())]
     assert max(sum(first <= start <= last for first, last in spans) for start, _ in spans) == batches
+
+
+@pytest.mark.parametrize(("lanes", "last"), [("auto", 144), (32, 32)])
+def test_a_long_trace_widens_automatic_lanes_so_that_it_holds_more_frames(lanes, last, tmp_path, monkeypatch):
+    monkeypatch.setattr("streamrx.timing.wall.MAX_WORKS", 2000)
+    samples = np.tile(streamrx.generate(mcs=11, packets=20, bytes=100, snr=30).samples, 40)
+    streamrx.decode(samples, processes=1, lanes=lanes, iterations=2, trace=tmp_path / "t.json")
+    sizes = [
+        len(event["args"]["frames"]) for event in slices(tmp_path / "t.json") if "batch" in event["args"]
+    ]
+    assert (sizes[0], max(sizes)) == (32, last)
 
 
 @pytest.mark.parametrize("processes", [1, 2])

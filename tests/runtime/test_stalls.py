@@ -52,11 +52,12 @@ def test_feeding_stages_may_come_in_any_order(capture):
 @pytest.mark.parametrize("processes", [1, 2])
 def test_a_stall_names_who_waits_and_what_was_rejected(recording, processes):
     options = "--decoder", "stalling:Garbling", "--patience", 1, "--restarts", 1, "--iterations", 2
+    options += "--delay", "decoder-1:decoder-2=1us"
     result = run("decode", recording, "--processes", processes, *options, env=WITH_PLUGINS)
     error = result.stderr.splitlines()[-1]
     assert result.returncode == 1
     assert "decoder-2 waits for the edge of symbol 0" in error
-    assert "Edge from decoder-1 to decoder-2: expected float32 (2, 64), found float32 (2, 63)" in error
+    assert "Edge from decoder-1 to decoder-2: its arrays are not of the batch's sizes" in error
 
 
 def test_an_actor_that_holds_up_the_calling_process_is_named_and_can_be_interrupted(recording):

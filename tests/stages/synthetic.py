@@ -9,6 +9,7 @@ from streamrx.stages.constellation import modulate
 from streamrx.stages.measure import Wants
 from streamrx.stages.phy.registry import ppdu_of
 from streamrx.stages.turbo.batch import Batch
+from streamrx.stages.turbo.ends import BatchFeed
 from streamrx.stages.turbo.whole_frame import WholeFrameReceiver
 
 
@@ -28,6 +29,13 @@ def observe(rng, mode, length, snr_db, antennas):
 
 def batch_of(frames, tapped=False):
     return Batch([Lane(ppdu, observation) for _, ppdu, observation in frames], Wants(details=tapped))
+
+
+def front_end_posts(design, batch, number=0):
+    """All that it sends for a batch, and the plan that can read it."""
+    feed = BatchFeed(design, batch, number, number)
+    works = [feed.opening(), *(feed.next_symbol() for _ in range(feed.plan.symbols))]
+    return [post for _, posts in works for post in posts], feed.plan
 
 
 def run_whole_frame(design, batch, watch=lambda receiver: None):

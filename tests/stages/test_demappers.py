@@ -157,10 +157,13 @@ def test_the_quantiser_rounds_to_its_grid_and_sends_no_spare_bits(seed, bits):
     quantiser = Quantiser(bits)
     limit = min(64, 2 ** (bits / 2 + 1))
     step = limit / (2 ** (bits - 1) - 1)
-    wire = quantiser.pack(llr)
-    assert wire.nbytes == np.ceil(llr.size * bits / 8)
+    size = -(-llr.size * bits // 8)
+    wire, back = np.full(size + 1, 0xAB, np.uint8), np.empty(llr.size, np.float32)
+    quantiser.pack(llr.ravel(), wire)
+    assert wire[size] == 0xAB
+    quantiser.unpack(wire[:size], back)
     expected = np.round(np.clip(llr.astype(float), -limit, limit) / step) * step
-    np.testing.assert_allclose(quantiser.unpack(wire, llr.shape), expected, rtol=1e-6)
+    np.testing.assert_allclose(back, expected.ravel(), rtol=1e-6)
 
 
 @given(seeds, modes, st.integers(0, 2))

@@ -12,6 +12,7 @@ from streamrx.plugins.algorithms import design_of
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.channel.multipath import Multipath, delay_profile
 from streamrx.stages.estimators.base import Estimate, Feedback, Setting
+from streamrx.stages.estimators.compiled import Rows
 from streamrx.stages.estimators.motion import MotionMeter
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.legacy import legacy_format
@@ -40,7 +41,8 @@ def metered(streams, symbols, snr_db, doppler_hz, *, scale=1.0, misjudged=1.0, l
     for symbol, now in enumerate(channel[1:]):
         points = (1j ** rng.integers(4, size=shape[1:])).astype(np.complex64)
         received = (now * points).sum(1) + complex_noise(rng, shape[1:], scale**2)
-        meter.update([Feedback(1, symbol, received.astype(np.complex64), points, 0 * points.real)], estimate)
+        report = Feedback(1, symbol, received.astype(np.complex64), points, 0 * points.real)
+        meter.update(Rows.of([report], preamble, mode.tones), *estimate)
         estimate = Estimate(now.astype(np.complex64), 0 * preamble.variance, preamble.noise)
         drifts.append(meter.drift.copy())
     # Clarke: 2 (1 - J0(x)) is about x^2 / 2.

@@ -10,11 +10,11 @@ from streamrx.stages.first_pass.tones import decode_once
 from streamrx.stages.numbering import FRONT_END, SINK, turbo_actors
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.legacy import LEGACY_RATES, legacy_format
-from streamrx.stages.turbo.ends import BatchFeed, Outcome
-from streamrx.stages.turbo.in_memory import make_stage, run_batch
+from streamrx.stages.turbo.ends import Outcome
+from streamrx.stages.turbo.in_memory import copied, make_stage, run_batch
 from streamrx.stages.turbo.links import destinations
-from streamrx.stages.turbo.plan import Plan
-from tests.stages.synthetic import assert_is_its_lane, batch_of, observe
+from streamrx.stages.turbo.stage import Site
+from tests.stages.synthetic import assert_is_its_lane, batch_of, front_end_posts, observe
 
 seeds = st.integers(0, 2**32 - 1)
 MODES = [*map(ht_format, range(32)), *map(legacy_format, LEGACY_RATES)]
@@ -27,7 +27,7 @@ def frames(seed, count, mode, length, snr_db):
 
 def works_of(receiver, batch):
     works = []
-    run_batch(design_of(receiver), batch, lambda actor, work: works.append((actor, work)))
+    run_batch(design_of(receiver), batch, lambda actor, work, posts, _: works.append((actor, work, posts)))
     return works
 
 
@@ -44,13 +44,13 @@ def test_ticks_feedback_counts_and_estimates_are_the_papers(length, iterations, 
     sent = frames(0, 1, ht_format(11), length, 20)
     symbols = sent[0][1].symbols
     works = works_of(Receiver(iterations=iterations, lag=lag), batch_of(sent))
-    counts = {work.tick: work.feedback for actor, work in works if actor == "estimator"}
+    counts = {work.tick: work.feedback for actor, work, _ in works if actor == "estimator"}
     for n in range(1, symbols + 2 * iterations + 3):
         assert counts.get(n - 1, 0) == max(
             0, min(n - 2, 2 * iterations - 2, symbols + 2 * iterations - n, symbols)
         )
-    for actor, work in works:
-        assert all(set(names) <= set(destinations(actor, iterations)) for names, _ in work.posts)
+    for actor, work, posts in works:
+        assert all(set(names) <= set(destinations(actor, iterations)) for names, _ in posts)
         if actor.startswith("demapper"):
             assert work.tick == work.symbol + 2 * int(actor.split("-")[1]) - 2
             assert work.estimate == (work.tick - lag if work.tick - lag >= 2 and iterations > 1 else -1)
@@ -74,18 +74,17 @@ def test_a_lane_does_not_depend_on_its_neighbours(estimator, seed, mode, lanes):
 def test_the_order_of_arrival_does_not_matter(seed, estimator):
     design = design_of(Receiver(iterations=3, estimator=estimator))
     batch = batch_of(frames(seed, 2, ht_format(11), 100, 10), tapped=True)
-    feed = BatchFeed(design, batch)
-    posts = [post for work in (feed.opening(), *feed.symbols()) for post in work.posts]
+    posts, plan = front_end_posts(design, batch)
     assert all(set(names) <= set(destinations(FRONT_END, 3)) for names, _ in posts)
-    outcome = Outcome(Plan(design, posts[0][1]))
-    stages = {actor: make_stage(actor, design) for actor in turbo_actors(3)}
+    outcome, site = Outcome(plan), Site(design)
+    stages = {actor: make_stage(actor, site) for actor in turbo_actors(3)}
     flying = [(name, message) for names, message in posts for name in names]
     rng = np.random.default_rng(seed)
     while flying:
         name, message = flying.pop(rng.integers(len(flying)))
         (outcome if name == SINK else stages[name]).accept(message)
-        while name != SINK and (work := stages[name].step()):
-            flying += [(name, message) for names, message in work.posts for name in names]
+        while name != SINK and (step := stages[name].step()):
+            flying += [(name, message) for names, message in copied(step.posts) for name in names]
     assert outcome.complete
     np.testing.assert_equal(outcome.tapped, run_batch(design, batch).tapped)
 

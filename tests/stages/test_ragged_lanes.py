@@ -36,9 +36,9 @@ def decoded(design, bursts):
     """For each frame: its bytes, its last estimate, and the LLRs of each symbol from the last demapper."""
     tones, llrs = bursts[0].ppdu.users[0].format.tones, []
 
-    def watch(actor, work):
+    def watch(actor, work, posts, plan):
         if actor == f"demapper-{design.iterations}":
-            llrs.extend(message.llr for _, message in work.posts if type(message) is Llrs)
+            llrs.extend(each.llr for _, data in posts if type(each := plan.read(data)[1]) is Llrs)
 
     batch = Batch([burst.lanes[0] for burst in bursts], Wants(csi=True))
     outcome = run_batch(design, batch, watch)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from streamrx.config.receiver import Receiver
 from streamrx.plugins.algorithms import design_of
+from streamrx.stages.codes.base import BlockDecoder
 from streamrx.stages.codes.bcc.code import ConvolutionalCode
 from streamrx.stages.estimators.base import Estimator
 from streamrx.stages.phy.ht import HT, ht_format
@@ -62,11 +63,14 @@ def test_no_choice_of_feeding_stages_lag_and_look_ahead_stalls(iterations, lengt
         def estimate(self, symbol):
             return self.preamble
 
+    class Unseeing(BlockDecoder):
+        def decode(self, symbols, llr, edge):
+            return self.inner.decode(symbols, llr[:, : self.code.width], edge)
+
     class Patient(ConvolutionalCode):
         def decoder(self, chosen, lengths):
-            decoder = super().decoder(chosen, lengths)
-            decode = decoder.decode
-            decoder.decode = lambda symbols, llr, edge: decode(symbols, llr[:, : self.width].copy(), edge)
+            decoder = Unseeing(self, lengths)
+            decoder.inner = super().decoder(chosen, lengths)
             return decoder
 
     code = Patient(ht_format(1).code.rate, ht_format(1).code.sources.shape)
@@ -75,8 +79,8 @@ def test_no_choice_of_feeding_stages_lag_and_look_ahead_stalls(iterations, lengt
     psdu, ppdu, _ = frame = observe(np.random.default_rng(0), format, length, 30, 2)
     design = replace(design_of(Receiver(iterations=iterations, lag=lag)), estimator=Listening)
 
-    def check_links(actor, work):
-        assert all(set(names) <= set(destinations(actor, iterations)) for names, _ in work.posts)
+    def check_links(actor, work, posts, plan):
+        assert all(set(names) <= set(destinations(actor, iterations)) for names, _ in posts)
 
     with patch.object(HT, "format", return_value=format):
         assert run_batch(design, batch_of([frame]), check_links).psdus == (psdu,)

@@ -47,22 +47,6 @@ def test_messages_survive_a_round_trip(values, names, transposed):
     np.testing.assert_array_equal(message.values, values, strict=True)
 
 
-@given(arrays(st.sampled_from(["f4", "c8", "u1"]), array_shapes()) | st.none())
-def test_a_message_in_parts_is_the_same_message(values):
-    parts = [bytes(part) for part in codec.parts(Sample(5, ("a",), values), 3, 4)[0]]
-    assert msgpack.unpackb(b"".join(parts))[1][:5] == [0, 3, 4, 5, ["a"]]
-    message, sender, cause = codec.decode(parts)
-    assert (message.count, message.names, sender, cause) == (5, ("a",), 3, 4)
-    np.testing.assert_array_equal(message.values, values, strict=True)
-
-
-def test_a_message_that_lacks_a_part_or_some_of_one_is_refused():
-    head, bulk, fields = map(bytes, codec.parts(Sample(5, (), np.ones(4, np.float32)))[0])
-    for parts in ([head, fields], [head, bulk[:-1], fields], [head, bulk, bulk, fields], [bulk, fields], []):
-        with pytest.raises(CodecError):
-            codec.decode(parts)
-
-
 def with_eight_bytes_of_bulk(fields):
     return b"\x92\xc6\0\0\0\x0a" + bytes(10) + msgpack.packb(fields)
 

@@ -2,18 +2,16 @@ import functools
 import stat
 import time
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 import pytest
 import trio
-from numpy.typing import NDArray
 
 from streamrx.files.scratch import scratch_folder
 from streamrx.transport.clocks import RemoteClock
-from streamrx.transport.codec import MAX_MESSAGE_BYTES, Codec
+from streamrx.transport.codec import MAX_MESSAGE_BYTES
 from streamrx.transport.keys import Credentials, KeyPair, read_credentials, write_key_pair
-from streamrx.transport.links import DelayLine, payload_of
+from streamrx.transport.links import DelayLine
 from streamrx.transport.network import LinkError, Reach, open_network, socket_folder_parent
 
 
@@ -57,30 +55,14 @@ async def test_sends_never_block_and_nothing_is_lost_or_reordered(scheme):
     assert not Path(folder).exists()
 
 
-class Pair(NamedTuple):
-    passed_on: NDArray[Any]
-    own: NDArray[Any]
-
-
 @under_trio
-async def test_within_a_process_a_large_array_is_copied_once_however_often_it_is_passed_on():
-    codec, tones, own = Codec([Pair]), np.arange(50_000, dtype=np.float32), np.zeros(3, np.uint8)
+async def test_a_sender_may_reuse_its_buffer_at_once():
+    buffer = bytearray(200_000)
     async with open_network(Reach()) as network:
         inbox, (address,) = network.inbox("a")
-        outlet, hops = network.outlet(address, ""), [Pair(tones, own)]
-        for number in range(1, 4):
-            own[:] = number
-            payload = payload_of(*codec.parts(Pair(hops[-1].passed_on, own)), 1, outlet.is_near)
-            own[:] = 0  # A sender may reuse its arrays at once.
-            for data in (b"before", payload, b"after"):
-                outlet.send(data)
-            before, parts, after = (inbox.receive_nowait() for _ in range(3))
-            assert (bytes(before), bytes(after)) == (b"before", b"after")
-            hops.append(codec.decode(parts)[0])
-    assert [hop.own.tolist() for hop in hops[1:]] == [[1] * 3, [2] * 3, [3] * 3]
-    assert np.array_equal(hops[3].passed_on, tones)
-    assert [np.shares_memory(hop.passed_on, hops[3].passed_on) for hop in hops] == [False, True, True, True]
-    assert not hops[3].passed_on.flags.writeable
+        for buffer[-1] in range(3):
+            network.outlet(address, "").send(memoryview(buffer))
+        assert [inbox.receive_nowait()[-1] for _ in range(3)] == [0, 1, 2]
 
 
 @under_trio
@@ -134,11 +116,11 @@ async def test_a_delay_line_is_never_early_and_keeps_order():
         nursery.start_soon(line.run)
         began = time.monotonic_ns()
         for number in range(20):
-            line.send(number)
+            line.send(bytes([number]))
         while len(arrivals) < 20:
             await trio.sleep(0.005)
         nursery.cancel_scope.cancel()
-    assert [data for data, _ in arrivals] == list(range(20))
+    assert [data[0] for data, _ in arrivals] == list(range(20))
     assert arrivals[0][1] - began >= 3_000_000
 
 

@@ -1,16 +1,15 @@
 """The forward-backward algorithm across the 64 states: max-log in int16, and log-MAP in float32."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numba import types
 from numba.extending import overload
 
 from streamrx.stages import simd
-from streamrx.stages.arrays import Floats, Indices
 from streamrx.stages.codes.bcc import trellis
-from streamrx.stages.codes.bcc.decoder import Decoder
+from streamrx.stages.codes.bcc.decoder import CompiledDecoder
 from streamrx.stages.codes.bcc.trellis import (
     BUTTERFLIES,
     METRIC_SCALE,
@@ -36,22 +35,54 @@ _FLOAT_ZERO_STATE = np.where(trellis.ZERO_STATE, -1e7, 0).astype(np.float32)
 _FLOAT_SIGNS = trellis.SIGNS.astype(np.float32)
 
 
-class MaxLogDecoder(Decoder):
+class MaxLogDecoder(CompiledDecoder):
     """Max-log-MAP. It reads LLRs to a quarter of a nat."""
 
-    scale = 1.0
+    scale: ClassVar[float] = 1.0
     """Of the extrinsic LLRs."""
-    echo = 0.0
+    echo: ClassVar[float] = 0.0
     """The share of its input that it adds to them."""
+
+    forward: FixedMetrics
+    of_fixed: float
+    of_half: float
 
     def __init__(self, lanes: int) -> None:
         super().__init__(lanes)
-        self._forward = initial_metrics(lanes)
+        self.forward = initial_metrics(lanes)
+        self.of_fixed, self.of_half = self.scale / METRIC_SCALE, 2 * self.echo / METRIC_SCALE
 
-    def decode(self, llr: Floats, backward: Floats, tail_ends: Indices) -> tuple[Floats, Floats]:
-        extrinsic, edge = np.empty_like(llr), np.empty_like(backward)
-        _max_log(llr, backward, tail_ends, self._forward, self.scale, self.echo, extrinsic, edge)
-        return extrinsic, edge
+    @simd.method
+    def write(
+        self,
+        llr: simd.Floats3,
+        backward: simd.Floats2,
+        tail_ends: simd.Indices1,
+        extrinsic: simd.OutFloats3,
+        edge: simd.OutFloats2,
+    ) -> None:
+        lanes, steps, _ = llr.shape
+        given, found = (
+            simd.with_shape(llr, (lanes, 2 * steps)),
+            simd.with_shape(extrinsic, (lanes, 2 * steps)),
+        )
+        signs = simd.columns(trellis.SIGNS, 0)
+        zero = butterflies(trellis.ZERO_STATE, 0)
+        stored = owned_butterflies(simd.aligned((steps, 4, BUTTERFLIES), np.int16), 0)
+        size = 2 * (steps + _GROUP)
+        space = np.zeros(2 * size + STATES, np.int16)
+        halves, fixed, metrics = space[:size], space[size : 2 * size], space[2 * size :]
+        of_fixed, of_half = np.float32(self.of_fixed), np.float32(self.of_half)
+        alphas = butterflies(simd.with_shape(self.forward, (lanes, 2, BUTTERFLIES)), 0)
+        betas = butterflies(simd.with_shape(metrics, (2, BUTTERFLIES)), 0)
+        for lane in range(lanes):
+            to_fixed_halves(given[lane], halves)
+            to_fixed_metrics(backward[lane], metrics)
+            _recursions(halves, tail_ends[lane], signs, zero, alphas[lane], betas, stored)
+            _extrinsic_llrs(stored, halves, fixed)
+            from_fixed_metrics(metrics, edge[lane])
+            for i in range(2 * steps):
+                found[lane, i] = np.float32(fixed[i]) * of_fixed + np.float32(halves[i]) * of_half
 
 
 class ScaledDecoder(MaxLogDecoder):
@@ -66,17 +97,50 @@ class CancellingDecoder(ScaledDecoder):
     echo = 0.35
 
 
-class LogMapDecoder(Decoder):
+class LogMapDecoder(CompiledDecoder):
     """Exact a posteriori decoding."""
+
+    forward: simd.OutFloats2
 
     def __init__(self, lanes: int) -> None:
         super().__init__(lanes)
-        self._forward = initial_metrics(lanes, _FLOAT_ZERO_STATE)
+        self.forward = initial_metrics(lanes, _FLOAT_ZERO_STATE)
 
-    def decode(self, llr: Floats, backward: Floats, tail_ends: Indices) -> tuple[Floats, Floats]:
-        extrinsic, edge = np.empty_like(llr), np.empty_like(backward)
-        _log_map(llr, backward, tail_ends, self._forward, extrinsic, edge)
-        return extrinsic, edge
+    @simd.method
+    def write(
+        self,
+        llr: simd.Floats3,
+        backward: simd.Floats2,
+        tail_ends: simd.Indices1,
+        extrinsic: simd.OutFloats3,
+        edge: simd.OutFloats2,
+    ) -> None:
+        lanes, steps, _ = llr.shape
+        signs = simd.columns(_FLOAT_SIGNS, 0)
+        zero = butterflies(_FLOAT_ZERO_STATE, 0)
+        stored = owned_butterflies(simd.aligned((steps, 4, BUTTERFLIES), np.float32), 0)
+        halves, result = (
+            np.zeros(2 * (steps + _GROUP), np.float32),
+            np.empty(2 * (steps + _GROUP), np.float32),
+        )
+        for lane in range(lanes):
+            given, output = llr[lane].ravel(), extrinsic[lane].ravel()
+            for i in range(2 * steps):
+                halves[i] = given[i] / 2
+            for state in range(STATES):
+                edge[lane, state] = backward[lane, state]
+            _recursions(
+                halves,
+                tail_ends[lane],
+                signs,
+                zero,
+                butterflies(self.forward[lane].reshape(2, BUTTERFLIES), 0),
+                butterflies(edge[lane].reshape(2, BUTTERFLIES), 0),
+                stored,
+            )
+            _extrinsic_llrs(stored, halves, result)
+            for i in range(2 * steps):
+                output[i] = result[i]
 
 
 def _either(a: simd.Vector, b: simd.Vector) -> simd.Vector:
@@ -168,68 +232,3 @@ def _extrinsic_llrs(stored: Any, halves: Any, extrinsic: Any) -> None:
         one = _either(_set(labels, labels) - other, _also_set(labels, labels) + other)
         zero = _either(_clear(labels, labels) - other, _also_clear(labels, labels) + other)
         simd.columns(extrinsic, 2 * first)[()] = one - zero
-
-
-@simd.kernel
-def _max_log(
-    llr: simd.Floats3,
-    backward: simd.Floats2,
-    tail_ends: simd.Indices1,
-    forward: FixedMetrics,
-    scale: float,
-    echo: float,
-    extrinsic: simd.OutFloats3,
-    edge: simd.OutFloats2,
-) -> None:
-    lanes, steps, _ = llr.shape
-    given, found = simd.with_shape(llr, (lanes, 2 * steps)), simd.with_shape(extrinsic, (lanes, 2 * steps))
-    signs = simd.columns(trellis.SIGNS, 0)
-    zero = butterflies(trellis.ZERO_STATE, 0)
-    stored = owned_butterflies(simd.aligned((steps, 4, BUTTERFLIES), np.int16), 0)
-    halves, fixed = np.zeros(2 * (steps + _GROUP), np.int16), np.empty(2 * (steps + _GROUP), np.int16)
-    metrics = np.empty(STATES, np.int16)
-    of_fixed, of_half = np.float32(scale / METRIC_SCALE), np.float32(2 * echo / METRIC_SCALE)
-    alphas = butterflies(simd.with_shape(forward, (lanes, 2, BUTTERFLIES)), 0)
-    betas = butterflies(simd.with_shape(metrics, (2, BUTTERFLIES)), 0)
-    for lane in range(lanes):
-        to_fixed_halves(given[lane], halves)
-        to_fixed_metrics(backward[lane], metrics)
-        _recursions(halves, tail_ends[lane], signs, zero, alphas[lane], betas, stored)
-        _extrinsic_llrs(stored, halves, fixed)
-        from_fixed_metrics(metrics, edge[lane])
-        for i in range(2 * steps):
-            found[lane, i] = np.float32(fixed[i]) * of_fixed + np.float32(halves[i]) * of_half
-
-
-@simd.kernel
-def _log_map(
-    llr: simd.Floats3,
-    backward: simd.Floats2,
-    tail_ends: simd.Indices1,
-    forward: simd.OutFloats2,
-    extrinsic: simd.OutFloats3,
-    edge: simd.OutFloats2,
-) -> None:
-    lanes, steps, _ = llr.shape
-    signs = simd.columns(_FLOAT_SIGNS, 0)
-    zero = butterflies(_FLOAT_ZERO_STATE, 0)
-    stored = owned_butterflies(simd.aligned((steps, 4, BUTTERFLIES), np.float32), 0)
-    halves, result = np.zeros(2 * (steps + _GROUP), np.float32), np.empty(2 * (steps + _GROUP), np.float32)
-    for lane in range(lanes):
-        given, output = llr[lane].ravel(), extrinsic[lane].ravel()
-        for i in range(2 * steps):
-            halves[i] = given[i] / 2
-        for state in range(STATES):
-            edge[lane, state] = backward[lane, state]
-        _recursions(
-            halves,
-            tail_ends[lane],
-            signs,
-            zero,
-            butterflies(forward[lane].reshape(2, BUTTERFLIES), 0),
-            butterflies(edge[lane].reshape(2, BUTTERFLIES), 0),
-            stored,
-        )
-        _extrinsic_llrs(stored, halves, result)
-        for i in range(2 * steps):
-            output[i] = result[i]

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.arrays import Bits, Floats
-from streamrx.stages.codes.base import BlockDecoder, Code, filled_symbols, payload_bits
+from streamrx.stages import simd
+from streamrx.stages.arrays import Bits, Floats, Indices
+from streamrx.stages.codes.base import BlockDecoder, Code, CompiledBlockDecoder, filled_symbols, payload_bits
 from streamrx.stages.codes.bcc.bcjr import ScaledDecoder
-from streamrx.stages.codes.bcc.decoder import Decoder, viterbi
+from streamrx.stages.codes.bcc.decoder import CompiledDecoder, Decoder, compiled_decoder, viterbi
 from streamrx.stages.codes.bcc.trellis import STATES
 from streamrx.stages.codes.bit_order import interleaved
 from streamrx.stages.codes.bits import (
@@ -22,7 +24,6 @@ from streamrx.stages.codes.bits import (
     psdu_of,
     survivors,
 )
-from streamrx.stages.llr import checked_llrs
 
 
 class ConvolutionalCode(Code):
@@ -106,36 +107,60 @@ class ConvolutionalCode(Code):
         return np.asarray(by_symbol.repeat(2, axis=2).reshape(symbols, -1))
 
 
-class _AlongTheTrellis(BlockDecoder):
+class _AlongTheTrellis(CompiledBlockDecoder):
     """Puts the chain's questions to a `Decoder`, in its terms. Each encoder's trellis is a lane to it."""
 
     code: ConvolutionalCode
+    decoder: CompiledDecoder
+    encoders: int
+    steps: int
+    """Of each encoder in a symbol."""
+    tail_ends: simd.OutIndices1
+    """By trellis, from the start of this symbol."""
+    symbol: int
 
     def __init__(self, code: ConvolutionalCode, lengths: Sequence[int], kind: type[Decoder]) -> None:
         super().__init__(code, lengths)
-        self._tail_ends = np.array([code.tail_end(n) for n in lengths], np.int32).repeat(code.encoders)
-        self._decoder = kind(len(self._tail_ends))
-        self._blind = np.zeros((len(self._tail_ends), STATES), np.float32)
+        self.encoders, self.steps = code.encoders, code.data_bits // code.encoders
+        self.tail_ends = _tail_ends(code, tuple(lengths)).copy()
+        self._chosen = kind(len(self.tail_ends))
+        self.decoder = compiled_decoder(self._chosen, len(self.tail_ends))
+
+    @simd.method
+    def write(
+        self,
+        first: int,
+        llr: simd.Floats2,
+        edge: simd.Floats2,
+        extrinsic: simd.OutFloats2,
+        new_edge: simd.OutFloats2,
+    ) -> None:
+        trellises, steps = len(llr) * self.encoders, extrinsic.shape[1] // (2 * self.encoders)
+        tail_ends = self.tail_ends[:trellises]
+        for trellis in range(trellises):
+            tail_ends[trellis] -= (first - self.symbol) * self.steps
+        self.symbol = first
+        backward = edge
+        if len(edge) < len(llr):
+            backward = blind = np.empty(new_edge.shape, np.float32)
+            simd.copy_into(blind, edge)
+        by_step, by_state = (trellises, steps, 2), (trellises, STATES)
+        given, found = simd.with_shape(llr, by_step), simd.with_shape(extrinsic, by_step)
+        self.decoder.write(
+            given, simd.with_shape(backward, by_state), tail_ends, found, simd.with_shape(new_edge, by_state)
+        )
 
     def decode(self, symbols: range, llr: Floats, edge: Floats | None) -> tuple[Floats, Floats | None]:
-        if self.code.encoders == 1:
-            return self._decode_trellises(symbols, llr.reshape(len(llr), -1, 2), edge, llr.shape)
-        lanes, encoders = len(llr), self.code.encoders
-        edge_shape = lanes * encoders, STATES
-        by_encoder = np.ascontiguousarray(llr.reshape(lanes, len(symbols), encoders, -1).swapaxes(1, 2))
-        steps = by_encoder.reshape(lanes * encoders, -1, 2)
-        edge = None if edge is None else edge.reshape(edge_shape)
-        extrinsic, edge = self._decode_trellises(symbols, steps, edge, by_encoder.shape)
-        return extrinsic.swapaxes(1, 2).reshape(llr.shape), checked_llrs(edge, edge_shape).reshape(lanes, -1)
-
-    def _decode_trellises(
-        self, symbols: range, steps: Floats, edge: Floats | None, shape: tuple[int, ...]
-    ) -> tuple[Floats, Floats]:
-        """The extrinsic LLRs, in `shape`, and the edge. `steps` are (trellises, steps, 2)."""
-        tail_ends = self._tail_ends[: len(steps)] - symbols.start * self.code.data_bits // self.code.encoders
-        backward = self._blind[: len(steps)] if edge is None else edge
-        extrinsic, edge = self._decoder.decode(steps, backward, tail_ends)
-        return checked_llrs(extrinsic, steps.shape).reshape(shape), edge
+        """`write` wants each encoder's steps together, as they are in one symbol."""
+        lanes, count = len(llr), len(symbols)
+        by_encoder = llr.reshape(lanes, count, self.encoders, -1).swapaxes(1, 2)
+        extrinsic, edge = super().decode(symbols, by_encoder.reshape(lanes, -1), edge)
+        return extrinsic.reshape(by_encoder.shape).swapaxes(1, 2).reshape(lanes, -1), edge
 
     def decide(self, llr: Floats, lane: int) -> bytes:
-        return self.code.decide(llr, self.lengths[lane], self._decoder.decide)
+        return self.code.decide(llr, self.lengths[lane], self._chosen.decide)
+
+
+@lru_cache(maxsize=8)  # Every decoder of a batch asks.
+def _tail_ends(code: ConvolutionalCode, lengths: tuple[int, ...]) -> Indices:
+    return np.array([code.tail_end(length) for length in lengths], np.int32).repeat(code.encoders)

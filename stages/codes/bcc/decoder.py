@@ -15,6 +15,7 @@ from streamrx.stages.codes.bcc.trellis import (
     odds,
     to_fixed_halves,
 )
+from streamrx.stages.llr import checked_llrs
 
 
 class Decoder(ABC):
@@ -48,6 +49,48 @@ class Decoder(ABC):
         packet error rate and equals the signs of max-log and SOVA outputs.
         """
         return viterbi(llr)
+
+
+class CompiledDecoder(simd.Struct, Decoder):
+    """A decoder as kernels call it. Ours override `write`. Any other is the `inner` one of this."""
+
+    inner: Decoder
+
+    def decode(self, llr: Floats, backward: Floats, tail_ends: Indices) -> tuple[Floats, Floats]:
+        extrinsic, edge = np.empty_like(llr), np.empty_like(backward)
+        self.write(llr, backward, tail_ends, extrinsic, edge)
+        return extrinsic, edge
+
+    @simd.method
+    def write(
+        self,
+        llr: simd.Floats3,
+        backward: simd.Floats2,
+        tail_ends: simd.Indices1,
+        extrinsic: simd.OutFloats3,
+        edge: simd.OutFloats2,
+    ) -> None:
+        self.ask_inner(llr, backward, tail_ends, extrinsic, edge)
+
+    @simd.callback
+    def ask_inner(
+        self,
+        llr: simd.Floats3,
+        backward: simd.Floats2,
+        tail_ends: simd.Indices1,
+        extrinsic: simd.OutFloats3,
+        edge: simd.OutFloats2,
+    ) -> None:
+        found, metrics = self.inner.decode(llr.copy(), backward.copy(), tail_ends.copy())
+        extrinsic[:], edge[:] = checked_llrs(found, llr.shape), checked_llrs(metrics, edge.shape)
+
+
+def compiled_decoder(decoder: Decoder, lanes: int) -> CompiledDecoder:
+    if isinstance(decoder, CompiledDecoder) and type(decoder).decode is CompiledDecoder.decode:
+        return decoder
+    wrapper = CompiledDecoder(lanes)
+    wrapper.inner = decoder
+    return wrapper
 
 
 def viterbi(llr: Floats) -> Bits:

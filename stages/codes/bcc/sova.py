@@ -1,13 +1,12 @@
 """The soft-output Viterbi algorithm of Hagenauer and Hoeher (1989), with outputs for the coded bits."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from streamrx.stages import simd
-from streamrx.stages.arrays import Floats, Indices
 from streamrx.stages.codes.bcc import trellis
-from streamrx.stages.codes.bcc.decoder import Decoder
+from streamrx.stages.codes.bcc.decoder import CompiledDecoder
 from streamrx.stages.codes.bcc.trellis import (
     BUTTERFLIES,
     METRIC_SCALE,
@@ -37,7 +36,7 @@ _back_16, _back_8, _back_4 = (simd.shuffler(range(half, 2 * half)) for half in (
 _fill, _fours = simd.filler(BUTTERFLIES), simd.viewer(4)
 
 
-class SovaDecoder(Decoder):
+class SovaDecoder(CompiledDecoder):
     """The paper's decoder.
 
     A bit is as reliable as the closest rival that disagrees on it. Rivals are the paths that lost to
@@ -48,17 +47,54 @@ class SovaDecoder(Decoder):
     minus the metric gap of the closest rival that passes through it.
     """
 
-    scale = 0.6
+    scale: ClassVar[float] = 0.6
     """SOVA overlooks rivals and so is too sure of itself. As is customary, its output is scaled down."""
+
+    forward: FixedMetrics
+    to_nats: float
 
     def __init__(self, lanes: int) -> None:
         super().__init__(lanes)
-        self._forward = initial_metrics(lanes)
+        self.forward, self.to_nats = initial_metrics(lanes), self.scale / METRIC_SCALE
 
-    def decode(self, llr: Floats, backward: Floats, tail_ends: Indices) -> tuple[Floats, Floats]:
-        extrinsic, edge = np.empty_like(llr), np.empty_like(backward)
-        _sova(llr, backward, tail_ends, self._forward, self.scale, extrinsic, edge)
-        return extrinsic, edge
+    @simd.method
+    def write(
+        self,
+        llr: simd.Floats3,
+        backward: simd.Floats2,
+        tail_ends: simd.Indices1,
+        extrinsic: simd.OutFloats3,
+        edge: simd.OutFloats2,
+    ) -> None:
+        (lanes, steps, _), forward = llr.shape, self.forward
+        margins = owned_butterflies(np.empty((steps, 2, BUTTERFLIES), np.int16), 0)
+        halves, by_label = np.empty(2 * steps, np.int16), np.empty((steps, 4), np.int16)
+        metrics, standings = np.empty(STATES, np.int16), np.empty(STATES, np.int16)
+        totals, to_nats = np.empty(STATES, np.int64), self.to_nats
+        for lane in range(lanes):
+            to_fixed_halves(llr[lane].ravel(), halves)
+            add_compare_select(
+                halves, tail_ends[lane], butterflies(forward[lane].reshape(2, BUTTERFLIES), 0), margins
+            )
+            to_fixed_metrics(backward[lane], metrics)
+            for state in range(STATES):
+                totals[state] = forward[lane, state] + metrics[state]
+            _recurse_backward(halves, tail_ends[lane], butterflies(metrics.reshape(2, BUTTERFLIES), 0))
+            likeliest = np.argmax(totals)
+            from_fixed_metrics(metrics, edge[lane])
+            for state in range(STATES):
+                standings[state] = max(totals[state] - totals[likeliest], -_UNDISPUTED)
+            standings[likeliest] = 1
+
+            _trace_back(margins, butterflies(standings.reshape(2, BUTTERFLIES), 0), _fours(by_label, 0))
+            for step in range(steps):
+                neither, first, second, both = by_label[step]
+                posteriors = (
+                    _posterior(max(first, both), max(neither, second)),
+                    _posterior(max(second, both), max(neither, first)),
+                )
+                for bit in range(2):
+                    extrinsic[lane, step, bit] = (posteriors[bit] - 2 * halves[2 * step + bit]) * to_nats
 
 
 @simd.inlined
@@ -105,44 +141,3 @@ def _trace_back(margins: Any, standings: Any, by_label: Any) -> None:
 def _posterior(one: int, zero: int) -> int:
     """From the best standings of the paths with a bit set and clear; one of them is the likeliest."""
     return min(-zero, _UNDISPUTED) if one > 0 else max(one, -_UNDISPUTED)
-
-
-@simd.kernel
-def _sova(
-    llr: simd.Floats3,
-    backward: simd.Floats2,
-    tail_ends: simd.Indices1,
-    forward: FixedMetrics,
-    scale: float,
-    extrinsic: simd.OutFloats3,
-    edge: simd.OutFloats2,
-) -> None:
-    lanes, steps, _ = llr.shape
-    margins = owned_butterflies(np.empty((steps, 2, BUTTERFLIES), np.int16), 0)
-    halves, by_label = np.empty(2 * steps, np.int16), np.empty((steps, 4), np.int16)
-    metrics, standings = np.empty(STATES, np.int16), np.empty(STATES, np.int16)
-    totals, to_nats = np.empty(STATES, np.int64), scale / METRIC_SCALE
-    for lane in range(lanes):
-        to_fixed_halves(llr[lane].ravel(), halves)
-        add_compare_select(
-            halves, tail_ends[lane], butterflies(forward[lane].reshape(2, BUTTERFLIES), 0), margins
-        )
-        to_fixed_metrics(backward[lane], metrics)
-        for state in range(STATES):
-            totals[state] = forward[lane, state] + metrics[state]
-        _recurse_backward(halves, tail_ends[lane], butterflies(metrics.reshape(2, BUTTERFLIES), 0))
-        likeliest = np.argmax(totals)
-        from_fixed_metrics(metrics, edge[lane])
-        for state in range(STATES):
-            standings[state] = max(totals[state] - totals[likeliest], -_UNDISPUTED)
-        standings[likeliest] = 1
-
-        _trace_back(margins, butterflies(standings.reshape(2, BUTTERFLIES), 0), _fours(by_label, 0))
-        for step in range(steps):
-            neither, first, second, both = by_label[step]
-            posteriors = (
-                _posterior(max(first, both), max(neither, second)),
-                _posterior(max(second, both), max(neither, first)),
-            )
-            for bit in range(2):
-                extrinsic[lane, step, bit] = (posteriors[bit] - 2 * halves[2 * step + bit]) * to_nats

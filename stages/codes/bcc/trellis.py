@@ -55,7 +55,7 @@ straight_by_label, crossing_by_label = _by_label(LABELS), _by_label(LABELS ^ 3)
 
 def initial_metrics(lanes: int, zero_state: NDArray[Any] = ZERO_STATE) -> NDArray[Any]:
     """Forward metrics (lanes, 64) before the first bit."""
-    return np.tile(zero_state.ravel(), (lanes, 1))
+    return zero_state.reshape(1, STATES).repeat(lanes, axis=0)
 
 
 @simd.inlined

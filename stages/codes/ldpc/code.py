@@ -1,17 +1,19 @@
 """The low-density parity-check code, LDPC (19.3.11.7)."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamrx.stages import simd
 from streamrx.stages.arrays import Bits, Floats, Indices
-from streamrx.stages.codes.base import BlockDecoder, Code, payload_bits
+from streamrx.stages.codes.base import BlockDecoder, Code, CompiledBlockDecoder, payload_bits
 from streamrx.stages.codes.bits import SERVICE_BITS, data_field, psdu_of
 from streamrx.stages.codes.ldpc.codewords import (
+    INFORMATION,
     LANE,
     LONGEST_CODEWORD,
     START,
@@ -22,14 +24,22 @@ from streamrx.stages.codes.ldpc.codewords import (
     places_of,
     scatter,
     sent_bits,
+    write_words,
 )
-from streamrx.stages.codes.ldpc.layered import LayeredDecoder, LdpcDecoder
+from streamrx.stages.codes.ldpc.layered import (
+    CompiledLdpcDecoder,
+    LayeredDecoder,
+    LdpcDecoder,
+    compiled_ldpc_decoder,
+)
 from streamrx.stages.codes.ldpc.matrices import BLOCK_COLUMNS, base_matrix, check_sums, with_parity
 from streamrx.stages.llr import checked_llrs
 
 _AT_ONCE = 64
 """Codewords in one call of a decoder. Their LLRs then stay in the processor's cache."""
 
+_OutBits2 = Annotated[Bits, simd.writes(np.uint8, 2)]
+_eights = simd.viewer(8)
 _match_rate = lru_cache(maxsize=1024)(match_rate)
 
 
@@ -86,90 +96,114 @@ class LdpcCode(Code):
         return _finish(decoder, llr, length, places, words, np.arange(len(places)))
 
 
-class _EqualCodewords(NamedTuple):
-    """A batch's codewords of one size."""
-
-    size: int
-    k: int
-    places: Indices
-    """In the order of their starts."""
-    firsts: list[int]
-    """For each symbol and the frame's end, the first codeword that starts there or later."""
-
-
-@lru_cache(maxsize=8)
-def _groups(code: LdpcCode, lengths: tuple[int, ...]) -> list[_EqualCodewords]:
+@lru_cache(maxsize=8)  # Every decoder of a batch asks.
+def _places_by_size(code: LdpcCode, lengths: tuple[int, ...]) -> dict[int, tuple[Indices, Indices]]:
+    """A batch's codewords in the order of their starts, and by symbol the first that is not before it."""
     matchings = [code.matching(length) for length in lengths]
     edges = np.arange(max(matching.symbols for matching in matchings) + 1) * code.width
-    groups = []
+    groups = {}
     for size in {matching.size for matching in matchings}:
         places = np.vstack(
             [places_of(each, lane) for lane, each in enumerate(matchings) if each.size == size]
         )
         places = places[np.argsort(places[:, START], kind="stable")]
-        firsts = np.searchsorted(places[:, START], edges).tolist()
-        groups.append(_EqualCodewords(size, int(size * code.rate), places, firsts))
+        groups[size] = places, np.searchsorted(places[:, START], edges).astype(np.int32)
     return groups
 
 
-class _ByCodeword(BlockDecoder):
+class _EqualCodewords(simd.Struct):
+    """A batch's codewords of one size."""
+
+    size: int
+    k: int
+    places: simd.Indices2
+    firsts: simd.Indices1
+    decoder: CompiledLdpcDecoder
+    signs: _OutBits2
+    """The a posteriori bits, packed, so that `decide` need not decode again what has converged."""
+
+    def __init__(
+        self, kind: type[LdpcDecoder], size: int, rate: Fraction, places: Indices, firsts: Indices
+    ) -> None:
+        self.size, self.k, self.places, self.firsts = size, int(size * rate), places, firsts
+        self.chosen = _decoder_for(kind, size, rate)
+        self.decoder = compiled_ldpc_decoder(self.chosen, base_matrix(size, rate), size // BLOCK_COLUMNS)
+        self.signs = np.zeros((len(places), size // 8), np.uint8)
+
+    @simd.method
+    def decode(self, symbol: int, llr: simd.Floats2, origin: int, ring: simd.OutFloats2) -> None:
+        """Those that start in this symbol. A lane that `llr` lacks has a frame that was cut short."""
+        row, stop = self.firsts[symbol], self.firsts[symbol + 1]
+        while row < stop:
+            rows, places, count = (
+                np.empty(_AT_ONCE, np.int64),
+                np.empty((_AT_ONCE, self.places.shape[1]), np.int32),
+                0,
+            )
+            while row < stop and count < _AT_ONCE:
+                rows[count] = row
+                simd.copy_into(places[count], self.places[row])
+                count, row = count + (self.places[row, LANE] < len(llr)), row + 1
+            if count:
+                words, extrinsic = (
+                    np.empty((count, self.size), np.float32),
+                    np.empty((count, self.size), np.float32),
+                )
+                write_words(llr, origin, places[:count], self.k, words)
+                self.decoder.write(words, extrinsic)
+                scatter(extrinsic, words, llr, origin, places[:count], self.k, ring)
+                for word in range(count):
+                    signs = self.signs[rows[word]]
+                    for octet in range(len(signs)):
+                        signs[octet] = simd.packed(
+                            _eights(extrinsic, 8 * octet)[word] > -_eights(words, 8 * octet)[word]
+                        )
+
+
+class _ByCodeword(CompiledBlockDecoder):
     """Decodes each codeword at the symbol in which it starts, and holds the results for the symbols after."""
+
+    width: int
+    short: _EqualCodewords | None
+    medium: _EqualCodewords | None
+    long: _EqualCodewords | None
+    ahead: simd.OutFloats2
+    """A ring of extrinsic LLRs for each lane, as far as its decoded codewords reach."""
 
     def __init__(self, code: LdpcCode, lengths: Sequence[int], kind: type[LdpcDecoder]) -> None:
         super().__init__(code, lengths)
-        self._groups = _groups(code, tuple(lengths))
-        self._decoders = {group.size: _decoder_for(kind, group.size, code.rate) for group in self._groups}
-        self._signs = {g.size: np.zeros((len(g.places), g.size // 8), np.uint8) for g in self._groups}
-        """The a posteriori bits, packed, so that `decide` need not decode again what has converged."""
-        self._ahead: Floats = np.empty((len(lengths), 0), np.float32)
-        """Extrinsic LLRs from the next symbol on, as far as each lane's decoded codewords reach."""
+        by_size = _places_by_size(code, tuple(lengths))
+        self._groups = {size: _EqualCodewords(kind, size, code.rate, *each) for size, each in by_size.items()}
+        self.short, self.medium, self.long = (self._groups.get(n * LONGEST_CODEWORD // 3) for n in (1, 2, 3))
+        longest = max(int(places[:, INFORMATION:].sum(axis=1).max()) for places, _ in by_size.values())
+        self.width = code.width
+        self.ahead = np.zeros((len(lengths), (longest // code.width + 2) * code.width), np.float32)
 
-    def decode(self, symbols: range, llr: Floats, edge: Floats | None) -> tuple[Floats, None]:
-        ahead, width = self._ahead[: len(llr)], self.code.width
-        if due := list(self._starting_in(symbols, len(llr))):
-            origin = symbols.start * width
-            reach = max(_end_of(group.places[rows]) for group, rows in due) - origin
-            llr = _erased_up_to(llr, max(reach, ahead.shape[1]))
-            ahead = np.empty_like(llr)
-            ahead[:, : self._ahead.shape[1]] = self._ahead[: len(llr)]
-            for group, rows in due:
-                places = group.places[rows]
-                words = gather(llr, origin, places, group.k, group.size)
-                extrinsic = checked_llrs(self._decoders[group.size].decode(words), words.shape)
-                scatter(extrinsic, words, llr, origin, places, group.k, ahead)
-                self._signs[group.size][rows] = np.packbits(extrinsic > -words, axis=1)
-        self._ahead = ahead[:, len(symbols) * width :]
-        return ahead[:, : len(symbols) * width], None
+    @simd.method
+    def write(
+        self,
+        first: int,
+        llr: simd.Floats2,
+        edge: simd.Floats2,
+        extrinsic: simd.OutFloats2,
+        new_edge: simd.OutFloats2,
+    ) -> None:
+        width, ahead = self.width, self.ahead
+        for n in range(extrinsic.shape[1] // width):
+            for group in (self.short, self.medium, self.long):
+                if group:
+                    group.decode(first + n, llr, first * width, ahead)
+            for lane in range(len(llr)):
+                start = (first + n) * width % ahead.shape[1]
+                simd.copy_into(extrinsic[lane, n * width : (n + 1) * width], ahead[lane, start:])
 
     def decide(self, llr: Floats, lane: int) -> bytes:
-        group = next(group for group in self._groups if lane in group.places[:, LANE])
+        group = next(group for group in self._groups.values() if lane in group.places[:, LANE])
         rows = np.flatnonzero((group.places[:, LANE] == lane) & (group.places[:, START] < llr.size))
-        decoder = self._decoders[group.size]
-        places, words = group.places[rows], np.unpackbits(self._signs[group.size][rows], axis=1)
+        places, words = group.places[rows], np.unpackbits(group.signs[rows], axis=1, bitorder="little")
         places[:, LANE] = 0
-        failed = np.flatnonzero(check_sums(decoder.base, words).any(axis=(1, 2)))
-        return _finish(decoder, llr, self.lengths[lane], places, words, failed)
-
-    def _starting_in(self, symbols: range, lanes: int) -> Iterator[tuple[_EqualCodewords, NDArray[np.intp]]]:
-        """In the first `lanes`. Any in the others are of frames that were cut short."""
-        for group in self._groups:
-            start, end = group.firsts[symbols.start], group.firsts[symbols.stop]
-            if start < end:
-                rows = start + np.flatnonzero(group.places[start:end, LANE] < lanes)
-                yield from (
-                    (group, rows[first : first + _AT_ONCE]) for first in range(0, len(rows), _AT_ONCE)
-                )
-
-
-def _end_of(places: Indices) -> int:
-    """One past the last bit that these codewords send."""
-    return int(places[:, START:].sum(axis=1).max())
-
-
-def _erased_up_to(llr: Floats, bits: int) -> Floats:
-    """(lanes, at least so many `bits`), for a codeword that was cut short."""
-    missing = bits - llr.shape[1]
-    return np.ascontiguousarray(np.pad(llr, ((0, 0), (0, missing))) if missing > 0 else llr, np.float32)
+        failed = np.flatnonzero(check_sums(group.chosen.base, words).any(axis=(1, 2)))
+        return _finish(group.chosen, llr, self.lengths[lane], places, words, failed)
 
 
 def _decoder_for(kind: type[LdpcDecoder], size: int, rate: Fraction) -> LdpcDecoder:
@@ -182,9 +216,8 @@ def _finish(
     """One frame's PSDU, once the `undecided` rows of its `words` have been decided from its LLRs."""
     n = words.shape[1]
     k = n - len(decoder.base) * decoder.z
-    llr = _erased_up_to(llr.reshape(1, -1), _end_of(places[-1:]))
     for first in range(0, len(undecided), _AT_ONCE):
         rows = undecided[first : first + _AT_ONCE]
-        bits = decoder.decide(gather(llr, 0, places[rows], k, n))
+        bits = decoder.decide(gather(llr, places[rows], k, n))
         words[rows] = checked_llrs(bits, (len(rows), n)) != 0
     return psdu_of(words[:, :k][is_payload(places, k)], length)

@@ -5,7 +5,7 @@ bits as are repeated. A table of places has a row for each codeword.
 """
 
 from fractions import Fraction
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,8 +17,6 @@ from streamrx.stages.llr import LLR_LIMIT
 LONGEST_CODEWORD = 1944
 LANE, START, INFORMATION, PARITY, REPEATED = range(5)
 """The columns of a table of places."""
-
-_Places = Annotated[Indices, simd.reads(np.int32, 2)]
 
 
 class RateMatching(NamedTuple):
@@ -112,25 +110,31 @@ def sent_bits(words: Bits, places: Indices, k: int) -> Bits:
     return np.concatenate(runs)
 
 
-def gather(llr: Floats, origin: int, places: Indices, k: int, n: int) -> Floats:
-    """Read-only LLRs (codewords, n), from `llr` (lanes, bits), which begins at the frame's bit `origin`."""
+def gather(llr: Floats, places: Indices, k: int, n: int) -> Floats:
+    """Read-only LLRs (codewords, n), from one frame's."""
     words = np.empty((len(places), n), np.float32)
-    if not _gather(llr, origin, places, k, words):
-        raise ValueError(f"a codeword lies outside the LLRs of shape {llr.shape} from bit {origin}")
+    write_words(np.ascontiguousarray(llr, np.float32).reshape(1, -1), 0, places, k, words)
     words.flags.writeable = False
     return words
 
 
 @simd.kernel
-def _gather(llr: simd.Floats2, origin: int, places: _Places, k: int, words: simd.OutFloats2) -> bool:
+def write_words(
+    llr: simd.Floats2, origin: int, places: simd.Indices2, k: int, words: simd.OutFloats2
+) -> None:
+    """From `llr` (lanes, bits), which begins at the frame's bit `origin`. Any bits beyond it are erased."""
     for word in range(len(places)):
-        lane, start = places[word, LANE], places[word, START] - origin
         information, parity = places[word, INFORMATION], places[word, PARITY]
-        end = start + information + parity + places[word, REPEATED]
-        if lane >= len(llr) or start < 0 or end > llr.shape[1]:
-            return False
-        assemble(llr[lane, start:end], information, parity, k, -LLR_LIMIT, words[word])
-    return True
+        assemble(_sent(llr, origin, places[word]), information, parity, k, -LLR_LIMIT, words[word])
+
+
+@simd.inlined
+def _sent(llr: Floats, origin: int, place: Indices) -> Floats:
+    if not (0 <= place[LANE] < len(llr) and place[START] >= origin):
+        raise ValueError("a codeword lies outside the LLRs")
+    sent = np.empty(place[INFORMATION] + place[PARITY] + place[REPEATED], np.float32)
+    simd.copy_into(sent, llr[place[LANE], place[START] - origin :])
+    return sent
 
 
 @simd.inlined
@@ -156,24 +160,29 @@ def scatter(
     words: simd.Floats2,
     llr: simd.Floats2,
     origin: int,
-    places: _Places,
+    places: simd.Indices2,
     k: int,
-    out: simd.OutFloats2,
+    ring: simd.OutFloats2,
 ) -> None:
-    """Write the `extrinsic` LLRs of `words` to `out`, shaped as `llr`. `gather` has checked the places.
+    """Write the `extrinsic` LLRs of `words` to their places in their lanes, modulo the ring's length.
 
-    Each copy of a repeated bit also learns what the other copies said.
+    The other arguments are those of `write_words`. Each copy of a repeated bit learns what the others said.
     """
     for word in range(len(places)):
-        lane, start = places[word, LANE], places[word, START] - origin
-        information, parity = places[word, INFORMATION], places[word, PARITY]
-        distinct = information + parity
-        end = start + distinct + places[word, REPEATED]
-        for copy in range(start, end, distinct):
-            for sent, first, count in (
+        sent, information, parity = (
+            _sent(llr, origin, places[word]),
+            places[word, INFORMATION],
+            places[word, PARITY],
+        )
+        for copy in range(0, len(sent), information + parity):
+            for start, first, count in (
                 (copy, np.int64(0), np.int64(information)),
                 (copy + information, k, np.int64(parity)),
             ):
-                for i in range(min(count, end - sent)):
-                    bit, place = np.uint64(first + i), np.uint64(sent + i)
-                    out[lane, place] = extrinsic[word, bit] + (words[word, bit] - llr[lane, place])
+                for i in range(min(int(count), len(sent) - start)):
+                    bit, place = np.uint64(first + i), np.uint64(start + i)
+                    sent[place] = extrinsic[word, bit] + (words[word, bit] - sent[place])
+        lane, start = ring[places[word, LANE]], places[word, START] % ring.shape[1]
+        before_the_end = min(len(sent), len(lane) - start)
+        simd.copy_into(lane[start : start + before_the_end], sent)
+        simd.copy_into(lane[: len(sent) - before_the_end], sent[before_the_end:])

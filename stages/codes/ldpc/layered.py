@@ -52,6 +52,8 @@ SCRATCH = np.dtype(
     ]
 )
 """What the decoder works in. It is quickest if that starts on a cache line."""
+_Graph = Annotated[NDArray[np.void], simd.reads(GRAPH, 1)]
+_Scratch = Annotated[NDArray[np.void], simd.writes(SCRATCH, 1)]
 
 
 class LdpcDecoder(ABC):
@@ -82,7 +84,39 @@ class LdpcDecoder(ABC):
         return (llr + checked_llrs(self.decode(llr), llr.shape) > 0).astype(np.uint8)
 
 
-class LayeredDecoder(LdpcDecoder):
+class CompiledLdpcDecoder(simd.Struct, LdpcDecoder):
+    """An LDPC decoder as kernels call it. Ours overrides `write`. Any other is the `inner` one of this."""
+
+    inner: LdpcDecoder
+
+    def decode(self, llr: Floats) -> Floats:
+        extrinsic = np.empty(self.checked(llr).shape, np.float32)
+        self.write(np.ascontiguousarray(llr, np.float32), extrinsic)
+        return extrinsic
+
+    def checked(self, llr: Floats) -> Floats:
+        if llr.shape[1:] != (self.base.shape[1] * self.z,):
+            raise ValueError(f"LLRs of shape {llr.shape} are not codewords of this code")
+        return llr
+
+    @simd.method
+    def write(self, llr: simd.Floats2, extrinsic: simd.OutFloats2) -> None:
+        self.ask_inner(llr, extrinsic)
+
+    @simd.callback
+    def ask_inner(self, llr: simd.Floats2, extrinsic: simd.OutFloats2) -> None:
+        extrinsic[:] = checked_llrs(self.inner.decode(llr.copy()), llr.shape)
+
+
+def compiled_ldpc_decoder(decoder: LdpcDecoder, base: Indices, z: int) -> CompiledLdpcDecoder:
+    if isinstance(decoder, CompiledLdpcDecoder) and type(decoder).decode is CompiledLdpcDecoder.decode:
+        return decoder
+    wrapper = CompiledLdpcDecoder(base, z)
+    wrapper.inner = decoder
+    return wrapper
+
+
+class LayeredDecoder(CompiledLdpcDecoder):
     """Each check combines its three least reliable bits by the sum-product rule.
 
     A codeword stops once all its checks hold. Its bits are then as good as certain, and are reported so.
@@ -94,12 +128,19 @@ class LayeredDecoder(LdpcDecoder):
     trust = 0.8
     """Scales the LLRs in the turbo loop. Max-log overstates them, and the bits of one tone err together."""
 
+    graph: _Graph
+    scratch: _Scratch
+    most_iterations: int
+    scale: float
+
     def __init__(self, base: Indices, z: int) -> None:
         super().__init__(base, z)
-        self._graph = graph_of(base, z)
+        self.graph, self.scratch = graph_of(base, z), simd.aligned_record(SCRATCH)
+        self.most_iterations, self.scale = self.iterations, self.trust
 
-    def decode(self, llr: Floats) -> Floats:
-        return self.propagate(llr, self.iterations, self.trust)
+    @simd.method
+    def write(self, llr: simd.Floats2, extrinsic: simd.OutFloats2) -> None:
+        _decode(llr, self.graph, self.most_iterations, self.scale, LLR_LIMIT, self.scratch, extrinsic)
 
     def decide(self, llr: Floats) -> Bits:
         return (self.propagate(llr, self.final_iterations, certainty=np.inf) > -llr).view(np.uint8)
@@ -108,11 +149,8 @@ class LayeredDecoder(LdpcDecoder):
         self, llr: Floats, iterations: int, trust: float = 1.0, certainty: float = LLR_LIMIT
     ) -> Floats:
         """Extrinsic LLRs, given `trust` times `llr`. They are +-`certainty` where all checks hold."""
-        if llr.shape[1:] != (self.base.shape[1] * self.z,):
-            raise ValueError(f"LLRs of shape {llr.shape} are not codewords of this code")
-        extrinsic = np.empty(llr.shape, np.float32)
-        llr = np.ascontiguousarray(llr, np.float32)
-        _decode(llr, self._graph, iterations, trust, certainty, simd.aligned_record(SCRATCH), extrinsic)
+        llr, extrinsic = np.ascontiguousarray(self.checked(llr), np.float32), np.empty(llr.shape, np.float32)
+        _decode(llr, self.graph, iterations, trust, certainty, self.scratch, extrinsic)
         return extrinsic
 
 
@@ -289,11 +327,11 @@ def write_decisions(scratch: Any, unrotated: Any, z: int, count: int, octets: Bi
 @simd.kernel
 def _decode(
     llr: simd.Floats2,
-    graph: Annotated[NDArray[np.void], simd.reads(GRAPH, 1)],
+    graph: _Graph,
     iterations: int,
     trust: float,
     certainty: float,
-    scratch: Annotated[NDArray[np.void], simd.writes(SCRATCH, 1)],
+    scratch: _Scratch,
     extrinsic: simd.OutFloats2,
 ) -> None:
     for word in range(len(llr)):

@@ -2,18 +2,20 @@
 
 `Ageing` is for a Doppler shift that is given, and `NoticedAgeing` for the motion that each lane shows.
 A memory follows from the drift in one symbol. Its bounds are counts of rows in a fit, and stand for no time.
+
+Both weigh `times`: the pending symbols of a fit, and then the last symbol in the settled sums, which count
+as that old. `now` is the symbol that the fit is for, by lane or for all.
 """
 
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
 from streamrx.stages import simd
-from streamrx.stages.arrays import Floats, Indices
-from streamrx.stages.estimators.base import Estimate, Feedback, Setting
-from streamrx.stages.estimators.joint.least_squares import blocks_of
+from streamrx.stages.arrays import Complexes, Floats
+from streamrx.stages.estimators.base import Estimate, Setting
+from streamrx.stages.estimators.compiled import Rows, row_of
 from streamrx.stages.estimators.motion import MotionMeter, drift_variance
 
 # The share of a per-tone error that is typically left after smoothing. Drift is smooth, so all of it is left.
@@ -24,57 +26,60 @@ OLDEST = 20.0
 # A lane is slow if its memory is at least this many symbols, and this share of those that are pending.
 _SLOW_MEMORY, _SLOW_SHARE = 3.0, 0.25
 
-_Doubles1 = Annotated[NDArray[np.float64], simd.reads(np.float64, 1)]
-_OutDoubles1 = Annotated[NDArray[np.float64], simd.writes(np.float64, 1)]
 
-
-def best_memory(drift_over_noise: ArrayLike) -> NDArray[np.float64]:
+@simd.shared
+def best_memory(drift_over_noise: Any) -> Any:
     """A memory of M symbols lags by M, which costs M^2 times one symbol's drift, and leaves an error of
     N0 / 2M. So the best M goes as the cube root of noise over drift.
     """
-    cube = _SMOOTHING_GAIN / np.maximum(4 * np.asarray(drift_over_noise), _LONGEST_MEMORY**-3)
-    return np.asarray(np.cbrt(cube))
+    return np.cbrt(_SMOOTHING_GAIN / np.maximum(4 * drift_over_noise, _LONGEST_MEMORY**-3))
 
 
-class Ageing:
+class Ageing(simd.Struct):
     """Exponential forgetting, with a memory for each lane that balances noise against drift."""
 
+    drift: simd.Floats2
+    """(antennas, cells)."""
+    lengths: simd.Indices1
+    memory: simd.Doubles1
+
     def __init__(self, preamble: Estimate, setting: Setting) -> None:
-        self._tones, self._streams = setting.mode.tones, setting.mode.streams
-        self._drift, self._lengths = drift_variance(preamble, setting), setting.symbols_by_lane(1)
-        by_antenna = (self._drift / preamble.noise).reshape(len(self._drift), -1, self._tones).mean(axis=-1)
+        self.drift = drift_variance(preamble, setting)
+        by_antenna = (
+            (self.drift / preamble.noise).reshape(len(self.drift), -1, setting.mode.tones).mean(axis=-1)
+        )
         # numpy would sum one lane's antennas in another order than several lanes'.
         drift_over_noise = sum(by_antenna.astype(np.float64)) / len(by_antenna)
         # It takes as many symbols as streams to tell the streams apart.
-        self._memory = np.maximum(best_memory(drift_over_noise), self._streams)
+        self.memory = np.maximum(best_memory(drift_over_noise), setting.mode.streams)
+        self.lengths = setting.symbols_by_lane(len(self.memory))
 
-    def relevance(self, symbols: Sequence[int], now: Indices) -> Floats:
-        """The factor (symbols, cells) on each symbol's weight in an estimate for each lane's `now`."""
-        return self._on_cells(self._fading(symbols, now))
+    @simd.method
+    def weigh(self, times: simd.Indices1, now: simd.Indices1, relevance: simd.OutFloats2) -> None:
+        tones = relevance.shape[1] // len(self.memory)
+        for row in range(len(times)):
+            for lane in range(len(self.memory)):
+                factor = _fading(now[lane % len(now)] - times[row], self.memory[lane])
+                for cell in range(lane * tones, (lane + 1) * tones):
+                    relevance[row, cell] = factor
 
-    def drift(self, settled: int, symbols: Sequence[int], now: int) -> Floats:
-        """The variance (antennas, 1, cells) by which an estimate lags the channel at `now`.
-
-        The estimate rests on the training, the first `settled` symbols and `symbols`.
-        """
-        *weights, newest_settled = self._fading([*symbols, settled - 1], now)
-        span = settled + self._streams
-        mass = newest_settled * np.minimum(self._memory, span)
-        moment = mass * (now - settled + np.minimum(self._memory, span / 2))
-        for symbol, fading in zip(symbols, weights, strict=True):
-            weight = fading * (symbol < self._lengths)
-            mass, moment = mass + weight, moment + weight * (now - symbol)
-        return self._drift[:, None] * self._on_cells((moment / mass) ** 2)
-
-    def _fading(self, symbols: Sequence[int], now: int | Indices) -> NDArray[np.float64]:
-        ages = np.abs(now - np.array(symbols)[:, None]) / self._memory
-        return np.asarray(np.exp(-np.minimum(ages, OLDEST)))
-
-    def _on_cells(self, lanes: NDArray[np.float64]) -> Floats:
-        return lanes.astype(np.float32).repeat(self._tones, axis=-1)
+    @simd.method
+    def add_lag(self, times: simd.Indices1, now: int, variance: simd.OutFloats3) -> None:
+        """Add the variance by which a fit to the training and to these lags the channel."""
+        (antennas, streams, cells), drift, settled = variance.shape, self.drift, times[-1] + 1
+        tones, span = cells // len(self.memory), settled + streams
+        for lane, memory in enumerate(self.memory):
+            mass = _fading(now - times[-1], memory) * min(memory, span)
+            moment = mass * (now - settled + min(memory, span / 2))
+            for symbol in times[:-1]:
+                weight = _fading(now - symbol, memory) * (symbol < self.lengths[lane])
+                mass, moment = mass + weight, moment + weight * (now - symbol)
+            for antenna, stream in np.ndindex(antennas, streams):
+                for cell in range(lane * tones, (lane + 1) * tones):
+                    variance[antenna, stream, cell] += drift[antenna, cell] * np.float32((moment / mass) ** 2)
 
 
-class NoticedAgeing:
+class NoticedAgeing(simd.Struct):
     """As `Ageing`, for the lanes that move. In the others every relevance is exactly 1.
 
     In a slow lane only the settled sums fade, which takes no time. In a fast one each demapper needs a fit.
@@ -84,81 +89,110 @@ class NoticedAgeing:
     of erased symbols leaves an old estimate and not none.
     """
 
+    meter: MotionMeter
+    first_stage: int
+    streams: int
+    tones: int
+    slow_memory: float
+    any_moves: bool
+    fast_lanes: int
+    fast: simd.OutIndices1
+    """The first so many are the lanes that move too fast for all demappers to share one fit."""
+    fast_blocks: int
+    blocks: simd.OutIndices1
+    """Likewise, the blocks that hold their cells."""
+    worth: simd.OutFloats2
+    """A ring by symbol. Like the rest, it has a value for each lane."""
+    snr: simd.Doubles1
+    memory: simd.OutDoubles1
+    mass: simd.OutDoubles1
+    centre: simd.OutDoubles1
+    fast_memory: simd.OutDoubles1
+    fit_mass: simd.OutDoubles1
+    fit_centre: simd.OutDoubles1
+    """The last two are those of the latest fit that was weighed."""
+
     def __init__(self, preamble: Estimate, setting: Setting, feeding: Sequence[int], depth: int) -> None:
-        self._meter = MotionMeter(preamble, setting, feeding)
-        self._first_stage, self._streams = feeding[0], setting.mode.streams
-        self._tones, lanes = setting.mode.tones, len(self._meter.drift)
+        self.meter = meter = MotionMeter(preamble, setting, feeding)
+        self.first_stage, self.streams, self.tones = feeding[0], setting.mode.streams, setting.mode.tones
+        self.slow_memory, lanes = max(_SLOW_MEMORY, depth * _SLOW_SHARE), len(meter.drift)
         # numpy would sum one lane's antennas in another order than several lanes'.
-        self._snr = sum(self._meter.snr.astype(np.float64)) / len(self._meter.snr)
-        self._worth = np.zeros((depth, lanes), np.float32)
-        self._mass = np.full(lanes, float(self._streams))
-        self._centre = np.full(lanes, -(self._streams + 1) / 2)
-        self._memory = self._fast_memory = np.full(lanes, np.inf)
-        self._slow_memory = max(_SLOW_MEMORY, depth * _SLOW_SHARE)
-        self._any_moves = False
-        self.fast = np.empty(0, np.int32)
-        """The lanes that move too fast for all demappers to share one fit."""
-        self.blocks = self.fast
-        """The blocks that hold their cells."""
+        self.snr = np.asarray(sum(meter.snr.astype(np.float64)) / len(meter.snr))
+        self.worth = np.zeros((depth, lanes), np.float32)
+        self.memory, self.fast_memory, self.fit_mass, self.fit_centre = np.full((4, lanes), np.inf)
+        self.mass, self.centre = np.full(lanes, float(self.streams)), np.full(lanes, -(self.streams + 1) / 2)
+        self.fast, self.blocks = (
+            np.empty(lanes, np.int32),
+            np.empty(lanes * self.tones // simd.WIDTH + 1, np.int32),
+        )
 
-    @property
-    def moving(self) -> NDArray[np.bool_]:
-        """By cell."""
-        return (self._meter.drift > 0).repeat(self._tones)
-
-    def update(self, feedback: Sequence[Feedback], estimate: Estimate) -> bool:
-        """Returns whether the motion that it believes in has changed."""
-        if (newest := feedback[0]).stage == self._first_stage:
-            _appraise(newest.mean, newest.variance, self._worth[newest.symbol % len(self._worth)])
-        if not self._meter.update(feedback, estimate):
+    @simd.method
+    def update(
+        self, rows: Rows, channel: simd.Complexes3, variance: simd.Floats3, noise: simd.Floats2
+    ) -> bool:
+        """As `MotionMeter.update`."""
+        if rows.stages[0] == self.first_stage:
+            _, mean, doubt = row_of(rows, 0)
+            _appraise(mean, doubt, self.worth[rows.symbols[0] % len(self.worth)])
+        if not self.meter.update(rows, channel, variance, noise):
             return False
-        drift = self._meter.drift
-        self._any_moves = bool(drift.any())
-        memory = np.where(drift > 0, best_memory(drift * self._snr), np.inf)
-        # It takes as many symbols as streams to tell the streams apart.
-        self._memory, is_fast = np.maximum(memory, self._streams), memory < self._slow_memory
-        self._fast_memory = np.where(is_fast, self._memory, np.inf)
-        self.fast = np.flatnonzero(is_fast).astype(np.int32)
-        self.blocks = blocks_of(self.fast, self._tones)
+        self.any_moves, self.fast_lanes, self.fast_blocks, block = False, 0, 0, 0
+        for lane, drift in enumerate(self.meter.drift):
+            memory = best_memory(drift * self.snr[lane]) if drift > 0 else np.inf
+            self.any_moves |= drift > 0
+            # It takes as many symbols as streams to tell the streams apart.
+            self.memory[lane], self.fast_memory[lane] = max(memory, self.streams), np.inf
+            if memory < self.slow_memory:
+                self.fast_memory[lane], self.fast[self.fast_lanes] = self.memory[lane], lane
+                self.fast_lanes += 1
+                block = max(block, lane * self.tones // simd.WIDTH)
+                while block * simd.WIDTH < (lane + 1) * self.tones:
+                    self.blocks[self.fast_blocks] = block
+                    self.fast_blocks, block = self.fast_blocks + 1, block + 1
         return True
 
-    def settle(self, symbol: int) -> Floats | None:
-        """Count a symbol into the sums. Returns the relevance (2, cells) of it and of them, unless all 1."""
-        now = np.array([symbol], np.int32)
-        relevance = self._weigh([symbol, symbol - 1], now, self._memory, self._mass, self._centre)
-        return relevance if self._any_moves else None
+    @simd.method
+    def weigh(
+        self, times: simd.Indices1, now: simd.Indices1, settles: bool, relevance: simd.OutFloats2
+    ) -> None:
+        """It writes a relevance only if any lane moves. If the one symbol `settles`, it joins the sums."""
+        memory, mass, centre = self.fast_memory, self.fit_mass, self.fit_centre
+        if settles:
+            memory, mass, centre = self.memory, self.mass, self.centre
+        rows, tones, worth = len(times), self.tones * self.any_moves, self.worth
+        factors, masses = np.empty(rows), np.empty(rows)
+        for lane in range(len(memory)):
+            total = moment = 0.0
+            for row in range(rows):
+                factors[row] = _fading(now[lane % len(now)] - times[row], memory[lane])
+                if row < rows - 1:
+                    masses[row] = worth[times[row] % len(worth), lane]
+                else:
+                    # Sums from before the motion was noticed hold more than this memory would have kept.
+                    masses[row] = self.mass[lane]
+                    factors[row] *= min((memory[lane] + 1) / masses[row], 1.0)
+                total += factors[row] * masses[row]
+            boost, total = max(self.streams / total, 1.0), 0.0
+            for row in range(rows):
+                factor = min(factors[row] * boost, 1.0)
+                total += factor * masses[row]
+                moment += factor * masses[row] * (times[row] if row < rows - 1 else self.centre[lane])
+                for cell in range(lane * tones, (lane + 1) * tones):
+                    relevance[row, cell] = factor
+            mass[lane], centre[lane] = total, moment / total
 
-    def relevance(self, settled: int, symbols: Sequence[int], now: Indices) -> tuple[Floats, Floats]:
-        """For an estimate at each lane's `now`, from `symbols` and the sums of the first `settled`.
-
-        Returns:
-            The factors (symbols + 1, cells) on their weights, and the variance (antennas, 1, fast lanes,
-            1) by which the estimate lags the channel.
-        """
-        centre = np.empty_like(self._centre)
-        relevance = self._weigh(
-            [*symbols, settled - 1], now, self._fast_memory, np.empty_like(centre), centre
-        )
-        lag = self._meter.link_power * (self._meter.drift * (now - centre) ** 2).astype(np.float32)
-        return relevance, lag[:, None, self.fast, None]
-
-    def _weigh(
-        self,
-        times: Sequence[int],
-        now: Indices,
-        memory: NDArray[np.float64],
-        mass: NDArray[np.float64],
-        centre: NDArray[np.float64],
-    ) -> Floats:
-        cells = len(mass) * self._tones if self._any_moves else 0
-        relevance = np.empty((len(times), cells), np.float32)
-        state = memory, self._worth, self._mass, self._centre
-        _weigh(np.array(times, np.int32), now, float(self._streams), *state, relevance, mass, centre)
-        return relevance
+    @simd.method
+    def add_lag(self, now: int, variance: simd.OutFloats3) -> None:
+        """In the fast lanes, add the variance by which the latest fit that was weighed lags the channel."""
+        for lane in self.fast[: self.fast_lanes]:
+            lag = np.float32(self.meter.drift[lane] * (now - self.fit_centre[lane]) ** 2)
+            for antenna, stream in np.ndindex(variance.shape[:2]):
+                for cell in range(lane * self.tones, (lane + 1) * self.tones):
+                    variance[antenna, stream, cell] += self.meter.link_power[antenna, lane] * lag
 
 
-@simd.kernel
-def _appraise(mean: simd.Complexes2, variance: simd.Floats2, worth: simd.OutFloats1) -> None:
+@simd.inlined
+def _appraise(mean: Complexes, variance: Floats, worth: Floats) -> None:
     """Each lane's mean symbol energy, which is about 1 unless the row has been scaled down for its noise."""
     streams, tones = len(mean), mean.shape[1] // len(worth)
     for lane in range(len(worth)):
@@ -172,40 +206,3 @@ def _appraise(mean: simd.Complexes2, variance: simd.Floats2, worth: simd.OutFloa
 @simd.inlined
 def _fading(age: int, memory: float) -> float:
     return float(np.exp(-min(abs(age) / memory, OLDEST))) if memory < np.inf else 1.0
-
-
-@simd.kernel
-def _weigh(
-    times: simd.Indices1,
-    now: simd.Indices1,
-    least_mass: float,
-    memory: _Doubles1,
-    worth: simd.Floats2,
-    settled_mass: _Doubles1,
-    settled_centre: _Doubles1,
-    relevance: simd.OutFloats2,
-    mass: _OutDoubles1,
-    centre: _OutDoubles1,
-) -> None:
-    """The last of `times` is that of the sums. The new mass and centre may take the place of the old."""
-    rows, tones = len(times), relevance.shape[1] // len(memory)
-    factors, masses = np.empty(rows), np.empty(rows)
-    for lane in range(len(memory)):
-        total = moment = 0.0
-        for row in range(rows):
-            factors[row] = _fading(now[lane % len(now)] - times[row], memory[lane])
-            if row < rows - 1:
-                masses[row] = worth[times[row] % len(worth), lane]
-            else:
-                # Sums from before the motion was noticed hold more than this memory would have kept.
-                masses[row] = settled_mass[lane]
-                factors[row] *= min((memory[lane] + 1) / masses[row], 1.0)
-            total += factors[row] * masses[row]
-        boost, total = max(least_mass / total, 1.0), 0.0
-        for row in range(rows):
-            factor = min(factors[row] * boost, 1.0)
-            total += factor * masses[row]
-            moment += factor * masses[row] * (times[row] if row < rows - 1 else settled_centre[lane])
-            for cell in range(lane * tones, (lane + 1) * tones):
-                relevance[row, cell] = factor
-        mass[lane], centre[lane] = total, moment / total

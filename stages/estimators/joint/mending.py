@@ -26,7 +26,7 @@ class Smoothed(NamedTuple):
 def mend(channel: Complexes, variance: Floats, tones: Indices) -> Smoothed:
     """Blend each noisy tone with what its neighbours predict. `tones` are one lane's tone numbers."""
     result = Smoothed(channel.copy(), variance.copy(), np.ones_like(variance))
-    _mend(tones, *result)
+    mend_in_place(tones, *result)
     return result
 
 
@@ -45,7 +45,7 @@ def _predictor(link: Complexes, variance: Floats, tones: Indices, limit: float) 
 
 
 @simd.kernel
-def _mend(
+def mend_in_place(
     tones: simd.Indices1, channel: simd.OutComplexes3, variance: simd.OutFloats3, own_share: simd.OutFloats3
 ) -> None:
     antennas, streams, cells = channel.shape

@@ -24,7 +24,7 @@ from threadpoolctl import threadpool_limits
 from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes, Floats, Indices
 from streamrx.stages.estimators.base import Setting, nominal_rate
-from streamrx.stages.estimators.joint.mending import Smoothed, mend
+from streamrx.stages.estimators.joint.mending import Smoothed, mend, mend_in_place
 from streamrx.stages.phy.ofdm import TonePlan, Tones
 
 STEPS_PER_SAMPLE = 4
@@ -43,7 +43,6 @@ _FIRST_SPREAD = int(np.searchsorted(SPREADS, 50e-9))
 # The search's moves, in (spreads, delay steps).
 _MOVES = np.array([(1, 0), (-1, 0), (0, -4), (0, 4), (0, -1), (0, 1), (-1, 2), (1, -2), (4, 0)])
 
-_Indices2 = Annotated[Indices, simd.reads(np.int32, 2)]
 _OutIndices3 = Annotated[Indices, simd.writes(np.int32, 3)]
 
 
@@ -110,60 +109,131 @@ def _strongest_paths(channel: Complexes, plan: TonePlan) -> NDArray[np.intp]:
     return np.asarray((paths.real**2 + paths.imag**2).sum(0).argmax(-1).T)
 
 
-class Smoother:
+class Smoother(simd.Struct):
     """Keeps a profile for each stream of each lane: antennas share a delay, but streams are shifted."""
+
+    profiles: _OutIndices3
+    """(lanes, streams, 2): an index into `SPREADS`, and the peak's delay in steps."""
+    every_lane: simd.Indices1
+    doubt: simd.Floats1
+    tones: simd.Indices1
+    circle: simd.Complexes1
+    bands: simd.Indices2
+    analysis: simd.Complexes4
+    synthesis: simd.Complexes4
+    strengths: simd.Floats2
 
     def __init__(self, channel: Complexes, variance: Floats, setting: Setting) -> None:
         """Learn from a first per-tone estimate and its error variance, both (antennas, streams, cells)."""
         plan = setting.mode.plan
-        self._tones = plan.data_tones.astype(np.int32)
-        self._circle = _circle(plan.fft_size * STEPS_PER_SAMPLE)
-        spacing_hz = nominal_rate(plan) / plan.fft_size
-        self._shapes = delay_shapes(tuple((self._tones - self._tones[0]).tolist()), spacing_hz)
+        self.tones = tones = plan.data_tones.astype(np.int32)
+        self.circle = _circle(plan.fft_size * STEPS_PER_SAMPLE)
+        shapes = delay_shapes(tuple((tones - tones[0]).tolist()), nominal_rate(plan) / plan.fft_size)
+        self.bands, self.analysis, self.synthesis, self.strengths = shapes
         # Tones in an overlap count twice, which makes the roughness seem surer than it is.
-        overlap = self._shapes.strengths.shape[1] / len(self._tones)
-        self._doubt = np.array(setting.smoothing, np.float32) * np.float32(_BENEFIT_OF_DOUBT * overlap**0.5)
-        delays = _strongest_paths(mend(channel, variance, self._tones).channel, plan) * STEPS_PER_SAMPLE
+        overlap = self.strengths.shape[1] / len(tones)
+        self.doubt = np.array(setting.smoothing, np.float32) * np.float32(_BENEFIT_OF_DOUBT * overlap**0.5)
+        delays = _strongest_paths(mend(channel, variance, tones).channel, plan) * STEPS_PER_SAMPLE
         self.profiles = np.empty((*delays.shape, 2), np.int32)
-        """(lanes, streams, 2): an index into `SPREADS`, and the peak's delay in steps."""
         self.profiles[..., 0], self.profiles[..., 1] = _FIRST_SPREAD, delays
+        self.every_lane = np.arange(len(delays), dtype=np.int32)
         self.learn(channel, variance)
 
-    def learn(self, channel: Complexes, variance: Floats) -> None:
-        """Move each profile uphill in likelihood, until no neighbour explains this estimate better."""
-        bands, analysis, _, strengths = self._shapes
-        channel, variance, _ = mend(channel, variance, self._tones)
-        _climb(
-            channel,
-            variance,
-            self._doubt,
-            self._tones,
-            self._circle,
-            bands,
-            analysis,
-            strengths,
-            self.profiles,
-        )
-
-    def smooth(self, channel: Complexes, variance: Floats, lanes: Indices | slice = slice(None)) -> Smoothed:
-        """The estimate holds the cells of these `lanes` only."""
-        mended = mend(channel, variance, self._tones)
+    def smooth(self, channel: Complexes, variance: Floats) -> Smoothed:
         result = Smoothed(np.empty_like(channel), np.empty_like(variance), np.empty_like(variance))
-        bands, analysis, synthesis, strengths = self._shapes
-        doubt, profiles = self._doubt[lanes], self.profiles[lanes]
-        _smooth(
-            *mended,
-            doubt,
-            profiles,
-            self._tones,
-            self._circle,
-            bands,
-            analysis,
-            synthesis,
-            strengths,
-            *result,
-        )
+        self.write(self.every_lane, channel, variance, *result)
         return result
+
+    @simd.method
+    def learn(self, fitted: simd.Complexes3, fitted_variance: simd.Floats3) -> None:
+        """Move each profile uphill in likelihood, until no neighbour explains this estimate better."""
+        profiles, doubt, tones, circle = self.profiles, self.doubt, self.tones, self.circle
+        bands, analysis, strengths = self.bands, self.analysis, self.strengths
+        channel, variance = np.empty(fitted.shape, np.complex64), np.empty(fitted.shape, np.float32)
+        shares = np.empty(fitted.shape, np.float32)
+        simd.copy_into(channel, fitted)
+        simd.copy_into(variance, fitted_variance)
+        simd.copy_into(shares, fitted_variance)  # Any sound numbers will do.
+        mend_in_place(tones, channel, variance, shares)
+        count = len(tones)
+        phases, advanced = np.empty(count, np.complex64), np.empty(count, np.complex64)
+        components = np.empty(strengths.shape[1], np.complex64)
+        for lane, stream in np.ndindex(profiles.shape[:2]):
+            cells, best = slice(lane * count, (lane + 1) * count), profiles[lane, stream]
+            spread, delay = best[0], best[1]
+            least, move, failures = math.inf, 0, 0
+            while failures < len(_MOVES):
+                surprise = 0.0
+                _set_phases(tones, circle, delay, phases)
+                for antenna in range(len(channel)):
+                    link = channel[antenna, stream, cells]
+                    level, error = _levels(link, variance[antenna, stream, cells])
+                    _advance(link, phases, advanced)
+                    _analyse(advanced, bands, analysis, spread, components)
+                    roughness = _roughness(components, strengths[spread], level, error, float(doubt[lane]))
+                    surprise += _surprise(components, strengths[spread], level, roughness + error)
+                if surprise < least:
+                    least, best[0], best[1], failures = surprise, spread, delay, 0
+                else:
+                    move, failures = (move + 1) % len(_MOVES), failures + 1
+                spread = min(max(best[0] + _MOVES[move, 0], 0), len(strengths) - 1)
+                delay = (best[1] + _MOVES[move, 1]) % len(circle)
+
+    @simd.method
+    def write(
+        self,
+        lanes: simd.Indices1,
+        channel: simd.Complexes3,
+        variance: simd.Floats3,
+        smoothed: simd.OutComplexes3,
+        smoothed_variance: simd.OutFloats3,
+        own_share: simd.OutFloats3,
+    ) -> None:
+        """Those lanes of a `Smoothed`."""
+        profiles, doubt, tones, circle = self.profiles, self.doubt, self.tones, self.circle
+        bands, analysis, synthesis, strengths = self.bands, self.analysis, self.synthesis, self.strengths
+        count, size = len(tones), analysis.shape[2]
+        phases, advanced = np.empty(count, np.complex64), np.empty(count, np.complex64)
+        components, gains = np.empty(strengths.shape[1], np.complex64), np.empty(size, np.float32)
+        mended, errors = np.empty((1, 1, count), np.complex64), np.empty((1, 1, count), np.float32)
+        shares = np.empty((1, 1, count), np.float32)
+        for index, stream, antenna in np.ndindex(len(lanes), channel.shape[1], len(channel)):
+            lane = lanes[index]
+            cells, spread = slice(lane * count, (lane + 1) * count), profiles[lane, stream, 0]
+            if antenna == 0:
+                _set_phases(tones, circle, profiles[lane, stream, 1], phases)
+            simd.copy_into(mended, channel[antenna, stream, cells])
+            simd.copy_into(errors, variance[antenna, stream, cells])
+            for tone in range(count):
+                shares[0, 0, tone] = 1
+            mend_in_place(tones, mended, errors, shares)
+            level, error = _levels(mended[0, 0], errors[0, 0])
+            _advance(mended[0, 0], phases, advanced)
+            _analyse(advanced, bands, analysis, spread, components)
+            roughness = _roughness(components, strengths[spread], level, error, float(doubt[lane]))
+            common_gain = roughness / (roughness + error)
+            for band in range(len(bands)):
+                pattern, first, own_start, own_end = bands[band]
+                own = slice(band * size, (band + 1) * size)
+                rank, weights = (
+                    _wiener_gains(strengths[spread, own], level, roughness, error, gains),
+                    components[own],
+                )
+                for block in range(simd.block_count(own_end - own_start)):
+                    tone = own_start + simd.block_start(block, own_end - own_start)
+                    basis, start = simd.columns(synthesis, tone - first)[pattern, spread], lane * count + tone
+                    total, share = simd.columns(advanced, tone)[()] * common_gain, simd.filled(common_gain)
+                    for i in range(rank):
+                        total += basis[i] * weights[i] * gains[i]
+                        share += simd.power(basis[i]) * gains[i]
+                    delaying = simd.conjugate(simd.columns(phases, tone)[()])
+                    simd.columns(smoothed, start)[antenna, stream] = total * delaying
+                    share_before = simd.columns(shares, tone)[0, 0]
+                    simd.columns(own_share, start)[antenna, stream] = share * share_before
+                    # The filter takes the error as level. A tone's departure from that passes by its share.
+                    own_error = simd.columns(errors, tone)[0, 0]
+                    error_left = share * (share * own_error + max(1 - share, 0.0) * error)
+                    simd.columns(smoothed_variance, start)[antenna, stream] = error_left
 
 
 @simd.inlined
@@ -240,43 +310,6 @@ def _analyse(
             simd.columns(components, band * size + start)[()] = total
 
 
-@simd.kernel
-def _climb(
-    channel: simd.Complexes3,
-    variance: simd.Floats3,
-    doubt: simd.Floats1,
-    tones: simd.Indices1,
-    circle: simd.Complexes1,
-    bands: _Indices2,
-    analysis: simd.Complexes4,
-    strengths: simd.Floats2,
-    profiles: _OutIndices3,
-) -> None:
-    count = len(tones)
-    phases, advanced = np.empty(count, np.complex64), np.empty(count, np.complex64)
-    components = np.empty(strengths.shape[1], np.complex64)
-    for lane, stream in np.ndindex(profiles.shape[:2]):
-        cells, best = slice(lane * count, (lane + 1) * count), profiles[lane, stream]
-        spread, delay = best[0], best[1]
-        least, move, failures = math.inf, 0, 0
-        while failures < len(_MOVES):
-            surprise = 0.0
-            _set_phases(tones, circle, delay, phases)
-            for antenna in range(len(channel)):
-                link = channel[antenna, stream, cells]
-                level, error = _levels(link, variance[antenna, stream, cells])
-                _advance(link, phases, advanced)
-                _analyse(advanced, bands, analysis, spread, components)
-                roughness = _roughness(components, strengths[spread], level, error, float(doubt[lane]))
-                surprise += _surprise(components, strengths[spread], level, roughness + error)
-            if surprise < least:
-                least, best[0], best[1], failures = surprise, spread, delay, 0
-            else:
-                move, failures = (move + 1) % len(_MOVES), failures + 1
-            spread = min(max(best[0] + _MOVES[move, 0], 0), len(strengths) - 1)
-            delay = (best[1] + _MOVES[move, 1]) % len(circle)
-
-
 @simd.inlined
 def _wiener_gains(strengths: Floats, level: float, roughness: float, error: float, gains: Floats) -> int:
     """Each component's gain above the one that roughness gives them all. Returns how many matter."""
@@ -286,57 +319,3 @@ def _wiener_gains(strengths: Floats, level: float, roughness: float, error: floa
         if gains[i] ** 2 * expected < _NEGLIGIBLE * error:
             return i
     return len(strengths)
-
-
-@simd.kernel
-def _smooth(
-    channel: simd.Complexes3,
-    variance: simd.Floats3,
-    share_so_far: simd.Floats3,
-    doubt: simd.Floats1,
-    profiles: simd.Indices3,
-    tones: simd.Indices1,
-    circle: simd.Complexes1,
-    bands: _Indices2,
-    analysis: simd.Complexes4,
-    synthesis: simd.Complexes4,
-    strengths: simd.Floats2,
-    smoothed: simd.OutComplexes3,
-    smoothed_variance: simd.OutFloats3,
-    own_share: simd.OutFloats3,
-) -> None:
-    count, size = len(tones), analysis.shape[2]
-    phases, advanced = np.empty(count, np.complex64), np.empty(count, np.complex64)
-    components, gains = np.empty(strengths.shape[1], np.complex64), np.empty(size, np.float32)
-    for lane, stream, antenna in np.ndindex(len(profiles), channel.shape[1], len(channel)):
-        cells, spread = slice(lane * count, (lane + 1) * count), profiles[lane, stream, 0]
-        if antenna == 0:
-            _set_phases(tones, circle, profiles[lane, stream, 1], phases)
-        link = channel[antenna, stream, cells]
-        level, error = _levels(link, variance[antenna, stream, cells])
-        _advance(link, phases, advanced)
-        _analyse(advanced, bands, analysis, spread, components)
-        roughness = _roughness(components, strengths[spread], level, error, float(doubt[lane]))
-        common_gain = roughness / (roughness + error)
-        for band in range(len(bands)):
-            pattern, first, own_start, own_end = bands[band]
-            own = slice(band * size, (band + 1) * size)
-            rank, weights = (
-                _wiener_gains(strengths[spread, own], level, roughness, error, gains),
-                components[own],
-            )
-            for block in range(simd.block_count(own_end - own_start)):
-                tone = own_start + simd.block_start(block, own_end - own_start)
-                basis, start = simd.columns(synthesis, tone - first)[pattern, spread], lane * count + tone
-                total, share = simd.columns(advanced, tone)[()] * common_gain, simd.filled(common_gain)
-                for i in range(rank):
-                    total += basis[i] * weights[i] * gains[i]
-                    share += simd.power(basis[i]) * gains[i]
-                delaying = simd.conjugate(simd.columns(phases, tone)[()])
-                simd.columns(smoothed, start)[antenna, stream] = total * delaying
-                share_before = simd.columns(share_so_far, start)[antenna, stream]
-                simd.columns(own_share, start)[antenna, stream] = share * share_before
-                # The filter takes the error as level. A tone's own departure from that passes by its share.
-                own_error = simd.columns(variance, start)[antenna, stream]
-                error_left = share * (share * own_error + max(1 - share, 0.0) * error)
-                simd.columns(smoothed_variance, start)[antenna, stream] = error_left

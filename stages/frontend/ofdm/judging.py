@@ -205,7 +205,8 @@ def unslip(track: Any, misfits: bool, antennas: Any, slopes: Doubles, at_hand: S
         slip = slip_of(heard, at_hand.expected, at_hand.weights, antennas, slopes)
     if slip:
         for p, slope in enumerate(slopes):
-            heard[:, p] *= simd.phasor(-slip * slope)
+            for a in range(len(heard)):
+                heard[a, p] *= simd.phasor(-slip * slope)
     total: int = track.slip + slip
     if slip == track.pending_slip:
         track.slip, slip = total, 0
@@ -241,7 +242,8 @@ def judge(window: Window, antennas: Any, at_hand: SymbolPilots) -> None:
             antenna.level = level_of(antenna, residual / simd.squared(step))
             antenna.trust = 1 / (_STRUCK_DISTRUST * antenna.level if antenna.strike else antenna.usual)
             if step != 1:
-                heard[a] *= 1 / step
+                for p in range(heard.shape[1]):
+                    heard[a, p] *= 1 / step
 
 
 @simd.inlined

@@ -2,22 +2,41 @@
 
 import random
 import time
+from array import array
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 from streamrx.config.delays import Delay, total_delay
-from streamrx.stages.turbo.links import MessageError
-from streamrx.stages.turbo.stage import Work
-from streamrx.timing.recorder import Recorder, labels_of, place_of
+from streamrx.stages.turbo.job import Post, Work
+from streamrx.stages.turbo.links import STREAMS, MessageError, Notice
+from streamrx.stages.turbo.stage import Stage, Step
+from streamrx.stages.turbo.wire import Bytes, head_of, is_streamed
+from streamrx.timing.recorder import ABSENT, NO_WORK, Recorder, labels_of
 from streamrx.transport.codec import CodecError
-from streamrx.transport.links import DelayLine, Inbox, Outlet, Payload, payload_of
+from streamrx.transport.links import DelayLine, Inbox, Outlet, Payload
 from streamrx.wiring.placement import actors_of, in_replica, receivers_of, replica_of, role_of
-from streamrx.wiring.protocol import Probe, Rejections, data_codec
+from streamrx.wiring.protocol import Data, Probe, Rejections, data_codec
 
 _now = time.monotonic_ns
 # A flood of messages must not keep an actor from its work, nor its process from the others.
-_MOST_AT_ONCE = 256
+MOST_AT_ONCE = 256
+
+Accept = Callable[[Bytes | Notice], None]
+
+
+class SharedCodec:
+    """An opening comes to every actor of a process, one after another, and is read only once."""
+
+    def __init__(self) -> None:
+        self._codec = data_codec()
+        self.encode, self.kinds = self._codec.encode, self._codec.kinds
+        self._latest: tuple[Bytes, tuple[Data, int, int]] | None = None
+
+    def decode(self, data: Bytes) -> tuple[Data, int, int]:
+        if not (self._latest and self._latest[0] == data):
+            self._latest = data, self._codec.decode(data)
+        return self._latest[1]
 
 
 class Surroundings(NamedTuple):
@@ -29,53 +48,55 @@ class Surroundings(NamedTuple):
     recorder: Recorder | None
     rejections: Rejections
     on_probe: Callable[[], None]
-
-
-class _Route(NamedTuple):
-    """The links to one message's receivers."""
-
-    sends: list[Callable[[Payload], None]]
-    is_near: bool
-    """Whether all of them end in this process."""
+    codec: SharedCodec
 
 
 class Port:
     def __init__(self, name: str, inbox: Inbox, shared: Surroundings) -> None:
-        iterations, replicas, delays, recorder, self._rejections, self._on_probe = shared
+        iterations, replicas, delays, recorder, self._rejections, self._on_probe, self._codec = shared
         self.name, self.inbox = name, inbox
-        self.progress = 0
-        """Pieces of work done."""
+        self.works_done = array("q", [0])
+        """A count that a kernel can raise too."""
         self.is_working = False
         self.delay_lines: list[DelayLine] = []
         actors = actors_of(iterations, replicas)
-        self._number, self._replica = actors.index(name), replica_of(name)
+        self.number, self._replica = actors.index(name), replica_of(name)
         self._senders = {
             n: actor for n, actor in enumerate(actors) if name in receivers_of(actor, iterations, replicas)
         }
         self._probed = dict.fromkeys(self._senders, -1)
-        self._recorder = recorder
-        self._codec = data_codec()
+        self.recorder = recorder
         self._slowdown = total_delay(delays, role_of(name), None)
         self._is_slowed = any(self._slowdown)
         self._outlets: dict[str, Outlet] = {}
-        self._routes: dict[tuple[tuple[str, ...], int], _Route] = {}
-        self._sends: dict[str, Callable[[Payload], None]] = {}
+        self._delayed: dict[str, Callable[[Payload], None]] = {}
         for receiver in receivers_of(name, iterations, replicas):
-            self._sends[receiver] = partial(self._send, receiver)
             if any(delay := total_delay(delays, role_of(name), role_of(receiver))):
-                self.delay_lines.append(DelayLine(self._sends[receiver], *delay))
-                self._sends[receiver] = self.delay_lines[-1].send
+                self.delay_lines.append(DelayLine(partial(self._send, receiver), *delay))
+                self._delayed[receiver] = self.delay_lines[-1].send
+
+    @property
+    def progress(self) -> int:
+        return self.works_done[0]
 
     def _send(self, receiver: str, data: Payload) -> None:
         if not self._outlets[receiver].send(data):
-            self._rejections.add(f"the link from {self.name} to {receiver} was broken")
+            self.note_broken(receiver)
+
+    def note_broken(self, receiver: str) -> None:
+        self._rejections.add(f"the link from {self.name} to {receiver} was broken")
 
     def rewire(self, outlets: dict[str, Outlet], generation: int) -> None:
         for outlet in self._outlets.values():
             outlet.close()
-        self._outlets, self._routes = outlets, {}
+        self._outlets = outlets
         for outlet in outlets.values():
-            outlet.send(self._codec.encode(Probe(generation), self._number))
+            outlet.send(self._codec.encode(Probe(generation), self.number))
+
+    def direct_outlet(self, role: str) -> Outlet | None:
+        """The link to the actor with that role, if there is one, and nothing is to hold up its messages."""
+        receiver = in_replica(role, self._replica)
+        return None if self._is_slowed or receiver in self._delayed else self._outlets.get(receiver)
 
     def unheard(self, generation: int) -> list[str]:
         """The links into this actor whose probe has not come."""
@@ -83,61 +104,73 @@ class Port:
             f"{self._senders[n]} to {self.name}" for n, seen in self._probed.items() if seen != generation
         ]
 
-    def collect(self, accept: Callable[..., None]) -> bool:
+    def take_turn(self, stage: Stage) -> bool:
+        """Take what has come, do one piece of work, and send its results. Says whether there may be more."""
+        is_empty, start = self.collect(stage.accept), _now()
+        if step := stage.step(start):
+            self.finish_step(start, step)
+        return bool(step) or not is_empty
+
+    def collect(self, accept: Accept) -> bool:
         """Hand the waiting messages to `accept`, and say whether the inbox is now empty."""
-        receive, recorder = self.inbox.receive_nowait, self._recorder
-        for _ in range(_MOST_AT_ONCE):
-            taken = _now() if recorder else 0
-            if (data := receive()) is None:
+        for _ in range(MOST_AT_ONCE):
+            taken = _now()
+            if (data := self.inbox.receive_nowait()) is None:
                 return True
-            try:
-                message, sender, cause = self._codec.decode(data)
-            except CodecError as error:
-                self._rejections.add(f"at {self.name}: {error}")
-                continue
-            try:
-                if sender not in self._senders:
-                    raise MessageError("there is no such link")
-                if isinstance(message, Probe):
-                    self._probed[sender] = message.generation
-                    self._on_probe()
-                    continue
-                accept(message)
-            except MessageError as error:
-                origin = self._senders.get(sender, f"actor {sender}")
-                self._rejections.add(f"{type(message).__name__} from {origin} to {self.name}: {error}")
-                continue
-            if recorder:
-                kind, place = self._codec.kinds[type(message)], place_of(message)
-                size = sum(map(len, data)) if isinstance(data, list) else len(data)
-                row = [self._number, sender, cause, kind, message.batch, place, size, taken, _now()]
-                recorder.receipts.fromlist(row)
+            self.examine(data, accept, taken)
         return False
 
-    def finish_work(self, start: int, work: Work | None = None, replica: int | None = None) -> None:
-        """Send the messages of a piece of work that began at `start`, and record it.
+    def examine(self, data: bytes, accept: Accept, taken: int) -> None:
+        """Hand over one message, which was taken from the inbox at that time, or count it as rejected."""
+        message: Bytes | Data
+        kind: type
+        try:
+            if is_streamed(data):
+                head = head_of(data)
+                message, kind, sender, labels = data, STREAMS[head.link].message, head.sender, labels_of(head)
+            else:
+                message, sender, cause = self._codec.decode(data)
+                kind = type(message)
+                labels = sender, cause, self._codec.kinds[kind], getattr(message, "batch", ABSENT), ABSENT
+        except (CodecError, MessageError) as error:
+            self._rejections.add(f"at {self.name}: {error}")
+            return
+        try:
+            if sender not in self._senders:
+                raise MessageError("there is no such link")
+            if isinstance(message, Probe):
+                self._probed[sender] = message.generation
+                self._on_probe()
+                return
+            accept(message)
+        except MessageError as error:
+            origin = self._senders.get(sender, f"actor {sender}")
+            self._rejections.add(f"{kind.__name__} from {origin} to {self.name}: {error}")
+            return
+        if self.recorder:
+            self.recorder.receipts.extend((self.number, *labels, len(data), taken, _now()))
 
-        Only the front end has work that belongs to no batch, and only it chooses a `replica`.
-        """
+    def finish_step(self, start: int, step: Step) -> None:
+        self.finish_work(start, step.job.latest_work(), step.posts, self._replica)
+
+    def finish_work(
+        self, start: int, work: Work = NO_WORK, posts: Sequence[Post] = (), replica: int = 0
+    ) -> None:
+        """Send the messages of a piece of work that began at `start` to that replica, and record it."""
         if self._is_slowed:
             _stay_busy(self._slowdown[0] + random.randint(0, self._slowdown[1]))
-        computed, replica = _now(), self._replica if replica is None else replica
-        if work:
-            self.progress += 1
-            for roles, message in work.posts:
-                sends, is_near = self._routes.get((roles, replica)) or self._route(roles, replica)
-                parts, size = self._codec.parts(message, self._number, start)
-                data = payload_of(parts, size, len(sends), is_near)
-                for send in sends:
-                    send(data)
-        if self._recorder:
-            self._recorder.works.fromlist([self._number, *labels_of(work), start, computed, _now()])
-
-    def _route(self, roles: tuple[str, ...], replica: int) -> _Route:
-        receivers = [in_replica(role, replica) for role in roles]
-        is_near = all(self._outlets[receiver].is_near for receiver in receivers)
-        route = self._routes[roles, replica] = _Route([self._sends[each] for each in receivers], is_near)
-        return route
+        computed = _now()
+        for roles, message in posts:
+            data = self._codec.encode(message, self.number, start) if isinstance(message, tuple) else message
+            for role in roles:
+                receiver = in_replica(role, replica) if replica else role
+                if delayed := self._delayed.get(receiver):
+                    delayed(data)
+                else:
+                    self._send(receiver, data)
+        self.works_done[0] += work is not NO_WORK
+        if self.recorder:
+            self.recorder.works.extend((self.number, *work, start, computed, _now()))
 
 
 def _stay_busy(duration_ns: int) -> None:

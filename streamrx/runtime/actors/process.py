@@ -15,48 +15,47 @@ from streamrx.config.receiver import Receiver
 from streamrx.errors import InputError, RunError, describe
 from streamrx.plugins.algorithms import design_of
 from streamrx.plugins.loading import PluginError
-from streamrx.runtime.actors.port import Port, Surroundings
+from streamrx.runtime.actors.courier import Courier
+from streamrx.runtime.actors.port import Port, SharedCodec, Surroundings
 from streamrx.runtime.actors.sink import OnDecoded, SinkJob
 from streamrx.runtime.budget import Budget
 from streamrx.stages.numbering import FRONT_END, SINK
 from streamrx.stages.turbo.in_memory import make_stage
-from streamrx.stages.turbo.stage import Stage, Wait, first_wait
+from streamrx.stages.turbo.job import Wait
+from streamrx.stages.turbo.stage import Site, Stage, first_wait
 from streamrx.timing.recorder import Recorder
+from streamrx.transport.libzmq import library
 from streamrx.transport.network import LinkError, Network
-from streamrx.wiring.placement import receivers_of, role_of
+from streamrx.wiring.placement import numbers_in_replica, receivers_of, replica_of, role_of
 from streamrx.wiring.protocol import Rejections, Wiring
 
 _TURN_NS = 200_000
 """Handing the process over costs as much as a small piece of work, so an actor may keep it for so long."""
 
 
-async def run_actor(port: Port, stage: Stage, ready: trio.Event, budget: Budget | None) -> None:
-    """Take what has come, do one piece of work, send its results, and let the other actors have a turn."""
-    await ready.wait()
-    accept, step, now = stage.accept, stage.step, time.monotonic_ns
+async def run_actor(
+    port: Port, stage: Stage, courier: Courier | None, ready: trio.Event, budget: Budget | None
+) -> None:
+    """Take turns for as long as there is work, but let the other actors have theirs."""
+    take_turn = courier.take_turn if courier else partial(port.take_turn, stage)
+    wait, now = port.inbox.wait, time.monotonic_ns
     try:
-        turn_ends = now() + _TURN_NS
+        await ready.wait()
         while True:
-            port.is_working = True
-            is_empty = port.collect(accept)
-            start = now()
-            work = step()
+            port.is_working, turn_ends = True, now() + _TURN_NS
+            while (has_more := take_turn()) and now() < turn_ends:
+                pass
             port.is_working = False
-            if work:
-                port.finish_work(start, work)
-            if is_empty and not work:
-                await port.inbox.wait()
-            elif now() > turn_ends:
-                await trio.lowlevel.checkpoint()
-            else:
-                continue
+            await (trio.lowlevel.checkpoint() if has_more else wait())
             if budget and budget.is_claimed:
                 await budget.spare_time()
-            turn_ends = now() + _TURN_NS
     except PluginError as error:
         raise RunError(f"{port.name} failed: {error}") from error.__cause__
     except Exception as error:
         raise RunError(f"{port.name} failed: {describe(error)}") from error
+    finally:
+        if courier:
+            courier.close()
 
 
 @dataclass(frozen=True)
@@ -104,22 +103,30 @@ class Process:
         self._network, self._graph = network, (settings.receiver.iterations, settings.replicas)
         self._wired, self._heard = trio.Event(), trio.Event()
         delays = parse_delays(settings.delays)
-        shared = Surroundings(*self._graph, delays, self.recorder, self.rejections, self._check_probes)
+        shared = Surroundings(
+            *self._graph, delays, self.recorder, self.rejections, self._check_probes, SharedCodec()
+        )
         for actor in actors:
             inbox, addresses = network.inbox(actor)
             self.ports[actor] = Port(actor, inbox, shared)
             self.addresses += ((actor, *addresses),)
         # The front end has no stage: its source drives it.
-        design = design_of(settings.receiver)
+        site = Site(design_of(settings.receiver))
         self._stages = {
-            actor: make_stage(role_of(actor), design) for actor in actors if actor not in (FRONT_END, SINK)
+            actor: make_stage(role_of(actor), site, numbers_in_replica(replica_of(actor), *self._graph))
+            for actor in actors
+            if actor not in (FRONT_END, SINK)
+        }
+        self._couriers = {
+            actor: Courier(self.ports[actor], stage) for actor, stage in self._stages.items() if library()
         }
         if on_decoded:
-            self._stages[SINK] = Stage(design, partial(SinkJob, on_decoded))
+            self._stages[SINK] = Stage(site, partial(SinkJob, on_decoded))
 
     def start(self, nursery: trio.Nursery, budget: Budget | None = None) -> None:
         for actor, stage in self._stages.items():
-            nursery.start_soon(run_actor, self.ports[actor], stage, self._wired, budget, name=actor)
+            parts = self.ports[actor], stage, self._couriers.get(actor)
+            nursery.start_soon(run_actor, *parts, self._wired, budget, name=actor)
         for port in self.ports.values():
             for line in port.delay_lines:
                 nursery.start_soon(line.run)
@@ -138,6 +145,8 @@ class Process:
                 address = next((each for each in addresses if each.startswith(f"{scheme}://")), "nowhere")
                 outlets[receiver] = self._network.outlet(address, node)
             port.rewire(outlets, wiring.generation)
+            if courier := self._couriers.get(actor):
+                courier.rewire()
         self.generation = wiring.generation
         self._wired.set()
 

@@ -14,9 +14,10 @@ from streamrx.stages.numbering import FRONT_END
 from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.turbo.ends import Outcome, Tapped
 from streamrx.stages.turbo.hardware import ModelledRun
-from streamrx.stages.turbo.links import Credit, Message
+from streamrx.stages.turbo.job import IDLE, Job, Post, Wait, Work
+from streamrx.stages.turbo.links import Credit, Notice
 from streamrx.stages.turbo.plan import Plan
-from streamrx.stages.turbo.stage import Job, Wait, Work
+from streamrx.stages.turbo.wire import Bytes
 
 
 class Decoded(NamedTuple):
@@ -35,23 +36,31 @@ OnDecoded = Callable[[Decoded], None]
 
 class SinkJob(Job):
     def __init__(self, on_decoded: OnDecoded, plan: Plan) -> None:
-        self._on_decoded, self._plan = on_decoded, plan
-        self._outcome = Outcome(plan)
+        self._on_decoded, self.plan, self._outcome = on_decoded, plan, Outcome(plan)
 
-    def accept(self, message: Message) -> None:
+    @property
+    def is_done(self) -> bool:
+        return self._outcome.complete
+
+    def file(self, data: Bytes) -> bool:
+        return False
+
+    def step(self, start: int) -> int:
+        return 0 if self.is_done else IDLE
+
+    def accept(self, message: Bytes | Notice) -> None:
         self._outcome.accept(message)
 
-    def step(self) -> Work | None:
-        if not self._outcome.complete:
-            return None
-        plan, tapped, modelled = self._plan, self._outcome.tapped, self._outcome.modelled
+    def latest_work(self) -> Work:
+        return Work(self.plan.batch, self.plan.schedule.end, self.plan.whole.lanes)
+
+    def last_posts(self) -> list[Post]:
+        plan, tapped, modelled = self.plan, self._outcome.tapped, self._outcome.modelled
         for lane, (index, psdu) in enumerate(zip(plan.opening.frames, self._outcome.psdus, strict=True)):
             details = _tapped_details(plan, tapped, lane) if tapped else None
             csi = csi_of(plan.format, *last, lane) if (last := self._outcome.last_estimate) else None
             self._on_decoded(Decoded(index, psdu, details, csi, modelled))
-        self.done = True
-        credit = (FRONT_END,), Credit(plan.opening.batch)
-        return Work(plan.opening, plan.schedule.end, [credit], plan.whole.lanes)
+        return [((FRONT_END,), Credit(plan.batch))]
 
     def wait(self) -> Wait:
         return self._outcome.wait()

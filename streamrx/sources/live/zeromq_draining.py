@@ -5,8 +5,6 @@ back. The kernel calls the library that pyzmq has loaded, and leaves every unusu
 """
 
 import ctypes
-import sys
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +15,9 @@ from streamrx.sources.formats.gnuradio import MESSAGE_HEADER, MESSAGE_MAGIC
 from streamrx.stages import simd
 from streamrx.stages.arrays import Bits
 from streamrx.stages.simd.foreign import call_for_int, call_for_word
+from streamrx.transport.libzmq import DONT_WAIT, MESSAGE_WORDS, address_of, library
 
 _FUNCTIONS = "zmq_msg_recv", "zmq_msg_more", "zmq_msg_data", "zmq_msg_size"
-_MESSAGE_WORDS = 8
-"""The size of a `zmq_msg_t`."""
-_DONT_WAIT = int(zmq.DONTWAIT)
 _HEADER_BYTES, _MAGIC, _MAGIC_BYTES = MESSAGE_HEADER.size, int.from_bytes(MESSAGE_MAGIC, "little"), 3
 _FIRST_ITEM_AT, _TAGS_AT, _NUMBER_BYTES = 3, 11, 8
 _LAST_ITEM = 1 << 62
@@ -39,35 +35,23 @@ class Drained(NamedTuple):
     """Whether no message is left waiting."""
 
 
-@cache
-def _library() -> ctypes.CDLL | None:
-    """None where pyzmq was built so that it hides the library's functions."""
-    try:
-        library = ctypes.CDLL(sys.modules[zmq.backend.Socket.__module__].__file__)
-        library.zmq_msg_data.restype, library.zmq_msg_size.restype = ctypes.c_void_p, ctypes.c_size_t
-    except (OSError, AttributeError):
-        return None
-    return library
-
-
 def can_drain() -> bool:
     """If so, the kernel is now ready."""
-    return bool(_library() and _drain.compile())
+    return bool(library() and _drain.compile())
 
 
 class Drain:
     """For the thread that owns the socket."""
 
     def __init__(self, socket: "zmq.Socket[bytes]") -> None:
-        library = _library()
-        assert library
-        self._library = library
-        functions = [*(getattr(library, name) for name in _FUNCTIONS), ctypes.memmove]
-        addresses = [ctypes.cast(function, ctypes.c_void_p).value for function in functions]
-        self._message = (ctypes.c_int64 * _MESSAGE_WORDS)()
+        loaded = library()
+        assert loaded
+        self._library = loaded
+        addresses = map(address_of, [*(getattr(loaded, name) for name in _FUNCTIONS), ctypes.memmove])
+        self._message = (ctypes.c_int64 * MESSAGE_WORDS)()
         self._addresses = np.array([*addresses, socket.underlying, ctypes.addressof(self._message)], np.int64)
         self._joined = np.empty(_ROOM_BYTES, np.uint8)
-        library.zmq_msg_init(self._message)
+        loaded.zmq_msg_init(self._message)
 
     def take(self, next_item: int = 0, item_bytes: int = 0) -> Drained:
         """About a block at most. With `item_bytes`, messages have GNU Radio's header, which is dropped."""
@@ -92,7 +76,7 @@ def _drain(
     receive, has_more, data_of, size_of, move, socket, message = addresses
     header = np.empty(_HEADER_BYTES, np.uint8)
     filled = messages = 0
-    while filled < BLOCK_BYTES and call_for_int(receive, (message, socket, _DONT_WAIT)) >= 0:
+    while filled < BLOCK_BYTES and call_for_int(receive, (message, socket, DONT_WAIT)) >= 0:
         if call_for_int(has_more, (message,)):  # A key comes first.
             continue
         data, size = call_for_word(data_of, (message,)), call_for_word(size_of, (message,))
