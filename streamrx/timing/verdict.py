@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from streamrx.stages.numbering import ESTIMATOR, FRONT_END
 from streamrx.timing.recorder import ABSENT
 from streamrx.timing.timeline import INPUT, SCHEDULING, SYMBOL_CLOCK, Conditions, CriticalPath, Timeline
 from streamrx.timing.traces import Rows, Trace
+from streamrx.timing.wall import WallTrace
 from streamrx.wiring.placement import replica_of, role_of
 from streamrx.wiring.protocol import SUPERVISOR
 
@@ -29,7 +30,6 @@ Cause = Literal[
     "no-frames",
 ]
 
-# The event loop's own time is not recorded, so a process that never rests measures well under 100 %.
 _SATURATED = 0.7
 _MOST, _MUCH, _SOME, _LITTLE = 0.5, 0.35, 0.25, 0.05
 # The input's share of the run. A short run ends a whole latency after its input, so less will do if steady.
@@ -37,6 +37,8 @@ _IN_STEP, _IN_STEP_IF_STEADY = 0.95, 2 / 3
 _STEADY_GROWTH = 0.05
 # Several times what a message needs between two processes of one machine.
 _SLOW_LINK_MS = 0.5
+# The event loop's own time is not recorded. A process that pauses for less than this is taken to be in it.
+_HAND_OVER_NS = 30_000
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,8 @@ class RunEvidence:
     """Seconds gained in a second, late in the run."""
     entry_wait: float = 0.0
     """The part of the frames' latency that passed before they entered the pipeline."""
+    event_loop: dict[str, float] = field(default_factory=dict)
+    """By process, what going from one actor to the next took."""
 
     @property
     def busiest(self) -> str:
@@ -73,7 +77,7 @@ class RunEvidence:
     @property
     def fullest(self) -> tuple[str, float]:
         """The busiest process, and its share."""
-        loads = dict.fromkeys(self.process_of.values(), 0.0)
+        loads = dict.fromkeys(self.process_of.values(), 0.0) | self.event_loop
         for actor, share in self.busy.items():
             loads[self.process_of[actor]] += share
         return max(loads.items(), key=lambda load: load[1])
@@ -133,7 +137,21 @@ def gather_evidence(
         latency_ms=float(np.median(frames["delivered"] - frames["due"]) / 1e6) if len(frames) else 0.0,
         latency_growth=latency_growth(frames),
         entry_wait=_entry_wait(trace, frames, openings),
+        event_loop={
+            each.name: _hand_overs(trace, n, since) / 1e9 / seconds for n, each in enumerate(trace.processes)
+        },
     )
+
+
+def _hand_overs(trace: WallTrace, process: int, since: int) -> int:
+    """The sum of the short pauses between all that its actors did."""
+    works, receipts = (
+        rows[trace.process_of[rows["actor"]] == process] for rows in (trace.works, trace.receipts)
+    )
+    starts, ends = np.r_[works["start"], receipts["taken"]], np.r_[works["end"], receipts["decoded"]]
+    order = np.argsort(starts)[np.count_nonzero(starts < since) :]
+    pauses = starts[order][1:] - np.maximum.accumulate(ends[order])[:-1]
+    return int(pauses[(pauses > 0) & (pauses < _HAND_OVER_NS)].sum())
 
 
 def latency_growth(frames: Rows) -> float:

@@ -1,4 +1,4 @@
-"""One case for each cause. Those that only timing can produce are judged from made-up figures."""
+"""A real run with each cause planted in it, and made-up figures for the cases that lie between."""
 
 import dataclasses
 import time
@@ -18,6 +18,7 @@ from streamrx.sources.opening import open_input
 from streamrx.sources.wrapper import Wrapper
 from streamrx.stages.numbering import all_actors
 from streamrx.stages.turbo.links import Decided, Llrs
+from streamrx.timing import verdict as verdict_rules
 from streamrx.timing.metrics import measure
 from streamrx.timing.recorder import ABSENT
 from streamrx.timing.timeline import Conditions, CriticalPath
@@ -34,9 +35,12 @@ def traffic(packets=1, bytes=100, **more):
     return Looped(Traffic(packets=packets, bytes=bytes, snr=35, **more))
 
 
-def profiled(source, load="max", **runtime):
-    runtime = Runtime(processes=1, **runtime)
-    return ProfileRun(source, Load.parse(load), Receiver(iterations=2), runtime, Baseband()).run().metrics
+def profiled(source, load="max", estimator="punctured", iterations=2, **runtime):
+    runtime, receiver = (
+        Runtime(**{"processes": 1} | runtime),
+        Receiver(estimator=estimator, iterations=iterations),
+    )
+    return ProfileRun(source, Load.parse(load), receiver, runtime, Baseband()).run().metrics
 
 
 def blamed(metrics):
@@ -105,6 +109,14 @@ def test_a_slow_link_in_the_chain_or_the_loop_is_the_cause(link, delay):
     assert blamed(metrics) == ("link", link, link)
 
 
+@pytest.mark.parametrize(("estimator", "cause"), [("punctured", "feedback-loop"), ("preamble", "chain")])
+def test_idle_actors_behind_ordinary_links_wait_for_the_loop_if_there_is_one(monkeypatch, estimator, cause):
+    """In slow motion, so that nothing else on this machine matters: a link takes 10 ms, and a slow one 50."""
+    monkeypatch.setattr(verdict_rules, "_SLOW_LINK_MS", 50)
+    metrics = profiled(traffic(bytes=400), estimator=estimator, iterations=3, delays=["*:*=10ms"], lanes=1)
+    assert metrics.cause == cause
+
+
 def test_a_run_without_frames_says_so():
     metrics = profiled(open_input(np.zeros((2, 5000), np.complex64)))
     assert blamed(metrics) == ("no-frames", "front-end", None)
@@ -131,6 +143,7 @@ def figures(busy=0.05, path=(), trips=0, links=(), processes=1, conditions=(), *
 QUICK_LOOP = {"estimator to demapper-2": 0.2, "decoder-2 to estimator": 0.2}
 CASES = {
     "a full process": ("process", figures(0.13)),
+    "a process full of small messages": ("process", figures(trips=30, event_loop={"process-0": 0.4})),
     "an idle loop": (
         "feedback-loop",
         figures(path=QUICK_LOOP, links=dict.fromkeys(QUICK_LOOP, 0.05), trips=30, processes=2),
@@ -221,3 +234,14 @@ def test_the_front_ends_wait_is_split_between_the_input_the_clock_and_scheduling
 def test_injected_jitter_is_charged_to_its_link():
     delays = parse_delays(["front-end:demapper-1=0ms+30ms"])
     assert two_symbols(50, 20, delays=delays) == {"input": 48, "front-end to demapper-1": 20}
+
+
+def test_short_pauses_between_works_are_the_event_loops_time_and_long_ones_are_rest():
+    log = TraceLog(Receiver(iterations=1), place_locally(1, 1))
+    starts_us = [0, 15, 45, 500, 512]
+    works = [
+        [n % 2, 5, n, 1, n, ABSENT, ABSENT, at * 1000, *[(at + 10) * 1000] * 2]
+        for n, at in enumerate(starts_us)
+    ]
+    log.add(log.processes[0], None, np.ravel(works), np.zeros(0, np.int64))
+    assert verdict_rules._hand_overs(log.trace(()), 0, 0) == (5 + 20 + 2) * 1000
