@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Sequence
+from copy import copy
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -53,13 +54,32 @@ class Commands:
     def __init__(self, folder: Path, frames: int) -> None:
         self.folder, self.frames = folder, frames
         self.capture = cache(self._capture)
+        self._program: tuple[object, ...] = (PROGRAM,)
+        self._environment = dict(os.environ)
+
+    def of_checkout(self, python: str) -> "Commands":
+        """As that Python has them, on the same recordings."""
+        other = copy(self)
+        other._program = python, "-P", "-m", "streamrx"
+        other._environment = {
+            k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "NUMBA_CACHE_DIR")
+        }
+        return other
+
+    def on_one_core(self) -> "Commands":
+        other = copy(self)
+        other._program = "taskset", "--cpu-list", max(os.sched_getaffinity(0)), *self._program
+        return other
+
+    def run(self, *arguments: object, cwd: str | None = None, **environment: str) -> Cost:
+        return run(*arguments, program=self._program, cwd=cwd, env=self._environment | environment)
 
     def _capture(self, traffic: Traffic, frames: int) -> Path:
         return traffic.write(self.folder / f"{traffic.name}-{frames}.cf32", frames)
 
     def decode(self, traffic: Traffic, frames: int, *flags: object) -> Cost:
         raw = "--format", "cf32_le", "--channels", 2, *traffic.flags
-        cost = run("decode", self.capture(traffic, frames), *raw, "--json", *flags)
+        cost = self.run("decode", self.capture(traffic, frames), *raw, "--json", *flags)
         assert len(cost.lines) == frames, "frames were missed"
         return cost
 
@@ -85,17 +105,20 @@ class Commands:
         }
         return done[unit] / (getattr(long, clock) - getattr(short, clock))
 
+    def frames_right(self, traffic: Traffic, *flags: object) -> float:
+        return sum(b'"status": "ok"' in line for line in self.decode(traffic, self.frames, *flags).lines)
+
     def cold_demo_seconds(self) -> float:
         with tempfile.TemporaryDirectory(dir=self.folder) as empty:
-            return run("demo", cwd=empty, env=os.environ | {"NUMBA_CACHE_DIR": empty}).wall
+            return self.run("demo", cwd=empty, NUMBA_CACHE_DIR=empty).wall
 
     def simulate_rate(self) -> float:
         flags = "--mcs", 11, "--snr", 16, "--estimator", "punctured", "--workers", 1, "--errors", 10**6
-        short, long = (run("simulate", *flags, "--packets", n).cpu for n in (FEW, FEW + self.frames))
+        short, long = (self.run("simulate", *flags, "--packets", n).cpu for n in (FEW, FEW + self.frames))
         return self.frames / (long - short)
 
     def help_seconds(self) -> float:
-        return statistics.median(run("--help").wall for _ in range(5))
+        return statistics.median(self.run("--help").wall for _ in range(5))
 
     def triage_samples_rate(self) -> float | None:
         """Wall time, on the reference recordings with noise of their own level between them."""
@@ -111,7 +134,7 @@ class Commands:
         walls = []
         for repeats in (5, 45):
             path.write_bytes(air.tobytes() * repeats)
-            cost = run("decode", path, "--format", "ci16", "--triage", "--processes", 1, "--json")
+            cost = self.run("decode", path, "--format", "ci16", "--triage", "--processes", 1, "--json")
             assert sum(b'"ok"' in line for line in cost.lines) >= 274 * repeats, "frames were missed"
             walls.append(cost.wall)
         return 40 * len(air) / 2 / (walls[1] - walls[0])

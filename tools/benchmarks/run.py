@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import front_end
 import kernels
-import parts
 import real_time
 from commands import FEW, Commands
 from peers import Peers
@@ -56,11 +55,15 @@ def rows(commands: Commands, peers: Peers, seconds: float) -> list[Row]:
     def against_uniform(name: str, traffic: Traffic, unit: str) -> Row:
         return Row(name, f"{unit}/s", decode(traffic=traffic, unit=unit), "uniform frames", decode(unit=unit))
 
-    def on_all_cores(name: str, *flags: object, processes: object = "auto", **options: object) -> Row:
-        """Even the short input must be long enough for `auto` to start a worker, also under `--triage`."""
-        sizes = {"few": 900, "share": 2}
-        ours, one = (decode(*flags, processes=n, clock="wall", **sizes, **options) for n in (processes, 1))
+    def on_all_cores(name: str, processes: object = "auto") -> Row:
+        """Even the short input must be long enough for `auto` to start a worker."""
+        ours, one = (decode(processes=n, clock="wall", few=900, share=4) for n in (processes, 1))
         return Row(f"{name}, wall time", "frames/s", ours, "one process", one)
+
+    def cut_in_two(name: str, traffic: Traffic, share: int) -> Row:
+        sizes = {"traffic": traffic, "clock": "wall", "few": 2000, "share": share}
+        ours, one = (decode("--triage", "--replicas", n, **sizes) for n in (2, 1))
+        return Row(f"all cores with --triage, {name}, wall time", "frames/s", ours, "one process", one)
 
     loop, exact_loop = peer("IT++ max-log loop", "loop"), peer("IT++ log-MAP loop", "log-map-loop")
     exact = partial(decode, "--demapper", "map", share=0.15)
@@ -75,7 +78,8 @@ def rows(commands: Commands, peers: Peers, seconds: float) -> list[Row]:
         Row("one frame alone", "frames/s", decode("--lanes", 1, share=0.05, few=4), *loop),
         Row("--triage", "frames/s", decode("--triage", traffic=CLEAN), *loop),
         on_all_cores("all cores"),
-        on_all_cores("all cores with --triage", "--triage", traffic=CLEAN),
+        cut_in_two("clean air", CLEAN, 32),
+        cut_in_two("16 dB", UNIFORM, 16),
         on_all_cores("one chain in two processes", processes=2),
         Row("simulate", "frames/s", commands.simulate_rate, *loop),
         Row("decode, MAP and log-MAP", "frames/s", exact("--decoder", "log-map"), *exact_loop),
@@ -121,6 +125,31 @@ def rows(commands: Commands, peers: Peers, seconds: float) -> list[Row]:
         Row("--help", "s", commands.help_seconds),
         *size_rows(commands),
         *extra_rows(commands, seconds),
+    ]
+
+
+def rows_against(ours: Commands, theirs: Commands) -> list[Row]:
+    """The same commands in another checkout."""
+
+    def row(name: str, unit: str, measure: Callable[[Commands], float], is_pinned: bool = True) -> Row:
+        sides = (partial(measure, side.on_one_core() if is_pinned else side) for side in (ours, theirs))
+        return Row(f"checkout: {name}", unit, next(sides), "the other", next(sides))
+
+    def decode(name: str, *flags: object, traffic: Traffic = UNIFORM, **sizes: float) -> Row:
+        return row(
+            name, "frames/s", lambda side: side.decode_rate(traffic, "--processes", 1, *flags, **sizes)
+        )
+
+    return [
+        decode("one frame alone", "--lanes", 1, share=0.25, few=4),
+        decode("seven iterations", share=2),
+        decode("seven iterations of joint", "--estimator", "joint"),
+        decode("LDPC", traffic=LDPC),
+        decode("--triage at 16 dB", "--triage", share=2),
+        row("frames right of those", "frames", lambda side: side.frames_right(UNIFORM, "--triage")),
+        row("simulate", "frames/s", Commands.simulate_rate),
+        row("peak memory", "MB", lambda side: side.decode(UNIFORM, 2000, "--processes", 1).peak_mb),
+        row("cold demo, wall time", "s", Commands.cold_demo_seconds, is_pinned=False),
     ]
 
 
@@ -204,14 +233,14 @@ def measured(row: Row, rounds: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="tools/benchmark", description=__doc__)
-    parser.add_argument(
-        "only", nargs="*", help="run the rows whose names contain one of these, or `parts` or `live`"
-    )
+    parser.add_argument("only", nargs="*", help="run the rows whose names contain one of these, or `live`")
     parser.add_argument("--rounds", type=int, default=3, help="the median of so many is shown")
     parser.add_argument("--frames", type=int, default=1280, help="the length of a timed decode")
     parser.add_argument("--seconds", type=float, default=1.0, help="the length of a timed kernel or peer")
+    parser.add_argument(
+        "--against", metavar="PYTHON", help="that of another checkout, for `checkout` and `live`"
+    )
     live = parser.add_argument_group("live")
-    live.add_argument("--against", metavar="PYTHON", help="the peer: the Python of another checkout")
     live.add_argument("--recordings", type=Path, metavar="FOLDER", help="of NAME.ci16 with NAME.json")
     live.add_argument("--air", nargs="+", default=[], metavar="NAME", help="only these kinds or recordings")
     options = parser.parse_args()
@@ -219,17 +248,16 @@ def main() -> None:
     streamrx.compile_kernels()
     with tempfile.TemporaryDirectory() as folder:
         commands, peers = Commands(Path(folder), options.frames), Peers(Path(folder), options.seconds)
+        against = rows_against(commands, commands.of_checkout(options.against)) if options.against else []
         chosen = [
             row
-            for row in rows(commands, peers, options.seconds)
+            for row in (*rows(commands, peers, options.seconds), *against)
             if not options.only or any(word in row.name for word in options.only)
         ]
         if chosen:
             print("| what | streamrx | against | ratio (range) |\n|---|---|---|---|")
         for row in chosen:
             print(measured(row, options.rounds), flush=True)
-        if not options.only or "parts" in options.only:
-            parts.print_table(commands.capture)
         if not options.only or "live" in options.only:
             for line in real_time.table(kinds, options.against, Path(folder), options.rounds):
                 print(line, flush=True)
