@@ -180,7 +180,16 @@ def _contents(value: Any) -> object:
         raise UncacheableError(f"it uses a {type(value).__name__}, whose contents cannot be read") from None
     if isinstance(recipe, str):
         return getattr(value, "__module__", None), recipe
-    return [list(part) if isinstance(part, Iterator) else part for part in recipe]
+    parts = [list(part) if isinstance(part, Iterator) else part for part in recipe]
+    return [_without_cached(part, type(value)) if type(part) is dict else part for part in parts]
+
+
+def _without_cached(state: dict[str, Any], kind: type) -> dict[str, Any]:
+    """A cached property follows from the rest, so it must not matter whether it has been read yet."""
+    cached = {
+        name for base in kind.__mro__ for name, each in vars(base).items() if type(each) is cached_property
+    }
+    return {name: each for name, each in state.items() if name not in cached}
 
 
 @cache

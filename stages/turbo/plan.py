@@ -45,7 +45,7 @@ class Plan(simd.Struct):
     lanes: simd.Counts1
     """By symbol, and for one more: how many frames reach it. Under STBC, a symbol is a pair."""
     offsets: simd.Indices3
-    """As `wire.offsets`."""
+    """As `wire.offsets_of`."""
     tones: int
     antennas: int
     rows: int
@@ -79,7 +79,7 @@ class Plan(simd.Struct):
         self.whole = Sizes(lanes, lanes * format.tones, *sizes, design.iterations, self.symbols)
         """For all lanes."""
         self._llr = NumberFormat(np.uint8, bits) if (bits := design.quantiser.bits) else REAL
-        self.offsets = wire.offsets(Sizes(1, format.tones, *sizes, 0, 0), self._llr, lanes)
+        self.offsets = wire.offsets_of(Sizes(1, format.tones, *sizes, 0, 0), self._llr, lanes)
         look_ahead = code.look_ahead_in(self.symbols)
         self.schedule = schedule_of(design.iterations, self.symbols, look_ahead, design.feeding, design.lag)
         self.is_ragged, is_replayed = counts[-1] < counts[0], opening.estimate_ticks is not None

@@ -46,11 +46,11 @@ batch_in = struct.Struct(">2xq").unpack_from
 """The first integer alone, in a tuple. Nothing is checked but the length."""
 
 LONGEST, SHORTEST = 4, 5
-"""The columns of `offsets` after those of the arrays: the size with an optional last array, and without."""
+"""The columns of `offsets_of` after the arrays: the size with an optional last array, and without."""
 
 
 @lru_cache(maxsize=64)
-def offsets(one_lane: Sizes, llr: NumberFormat, lanes: int) -> Indices:
+def offsets_of(one_lane: Sizes, llr: NumberFormat, lanes: int) -> Indices:
     """By link, and by a message's lanes up to so many: where each of its class's arrays starts."""
     bits, optional = np.zeros((len(STREAMS), 1, LONGEST), np.int64), np.zeros(len(STREAMS), np.intp)
     for number, link in enumerate(STREAMS):
@@ -89,7 +89,7 @@ def packed(head: Head, arrays: Iterable[Array | None]) -> bytes:
 
 
 def unpacked(data: Bytes, link: int, sizes: Sizes, llr: NumberFormat, starts: Indices) -> Streamed:
-    """Views of its arrays. `starts` are its row of `offsets`."""
+    """Views of its arrays. `starts` are its row of `offsets_of`."""
     spec, given = STREAMS[link], starts.tolist()
     if len(data) not in given[LONGEST:]:
         raise MessageError(f"it has {len(data)} bytes, where {given[SHORTEST]} are due")

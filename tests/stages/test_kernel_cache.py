@@ -268,10 +268,12 @@ def test_the_files_that_were_used_longest_ago_make_room(toy):
     assert (used.exists(), stale.exists()) == (True, False)
 
 
-def test_every_real_kernel_is_found_and_has_the_same_key_in_every_process():
+def test_every_real_kernel_is_found_and_has_the_same_key_in_every_process_even_one_that_has_decoded():
     script = """
-import hashlib, numba, streamrx
+import hashlib, numba, os, streamrx
 from streamrx.stages.simd import compiled, fingerprint
+if os.environ["PYTHONHASHSEED"] == "2":
+    streamrx.decode(streamrx.generate(packets=1, bytes=50).samples, processes=1)
 compiled.Kernel.load = lambda self: not print(
     hashlib.sha256(fingerprint.fingerprint(numba.njit(self.__wrapped__), ()).encode()).hexdigest()
 )
@@ -291,7 +293,7 @@ streamrx.compile_kernels()
         for path in {each.resolve() for each in sources if each.parent.name != "simd"}
     )
     assert len(first.split()) == sum(map(len, decorators))
-    assert first == second
+    assert sorted(first.split()) == sorted(second.split())
 
 
 def test_a_cached_kernel_imports_none_of_numbas_library_and_still_raises_its_errors(toy):
