@@ -12,6 +12,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from streamrx.stages.simd.compiled import inlined
+
 _WORD = ir.IntType(64)
 
 
@@ -33,3 +35,10 @@ call_for_int = _caller(types.int32)
 """`call_for_int(function, (a, b))`, where the function returns an `int`."""
 call_for_word = _caller(types.int64)
 """Likewise, where it returns an address or a `size_t`."""
+
+
+@inlined
+def now_ns(get_time: int, clock: int, timespec: Any) -> int:
+    """By the C library's `clock_gettime`, which is at that address. `timespec` is room for two int64."""
+    call_for_int(get_time, (clock, timespec.ctypes.data))
+    return int(timespec[0] * 1_000_000_000 + timespec[1])

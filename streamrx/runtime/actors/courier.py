@@ -16,7 +16,7 @@ import numpy as np
 from streamrx.runtime.actors.port import MOST_AT_ONCE, Port
 from streamrx.stages import simd
 from streamrx.stages.arrays import Counts
-from streamrx.stages.simd.foreign import call_for_int, call_for_word
+from streamrx.stages.simd.foreign import call_for_int, call_for_word, now_ns
 from streamrx.stages.turbo import wire
 from streamrx.stages.turbo.job import IDLE, READY, CompiledJob, Job
 from streamrx.stages.turbo.stage import MAX_OPEN_BATCHES, Stage
@@ -236,11 +236,7 @@ def _bit_of(actor: int) -> int:
 
 @simd.inlined
 def _now(state: _Round) -> int:
-    if not state.is_tracing:
-        return 0
-    seconds = state.spare[-1]
-    call_for_int(state.functions[_GET_TIME], (_CLOCK, simd.address_of(seconds)))
-    return int(seconds[0] * 1_000_000_000 + seconds[1])
+    return now_ns(state.functions[_GET_TIME], _CLOCK, state.spare[-1]) if state.is_tracing else 0
 
 
 @simd.inlined

@@ -18,6 +18,7 @@ from streamrx.sources.base import BLOCK_SECONDS, CHUNK_SAMPLES, POLL_SECONDS, Sa
 from streamrx.sources.live.soapysdr import CORRUPTION, END_ABRUPT, HAS_TIME, OVERFLOW, TIMEOUT, Device
 from streamrx.stages import simd
 from streamrx.stages.arrays import Counts
+from streamrx.stages.simd import foreign
 from streamrx.stages.simd.foreign import call_for_int
 
 _BLOCKS, _MOST_RUNS = 32, 64
@@ -105,12 +106,6 @@ class RadioReader:
         return [block.ctypes.data + row * block.strides[0] for row in range(len(block))]
 
 
-@simd.inlined
-def _now_ns(clock: int, timespec: Counts) -> int:
-    call_for_int(clock, (_HOST_CLOCK, timespec.ctypes.data))
-    return int(timespec[0] * 1_000_000_000 + timespec[1])
-
-
 @simd.kernel
 def _read_blocks(
     addresses: simd.Counts1,
@@ -128,7 +123,7 @@ def _read_blocks(
     places, flags = np.empty(rows.shape[1], np.int64), np.empty(1, np.int32)
     stated, timespec = np.empty(1, np.int64), np.empty(2, np.int64)
     entered = block = filled = state[_CODE] = 0
-    now_ns = called_ns = began_ns = _now_ns(clock, timespec)
+    now_ns = called_ns = began_ns = foreign.now_ns(clock, _HOST_CLOCK, timespec)
     # On a busy host a block may only seem to have been waited for. So make up for the time away in any case.
     owed = 2 * (called_ns - state[_RETURNED]) / sample_ns if state[_RETURNED] else 0.0
     while block < len(rows) and entered < len(runs):
@@ -147,7 +142,7 @@ def _read_blocks(
                 _TIMEOUT_NS // 1000,
             ),
         )
-        now_ns = _now_ns(clock, timespec)
+        now_ns = foreign.now_ns(clock, _HOST_CLOCK, timespec)
         if count in (OVERFLOW, CORRUPTION):
             state[_HAS_OVERFLOWED] = 1
         elif count <= 0:
