@@ -14,10 +14,11 @@ from streamrx.stages.frontend.fourier import ROWS, new_rows
 from streamrx.stages.frontend.ofdm.signal_symbols import FLOOR
 from streamrx.stages.frontend.search.timing import add_channel, clear, new_profile, stream_delay
 from streamrx.stages.frontend.search.window import best_advance, overshoot
-from streamrx.stages.phy.ofdm import LEGACY_FFT, LEGACY_SHIFTS
+from streamrx.stages.phy.ofdm import LEGACY_FFT, LEGACY_PLAN, LEGACY_SHIFTS
 
 _LEAD = -LEGACY_SHIFTS[2][-1]
 """By how many samples cyclic shifts can make a frame seem to start early."""
+_LONG_GUARD = LEGACY_PLAN.guard
 _PROBED = 16
 """The most data symbols that place the windows. The last cannot, since that reads past its end."""
 _GONE = 16
@@ -43,8 +44,9 @@ def read_training(stream: Stream, tables: Tables, frame: Any) -> int:
     for number in range(frame.antenna_count):
         frame.noise[number] = max(frame.noise[number] * frame.misfit[number] / (frame.freedom - 1), FLOOR)
     retune(frame, frame.phase.rate, frame.phase.rr)
-    ends = np.empty(min(frame.symbols - 1, _PROBED) + 1, np.int64)
-    for symbols in range(len(ends)):
+    probed, surplus = min(frame.symbols - 1, _PROBED) + 1, _LONG_GUARD - mode.guard
+    ends = np.full(probed + (surplus > 0), end_of(mode, 0) - surplus, np.int64)
+    for symbols in range(probed):
         ends[symbols] = end_of(mode, symbols)
     tuning = tuning_of(stream, frame)
     frame.advance = best_advance(stream.samples, tuning, 1, LEGACY_FFT, mode.guard, _LEAD, ends, frame.noise)

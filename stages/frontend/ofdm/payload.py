@@ -182,8 +182,7 @@ class PayloadReader:
         self._early[rows] = self._advance + drift
 
     def _best_advance(self, tuning: Tuning, rows: int) -> int:
-        layout = self._layout
-        ends = layout.guarded_ends[: layout.signal_rows + rows]
+        layout, ends = self._layout, self._layout.probes(rows)
         size, guard = layout.plan.fft_size, layout.period - layout.plan.fft_size
         return window_advance(self._history, tuning, size, guard, layout.lead, ends, self._noise.white)
 

@@ -38,15 +38,21 @@ class Layout(NamedTuple):
     """(rows + 1,): how many data symbols lie before each row, and in all."""
     rows: Counts
     """Each data symbol's row, and then the number of rows."""
-    signal_rows: int
-    guarded_ends: Counts
-    """`ends`, after those of so many earlier signal symbols as have a guard interval like the data's."""
+    signal_ends: Counts
+    """Of the earlier signal symbols, if they have a guard interval like the data's."""
     lead: int
     """By how many samples cyclic shifts can make a frame seem to start early."""
 
     def rows_through(self, symbols: int) -> int:
         """How many rows hold the preamble and so many data symbols."""
         return self.rows.item(symbols - 1) + 1 if symbols else self.rows.item(0)
+
+    def probes(self, rows: int) -> Counts:
+        """The ends at which so many rows show where the windows belong, as `window_advance` takes them."""
+        ends = self.ends[:rows]
+        if surplus := self.plan.symbol_samples - self.period:
+            return np.concatenate([ends[: self.rows[0]] - surplus, ends])
+        return np.concatenate([self.signal_ends, ends])
 
 
 def layout_of(ppdu: Ppdu, place: int = 0) -> Layout:
@@ -75,8 +81,7 @@ def _layout(format: FrameFormat, guard: int, table: SymbolTable) -> Layout:
         pilots,
         np.concatenate([[0], np.cumsum(kinds == DATA)]),
         np.append(table.data_rows, len(ends)),
-        len(signals),
-        np.concatenate([signals, ends]).astype(np.int64),
+        np.array(signals, np.int64),
         max(lead, -min(format.shifts)) if format.greenfield else lead,
     )
 

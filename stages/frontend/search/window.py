@@ -3,6 +3,9 @@
 A sample of the guard equals the one a period later, but for noise and for what neighbouring symbols add.
 So the mismatch measures the interference itself: echoes, filters and a sender's windowing all show in
 it, and cyclic shifts, which look like echoes in the channel estimate, do not.
+
+The training keeps the long guard interval when the data have the short one. Its symbols must then be given
+twice: also with their ends earlier by the difference, so that their starts count as the data's would.
 """
 
 import math
