@@ -1,6 +1,6 @@
 """What the front end hands to the turbo receiver."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from streamrx.stages.reasons import Reason
 
 ERASED = 1e6
 """The noise scale of a symbol that was not there. Its tones are zeros."""
+COMMON_VARIANCE, COMMON_ERROR = range(2)
 
 
 @dataclass(frozen=True)
@@ -34,32 +35,51 @@ class Observation:
     """The nominal variance of n: (antennas, tones)."""
     noise_scale: Floats | None = None
     """What multiplies it in each symbol: (symbols, antennas, tones). None stands for ones."""
+    common_variance: Complexes | None = None
+    """How unsure the pilots left each symbol's gain, in the real part, and its phase: the variances of their
+    errors, as a share and in radians. (symbols, antennas, lanes). None stands for zeros."""
 
     def in_pairs(self) -> "Observation":
         """With each pair of symbols as one of twice the antennas. It follows what is filled in later."""
-        shape = len(self.received) // 2, -1, self.received.shape[2]
+
+        def paired(by_symbol: Any) -> Any:
+            return (
+                None if by_symbol is None else by_symbol.reshape(len(by_symbol) // 2, -1, by_symbol.shape[2])
+            )
+
+        trained = (np.concatenate([each] * 2) for each in (self.channel, self.channel_variance, self.noise))
         return Observation(
-            self.received.reshape(shape),
-            np.concatenate([self.channel] * 2),
-            np.concatenate([self.channel_variance] * 2),
-            np.concatenate([self.noise] * 2),
-            None if self.noise_scale is None else self.noise_scale.reshape(shape),
+            paired(self.received), *trained, paired(self.noise_scale), paired(self.common_variance)
         )
 
     def part(self, symbols: slice) -> "Observation":
-        scale = None if self.noise_scale is None else self.noise_scale[symbols]
-        return Observation(self.received[symbols], self.channel, self.channel_variance, self.noise, scale)
+        rest = (None if each is None else each[symbols] for each in (self.noise_scale, self.common_variance))
+        return Observation(self.received[symbols], self.channel, self.channel_variance, self.noise, *rest)
 
     def symbol(self, number: int) -> "Symbol":
         scale = None if self.noise_scale is None else self.noise_scale[number]
-        return Symbol(self.received[number], scale if scale is not None and (scale != 1).any() else None)
+        common = None if self.common_variance is None else self.common_variance[number]
+        return Symbol(
+            self.received[number],
+            scale if scale is not None and (scale != 1).any() else None,
+            common_from(common) if common is not None and np.count_nonzero(common) else None,
+        )
 
 
 class Symbol(NamedTuple):
     """One of an `Observation`, as it was received."""
 
     received: Complexes
-    noise_scale: Floats | None
+    noise_scale: Floats | None = None
+    common: Complexes | None = None
+    """(2, antennas, lanes): the `common_variance`, and the errors as far as demappers have found them."""
+
+
+def common_from(variance: Complexes) -> Complexes:
+    """For a `Symbol` that no demapper has seen yet."""
+    common = np.zeros((2, *variance.shape), np.complex64)
+    common[COMMON_VARIANCE] = variance
+    return common
 
 
 class Lane(NamedTuple):
@@ -87,20 +107,20 @@ class Lane(NamedTuple):
 
 
 def side_by_side(observations: Sequence[Observation]) -> Observation:
-    """Along the tones: frames of one length as lanes, or a frame's subchannels."""
+    """Frames of one length, as lanes."""
 
-    def joined(name: str) -> Any:
-        return np.ascontiguousarray(np.concatenate([getattr(each, name) for each in observations], axis=-1))
+    def joined(name: str, usual: Callable[[tuple[int, ...]], Any] | None = None) -> Any:
+        parts = [getattr(each, name) for each in observations]
+        if usual and any(part is None for part in parts):
+            if all(part is None for part in parts):
+                return None
+            parts = [usual(observations[0].received.shape) if part is None else part for part in parts]
+        return np.ascontiguousarray(np.concatenate(parts, axis=-1))
 
-    noise_scale = None
-    if any(each.noise_scale is not None for each in observations):
-        scales = (
-            np.ones(e.received.shape, np.float32) if e.noise_scale is None else e.noise_scale
-            for e in observations
-        )
-        noise_scale = np.concatenate(list(scales), axis=-1)
     return Observation(
-        joined("received"), joined("channel"), joined("channel_variance"), joined("noise"), noise_scale
+        *map(joined, ("received", "channel", "channel_variance", "noise")),
+        joined("noise_scale", lambda shape: np.ones(shape, np.float32)),
+        joined("common_variance", lambda shape: np.zeros((*shape[:2], 1), np.complex64)),
     )
 
 

@@ -5,6 +5,7 @@ The FFT is a kernel's own, since a call to a library takes longer than a few sym
 
 import math
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,9 +37,53 @@ def _tables(size: int) -> tuple[Complexes, Phasors]:
     return np.concatenate([[0], *twiddles]).astype(np.complex64), np.exp(2j * np.pi / size * np.arange(size))
 
 
-def circle_of(plan: TonePlan) -> Phasors:
+@cache
+def tables_of(plan: TonePlan) -> tuple[Complexes, Phasors, Complexes]:
+    """For a `Window`."""
+    rotation = np.ones(plan.fft_size, np.complex64) if plan.rotation is None else plan.rotation
+    return *_tables(plan.fft_size), rotation
+
+
+class Window(NamedTuple):
+    """How one symbol's samples became the spectra of `spectra_of`."""
+
+    early: int
+    twiddles: Complexes
+    circle: Phasors
     """exp(2 pi j n / N), for every n below the FFT's size N."""
-    return _tables(plan.fft_size)[1]
+    rotation: Complexes
+
+
+@simd.subroutine
+def samples_of(spectrum: Complexes, window: Window) -> Complexes:
+    """Those of the window, in order of time."""
+    size = len(spectrum)
+    mirrored, samples = np.empty(size, np.complex64), np.empty(size, np.complex64)
+    for k in range(size):
+        mirrored[-k & size - 1] = (
+            spectrum[k] * window.rotation[k] * window.circle[-k * window.early & size - 1]
+        )
+    _fft(mirrored, 0, window.twiddles, samples)
+    return samples
+
+
+@simd.subroutine
+def write_spectrum(samples: Complexes, window: Window, spectrum: Complexes) -> None:
+    """The inverse of `samples_of`."""
+    _fft(samples, window.early, window.twiddles, spectrum)
+    for k in range(len(spectrum)):
+        spectrum[k] *= window.rotation[k].conjugate()
+
+
+@simd.inlined
+def retune(spectrum: Complexes, window: Window, cfo: float) -> None:
+    """Take out a further carrier offset, in radians a sample. The window's middle keeps its phase."""
+    samples, step = samples_of(spectrum, window), simd.phasor(-cfo)
+    turn = simd.phasor(cfo * (len(samples) - 1) / 2)
+    for n in range(len(samples)):
+        samples[n] *= turn
+        turn *= step
+    write_spectrum(samples, window, spectrum)
 
 
 def spectra_of(

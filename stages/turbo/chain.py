@@ -13,6 +13,7 @@ import numpy as np
 from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes, Floats
 from streamrx.stages.burst import ERASED, Symbol
+from streamrx.stages.demappers import common_error
 from streamrx.stages.demappers.base import CompiledDemapper, Demapper, compiled_demapper, write_updated_noise
 from streamrx.stages.estimators.base import Estimate, Setting, papers_threshold
 from streamrx.stages.llr import half_spacing, write_soft_symbols
@@ -62,6 +63,32 @@ class SymbolSteps(simd.Struct):
 
     def __init__(self, format: FrameFormat) -> None:
         self.unit, self.stbc = half_spacing(format.bits_per_point), format.space_time_code
+
+    @simd.method
+    def refine(
+        self,
+        common: simd.OutComplexes3,
+        received: simd.Complexes2,
+        channel: simd.Complexes3,
+        assumed: simd.Floats2,
+        posterior: simd.Floats3,
+    ) -> None:
+        """Improve a `Symbol.common` after `demap`, which was given a channel that had it."""
+        shape = channel.shape[1] * (2 if self.stbc else 1), posterior.shape[2]
+        mean, variance = np.empty(shape, np.complex64), np.empty(shape, np.float32)
+        self.write_sent(posterior, mean, variance)
+        common_error.refine(common, received, channel, assumed, mean, variance)
+
+    @simd.method
+    def write_sent(self, llr: simd.Floats3, mean: simd.OutComplexes2, variance: simd.OutFloats2) -> None:
+        """The soft symbols of the space-time streams."""
+        streams, _, cells = llr.shape
+        if self.stbc:
+            points, doubts = np.empty((streams, cells), np.complex64), np.empty((streams, cells), np.float32)
+            write_soft_symbols(llr, self.unit, points, doubts)
+            self.stbc.send(points, doubts, mean, variance)
+        else:
+            write_soft_symbols(llr, self.unit, mean, variance)
 
     @simd.method
     def demap(
@@ -133,14 +160,8 @@ class SymbolSteps(simd.Struct):
         struck hard is left out: decisions on it mostly confirm their own noise, and that bias would pass for
         motion.
         """
-        streams, _, cells = llr.shape
-        if self.stbc:
-            points, doubts = np.empty((streams, cells), np.complex64), np.empty((streams, cells), np.float32)
-            write_soft_symbols(llr, self.unit, points, doubts)
-            self.stbc.send(points, doubts, mean, variance)
-        else:
-            write_soft_symbols(llr, self.unit, mean, variance)
-        for cell in range(cells if len(scale) else 0):
+        self.write_sent(llr, mean, variance)
+        for cell in range(scale.shape[1] if len(scale) else 0):
             worst = scale[0, cell]
             for row in range(len(scale)):
                 worst = max(worst, scale[row, cell])
@@ -158,10 +179,15 @@ steps_for = lru_cache(maxsize=64)(SymbolSteps)
 def demap(
     demapper: Demapper, format: FrameFormat, heard: Symbol, estimate: Estimate, prior: Floats
 ) -> Floats:
-    """As `SymbolSteps.demap`."""
+    """As `SymbolSteps.demap`, and then `refine` on `heard` itself."""
     extrinsic, assumed = np.empty_like(prior), np.empty_like(estimate.noise)
     compiled, scale = compiled_demapper(demapper, format.for_demappers), _scale_of(heard)
+    if heard.common is not None:
+        given, estimate = estimate.channel, estimate._replace(channel=np.empty_like(estimate.channel))
+        common_error.write_turned(heard.common, given, estimate.channel)
     steps_for(format).demap(compiled, heard.received, scale, *estimate, prior, extrinsic, assumed)
+    if heard.common is not None:
+        steps_for(format).refine(heard.common, heard.received, estimate.channel, assumed, prior + extrinsic)
     return extrinsic
 
 

@@ -73,7 +73,10 @@ class BatchFeed:
         """Each symbol is read only when it is asked for, so the observation may still be filling."""
         number, (symbol, heard) = self.plan.batch, next(self._symbols)
         head = Head(number, _TONES, 0, start, symbol, symbol, self._sent_ps(symbol))
-        posts: list[Post] = [(stage_names(self._iterations)[:1], packed(head, heard))]
+        received, scale, common = heard
+        if common is None and scale is not None:
+            common = np.zeros((2, len(received), self._lanes[symbol]), np.complex64)
+        posts: list[Post] = [(stage_names(self._iterations)[:1], packed(head, (received, common, scale)))]
         if self.plan.machine and symbol == self.plan.symbols - 1:
             posts.append(((SINK,), Timesheet(number, FRONT_END, self._sheet)))
         return Work(number, symbol, self._lanes[symbol], symbol), posts

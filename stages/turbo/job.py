@@ -95,7 +95,7 @@ class Outbox(simd.Struct):
     def make_room_for(self, plan: Plan) -> None:
         """A step needs less than an estimate for each demapper, and a few of every other message."""
         sizes = plan.offsets[:, -1, wire.LONGEST].tolist()
-        work = 16 * plan.whole.lanes * max(plan.width, plan.sources.size)
+        work = 24 * plan.whole.lanes * max(plan.width, plan.sources.size)
         if (needed := plan.design.iterations * sizes[_ESTIMATES] + 2 * sum(sizes) + work) > len(self.space):
             self.space = np.empty(max(needed, 2 * len(self.space)), np.uint8)
 
@@ -275,7 +275,7 @@ class CompiledJob(simd.Struct, Job):
             self.plan.offsets[link, self.plan.lanes[table.carried[input, place]]],
             self.slots[input, place],
         )
-        if size != sizes[wire.LONGEST] and size != sizes[wire.SHORTEST]:
+        if not wire.is_a_size(size, sizes):
             return _WRONG_SIZE
         if slot[_ADDRESS]:
             return _REPEATED

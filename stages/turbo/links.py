@@ -49,7 +49,7 @@ class Port(NamedTuple):
     number: NumberFormat | None
     """None for that in which the receiver's design passes LLRs."""
     axes: str
-    """The names of their sizes, which are those of `Sizes`."""
+    """The names of their sizes, which are those of `Sizes`, or else numbers."""
     is_optional: bool = False
 
     def bits(self, sizes: "Sizes", llr: NumberFormat) -> int:
@@ -79,7 +79,7 @@ class Sizes(NamedTuple):
     """Of the longest frame."""
 
     def of(self, axes: str) -> tuple[int, ...]:
-        return tuple(getattr(self, axis) for axis in axes.split())
+        return tuple(int(axis) if axis.isdigit() else getattr(self, axis) for axis in axes.split())
 
 
 _RECEIVED = Port(COMPLEX, "rows cells")
@@ -126,8 +126,9 @@ class Llrs(NamedTuple):
 
     received: Annotated[Array, _RECEIVED]
     llr: Annotated[Array | None, Port(None, "streams bits cells")]
+    common: Annotated[Array | None, Port(COMPLEX, "2 rows lanes", is_optional=True)] = None
     noise_scale: Annotated[Array | None, _NOISE._replace(is_optional=True)] = None
-    """As in `Observation`."""
+    """These two are as in `Symbol`. The second comes only with the first."""
 
 
 class Edge(NamedTuple):

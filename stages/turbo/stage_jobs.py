@@ -11,6 +11,7 @@ from streamrx.stages.codes.base import (
     write_interleaved,
 )
 from streamrx.stages.demappers.base import CompiledDemapper, compiled_demapper
+from streamrx.stages.demappers.common_error import write_turned
 from streamrx.stages.numbering import PREAMBLE_TICK, SINK
 from streamrx.stages.turbo import wire
 from streamrx.stages.turbo.job import (
@@ -57,6 +58,7 @@ class _StageJob(CompiledJob):
     def pass_on(
         self,
         tones: simd.Complexes2,
+        common: simd.Complexes3,
         scale: simd.Floats2,
         prior: simd.Floats3,
         extrinsic: simd.OutFloats3,
@@ -68,7 +70,8 @@ class _StageJob(CompiledJob):
         lanes, points = plan.lanes[symbol], (plan.points, tones.shape[1])
         at = plan.offsets[_LLRS, lanes]
         simd.copy_into(simd.array_at(self.llrs + at[0], tones.shape, np.complex64), tones)
-        simd.copy_into(simd.array_at(self.llrs + at[2], scale.shape, np.float32), scale)
+        simd.copy_into(simd.array_at(self.llrs + at[2], common.shape, np.complex64), common)
+        simd.copy_into(simd.array_at(self.llrs + at[3], scale.shape, np.float32), scale)
         if plan.quantiser.bits:
             packed, flat = (
                 simd.array_at(self.llrs + at[1], (at[2] - at[1],), np.uint8),
@@ -111,15 +114,18 @@ class _StageJob(CompiledJob):
 
 class DemapperJob(_StageJob):
     demapper: CompiledDemapper
+    refines: bool
+    """Whether a later demapper could use a better common error."""
 
     def __init__(self, actor: str, plan: Plan, outbox: Outbox, numbers: Counts) -> None:
         super().__init__(actor, plan, outbox, numbers)
         mode = plan.format.for_demappers
+        self.refines = actor != plan.schedule.names[-2]
         self.demapper = compiled_demapper(plan.design.demapper(mode), mode)
 
     @simd.method
     def perform(self) -> None:
-        plan, (tones, scale, prior) = self.plan, _heard(self, 0)
+        plan, (tones, common, scale, prior) = self.plan, _heard(self, 0)
         message, at, _ = received(self, _OTHER, tick_in_use(self, _OTHER))
         lanes = plan.lanes[symbol_of(self)]
         if lanes < plan.lanes[0]:
@@ -130,9 +136,16 @@ class DemapperJob(_StageJob):
             simd.array_at(message + at[1], links, np.float32),
         )
         noise = simd.array_at(message + at[2], tones.shape, np.float32)
-        extrinsic, assumed = _start_llrs(self, scale, prior), floats(self, tones.shape)
+        extrinsic, assumed = _start_llrs(self, common, scale, prior), floats(self, tones.shape)
+        if len(common):
+            given, channel = channel, simd.array_at(room(self, 8 * channel.size), links, np.complex64)
+            write_turned(common, given, channel)
         plan.steps.demap(self.demapper, tones, scale, channel, variance, noise, prior, extrinsic, assumed)
-        self.pass_on(tones, scale, prior, extrinsic, channel, assumed)
+        if len(common) and self.refines:
+            given, common = common, simd.array_at(room(self, 8 * common.size), common.shape, np.complex64)
+            simd.copy_into(common, given)
+            plan.steps.refine(common, tones, channel, assumed, _sum(self, prior, extrinsic))
+        self.pass_on(tones, common, scale, prior, extrinsic, channel, assumed)
 
 
 class DecoderJob(_StageJob):
@@ -166,7 +179,7 @@ class DecoderJob(_StageJob):
 
     @simd.method
     def perform(self) -> None:
-        plan, symbol, (tones, scale, prior) = self.plan, symbol_of(self), _heard(self, 0)
+        plan, symbol, (tones, common, scale, prior) = self.plan, symbol_of(self), _heard(self, 0)
         lanes, width = plan.lanes[symbol], plan.width
         ordered, found = floats(self, (lanes, width)), floats(self, (lanes, width))
         if len(self.window):
@@ -186,9 +199,9 @@ class DecoderJob(_StageJob):
         self.decoder.write(
             symbol, ordered, edge, found, simd.array_at(message + at[0], (lanes, plan.edge), np.float32)
         )
-        extrinsic = _start_llrs(self, scale, prior)
+        extrinsic = _start_llrs(self, common, scale, prior)
         write_interleaved(found, plan.sources, extrinsic)
-        self.pass_on(tones, scale, prior, extrinsic, simd.array_at(0, (0, 0, 0), np.complex64), scale)
+        self.pass_on(tones, common, scale, prior, extrinsic, simd.array_at(0, (0, 0, 0), np.complex64), scale)
         if output != NONE:
             post(self, output, message)
 
@@ -199,7 +212,7 @@ class DecoderJob(_StageJob):
             simd.copy_into(window[lane], window[lane, width:])
         in_view = tick_in_use(self, _STAGE_BEFORE) + 1 - self.table.needs[self.work, _STAGE_BEFORE, FIRST]
         for ahead in range(window.shape[1] // width - 1 if self.work else 0, in_view):
-            prior = _heard(self, ahead)[2]
+            prior = _heard(self, ahead)[3]
             ordered = spare[: prior.shape[2] // plan.tones]
             write_deinterleaved(prior, plan.sources, ordered)
             for lane in range(len(ordered)):
@@ -208,8 +221,8 @@ class DecoderJob(_StageJob):
 
 
 @simd.subroutine
-def _heard(job: _StageJob, ahead: int) -> tuple[Complexes, Floats, Floats]:
-    """The tones, the scale of their noise, and the priors, of the symbol so far ahead of this one."""
+def _heard(job: _StageJob, ahead: int) -> tuple[Complexes, Complexes, Floats, Floats]:
+    """Of the symbol so far ahead of this one: the tones, their two optional arrays, and the priors."""
     plan, tick = job.plan, job.table.needs[job.work, _STAGE_BEFORE, FIRST] + ahead
     message, at, lanes = received(job, _STAGE_BEFORE, tick)
     cells = lanes * plan.tones
@@ -217,7 +230,10 @@ def _heard(job: _StageJob, ahead: int) -> tuple[Complexes, Floats, Floats]:
         simd.array_at(message + at[0], (plan.rows, cells), np.complex64),
         (plan.streams, plan.bits, cells),
     )
-    scale = simd.array_at(message + at[2], (plan.rows * (wire.size_of(message) > at[2]), cells), np.float32)
+    common = simd.array_at(
+        message + at[2], (2 * (wire.size_of(message) > at[2]), plan.rows, lanes), np.complex64
+    )
+    scale = simd.array_at(message + at[3], (plan.rows * (wire.size_of(message) > at[3]), cells), np.float32)
     prior = simd.array_at(message + at[1], shape, np.float32)
     if job.table.inputs[_STAGE_BEFORE, LINK] == _TONES:
         prior = simd.array_at(simd.address_of(plan.no_priors), shape, np.float32)
@@ -225,14 +241,14 @@ def _heard(job: _StageJob, ahead: int) -> tuple[Complexes, Floats, Floats]:
         prior = floats(job, shape)
         packed = simd.array_at(message + at[1], (at[2] - at[1],), np.uint8)
         plan.quantiser.unpack(packed, simd.with_shape(prior, (prior.size,)))
-    return tones, scale, prior
+    return tones, common, scale, prior
 
 
 @simd.inlined
-def _start_llrs(job: _StageJob, scale: Floats, prior: Floats) -> Floats:
+def _start_llrs(job: _StageJob, common: Complexes, scale: Floats, prior: Floats) -> Floats:
     """Where the extrinsic LLRs are to be written: if they go as they are, in their message."""
     at = job.plan.offsets[_LLRS, job.plan.lanes[symbol_of(job)]]
-    job.llrs = job.start_message(_LLRS, symbol_of(job), at[wire.LONGEST if len(scale) else wire.SHORTEST])
+    job.llrs = job.start_message(_LLRS, symbol_of(job), at[2 + (len(common) > 0) + (len(scale) > 0)])
     in_message: Floats = simd.array_at(job.llrs + at[1], prior.shape, np.float32)
     return floats(job, prior.shape) if job.plan.quantiser.bits else in_message
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.stages.arrays import Floats
-from streamrx.stages.burst import Observation, Symbol
+from streamrx.stages.burst import Observation, Symbol, common_from
 from streamrx.stages.estimators.base import Estimate, Estimator, Feedback
 from streamrx.stages.llr import checked_llrs
 from streamrx.stages.numbering import decoder_stages
@@ -126,13 +126,19 @@ def _as_lanes(observation: Observation, run: range) -> Symbol:
     if len(run) == 1:
         return observation.symbol(run.start)
 
-    def joined(by_symbol: NDArray[Any]) -> NDArray[Any]:
+    def joined(by_symbol: NDArray[Any] | None) -> Any:
+        if by_symbol is None:
+            return None
         return np.ascontiguousarray(by_symbol[run.start : run.stop].swapaxes(0, 1)).reshape(
             by_symbol.shape[1], -1
         )
 
-    scale = observation.noise_scale
-    return Symbol(joined(observation.received), None if scale is None else joined(scale))
+    common = joined(observation.common_variance)
+    return Symbol(
+        joined(observation.received),
+        joined(observation.noise_scale),
+        None if common is None else common_from(common),
+    )
 
 
 def _side_by_side(estimates: list[Estimate]) -> Estimate:

@@ -46,7 +46,8 @@ batch_in = struct.Struct(">2xq").unpack_from
 """The first integer alone, in a tuple. Nothing is checked but the length."""
 
 LONGEST, SHORTEST = 4, 5
-"""The columns of `offsets_of` after the arrays: the size with an optional last array, and without."""
+"""The columns of `offsets_of` after the arrays: the size with all optional arrays, and with none. They
+are the last, and a message may end before any of them."""
 
 
 @lru_cache(maxsize=64)
@@ -58,10 +59,19 @@ def offsets_of(one_lane: Sizes, llr: NumberFormat, lanes: int) -> Indices:
         for place, name in enumerate(link.message._fields):
             if port := link.ports.get(name):
                 bits[number, 0, place] = port.bits(one_lane, llr)
-                optional[number] = place if port.is_optional else LONGEST
+                optional[number] = min(optional[number], place) if port.is_optional else LONGEST
     sizes = -(-bits * np.arange(lanes + 1)[:, None] // 32) * 4
     starts = HEAD_BYTES + np.pad(sizes, ((0, 0), (0, 0), (1, 0))).cumsum(axis=2)
     return np.dstack([starts, starts[range(len(STREAMS)), :, optional]]).astype(np.int32)
+
+
+@simd.shared
+def is_a_size(size: int, starts: Indices) -> bool:
+    """Whether a message with this row of `offsets_of` may have it."""
+    is_an_end = False
+    for start in starts:
+        is_an_end |= start == size
+    return bool(is_an_end and size >= starts[SHORTEST])
 
 
 def is_streamed(data: Bytes) -> bool:
@@ -91,7 +101,7 @@ def packed(head: Head, arrays: Iterable[Array | None]) -> bytes:
 def unpacked(data: Bytes, link: int, sizes: Sizes, llr: NumberFormat, starts: Indices) -> Streamed:
     """Views of its arrays. `starts` are its row of `offsets_of`."""
     spec, given = STREAMS[link], starts.tolist()
-    if len(data) not in given[LONGEST:]:
+    if not is_a_size(len(data), starts):
         raise MessageError(f"it has {len(data)} bytes, where {given[SHORTEST]} are due")
     arrays: list[Array | None] = [None] * len(spec.message._fields)
     for place, element, shape, _ in spec.layout(sizes, llr):

@@ -36,12 +36,14 @@ class Combiner:
         (symbols, _, tones), streams = like.received.shape, like.channel.shape[1]
         cells, links = (symbols, antennas, subchannels * tones), (antennas, streams, subchannels * tones)
         self._scale = np.full(cells, ERASED, np.float32)
+        self._common = np.zeros((symbols, antennas, 1), np.complex64)
         self._combined = combined = Observation(
             np.zeros(cells, np.complex64),
             np.zeros(links, np.complex64),
             np.ones(links, np.float32),
             np.ones(cells[1:], np.float32),
             self._scale,
+            self._common,
         )
         self._places = [
             (seen, list(branch.antennas), slice(branch.subchannel * tones, (branch.subchannel + 1) * tones))
@@ -60,6 +62,9 @@ class Combiner:
         for seen, rows, band in self._places:
             self._combined.received[new, rows, band] = seen.received[new]
             self._scale[new, rows, band] = 1 if seen.noise_scale is None else seen.noise_scale[new]
+            # A duplicate's copies are tracked apart, so that they have no common error.
+            if band.stop - band.start == self._scale.shape[2] and seen.common_variance is not None:
+                self._common[new, rows] = seen.common_variance[new]
         self._copied = max(self._copied, symbols)
         return self._combined
 

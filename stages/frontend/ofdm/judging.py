@@ -8,13 +8,14 @@ each is undone at once, but believed only when the next symbol shows it too.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes, Counts, Doubles, Floats, Phasors
 from streamrx.stages.burst import ERASED
+from streamrx.stages.frontend.fourier import Window, samples_of, write_spectrum
 from streamrx.stages.frontend.ofdm.pilots import PilotFit, SymbolPilots, expect, fit
 
 STRUCK = 5.0
@@ -31,11 +32,15 @@ _LONGEST_SLIP = 3
 """Samples. Pilots 14 tones apart cannot tell a slip from one that is 4.6 samples longer."""
 _CLEAR = 14.0
 """The squared size, over its variance, at which a change is not chance."""
+_THERE = 7.0
+"""The same for pilots that have become weaker, if nothing struck them. A false erasure costs the frame."""
 _SMALLEST_STEP, _LARGEST_STEP = 0.03, 20.0
 _SURPRISE_MEMORY = 8
 _WORTH_MENDING = 40.0
 """A misfit, over the noise."""
-_STRUCK_DISTRUST = 4.0
+_INSIDE = 10.0
+"""What a step inside the window must explain beyond one before it, over the noise."""
+STRUCK_DISTRUST = 4.0
 """A strike's level is known only roughly, and may not be white."""
 
 
@@ -113,7 +118,12 @@ def step_of(antenna: Any, pilots: PilotFit) -> complex:
             antenna.surprise += (change - antenna.surprise) / _SURPRISE_MEMORY
         return 1 + 0j
     size = simd.squared(factor)
-    if size * strength < _CLEAR * residual or not _LARGEST_STEP**-2 < size < _LARGEST_STEP**2:
+    if residual > STRUCK * antenna.usual:
+        is_there = size * strength > _CLEAR * residual
+    else:
+        is_as_before = pending != 1 and simd.squared(factor - pending) < size
+        is_there = is_as_before or size * strength > _THERE * antenna.usual
+    if not (is_there and _LARGEST_STEP**-2 < size < _LARGEST_STEP**2):
         return 0j
     antenna.pending_step = factor
     is_clean = residual < STRUCK * antenna.usual * max(1.0, size)
@@ -126,58 +136,45 @@ def step_of(antenna: Any, pilots: PilotFit) -> complex:
 @simd.inlined
 def mend_step(
     spectrum: Complexes,
-    early: int,
+    window: Window,
     bins: Counts,
     wanted: Phasors,
     weights: Doubles,
     noise: float,
-    circle: Phasors,
 ) -> float:
     """Undo a gain step that fell inside this symbol's window, and so spread each tone over the others.
 
     It tries every sample as the step's place, with the factor that best gives `wanted` on `bins`. Returns
     the weighted misfit for each degree of freedom, or zero if none came near `noise` and nothing was changed.
     """
-    size, wrap = len(circle), len(circle) - 1
-    samples, tail = np.zeros(size, np.complex128), np.zeros(len(bins), np.complex128)
-    for n in range(size):
-        for k in range(size):
-            samples[n] += spectrum[k] * circle[k * (n - early) & wrap] * (1 / size)
+    size, wrap = len(spectrum), len(spectrum) - 1
+    samples, tail = samples_of(spectrum, window), np.zeros(len(bins), np.complex128)
     whole, weighted = 0.0, 0
     for i in range(len(bins)):
         weighted += weights[i] != 0
         whole += simd.squared(wanted[i] - spectrum[bins[i]]) * weights[i]
-    least, place, change = whole, size, 0j
-    for n in range(size - 1, 0, -1):
+    least, place, change, left = whole, size, 0j, whole
+    for n in range(size - 1, -1, -1):
         match, energy = 0j, 1e-30
         for i in range(len(bins)):
-            tail[i] += samples[n] * circle[-bins[i] * (n - early) & wrap]
+            turn = window.circle[-bins[i] * (n - window.early) & wrap] * window.rotation[bins[i]].conjugate()
+            tail[i] += samples[n] * turn * (1 / math.sqrt(size))
             match += (wanted[i] - spectrum[bins[i]]) * tail[i].conjugate() * weights[i]
             energy += simd.squared(tail[i]) * weights[i]
-        if whole - simd.squared(match) / energy < least:
-            least, place, change = whole - simd.squared(match) / energy, n, match * (1 / energy)
+        left = whole - simd.squared(match) / energy
+        if left < least:
+            least, place, change = left, n, match * (1 / energy)
     misfit = least / (weighted - 1.5)
-    if (
-        misfit > 3 * noise + whole / 300
-        or not _LARGEST_STEP**-2 < simd.squared(1 + change) < _LARGEST_STEP**2
-    ):
+    is_near = misfit <= 3 * noise + whole / 300
+    is_inside = left - least > _INSIDE * max(
+        misfit, noise
+    )  # What is `left` is of one factor for all samples.
+    if not (is_near and is_inside and _LARGEST_STEP**-2 < simd.squared(1 + change) < _LARGEST_STEP**2):
         return 0.0
-    for k in range(size):
-        total = 0j
-        for n in range(place, size):
-            total += samples[n] * circle[-k * (n - early) & wrap]
-        spectrum[k] += change * total
+    for n in range(place, size):
+        samples[n] *= 1 + change
+    write_spectrum(samples, window, spectrum)
     return max(misfit, noise)
-
-
-class Window(NamedTuple):
-    """One symbol as the FFT gave it."""
-
-    spectra: Complexes
-    """(antennas, FFT size)."""
-    early: int
-    empty_bins: Counts
-    circle: Phasors
 
 
 @simd.inlined
@@ -215,7 +212,9 @@ def unslip(track: Any, misfits: bool, antennas: Any, slopes: Doubles, at_hand: S
 
 
 @simd.inlined
-def judge(window: Window, antennas: Any, at_hand: SymbolPilots) -> None:
+def judge(
+    spectra: Complexes, window: Window, empty_bins: Counts, antennas: Any, at_hand: SymbolPilots
+) -> None:
     """Set each antenna's factor, level and trust for this symbol, and take any step out of its pilots."""
     _, weights, _, heard, expected = at_hand
     match = 1e-30 + 0j
@@ -230,34 +229,37 @@ def judge(window: Window, antennas: Any, at_hand: SymbolPilots) -> None:
         is_new = residual > 2 * antenna.usual and not antenna.strike and antenna.pending_step == 1
         misfit = simd.squared(factor - 1) * strength + (heard.shape[1] - 1) * residual
         if is_new and misfit >= _WORTH_MENDING * antenna.usual * antenna.doubt:
-            left = _mend(window, a, antenna, at_hand)
+            left = _mend(spectra[a], window, empty_bins, a, antenna, at_hand)
             if left:
                 antenna.factor, antenna.level, antenna.trust = 1, 2 * left, 0.0
                 continue
         stepped = antenna.step
         step = step_of(antenna, PilotFit(factor * common, strength, residual))
-        antenna.factor, antenna.level, antenna.trust = 0, ERASED, 0.0
+        has_faded = residual < STRUCK * antenna.usual  # The data tones will show whether anything is left.
+        antenna.factor, antenna.level, antenna.trust = 0, antenna.usual if has_faded else ERASED, 0.0
         if step != 0:
             antenna.factor = antenna.step / (stepped * step)
             antenna.level = level_of(antenna, residual / simd.squared(step))
-            antenna.trust = 1 / (_STRUCK_DISTRUST * antenna.level if antenna.strike else antenna.usual)
+            antenna.trust = 1 / (STRUCK_DISTRUST * antenna.level if antenna.strike else antenna.usual)
             if step != 1:
                 for p in range(heard.shape[1]):
                     heard[a, p] *= 1 / step
 
 
 @simd.inlined
-def _mend(window: Window, a: int, antenna: Any, at_hand: SymbolPilots) -> float:
+def _mend(
+    spectrum: Complexes, window: Window, empty_bins: Counts, a: int, antenna: Any, at_hand: SymbolPilots
+) -> float:
     """Undo a gain step inside antenna a's window, by its pilots and its empty bins.
 
     Returns the noise level that is left, or zero if there was no such step.
     """
     tones, weights, turns, _, expected = at_hand
-    bins = np.concatenate((tones & len(window.circle) - 1, window.empty_bins))
+    bins = np.concatenate((tones & len(spectrum) - 1, empty_bins))
     scale = antenna.scale / antenna.step
     gain = simd.squared(turns[0] * scale)
     wanted, bin_weights = np.zeros(len(bins), np.complex128), np.full(len(bins), gain * antenna.empty_weight)
     for p in range(len(tones)):
         wanted[p], bin_weights[p] = expected[a, p] / (turns[p] * scale), gain * weights[a, p]
     noise = antenna.usual * antenna.doubt
-    return mend_step(window.spectra[a], window.early, bins, wanted, bin_weights, noise, window.circle)
+    return mend_step(spectrum, window, bins, wanted, bin_weights, noise)

@@ -4,6 +4,7 @@ A symbol's result depends on no sample beyond the next two symbols, and never on
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -92,7 +93,10 @@ class PayloadReader:
 
         shape = ppdu.symbols, *trained.noise.shape
         received, scale = np.zeros(shape, np.complex64), np.full(shape, ERASED, np.float32)
-        self.observation = Observation(received, trained.channel, trained.variance, trained.noise, scale)
+        common = np.zeros((*shape[:2], 1), np.complex64)
+        self.observation = Observation(
+            received, trained.channel, trained.variance, trained.noise, scale, common
+        )
         """Filled in place. A symbol that has not been read is an erasure."""
         self.verdicts = np.full(ppdu.symbols, SILENT, np.uint8)
         self.symbols = 0
@@ -148,10 +152,7 @@ class PayloadReader:
 
     def finished(self) -> Observation:
         is_plain = self.symbols == self._ppdu.symbols and not self._is_scaled
-        seen = self.observation
-        return (
-            Observation(seen.received, seen.channel, seen.channel_variance, seen.noise) if is_plain else seen
-        )
+        return replace(self.observation, noise_scale=None) if is_plain else self.observation
 
     def snr(self) -> float:
         """Linear, per antenna. The noise is that of the signal fields and of the pilots not struck."""

@@ -135,6 +135,7 @@ TRACK = np.dtype(
         ("shortfall", "f8"),  # The evidence, in about half nats, that the pilots have gone.
         ("has_gone", "?"),  # Whether they ever had.
         ("swings", "f8", (3, MOST_PATTERNS)),  # The recent errors of phase, tilt and gain, by pattern.
+        ("common_variance", "c16"),  # As in `Observation`.
         ("cfo", "f8"),  # Radians a symbol.
         ("delay", "f8"),  # Samples by which the symbol came early,
         ("delay_rate", "f8"),  # and their growth in a symbol.

@@ -47,6 +47,8 @@ _SURENESS = 12
 """The LLR of a bit on a tone of mean strength."""
 _TURN_STEP, _TURN_STEPS = 1 / 2048, 16
 """The residual carrier offsets that are tried, in radians a sample."""
+_OWN_PHASE = 10.0
+"""The nats that it takes to believe that a symbol's phase has left that line."""
 
 
 class Noise(NamedTuple):
@@ -241,7 +243,10 @@ def _demodulate(
     choices: simd.Complexes2,
     values: simd.OutFloats2,
 ) -> tuple[int, float]:
-    """Find the axes and the residual carrier offset together, by the pilots and the squared points."""
+    """Find the axes and the residual carrier offset together, by the pilots and the squared points.
+
+    A symbol may also have a phase of its own, which is then that of its pilots.
+    """
     symbols = len(values)
     combined = np.zeros((symbols, LEGACY_FFT), np.complex128)
     pilots, squares = np.zeros(symbols, np.complex128), np.zeros(symbols, np.complex128)
@@ -259,30 +264,43 @@ def _demodulate(
         for k in _DATA:
             squares[symbol] += combined[symbol, k] * combined[symbol, k] * (1 / (1 + 2 * gains[k]))
 
+    own_turns, alone = np.empty(symbols, np.complex128), np.empty(choices.shape)
+    for symbol in range(symbols):
+        own_turns[symbol] = simd.phasor(-simd.angle_of(pilots[symbol]))
+        for row in range(len(choices)):
+            along = _along(pilots[symbol], squares[symbol], own_turns[symbol], choices[row, symbol])
+            alone[row, symbol] = along - _OWN_PHASE
+
     best, first_best, choice, cfo = -math.inf, -math.inf, 0, 0.0
     turns = np.empty(symbols, np.complex128)
     for step in range(-_TURN_STEPS, _TURN_STEPS + 1):
         trial = step * _TURN_STEP
-        shared = -((trial * LEGACY_FFT) ** 2) * total_gain / 2
         for symbol in range(symbols):
             turns[symbol] = simd.phasor(-trial * _TIMES[2 + symbol])
-            shared += 2 * (pilots[symbol] * turns[symbol]).real
         for row in range(len(choices)):
-            likelihood = shared
+            likelihood = -((trial * LEGACY_FFT) ** 2) * total_gain / 2
             for symbol in range(symbols):
-                turn = turns[symbol] * choices[row, symbol]
-                likelihood += (squares[symbol] * turn * turn).real
+                along = _along(pilots[symbol], squares[symbol], turns[symbol], choices[row, symbol])
+                likelihood += max(along, alone[row, symbol])
             if row == 0:
                 first_best = max(first_best, likelihood)
             if likelihood > best:
                 best, choice, cfo = likelihood, row, trial
 
     for symbol in range(symbols):
-        turn = simd.phasor(-cfo * _TIMES[2 + symbol]) * choices[choice, symbol].conjugate()
+        turn, axis = simd.phasor(-cfo * _TIMES[2 + symbol]), choices[choice, symbol]
+        if alone[choice, symbol] > _along(pilots[symbol], squares[symbol], turn, axis):
+            turn = own_turns[symbol]
         for i in range(_CODED):
-            value = (combined[symbol, _DATA[i]] * turn).real * _CODED / total_gain
+            value = (combined[symbol, _DATA[i]] * turn * axis.conjugate()).real * _CODED / total_gain
             values[symbol, _SOURCES[i]] = min(max(value, -4.0), 4.0)
     return choice, (best - first_best) / full_lead
+
+
+@simd.inlined
+def _along(pilots: complex, squares: complex, turn: complex, axis: complex) -> float:
+    """The log-likelihood that a symbol lies on this axis, once it has been given this turn."""
+    return 2 * (pilots * turn).real + (squares * (turn * axis) * (turn * axis)).real
 
 
 @simd.kernel

@@ -11,7 +11,7 @@ import numpy as np
 from streamrx.stages import simd
 from streamrx.stages.arrays import Bits, Complexes, Counts, Doubles, Floats, Phasors
 from streamrx.stages.burst import ERASED, Observation
-from streamrx.stages.frontend.fourier import circle_of
+from streamrx.stages.frontend.fourier import Window, retune, tables_of
 from streamrx.stages.frontend.ofdm import judging, loops, pilots
 from streamrx.stages.frontend.ofdm.pilots import (
     ANTENNA,
@@ -32,9 +32,19 @@ _GONE = 12.0
 """The shortfall at which the pilots are taken to have gone."""
 _QUIET = 0.3
 """A share of the signal's usual power."""
-_RAISED, _NEAR_NOISE = 1.2, 2.0
+_RAISED, _AUDIBLE, _NEAR_NOISE = 1.2, 1.7, 2.0
 """Factors of power."""
 _POWER_MEMORY = 16
+_PHASE_JUMP, _STRUCK_PHASE_JUMP = 16.0, 6.0
+"""As `loops.JUMP`. A sudden turn spreads the tones and looks like a strike, so it is likelier in one."""
+_WILD = 8.0
+"""The weight of pilots so faint that a jump needs twice the evidence. Their angle has outliers."""
+_WORTH_RETUNING = 0.03
+"""What the tones leak into each other, over the noise."""
+_WORTH_REFINING = 0.06
+"""What the error in a symbol's phase and gain adds to its noise, over the noise."""
+_SUSPICIOUS = 5.0
+"""An error's square, over its variance."""
 _SFO_DEVIATION = 25e-6
 _DROOP_DEVIATION = 1e-6
 """The relative change in amplitude a sample, as when an amplifier warms up."""
@@ -74,6 +84,7 @@ class Tracker:
         """
         layout, plan = self._layout, self._layout.plan
         assert seen.noise_scale is not None
+        assert seen.common_variance is not None
         return _follow(
             spectra,
             early,
@@ -83,7 +94,8 @@ class Tracker:
             layout.pilots,
             plan.data_tones,
             plan.empty_bins,
-            circle_of(plan),
+            *tables_of(plan),
+            layout.period,
             self._trained.pilot_weights,
             plan.pilot_tones,
             seen.noise,
@@ -91,6 +103,7 @@ class Tracker:
             *self._state,
             seen.received,
             seen.noise_scale,
+            seen.common_variance,
             verdicts,
         )
 
@@ -182,7 +195,10 @@ def _follow(
     sent: simd.Floats3,
     data_tones: simd.Counts1,
     empty_bins: simd.Counts1,
+    twiddles: simd.Complexes1,
     circle: simd.Phasors1,
+    rotation: simd.Complexes1,
+    period: int,
     weights: simd.Doubles2,
     tones: simd.Counts1,
     noise: simd.Floats2,
@@ -193,6 +209,7 @@ def _follow(
     channels: OutChannels,
     received: simd.OutComplexes3,
     noise_scale: simd.OutFloats3,
+    common_variance: simd.OutComplexes3,
     verdicts: simd.OutBits1,
 ) -> bool:
     """As `Tracker.follow`."""
@@ -205,18 +222,22 @@ def _follow(
     for n in range(len(spectra)):
         row = first_row + n
         predicted = _predict(track, banks, times[row])
+        window = Window(early[n], twiddles, circle, rotation)
+        _keep_tones_apart(spectra[n], window, track.cfo / period, antennas)
         undo(track, predicted, track.slip * slope, tones, at_hand.turns)
         misfits = judging.hear(spectra[n], sent[row], antennas, channels, at_hand)
         slipped = judging.unslip(track, misfits, antennas, slopes, at_hand)
-        judging.judge(judging.Window(spectra[n], early[n], empty_bins, circle), antennas, at_hand)
+        judging.judge(spectra[n], window, empty_bins, antennas, at_hand)
 
         measured = pilots.measure(track, antennas, at_hand)
+        jumps = _jumps(measured)
         for i in range(len(predicted)):
             seen = predicted[i] + measured.errors[i]
-            loops.correct(loops.banks_of(banks)[i], seen, measured.weights[i], measured.is_clean)
+            loops.correct(loops.banks_of(banks)[i], seen, measured.weights[i], jumps[i])
         track.shortfall = min(max(track.shortfall - measured.evidence, 0.0), 2 * _GONE)
         pilots.learn(track, row, measured, sent[row], antennas, channels, at_hand)
-        motion, _ = _settle(track, banks, slope)
+        motion, bias = _settle(track, banks, slope)
+        _allow_for_doubtful_jumps(track, measured, predicted, motion, bias)
 
         symbol = counts[row]
         if counts[row + 1] == symbol:  # It has no data.
@@ -226,10 +247,13 @@ def _follow(
         track.has_gone |= is_gone
         for a in range(len(antennas)):
             points, scale = received[symbol, a], noise_scale[symbol, a]
+            if antennas[a].trust == 0:  # If it was mended, then to the phase that was predicted.
+                antennas[a].factor *= simd.phasor(motion.phase + bias.phase - predicted.phase)
             power = _take_tones(antennas[a], spectra[n, a], data_tones, data_turns, noise[a], points)
             is_deaf, differs = _rate_tones(antennas[a], power, is_gone, noise[a], profile[a], points, scale)
             if track.has_gone:
                 differs |= _mark_raised_noise(antennas[a], power, data_turns[0], scale)
+            common_variance[symbol, a, 0] = _doubt_worth_telling(track, antennas[a])
             is_silent, is_scaled = is_silent and is_deaf, is_scaled or differs
         is_held = measured.is_clean and track.shortfall == 0
         verdicts[symbol] = SILENT if is_silent else HELD if is_held else DOUBTFUL
@@ -254,7 +278,7 @@ def _steer(
     for n, arm in enumerate((1.0, track.arm)):
         if errors[1, n] > 0:
             error = errors[0, n] * arm + (errors[0, 1] * track.centre if n == 0 else 0.0)
-            loops.correct(loops.banks_of(banks)[n], predicted[n] + error, errors[1, n] / arm**2, False)
+            loops.correct(loops.banks_of(banks)[n], predicted[n] + error, errors[1, n] / arm**2, math.inf)
     size = turns.shape[1]
     slope = 2 * math.pi / size
     motion, bias = _settle(track, banks, slope)
@@ -271,25 +295,58 @@ def _steer(
 
 
 @simd.inlined
+def _keep_tones_apart(spectra: Complexes, window: Window, cfo: float, antennas: Any) -> None:
+    """Follow inside the symbol too a carrier that has moved since the preamble, by `cfo` radians a sample."""
+    leak = (cfo * spectra.shape[1]) ** 2 / 12
+    for a in range(len(antennas)):
+        if leak * (antennas[a].power - antennas[a].usual) > _WORTH_RETUNING * antennas[a].usual:
+            retune(spectra[a], window, cfo)
+
+
+@simd.inlined
+def _jumps(measured: pilots.PilotErrors) -> Motion:
+    """What `loops.correct` takes for one in this symbol."""
+    trust, usual = (
+        (1.0, _PHASE_JUMP) if measured.is_clean else (1 / judging.STRUCK_DISTRUST, _STRUCK_PHASE_JUMP)
+    )
+    others = loops.JUMP if measured.is_clean else math.inf
+    return Motion(trust * usual * (1 + _WILD * trust / measured.weights.phase), others, others)
+
+
+@simd.inlined
 def _predict(track: Any, banks: Any, time: float) -> Motion:
     """Move the loops on, and return what the pilots should then show: each value with its bias."""
     loops.predict(banks, time - track.time)
     track.time = time
     phase_bank, tilt_bank, gain_bank = loops.banks_of(banks)
     phase, tilt, gain = loops.mean_of(phase_bank), loops.mean_of(tilt_bank), loops.mean_of(gain_bank)
-    return Motion(phase[0] + phase[2], tilt[0] + tilt[2], gain[0] + gain[2])
+    return Motion(phase.value + phase.bias, tilt.value + tilt.bias, gain.value + gain.bias)
 
 
 @simd.inlined
 def _settle(track: Any, banks: Any, slope: float) -> tuple[Motion, Motion]:
     """Note the offsets of carrier and clock, and return the loops' values and their biases."""
     phase_bank, tilt_bank, gain_bank = loops.banks_of(banks)
-    phase, phase_rate, phase_bias = loops.mean_of(phase_bank)
-    tilt, tilt_rate, tilt_bias = loops.mean_of(tilt_bank)
-    gain, _, gain_bias = loops.mean_of(gain_bank)
-    track.cfo = phase_rate - track.centre * tilt_rate / track.arm
-    track.delay, track.delay_rate = track.slip + tilt / (track.arm * slope), tilt_rate / (track.arm * slope)
-    return Motion(phase, tilt, gain), Motion(phase_bias, tilt_bias, gain_bias)
+    phase, tilt, gain = loops.mean_of(phase_bank), loops.mean_of(tilt_bank), loops.mean_of(gain_bank)
+    track.cfo = phase.rate - track.centre * tilt.rate / track.arm
+    track.delay, track.delay_rate = (
+        track.slip + tilt.value / (track.arm * slope),
+        tilt.rate / (track.arm * slope),
+    )
+    track.common_variance = complex(gain.variance, phase.variance)
+    return Motion(phase.value, tilt.value, gain.value), Motion(phase.bias, tilt.bias, gain.bias)
+
+
+@simd.inlined
+def _allow_for_doubtful_jumps(
+    track: Any, measured: pilots.PilotErrors, predicted: Motion, motion: Motion, bias: Motion
+) -> None:
+    """What the pilots showed too faintly for the loops to follow, the data tones may yet confirm."""
+    errors, weights = measured.errors, measured.weights
+    phase = (predicted.phase + errors.phase - motion.phase - bias.phase) ** 2
+    gain = (predicted.gain + errors.gain - motion.gain - bias.gain) ** 2
+    chance = _SUSPICIOUS * (1 + _WILD / weights.phase) / weights.phase
+    track.common_variance += complex(max(gain - chance, 0.0), max(phase - chance, 0.0))
 
 
 @simd.inlined
@@ -304,6 +361,14 @@ def _take_tones(
         points[i] = point
         power += simd.squared(point) / noise[i]
     return power / len(tones)
+
+
+@simd.inlined
+def _doubt_worth_telling(track: Any, antenna: Any) -> complex:
+    """As `Observation.common_variance`. It is zero where no demapper could gain enough by it."""
+    variance = complex(track.common_variance) + antenna.step_variance * (0.5 + 0.5j)
+    harm = (variance.real + variance.imag) * (antenna.power - antenna.usual)
+    return variance if harm > _WORTH_REFINING * antenna.level else 0j
 
 
 @simd.inlined
@@ -335,8 +400,11 @@ def _rate_tones(
     Returns whether this antenna hears nothing of the frame, and whether any scale is not one.
     """
     is_quiet = power - antenna.usual < _QUIET * (antenna.power - antenna.usual)
-    if antenna.factor == 0 or (is_quiet and is_gone):
+    is_lost = antenna.factor == 0 and (antenna.level == ERASED or power < _AUDIBLE * antenna.usual)
+    if is_lost or (is_quiet and is_gone):
         points[:], antenna.level = 0, ERASED
+    elif antenna.factor == 0:  # Something is there, but the pilots do not show that it is ours.
+        antenna.level = power
     is_deaf = antenna.power < 1.1 * antenna.usual or (is_quiet and antenna.level == ERASED)
     scale[:] = antenna.level
     is_marked = judging.mark_tones(antenna, points, power, noise, profile, scale)
