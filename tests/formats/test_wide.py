@@ -92,7 +92,7 @@ def test_a_frame_that_reaches_beyond_the_band_is_not_taken_for_a_bad_one():
     assert frame.cause in BEYOND_THE_BAND
 
 
-@pytest.mark.parametrize("format", [legacy_format(12), ht_format(1), ht_format(1, 40)], ids=str)
+@pytest.mark.parametrize("format", [legacy_format(12), ht_format(1), ht_format(1, 40)])
 def test_frames_that_only_have_their_start_and_header_in_common_stay_apart(format):
     band, centre = Band(80, 200), format.bandwidth_mhz // 2
     band.add(format, 100, 20, -centre, seed=1).add(format, 100, 20, centre, seed=128)  # One scrambler seed
@@ -109,7 +109,7 @@ def test_a_duplicate_decodes_where_no_single_copy_does():
     assert good == {80: 6, 20: 0}
 
 
-@pytest.mark.parametrize("format", [legacy_format(6), ht_format(0), ht_format(0, 40)], ids=str)
+@pytest.mark.parametrize("format", [legacy_format(6), ht_format(0), ht_format(0, 40)])
 def test_what_leaks_through_a_filter_is_no_frame_even_with_no_noise(format):
     band = Band(160, 200, snr_db=np.inf).add(format, 60, 20, format.bandwidth_mhz // 2, faded=False)
     band.assert_all_come_out(decoded(band.bursts()))
@@ -190,3 +190,48 @@ def test_preambles_that_announce_long_frames_cannot_fill_the_memory():
     preamble = frame_in(ht_format(0, 40), 8000)[0][:, :1600]
     bursts, _ = acquire(noisy(scene(*[400, preamble] * 18), 30), sample_rate=40e6, bandwidth_mhz=40)
     assert [fault_of(burst) for burst in bursts] == ["truncated"] * 16 + ["dropped"] * 2
+
+
+def with_tones(band, tones):
+    """Each is (hertz, dB over the frames)."""
+    for hertz, level_db in tones:
+        band.samples += tone(band.samples.shape[1], hertz, level_db, 1e6 * band.rate_mhz)
+    return band
+
+
+@pytest.mark.parametrize(
+    ("rate", "width", "centre", "hertz"),
+    [
+        (40, 40, 0, [7.01e6]),
+        (40, 40, 0, [-10e6]),  # A subchannel's centre
+        (40, 40, 0, [0.9e6]),
+        (80, 80, 0, [-20e6, 20e6]),  # Where subchannels meet
+        (80, 80, 0, [19.6e6, -33.3e6]),
+        (80, 40, 20, [13.7e6]),
+        (100, 80, 0, [40.4e6, -4e6]),
+        (160, 160, 0, [-58.8e6]),
+    ],
+)
+def test_steady_tones_are_taken_out_of_a_wide_frame(rate, width, centre, hertz):
+    band = Band(rate, 900, snr_db=35)
+    for at_us in (300, 500, 700):
+        band.add(vht_format(7, width, 1, False, 0), 50 * width, at_us, centre, faded=False)
+    with_tones(band, [(each, -3) for each in hertz])
+    options = {"sample_rate": 1e6 * rate, "bandwidth_mhz": min(rate, 80) if rate < 160 else 160}
+    bursts, statistics = acquire(band.samples, **options)
+    band.assert_all_come_out(decoded(bursts, iterations=1))
+    assert fingerprint(acquire(band.samples, 1013, **options)[0]) == fingerprint(bursts)
+    inside = sorted(each for each in hertz if abs(each) < 5e5 * options["bandwidth_mhz"])
+    named = [each.hertz for each in statistics.tones]
+    assert all(min(abs(each - other) for other in named) < 5e3 for each in inside)
+
+
+@pytest.mark.parametrize("format", [legacy_format(24), ht_format(3), ht_format(10), ht_format(3, 40)])
+@pytest.mark.parametrize("image_db", [-26, -40])
+def test_a_senders_faint_images_neither_widen_its_frame_nor_repeat_it(format, image_db):
+    width = format.bandwidth_mhz
+    band, centre = Band(160, 250, format.streams, snr_db=60), 10 if width == 20 else 20
+    for shift in (-width, width):
+        band.add(format, 200, 30, centre + shift, image_db, seed=1)
+    band.sent = []
+    band.add(format, 200, 30, centre, seed=1, faded=False).assert_all_come_out(decoded(band.bursts()))

@@ -102,10 +102,13 @@ def _mean_snr_db(bursts: Iterable[Burst], weights: Sequence[int]) -> float:
 # Subchannels
 
 
-def merge_duplicates(bursts: Mapping[int, Burst], subchannels: int) -> list[tuple[Burst, Span]]:
+def merge_duplicates(
+    bursts: Mapping[int, Burst], faint: Collection[int], subchannels: int
+) -> list[tuple[Burst, Span]]:
     """From bursts by subchannel, which begin together under the same header; the clearest first.
 
     Nothing in a duplicate's header marks it, so only the data tell it from frames that happen to be alike.
+    A `faint` copy does not widen a frame, since its sender may only have leaked it.
     """
     frames: list[dict[int, Burst]] = []
     for subchannel, burst in bursts.items():
@@ -113,8 +116,11 @@ def merge_duplicates(bursts: Mapping[int, Burst], subchannels: int) -> list[tupl
         if copies is None:
             frames.append(copies := {})
         copies[subchannel] = burst
-    spans = [Span.around(copies.keys(), subchannels) for copies in frames]
-    return [(_as_one(copies, span), span) for copies, span in zip(frames, spans, strict=True)]
+    spans = [Span.around(copies.keys() - faint or copies.keys(), subchannels) for copies in frames]
+    return [
+        (_as_one({n: burst for n, burst in copies.items() if n in span}, span), span)
+        for copies, span in zip(frames, spans, strict=True)
+    ]
 
 
 def _is_copy(burst: Burst, other: Burst) -> bool:

@@ -18,8 +18,8 @@ from streamrx.stages.burst import Arriving, Burst
 from streamrx.stages.frontend.branches.channeliser import REACH, Channeliser, Span
 from streamrx.stages.frontend.branches.combining import merge_duplicates
 from streamrx.stages.frontend.branches.wide_frame import WideFrame
+from streamrx.stages.frontend.branches.wide_tones import WideToneCanceller
 from streamrx.stages.frontend.conditioning.screening import Screen
-from streamrx.stages.frontend.conditioning.tones import ToneCanceller
 from streamrx.stages.frontend.finder import FrameFinder
 from streamrx.stages.frontend.history import MARGIN, PIECE, History
 from streamrx.stages.frontend.ofdm.frame_reader import FrameReader
@@ -34,7 +34,9 @@ _SAME_START = 16
 _MOST_AT_ONCE = 16
 """Wide frames, each of which is read to its announced end. This bounds the memory that they take."""
 _LEAK = 10**-6.5
-"""A header with less than this share of the strongest subchannel's power has only leaked from there."""
+"""A header with less than this share of the strongest subchannel's power came through our filters."""
+_IMAGE = 10**-1.8
+"""A copy with less is its sender's own leak, such as a converter's image. The mask allows -26 dB."""
 _MEASURED = 64, 128
 """Samples from a frame's start, in its short training."""
 
@@ -51,6 +53,15 @@ class _SubchannelHeader(NamedTuple):
     @property
     def snr(self) -> float:
         return sum(self.reader.snrs)
+
+    @property
+    def power(self) -> float:
+        """Of the frame alone."""
+        antennas = zip(self.reader.snrs, self.reader.reading.tuning.gain.tolist(), strict=True)
+        return sum(snr / (1 + snr) / gain**2 for snr, gain in antennas if gain)
+
+    def may_be_image_of(self, other: "_SubchannelHeader") -> bool:
+        return self.power < _IMAGE * other.power and (self.ppdu == other.ppdu or other.poses_as(self))
 
     def poses_as(self, other: "_SubchannelHeader") -> bool:
         """Whether that is just what this frame's L-SIG says."""
@@ -75,19 +86,25 @@ class _HeaderGroup:
 
 def _grouped(headers: list[_SubchannelHeader], subchannels: int) -> Iterator[_HeaderGroup]:
     """Sort out headers that begin together."""
-    left = sorted(
-        headers, key=lambda each: (-each.ppdu.bandwidth_mhz, each.ppdu.phy.may_be_duplicate, -each.snr)
-    )
+
+    def rank(each: _SubchannelHeader) -> tuple[float, ...]:
+        is_faint = any(map(each.may_be_image_of, headers))
+        return -each.ppdu.bandwidth_mhz, each.ppdu.phy.may_be_duplicate, is_faint, -each.snr
+
+    left = sorted(headers, key=rank)
     while left:
         lead = left[0]
         alike = [each for each in left if each.ppdu == lead.ppdu]
-        places, width = {each.subchannel for each in alike}, lead.ppdu.bandwidth_mhz // 20
         # In a faded subchannel, the frame's own signal field may have passed for legacy data.
         if lead.ppdu.phy.signals_width:
-            span = Span.likeliest(lead.subchannel, places, min(width, subchannels), subchannels)
+            left = [each for each in left if not each.may_be_image_of(lead)]
+            places = {each.subchannel for each in alike if each in left}
+            span = Span.likeliest(
+                lead.subchannel, places, min(lead.ppdu.subchannels, subchannels), subchannels
+            )
             left = [each for each in left if each.subchannel not in span]
         else:
-            span = Span.around(places, subchannels)
+            span = Span.around({each.subchannel for each in alike}, subchannels)
             left = [each for each in left if each not in alike and not lead.poses_as(each)]
         yield _HeaderGroup([each for each in alike if each.subchannel in span], span)
 
@@ -100,10 +117,12 @@ class WideFinder:
 
     def __init__(self, antennas: int, subchannels: int, scale: int) -> None:
         self._history = History(antennas, scale, longest=2 * PIECE)
+        self._cleaned = History(antennas, scale, longest=2 * PIECE)
+        """The same without steady tones, as far as the subchannels have come. Wide frames read this."""
         self._spans = [Span(n, 1) for n in range(subchannels)]
         self._channeliser = Channeliser(self._history, subchannels, self._spans)
         self._finders = [FrameFinder(antennas, is_branch=True) for _ in self._spans]
-        self._cancellers = [[ToneCanceller(antenna) for antenna in range(antennas)] for _ in self._spans]
+        self._canceller = WideToneCanceller(antennas, subchannels)
         self._unsorted: list[_SubchannelHeader] = []
         self._queue: deque[_HeaderGroup] = deque()
         self._copies = 0
@@ -129,12 +148,7 @@ class WideFinder:
             headers=sum(counters.headers for counters in each) - self._copies,
             swapped_preambles=max(counters.swapped_preambles for counters in each),
             dsss_bursts=sum(counters.dsss_bursts for counters in each),
-            tones=tuple(
-                replace(tone, hertz=tone.hertz + self._offset_of(span))
-                for span, cancellers in zip(self._spans, self._cancellers, strict=True)
-                for canceller in cancellers
-                for tone in canceller.removed
-            ),
+            tones=self._canceller.removed,
         )
 
     @property
@@ -151,9 +165,7 @@ class WideFinder:
 
     def push(self, samples: Complexes, screen: Screen) -> list[Burst]:
         """Take the next samples (antennas, up to a `PIECE`) through `screen`. Returns what they end."""
-        read = (frame.position for frame in self._open_wide_frames())
-        oldest = min([self._horizon(), *(each.start for each in self._unsorted), *read])
-        at = self._history.extend(samples.shape[1], self._history.scale * int(oldest - 4 * REACH))
+        at = self._history.extend(samples.shape[1], self._oldest_needed())
         screen.copy(samples, self._history.samples, at)
         return self._advance(None)
 
@@ -170,10 +182,15 @@ class WideFinder:
         self._origin, self._fed = position, 0
         self._wide_ends: list[int] = []
         self._history.restart(0)
-        for finder, cancellers in zip(self._finders, self._cancellers, strict=True):
+        self._cleaned.restart(0)
+        self._canceller.restart()
+        for finder in self._finders:
             finder.restart(0)
-            for canceller in cancellers:
-                canceller.restart()
+
+    def _oldest_needed(self) -> int:
+        read = (frame.position for frame in self._open_wide_frames())
+        oldest = min([self._horizon(), *(each.start for each in self._unsorted), *read])
+        return self._history.scale * int(min(oldest, self._fed) - 4 * REACH)
 
     def _advance(self, why_ended: Cause | None) -> list[Burst]:
         self._feed_subchannels(why_ended)
@@ -187,10 +204,9 @@ class WideFinder:
 
     def _feed_subchannels(self, why_ended: Cause | None) -> None:
         first, self._fed = self._fed, max(self._fed, self._channeliser.available(why_ended is not None))
-        for n, samples in enumerate(self._channeliser.between(first, self._fed)):
-            for row, canceller in zip(samples, self._cancellers[n], strict=True):
-                canceller.cancel(row)
-            finder = self._finders[n]
+        narrow = self._channeliser.between(first, self._fed)
+        self._clean(narrow, first, why_ended is not None)
+        for n, (finder, samples) in enumerate(zip(self._finders, narrow, strict=True)):
             finder.push(samples)
             if why_ended is not None:
                 finder.break_off(why_ended)
@@ -201,6 +217,15 @@ class WideFinder:
                 else:
                     self._unsorted.append(header)
 
+    def _clean(self, narrow: Complexes, first: int, has_ended: bool) -> None:
+        """Take the steady tones out of the subchannels' new samples, and out of that part of the stream."""
+        history, cleaned = self._history, self._cleaned
+        count = min(history.scale * self._fed, history.end) - cleaned.end
+        source, at = cleaned.end - history.origin, cleaned.extend(count, self._oldest_needed())
+        count += history.scale * MARGIN * has_ended  # The zeros after it
+        cleaned.samples[:, at : at + count] = history.samples[:, source : source + count]
+        self._canceller.cancel(narrow, first, cleaned)
+
     def _has_leaked(self, header: _SubchannelHeader) -> bool:
         """With little noise, what a filter leaves of another subchannel's frame can still be read."""
         training = self._channeliser.between(*(header.start + each for each in _MEASURED))
@@ -208,9 +233,10 @@ class WideFinder:
         return bool(powers[header.subchannel] < _LEAK * powers.max())
 
     def _sort_headers(self) -> None:
-        """Queue the frames at whose start no subchannel can find another."""
+        """Queue the frames at whose start no subchannel can find another, and whose headers have come."""
         self._unsorted.sort(key=lambda each: (each.start, each.subchannel))
-        while self._unsorted and (latest := self._unsorted[0].start + _SAME_START) < self._horizon():
+        while self._unsorted and self._unsorted[0].start + _SAME_START + 2 * REACH < self._horizon():
+            latest = self._unsorted[0].start + _SAME_START
             together = [each for each in self._unsorted if each.start <= latest]
             del self._unsorted[: len(together)]
             groups = list(_grouped(together, len(self._spans)))
@@ -232,7 +258,7 @@ class WideFinder:
             lead.reader.burst = lead.reader.burst.without_observations(reason)
             return None
         self._wide_ends.append(lead.start + ppdu.narrow_samples)
-        return WideFrame(self._history, len(self._spans), span, lead.reader.reading)
+        return WideFrame(self._cleaned, len(self._spans), span, lead.reader.reading)
 
     def _horizon(self) -> float:
         return min(finder.horizon for finder in self._finders)
@@ -245,7 +271,8 @@ class WideFinder:
         if group.wide or group.headers[0].ppdu.bandwidth_mhz > 20:
             return [self._placed(bursts[0], group)]
         places = (header.subchannel for header in group.headers)
-        frames = merge_duplicates(dict(zip(places, bursts, strict=True)), len(self._spans))
+        faint = {each.subchannel for each in group.headers if each.may_be_image_of(group.headers[0])}
+        frames = merge_duplicates(dict(zip(places, bursts, strict=True)), faint, len(self._spans))
         self._copies -= len(frames) - 1
         frames.sort(key=lambda each: (each[0].start, each[1]))
         return [self._placed(burst, replace(group, span=span)) for burst, span in frames]

@@ -54,9 +54,14 @@ _CENTRE_BINS = 3
 
 _WATCH = np.dtype(
     [(name, np.float64, _BINS) for name in ("average", "shares")]
-    + [("spectrum", np.complex64, _BINS), ("mean", np.complex128), ("power", np.float64)]
+    + [
+        ("spectrum", np.complex64, _BINS),
+        ("mean", np.complex128),
+        ("power", np.float64),
+        ("minds_dc", np.bool_),
+    ]
 )
-"""Each bin's share, on average and at the last glance; scratch; that glance's DC and power."""
+"""Each bin's share, on average and at the last glance; scratch; that glance's DC and power; a setting."""
 OutWatch = Annotated[NDArray[np.void], simd.writes(cast(type, _WATCH), 1)]
 _OutPhasors1 = Annotated[Phasors, simd.writes(np.complex128, 1)]
 _OutPhasors2 = Annotated[Phasors, simd.writes(np.complex128, 2)]
@@ -65,9 +70,9 @@ _OutPhasors2 = Annotated[Phasors, simd.writes(np.complex128, 2)]
 # The glance
 
 
-def new_watch() -> NDArray[np.void]:
+def new_watch(minds_dc: bool = False) -> NDArray[np.void]:
     watch = np.zeros(1, _WATCH)
-    watch["average"], watch["power"] = 1 / _BINS, np.inf
+    watch["average"], watch["power"], watch["minds_dc"] = 1 / _BINS, np.inf, minds_dc
     return watch
 
 
@@ -79,6 +84,7 @@ def suspects_tone(samples: Complexes, watch: Any) -> bool:
         return False
     # A tone very near the centre passes for DC in one glance, but has turned by the next.
     found = simd.squared(watch["mean"] - last_mean) > _TURNED * max(watch["power"], last_power)
+    found |= watch["minds_dc"] and simd.squared(watch["mean"]) > _PLAIN_SHARE * watch["power"]
     for k in range(_BINS):
         average[k] += (shares[k] - average[k]) * (1 / 8)
     for k in range(_BINS):

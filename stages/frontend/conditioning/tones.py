@@ -91,9 +91,17 @@ _Tracks = NDArray[np.void]
 _OutTracks = Annotated[_Tracks, simd.writes(cast(type, _TRACK), 1)]
 
 
+AMPLITUDE, FREQUENCY = range(2)
+"""The last axis of a log (blocks, `MAX_TONES`, 2): a tone where its block begins, and radians a sample."""
+_NO_LOG = np.empty((0, MAX_TONES, 2), np.complex128)
+_OutLog = Annotated[Phasors, simd.writes(np.complex128, 3)]
+
+
 class ToneCanceller:
-    def __init__(self, antenna: int) -> None:
-        self._antenna = antenna
+    """It `minds_dc` in a subchannel, whose centre is no special place to a wider frame."""
+
+    def __init__(self, antenna: int, minds_dc: bool = False) -> None:
+        self._antenna, self._minds_dc = antenna, minds_dc
         self._recent = np.zeros((2, _KEPT), np.complex64)
         self._predicted = np.zeros(BLOCK, np.complex64)
         self._tracks: _Tracks = np.zeros(0, _TRACK)
@@ -121,14 +129,19 @@ class ToneCanceller:
         self._position = self._last_fit = 0
         self._fits = min(self._fits + 1, _FITS_IN_HAND)
         self._retries: list[int] = []
-        self._watch = new_watch()
+        self._watch = new_watch(self._minds_dc)
 
-    def cancel(self, samples: Complexes) -> None:
-        """Subtract the tones from the next samples (n,), in place. Zeros stand for lost samples, and stay."""
+    def cancel(self, samples: Complexes, log: Phasors = _NO_LOG) -> None:
+        """Subtract the tones from the next samples (n,), in place. Zeros stand for lost samples, and stay.
+
+        A `log` of zeros gets those tones, for each block that the samples lie in.
+        """
+        first_block = self._position // BLOCK
         while len(samples):
             piece = samples[: self._retries[0] - self._position] if self._retries else samples
+            state = self._tracks, self._predicted, self._recent, self._watch
             count, event = _cancel(
-                piece, self._position, self._tracks, self._predicted, self._recent, self._watch
+                piece, self._position, *state, log[self._position // BLOCK - first_block :]
             )
             samples = samples[count:]
             self._position += count
@@ -154,7 +167,7 @@ class ToneCanceller:
         if self._fits < 1 + spared:
             return
         self._fits -= 1
-        self._watch = new_watch()
+        self._watch = new_watch(self._minds_dc)
         for length in sorted({min(length, self._position) for length in _FIT_LENGTHS}, reverse=True):
             if self._adopt_tones(np.arange(self._position - length, self._position) % _KEPT):
                 return
@@ -163,10 +176,10 @@ class ToneCanceller:
         """Fit the recent samples at these places. True if that shows a tone that is not yet tracked."""
         samples = self._recent[_RAW, places]
         fitted = fit_tones(samples)
-        if fitted.is_dc.all():
+        if (is_dc := fitted.is_dc & (not self._minds_dc)).all():
             return False
         found = _new_tracks(fitted.frequencies, fitted.amplitudes, len(samples))
-        found["is_dc"] = fitted.is_dc
+        found["is_dc"] = is_dc
         found = _tracked_over(samples, found)
         kept, new = np.ones(len(self._tracks), bool), np.ones(len(found), bool)
         for index, frequency in enumerate(self._tracks["frequency"] if len(found) else ()):
@@ -190,7 +203,7 @@ def _tracked_over(samples: Complexes, tracks: _Tracks) -> _Tracks:
     predicted, recent = np.empty(BLOCK, np.complex64), np.zeros((2, _KEPT), np.complex64)
     done = 0
     while done < len(samples) and len(tracks):
-        done += _cancel(samples[done:], done, tracks, predicted, recent, new_watch())[0]
+        done += _cancel(samples[done:], done, tracks, predicted, recent, new_watch(), _NO_LOG)[0]
         tracks = tracks[tracks["lost"] == 0]
     tracks["blocks"] = 0
     return tracks
@@ -204,9 +217,10 @@ def _cancel(
     predicted: simd.OutComplexes1,
     recent: simd.OutComplexes2,
     watch: OutWatch,
+    log: _OutLog,
 ) -> tuple[int, int]:
     """Go on until something happens. Returns the number of samples done, and the event."""
-    done = 0
+    done, first_block = 0, position // BLOCK
     while done < len(samples):
         glance = _next_glance(position)
         stop = position - position % BLOCK + BLOCK if len(tracks) else glance
@@ -216,6 +230,8 @@ def _cancel(
             if position % BLOCK == 0:
                 _predict(tracks, predicted)
             _subtract(predicted, recent, at, count, samples, done)
+            for index in range(len(tracks) if len(log) else 0):
+                _note(tracks[index], log[position // BLOCK - first_block, index])
         done, position = done + count, position + count
         if position < stop:
             break
@@ -227,6 +243,12 @@ def _cancel(
             if suspects_tone(latest, watch[0]):
                 return done, _SUSPECTED
     return done, _NOTHING
+
+
+@simd.inlined
+def _note(track: Any, entry: Phasors) -> None:
+    entry[AMPLITUDE] = track["amplitude"] * track["turn"] * track["ramp"][0]
+    entry[FREQUENCY] = track["frequency"]
 
 
 @simd.inlined
