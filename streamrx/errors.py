@@ -11,6 +11,13 @@ class RunError(RuntimeError):
     """A run failed after it began. The command exits with status 1."""
 
 
+def legible(text: str) -> str:
+    """With all that could steer a terminal spelt out, as Python would write it. Lines stay lines."""
+    if text.isprintable():
+        return text
+    return "".join(each if each.isprintable() or each == "\n" else repr(each)[1:-1] for each in text)
+
+
 def describe(error: BaseException, own_files: Container[str] = ()) -> str:
     """An exception and the line that raised it, in one line: the last in `own_files`, if there is any."""
     import traceback

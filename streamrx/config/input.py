@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from typing import Annotated
 
-from streamrx.config.checks import check_bandwidth, number, real
+from streamrx.config.checks import check_bandwidth, number, real, whole
 from streamrx.config.options import Option, Options
 from streamrx.errors import InputError
 from streamrx.stages.limits import BANDWIDTHS, CHIP_RATE, MAX_ANTENNAS
@@ -84,7 +84,19 @@ class Input(Options, subject="Input"):
         int | None, Option("Antennas interleaved sample by sample.", "N", number("channels"))
     ] = None
     variable: Annotated[
-        str | None, Option("The variable to read from a .mat, .npz or HDF5 file.", "NAME")
+        str | None,
+        Option(
+            "The variable to read from a .mat, .npz or HDF5 file. 'arr_*' reads all that fit, in a row.",
+            "NAME",
+        ),
+    ] = None
+    skip: Annotated[
+        int | None,
+        Option(
+            "Leave out a header of so many bytes, and read the rest as bare samples.",
+            "BYTES",
+            whole("--skip", 0, 1 << 53),
+        ),
     ] = None
     recording: Annotated[str | None, Option("The recording to read from an archive.", "NAME")] = None
     follow: Annotated[bool, Option("Keep reading a file as it grows.", subject=_LIVE)] = False

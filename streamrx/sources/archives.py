@@ -5,13 +5,14 @@ import struct
 import tarfile
 import zipfile
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
 from typing import IO, NamedTuple
 
 from streamrx.errors import InputError
 from streamrx.sources.stored import COMPRESSIONS, ArchiveMember, Stored, Unpacked, reading
 
-MAX_MEMBERS = 10_000
+MAX_MEMBERS = 100_000
 _LOCAL_HEADER = struct.Struct("<4s22xHH")
 _ZIP_METHODS = {zipfile.ZIP_BZIP2: "bzip2", 93: "zstd", 95: "xz"}
 """The methods whose members are ordinary compressed files."""
@@ -39,18 +40,30 @@ class Archive(NamedTuple):
         return [name for name in self.members if name.lower().endswith(suffix)]
 
 
+def is_tar(head: bytes) -> bool:
+    """The oldest kind, which instruments still write, has no mark but the checksum of its first header."""
+    with suppress(tarfile.TarError, *_PARSING_ERRORS):
+        return head[257:262] == b"ustar" or bool(tarfile.TarInfo.frombuf(head[:512], "utf-8", "replace").name)
+    return False
+
+
 def tar_archive(stored: Stored) -> Archive:
     members: dict[str, Stored] = {}
     entries, is_cut_off = [], False
     with reading(stored.name), stored.open() as file:
         try:
-            with tarfile.open(fileobj=file, mode="r:") as archive:
+            with tarfile.open(fileobj=file, mode="r:", errors="replace") as archive:
                 for index, entry in enumerate(archive):
-                    if index == MAX_MEMBERS or entry.size < 0:
+                    if index == MAX_MEMBERS:
+                        raise _too_many(stored)
+                    if entry.size < 0:
                         break
                     entries.append(entry)
+        except InputError:
+            raise
         except (tarfile.TarError, *_PARSING_ERRORS):
-            is_cut_off = True
+            # Some writers leave out the padding after the last member.
+            is_cut_off = not entries or entries[-1].offset_data + entries[-1].size != stored.size
     for entry in entries:
         if entry.isreg() and not entry.issparse() and _is_content(name := posixpath.normpath(entry.name)):
             size = max(min(entry.size, stored.size - entry.offset_data), 0) if is_cut_off else entry.size
@@ -65,7 +78,8 @@ def zip_archive(stored: Stored) -> Archive:
     with reading(stored.name), stored.open() as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                entries = archive.infolist()[:MAX_MEMBERS]
+                if len(entries := archive.infolist()) > MAX_MEMBERS:
+                    raise _too_many(stored)
             for entry in entries:
                 if not entry.filename.endswith("/") and _is_content(
                     name := posixpath.normpath(entry.filename)
@@ -83,6 +97,12 @@ def zip_archive(stored: Stored) -> Archive:
     if not members:
         raise InputError(f"{stored.name} is a zip file with no files in it.")
     return Archive(stored.name, members)
+
+
+def _too_many(stored: Stored) -> InputError:
+    return InputError(
+        f"{stored.name} is over the limit of {MAX_MEMBERS:,} files or arrays. Unpack or divide it."
+    )
 
 
 def chosen(names: Iterable[str], holder: str, wanted: str | None, suffix: str = "", within: str = "") -> str:

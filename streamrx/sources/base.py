@@ -116,6 +116,10 @@ class Source(ABC):
         """A sample type that fits the bytes clearly better than the one in use."""
         return None
 
+    def other_readings(self, position: int) -> Iterator[tuple[str, Samples]]:
+        """The samples from about there on, had they begun a few bytes later; each with the flags for that."""
+        return iter(())
+
     def dataset(self) -> Dataset | None:
         return None
 

@@ -46,7 +46,7 @@ class Clocked(Wrapper):
             if stamp := chunk.stamp:
                 self._take_rate(stamp.sample_rate, position)
                 if stamp.time_ns is not None:
-                    rate = stamp.sample_rate or self.sample_rate
+                    rate = self._options.rate or stamp.sample_rate or self.sample_rate
                     lost += clock.missing_before(position + lost, stamp.time_ns, rate)
                     clock.set(position + lost, stamp.time_ns)
                 now = Stamp(unix_time_ns(stamp.time_ns), stamp.centre_hz)

@@ -6,40 +6,40 @@ no frames.
 
 import re
 import struct
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 from streamrx.errors import InputError
 from streamrx.files.documents import is_legible, is_text
-from streamrx.sources.archives import Archive, chosen, tar_archive, zip_archive
+from streamrx.sources.archives import Archive, chosen, is_tar, tar_archive, zip_archive
 from streamrx.sources.base import Source
-from streamrx.sources.feeds import FileFeed, StreamFeed
-from streamrx.sources.formats import gnuradio, instruments, sigmf, wav
+from streamrx.sources.feeds import SNIFFED_BYTES, FileFeed, StreamFeed, ended_early
+from streamrx.sources.formats import gnuradio, instruments, sigmf, toolboxes, wav
 from streamrx.sources.formats.headed import Parse, open_headed, open_headed_stream
 from streamrx.sources.formats.matlab import open_variables
 from streamrx.sources.formats.numpy_files import open_npy, open_npz
 from streamrx.sources.formats.raw import open_raw
 from streamrx.sources.formats.text import HEAD_BYTES, TextSource
 from streamrx.sources.options import SourceOptions
-from streamrx.sources.stored import COMPRESSIONS, CUT_OFF, Stored, Unpacked
+from streamrx.sources.stored import COMPRESSIONS, CUT_OFF, WINDOW_TOO_LARGE, HeaderError, Stored, Unpacked
 
-_SNIFFED_BYTES = 512
 _MAX_LAYERS = 3
 
 _AS_WAV = "Convert it with sox FILE out.wav, and give that the true --rate."
 _EXPORT = "Export the samples from its program as CSV, .mat or SigMF."
-_FOREIGN = {
+_FOREIGN_PACKINGS = {
     rb"7z\xbc\xaf\x27\x1c": "a 7-Zip archive. Unpack it first: 7z x FILE",
     rb"Rar!\x1a\x07": "a RAR archive. Unpack it first: unrar x FILE",
     rb"\x04\x22\x4d\x18[\x40-\x7f]": "compressed with LZ4. Pipe it in: lz4 -dc FILE | streamrx decode -",
     rb"\x89LZO\0": "compressed with lzop. Pipe it in: lzop -dc FILE | streamrx decode -",
     rb"LZIP\x01": "compressed with lzip. Pipe it in: lzip -dc FILE | streamrx decode -",
     rb"\x5d\0\0.\0\xff{8}": "compressed with LZMA. Pipe it in: xz -dc FILE | streamrx decode -",
-    rb"\xd4\xc3\xb2\xa1|\x4d\x3c\xb2\xa1|\xa1\xb2\xc3\xd4|\x0a\x0d\x0d\x0a": (
-        "a packet capture, not IQ samples. Open it in Wireshark."
-    ),
+}
+"""These are refused even with `--format`, which is then taken to be about their content."""
+_FOREIGN = {
     rb"fLaC[\0\x80]": f"a FLAC file. {_AS_WAV}",
     rb"FORM....AIF[FC]": f"an AIFF file. {_AS_WAV}",
     rb"caff\0\x01": f"a Core Audio file. {_AS_WAV}",
@@ -63,7 +63,11 @@ _VITA = (
     "a stream of VITA-49 packets. Write their payloads to a file of bare samples, and decode that with "
     "--format and --rate."
 )
-_PACKETS_THAT_TELL = 4
+_PACKETS_THAT_TELL, _FEWEST_WORDS = 4, 16
+_UDP_AND_VITA = struct.Struct(">2xHH2xBxH")
+_PACKET_CAPTURE = (
+    rb"\xd4\xc3\xb2\xa1|\x4d\x3c\xb2\xa1|\xa1\xb2\xc3\xd4|\x0a\x0d\x0d\x0a.{4}(M<\+\x1a|\x1a\+<M)"
+)
 
 
 class Container(NamedTuple):
@@ -83,7 +87,16 @@ def open_stored(stored: Stored, options: SourceOptions, layers: int = 0, within:
     """Open a finished file, or something `layers` deep in one. For `within`, see `Archive.within`."""
     if layers > _MAX_LAYERS:
         raise InputError(f"{stored.path} is packed over {_MAX_LAYERS} layers deep. Unpack it first.")
-    if not options.container and (source := _open_with_neighbour(stored, options)):
+    try:
+        if options.goes_by_headers and (source := _open_with_neighbour(stored, options)):
+            return source
+    except HeaderError as error:
+        if not options.sample_type or _is_header(stored):
+            raise
+        source = open_stored(stored, replace(options, skip=0), layers, within)
+        source.note(f"{error.fault}. Going by --format, and by --rate or else 20 MS/s.")
+        headers = sigmf.metadata_beside(stored), *(header for header, _ in _headers_beside(stored))
+        source.paths += tuple(header.path for header in headers if header)
         return source
     head = stored.read(0, HEAD_BYTES)
     if content := _unpacked(stored, head, options):
@@ -91,10 +104,12 @@ def open_stored(stored: Stored, options: SourceOptions, layers: int = 0, within:
     if not head:
         raise _emptiness(stored)
     if not (name := _container_of(head, stored.name, stored.suffix, options)):
-        return open_raw(FileFeed(stored), options)
+        if options.skip and not stored.read(options.skip, 1):
+            raise InputError(f"--skip {options.skip} leaves nothing of {stored.name}: it counts bytes.")
+        return open_raw(FileFeed(stored, start=options.skip or 0), options)
     if name not in _ARCHIVES:
         return CONTAINERS[name].open(stored, options)
-    archive = _ARCHIVES[name][1](stored)._replace(within=within)
+    archive = _ARCHIVES[name](stored)._replace(within=within)
     source = _open_in(archive, options, layers + 1)
     if archive.is_cut_off:
         source.note(f"{archive.name} is cut off or damaged: reading what is there.")
@@ -104,7 +119,7 @@ def open_stored(stored: Stored, options: SourceOptions, layers: int = 0, within:
 def _open_in(archive: Archive, options: SourceOptions, layers: int) -> Source:
     if named := archive.member_named(options.recording or ""):
         name, options = named[0], replace(options, recording=named[1])
-    elif source := _open_package(archive, options):
+    elif options.skip is None and (source := _open_package(archive, options)):
         return source
     else:
         names = _recordings_in(archive)
@@ -117,20 +132,35 @@ def open_stream(feed: StreamFeed, options: SourceOptions, may_wait: bool) -> Sou
     """A pipe or a growing file. If it `may_wait`, it looks at the first bytes."""
     suffix = feed.paths[0].suffix.lower()
     name = options.container or ("wav" if suffix == ".wav" else None)
-    if may_wait and not options.format:
-        head = feed.peek(_SNIFFED_BYTES)
-        for program, compression in COMPRESSIONS.items():
-            if re.match(compression.signature, head, re.DOTALL):
-                raise InputError(
-                    f"{feed.name} is compressed. Name the finished file. Bare samples, text and WAV may also "
-                    f"be piped through {program} -dc first."
-                )
+    if options.skip is not None:
+        feed.skip(options.skip)
+        name = None
+    elif may_wait and not options.format:
+        _refuse_packed_stream(feed.name, head := feed.peek(SNIFFED_BYTES))
         name = _container_of(head, feed.name, suffix, options)
+    if options.skip != 0:
+        feed.check_start = partial(_refuse_packed_stream, feed.name)
     if name is None:
         return open_raw(feed, options)
     if name in CONTAINERS and (opener := CONTAINERS[name].open_stream):
         return opener(feed, options)
-    raise InputError(f"{feed.name} is a {name} file, which cannot be streamed. Name the finished file.")
+    raise _not_streamed(feed.name, name)
+
+
+def _not_streamed(name: str, container: str) -> InputError:
+    return InputError(f"{name} is a {container} file, which cannot be streamed. Name the finished file.")
+
+
+def _refuse_packed_stream(name: str, head: bytes) -> None:
+    for program, compression in COMPRESSIONS.items():
+        if re.match(compression.signature, head, re.DOTALL):
+            raise InputError(
+                f"{name} is compressed. Name the finished file. Bare samples, text and WAV may also "
+                f"be piped through {program} -dc first."
+            )
+    _refuse_foreign_packing(head, name)
+    if container := _archive_of(head) or "mat" * CONTAINERS["mat"].matches(head):
+        raise _not_streamed(name, container)
 
 
 def _headed(signature: bytes | Callable[[bytes], bool], parse: Parse, suffix: str = "") -> Container:
@@ -142,7 +172,8 @@ def _open_text(stored: Stored, options: SourceOptions) -> Source:
 
 
 def _open_text_stream(feed: StreamFeed, options: SourceOptions) -> Source:
-    return TextSource(feed, feed.peek(HEAD_BYTES), options)
+    _refuse_packed_stream(feed.name, head := feed.peek(HEAD_BYTES))
+    return TextSource(feed, head, options)
 
 
 CONTAINERS = {
@@ -153,38 +184,36 @@ CONTAINERS = {
     "siq": _headed(rb"RSASIQHT:", instruments.parse_siq),
     "sdriq": _headed(instruments.is_sdriq, instruments.parse_sdriq, ".sdriq"),
     "BLUE": _headed(rb"BLUE(EEEI|IEEE){2}", instruments.parse_blue),
-    "Spike": Container(
-        rb"(\xef\xbb\xbf)?<\?xml[^>]*>\s*<SignalHoundIQFile", partial(open_headed, instruments.parse_spike)
-    ),
+    "Spike": Container(rb"(\xef\xbb\xbf)?<\?xml[^>]*>\s*<SignalHoundIQFile", instruments.open_spike),
+    "MATLAB baseband": Container(rb"BasebandVer[0-9]", partial(open_headed, toolboxes.parse_bb)),
+    "PicoScenes": _headed(rb"BBv[23][\x01-\x06]", toolboxes.parse_bbsignals),
     "GNU Radio": Container(gnuradio.is_header, gnuradio.open_meta_file, gnuradio.open_meta_stream),
     "text": Container(lambda _: False, _open_text, _open_text_stream),
 }
 """Text has no signature, and is what remains legible."""
-_ARCHIVES = {
-    "tar": (rb".{257}ustar", tar_archive),
-    "zip": (rb"PK\x03\x04|PK\x05\x06\0{16}", zip_archive),
-}
+_ARCHIVES = {"tar": tar_archive, "zip": zip_archive}
 _HEADERS_BESIDE = (
     (r"\Z", ".hdr", "GNU Radio"),
     (r"\.siqd\Z", ".siqh", "siq"),
     (r"\.det\Z", ".tmp", "BLUE"),
     (r"\.det\Z", ".prm", "BLUE"),
     (r"\.iq\Z", ".xml", "Spike"),
+    (instruments.SPIKE_SLICE, ".xml", "Spike"),
 )
 """The end of a data file's name, what its header's name has there, and the header's container."""
 
 
 def _container_of(head: bytes, name: str, suffix: str, options: SourceOptions) -> str | None:
     """The container's name, from the content, `--format` or else the suffix. None for bare samples."""
-    for archive, (signature, _) in _ARCHIVES.items():
-        if re.match(signature, head, re.DOTALL):
-            return archive
-    if options.container:
+    if archive := _archive_of(head):
+        return archive
+    if options.container or options.skip is not None:
         return options.container
     if signed := next((key for key, container in CONTAINERS.items() if container.matches(head)), None):
         return signed
-    if suffix == sigmf.ARCHIVE:
+    if suffix == sigmf.ARCHIVE or (suffix == ".tar" and not options.format):
         return "tar"
+    _refuse_foreign_packing(head, name)
     if options.sample_type:
         return None
     _refuse_foreign(head, name, suffix)
@@ -194,16 +223,26 @@ def _container_of(head: bytes, name: str, suffix: str, options: SourceOptions) -
     return "text" if is_named_text or is_text(head) else None
 
 
+def _archive_of(head: bytes) -> str | None:
+    return "tar" if is_tar(head) else "zip" if re.match(rb"PK\x03\x04|PK\x05\x06\0{16}", head) else None
+
+
 def _unpacked(stored: Stored, head: bytes, options: SourceOptions) -> Stored | None:
     """Its content, if it is compressed. Bare samples may begin as if they were, but do not unpack."""
     for compression in COMPRESSIONS.values():
         if re.match(compression.signature, head, re.DOTALL):
             content = Unpacked(stored, compression.unpack)
-            return content if content.read(0, 1) or not options.sample_type else None
+            return (
+                content
+                if content.read(0, 1) or content.trouble == WINDOW_TOO_LARGE or not options.sample_type
+                else None
+            )
     return None
 
 
 def _emptiness(stored: Stored) -> InputError:
+    if stored.trouble == WINDOW_TOO_LARGE:
+        return ended_early(stored)
     if trouble := stored.trouble:
         what = trouble if trouble == CUT_OFF else f"damaged ({trouble})"
         return InputError(f"{stored.name} is compressed, and {what} before its first sample. Copy it again.")
@@ -213,19 +252,28 @@ def _emptiness(stored: Stored) -> InputError:
 
 def _open_with_neighbour(stored: Stored, options: SourceOptions) -> Source | None:
     """None unless it is one of two files that belong together, as a header and its samples do."""
-    if stored.suffix in (sigmf.META, sigmf.COLLECTION):
+    if _is_header(stored):
         return sigmf.open_sigmf(stored, options)
     if metadata := sigmf.metadata_beside(stored):
         return sigmf.open_sigmf(metadata, options)
-    for end, instead, name in _HEADERS_BESIDE:
-        filename, count = re.subn(end, instead, stored.filename)
-        if (
-            count
-            and (header := stored.beside(filename))
-            and CONTAINERS[name].matches(header.read(0, HEAD_BYTES))
-        ):
+    for header, name in _headers_beside(stored):
+        if CONTAINERS[name].matches(header.read(0, HEAD_BYTES)):
+            if name == "Spike":
+                return instruments.open_spike(header, options, stored)
             return CONTAINERS[name].open(header, options)
     return None
+
+
+def _headers_beside(data: Stored) -> Iterator[tuple[Stored, str]]:
+    """The files that are named as its header would be, each with its container."""
+    for end, instead, name in _HEADERS_BESIDE:
+        filename, count = re.subn(end, instead, data.filename)
+        if count and (header := data.beside(filename)):
+            yield header, name
+
+
+def _is_header(stored: Stored) -> bool:
+    return stored.suffix in (sigmf.META, sigmf.COLLECTION)
 
 
 def _open_package(archive: Archive, options: SourceOptions) -> Source | None:
@@ -254,6 +302,29 @@ def _recordings_in(archive: Archive) -> list[str]:
         if re.search(end, name)
     }
     return [name for name in archive.members if name not in headers]
+
+
+def _refuse_foreign_packing(head: bytes, name: str) -> None:
+    for signature, what in _FOREIGN_PACKINGS.items():
+        if re.match(signature, head, re.DOTALL):
+            raise InputError(f"{name} is {what}")
+    if not re.match(_PACKET_CAPTURE, head, re.DOTALL):
+        return
+    if (port := _port_of_vita(head)) is None:
+        raise InputError(f"{name} is a packet capture, which streamrx does not read. Open it in Wireshark.")
+    raise InputError(
+        f"{name} is a packet capture of VITA-49. Pipe its payloads in, with their --format and --rate: "
+        f"tshark -r FILE -d udp.port=={port},vrt -T fields -e vrt.data | xxd -r -p | streamrx decode -"
+    )
+
+
+def _port_of_vita(head: bytes) -> int | None:
+    """Where the UDP datagrams go whose first word gives their own length, whatever they lie in."""
+    ports: Counter[int] = Counter()
+    for at in range(len(head) - _UDP_AND_VITA.size):
+        port, length, kind, words = _UDP_AND_VITA.unpack_from(head, at)
+        ports[port] += length == 8 + 4 * words and words > _FEWEST_WORDS and kind >> 4 < 4
+    return next((port for port, count in ports.most_common(1) if count > 1), None)
 
 
 def _refuse_foreign(head: bytes, name: str, suffix: str) -> None:

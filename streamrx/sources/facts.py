@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from streamrx.config.input import MAX_RATE, MIN_RATE, is_frequency
 
-RATE_NAMES = r"fs|f_s|srate|samp(?:le|ling)?[ _-]?(?:rate|freq(?:uency)?)|ch1_clock"
+RATE_NAMES = r"fs|f_s|srate|samp(?:le|ling)?[ _-]?(?:rate|freq(?:uency)?)|ch1_clock|samples_per_second"
 PERIOD_NAMES = r"xdelta|x[ _]?increment|samp(?:le|ling)[ _-]?(?:interval|period)"
 VAGUE_RATE_NAMES, VAGUE_PERIOD_NAMES = r"sr|rate|(?:sample[ _-]?)?clock", r"dt"
 """These may mean something else, so they count only for want of the others, and if they could be a rate."""
@@ -24,8 +24,10 @@ class Facts(NamedTuple):
 
 def facts_among(numbers: Iterable[tuple[str, float]]) -> Facts:
     """From named numbers in hertz and seconds. The first of each kind counts."""
-    rates, vague_rates, centres = [], [], []
-    for name, value in numbers:
+    rates, vague_rates, centres, named = [], [], [], list(numbers)
+    if (ratio := dict(named)).get("sample_rate_denominator"):  # Digital RF
+        named.insert(0, ("fs", ratio.get("sample_rate_numerator", 0) / ratio["sample_rate_denominator"]))
+    for name, value in named:
         name = name.lower().removesuffix("hz").rstrip("_")
         rate = rate_of_period(value) if re.fullmatch(f"{PERIOD_NAMES}|{VAGUE_PERIOD_NAMES}", name) else value
         if value > 0 and re.fullmatch(f"{RATE_NAMES}|{PERIOD_NAMES}", name):

@@ -6,7 +6,7 @@ import stat
 import time
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from threading import Event
 from typing import NamedTuple
@@ -14,13 +14,15 @@ from typing import NamedTuple
 from streamrx.errors import InputError
 from streamrx.files.pipes import enlarge, wait_readable
 from streamrx.sources.base import BLOCK_SECONDS, POLL_SECONDS, Source, Stamp
-from streamrx.sources.stored import CUT_OFF, Stored, reading
+from streamrx.sources.stored import CUT_OFF, WINDOW_TOO_LARGE, Stored, reading
 
 BLOCK_BYTES = 1 << 20
 STANDARD_INPUT = Path("/dev/stdin")
 _EXCERPT_PIECES, _PIECE_BYTES = 16, 1 << 14
 _PACKED_EXCERPT_SPAN = 8 << 20
 ENDLESS = 1 << 62
+SNIFFED_BYTES = 512
+"""So many show what container a stream is."""
 
 
 class ByteBlock(NamedTuple):
@@ -74,15 +76,15 @@ class Feed(ABC):
 
 
 class FileFeed(Feed):
-    """Extents of a finished file, by default all of it."""
+    """Extents of a finished file, by default all of it from `start` on."""
 
-    def __init__(self, stored: Stored, extents: Sequence[Extent] | None = None) -> None:
+    def __init__(self, stored: Stored, extents: Sequence[Extent] | None = None, start: int = 0) -> None:
         self.stored, self.name, self.filename = stored, stored.name, stored.filename
         self.paths = (stored.path,)
         if extents is None and stored.is_packed:  # Learning its size would take as long as unpacking it.
-            self.extents: Sequence[Extent] = [Extent(0, ENDLESS)]
+            self.extents: Sequence[Extent] = [Extent(start, ENDLESS)]
         else:
-            self.extents = [Extent(0, stored.size)] if extents is None else extents
+            self.extents = [Extent(start, stored.size - start)] if extents is None else extents
             self.size = sum(extent.size for extent in self.extents)
 
     def blocks(self, stop: Event) -> Iterator[ByteBlock]:
@@ -119,7 +121,30 @@ class FileFeed(Feed):
         return b"".join(pieces)
 
 
+class JoinedFeed(Feed):
+    """Finished files in a row, each with the bytes that are missing before it."""
+
+    def __init__(self, name: str, parts: Sequence[tuple[FileFeed, int]]) -> None:
+        self.name, self._parts = name, parts
+        self.paths = tuple(dict.fromkeys(path for feed, _ in parts for path in feed.paths))
+        self.size = sum(feed.stored.size for feed, _ in parts)
+
+    def blocks(self, stop: Event) -> Iterator[ByteBlock]:
+        for feed, lost in self._parts:
+            yield ByteBlock(b"", lost)
+            yield from feed.blocks(stop)
+            self.notes += feed.notes
+
+    def excerpt(self) -> bytes:
+        return self._parts[0][0].excerpt()
+
+
 def ended_early(stored: Stored) -> InputError:
+    if stored.trouble == WINDOW_TOO_LARGE:
+        return InputError(
+            f"{stored.name} was compressed with zstd --long, and takes up to 2 GiB of memory to unpack. "
+            "Pipe it in: zstd -dc --long=31 FILE | streamrx decode -"
+        )
     if stored.trouble:
         return InputError(
             f"{stored.name} is damaged ({stored.trouble}), and was read up to there. Copy it again."
@@ -160,7 +185,9 @@ class StreamFeed(Feed):
         self.name = "standard input" if path == STANDARD_INPUT else str(path)
         self.filename, self.paths = path.name, (path,)
         self._idle_timeout = idle_timeout
-        self._head = b""
+        self._head, self._skipped = b"", 0
+        self.check_start: Callable[[bytes], None] = lambda _: None
+        """Is shown the first bytes as they come, and may refuse them."""
         self._ended = False
         with reading(self.name):
             # Without O_NONBLOCK, opening a FIFO would wait for its writer beyond the reach of `stop`.
@@ -182,15 +209,20 @@ class StreamFeed(Feed):
         return self._head[:size]
 
     def skip(self, size: int) -> None:
-        """Drop bytes that `peek` has returned."""
-        self._head = self._head[size:]
+        """Drop the first so many bytes, also if they have yet to come."""
+        self._skipped = size
 
     def blocks(self, stop: Event) -> Iterator[ByteBlock]:
         try:
-            yield ByteBlock(self._head)
+            data, start, left = self._head, b"", self._skipped
             self._last_arrival = time.monotonic()
-            while not (self._ended or stop.is_set()):
-                yield ByteBlock(self._read())
+            while True:
+                if data and len(start) < SNIFFED_BYTES:
+                    self.check_start(start := start + data[:SNIFFED_BYTES])
+                yield ByteBlock(data[left:])
+                if self._ended or stop.is_set():
+                    return
+                left, data = max(left - len(data), 0), self._read()
         finally:
             self.close()
 

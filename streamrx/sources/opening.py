@@ -14,7 +14,7 @@ from streamrx.errors import InputError
 from streamrx.sources.antennas import AntennaSet
 from streamrx.sources.base import Source
 from streamrx.sources.containers import open_stored, open_stream
-from streamrx.sources.feeds import STANDARD_INPUT, StreamFeed
+from streamrx.sources.feeds import STANDARD_INPUT, FedSource, StreamFeed
 from streamrx.sources.formats.arrays import ArraySource, sliced
 from streamrx.sources.formats.sigmf import ARCHIVE, COLLECTION, META, metadata_beside
 from streamrx.sources.options import SourceOptions
@@ -43,6 +43,8 @@ def open_input(inputs: Inputs, **keywords: Any) -> Source:
         )
     if not has_radio and options.stream_args:
         raise InputError("--stream-args is for a radio, such as soapy:driver=hackrf. Leave it out.")
+    if options.skip is not None and (has_radio or not names or any(map(_is_address, names))):
+        raise InputError("--skip leaves out the header of a file or a pipe. Leave it out.")
     with ExitStack() as opened:
         members: list[Source] = []
         if isinstance(inputs, np.ndarray):
@@ -51,6 +53,7 @@ def open_input(inputs: Inputs, **keywords: Any) -> Source:
             members.append(_open_one(name, options, alone=len(names) == 1))
             opened.callback(members[-1].close)
         source = members[0] if len(members) == 1 else AntennaSet(members)
+        _note_idle_options(source, members, options, any(map(_is_address, names)))
         if options.frequency and not has_radio:
             source = Tuned(source, options.frequency)
         if options.replay is not None:
@@ -58,6 +61,19 @@ def open_input(inputs: Inputs, **keywords: Any) -> Source:
             source = (Paced if source.live else Replayed)(source, options.replay)
         opened.pop_all()
     return source
+
+
+def _note_idle_options(
+    source: Source, members: list[Source], options: SourceOptions, has_socket: bool
+) -> None:
+    idle = {
+        "--idle-timeout is for a live input": options.idle_timeout and not source.live,
+        "--socket is for a ZeroMQ address": options.socket != "auto" and not has_socket,
+        "--variable is for .mat, .npz and HDF5 files": options.variable
+        and all(isinstance(each, FedSource) for each in members),
+    }
+    for text in filter(idle.get, idle):
+        source.note(f"{text}, and does nothing here.")
 
 
 def _names(inputs: Name | Sequence[Name]) -> list[str]:
@@ -78,6 +94,10 @@ def _is_radio(name: str) -> bool:
     return name.startswith(_RADIO) and not os.path.lexists(name)
 
 
+def _is_address(name: str) -> bool:
+    return bool(re.match(r"[a-z]+://", name))
+
+
 def _open_one(name: str, options: SourceOptions, alone: bool) -> Source:
     if not name or "\0" in name:
         raise InputError(f"{name!r} is not a file name.")
@@ -85,7 +105,7 @@ def _open_one(name: str, options: SourceOptions, alone: bool) -> Source:
         from streamrx.sources.live.radio import open_radio
 
         return open_radio(name.removeprefix(_RADIO), options)
-    if re.match(r"[a-z]+://", name):
+    if _is_address(name):
         from streamrx.sources.live.zeromq import open_zeromq
 
         return open_zeromq(name, options)
@@ -95,7 +115,7 @@ def _open_one(name: str, options: SourceOptions, alone: bool) -> Source:
         stored = StoredFile(path := _with_sigmf_suffix(Path(name)))
         if path.is_dir():
             raise InputError(f"{path} is a directory. Name a recording in it.")
-        is_sigmf = not options.container and (
+        is_sigmf = options.goes_by_headers and (
             stored.suffix in (META, COLLECTION, ARCHIVE) or metadata_beside(stored)
         )
         if is_sigmf or (path.is_file() and not options.follow):

@@ -18,11 +18,20 @@ class SourceOptions(Input):
     def __post_init__(self) -> None:
         super().__post_init__()
         _ = self.sample_type  # Refuses an unknown one now.
+        if self.skip is not None and self.container:
+            raise InputError(
+                f"--skip is for bare samples. Leave it out, or leave out --format {self.format}."
+            )
 
     @property
     def container(self) -> str | None:
         """The kind of file, if `format` names one."""
         return _CONTAINER_ALIASES.get((self.format or "").lower())
+
+    @property
+    def goes_by_headers(self) -> bool:
+        """Whether another file may say what this one is."""
+        return not self.container and self.skip is None
 
     @property
     def sample_type(self) -> SampleType | None:

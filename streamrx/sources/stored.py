@@ -23,7 +23,7 @@ if sys.version_info >= (3, 14):
 else:
     from backports import zstd
 
-CUT_OFF = "cut off"
+CUT_OFF, WINDOW_TOO_LARGE = "cut off", "its window is too large"
 _PIECE_BYTES, _READ_AHEAD_BYTES = 1 << 18, 1 << 16
 _FARTHEST = 1 << 62
 _UNPACKING_ERRORS = OSError, zlib.error, lzma.LZMAError, zstd.ZstdError, zipfile.BadZipFile, MemoryError
@@ -38,10 +38,33 @@ class Compression(NamedTuple):
     unpack: Unpack
 
 
+class _XzStreams(io.IOBase):
+    """The format allows zeros between streams, at which `lzma.open` would end in silence."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._stream = file, lzma.LZMADecompressor(lzma.FORMAT_XZ)
+
+    def read1(self, most: int) -> bytes:
+        while True:
+            if self._stream.eof:
+                packed = self._stream.unused_data.lstrip(b"\0")
+                while not packed and (packed := self._file.read(_READ_AHEAD_BYTES)):
+                    packed = packed.lstrip(b"\0")
+                if not packed.startswith(b"\xfd"):
+                    return b""
+                self._stream = lzma.LZMADecompressor(lzma.FORMAT_XZ)
+            elif not self._stream.needs_input:
+                packed = b""
+            elif not (packed := self._file.read(_READ_AHEAD_BYTES)):
+                raise EOFError
+            if data := self._stream.decompress(packed, most):
+                return data
+
+
 COMPRESSIONS = {
     "gzip": Compression(".gz", rb"\x1f\x8b\x08[\0-\x1f]", gzip.open),
     "bzip2": Compression(".bz2", rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", bz2.open),
-    "xz": Compression(".xz", rb"\xfd7zXZ\0", lzma.open),
+    "xz": Compression(".xz", rb"\xfd7zXZ\0", _XzStreams),
     "zstd": Compression(".zst", rb"(\x50\x2a\x4d\x18\x04\0\0\0.{4})?\x28\xb5\x2f\xfd", zstd.open),
 }
 
@@ -53,6 +76,14 @@ def reading(name: object) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(f"Cannot read {error.filename or name}: {error.strerror or error}.") from None
+
+
+class HeaderError(InputError):
+    """A header cannot be read. Samples in another file may still be, as the user's flags describe them."""
+
+    def __init__(self, fault: str, remedy: str = "") -> None:
+        super().__init__(f"{fault}. {remedy}" if remedy else fault)
+        self.fault = fault
 
 
 def no_samples_in(name: str) -> InputError:
@@ -298,7 +329,10 @@ class _Unpacking(_View):
         except EOFError:
             content.own_trouble = CUT_OFF
         except _UNPACKING_ERRORS as error:
-            content.own_trouble = f"{error!s:.100}" or "it needs too much memory"
+            is_long = isinstance(error, zstd.ZstdError) and "too much memory" in str(error)
+            content.own_trouble = (
+                WINDOW_TOO_LARGE if is_long else f"{error!s:.100}" or "it needs too much memory"
+            )
         self._unpacked += len(data)
         if not data:
             self._ended, content.known_size = True, self._unpacked

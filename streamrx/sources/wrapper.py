@@ -51,6 +51,9 @@ class Wrapper(Source):
     def likelier_format(self) -> str | None:
         return self.inner.likelier_format()
 
+    def other_readings(self, position: int) -> Iterator[tuple[str, Samples]]:
+        return self.inner.other_readings(position)
+
     def dataset(self) -> Dataset | None:
         return self.inner.dataset()
 

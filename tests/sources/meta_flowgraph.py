@@ -1,6 +1,7 @@
 """Run by the system's Python: `FILE OUT inline|detached` writes complex64 through a File Meta Sink.
 
 The samples have a USRP's tags, with an overflow of 77,777 samples and a new frequency after the first 4,044.
+With `ITEM_BYTES TYPE RELATIVE_RATE` after those, it writes such items at 25 MS/s, with no tags.
 """
 
 import sys
@@ -9,7 +10,7 @@ import numpy as np
 import pmt
 from gnuradio import blocks, gr
 
-path, out, headers = sys.argv[1:]
+path, out, headers, *items = sys.argv[1:]
 tags = [
     gr.python_to_tag((item, pmt.intern(key), value, pmt.intern("usrp")))
     for item, position, frequency in ((0, 0, 2412e6), (4044, 81_821, 2437e6))
@@ -20,8 +21,12 @@ tags = [
     }.items()
 ]
 source = blocks.vector_source_c(np.fromfile(path, np.complex64), False, 1, tags)
-layout = blocks.GR_FILE_FLOAT, True, 1000, pmt.make_dict(), headers == "detached"
-sink = blocks.file_meta_sink(gr.sizeof_gr_complex, out, 32_000, 1, *layout)
+size, rate, relative, kind = gr.sizeof_gr_complex, 32_000, 1, blocks.GR_FILE_FLOAT
+if items:
+    size, kind, relative = int(items[0]), blocks.gr_file_types(int(items[1])), float(items[2])
+    source, rate = blocks.file_source(size, path, False), 25e6 / relative
+layout = kind, kind == blocks.GR_FILE_FLOAT, 1000, pmt.make_dict(), headers == "detached"
+sink = blocks.file_meta_sink(size, out, rate, relative, *layout)
 graph = gr.top_block()
 graph.connect(source, sink)
 graph.run()

@@ -37,9 +37,10 @@ def zipped(files, method=zipfile.ZIP_DEFLATED):
     return file.getvalue()
 
 
-def iq_tar(data, rate, data_type="int16", channels=1, form="complex"):
+def iq_tar(data, rate, data_type="int16", channels=1, form="complex", writer="analyser"):
     header = f"""<?xml version="1.0" encoding="UTF-8"?>
 <RS_IQ_TAR_FileFormat fileFormatVersion="2">
+  <Name>{writer}</Name>
   <Clock unit="Hz">{rate:e}</Clock><Format>{form}</Format><DataType>{data_type}</DataType>
   <NumberOfChannels>{channels}</NumberOfChannels><DataFilename>a.{form}.{data_type}</DataFilename>
   <UserData><RohdeSchwarz><CenterFrequency unit="Hz">5.18e9</CenterFrequency></RohdeSchwarz></UserData>
@@ -77,11 +78,11 @@ def blue(data, rate, form="CI", head_order="<", data_order="<", start=512, detac
     return fixed.ljust(256, b"\0") + adjunct.ljust(256, b"\0") + body + keyword
 
 
-def spike_header(rate):
+def spike_header(rate, form="Complex Short"):
     fields = {
         "CenterFrequency": 5.18e9,
         "SampleRate": rate,
-        "DataType": "Complex Short",
+        "DataType": form,
         "EpochNanos": 17 * 10**17,
     }
     body = "".join(f"<{name}>{value}</{name}>" for name, value in fields.items())
@@ -128,3 +129,34 @@ def mat73(path, variables):
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\x02IM")
     return path
+
+
+def as_oldest_tar(packed):
+    """With no "ustar" in its headers, and nothing after the last member, as instruments write them."""
+    packed = bytearray(packed)
+    with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
+        members = archive.getmembers()
+    for member in members:
+        header = memoryview(packed)[member.offset_data - 512 : member.offset_data]
+        header[257:], header[148:156] = bytes(255), b" " * 8
+        header[148:156] = b"%06o\0 " % sum(header)
+    return bytes(packed[: members[-1].offset_data + members[-1].size])
+
+
+def matlab_bb(data, rate, samples, antennas=1, metadata=b""):
+    start = b"BasebandVer1.0.0    " + struct.pack("<dIIdI", rate, 1, 1, 5.18e9, bool(metadata))
+    return start + metadata + struct.pack("<BIII", 4, 4, samples, antennas) + data
+
+
+def bbsignals(values, version, order, rows_a_block=700):
+    """Of PicoScenes. `values` are (samples, antennas, 2)."""
+
+    def laid(part):
+        return (part if order == b"R" else part.swapaxes(0, 1)).tobytes()
+
+    kind = b"C" + values.dtype.kind.upper().encode() + bytes([8 * values.itemsize])
+    head = b"BBv%d\x02" % version + struct.pack("<qq", *values.shape[:2]) + kind
+    if version == 2:
+        return head + order + laid(values)
+    blocks = np.split(values, range(rows_a_block, len(values), rows_a_block))
+    return head + b"".join(order + struct.pack("<Q", len(each)) + laid(each) for each in blocks)

@@ -28,8 +28,11 @@ from tests.sources.reading import (
 )
 from tests.sources.recorders import (
     COMPRESSORS,
+    as_oldest_tar,
+    bbsignals,
     blue,
     iq_tar,
+    matlab_bb,
     meta_header,
     sdriq,
     siq,
@@ -79,6 +82,18 @@ RECORDINGS = {
     "a.sigmf.zip": ({"a.sigmf.zip": zipped(SIGMF)}, CENTRE, None),
     "a.sigmf-data": ({name[2:]: data for name, data in SIGMF.items()}, CENTRE, None),
     "a.iq.tar": ({"a.iq.tar": iq_tar(as_type("<f4"), RATE, "float32")}, CENTRE, None),
+    "old.iq.tar": ({"old.iq.tar": as_oldest_tar(iq_tar(DATA, RATE))}, CENTRE, None),
+    "a.bb": ({"a.bb": matlab_bb(DATA, RATE, 1500)}, CENTRE, None),
+    "a.bbsignals": (
+        {"a.bbsignals": bbsignals(np.frombuffer(DATA, "<i2").reshape(-1, 1, 2), 3, b"C")},
+        None,
+        None,
+    ),
+    "float.iq": (
+        {"float.xml": spike_header(RATE, "Complex Float"), "float.iq": as_type("<f4")},
+        CENTRE,
+        SECOND,
+    ),
     "a.wv": ({"a.wv": wv(DATA, RATE)}, None, None),
     "a.siq": ({"a.siq": siq(as_type(">f4"), RATE, "IQ-Single", "Big", 1531)}, CENTRE, SECOND + 123_456_789),
     "a.siqd": ({"a.siqh": siq(b"", RATE), "a.siqd": DATA}, CENTRE, SECOND + 123_456_789),
@@ -115,7 +130,7 @@ def check(path, name):
     assert not any(each.lost for each in chunks)
     time_ns, centre_hz, _ = chunks[0].stamp or (source.epoch_ns, source.centre_hz, None)
     assert (centre_hz, time_ns) == RECORDINGS[name][1:]
-    assert source.sample_rate == (20e6 if name in ("a.cs16", "a.npy") else RATE)
+    assert source.sample_rate == (20e6 if name in ("a.cs16", "a.npy", "a.bbsignals") else RATE)
     return source
 
 
@@ -311,11 +326,12 @@ def test_noise_is_taken_for_no_container(scratch, seed, level, code):
     assert source.total_samples == values.astype(code).nbytes // 4
 
 
+@pytest.mark.parametrize("options", [{}, {"format": "cf32"}, {"format": "text"}, {"skip": 8}], ids=str)
 @pytest.mark.parametrize("suffix", COMPRESSORS)
-def test_the_advice_for_a_compressed_pipe_works(tmp_path, suffix):
+def test_the_advice_for_a_compressed_pipe_works(tmp_path, suffix, options):
     packed = COMPRESSORS[suffix](DATA)
     with pytest.raises(InputError, match="is compressed") as refusal:
-        open_input(fifo(tmp_path / "pipe", packed))
+        read(fifo(tmp_path / "pipe", packed), **options)
     command = re.search(r"through (\w+ -dc)", str(refusal.value))[1].split()
     if not shutil.which(command[0]):
         pytest.skip(f"{command[0]} is not installed")

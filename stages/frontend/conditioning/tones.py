@@ -100,8 +100,8 @@ _OutLog = Annotated[Phasors, simd.writes(np.complex128, 3)]
 class ToneCanceller:
     """It `minds_dc` in a subchannel, whose centre is no special place to a wider frame."""
 
-    def __init__(self, antenna: int, minds_dc: bool = False) -> None:
-        self._antenna, self._minds_dc = antenna, minds_dc
+    def __init__(self, antenna: int, minds_dc: bool = False, most_fits: float = math.inf) -> None:
+        self._antenna, self._minds_dc, self._fits_left = antenna, minds_dc, most_fits
         self._recent = np.zeros((2, _KEPT), np.complex64)
         self._predicted = np.zeros(BLOCK, np.complex64)
         self._tracks: _Tracks = np.zeros(0, _TRACK)
@@ -164,9 +164,9 @@ class ToneCanceller:
         """Fit the recent samples, if that leaves `spared` fits in hand."""
         self._fits = min(self._fits + (self._position - self._last_fit) / _SAMPLES_A_FIT, _FITS_IN_HAND)
         self._last_fit = self._position
-        if self._fits < 1 + spared:
+        if self._fits < 1 + spared or not self._fits_left:
             return
-        self._fits -= 1
+        self._fits, self._fits_left = self._fits - 1, self._fits_left - 1
         self._watch = new_watch(self._minds_dc)
         for length in sorted({min(length, self._position) for length in _FIT_LENGTHS}, reverse=True):
             if self._adopt_tones(np.arange(self._position - length, self._position) % _KEPT):

@@ -4,7 +4,11 @@ Where a file has several named arrays, one is found to be the samples, and the o
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+import re
+import shlex
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping
+from fnmatch import fnmatchcase
 from threading import Event
 from typing import Any, NamedTuple
 
@@ -64,6 +68,10 @@ class ArraySource(Source):
                 values = values[..., None].view(values.real.dtype)
             yield Chunk(convert(values.reshape(-1, self.antennas, 2).transpose(1, 0, 2)))
 
+    def close(self) -> None:
+        """A run's summary outlives it, and must not keep the caller's array alive."""
+        self._array = self._array._replace(slabs=lambda axis, step: iter(()))
+
     def _layout(self, channels: int | None) -> tuple[int, int, int]:
         """The axis of time, the antennas, and how many steps along that axis make a sample."""
         shape, is_real, described = self._array.shape, self._array.dtype.kind != "c", self._described
@@ -104,11 +112,57 @@ Variables = Mapping[str, LazyArray]
 """Numeric, and not empty. A part of a struct or a group is named like `capture.iq`."""
 
 
+class _Bursts(Source):
+    """Arrays in a row, as one recording."""
+
+    def __init__(self, arrays: Variables, holder: str, options: SourceOptions) -> None:
+        self._parts = [ArraySource(array, f"{name} in {holder}", options) for name, array in arrays.items()]
+        first, names = self._parts[0], list(arrays)
+        for name, part in zip(names, self._parts, strict=True):
+            if part.antennas != first.antennas:
+                raise InputError(
+                    f"In {holder}, {names[0]:.40} has {first.antennas} antennas and {name:.40} has "
+                    f"{part.antennas}. Give a pattern that matches the bursts of one recording."
+                )
+        self.antennas, self.sample_rate = first.antennas, first.sample_rate
+        self.total_samples = sum(part.total_samples or 0 for part in self._parts)
+        self._notes = (
+            f"Reading {len(names):,} arrays of {holder} in a row, from {names[0]} to {names[-1]}.",
+            *first.notes,
+        )
+
+    def chunks(self, stop: Event) -> Iterator[Chunk]:
+        for part in self._parts:
+            yield from part.chunks(stop)
+
+
+def matching(names: Collection[str], pattern: str) -> list[str]:
+    """That very name; or else those that fit it as a pattern, with the numbers in them in order."""
+
+    def order(name: str) -> list[tuple[int, str]]:
+        return [
+            (len(part.lstrip("0")), part.lstrip("0")) if n % 2 else (0, part)
+            for n, part in enumerate(re.split("([0-9]+)", name))
+        ]
+
+    return (
+        [pattern]
+        if pattern in names
+        else sorted((name for name in names if fnmatchcase(name, pattern)), key=order)
+    )
+
+
 def open_among(variables: Variables, holder: str, options: SourceOptions) -> Source:
-    name, samples = find_samples(variables, holder, options.variable)
-    source = ArraySource(samples, f"{name} in {holder}", options)
-    if not options.variable:
-        source.note(f"Reading {name} from {holder}; --variable chooses another.")
+    source: Source
+    names = matching(variables, options.variable or "")
+    bursts = {name: variables[name] for name in names if math.prod(variables[name].shape) > 1}
+    if len(bursts) > 1:
+        source = _Bursts(bursts, holder, options)
+    else:
+        name, samples = find_samples(variables, holder, next(iter(bursts), options.variable))
+        source = ArraySource(samples, f"{name} in {holder}", options)
+        if not options.variable:
+            source.note(f"Reading {name} from {holder}; --variable chooses another.")
     rate, source.centre_hz = find_facts(variables)
     options.settle_rate_aloud(source, holder, rate)
     return source
@@ -129,8 +183,11 @@ def find_samples(variables: Variables, holder: str, wanted: str | None) -> tuple
     if not long:
         raise InputError(f"{holder} has no array of samples. Save a complex vector, or a matrix of antennas.")
     listed = ", ".join(f"{name:.40} {array.shape}" for name, array in list(long.items())[:8])
+    stem, count = Counter(name.rstrip("0123456789") for name in long).most_common(1)[0]
+    pattern = f", or all in a row with --variable {shlex.quote(stem[:40] + '*')}" * (count > 2)
     raise InputError(
-        f"{holder} has {f'no {wanted!r}, but ' if wanted else ''}{listed}. Choose one with --variable."
+        f"{holder} has {f'no {wanted!r:.60}, but ' if wanted else ''}{listed}{', ...' * (len(long) > 8)}. "
+        f"Choose one with --variable{pattern}."
     )
 
 

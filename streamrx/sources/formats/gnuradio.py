@@ -9,6 +9,7 @@ big-endian data. A damaged one raises `struct.error` or `LookupError`.
 
 import struct
 from collections.abc import Iterator
+from fractions import Fraction
 from threading import Event
 from typing import Any, NamedTuple
 
@@ -22,12 +23,14 @@ from streamrx.sources.formats.raw import RawSource
 from streamrx.sources.options import SourceOptions
 from streamrx.sources.sample_types import SAMPLE_TYPES
 from streamrx.sources.stored import Stored, no_samples_in
+from streamrx.stages.limits import MAX_ANTENNAS
 
 _TYPES = {0: "ci8", 1: "ci16_le", 2: "ci32_le", 3: "ci32_le", 5: "cf32_le", 6: "cf64_le"}
 _MAIN_BYTES, _MAX_HEADER_BYTES = 149, 1 << 16
 _SIGNATURE_BYTES = 10
 """A header's first key, with its framing."""
 _MAX_DETACHED_BYTES = 64 << 20
+_SIMPLE_RATIO = 64
 
 MESSAGE_MAGIC = b"\xf0\x5f\x01"  # 0x5FF0, then version 1
 MESSAGE_HEADER, _OFFSET = struct.Struct("<3xQQ"), struct.Struct("<Q")
@@ -64,10 +67,56 @@ def _source(feed: Feed, head: bytes, options: SourceOptions) -> Source:
     stated = _TYPES.get(header.get("type"))  # type: ignore[arg-type]
     if not (sample_type := options.sample_type or SAMPLE_TYPES.get(stated or "")):
         raise damaged_header(feed.name, "it states no sample type that can be read")
-    source = RawSource(feed, sample_type, options.channels or 1)
+    antennas = _samples_an_item(header) if stated else 1
+    if not options.channels and antennas not in range(1, MAX_ANTENNAS + 1):
+        antennas = 1  # Half a sample, or a block of them
+    source = RawSource(feed, sample_type, options.channels or int(antennas))
+    if not options.channels and antennas > 1:
+        source.note(f"Reading the vectors of {feed.name} as {antennas:g} antennas; --channels overrides.")
     options.note_overrides(source, feed.name, stated, None)
     options.settle_rate_if_stated(source, feed.name, stamp_of(header, Stamp()).sample_rate)
     return Clocked(source, feed.name, options)
+
+
+def _samples_an_item(header: Tags) -> float:
+    """`size` counts the bytes of an item, which is a whole vector, and may be I or Q alone."""
+    size, sample_type = header.get("size"), SAMPLE_TYPES.get(_TYPES.get(header.get("type"), ""))  # type: ignore[arg-type]
+    return size / sample_type.size if sample_type and isinstance(size, int) and size > 0 else 1
+
+
+class _Stamper:
+    """Makes stamps of a file's headers, without the times that the sink has merely worked out.
+
+    When a segment is full, the sink adds its items over their rate, times its relative rate, which
+    the first header leaves out. Only a tag's time can show that samples were lost.
+    """
+
+    def __init__(self) -> None:
+        self._stamp, self._has_radios_time = Stamp(), False
+
+    def stamp(self, header: Tags, bytes_before: int) -> Stamp:
+        """`bytes_before` are those of the segment that has ended."""
+        earlier, self._stamp = self._stamp, stamp_of(header, self._stamp)
+        size, time_ns = header.get("size"), self._stamp.time_ns
+        if (
+            earlier.time_ns is not None
+            and time_ns
+            and earlier.sample_rate
+            and isinstance(size, int)
+            and size > 0
+        ):
+            due_ns, elapsed_ns = bytes_before / size / earlier.sample_rate * 1e9, time_ns - earlier.time_ns
+            ratio = Fraction(1)
+            if due_ns and not self._has_radios_time:
+                ratio = Fraction(elapsed_ns / due_ns).limit_denominator(_SIMPLE_RATIO)
+            if (
+                ratio > 0
+                and abs(elapsed_ns - ratio * due_ns) <= 1 + 1e-9 * due_ns
+                and ratio.numerator <= _SIMPLE_RATIO
+            ):
+                return self._stamp._replace(time_ns=None)
+        self._has_radios_time |= bool(time_ns)
+        return self._stamp
 
 
 def _header_at(data: bytes, position: int) -> Tags | None:
@@ -91,9 +140,10 @@ def _detached_extents(headers: Stored, size: int) -> list[Extent]:
     """The last segment goes on to the end, since a recorder that was killed has not entered its length."""
     if len(data := headers.read(0, _MAX_DETACHED_BYTES + 1)) > _MAX_DETACHED_BYTES:
         raise InputError(f"{headers.name} is over the limit of 64 MiB. Move it away, and give --rate.")
-    extents, position, offset, stamp = [], 0, 0, Stamp()
+    extents: list[Extent] = []
+    position, offset, stamper = 0, 0, _Stamper()
     while offset < size and (header := _header_at(data, position)):
-        stamp = stamp_of(header, stamp)
+        stamp = stamper.stamp(header, extents[-1].size if extents else 0)
         extents.append(Extent(offset, min(header["bytes"], size - offset), stamp=stamp))
         position, offset = position + header["strt"], offset + header["bytes"]
     if not extents:
@@ -113,20 +163,21 @@ class _Segments(Feed):
         self.name, self.filename, self.paths, self.live = inner.name, inner.filename, inner.paths, inner.live
 
     def blocks(self, stop: Event) -> Iterator[ByteBlock]:
-        held, stamp, is_new = b"", Stamp(), False
+        held, stamper, count = b"", _Stamper(), 0
+        stamp: Stamp | None = None
         for block in self._inner.blocks(stop):
             held, position = held + block.data, 0
             while True:
                 found = held.find(self._signature, position)
                 end = found if found >= 0 else max(len(held) - self._begun(held), position)
-                yield ByteBlock(held[position:end], stamp=stamp if is_new else None)
-                position, is_new = end, False
+                yield ByteBlock(held[position:end], stamp=stamp)
+                position, stamp, count = end, None, count + end - position
                 header = _header_at(held, found) if found >= 0 else None
                 if found >= 0 and not header and len(held) - found >= _MAX_HEADER_BYTES:
                     raise damaged_header(self.name, "it is that of a later segment")
                 if not header or found + header["strt"] > len(held):
                     break
-                position, stamp, is_new = found + header["strt"], stamp_of(header, stamp), True
+                position, stamp, count = found + header["strt"], stamper.stamp(header, count), 0
             held = held[position:]
         self.notes = self._inner.notes
         if len(held) < _SIGNATURE_BYTES:

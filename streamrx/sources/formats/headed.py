@@ -1,15 +1,17 @@
 """The one path for files that are a header and then bare samples."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import IO, NamedTuple
 
 from streamrx.errors import InputError
+from streamrx.sources.antennas import AntennaSet
 from streamrx.sources.base import Source
 from streamrx.sources.feeds import Extent, Feed, FileFeed, StreamFeed
 from streamrx.sources.formats.raw import RawSource
 from streamrx.sources.options import SourceOptions
 from streamrx.sources.sample_types import SampleType
-from streamrx.sources.stored import Stored, no_samples_in
+from streamrx.sources.stored import HeaderError, Stored, no_samples_in
 from streamrx.stages.limits import MAX_ANTENNAS
 
 MAX_HEADER_BYTES = 16 << 20
@@ -18,8 +20,8 @@ MAX_HEADER_BYTES = 16 << 20
 class Statement(NamedTuple):
     """What a header says."""
 
-    sample_type: SampleType | str
-    """Text says why the samples cannot be read: "has ..."."""
+    sample_type: SampleType | str | None
+    """Text says why the samples cannot be read: "has ...". None leaves it to be inferred."""
     rate: float | None
     offset: int = 0
     size: int | None = None
@@ -30,6 +32,15 @@ class Statement(NamedTuple):
     data: Stored | None = None
     """Where the samples are, if not with the header."""
     note: str = ""
+    planes: Sequence[Sequence[Extent]] = ()
+    """If the samples are not in one run: the extents of each antenna, or of all together."""
+
+
+def planes_of(offset: int, size: int, antennas: int) -> list[list[Extent]]:
+    """For antennas that lie one after the other, and have so many bytes each."""
+    return (
+        [[Extent(offset + n * size, size)] for n in range(antennas)] if 1 < antennas <= MAX_ANTENNAS else []
+    )
 
 
 Parse = Callable[[Stored, SourceOptions], Statement]
@@ -66,11 +77,32 @@ def open_stated(stated: Statement, header: Stored, options: SourceOptions) -> So
     size = present if stated.size is None else min(stated.size, present)
     if size <= 0 or stated.offset < 0:
         raise no_samples_in(data.name)
-    source = _source(FileFeed(data, [Extent(stated.offset, size)]), stated, header.name, options)
+    planes = stated.planes or [[Extent(stated.offset, size)]]
+    if len(planes) == 1:
+        source = open_feed(FileFeed(data, _within(planes[0], data)), stated, header.name, options)
+    elif options.channels not in (None, stated.antennas):
+        raise InputError(
+            f"{data.name} has {stated.antennas} antennas, one after the other. Leave out --channels."
+        )
+    else:
+        each = stated._replace(antennas=1), header.name, replace(options, channels=None)
+        source = AntennaSet([open_feed(FileFeed(data, _within(plane, data)), *each) for plane in planes])
     source.paths = tuple(dict.fromkeys((data.path, header.path)))
     if stated.size is not None and stated.size > present:
         source.note(f"{data.name} is cut off: reading the {present / stated.size:.0%} of it that is there.")
     return source
+
+
+def _within(extents: Sequence[Extent], data: Stored) -> list[Extent]:
+    if not (
+        there := [
+            each._replace(size=min(each.size, data.size - each.offset))
+            for each in extents
+            if each.offset < data.size
+        ]
+    ):
+        raise InputError(f"{data.name} is cut off before the samples of its last antenna. Copy it again.")
+    return there
 
 
 def open_headed_stream(parse: Parse, feed: StreamFeed, options: SourceOptions) -> Source:
@@ -78,16 +110,17 @@ def open_headed_stream(parse: Parse, feed: StreamFeed, options: SourceOptions) -
     stated = parse(StreamHead(feed), options)
     if not 0 <= stated.offset <= MAX_HEADER_BYTES:
         raise damaged_header(feed.name, "its samples would begin beyond 16 MiB")
-    feed.peek(stated.offset)
+    if stated.planes:
+        raise InputError(f"{feed.name} cannot be streamed. Name the finished file.")
     feed.skip(stated.offset)
-    return _source(feed, stated, feed.name, options)
+    return open_feed(feed, stated, feed.name, options)
 
 
 def damaged_header(name: str, how: str) -> InputError:
-    return InputError(f"The header of {name} is cut off or damaged: {how}. Copy or record it again.")
+    return HeaderError(f"The header of {name} is cut off or damaged: {how}", "Copy or record it again.")
 
 
-def _source(feed: Feed, stated: Statement, name: str, options: SourceOptions) -> Source:
+def open_feed(feed: Feed, stated: Statement, name: str, options: SourceOptions) -> Source:
     sample_type = options.sample_type or stated.sample_type
     if isinstance(sample_type, str):
         raise InputError(f"{name} {sample_type}. Export I and Q, or give --format if the header is wrong.")

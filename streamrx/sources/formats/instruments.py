@@ -1,7 +1,7 @@
 """The headers of instruments' files: Rohde & Schwarz, Tektronix, SDRangel, X-Midas BLUE and Signal Hound.
 
-The sigmf package's converters read the last two. They take paths, trust the lengths in a file, and would copy
-or hash its samples. So they get a bounded copy of the header alone, and the samples are read in place.
+The sigmf package's converter reads BLUE. It takes paths, trusts the lengths in a file, and would copy or hash
+its samples. So it gets a bounded copy of the header alone, and the samples are read in place.
 """
 
 import logging
@@ -10,21 +10,35 @@ import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+from streamrx.config.input import MAX_RATE
 from streamrx.errors import InputError
 from streamrx.files.scratch import scratch_folder
 from streamrx.sources.archives import Archive
 from streamrx.sources.base import Source
-from streamrx.sources.facts import frequency, iso_time_ns, nanoseconds_of, rate_of_period, unix_time_ns
-from streamrx.sources.formats.headed import Statement, StreamHead, damaged_header, open_stated
+from streamrx.sources.facts import frequency, nanoseconds_of, rate_of_period, unix_time_ns
+from streamrx.sources.feeds import FileFeed, JoinedFeed
+from streamrx.sources.formats.headed import (
+    Statement,
+    StreamHead,
+    damaged_header,
+    open_feed,
+    open_stated,
+    planes_of,
+)
 from streamrx.sources.options import SourceOptions
 from streamrx.sources.sample_types import SAMPLE_TYPES, find_sample_type
 from streamrx.sources.stored import Stored
 
 _MAX_XML_BYTES = 4 << 20
+_PLANAR_WRITER = "Python iq.tar Writer"
+"""RsWaveform, which puts one channel after the other, where the format's description interleaves them."""
+_SPIKE_TYPES = {"Complex Short": "ci16_le", "Complex Float": "cf32_le"}
+SPIKE_SLICE, _MOST_SLICES = r"_([0-9]{1,3})-[0-9]{1,4}s\.iq\Z", 1000
 _WV_TAG = re.compile(rb"\s*\{([^:{}]{1,60}?)(?:-([0-9]{1,15}))?: ?")
 _WV_TEXT_BYTES, _MAX_WV_TAGS = 512, 1000
 _MAX_SIQ_HEADER_BYTES = 1 << 16
@@ -43,29 +57,40 @@ def open_iq_tar(archive: Archive, options: SourceOptions) -> Source | None:
     for name in archive.ending_in(".xml")[:4]:
         header = archive.members[name]
         if b"<RS_IQ_TAR_FileFormat" in (text := header.read(0, _MAX_XML_BYTES)):
-            return open_stated(_parse_iq_tar(text, header), header, options)
+            return open_stated(_parse_iq_tar(text, header, archive), header, options)
     return None
 
 
-def _parse_iq_tar(text: bytes, header: Stored) -> Statement:
-    try:
-        if b"<!ENTITY" in text:  # They can blow a short text up.
-            raise ValueError("it defines entities")
-        root = ElementTree.fromstring(text)
-        fields = {each.tag.rpartition("}")[2]: (each.text or "").strip() for each in reversed([*root.iter()])}
+def _parse_iq_tar(text: bytes, header: Stored, archive: Archive) -> Statement:
+    with _xml_fields(text, header.name) as fields:
         rate, antennas = float(fields["Clock"]), int(fields.get("NumberOfChannels", 1))
         form, data_type, filename = fields["Format"], fields["DataType"], fields["DataFilename"]
-    except (ElementTree.ParseError, ValueError, LookupError) as error:
-        how = f"it lacks {error}" if isinstance(error, KeyError) else f"{error!s:.100}"
-        raise damaged_header(header.name, how) from None
     sample_type = find_sample_type(data_type) if form == "complex" else None
+    # The tar may spell the name in another encoding.
+    others = [each for each in archive.members.values() if each.suffix not in (".xml", ".xslt")]
+    data = others[0] if len(others) == 1 else header.needed_beside(filename)
+    is_planar = fields.get("Name") == _PLANAR_WRITER and antennas > 0
     return Statement(
         sample_type or f"has {form!r:.20} samples of {data_type!r:.20}",
         rate,
         antennas=antennas,
         centre_hz=frequency(fields.get("CenterFrequency")),
-        data=header.needed_beside(filename),
+        data=data,
+        planes=planes_of(0, data.size // antennas, antennas) if is_planar else (),
     )
+
+
+@contextmanager
+def _xml_fields(text: bytes, name: str) -> Iterator[dict[str, str]]:
+    """The first text under each tag. A field that is missing or no number is reported as damage."""
+    try:
+        if b"<!ENTITY" in text:  # They can blow a short text up.
+            raise ValueError("it defines entities")
+        elements = reversed([*ElementTree.fromstring(text).iter()])
+        yield {each.tag.rpartition("}")[2]: (each.text or "").strip() for each in elements}
+    except (ElementTree.ParseError, ValueError, LookupError) as error:
+        how = f"it lacks {error}" if isinstance(error, KeyError) else f"{error!s:.100}"
+        raise damaged_header(name, how) from None
 
 
 def parse_wv(stored: Stored, options: SourceOptions) -> Statement:
@@ -193,28 +218,35 @@ def _extended_keywords(stored: Stored, fixed: dict[str, Any]) -> Iterator[tuple[
         position += length
 
 
-def parse_spike(stored: Stored, options: SourceOptions) -> Statement:
-    """An XML file, with the samples in a .iq file beside it."""
-    from sigmf.convert.signalhound import signalhound_to_sigmf
-
-    data = stored.needed_beside(f"{stored.stem}.iq")
-    with _converting(stored) as folder:
-        (folder / "copy.xml").write_bytes(stored.read(0, _MAX_KEYWORD_BYTES))
-        (folder / "copy.iq").write_bytes(bytes(4))
-        converted = signalhound_to_sigmf(folder / "copy.xml")
-        fields, capture = converted.get_global_info(), converted.get_captures()[0]
-    return Statement(
-        SAMPLE_TYPES[fields["core:datatype"]],
-        fields["core:sample_rate"],
-        centre_hz=frequency(capture.get("core:frequency")),
-        epoch_ns=iso_time_ns(capture.get("core:datetime")),
-        data=data,
+def open_spike(stored: Stored, options: SourceOptions, data: Stored | None = None) -> Source:
+    """An XML file, with the samples beside it: in a .iq file, or in slices like `NAME_0-1s.iq`."""
+    with _xml_fields(stored.read(0, _MAX_XML_BYTES), stored.name) as fields:
+        form, rate = fields["DataType"], float(fields["SampleRate"])
+        epoch_ns = unix_time_ns(int(fields.get("EpochNanos") or 0))
+    sample_type = SAMPLE_TYPES.get(_SPIKE_TYPES.get(form, "")) or f"has samples of {form!r:.30}"
+    stated = Statement(
+        sample_type, rate, centre_hz=frequency(fields.get("CenterFrequency")), epoch_ns=epoch_ns
     )
+    if data := data or stored.beside(f"{stored.stem}.iq"):
+        second = re.search(SPIKE_SLICE, data.filename) if data.stem != stored.stem else None
+        epoch_ns = epoch_ns and epoch_ns + 10**9 * int(second[1] if second else 0)
+        return open_stated(stated._replace(data=data, epoch_ns=epoch_ns), stored, options)
+    named = ((n, stored.beside(f"{stored.stem}_{n}-{n + 1}s.iq")) for n in range(_MOST_SLICES))
+    slices = {n: each for n, each in named if each} or {0: stored.needed_beside(f"{stored.stem}.iq")}
+    size = getattr(options.sample_type or sample_type, "size", 0)
+    a_second = size * round(rate) if 0 < rate <= MAX_RATE else 0
+    missing = (a_second * (n - before - 1) for before, n in pairwise([min(slices) - 1, *slices]))
+    feed = JoinedFeed(stored.name, list(zip(map(FileFeed, slices.values()), missing, strict=True)))
+    source = open_feed(
+        feed, stated._replace(epoch_ns=epoch_ns and epoch_ns + 10**9 * min(slices)), stored.name, options
+    )
+    source.paths += (stored.path,)
+    return source
 
 
 @contextmanager
 def _converting(stored: Stored) -> Iterator[Path]:
-    """Yields a folder for the copy. What the converters log is about that copy, and is held back."""
+    """Yields a folder for the copy. What the converter logs is about that copy, and is held back."""
 
     def is_from_elsewhere(record: logging.LogRecord) -> bool:
         return Path(record.pathname).parent.name != "convert"

@@ -23,7 +23,7 @@ from streamrx.sources.stored import Stored, StoredFile
 MAX_FILE_BYTES = 1 << 30
 """Before version 7.3, a file is loaded whole."""
 REMEDY = "Save it with -v7.3, which has no limit."
-FACTS = "antennas", "total_samples", "sample_rate", "states_rate", "centre_hz"
+FACTS = "antennas", "total_samples", "sample_rate", "states_rate", "centre_hz", "epoch_ns"
 """The attributes of a `Source` that the child sends ahead of the samples."""
 
 

@@ -13,7 +13,9 @@ import numpy as np
 
 from streamrx.errors import InputError
 from streamrx.files.matlab import is_hdf5, variables_in
-from streamrx.sources.formats.arrays import LazyArray, Variables, complex_of, open_among, sliced
+from streamrx.sources.base import nanoseconds
+from streamrx.sources.facts import unix_time_ns
+from streamrx.sources.formats.arrays import LazyArray, complex_of, find_facts, matching, open_among, sliced
 from streamrx.sources.formats.matlab import FACTS, REMEDY
 from streamrx.sources.options import SourceOptions
 
@@ -24,11 +26,11 @@ _HDF5_SECONDS = 20
 _COMPLEX_FIELDS = ("real", "imag"), ("Real", "Imag"), ("r", "i"), ("re", "im"), ("i", "q"), ("I", "Q")
 
 
-def mat_variables(file: IO[bytes], name: str, wanted: str | None) -> Variables:
+def mat_variables(file: IO[bytes], name: str, wanted: str | None) -> dict[str, LazyArray]:
     """For versions 4 to 7. If one is `wanted`, only the scalars are loaded beside it."""
     listed = variables_in(file)
-    if (outermost := (wanted or "").partition(".")[0]) in listed:
-        listed = {key: variable for key, variable in listed.items() if variable.size == 1 or key == outermost}
+    if outermost := set(matching(listed, (wanted or "").partition(".")[0])):
+        listed = {key: variable for key, variable in listed.items() if variable.size == 1 or key in outermost}
     if (total := sum(variable.size for variable in listed.values())) > MAX_ELEMENTS:
         raise InputError(f"{name} has {total} values, over the limit of {MAX_ELEMENTS}. {REMEDY}")
     return dict(each for variable in listed.values() for each in _numeric(variable.load()))
@@ -44,7 +46,7 @@ def _numeric(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, La
                 yield prefix + name, sliced(array)
 
 
-def hdf5_variables(file: IO[bytes]) -> Variables:
+def hdf5_variables(file: IO[bytes]) -> dict[str, LazyArray]:
     """Datasets, and the numbers among the attributes. Nothing that lies in another file is followed."""
     import h5py
 
@@ -82,6 +84,25 @@ def _dataset(dataset: Any) -> LazyArray | None:
     return complex_of(*map(field, dataset.dtype.names))
 
 
+def _as_digital_rf(variables: dict[str, LazyArray]) -> int | None:
+    """If it is one, blank what it fills gaps with, and return its first sample's number since 1970.
+
+    A file with several runs of samples gives none, since later frames would get the wrong time.
+    """
+    if not ((data := variables.get("rf_data")) and (index := variables.get("rf_data_index"))):
+        return None
+    bits = (
+        next(variables["rf_data.H5Tget_precision"].slabs(0, 1)).item()
+        if "rf_data.H5Tget_precision" in variables
+        else 16
+    )
+    filler = -(2.0 ** min(bits - 1, 63)) * (1 + 1j)
+    variables["rf_data"] = data._replace(
+        slabs=lambda *cut: (np.where(each == filler, 0, each) for each in data.slabs(*cut))
+    )
+    return int(next(index.slabs(0, 1))[0, 0]) if index.shape == (1, 2) else None
+
+
 def main(name: str, given: str) -> None:
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_DATA, (_MAX_DATA_BYTES, _MAX_DATA_BYTES))
@@ -91,7 +112,10 @@ def main(name: str, given: str) -> None:
     signal.alarm(seconds)
     try:
         variables = hdf5_variables(file) if seconds else mat_variables(file, name, options.variable)
+        first_index = _as_digital_rf(variables)
         source = open_among(variables, name, options)
+        if first_index is not None and source.states_rate:
+            source.epoch_ns = unix_time_ns(nanoseconds(first_index, find_facts(variables).rate or 1.0))
     except InputError as error:
         print(json.dumps({"error": str(error)}))
         return

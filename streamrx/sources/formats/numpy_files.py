@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from functools import partial
-from itertools import islice
 from tokenize import TokenError
 from typing import Any
 
@@ -22,7 +21,6 @@ from streamrx.sources.options import SourceOptions
 from streamrx.sources.stored import Stored, no_samples_in, reading
 from streamrx.stages.limits import MAX_ANTENNAS
 
-MAX_ARRAYS = 1000
 _MAX_HEADER_BYTES = 1 << 14
 
 
@@ -40,7 +38,7 @@ def open_npz(archive: Archive, options: SourceOptions) -> Source | None:
     if options.recording or len(archive.ending_in(".npy")) < len(archive.members):
         return None
     variables = {}
-    for name, member in islice(archive.members.items(), MAX_ARRAYS):
+    for name, member in archive.members.items():
         with suppress(InputError):  # Strings and objects may stand beside the samples.
             variables[name.removesuffix(".npy")] = _array_in(member, least_axes=0)[0]
     source = open_among(variables, archive.name, options)

@@ -17,13 +17,15 @@ from numpy.typing import NDArray
 
 from streamrx.errors import InputError
 from streamrx.files.documents import is_text
-from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Dataset, Source
+from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Dataset, Samples, Source
 from streamrx.sources.facts import frequency, iso_time_ns
 from streamrx.sources.feeds import BLOCK_BYTES, ByteBlock, FedSource, Feed, FileFeed
 from streamrx.sources.options import SourceOptions
 from streamrx.sources.sample_types import SAMPLE_TYPES, Converter, SampleType, find_sample_type
 from streamrx.sources.stored import StoredFile
 
+_LONGEST_SAMPLE = 16
+_FIRST_BLOCKS, _PEAK_STRIDE = 8, 7
 _ENOUGH_BLOCKS = 32
 _MAX_HELD_BYTES = 32 << 20
 _GQRX_NAME = re.compile(r"gqrx_([0-9]{8})_([0-9]{6})_([0-9]{1,13})_([0-9]{1,10})_fc")
@@ -39,7 +41,7 @@ _CANDIDATES = [SAMPLE_TYPES[name] for name in dict.fromkeys((*_LIKELIEST, *SAMPL
 def open_raw(feed: Feed, options: SourceOptions) -> Source:
     """Bare samples say nothing of themselves, but gqrx says it in their file's name."""
     if not (named := _GQRX_NAME.search(feed.filename)):
-        return RawSource(feed, options.sample_type, options.channels or 1, options.rate or 20e6)
+        return _BareSource(feed, options)
     source = RawSource(feed, options.sample_type or SAMPLE_TYPES["cf32_le"], options.channels or 1)
     source.epoch_ns, source.centre_hz = iso_time_ns(f"{named[1]}T{named[2]}"), frequency(named[3])
     options.settle_rate_if_stated(source, f"the name of {feed.name}", float(named[4]))
@@ -163,7 +165,44 @@ class RawSource(FedSource):
         return plausible[best]
 
     def _question(self, trouble: str) -> InputError:
-        return InputError(f"{self.feed.name} {trouble}. Give --format: ci16_le, cf32_le, ci8, cu8, ...")
+        return InputError(
+            f"{self.feed.name} {trouble}. Give --format: ci16_le, cf32_le, ci8, cu8, ... "
+            "If it has a header, give --skip too."
+        )
+
+
+class _BareSource(RawSource):
+    """It may begin with a header that nobody has told of, or in the middle of a sample."""
+
+    def __init__(self, feed: Feed, options: SourceOptions) -> None:
+        super().__init__(feed, options.sample_type, options.channels or 1, options.rate or 20e6)
+        self._options = options
+
+    def other_readings(self, position: int) -> Iterator[tuple[str, Samples]]:
+        used, blocks = self.sample_type, self._blocks_near(position)
+        for skip in range(1, _LONGEST_SAMPLE):
+            for kind in (
+                [used] if used and self._options.sample_type else plausible_types(blocks[0][skip:])[:2]
+            ):
+                if skip < kind.size:
+                    flags = f"--skip {skip + (self._options.skip or 0)}"
+                    readings = (Converter()(_pairs(each[skip:], kind, self.antennas)) for each in blocks)
+                    yield flags + f" --format {kind.name}" * (kind != used), max(readings, key=_peak)
+
+    def _blocks_near(self, position: int) -> list[bytes]:
+        """The bytes from that sample on; and the first, since misread floats are loudest anywhere."""
+        feed, used = self.feed, self.sample_type
+        if not (used and isinstance(feed, FileFeed)):
+            return [self._excerpt]
+        start = position * used.size * self.antennas // _LONGEST_SAMPLE * _LONGEST_SAMPLE
+        starts = start, *range(0, min(feed.size or 0, _FIRST_BLOCKS * BLOCK_BYTES), BLOCK_BYTES)
+        return [feed.stored.read(feed.extents[0].offset + each, BLOCK_BYTES) for each in starts]
+
+
+def _peak(samples: Samples) -> float:
+    """The level that a thousandth of the values pass, so that the bytes of a header do not count."""
+    levels = np.abs(np.nan_to_num(samples.real[:, ::_PEAK_STRIDE]))
+    return float(np.quantile(levels, 0.999, method="lower")) if levels.size else 0.0
 
 
 def _pairs(data: bytes, sample_type: SampleType, antennas: int) -> NDArray[Any]:

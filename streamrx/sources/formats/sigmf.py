@@ -21,7 +21,7 @@ from streamrx.sources.feeds import ENDLESS, Extent, Feed, FileFeed, StreamExtent
 from streamrx.sources.formats.raw import RawSource
 from streamrx.sources.options import SourceOptions
 from streamrx.sources.sample_types import SampleType, sample_type_named
-from streamrx.sources.stored import Stored, StoredFile, no_samples_in, reading
+from streamrx.sources.stored import HeaderError, Stored, StoredFile, no_samples_in, reading
 from streamrx.stages.limits import MAX_ANTENNAS
 
 MAX_PART_CHARACTERS = 64 << 20
@@ -30,6 +30,8 @@ _ANNOTATIONS = "annotations"
 _MAX_COUNT = 1 << 53
 # Extensions that change nothing about how samples are stored.
 _UNDERSTOOD_EXTENSIONS = ("antenna", "capture_details", "signal", "spatial", "streamrx", "wifi")
+
+_WITHOUT_IT = "Mend it, or name the data file and give its --format and --rate."
 
 META, DATA, COLLECTION, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf-collection", ".sigmf"
 
@@ -46,7 +48,7 @@ def read_document(stored: Stored, section: str, whole: bool = False) -> dict[str
         if not whole and document.keys() == needed:
             break
     if not isinstance(document.get(section), dict):
-        raise InputError(f'{stored.name} is not SigMF: it has no "{section}" object.')
+        raise HeaderError(f'{stored.name} is not SigMF: it has no "{section}" object', _WITHOUT_IT)
     return document
 
 
@@ -66,10 +68,7 @@ def _members(stored: Stored) -> Iterator[tuple[str, Any]]:
                 f"{stored.name} is over the limit of 64 MiB for metadata, annotations aside."
             ) from None
         except ValueError as error:
-            raise InputError(
-                f"{stored.name} is not SigMF's JSON ({error!s:.200}). Mend it, "
-                "or move it away and name the data file."
-            ) from None
+            raise HeaderError(f"{stored.name} is not SigMF's JSON ({error!s:.200})", _WITHOUT_IT) from None
 
 
 class _Metadata:
