@@ -47,14 +47,21 @@ class Observation:
                 None if by_symbol is None else by_symbol.reshape(len(by_symbol) // 2, -1, by_symbol.shape[2])
             )
 
-        trained = (np.concatenate([each] * 2) for each in (self.channel, self.channel_variance, self.noise))
         return Observation(
-            paired(self.received), *trained, paired(self.noise_scale), paired(self.common_variance)
+            paired(self.received),
+            np.concatenate([self.channel] * 2),
+            np.concatenate([self.channel_variance] * 2),
+            np.concatenate([self.noise] * 2),
+            paired(self.noise_scale),
+            paired(self.common_variance),
         )
 
     def part(self, symbols: slice) -> "Observation":
-        rest = (None if each is None else each[symbols] for each in (self.noise_scale, self.common_variance))
-        return Observation(self.received[symbols], self.channel, self.channel_variance, self.noise, *rest)
+        scale = None if self.noise_scale is None else self.noise_scale[symbols]
+        common = None if self.common_variance is None else self.common_variance[symbols]
+        return Observation(
+            self.received[symbols], self.channel, self.channel_variance, self.noise, scale, common
+        )
 
     def symbol(self, number: int) -> "Symbol":
         scale = None if self.noise_scale is None else self.noise_scale[number]
@@ -118,7 +125,10 @@ def side_by_side(observations: Sequence[Observation]) -> Observation:
         return np.ascontiguousarray(np.concatenate(parts, axis=-1))
 
     return Observation(
-        *map(joined, ("received", "channel", "channel_variance", "noise")),
+        joined("received"),
+        joined("channel"),
+        joined("channel_variance"),
+        joined("noise"),
         joined("noise_scale", lambda shape: np.ones(shape, np.float32)),
         joined("common_variance", lambda shape: np.zeros((*shape[:2], 1), np.complex64)),
     )

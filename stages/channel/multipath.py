@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from streamrx.stages.arrays import Complexes
@@ -15,7 +16,7 @@ from streamrx.stages.phy.ofdm import SAMPLE_RATE, TonePlan
 MAX_DELAY_SPREAD_NS = 1000.0
 _SAMPLE_NS = 50.0
 RAYS = 16
-_HOLD_SAMPLES = 16
+_HOLD_SAMPLES, _VALUES_AT_ONCE = 16, 1 << 18
 
 
 @dataclass(frozen=True)
@@ -88,33 +89,51 @@ class Paths:
         """Tap gains (times, rx, tx, taps) at these sample times; one time only if nothing moves."""
         if not self.moving:
             return self._rays[None, ..., 0]
-        angles = np.multiply.outer(2 * np.pi * samples / self._sample_rate, self._shifts_hz).astype(
-            np.float32
-        )
-        return np.asarray((self._rays * (np.cos(angles) + 1j * np.sin(angles))).sum(-1), np.complex64)
+        return np.concatenate([self._gains_at(part) for part in self._in_parts(samples, self._rays.size)])
 
     def response(self, plan: TonePlan, samples: NDArray[np.integer]) -> Complexes:
         """The frequency response (times, rx, tx, data tones), with times as for `gains`."""
-        return self.gains(samples) @ _tap_spectra(self._delays, plan.fft_size)[:, plan.data_tones]
+        spectra = _tap_spectra(self._delays, plan.fft_size)[:, plan.data_tones]
+        parts = self._in_parts(samples, self._rays.size) if self.moving else [samples]
+        return np.concatenate([self.gains(part) @ spectra for part in parts])
 
     def apply(self, sent: Complexes) -> Complexes:
         """Samples (tx, n) to (rx, n + tail), with the first path undelayed."""
         reach = SINC_REACH * max(round(self._sample_rate / SAMPLE_RATE), 1)
         responses = _tap_responses(self._delays, reach)
         count = sent.shape[1] + responses.shape[1] - 1
+        if self.moving:
+            return self._apply_moving(sent, responses, reach)[:, : count - 2 * reach]
         size = 1 << (count - 1).bit_length()
-        spectra = np.fft.fft(sent, size)
-        kept = slice(reach, count - reach)
-        if not self.moving:
-            links = np.fft.fft(self._rays[..., 0] @ responses, size)
-            return np.asarray(np.fft.ifft((links * spectra).sum(1))[:, kept], np.complex64)
-        delayed = np.fft.ifft(spectra[:, None] * np.fft.fft(responses, size))[..., kept]
-        starts = np.arange(0, delayed.shape[-1], _HOLD_SAMPLES)
-        pieces = [
-            np.tensordot(gains, delayed[..., start : start + _HOLD_SAMPLES])
-            for start, gains in zip(starts, self.gains(starts), strict=True)
-        ]
-        return np.concatenate(pieces, axis=1).astype(np.complex64)
+        links, spectra = np.fft.fft(self._rays[..., 0] @ responses, size), np.fft.fft(sent, size)
+        return np.asarray(np.fft.ifft((links * spectra).sum(1))[:, reach : count - reach], np.complex64)
+
+    def _apply_moving(self, sent: Complexes, responses: Complexes, reach: int) -> Complexes:
+        """Each link is a filter that holds for `_HOLD_SAMPLES`. The output is a little too long."""
+        (rx, tx, *_), length = self._rays.shape, responses.shape[1]
+        starts = np.arange(0, sent.shape[1] + length - 1 - 2 * reach, _HOLD_SAMPLES)
+        padded = np.pad(
+            np.asarray(sent, np.complex64), ((0, 0), (length - 1 - reach, length + _HOLD_SAMPLES))
+        )
+        windows = sliding_window_view(padded, _HOLD_SAMPLES, axis=1).swapaxes(0, 1)
+        heard = np.empty((rx, len(starts), _HOLD_SAMPLES), np.complex64)
+        for part in self._in_parts(starts, max(self._rays.size, tx * length * _HOLD_SAMPLES)):
+            filters = (self._gains_at(part) @ responses).swapaxes(2, 3).reshape(len(part), rx, -1)
+            inputs = windows[part[:, None] + np.arange(length)[::-1]].reshape(len(part), -1, _HOLD_SAMPLES)
+            heard[:, part // _HOLD_SAMPLES] = (filters @ inputs).swapaxes(0, 1)
+        return heard.reshape(rx, -1)
+
+    def _gains_at(self, samples: NDArray[np.integer]) -> Complexes:
+        angles = np.multiply.outer(2 * np.pi * samples / self._sample_rate, self._shifts_hz).astype(
+            np.float32
+        )
+        return np.asarray((self._rays * (np.cos(angles) + 1j * np.sin(angles))).sum(-1), np.complex64)
+
+    @staticmethod
+    def _in_parts(samples: NDArray[np.integer], values_each: int) -> list[NDArray[np.integer]]:
+        """So that no array between input and output is large."""
+        step = max(_VALUES_AT_ONCE // values_each, 1)
+        return np.split(samples, range(step, len(samples), step))
 
 
 class Multipath(Paths):

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamrx.stages.arrays import Floats
 from streamrx.stages.burst import Lane
+from streamrx.stages.codes.bcc.bcjr import ScaledDecoder
 from streamrx.stages.demappers.base import updated_noise
 from streamrx.stages.demappers.mmse import demap_frame
 from streamrx.stages.estimators.preamble import PreambleEstimator
@@ -18,6 +19,8 @@ from streamrx.stages.turbo.design import Design, quickest_demapper
 from streamrx.stages.turbo.whole_frame import WholeFrameReceiver
 
 _CELLS_AT_ONCE = 1 << 15
+_DISPUTED, _WRONG_BITS = 0.08, 0.05
+"""The share of a symbol's bits that a decoder may overrule, and the wrong bits to expect in a frame."""
 _design_around = cache(Design.around)
 
 
@@ -40,6 +43,20 @@ def margin_so_far(lane: Lane, symbols: int) -> float:
         return math.inf
     information = information_by_symbol(_through_one_filter(lane._replace(observation=seen)))
     return float(information.mean() / code.data_bits - 1) * float(code.rate)
+
+
+def is_certain(lane: Lane) -> bool:
+    """Whether the bits of one pass are a codeword but for a few, and the decoder is sure of those too."""
+    llr, format = _demapped(lane), lane.user.format
+    decoder = format.code.decoder(ScaledDecoder, [lane.user.length])
+    extrinsic = decoder.decode(range(len(llr)), llr.reshape(1, -1), None)[0].reshape(llr.shape)
+    is_judged = (llr != 0) & (extrinsic != 0)
+    if len(llr) < lane.symbols or is_judged.sum() < len(llr) * format.data_bits / 2:
+        return False
+    disputed = (llr * extrinsic < 0).sum(axis=1) / format.coded_bits
+    return bool(
+        disputed.max() < _DISPUTED and np.exp(-np.abs(llr + extrinsic)[is_judged]).sum() < _WRONG_BITS
+    )
 
 
 def _demapped(lane: Lane) -> Floats:

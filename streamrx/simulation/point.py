@@ -64,7 +64,7 @@ class Point:
 
 
 def files_read_by(points: Iterable[Point]) -> set[Path]:
-    return {path for point in points for path in point.scenario.files_read}
+    return {path for point in points for each in (point.scenario, point.receiver) for path in each.files_read}
 
 
 def point_of(

@@ -1,7 +1,7 @@
 """Generated traffic as a SigMF recording, with the frames sent as its annotations."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -56,7 +56,7 @@ def write_recording(
 
     `csi` names a third file, for the frames' true channels.
     """
-    meta, data = claim_recording(path, force)
+    meta, data = claim_recording(path, force, traffic.files_read)
     if csi:
         claim_csi(csi, Destinations(traffic.files_read, force))
     with drafting(meta) as meta_draft, drafting(data) as data_draft, ExitStack() as stack:
@@ -66,13 +66,17 @@ def write_recording(
     return meta
 
 
-def claim_recording(path: Path, force: bool) -> tuple[Path, Path]:
+def claim_recording(path: Path, force: bool, inputs: Iterable[Path] = ()) -> tuple[Path, Path]:
     """The metadata and the data that `path` stands for, if they can and may be written."""
-    if path.suffix.lower() in (".npy", ".wav", ".mat", ".csv", ARCHIVE) or path.is_dir() or not path.name:
+    if (
+        path.suffix.lower() in (".npy", ".wav", ".mat", ".csv", ARCHIVE)
+        or path.is_dir()
+        or path.name in ("", "-")
+    ):
         raise InputError(f"{path} cannot be the name of a SigMF recording: give one like capture.sigmf-meta")
     stem = path.stem if path.suffix in _SUFFIXES else path.name
     meta, data = (path.with_name(stem + suffix) for suffix in _SUFFIXES)
-    destinations = Destinations(force=force)
+    destinations = Destinations(inputs, force)
     destinations.claim(_COMMAND, meta, GENERATED)
     destinations.claim(_COMMAND, data, None)
     if not holds_data(meta):

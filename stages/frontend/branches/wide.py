@@ -31,8 +31,9 @@ from streamrx.stages.reasons import Cause, Reason
 _STEP_HZ = 10e6
 _SAME_START = 16
 """Samples. Echoes and cyclic shifts make a frame seem to start at different times in its subchannels."""
-_MOST_AT_ONCE = 16
-"""Wide frames, each of which is read to its announced end. This bounds the memory that they take."""
+_MOST_AT_ONCE, _MOST_CELLS = 16, 12 << 20
+"""Wide frames, each of which is read to its announced end, and their tones on all antennas and symbols. This
+bounds the memory that they take."""
 _LEAK = 10**-6.5
 """A header with less than this share of the strongest subchannel's power came through our filters."""
 _IMAGE = 10**-1.8
@@ -180,7 +181,8 @@ class WideFinder:
 
     def restart(self, position: int) -> None:
         self._origin, self._fed = position, 0
-        self._wide_ends: list[int] = []
+        self._wide_loads: list[tuple[int, int]] = []
+        """Where each wide frame ends, and its cells."""
         self._history.restart(0)
         self._cleaned.restart(0)
         self._canceller.restart()
@@ -251,13 +253,14 @@ class WideFinder:
         ppdu = lead.ppdu
         if ppdu.reason or not 1 < ppdu.subchannels == span.width:
             return None
-        self._wide_ends = [end for end in self._wide_ends if end > lead.start]
-        if len(self._wide_ends) == _MOST_AT_ONCE:
+        loads = self._wide_loads = [(end, cells) for end, cells in self._wide_loads if end > lead.start]
+        cells = len(self._history.samples) * ppdu.symbols * sum(user.format.tones for user in ppdu.users)
+        if len(loads) == _MOST_AT_ONCE or cells + sum(each for _, each in loads) > _MOST_CELLS:
             assert lead.reader.burst
-            reason = Reason(Cause.CROWDED, f"{_MOST_AT_ONCE} {Cause.CROWDED.value}")
+            reason = Reason(Cause.CROWDED, f"{len(loads)} {Cause.CROWDED.value}")
             lead.reader.burst = lead.reader.burst.without_observations(reason)
             return None
-        self._wide_ends.append(lead.start + ppdu.narrow_samples)
+        loads.append((lead.start + ppdu.narrow_samples, cells))
         return WideFrame(self._cleaned, len(self._spans), span, lead.reader.reading)
 
     def _horizon(self) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 
 from streamrx.stages.frontend.branches.channeliser import Channeliser, Span
 from streamrx.stages.frontend.fourier import spectra_of
-from streamrx.stages.frontend.history import History
+from streamrx.stages.frontend.history import PIECE, History
 from streamrx.stages.frontend.ofdm.dc import refined_dc
 from streamrx.stages.frontend.ofdm.frame_reader import FrameReader
 from streamrx.stages.frontend.ofdm.header import EARLY, Reading
@@ -22,6 +22,8 @@ from streamrx.stages.reasons import Cause, beyond_the_band
 
 _BEFORE, _AFTER = 32, 160
 """Samples of one subchannel that are kept around the frame, whose sender's clock may be slow."""
+_REREAD = 8192
+"""So many from its start are read again, to place the windows. Later ones are read as they come."""
 _LOUDER = 2.0
 """A subchannel with this many times the others' noise has something else in it."""
 _ABSENT_SNR, _CLEAR_SNR = 0.15, 5.0
@@ -36,7 +38,9 @@ class WideFrame:
     def __init__(self, source: History, subchannels: int, span: Span, reading: Reading) -> None:
         self.span, self._channeliser = span, Channeliser(source, subchannels, [span])
         start, samples = reading.tuning.start, reading.ppdu.narrow_samples
-        self._history = History(len(source.samples), span.width, _BEFORE + samples + _AFTER)
+        self._history = History(
+            len(source.samples), span.width, min(_BEFORE + samples + _AFTER, _REREAD + PIECE // source.scale)
+        )
         self._history.restart(span.width * max(start - _BEFORE, 0))
         self._stop = span.width * (start + samples + _AFTER)
         self._catch_up(span.width * (start + SIG_ENDS[-1]), is_last=True)
@@ -59,7 +63,9 @@ class WideFrame:
         history = self._history
         first, stop = history.end, min(stop, self._channeliser.available(is_last))
         if stop > first:
-            at = history.extend(stop - first, history.first)
+            at = history.extend(
+                stop - first, history.first if first - history.first < history.scale * _REREAD else first
+            )
             history.samples[:, at : at + stop - first] = self._channeliser.between(first, stop)[0]
 
 
