@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeAlias
 
 from streamrx.host.machine import SINGLE_THREADED
@@ -29,6 +31,14 @@ def start_child(
         bufsize=0,
         **defaults | streams,
     )
+
+
+def cpu_seconds_of(child: Child) -> float:
+    """What it has had so far. Zero where the system does not tell, which Linux does."""
+    with suppress(OSError, ValueError, IndexError):
+        fields = Path(f"/proc/{child.pid}/stat").read_bytes().rpartition(b")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+    return 0.0
 
 
 def end_children(*children: Child) -> None:

@@ -38,7 +38,9 @@ class Puppet:
 class Run:
     """A real supervisor and roster. This stands in for their launcher, their link and the dispatcher."""
 
-    def __init__(self, starting_seconds=1, **options):
+    def __init__(self, starting_seconds=1, cpu_share=0.0, **options):
+        """A worker that is starting gets `cpu_share` of a core."""
+        self._cpu_share = cpu_share
         self.lives, self.told, self.resends, self.rejections = [], [], 0, Rejections()
         self.completed, self.expects_progress = 0, True
         self._starting_seconds, self._alive = starting_seconds, {}
@@ -90,6 +92,10 @@ class Run:
 
     def exits(self):
         return {str(token): each.exit for token, each in self._alive.items() if each.exit}
+
+    def cpu_seconds(self):
+        born = {token: each.silent_until - self._starting_seconds for token, each in self._alive.items()}
+        return {str(token): self._cpu_share * (trio.current_time() - at) for token, at in born.items()}
 
     def send(self, wiring, peer):
         if (puppet := self._alive.get(peer)) and trio.current_time() >= puppet.silent_until:
@@ -203,3 +209,14 @@ def test_a_worker_has_a_quarter_of_give_up_more_for_its_first_word():
     assert not supervised(lambda run: trio.sleep(1), give_up=60, starting_seconds=19).told
     with pytest.raises(RunError, match="gave up after 60 s: no word from"):
         supervised(lambda run: trio.sleep(1), give_up=60, starting_seconds=21)
+
+
+def test_a_worker_that_is_still_loading_on_a_busy_machine_is_waited_for():
+    run = supervised(lambda run: trio.sleep(1), give_up=60, starting_seconds=400, cpu_share=0.01)
+    assert (len(run.lives), run.told) == (1, [])
+
+
+def test_a_worker_that_computes_for_ever_is_not_and_nobody_is_told_to_check_keys():
+    with pytest.raises(RunError, match=r"no word from .* longer --give-up") as failure:
+        supervised(lambda run: trio.sleep(1), give_up=60, starting_seconds=1e6, cpu_share=1.0)
+    assert "keys" not in str(failure.value)

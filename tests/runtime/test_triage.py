@@ -18,6 +18,7 @@ import streamrx
 from streamrx.config.input import Baseband
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
+from streamrx.runtime.actors.courier import Courier
 from streamrx.runtime.opening import open_session
 from streamrx.sources.base import Chunk, Source
 from streamrx.stages.measure import Wants
@@ -212,6 +213,17 @@ def test_a_source_that_ends_with_a_backlog_leaves_time_for_the_last_retry():
     assert [(each.status, each.is_triaged) for each in session_of(source, triage=True).frames()] == [
         ("ok", False)
     ]
+
+
+def test_a_source_that_has_a_backlog_before_the_links_are_up_still_starts(monkeypatch):
+    def too_early_at_first(courier):
+        return (courier in begun or begun.append(courier)) and take_turn(courier)
+
+    begun, take_turn = [], Courier.take_turn
+    monkeypatch.setattr(Courier, "take_turn", too_early_at_first)
+    source = Antenna(streamrx.generate(packets=1, bytes=300).samples, is_swamped=True)
+    source.may_end.set()
+    assert [each.status for each in session_of(source, triage=True, give_up=5).frames()] == ["ok"]
 
 
 def test_a_slow_retry_does_not_hold_up_later_frames():

@@ -64,6 +64,7 @@ class Port:
         self._senders = {
             n: actor for n, actor in enumerate(actors) if name in receivers_of(actor, iterations, replicas)
         }
+        self._generation = 0
         self._probed = dict.fromkeys(self._senders, -1)
         self.recorder = recorder
         self._slowdown = total_delay(delays, role_of(name), None)
@@ -89,7 +90,7 @@ class Port:
     def rewire(self, outlets: dict[str, Outlet], generation: int) -> None:
         for outlet in self._outlets.values():
             outlet.close()
-        self._outlets = outlets
+        self._outlets, self._generation = outlets, generation
         for outlet in outlets.values():
             outlet.send(self._codec.encode(Probe(generation), self.number))
 
@@ -97,6 +98,11 @@ class Port:
         """The link to the actor with that role, if there is one, and nothing is to hold up its messages."""
         receiver = in_replica(role, self._replica)
         return None if self._is_slowed or receiver in self._delayed else self._outlets.get(receiver)
+
+    @property
+    def is_wired(self) -> bool:
+        """Whether every link into this actor has brought the probe of its latest wiring."""
+        return not self.unheard(self._generation)
 
     def unheard(self, generation: int) -> list[str]:
         """The links into this actor whose probe has not come."""

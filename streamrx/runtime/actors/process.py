@@ -47,7 +47,7 @@ async def run_actor(
                 pass
             port.is_working = False
             await (trio.lowlevel.checkpoint() if has_more else wait())
-            if budget and budget.is_claimed:
+            if budget and budget.is_claimed and port.is_wired:  # No sample is read until all are.
                 await budget.spare_time()
     except PluginError as error:
         raise RunError(f"{port.name} failed: {error}") from error.__cause__

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from streamrx.errors import RunError
-from streamrx.host.children import Child, end_children, start_child
+from streamrx.host.children import Child, cpu_seconds_of, end_children, start_child
 from streamrx.stages.simd.cache import WARNED
 from streamrx.transport.network import Reach
 from streamrx.wiring.placement import ProcessSpec
@@ -43,6 +43,10 @@ class Launcher:
         """How each worker that has ended did so, by token."""
         codes = {token: child.poll() for token, child in self._running.items()}
         return {str(token): _in_words(code) for token, code in codes.items() if code is not None}
+
+    def cpu_seconds(self) -> dict[str, float]:
+        """By token."""
+        return {str(token): cpu_seconds_of(child) for token, child in self._running.items()}
 
     def _start(self, token: int, process: ProcessSpec, settings: str) -> None:
         orders = {

@@ -1,15 +1,16 @@
 """The supervisor's view of the other processes: who is alive, and what each last said."""
 
+import math
 import secrets
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from importlib.metadata import version
 from typing import NamedTuple
 
 import trio
 
 from streamrx.errors import RunError
+from streamrx.host.release import release
 from streamrx.runtime.workers.control import ControlLink
 from streamrx.runtime.workers.launcher import Launcher
 from streamrx.timing.wall import TraceLog
@@ -21,6 +22,7 @@ from streamrx.wiring.protocol import BEAT_SECONDS, PROTOCOL_VERSION, SUPERVISOR,
 _FIRST_PINGS = 8
 _PARTING_SECONDS = 2
 _SUCCESSION_SECONDS = 1
+_LONGEST_IDLE_SECONDS = 2
 
 
 @dataclass
@@ -35,6 +37,19 @@ class Worker:
     clock: RemoteClock = field(default_factory=RemoteClock)
     pongs: int = 0
     finished: bool = False
+    cpu_seconds: float = 0.0
+    idleness: float = math.inf
+    """Seconds since those last grew. Both are followed only until it is wired."""
+
+    @property
+    def is_starting(self) -> bool:
+        return not (self.beat and self.beat.generation)
+
+    def is_loading(self, most_cpu_seconds: float) -> bool:
+        """On a busy machine that takes long. The processor time that it uses shows that it is not stuck."""
+        return (
+            self.is_starting and self.idleness < _LONGEST_IDLE_SECONDS and self.cpu_seconds < most_cpu_seconds
+        )
 
 
 @dataclass
@@ -101,7 +116,12 @@ class Workers:
 
     def check(self, patience: float, first_patience: float) -> Fault | None:
         """Call once a beat. Counting beats keeps a pause of this process from looking like their silence."""
+        if any(worker.is_starting for worker in self):
+            self._note_cpu_seconds(self._launcher.cpu_seconds())
         for worker in self:
+            worker.idleness += BEAT_SECONDS
+            if worker.is_loading(first_patience):
+                worker.silence = 0.0
             if worker.process.node == SUPERVISOR or worker.process.node in self._nodes:
                 worker.silence += BEAT_SECONDS
         for node in self._nodes.values():
@@ -158,6 +178,7 @@ class Workers:
                 raise RunError(self._refuse(peer, name, why))
             if known and not is_same:
                 on_fault(Fault(f"node {name} was restarted", self._on_node(name)))
+            self._note_cpu_seconds(state.cpu_seconds)
             if fault := self._exits(state.exits):
                 on_fault(fault)
             tokens = {worker.process.name: worker.token for worker in self._on_node(name)}
@@ -173,6 +194,11 @@ class Workers:
         what = "; ".join(f"{worker.process.label} {exits[str(worker.token)]}" for worker in ended)
         return Fault(what, ended, exited=True) if ended else None
 
+    def _note_cpu_seconds(self, by_token: dict[str, float]) -> None:
+        for worker in self:
+            if (seconds := by_token.get(str(worker.token), 0.0)) > worker.cpu_seconds:
+                worker.cpu_seconds, worker.idleness = seconds, 0.0
+
     def _on_node(self, name: str) -> list[Worker]:
         return [worker for worker in self if worker.process.node == name]
 
@@ -186,8 +212,8 @@ def _objection(hello: protocol.Hello, state: NodeState | None, digest: str) -> s
     """Why a node cannot take part, if it cannot."""
     if hello.protocol != PROTOCOL_VERSION or state is None:
         return f"it speaks protocol {hello.protocol}, not {PROTOCOL_VERSION}. Install one release on both."
-    if state.release != (release := version("streamrx")):
-        return f"it runs streamrx {state.release}, and the supervisor {release}. Install one release."
+    if state.release != release():
+        return f"it runs streamrx {state.release}, and the supervisor {release()}. Install one release."
     if state.topology != digest:
         return "its topology differs from the supervisor's. Give both the same file."
     return state.objection

@@ -159,6 +159,8 @@ class Supervisor:
             not each.beat.generation and each.silence < 1 for each in self._others if each.beat
         ):
             return None  # a worker is compiling, for want of a cache
+        if any(not each.beat and each.is_loading(self._first_patience) for each in self._others):
+            return None
         self._waited += BEAT_SECONDS
         if not self._running:
             self._wiring_age += BEAT_SECONDS
@@ -238,6 +240,8 @@ class Supervisor:
         missing = f"no word from {'; '.join(absent)}" if absent else f"no link from {', '.join(links[:4])}"
         if refusals := self._key_refusals():
             return f"{missing}. {refusals[0]}"
+        if all(worker.process.node == SUPERVISOR for worker in self._others):
+            return f"{missing}. If this machine is very busy, give a longer --give-up, or fewer --processes."
         return f"{missing}. Check that every node is running, with the same keys, and can reach the others."
 
     def _key_refusals(self) -> list[str]:
