@@ -101,8 +101,8 @@ def test_pickles_come_only_from_the_kernel_cache_our_own_children_and_the_users_
         "streamrx/pools/processes.py": {
             f"multiprocessing.connection.{name}" for name in ("Connection", "Pipe", "wait")
         },
-        "streamrx/pools/dask.py": {"distributed"},
-        "streamrx/runtime/workers/dask.py": {"distributed.Client", "distributed.secede"},
+        "streamrx/pools/dask_client.py": {"distributed", "distributed.protocol.pickle.dumps"},
+        "streamrx/runtime/workers/dask.py": {"distributed.secede"},
     }
 
 

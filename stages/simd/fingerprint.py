@@ -124,10 +124,11 @@ class _Walk:
         return " ".join([_code_text(function.__code__), attached, *used])
 
     def _class(self, kind: type) -> str:
+        """From Python 3.14, a class has a function that makes its annotations. No kernel calls that."""
         members = {
             name: member
             for name, member in vars(kind).items()
-            if isinstance(member, FunctionType) or not name.startswith(("__", "_abc_"))
+            if not name.startswith("__annotate" if isinstance(member, FunctionType) else ("__", "_abc_"))
         }
         return self._describe((kind.__bases__, members))
 

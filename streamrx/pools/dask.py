@@ -2,16 +2,16 @@
 
 import logging
 import time
-import warnings
-from importlib.metadata import version
 from queue import Empty, SimpleQueue
 from threading import Thread
-from typing import Any
+from typing import Any, NoReturn
+from uuid import uuid4
 
 from streamrx.errors import InputError, RunError
-from streamrx.pools.base import Answer, T, Task, WatchfulPool, logger
+from streamrx.host.release import release
+from streamrx.pools.base import Answer, T, WatchfulPool, logger
+from streamrx.pools.dask_client import check_release, connect, submit_sealed
 
-_CONNECT_SECONDS = 10
 _RECOUNT_SECONDS = 2.0
 
 
@@ -21,27 +21,15 @@ class DaskPool(WatchfulPool[T]):
     batches = 4
 
     def __init__(self, address: str, advice: str = "") -> None:
-        try:
-            import distributed
-        except ImportError:
-            raise InputError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
         super().__init__(advice)
         self._address = address
-        self._version = version("streamrx")
         self._tasks: dict[Any, T] = {}
         self._finished: SimpleQueue[tuple[Any, object]] = SimpleQueue()
         self._suspects: dict[Any, set[str]] = {}
         """By overdue future, the workers that had it. They get no more until it is answered."""
         self._threads: dict[str, int] | None = None
         self._recount_at = 0.0
-        if not address.strip():  # Dask would start a cluster of its own.
-            raise InputError("--scheduler is empty: give the address that `dask scheduler` prints")
-        try:
-            self._client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError, TypeError, RuntimeError) as error:
-            raise InputError(
-                f"no Dask scheduler answers at {address!r} ({error}): give the address that it prints"
-            ) from None
+        self._client = connect(address)
 
     def room(self) -> int:
         return 2 * max(1, sum(self._trusted().values())) - len(self._errands)
@@ -74,12 +62,7 @@ class DaskPool(WatchfulPool[T]):
         where = {}
         if self._suspects and (trusted := self._trusted()):
             where = {"workers": list(trusted), "allow_other_workers": True}
-        with warnings.catch_warnings():
-            # A task carries its samples on purpose: the scheduler can then run it again if a worker dies.
-            warnings.filterwarnings("ignore", "Sending large graph")
-            future = self._ask(
-                self._client.submit, _attempt, self._version, _Sealed(task), pure=False, **where
-            )
+        future = self._ask(submit_sealed, self._client, task.attempt, key=f"streamrx-{uuid4().hex}", **where)
         self._tasks[future] = task
         # In a thread of its own, since a worker can freeze with the result in its hands.
         future.add_done_callback(lambda _: Thread(target=self._fetch, args=(future,), daemon=True).start())
@@ -111,6 +94,7 @@ class DaskPool(WatchfulPool[T]):
         try:
             future, answer = self._finished.get(timeout=seconds)
         except Empty:
+            self._trusted()  # It says so if all have gone.
             return None
         self._suspects.pop(future, None)
         if not (task := self._tasks.get(future)):
@@ -131,6 +115,7 @@ class DaskPool(WatchfulPool[T]):
         except (InputError, RunError):
             raise
         except Exception as error:
+            check_release(error)
             cause = f"{type(error).__name__}: {error}".splitlines()[0]
             raise RunError(
                 f"the Dask cluster at {self._address} failed ({cause}). "
@@ -139,13 +124,8 @@ class DaskPool(WatchfulPool[T]):
 
 
 class _Sealed:
-    """Dask takes tuples and dataclasses apart to look for futures; this it leaves alone."""
-
-    def __init__(self, task: Task) -> None:
-        self.task = task
+    """Release 0.1.0 sends its tasks in this, to `_attempt`. A worker that lacked either would shut down."""
 
 
-def _attempt(callers_version: str, sealed: _Sealed) -> Any:
-    if (own_version := version("streamrx")) != callers_version:
-        raise RunError(f"a Dask worker has streamrx {own_version}, not {callers_version}: install the same")
-    return sealed.task.attempt()
+def _attempt(callers_version: str, sealed: _Sealed) -> NoReturn:
+    raise RunError(f"a Dask worker has streamrx {release()}, not {callers_version}: install the same")

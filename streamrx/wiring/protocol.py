@@ -5,7 +5,7 @@ Control messages state how things are or should be, and are repeated, so that lo
 
 import json
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, get_args
 
 from streamrx.stages.turbo.links import Array, Notice, Streamed
@@ -48,15 +48,20 @@ class NodeState:
     """How each worker that has ended did so, by token."""
     objection: str
     """Why it will not run what it was assigned."""
+    cpu_seconds: dict[str, float] = field(default_factory=dict)
+    """What each worker has had so far, by token."""
 
     @classmethod
     def from_json(cls, text: str) -> "NodeState | None":
         try:
             state = cls(**json.loads(text))
             texts = state.release, state.topology, state.instance, state.objection, *state.exits.values()
+            are_numbers = all(type(each) is float for each in state.cpu_seconds.values())
         except (ValueError, TypeError, AttributeError, RecursionError):
             return None
-        return state if all(type(each) is str and len(each) < 1000 for each in texts) else None
+        return (
+            state if are_numbers and all(type(each) is str and len(each) < 1000 for each in texts) else None
+        )
 
 
 class Refusal(NamedTuple):

@@ -3,15 +3,17 @@
 import dataclasses
 import secrets
 from contextlib import suppress
+from functools import partial
 from typing import Any
 from urllib.parse import urlsplit
 
 import trio
 
 from streamrx.config.receiver import Receiver
-from streamrx.errors import InputError, RunError
+from streamrx.errors import RunError
 from streamrx.host.compilation import compile_imported
 from streamrx.plugins.algorithms import design_of
+from streamrx.pools.dask_client import check_release, connect, submit_sealed
 from streamrx.runtime.workers.node import NodeOrders, serve_one_run
 from streamrx.runtime.workers.topology import Group, Node, Topology
 from streamrx.stages.numbering import turbo_actors
@@ -20,21 +22,12 @@ from streamrx.transport.network import address_facing
 from streamrx.wiring.placement import split_evenly
 from streamrx.wiring.protocol import SUPERVISOR
 
-_CONNECT_SECONDS = 10
-
 
 class DaskCluster:
     """Whoever may submit to a Dask cluster may run any code on it, so this also hands out the keys."""
 
     def __init__(self, address: str, topology: Topology | None, receiver: Receiver, wait: float) -> None:
-        try:
-            from distributed import Client
-        except ImportError:
-            raise InputError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
-        try:
-            self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"no Dask scheduler answers at {address}: {error!s:.200}") from None
+        self._client = connect(address)
         try:
             self._client.wait_for_workers(1, timeout=wait)
         except TimeoutError:
@@ -62,10 +55,10 @@ class DaskCluster:
         topology = dataclasses.replace(self.topology, port=port)
         allowed = frozenset(self._receiver.plugins)
         for number, name in enumerate(topology.remote):
-            self._futures[name] = self._client.submit(
-                _serve,
-                NodeOrders(topology, name, self.credentials(name), allowed, wait=30),
-                self._receiver,
+            orders = NodeOrders(topology, name, self.credentials(name), allowed, wait=30)
+            self._futures[name] = submit_sealed(
+                self._client,
+                partial(_serve, orders, self._receiver),
                 key=f"streamrx-node-{name}-{secrets.token_hex(4)}",
                 workers=[self._workers[number % len(self._workers)]],
                 allow_other_workers=True,
@@ -75,6 +68,7 @@ class DaskCluster:
             for name, future in self._futures.items():
                 if future.status == "error":
                     error = await trio.to_thread.run_sync(future.exception)
+                    check_release(error)
                     raise RunError(f"node {name} failed on its Dask worker: {error}")
 
     def close(self) -> None:

@@ -5,13 +5,13 @@ import json
 import secrets
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import Any
 
 import trio
 
 from streamrx.errors import InputError, RunError
 from streamrx.files.scratch import scratch_folder
+from streamrx.host.release import release
 from streamrx.plugins.algorithms import design_of
 from streamrx.runtime.actors.process import ActorSettings
 from streamrx.runtime.workers.control import ControlLink, plain_errors
@@ -85,7 +85,7 @@ class _Agent:
         self, orders: NodeOrders, link: ControlLink, launcher: Launcher, tell: Callable[[str], None]
     ) -> None:
         self._orders, self._link, self._launcher, self._tell = orders, link, launcher, tell
-        self._state = NodeState(version("streamrx"), orders.topology.digest, secrets.token_hex(8), {}, "")
+        self._state = NodeState(release(), orders.topology.digest, secrets.token_hex(8), {}, "")
         self._assignment: protocol.Assignment | None = None
         self._silence = 0.0
         self._suspicion = ""
@@ -93,7 +93,8 @@ class _Agent:
     async def keep_greeting(self, address: str) -> None:
         orders = self._orders
         while self._silence < (orders.give_up if self._assignment else orders.wait):
-            state = json.dumps(dataclasses.asdict(self._state) | {"exits": self._launcher.exits()})
+            now = {"exits": self._launcher.exits(), "cpu_seconds": self._launcher.cpu_seconds()}
+            state = json.dumps(dataclasses.asdict(self._state) | now)
             self._link.send(protocol.Hello(PROTOCOL_VERSION, orders.name, state))
             await trio.sleep(BEAT_SECONDS)
             self._silence += BEAT_SECONDS
