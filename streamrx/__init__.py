@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from streamrx.host.compilation import compile_kernels
     from streamrx.profiling.api import Profiles, profile
     from streamrx.profiling.runs import Profile
+    from streamrx.report import Summary
     from streamrx.simulation.api import simulate
     from streamrx.simulation.rates import ErrorRate
     from streamrx.simulation.results import Results, load_results
@@ -31,6 +32,7 @@ else:
         "stages.measure": ("Csi", "Details"),
         "profiling.api": ("Profiles", "profile"),
         "profiling.runs": ("Profile",),
+        "report": ("Summary",),
         "simulation.api": ("simulate",),
         "simulation.rates": ("ErrorRate",),
         "simulation.results": ("Results", "load_results"),
@@ -66,6 +68,7 @@ __all__ = [
     "RunError",
     "SentFrame",
     "SizedDesign",
+    "Summary",
     "compile_kernels",
     "decode",
     "decode_async",

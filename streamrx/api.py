@@ -2,6 +2,7 @@
 
 import logging
 import os
+import sys
 from collections.abc import AsyncIterator, Callable, Container, Generator, Iterable, Iterator
 from contextlib import ExitStack, asynccontextmanager, closing, contextmanager
 from dataclasses import dataclass, replace
@@ -18,13 +19,14 @@ from streamrx.config.keywords import Keywords
 from streamrx.config.link import Traffic
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import FilePath, Runtime
-from streamrx.errors import InputError
+from streamrx.errors import InputError, legible
 from streamrx.frame import Frame, Frames
 from streamrx.outputs.details import FrameChoice
 from streamrx.outputs.writers import Wanted, Writers, path_or_output
-from streamrx.runtime.opening import AnySession, open_session
+from streamrx.report import Report, Summary
+from streamrx.runtime.opening import open_session
+from streamrx.sources.base import Source
 from streamrx.sources.opening import Inputs, open_input
-from streamrx.sources.wrapper import Watched
 from streamrx.stages.measure import ShownByShapes, Wants
 from streamrx.traffic.generator import SentFrame, pieces_of
 from streamrx.traffic.recording import write_recording
@@ -32,6 +34,7 @@ from streamrx.traffic.recording import write_recording
 MAX_CAPTURE_BYTES = 4 << 30
 _FIRST_FRAMES = "0-9"
 _PATHS = str, os.PathLike
+_LOGGER = logging.getLogger("streamrx")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +49,8 @@ class DecodeOptions(Runtime, Receiver, Baseband, Input):
     pcap: FilePath | None = None
     csv: FilePath | None = None
     annotate: FilePath | None = None
+    on_summary: Callable[[Summary], None] | None = None
+    """Is called once the run is over, also if it was ended early."""
 
     def wanted(self) -> Wanted | None:
         """None if no file is."""
@@ -120,20 +125,30 @@ def generate_file(path: FilePath, **options: Any) -> Path:
 def decode(source: Inputs, **options: Any) -> Frames:
     """Every frame of an array (antennas, samples), a file, or several files of one antenna each.
 
-    The keywords are the flags of `streamrx decode`.
+    The keywords are the flags of `streamrx decode`. The result's `summary` has the run's notes and counts.
 
     Raises:
         InputError: An input or an option cannot be used.
         RunError: The run failed after it began.
     """
-    return Frames(decode_iter(source, **options))
+    frames, their_own = Frames(), options.get("on_summary")
+
+    def keep(summary: Summary) -> None:
+        frames.summary = summary
+        if their_own:
+            their_own(summary)
+
+    options["on_summary"] = keep
+    frames += decode_iter(source, **options)
+    return frames
 
 
 @_decode_keywords.after_source
 def decode_iter(source: Inputs, **options: Any) -> Generator[Frame, None, None]:
     """As `decode`, but frames come as they are decoded, in constant memory. Closing it ends the run."""
-    with _session(source, options) as (session, written), closing(session.frames()) as frames:
-        yield from map(written, frames)
+    with _opened(source, options) as run, closing(run.session.frames()) as frames:
+        yield from map(run.passed, frames)
+        run.is_complete = True
 
 
 @_decode_keywords.after_source
@@ -147,18 +162,19 @@ async def decode_async(source: Inputs, **options: Any) -> AsyncIterator[AsyncIte
 
     async def deliver(batch: list[Frame]) -> None:
         for frame in batch:
-            await sender.send(written(frame))
+            await sender.send(run.passed(frame))
 
-    async def run(session: AnySession) -> None:
-        await session.run(deliver)
+    async def run_to_the_end() -> None:
+        await run.session.run(deliver)
+        run.is_complete = True
         sender.close()
 
-    opening = _session(source, options)
+    opening = _opened(source, options)
     with ExitStack() as stack:
-        session, written = await trio.to_thread.run_sync(stack.enter_context, opening)
+        run = await trio.to_thread.run_sync(stack.enter_context, opening)
         try:
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(run, session)
+                nursery.start_soon(run_to_the_end)
                 yield frames
                 nursery.cancel_scope.cancel()
         except BaseExceptionGroup as group:
@@ -168,38 +184,63 @@ async def decode_async(source: Inputs, **options: Any) -> AsyncIterator[AsyncIte
 
 
 @contextmanager
-def _session(
-    inputs: Inputs, options: dict[str, Any]
-) -> Iterator[tuple[AnySession, Callable[[Frame], Frame]]]:
-    """And what puts a frame in the files that are wanted."""
+def _opened(inputs: Inputs, options: dict[str, Any]) -> Iterator["_Run"]:
     given = DecodeOptions.of(options)
-    wanted, runtime = given.wanted(), given.part(Runtime)
+    wanted = given.wanted()
     with ExitStack() as stack:
         source = stack.enter_context(closing(open_input(inputs, **vars(given.part(Input)))))
-        start = partial(
-            open_session,
-            receiver=given.part(Receiver),
-            runtime=runtime,
-            baseband=given.part(Baseband),
-            tell=logging.getLogger("streamrx").warning,
-        )
+        run = _Run(source, given, wanted, stack)
+        stack.callback(run.conclude)
+        yield run
+
+
+class _Run:
+    """A session, with the files that are wanted and its report. `stack` closes the files."""
+
+    def __init__(self, source: Source, given: DecodeOptions, wanted: Wanted | None, stack: ExitStack) -> None:
+        receiver, runtime, baseband = given.part(Receiver), given.part(Runtime), given.part(Baseband)
         details = wanted.frames if wanted and wanted.details else given.details
         if not isinstance(details, bool | Container) or isinstance(details, str):
             raise InputError(f"details is True, False, a set of frame indices or a folder, not {details!r}")
-        wants = Wants(bool(given.csi), details)
-        if not wanted:
-            yield start(source, wants=wants), lambda frame: frame
+        kept = wanted.claim(source, receiver, runtime) if wanted else None
+        self.is_complete = False
+        self._wanted, self._on_summary = wanted, given.on_summary
+        self._told: list[str] = []
+        self._report = report = Report(
+            source,
+            baseband,
+            partial(self._tell, logging.INFO),
+            is_rate_given=given.rate is not None,
+            rescue=receiver.rescue,
+            map_gaps=bool(wanted and wanted.annotations),
+        )
+        wants, warn = Wants(bool(given.csi), details), partial(self._tell, logging.WARNING)
+        self.session = open_session(report.source, receiver, runtime, baseband, wants=wants, tell=warn)
+        self._writers = wanted and Writers(wanted, kept, report.source, stack)
+        report.tell_notes()
+
+    def passed(self, frame: Frame) -> Frame:
+        """Count and write it, and return it as the caller gets it."""
+        self._report.add(frame)
+        if self._report.source.live:
+            self._report.tell_notes()
+        if not (self._wanted and self._writers):
+            return frame
+        self._writers.write(frame)
+        is_unwanted = self._wanted.details and not self._wanted.frames.includes(frame)
+        return replace(frame, details=None) if is_unwanted else frame
+
+    def conclude(self) -> None:
+        self._report.tell_notes()
+        if not (self._on_summary or _LOGGER.isEnabledFor(logging.INFO)) or sys.is_finalizing():
             return
-        kept, watched = wanted.claim(source, runtime), Watched(source, map_gaps=bool(wanted.annotations))
-        session = start(watched, wants=wants)
-        writers = Writers(wanted, kept, watched, stack)
+        summary = self._report.summary(self.session, self._told, self.is_complete)
+        if _LOGGER.isEnabledFor(logging.INFO):
+            for line in summary.notes[len(self._told) :]:
+                _LOGGER.info(line)
+        if self._on_summary:
+            self._on_summary(summary)
 
-        def written(frame: Frame) -> Frame:
-            writers.write(frame)
-            return (
-                replace(frame, details=None)
-                if wanted.details and not wanted.frames.includes(frame)
-                else frame
-            )
-
-        yield session, written
+    def _tell(self, level: int, line: str) -> None:
+        self._told.append(line)
+        _LOGGER.log(level, legible(line))

@@ -144,6 +144,8 @@ class Frames(RecordList[Frame]):
     """A list of `Frame`."""
 
     _columns = FRAME_COLUMNS
+    summary: Any = None
+    """From `decode`, the run's `Summary`."""
 
 
 def full_name(frame: Frame) -> str:

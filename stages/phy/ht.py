@@ -203,6 +203,8 @@ class _Ht(Phy):
         return format
 
     def build(self, format: FrameFormat, length: int, flags: Flags) -> Ppdu:
+        if flags.short_gi and format.greenfield and format.streams == 1:
+            raise ValueError("greenfield frames of one stream have no short guard interval")
         sig = HtSig(
             mcs=format.key[0],
             wide=format.subchannels - 1,

@@ -9,7 +9,7 @@ import sys
 from contextlib import suppress
 from typing import NoReturn
 
-from streamrx.errors import InputError, RunError
+from streamrx.errors import InputError, RunError, legible
 from streamrx.host.machine import SINGLE_THREADED
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
@@ -60,8 +60,7 @@ def _discard(descriptor: int) -> None:
 
 
 def _report(message: str, status: int) -> int:
-    legible = "".join(each if each.isprintable() or each == "\n" else repr(each)[1:-1] for each in message)
-    for stream, text in ((sys.stdout, ""), (sys.stderr, f"streamrx: {legible}\n")):
+    for stream, text in ((sys.stdout, ""), (sys.stderr, f"streamrx: {legible(message)}\n")):
         try:
             print(text, end="", file=stream, flush=True)
         except OSError:  # A full disk. Python would try again as it exits, and change the status.

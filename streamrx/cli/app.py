@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
+from streamrx.cli.numbers import read_numbers_plainly
 from streamrx.errors import InputError, RunError, describe
 from streamrx.files.writing import results_alone, writing
 
@@ -39,6 +40,7 @@ def build_app(commands: Iterable[str] = COMMANDS) -> typer.Typer:
     )
     for name in commands:
         command = getattr(import_module(f"streamrx.cli.{name}"), name)
+        read_numbers_plainly(command)
         app.command(name, cls=_CommandWithSubjects)(_ordinary_ends()(command))
     return app
 
@@ -80,9 +82,9 @@ class _CommandWithSubjects(TyperCommand):
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
+        from streamrx.host.release import release
 
-        print(f"streamrx {version('streamrx')}")
+        print(f"streamrx {release()}")
         raise typer.Exit
 
 

@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 from typing import TYPE_CHECKING
 
+from streamrx.errors import legible
 from streamrx.files.writing import standard_output
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ def console(stderr: bool = True) -> "Console":
 
 def tell(line: str) -> None:
     with above_status():
-        console().print(line, soft_wrap=True)
+        console().print(legible(line), soft_wrap=True)
 
 
 class _StatusLine:
@@ -100,7 +101,7 @@ class _Bar:
 
     def _show(self, done: float, total: float | None) -> None:
         if not console().is_terminal:
-            tell(f"{self._description}: {done / total:.0%}" if total else f"{self._description} ...")
+            tell(f"{self._description}: {100 * done // total:.0f}%" if total else f"{self._description} ...")
             return
         from rich import progress
 

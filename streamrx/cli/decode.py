@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument
 
+from streamrx.cli.console import tell
 from streamrx.cli.flags import OUTPUT, flag, with_flags
 from streamrx.config.input import Baseband, Input
 from streamrx.config.receiver import Receiver
@@ -40,8 +41,9 @@ def decode(
         Path | None, flag("DIR", "Save estimates, LLRs and constellations, as arrays and pictures.", OUTPUT)
     ] = None,
     frames: Annotated[
-        str, flag("LIST", "The frames for --details: such as 0,5-8, failed or all.", OUTPUT)
-    ] = "0-9",
+        str | None,
+        flag("LIST", "The frames for --details: such as 0,5-8, failed or all.  [default: 0-9]", OUTPUT),
+    ] = None,
     receiver: Receiver,
     runtime: Runtime,
 ) -> None:
@@ -59,7 +61,9 @@ def decode(
         csi=csi,
         annotations=annotate,
         details=details,
-        frames=FrameChoice(frames),
+        frames=FrameChoice("0-9" if frames is None else frames),
     )
+    if frames is not None and not details:
+        tell("--frames chooses the frames for --details, and does nothing without it.")
     with closing(open_input(inputs, **vars(reading))) as source:
         DecodeRun(source, wanted, receiver, runtime, baseband, is_rate_given=reading.rate is not None).run()

@@ -56,8 +56,9 @@ def demo(
     packets = check_whole("packets", traffic.packets, 1, 20_000)
     traffic = dataclasses.replace(traffic, cfo=40e3)
     receivers = {name: dataclasses.replace(receiver, estimator=name) for name in _ESTIMATORS}
-    Destinations(force=runtime.force).claim_directory("--out", out, "timing.png", DEMO_PICTURE)
-    claim_recording(out / "capture.sigmf-meta", runtime.force)
+    inputs = *receiver.files_read, *runtime.files_read, *traffic.files_read
+    Destinations(inputs, runtime.force).claim_directory("--out", out, "timing.png", DEMO_PICTURE)
+    claim_recording(out / "capture.sigmf-meta", runtime.force, inputs)
     designs = [design_of(each) for each in receivers.values()]
     with compilation_bar() as progress, helped_with(lambda name: not _NOT_FOR_HELPERS.search(name)):
         _rehearse(traffic, designs, progress)

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -27,33 +27,47 @@ _LONGEST_FIXED, _LONGEST_A_UNIT = 1e12, 1e7
 """In picoseconds. No sum of them can then overflow."""
 
 
-def entries_of(given: Any) -> tuple[str, ...]:
+class Entries(tuple[str, ...]):
+    """A model's entries. The files that they came from are no part of its value."""
+
+    files: tuple[Path, ...] = ()
+
+    @classmethod
+    def read_from(cls, files: Iterable[Path], entries: Iterable[str]) -> "Entries":
+        made = cls(entries)
+        made.files = tuple(files)
+        return made
+
+
+def entries_of(given: Any) -> Entries:
     """The entries given, and those of each file given. A later entry for the same place replaces a file's."""
     items = [given] if isinstance(given, str | os.PathLike) else given
     if not isinstance(items, Sequence) or not all(isinstance(each, str | os.PathLike) for each in items):
         raise InputError(f"hardware is a list, such as ['decoder-*=3us'], not {given!r:.80}")
     entries: list[tuple[str, bool]] = []
+    files = list(getattr(given, "files", ()))
     for item in items:
         is_file = not isinstance(item, str) or "=" not in item or item.endswith(".toml")
         new = [
             re.sub(r"\s*([=:/])\s*", r"\1", each.strip())
             for each in (_read(item) if is_file else [str(item)])
         ]
+        files += [_path_of(item)] if is_file else []
         places = {_place(each) for each in new}
         entries = [(old, is_filed) for old, is_filed in entries if not (is_filed and _place(old) in places)]
         entries += ((each, is_file) for each in new)
     if len(entries) > MAX_ENTRIES:
         raise InputError(f"a model of hardware has at most {MAX_ENTRIES} entries, not {len(entries)}")
-    return tuple(entry for entry, _ in entries)
+    return Entries.read_from(files, (entry for entry, _ in entries))
 
 
-def variants_of(given: Any) -> Iterator[tuple[str, ...]]:
+def variants_of(given: Any) -> Iterator[Entries]:
     """The models of a sweep, in which an entry may list costs with commas."""
+    entries = entries_of(given)
     choices = [
-        [f"{_place(each)}={cost.strip()}" for cost in each.partition("=")[2].split(",")]
-        for each in entries_of(given)
+        [f"{_place(each)}={cost.strip()}" for cost in each.partition("=")[2].split(",")] for each in entries
     ]
-    return product(*choices)
+    return (Entries.read_from(entries.files, each) for each in product(*choices))
 
 
 def costs_of(entries: Sequence[str]) -> list[Cost]:
@@ -121,9 +135,16 @@ def _terms(entry: str, cycle_ps: float | None) -> Iterator[Cost]:
         raise InputError(f"modelled time has no jitter: give the worst case of {entry!r:.80} as one time")
 
 
+def _examples() -> dict[str, Path]:
+    return {f"example:{path.stem}": path for path in sorted(_EXAMPLES.glob("*.toml"))}
+
+
+def _path_of(name: str | os.PathLike[str]) -> Path:
+    return _examples().get(os.fspath(name), Path(name))
+
+
 def _read(name: str | os.PathLike[str]) -> list[str]:
-    examples = {f"example:{path.stem}": path for path in sorted(_EXAMPLES.glob("*.toml"))}
-    path = examples.get(os.fspath(name), Path(name))
+    path = _path_of(name)
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not a plain file, so not a model of hardware")
@@ -133,7 +154,7 @@ def _read(name: str | os.PathLike[str]) -> list[str]:
     except (OSError, ValueError) as error:
         raise InputError(
             f"cannot read the hardware model {os.fspath(name)!r:.200}: {getattr(error, 'strerror', error)}. "
-            f"Give a TOML file, an entry such as decoder-*=3us, or {', '.join(examples)}"
+            f"Give a TOML file, an entry such as decoder-*=3us, or {', '.join(_examples())}"
         ) from None
     return list(_filed_entries(document, path))
 

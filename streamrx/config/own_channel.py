@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.errors import InputError
+from streamrx.errors import InputError, legible
 from streamrx.files.matlab import read_arrays
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.channel.multipath import Paths
@@ -48,7 +48,7 @@ class OwnChannel(str):
         if isinstance(given, OwnChannel):
             return given
         if isinstance(given, str) and re.fullmatch(r".+#[0-9a-f]{12}", given):
-            return cls(given)
+            return cls(_as_name(given))
         if isinstance(given, np.ndarray | Mapping):
             return cls._holding("array", given if isinstance(given, Mapping) else {"gains": given})
         if isinstance(given, os.PathLike) or (isinstance(given, str) and given.lower().endswith(SUFFIXES)):
@@ -75,7 +75,7 @@ class OwnChannel(str):
         if not power:
             raise InputError(f"cannot use {name} as a channel: all its gains are zero")
         gains *= np.sqrt(gains[..., 0].size / power)
-        channel = cls(f"{name}#{digest.hexdigest()[:12]}")
+        channel = cls(f"{_as_name(name)}#{digest.hexdigest()[:12]}")
         channel.draws = _Draws(gains, delays)
         return channel
 
@@ -113,6 +113,11 @@ class OwnChannel(str):
         row = (packet - first) % len(gains)
         samples = np.arange(float(gains.shape[3])) if delays is None else delays[row] * sample_rate
         return Paths(samples, gains[row, :rx, :tx, :, None], None, sample_rate)
+
+
+def _as_name(text: str) -> str:
+    """It goes into tables, plots and messages."""
+    return legible(text).replace("\n", "\\n")
 
 
 def _read(path: Path) -> Mapping[str, Any]:

@@ -9,6 +9,8 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
@@ -52,6 +54,15 @@ class PluginName(NamedTuple):
     def is_scripted(self) -> bool:
         """Whether it is of the running script or notebook, to which another process has no way."""
         return self.path.startswith(f"{_SCRIPT}:")
+
+    @property
+    def file(self) -> Path | None:
+        """Its module's source. Looking for it imports any packages that it lies in, but not the module."""
+        name = self.path.partition(":")[0]
+        with suppress(Exception):  # Loading it will say what is wrong.
+            spec = None if name in sys.modules else find_spec(name)
+            return Path((spec and spec.origin) or sys.modules[name].__file__ or "")
+        return None
 
     def __str__(self) -> str:
         listed = ", ".join(f"{name}={literal}" for name, literal in self.literals)

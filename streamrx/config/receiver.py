@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from streamrx.config.checks import one_of, real, switch, whole
@@ -181,6 +182,11 @@ class Receiver(Options, subject="Receiver"):
     @property
     def scripted_plugins(self) -> list[str]:
         return [path for path in self.plugins if PluginName(path).is_scripted]
+
+    @property
+    def files_read(self) -> list[Path]:
+        sources = (PluginName(path).file for path in self.plugins)
+        return [*getattr(self.hardware, "files", ()), *filter(None, sources)]
 
     def for_triage(self) -> Self:
         """With the estimator that gains most, unless an option is about the paper's or about a chip."""

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -11,6 +12,7 @@ from streamrx.config.delays import parse_delays, parse_duration
 from streamrx.config.options import Option, Options, unstated
 from streamrx.config.receiver import TIMING
 from streamrx.errors import InputError
+from streamrx.files.documents import read_toml
 from streamrx.stages.limits import MAX_LANES
 
 FilePath = str | os.PathLike[str]
@@ -151,4 +153,9 @@ class Runtime(Options, subject="Processes and speed"):
 
     @property
     def files_read(self) -> list[Path]:
-        return [Path(path) for path in (self.topology, self.replay_trace) if path]
+        files = [Path(path) for path in (self.topology, self.replay_trace) if path]
+        if self.topology and Path(self.topology).is_file():
+            with suppress(OSError, ValueError, RuntimeError):  # Its own reader will say what is wrong.
+                if isinstance(keys := read_toml(Path(self.topology)).get("keys"), str):
+                    files += (Path(self.topology).parent / Path(keys).expanduser()).glob("*.key*")
+        return files

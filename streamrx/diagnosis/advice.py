@@ -1,18 +1,28 @@
 """What to tell the user: why nothing decoded, and which flags would get more of a recording."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 from streamrx.config.input import default_bandwidth
 from streamrx.diagnosis import search
 from streamrx.diagnosis.lookout import Excerpts
 from streamrx.diagnosis.summary import CLIPPING_THAT_MATTERS, FrameCounts
 from streamrx.diagnosis.survey import SUBCHANNEL_WIDTHS, Band, Trial, fits, usual_bands
+from streamrx.stages.arrays import Complexes
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.limits import CHIP_RATE
 
 _SHORTEST_FRAME = 480
 _KINDS_SHOWN = 3
+_NO_FCS = (
+    "The frames were received cleanly, but do not end in a valid FCS, as when a test generator sends random "
+    "bits. --json gives their bytes."
+)
+_UNEXPLAINED = (
+    "Nothing decoded, though the best SNR, {:.0f} dB, is ample for these rates. "
+    "--details DIR shows what becomes of a frame's symbols."
+)
 _DSSS = "the traffic is 802.11b. Record a channel with OFDM (802.11a/g/n/ac) traffic, as at 5 GHz."
 
 
@@ -29,19 +39,32 @@ class Diagnosis:
     is_rate_assumed: bool
     """Whether neither the user nor the input stated it."""
     likelier_format: Callable[[], str | None]
-    """The input's `Source.likelier_format`."""
+    other_readings: Callable[[int], Iterable[tuple[str, Complexes]]]
+    """These two are the input's."""
+
+    @cached_property
+    def lacks_fcs(self) -> bool:
+        """Whether nothing decoded only because the frames have no FCS."""
+        return bool(self.counts.failed) and not self.counts.anything_decoded and self._given.lacks_fcs
+
+    @cached_property
+    def _given(self) -> Trial:
+        return Trial(self.excerpts.loudest(), self.rate, self.band, self.swap_iq)
 
     def lines(self) -> list[str]:
+        if self.lacks_fcs:
+            return [_NO_FCS]
         if not self.counts.anything_decoded and (cause := self._plain_cause()):
             return [_nothing(cause)]
         found = search.Overlooked()
-        if places := self._worth_a_look():
+        if self.places:
             telling = Trial(self.excerpts.telling(), self.rate, self.band, self.swap_iq)
-            found = search.overlooked(telling, places, self.counts.bands)
+            found = search.overlooked(telling, self.places, self.counts.bands)
         remedies = list(self._remedies(found))
         return remedies if self.counts.anything_decoded else self._why_nothing(remedies, found.dsss_bursts)
 
-    def _worth_a_look(self) -> list[list[Band]]:
+    @cached_property
+    def places(self) -> list[list[Band]]:
         """The subchannels to search, a list for each width. That is slow, so it takes a sign of trouble."""
         seen, counts, band, rate = self.seen, self.counts, self.band, self.rate
         if not (counts.anything_decoded or counts.is_mostly_unsupported):
@@ -81,10 +104,13 @@ class Diagnosis:
         seen, counts = self.seen, self.counts
         if counts.is_mostly_unsupported and not remedies and not counts.wanting_antennas:
             return [_nothing(self._cause_from_counters())]  # Their CRCs vouch for the reading.
-        given = Trial(self.excerpts.loudest(), self.rate, self.band, self.swap_iq)
+        given = self._given
         # Samples do not tell a narrow channel from a faster recording.
         is_in_doubt = self.is_rate_assumed and not counts.too_wide
-        if (is_in_doubt or not remedies) and (better := search.better_trial(given)):
+        better = search.better_trial(given) if is_in_doubt or not remedies else None
+        if not remedies and (shifted := self._later_start(better)):
+            return [_nothing(shifted)]
+        if better:
             otherwise = (f"If the rate is indeed {self.rate / 1e6:g} MS/s: {each}" for each in remedies)
             return [_nothing(_misreading(given, better)), *otherwise]
         if remedies and not counts.too_wide and seen.headers > max(2, 0.75 * seen.preambles):
@@ -93,7 +119,21 @@ class Diagnosis:
             return [_nothing("the frames do not lie within the band that was read."), *remedies]
         if not seen.preambles and dsss_bursts_beside:
             return [_nothing(_DSSS)]
-        return [_nothing(_undecodable(given) or self._cause_from_counters())]
+        if cause := _undecodable(given):
+            return [_nothing(cause)]
+        if (
+            2 * counts.failed_in_the_clear > counts.statuses.total()
+            and seen.clipped_fraction < CLIPPING_THAT_MATTERS
+        ):
+            return [_UNEXPLAINED.format(counts.best_snr_db)]
+        return [_nothing(self._cause_from_counters())]
+
+    def _later_start(self, rival: Trial | None) -> str | None:
+        """The cause, if reading from a few bytes further on does better than the `rival` does."""
+        found = search.better_start(self._given, self.other_readings(self.excerpts.loudest_position))
+        if not found or (rival and rival.score.good_frames and rival.quality >= found[1].quality):
+            return None
+        return f"the input has a header, or begins in the middle of a sample. Frames appear with {found[0]}."
 
     def _plain_cause(self) -> str | None:
         seen, counts = self.seen, self.counts
@@ -102,6 +142,8 @@ class Diagnosis:
         if seen.samples < _SHORTEST_FRAME:
             return f"the input is too short: the shortest frame takes {_SHORTEST_FRAME} samples at 20 MS/s."
         if likelier := self.likelier_format():
+            if shifted := self._later_start(None):
+                return shifted
             return f"the wrong sample type. The bytes look like {likelier}: give --format {likelier}."
         if seen.all_zero:
             kind = "NaN or zero" if seen.non_finite else "zero"

@@ -91,6 +91,11 @@ class Excerpts:
         """The loudest chunks, joined in order."""
         return self._joined(self._loudest.chunks)
 
+    @property
+    def loudest_position(self) -> int:
+        """Where the loudest chunk begins, among the samples that were read."""
+        return self._loudest.best_position
+
     def telling(self) -> Complexes:
         """Those, and the chunks with the most bursts beside the channel."""
         return self._joined(self._loudest.chunks | self._busiest.chunks)
@@ -111,6 +116,10 @@ class _BestChunks:
     def chunks(self) -> dict[int, Complexes]:
         """By their position in the input."""
         return {position: samples for _, position, samples in self._heap}
+
+    @property
+    def best_position(self) -> int:
+        return max((each[:2] for each in self._heap), default=(0, 0))[1]
 
     def offer(self, score: float, position: int, samples: Complexes) -> None:
         heapq.heappush(self._heap, (score, position, samples))

@@ -62,6 +62,13 @@ def better_trial(given: Trial) -> Trial | None:
     return max(convincing, key=lambda trial: trial.score, default=None)
 
 
+def better_start(given: Trial, readings: Iterable[tuple[str, Complexes]]) -> tuple[str, Trial] | None:
+    """Of readings that begin a few bytes later, each with its flags: the best, if frames then appear."""
+    trials = ((flags, replace(given, samples=samples)) for flags, samples in readings)
+    convincing = (each for each in trials if _convinces(each[1].score, given.score))
+    return max(convincing, key=lambda each: (each[1].score, each[1].quality), default=None)
+
+
 def best_band(guess: Trial) -> Band:
     """A guess may have heard only part of a wide frame, or only some of the frames."""
     if guess.band.mhz != 20 or guess.rate < 40e6:
@@ -128,7 +135,8 @@ def _at_20_megahertz(given: Trial, true_rate: float) -> Complexes:
     from scipy.signal import resample_poly
 
     ratio = Fraction(20e6 / true_rate).limit_denominator(1000)
-    finite = np.nan_to_num(given.samples, posinf=0, neginf=0)
+    finite = np.nan_to_num(given.samples, posinf=0, neginf=0).astype(np.complex128)
+    finite /= max(np.abs(finite).max(initial=0), 1.0)  # Or misread floats would overflow in the filter.
     return np.asarray(resample_poly(finite, ratio.numerator, ratio.denominator, axis=1), np.complex64)
 
 

@@ -1,5 +1,6 @@
 """How far a run got: counts of its frames, and the lines that sum it up."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from typing import get_args
@@ -9,9 +10,11 @@ from streamrx.frame import Frame, Status
 from streamrx.stages.frontend.statistics import OddAntenna, Shed, Statistics
 from streamrx.stages.limits import MAX_LAG
 from streamrx.stages.phy.ofdm import SAMPLE_RATE
+from streamrx.stages.phy.registry import phy_named
 from streamrx.stages.reasons import BEYOND_THE_BAND, Cause
 
 CLIPPING_THAT_MATTERS = 0.02
+_ROOM_DB, _ROOM_A_STREAM_DB = 15, 4
 _REASONS_SHOWN, _REASONS_KEPT = 5, 200
 
 
@@ -26,6 +29,8 @@ class FrameCounts:
         self.too_wide: dict[tuple[int, Band], None] = {}
         """The widths of frames that were too wide for the band, each with the part that was heard."""
         self.best_snr_db = float("-inf")
+        self.failed_in_the_clear = 0
+        """The frames that failed their FCS with far more SNR than their rate needs."""
 
     def add(self, frame: Frame, band_mhz: int) -> None:
         """The run's band is `band_mhz` wide."""
@@ -39,6 +44,7 @@ class FrameCounts:
         elif frame.status in ("ok", "partial"):
             self._places.add((frame.bandwidth_mhz, frame.offset_hz))
         self.best_snr_db = max(self.best_snr_db, frame.snr_db)
+        self.failed_in_the_clear += frame.status == "fcs_error" and frame.snr_db > _ample_snr_db(frame)
         if frame.reason and (
             len(self.reasons) < _REASONS_KEPT or (frame.status, frame.reason) in self.reasons
         ):
@@ -63,6 +69,13 @@ class FrameCounts:
     @property
     def anything_decoded(self) -> bool:
         return bool(self.statuses["ok"] or self.statuses["partial"])
+
+
+def _ample_snr_db(frame: Frame) -> float:
+    """Shannon's limit for its rate, with room for the code, the estimate and a fading channel."""
+    format = phy_named(frame.format).format_of(vars(frame))
+    bits = float(format.bits_per_point * format.code_rate)
+    return 10 * math.log10(2**bits - 1) + _ROOM_DB + _ROOM_A_STREAM_DB * (format.streams - 1)
 
 
 def counted(count: int, noun: str) -> str:
@@ -93,7 +106,9 @@ def summary(seen: Statistics, counts: FrameCounts, antennas: int, sample_rate: f
     if seen.dsss_bursts:
         yield f"{counted(seen.dsss_bursts, 'burst')} of 802.11b, which is not OFDM and is not decoded."
     if seen.swapped_preambles:
-        yield f"{counted(seen.swapped_preambles, 'preamble')} matched only with I and Q swapped (--swap-iq)."
+        yield f"{counted(seen.swapped_preambles, 'preamble')} matched only with I and Q swapped" + (
+            " (--swap-iq)." if counts.anything_decoded else "."
+        )
     if seen.clipped_fraction >= CLIPPING_THAT_MATTERS:
         yield f"{seen.clipped_fraction:.0%} of the samples in bursts are clipped."
     if seen.dead_antennas and antennas > 1:
@@ -111,13 +126,13 @@ def triage_lines(counts: FrameCounts, shed: Shed) -> Iterator[str]:
         yield f"{counted(shed.bursts, 'burst')} that one pass could not read went unexamined, to keep up."
 
 
-def rescue_line(counts: FrameCounts, is_on: bool, shed: int) -> str | None:
-    if is_on:
-        given_up = f"; {counted(shed, 'rescue')} shed to keep up with the input" * bool(shed)
-        return f"Rescued {counted(counts.rescued, 'frame')}{given_up}."
-    if counts.failed:
-        return f"{counted(counts.failed, 'frame')} failed an FCS. --rescue tries again, and gains about 1 dB."
-    return None
+def rescue_line(counts: FrameCounts, shed: int) -> str:
+    given_up = f"; {counted(shed, 'rescue')} shed to keep up with the input" * bool(shed)
+    return f"Rescued {counted(counts.rescued, 'frame')}{given_up}."
+
+
+def rescue_hint(counts: FrameCounts) -> str:
+    return f"{counted(counts.failed, 'frame')} failed an FCS. --rescue tries again, and gains about 1 dB."
 
 
 def _radio_faults(seen: Statistics, antennas: int) -> Iterator[str]:

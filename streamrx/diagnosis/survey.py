@@ -3,6 +3,7 @@
 Every search of the diagnosis is made of `Trial`s, and only a trial runs the receiver.
 """
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
@@ -15,8 +16,9 @@ from streamrx.errors import InputError
 from streamrx.frame import Frame, frame_of
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.burst import Burst
-from streamrx.stages.first_pass.tones import decode_once
+from streamrx.stages.first_pass.tones import decode_once, is_certain
 from streamrx.stages.frontend.acquisition import Acquisition
+from streamrx.stages.frontend.conditioning.conditioner import Conditioner
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.reasons import BEYOND_THE_BAND
 
@@ -101,6 +103,11 @@ class FoundHeader:
         lanes = self._burst.lanes
         return frame_of(0, self._burst, 0, decode_once(lanes[0]) if lanes and lanes[0].user.length else b"")
 
+    @property
+    def lacks_fcs(self) -> bool:
+        """Whether it fails its FCS, though its code leaves no doubt that it was received rightly."""
+        return self.frame.status == "fcs_error" and is_certain(self._burst.lanes[0])
+
 
 class Score(NamedTuple):
     """How much a trial found. Of two, the greater tuple is the better way to read the samples."""
@@ -114,6 +121,12 @@ class Score(NamedTuple):
     dsss_bursts: int = 0
 
 
+class _HastyConditioner(Conditioner):
+    """A search makes up to hundreds of trials, and bytes that repeat are full of tones."""
+
+    most_tone_fits = 2
+
+
 @dataclass(frozen=True, eq=False)
 class Trial:
     """One way to read samples (antennas, n)."""
@@ -125,9 +138,22 @@ class Trial:
 
     def survey(self) -> tuple[list[FoundHeader], Statistics]:
         """Run the front end over the samples."""
-        acquisition = Acquisition(len(self.samples), self.rate, self.band.offset, self.swap_iq, self.band.mhz)
+        acquisition = Acquisition(
+            len(self.samples), self.rate, self.band.offset, self.swap_iq, self.band.mhz, _HastyConditioner
+        )
         bursts = acquisition.push(np.ascontiguousarray(self.samples)) + acquisition.finish()
         return [FoundHeader(burst, self.band) for burst in bursts], acquisition.statistics
+
+    @cached_property
+    def quality(self) -> float:
+        """The best SNR, in dB. It decides between readings that find as much."""
+        return max((header.snr_db for header in self.survey()[0]), default=-math.inf)
+
+    @cached_property
+    def lacks_fcs(self) -> bool:
+        """Whether most of its frames are received rightly, and fail their FCS all the same."""
+        supported = [header for header in self.survey()[0] if header.is_supported][:_FRAMES_SCORED]
+        return 2 * sum(header.lacks_fcs for header in supported) > len(supported)
 
     @cached_property
     def score(self) -> Score:

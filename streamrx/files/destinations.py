@@ -83,6 +83,8 @@ class Destinations:
 
     def reserve(self, user: str, path: Path) -> None:
         """Note that `user` will write `path`, unless that is an input or another output."""
+        if path == Path("-"):
+            raise InputError(f"{user} cannot go to standard output. Give it a name.")
         identity = _identity(path)
         for owner, (directory, pattern) in self._patterns.items():
             if isinstance(identity, Path) and identity.parent == directory and identity.match(pattern):

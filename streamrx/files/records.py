@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Protocol, Self, SupportsIndex, TypeVar, overload
 
+from streamrx.errors import legible
 from streamrx.files.destinations import CSV, Destinations
 from streamrx.files.writing import STANDARD_OUTPUT, drafting, names_standard_output, print_lines
 
@@ -82,10 +83,13 @@ def claimed_csv(path: str | os.PathLike[str], destinations: Destinations) -> Pat
 
 
 def csv_rows(rows: Iterable[Iterable[Any]]) -> str:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front, and all is `legible`."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(
-        [f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell for cell in row]
+        [
+            "'" * cell.startswith(_FORMULA_STARTS) + legible(cell) if isinstance(cell, str) else cell
+            for cell in row
+        ]
         for row in rows
     )
     return text.getvalue()

@@ -7,6 +7,7 @@ from pathlib import Path
 from threading import Event, Thread
 from typing import Literal
 
+from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import FilePath, Runtime
 from streamrx.errors import InputError
 from streamrx.files.destinations import CSV, DETAILS, PCAP, TRACE, Destinations
@@ -62,9 +63,9 @@ class Wanted:
                 f"--annotate takes a file whose name ends in .sigmf-meta, not {self.annotations}."
             )
 
-    def claim(self, source: Source, runtime: Runtime) -> Kept | None:
+    def claim(self, source: Source, receiver: Receiver, runtime: Runtime) -> Kept | None:
         """Check every output before any is touched. Returns what the annotations must keep."""
-        destinations = Destinations([*source.paths, *runtime.files_read], runtime.force)
+        destinations = Destinations([*source.paths, *receiver.files_read, *runtime.files_read], runtime.force)
         destinations.reserve("standard output", STANDARD_OUTPUT)
         if self.details:
             destinations.claim_directory("--details", self.details, FILE_PATTERN, DETAILS)

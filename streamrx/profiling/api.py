@@ -121,7 +121,8 @@ class ProfileSeries:
             raise InputError("a stream can be read only once: give one placement and one load, or a file")
         for load in offers:
             load.speed(source)
-        destinations = Destinations([*source.paths, *runtime.files_read, *traffic.files_read], runtime.force)
+        inputs_read = *source.paths, *receiver.files_read, *runtime.files_read, *traffic.files_read
+        destinations = Destinations(inputs_read, runtime.force)
         if self._html:
             destinations.claim("--html", self._html, PROFILE_PAGE)
         for run, _ in self._runs:

@@ -90,7 +90,9 @@ class Session:
         )
         self._watchdog = Watchdog(self._patience, tell)
         if runtime.trace:
-            destinations = Destinations([*source.paths, *runtime.files_read], runtime.force)
+            destinations = Destinations(
+                [*source.paths, *receiver.files_read, *runtime.files_read], runtime.force
+            )
             destinations.claim("--trace", Path(runtime.trace), TRACE)
         self._ledger = Ledger(replicas, receiver.iterations)
         # A replay must know a whole frame, to find it in its trace.
@@ -129,6 +131,11 @@ class Session:
         return Shed(
             early.retries + self._ledger.given_up, early.bursts, self._rescuer.shed if self._rescuer else 0
         )
+
+    @property
+    def samples_done(self) -> int:
+        """How much of the input has been searched for frames. For any thread."""
+        return self._intake.samples
 
     @property
     def frames_found(self) -> int:

@@ -42,6 +42,8 @@ class _Rates:
 class Conditioner(_Rates):
     """`offset` is the channel's centre above the recording's, in Hz."""
 
+    most_tone_fits = math.inf
+
     def __init__(
         self, antennas: int, sample_rate: float, offset: float, swap_iq: bool, bandwidth_mhz: int
     ) -> None:
@@ -51,7 +53,11 @@ class Conditioner(_Rates):
         band = subchannels(bandwidth_mhz) * SAMPLE_RATE + _WIDE_MARGIN_HZ * self._is_wide
         target = self.scale * SAMPLE_RATE
         self._resampler = Resampler(antennas, rate, target, band) if self.ratio != 1 else None
-        self._cancellers = [] if self._is_wide else [ToneCanceller(antenna) for antenna in range(antennas)]
+        self._cancellers = (
+            []
+            if self._is_wide
+            else [ToneCanceller(antenna, most_fits=self.most_tone_fits) for antenna in range(antennas)]
+        )
 
     def push(self, samples: Complexes) -> Iterator[Complexes]:
         """Take the next samples (antennas, n), and give the output in pieces that fit the CPU's cache."""

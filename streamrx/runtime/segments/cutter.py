@@ -148,6 +148,8 @@ class CutRecording:
         self._origins = [(0, 0)]
         """After each gap, the position in the conditioned stream and in the input."""
         self._position = self._lost = 0
+        self.conditioned = 0
+        """How many samples the conditioner has given."""
 
     def segments(self, folder: Path | None, meanwhile: Callable[[], None]) -> Generator[Segment, None, None]:
         """`meanwhile` is called with every chunk."""
@@ -164,6 +166,7 @@ class CutRecording:
                     self._stamps.add(self._position, chunk.stamp)
                 self._position += chunk.samples.shape[1]
                 for piece in self._conditioner.push(chunk.samples):
+                    self.conditioned += piece.shape[1]
                     yield from cutter.push(piece)
             yield from self._drain(cutter)
             yield from cutter.finish()
@@ -177,6 +180,10 @@ class CutRecording:
         frame = replace(frame, index=index, start=start, end=end, offset_hz=frame.offset_hz + self._offset)
         self._stamps.forget_before(start - self._source.sample_rate)
         return stamped(frame, self._stamps.at(start))
+
+    def in_input(self, samples: int) -> int:
+        """So many conditioned samples, as the input's."""
+        return round(samples * self._conditioner.ratio)
 
     def report(self, statistics: Statistics) -> None:
         statistics.lost = self._lost

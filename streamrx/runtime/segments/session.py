@@ -69,6 +69,8 @@ class CutSession:
         self._elsewhere = replace(self._here, processes=1, replicas=1)
         self._tell, self._on_compile = tell, on_compile
         self._seen, self._delivered = Statistics(), 0
+        self._done, self._is_complete = 0, False
+        """The conditioned samples of the segments whose frames are out, and whether that is all of them."""
         self._near_the_cut: list[Frame] = []
         self._agreement: Agreement | None = None
         self._results: dict[SegmentTask, SegmentResult] = {}
@@ -83,10 +85,18 @@ class CutSession:
     def statistics(self) -> Statistics:
         statistics = _summed(self._seen, self._rest.statistics) if self._rest else replace(self._seen)
         self._recording.report(statistics)
+        if not self._is_complete:  # The cutter reads far ahead.
+            statistics.samples = min(statistics.samples, self.samples_done)
         return statistics
+
+    @property
+    def samples_done(self) -> int:
+        """How much of the input has been decoded. For any thread."""
+        return self._recording.in_input(self._done + (self._rest.samples_done if self._rest else 0))
 
     async def run(self, deliver: Deliver[Frame]) -> None:
         await trio.to_thread.run_sync(self._run, deliver)
+        self._is_complete = True
         if self._recording.error:
             raise self._recording.error
 
@@ -99,7 +109,7 @@ class CutSession:
             return self._placed(self._rest.remains(), None)
         frames: list[Frame] = []
         for task in sorted(self._results, key=lambda each: each.segment.first):
-            self._seen = _summed(self._seen, self._results[task].statistics)
+            self._count(task.segment, self._results[task])
             frames += self._placed(self._results[task].frames, task.segment.until)
         return frames
 
@@ -154,7 +164,7 @@ class CutSession:
                     return [*(task.segment for task in dealt), *filter(None, [upcoming])]
                 segment = dealt.popleft().segment
                 segment.discard()
-                self._seen = _summed(self._seen, result.statistics)
+                self._count(segment, result)
                 if result.agreement and result.agreement.is_proven:
                     self._agreement = result.agreement
                 for note in result.notes:
@@ -163,6 +173,10 @@ class CutSession:
             else:
                 task, results[task] = pool.collect(trio.from_thread.check_cancelled)
         return []
+
+    def _count(self, segment: Segment, result: SegmentResult) -> None:
+        self._seen = _summed(self._seen, result.statistics)
+        self._done += int(min(segment.until, self._recording.conditioned) - max(segment.since, 0))
 
     def _task(self, segment: Segment, runtime: Runtime) -> SegmentTask:
         return SegmentTask(segment, self._recording.stream, self._receiver, runtime, self._wants)

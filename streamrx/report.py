@@ -1,0 +1,154 @@
+"""What a run of `decode` tells besides its frames. The command and the library both tell it from here."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, get_args
+
+from streamrx.config.input import Baseband, default_bandwidth
+from streamrx.diagnosis.advice import Diagnosis
+from streamrx.diagnosis.lookout import Excerpts, Lookout
+from streamrx.diagnosis.summary import FrameCounts, counted, rescue_hint, rescue_line, summary, triage_lines
+from streamrx.diagnosis.survey import Band
+from streamrx.errors import InputError
+from streamrx.frame import Frame, Status
+from streamrx.runtime.opening import AnySession
+from streamrx.sources.base import Source
+from streamrx.sources.wrapper import Watched
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """How a run of `decode` went."""
+
+    samples: int
+    """Those that were read, of one antenna."""
+    lost_samples: int
+    sample_rate: float
+    antennas: int
+    bursts: int
+    """Preambles, and other bursts of energy."""
+    preambles: int
+    headers: int
+    statuses: Mapping[str, int]
+    """How many frames had each."""
+    _lines: Callable[[], tuple[str, ...]] | None = field(repr=False, compare=False)
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """What the command would print on standard error. Finding why nothing decoded takes some seconds."""
+        return self._lines() if self._lines else ()
+
+    def __str__(self) -> str:
+        return "\n".join(self.notes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"notes": self.notes, "_lines": None}
+
+
+class Report:
+    """Decode its `source`, and show it every frame. It gives the input's notes to `tell`."""
+
+    def __init__(
+        self,
+        source: Source,
+        baseband: Baseband,
+        tell: Callable[[str], None],
+        *,
+        is_rate_given: bool,
+        rescue: bool,
+        map_gaps: bool,
+    ) -> None:
+        self.counts = FrameCounts()
+        self._baseband, self._tell, self._is_rate_given, self._rescue = baseband, tell, is_rate_given, rescue
+        self._excerpts = Excerpts(source.antennas, self._lookout)
+        self.source = Watched(source, self._excerpts.consider, map_gaps=map_gaps)
+        self._told: dict[str, None] = {}
+        self._band_mhz = 0
+
+    def add(self, frame: Frame) -> None:
+        self._band_mhz = self._band_mhz or self._band.mhz
+        self.counts.add(frame, self._band_mhz)
+
+    def tell_notes(self) -> None:
+        """Those of the input that are new."""
+        for note in self.source.notes:
+            if note not in self._told:
+                self._told[note] = None
+                self._tell(note)
+
+    def outcome(self, session: AnySession, is_complete: bool) -> Iterator[str]:
+        """The lines that say how far the run got."""
+        source, counts, seen = self.source, self.counts, session.statistics
+        yield from summary(seen, counts, source.antennas, source.sample_rate)
+        if not is_complete:
+            total, unfinished = source.expected_samples(), seen.headers - counts.statuses.total()
+            where = (
+                f", after {100 * seen.samples // total}% of the input"
+                if total and seen.samples < total
+                else ""
+            )
+            if more := where + f", with {counted(unfinished, 'more frame')} on the way" * (unfinished > 0):
+                yield f"Stopped early{more}."
+        if session.runtime.triage:
+            yield from triage_lines(counts, session.shed)
+        if self._rescue:
+            yield rescue_line(counts, session.shed.rescues)
+        if session.modelled and (counted_runs := session.modelled.counted()):
+            from streamrx.timing.hardware_figures import hardware_figures
+
+            yield hardware_figures(counted_runs).verdict
+
+    def advice(self, session: AnySession, diagnose: bool) -> Iterator[str]:
+        """What might get more frames. Only when it is read does this `diagnose`, by trials."""
+        return self._advice(self._diagnosis(session) if diagnose else None)
+
+    def summary(self, session: AnySession, told: list[str], is_complete: bool) -> Summary:
+        """With the lines that have been `told` so far."""
+        seen, source = session.statistics, self.source
+        lines, advice = (*told, *self.outcome(session, is_complete)), self.advice(session, is_complete)
+        is_quick = self.counts.anything_decoded and not self._diagnosis(session).places
+        later = list(advice) if is_quick else advice  # The first holds on to no samples.
+        return Summary(
+            samples=seen.samples,
+            lost_samples=seen.lost,
+            sample_rate=source.sample_rate,
+            antennas=source.antennas,
+            bursts=seen.bursts,
+            preambles=seen.preambles,
+            headers=seen.headers,
+            statuses={status: self.counts.statuses[status] for status in get_args(Status)},
+            _lines=lambda: (*lines, *later),
+        )
+
+    def _diagnosis(self, session: AnySession) -> Diagnosis:
+        source = self.source
+        return Diagnosis(
+            seen=session.statistics,
+            counts=self.counts,
+            excerpts=self._excerpts,
+            rate=source.sample_rate,
+            band=self._band,
+            swap_iq=self._baseband.swap_iq,
+            is_rate_assumed=not (self._is_rate_given or source.states_rate),
+            likelier_format=source.likelier_format,
+            other_readings=source.other_readings,
+        )
+
+    def _advice(self, diagnosis: Diagnosis | None) -> Iterator[str]:
+        if self.counts.failed and not self._rescue and not (diagnosis and diagnosis.lacks_fcs):
+            yield rescue_hint(self.counts)
+        with suppress(InputError):  # The file may have gone since.
+            yield from diagnosis.lines() if diagnosis else ()
+
+    @property
+    def _band(self) -> Band:
+        """It can follow from the rate, which a stream states only with its first samples."""
+        return Band(
+            self._baseband.bandwidth or default_bandwidth(self.source.sample_rate), self._baseband.offset
+        )
+
+    def _lookout(self) -> Lookout:
+        mhz, offset = self._band
+        return Lookout(self.source.sample_rate, -offset if self._baseband.swap_iq else offset, 1e6 * mhz)
