@@ -1,5 +1,6 @@
 """Frames of any format from imperfect radios, each drawn from a seed, and who decodes them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from streamrx.stages.channel.impairments import (
     with_carrier_offset,
     with_clock_offset,
 )
-from streamrx.stages.channel.multipath import Multipath, delay_profile
+from streamrx.stages.channel.multipath import Multipath, Paths, delay_profile
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.legacy import LEGACY_RATES, legacy_format
 from streamrx.stages.phy.mac import aggregate, padded, with_fcs
@@ -180,3 +181,22 @@ def scene_of(rng, format, length, snr_db, factors, faults=(), short_gi=False, sp
         heard = with_carrier_offset(with_clock_offset(heard, ppm, scale), 5.5e3 * ppm, rate)
     heard = heard + complex_noise(rng, heard.shape, sample_noise_variance(snr_db, format.plan))
     return Scene(heard.astype(np.complex64), ppdu, mpdu, ppm, snr_db, faults)
+
+
+def without_refinement(bursts):
+    """As if the pilots had left no doubt of any symbol's phase and gain."""
+    return [
+        replace(burst, observations=tuple(replace(each, common_variance=None) for each in burst.observations))
+        for burst in bursts
+    ]
+
+
+def through_a_mild_channel(samples, ppdu, rng):
+    """Up to three paths within 100 ns, a carrier offset, and noise 60 dB down; an antenna a stream."""
+    scale, taps = ppdu.subchannels, int(rng.integers(1, 4))
+    delays = np.arange(float(taps)) if rng.random() < 0.5 else np.sort(rng.uniform(0, 2 * scale, taps))
+    rays = complex_noise(rng, (ppdu.streams, len(samples), taps, 1)) * 0.5 ** np.arange(taps)[:, None]
+    padded = np.pad(samples, ((0, 0), (_LEAD * scale + int(rng.integers(80)), _LEAD * scale)))
+    heard = Paths(delays, rays, None, 20e6 * scale).apply(padded)
+    heard = with_carrier_offset(heard, rng.choice([0, rng.uniform(-1e5, 1e5)]), 20e6 * scale)
+    return heard + complex_noise(rng, heard.shape, 1e-6)

@@ -6,6 +6,7 @@ from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.legacy import LEGACY_RATES, legacy_format
 from streamrx.stages.phy.registry import ppdu_of
 from streamrx.stages.phy.vht import vht_format
+from tests.air import outside_waveform
 from tests.shared_data import described, listed, shared_file
 
 GENERATED = [name for name in listed("formats/generated") if not name.startswith("11b")]
@@ -26,3 +27,12 @@ def ppdu_in(entry):
         return ppdu_of(legacy_format(LEGACY_RATES[mcs], bandwidth), length)
     format = ht_format(mcs, bandwidth, ldpc, entry["stbc"], greenfield=entry["mode"] == "greenfield")
     return ppdu_of(format, length, short_gi, entry["aggregation"])
+
+
+def any_outside(name):
+    """The samples, the PPDU and the PSDU of one of those, or of shared/waveforms."""
+    if name in GENERATED:
+        entry, samples = generated(name)
+        return samples, ppdu_in(entry), bytes.fromhex(entry["psdu"])
+    waveform = outside_waveform(name)
+    return waveform.samples, waveform.ppdu, waveform.psdu
