@@ -50,8 +50,9 @@ class Scene(NamedTuple):
             self.samples, sample_rate=self.ppdu.sample_rate, bandwidth_mhz=self.ppdu.bandwidth_mhz
         )[0]
 
-    def pipeline_keeps(self, **receiver):
-        return any(self.is_in(frame.psdu) for frame in decoded(self.bursts(), **receiver))
+    def pipeline_keeps(self, refines=True, **receiver):
+        bursts = self.bursts() if refines else _without_refinement(self.bursts())
+        return any(self.is_in(frame.psdu) for frame in decoded(bursts, **receiver))
 
     def triage_keeps(self):
         frames = streamrx.decode(
@@ -183,7 +184,17 @@ def scene_of(rng, format, length, snr_db, factors, faults=(), short_gi=False, sp
     return Scene(heard.astype(np.complex64), ppdu, mpdu, ppm, snr_db, faults)
 
 
-def without_refinement(bursts):
+def with_phase_noise(seed, format, snr_db, degrees, corner_hz):
+    """A frame of 1,000 bytes on a flat channel."""
+    rng = np.random.default_rng(seed)
+
+    def factors(times):
+        return np.exp(1j * locked_phase(rng, times, np.radians(degrees), corner_hz))
+
+    return scene_of(rng, format, 1000, snr_db, factors, ("offsets",))
+
+
+def _without_refinement(bursts):
     """As if the pilots had left no doubt of any symbol's phase and gain."""
     return [
         replace(burst, observations=tuple(replace(each, common_variance=None) for each in burst.observations))
@@ -191,7 +202,7 @@ def without_refinement(bursts):
     ]
 
 
-def through_a_mild_channel(samples, ppdu, rng):
+def survives_a_mild_channel(samples, ppdu, psdu, rng):
     """Up to three paths within 100 ns, a carrier offset, and noise 60 dB down; an antenna a stream."""
     scale, taps = ppdu.subchannels, int(rng.integers(1, 4))
     delays = np.arange(float(taps)) if rng.random() < 0.5 else np.sort(rng.uniform(0, 2 * scale, taps))
@@ -199,4 +210,6 @@ def through_a_mild_channel(samples, ppdu, rng):
     padded = np.pad(samples, ((0, 0), (_LEAD * scale + int(rng.integers(80)), _LEAD * scale)))
     heard = Paths(delays, rays, None, 20e6 * scale).apply(padded)
     heard = with_carrier_offset(heard, rng.choice([0, rng.uniform(-1e5, 1e5)]), 20e6 * scale)
-    return heard + complex_noise(rng, heard.shape, 1e-6)
+    heard = heard + complex_noise(rng, heard.shape, 1e-6)
+    bursts, _ = acquire(heard, sample_rate=ppdu.sample_rate, bandwidth_mhz=ppdu.bandwidth_mhz)
+    return [frame.psdu for frame in decoded(bursts, iterations=1)] == [psdu]

@@ -12,18 +12,15 @@ from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.legacy import legacy_format
 from streamrx.stages.phy.vht import vht_format
-from tests.air import acquire
 from tests.formats.outside import GENERATED, any_outside, generated, ppdu_in
-from tests.formats.scenes import decoded
 from tests.impaired import (
     IMPAIRMENTS,
     Scene,
     drawn_scene,
-    locked_phase,
     needed_snr_db,
     scene_of,
-    through_a_mild_channel,
-    without_refinement,
+    survives_a_mild_channel,
+    with_phase_noise,
 )
 from tests.plain import plain_psdu
 from tests.shared_data import listed
@@ -78,9 +75,8 @@ def test_one_symbol_whose_phase_is_off_is_turned_back(degrees):
     for seed in range(10):
         scene = scene_of(np.random.default_rng(seed), legacy_format(18), 600, 18, factors)
         (seen,) = scene.bursts()[0].observations
-        left = (
-            np.angle(-np.sum((seen.received[20] * seen.channel[0, 0].conj()) ** 4)) / 4
-        )  # QPSK's fourth power
+        fourth_powers = (seen.received[20] * seen.channel[0, 0].conj()) ** 4  # They hide QPSK's data.
+        left = np.angle(-fourth_powers.sum()) / 4
         assert abs(np.degrees(left)) < 10
         assert scene.pipeline_keeps(iterations=1)
 
@@ -94,30 +90,19 @@ def test_one_symbol_whose_phase_is_off_is_turned_back(degrees):
     ],
 )
 def test_the_soft_symbols_win_back_frames_under_phase_noise(format, snr_db, degrees):
-    lost = np.zeros(2)
-    for seed in range(120):
-        rng = np.random.default_rng(seed)
-        scene = scene_of(
-            rng,
-            format,
-            1000,
-            snr_db,
-            lambda times, rng=rng: np.exp(1j * locked_phase(rng, times, np.radians(degrees), 20e3)),
-        )
-        bursts = scene.bursts()
-        lost += [not scene.is_in(decoded(each)[0].psdu) for each in (without_refinement(bursts), bursts)]
-    assert lost[1] < 0.75 * lost[0]
+    scenes = [with_phase_noise(seed, format, snr_db, degrees, 20e3) for seed in range(120)]
+    without, with_them = (
+        sum(not each.pipeline_keeps(refines) for each in scenes) for refines in (False, True)
+    )
+    assert with_them < 0.75 * without
 
 
 @pytest.mark.parametrize("name", [*GENERATED, *listed("waveforms")])
 def test_no_outside_frame_is_lost_in_a_mild_channel_at_60_db(name):
     samples, ppdu, psdu = any_outside(name)
     for seed in range(16 if ppdu.symbols < 3 else 3):
-        heard = through_a_mild_channel(
-            samples, ppdu, np.random.default_rng([zlib.crc32(name.encode()), seed])
-        )
-        bursts, _ = acquire(heard, sample_rate=ppdu.sample_rate, bandwidth_mhz=ppdu.bandwidth_mhz)
-        assert [frame.psdu for frame in decoded(bursts, iterations=1)] == [psdu]
+        rng = np.random.default_rng([zlib.crc32(name.encode()), seed])
+        assert survives_a_mild_channel(samples, ppdu, psdu, rng)
 
 
 @pytest.mark.parametrize("format", [ht_format(15), ht_format(7), vht_format(9, 80, 2, False, 0)])
