@@ -202,7 +202,7 @@ def _without_refinement(bursts):
     ]
 
 
-def survives_a_mild_channel(samples, ppdu, psdu, rng):
+def survives_a_mild_channel(samples, ppdu, psdu, rng, **receiver):
     """Up to three paths within 100 ns, a carrier offset, and noise 60 dB down; an antenna a stream."""
     scale, taps = ppdu.subchannels, int(rng.integers(1, 4))
     delays = np.arange(float(taps)) if rng.random() < 0.5 else np.sort(rng.uniform(0, 2 * scale, taps))
@@ -212,4 +212,4 @@ def survives_a_mild_channel(samples, ppdu, psdu, rng):
     heard = with_carrier_offset(heard, rng.choice([0, rng.uniform(-1e5, 1e5)]), 20e6 * scale)
     heard = heard + complex_noise(rng, heard.shape, 1e-6)
     bursts, _ = acquire(heard, sample_rate=ppdu.sample_rate, bandwidth_mhz=ppdu.bandwidth_mhz)
-    return [frame.psdu for frame in decoded(bursts, iterations=1)] == [psdu]
+    return [frame.psdu for frame in decoded(bursts, **receiver)] == [psdu]

@@ -154,6 +154,10 @@ def test_frames_before_a_damaged_line_are_kept(decode, capfd, tmp_path):
     assert capfd.readouterr().out.count('"ok"') == 3
 
 
+def test_a_choice_of_frames_without_details_is_not_passed_over(decode, tmp_path):
+    assert "does nothing without it" in decode(raw(tmp_path, recording()), "--frames", 1)[1]
+
+
 def test_details_of_chosen_frames(decode, tmp_path):
     path = raw(tmp_path, transmission(11, 18)[0])
     frames, _ = decode(path, "--channels", 2, "--details", tmp_path / "new" / "folder", "--frames", 1)

@@ -16,6 +16,7 @@ from streamrx.config.options import declared
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.config.sweep import SWEEP_OPTIONS
+from tests.decoding import run_here
 from tests.test_structure import ROOT
 
 DECODE_OPTIONS = declared(Input) | declared(Baseband) | declared(Receiver) | declared(Runtime)
@@ -51,6 +52,27 @@ def test_a_long_help_page_is_in_short_sections(command):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("rate", ["25e6", "25M", "25 MS/s", "25000k", "0.025GHz"])
+def test_hertz_may_have_a_prefix_and_a_unit(tmp_path, rate):
+    (tmp_path / "a.cs16").write_bytes(bytes(4000))
+    assert "at 25 MS/s" in run_here("decode", tmp_path / "a.cs16", "--rate", rate, "--processes", 1).stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("decode a --rate 20m", "--rate takes one number in Hz, such as"),
+        ("decode a --iterations seven", "--iterations takes one whole number, not 'seven'."),
+        ("generate a --bytes 100,1500", "For several, run it once for each."),
+        ("simulate --bytes 100,1500", "For several, run it once for each."),
+    ],
+)
+def test_what_is_no_number_is_refused_in_our_own_words(tmp_path, arguments, words):
+    result = run_here(*arguments.split(), cwd=tmp_path)
+    assert (result.returncode, len(result.stderr.splitlines())) == (2, 1)
+    assert words in result.stderr
+
+
 def test_a_type_checker_knows_the_keywords(tmp_path):
     program = tmp_path / "program.py"
     lines = [

@@ -102,7 +102,7 @@ def test_no_outside_frame_is_lost_in_a_mild_channel_at_60_db(name):
     samples, ppdu, psdu = any_outside(name)
     for seed in range(16 if ppdu.symbols < 3 else 3):
         rng = np.random.default_rng([zlib.crc32(name.encode()), seed])
-        assert survives_a_mild_channel(samples, ppdu, psdu, rng)
+        assert survives_a_mild_channel(samples, ppdu, psdu, rng, iterations=1)
 
 
 @pytest.mark.parametrize("format", [ht_format(15), ht_format(7), vht_format(9, 80, 2, False, 0)])

@@ -1,6 +1,7 @@
 """Peak memory of `decode` on a 200 MB capture and on a 2 GB one. It fails if they differ by over 5 %.
 
-It also decodes the longest frame that there is, with either code, and fails if that takes over 1 GB.
+It also decodes the longest frame that there is, with either code, and a storm of preambles that each announce
+such a frame. It fails if any of them takes over 1 GB.
 
 tools/python tools/memory.py [FOLDER for the captures, which are deleted afterwards]
 """
@@ -18,8 +19,9 @@ from streamrx.host.compilation import compile_kernels
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.mac import MAX_VHT_MPDU, aggregate, padded, with_fcs
+from streamrx.stages.phy.ppdu import Ppdu
 from streamrx.stages.phy.registry import ppdu_of
-from streamrx.stages.phy.transmitter import transmit
+from streamrx.stages.phy.transmitter import preamble_of, transmit, waveform
 from streamrx.stages.phy.vht import vht_format
 
 PERIOD_BYTES = 1_000_000
@@ -49,10 +51,22 @@ def write_capture(path: Path, size: int) -> None:
             file.write(data)
 
 
+def longest_ppdu(ldpc: bool) -> Ppdu:
+    """5.48 ms of four streams of 256-QAM at 160 MHz."""
+    format = vht_format(9, 160, 4, ldpc)
+    return ppdu_of(format, 1508 * format.data_bits // 8 - 8, short_gi=True)
+
+
+def write_storm(path: Path, antennas: int) -> None:
+    """12 ms of its preambles, 12.5 us apart."""
+    one = np.pad(waveform(preamble_of(longest_ppdu(ldpc=False))), ((0, 0), (0, 2000)))
+    samples = np.tile(one, (antennas // 4, 2_000_000 // one.shape[1]))
+    np.save(path, samples + complex_noise(np.random.default_rng(0), samples.shape, 1e-4))
+
+
 def write_longest_frame(path: Path, ldpc: bool) -> None:
-    """5.48 ms of four streams of 256-QAM at 160 MHz, on four antennas at 40 dB."""
-    rng, format = np.random.default_rng(0), vht_format(9, 160, 4, ldpc)
-    ppdu = ppdu_of(format, 1508 * format.data_bits // 8 - 8, short_gi=True)
+    """On four antennas at 40 dB."""
+    rng, ppdu = np.random.default_rng(0), longest_ppdu(ldpc)
     mpdus = [with_fcs(rng.bytes(MAX_VHT_MPDU - 4)) for _ in range(ppdu.users[0].length // (MAX_VHT_MPDU + 6))]
     samples = transmit(padded(aggregate(mpdus, vht=True), ppdu.users[0].length), ppdu)
     np.save(path, samples + complex_noise(rng, samples.shape, 1e-4 / 4))
@@ -102,6 +116,11 @@ def main() -> None:
             peak, frames = measure(path, "--rate", "160e6", "--bandwidth", "160")
             print(f"The longest frame, {'LDPC' if ldpc else 'BCC'}: peak {peak:.0f} MB, {frames} of 1 frame")
             flat &= frames == 1 and peak <= LONGEST_FRAME_MB
+        for antennas in (4, 8):
+            write_storm(path := Path(folder, "storm.npy"), antennas)
+            peak, _ = measure(path, "--rate", "160e6", "--bandwidth", "160")
+            print(f"A storm of its preambles on {antennas} antennas: peak {peak:.0f} MB")
+            flat &= peak <= LONGEST_FRAME_MB
     sys.exit(0 if flat else "Memory grew with the capture or passed its limit, or frames were missed.")
 
 

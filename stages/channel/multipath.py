@@ -1,8 +1,10 @@
 """Power delay profiles, and one draw of a MIMO channel that has one, seen on tones or applied to samples."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -17,6 +19,8 @@ MAX_DELAY_SPREAD_NS = 1000.0
 _SAMPLE_NS = 50.0
 RAYS = 16
 _HOLD_SAMPLES, _VALUES_AT_ONCE = 16, 1 << 18
+_STRAIGHT_RADIANS = 0.005
+"""A ray that turns by so little strays from its chord by -110 dB."""
 
 
 @dataclass(frozen=True)
@@ -117,11 +121,32 @@ class Paths:
         )
         windows = sliding_window_view(padded, _HOLD_SAMPLES, axis=1).swapaxes(0, 1)
         heard = np.empty((rx, len(starts), _HOLD_SAMPLES), np.complex64)
-        for part in self._in_parts(starts, max(self._rays.size, tx * length * _HOLD_SAMPLES)):
-            filters = (self._gains_at(part) @ responses).swapaxes(2, 3).reshape(len(part), rx, -1)
-            inputs = windows[part[:, None] + np.arange(length)[::-1]].reshape(len(part), -1, _HOLD_SAMPLES)
-            heard[:, part // _HOLD_SAMPLES] = (filters @ inputs).swapaxes(0, 1)
+        for holds, first, last in self._spans(starts, responses):
+            for part in self._in_parts(holds, tx * length * _HOLD_SAMPLES):
+                shares = ((part - holds[0]) / (len(holds) * _HOLD_SAMPLES)).astype(np.float32)
+                filters = first + shares[:, None, None] * (last - first)
+                inputs = windows[part[:, None] + np.arange(length)[::-1]].reshape(
+                    len(part), -1, _HOLD_SAMPLES
+                )
+                heard[:, part // _HOLD_SAMPLES] = (filters @ inputs).swapaxes(0, 1)
         return heard.reshape(rx, -1)
+
+    def _spans(
+        self, starts: NDArray[np.integer], responses: Complexes
+    ) -> Iterator[tuple[NDArray[np.integer], Complexes, Complexes]]:
+        """Runs of holds so short that the filters (rx, length * tx) go straight from one end to the other."""
+        turn = 2 * np.pi * np.abs(self._shifts_hz).max() * _HOLD_SAMPLES / self._sample_rate
+        step = int(np.clip(_STRAIGHT_RADIANS / (turn + 1e-12), 1, len(starts)))
+        edges = np.append(starts[::step], starts[-1] + _HOLD_SAMPLES)
+        filters = (
+            each.swapaxes(1, 2).reshape(len(each), -1)
+            for part in self._in_parts(edges, self._rays.size)
+            for each in self._gains_at(part) @ responses
+        )
+        for holds, ends in zip(
+            np.split(starts, range(step, len(starts), step)), pairwise(filters), strict=True
+        ):
+            yield holds, *ends
 
     def _gains_at(self, samples: NDArray[np.integer]) -> Complexes:
         angles = np.multiply.outer(2 * np.pi * samples / self._sample_rate, self._shifts_hz).astype(

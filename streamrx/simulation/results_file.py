@@ -36,7 +36,7 @@ class ResultsFile:
     """
 
     def __init__(self, path: str | os.PathLike[str] | None, force: bool = False) -> None:
-        self._force = force
+        self._force, self._is_replaced = force, False
         self.path = None if path is None else Path(path)
         self.tallies: dict[Point, Tally] = {}
         self._digests: dict[str, str] = {}
@@ -77,6 +77,8 @@ class ResultsFile:
         """A sweep may add points or packets to a file, but must account for all that is in it."""
         with self._anew_if_forced():
             self._check_belongs_to(points, stop)
+        if self._is_replaced:
+            _logger.warning("%s cannot be resumed, so it is replaced.", self.path)
 
     @contextmanager
     def _anew_if_forced(self) -> Iterator[None]:
@@ -85,8 +87,7 @@ class ResultsFile:
         except InputError:
             if not self._force:
                 raise
-            _logger.warning("%s cannot be resumed, so it is replaced.", self.path)
-            self.tallies, self._digests = {}, {}
+            self.tallies, self._digests, self._is_replaced = {}, {}, True
 
     def _check_belongs_to(self, points: Collection[Point], stop: Stop) -> None:
         wanted = set(points)

@@ -12,6 +12,7 @@ import subprocess
 import sys
 from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 
 import pytest
 
@@ -96,6 +97,47 @@ def test_an_empty_file_is_replaced_and_an_input_never(command, tmp_path):
     assert len(list(records((tmp_path / "empty").read_bytes()[24:]))) == 2
     with pytest.raises(InputError, match="would overwrite the input"):
         command(*DECODE, "--pcap", "in.sigmf-data", "--force")
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        [*DECODE, "--csv"],
+        [*DECODE, "--pcap"],
+        [*DECODE, "--trace"],
+        [*SIMULATE, "--csv"],
+        [*SIMULATE, "--out"],
+        ["design", "--csv"],
+        ["profile", "in.sigmf-meta", "--html"],
+    ],
+    ids=lambda arguments: arguments[0] + arguments[-1],
+)
+@pytest.mark.parametrize("victim", ["chip.toml", "my_estimator.py"])
+def test_every_file_that_is_read_is_an_input(command, tmp_path, monkeypatch, caplog, arguments, victim):
+    shutil.copy(Path(__file__).parents[1] / "hardware" / "version-1.toml", "chip.toml")
+    shutil.copy(Path(__file__).parents[1] / "simulation" / "plugins.py", "my_estimator.py")
+    monkeypatch.syspath_prepend(tmp_path)
+    sys.modules.pop("my_estimator", None)
+    before = (tmp_path / victim).read_bytes()
+    with pytest.raises(InputError, match="would overwrite the input"):
+        command(
+            *arguments, victim, "--force", "--hardware", "chip.toml", "--estimator", "my_estimator:Unchanged"
+        )
+    assert (tmp_path / victim).read_bytes() == before
+    assert "replaced" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [[*DECODE, flag] for flag in ("--trace", "--csi", "--annotate", "--details")]
+    + [[*SIMULATE, flag] for flag in ("--out", "--plot", "--save-failed")]
+    + [["profile", "in.sigmf-meta", "--html"], ["generate"]],
+    ids=lambda arguments: arguments[-1],
+)
+def test_no_file_is_ever_named_with_a_dash(command, tmp_path, arguments):
+    with pytest.raises(InputError):
+        command(*arguments, "-")
+    assert not list(tmp_path.glob("-*"))
 
 
 def test_a_sniffers_pcap_with_our_very_header_is_not_ours(command, tmp_path):

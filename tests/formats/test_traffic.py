@@ -223,6 +223,7 @@ def test_damage_after_the_eof_costs_a_vht_frame_nothing(bodies, damage):
         ({"legacy_rate": 6, "coding": "ldpc"}, "legacy frames have no"),
         ({"legacy_rate": 54, "bandwidth": 10}, "3, 4.5, 6"),
         ({"coding": "turbo"}, "bcc or ldpc"),
+        ({"phy": "greenfield", "mcs": 3, "short_gi": True}, "no short guard"),
     ],
 )
 def test_what_the_standard_lacks_is_refused_by_name(options, words):

@@ -208,7 +208,7 @@ def run(*arguments, **options):
 
 
 @contextmanager
-def dask_cluster(folder, count):
+def dask_cluster(folder, count, env=None):
     """Yields the scheduler's address, and the processes of so many workers."""
     distributed = pytest.importorskip("distributed")
     described = folder / "scheduler.json"
@@ -216,7 +216,8 @@ def dask_cluster(folder, count):
     local += "--dashboard-address", "127.0.0.1:0"
 
     def dask(*arguments):
-        process = stack.enter_context(subprocess.Popen([sys.executable, "-m", "dask", *arguments, *local]))
+        command = [sys.executable, "-P", "-m", "dask", *arguments, *local]
+        process = stack.enter_context(subprocess.Popen(command, env=env))
         stack.callback(process.kill)
         return process
 

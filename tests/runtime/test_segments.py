@@ -1,6 +1,7 @@
 """A recording that is cut by time gives what one receiver gives."""
 
 import errno
+import re
 import tempfile
 from contextlib import closing
 from functools import cache
@@ -22,7 +23,7 @@ from streamrx.runtime.opening import open_session
 from streamrx.runtime.segments import cutter, session
 from streamrx.sources.base import Chunk, Source, Stamp
 from streamrx.stages.measure import Wants
-from tests.runtime.runs import dask_cluster, is_gone, pool_workers
+from tests.runtime.runs import dask_cluster, is_gone, pool_workers, started
 
 TAIL = 20_480
 
@@ -203,3 +204,19 @@ def test_a_full_temporary_folder_is_named(in_this_process, monkeypatch):
     monkeypatch.setattr(cutter.np, "save", full)
     with pytest.raises(streamrx.RunError, match=r"TMPDIR.*--replicas 1.*No space"):
         list(session_of(Recording(busy_air()), 2).frames())
+
+
+@pytest.mark.slow
+def test_a_run_that_is_stopped_counts_only_what_it_has_decoded(tmp_path):
+    capture = streamrx.generate(packets=100, bytes=200, mcs=3, rx=1, snr=40, channel="awgn")
+    np.save(tmp_path / "a.npy", np.tile(capture.samples, 100))
+    with started("decode", tmp_path / "a.npy", "--triage", "--replicas", 2) as process:
+        process.stdout.readline()  # The rest stays in the pipe, which holds the run up.
+        process.terminate()
+        said = process.communicate(timeout=120)[1]
+    read, frames = (
+        int(re.search(each, said)[1].replace(",", "")) for each in (r"Read (\S+)", r"(\S+) frames:")
+    )
+    assert "100%" not in said
+    assert frames == pytest.approx(100 * read / capture.samples.size, abs=100)
+    assert frames < 10_000

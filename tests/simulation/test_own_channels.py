@@ -183,6 +183,17 @@ def test_a_flat_channel_from_matlab_keeps_its_draws(tmp_path):
     np.testing.assert_allclose(true_channels(tmp_path / "flat.mat"), true_channels(TAPS[..., :1]), atol=1e-6)
 
 
+def test_a_files_name_cannot_steer_the_terminal_or_break_a_row(tmp_path):
+    np.save(tmp_path / (name := "a\x1b[2J\x9b\n.npy"), TAPS)
+    flags = "--packets", 1, "--bytes", 40, "--snr", 30, "--workers", 1, "--csv", "a.csv", "--plot", "a.svg"
+    result = run_here("simulate", "--channel", f"{name},awgn", *flags, cwd=tmp_path)
+    missing = run_here("simulate", "--channel", f"b{name}", *flags, cwd=tmp_path)
+    table, plot = ((tmp_path / each).read_text() for each in ("a.csv", "a.svg"))
+    assert len(table.splitlines()) == 3
+    assert "a\\x1b[2J" in result.stdout
+    assert not {"\x1b", "\x9b"} & set(result.stdout + result.stderr + missing.stderr + table + plot)
+
+
 def test_not_even_force_writes_over_the_channel(tmp_path):
     np.save(path := tmp_path / "taps.npy", TAPS)
     for write in (

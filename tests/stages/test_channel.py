@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 from scipy.special import j0
 
-from streamrx.stages.channel.impairments import with_clock_offset
-from streamrx.stages.channel.multipath import Multipath, delay_profile
+import streamrx
+from streamrx.stages.channel.impairments import complex_noise, with_clock_offset
+from streamrx.stages.channel.multipath import Multipath, Paths, delay_profile
 from streamrx.stages.phy.ofdm import ht_plan
+from tests.sources.reading import memory_cap
 
 
 @pytest.mark.parametrize(("name", "spread_ns"), [("tgn-b", 15.6), ("tgn-d", 50.2), ("tgn-e", 99.0)])
@@ -36,6 +38,35 @@ def test_fading_has_unit_power_and_clarkes_autocorrelation():
     response = channel.response(ht_plan(20), times)
     correlation = np.mean(response * response[0].conj(), axis=(1, 2, 3))
     np.testing.assert_allclose(correlation, j0(2 * np.pi * 1000 * times / 20e6), atol=0.04)
+
+
+@pytest.mark.parametrize("doppler_hz", [3, 100, 5000])
+def test_a_moving_channel_weights_each_echo_by_its_rays(doppler_hz):
+    rng = np.random.default_rng(0)
+    rays, sent = complex_noise(rng, (3, 2, 4, 5)), complex_noise(rng, (2, 20_001))
+    shifts = doppler_hz * rng.uniform(-1, 1, rays.shape)
+    times = np.arange(20_004) // 16 * 16 / 20e6  # The gains hold for 16 samples.
+    gains = (rays[..., None] * np.exp(2j * np.pi * shifts[..., None] * times)).sum(axis=3)
+    echoes = np.stack([np.pad(sent, ((0, 0), (delay, 3 - delay))) for delay in range(4)], axis=1)
+    heard = Paths(np.arange(4.0), rays, shifts, 20e6).apply(sent)
+    np.testing.assert_allclose(heard, (gains * echoes).sum(axis=(1, 2)), atol=2e-4)
+
+
+def test_a_long_wide_frame_in_a_moving_channel_takes_memory_as_its_samples_do():
+    link = {
+        "phy": "vht",
+        "bandwidth": 80,
+        "streams": 2,
+        "mcs": 3,
+        "channel": "exponential:300",
+        "doppler_hz": 100,
+    }
+    with memory_cap(60e6):
+        assert streamrx.generate(packets=1, bytes=10_000, ampdu=5, **link).samples.nbytes > 2e6
+    for iq in False, True:
+        streamrx.simulate(packets=1, bytes=50, snr=30, workers=1, iq=iq, **link)  # Loads the kernels.
+        with memory_cap(60e6):
+            streamrx.simulate(packets=1, bytes=11_000, snr=30, workers=1, iq=iq, **link)
 
 
 def test_a_fast_clock_raises_a_tone():
