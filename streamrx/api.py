@@ -237,7 +237,7 @@ class _Run:
         summary = self._report.summary(self.session, self._told, self.is_complete)
         if _LOGGER.isEnabledFor(logging.INFO):
             for line in summary.notes[len(self._told) :]:
-                _LOGGER.info(line)
+                _LOGGER.info(legible(line))
         if self._on_summary:
             self._on_summary(summary)
 

@@ -95,7 +95,7 @@ def packed(head: Head, arrays: Iterable[Array | None]) -> bytes:
     start = _HEAD.pack(
         _ARRAY, i, batch, i, link, i, sender, i, cause, i, tick, i, symbol, i, sent_ps, _BINARY, size
     )
-    return b"".join([start, *given])  # type: ignore[list-item]
+    return b"".join([start, *given])  # type: ignore[list-item, unused-ignore]
 
 
 def unpacked(data: Bytes, link: int, sizes: Sizes, llr: NumberFormat, starts: Indices) -> Streamed:
