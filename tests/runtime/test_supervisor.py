@@ -216,6 +216,11 @@ def test_a_worker_that_is_still_loading_on_a_busy_machine_is_waited_for():
     assert (len(run.lives), run.told) == (1, [])
 
 
+def test_ctrl_c_is_not_lost_when_it_meets_an_error():
+    with pytest.raises(KeyboardInterrupt), plain_errors():
+        raise BaseExceptionGroup("", [RunError("refused"), BaseExceptionGroup("", [KeyboardInterrupt()])])
+
+
 def test_a_worker_that_computes_for_ever_is_not_and_nobody_is_told_to_check_keys():
     with pytest.raises(RunError, match=r"no word from .* longer --give-up") as failure:
         supervised(lambda run: trio.sleep(1), give_up=60, starting_seconds=1e6, cpu_share=1.0)

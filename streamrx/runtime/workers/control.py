@@ -38,6 +38,8 @@ def plain_errors() -> Iterator[None]:
         yield
     except (BaseExceptionGroup, LinkError) as caught:
         error: BaseException = caught
+        if isinstance(caught, BaseExceptionGroup):  # Ctrl-C must not get lost behind an error.
+            error = caught.subgroup(KeyboardInterrupt) or caught
         while isinstance(error, BaseExceptionGroup):
             error = error.exceptions[0]
         raise (RunError(str(error)) if isinstance(error, LinkError) else error) from error.__cause__
