@@ -49,6 +49,7 @@ def test_a_long_help_page_is_in_short_sections(command):
     headed = sections(command)
     assert "--iterations" in headed["Receiver"]
     assert max(map(len, headed.values())) <= 12
+    assert "\\[" not in run_here(command, "--help").stdout
 
 
 @pytest.mark.slow
