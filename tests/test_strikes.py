@@ -61,6 +61,11 @@ def test_a_strike_on_the_scramblers_state_costs_no_more_than_any_other(strike):
     assert delivered(scenes) - {ACK} == {mpdu for each in scenes for mpdu in each.mpdus[1:]}
 
 
+def test_a_step_down_is_followed_though_it_leaves_the_signal_under_the_earlier_noise():
+    scenes = [struck(strikes.gain_step, -20, 0, seed) for seed in range(8)]
+    assert {mpdu for each in scenes for mpdu in each.spared} <= strikes.delivered(scenes)
+
+
 def test_a_gain_step_costs_nothing_wherever_it_falls_in_a_symbol():
     scenes = [struck(strikes.gain_step, -4, 4, seed, at=8000 + 10 * seed) for seed in range(8)]
     assert delivered(scenes) == sent(scenes)

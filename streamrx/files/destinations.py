@@ -54,7 +54,8 @@ PLOT = Kind(
     "a plot",
     rb"\x89PNG|%PDF|<\?xml",
     # Earlier releases did not sign a sweep's plot, but gave it one of two odd sizes.
-    PLOTTER.encode() + rb'|IHDR\0\0(\x03\xf4|\x05\xee)\0\0\x01\xe4|(662\.4|993\.6)( |pt" height=")316\.8',
+    PLOTTER.encode()
+    + rb'|IHDR\0\0(\x03[\xf3\xf4]|\x05[\xed\xee])\0\0\x01\xe4|(662\.4|993\.6)( |pt" height=")316\.8',
 )
 DEMO_PICTURE = Kind("a picture", rb"\x89PNG", b"Matplotlib")
 DETAILS = Kind("a frame's details", rb"PK\x03\x04.{26}version\.npy|\x89PNG.{0,200}Matplotlib")

@@ -118,11 +118,10 @@ def step_of(antenna: Any, pilots: PilotFit) -> complex:
             antenna.surprise += (change - antenna.surprise) / _SURPRISE_MEMORY
         return 1 + 0j
     size = simd.squared(factor)
-    if residual > STRUCK * antenna.usual:
-        is_there = size * strength > _CLEAR * residual
-    else:
+    is_there = size * strength > _CLEAR * residual
+    if residual <= STRUCK * antenna.usual:
         is_as_before = pending != 1 and simd.squared(factor - pending) < size
-        is_there = is_as_before or size * strength > _THERE * antenna.usual
+        is_there |= is_as_before or size * strength > _THERE * antenna.usual
     if not (is_there and _LARGEST_STEP**-2 < size < _LARGEST_STEP**2):
         return 0j
     antenna.pending_step = factor
@@ -166,9 +165,8 @@ def mend_step(
             least, place, change = left, n, match * (1 / energy)
     misfit = least / (weighted - 1.5)
     is_near = misfit <= 3 * noise + whole / 300
-    is_inside = left - least > _INSIDE * max(
-        misfit, noise
-    )  # What is `left` is of one factor for all samples.
+    # What is `left` is of one factor for all samples.
+    is_inside = left - least > _INSIDE * max(misfit, noise)
     if not (is_near and is_inside and _LARGEST_STEP**-2 < simd.squared(1 + change) < _LARGEST_STEP**2):
         return 0.0
     for n in range(place, size):
