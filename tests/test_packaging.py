@@ -63,6 +63,7 @@ def test_the_wheel_has_every_module_under_one_top_level_name(checkout):
 def test_the_source_distribution_needs_no_links_and_builds_the_same_wheel(checkout):
     with tarfile.open(build("sdist", checkout)) as archive:
         assert not [member.name for member in archive if member.issym() or member.islnk()]
-        archive.extractall(checkout / "unpacked", filter="data")
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # It came with Python 3.11.4.
+        archive.extractall(checkout / "unpacked")
     (source,) = (checkout / "unpacked").iterdir()
     assert installed_by(build("wheel", source)) == package_files(checkout)
