@@ -60,6 +60,8 @@ def test_a_further_recording_gives_what_it_should_or_advice_that_leads_there(nam
     assert set(sound_mpdus(frames)) <= set(expected["mpdu_sha256"])
     assert len(sound_mpdus(frames)) >= expected["at_least"]
     assert len(frames) == expected.get("frames", len(frames))
+    counts = re.search(r"(\d+) bursts?, (\d+) preambles?, (\d+) header", result.stderr).groups()
+    assert int(counts[0]) >= int(counts[1]) >= int(counts[2]) == len(frames)
     for key in expected.keys() & {"bandwidth_mhz", "offset_hz", "frequency_hz"}:
         assert {frame[key] for frame in frames} == {expected[key]}
     if "psdu_sha256" in expected:

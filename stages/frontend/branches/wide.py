@@ -143,10 +143,13 @@ class WideFinder:
     def counters(self) -> Statistics:
         """A burst that is not known as a frame may be counted in several subchannels."""
         each = [finder.counters for finder in self._finders]
+        headers = sum(counters.headers for counters in each) - self._copies
+        # A copy that closely follows a false start has a header, but was not counted as a preamble.
+        preambles = max(sum(counters.preambles for counters in each) - self._copies, headers)
         return Statistics(
-            bursts=sum(counters.bursts for counters in each) - self._copies,
-            preambles=sum(counters.preambles for counters in each) - self._copies,
-            headers=sum(counters.headers for counters in each) - self._copies,
+            bursts=max(sum(counters.bursts for counters in each) - self._copies, preambles),
+            preambles=preambles,
+            headers=headers,
             swapped_preambles=max(counters.swapped_preambles for counters in each),
             dsss_bursts=sum(counters.dsss_bursts for counters in each),
             tones=self._canceller.removed,
