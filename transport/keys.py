@@ -1,11 +1,13 @@
 """CURVE keys, the gate that admits only listed ones, and how a client learns that it was turned away."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from pathlib import Path
 from typing import NamedTuple
 
+import trio
 import zmq
 from zmq.utils import z85
 
@@ -22,6 +24,9 @@ _EVENTS = (
 )
 _HANG_UPS_THAT_TELL = 20
 """A server that is ending or overloaded may hang up too, but not every time for seconds."""
+_HALF_A_GREETING = b"\xff" + bytes(8) + b"\x7f\x03"
+"""It names no mechanism, so the server has no cause to hang up."""
+_MECHANISM, _GREETING_SECONDS = slice(12, 32), 2
 
 
 class KeyPair(NamedTuple):
@@ -107,7 +112,8 @@ class Handshakes:
     ZeroMQ tells only a monitor why a server turns a client away. To all others the server looks absent.
     """
 
-    def __init__(self, socket: zmq.Socket[bytes]) -> None:
+    def __init__(self, socket: zmq.Socket[bytes], address: str) -> None:
+        self._socket, self._address = socket, address
         self._events = Duplex(socket.get_monitor_socket(_EVENTS))
 
     async def rebuff(self) -> Rebuff:
@@ -122,4 +128,18 @@ class Handshakes:
             if news["value"] == zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH:
                 return Rebuff.OTHER_MECHANISM
             hang_ups = 0 if news["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED else hang_ups + 1
-        return Rebuff.HANGS_UP
+        # A server may hang up on another mechanism before it has named its own.
+        is_alike = await mechanism_at(self._address) in (None, self._socket.mechanism)
+        return Rebuff.HANGS_UP if is_alike else Rebuff.OTHER_MECHANISM
+
+
+async def mechanism_at(address: str) -> int | None:
+    """`zmq.NULL` or `zmq.CURVE`, if the server at `tcp://HOST:PORT` gives a greeting of ZMTP 3."""
+    host, _, port = address.removeprefix("tcp://").rpartition(":")
+    greeting = b""
+    with trio.move_on_after(_GREETING_SECONDS), suppress(OSError, ValueError, trio.BrokenResourceError):
+        async with await trio.open_tcp_stream(host, int(port)) as stream:
+            await stream.send_all(_HALF_A_GREETING)
+            while len(greeting) < _MECHANISM.stop and (more := await stream.receive_some(64)):
+                greeting += more
+    return {b"NULL": zmq.NULL, b"CURVE": zmq.CURVE}.get(greeting[_MECHANISM].rstrip(b"\0"))

@@ -85,7 +85,7 @@ class Network:
     def watched_client(self, address: str, party: str) -> tuple[Duplex, Handshakes]:
         """As `client`, with what the server makes of our key."""
         socket = self._dealer()
-        handshakes = Handshakes(socket)
+        handshakes = Handshakes(socket, address)
         self._connect(socket, address, party)
         return Duplex(socket), handshakes
 

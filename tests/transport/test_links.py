@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import trio
+import zmq
 
 from streamrx.files.scratch import scratch_folder
 from streamrx.transport.clocks import RemoteClock
 from streamrx.transport.codec import MAX_MESSAGE_BYTES
-from streamrx.transport.keys import Credentials, KeyPair, read_credentials, write_key_pair
+from streamrx.transport.keys import Credentials, KeyPair, mechanism_at, read_credentials, write_key_pair
 from streamrx.transport.links import DelayLine
 from streamrx.transport.network import LinkError, Reach, open_network, socket_folder_parent
 
@@ -144,3 +145,12 @@ def test_a_drifting_clock_is_followed_within_its_stated_uncertainty():
         clock.observe(sent, theirs(sent + there), sent + there + back)
     moments = np.arange(5, 55) * 10**9
     assert np.abs(clock.to_ours(theirs(moments)) - moments).max() <= clock.uncertainty < 500_000
+
+
+@pytest.mark.parametrize("mechanism", [zmq.NULL, zmq.CURVE])
+def test_a_servers_mechanism_is_read_from_its_greeting(mechanism):
+    with zmq.Context() as context, context.socket(zmq.ROUTER) as server:
+        if mechanism == zmq.CURVE:
+            server.curve_secretkey, server.curve_server = zmq.curve_keypair()[1], True
+        address = f"tcp://127.0.0.1:{server.bind_to_random_port('tcp://127.0.0.1')}"
+        assert trio.run(mechanism_at, address) == mechanism
