@@ -63,3 +63,17 @@ def test_stalls_that_overflow_the_ring_are_counted_to_the_sample(lengths, drops_
     assert errors[-1] == 0
     # Where the driver does not report it, a gap may be placed one buffer off.
     assert np.count_nonzero(errors) <= (0 if drops_oldest else len(stalls))
+
+
+@pytest.mark.parametrize("late_ms", [2, 6, 9])
+def test_lateness_that_was_rounded_off_an_overflow_is_not_counted_as_a_second_loss(late_ms):
+    rate, period_ns = 2e6, BUFFER * 500
+    counter, samples = (
+        LossCounter(rate, BUFFER, lambda is_reported: None),
+        np.zeros((1, BUFFER), np.complex64),
+    )
+    runs = [
+        Run(samples, None, n * period_ns + late_ms * 10**6 * (n >= 22), n == 22)
+        for n in (*range(20), *range(22, 60))
+    ]
+    assert [lost for _, lost in counter.add(runs) + counter.flush() if lost] == [2 * BUFFER]

@@ -84,11 +84,13 @@ class LossCounter:
             elif is_silent or self._has_settled(held[first:], least_lag, bool(reports)):
                 self._on_estimate(bool(reports))
                 lost, self._is_losing = self._rounded(excess, bool(reports)), not reports
+                # What was rounded off an overflow is lateness, and must not count as another loss.
+                self._usual_lag += max(lost, excess) if reports else lost
                 after_gap = (
                     reports.popleft() if reports else done + self._runs_from_ring(held[done:], least_lag)
                 )
                 losses[after_gap] += lost
-                done, self._usual_lag = after_gap + 1, self._usual_lag + lost
+                done = after_gap + 1
             else:
                 break
         self._held = held[done:]
