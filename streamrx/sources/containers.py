@@ -132,14 +132,13 @@ def open_stream(feed: StreamFeed, options: SourceOptions, may_wait: bool) -> Sou
     """A pipe or a growing file. If it `may_wait`, it looks at the first bytes."""
     suffix = feed.paths[0].suffix.lower()
     name = options.container or ("wav" if suffix == ".wav" else None)
+    if options.skip != 0:
+        feed.check_start = partial(_refuse_packed_stream, feed.name)
     if options.skip is not None:
         feed.skip(options.skip)
         name = None
     elif may_wait and not options.format:
-        _refuse_packed_stream(feed.name, head := feed.peek(SNIFFED_BYTES))
-        name = _container_of(head, feed.name, suffix, options)
-    if options.skip != 0:
-        feed.check_start = partial(_refuse_packed_stream, feed.name)
+        name = _container_of(feed.peek(SNIFFED_BYTES), feed.name, suffix, options)
     if name is None:
         return open_raw(feed, options)
     if name in CONTAINERS and (opener := CONTAINERS[name].open_stream):
@@ -172,8 +171,7 @@ def _open_text(stored: Stored, options: SourceOptions) -> Source:
 
 
 def _open_text_stream(feed: StreamFeed, options: SourceOptions) -> Source:
-    _refuse_packed_stream(feed.name, head := feed.peek(HEAD_BYTES))
-    return TextSource(feed, head, options)
+    return TextSource(feed, feed.peek(HEAD_BYTES), options)
 
 
 CONTAINERS = {

@@ -187,7 +187,7 @@ class StreamFeed(Feed):
         self._idle_timeout = idle_timeout
         self._head, self._skipped = b"", 0
         self.check_start: Callable[[bytes], None] = lambda _: None
-        """Is shown the first bytes as they come, and may refuse them."""
+        """Is shown the first bytes as they come or are peeked at, and may refuse them."""
         self._ended = False
         with reading(self.name):
             # Without O_NONBLOCK, opening a FIFO would wait for its writer beyond the reach of `stop`.
@@ -206,7 +206,8 @@ class StreamFeed(Feed):
         """Wait for the first `size` bytes, or as many as ever come. They stay in the feed."""
         while len(self._head) < size and not self._ended:
             self._head += self._read()
-        return self._head[:size]
+        self.check_start(head := self._head[:size])
+        return head
 
     def skip(self, size: int) -> None:
         """Drop the first so many bytes, also if they have yet to come."""

@@ -326,7 +326,9 @@ def test_noise_is_taken_for_no_container(scratch, seed, level, code):
     assert source.total_samples == values.astype(code).nbytes // 4
 
 
-@pytest.mark.parametrize("options", [{}, {"format": "cf32"}, {"format": "text"}, {"skip": 8}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"format": "cf32"}, {"format": "text"}, {"format": "wav"}, {"skip": 8}], ids=str
+)
 @pytest.mark.parametrize("suffix", COMPRESSORS)
 def test_the_advice_for_a_compressed_pipe_works(tmp_path, suffix, options):
     packed = COMPRESSORS[suffix](DATA)
