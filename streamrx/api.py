@@ -21,7 +21,7 @@ from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import FilePath, Runtime
 from streamrx.errors import InputError, legible
 from streamrx.frame import Frame, Frames
-from streamrx.outputs.details import FrameChoice
+from streamrx.outputs.details import FIRST_FRAMES, FrameChoice
 from streamrx.outputs.writers import Wanted, Writers, path_or_output
 from streamrx.report import Report, Summary
 from streamrx.runtime.opening import open_session
@@ -32,7 +32,6 @@ from streamrx.traffic.generator import SentFrame, pieces_of
 from streamrx.traffic.recording import write_recording
 
 MAX_CAPTURE_BYTES = 4 << 30
-_FIRST_FRAMES = "0-9"
 _PATHS = str, os.PathLike
 _LOGGER = logging.getLogger("streamrx")
 
@@ -43,7 +42,7 @@ class DecodeOptions(Runtime, Receiver, Baseband, Input):
 
     details: bool | Container[int] | FilePath = False
     """The frames, by index, to give `Frame.details`; True for all. Or a folder, for those of `frames`."""
-    frames: str | Iterable[int] = _FIRST_FRAMES
+    frames: str | Iterable[int] = FIRST_FRAMES
     csi: bool | FilePath = False
     """Whether to give each frame `Frame.csi`, or the file to save those in as well."""
     pcap: FilePath | None = None
@@ -58,7 +57,7 @@ class DecodeOptions(Runtime, Receiver, Baseband, Input):
         for name in ("pcap", "csv", "annotate"):
             if not isinstance(given := getattr(self, name), (*_PATHS, type(None))):
                 raise InputError(f"{name} is the name of a file, not {given!r:.40}")
-        if not isinstance(self.frames, Iterable) or (str(self.frames) != _FIRST_FRAMES and not folder):
+        if not isinstance(self.frames, Iterable) or (str(self.frames) != FIRST_FRAMES and not folder):
             raise InputError(
                 "frames lists those that are saved if details is a folder. Else give details={0, 5}."
             )

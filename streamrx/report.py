@@ -107,8 +107,9 @@ class Report:
     def summary(self, session: AnySession, told: list[str], is_complete: bool) -> Summary:
         """With the lines that have been `told` so far."""
         seen, source = session.statistics, self.source
-        lines, advice = (*told, *self.outcome(session, is_complete)), self.advice(session, is_complete)
-        is_quick = self.counts.anything_decoded and not self._diagnosis(session).places
+        lines, diagnosis = (*told, *self.outcome(session, is_complete)), self._diagnosis(session)
+        advice = self._advice(diagnosis if is_complete else None)
+        is_quick = self.counts.anything_decoded and not diagnosis.places
         later = list(advice) if is_quick else advice  # The first holds on to no samples.
         return Summary(
             samples=seen.samples,

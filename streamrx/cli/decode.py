@@ -50,7 +50,7 @@ def decode(
     """Decode a recording or a live stream, a line a frame."""
     with lasting_imports():
         from streamrx.cli.decoding import DecodeRun
-        from streamrx.outputs.details import FrameChoice
+        from streamrx.outputs.details import FIRST_FRAMES, FrameChoice
         from streamrx.outputs.writers import Wanted, path_or_output
         from streamrx.sources.opening import open_input
 
@@ -61,7 +61,7 @@ def decode(
         csi=csi,
         annotations=annotate,
         details=details,
-        frames=FrameChoice("0-9" if frames is None else frames),
+        frames=FrameChoice(FIRST_FRAMES if frames is None else frames),
     )
     if frames is not None and not details:
         tell("--frames chooses the frames for --details, and does nothing without it.")

@@ -13,6 +13,8 @@ from streamrx.frame import Frame, json_text
 
 VERSION = 1
 FILE_PATTERN = "frame-[0-9]*.[np][pn][zg]"
+FIRST_FRAMES = "0-9"
+"""Those that are saved unless others are chosen."""
 
 
 class FrameChoice:
