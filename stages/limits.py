@@ -12,3 +12,5 @@ MAX_STREAMS = 8
 MAX_LANES = 256
 MAX_LAG = 1_000_000
 """The longest lag between antennas that is made up for, in samples at 20 MS/s."""
+DEEPEST_FIFO = 4096
+"""In messages, on a modelled chip."""

@@ -95,10 +95,11 @@ class Report:
             yield from triage_lines(counts, session.shed)
         if self._rescue:
             yield rescue_line(counts, session.shed.rescues)
-        if session.modelled and (counted_runs := session.modelled.counted()):
-            from streamrx.timing.hardware_figures import hardware_figures
+        if session.modelled and (verdict := session.modelled.verdict).tightest:
+            from streamrx.timing.chip_verdict import costs_in_words
 
-            yield hardware_figures(counted_runs).verdict
+            yield costs_in_words(verdict.tightest)
+            yield str(verdict)
 
     def advice(self, session: AnySession, diagnose: bool) -> Iterator[str]:
         """What might get more frames. Only when it is read does this `diagnose`, by trials."""

@@ -56,6 +56,14 @@ class Code(ABC):
         """No decoder looks beyond the end of a frame of so many symbols."""
         return min(self.look_ahead, symbols - 1)
 
+    def edge_size_for(self, chosen: type) -> int:
+        """`edge_size`, with the class of decoder that the user has `chosen`."""
+        return self.edge_size
+
+    def most_efforts(self, chosen: type, length: int, is_last: bool) -> Indices:
+        """(symbols, 2): the most that `BlockDecoder.efforts` can be for one frame, at any or the last."""
+        return np.zeros((self.symbol_count(length), 2), np.int32)
+
     @abstractmethod
     def symbol_count(self, length: int) -> int:
         """N_SYM for a PSDU of `length` bytes."""
@@ -123,6 +131,9 @@ def payload_bits(code: Code, length: int) -> int:
 
 class BlockDecoder(ABC):
     """One iteration's decoder for one batch, whatever the code. It is asked for the symbols in order."""
+
+    efforts: Indices | None = None
+    """(symbols, lanes, 2), if its work varies: the codewords that it has decoded, and their iterations."""
 
     def __init__(self, code: Code, lengths: Sequence[int]) -> None:
         self.code, self.lengths = code, lengths

@@ -163,8 +163,10 @@ def _decode_codewords(code: Any, length: int, patience: int, work: Any) -> None:
         sent = work.soft[start : start + information + parity + repeated]
         assemble(sent, information, parity, matching.information_size, -LLR_LIMIT, word[0])
         iterations = min(max(patience, _FEWEST_ITERATIONS), _MOST_ITERATIONS)
-        is_codeword, later = layered.decode_word(word, graph, iterations, 1 / SOFT_SCALE, work.ldpc)
-        layered.write_decisions(work.ldpc, graph.unrotated[later], graph.z, information, work.octets, decided)
+        is_codeword, ran = layered.decode_word(word, graph, iterations, 1 / SOFT_SCALE, work.ldpc)
+        layered.write_decisions(
+            work.ldpc, layered.first_bits(graph, ran), graph.z, information, work.octets, decided
+        )
         if not is_codeword:
             patience -= iterations
         start, decided = start + len(sent), decided + information

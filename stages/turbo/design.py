@@ -15,7 +15,7 @@ from streamrx.stages.demappers.mmse import MmseDemapper
 from streamrx.stages.estimators.base import Estimator
 from streamrx.stages.llr import Quantiser
 from streamrx.stages.phy.format import FrameFormat
-from streamrx.stages.turbo.costs import Cost
+from streamrx.stages.turbo.costs import Model
 
 _FEW_HYPOTHESES, _MANY_HYPOTHESES, _FEW_CELLS = 1 << 8, 1 << 12, 1 << 11
 
@@ -34,8 +34,12 @@ class Design:
     free: bool = False
     """Whether a demapper takes the newest estimate at hand, and does not wait for its own."""
     lag: int = 1
-    costs: tuple[Cost, ...] | None = None
-    """Of modelled hardware, if there is any."""
+    model: Model | None = None
+    """Of hardware, if there is any."""
+    conditions: Callable[[FrameFormat], tuple[str, ...]] = lambda format: ()
+    """The names of the code and the algorithms that a format gets, by which the model may price them."""
+    counts_cycles: bool = False
+    """Whether some actors may say how long they took."""
     has_plugins: bool = False
 
     @classmethod
@@ -46,7 +50,12 @@ class Design:
     def shares_lengths(self, format: FrameFormat) -> bool:
         """Whether a batch may hold frames of different lengths. Plug-ins are promised that it does not."""
         are_able = self.estimator.traits.shares_lengths and format.code.shares_lengths
-        return are_able and not self.has_plugins and self.costs is None
+        return are_able and not self.has_plugins and not (self.model and self.free)
+
+    @property
+    def keeps_records(self) -> bool:
+        """Whether each actor sends the sink a `Record`."""
+        return self.model is not None
 
     @cached_property
     def feeding(self) -> tuple[int, ...]:

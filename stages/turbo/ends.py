@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrx.stages.arrays import Complexes, Floats
+from streamrx.stages.arrays import Complexes, Floats, Indices
 from streamrx.stages.numbering import ESTIMATOR, FRONT_END, PREAMBLE_TICK, SINK, stage_names, turbo_actors
 from streamrx.stages.turbo.batch import Batch
 from streamrx.stages.turbo.design import Design
-from streamrx.stages.turbo.hardware import AIR, COLUMNS, END, ModelledRun, note_work
 from streamrx.stages.turbo.job import Post, Wait, Work
 from streamrx.stages.turbo.links import (
     DECODER_TAPS,
@@ -23,12 +22,14 @@ from streamrx.stages.turbo.links import (
     MessageError,
     Notice,
     Opening,
+    Record,
     Settled,
     Tap,
-    Timesheet,
     check,
+    no_efforts,
 )
 from streamrx.stages.turbo.plan import Plan
+from streamrx.stages.turbo.table import works_of
 from streamrx.stages.turbo.wire import Bytes, Head, packed
 
 _TRAINING, _TONES = STREAMS.index(TRAINING), STREAMS.index(TONES)
@@ -52,17 +53,14 @@ class BatchFeed:
             smoothing=batch.smoothing,
             wants=batch.wants.names,
             estimate_ticks=batch.estimate_ticks,
-            guard=first.ppdu.guard,
-            symbol_ends=None if design.costs is None else first.symbol_ends,
         )
         self.plan = Plan(design, opening)
         self._symbols, self._lanes = enumerate(batch.symbols()), self.plan.lanes.tolist()
-        self._sheet = np.zeros((1 + self.plan.symbols, len(COLUMNS)), np.int64)
 
     def opening(self, start: int = 0, *also: str) -> tuple[Work, list[Post]]:
         """What starts the batch at every turbo actor, and at those in `also`. The work began at `start`."""
         number = self.plan.batch
-        head = Head(number, _TRAINING, 0, start, PREAMBLE_TICK, 0, self._sent_ps(PREAMBLE_TICK))
+        head = Head(number, _TRAINING, 0, start, PREAMBLE_TICK, 0)
         posts: list[Post] = [
             ((*also, *turbo_actors(self._iterations)), self.plan.opening),
             ((ESTIMATOR,), packed(head, self._batch.preamble)),
@@ -72,22 +70,14 @@ class BatchFeed:
     def next_symbol(self, start: int = 0) -> tuple[Work, list[Post]]:
         """Each symbol is read only when it is asked for, so the observation may still be filling."""
         number, (symbol, heard) = self.plan.batch, next(self._symbols)
-        head = Head(number, _TONES, 0, start, symbol, symbol, self._sent_ps(symbol))
+        head = Head(number, _TONES, 0, start, symbol, symbol)
         received, scale, common = heard
         if common is None and scale is not None:
             common = np.zeros((2, len(received), self._lanes[symbol]), np.complex64)
         posts: list[Post] = [(stage_names(self._iterations)[:1], packed(head, (received, common, scale)))]
-        if self.plan.machine and symbol == self.plan.symbols - 1:
-            posts.append(((SINK,), Timesheet(number, FRONT_END, self._sheet)))
+        if self.plan.design.keeps_records and symbol == self.plan.symbols - 1:
+            posts.append(((SINK,), Record(number, FRONT_END, None)))
         return Work(number, symbol, self._lanes[symbol], symbol), posts
-
-    def _sent_ps(self, tick: int) -> int:
-        """The front end works on samples once they have all come."""
-        if not (machine := self.plan.machine):
-            return 0
-        heard = machine.training_end if tick == PREAMBLE_TICK else machine.symbol_end(tick)
-        note_work(self._sheet, tick + 1, 0, tick, heard, (AIR, tick), machine.work(FRONT_END), PREAMBLE_TICK)
-        return int(self._sheet[tick + 1, END])
 
 
 class Tapped(NamedTuple):
@@ -113,8 +103,8 @@ class Outcome:
         self.last_estimate: tuple[Complexes, Floats] | None = None
         """If CSI is wanted: the channel (antennas, streams, cells), and the variance of its error."""
         self._settled = False
-        self._sheets: dict[str, Array] = {}
-        self._missing_sheets = set(plan.schedule.actors) - {SINK} if plan.machine else set()
+        self._efforts: dict[str, Array] = {}
+        self._missing_records = set(plan.schedule.actors[:-1] if plan.design.keeps_records else ())
         self._missing_taps: set[tuple[int, int]] = set()
         if plan.wants.details:
             stages, sizes = len(plan.schedule.stages), plan.whole
@@ -128,14 +118,15 @@ class Outcome:
 
     @property
     def complete(self) -> bool:
-        return self._settled and bool(self.psdus) and not (self._missing_taps or self._missing_sheets)
+        return self._settled and bool(self.psdus) and not (self._missing_taps or self._missing_records)
 
-    @property
-    def modelled(self) -> ModelledRun | None:
-        """Once it is complete."""
-        if not (machine := self.plan.machine):
-            return None
-        return ModelledRun(machine, {actor: self._sheets[actor] for actor in machine.schedule.actors})
+    def efforts_of(self, lane: int) -> Indices:
+        """Once it is complete: every actor's, as in `Record`, (actors, the most works, 4)."""
+        schedule = self.plan.schedule
+        efforts = no_efforts((len(schedule.actors), 1 + max(schedule.symbols, len(schedule.updates))))
+        for actor, own in self._efforts.items():
+            efforts[schedule.actors.index(actor), : len(own)] = own[:, lane]
+        return efforts
 
     def accept(self, message: Bytes | Notice) -> None:
         if not isinstance(message, tuple):
@@ -148,14 +139,9 @@ class Outcome:
                 self.last_estimate = message.channel, message.variance
             self._settled = True
         elif type(message) is Decided and tuple(map(len, message.psdus)) == self.plan.opening.lengths:
-            if not self.psdus:
-                self._note_decision(message.sent_ps)
             self.psdus = message.psdus
-        elif type(message) is Timesheet and message.actor in self._missing_sheets:
-            shape = self._works_of(message.actor), len(COLUMNS)
-            check(message, ((Timesheet._fields.index("rows"), np.dtype(np.int64), shape, False),))
-            self._sheets[message.actor] = message.rows
-            self._missing_sheets.remove(message.actor)
+        elif type(message) is Record and message.actor in self._missing_records:
+            self._keep_record(message)
         else:
             raise MessageError(f"the sink cannot use this {type(message).__name__} message")
 
@@ -164,22 +150,17 @@ class Outcome:
             "the last decoder's decisions": not self.psdus,
             "the estimator's last update": not self._settled,
             "the stages' details": self._missing_taps,
-            "the actors' modelled times": self._missing_sheets,
+            "the actors' records": self._missing_records,
         }
         what = " and ".join(name for name, is_missing in missing.items() if is_missing)
         return Wait(self.plan.opening.batch, self.plan.schedule.end, False, what or "its turn")
 
-    def _works_of(self, actor: str) -> int:
-        if actor == ESTIMATOR:
-            return 1 + len(self.plan.schedule.updates)
-        return self.plan.symbols + (actor == FRONT_END)
-
-    def _note_decision(self, sent_ps: int) -> None:
-        if machine := self.plan.machine:
-            actors, last, end = machine.schedule.actors, machine.schedule.names[-1], machine.schedule.end
-            self._sheets[SINK] = sheet = np.zeros((1, len(COLUMNS)), np.int64)
-            arrival, cause = sent_ps + machine.link(last, SINK), (actors.index(last), end - 1)
-            note_work(sheet, 0, actors.index(SINK), end, arrival, cause, machine.work(SINK), PREAMBLE_TICK)
+    def _keep_record(self, record: Record) -> None:
+        shape = len(works_of(self.plan.schedule, record.actor)), self.plan.whole.lanes, 4
+        check(record, ((Record._fields.index("efforts"), np.dtype(np.int32), shape, True),))
+        if record.efforts is not None:
+            self._efforts[record.actor] = record.efforts
+        self._missing_records.remove(record.actor)
 
     def _keep_tap(self, data: Bytes) -> None:
         (head, tap), schedule, tapped = self.plan.read(data), self.plan.schedule, self.tapped

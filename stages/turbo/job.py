@@ -13,9 +13,8 @@ import numpy as np
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Counts, Floats, Indices
-from streamrx.stages.numbering import PREAMBLE_TICK, SINK
+from streamrx.stages.numbering import SINK
 from streamrx.stages.turbo import wire
-from streamrx.stages.turbo.hardware import COLUMNS, END, Machine, note_work
 from streamrx.stages.turbo.links import (
     ESTIMATES,
     STREAMS,
@@ -25,8 +24,8 @@ from streamrx.stages.turbo.links import (
     Llrs,
     MessageError,
     Notice,
+    Record,
     SoftSymbols,
-    Timesheet,
     Training,
 )
 from streamrx.stages.turbo.plan import Plan
@@ -147,24 +146,6 @@ class Job(ABC):
         """What it lacks, if it has nothing to do."""
 
 
-class _Clock(simd.Struct):
-    """Modelled time."""
-
-    links: simd.Counts1
-    """By input."""
-    costs: simd.Counts1
-    """Of a piece of work, by its reports."""
-    sheet: simd.OutCounts2
-
-    def __init__(self, machine: Machine, table: Table) -> None:
-        actors, actor = machine.schedule.actors, machine.schedule.actors[table.actor]
-        self.links = np.array(
-            [machine.link(actors[sender], actor) for sender in table.inputs[:, ACTOR]], np.int64
-        )
-        self.costs = np.array([machine.work(actor, n) for n in range(len(table.inputs) + 1)], np.int64)
-        self.sheet = np.zeros((len(table.works), len(COLUMNS)), np.int64)
-
-
 class CompiledJob(simd.Struct, Job):
     """A subclass says what a piece of work is, in `perform`."""
 
@@ -173,7 +154,6 @@ class CompiledJob(simd.Struct, Job):
     outbox: Outbox
     numbers: simd.Counts1
     """On the wire, of the chain's actors in this replica."""
-    clock: _Clock | None
     work: int
     """The one that is under way, or next."""
     cause: int
@@ -194,8 +174,6 @@ class CompiledJob(simd.Struct, Job):
         self.slots = np.zeros((*table.carried.shape, 2), np.int64)
         self.marks = np.zeros((len(table.inputs), 3), np.int64)
         self.spare_tokens = np.empty(table.messages, np.int64)
-        if plan.machine:
-            self.clock = _Clock(plan.machine, table)
         self.labels = np.empty(len(Work._fields), np.int64)
         self._held: dict[int, wire.Bytes] = {}
 
@@ -225,12 +203,12 @@ class CompiledJob(simd.Struct, Job):
         return Work._make(self.labels.tolist())
 
     def last_posts(self) -> list[Post]:
-        return [((SINK,), Timesheet(self.plan.batch, self.actor, self.clock.sheet))] if self.clock else []
+        record = Record(self.plan.batch, self.actor, self.efforts())
+        return [((SINK,), record)] if self.plan.design.keeps_records else []
 
-    @property
-    def now(self) -> int:
-        """When its last piece of work ended, in modelled time."""
-        return int(self.clock.sheet[self.work - 1, END]) if self.clock else 0
+    def efforts(self) -> Indices | None:
+        """As in `Record`, once it is done."""
+        return None
 
     def wait(self) -> Wait:
         table, input = self.table, self.awaited()
@@ -306,9 +284,7 @@ class CompiledJob(simd.Struct, Job):
         table, marks, needs = self.table, self.marks, self.table.needs[self.work]
         for input in range(len(needs) - table.picks_newest):
             marks[input, _USED] = needs[input, STOP] if needs[input, FIRST] < needs[input, STOP] else NONE
-        if self.clock:
-            self.run_clock(self.clock)
-        elif table.picks_newest:
+        if table.picks_newest:
             marks[1, _USED] = marks[1, _NEWEST]
         self.cause, self.outbox.used, self.outbox.count = cause, 0, 0
         _label(self)
@@ -320,31 +296,6 @@ class CompiledJob(simd.Struct, Job):
         return self.outbox.count * _POST_BYTES
 
     @simd.method
-    def run_clock(self, clock: _Clock) -> None:
-        """The work's cause is the input that arrives last, or in a tie the first of those."""
-        table, marks, work = self.table, self.marks, self.work
-        if table.picks_newest:  # The last to arrive before the work could start with the estimate before.
-            start = clock.sheet[work - 1, END] if work else 0
-            start = max(start, _arrival(self, 0, marks[0, _USED]), _arrival(self, 1, marks[1, _USED]))
-            for place in range(marks[1, _USED] + 1, table.needs[work, 1, STOP] + 1):
-                if table.carried[1, place] != NONE:
-                    if _arrival(self, 1, place) > start:
-                        break
-                    marks[1, _USED] = place
-        latest, cause, estimate = -1, (NONE, NONE), PREAMBLE_TICK
-        for input in range(len(marks)):
-            place = marks[input, _USED]
-            if place != NONE and _arrival(self, input, place) > latest:
-                latest, cause = (
-                    _arrival(self, input, place),
-                    (table.inputs[input, ACTOR], place - 1),
-                )
-            if table.inputs[input, LINK] == _ESTIMATES:
-                estimate = place - 1
-        cost = clock.costs[table.works[work, REPORTS_IN]]
-        note_work(clock.sheet, work, table.actor, table.works[work, TICK], latest, cause, cost, estimate)
-
-    @simd.method
     def perform(self) -> None:
         """The piece of work itself."""
 
@@ -352,11 +303,8 @@ class CompiledJob(simd.Struct, Job):
     def start_message(self, link: int, symbol: int, size: int) -> int:
         """Room in the outbox, with the head written."""
         message, tick = room(self, size), self.table.works[self.work, TICK]
-        sender, sent_ps = (
-            self.numbers[self.table.actor],
-            self.clock.sheet[self.work, END] if self.clock else 0,
-        )
-        wire.write_head(message, (self.plan.batch, link, sender, self.cause, tick, symbol, sent_ps), size)
+        head = self.plan.batch, link, self.numbers[self.table.actor], self.cause, tick, symbol
+        wire.write_head(message, head, size)
         return message
 
 
@@ -367,12 +315,6 @@ def _label(job: CompiledJob) -> None:
     labels[0], labels[1], labels[2] = job.plan.batch, row[TICK], job.plan.lanes[row[SYMBOL]]
     labels[3], labels[5] = (NONE, row[REPORTS_IN]) if is_estimator else (row[SYMBOL], NONE)
     labels[4] = job.marks[-1, _USED] - 1 if inputs[-1, LINK] == _ESTIMATES else NONE
-
-
-@simd.inlined
-def _arrival(job: CompiledJob, input: int, place: int) -> int:
-    assert job.clock
-    return int(wire.field(job.slots[input, place, _ADDRESS], wire.SENT_PS) + job.clock.links[input])
 
 
 @simd.inlined

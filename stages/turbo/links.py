@@ -40,7 +40,7 @@ class NumberFormat:
 
 
 REAL, COMPLEX = NumberFormat(np.float32, 32), NumberFormat(np.complex64, 64)
-_TICK, _TIME = NumberFormat(np.int32, 32), NumberFormat(np.int64, 64)
+_WHOLE = NumberFormat(np.int32, 32)
 
 
 class Port(NamedTuple):
@@ -73,7 +73,7 @@ class Sizes(NamedTuple):
     bits: int
     """Of a constellation point."""
     edge: int
-    """`Code.edge_size`."""
+    """`Code.edge_size_for` the decoder."""
     iterations: int
     symbols: int
     """Of the longest frame."""
@@ -105,12 +105,8 @@ class Opening(NamedTuple):
     """As in `Setting`."""
     wants: tuple[str, ...]
     """`Wants.names`."""
-    estimate_ticks: Annotated[Array | None, Port(_TICK, "iterations symbols", is_optional=True)]
-    """The tick of the estimate that each demapper must use, by a trace."""
-    guard: int
-    """The data symbols' guard interval, in samples. Only modelled time depends on this and the next."""
-    symbol_ends: Annotated[Array | None, Port(_TIME, "symbols", is_optional=True)]
-    """With a model, where each symbol ends, in samples. All lanes then have the same."""
+    estimate_ticks: Annotated[Array | None, Port(_WHOLE, "iterations symbols", is_optional=True)]
+    """The tick of the estimate that each demapper must use, by a trace or by a model of hardware."""
 
 
 class Training(NamedTuple):
@@ -164,8 +160,6 @@ class Settled(NamedTuple):
 class Decided(NamedTuple):
     batch: int
     psdus: tuple[bytes, ...]
-    sent_ps: int = 0
-    """When modelled hardware would have sent it."""
 
 
 class Credit(NamedTuple):
@@ -183,17 +177,25 @@ class Tap(NamedTuple):
     received: Annotated[Array | None, _RECEIVED]
 
 
-class Timesheet(NamedTuple):
-    """Under a model of hardware: when an actor did each piece of its work."""
+class Record(NamedTuple):
+    """Under a model of hardware: what an actor's work took, as far as that depends on the frames."""
 
     batch: int
     actor: str
-    rows: Array
-    """Its size depends on the actor, so the sink checks it."""
+    efforts: Array | None
+    """(works, lanes, 4) of int32, with the columns below. The sink checks it, since actors' works differ."""
+
+
+CODEWORDS, ITERATIONS, CYCLES, INTERVAL_CYCLES = range(4)
+"""LDPC's codewords that were decoded and their iterations; and what a program has counted, or else -1."""
+
+
+def no_efforts(shape: tuple[int, ...]) -> Array:
+    return np.tile(np.array([0, 0, -1, -1], np.int32), (*shape, 1))
 
 
 Streamed = Training | Llrs | Edge | SoftSymbols | ChannelState | Tap
-Notice = Opening | Settled | Decided | Credit | Timesheet
+Notice = Opening | Settled | Decided | Credit | Record
 Message = Streamed | Notice
 Route = tuple[str, str]
 """A sender and a receiver."""
@@ -279,8 +281,8 @@ DECODER_TAPS = LinkSpec(
     ("channel", "noise", "received"),
     is_modelled=False,
 )
-TIMESHEETS = LinkSpec(
-    Timesheet, lambda chain: _to(SINK, (FRONT_END, *turbo_actors(chain.iterations))), is_modelled=False
+RECORDS = LinkSpec(
+    Record, lambda chain: _to(SINK, (FRONT_END, *turbo_actors(chain.iterations))), is_modelled=False
 )
 
 STREAMS = (
@@ -295,7 +297,7 @@ STREAMS = (
     DEMAPPER_TAPS,
     DECODER_TAPS,
 )
-LINKS = *STREAMS, DECISIONS, OPENINGS, SETTLEMENTS, CREDITS, TIMESHEETS
+LINKS = *STREAMS, DECISIONS, OPENINGS, SETTLEMENTS, CREDITS, RECORDS
 
 
 @cache

@@ -1,6 +1,6 @@
 """What a batch's opening means to each actor: the format, the tables and the layout of every message."""
 
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,13 +9,12 @@ from streamrx.stages.arrays import Counts
 from streamrx.stages.limits import MAX_ANTENNAS, MAX_LANES
 from streamrx.stages.llr import Quantiser
 from streamrx.stages.measure import Wants
-from streamrx.stages.numbering import PREAMBLE_TICK, demappers
+from streamrx.stages.numbering import PREAMBLE_TICK
 from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.phy.registry import format_named
 from streamrx.stages.turbo import wire
 from streamrx.stages.turbo.chain import SymbolSteps, no_priors, steps_for
 from streamrx.stages.turbo.design import Design
-from streamrx.stages.turbo.hardware import Machine
 from streamrx.stages.turbo.links import (
     EDGES,
     ESTIMATES,
@@ -32,10 +31,7 @@ from streamrx.stages.turbo.links import (
     check,
 )
 from streamrx.stages.turbo.schedule import schedule_of
-from streamrx.stages.turbo.table import Rules, Table, table_of
-
-_LATEST_END = 1 << 32
-"""In samples. Modelled times, in picoseconds, then stay far within 64 bits."""
+from streamrx.stages.turbo.table import Rules, Table, table_for
 
 
 class Plan(simd.Struct):
@@ -72,7 +68,8 @@ class Plan(simd.Struct):
         self.rows, self.points, self.streams = (
             format.symbols_at_once * each for each in (self.antennas, self.channels, format.streams)
         )
-        self.bits, self.edge, self.width = format.bits_per_point, code.edge_size, code.width
+        self.bits, self.width = format.bits_per_point, code.width
+        self.edge = code.edge_size_for(design.decoder(format))
         self.sources, self.no_priors, self.steps = code.sources, no_priors(format, lanes), steps_for(format)
         self.quantiser, self.a_posteriori = design.quantiser, design.estimator.a_posteriori
         sizes = self.antennas, self.rows, self.channels, self.points, self.streams, self.bits, self.edge
@@ -83,21 +80,17 @@ class Plan(simd.Struct):
         look_ahead = code.look_ahead_in(self.symbols)
         self.schedule = schedule_of(design.iterations, self.symbols, look_ahead, design.feeding, design.lag)
         self.is_ragged, is_replayed = counts[-1] < counts[0], opening.estimate_ticks is not None
-        self._rules = Rules(
+        self.rules = Rules(
             self.schedule,
-            edge_lead=code.edge_lead if code.edge_size else None,
+            edge_lead=code.edge_lead if self.edge else None,
             is_tapped=bool(self.wants.details),
             is_free=design.free and not is_replayed,
-            is_modelled=design.costs is not None,
             is_replayed=is_replayed,
         )
         self._check()
 
     def table(self, actor: str) -> Table:
-        ticks, names = self.opening.estimate_ticks, demappers(self.design.iterations)
-        if ticks is not None and actor in names:
-            return Table(self._rules, actor, ticks[names.index(actor)])
-        return table_of(self._rules, actor)
+        return table_for(self.rules, actor, self.opening.estimate_ticks)
 
     def layout(self, link: LinkSpec) -> Layout:
         """Of a message for all lanes."""
@@ -115,25 +108,19 @@ class Plan(simd.Struct):
             data, head.link, self._with(lanes), self._llr, self.offsets[head.link, lanes]
         )
 
-    @cached_property
-    def machine(self) -> Machine | None:
-        design, opening = self.design, self.opening
-        if design.costs is None or opening.symbol_ends is None:
-            return None
-        air = opening.guard, opening.symbol_ends
-        return Machine(design.costs, self.format, *air, self._with(1), self._llr, self.schedule, design.free)
+    def bits_on(self, link: LinkSpec) -> int:
+        """That one frame puts into each of its messages."""
+        return link.bits(self._with(1), self._llr)
 
     def _with(self, lanes: int) -> Sizes:
         return self.whole._replace(lanes=lanes, cells=lanes * self.format.tones)
 
     def _check(self) -> None:
         design, opening, ticks = self.design, self.opening, self.opening.estimate_ticks
-        if ticks is not None or opening.symbol_ends is not None:
+        if ticks is not None:
             check(opening, self.layout(OPENINGS))
         if ticks is not None and not np.isin(ticks, [PREAMBLE_TICK, *self.schedule.updates]).all():
             raise MessageError("a demapper is to use an estimate that the batch does not have")
-        if design.costs is not None:
-            _check_times(opening, self.format)
         if self.is_ragged and (self.wants.details or not design.shares_lengths(self.format)):
             raise MessageError("frames of different lengths cannot share this batch")
 
@@ -164,10 +151,3 @@ def _checked_format(opening: Opening) -> FrameFormat:
     if len(counts) != len(lengths) or not all(0 < a <= b for a, b in zip(counts, announced, strict=True)):
         raise MessageError("a batch's symbols do not fit its frames' lengths")
     return format
-
-
-def _check_times(opening: Opening, format: FrameFormat) -> None:
-    if (ends := opening.symbol_ends) is None or not 0 <= opening.guard <= format.plan.fft_size:
-        raise MessageError("a model of hardware must be told the guard interval, and where the symbols end")
-    if not (0 < ends.min() <= ends.max() < _LATEST_END and (np.diff(ends) > 0).all()):
-        raise MessageError("symbols must end one after another, and within seconds")

@@ -26,6 +26,7 @@ from streamrx.stages.turbo.job import (
     tick_in_use,
 )
 from streamrx.stages.turbo.links import (
+    CYCLES,
     DECODER_TAPS,
     EDGES,
     ESTIMATES,
@@ -36,6 +37,7 @@ from streamrx.stages.turbo.links import (
     STREAMS,
     TONES,
     Decided,
+    no_efforts,
 )
 from streamrx.stages.turbo.plan import Plan
 from streamrx.stages.turbo.table import FIRST, LINK, NONE
@@ -175,7 +177,14 @@ class DecoderJob(_StageJob):
         starts = self.starts.tolist()
         frames = (self.kept[starts[lane] : starts[lane + 1]] for lane in range(len(starts) - 1))
         psdus = tuple(self._chosen.decide(priors, lane) for lane, priors in enumerate(frames))
-        return [*super().last_posts(), ((SINK,), Decided(self.plan.batch, psdus, self.now))]
+        return [*super().last_posts(), ((SINK,), Decided(self.plan.batch, psdus))]
+
+    def efforts(self) -> Indices | None:
+        if (counted := self._chosen.efforts) is None:
+            return None
+        efforts = no_efforts((self.plan.symbols, self.plan.whole.lanes))
+        efforts[..., :CYCLES] = counted[: self.plan.symbols]
+        return efforts
 
     @simd.method
     def perform(self) -> None:

@@ -10,7 +10,15 @@ import numpy as np
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Counts, Indices
-from streamrx.stages.numbering import ESTIMATOR, FRONT_END, PREAMBLE_TICK, all_actors, stage_names
+from streamrx.stages.numbering import (
+    ESTIMATOR,
+    FRONT_END,
+    PREAMBLE_TICK,
+    SINK,
+    all_actors,
+    demappers,
+    stage_names,
+)
 from streamrx.stages.turbo.links import (
     EDGES,
     ESTIMATES,
@@ -42,8 +50,8 @@ class Rules(NamedTuple):
     is_tapped: bool
     is_free: bool
     """Whether a demapper takes the newest estimate at hand."""
-    is_modelled: bool
     is_replayed: bool
+    """Whether it is told which estimate to take: by a trace, or by a model of hardware."""
 
 
 class Table(simd.Struct):
@@ -63,7 +71,7 @@ class Table(simd.Struct):
     needs: simd.Indices3
     """By work and input: the messages from tick `FIRST` to before `STOP`. Those before `KEEP` may go."""
     picks_newest: bool
-    """Whether it takes the newest estimate that has come, in modelled time if there is a model."""
+    """Whether it takes the newest estimate that has come."""
     outputs: simd.Counts2
     """Each has a link and a receiver."""
     sent: simd.Counts2
@@ -73,12 +81,12 @@ class Table(simd.Struct):
         """For a demapper in a replay, `estimate_ticks` has the estimate that it must use on each symbol."""
         schedule = rules.schedule
         incoming, outgoing = _links_of(actor, schedule.iterations, tuple(schedule.feeding))
-        self.actor, self.works = schedule.actors.index(actor), _works(schedule, actor).copy()
+        self.actor, self.works = schedule.actors.index(actor), works_of(schedule, actor).copy()
         self.inputs, self.outputs = (_numbered(each, schedule.iterations) for each in (incoming, outgoing))
         carried = np.full((len(incoming), schedule.end + 1), NONE, np.int32)
         needs = np.empty((len(self.works), len(incoming), 3), np.int32)
         for n, (link, sender) in enumerate(incoming):
-            theirs = _works(schedule, sender)[_sent(rules, link, sender, actor) != NONE]
+            theirs = works_of(schedule, sender)[_sent(rules, link, sender, actor) != NONE]
             carried[n, theirs[:, TICK] + 1] = 0 if link is ESTIMATES else theirs[:, SYMBOL]
             for column, ticks in enumerate(_needs(rules, link, sender, actor, estimate_ticks)):
                 needs[:, n, column] = ticks
@@ -93,7 +101,16 @@ class Table(simd.Struct):
         """All that it is sent."""
 
 
-table_of = lru_cache(maxsize=1024)(Table)
+_table_of = lru_cache(maxsize=1024)(Table)
+
+
+def table_for(rules: Rules, actor: str, estimate_ticks: Indices | None) -> Table:
+    """`estimate_ticks` are as in `Opening`."""
+    names = demappers(rules.schedule.iterations)
+    if estimate_ticks is not None and actor in names:
+        return Table(rules, actor, estimate_ticks[names.index(actor)])
+    return _table_of(rules, actor)
+
 
 _Links = tuple[tuple[LinkSpec, str], ...]
 
@@ -117,8 +134,11 @@ def _numbered(links: _Links, iterations: int) -> Counts:
 
 
 @lru_cache(maxsize=32)
-def _works(schedule: Schedule, actor: str) -> Counts:
-    if actor == FRONT_END:
+def works_of(schedule: Schedule, actor: str) -> Counts:
+    """As `Table.works`, but with one report each."""
+    if actor == SINK:
+        ticks, symbols = np.array([[schedule.end], [schedule.symbols - 1]])
+    elif actor == FRONT_END:
         ticks = symbols = np.arange(PREAMBLE_TICK, schedule.symbols)
     elif actor == ESTIMATOR:
         ticks = np.array([PREAMBLE_TICK, *schedule.updates])
@@ -133,7 +153,7 @@ def _works(schedule: Schedule, actor: str) -> Counts:
 
 def _sent(rules: Rules, link: LinkSpec, sender: str, receiver: str) -> Counts:
     """For each piece of the sender's work, as in `Table.sent`."""
-    schedule, (ticks, symbols, _) = rules.schedule, _works(rules.schedule, sender).T
+    schedule, (ticks, symbols, _) = rules.schedule, works_of(rules.schedule, sender).T
     is_sent: np.ndarray | bool = link.is_modelled or rules.is_tapped
     if link in (TRAINING, TONES):
         is_sent = (ticks == PREAMBLE_TICK) == (link is TRAINING)
@@ -150,7 +170,7 @@ def _needs(
     rules: Rules, link: LinkSpec, sender: str, receiver: str, estimate_ticks: Indices | None
 ) -> tuple[Any, Any, Any]:
     """For each piece of the receiver's work, as in `Table.needs`."""
-    schedule, (ticks, symbols, _) = rules.schedule, _works(rules.schedule, receiver).T
+    schedule, (ticks, symbols, _) = rules.schedule, works_of(rules.schedule, receiver).T
     if link is TRAINING:
         first = np.minimum(ticks, 0)
         return first, first, 0
@@ -174,10 +194,7 @@ def _needs(
         return first, first, first + ((later < schedule.symbols) & (rules.edge_lead is not None))
     if estimate_ticks is not None:
         return np.minimum.accumulate(estimate_ticks[::-1])[::-1], estimate_ticks, estimate_ticks + 1
-    allowed = schedule.estimate_tick(stage, symbols)
-    if not rules.is_free:
-        return allowed, allowed, allowed + 1
-    if not rules.is_modelled:
+    if rules.is_free:
         return PREAMBLE_TICK, PREAMBLE_TICK, PREAMBLE_TICK + 1
-    # It waits for all that lockstep would allow, and picks by their modelled times. That is repeatable.
-    return PREAMBLE_TICK, np.append(PREAMBLE_TICK, allowed[:-1]), allowed + 1
+    allowed = schedule.estimate_tick(stage, symbols)
+    return allowed, allowed, allowed + 1

@@ -1,7 +1,7 @@
 """The bytes of a streamed message, which a kernel reads and writes where they lie.
 
-It is the msgpack array [batch, link, sender, cause, tick, symbol, sent_ps, bulk]. Every integer takes the
-form of 64 bits, and the binary `bulk` that of 32, so the head has one size. The bulk has eleven bytes of
+It is the msgpack array [batch, link, sender, cause, tick, symbol, bulk]. Every integer takes the
+form of 64 bits, and the binary `bulk` that of 32, so the head has one size. The bulk has four bytes of
 padding, and then the link's arrays in order, little-endian, each filled up to a multiple of four bytes.
 """
 
@@ -31,13 +31,11 @@ class Head(NamedTuple):
     """Of that work."""
     symbol: int
     """The one that it is about."""
-    sent_ps: int
-    """When modelled hardware would have sent it, or 0."""
 
 
-BATCH, LINK, SENDER, CAUSE, TICK, SYMBOL, SENT_PS, _INTEGERS = range(len(Head._fields) + 1)
+BATCH, LINK, SENDER, CAUSE, TICK, SYMBOL, _INTEGERS = range(len(Head._fields) + 1)
 _ARRAY, _INTEGER, _BINARY = 0x90 + _INTEGERS + 1, 0xD3, 0xC6
-_HEAD = struct.Struct(f">B{'Bq' * _INTEGERS}BI11x")
+_HEAD = struct.Struct(f">B{'Bq' * _INTEGERS}BI4x")
 _BINARY_AT = 1 + 9 * _INTEGERS
 _BULK_AT, HEAD_BYTES = _BINARY_AT + 5, _HEAD.size
 _MARKS = _ARRAY, *[_INTEGER] * _INTEGERS, _BINARY
@@ -90,11 +88,9 @@ def head_of(data: Bytes) -> Head:
 def packed(head: Head, arrays: Iterable[Array | None]) -> bytes:
     """The arrays must be of whole words."""
     given = [np.ascontiguousarray(array) for array in arrays if array is not None]
-    batch, link, sender, cause, tick, symbol, sent_ps = head
+    batch, link, sender, cause, tick, symbol = head
     size, i = HEAD_BYTES - _BULK_AT + sum([array.nbytes for array in given]), _INTEGER
-    start = _HEAD.pack(
-        _ARRAY, i, batch, i, link, i, sender, i, cause, i, tick, i, symbol, i, sent_ps, _BINARY, size
-    )
+    start = _HEAD.pack(_ARRAY, i, batch, i, link, i, sender, i, cause, i, tick, i, symbol, _BINARY, size)
     return b"".join([start, *given])  # type: ignore[list-item, unused-ignore]
 
 

@@ -14,12 +14,13 @@ from streamrx.config.link import Scenario, Traffic
 from streamrx.config.options import Offer
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
+from streamrx.errors import InputError
 
 if TYPE_CHECKING:
     from streamrx.host.compilation import Progress
     from streamrx.profiling.runs import Profile
+    from streamrx.stages.chip.runs import ModelledRun
     from streamrx.stages.turbo.design import Design
-    from streamrx.stages.turbo.hardware import ModelledRun
 
 _ESTIMATORS = ("preamble", "punctured", "preamble-smoothed", "joint")
 _PICTURED = "punctured"
@@ -111,9 +112,12 @@ def _modelled(receiver: Receiver) -> "ModelledRun":
     from streamrx.simulation.point import point_of
     from streamrx.simulation.receiving import modelled_run_of
 
-    return modelled_run_of(
+    run = modelled_run_of(
         point_of(Scenario(), dataclasses.replace(receiver, hardware=receiver.hardware or [_MODEL]))
     )
+    if run.is_stuck:
+        raise InputError(f"the modelled hardware deadlocks: {run.workload.deadlock}")
+    return run
 
 
 def _show(profiles: "dict[str, Profile]", modelled: "dict[str, ModelledRun]", packets: int) -> None:
@@ -123,7 +127,7 @@ def _show(profiles: "dict[str, Profile]", modelled: "dict[str, ModelledRun]", pa
         [
             f"{name} (the paper's)" if name == _PICTURED else name,
             f"{profile.metrics.good_frames}/{profile.metrics.frames if profile.cut_short else packets}",
-            figure(modelled[name].latency_us),
+            figure(modelled[name].latency_us or 0),
             spread_cells(profile.metrics.frame_latency_ms)[0],
             figure(profile.metrics.frames_per_s),
             figure(profile.metrics.mbit_per_s),

@@ -2,17 +2,18 @@
 
 import math
 import os
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from streamrx.config.checks import one_of, real, switch, whole
-from streamrx.config.hardware import check_places, costs_of, entries_of
+from streamrx.config.chip import UNSET, check_places, commands_of, formats_of, model_of
+from streamrx.config.chip_file import gathered, place_of, value_of
 from streamrx.config.options import Option, Options, is_stated, unstated
 from streamrx.config.plugin_names import PluginName, is_class, is_plugin, name_of
 from streamrx.errors import InputError
-from streamrx.stages.turbo.costs import Cost
+from streamrx.stages.turbo.costs import Model
 
 # Names map to `module:Class`, the form in which users name their own, so nothing loads before it is used.
 ESTIMATORS = {
@@ -41,11 +42,15 @@ _USUAL_ESTIMATOR = unstated(PAPERS_ESTIMATOR)
 FORMER_DECODER = "max-log"
 """The default of the first release. What was made with it goes on with it, if no decoder is named."""
 MAX_DOPPLER_HZ = 50_000
-TIMING = "Timing and traces"
+TIMING, CHIP = "Timing and traces", "The modelled chip"
+OF_THE_OPERATOR = "allow_external", "external_patience"
+"""These options change no result, and no stored file has them."""
 
 
 Algorithm = str | Any
 """A name. It may be given as a class of the user's own, or as a `functools.partial` of one."""
+Table = Sequence[str] | Mapping[str, Any]
+"""Entries `WHERE=VALUE`."""
 _ROLES = "estimator", "demapper", "decoder"
 
 
@@ -66,6 +71,12 @@ def _algorithm(kind: str, names: Iterable[str], remark: str = "") -> Option:
         parse=str,
         axis=kind,
     )
+
+
+def _without_unset(entries: Iterable[str]) -> tuple[str, ...]:
+    """Of several for one place, only the last."""
+    latest = {place_of(entry): entry for entry in reversed(list(entries))}
+    return tuple(entry for entry in reversed(latest.values()) if value_of(entry).lower() != UNSET)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -156,23 +167,113 @@ class Receiver(Options, subject="Receiver"):
             "Model hardware time: the cost of an actor's work (decoder-*=3us) or of a link "
             "(estimator:*=1us), a TOML file of such costs, or example:asic. Repeatable.",
             "WHERE=TIME",
-            subject=TIMING,
+            subject=CHIP,
         ),
     ] = ()
+    units: Annotated[
+        Table,
+        Option(
+            "These actors share so many units: decoder-*=2. Repeatable. [default: one each]",
+            "ACTORS=N",
+            subject=CHIP,
+        ),
+    ] = ()
+    fifo: Annotated[
+        Table,
+        Option(
+            "A link holds at most so many messages: demapper-*:decoder-*=2. Repeatable. [default: no limit]",
+            "FROM:TO=N",
+            subject=CHIP,
+        ),
+    ] = ()
+    fixed: Annotated[
+        Table,
+        Option(
+            "Fixed point for a field: llr=Q4.2. The others are received, channel, noise, soft and edge. "
+            "Repeatable.",
+            "FIELD=Qm.n",
+            subject=CHIP,
+        ),
+    ] = ()
+    ldpc_iterations: Annotated[
+        int | None,
+        Option(
+            "The most that each LDPC decoder runs. [default: 16, and 50 more for the final decision]",
+            "N",
+            whole("LDPC iterations", 1, 1000),
+            subject=CHIP,
+            axis="LDPC iterations",
+        ),
+    ] = None
+    ldpc_skip: Annotated[
+        bool,
+        Option(
+            "An LDPC decoder skips a codeword whose checks held at the one before.",
+            check=switch("ldpc_skip"),
+            subject=CHIP,
+            axis="LDPC skipping",
+        ),
+    ] = False
+    external: Annotated[
+        Table,
+        Option("That program is the actor: decoder-3=./decoder. Repeatable.", "ACTOR=COMMAND", subject=CHIP),
+    ] = ()
+    external_patience: Annotated[
+        float,
+        Option(
+            "How long a program may take to start, or to answer.",
+            "SECONDS",
+            real("a program's time to answer, in seconds,", 0.1, 86400),
+            subject=CHIP,
+        ),
+    ] = field(default=10.0, compare=False)
+    allow_external: Annotated[
+        bool,
+        Option(
+            "Start the programs that a hardware file or a saved packet names.",
+            check=switch("allow_external"),
+            subject=CHIP,
+        ),
+    ] = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
         for role in _ROLES:
             if is_class(given := getattr(self, role)):
                 object.__setattr__(self, role, name_of(given))
-        super().__post_init__()
         # Files are read once, here, so that workers, traces and results hold the model itself.
-        object.__setattr__(self, "hardware", entries_of(self.hardware))
-        if self.hardware:
-            check_places(self.costs, self.iterations, (*ESTIMATORS, *SIMULATED_ESTIMATORS))
+        vars(self).update(gathered(vars(self)))
+        super().__post_init__()
+        vars(self).update(
+            units=_without_unset(self.units),
+            fifo=_without_unset(self.fifo),
+            fixed=tuple(f"{name}={format}" for name, format in formats_of(list(self.fixed)).items()),
+        )
+        self._check_chip()
+
+    def _check_chip(self) -> None:
+        if model := self.model:
+            check_places(model, self.iterations, (*ESTIMATORS, *SIMULATED_ESTIMATORS, *DEMAPPERS))
+        elif self.units or self.fifo:
+            flag = "--units" if self.units else "--fifo"
+            raise InputError(f"{flag} changes only modelled time: add --hardware, such as example:asic")
+        if self.llr_bits and "llr" in map(place_of, self.fixed):
+            raise InputError("--llr-bits and --fixed llr= both give the LLRs a word: leave one out")
+        commands_of(list(self.external), self.iterations)
 
     @property
-    def costs(self) -> list[Cost]:
-        return costs_of(list(map(str, self.hardware)))
+    def model(self) -> Model | None:
+        """Of hardware."""
+        costs = list(map(str, self.hardware))
+        return model_of(costs, list(self.units), list(self.fifo)) if costs else None
+
+    @property
+    def commands(self) -> dict[str, str]:
+        """By actor, the program that is it."""
+        return commands_of(list(self.external), self.iterations)
+
+    def condition_for(self, role: str) -> str:
+        """The name by which a model prices its estimator, demapper or decoder."""
+        return PluginName.parse(getattr(self, role)).path
 
     @property
     def plugins(self) -> set[str]:

@@ -19,12 +19,12 @@ from streamrx.plugins.guards import guarded
 from streamrx.plugins.loading import load_plugin
 from streamrx.stages.codes.base import BlockDecoder
 from streamrx.stages.codes.bcc.decoder import Decoder
-from streamrx.stages.codes.ldpc.layered import LdpcDecoder
+from streamrx.stages.codes.ldpc.layered import LdpcDecoder, layered_decoder
 from streamrx.stages.demappers.base import Demapper
 from streamrx.stages.estimators.base import Estimator, Traits
 from streamrx.stages.llr import Quantiser
 from streamrx.stages.numbering import all_stages
-from streamrx.stages.turbo.costs import Cost
+from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.turbo.design import Design, decoder_behind, usual_demapper
 
 
@@ -44,9 +44,25 @@ def simulated_design_of(receiver: Receiver, pipelined: bool) -> Design:
         demapper = _load(receiver.demapper, "demapper", DEMAPPERS, Demapper)
     if receiver.decoder != "auto":
         decoder = _load(receiver.decoder, "decoder", DECODERS, Decoder, LdpcDecoder, BlockDecoder)
+    for_ldpc = _ldpc_decoder(receiver, decoder)
+
+    def demapper_for(format: FrameFormat) -> Any:
+        return demapper or usual_demapper(format)
+
+    def decoder_for(format: FrameFormat) -> Any:
+        if for_ldpc and format.code.name == "ldpc":
+            return for_ldpc
+        return decoder or decoder_behind(demapper_for(format), format)
+
+    def conditions(format: FrameFormat) -> tuple[str, ...]:
+        ours = {path.rpartition(":")[2]: name for name, path in DEMAPPERS.items()}
+        chosen = receiver.condition_for("demapper") if demapper else ours[demapper_for(format).__name__]
+        own_decoder = [receiver.condition_for("decoder")] * is_plugin(receiver.decoder)
+        return format.code.name, receiver.estimator, receiver.condition_for("estimator"), chosen, *own_decoder
+
     design = Design(
-        demapper=lambda format: (demapper or usual_demapper(format))(format),
-        decoder=lambda format: decoder or decoder_behind(demapper or usual_demapper(format), format),
+        demapper=lambda format: demapper_for(format)(format),
+        decoder=decoder_for,
         estimator=_estimator(receiver.estimator),
         quantiser=Quantiser(receiver.llr_bits),
         iterations=receiver.iterations,
@@ -54,7 +70,8 @@ def simulated_design_of(receiver: Receiver, pipelined: bool) -> Design:
         doppler_hz=receiver.doppler_hz,
         free=receiver.timing == "free",
         lag=receiver.lag,
-        costs=_costs(receiver) if receiver.hardware else None,
+        model=receiver.model,
+        conditions=conditions,
         has_plugins=bool(receiver.plugins),
     )
     if pipelined:
@@ -67,12 +84,13 @@ def traits_of(estimator: str) -> Traits:
     return Traits() if is_plugin(estimator) else _estimator(estimator).traits
 
 
-def _costs(receiver: Receiver) -> tuple[Cost, ...]:
-    """Those for its estimator hold for every frame. Those for a code wait for the frame."""
-    return tuple(
-        cost._replace(condition=None) if cost.condition == receiver.estimator else cost
-        for cost in receiver.costs
-    )
+def _ldpc_decoder(receiver: Receiver, chosen: type | None) -> type | None:
+    """Ours with the options of a chip, if there are any."""
+    if not (receiver.ldpc_iterations or receiver.ldpc_skip):
+        return None
+    if chosen and issubclass(chosen, LdpcDecoder):
+        raise InputError(f"--ldpc-iterations and --ldpc-skip are for our decoder, not for {receiver.decoder}")
+    return layered_decoder(receiver.ldpc_iterations, receiver.ldpc_skip)
 
 
 def _estimator(name: str) -> type[Estimator]:

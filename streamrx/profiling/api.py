@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from streamrx.config.checks import check_whole, count_or_word
+from streamrx.config.chip_file import TABLES
 from streamrx.config.input import Baseband, Input
 from streamrx.config.keywords import show_keywords
 from streamrx.config.link import MAX_PACKETS, Traffic
 from streamrx.config.options import unknown_option
 from streamrx.config.profile import PROFILE_OFFERS
-from streamrx.config.receiver import Receiver
+from streamrx.config.receiver import OF_THE_OPERATOR, Receiver
 from streamrx.config.runtime import FilePath, Runtime
 from streamrx.errors import InputError
 from streamrx.files.destinations import PROFILE_PAGE, TRACE, Destinations
@@ -172,5 +173,5 @@ def _input_in_words(inputs: Inputs | None, traffic: Traffic) -> str:
 def _receiver_in_words(receiver: Receiver, runtime: Runtime) -> str:
     settings = dataclasses.asdict(receiver) | {"lanes": runtime.lanes, "symbol clock": runtime.symbol_clock}
     settings |= {"triage": bool(runtime.triage), "delays": " ".join(runtime.delays)}
-    settings["hardware"] = "; ".join(map(str, receiver.hardware))
+    settings |= {name: "; ".join(getattr(receiver, name)) for name in TABLES} | dict.fromkeys(OF_THE_OPERATOR)
     return "Receiver: " + ", ".join(f"{name} {value}" for name, value in settings.items() if value) + "."

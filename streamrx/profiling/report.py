@@ -12,7 +12,6 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from streamrx.drawing.style import Plot
 from streamrx.profiling.runs import Profile
 from streamrx.profiling.terminal import comparison
-from streamrx.timing.hardware_figures import slowest_of
 from streamrx.timing.metrics import frame_latencies_ms
 from streamrx.timing.plots import modelled_timing, utilisation, wall_timing
 from streamrx.timing.tables import Table, hardware_tables, wall_tables
@@ -45,7 +44,8 @@ def _page(profiles: Sequence[Profile], about: str) -> Iterator[str]:
     yield f'<style>{_STYLE}</style><h1>streamrx profile</h1><p class="about">{escape(about)}</p>'
     if hardware := profiles[0].hardware:  # It is the same for every placement and load.
         yield f'<h2>Modelled hardware</h2><p class="verdict">{escape(hardware.verdict)}</p>'
-        yield _picture("The slowest frame", modelled_timing(slowest_of(profiles[0].modelled)))
+        if slowest := profiles[0].slowest_modelled:
+            yield _picture("The slowest frame", modelled_timing(slowest))
         yield from map(_table, hardware_tables(hardware))
         yield "<h2>Wall time</h2>"
     yield _table(comparison(profiles))

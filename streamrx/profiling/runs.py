@@ -1,11 +1,11 @@
 """One profiled run: a placement under a load."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from streamrx.config.delays import parse_delays, parse_duration
 from streamrx.config.input import Baseband
@@ -18,13 +18,16 @@ from streamrx.host.machine import usable_cores
 from streamrx.profiling.load import Load, Offered
 from streamrx.runtime.session import Session
 from streamrx.sources.base import Source
-from streamrx.stages.turbo.hardware import ModelledRun
-from streamrx.timing.hardware_figures import HardwareFigures, hardware_figures
 from streamrx.timing.metrics import Metrics, Spread, measure
 from streamrx.timing.timeline import Conditions
 from streamrx.timing.traces import MAX_WORKS
 from streamrx.timing.wall import WallTrace
 from streamrx.wiring.placement import replicas_in
+
+if TYPE_CHECKING:
+    from streamrx.stages.chip.runs import ModelledRun
+    from streamrx.timing.hardware_figures import HardwareFigures
+    from streamrx.timing.modelled import ModelledLog
 
 FORMAT, VERSION = "streamrx-profile", 1
 INTERRUPTED, FULL = "interrupted", f"full at {MAX_WORKS:,} pieces of work"
@@ -43,12 +46,21 @@ class Profile:
     trace: WallTrace
     began_ns: int
     """When the warm-up was over."""
-    modelled: Sequence[tuple[ModelledRun, int]] = ()
-    """Under a model of hardware, the times of each kind of frame, and how many there were."""
+    modelled: "ModelledLog | None" = None
 
     @cached_property
-    def hardware(self) -> HardwareFigures | None:
-        return hardware_figures(self.modelled) if self.modelled else None
+    def hardware(self) -> "HardwareFigures | None":
+        if not (self.modelled and (counted := self.modelled.counted())):
+            return None
+        from streamrx.timing.hardware_figures import hardware_figures
+
+        return hardware_figures(counted, self.modelled.spells(), self.modelled.verdict)
+
+    @property
+    def slowest_modelled(self) -> "ModelledRun | None":
+        from streamrx.timing.hardware_figures import slowest_of
+
+        return slowest_of(self.modelled.counted()) if self.modelled else None
 
     @property
     def title(self) -> str:
@@ -106,7 +118,7 @@ class ProfileRun:
     def _is_through(self, samples: int) -> bool:
         is_through = self.session.has_finished(samples)
         self._warm_up_frames = self.session.frames_found
-        if self.session.modelled:
+        if is_through and self.session.modelled:
             self.session.modelled.count_from(self._warm_up_frames)
         return is_through
 
@@ -136,7 +148,6 @@ class ProfileRun:
         )
         input_seconds = (last_end if cut_short else offered.samples) / offered.sample_rate
         metrics = measure(trace, began, until, input_seconds, conditions)
-        modelled = self.session.modelled.counted() if self.session.modelled else ()
         return Profile(
             self._placement(trace),
             self._load,
@@ -145,7 +156,7 @@ class ProfileRun:
             cut_short,
             trace,
             began,
-            modelled,
+            self.session.modelled,
         )
 
     def _conditions(self, dropped_frames: int) -> Conditions:

@@ -7,7 +7,7 @@ each user to one after another, until its frame is sound or none is left.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from streamrx.frame import Frame, frame_of
 from streamrx.runtime.actors.sink import csi_of, sounding_details
@@ -15,7 +15,9 @@ from streamrx.stages.arrays import Counts
 from streamrx.stages.burst import Burst, Lane
 from streamrx.stages.measure import Wants
 from streamrx.stages.salvage import merged
-from streamrx.stages.turbo.hardware import ModelledRun
+
+if TYPE_CHECKING:
+    from streamrx.stages.chip.runs import ModelledRun
 
 
 class Prospect(NamedTuple):
@@ -68,7 +70,7 @@ class Task:
 
 class Report(Protocol):
     def __call__(
-        self, frame: Frame, modelled: ModelledRun | None = None, prospect: Prospect | None = None
+        self, frame: Frame, modelled: "ModelledRun | None" = None, prospect: Prospect | None = None
     ) -> None:
         """Take an attempt's result, its times if modelled hardware made it, and any news of the prospect."""
 

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Hashable
 from dataclasses import dataclass
 from itertools import islice
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import trio
 
@@ -30,6 +30,9 @@ from streamrx.timing.replay import RecordedTicks
 from streamrx.timing.wall import TraceLog
 from streamrx.transport.links import sleep_until_ns
 
+if TYPE_CHECKING:
+    from streamrx.runtime.timekeeper import Timekeeper
+
 # Long and wide frames get fewer lanes. These count symbols of 20 MHz, on all lanes.
 _MAX_SYMBOLS = 1 << 15
 """As if all frames were the longest: the estimator spends time on a lane whose frame has ended."""
@@ -46,7 +49,7 @@ class _BatchKind(NamedTuple):
     format: FrameFormat
     wants: Wants
     timing: Hashable
-    """What else sets the ticks, or the modelled times."""
+    """What else sets the ticks, or the estimates that modelled hardware would use."""
 
 
 class _Waiting(NamedTuple):
@@ -73,7 +76,7 @@ class WaitingRoom:
         if design.shares_lengths(format) and not task.wants.details:
             timing: Hashable = format.code.look_ahead_in(lane.symbols)
         else:
-            timing = symbols if design.costs is None else (lane.ppdu.guard, lane.symbol_ends.tobytes())
+            timing = (lane.ppdu.guard, lane.symbol_ends.tobytes()) if design.model else symbols
         waiting = _Waiting(task, lane, symbols * format.subchannels, lane.observation.received.nbytes)
         self._queues.setdefault(_BatchKind(format, task.wants, timing), deque()).append(waiting)
 
@@ -140,6 +143,7 @@ class Pacing:
     symbol_ns: int
     """The symbol clock's period; 0 for none."""
     recorded: RecordedTicks | None
+    timekeeper: "Timekeeper | None" = None
 
 
 @dataclass(slots=True)
@@ -203,6 +207,9 @@ class Dispatcher(Attempt):
         """A batch that is under way runs to its end."""
         del self._tasks[task.index]
         self._waiting.remove(task.index)
+        if self._pacing.timekeeper:
+            self._pacing.timekeeper.forget(task.index)
+            self._keep_time(self._pacing.timekeeper)
 
     def begin(self, task: Task) -> None:
         self._tasks[task.index] = task
@@ -220,11 +227,29 @@ class Dispatcher(Attempt):
 
     def take_decoded(self, decoded: Decoded) -> None:
         """From the sink. Only the first word on a frame counts."""
-        index, psdu, details, csi, modelled = decoded
-        if task := self._tasks.pop(index, None):
-            latency_us = modelled.latency_us if modelled else None
-            details = details and as_announced(details, task.lane.user.symbols)
-            self._report(task.frame(psdu, details=details, csi=csi, latency_us=latency_us), modelled)
+        if not (task := self._tasks.get(decoded.frame_index)):
+            return
+        frame = task.frame(
+            decoded.psdu,
+            details=decoded.details and as_announced(decoded.details, task.lane.user.symbols),
+            csi=decoded.csi,
+        )
+        if timekeeper := self._pacing.timekeeper:
+            timekeeper.hold(frame, decoded)
+            self._keep_time(timekeeper)
+        else:
+            del self._tasks[task.index]
+            self._report(frame)
+
+    def _keep_time(self, timekeeper: "Timekeeper") -> None:
+        """The chip takes frames in order, however they come back."""
+        while (task := next(iter(self._tasks.values()), None)) and timekeeper.holds(task.index):
+            if isinstance(result := timekeeper.time(task), Batch):
+                self._again.append(_Flight(result))
+                self._sleeper.unpark()
+            else:
+                del self._tasks[task.index]
+                self._report(*result)
 
     def follow(self, task: Task | None, symbols: int = 0) -> None:
         """Offer the next frame while it arrives, whenever more `symbols` are there; None once it has ended.
@@ -341,7 +366,8 @@ class Dispatcher(Attempt):
             ticks = recorded.of(first.index, burst.start, burst.end, burst.measured.snr_db, symbols)
             if ticks is not None and ticks.shape[1] > lanes[0].symbols:
                 lanes = [first.lane]  # Earlier releases ran a frame that was cut short to its announced end.
-        return Batch(lanes, first.wants, tuple(task.index for task in tasks), ticks)
+        batch = Batch(lanes, first.wants, tuple(task.index for task in tasks), ticks)
+        return self._pacing.timekeeper.prepared(batch) if self._pacing.timekeeper else batch
 
     async def _send(self, flight: _Flight, replica: int, start: int) -> None:
         batch, number = flight.batch, self._number

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import trio
 
@@ -12,7 +12,9 @@ from streamrx.runtime.attempts import Attempt, Prospect, Task
 from streamrx.runtime.decided import DecidedFrames
 from streamrx.runtime.timetable import stamped
 from streamrx.sources.base import Stamp
-from streamrx.stages.turbo.hardware import ModelledRun
+
+if TYPE_CHECKING:
+    from streamrx.stages.chip.runs import ModelledRun
 
 MAX_FRAMES = 2048
 MAX_BYTES = 16 << 20
@@ -26,7 +28,7 @@ class Delivery(NamedTuple):
     frames: Sequence[Frame] | DecidedFrames
     due_ns: Sequence[int]
     """For each frame, as in `Task`; or only for the first, if the run is not traced."""
-    modelled: ModelledRun | None = None
+    modelled: "ModelledRun | None" = None
 
 
 @dataclass(slots=True)
@@ -36,7 +38,7 @@ class _Open:
     untried: Iterator[Attempt]
     attempt: Attempt | None = None
     """The one that has it now."""
-    modelled: ModelledRun | None = None
+    modelled: "ModelledRun | None" = None
 
 
 class Ledger:
@@ -101,7 +103,7 @@ class Ledger:
         self._watchers.unpark_all()
 
     def report(
-        self, frame: Frame, modelled: ModelledRun | None = None, prospect: Prospect | None = None
+        self, frame: Frame, modelled: "ModelledRun | None" = None, prospect: Prospect | None = None
     ) -> None:
         """An attempt's `Report`."""
         if not (entry := self._open.get(frame.index)):

@@ -5,10 +5,11 @@ from collections.abc import Callable, Generator
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
-from typing import TextIO
+from typing import TYPE_CHECKING, TextIO
 
 import trio
 
+from streamrx.config.cautions import cautions
 from streamrx.config.delays import parse_delays, parse_duration
 from streamrx.config.input import Baseband, checked_bandwidth
 from streamrx.config.receiver import TRIAGE_ESTIMATOR, Receiver
@@ -19,7 +20,7 @@ from streamrx.frame import Frame
 from streamrx.host.compilation import Progress
 from streamrx.plugins.algorithms import design_of
 from streamrx.runtime.actors.process import ActorSettings, Process
-from streamrx.runtime.attempts import Attempt
+from streamrx.runtime.attempts import Attempt, Prospect
 from streamrx.runtime.blocking import Deliver, Pause, iterate
 from streamrx.runtime.dispatcher import Dispatcher, Pacing
 from streamrx.runtime.intake import AnyAcquisition, Intake, IntakeChoices
@@ -36,10 +37,12 @@ from streamrx.stages.measure import NOTHING_MORE, Wants
 from streamrx.stages.numbering import FRONT_END, all_actors
 from streamrx.stages.turbo.links import destinations
 from streamrx.timing.chrome import trace_written_at_exit
-from streamrx.timing.modelled import ModelledLog
 from streamrx.timing.replay import RecordedTicks
 from streamrx.timing.wall import TraceLog
 from streamrx.wiring.placement import settled
+
+if TYPE_CHECKING:
+    from streamrx.runtime.timekeeper import Timekeeper
 
 _LANES_OF_A_LONG_TRACE = 144
 
@@ -80,7 +83,14 @@ class Session:
         self._receiver, self.runtime = receiver, runtime
         self._tell, self._on_compile, self._profiling = tell, on_compile, profiling
         self._design = design_of(receiver)  # A faulty algorithm is refused before anything starts.
-        self.modelled = ModelledLog(receiver, source.sample_rate, profiling) if receiver.hardware else None
+        for caution in cautions(receiver):
+            tell(caution)
+        self._timekeeper: Timekeeper | None = None
+        if receiver.hardware:
+            from streamrx.runtime import timekeeper
+
+            self._timekeeper = timekeeper.Timekeeper(self._design, receiver, source.sample_rate, profiling)
+        self.modelled = self._timekeeper.log if self._timekeeper else None
         """With a model of hardware, a trace is written from this, and not from `log`."""
         is_tracing = profiling or bool(runtime.trace and not self.modelled)
         self._settings = ActorSettings(receiver, tuple(runtime.delays), is_tracing, kernels, replicas)
@@ -105,7 +115,7 @@ class Session:
         self._source = source
         self._supervisor: Supervisor | None = None
         self._delivered = 0
-        # Kernels are compiled if their module is imported, so these two are imported only for their use.
+        # Kernels are compiled if their module is imported, so some are imported only for their use.
         self._before_pipeline: list[Attempt] = []
         if runtime.triage:
             from streamrx.runtime.retries import OnePass, ShortChain
@@ -164,6 +174,8 @@ class Session:
     def remains(self) -> list[Frame]:
         """After `run` was cancelled: the frames that were decoded, however well, and not delivered."""
         self._intake.break_off()
+        for frame in self._timekeeper.untimed() if self._timekeeper else ():
+            self._ledger.report(frame, prospect=Prospect(is_worth_rescuing=False))
         return self._ledger.remains()
 
     async def _run(self, deliver: Deliver[Frame]) -> None:
@@ -226,6 +238,7 @@ class Session:
             processes == replicas,
             self._symbol_ns,
             self._recorded,
+            self._timekeeper,
         )
 
     def _frames_of(self, deliveries: list[Delivery]) -> list[Frame]:

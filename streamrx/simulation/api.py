@@ -170,6 +170,7 @@ def compile_for(points: Sequence[Point], progress: Progress | None) -> None:
     needs = {
         "demappers": True,
         "frontend": any(point.scenario.iq for point in points),
+        "chip": any(point.receiver.hardware for point in points),
         "rescue": any(point.receiver.rescue for point in points),
     }
     compile_packages([package for package, is_needed in needs.items() if is_needed], progress)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,19 @@ from streamrx.errors import InputError, RunError, describe
 from streamrx.plugins.loading import PluginError
 from streamrx.simulation.packets import Packet, draw_packet
 from streamrx.simulation.point import Point
-from streamrx.simulation.receiving import PacketCosts, costs_of_packet, receive, rescued_psdu, true_channel
+from streamrx.simulation.receiving import (
+    PacketCosts,
+    costs_of_packet,
+    goes_alone,
+    needs_rescue,
+    receive,
+    rescued_psdu,
+    true_channel,
+)
 from streamrx.stages.arrays import Complexes
+
+if TYPE_CHECKING:
+    from streamrx.stages.chip.runs import ModelledRun
 
 _LANES = 32
 # Bounds a batch's memory to some tens of megabytes, however long its packets.
@@ -32,6 +43,14 @@ class Block(NamedTuple):
             return _run_block(self)
 
 
+class Timing(NamedTuple):
+    """A packet's, on modelled hardware."""
+
+    latency_us: float | None
+    keeps_up: bool
+    deadlock: str | None
+
+
 class Score(NamedTuple):
     """How one packet fared. One that the front end missed has half its bits wrong."""
 
@@ -41,6 +60,7 @@ class Score(NamedTuple):
     missed: bool = False
     rescued: bool = False
     """Whether a rescue passed it as good. It has bit errors if that was false."""
+    timing: Timing | None = None
 
 
 class Scores(NamedTuple):
@@ -72,8 +92,9 @@ def blamed_on_receiver(point: Point, packets: str) -> Iterator[None]:
 
 def _run_block(block: Block) -> Scores:
     point, scores = block.point, []
-    for start in range(0, len(block.packets), block.lanes):
-        packets = [draw_packet(point.scenario, i) for i in block.packets[start : start + block.lanes]]
+    lanes = 1 if goes_alone(point) else block.lanes
+    for start in range(0, len(block.packets), lanes):
+        packets = [draw_packet(point.scenario, i) for i in block.packets[start : start + lanes]]
         scores += score_packets(point, packets)
     is_first = block.packets.start == 0 and not point.whole_packet
     return Scores(scores, costs_of_packet(point) if is_first else None)
@@ -81,7 +102,7 @@ def _run_block(block: Block) -> Scores:
 
 def score_packets(point: Point, packets: Sequence[Packet]) -> list[Score]:
     scenario = point.scenario
-    scores = [Score(4 * scenario.bytes, missed=True)] * len(packets)
+    scores = [Score(4 * len(packets[0].psdu), missed=True)] * len(packets)
     places = [place for place, packet in enumerate(packets) if packet.observation]
     if found := [packets[place] for place in places]:
         received = receive(point, found)
@@ -92,12 +113,22 @@ def score_packets(point: Point, packets: Sequence[Packet]) -> list[Score]:
             channel_errors = [each / link_power for each in squared]
             if not np.isfinite(squared).all():
                 raise ValueError("its channel estimate is not finite")
-        for place, psdu, channel_error in zip(places, received.psdus, channel_errors, strict=True):
+        for lane, (place, psdu) in enumerate(zip(places, received.psdus, strict=True)):
             packet = packets[place]
-            better = rescued_psdu(point, packet, psdu) if point.receiver.rescue else None
-            bit_errors = _differing_bits((better or psdu)[: scenario.bytes], packet.psdu)
-            scores[place] = Score(bit_errors, channel_error, rescued=better is not None)
+            is_retried = point.receiver.rescue and needs_rescue(packet, psdu)
+            better = rescued_psdu(point, packet, psdu) if is_retried else None
+            scores[place] = Score(
+                _differing_bits((better or psdu)[: len(packet.psdu)], packet.psdu),
+                channel_errors[lane],
+                rescued=better is not None,
+                timing=_timing_of(received.modelled[lane], is_retried) if received.modelled else None,
+            )
     return scores
+
+
+def _timing_of(run: "ModelledRun", is_retried: bool) -> Timing:
+    run = run.with_rescue() if is_retried else run
+    return Timing(run.latency_us, run.keeps_up, run.workload.deadlock)
 
 
 def _differing_bits(a: bytes, b: bytes) -> int:

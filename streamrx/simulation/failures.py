@@ -21,8 +21,8 @@ from streamrx.simulation.rates import ErrorRate
 from streamrx.simulation.receiving import receive
 from streamrx.stages.burst import Observation
 
-FORMAT, VERSION = "streamrx-packet", 3
-_READABLE = (1, 2, VERSION)
+FORMAT, VERSION = "streamrx-packet", 4
+_READABLE = (1, 2, 3, VERSION)
 """Earlier versions lack some settings, whose defaults are what they had."""
 SAVED_A_POINT = 10
 FILE_PATTERN = "mcs*dB-*-*-*.npz"

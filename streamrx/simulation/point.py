@@ -2,19 +2,20 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from itertools import islice, product
 from pathlib import Path
 from typing import Any
 
-from streamrx.config.hardware import costs_of, variants_of
+from streamrx.config.chip import model_of
+from streamrx.config.chip_file import TABLES, gathered, variants_of
 from streamrx.config.link import Scenario
 from streamrx.config.options import Declared, unknown_option
 from streamrx.config.own_channel import SUFFIXES, OwnChannel
 from streamrx.config.plugin_names import split_names
-from streamrx.config.receiver import Receiver
+from streamrx.config.receiver import OF_THE_OPERATOR, Receiver
 from streamrx.config.sweep import (
     AXES,
     DEFAULT_SNRS,
@@ -56,10 +57,12 @@ class Point:
 
     def settings(self) -> dict[str, Any]:
         """A JSON object, which `point_from` reads."""
-        options = self.options() | {"hardware": list(self.receiver.hardware)}
+        options = self.options() | {name: list(getattr(self.receiver, name)) for name in TABLES}
         options["channel"] = str(self.scenario.channel)
         return dict.fromkeys(_LEADING_KEYS.split()) | {
-            SWEEP_OPTIONS[name].key: "inf" if value == math.inf else value for name, value in options.items()
+            SWEEP_OPTIONS[name].key: "inf" if value == math.inf else value
+            for name, value in options.items()
+            if name not in OF_THE_OPERATOR
         }
 
 
@@ -96,6 +99,12 @@ def point_of(
         raise InputError(
             f"--hardware models the pipeline, which {estimator} with --schedule whole-packet does not use"
         )
+    if whole_packet and (flag := next(_flags_of_the_pipeline(receiver), None)):
+        raise InputError(
+            f"{flag} is for the pipeline, which {estimator} with --schedule whole-packet does not use"
+        )
+    if scenario.coding != "ldpc":
+        receiver = replace(receiver, ldpc_iterations=None, ldpc_skip=False)
     if not traits.uses_threshold:
         receiver = replace(receiver, threshold=None)
     elif receiver.threshold is None:
@@ -105,9 +114,15 @@ def point_of(
     return Point(scenario, receiver, whole_packet)
 
 
+def _flags_of_the_pipeline(receiver: Receiver) -> Iterator[str]:
+    return (
+        SWEEP_OPTIONS[name].flag for name in ("fixed", "external", "ldpc_skip") if getattr(receiver, name)
+    )
+
+
 def point_with(options: dict[str, Any]) -> Point:
     """The inverse of `Point.options`. What is left out has its default."""
-    costs_of(options.get("hardware", ()))  # Refuses a file name: no stored file may make us read another.
+    model_of(options.get("hardware", ()))  # Refuses a file name: no stored file may make us read another.
     link, receiver = (
         {name: options[name] for name in group if name in options}
         for group in (LINK_OPTIONS, RECEIVER_OPTIONS)
@@ -122,6 +137,8 @@ def point_with(options: dict[str, Any]) -> Point:
 
 def point_from(settings: dict[str, Any]) -> Point:
     """The inverse of `Point.settings`. Raises KeyError, TypeError or ValueError for anything else."""
+    if dict(settings).keys() & OF_THE_OPERATOR:
+        raise ValueError("no stored file speaks for the operator")
     if missing := {"snr_db", "bytes", "estimator", "schedule"} - dict(settings).keys():
         raise KeyError(min(missing))
     if not isinstance(channel := settings.get("channel", ""), str) or channel.lower().endswith(SUFFIXES):
@@ -135,15 +152,14 @@ def points_of(grid: Mapping[str, Any]) -> list[Point]:
     """Curve by curve, with the SNR innermost. Settings that an estimator ignores do not repeat it."""
     if unknown := grid.keys() - SWEEP_OPTIONS.keys():
         raise unknown_option(min(unknown), SWEEP_OPTIONS)
-    options = {"snr": DEFAULT_SNRS, **grid}
+    options = {"snr": DEFAULT_SNRS, **grid} | gathered(grid)
     axes = {axis.name: values_of(axis, options[axis.name]) for axis in AXES if axis.name in options}
     if "channel" in axes:  # A file is read once, and not for each point.
         axes["channel"] = [OwnChannel.of(each) or each for each in axes["channel"]]
-    models = list(islice(variants_of(options.get("hardware", ())), MAX_POINTS + 1))
-    axes = {"hardware": models} | axes
-    if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
+    chips = list(islice(variants_of(options), MAX_POINTS + 1))
+    if (count := len(chips) * math.prod(map(len, axes.values()))) > MAX_POINTS:
         raise InputError(f"the sweep has {count} points or more, and the most is {MAX_POINTS}: split it")
-    places = (dict(zip(axes, values, strict=True)) for values in product(*axes.values()))
+    places = (chip | dict(zip(axes, values, strict=True)) for chip, *values in product(chips, *axes.values()))
     return list(dict.fromkeys(point_with(options | place) for place in places))
 
 

@@ -9,7 +9,7 @@ from streamrx.files.records import Record, record_of
 from streamrx.simulation.point import Point
 
 if TYPE_CHECKING:
-    from streamrx.simulation.blocks import Score
+    from streamrx.simulation.blocks import Score, Timing
 
 MAX_LISTED_FAILURES = 1000
 
@@ -42,9 +42,11 @@ class Tally:
     link_bytes: int | None = None
     latency_us: float | None = None
     keeps_up: bool | None = None
+    """These two are the worst of any packet."""
     rescued: int = 0
     falsely_rescued: int = 0
     """Passed as good, though wrong. They count as errors, and not as `rescued`."""
+    deadlock: str | None = None
 
     def reached(self, stop: Stop) -> bool:
         return self.packets >= stop.packets or (stop.errors is not None and self.errors >= stop.errors)
@@ -72,6 +74,13 @@ class Tally:
             self.falsely_rescued += score.rescued and score.bit_errors > 0
             self.channel_error += score.channel_error
             self.channel_error_squared += score.channel_error**2
+            if score.timing:
+                self._add_timing(score.timing)
+
+    def _add_timing(self, timing: "Timing") -> None:
+        self.latency_us = max({self.latency_us, timing.latency_us} - {None}, default=None)  # type: ignore[type-var]
+        self.keeps_up = timing.keeps_up and self.keeps_up is not False
+        self.deadlock = self.deadlock or timing.deadlock
 
 
 class ErrorRate:
@@ -154,7 +163,7 @@ class ErrorRate:
 
     @property
     def latency_us(self) -> float | None:
-        """Under a model of hardware, from a packet's last sample to its last bit."""
+        """Under a model of hardware, the longest from a packet's last sample to its last bit."""
         return self._tally.latency_us
 
     def to_json(self) -> dict[str, Any]:
@@ -174,6 +183,7 @@ class ErrorRate:
             "llr_bytes": tally.llr_bytes,
             "link_bytes": tally.link_bytes,
             **({"latency_us": tally.latency_us, "keeps_up": tally.keeps_up} if settings["hardware"] else {}),
+            **({"deadlock": tally.deadlock} if tally.deadlock else {}),
             **(
                 {"rescued": tally.rescued, "falsely_rescued": tally.falsely_rescued}
                 if settings["rescue"]

@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import lru_cache
+from itertools import count
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from streamrx.config.receiver import Receiver
 from streamrx.plugins.algorithms import simulated_design_of, traits_of
 from streamrx.simulation.packets import Packet, draw_packet
 from streamrx.simulation.point import Point
@@ -15,14 +18,17 @@ from streamrx.stages.estimators.perfect import PerfectEstimator
 from streamrx.stages.measure import Wants
 from streamrx.stages.numbering import ESTIMATOR, demappers
 from streamrx.stages.turbo.batch import Batch
+from streamrx.stages.turbo.costs import LDPC_UNITS
 from streamrx.stages.turbo.design import Design
 from streamrx.stages.turbo.ends import Outcome
-from streamrx.stages.turbo.hardware import ModelledRun, keeps_up
-from streamrx.stages.turbo.in_memory import Watch, run_batch
+from streamrx.stages.turbo.in_memory import run_batch
 from streamrx.stages.turbo.job import Post, Work
 from streamrx.stages.turbo.links import ChannelState, Llrs
 from streamrx.stages.turbo.plan import Plan
 from streamrx.stages.turbo.whole_frame import WholeFrameReceiver
+
+if TYPE_CHECKING:
+    from streamrx.stages.chip.runs import Chip, ModelledRun
 
 
 class Received(NamedTuple):
@@ -31,6 +37,8 @@ class Received(NamedTuple):
     """By symbol, the channel (antennas, streams, cells) that the last demapper assumed."""
     llr: Floats | None
     """If tapped, every stage's extrinsic LLRs: (stages, symbols, streams, bits a point, cells)."""
+    modelled: "Sequence[ModelledRun]" = ()
+    """By lane, under a model of hardware. Each packet finds the chip idle."""
 
 
 class PacketCosts(NamedTuple):
@@ -39,9 +47,6 @@ class PacketCosts(NamedTuple):
     llr_bytes: int
     link_bytes: int
     """Of the arrays on the links out of demappers, decoders and the estimator."""
-    latency_us: float | None
-    keeps_up: bool | None
-    """These two are those of the modelled hardware, if there is any."""
 
 
 def design_for(point: Point, packets: Sequence[Packet] = ()) -> Design:
@@ -67,24 +72,39 @@ def batch_of(point: Point, packets: Sequence[Packet], tapped: bool = False) -> B
 def receive(point: Point, packets: Sequence[Packet], tapped: bool = False) -> Received:
     """Decode packets side by side. Each must have an observation."""
     design, batch = design_for(point, packets), batch_of(point, packets, tapped)
-    received = (_whole_packet if point.whole_packet else _pipelined)(design, batch)
+    received = _whole_packet(design, batch) if point.whole_packet else _pipelined(point, design, batch)
     if not batch.format.stbc:
         return received
-    psdus, pairs, llr = received
-    estimates = [half for pair in pairs for half in np.split(pair, 2)]
-    return Received(
-        psdus, estimates, llr if llr is None else llr.reshape(len(llr), len(estimates), -1, *llr.shape[3:])
+    estimates, llr = [half for pair in received.estimates for half in np.split(pair, 2)], received.llr
+    return received._replace(
+        estimates=estimates,
+        llr=llr if llr is None else llr.reshape(len(llr), len(estimates), -1, *llr.shape[3:]),
     )
 
 
+def goes_alone(point: Point) -> bool:
+    """Whether its packets cannot share a batch, since each may need estimates of its own."""
+    receiver, model = point.receiver, point.receiver.model
+    varies = (
+        model and any(cost.unit in LDPC_UNITS for cost in model.costs) and point.scenario.coding == "ldpc"
+    )
+    return bool(receiver.external or (varies and receiver.timing == "free"))
+
+
+def needs_rescue(packet: Packet, psdu: bytes) -> bool:
+    """Whether it fails its CRC."""
+    from streamrx.stages.salvage import known_crc_framing
+
+    return not known_crc_framing(packet.psdu)(psdu).is_whole
+
+
 def rescued_psdu(point: Point, packet: Packet, psdu: bytes) -> bytes | None:
-    """None unless `psdu` fails its CRC and a rescue finds one that passes. `perfect` keeps its channel."""
+    """None unless a rescue finds one that passes its CRC. `perfect` keeps its channel."""
     from streamrx.stages.rescue.attempt import rescue
     from streamrx.stages.salvage import known_crc_framing
 
+    assert packet.observation
     framing = known_crc_framing(packet.psdu)
-    if not packet.observation or framing(psdu).is_whole:
-        return None
     told = (
         design_for(point, [packet]).estimator if traits_of(point.receiver.estimator).knows_channel else None
     )
@@ -92,17 +112,18 @@ def rescued_psdu(point: Point, packet: Packet, psdu: bytes) -> bytes | None:
     return found.psdu if found else None
 
 
-def modelled_run_of(point: Point) -> ModelledRun:
-    """The times of any of its packets. It must have a model of hardware."""
-    run = _first_packet(point).modelled
-    assert run
-    return run
+def modelled_run_of(point: Point) -> "ModelledRun":
+    """The times of its slowest packet, short of a rescue. It must have a model of hardware."""
+    packet = _first_packet(point)
+    if point.receiver.external:  # Only the programs know what they take.
+        return receive(point, [packet]).modelled[0]
+    return _chip_of(point.receiver).slowest(batch_of(point, [packet]).lanes[0])
 
 
 def costs_of_packet(point: Point) -> PacketCosts:
     llr_bytes = link_bytes = 0
 
-    def count(actor: str, work: Work, posts: list[Post], plan: Plan) -> None:
+    def measure(actor: str, work: Work, posts: list[Post], plan: Plan) -> None:
         nonlocal llr_bytes, link_bytes
         for actors, data in posts:
             if not isinstance(data, tuple):
@@ -111,18 +132,38 @@ def costs_of_packet(point: Point) -> PacketCosts:
                 if type(message) is Llrs and message.llr is not None:
                     llr_bytes += message.llr.nbytes
 
-    run = _first_packet(point, count).modelled
-    return PacketCosts(
-        llr_bytes, link_bytes, run.latency_us if run else None, keeps_up(run.machine) if run else None
-    )
+    packets = [_first_packet(point)]
+    run_batch(design_for(point, packets), batch_of(point, packets), measure)
+    return PacketCosts(llr_bytes, link_bytes)
 
 
-def _first_packet(point: Point, watch: Watch | None = None) -> Outcome:
-    packet = draw_packet(replace(point.scenario, iq=False, cfo=0, clock_ppm=0), 0)
-    return run_batch(design_for(point, [packet]), batch_of(point, [packet]), watch)
+def _first_packet(point: Point) -> Packet:
+    return draw_packet(replace(point.scenario, iq=False, cfo=0, clock_ppm=0), 0)
 
 
-def _pipelined(design: Design, batch: Batch) -> Received:
+@lru_cache(maxsize=16)
+def _chip_of(receiver: Receiver) -> "Chip":
+    from streamrx.stages.chip.runs import Chip
+
+    return Chip(simulated_design_of(receiver, pipelined=True))
+
+
+def _pipelined(point: Point, design: Design, batch: Batch) -> Received:
+    if not design.model:
+        return _one_round(design, batch)[0]
+    from streamrx.stages.chip.runs import is_wrong_guess
+
+    chip, rounds = _chip_of(point.receiver), count(1)
+    ticks = chip.first_guess(batch.lanes[0])
+    while True:
+        received, outcome = _one_round(design, replace(batch, estimate_ticks=ticks))
+        runs = [chip.trial(lane, outcome.efforts_of(number)) for number, lane in enumerate(batch.lanes)]
+        if not is_wrong_guess(ticks, runs[0], next(rounds)):
+            return received._replace(modelled=runs)
+        ticks = runs[0].estimate_ticks
+
+
+def _one_round(design: Design, batch: Batch) -> tuple[Received, Outcome]:
     last_demapper = demappers(design.iterations)[-1]
     published: dict[int, Complexes] = {}
     used: list[Complexes] = []
@@ -136,7 +177,7 @@ def _pipelined(design: Design, batch: Batch) -> Received:
                     published[work.tick] = ChannelState._make(plan.read(data)[1]).channel
 
     outcome = run_batch(design, batch, follow)
-    return Received(outcome.psdus, used, outcome.tapped.llr if outcome.tapped else None)
+    return Received(outcome.psdus, used, outcome.tapped.llr if outcome.tapped else None), outcome
 
 
 def _whole_packet(design: Design, batch: Batch) -> Received:

@@ -19,8 +19,8 @@ from streamrx.plugins.loading import load_plugin
 from streamrx.simulation.point import Point, point_from
 from streamrx.simulation.rates import MAX_LISTED_FAILURES, Stop, Tally
 
-FORMAT, VERSION = "streamrx-results", 3
-_READABLE = (1, 2, VERSION)
+FORMAT, VERSION = "streamrx-results", 4
+_READABLE = (1, 2, 3, VERSION)
 """Earlier versions lack some settings and counts, whose defaults are what they had."""
 _SAVE_EVERY_SECONDS = 1.0
 MAX_BYTES, _LONGEST_POINT = 256 << 20, 1 << 20

@@ -60,7 +60,7 @@ class _Count:
             packets, costs = self._early.pop(tally.packets)
             tally.add(packets, self._stop)
             if costs:
-                tally.llr_bytes, tally.link_bytes, tally.latency_us, tally.keeps_up = costs
+                tally.llr_bytes, tally.link_bytes = costs
             self._tallies[self._point] = tally
 
 

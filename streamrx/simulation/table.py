@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any
 
+from streamrx.config.chip_file import place_of, value_of
 from streamrx.config.sweep import AXES
 from streamrx.simulation.point import Point
+from streamrx.stages.fixed.formats import FIELDS
 
 _FIXED_IN_A_SWEEP = "bytes", "random_phases", "iq", "cfo_hz", "clock_ppm", "extension_streams", "seed"
 """Results of several sweeps may differ in them."""
@@ -22,6 +24,11 @@ def varied_settings(points: Sequence[Point]) -> list[dict[str, Any]]:
             if entry:
                 place, _, cost = entry.partition("=")
                 row[f"{place} cost" if place == "estimator" else place] = cost
+    for table in ("units", "fifo", "fixed", "external"):
+        for row, each in zip(rows, settings, strict=True):
+            row |= {
+                f"{table} {place_of(entry)}".removeprefix("fixed "): value_of(entry) for entry in each[table]
+            }
     keys = [key for key in dict.fromkeys(key for row in rows for key in row) if _varies(key, rows)]
     return [{key: row.get(key) for key in keys} for row in rows]
 
@@ -30,7 +37,8 @@ def _varies(key: str, rows: list[dict[str, Any]]) -> bool:
     if key == "rx":  # Unless it is swept, it follows from the frames and the channel.
         causes = [(row["mcs"], row["streams"], row["phy"], row["channel"]) for row in rows]
         return len(set(zip(causes, (row[key] for row in rows), strict=True))) > len(set(causes))
-    # An estimator that ignores a setting has it cleared, which is no variation.
+    # A point that ignores a setting has it cleared, which is no variation.
+    rows = [row for row in rows if row["coding"] == "ldpc"] if key.startswith("ldpc_") else rows
     return len({row.get(key) for row in rows} - ({None} if key == "threshold" else set())) > 1
 
 
@@ -48,9 +56,9 @@ class SweepTable:
         self._widths |= {"packets": 8, "errors": 6, "per": 8, "ci95": 20, "ber": 8, "mse": 8}
         if any(point.receiver.rescue for point in points):
             self._widths |= {"rescued": 7}
-        if "llr_bits" in self._widths:
+        if self._widths.keys() & {"llr_bits", *FIELDS}:
             self._widths |= {"llr_bytes": 9, "link_bytes": 10}
-        if points[0].receiver.hardware:
+        if any(point.receiver.hardware for point in points):
             self._widths |= {"latency_us": 10, "keeps_up": 8}
         self._heading = self._row({key: key for key in self._widths}) + "\n"
 
@@ -59,7 +67,8 @@ class SweepTable:
         rates = {key: f"{result[key]:.3g}" for key in ("per", "ber", "mse") if result[key] is not None}
         heading, self._heading = self._heading, ""
         cells = result | self._varied[point] | rates | {"ci95": "{:.3g} to {:.3g}".format(*result["ci95"])}
-        return heading + self._row(cells)
+        deadlock = f"  deadlock: {result['deadlock']}" if "deadlock" in result else ""
+        return heading + self._row(cells) + deadlock
 
     def _row(self, values: dict[str, Any]) -> str:
         return "  ".join(_cell(values.get(key)).rjust(width) for key, width in self._widths.items())

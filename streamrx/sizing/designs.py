@@ -12,7 +12,6 @@ from streamrx.reproduction.curves import crossing
 from streamrx.simulation.point import Point
 from streamrx.simulation.receiving import modelled_run_of
 from streamrx.simulation.table import varied_settings
-from streamrx.stages.turbo.hardware import keeps_up, pace_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,9 +84,9 @@ def size_designs(points: Sequence[Point], bench: Bench, per: float, deadline_us:
     curves = bench.curves({name: search for search, name in names.items()}, per)
     designs = []
     for point, varied, run, search in zip(points, varied_settings(points), runs, searches, strict=True):
-        snr, limit = crossing(curves[names[search]], per), pace_of(run.machine).limit
+        snr, limit = crossing(curves[names[search]], per), run.limit
         designs.append(
-            SizedDesign(point, varied, snr, run.latency_us, keeps_up(run.machine), limit, per, deadline_us)
+            SizedDesign(point, varied, snr, run.latency_us or 0, run.keeps_up, limit, per, deadline_us)
         )
     return [replace(each, is_unbeaten=_is_unbeaten(each, designs)) for each in designs]
 
@@ -99,7 +98,7 @@ def _search_for(point: Point) -> Point:
     """
     format, receiver = point.scenario.format, point.receiver
     limit_db = 10 * math.log10(2 ** float(format.bits_per_point * format.code_rate) - 1)
-    receiver = receiver if receiver.timing == "free" else replace(receiver, hardware=())
+    receiver = receiver if receiver.timing == "free" else replace(receiver, hardware=(), units=(), fifo=())
     return replace(point, scenario=replace(point.scenario, snr=float(round(limit_db))), receiver=receiver)
 
 

@@ -1,5 +1,7 @@
 """Pictures of a trace: which symbol each stage holds when, on either clock, and how busy each actor was."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -8,14 +10,15 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.typing import ColorType
 
 from streamrx.stages.numbering import SINK, all_actors
-from streamrx.stages.turbo.hardware import ModelledRun
 from streamrx.stages.turbo.links import Array
 from streamrx.timing.metrics import Metrics
-from streamrx.timing.modelled import trace_of
 from streamrx.timing.recorder import ABSENT
 from streamrx.timing.traces import Rows
 from streamrx.timing.wall import WallTrace
 from streamrx.wiring.placement import role_of
+
+if TYPE_CHECKING:
+    from streamrx.stages.chip.runs import ModelledRun
 
 TITLE = "The OFDM symbol at each stage, and the estimator's $N_f$"
 _MOST_TICKS = 56
@@ -62,13 +65,15 @@ def wall_timing(trace: WallTrace, since: int, placement: str) -> Figure:
     return figure
 
 
-def modelled_timing(run: ModelledRun, title: str = TITLE) -> Figure:
+def modelled_timing(run: "ModelledRun", title: str = TITLE) -> Figure:
     """One frame, below its symbols on the air. Actors that cost nothing are left out."""
+    from streamrx.timing.modelled import trace_of
+
     machine, trace = run.machine, trace_of(run)
     shown = np.unique(trace.works["actor"][trace.works["end"] > trace.works["start"]])
     works = trace.works[np.isin(trace.works["actor"], shown)]
     works["actor"] = shown.searchsorted(works["actor"])
-    first = machine.symbol_end(max(machine.schedule.symbols - _MOST_SYMBOLS, 0)) - 2 * machine.period
+    first = int(machine.symbol_ends[-_MOST_SYMBOLS:][0]) - 2 * machine.period
     stop = int(works["end"].max()) + machine.period
     works = works[works["end"] > first]
 
@@ -76,7 +81,7 @@ def modelled_timing(run: ModelledRun, title: str = TITLE) -> Figure:
     axes = figure.subplots()
     narrowest_us = _NARROWEST_LABELLED * (stop - first) / 1e6
     _draw_works(axes, works, works["start"] / 1e6, (works["end"] - works["start"]) / 1e6, narrowest_us)
-    latency = machine.last_sample / 1e6, machine.last_sample / 1e6 + run.latency_us
+    latency = machine.last_sample / 1e6, (run.rescued or run.decided) / 1e6
     axes.axvspan(*latency, color=_LATENCY_COLOUR, alpha=0.08, linewidth=0, zorder=0)
     for time in latency:
         axes.axvline(time, color=_LATENCY_COLOUR, linewidth=0.8)

@@ -51,5 +51,5 @@ def _take(rows: "array[int]", count: int) -> NDArray[np.int64]:
 
 def labels_of(head: Head) -> tuple[int, int, int, int, int]:
     """A receipt's sender, cause, kind, batch and place. That is a symbol for a stage, or else a tick."""
-    batch, link, sender, cause, tick, symbol, _ = head
+    batch, link, sender, cause, tick, symbol = head
     return sender, cause, KINDS.item(link), batch, tick if IS_BY_TICK[link] else symbol

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from streamrx.config.options import is_stated
-from streamrx.config.receiver import FORMER_DECODER, PAPERS_ESTIMATOR, Receiver
+from streamrx.config.receiver import FORMER_DECODER, OF_THE_OPERATOR, PAPERS_ESTIMATOR, Receiver
 from streamrx.config.runtime import FilePath
 from streamrx.errors import InputError, RunError
 from streamrx.files.documents import members
@@ -29,6 +29,7 @@ _SAME_START_SAMPLES, _SAME_SNR_DB = 8, 0.5
 # A later front end may take out much that an earlier one counted as noise, but it never adds much. Above the
 # ceiling, a figure says more about the method than about the input.
 _EARLIER_SNR_DB, _SNR_CEILING_DB = 4.0, 30.0
+_FREE_TO_DIFFER = "timing", "hardware", "units", "fifo", "rescue", "external", *OF_THE_OPERATOR
 
 
 class RecordedTicks:
@@ -100,7 +101,7 @@ class RecordedTicks:
             raise InputError(f"{path} was made by {'decode' if warm_up else 'profile'}: replay it with that")
         for name, ours in described(receiver).items():
             theirs = about["receiver"].get(name, ours)
-            if name not in ("timing", "hardware", "rescue") and theirs != ours:
+            if name not in _FREE_TO_DIFFER and theirs != ours:
                 raise InputError(f"{path} was made with {name} {theirs}, not {ours}: replay it with the same")
 
 

@@ -1,14 +1,18 @@
 """The figures of both clocks as tables of text, for the terminal and the report alike."""
 
+import re
+from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import rich.box
 import rich.table
 from rich.text import Text
 
-from streamrx.timing.hardware_figures import HardwareFigures
 from streamrx.timing.metrics import LinkTraffic, Metrics, Spread
+
+if TYPE_CHECKING:
+    from streamrx.timing.hardware_figures import HardwareFigures
 
 _PATH_SHOWN, _HARDWARE_PATH_SHOWN = 5, 8
 
@@ -118,16 +122,19 @@ def _path(metrics: Metrics) -> Table:
     return Table("Critical path", ("held up by", "share"), rows)
 
 
-def hardware_tables(figures: HardwareFigures, most_links: int | None = None) -> list[Table]:
-    return [
+def hardware_tables(figures: "HardwareFigures", most_links: int | None = None) -> list[Table]:
+    tables = [
         _hardware_latencies(figures),
         _hardware_stages(figures),
+        _hardware_units(figures),
         _hardware_links(figures, most_links),
+        _hardware_fifos(figures),
         _hardware_path(figures),
     ]
+    return [table for table in tables if table.rows]
 
 
-def _hardware_latencies(figures: HardwareFigures) -> Table:
+def _hardware_latencies(figures: "HardwareFigures") -> Table:
     spreads = {
         "frame, from its last sample to its last bit, us": figures.latency_us,
         "symbol, from its last sample to the last decoder, us": figures.symbol_latency_us,
@@ -137,11 +144,12 @@ def _hardware_latencies(figures: HardwareFigures) -> Table:
     return _spread_table("Modelled hardware: latency", spreads)
 
 
-def _hardware_stages(figures: HardwareFigures) -> Table:
+def _hardware_stages(figures: "HardwareFigures") -> Table:
     rows = [
         [
             each.actor,
             figure(each.cost_us),
+            figure(each.interval_us),
             f"{each.utilisation:.0%}",
             f"{each.queue_symbols:,}",
             f"{each.queue_bits:,}",
@@ -150,12 +158,36 @@ def _hardware_stages(figures: HardwareFigures) -> Table:
     ]
     return Table(
         "Modelled hardware: stages",
-        ("actor", "us each", "utilisation", "queue, symbols", "queue, bits"),
+        ("actor", "us each", "every", "utilisation", "queue, symbols", "queue, bits"),
         rows,
     )
 
 
-def _hardware_links(figures: HardwareFigures, most: int | None) -> Table:
+def _hardware_units(figures: "HardwareFigures") -> Table:
+    rows = [[each.unit, f"{each.utilisation:.0%}", f"{each.frame_utilisation:.0%}"] for each in figures.units]
+    return Table(
+        "Modelled hardware: units", ("unit", "busy, of the data's time", "of a frame's and a SIFS"), rows
+    )
+
+
+def _hardware_fifos(figures: "HardwareFigures") -> Table:
+    """Links between the same kinds of actor share a row, if their figures are the same."""
+    rows: dict[tuple[str, ...], list[str]] = {}
+    for each in figures.fifos:
+        cells = str(each.depth or "-"), f"{each.fill:,}", f"{each.fill_bits:,}", f"{each.stalls:,}"
+        kind = re.sub(r"-\d+", "-*", each.link)
+        rows.setdefault((kind, *cells, figure(each.stalled_us), str(each.least_depth)), []).append(each.link)
+    kinds = Counter(kind for kind, *_ in rows)
+    named = {
+        name: cells
+        for (kind, *cells), links in rows.items()
+        for name in ([kind] if kinds[kind] == 1 and len(links) > 1 else links)
+    }
+    heads = "link", "depth", "deepest fill", "in bits", "stalls", "stalled, us", "least depth"
+    return Table("Modelled hardware: FIFOs", heads, [[name, *cells] for name, cells in named.items()])
+
+
+def _hardware_links(figures: "HardwareFigures", most: int | None) -> Table:
     shown = sorted(figures.links, key=lambda each: -each.mbit_per_s)[:most] if most else figures.links
     rows = [
         [each.link, figure(each.cost_us), f"{each.message_bits:,}", figure(each.mbit_per_s)] for each in shown
@@ -164,7 +196,7 @@ def _hardware_links(figures: HardwareFigures, most: int | None) -> Table:
     return Table(f"Modelled hardware: links{cut}", ("link", "us", "bits a message", "Mbit/s"), rows)
 
 
-def _hardware_path(figures: HardwareFigures) -> Table:
+def _hardware_path(figures: "HardwareFigures") -> Table:
     total, parts = sum(figures.critical_path_us.values()), list(figures.critical_path_us.items())
     if rest := parts[_HARDWARE_PATH_SHOWN:]:
         parts[_HARDWARE_PATH_SHOWN:] = [(f"{len(rest)} others", sum(time for _, time in rest))]

@@ -197,4 +197,5 @@ def test_modelled_hardware_gains_time_during_a_midamble(toy):
     """A front end that takes 9 us over a symbol of 8 falls behind by 1 us a symbol, until a midamble."""
     samples = noisy(scene(300, faded(shared_ppdu(toy, 25, 0)[0], 3), 300), 48)
     frames = streamrx.decode(samples, processes=1, iterations=1, hardware="front-end=9us")
-    assert [frame.latency_us for frame in frames] == [9 + (5 - 1)] * 2
+    # The second user's training and 25 symbols wait for the first's.
+    assert [frame.latency_us for frame in frames] == [9 + (5 - 1), 9 + (5 - 1) + 26 * 9]

@@ -15,12 +15,12 @@ HEAD = 'format = "streamrx-hardware"\nversion = 1\n'
 
 
 def test_a_file_of_version_1_is_read():
-    assert Receiver(hardware=VERSION_1).costs == [
+    assert Receiver(hardware=VERSION_1).model.costs == (
         Cost("demapper-*", None, 20_000, None),
         Cost("demapper-*", None, 4000, "tone"),
         Cost("estimator", "demapper-*", 1e6, None),
         Cost("decoder-*", None, 500, "bit", "ldpc"),
-    ]
+    )
 
 
 @pytest.mark.parametrize(
@@ -35,12 +35,12 @@ def test_entries_add_up_but_replace_a_files_own(tmp_path):
     shutil.copy(VERSION_1, path := tmp_path / "model.toml")
     receiver = Receiver(hardware=[path, "clock=1GHz", "demapper-* = 7cycles", "demapper-*=1us"])
     path.unlink()
-    assert [cost.picoseconds for cost in receiver.costs if cost.sender == "demapper-*"] == [7000, 1e6]
+    assert [cost.picoseconds for cost in receiver.model.costs if cost.sender == "demapper-*"] == [7000, 1e6]
 
 
 @pytest.mark.parametrize("name", ["paper", "asic", "fpga"])
 def test_the_examples_say_what_they_are(name):
-    assert Receiver(hardware=f"example:{name}", iterations=1).costs
+    assert Receiver(hardware=f"example:{name}", iterations=1).model.costs
     path = Path(streamrx.__file__).with_name("config") / "hardware_examples" / f"{name}.toml"
     assert path.read_text().startswith("# An illustration")
 
@@ -81,7 +81,7 @@ def test_a_wrong_entry_is_refused_by_name(hardware, words):
     [
         ("", "begin it with format"),
         ("[costs\n", "not valid TOML"),
-        (HEAD.replace("1", "2"), "upgrade"),
+        (HEAD.replace("1", "3"), "upgrade"),
         (HEAD, r"no \[costs\]"),
         (HEAD + 'estimator = "1us"', r"belong under \[costs\]"),
         (HEAD + "[costs]\nestimator = 3", "needs its unit"),

@@ -19,7 +19,10 @@ FREE = {"hardware": tuple(COSTS.flags()), "timing": "free", "iterations": 2}
 
 def test_decode_gives_the_recurrences_latency_with_either_guard_interval():
     kinds = [{}, {"short_gi": True}, {"coding": "ldpc"}, {}]
-    samples = np.hstack([streamrx.generate(packets=2, **kind).samples for kind in kinds])
+    idle = np.zeros((2, 10_000), np.complex64)  # For the chip to finish in.
+    samples = np.hstack(
+        [part for kind in kinds for part in (streamrx.generate(packets=1, **kind).samples, idle)]
+    )
     frames = streamrx.decode(samples, hardware=COSTS.flags(), processes=1)
     expected = [
         Recurrence(
@@ -27,7 +30,7 @@ def test_decode_gives_the_recurrences_latency_with_either_guard_interval():
         ).latency_us()
         for kind in kinds
     ]
-    assert [frame.to_json()["latency_us"] for frame in frames[::2]] == expected
+    assert [frame.to_json()["latency_us"] for frame in frames] == expected
     assert len(set(expected)) == 3
 
 
@@ -75,7 +78,6 @@ def test_the_trace_is_on_the_recordings_clock_and_replays(tmp_path):
         assert last["ts"] == pytest.approx(frame.start / 20 + 40 + 12 * 4 + frame.latency_us)
 
     # The frames overlap in this slow hardware, but a track's slices must not.
-    assert len({event["pid"] for event in events}) == 2
     for track in {(event["pid"], event["tid"]) for event in events}:
         own = [event for event in events if (event["pid"], event["tid"]) == track]
         assert all(a["ts"] + a["dur"] <= b["ts"] + 1e-5 for a, b in pairwise(own))

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from streamrx.simulation.point import point_with
 from streamrx.simulation.receiving import costs_of_packet, modelled_run_of
-from streamrx.stages.turbo.hardware import ESTIMATE
-from streamrx.timing.hardware_figures import hardware_figures
+from streamrx.stages.chip.events import ESTIMATE
+from tests.hardware.chips import figures_in, figures_of, run_of
 from tests.hardware.recurrence import Costs, Recurrence
 
 LOOK_AHEADS = {"bcc": 0, "ldpc": math.ceil(1944 / 416)}
@@ -22,14 +22,6 @@ NAMED = {
     "a slow estimator": Costs(1000, 1000, 6000),
     "slow links": Costs(900, 1100, 200, front_end=1500, chain=250, edge=3000, report=1200, estimate=2100),
 }
-
-
-def run_of(hardware, **options):
-    return modelled_run_of(point_with({"hardware": hardware, **options}))
-
-
-def figures_of(*hardware, **options):
-    return hardware_figures([(run_of(hardware, **options), 1)])
 
 
 def assert_follows_the_recurrence(costs, estimator, coding, timing, iterations=4, length=500, lag=1):
@@ -48,7 +40,7 @@ def assert_follows_the_recurrence(costs, estimator, coding, timing, iterations=4
     for k in range(iterations):
         used = run.sheets[f"demapper-{k + 1}"][:, ESTIMATE].tolist()
         assert used == [expected.used(2 * k, n) for n in range(symbols)]
-    assert sum(hardware_figures([(run, 1)]).critical_path_us.values()) == pytest.approx(run.latency_us)
+    assert sum(figures_in(run).critical_path_us.values()) == pytest.approx(run.latency_us)
 
 
 @pytest.mark.parametrize("timing", ["lockstep", "free"])
@@ -145,7 +137,7 @@ def test_the_links_carry_what_the_messages_hold():
         run = modelled_run_of(point)
         schedule, links = (
             run.machine.schedule,
-            {each.link: each for each in hardware_figures([(run, 1)]).links},
+            {each.link: each for each in figures_in(run).links},
         )
         counts = {}
         for name in links:

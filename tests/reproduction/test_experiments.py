@@ -39,7 +39,7 @@ class Model(InlinePool):
         scores = [
             Score(int(failed), 0.01 * (1 + i % 2)) for i, failed in zip(block.packets, failing, strict=True)
         ]
-        return block, Scores(scores, PacketCosts(1000, 2000, latency_us=None, keeps_up=None))
+        return block, Scores(scores, PacketCosts(1000, 2000))
 
 
 def test_the_claims_find_gaps_that_are_known_and_a_second_run_simulates_nothing(tmp_path):

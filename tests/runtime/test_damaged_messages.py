@@ -19,6 +19,9 @@ from streamrx.stages.numbering import turbo_actors
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.turbo.in_memory import make_stage, run_batch
 from streamrx.stages.turbo.links import EDGES, STREAMS, ChannelState, Edge, MessageError, Opening
+from streamrx.stages.turbo.ends import Outcome
+from streamrx.stages.turbo.links import Record
+from streamrx.stages.turbo.plan import Plan
 from streamrx.stages.turbo.stage import Site
 from streamrx.stages.turbo.wire import HEAD_BYTES, Head, head_of, packed
 from streamrx.transport.codec import MAX_MESSAGE_BYTES, CodecError
@@ -120,9 +123,9 @@ def test_a_streamed_message_is_plain_msgpack(conversation):
     data = next(message for _, message in conversation if kind_of(message) is Edge)
     *head, bulk = msgpack.unpackb(data)
     # From decoder-1, which is the third actor, in the tick of its second symbol, about its first.
-    assert head == [0, STREAMS.index(EDGES), 2, 0, 2, 0, 0]
-    assert bulk[:11] == bytes(11)
-    metrics = np.frombuffer(bulk, "<f4", offset=11)
+    assert head == [0, STREAMS.index(EDGES), 2, 0, 2, 0]
+    assert bulk[:4] == bytes(4)
+    metrics = np.frombuffer(bulk, "<f4", offset=4)
     assert metrics.shape == (64,)
     assert 0 < np.ptp(metrics) < 1000
 
@@ -163,16 +166,10 @@ def test_a_message_is_taken_only_once_and_only_where_the_table_has_one(change, w
         stage.accept(with_head(state, **change))
 
 
-@pytest.mark.parametrize(
-    "change",
-    [{"guard": -64}, *({"symbol_ends": ends} for ends in (None, [-3, -2, -1], [3, 2, 1], [1, 2, 2**62]))],
-    ids=str,
-)
-def test_modelled_hardware_refuses_times_that_no_frame_has(change):
-    stage, opening = opened("decoder-1", MODELLED, (60,), Opening)
-    change = {name: np.array(value) if isinstance(value, list) else value for name, value in change.items()}
-    with pytest.raises(MessageError, match=r"guard interval|one after another"):
-        stage.accept(opening._replace(**change))
+def test_the_sink_refuses_a_record_of_other_work_than_the_batch_has():
+    opening = conversation_of(MODELLED, (60,))[0][1]
+    with pytest.raises(MessageError, match="expected int32"):
+        Outcome(Plan(MODELLED, opening)).accept(Record(0, "decoder-1", np.zeros((99, 1, 4), np.int32), None))
 
 
 def test_a_flood_for_batches_that_never_open_takes_bounded_memory(conversation):
@@ -181,7 +178,7 @@ def test_a_flood_for_batches_that_never_open_takes_bounded_memory(conversation):
     try:
         for number in range(1000):
             with pytest.raises(MessageError, match="never opened") if number >= 63 else nullcontext():
-                stage.accept(packed(Head(10**6 + number, *[0] * 6), [np.zeros(1 << 17, np.complex64)]))
+                stage.accept(packed(Head(10**6 + number, *[0] * 5), [np.zeros(1 << 17, np.complex64)]))
         flooded = tracemalloc.get_traced_memory()[0]
         stage.accept(opening._replace(batch=2 * 10**6, oldest=2 * 10**6))
         assert tracemalloc.get_traced_memory()[0] < 1 << 22 < flooded < 70 << 20

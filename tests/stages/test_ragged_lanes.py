@@ -73,7 +73,7 @@ def test_every_number_is_as_for_the_frame_alone(link, estimator, frames, lag, do
         ("bcc", (100, 300), {}, "longest frames must come first"),
         ("ldpc", (900, 20), {}, "cannot share a batch"),
         ("bcc", (300, 100), {"decoder": "streamrx.stages.codes.bcc.bcjr:MaxLogDecoder"}, "different lengths"),
-        ("bcc", (300, 100), {"hardware": ["decoder-*=1us"]}, "different lengths"),
+        ("bcc", (300, 100), {"hardware": ["decoder-*=1us"], "timing": "free"}, "different lengths"),
     ],
 )
 def test_lengths_that_cannot_share_a_batch_are_refused(link, lengths, receiver, words):

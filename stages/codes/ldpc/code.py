@@ -9,13 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.stages import simd
-from streamrx.stages.arrays import Bits, Floats, Indices
+from streamrx.stages.arrays import Bits, Counts, Floats, Indices
 from streamrx.stages.codes.base import BlockDecoder, Code, CompiledBlockDecoder, payload_bits
 from streamrx.stages.codes.bits import SERVICE_BITS, data_field, psdu_of
 from streamrx.stages.codes.ldpc.codewords import (
     INFORMATION,
     LANE,
     LONGEST_CODEWORD,
+    PARITY,
+    REPEATED,
     START,
     RateMatching,
     gather,
@@ -27,18 +29,22 @@ from streamrx.stages.codes.ldpc.codewords import (
     write_words,
 )
 from streamrx.stages.codes.ldpc.layered import (
+    HOLDS,
+    RAN,
     CompiledLdpcDecoder,
     LayeredDecoder,
     LdpcDecoder,
     compiled_ldpc_decoder,
 )
 from streamrx.stages.codes.ldpc.matrices import BLOCK_COLUMNS, base_matrix, check_sums, with_parity
-from streamrx.stages.llr import checked_llrs
+from streamrx.stages.llr import LLR_LIMIT, checked_llrs
 
 _AT_ONCE = 64
 """Codewords in one call of a decoder. Their LLRs then stay in the processor's cache."""
 
 _OutBits2 = Annotated[Bits, simd.writes(np.uint8, 2)]
+_Efforts = Annotated[Indices, simd.writes(np.int32, 3)]
+_Settled = Annotated[NDArray[np.int8], simd.writes(np.int8, 2)]
 _eights = simd.viewer(8)
 _match_rate = lru_cache(maxsize=1024)(match_rate)
 
@@ -85,6 +91,17 @@ class LdpcCode(Code):
     def decoder(self, chosen: type, lengths: Sequence[int]) -> BlockDecoder:
         return _ByCodeword(self, lengths, chosen if issubclass(chosen, LdpcDecoder) else LayeredDecoder)
 
+    def edge_size_for(self, chosen: type) -> int:
+        """Decoders that skip hand on each bit: as +1 or -1 if its codeword's checks hold, and else as 0."""
+        return self.width * _limits_of(chosen).skips
+
+    def most_efforts(self, chosen: type, length: int, is_last: bool) -> Indices:
+        matching, limits = self.matching(length), _limits_of(chosen)
+        codewords = np.bincount(places_of(matching)[:, START] // self.width, minlength=matching.symbols)
+        return np.outer(codewords, [1, limits.iterations + limits.final_iterations * is_last]).astype(
+            np.int32
+        )
+
     def decide(self, llr: Floats, length: int, kind: type[LdpcDecoder] = LayeredDecoder) -> bytes:
         if not llr.size or llr.size % self.width:
             raise ValueError(f"{llr.size} LLRs are not whole symbols of {self.width}")
@@ -93,7 +110,12 @@ class LdpcCode(Code):
         places = places[places[:, START] < llr.size]
         words = np.empty((len(places), matching.size), np.uint8)
         decoder = _decoder_for(kind, matching.size, self.rate)
-        return _finish(decoder, llr, length, places, words, np.arange(len(places)))
+        _decide_rows(decoder, llr, places, words, np.arange(len(places)))
+        return _psdu_in(words, places, matching.information_size, length)
+
+
+def _limits_of(chosen: type) -> type[CompiledLdpcDecoder]:
+    return chosen if issubclass(chosen, CompiledLdpcDecoder) else CompiledLdpcDecoder
 
 
 @lru_cache(maxsize=8)  # Every decoder of a batch asks.
@@ -111,6 +133,15 @@ def _places_by_size(code: LdpcCode, lengths: tuple[int, ...]) -> dict[int, tuple
     return groups
 
 
+class _Tally(simd.Struct):
+    """What the decoder of a batch has done so far."""
+
+    efforts: _Efforts
+    """As in `BlockDecoder`."""
+    settled: _Settled
+    """If it skips, for each lane and each bit: the edge that it has handed on, or 1 where it will hand on."""
+
+
 class _EqualCodewords(simd.Struct):
     """A batch's codewords of one size."""
 
@@ -121,17 +152,25 @@ class _EqualCodewords(simd.Struct):
     decoder: CompiledLdpcDecoder
     signs: _OutBits2
     """The a posteriori bits, packed, so that `decide` need not decode again what has converged."""
+    skipped: simd.OutBits1
 
     def __init__(
         self, kind: type[LdpcDecoder], size: int, rate: Fraction, places: Indices, firsts: Indices
     ) -> None:
         self.size, self.k, self.places, self.firsts = size, int(size * rate), places, firsts
-        self.chosen = _decoder_for(kind, size, rate)
-        self.decoder = compiled_ldpc_decoder(self.chosen, base_matrix(size, rate), size // BLOCK_COLUMNS)
+        self.decoder, self.skipped = _decoder_for(kind, size, rate), np.zeros(len(places), np.uint8)
         self.signs = np.zeros((len(places), size // 8), np.uint8)
 
     @simd.method
-    def decode(self, symbol: int, llr: simd.Floats2, origin: int, ring: simd.OutFloats2) -> None:
+    def decode(
+        self,
+        symbol: int,
+        llr: simd.Floats2,
+        origin: int,
+        edge: simd.Floats2,
+        ring: simd.OutFloats2,
+        tally: _Tally,
+    ) -> None:
         """Those that start in this symbol. A lane that `llr` lacks has a frame that was cut short."""
         row, stop = self.firsts[symbol], self.firsts[symbol + 1]
         while row < stop:
@@ -143,21 +182,45 @@ class _EqualCodewords(simd.Struct):
             while row < stop and count < _AT_ONCE:
                 rows[count] = row
                 simd.copy_into(places[count], self.places[row])
-                count, row = count + (self.places[row, LANE] < len(llr)), row + 1
+                lane, start = self.places[row, LANE], self.places[row, START]
+                self.skipped[row] = lane < len(edge) and edge.shape[1] and edge[lane, start - origin] != 0
+                count, row = count + (lane < len(llr) and not self.skipped[row]), row + 1
             if count:
                 words, extrinsic = (
                     np.empty((count, self.size), np.float32),
                     np.empty((count, self.size), np.float32),
                 )
                 write_words(llr, origin, places[:count], self.k, words)
-                self.decoder.write(words, extrinsic)
+                outcomes = np.empty((count, 2), np.int64)
+                self.decoder.write(words, extrinsic, outcomes)
                 scatter(extrinsic, words, llr, origin, places[:count], self.k, ring)
                 for word in range(count):
+                    _count(tally, symbol, places[word], outcomes[word])
                     signs = self.signs[rows[word]]
                     for octet in range(len(signs)):
                         signs[octet] = simd.packed(
                             _eights(extrinsic, 8 * octet)[word] > -_eights(words, 8 * octet)[word]
                         )
+
+
+@simd.inlined
+def _count(tally: _Tally, symbol: int, place: Indices, outcome: Counts) -> None:
+    tally.efforts[symbol, place[LANE], 0] += 1
+    tally.efforts[symbol, place[LANE], 1] += outcome[RAN]
+    if outcome[HOLDS] and len(tally.settled):
+        for bit in range(place[START], place[START] + place[INFORMATION] + place[PARITY] + place[REPEATED]):
+            tally.settled[place[LANE], bit] = 1
+
+
+@simd.inlined
+def _hand_on(edge: Floats, settled: NDArray[np.int8], extrinsic: Floats, new_edge: Floats) -> None:
+    """For one symbol of each lane: the bits that were settled before stand, and those of now join them."""
+    for lane in range(len(extrinsic)):
+        for bit in range(extrinsic.shape[1]):
+            if lane < len(edge) and edge[lane, bit]:
+                settled[lane, bit], extrinsic[lane, bit] = 1, edge[lane, bit] * LLR_LIMIT
+            settled[lane, bit] *= 1 if extrinsic[lane, bit] > 0 else -1
+            new_edge[lane, bit] = settled[lane, bit]
 
 
 class _ByCodeword(CompiledBlockDecoder):
@@ -169,6 +232,7 @@ class _ByCodeword(CompiledBlockDecoder):
     long: _EqualCodewords | None
     ahead: simd.OutFloats2
     """A ring of extrinsic LLRs for each lane, as far as its decoded codewords reach."""
+    tally: _Tally
 
     def __init__(self, code: LdpcCode, lengths: Sequence[int], kind: type[LdpcDecoder]) -> None:
         super().__init__(code, lengths)
@@ -178,6 +242,10 @@ class _ByCodeword(CompiledBlockDecoder):
         longest = max(int(places[:, INFORMATION:].sum(axis=1).max()) for places, _ in by_size.values())
         self.width = code.width
         self.ahead = np.zeros((len(lengths), (longest // code.width + 2) * code.width), np.float32)
+        self.tally, symbols = _Tally(), len(next(iter(by_size.values()))[1]) - 1
+        self.tally.efforts = self.efforts = np.zeros((symbols, len(lengths), 2), np.int32)
+        if code.edge_size_for(kind):
+            self.tally.settled = np.zeros((len(lengths), symbols * code.width), np.int8)
 
     @simd.method
     def write(
@@ -192,32 +260,45 @@ class _ByCodeword(CompiledBlockDecoder):
         for n in range(extrinsic.shape[1] // width):
             for group in (self.short, self.medium, self.long):
                 if group:
-                    group.decode(first + n, llr, first * width, ahead)
+                    group.decode(first + n, llr, first * width, edge, ahead, self.tally)
             for lane in range(len(llr)):
                 start = (first + n) * width % ahead.shape[1]
                 simd.copy_into(extrinsic[lane, n * width : (n + 1) * width], ahead[lane, start:])
+        if new_edge.shape[1]:
+            _hand_on(edge, self.tally.settled[:, first * width :], extrinsic, new_edge)
 
     def decide(self, llr: Floats, lane: int) -> bytes:
         group = next(group for group in self._groups.values() if lane in group.places[:, LANE])
         rows = np.flatnonzero((group.places[:, LANE] == lane) & (group.places[:, START] < llr.size))
         places, words = group.places[rows], np.unpackbits(group.signs[rows], axis=1, bitorder="little")
         places[:, LANE] = 0
-        failed = np.flatnonzero(check_sums(group.chosen.base, words).any(axis=(1, 2)))
-        return _finish(group.chosen, llr, self.lengths[lane], places, words, failed)
+        skipped = group.skipped[rows] != 0
+        if skipped.any():
+            words[skipped] = gather(self.tally.settled[lane], places[skipped], group.k, group.size) > 0
+        if group.decoder.final_iterations:
+            failed = np.flatnonzero(check_sums(group.decoder.base, words).any(axis=(1, 2)) & ~skipped)
+            ran = _decide_rows(group.decoder, llr, places, words, failed)
+            np.add.at(self.tally.efforts[:, lane, 1], places[failed, START] // self.width, ran)
+        return _psdu_in(words, places, group.k, self.lengths[lane])
 
 
-def _decoder_for(kind: type[LdpcDecoder], size: int, rate: Fraction) -> LdpcDecoder:
-    return kind(base_matrix(size, rate), size // BLOCK_COLUMNS)
+def _decoder_for(kind: type[LdpcDecoder], size: int, rate: Fraction) -> CompiledLdpcDecoder:
+    code = base_matrix(size, rate), size // BLOCK_COLUMNS
+    return compiled_ldpc_decoder(kind(*code), *code)
 
 
-def _finish(
-    decoder: LdpcDecoder, llr: Floats, length: int, places: Indices, words: Bits, undecided: NDArray[np.intp]
-) -> bytes:
-    """One frame's PSDU, once the `undecided` rows of its `words` have been decided from its LLRs."""
-    n = words.shape[1]
+def _decide_rows(
+    decoder: CompiledLdpcDecoder, llr: Floats, places: Indices, words: Bits, undecided: NDArray[np.intp]
+) -> Indices:
+    """Set those rows of one frame's `words` from its LLRs. Returns the iterations that each took."""
+    n, ran = words.shape[1], np.empty(len(undecided), np.int32)
     k = n - len(decoder.base) * decoder.z
     for first in range(0, len(undecided), _AT_ONCE):
         rows = undecided[first : first + _AT_ONCE]
-        bits = decoder.decide(gather(llr, places[rows], k, n))
+        bits, ran[first : first + _AT_ONCE] = decoder.decide_and_count(gather(llr, places[rows], k, n))
         words[rows] = checked_llrs(bits, (len(rows), n)) != 0
+    return ran
+
+
+def _psdu_in(words: Bits, places: Indices, k: int, length: int) -> bytes:
     return psdu_of(words[:, :k][is_payload(places, k)], length)

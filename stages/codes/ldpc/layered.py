@@ -9,14 +9,14 @@ Inside the kernel, LLRs are ln P(0) / P(1): the sign bit is then the bit, and a 
 """
 
 from abc import ABC, abstractmethod
-from functools import lru_cache
-from typing import Annotated, Any
+from functools import cache, lru_cache
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.stages import simd
-from streamrx.stages.arrays import Bits, Floats, Indices
+from streamrx.stages.arrays import Bits, Counts, Floats, Indices
 from streamrx.stages.codes.ldpc.matrices import BLOCK_COLUMNS
 from streamrx.stages.llr import LLR_LIMIT, checked_llrs, saturated
 
@@ -54,6 +54,8 @@ SCRATCH = np.dtype(
 """What the decoder works in. It is quickest if that starts on a cache line."""
 _Graph = Annotated[NDArray[np.void], simd.reads(GRAPH, 1)]
 _Scratch = Annotated[NDArray[np.void], simd.writes(SCRATCH, 1)]
+RAN, HOLDS = range(2)
+"""The columns of the outcomes of codewords: the iterations that each ran, and whether its checks hold."""
 
 
 class LdpcDecoder(ABC):
@@ -87,12 +89,23 @@ class LdpcDecoder(ABC):
 class CompiledLdpcDecoder(simd.Struct, LdpcDecoder):
     """An LDPC decoder as kernels call it. Ours overrides `write`. Any other is the `inner` one of this."""
 
+    iterations: ClassVar[int] = 16
+    """At most, in each turbo iteration. A plug-in does not say how many it ran, and counts as running all."""
+    final_iterations: ClassVar[int] = 50
+    """The same, for `decide`. With none, the last turbo iteration's signs stand."""
+    skips: ClassVar[bool] = False
+    """Whether it leaves alone a codeword whose checks held at the decoder before."""
+
     inner: LdpcDecoder
 
     def decode(self, llr: Floats) -> Floats:
         extrinsic = np.empty(self.checked(llr).shape, np.float32)
-        self.write(np.ascontiguousarray(llr, np.float32), extrinsic)
+        self.write(np.ascontiguousarray(llr, np.float32), extrinsic, _new_outcomes(llr))
         return extrinsic
+
+    def decide_and_count(self, llr: Floats) -> tuple[Bits, Counts | int]:
+        """As `decide`, and the iterations for each codeword."""
+        return self.inner.decide(llr), self.final_iterations
 
     def checked(self, llr: Floats) -> Floats:
         if llr.shape[1:] != (self.base.shape[1] * self.z,):
@@ -100,12 +113,17 @@ class CompiledLdpcDecoder(simd.Struct, LdpcDecoder):
         return llr
 
     @simd.method
-    def write(self, llr: simd.Floats2, extrinsic: simd.OutFloats2) -> None:
-        self.ask_inner(llr, extrinsic)
+    def write(self, llr: simd.Floats2, extrinsic: simd.OutFloats2, outcomes: simd.OutCounts2) -> None:
+        self.ask_inner(llr, extrinsic, outcomes)
 
     @simd.callback
-    def ask_inner(self, llr: simd.Floats2, extrinsic: simd.OutFloats2) -> None:
+    def ask_inner(self, llr: simd.Floats2, extrinsic: simd.OutFloats2, outcomes: simd.OutCounts2) -> None:
         extrinsic[:] = checked_llrs(self.inner.decode(llr.copy()), llr.shape)
+        outcomes[:] = self.iterations, False
+
+
+def _new_outcomes(llr: Floats) -> Counts:
+    return np.empty((len(llr), 2), np.int64)
 
 
 def compiled_ldpc_decoder(decoder: LdpcDecoder, base: Indices, z: int) -> CompiledLdpcDecoder:
@@ -122,9 +140,6 @@ class LayeredDecoder(CompiledLdpcDecoder):
     A codeword stops once all its checks hold. Its bits are then as good as certain, and are reported so.
     """
 
-    iterations = 16
-    """At most, in each turbo iteration."""
-    final_iterations = 50
     trust = 0.8
     """Scales the LLRs in the turbo loop. Max-log overstates them, and the bits of one tone err together."""
 
@@ -139,19 +154,50 @@ class LayeredDecoder(CompiledLdpcDecoder):
         self.most_iterations, self.scale = self.iterations, self.trust
 
     @simd.method
-    def write(self, llr: simd.Floats2, extrinsic: simd.OutFloats2) -> None:
-        _decode(llr, self.graph, self.most_iterations, self.scale, LLR_LIMIT, self.scratch, extrinsic)
+    def write(self, llr: simd.Floats2, extrinsic: simd.OutFloats2, outcomes: simd.OutCounts2) -> None:
+        _decode(
+            llr, self.graph, self.most_iterations, self.scale, LLR_LIMIT, self.scratch, extrinsic, outcomes
+        )
 
     def decide(self, llr: Floats) -> Bits:
-        return (self.propagate(llr, self.final_iterations, certainty=np.inf) > -llr).view(np.uint8)
+        return self._decided(llr)[0]
+
+    def decide_and_count(self, llr: Floats) -> tuple[Bits, Counts | int]:
+        is_own = type(self).decide is LayeredDecoder.decide
+        return self._decided(llr) if is_own else (self.decide(llr), self.final_iterations)
 
     def propagate(
         self, llr: Floats, iterations: int, trust: float = 1.0, certainty: float = LLR_LIMIT
     ) -> Floats:
         """Extrinsic LLRs, given `trust` times `llr`. They are +-`certainty` where all checks hold."""
+        return self._propagated(llr, iterations, trust, certainty)[0]
+
+    def _decided(self, llr: Floats) -> tuple[Bits, Counts]:
+        extrinsic, outcomes = self._propagated(llr, self.final_iterations, 1.0, np.inf)
+        return (extrinsic > -llr).view(np.uint8), outcomes[:, RAN]
+
+    def _propagated(
+        self, llr: Floats, iterations: int, trust: float, certainty: float
+    ) -> tuple[Floats, Counts]:
         llr, extrinsic = np.ascontiguousarray(self.checked(llr), np.float32), np.empty(llr.shape, np.float32)
-        _decode(llr, self.graph, iterations, trust, certainty, self.scratch, extrinsic)
-        return extrinsic
+        _decode(
+            llr,
+            self.graph,
+            iterations,
+            trust,
+            certainty,
+            self.scratch,
+            extrinsic,
+            outcomes := _new_outcomes(llr),
+        )
+        return extrinsic, outcomes
+
+
+@cache
+def layered_decoder(iterations: int | None, skips: bool) -> type[LayeredDecoder]:
+    """As a chip would have it. Under a limit to the `iterations`, the last decoder gets no more."""
+    limits = {} if iterations is None else {"iterations": iterations, "final_iterations": 0}
+    return type(LayeredDecoder.__name__, (LayeredDecoder,), {"skips": skips, **limits})
 
 
 def graph_of(base: Indices, z: int) -> NDArray[np.void]:
@@ -290,7 +336,7 @@ def _store(
 def decode_word(llr: Floats, graph: Any, iterations: int, trust: float, scratch: Any) -> tuple[bool, int]:
     """Leave in `scratch` the beliefs from `trust` times `llr` (1, n).
 
-    Returns whether all checks hold, and the row of `graph.unrotated` that says where the beliefs lie.
+    Returns whether all checks hold, and the iterations that it ran.
     """
     z, row_starts, beliefs = graph.z, graph.row_starts[: graph.rows + 1], scratch.beliefs
     messages, incoming = _checks(scratch.messages, 0), _checks(scratch.incoming, 0)
@@ -309,7 +355,13 @@ def decode_word(llr: Floats, graph: Any, iterations: int, trust: float, scratch:
         for row in range(graph.rows):
             first, degree = row_starts[row], row_starts[row + 1] - row_starts[row]
             _update_row(beliefs, z, graph.homes, loads, first, degree, messages, incoming, summary, vectors)
-    return is_codeword, later
+    return is_codeword, done
+
+
+@simd.inlined
+def first_bits(graph: Any, ran: int) -> Any:
+    """Where each column's first belief lies after so many iterations."""
+    return graph.unrotated[min(ran, 1)]
 
 
 @simd.inlined
@@ -333,9 +385,11 @@ def _decode(
     certainty: float,
     scratch: _Scratch,
     extrinsic: simd.OutFloats2,
+    outcomes: simd.OutCounts2,
 ) -> None:
     for word in range(len(llr)):
         given, result = llr[word : word + 1], extrinsic[word : word + 1]
-        is_codeword, later = decode_word(given, graph[0], iterations, trust, scratch[0])
-        unrotated, z = graph[0].unrotated[later], graph[0].z
+        is_codeword, ran = decode_word(given, graph[0], iterations, trust, scratch[0])
+        outcomes[word, RAN], outcomes[word, HOLDS] = ran, is_codeword
+        unrotated, z = first_bits(graph[0], ran), graph[0].z
         _store(scratch[0].beliefs, unrotated, z, given, trust, certainty if is_codeword else 0.0, result)

@@ -9,8 +9,8 @@ from functools import partial
 
 import trio
 
+from streamrx.config.chip import model_of
 from streamrx.config.delays import parse_delays
-from streamrx.config.hardware import costs_of
 from streamrx.config.receiver import Receiver
 from streamrx.errors import InputError, RunError, describe
 from streamrx.plugins.algorithms import design_of
@@ -77,7 +77,7 @@ class ActorSettings:
         try:
             fields = json.loads(text)
             parse_delays(fields["delays"])
-            costs_of(fields["receiver"]["hardware"])  # Entries only: a node reads no file that it is told of.
+            model_of(fields["receiver"]["hardware"])  # Entries only: a node reads no file that it is told of.
             receiver, kernels = Receiver(**fields["receiver"]), fields["kernels"] and tuple(fields["kernels"])
             return cls(
                 receiver, tuple(fields["delays"]), bool(fields["tracing"]), kernels, int(fields["replicas"])

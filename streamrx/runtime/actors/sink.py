@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.arrays import Complexes, Floats
+from streamrx.stages.arrays import Complexes, Floats, Indices
 from streamrx.stages.burst import Lane, Observation
 from streamrx.stages.demappers.mmse import equalise
 from streamrx.stages.measure import Csi, Details
 from streamrx.stages.numbering import FRONT_END
 from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.turbo.ends import Outcome, Tapped
-from streamrx.stages.turbo.hardware import ModelledRun
 from streamrx.stages.turbo.job import IDLE, Job, Post, Wait, Work
 from streamrx.stages.turbo.links import Credit, Notice
 from streamrx.stages.turbo.plan import Plan
@@ -27,7 +26,10 @@ class Decoded(NamedTuple):
     psdu: bytes
     details: Details | None
     csi: Csi | None
-    modelled: ModelledRun | None
+    efforts: Indices | None
+    """For a model of hardware, as `Outcome.efforts_of`."""
+    estimate_ticks: Indices | None
+    """As in its `Opening`."""
 
 
 OnDecoded = Callable[[Decoded], None]
@@ -55,11 +57,12 @@ class SinkJob(Job):
         return Work(self.plan.batch, self.plan.schedule.end, self.plan.whole.lanes)
 
     def last_posts(self) -> list[Post]:
-        plan, tapped, modelled = self.plan, self._outcome.tapped, self._outcome.modelled
+        plan, tapped = self.plan, self._outcome.tapped
         for lane, (index, psdu) in enumerate(zip(plan.opening.frames, self._outcome.psdus, strict=True)):
             details = _tapped_details(plan, tapped, lane) if tapped else None
             csi = csi_of(plan.format, *last, lane) if (last := self._outcome.last_estimate) else None
-            self._on_decoded(Decoded(index, psdu, details, csi, modelled))
+            efforts = self._outcome.efforts_of(lane) if plan.design.model else None
+            self._on_decoded(Decoded(index, psdu, details, csi, efforts, plan.opening.estimate_ticks))
         return [((FRONT_END,), Credit(plan.batch))]
 
     def wait(self) -> Wait:

@@ -1,0 +1,1 @@
+"""A modelled chip: when its units would do the work that the actors have done, and whether it keeps up."""

@@ -1,0 +1,1 @@
+"""Fixed point: the formats of the links' fields, rounding to them, and the arithmetic that is exact."""
