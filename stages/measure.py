@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from streamrx.stages.fixed.formats import Saturations
+
 
 class ShownByShapes:
     """For a dataclass that holds arrays, long bytes or many parts."""
@@ -67,6 +69,8 @@ class Measurements(NamedTuple):
     details: Details | None = None
     latency_us: float | None = None
     """By a model of hardware."""
+    saturations: Saturations | None = None
+    """By the pipeline, in fixed point."""
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from streamrx.errors import InputError
 from streamrx.files.records import Record, RecordList
 from streamrx.stages.burst import Burst
+from streamrx.stages.fixed.formats import Saturations
 from streamrx.stages.measure import Csi, Details, Measurements
 from streamrx.stages.phy.mac import Mpdu
 from streamrx.stages.phy.registry import phy_named
@@ -71,6 +72,8 @@ class Frame:
     beamformed: bool | None = None
     latency_us: float | None = None
     """Under a model of hardware, from its last sample at the antenna to its last bit out of the pipeline."""
+    saturations: Saturations | None = field(default=None, hash=False)
+    """In fixed point, by field: how many of its numbers were saturated, and of how many."""
     time_ns: int | None = field(default=None, compare=False)
     """The Unix time of `start`, where the input states its time."""
     frequency_hz: float | None = field(default=None, compare=False)
@@ -200,6 +203,8 @@ def json_text(frame: Frame) -> str:
     for key in _WHERE_KNOWN:
         if (value := getattr(frame, key)) is not None:
             text += f', "{key}": {value}'
+    if frame.saturations:
+        text += f', "saturations": {json.dumps(frame.saturations)}'
     return text + "}"
 
 

@@ -16,6 +16,7 @@ from streamrx.frame import Frame, Status
 from streamrx.runtime.opening import AnySession
 from streamrx.sources.base import Source
 from streamrx.sources.wrapper import Watched
+from streamrx.stages.fixed.formats import Saturations, saturations_in_words, summed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,10 +67,13 @@ class Report:
         self.source = Watched(source, self._excerpts.consider, map_gaps=map_gaps)
         self._told: dict[str, None] = {}
         self._band_mhz = 0
+        self._saturations: Saturations = {}
 
     def add(self, frame: Frame) -> None:
         self._band_mhz = self._band_mhz or self._band.mhz
         self.counts.add(frame, self._band_mhz)
+        if frame.saturations:
+            self._saturations = summed(self._saturations, frame.saturations)
 
     def tell_notes(self) -> None:
         """Those of the input that are new."""
@@ -95,6 +99,8 @@ class Report:
             yield from triage_lines(counts, session.shed)
         if self._rescue:
             yield rescue_line(counts, session.shed.rescues)
+        if self._saturations:
+            yield f"Saturated in fixed point: {saturations_in_words(self._saturations)}."
         if session.modelled and (verdict := session.modelled.verdict).tightest:
             from streamrx.timing.chip_verdict import costs_in_words
 

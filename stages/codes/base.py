@@ -38,6 +38,8 @@ class Code(ABC):
     """Whether the PSDU is padded to a whole symbol, as in VHT (21.3.10.5). Any tail follows the padding."""
     edge_size = 0
     """How many numbers a lane one decoder hands the next for each symbol; 0 for none."""
+    edge_states = 0
+    """If the edge is metrics: how many in a row matter only by their differences."""
     edge_lead = 0
     """A decoder knows the edge for symbol n once it has answered for n + `edge_lead`: 0 or 1."""
     shares_lengths = False

@@ -6,6 +6,8 @@ from typing import NamedTuple
 FIELDS = "received", "channel", "noise", "llr", "soft", "edge", "variance", "scale", "common"
 RECEIVED, CHANNEL, NOISE, LLR, SOFT, EDGE, VARIANCE, SCALE, COMMON = range(len(FIELDS))
 MOST_BITS, MOST_FRACTION = 32, 24
+Saturations = Mapping[str, tuple[int, int]]
+"""By field: how many of its numbers were saturated, and of how many."""
 
 
 class QFormat(NamedTuple):
@@ -31,3 +33,13 @@ def completed(given: Mapping[str, QFormat]) -> dict[str, QFormat]:
     implied = dict.fromkeys(("variance", "scale"), given["noise"]) if "noise" in given else {}
     formats = implied | ({"common": _COMMON} if "received" in given else {}) | dict(given)
     return {field: formats[field] for field in FIELDS if field in formats}
+
+
+def summed(first: Saturations, second: Saturations) -> dict[str, tuple[int, int]]:
+    pairs = {field: (first.get(field, (0, 0)), second.get(field, (0, 0))) for field in FIELDS}
+    return {field: (a[0] + b[0], a[1] + b[1]) for field, (a, b) in pairs.items() if a[1] + b[1]}
+
+
+def saturations_in_words(saturations: Saturations) -> str:
+    shares = (f"{field} {100 * some / all:.2g} %" for field, (some, all) in saturations.items() if some)
+    return ", ".join(shares).replace("1e+02", "100") or "nothing"

@@ -22,7 +22,7 @@ from streamrx.stages.phy.space_time import SpaceTimeCode
 from streamrx.stages.turbo.design import Design
 from streamrx.stages.turbo.schedule import ticks_an_iteration
 
-_WORTHLESS = 8.0
+WORTHLESS = 8.0
 """Times the nominal noise. The error of even the preamble's estimate is then too small to matter."""
 _USUAL_NOISE = np.empty((0, 0), np.float32)
 
@@ -65,6 +65,33 @@ class SymbolSteps(simd.Struct):
         self.unit, self.stbc = half_spacing(format.bits_per_point), format.space_time_code
 
     @simd.method
+    def turn(self, common: simd.Complexes3, channel: simd.Complexes3, turned: simd.OutComplexes3) -> None:
+        common_error.write_turned(common, channel, turned)
+
+    @simd.method
+    def assume_noise(
+        self,
+        noise: simd.Floats2,
+        scale: simd.Floats2,
+        variance: simd.Floats3,
+        prior: simd.Floats3,
+        assumed: simd.OutFloats2,
+    ) -> None:
+        """As `updated_noise`, after the `scale`."""
+        if len(scale):
+            scaled = np.empty(noise.shape, np.float32)
+            for row in range(len(scale)):
+                for cell in range(scale.shape[1]):
+                    scaled[row, cell] = noise[row, cell] * scale[row, cell]
+            noise = scaled
+        write_updated_noise(noise, variance, prior, self.unit, assumed)
+
+    @simd.method
+    def write_points(self, llr: simd.Floats3, mean: simd.OutComplexes2, variance: simd.OutFloats2) -> None:
+        """The soft symbols of the spatial streams."""
+        write_soft_symbols(llr, self.unit, mean, variance)
+
+    @simd.method
     def refine(
         self,
         common: simd.OutComplexes3,
@@ -85,10 +112,10 @@ class SymbolSteps(simd.Struct):
         streams, _, cells = llr.shape
         if self.stbc:
             points, doubts = np.empty((streams, cells), np.complex64), np.empty((streams, cells), np.float32)
-            write_soft_symbols(llr, self.unit, points, doubts)
+            self.write_points(llr, points, doubts)
             self.stbc.send(points, doubts, mean, variance)
         else:
-            write_soft_symbols(llr, self.unit, mean, variance)
+            self.write_points(llr, mean, variance)
 
     @simd.method
     def demap(
@@ -104,16 +131,10 @@ class SymbolSteps(simd.Struct):
         assumed: simd.OutFloats2,
     ) -> None:
         """Write one symbol's LLRs, and the noise that the demapper was told of."""
-        if len(scale):
-            scaled = np.empty(noise.shape, np.float32)
-            for row in range(len(scale)):
-                for cell in range(scale.shape[1]):
-                    scaled[row, cell] = noise[row, cell] * scale[row, cell]
-            noise = scaled
         if self.stbc:
-            self.demap_pair(demapper, received, channel, variance, noise, prior, extrinsic, assumed)
+            self.demap_pair(demapper, received, scale, channel, variance, noise, prior, extrinsic, assumed)
         else:
-            write_updated_noise(noise, variance, prior, self.unit, assumed)
+            self.assume_noise(noise, scale, variance, prior, assumed)
             demapper.write(received, channel, assumed, prior, extrinsic)
 
     @simd.method
@@ -121,6 +142,7 @@ class SymbolSteps(simd.Struct):
         self,
         demapper: CompiledDemapper,
         received: simd.Complexes2,
+        scale: simd.Floats2,
         channel: simd.Complexes3,
         variance: simd.Floats3,
         noise: simd.Floats2,
@@ -137,7 +159,7 @@ class SymbolSteps(simd.Struct):
             np.empty(shape, np.float32),
         )
         self.stbc.stack(received, channel, variance, z, h, errors)
-        write_updated_noise(noise, errors, prior, self.unit, assumed)
+        self.assume_noise(noise, scale, errors, prior, assumed)
         flipped = np.empty(prior.shape, np.float32)
         simd.copy_into(flipped, prior)
         self.stbc.flip(flipped)
@@ -165,7 +187,7 @@ class SymbolSteps(simd.Struct):
             worst = scale[0, cell]
             for row in range(len(scale)):
                 worst = max(worst, scale[row, cell])
-            share = np.float32(1) / worst if worst < _WORTHLESS else np.float32(1 / ERASED)
+            share = np.float32(1) / worst if worst < WORTHLESS else np.float32(1 / ERASED)
             for row in range(len(received)):
                 received[row, cell] *= np.sqrt(share)
             for row in range(len(mean)):
@@ -184,7 +206,7 @@ def demap(
     compiled, scale = compiled_demapper(demapper, format.for_demappers), _scale_of(heard)
     if heard.common is not None:
         given, estimate = estimate.channel, estimate._replace(channel=np.empty_like(estimate.channel))
-        common_error.write_turned(heard.common, given, estimate.channel)
+        steps_for(format).turn(heard.common, given, estimate.channel)
     steps_for(format).demap(compiled, heard.received, scale, *estimate, prior, extrinsic, assumed)
     if heard.common is not None:
         steps_for(format).refine(heard.common, heard.received, estimate.channel, assumed, prior + extrinsic)

@@ -1,11 +1,16 @@
 """A receiver with its algorithms loaded, and the rules that choose them where the user does not."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 from streamrx.stages.codes.base import BlockDecoder
-from streamrx.stages.codes.bcc.bcjr import CancellingDecoder, ScaledDecoder
+from streamrx.stages.codes.bcc.bcjr import (
+    CancellingDecoder,
+    IntegerCancellingDecoder,
+    IntegerScaledDecoder,
+    ScaledDecoder,
+)
 from streamrx.stages.codes.bcc.decoder import Decoder
 from streamrx.stages.codes.ldpc.code import LdpcCode
 from streamrx.stages.codes.ldpc.layered import LdpcDecoder
@@ -13,6 +18,7 @@ from streamrx.stages.demappers.a_posteriori import MapDemapper, MaxLogDemapper
 from streamrx.stages.demappers.base import Demapper
 from streamrx.stages.demappers.mmse import MmseDemapper
 from streamrx.stages.estimators.base import Estimator
+from streamrx.stages.fixed.formats import QFormat
 from streamrx.stages.llr import Quantiser
 from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.turbo.costs import Model
@@ -38,6 +44,8 @@ class Design:
     """Of hardware, if there is any."""
     conditions: Callable[[FrameFormat], tuple[str, ...]] = lambda format: ()
     """The names of the code and the algorithms that a format gets, by which the model may price them."""
+    formats: Mapping[str, QFormat] = field(default_factory=dict)
+    """Of the fields that are in fixed point."""
     counts_cycles: bool = False
     """Whether some actors may say how long they took."""
     has_plugins: bool = False
@@ -50,12 +58,12 @@ class Design:
     def shares_lengths(self, format: FrameFormat) -> bool:
         """Whether a batch may hold frames of different lengths. Plug-ins are promised that it does not."""
         are_able = self.estimator.traits.shares_lengths and format.code.shares_lengths
-        return are_able and not self.has_plugins and not (self.model and self.free)
+        return are_able and not self.has_plugins and not (self.formats or (self.model and self.free))
 
     @property
     def keeps_records(self) -> bool:
         """Whether each actor sends the sink a `Record`."""
-        return self.model is not None
+        return bool(self.model or self.formats)
 
     @cached_property
     def feeding(self) -> tuple[int, ...]:
@@ -85,6 +93,8 @@ def strongest_demapper(format: FrameFormat, cells: int) -> type[Demapper]:
     return MapDemapper if hypotheses <= most else MmseDemapper
 
 
-def decoder_behind(demapper: type[Demapper], format: FrameFormat) -> type[Decoder]:
+def decoder_behind(demapper: type[Demapper], format: FrameFormat, is_fixed: bool = False) -> type[Decoder]:
     """The one that serves this demapper best."""
-    return CancellingDecoder if issubclass(demapper, MmseDemapper) and format.streams > 1 else ScaledDecoder
+    if issubclass(demapper, MmseDemapper) and format.streams > 1:
+        return IntegerCancellingDecoder if is_fixed else CancellingDecoder
+    return IntegerScaledDecoder if is_fixed else ScaledDecoder

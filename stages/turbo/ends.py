@@ -1,10 +1,12 @@
 """The pipeline's two ends: the messages that put a batch in, and what comes out for it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamrx.stages.arrays import Complexes, Floats, Indices
+from streamrx.stages.fixed.formats import FIELDS, VARIANCE, Saturations
+from streamrx.stages.fixed.rounding import saturations_in
 from streamrx.stages.numbering import ESTIMATOR, FRONT_END, PREAMBLE_TICK, SINK, stage_names, turbo_actors
 from streamrx.stages.turbo.batch import Batch
 from streamrx.stages.turbo.design import Design
@@ -19,12 +21,15 @@ from streamrx.stages.turbo.links import (
     TRAINING,
     Array,
     Decided,
+    LinkSpec,
+    Llrs,
     MessageError,
     Notice,
     Opening,
     Record,
     Settled,
     Tap,
+    Training,
     check,
     no_efforts,
 )
@@ -56,14 +61,21 @@ class BatchFeed:
         )
         self.plan = Plan(design, opening)
         self._symbols, self._lanes = enumerate(batch.symbols()), self.plan.lanes.tolist()
+        self._rounding = self.plan.new_rounding()
 
     def opening(self, start: int = 0, *also: str) -> tuple[Work, list[Post]]:
         """What starts the batch at every turbo actor, and at those in `also`. The work began at `start`."""
         number = self.plan.batch
         head = Head(number, _TRAINING, 0, start, PREAMBLE_TICK, 0)
+        training = Training(*self._batch.preamble)
+        if self._rounding:
+            training = self._rounded(TRAINING, training)
+            training.variance.clip(
+                self._rounding.step_of(VARIANCE), out=training.variance
+            )  # Estimators divide.
         posts: list[Post] = [
             ((*also, *turbo_actors(self._iterations)), self.plan.opening),
-            ((ESTIMATOR,), packed(head, self._batch.preamble)),
+            ((ESTIMATOR,), packed(head, training)),
         ]
         return Work(number, PREAMBLE_TICK, self._lanes[0]), posts
 
@@ -74,10 +86,24 @@ class BatchFeed:
         received, scale, common = heard
         if common is None and scale is not None:
             common = np.zeros((2, len(received), self._lanes[symbol]), np.complex64)
-        posts: list[Post] = [(stage_names(self._iterations)[:1], packed(head, (received, common, scale)))]
+        tones = self._rounded(TONES, Llrs(received, None, common, scale))
+        posts: list[Post] = [(stage_names(self._iterations)[:1], packed(head, tones))]
         if self.plan.design.keeps_records and symbol == self.plan.symbols - 1:
-            posts.append(((SINK,), Record(number, FRONT_END, None)))
+            posts.append(
+                ((SINK,), Record(number, FRONT_END, None, self._rounding.counts if self._rounding else None))
+            )
         return Work(number, symbol, self._lanes[symbol], symbol), posts
+
+    def _rounded(self, link: LinkSpec, message: Any) -> Any:
+        if not self._rounding:
+            return message
+        given = {name: port for name, port in link.ports.items() if getattr(message, name) is not None}
+        return message._replace(
+            **{
+                name: self._rounding.rounded(FIELDS.index(port.field), getattr(message, name))
+                for name, port in given.items()
+            }
+        )
 
 
 class Tapped(NamedTuple):
@@ -104,6 +130,7 @@ class Outcome:
         """If CSI is wanted: the channel (antennas, streams, cells), and the variance of its error."""
         self._settled = False
         self._efforts: dict[str, Array] = {}
+        self._saturations = np.zeros((len(FIELDS), plan.whole.lanes, 2), np.int64)
         self._missing_records = set(plan.schedule.actors[:-1] if plan.design.keeps_records else ())
         self._missing_taps: set[tuple[int, int]] = set()
         if plan.wants.details:
@@ -127,6 +154,10 @@ class Outcome:
         for actor, own in self._efforts.items():
             efforts[schedule.actors.index(actor), : len(own)] = own[:, lane]
         return efforts
+
+    def saturations_of(self, lane: int) -> Saturations | None:
+        """Once it is complete, in fixed point."""
+        return saturations_in(self._saturations[:, lane]) if self.plan.design.formats else None
 
     def accept(self, message: Bytes | Notice) -> None:
         if not isinstance(message, tuple):
@@ -157,7 +188,13 @@ class Outcome:
 
     def _keep_record(self, record: Record) -> None:
         shape = len(works_of(self.plan.schedule, record.actor)), self.plan.whole.lanes, 4
-        check(record, ((Record._fields.index("efforts"), np.dtype(np.int32), shape, True),))
+        efforts, counts = Record._fields.index("efforts"), self._saturations
+        check(
+            record,
+            ((efforts, np.dtype(np.int32), shape, True), (efforts + 1, counts.dtype, counts.shape, True)),
+        )
+        if record.saturations is not None:
+            counts += record.saturations
         if record.efforts is not None:
             self._efforts[record.actor] = record.efforts
         self._missing_records.remove(record.actor)

@@ -6,6 +6,7 @@ from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes, Counts, Floats, Indices
 from streamrx.stages.estimators.base import Estimate
 from streamrx.stages.estimators.compiled import CompiledEstimator, Rows, add_row, compiled_estimator
+from streamrx.stages.fixed.formats import CHANNEL, NOISE, VARIANCE
 from streamrx.stages.numbering import PREAMBLE_TICK, SINK
 from streamrx.stages.turbo import wire
 from streamrx.stages.turbo.chain import setting_for
@@ -16,6 +17,7 @@ from streamrx.stages.turbo.job import (
     post,
     received,
     room,
+    round_to,
     symbol_of,
     tick_in_use,
 )
@@ -77,12 +79,16 @@ class EstimatorJob(CompiledJob):
                 continue
             first, before = halves * symbol, editions
             editions = self.estimator.edition(first), self.estimator.edition(first + halves - 1)
-            if not message or editions != before:
+            # Saturations are counted on each link, so that their number does not hang on the other lanes.
+            if not message or editions != before or self.rounding:
                 message = self.start_message(_ESTIMATES, symbol, at[wire.LONGEST])
                 channel, variance, noise = _estimate_in(plan, message, at, plan.rows)
                 for half in range(halves):
                     own = slice(half * plan.antennas, (half + 1) * plan.antennas)
                     self.estimator.write(first + half, channel[own], variance[own], noise[own])
+                round_to(self, CHANNEL, channel)
+                round_to(self, VARIANCE, variance)
+                round_to(self, NOISE, noise)
             post(self, output, message)
         if len(self.last_channel):
             self.keep_csi()

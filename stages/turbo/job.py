@@ -7,12 +7,13 @@ work if the table allows, and leaves what that sends in the outbox.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Counts, Floats, Indices
+from streamrx.stages.fixed.rounding import Rounding, by_lane
 from streamrx.stages.numbering import SINK
 from streamrx.stages.turbo import wire
 from streamrx.stages.turbo.links import (
@@ -154,6 +155,7 @@ class CompiledJob(simd.Struct, Job):
     outbox: Outbox
     numbers: simd.Counts1
     """On the wire, of the chain's actors in this replica."""
+    rounding: Rounding | None
     work: int
     """The one that is under way, or next."""
     cause: int
@@ -171,6 +173,8 @@ class CompiledJob(simd.Struct, Job):
     def __init__(self, actor: str, plan: Plan, outbox: Outbox, numbers: Counts) -> None:
         self.actor, self.plan, self.outbox, self.numbers = actor, plan, outbox, numbers
         self.table = table = plan.table(actor)
+        if rounding := plan.new_rounding():
+            self.rounding = rounding
         self.slots = np.zeros((*table.carried.shape, 2), np.int64)
         self.marks = np.zeros((len(table.inputs), 3), np.int64)
         self.spare_tokens = np.empty(table.messages, np.int64)
@@ -203,7 +207,9 @@ class CompiledJob(simd.Struct, Job):
         return Work._make(self.labels.tolist())
 
     def last_posts(self) -> list[Post]:
-        record = Record(self.plan.batch, self.actor, self.efforts())
+        record = Record(
+            self.plan.batch, self.actor, self.efforts(), self.rounding.counts if self.rounding else None
+        )
         return [((SINK,), record)] if self.plan.design.keeps_records else []
 
     def efforts(self) -> Indices | None:
@@ -369,6 +375,13 @@ def floats(job: CompiledJob, shape: tuple[int, ...]) -> Floats:
         size *= length
     array: Floats = simd.array_at(room(job, size), shape, np.float32)
     return array
+
+
+@simd.inlined
+def round_to(job: CompiledJob, field: int, array: Any) -> None:
+    """In place, if that field has a format. The array's last axis is lane after lane."""
+    if job.rounding:
+        job.rounding.round(field, by_lane(job.rounding, array))
 
 
 @simd.inlined

@@ -18,6 +18,7 @@ from typing import Annotated, Any, NamedTuple, get_type_hints
 import numpy as np
 from numpy.typing import NDArray
 
+from streamrx.stages.fixed.formats import QFormat
 from streamrx.stages.numbering import (
     ESTIMATOR,
     FRONT_END,
@@ -50,10 +51,17 @@ class Port(NamedTuple):
     """None for that in which the receiver's design passes LLRs."""
     axes: str
     """The names of their sizes, which are those of `Sizes`, or else numbers."""
+    field: str = ""
+    """The one of `--fixed` whose Q format it takes."""
+    meaning: str = ""
     is_optional: bool = False
 
-    def bits(self, sizes: "Sizes", llr: NumberFormat) -> int:
-        return (self.number or llr).bits * math.prod(sizes.of(self.axes))
+    def bits(self, sizes: "Sizes", llr: NumberFormat, formats: Mapping[str, QFormat] | None = None) -> int:
+        """As they cross a socket or, with the fields' `formats`, a chip."""
+        each = (self.number or llr).bits
+        if formats and self.field in formats:
+            each = formats[self.field].bits * (2 if self.number is COMPLEX else 1)
+        return each * math.prod(sizes.of(self.axes))
 
 
 class Sizes(NamedTuple):
@@ -82,9 +90,19 @@ class Sizes(NamedTuple):
         return tuple(int(axis) if axis.isdigit() else getattr(self, axis) for axis in axes.split())
 
 
-_RECEIVED = Port(COMPLEX, "rows cells")
-_CHANNEL, _VARIANCE = Port(COMPLEX, "rows channels cells"), Port(REAL, "rows channels cells")
-_NOISE = Port(REAL, "rows cells")
+_RECEIVED = Port(COMPLEX, "rows cells", "received", "z, scaled to a nominal noise of 1")
+_CHANNEL = Port(COMPLEX, "rows channels cells", "channel", "The estimate of H")
+_VARIANCE = Port(REAL, "rows channels cells", "variance", "The variance of its error")
+_NOISE = Port(REAL, "rows cells", "noise", "The variance of the noise")
+_LLR = Port(None, "streams bits cells", "llr", "Extrinsic LLRs, ln P(1)/P(0)")
+_COMMON = Port(
+    COMPLEX,
+    "2 rows lanes",
+    "common",
+    "The variances of the symbol's errors in gain (real) and phase (imaginary), and then the errors so far",
+    is_optional=True,
+)
+_SCALE = Port(REAL, "rows cells", "scale", "What multiplies the noise. It comes only with `common`", True)
 
 
 class Opening(NamedTuple):
@@ -112,32 +130,31 @@ class Opening(NamedTuple):
 class Training(NamedTuple):
     """The preamble's `Estimate`, which is for one OFDM symbol also under STBC."""
 
-    channel: Annotated[Array, Port(COMPLEX, "antennas channels cells")]
-    variance: Annotated[Array, Port(REAL, "antennas channels cells")]
-    noise: Annotated[Array, Port(REAL, "antennas cells")]
+    channel: Annotated[Array, _CHANNEL._replace(axes="antennas channels cells")]
+    variance: Annotated[Array, _VARIANCE._replace(axes="antennas channels cells")]
+    noise: Annotated[Array, _NOISE._replace(axes="antennas cells")]
 
 
 class Llrs(NamedTuple):
     """A symbol's received tones, and the extrinsic LLRs so far."""
 
     received: Annotated[Array, _RECEIVED]
-    llr: Annotated[Array | None, Port(None, "streams bits cells")]
-    common: Annotated[Array | None, Port(COMPLEX, "2 rows lanes", is_optional=True)] = None
-    noise_scale: Annotated[Array | None, _NOISE._replace(is_optional=True)] = None
-    """These two are as in `Symbol`. The second comes only with the first."""
+    llr: Annotated[Array | None, _LLR]
+    common: Annotated[Array | None, _COMMON] = None
+    noise_scale: Annotated[Array | None, _SCALE] = None
 
 
 class Edge(NamedTuple):
     """What the code hands on for a symbol, such as backward metrics."""
 
-    metrics: Annotated[Array, Port(REAL, "lanes edge")]
+    metrics: Annotated[Array, Port(REAL, "lanes edge", "edge", "Backward metrics, or LDPC's settled bits")]
 
 
 class SoftSymbols(NamedTuple):
     """A stage's report. The first stage to report on a symbol adds its received tones."""
 
-    mean: Annotated[Array, Port(COMPLEX, "points cells")]
-    variance: Annotated[Array, Port(REAL, "points cells")]
+    mean: Annotated[Array, Port(COMPLEX, "points cells", "soft", "The soft symbols")]
+    variance: Annotated[Array, Port(REAL, "points cells", "soft", "Their variances")]
     received: Annotated[Array | None, _RECEIVED]
 
 
@@ -171,19 +188,21 @@ class Credit(NamedTuple):
 class Tap(NamedTuple):
     """If details are wanted: a stage's LLRs, and from a demapper the channel and noise that it assumed."""
 
-    llr: Annotated[Array, Port(REAL, "streams bits cells")]
+    llr: Annotated[Array, _LLR._replace(number=REAL)]
     channel: Annotated[Array | None, _CHANNEL]
     noise: Annotated[Array | None, _NOISE]
     received: Annotated[Array | None, _RECEIVED]
 
 
 class Record(NamedTuple):
-    """Under a model of hardware: what an actor's work took, as far as that depends on the frames."""
+    """For a modelled chip: what an actor's work took, as far as that depends on the frames."""
 
     batch: int
     actor: str
     efforts: Array | None
     """(works, lanes, 4) of int32, with the columns below. The sink checks it, since actors' works differ."""
+    saturations: Array | None
+    """In fixed point: `Rounding.counts`."""
 
 
 CODEWORDS, ITERATIONS, CYCLES, INTERVAL_CYCLES = range(4)
@@ -247,9 +266,9 @@ class LinkSpec:
             )
         return tuple(slots)
 
-    def bits(self, sizes: Sizes, llr: NumberFormat) -> int:
+    def bits(self, sizes: Sizes, llr: NumberFormat, formats: Mapping[str, QFormat]) -> int:
         """In the arrays that every such message has."""
-        return sum(port.bits(sizes, llr) for port in self.ports.values() if not port.is_optional)
+        return sum(port.bits(sizes, llr, formats) for port in self.ports.values() if not port.is_optional)
 
 
 def _to(receiver: str, senders: Iterable[str]) -> Iterable[Route]:

@@ -6,6 +6,8 @@ import numpy as np
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Counts
+from streamrx.stages.fixed.formats import QFormat
+from streamrx.stages.fixed.rounding import Rounding
 from streamrx.stages.limits import MAX_ANTENNAS, MAX_LANES
 from streamrx.stages.llr import Quantiser
 from streamrx.stages.measure import Wants
@@ -33,6 +35,8 @@ from streamrx.stages.turbo.links import (
 from streamrx.stages.turbo.schedule import schedule_of
 from streamrx.stages.turbo.table import Rules, Table, table_for
 
+_SETTLED_BIT = QFormat(2, 0)
+
 
 class Plan(simd.Struct):
     """Raises `MessageError` for an opening that makes no sense."""
@@ -57,6 +61,8 @@ class Plan(simd.Struct):
     no_priors: simd.Floats3
     steps: SymbolSteps
     quantiser: Quantiser
+    edge_states: int
+    """As in `Code`, if edges are in fixed point."""
     a_posteriori: bool
 
     def __init__(self, design: Design, opening: Opening) -> None:
@@ -72,6 +78,8 @@ class Plan(simd.Struct):
         self.edge = code.edge_size_for(design.decoder(format))
         self.sources, self.no_priors, self.steps = code.sources, no_priors(format, lanes), steps_for(format)
         self.quantiser, self.a_posteriori = design.quantiser, design.estimator.a_posteriori
+        self.formats = dict(design.formats) | ({"edge": _SETTLED_BIT} if self.edge != code.edge_size else {})
+        self.edge_states = code.edge_states * ("edge" in self.formats)
         sizes = self.antennas, self.rows, self.channels, self.points, self.streams, self.bits, self.edge
         self.whole = Sizes(lanes, lanes * format.tones, *sizes, design.iterations, self.symbols)
         """For all lanes."""
@@ -110,7 +118,10 @@ class Plan(simd.Struct):
 
     def bits_on(self, link: LinkSpec) -> int:
         """That one frame puts into each of its messages."""
-        return link.bits(self._with(1), self._llr)
+        return link.bits(self._with(1), self._llr, self.formats)
+
+    def new_rounding(self) -> Rounding | None:
+        return Rounding(self.formats, self.whole.lanes) if self.design.formats else None
 
     def _with(self, lanes: int) -> Sizes:
         return self.whole._replace(lanes=lanes, cells=lanes * self.format.tones)

@@ -4,6 +4,7 @@ import numpy as np
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes, Counts, Floats, Indices
+from streamrx.stages.burst import COMMON_ERROR
 from streamrx.stages.codes.base import (
     CompiledBlockDecoder,
     compiled_block_decoder,
@@ -11,9 +12,10 @@ from streamrx.stages.codes.base import (
     write_interleaved,
 )
 from streamrx.stages.demappers.base import CompiledDemapper, compiled_demapper
-from streamrx.stages.demappers.common_error import write_turned
+from streamrx.stages.fixed.formats import COMMON, EDGE, LLR
 from streamrx.stages.numbering import PREAMBLE_TICK, SINK
 from streamrx.stages.turbo import wire
+from streamrx.stages.turbo.chain import SymbolSteps
 from streamrx.stages.turbo.job import (
     CompiledJob,
     Outbox,
@@ -22,6 +24,7 @@ from streamrx.stages.turbo.job import (
     post,
     received,
     room,
+    round_to,
     symbol_of,
     tick_in_use,
 )
@@ -55,6 +58,15 @@ class _StageJob(CompiledJob):
 
     llrs: int
     """The address of this work's message for the next stage, which the last decoder does not send."""
+    steps: SymbolSteps
+
+    def __init__(self, actor: str, plan: Plan, outbox: Outbox, numbers: Counts) -> None:
+        super().__init__(actor, plan, outbox, numbers)
+        self.steps = plan.steps
+        if self.rounding:
+            from streamrx.stages.turbo.fixed_steps import FixedSteps
+
+            self.steps = FixedSteps(plan.format, self.rounding)
 
     @simd.method
     def pass_on(
@@ -97,7 +109,7 @@ class _StageJob(CompiledJob):
                     simd.array_at(message + at[0], points, np.complex64),
                     simd.array_at(message + at[1], points, np.float32),
                 )
-                plan.steps.report(
+                self.steps.report(
                     _sum(self, prior, extrinsic) if plan.a_posteriori else extrinsic,
                     scale,
                     copy,
@@ -141,12 +153,14 @@ class DemapperJob(_StageJob):
         extrinsic, assumed = _start_llrs(self, common, scale, prior), floats(self, tones.shape)
         if len(common):
             given, channel = channel, simd.array_at(room(self, 8 * channel.size), links, np.complex64)
-            write_turned(common, given, channel)
-        plan.steps.demap(self.demapper, tones, scale, channel, variance, noise, prior, extrinsic, assumed)
+            self.steps.turn(common, given, channel)
+        self.steps.demap(self.demapper, tones, scale, channel, variance, noise, prior, extrinsic, assumed)
+        round_to(self, LLR, extrinsic)
         if len(common) and self.refines:
             given, common = common, simd.array_at(room(self, 8 * common.size), common.shape, np.complex64)
             simd.copy_into(common, given)
             plan.steps.refine(common, tones, channel, assumed, _sum(self, prior, extrinsic))
+            round_to(self, COMMON, common[COMMON_ERROR])
         self.pass_on(tones, common, scale, prior, extrinsic, channel, assumed)
 
 
@@ -188,8 +202,22 @@ class DecoderJob(_StageJob):
 
     @simd.method
     def perform(self) -> None:
-        plan, symbol, (tones, common, scale, prior) = self.plan, symbol_of(self), _heard(self, 0)
-        lanes, width = plan.lanes[symbol], plan.width
+        plan, (tones, common, scale, prior) = self.plan, _heard(self, 0)
+        lanes, output = plan.lanes[symbol_of(self)], _output_on(self, _EDGES)
+        at = plan.offsets[_EDGES, lanes]
+        message = self.start_message(_EDGES, self.table.sent[self.work, max(output, 0)], at[wire.LONGEST])
+        extrinsic = _start_llrs(self, common, scale, prior)
+        new_edge = simd.array_at(message + at[0], (lanes, plan.edge), np.float32)
+        self.decode(prior, extrinsic, new_edge)
+        round_to(self, LLR, extrinsic)
+        self.pass_on(tones, common, scale, prior, extrinsic, simd.array_at(0, (0, 0, 0), np.complex64), scale)
+        if output != NONE:
+            round_to(self, EDGE, simd.with_shape(new_edge, (new_edge.size,)))
+            post(self, output, message)
+
+    @simd.method
+    def decode(self, prior: simd.Floats3, extrinsic: simd.OutFloats3, new_edge: simd.OutFloats2) -> None:
+        plan, symbol, lanes, width = self.plan, symbol_of(self), len(new_edge), self.plan.width
         ordered, found = floats(self, (lanes, width)), floats(self, (lanes, width))
         if len(self.window):
             self.move_window(ordered)
@@ -203,16 +231,11 @@ class DecoderJob(_StageJob):
         if len(self.table.inputs) > _OTHER and tick_in_use(self, _OTHER) > PREAMBLE_TICK:
             message, at, given = received(self, _OTHER, tick_in_use(self, _OTHER))
             edge = simd.array_at(message + at[0], (given, plan.edge), np.float32)
-        output, at = _output_on(self, _EDGES), plan.offsets[_EDGES, lanes]
-        message = self.start_message(_EDGES, self.table.sent[self.work, max(output, 0)], at[wire.LONGEST])
-        self.decoder.write(
-            symbol, ordered, edge, found, simd.array_at(message + at[0], (lanes, plan.edge), np.float32)
-        )
-        extrinsic = _start_llrs(self, common, scale, prior)
+        self.decoder.write(symbol, ordered, edge, found, new_edge)
         write_interleaved(found, plan.sources, extrinsic)
-        self.pass_on(tones, common, scale, prior, extrinsic, simd.array_at(0, (0, 0, 0), np.complex64), scale)
-        if output != NONE:
-            post(self, output, message)
+        if plan.edge_states:  # With the best state at zero, only unlikely ones saturate.
+            for metrics in simd.with_shape(new_edge, (new_edge.size // plan.edge_states, plan.edge_states)):
+                metrics -= metrics.max()
 
     @simd.method
     def move_window(self, spare: simd.OutFloats2) -> None:

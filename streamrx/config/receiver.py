@@ -13,6 +13,7 @@ from streamrx.config.chip_file import gathered, place_of, value_of
 from streamrx.config.options import Option, Options, is_stated, unstated
 from streamrx.config.plugin_names import PluginName, is_class, is_plugin, name_of
 from streamrx.errors import InputError
+from streamrx.stages.fixed.formats import QFormat, completed
 from streamrx.stages.turbo.costs import Model
 
 # Names map to `module:Class`, the form in which users name their own, so nothing loads before it is used.
@@ -265,6 +266,11 @@ class Receiver(Options, subject="Receiver"):
         """Of hardware."""
         costs = list(map(str, self.hardware))
         return model_of(costs, list(self.units), list(self.fifo)) if costs else None
+
+    @property
+    def formats(self) -> dict[str, QFormat]:
+        """By field."""
+        return completed(formats_of(list(self.fixed)))
 
     @property
     def commands(self) -> dict[str, str]:

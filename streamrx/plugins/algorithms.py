@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
+from importlib import import_module
 from numbers import Integral
 from typing import Any
 
@@ -20,6 +21,7 @@ from streamrx.plugins.loading import load_plugin
 from streamrx.stages.codes.base import BlockDecoder
 from streamrx.stages.codes.bcc.decoder import Decoder
 from streamrx.stages.codes.ldpc.layered import LdpcDecoder, layered_decoder
+from streamrx.stages.demappers.a_posteriori import MaxLogDemapper
 from streamrx.stages.demappers.base import Demapper
 from streamrx.stages.estimators.base import Estimator, Traits
 from streamrx.stages.llr import Quantiser
@@ -44,15 +46,23 @@ def simulated_design_of(receiver: Receiver, pipelined: bool) -> Design:
         demapper = _load(receiver.demapper, "demapper", DEMAPPERS, Demapper)
     if receiver.decoder != "auto":
         decoder = _load(receiver.decoder, "decoder", DECODERS, Decoder, LdpcDecoder, BlockDecoder)
-    for_ldpc = _ldpc_decoder(receiver, decoder)
+    for_ldpc, formats = _ldpc_decoder(receiver, decoder), receiver.formats
 
     def demapper_for(format: FrameFormat) -> Any:
         return demapper or usual_demapper(format)
 
+    def new_demapper(format: FrameFormat) -> Demapper:
+        if demapper_for(format) is MaxLogDemapper and "llr" in formats:
+            from streamrx.stages.fixed.arithmetic import IntegerMaxLogDemapper
+
+            return IntegerMaxLogDemapper(format, 2 ** formats["llr"].fraction)
+        made: Demapper = demapper_for(format)(format)
+        return made
+
     def decoder_for(format: FrameFormat) -> Any:
         if for_ldpc and format.code.name == "ldpc":
             return for_ldpc
-        return decoder or decoder_behind(demapper_for(format), format)
+        return decoder or decoder_behind(demapper_for(format), format, "llr" in formats)
 
     def conditions(format: FrameFormat) -> tuple[str, ...]:
         ours = {path.rpartition(":")[2]: name for name, path in DEMAPPERS.items()}
@@ -60,8 +70,10 @@ def simulated_design_of(receiver: Receiver, pipelined: bool) -> Design:
         own_decoder = [receiver.condition_for("decoder")] * is_plugin(receiver.decoder)
         return format.code.name, receiver.estimator, receiver.condition_for("estimator"), chosen, *own_decoder
 
+    if formats:  # Kernels are compiled ahead if their module is imported.
+        import_module("streamrx.stages.turbo.fixed_steps")
     design = Design(
-        demapper=lambda format: demapper_for(format)(format),
+        demapper=new_demapper,
         decoder=decoder_for,
         estimator=_estimator(receiver.estimator),
         quantiser=Quantiser(receiver.llr_bits),
@@ -72,6 +84,7 @@ def simulated_design_of(receiver: Receiver, pipelined: bool) -> Design:
         lag=receiver.lag,
         model=receiver.model,
         conditions=conditions,
+        formats=formats,
         has_plugins=bool(receiver.plugins),
     )
     if pipelined:

@@ -233,6 +233,7 @@ class Dispatcher(Attempt):
             decoded.psdu,
             details=decoded.details and as_announced(decoded.details, task.lane.user.symbols),
             csi=decoded.csi,
+            saturations=decoded.saturations,
         )
         if timekeeper := self._pacing.timekeeper:
             timekeeper.hold(frame, decoded)

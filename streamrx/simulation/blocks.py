@@ -20,6 +20,7 @@ from streamrx.simulation.receiving import (
     true_channel,
 )
 from streamrx.stages.arrays import Complexes
+from streamrx.stages.fixed.formats import Saturations
 
 if TYPE_CHECKING:
     from streamrx.stages.chip.runs import ModelledRun
@@ -61,6 +62,7 @@ class Score(NamedTuple):
     rescued: bool = False
     """Whether a rescue passed it as good. It has bit errors if that was false."""
     timing: Timing | None = None
+    saturations: Saturations | None = None
 
 
 class Scores(NamedTuple):
@@ -122,6 +124,7 @@ def score_packets(point: Point, packets: Sequence[Packet]) -> list[Score]:
                 channel_errors[lane],
                 rescued=better is not None,
                 timing=_timing_of(received.modelled[lane], is_retried) if received.modelled else None,
+                saturations=received.saturations[lane] if received.saturations else None,
             )
     return scores
 

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from streamrx.config.checks import check_whole
 from streamrx.files.records import Record, record_of
-from streamrx.simulation.point import Point
+from streamrx.simulation.point import LATER_KEYS, Point
+from streamrx.stages.fixed.formats import Saturations, saturations_in_words, summed
 
 if TYPE_CHECKING:
     from streamrx.simulation.blocks import Score, Timing
@@ -47,6 +48,7 @@ class Tally:
     falsely_rescued: int = 0
     """Passed as good, though wrong. They count as errors, and not as `rescued`."""
     deadlock: str | None = None
+    saturations: Saturations = field(default_factory=dict)
 
     def reached(self, stop: Stop) -> bool:
         return self.packets >= stop.packets or (stop.errors is not None and self.errors >= stop.errors)
@@ -74,6 +76,8 @@ class Tally:
             self.falsely_rescued += score.rescued and score.bit_errors > 0
             self.channel_error += score.channel_error
             self.channel_error_squared += score.channel_error**2
+            if score.saturations:
+                self.saturations = summed(self.saturations, score.saturations)
             if score.timing:
                 self._add_timing(score.timing)
 
@@ -166,6 +170,11 @@ class ErrorRate:
         """Under a model of hardware, the longest from a packet's last sample to its last bit."""
         return self._tally.latency_us
 
+    @property
+    def saturations(self) -> Saturations:
+        """In fixed point, by field: how many of its numbers were saturated, and of how many."""
+        return dict(self._tally.saturations)
+
     def to_json(self) -> dict[str, Any]:
         """The line that `streamrx simulate --json` prints."""
         settings, tally, mse_interval = self.settings, self._tally, self.mse_ci95
@@ -183,6 +192,11 @@ class ErrorRate:
             "llr_bytes": tally.llr_bytes,
             "link_bytes": tally.link_bytes,
             **({"latency_us": tally.latency_us, "keeps_up": tally.keeps_up} if settings["hardware"] else {}),
+            **(
+                {"saturations": {name: list(pair) for name, pair in tally.saturations.items()}}
+                if settings["fixed"]
+                else {}
+            ),
             **({"deadlock": tally.deadlock} if tally.deadlock else {}),
             **(
                 {"rescued": tally.rescued, "falsely_rescued": tally.falsely_rescued}
@@ -195,10 +209,15 @@ class ErrorRate:
     def to_record(self) -> Record:
         """A row of `streamrx simulate --csv`. It has every column, whatever the settings."""
         rare = "latency_us", "keeps_up", "rescued", "falsely_rescued"
-        record = record_of(self.to_json(), ci95="per", mse_ci95="mse")
-        return {key: value for key, value in record.items() if key not in rare} | {
-            key: getattr(self._tally, key) for key in rare
+        line, tally = self.to_json(), self._tally
+        later = {key: line.pop(key) for key in LATER_KEYS} | {
+            "deadlock": line.pop("deadlock", None),
+            "saturated": saturations_in_words(line.pop("saturations")) if "saturations" in line else None,
         }
+        usual = {key: value for key, value in line.items() if key not in rare}
+        return record_of(
+            usual | {key: getattr(tally, key) for key in rare} | later, ci95="per", mse_ci95="mse"
+        )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ErrorRate) and (self._point, self._tally) == (other._point, other._tally)

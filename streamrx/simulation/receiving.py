@@ -15,6 +15,7 @@ from streamrx.simulation.point import Point
 from streamrx.stages.arrays import Complexes, Floats
 from streamrx.stages.burst import Lane
 from streamrx.stages.estimators.perfect import PerfectEstimator
+from streamrx.stages.fixed.formats import Saturations
 from streamrx.stages.measure import Wants
 from streamrx.stages.numbering import ESTIMATOR, demappers
 from streamrx.stages.turbo.batch import Batch
@@ -23,9 +24,10 @@ from streamrx.stages.turbo.design import Design
 from streamrx.stages.turbo.ends import Outcome
 from streamrx.stages.turbo.in_memory import run_batch
 from streamrx.stages.turbo.job import Post, Work
-from streamrx.stages.turbo.links import ChannelState, Llrs
+from streamrx.stages.turbo.links import LLRS, STREAMS, TONES, ChannelState
 from streamrx.stages.turbo.plan import Plan
 from streamrx.stages.turbo.whole_frame import WholeFrameReceiver
+from streamrx.stages.turbo.wire import head_of
 
 if TYPE_CHECKING:
     from streamrx.stages.chip.runs import Chip, ModelledRun
@@ -37,6 +39,8 @@ class Received(NamedTuple):
     """By symbol, the channel (antennas, streams, cells) that the last demapper assumed."""
     llr: Floats | None
     """If tapped, every stage's extrinsic LLRs: (stages, symbols, streams, bits a point, cells)."""
+    saturations: Sequence[Saturations | None] = ()
+    """By lane, from the pipeline."""
     modelled: "Sequence[ModelledRun]" = ()
     """By lane, under a model of hardware. Each packet finds the chip idle."""
 
@@ -121,20 +125,19 @@ def modelled_run_of(point: Point) -> "ModelledRun":
 
 
 def costs_of_packet(point: Point) -> PacketCosts:
-    llr_bytes = link_bytes = 0
+    llr_bits = link_bits = 0
 
     def measure(actor: str, work: Work, posts: list[Post], plan: Plan) -> None:
-        nonlocal llr_bytes, link_bytes
+        nonlocal llr_bits, link_bits
         for actors, data in posts:
             if not isinstance(data, tuple):
-                _, message = plan.read(data)
-                link_bytes += len(actors) * sum(part.nbytes for part in message if part is not None)
-                if type(message) is Llrs and message.llr is not None:
-                    llr_bytes += message.llr.nbytes
+                link = STREAMS[head_of(data).link]
+                link_bits += len(actors) * plan.bits_on(link)
+                llr_bits += (plan.bits_on(LLRS) - plan.bits_on(TONES)) * (link is LLRS)
 
     packets = [_first_packet(point)]
     run_batch(design_for(point, packets), batch_of(point, packets), measure)
-    return PacketCosts(llr_bytes, link_bytes)
+    return PacketCosts(-(-llr_bits // 8), -(-link_bits // 8))
 
 
 def _first_packet(point: Point) -> Packet:
@@ -177,7 +180,8 @@ def _one_round(design: Design, batch: Batch) -> tuple[Received, Outcome]:
                     published[work.tick] = ChannelState._make(plan.read(data)[1]).channel
 
     outcome = run_batch(design, batch, follow)
-    return Received(outcome.psdus, used, outcome.tapped.llr if outcome.tapped else None), outcome
+    saturations = list(map(outcome.saturations_of, range(len(batch.lanes))))
+    return Received(outcome.psdus, used, outcome.tapped.llr if outcome.tapped else None, saturations), outcome
 
 
 def _whole_packet(design: Design, batch: Batch) -> Received:

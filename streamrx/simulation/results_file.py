@@ -18,6 +18,7 @@ from streamrx.files.writing import drafting
 from streamrx.plugins.loading import load_plugin
 from streamrx.simulation.point import Point, point_from
 from streamrx.simulation.rates import MAX_LISTED_FAILURES, Stop, Tally
+from streamrx.stages.fixed.formats import summed
 
 FORMAT, VERSION = "streamrx-results", 4
 _READABLE = (1, 2, 3, VERSION)
@@ -188,6 +189,7 @@ def _tallies(points: Iterable[dict[str, Any]]) -> dict[Point, Tally]:
 
 def _tally_from(counts: dict[str, Any]) -> Tally:
     tally = Tally(**counts)
+    saturations = {field: (some, all) for field, (some, all) in dict(tally.saturations).items()}
     wholes = (
         tally.packets,
         tally.errors,
@@ -196,6 +198,7 @@ def _tally_from(counts: dict[str, Any]) -> Tally:
         tally.rescued,
         tally.falsely_rescued,
         *tally.failed,
+        *(count for pair in saturations.values() for count in pair),
     )
     if not (
         all(type(each) is int and each >= 0 for each in wholes)
@@ -205,6 +208,7 @@ def _tally_from(counts: dict[str, Any]) -> Tally:
         raise ValueError("impossible counts")
     return replace(
         tally,
+        saturations=summed(saturations, {}),
         channel_error=float(tally.channel_error),
         channel_error_squared=float(tally.channel_error_squared),
     )

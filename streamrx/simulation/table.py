@@ -7,7 +7,7 @@ from typing import Any
 from streamrx.config.chip_file import place_of, value_of
 from streamrx.config.sweep import AXES
 from streamrx.simulation.point import Point
-from streamrx.stages.fixed.formats import FIELDS
+from streamrx.stages.fixed.formats import FIELDS, saturations_in_words
 
 _FIXED_IN_A_SWEEP = "bytes", "random_phases", "iq", "cfo_hz", "clock_ppm", "extension_streams", "seed"
 """Results of several sweeps may differ in them."""
@@ -68,7 +68,10 @@ class SweepTable:
         heading, self._heading = self._heading, ""
         cells = result | self._varied[point] | rates | {"ci95": "{:.3g} to {:.3g}".format(*result["ci95"])}
         deadlock = f"  deadlock: {result['deadlock']}" if "deadlock" in result else ""
-        return heading + self._row(cells) + deadlock
+        saturated = (
+            f"  saturated: {saturations_in_words(result['saturations'])}" if "saturations" in result else ""
+        )
+        return heading + self._row(cells) + saturated + deadlock
 
     def _row(self, values: dict[str, Any]) -> str:
         return "  ".join(_cell(values.get(key)).rjust(width) for key, width in self._widths.items())

@@ -17,10 +17,9 @@ from streamrx.config.receiver import Receiver
 from streamrx.plugins.algorithms import design_of
 from streamrx.stages.numbering import turbo_actors
 from streamrx.stages.phy.ht import ht_format
-from streamrx.stages.turbo.in_memory import make_stage, run_batch
-from streamrx.stages.turbo.links import EDGES, STREAMS, ChannelState, Edge, MessageError, Opening
 from streamrx.stages.turbo.ends import Outcome
-from streamrx.stages.turbo.links import Record
+from streamrx.stages.turbo.in_memory import make_stage, run_batch
+from streamrx.stages.turbo.links import EDGES, STREAMS, ChannelState, Edge, MessageError, Opening, Record
 from streamrx.stages.turbo.plan import Plan
 from streamrx.stages.turbo.stage import Site
 from streamrx.stages.turbo.wire import HEAD_BYTES, Head, head_of, packed

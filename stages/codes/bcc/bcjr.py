@@ -97,6 +97,16 @@ class CancellingDecoder(ScaledDecoder):
     echo = 0.35
 
 
+class IntegerScaledDecoder(ScaledDecoder):
+    """With a factor that shifts and sums can make, and float32 applies without error."""
+
+    scale = 19 / 32
+
+
+class IntegerCancellingDecoder(IntegerScaledDecoder):
+    echo = 11 / 32
+
+
 class LogMapDecoder(CompiledDecoder):
     """Exact a posteriori decoding."""
 

@@ -40,7 +40,7 @@ class ConvolutionalCode(Code):
     """
 
     name = "bcc"
-    edge_lead = 1
+    edge_lead, edge_states = 1, STATES
     shares_lengths = may_stop_early = True
 
     def __init__(

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from streamrx.stages.arrays import Complexes, Floats, Indices
 from streamrx.stages.burst import Lane, Observation
 from streamrx.stages.demappers.mmse import equalise
+from streamrx.stages.fixed.formats import Saturations
 from streamrx.stages.measure import Csi, Details
 from streamrx.stages.numbering import FRONT_END
 from streamrx.stages.phy.format import FrameFormat
@@ -26,6 +27,7 @@ class Decoded(NamedTuple):
     psdu: bytes
     details: Details | None
     csi: Csi | None
+    saturations: Saturations | None
     efforts: Indices | None
     """For a model of hardware, as `Outcome.efforts_of`."""
     estimate_ticks: Indices | None
@@ -62,7 +64,10 @@ class SinkJob(Job):
             details = _tapped_details(plan, tapped, lane) if tapped else None
             csi = csi_of(plan.format, *last, lane) if (last := self._outcome.last_estimate) else None
             efforts = self._outcome.efforts_of(lane) if plan.design.model else None
-            self._on_decoded(Decoded(index, psdu, details, csi, efforts, plan.opening.estimate_ticks))
+            saturations = self._outcome.saturations_of(lane)
+            self._on_decoded(
+                Decoded(index, psdu, details, csi, saturations, efforts, plan.opening.estimate_ticks)
+            )
         return [((FRONT_END,), Credit(plan.batch))]
 
     def wait(self) -> Wait:
