@@ -71,6 +71,8 @@ class Measurements(NamedTuple):
     """By a model of hardware."""
     saturations: Saturations | None = None
     """By the pipeline, in fixed point."""
+    vectors: Any = None
+    """If they are wanted, the pipeline's `Outcome`."""
 
 
 @dataclass(frozen=True)
@@ -79,13 +81,20 @@ class Wants:
 
     csi: bool = False
     details: bool | Container[int] = False
-    """For all frames, or for those with these indices."""
+    """For all frames, or for those with these indices, as is the next."""
+    vectors: bool | Container[int] = False
+
+    @property
+    def is_tapped(self) -> bool:
+        """Whether any frame must go through the pipeline, and show what the stages made of it."""
+        return self.details is not False or self.vectors is not False
 
     def of_frame(self, index: int) -> "Wants":
         """With nothing but truth values."""
-        if isinstance(self.details, bool):
+        if isinstance(self.details, bool) and isinstance(self.vectors, bool):
             return self
-        return dataclasses.replace(self, details=index in self.details)
+        chosen = (each if isinstance(each, bool) else index in each for each in (self.details, self.vectors))
+        return Wants(self.csi, *chosen)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from streamrx.profiling.runs import Profile
     from streamrx.report import Summary
     from streamrx.simulation.api import simulate
+    from streamrx.simulation.gaps import Gap
     from streamrx.simulation.rates import ErrorRate
     from streamrx.simulation.results import Results, load_results
     from streamrx.sizing.api import Designs, design
@@ -34,6 +35,7 @@ else:
         "profiling.runs": ("Profile",),
         "report": ("Summary",),
         "simulation.api": ("simulate",),
+        "simulation.gaps": ("Gap",),
         "simulation.rates": ("ErrorRate",),
         "simulation.results": ("Results", "load_results"),
         "sizing.api": ("Designs", "design"),
@@ -60,6 +62,7 @@ __all__ = [
     "ErrorRate",
     "Frame",
     "Frames",
+    "Gap",
     "InputError",
     "Mpdu",
     "Profile",

@@ -48,20 +48,23 @@ class DecodeOptions(Runtime, Receiver, Baseband, Input):
     pcap: FilePath | None = None
     csv: FilePath | None = None
     annotate: FilePath | None = None
+    vectors: FilePath | None = None
     on_summary: Callable[[Summary], None] | None = None
     """Is called once the run is over, also if it was ended early."""
 
     def wanted(self) -> Wanted | None:
         """None if no file is."""
         folder, csi = (Path(each) if isinstance(each, _PATHS) else None for each in (self.details, self.csi))
-        for name in ("pcap", "csv", "annotate"):
+        for name in ("pcap", "csv", "annotate", "vectors"):
             if not isinstance(given := getattr(self, name), (*_PATHS, type(None))):
                 raise InputError(f"{name} is the name of a file, not {given!r:.40}")
-        if not isinstance(self.frames, Iterable) or (str(self.frames) != FIRST_FRAMES and not folder):
+        if not isinstance(self.frames, Iterable) or (
+            str(self.frames) != FIRST_FRAMES and not (folder or self.vectors)
+        ):
             raise InputError(
                 "frames lists those that are saved if details is a folder. Else give details={0, 5}."
             )
-        if not (folder or csi or self.pcap or self.csv or self.annotate):
+        if not (folder or csi or self.pcap or self.csv or self.annotate or self.vectors):
             return None
         return Wanted(
             lines=None,
@@ -70,9 +73,8 @@ class DecodeOptions(Runtime, Receiver, Baseband, Input):
             csi=csi,
             annotations=path_or_output(self.annotate),
             details=folder,
-            frames=FrameChoice(
-                self.frames if isinstance(self.frames, str) else ",".join(map(str, self.frames))
-            ),
+            vectors=Path(self.vectors) if self.vectors else None,
+            frames=FrameChoice(self.frames),
         )
 
 
@@ -213,7 +215,8 @@ class _Run:
             rescue=receiver.rescue,
             map_gaps=bool(wanted and wanted.annotations),
         )
-        wants, warn = Wants(bool(given.csi), details), partial(self._tell, logging.WARNING)
+        wants = Wants(bool(given.csi), details, wanted.wants.vectors if wanted else False)
+        warn = partial(self._tell, logging.WARNING)
         self.session = open_session(report.source, receiver, runtime, baseband, wants=wants, tell=warn)
         self._writers = wanted and Writers(wanted, kept, report.source, stack)
         report.tell_notes()
@@ -227,6 +230,7 @@ class _Run:
             return frame
         self._writers.write(frame)
         is_unwanted = self._wanted.details and not self._wanted.frames.includes(frame)
+        frame = replace(frame, vectors=None) if frame.vectors else frame
         return replace(frame, details=None) if is_unwanted else frame
 
     def conclude(self) -> None:

@@ -81,9 +81,11 @@ class Frame:
     user: int | None = None
     """Its place among the users of its PPDU, from 0, if there are several."""
     cause: Cause | None = field(default=None, compare=False)
-    """What `reason` says, for code to branch on. It is not part of the public API, nor is the next."""
+    """What `reason` says, for code to branch on. It is not part of the public API, nor are the next two."""
     is_triaged: bool = field(default=False, compare=False)
     """Whether one pass was enough for it."""
+    vectors: Any = field(default=None, compare=False)
+    """On their way to their files."""
 
     @property
     def ppdu(self) -> int | None:

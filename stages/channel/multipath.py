@@ -89,6 +89,12 @@ class Paths:
         self.moving = shifts_hz is not None
         self._shifts_hz = np.array(0.0 if shifts_hz is None else shifts_hz, ndmin=rays.ndim)
 
+    def share_after(self, samples: int) -> float:
+        """Of the power, in the taps that come more than so many samples after the first."""
+        powers, delays = np.square(np.abs(self._rays)).sum(axis=(0, 1, 3)), np.array(self._delays)
+        first = delays[powers > 0].min(initial=delays.max())
+        return float(powers[delays > first + samples + 1e-6].sum() / (powers.sum() or 1))
+
     def gains(self, samples: NDArray[np.integer]) -> Complexes:
         """Tap gains (times, rx, tx, taps) at these sample times; one time only if nothing moves."""
         if not self.moving:

@@ -35,7 +35,10 @@ class Machine:
         assert plan.design.model
         self.plan, self.model, self.format = plan, plan.design.model, plan.format
         self.schedule, self.graph = plan.schedule, graph_of(plan.rules)
-        format, conditions = plan.format, (None, *plan.design.conditions(plan.format))
+        format, conditions = (
+            plan.format,
+            (None, plan.format.code.name, *plan.design.names(plan.format).values()),
+        )
         self._costs = [cost for cost in self.model.costs if cost.condition in conditions]
         sample_ps = round(1e12 / format.plan.sample_rate)
         self.period = format.symbols_at_once * sample_ps * (format.plan.fft_size + lane.ppdu.guard)
@@ -52,7 +55,8 @@ class Machine:
             self.pools.setdefault(self.model.pool_of(actor), []).append(number)
         self._prices = np.array([self._prices_of(actor, None) for actor in self.schedule.actors])
         tones = format.symbols_at_once * format.tones
-        self._amounts = np.array([1, tones, format.coded_bits, format.data_bits, tones, 0, 0], float)
+        points = tones << format.bits_per_point
+        self._amounts = np.array([1, tones, format.coded_bits, format.data_bits, tones, points, 0, 0], float)
         """Of each of `_TERMS`, in a piece of work with one report."""
 
     @cached_property

@@ -30,7 +30,8 @@ _COMMON = QFormat(3, 17)
 
 def completed(given: Mapping[str, QFormat]) -> dict[str, QFormat]:
     """With the last three fields, which follow others unless they are given."""
-    implied = dict.fromkeys(("variance", "scale"), given["noise"]) if "noise" in given else {}
+    noise = given.get("noise")
+    implied = {"variance": noise, "scale": noise._replace(whole=max(noise.whole, 2))} if noise else {}
     formats = implied | ({"common": _COMMON} if "received" in given else {}) | dict(given)
     return {field: formats[field] for field in FIELDS if field in formats}
 
@@ -41,5 +42,9 @@ def summed(first: Saturations, second: Saturations) -> dict[str, tuple[int, int]
 
 
 def saturations_in_words(saturations: Saturations) -> str:
-    shares = (f"{field} {100 * some / all:.2g} %" for field, (some, all) in saturations.items() if some)
-    return ", ".join(shares).replace("1e+02", "100") or "nothing"
+    shares = (
+        f"{field} {float(f'{100 * some / all:.2g}'):g} %"
+        for field, (some, all) in saturations.items()
+        if some
+    )
+    return ", ".join(shares) or "nothing"

@@ -10,42 +10,45 @@ import numpy as np
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Counts, Floats
-from streamrx.stages.fixed.formats import FIELDS, NOISE, SCALE, QFormat, Saturations
+from streamrx.stages.fixed.formats import COMMON, FIELDS, NOISE, SCALE, QFormat, Saturations
 
 SATURATED, ROUNDED = range(2)
-_STEPS, _LEAST, _MOST = range(3)
+_STEPS, _LEAST, _MOST, _NEUTRAL = range(4)
 
 
 class Rounding(simd.Struct):
     """One actor's, for one batch. A field with no format passes as it is."""
 
     limits: simd.Doubles2
-    """By field: the steps to a unit, or 0; and the least and the most steps."""
+    """By field: the steps to a unit, or 0; and the least and the most steps; and a word not to count."""
     counts: Annotated[Counts, simd.writes(np.int64, 3)]
     """(fields, lanes, 2)."""
 
     def __init__(self, formats: Mapping[str, QFormat], lanes: int) -> None:
-        limits = np.zeros((len(FIELDS), 3))
+        limits = np.tile([0, 0, 0, 0.5], (len(FIELDS), 1))
         for field, format in formats.items():
             top = 2 ** (format.bits - 1)
-            limits[FIELDS.index(field)] = 2**format.fraction, -top, top - max(top >> 24, 1)
+            limits[FIELDS.index(field), :_NEUTRAL] = 2**format.fraction, -top, top - max(top >> 24, 1)
         limits[[NOISE, SCALE], _LEAST] = 1  # Each divides.
+        # A lane has these if another of its batch needs them, so they count only where they say something.
+        limits[COMMON, _NEUTRAL], limits[SCALE, _NEUTRAL] = 0, limits[SCALE, _STEPS]
         self.limits, self.counts = limits, np.zeros((len(FIELDS), lanes, 2), np.int64)
 
     @simd.method
     def round(self, field: int, values: simd.OutFloats3) -> None:
         """In place: (anything, lanes, anything)."""
         steps, least, most = self.limits[field, _STEPS], self.limits[field, _LEAST], self.limits[field, _MOST]
-        lines, lanes, size = values.shape
+        (lines, lanes, size), neutral = values.shape, self.limits[field, _NEUTRAL]
         for lane in range(lanes if steps else 0):
-            saturated = 0
+            saturated = rounded = 0
             for line in range(lines):
                 for place in range(size):
                     word = np.rint(values[line, lane, place] * steps)
                     saturated += (word < least) | (word > most)
+                    rounded += word != neutral
                     values[line, lane, place] = min(max(word, least), most) * (1 / steps)
             self.counts[field, lane, SATURATED] += saturated
-            self.counts[field, lane, ROUNDED] += lines * size
+            self.counts[field, lane, ROUNDED] += rounded
 
     def rounded(self, field: int, array: Any) -> Any:
         """A copy of a real or complex array whose last axis is lane after lane."""

@@ -3,7 +3,7 @@
 from fnmatch import fnmatchcase
 from typing import Literal, NamedTuple
 
-UNITS = ("tone", "bit", "data-bit", "report", "codeword", "iteration")
+UNITS = ("tone", "bit", "data-bit", "report", "point", "codeword", "iteration")
 """What a cost may be counted in, besides the piece of work or the message."""
 LDPC_UNITS = UNITS[-2:]
 """A decoder finds out only as it works how many of these there are."""

@@ -42,8 +42,8 @@ class Design:
     lag: int = 1
     model: Model | None = None
     """Of hardware, if there is any."""
-    conditions: Callable[[FrameFormat], tuple[str, ...]] = lambda format: ()
-    """The names of the code and the algorithms that a format gets, by which the model may price them."""
+    names: Callable[[FrameFormat], Mapping[str, str]] = lambda format: {}
+    """Of the estimator, the demapper and the decoder that a format gets. A model may price them by these."""
     formats: Mapping[str, QFormat] = field(default_factory=dict)
     """Of the fields that are in fixed point."""
     counts_cycles: bool = False

@@ -21,6 +21,7 @@ from streamrx.stages.turbo.links import (
     TRAINING,
     Array,
     Decided,
+    Exchange,
     LinkSpec,
     Llrs,
     MessageError,
@@ -133,7 +134,13 @@ class Outcome:
         self._saturations = np.zeros((len(FIELDS), plan.whole.lanes, 2), np.int64)
         self._missing_records = set(plan.schedule.actors[:-1] if plan.design.keeps_records else ())
         self._missing_taps: set[tuple[int, int]] = set()
-        if plan.wants.details:
+        self.exchanges: dict[tuple[str, int], Exchange] = {}
+        """If test vectors are wanted, by actor and piece of work."""
+        watched = turbo_actors(plan.design.iterations) if plan.wants.vectors else ()
+        self._missing_exchanges = {
+            (actor, n) for actor in watched for n in range(len(works_of(plan.schedule, actor)))
+        }
+        if plan.wants.is_tapped:
             stages, sizes = len(plan.schedule.stages), plan.whole
             self._missing_taps = set(np.ndindex(stages, plan.symbols))
             self.tapped = Tapped(
@@ -145,7 +152,8 @@ class Outcome:
 
     @property
     def complete(self) -> bool:
-        return self._settled and bool(self.psdus) and not (self._missing_taps or self._missing_records)
+        is_missing = self._missing_taps or self._missing_records or self._missing_exchanges
+        return self._settled and bool(self.psdus) and not is_missing
 
     def efforts_of(self, lane: int) -> Indices:
         """Once it is complete: every actor's, as in `Record`, (actors, the most works, 4)."""
@@ -173,6 +181,9 @@ class Outcome:
             self.psdus = message.psdus
         elif type(message) is Record and message.actor in self._missing_records:
             self._keep_record(message)
+        elif type(message) is Exchange and (key := (message.actor, message.work)) in self._missing_exchanges:
+            self.exchanges[key] = message
+            self._missing_exchanges.remove(key)
         else:
             raise MessageError(f"the sink cannot use this {type(message).__name__} message")
 
@@ -181,6 +192,7 @@ class Outcome:
             "the last decoder's decisions": not self.psdus,
             "the estimator's last update": not self._settled,
             "the stages' details": self._missing_taps,
+            "the test vectors": self._missing_exchanges,
             "the actors' records": self._missing_records,
         }
         what = " and ".join(name for name, is_missing in missing.items() if is_missing)

@@ -8,7 +8,7 @@ from streamrx.stages import simd
 from streamrx.stages.burst import COMMON_ERROR
 from streamrx.stages.fixed.arithmetic import FINE, inverse_root, moments, spacing_of, to_steps
 from streamrx.stages.fixed.formats import CHANNEL, NOISE, RECEIVED, SOFT
-from streamrx.stages.fixed.rounding import Rounding, by_lane, on_a_step
+from streamrx.stages.fixed.rounding import ROUNDED, Rounding, by_lane, on_a_step
 from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.turbo.chain import WORTHLESS, SymbolSteps
 
@@ -36,6 +36,9 @@ class FixedSteps(SymbolSteps):
                     for cell in range(lane * tones, (lane + 1) * tones):
                         turned[row, stream, cell] = _point(self, CHANNEL, channel[row, stream, cell] * factor)
         self.rounding.round(CHANNEL, by_lane(self.rounding, turned))
+        for lane in range(common.shape[2]):  # Alone, one with no error would not have been turned.
+            if not common[COMMON_ERROR, :, lane].any():
+                self.rounding.counts[CHANNEL, lane, ROUNDED] -= 2 * rows * streams * tones
 
     @simd.method
     def assume_noise(

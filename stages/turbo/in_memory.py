@@ -1,7 +1,8 @@
 """The stages themselves, and a way to run them with no sockets and no event loop."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -19,12 +20,20 @@ Watch = Callable[[str, Work, list[Post], Plan], None]
 """Told of each piece of work: its actor, what it sent, and the plan that can read that."""
 
 
-def make_stage(actor: str, site: Site, numbers: Sequence[int] | None = None) -> Stage:
-    """`numbers` are those of the chain's actors on the wire, if this is not the first replica."""
-    is_decoder = actor in decoders(site.design.iterations)
-    job = EstimatorJob if actor == ESTIMATOR else DecoderJob if is_decoder else DemapperJob
+def make_stage(actor: str, site: Site, numbers: Sequence[int] | None = None, program: Any = None) -> Stage:
+    """`numbers` are those of the chain's actors on the wire, if this is not the first replica.
+
+    A `Program` takes the place of the actor's arithmetic, for one frame after another.
+    """
     on_the_wire = np.array(numbers or range(len(site.actors)), np.int64)
-    return Stage(site, partial(job, actor, outbox=site.outbox, numbers=on_the_wire))
+    if program:
+        from streamrx.stages.outside.jobs import job_of_program
+
+        job = partial(job_of_program(actor, site.design.iterations), program=program)
+        return Stage(site, partial(job, actor, outbox=site.outbox, numbers=on_the_wire), most_at_once=1)
+    is_decoder = actor in decoders(site.design.iterations)
+    kind = EstimatorJob if actor == ESTIMATOR else DecoderJob if is_decoder else DemapperJob
+    return Stage(site, partial(kind, actor, outbox=site.outbox, numbers=on_the_wire))
 
 
 def copied(posts: Iterable[Post]) -> list[Post]:
@@ -32,10 +41,15 @@ def copied(posts: Iterable[Post]) -> list[Post]:
     return [(actors, data.tobytes() if isinstance(data, memoryview) else data) for actors, data in posts]
 
 
-def run_batch(design: Design, batch: Batch, watch: Watch | None = None) -> Outcome:
-    """Decode a batch in memory."""
+def run_batch(
+    design: Design, batch: Batch, watch: Watch | None = None, programs: Mapping[str, Any] | None = None
+) -> Outcome:
+    """Decode a batch in memory. `programs` are by actor."""
     site, feed = Site(design), BatchFeed(design, batch)
-    stages = {actor: make_stage(actor, site) for actor in turbo_actors(design.iterations)}
+    stages = {
+        actor: make_stage(actor, site, program=(programs or {}).get(actor))
+        for actor in turbo_actors(design.iterations)
+    }
     outcome = Outcome(feed.plan)
 
     def deliver(posts: Iterable[Post]) -> None:

@@ -12,7 +12,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from streamrx.stages import simd
-from streamrx.stages.arrays import Counts, Floats, Indices
+from streamrx.stages.arrays import Bits, Counts, Floats, Indices
 from streamrx.stages.fixed.rounding import Rounding, by_lane
 from streamrx.stages.numbering import SINK
 from streamrx.stages.turbo import wire
@@ -22,6 +22,7 @@ from streamrx.stages.turbo.links import (
     TRAINING,
     ChannelState,
     Edge,
+    Exchange,
     Llrs,
     MessageError,
     Notice,
@@ -156,6 +157,8 @@ class CompiledJob(simd.Struct, Job):
     numbers: simd.Counts1
     """On the wire, of the chain's actors in this replica."""
     rounding: Rounding | None
+    is_watched: bool
+    """Whether Python is shown each work's messages: for test vectors, or for a program."""
     work: int
     """The one that is under way, or next."""
     cause: int
@@ -180,6 +183,11 @@ class CompiledJob(simd.Struct, Job):
         self.spare_tokens = np.empty(table.messages, np.int64)
         self.labels = np.empty(len(Work._fields), np.int64)
         self._held: dict[int, wire.Bytes] = {}
+        self.is_watched = bool(plan.wants.vectors)
+        self.inputs: list[tuple[int, bytes]] = []
+        self._outputs: list[tuple[int, bytes]] = []
+        """If it is watched, this work's messages, each after the actor at its other end."""
+        self._exchanges: list[Post] = []
 
     @cached_property
     def _kernels(self) -> tuple[Callable[[wire.Bytes], int], Callable[[int], int]]:
@@ -210,7 +218,7 @@ class CompiledJob(simd.Struct, Job):
         record = Record(
             self.plan.batch, self.actor, self.efforts(), self.rounding.counts if self.rounding else None
         )
-        return [((SINK,), record)] if self.plan.design.keeps_records else []
+        return [*self._exchanges, *[((SINK,), record)] * self.plan.design.keeps_records]
 
     def efforts(self) -> Indices | None:
         """As in `Record`, once it is done."""
@@ -294,7 +302,11 @@ class CompiledJob(simd.Struct, Job):
             marks[1, _USED] = marks[1, _NEWEST]
         self.cause, self.outbox.used, self.outbox.count = cause, 0, 0
         _label(self)
+        if self.is_watched:
+            _show_inputs(self)
         self.perform()
+        if self.is_watched:
+            _show_outputs(self)
         self.work += 1
         for input in range(len(needs) if self.work < len(table.works) else 0):
             is_picked = table.picks_newest and input == 1
@@ -304,6 +316,32 @@ class CompiledJob(simd.Struct, Job):
     @simd.method
     def perform(self) -> None:
         """The piece of work itself."""
+
+    @simd.callback
+    def see_input(self, sender: int, message: simd.Bits1) -> None:
+        self.inputs.append((sender, message.tobytes()))
+
+    @simd.callback
+    def before_work(self) -> None:
+        """If it is watched, once `inputs` is whole."""
+
+    @simd.callback
+    def see_output(self, receiver: int, message: simd.OutBits1) -> None:
+        if self.plan.schedule.actors[receiver] != SINK:
+            self.amend(message)
+            self._outputs.append((receiver, message.tobytes()))
+
+    def amend(self, message: Bits) -> None:
+        """If it is watched: the last chance to change what it sends."""
+
+    @simd.callback
+    def after_work(self) -> None:
+        if self.plan.wants.vectors:
+            sides = (
+                tuple(each[part] for each in side) for side in (self.inputs, self._outputs) for part in (0, 1)
+            )
+            self._exchanges.append(((SINK,), Exchange(self.plan.batch, self.actor, self.work, *sides)))  # type: ignore[arg-type]
+        self.inputs, self._outputs = [], []
 
     @simd.method
     def start_message(self, link: int, symbol: int, size: int) -> int:
@@ -321,6 +359,34 @@ def _label(job: CompiledJob) -> None:
     labels[0], labels[1], labels[2] = job.plan.batch, row[TICK], job.plan.lanes[row[SYMBOL]]
     labels[3], labels[5] = (NONE, row[REPORTS_IN]) if is_estimator else (row[SYMBOL], NONE)
     labels[4] = job.marks[-1, _USED] - 1 if inputs[-1, LINK] == _ESTIMATES else NONE
+
+
+@simd.inlined
+def _show_inputs(job: CompiledJob) -> None:
+    """The estimate that it uses, and any other messages that it is the first to need."""
+    table = job.table
+    for input in range(len(table.inputs)):
+        last, first = job.marks[input, _USED], table.needs[job.work, input, FIRST] + 1
+        if table.inputs[input, LINK] == _ESTIMATES:
+            first = last
+        elif job.work:
+            first = max(first, table.needs[job.work - 1, input, STOP] + 1)
+        for place in range(first, last + 1):
+            job.see_input(table.inputs[input, ACTOR], _bytes_of(job.slots[input, place, _ADDRESS]))
+    job.before_work()
+
+
+@simd.inlined
+def _show_outputs(job: CompiledJob) -> None:
+    for posted in job.outbox.posts[: job.outbox.count]:
+        job.see_output(posted[0], _bytes_of(posted[1]))
+    job.after_work()
+
+
+@simd.inlined
+def _bytes_of(message: int) -> Bits:
+    octets: Bits = simd.array_at(message, (wire.size_of(message),), np.uint8)
+    return octets
 
 
 @simd.inlined

@@ -213,8 +213,20 @@ def no_efforts(shape: tuple[int, ...]) -> Array:
     return np.tile(np.array([0, 0, -1, -1], np.int32), (*shape, 1))
 
 
+class Exchange(NamedTuple):
+    """If test vectors are wanted: the streamed messages that a piece of work took, and those it sent."""
+
+    batch: int
+    actor: str
+    work: int
+    senders: tuple[int, ...]
+    inputs: tuple[bytes, ...]
+    receivers: tuple[int, ...]
+    outputs: tuple[bytes, ...]
+
+
 Streamed = Training | Llrs | Edge | SoftSymbols | ChannelState | Tap
-Notice = Opening | Settled | Decided | Credit | Record
+Notice = Opening | Settled | Decided | Credit | Record | Exchange
 Message = Streamed | Notice
 Route = tuple[str, str]
 """A sender and a receiver."""
@@ -303,6 +315,7 @@ DECODER_TAPS = LinkSpec(
 RECORDS = LinkSpec(
     Record, lambda chain: _to(SINK, (FRONT_END, *turbo_actors(chain.iterations))), is_modelled=False
 )
+EXCHANGES = LinkSpec(Exchange, lambda chain: _to(SINK, turbo_actors(chain.iterations)), is_modelled=False)
 
 STREAMS = (
     TRAINING,
@@ -316,7 +329,7 @@ STREAMS = (
     DEMAPPER_TAPS,
     DECODER_TAPS,
 )
-LINKS = *STREAMS, DECISIONS, OPENINGS, SETTLEMENTS, CREDITS, RECORDS
+LINKS = *STREAMS, DECISIONS, OPENINGS, SETTLEMENTS, CREDITS, RECORDS, EXCHANGES
 
 
 @cache

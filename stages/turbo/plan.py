@@ -91,7 +91,7 @@ class Plan(simd.Struct):
         self.rules = Rules(
             self.schedule,
             edge_lead=code.edge_lead if self.edge else None,
-            is_tapped=bool(self.wants.details),
+            is_tapped=self.wants.is_tapped,
             is_free=design.free and not is_replayed,
             is_replayed=is_replayed,
         )
@@ -132,7 +132,9 @@ class Plan(simd.Struct):
             check(opening, self.layout(OPENINGS))
         if ticks is not None and not np.isin(ticks, [PREAMBLE_TICK, *self.schedule.updates]).all():
             raise MessageError("a demapper is to use an estimate that the batch does not have")
-        if self.is_ragged and (self.wants.details or not design.shares_lengths(self.format)):
+        if self.wants.vectors and self.whole.lanes > 1:
+            raise MessageError("test vectors are of one frame at a time")
+        if self.is_ragged and (self.wants.is_tapped or not design.shares_lengths(self.format)):
             raise MessageError("frames of different lengths cannot share this batch")
 
 

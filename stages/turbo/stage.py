@@ -4,6 +4,7 @@ import struct
 import sys
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,9 @@ class Step(NamedTuple):
 class Stage:
     """Routes messages to their batch's job, and gives the oldest batch the first turn."""
 
-    def __init__(self, site: Site, start_job: Callable[[Plan], Job]) -> None:
+    def __init__(self, site: Site, start_job: Callable[[Plan], Job], most_at_once: int | None = None) -> None:
+        """Only the oldest `most_at_once` batches get a turn."""
+        self._most_at_once = most_at_once
         self.actors = site.actors
         self._site, self._start_job = site, start_job
         self._posts = site.outbox.posts.data.cast("B")
@@ -80,7 +83,7 @@ class Stage:
 
     def step(self, start: int = 0) -> Step | None:
         """Do a piece of work, if any is ready. It begins at that time."""
-        for job in self.jobs.values():
+        for job in islice(self.jobs.values(), self._most_at_once):
             if (posted := job.step(start)) != IDLE:
                 return self.after_step(job, posted)
         return None

@@ -188,10 +188,12 @@ class DecoderJob(_StageJob):
     def last_posts(self) -> list[Post]:
         if self.actor != self.plan.schedule.names[-1]:
             return super().last_posts()
-        starts = self.starts.tolist()
-        frames = (self.kept[starts[lane] : starts[lane + 1]] for lane in range(len(starts) - 1))
-        psdus = tuple(self._chosen.decide(priors, lane) for lane, priors in enumerate(frames))
-        return [*super().last_posts(), ((SINK,), Decided(self.plan.batch, psdus))]
+        decided = Decided(self.plan.batch, self.decide())  # This may add to its efforts.
+        return [*super().last_posts(), ((SINK,), decided)]
+
+    def decide(self) -> tuple[bytes, ...]:
+        frames = np.split(self.kept, self.starts[1:-1])
+        return tuple(self._chosen.decide(priors, lane) for lane, priors in enumerate(frames))
 
     def efforts(self) -> Indices | None:
         if (counted := self._chosen.efforts) is None:

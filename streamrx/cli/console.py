@@ -76,8 +76,8 @@ def above_status() -> Iterator[None]:
 class _Bar:
     """Appears only once the work has taken a while. Off a terminal, it is a plain line now and then."""
 
-    def __init__(self, description: str) -> None:
-        self._description = description
+    def __init__(self, description: str, is_counted: bool) -> None:
+        self._description, self._is_counted = description, is_counted
         self._began = self._next_showing = 0.0
         self._display: Progress | None = None
         self._closed = False
@@ -101,11 +101,15 @@ class _Bar:
 
     def _show(self, done: float, total: float | None) -> None:
         if not console().is_terminal:
-            tell(f"{self._description}: {100 * done // total:.0f}%" if total else f"{self._description} ...")
+            share = total and (
+                f"{done:g} of {total:g}" if self._is_counted else f"{100 * done // total:.0f}%"
+            )
+            tell(f"{self._description}: {share}" if total else f"{self._description} ...")
             return
         from rich import progress
 
-        columns = progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeElapsedColumn()
+        count = progress.MofNCompleteColumn() if self._is_counted else progress.TaskProgressColumn()
+        columns = progress.BarColumn(), count, progress.TimeElapsedColumn()
         self._display = progress.Progress(
             progress.TextColumn("{task.description}", markup=False),
             *columns,
@@ -127,9 +131,11 @@ class _Bar:
 
 
 @contextmanager
-def progress_bar(description: str) -> Iterator[Callable[[float, float | None], None]]:
+def progress_bar(
+    description: str, is_counted: bool = False
+) -> Iterator[Callable[[float, float | None], None]]:
     """Yields `update(done, total)`. The bar goes away when `done` reaches `total`."""
-    bar = _Bar(description)
+    bar = _Bar(description, is_counted)
     try:
         yield bar.update
     finally:

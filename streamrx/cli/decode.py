@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument
 
 from streamrx.cli.console import tell
-from streamrx.cli.flags import OUTPUT, flag, with_flags
+from streamrx.cli.flags import OUTPUT, VectorsFlag, flag, with_flags
 from streamrx.config.input import Baseband, Input
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
@@ -40,9 +40,10 @@ def decode(
     details: Annotated[
         Path | None, flag("DIR", "Save estimates, LLRs and constellations, as arrays and pictures.", OUTPUT)
     ] = None,
+    vectors: VectorsFlag = None,
     frames: Annotated[
         str | None,
-        flag("LIST", "The frames for --details: such as 0,5-8, failed or all.  [default: 0-9]", OUTPUT),
+        flag("LIST", "For --details and --vectors: such as 0,5-8, failed or all.  [default: 0-9]", OUTPUT),
     ] = None,
     receiver: Receiver,
     runtime: Runtime,
@@ -61,9 +62,10 @@ def decode(
         csi=csi,
         annotations=annotate,
         details=details,
+        vectors=vectors,
         frames=FrameChoice(FIRST_FRAMES if frames is None else frames),
     )
-    if frames is not None and not details:
-        tell("--frames chooses the frames for --details, and does nothing without it.")
+    if frames is not None and not (details or vectors):
+        tell("--frames chooses the frames for --details or --vectors, and does nothing without one.")
     with closing(open_input(inputs, **vars(reading))) as source:
         DecodeRun(source, wanted, receiver, runtime, baseband, is_rate_given=reading.rate is not None).run()

@@ -14,7 +14,6 @@ from streamrx.outputs.writers import Wanted, Writers
 from streamrx.report import Report
 from streamrx.runtime.opening import open_session
 from streamrx.sources.base import Source
-from streamrx.stages.measure import Wants
 
 
 class DecodeRun:
@@ -45,7 +44,7 @@ class DecodeRun:
             receiver,
             runtime,
             baseband,
-            wants=Wants(bool(wanted.csi), wanted.frames if wanted.details else False),
+            wants=wanted.wants,
             tell=tell,
             on_compile=self._bars.enter_context(compilation_bar()),
         )
@@ -108,7 +107,11 @@ class DecodeRun:
             return
         for line in report.outcome(session, complete):
             tell(line)
-        if self._wanted.details:
-            tell(f"Saved the details of {counted(writers.details_saved, 'frame')} in {self._wanted.details}.")
+        for what, count, folder in (
+            ("details", writers.details_saved, self._wanted.details),
+            ("test vectors", writers.vectors_saved, self._wanted.vectors),
+        ):
+            if folder:
+                tell(f"Saved the {what} of {counted(count, 'frame')} in {folder}.")
         for line in report.advice(session, diagnose):
             tell(line)

@@ -19,6 +19,7 @@ from streamrx.cli.flags import (
     sweep_parameter,
     with_parameters,
 )
+from streamrx.cli.simulate import tell_costs
 from streamrx.config.sweep import DESIGN_OPTIONS
 from streamrx.files.writing import names_standard_output, print_lines
 
@@ -49,15 +50,16 @@ def design(
 ) -> None:
     """Find the SNR that each design needs, and its latency in modelled hardware.
 
-    Every LIST is swept, and so is a cost that lists values: --hardware 'decoder-*=1us,2us'.
+    Every LIST is swept, and so is an entry that lists values: --units 'decoder-*=1,2', --fixed llr=Q4.1,Q4.2.
+    Over several rates, lengths or guard intervals, it gives each design's worst case.
     """
     from streamrx.sizing.api import DesignSearch
 
     check_one_reader(csv, as_json)
     search = DesignSearch(grid_of(given), deadline, per, errors, out, force)
-    title = f"Finding the SNR for {len(search.points)} designs"
-    with compilation_bar() as on_compile, progress_bar(title) as progress:
-        designs = search.run(workers, scheduler, plot, csv, lambda: progress(0, None), on_compile)
+    tell_costs(search.points[0])
+    with compilation_bar() as on_compile, progress_bar("SNRs found", is_counted=True) as progress:
+        designs = search.run(workers, scheduler, plot, csv, progress, on_compile)
     if as_json:
         print_lines("".join(f"{json.dumps(each.to_json())}\n" for each in designs))
     _show(designs, to_errors=as_json or names_standard_output(csv))
@@ -69,31 +71,65 @@ with_parameters(design, [*map(sweep_parameter, DESIGN_OPTIONS.values()), *named_
 
 
 def _show(designs: "Designs", to_errors: bool) -> None:
+    from streamrx.sizing.designs import CASE_KEYS
     from streamrx.timing.tables import Table, figure, rendered
 
-    def remarks(design: "SizedDesign") -> str:
-        said = {
-            "late": not design.meets_deadline,
-            "too slow": not design.keeps_up,
-            "unbeaten": design.is_unbeaten,
-        }
-        return ", ".join(word for word, holds in said.items() if holds)
-
     names, per, deadline_us = list(designs[0].varied), designs[0].per, designs[0].deadline_us
+    own, best, output = (
+        [name for name in names if name not in CASE_KEYS],
+        designs.best,
+        console(stderr=to_errors),
+    )
+    has_cases = len(own) < len(names)
+    if not output.is_terminal:  # A file has room for each row on one line.
+        output.width = max(output.width, 30 * len(names) + 80)
+
+    def settings(design: "SizedDesign", keys: list[str]) -> list[str]:
+        return ["-" if design.varied[key] is None else str(design.varied[key]) for key in keys]
+
     rows = [
         [
-            *(str(each.varied[name]) for name in names),
-            remarks(each),
+            *settings(each, names),
+            _remarks(
+                each, each.keeps_up, {"unbeaten": each.is_unbeaten, "tied": each.is_tied and not has_cases}
+            ),
             figure(each.latency_us),
             each.snr.text(),
         ]
         for each in designs
     ]
-    heads, output = (*names, "", "latency, us", "SNR, dB"), console(stderr=to_errors)
+    heads = *names, "", "latency, us", "SNR, dB"
     output.print(rendered(Table(f"SNR for {100 * per:g} % packet errors", heads, rows, len(names) + 1)))
-    if best := designs.best:
-        figures = f"{best.snr_db:.2f} dB at {figure(best.latency_us)} us"
-        choice = f"Best within {deadline_us:g} us: {best.label_without()}, with {figures}."
-    else:
-        choice = f"No design keeps up with the air, meets {deadline_us:g} us and reaches that error rate."
-    output.print(f"\n{choice}", markup=False)
+    if has_cases:
+        rows = [
+            [
+                *settings(each, own),
+                _remarks(each, each.worst.keeps_up, {"best": each is best, "tied": each.is_tied}),
+                each.case,
+                figure(each.latency_us),
+                each.worst.gap.text(),
+            ]
+            for each in designs
+            if each.is_worst_case
+        ]
+        heads = *own, "", "slowest at", "latency, us", "SNR beyond the least, dB"
+        output.print(rendered(Table("Each design's worst case", heads, rows, len(own) + 2)))
+    if not best:
+        needs = f"keeps up with the air, meets {deadline_us:g} us and reaches that error rate"
+        output.print(f"\nNo design {needs}{' in every case' * has_cases}.")
+        return
+    needs = (
+        f"at most {best.worst.gap.value:.2f} dB beyond the least" if has_cases else f"{best.snr_db:.2f} dB"
+    )
+    choice = f"{best.label_without(*CASE_KEYS)}, with {needs} at {figure(best.latency_us)} us"
+    output.print(f"\nBest within {deadline_us:g} us: {choice}.")
+    if ties := sum(each.is_tied and each.is_worst_case for each in designs):
+        output.print(f"The counts cannot tell it from {ties} more, marked as tied.")
+    output.print(f"The least FIFOs that keep its pace: {' '.join(best.worst.least_depths)}")
+
+
+def _remarks(design: "SizedDesign", keeps_up: bool, more: dict[str, bool]) -> str:
+    faults = {"late": not design.meets_deadline, "too slow": not keeps_up}
+    return (
+        "deadlock" if design.deadlock else ", ".join(word for word, holds in (faults | more).items() if holds)
+    )

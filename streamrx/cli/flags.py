@@ -32,6 +32,17 @@ ForceFlag = Annotated[bool, flag(None, FORCE_HELP, OUTPUT, "--force")]
 WorkersFlag = Annotated[int | None, flag("N", "Local processes.  [default: one a core]", EFFORT)]
 SchedulerFlag = Annotated[str | None, flag("ADDRESS", "Run on this Dask cluster.", EFFORT)]
 PlotFlag = Annotated[Path | None, flag("FILE", "Draw PER, BER and MSE: .png, .pdf or .svg.", OUTPUT)]
+PerFlag = Annotated[
+    float | None,
+    flag(
+        "RATE",
+        "Also give each curve's SNR at this rate, and its gap to the first. --plot then draws PER alone.",
+        OUTPUT,
+    ),
+]
+VectorsFlag = Annotated[
+    Path | None, flag("DIR", "Save all that went into and came out of each actor, as .npz and .hex.", OUTPUT)
+]
 CsvFlag = Annotated[str | None, flag("FILE", "Write a row for each result; - for standard output.", OUTPUT)]
 
 

@@ -9,7 +9,8 @@ from typer import Context
 from streamrx.cli.console import compilation_bar, tell
 from streamrx.cli.flags import flag, with_flags
 from streamrx.config.checks import check_real
-from streamrx.config.receiver import Receiver
+from streamrx.config.options import Offer
+from streamrx.config.receiver import OF_THE_OPERATOR, Receiver
 from streamrx.errors import InputError, RunError
 
 _NODE = "Node"
@@ -25,12 +26,16 @@ def node(
         list[str] | None,
         flag("MODULE[:CLASS]", "Let the supervisor use this algorithm or module. Repeatable.", _NODE),
     ] = None,
+    allow_command: Annotated[
+        list[str] | None,
+        flag("COMMAND", "Let the supervisor start just this program, for --external. Repeatable.", _NODE),
+    ] = None,
     stay: Annotated[bool, flag(None, "Serve one run after another, until stopped.", _NODE, "--stay")] = False,
     wait: Annotated[float, flag("SECONDS", "How long to wait for a supervisor.", _NODE)] = 600.0,
     give_up: Annotated[
         float, flag("SECONDS", "Silence after which the supervisor counts as dead.", _NODE)
     ] = 30.0,
-    receiver: Receiver,
+    receiver: Annotated[Receiver, Offer(without=OF_THE_OPERATOR)],
 ) -> None:
     """Host some of a topology's actors on this machine.
 
@@ -56,7 +61,8 @@ def node(
         if (source := context.get_parameter_source(setting)) and source.name != "DEFAULT"
     }
     allowed = frozenset({*(allow or ()), *receiver.plugins})
-    orders = NodeOrders(layout, name, layout.credentials(name), allowed, required, wait, give_up)
+    commands = frozenset({*(allow_command or ()), *receiver.commands.values()})
+    orders = NodeOrders(layout, name, layout.credentials(name), allowed, required, wait, give_up, commands)
     with compilation_bar() as progress:
         compile_packages(("demappers", "codes", "estimators", "turbo"), progress)
     while True:

@@ -11,8 +11,10 @@ from streamrx.cli.flags import (
     OUTPUT,
     CsvFlag,
     ForceFlag,
+    PerFlag,
     PlotFlag,
     SchedulerFlag,
+    VectorsFlag,
     WorkersFlag,
     check_one_reader,
     flag,
@@ -21,6 +23,7 @@ from streamrx.cli.flags import (
     sweep_parameter,
     with_parameters,
 )
+from streamrx.cli.results import show_gaps
 from streamrx.config.checks import count_or_word
 from streamrx.config.sweep import SWEEP_OPTIONS
 from streamrx.files.writing import STANDARD_OUTPUT, print_lines
@@ -45,12 +48,18 @@ def simulate(
     lanes: Annotated[str, flag("N", "auto, or the packets decoded side by side.", EFFORT)] = "auto",
     out: Annotated[Path | None, flag("FILE", "Keep the counts here, and resume from them.", OUTPUT)] = None,
     plot: PlotFlag = None,
+    per: PerFlag = None,
     csv: CsvFlag = None,
     save_failed: Annotated[
         Path | None, flag("FOLDER", "Save each point's first 10 failed packets.", OUTPUT)
     ] = None,
     replay: Annotated[
         Path | None, flag("FILE", "Run one saved packet alone; receiver flags apply.", OUTPUT)
+    ] = None,
+    vectors: VectorsFlag = None,
+    frames: Annotated[
+        str | None,
+        flag("LIST", "The packets for --vectors: such as 0,5-8 or failed.  [default: 0-9]", OUTPUT),
     ] = None,
     as_json: Annotated[bool, flag(None, "Print one JSON line a point.", OUTPUT, "--json")] = False,
     force: ForceFlag = False,
@@ -60,7 +69,7 @@ def simulate(
 
     A LIST is swept: 12,14,17 or FIRST:LAST:STEP. Results do not depend on workers, lanes or interruptions.
     """
-    from streamrx.simulation.api import SweepFiles, check_replay_is_alone, rates_of, stop_of
+    from streamrx.simulation.api import SweepFiles, check_replay_is_alone, rates_of, replayed, stop_of
     from streamrx.simulation.point import points_of
     from streamrx.simulation.rates import ErrorRate
     from streamrx.simulation.results_file import ResultsFile
@@ -68,13 +77,16 @@ def simulate(
 
     grid = grid_of(given)
     if replay:
-        check_replay_is_alone(packets, errors, scheduler, out, plot, csv, save_failed)
-        _rerun(replay, grid, as_json)
+        check_replay_is_alone(packets, errors, scheduler, out, plot, csv, save_failed, per, frames)
+        _show_rerun(replayed(replay, grid, vectors, force), grid, as_json)
         return
     check_one_reader(csv, as_json)
     results = ResultsFile(out, force)
     points, stop = points_of(results.with_its_decoder(grid)), stop_of(packets, errors)
-    table, files = SweepTable(points), SweepFiles(points, out, plot, csv, save_failed, force)
+    table, files = (
+        SweepTable(points),
+        SweepFiles(points, out, plot, csv, save_failed, force, per, vectors, frames),
+    )
 
     def present(point: "Point", rate: ErrorRate) -> None:
         line = rate.to_json() | ({} if results.tallies[point].reached(stop) else {"unfinished": True})
@@ -86,6 +98,12 @@ def simulate(
 
     def conclude() -> None:
         files.finish()
+        if files.results.per and files.results.has_curves:
+            show_gaps(files.results.gaps(), as_json, csv)
+        if points[0].receiver.hardware and files.results:
+            tell_costs(points[0])
+        if vectors:
+            tell(f"Saved the test vectors in {vectors}.")
         if save_failed:
             saved = f"Saved {files.saved_packets} failed packets in {save_failed}."
             tell(f"{saved} Run one again with --replay FILE.")
@@ -116,10 +134,16 @@ def simulate(
 with_parameters(simulate, [*map(sweep_parameter, SWEEP_OPTIONS.values()), *named_parameters(simulate)])
 
 
-def _rerun(path: Path, changes: dict[str, Any], as_json: bool) -> None:
-    from streamrx.simulation.failures import load_packet, rerun
+def tell_costs(point: "Point") -> None:
+    """What its model of hardware comes to."""
+    from streamrx.simulation.receiving import slowest_run_of
+    from streamrx.timing.chip_verdict import costs_in_words
 
-    for line in rerun(load_packet(path), changes):
+    tell(costs_in_words(slowest_run_of(point)))
+
+
+def _show_rerun(lines: list[dict[str, Any]], changes: dict[str, Any], as_json: bool) -> None:
+    for line in lines:
         if as_json:
             print_lines(json.dumps(line) + "\n")
             continue

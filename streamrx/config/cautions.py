@@ -21,7 +21,7 @@ def cautions(receiver: Receiver) -> Iterator[str]:
     yield from _added_to_files(receiver, model)
     for pool in model.pools:
         actors = sum(model.pool_of(actor) == pool for actor in all_actors(receiver.iterations))
-        if pool.units > actors > 0:
+        if pool.units > actors > (receiver.iterations == 1):  # One iteration is often part of a sweep.
             yield (
                 f"Of the {pool.units} units for {pool.pattern}, {pool.units - actors} would stand idle: "
                 "an actor works on one at a time."

@@ -2,7 +2,8 @@
 
 import re
 import shlex
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
 
 from streamrx.config.chip_file import CLOCK, TABLES, place_of, value_of
@@ -57,6 +58,21 @@ def check_places(model: Model, iterations: int, conditions: Sequence[str]) -> No
         _check_place(pool.pattern, None, iterations)
     for fifo in model.fifos:
         _check_place(fifo.sender, fifo.receiver, iterations)
+
+
+def fifo_entries(depths: Mapping[tuple[str, str], int]) -> tuple[str, ...]:
+    """For each kind of link its commonest depth, and then the links that have another."""
+    kinds: dict[str, dict[str, int]] = {}
+    for route, depth in depths.items():
+        kinds.setdefault(re.sub(r"-\d+", "-*", ":".join(route)), {})[":".join(route)] = depth
+    entries = []
+    for kind, links in kinds.items():
+        usual = Counter(links.values()).most_common(1)[0][0]
+        entries += [
+            f"{kind}={usual}",
+            *(f"{link}={depth}" for link, depth in links.items() if depth != usual),
+        ]
+    return tuple(entries)
 
 
 def formats_of(fixed: Sequence[str]) -> dict[str, QFormat]:
@@ -163,6 +179,10 @@ def _q_format(entry: str, text: str) -> QFormat:
         raise InputError(
             f"{entry!r:.80} is out of range: a word has 2 to {MOST_BITS} bits, at most {MOST_FRACTION} "
             "of them fractional, and its sign is one of the whole ones"
+        )
+    if place_of(entry) == "scale" and format.whole < 2:
+        raise InputError(
+            f"{entry!r:.80} cannot hold the usual scale, which is 1: give it two whole bits or more"
         )
     return format
 

@@ -1,6 +1,7 @@
 """A made-up radio link: the frames that are sent, and what the air and the radios do to them."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -48,7 +49,11 @@ class RadioLink(Options, subject=_AIR):
     bytes: Annotated[
         int,
         Option(
-            "Length of each MPDU, with its FCS.", "N", whole("the length in bytes", 1, 65535), subject=_FRAMES
+            "Length of each MPDU, with its FCS.",
+            "N",
+            whole("the length in bytes", 1, 65535),
+            subject=_FRAMES,
+            axis="bytes",
         ),
     ] = 1000
     snr: Annotated[
@@ -193,10 +198,15 @@ class RadioLink(Options, subject=_AIR):
         return _checked(lambda: CHOOSABLE[self.phy].chosen_format(choices))
 
     @property
-    def ppdu(self) -> "Ppdu":
-        from streamrx.stages.phy.registry import ppdu_of
+    @abstractmethod
+    def ppdu(self) -> "Ppdu": ...
 
-        return ppdu_of(self.format, int(self.bytes))
+    def _aggregated(self, mpdus: int) -> int:
+        """The bytes of an A-MPDU of so many."""
+        from streamrx.stages.phy.mac import aggregate
+        from streamrx.stages.phy.registry import PHYS
+
+        return len(aggregate([bytes(int(self.bytes))] * mpdus, PHYS[self.format.name].has_vht_framing))
 
     @property
     def files_read(self) -> list[Path]:
@@ -261,13 +271,11 @@ class Traffic(RadioLink, subject=_FRAMES):
 
     @property
     def ppdu(self) -> "Ppdu":
-        from streamrx.stages.phy.mac import aggregate
         from streamrx.stages.phy.registry import PHYS, ppdu_of
 
         format = self.format
-        phy, length = PHYS[format.name], int(self.bytes)
-        if aggregation := bool(self.ampdu) or phy.has_vht_framing:
-            length = len(aggregate([bytes(length)] * (self.ampdu or 1), phy.has_vht_framing))
+        aggregation = bool(self.ampdu) or PHYS[format.name].has_vht_framing
+        length = self._aggregated(self.ampdu or 1) if aggregation else int(self.bytes)
         return ppdu_of(format, 0 if self.sounding else length, self.short_gi, aggregation)
 
 
@@ -281,6 +289,37 @@ class Scenario(RadioLink, subject=_AIR):
     iq: Annotated[
         bool, Option("Send samples through the real front end, as --cfo and --clock-ppm need.", None, bool)
     ] = False
+    gi: Annotated[
+        str,
+        Option(
+            "The guard interval: long, or short (400 ns).",
+            "NAME",
+            one_of("guard interval", "long", "short"),
+            subject=_FRAMES,
+            axis="guard interval",
+        ),
+    ] = "long"
+    ampdu: Annotated[
+        int | None,
+        Option(
+            "Make each packet as long as an A-MPDU of N MPDUs. It is in error if any bit is.",
+            "N",
+            whole("the MPDUs in an A-MPDU", 1, 64),
+            subject=_FRAMES,
+            axis="MPDUs",
+        ),
+    ] = None
+
+    @property
+    def length(self) -> int:
+        """Of a packet, in bytes."""
+        return self._aggregated(self.ampdu) if self.ampdu else int(self.bytes)
+
+    @property
+    def ppdu(self) -> "Ppdu":
+        from streamrx.stages.phy.registry import ppdu_of
+
+        return ppdu_of(self.format, self.length, self.gi == "short", bool(self.ampdu))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -293,7 +332,7 @@ class Scenario(RadioLink, subject=_AIR):
             raise InputError("carrier and clock offsets need samples: add --iq")
         if self.iq and (overrun := self.ppdu.overrun):
             raise InputError(
-                f"with --iq a frame must be fit for the air, but {self.bytes} bytes at MCS {self.mcs} have "
+                f"with --iq a frame must be fit for the air, but {self.length} bytes at MCS {self.mcs} have "
                 f"{overrun}: use fewer bytes or a higher MCS"
             )
         if self.iq and self.random_phases:

@@ -268,6 +268,11 @@ class Receiver(Options, subject="Receiver"):
         return model_of(costs, list(self.units), list(self.fifo)) if costs else None
 
     @property
+    def is_a_chip(self) -> bool:
+        """Whether any option describes one."""
+        return bool(self.hardware or self.fixed or self.external or self.ldpc_iterations or self.ldpc_skip)
+
+    @property
     def formats(self) -> dict[str, QFormat]:
         """By field."""
         return completed(formats_of(list(self.fixed)))
@@ -297,8 +302,15 @@ class Receiver(Options, subject="Receiver"):
 
     def for_triage(self) -> Self:
         """With the estimator that gains most, unless an option is about the paper's or about a chip."""
-        is_chosen = is_stated(self.estimator) or self.threshold is not None or self.hardware
+        is_chosen = is_stated(self.estimator) or self.threshold is not None or self.is_a_chip
         return self if is_chosen else replace(self, estimator=unstated(TRIAGE_ESTIMATOR))
+
+    def check_stays_here(self) -> None:
+        """For a run on a Dask cluster."""
+        if self.external:
+            raise InputError(
+                "a Dask cluster's operator cannot allow the programs of --external: leave --scheduler out"
+            )
 
     def check_importable_elsewhere(self, remedy: str) -> None:
         if scripted := self.scripted_plugins:

@@ -1,12 +1,14 @@
 """The options of a sweep: a scenario's and a receiver's. Those with an axis may be lists."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
-from streamrx.config.checks import check_real, one_of
+from streamrx.config.checks import check_real, one_of, switch
 from streamrx.config.link import Scenario
 from streamrx.config.options import Declared, Option, Options, declared
-from streamrx.config.receiver import MAX_DOPPLER_HZ, Receiver
+from streamrx.config.receiver import CHIP, MAX_DOPPLER_HZ, Receiver
+from streamrx.errors import InputError
 
 ScheduleName = Literal["auto", "pipelined", "whole-packet"]
 DEFAULT_SNRS = range(12, 19)
@@ -50,10 +52,31 @@ class SimulatedReceiver(Options, subject="Receiver"):
     ] = "auto"
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Shorthands(Options):
+    """They stand for other options, and so are no settings."""
+
+    short_gi: Annotated[bool, Option("The same as --gi short.", subject="Frames")] = False
+    with_float: Annotated[
+        bool, Option("Also run without --fixed, first, as the reference.", subject=CHIP)
+    ] = False
+
+
+def without_short_gi(options: Mapping[str, Any]) -> dict[str, Any]:
+    """With `gi` in its place. It may be a list too."""
+    given = dict(options)
+    if (switches := given.pop("short_gi", False)) is False:
+        return given
+    if "gi" in given:
+        raise InputError("--short-gi and --gi both choose the guard interval: leave one out")
+    listed = switches if isinstance(switches, list | tuple) else [switches]
+    return given | {"gi": ["short" if switch("short_gi")(each) else "long" for each in listed]}
+
+
 LINK_OPTIONS = declared(Scenario) | {"snr": declared(Scenario)["snr"]._replace(default=DEFAULT_SNRS)}
 # A simulation's --doppler is the channel's.
 RECEIVER_OPTIONS = {name: each for name, each in declared(Receiver).items() if name != "doppler_hz"}
-SWEEP_OPTIONS = LINK_OPTIONS | RECEIVER_OPTIONS | declared(SimulatedReceiver)
+SWEEP_OPTIONS = LINK_OPTIONS | RECEIVER_OPTIONS | declared(SimulatedReceiver) | declared(_Shorthands)
 NAMES_BY_KEY = {each.key: name for name, each in SWEEP_OPTIONS.items()}
 """From an option's key in results to its keyword."""
 # A design's SNR is searched for, and its latency is the pipeline's.

@@ -4,7 +4,9 @@ import io
 import os
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -25,8 +27,10 @@ class Plot(Figure):
         return image.getvalue()
 
 
-def new_figure(columns: int = 1, width: float = 6.4, height: float = 4.4) -> tuple[Figure, list[Axes]]:
-    figure = Plot(figsize=(width, height), dpi=110, layout="constrained")
+def new_figure(
+    columns: int = 1, width: float = 6.4, height: float = 4.4, dpi: int = 110
+) -> tuple[Figure, list[Axes]]:
+    figure = Plot(figsize=(width, height), dpi=dpi, layout="constrained")
     panels = list(figure.subplots(1, columns, squeeze=False)[0])
     for panel in panels:
         panel.grid(which="both", alpha=0.25, linewidth=0.6)
@@ -43,7 +47,7 @@ def as_text(label: object) -> str:
     return str(label).replace("$", r"\$").replace("_", "\u200b_", str(label).startswith("_"))
 
 
-def legend_below(figure: Figure) -> None:
+def legend_below(figure: Figure, **style: Any) -> None:
     """Add a legend in as many columns as fit. The figure grows by its height, so that it covers nothing."""
     entries = {
         label: handle[0] if isinstance(handle, tuple) else handle  # The line without its error bars
@@ -57,8 +61,8 @@ def legend_below(figure: Figure) -> None:
             entries,
             loc="outside lower center",
             ncols=columns,
-            fontsize="small",
             frameon=False,
+            **{"fontsize": "small"} | style,
         )
         across, up = (pixels / figure.dpi for pixels in legend.get_window_extent(renderer).size)
         if across + _LEGEND_MARGIN_INCHES <= width or columns == 1:
@@ -88,7 +92,7 @@ def slant_crowded_ticks(figure: Figure) -> None:
 
 def save_plot(figure: Figure, path: Path) -> None:
     """Signed, so that a later run can tell it from the user's own figures."""
-    with drafting(path) as draft:
+    with drafting(path) as draft, rc_context({"pdf.fonttype": 42}):  # Publishers refuse the usual Type 3.
         figure.savefig(draft, metadata={"Software" if path.suffix.lower() == ".png" else "Creator": PLOTTER})
 
 

@@ -4,6 +4,7 @@ Each kind of file that streamrx writes has a pattern that tells it from anyone e
 """
 
 import errno
+import glob
 import os
 import re
 import stat
@@ -59,12 +60,17 @@ PLOT = Kind(
 )
 DEMO_PICTURE = Kind("a picture", rb"\x89PNG", b"Matplotlib")
 DETAILS = Kind("a frame's details", rb"PK\x03\x04.{26}version\.npy|\x89PNG.{0,200}Matplotlib")
+VECTORS = Kind(
+    "a file of test vectors",
+    rb'PK\x03\x04.{26}vectors_version\.npy|// streamrx-vectors |\{\n "format": "streamrx-vectors"',
+)
 SAVED_PACKET = Kind("a saved packet", rb"PK\x03\x04.{26}about\.npy")
 CSV = Kind(
     "a CSV file",
     # Each header by its ends and its count of columns, so that one which a user has added to is safe.
     rb"mcs,snr_db,(\w+,){43}falsely_rescued\n|mcs,snr_db,(\w+,){33}unbeaten\n"
-    rb"|frame,start,(\w+,){22}latency_us\n|placement,load,(\w+,){26}keeps_up\n",
+    rb"|mcs,snr_db,(\w+,){53}saturated\n|mcs,snr_db,(\w+,){52}signed_off\n"
+    rb"|curve,target_per,(\w+,){41}schedule\n|frame,start,(\w+,){22}latency_us\n|placement,load,(\w+,){26}keeps_up\n",
 )
 CSI = Kind("a table of CSI", rb"\x93NUMPY.{0,300}# streamrx-csi")
 GENERATED = Kind("a recording", rb"\{", b'"core:recorder": "streamrx generate"')
@@ -88,7 +94,7 @@ class Destinations:
             raise InputError(f"{user} cannot go to standard output. Give it a name.")
         identity = _identity(path)
         for owner, (directory, pattern) in self._patterns.items():
-            if isinstance(identity, Path) and identity.parent == directory and identity.match(pattern):
+            if isinstance(identity, Path) and identity.match(str(Path(glob.escape(str(directory)), pattern))):
                 self._users[identity] = owner
         if identity is not None and identity in self._users:
             raise InputError(f"{user} would overwrite {self._users[identity]}. Choose another file.")

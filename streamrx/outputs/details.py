@@ -1,6 +1,7 @@
 """What the iterations made of chosen frames, as arrays and as a picture."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,8 @@ FIRST_FRAMES = "0-9"
 class FrameChoice:
     """Frames as the user lists them: `0,5-8`, `failed`, `all`."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, given: str | Iterable[int]) -> None:
+        text = given if isinstance(given, str) else ",".join(map(str, given))
         self._ranges: list[range] = []
         self._failed = False
         for item in text.replace(" ", "").lower().split(","):
@@ -39,6 +41,13 @@ class FrameChoice:
     def __contains__(self, index: object) -> bool:
         """Whether the frame may be wanted, as far as can be said before it is decoded."""
         return self._failed or any(index in numbers for numbers in self._ranges)
+
+    def among(self, count: int, failed: Iterable[int]) -> list[int]:
+        """Of so many packets."""
+        listed = (
+            index for numbers in self._ranges for index in range(numbers.start, min(numbers.stop, count))
+        )
+        return sorted({*listed, *(failed if self._failed else ())})
 
     def includes(self, frame: Frame) -> bool:
         listed = any(frame.index in numbers for numbers in self._ranges)

@@ -10,11 +10,12 @@ from typing import Literal
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import FilePath, Runtime
 from streamrx.errors import InputError
-from streamrx.files.destinations import CSV, DETAILS, PCAP, TRACE, Destinations
+from streamrx.files.destinations import CSV, DETAILS, PCAP, TRACE, VECTORS, Destinations
 from streamrx.files.pipes import has_lost_reader
 from streamrx.files.records import csv_rows
 from streamrx.files.writing import STANDARD_OUTPUT, Output, output_descriptor, print_lines, standard_output
 from streamrx.frame import FRAME_COLUMNS, Frame
+from streamrx.outputs import vectors
 from streamrx.outputs.annotations import Annotations, Kept, claim_metadata
 from streamrx.outputs.csi import CsiFile, claim_csi
 from streamrx.outputs.details import FILE_PATTERN, FrameChoice, save_details
@@ -23,6 +24,7 @@ from streamrx.outputs.pcap import FILE_HEADER, pcap_records
 from streamrx.sources.base import Source
 from streamrx.sources.formats.sigmf import META
 from streamrx.sources.wrapper import Watched
+from streamrx.stages.measure import Wants
 
 
 def path_or_output(given: FilePath | None) -> Path | None:
@@ -42,6 +44,13 @@ class Wanted:
     annotations: Path | None
     details: Path | None
     frames: FrameChoice
+    vectors: Path | None = None
+
+    @property
+    def wants(self) -> Wants:
+        return Wants(
+            bool(self.csi), self.frames if self.details else False, self.frames if self.vectors else False
+        )
 
     def __post_init__(self) -> None:
         for_output = {
@@ -69,6 +78,8 @@ class Wanted:
         destinations.reserve("standard output", STANDARD_OUTPUT)
         if self.details:
             destinations.claim_directory("--details", self.details, FILE_PATTERN, DETAILS)
+        if self.vectors:
+            destinations.claim_directory("--vectors", self.vectors, vectors.FILE_PATTERN, VECTORS)
         if self.pcap and self.pcap != STANDARD_OUTPUT:
             destinations.claim("--pcap", self.pcap, PCAP)
         if self.csv and self.csv != STANDARD_OUTPUT:
@@ -85,7 +96,7 @@ class Writers:
 
     def __init__(self, wanted: Wanted, kept: Kept | None, source: Watched, stack: ExitStack) -> None:
         self._wanted, self._source = wanted, source
-        self.details_saved = 0
+        self.details_saved = self.vectors_saved = 0
         self.reader_left = False
         self._kind_of_line = None if STANDARD_OUTPUT in (wanted.pcap, wanted.csv) else wanted.lines
         self._lines: list[str] = []
@@ -128,6 +139,10 @@ class Writers:
             self.flush()
             save_details(frame, wanted.details)
             self.details_saved += 1
+        if wanted.vectors and frame.vectors and wanted.frames.includes(frame):
+            self.flush()
+            vectors.save_vectors(frame.vectors, frame.index, wanted.vectors)
+            self.vectors_saved += 1
 
     @property
     def has_lines(self) -> bool:

@@ -64,14 +64,17 @@ def simulated_design_of(receiver: Receiver, pipelined: bool) -> Design:
             return for_ldpc
         return decoder or decoder_behind(demapper_for(format), format, "llr" in formats)
 
-    def conditions(format: FrameFormat) -> tuple[str, ...]:
+    def names(format: FrameFormat) -> dict[str, str]:
         ours = {path.rpartition(":")[2]: name for name, path in DEMAPPERS.items()}
-        chosen = receiver.condition_for("demapper") if demapper else ours[demapper_for(format).__name__]
-        own_decoder = [receiver.condition_for("decoder")] * is_plugin(receiver.decoder)
-        return format.code.name, receiver.estimator, receiver.condition_for("estimator"), chosen, *own_decoder
+        own = {role: receiver.condition_for(role) for role in ("estimator", "demapper", "decoder")}
+        own |= {} if demapper else {"demapper": ours[demapper_for(format).__name__]}
+        # In a model, max-log is a demapper.
+        return own | ({} if is_plugin(receiver.decoder) else {"decoder": f"{receiver.decoder} decoder"})
 
-    if formats:  # Kernels are compiled ahead if their module is imported.
-        import_module("streamrx.stages.turbo.fixed_steps")
+    # Kernels are compiled ahead if their module is imported.
+    for module, is_needed in {"turbo.fixed_steps": formats, "outside.jobs": receiver.external}.items():
+        if is_needed:
+            import_module(f"streamrx.stages.{module}")
     design = Design(
         demapper=new_demapper,
         decoder=decoder_for,
@@ -83,7 +86,8 @@ def simulated_design_of(receiver: Receiver, pipelined: bool) -> Design:
         free=receiver.timing == "free",
         lag=receiver.lag,
         model=receiver.model,
-        conditions=conditions,
+        names=names,
+        counts_cycles=bool(receiver.external),
         formats=formats,
         has_plugins=bool(receiver.plugins),
     )

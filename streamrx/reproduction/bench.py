@@ -12,8 +12,8 @@ from streamrx.config.link import Scenario
 from streamrx.config.receiver import Receiver
 from streamrx.config.sweep import ScheduleName
 from streamrx.pools.base import Pool
-from streamrx.reproduction.curves import Curve
 from streamrx.simulation.blocks import Block
+from streamrx.simulation.curves import Curve
 from streamrx.simulation.packets import Packet, draw_packet
 from streamrx.simulation.point import Point, point_of
 from streamrx.simulation.rates import ErrorRate, Stop
@@ -74,6 +74,8 @@ class Bench:
     on_progress: Callable[[], None] = lambda: None
     """Called whenever some packets are done."""
     force: bool = False
+    found: tuple[int, int] = field(default=(0, 0), init=False)
+    """Of the curves that it is working on: how many are whole, and of how many."""
     _files: dict[Path, ResultsFile] = field(default_factory=dict, init=False)
 
     def until_errors(self, points: Sequence[Point], precision: int = 1) -> list[ErrorRate]:
@@ -89,12 +91,15 @@ class Bench:
         """From each start, step the SNR until two points bracket the packet error rate `level`."""
         curves: dict[str, list[ErrorRate]] = {label: [] for label in starts}
         due = dict(starts)
+        self.found = 0, len(starts)
         while due:
-            for label, rate in zip(list(due), self.until_errors(list(due.values()), precision), strict=True):
+            rates = self.until_errors(list(due.values()), precision)
+            for label, rate in zip(list(due), rates, strict=True):
                 curves[label] = sorted([*curves[label], rate], key=lambda each: each.snr_db)
                 point, snr_db = due.pop(label), _next_snr(curves[label], level)
                 if snr_db is not None and _SNR_RANGE_DB[0] <= snr_db <= _SNR_RANGE_DB[1]:
                     due[label] = replace(point, scenario=replace(point.scenario, snr=snr_db))
+                self.found = len(starts) - len(due), len(starts)
         return dict(curves)
 
     def _run(self, points: Sequence[Point], stop: Stop, path: Path) -> list[ErrorRate]:

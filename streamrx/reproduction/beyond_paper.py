@@ -5,9 +5,9 @@ from typing import Any
 
 from streamrx.drawing.style import new_figure
 from streamrx.reproduction.bench import HIGH_PER, MCS_BY_STREAMS, Bench, setup
-from streamrx.reproduction.claims import Claim, Findings, Measured
-from streamrx.reproduction.curves import Curve, crossing, gap
+from streamrx.reproduction.claims import Claim, Findings
 from streamrx.reproduction.style import crossings_table, draw_curves, look_of, percent
+from streamrx.simulation.curves import Curve, Measured, crossing, gap
 from streamrx.simulation.plots import draw_per
 from streamrx.simulation.point import point_with
 from streamrx.simulation.rates import ErrorRate

@@ -2,35 +2,11 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
-from numpy.typing import ArrayLike
 
-
-class Measured(NamedTuple):
-    """A value and its 95 % interval. NaN stands for one that could not be had."""
-
-    value: float
-    low: float
-    high: float
-
-    @classmethod
-    def mean_of(cls, samples: ArrayLike) -> "Measured":
-        """Student's interval, for independent samples."""
-        from scipy.special import stdtrit
-
-        values = np.asarray(samples, float)
-        mean = float(values.mean())
-        reach = float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / math.sqrt(len(values)))
-        return cls(mean, mean - reach, mean + reach)
-
-    def text(self, unit: str = "", digits: int = 2) -> str:
-        if math.isnan(self.value):
-            return "not reached"
-        value, low, high = (f"{each:z.{digits}f}" for each in self)
-        return f"{value}{unit} ({low} to {high})"
+from streamrx.simulation.curves import Measured
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from streamrx.drawing.style import new_figure
 from streamrx.reproduction.bench import HIGH_PER, Bench, setup
 from streamrx.reproduction.claims import Claim, Findings
-from streamrx.reproduction.curves import Curve, gap
 from streamrx.reproduction.style import crossings_table, draw_curves, percent
+from streamrx.simulation.curves import Curve, gap
 from streamrx.simulation.point import Point
 
 _OTHER_THRESHOLDS = (1, 4, math.inf)

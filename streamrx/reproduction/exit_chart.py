@@ -5,8 +5,9 @@ from numpy.typing import NDArray
 
 from streamrx.drawing.style import new_figure
 from streamrx.reproduction.bench import Bench, batches, setup
-from streamrx.reproduction.claims import Claim, Findings, Measured
+from streamrx.reproduction.claims import Claim, Findings
 from streamrx.reproduction.style import look_of
+from streamrx.simulation.curves import Measured
 from streamrx.simulation.packets import Packet
 from streamrx.simulation.point import Point
 from streamrx.simulation.receiving import batch_of, design_for, receive, true_channel

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from streamrx.drawing.style import new_figure
 from streamrx.reproduction.bench import Bench, batches, failures_with, setup
-from streamrx.reproduction.claims import Claim, Findings, Measured
+from streamrx.reproduction.claims import Claim, Findings
+from streamrx.simulation.curves import Measured
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.estimators.base import Feedback
 from streamrx.stages.estimators.punctured import PuncturedEstimator

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from streamrx.drawing.style import new_figure
 from streamrx.reproduction.bench import Bench, batches, failures_with, setup
-from streamrx.reproduction.claims import Claim, Findings, Measured
-from streamrx.reproduction.curves import ratio
+from streamrx.reproduction.claims import Claim, Findings
+from streamrx.simulation.curves import Measured, ratio
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.constellation import constellation, modulate

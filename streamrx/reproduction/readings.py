@@ -10,8 +10,8 @@ import numpy as np
 
 from streamrx.reproduction.bench import HIGH_PER, Bench, setup
 from streamrx.reproduction.claims import Findings
-from streamrx.reproduction.curves import crossing, gap
 from streamrx.reproduction.style import percent
+from streamrx.simulation.curves import crossing, gap
 from streamrx.simulation.point import Point
 from streamrx.stages.codes.bcc.sova import SovaDecoder
 from streamrx.stages.estimators.base import Estimate, Setting

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from streamrx.reproduction.curves import Curve, crossing, gap
+from streamrx.simulation.curves import Curve, crossing, gap
 from streamrx.simulation.plots import draw_per
 
 _LOOKS = {

@@ -73,7 +73,7 @@ class WaitingRoom:
 
     def add(self, task: Task, lane: Lane) -> None:
         design, format, symbols = self._design, lane.user.format, len(lane.observation.received)
-        if design.shares_lengths(format) and not task.wants.details:
+        if design.shares_lengths(format) and not task.wants.is_tapped:
             timing: Hashable = format.code.look_ahead_in(lane.symbols)
         else:
             timing = (lane.ppdu.guard, lane.symbol_ends.tobytes()) if design.model else symbols
@@ -118,8 +118,9 @@ class WaitingRoom:
     def _fitting(self, kind: _BatchKind) -> int:
         """How many from the head of its queue make a batch: at least one."""
         count, size, longest, shortest = 0, 0, 0, math.inf
-        most = _MAX_TAPPED_SYMBOLS if kind.wants.details else _MAX_SYMBOLS
-        for waiting in islice(self._queues[kind], min(self.lanes, _MAX_CELLS // kind.format.tones)):
+        most = _MAX_TAPPED_SYMBOLS if kind.wants.is_tapped else _MAX_SYMBOLS
+        lanes = 1 if kind.wants.vectors else min(self.lanes, _MAX_CELLS // kind.format.tones)
+        for waiting in islice(self._queues[kind], lanes):
             count, size = count + 1, size + waiting.bytes
             longest, shortest = max(longest, waiting.symbols), min(shortest, waiting.symbols)
             if count > 1 and (
@@ -233,6 +234,7 @@ class Dispatcher(Attempt):
             decoded.psdu,
             details=decoded.details and as_announced(decoded.details, task.lane.user.symbols),
             csi=decoded.csi,
+            vectors=decoded.vectors,
             saturations=decoded.saturations,
         )
         if timekeeper := self._pacing.timekeeper:

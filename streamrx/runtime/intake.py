@@ -170,7 +170,7 @@ class Intake:
         while self._unentered:
             if not isinstance(self._unentered[0], Rows):
                 await self._preparation.meet(Need.ATTEMPTS)
-            wants_details = self._choices.wants.of_frame(ledger.found).details
+            wants_details = self._choices.wants.of_frame(ledger.found).is_tapped
             if wants_details and self._source.can_wait and not self._is_following and ledger.is_full():
                 await self._wait_for_room()
                 has_waited = True
@@ -211,7 +211,7 @@ class Intake:
 
     def _must_shed(self) -> bool:
         """Under triage a frame always gets its one pass: retries are given up to make room."""
-        if self.budget.is_tight and not self._choices.wants.details and self._ledger.is_full():
+        if self.budget.is_tight and not self._choices.wants.is_tapped and self._ledger.is_full():
             self._ledger.expire(time.monotonic_ns())
             return False
         return self._ledger.is_full()

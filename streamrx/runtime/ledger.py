@@ -20,6 +20,7 @@ MAX_FRAMES = 2048
 MAX_BYTES = 16 << 20
 """For each replica."""
 MAX_DETAILS_BYTES = 32 << 20
+_VECTORS_TO_DETAILS = 10
 
 
 class Delivery(NamedTuple):
@@ -90,8 +91,9 @@ class Ledger:
             return
         lane = task.lane
         self._bytes.hold(task.index, lane.observation.received.nbytes)
-        if task.wants.details:
-            self._details_bytes.hold(task.index, details_bytes(lane, self._iterations))
+        if task.wants.is_tapped:
+            size = details_bytes(lane, self._iterations) * (_VECTORS_TO_DETAILS if task.wants.vectors else 1)
+            self._details_bytes.hold(task.index, size)
         if not (lane.user.length and self._pass_on(self._open[task.index])):
             self._settle(task.frame(**task.trained()))
 

@@ -42,7 +42,7 @@ def open_session(
 def _is_about_the_pipeline(receiver: Receiver, runtime: Runtime, wants: Wants) -> bool:
     """Whether an option would have next to nothing to act on under triage."""
     timed = runtime.trace or runtime.replay_trace or runtime.symbol_clock or runtime.delays
-    return bool(receiver.hardware or receiver.plugins or timed or wants.details is not False)
+    return bool(receiver.is_a_chip or receiver.plugins or timed or wants.is_tapped)
 
 
 def _placed(
@@ -70,6 +70,8 @@ def _obstacle_to_cutting(source: Source, receiver: Receiver, runtime: Runtime, w
         "--details": wants.details is not False,
         "--trace": runtime.trace,
         "--replay-trace": runtime.replay_trace,
+        "--vectors": wants.vectors is not False,
         "--hardware": receiver.hardware,
+        "--external": receiver.external,
     }
     return next((name for name, is_there in obstacles.items() if is_there), None)

@@ -16,7 +16,7 @@ class OnePass(Attempt):
     """One pass on the tones, whose LLRs also say whether any retry is worth its time. It gives no details."""
 
     def takes(self, task: Task) -> bool:
-        return not task.wants.details
+        return not task.wants.is_tapped
 
     def begin(self, task: Task) -> None:
         lane = task.lane
@@ -39,7 +39,7 @@ class ShortChain(Attempt):
         self._sleeper = trio.lowlevel.ParkingLot()
 
     def takes(self, task: Task) -> bool:
-        return not task.wants.details and task.prospect.is_worth_iterating
+        return not task.wants.is_tapped and task.prospect.is_worth_iterating
 
     def begin(self, task: Task) -> None:
         self._tasks[task.index] = task

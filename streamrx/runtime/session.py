@@ -19,6 +19,7 @@ from streamrx.files.destinations import TRACE, Destinations
 from streamrx.frame import Frame
 from streamrx.host.compilation import Progress
 from streamrx.plugins.algorithms import design_of
+from streamrx.plugins.programs import check_startable
 from streamrx.runtime.actors.process import ActorSettings, Process
 from streamrx.runtime.attempts import Attempt, Prospect
 from streamrx.runtime.blocking import Deliver, Pause, iterate
@@ -78,6 +79,10 @@ class Session:
             RecordedTicks(runtime.replay_trace, receiver, profiling, tell) if runtime.replay_trace else None
         )
         receiver = self._recorded.receiver if self._recorded else receiver
+        if runtime.scheduler:
+            receiver.check_stays_here()
+        if not runtime.topology:  # Other machines look for their own.
+            check_startable(receiver.commands.values())
         runtime = settled(runtime, receiver, source)
         replicas = runtime.replica_count
         self._receiver, self.runtime = receiver, runtime
@@ -95,9 +100,9 @@ class Session:
         is_tracing = profiling or bool(runtime.trace and not self.modelled)
         self._settings = ActorSettings(receiver, tuple(runtime.delays), is_tracing, kernels, replicas)
         self._symbol_ns = parse_duration(runtime.symbol_clock or "0s")
-        self._patience = (
-            runtime.patience + (_longest_delay(runtime, receiver.iterations) + self._symbol_ns) / 1e9
-        )
+        slowed = (_longest_delay(runtime, receiver.iterations) + self._symbol_ns) / 1e9
+        # A program is given up on first, since that says more.
+        self._patience = runtime.patience + slowed + receiver.external_patience * bool(receiver.external)
         self._watchdog = Watchdog(self._patience, tell)
         if runtime.trace:
             destinations = Destinations(
@@ -105,8 +110,8 @@ class Session:
             )
             destinations.claim("--trace", Path(runtime.trace), TRACE)
         self._ledger = Ledger(replicas, receiver.iterations)
-        # A replay must know a whole frame, to find it in its trace.
-        cuts_through = source.live and not self._recorded
+        # A replay must know a whole frame, to find it in its trace. A program cannot abandon one.
+        cuts_through = source.live and not (self._recorded or receiver.external)
         choices = IntakeChoices(
             wants, cuts_through, bool(runtime.triage), is_tracing, times_symbols=profiling
         )
@@ -121,7 +126,7 @@ class Session:
             from streamrx.runtime.retries import OnePass, ShortChain
 
             self._before_pipeline.append(OnePass(self._ledger.report))
-            if receiver.estimator == TRIAGE_ESTIMATOR and not (receiver.hardware or receiver.plugins):
+            if receiver.estimator == TRIAGE_ESTIMATOR and not (receiver.is_a_chip or receiver.plugins):
                 self._before_pipeline.append(ShortChain(self._ledger.report, self._intake.budget))
         self._rescuer = None
         if receiver.rescue:
@@ -199,6 +204,7 @@ class Session:
                 with self._watchdog.watching(process.ports.values()):
                     await self._decode(parts, supervisor, deliver)
             finally:
+                process.close()
                 await supervisor.close()
 
     async def _decode(self, parts: Supervised, supervisor: Supervisor, deliver: Deliver[Frame]) -> None:
@@ -227,7 +233,7 @@ class Session:
             nursery.cancel_scope.cancel()
 
     def _pacing(self, processes: int) -> Pacing:
-        lanes, replicas = self.runtime.lane_count, self._settings.replicas
+        lanes, replicas = 1 if self._receiver.external else self.runtime.lane_count, self._settings.replicas
         credits = min(2 * processes // replicas, 8)
         return Pacing(
             self._design,
@@ -269,7 +275,7 @@ class Session:
 def has_block_pass(antennas: int, bandwidth_mhz: int, runtime: Runtime, wants: Wants) -> bool:
     """Details are asked for by a frame's index, which is known only after the full front end."""
     is_able = antennas <= BLOCK_PASS_ANTENNAS and bandwidth_mhz == 20
-    return bool(runtime.triage) and is_able and wants.details is False
+    return bool(runtime.triage) and is_able and not wants.is_tapped
 
 
 def _acquisition_for(

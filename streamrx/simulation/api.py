@@ -10,14 +10,27 @@ from streamrx.config.keywords import show_keywords
 from streamrx.config.runtime import FilePath
 from streamrx.config.sweep import SWEEP_OPTIONS
 from streamrx.errors import InputError
-from streamrx.files.destinations import SAVED_PACKET, Destinations
+from streamrx.files.destinations import SAVED_PACKET, VECTORS, Destinations
 from streamrx.files.records import claimed_csv, write_csv
 from streamrx.host.compilation import Progress, compile_packages
+from streamrx.outputs.details import FIRST_FRAMES, FrameChoice
+from streamrx.outputs.vectors import FILE_PATTERN as VECTORS_PATTERN
+from streamrx.plugins.programs import check_startable
 from streamrx.pools.opening import open_pool
-from streamrx.simulation.failures import FILE_PATTERN, load_packet, rerun, save_failures
+from streamrx.simulation.cautions import warn_about
+from streamrx.simulation.failures import (
+    FILE_PATTERN,
+    check_vectors_of,
+    load_packet,
+    rerun,
+    save_failures,
+    save_packet_vectors,
+)
+from streamrx.simulation.gaps import checked_per
+from streamrx.simulation.packets import draw_packet
 from streamrx.simulation.point import Point, files_read_by, points_of
 from streamrx.simulation.rates import ErrorRate, Stop
-from streamrx.simulation.receiving import design_for
+from streamrx.simulation.receiving import design_for, ending_programs
 from streamrx.simulation.results import Results
 from streamrx.simulation.results_file import ResultsFile
 from streamrx.simulation.sweep import run_sweep
@@ -31,19 +44,26 @@ class SweepFiles:
 
     def __init__(
         self,
-        points: Iterable[Point],
+        points: Sequence[Point],
         out: FilePath | None,
         plot: FilePath | None,
         csv: FilePath | None,
         save_failed: FilePath | None,
         force: bool,
+        per: float | None = None,
+        vectors: FilePath | None = None,
+        frames: str | Iterable[int] | None = None,
     ) -> None:
         self.results = Results()
+        self.results.per = None if per is None else checked_per(per, points)
         self.saved_packets = 0
         self._plot, self._failures = (Path(each) if each else None for each in (plot, save_failed))
         destinations = Destinations(files_read_by(points), force)
         if self._failures:
             destinations.claim_directory("--save-failed", self._failures, FILE_PATTERN, SAVED_PACKET)
+        self._vectors, self._chosen = claimed_vectors(vectors, frames, destinations)
+        if self._vectors:
+            check_vectors_of(points)
         if out:
             destinations.reserve(f"--out {out}", Path(out))
         if self._plot:
@@ -54,12 +74,36 @@ class SweepFiles:
         self.results.append(rate)
         if self._failures:
             self.saved_packets += len(save_failures(rate, self._failures))
+        if self._vectors:
+            for number in self._chosen.among(rate.packets, rate.failed):
+                save_packet_vectors(
+                    rate.point, draw_packet(rate.point.scenario, number), number, self._vectors
+                )
 
     def finish(self) -> None:
         if self._plot and self.results:
-            self.results.plot(self._plot, force=True)
+            self.results.plot(
+                self._plot, per=self.results.per if self.results.has_curves else None, force=True
+            )
         if self.csv and self.results:
             write_csv(self.results.records(), self.csv)
+
+
+def claimed_vectors(
+    folder: FilePath | None, frames: str | Iterable[int] | None, destinations: Destinations
+) -> tuple[Path | None, FrameChoice]:
+    if frames is not None and not folder:
+        raise InputError("--frames chooses the packets for --vectors: add that, or leave it out")
+    if folder:
+        destinations.claim_directory("--vectors", Path(folder), VECTORS_PATTERN, VECTORS)
+    return Path(folder) if folder else None, FrameChoice(FIRST_FRAMES if frames is None else frames)
+
+
+def replayed(
+    path: FilePath, changes: dict[str, Any], vectors: FilePath | None, force: bool
+) -> list[dict[str, Any]]:
+    saved = load_packet(Path(path))
+    return rerun(saved, changes, claimed_vectors(vectors, None, Destinations([Path(path)], force))[0])
 
 
 @overload
@@ -78,6 +122,9 @@ def simulate(
     save_failed: FilePath | None = None,
     progress: Callable[[float, int], None] | None = None,
     force: bool = False,
+    per: float | None = None,
+    vectors: FilePath | None = None,
+    frames: str | Iterable[int] | None = None,
     **grid: Any,
 ) -> Results: ...
 def simulate(
@@ -94,6 +141,9 @@ def simulate(
     replay: FilePath | None = None,
     progress: Callable[[float, int], None] | None = None,
     force: bool = False,
+    per: float | None = None,
+    vectors: FilePath | None = None,
+    frames: str | Iterable[int] | None = None,
     **grid: Any,
 ) -> Results | list[dict[str, Any]]:
     """Error rates at every combination of the listed options, which are the flags of `streamrx simulate`.
@@ -107,11 +157,11 @@ def simulate(
     (1.0, 0.0)
     """
     if replay:
-        check_replay_is_alone(packets, errors, scheduler, out, plot, csv, save_failed)
-        return rerun(load_packet(Path(replay)), grid)
+        check_replay_is_alone(packets, errors, scheduler, out, plot, csv, save_failed, per, frames)
+        return replayed(replay, grid, vectors, force)
     counts = ResultsFile(out, force)
     points, stop = points_of(counts.with_its_decoder(grid)), stop_of(packets, errors)
-    files = SweepFiles(points, out, plot, csv, save_failed, force)
+    files = SweepFiles(points, out, plot, csv, save_failed, force, per, vectors, frames)
     with closing(rates_of(points, stop, workers, scheduler, lanes, counts, progress)) as rates:
         for rate in rates:
             files.add(rate)
@@ -124,7 +174,7 @@ show_keywords(simulate, {name: each.default for name, each in SWEEP_OPTIONS.item
 
 def check_replay_is_alone(*others: Any) -> None:
     if any(each is not None for each in others):
-        raise InputError("--replay runs one packet: it takes only the receiver's flags and --json")
+        raise InputError("--replay runs one packet: it takes only the receiver's flags, --vectors and --json")
 
 
 def stop_of(packets: int | None, errors: int | None) -> Stop:
@@ -148,7 +198,8 @@ def rates_of(
     results.check_belongs_to(points, stop)
     workers = checked_workers(points, workers, scheduler)
     results.note_plugins(points)
-    with open_pool(workers, scheduler) as pool:
+    warn_about(points)
+    with open_pool(workers, scheduler) as pool, ending_programs():
         results.check_writable()
         compile_for(points, on_compile)
         yield from run_sweep(points, stop, pool, results, lane_count, progress)
@@ -161,6 +212,9 @@ def checked_workers(points: Sequence[Point], workers: int | None, scheduler: str
     for point in points:
         if scheduler is not None or workers != 1:
             point.receiver.check_importable_elsewhere("workers=1")
+        if scheduler is not None:
+            point.receiver.check_stays_here()
+        check_startable(point.receiver.commands.values())
         design_for(point)
     return workers
 

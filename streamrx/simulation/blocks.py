@@ -124,7 +124,7 @@ def score_packets(point: Point, packets: Sequence[Packet]) -> list[Score]:
                 channel_errors[lane],
                 rescued=better is not None,
                 timing=_timing_of(received.modelled[lane], is_retried) if received.modelled else None,
-                saturations=received.saturations[lane] if received.saturations else None,
+                saturations=received.outcome.saturations_of(lane) if received.outcome else None,
             )
     return scores
 

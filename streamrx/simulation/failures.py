@@ -4,21 +4,23 @@ import hashlib
 import json
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamrx.config.chip_file import value_of
 from streamrx.config.plugin_names import PluginName
-from streamrx.config.sweep import LINK_OPTIONS
+from streamrx.config.sweep import LINK_OPTIONS, without_short_gi
 from streamrx.errors import InputError
 from streamrx.files.writing import drafting
+from streamrx.outputs.vectors import save_vectors
 from streamrx.simulation.blocks import blamed_on_receiver, score_packets
 from streamrx.simulation.packets import Packet, draw_packet, through_front_end
 from streamrx.simulation.point import Point, point_from, points_of
 from streamrx.simulation.rates import ErrorRate
-from streamrx.simulation.receiving import receive
+from streamrx.simulation.receiving import ending_programs, receive
 from streamrx.stages.burst import Observation
 
 FORMAT, VERSION = "streamrx-packet", 4
@@ -82,12 +84,38 @@ def load_packet(path: Path) -> SavedPacket:
     )
 
 
-def rerun(saved: SavedPacket, changes: Mapping[str, Any]) -> list[dict[str, Any]]:
+def rerun(
+    saved: SavedPacket, changes: Mapping[str, Any], vectors: Path | None = None
+) -> list[dict[str, Any]]:
     """Decode a saved packet alone, with its own receiver but for the `changes`; lists are swept."""
+    changes = without_short_gi(changes)
     if foreign := changes.keys() & LINK_OPTIONS:
         raise InputError(f"a saved packet is what it is: leave out {LINK_OPTIONS[min(foreign)].flag}")
     options = saved.point.options() | ({"schedule": "auto"} if "estimator" in changes else {})
-    return [_outcome(point, saved) for point in points_of(options | dict(changes))]
+    if (stored := options["external"]) and not ("external" in changes or changes.get("allow_external")):
+        raise InputError(
+            f"the packet was decoded by the program {value_of(stored[0])!r:.200}. If you trust it, add "
+            "--allow-external; or give your own --external"
+        )
+    points = points_of(options | dict(changes))
+    with ending_programs():
+        if vectors:
+            check_vectors_of(points)
+            save_packet_vectors(points[0], saved.packet, saved.number, vectors)
+        return [_outcome(point, saved) for point in points]
+
+
+def check_vectors_of(points: Sequence[Point]) -> None:
+    if len(points) > 1 or points[0].whole_packet:
+        raise InputError("--vectors takes one point of the pipeline: give one SNR, and no other list")
+
+
+def save_packet_vectors(point: Point, packet: Packet, number: int, folder: Path) -> None:
+    """One that the front end has missed has none."""
+    with blamed_on_receiver(point, f"packet {number}"):
+        outcome = receive(point, [packet], vectors=True).outcome if packet.observation else None
+    if outcome:
+        save_vectors(outcome, number, folder)
 
 
 def _outcome(point: Point, saved: SavedPacket) -> dict[str, Any]:
@@ -118,7 +146,7 @@ def _packet_from(arrays: Mapping[str, Any], point: Point) -> Packet:
             raise ValueError(name)
         return np.ascontiguousarray(array)
 
-    psdu = take("psdu", np.uint8, (scenario.bytes,)).tobytes()
+    psdu = take("psdu", np.uint8, (scenario.length,)).tobytes()
     if scenario.iq:
         shape = scenario.antennas, arrays["samples"].size // scenario.antennas
         return through_front_end(scenario, psdu, take("samples", np.complex64, shape))

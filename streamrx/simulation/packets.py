@@ -42,7 +42,7 @@ class Packet:
 def draw_packet(scenario: Scenario, index: int) -> Packet:
     rng = np.random.default_rng(np.random.SeedSequence(scenario.seed, spawn_key=(index,)))
     links = draw_channel(scenario, index, rng)
-    payload = rng.bytes(scenario.bytes + 1)
+    payload = rng.bytes(scenario.length + 1)
     psdu, scrambler_seed = payload[1:], payload[0] % 127 + 1
     return (_as_samples if scenario.iq else _as_tones)(scenario, links, psdu, scrambler_seed, rng)
 

@@ -12,8 +12,9 @@ from streamrx.config.options import Declared
 from streamrx.config.sweep import AXES, takes_names
 from streamrx.drawing.style import as_text, colour_and_marker, legend_below, new_figure, slant_crowded_ticks
 from streamrx.errors import InputError
+from streamrx.simulation.gaps import Gap
 from streamrx.simulation.rates import ErrorRate
-from streamrx.simulation.table import varied_settings
+from streamrx.simulation.table import in_words, varied_settings
 
 _USUAL = {
     "phy": "ht",
@@ -23,8 +24,11 @@ _USUAL = {
     "stbc": 0,
     "doppler_hz": 0,
     "rescue": False,
+    "gi": "long",
+    "ampdu": None,
 }
 """A title leaves these out."""
+_DASHES, _SHAPES = ("-", "--", "-.", ":", (0, (5, 1.5, 1, 1.5, 1, 1.5))), "os^Dx*+"
 
 
 def draw_per(panel: Axes, places: Sequence[float], rates: Sequence[ErrorRate], **style: Any) -> None:
@@ -49,7 +53,7 @@ def plot_sweep(rates: Sequence[ErrorRate], across: str | None = None) -> Figure:
     curves: dict[str, list[tuple[float, ErrorRate]]] = {}
     for value, own, rate in zip(along, varied, rates, strict=True):
         named = {"estimator": rate.estimator} | dict(reversed(own.items()))
-        label = ", ".join(_in_words({key: its for key, its in named.items() if key != axis.key}))
+        label = in_words({key: its for key, its in named.items() if key != axis.key})
         curves.setdefault(label, []).append((value if is_numeric else values.index(value), rate))
 
     names = {"ber": "bit error rate"} | (
@@ -81,6 +85,31 @@ def plot_sweep(rates: Sequence[ErrorRate], across: str | None = None) -> Figure:
     return figure
 
 
+def plot_for_a_paper(gaps: Sequence[Gap]) -> Figure:
+    """PER alone, in black, at the width of a column. Dashes and markers tell the curves apart."""
+    figure, (panel,) = new_figure(width=3.5, height=2.7, dpi=300)
+    for number, each in enumerate(gaps):
+        style = {"linestyle": _DASHES[number % len(_DASHES)], "marker": _SHAPES[number % len(_SHAPES)]}
+        draw_per(
+            panel,
+            [rate.snr_db for rate in each.rates],
+            each.rates,
+            label=as_text(each.label),
+            color="black",
+            markerfacecolor="white",
+            markeredgewidth=0.7,
+            linewidth=0.9,
+            elinewidth=0.4,
+            **style,
+        )
+    panel.axhline(gaps[0].per, color="0.5", linewidth=0.6, zorder=1)
+    panel.set_xlabel("SNR (dB)", fontsize=9)
+    panel.set_ylabel("Packet error rate", fontsize=9)
+    panel.tick_params(which="both", direction="in", labelsize=8)
+    legend_below(figure, handlelength=3.5, fontsize=8)
+    return figure
+
+
 def _scale_for(panel: Axes, values: list[float]) -> None:
     """Logarithmic, and never so narrow that rounding looks like a result."""
     if not values:
@@ -105,18 +134,6 @@ def _likeliest_axis(varied: dict[str, Any]) -> Declared:
     return min(swept, key=lambda axis: takes_names(axis) or axis.type is bool, default=AXES[-1])
 
 
-def _in_words(settings: dict[str, Any]) -> list[str]:
-    """A name stands for itself, and so does a switch that is on. Anything else needs its key."""
-    words = []
-    for key, value in settings.items():
-        if value is not None and value is not False:
-            text = f"{value:g}" if isinstance(value, float) else str(value)
-            words.append(
-                key if value is True else text if key in ("estimator", "channel") else f"{key} {text}"
-            )
-    return words
-
-
 def _title(settings: dict[str, Any], varied: set[str]) -> str:
     """What all the points share."""
     always = {"mcs": "MCS {}", "bytes": "{} bytes", "snr_db": "{:g} dB", "channel": "{}"}
@@ -126,6 +143,6 @@ def _title(settings: dict[str, Any], varied: set[str]) -> str:
     return ", ".join(
         [
             *(form.format(settings[key]) for key, form in always.items() if key not in varied),
-            *_in_words(unusual),
+            *filter(None, [in_words(unusual)]),
         ]
     )

@@ -5,12 +5,13 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from itertools import islice, product
+from itertools import chain, islice, product
 from pathlib import Path
 from typing import Any
 
+from streamrx.config.checks import switch
 from streamrx.config.chip import model_of
-from streamrx.config.chip_file import TABLES, gathered, variants_of
+from streamrx.config.chip_file import TABLES, Entries, gathered, variants_of
 from streamrx.config.link import Scenario
 from streamrx.config.options import Declared, unknown_option
 from streamrx.config.own_channel import SUFFIXES, OwnChannel
@@ -26,6 +27,7 @@ from streamrx.config.sweep import (
     ScheduleName,
     SimulatedReceiver,
     takes_names,
+    without_short_gi,
 )
 from streamrx.errors import InputError
 from streamrx.plugins.algorithms import traits_of
@@ -35,7 +37,7 @@ from streamrx.stages.phy.mac import FCS_BYTES
 # Saved packets are named by a digest of their settings, so these keep their places in front.
 MAX_POINTS = 10_000
 _LEADING_KEYS = "mcs snr_db estimator rx channel doppler_hz random_phases iq cfo_hz clock_ppm seed bytes"
-LATER_KEYS = "units", "fifo", "fixed", "ldpc_iterations", "ldpc_skip", "external"
+LATER_KEYS = "gi", "ampdu", "units", "fifo", "fixed", "ldpc_iterations", "ldpc_skip", "external"
 """In a table these come last, so that the other columns keep their places."""
 _BUILT_ON = {"pipelined": "is built on the pipeline's ticks", "whole-packet": "iterates over whole packets"}
 
@@ -154,11 +156,14 @@ def points_of(grid: Mapping[str, Any]) -> list[Point]:
     """Curve by curve, with the SNR innermost. Settings that an estimator ignores do not repeat it."""
     if unknown := grid.keys() - SWEEP_OPTIONS.keys():
         raise unknown_option(min(unknown), SWEEP_OPTIONS)
-    options = {"snr": DEFAULT_SNRS, **grid} | gathered(grid)
+    options = {"snr": DEFAULT_SNRS, **without_short_gi(grid)} | gathered(grid)
+    versions = [{**options, "fixed": Entries()}] * switch("with_float")(options.pop("with_float", False)) + [
+        options
+    ]
     axes = {axis.name: values_of(axis, options[axis.name]) for axis in AXES if axis.name in options}
     if "channel" in axes:  # A file is read once, and not for each point.
         axes["channel"] = [OwnChannel.of(each) or each for each in axes["channel"]]
-    chips = list(islice(variants_of(options), MAX_POINTS + 1))
+    chips = list(islice(chain.from_iterable(map(variants_of, versions)), MAX_POINTS + 1))
     if (count := len(chips) * math.prod(map(len, axes.values()))) > MAX_POINTS:
         raise InputError(f"the sweep has {count} points or more, and the most is {MAX_POINTS}: split it")
     places = (chip | dict(zip(axes, values, strict=True)) for chip, *values in product(chips, *axes.values()))

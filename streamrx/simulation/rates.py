@@ -149,7 +149,7 @@ class ErrorRate:
 
     @property
     def ber(self) -> float:
-        return self._tally.bit_errors / (8 * self._point.scenario.bytes * self.packets)
+        return self._tally.bit_errors / (8 * self._point.scenario.length * self.packets)
 
     @property
     def mse(self) -> float | None:

@@ -1,6 +1,8 @@
 """Packets through a point's receiver: the actors' own stages, driven in memory."""
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
 from itertools import count
@@ -10,13 +12,13 @@ import numpy as np
 
 from streamrx.config.receiver import Receiver
 from streamrx.plugins.algorithms import simulated_design_of, traits_of
+from streamrx.plugins.programs import Program, Programs
 from streamrx.simulation.packets import Packet, draw_packet
 from streamrx.simulation.point import Point
 from streamrx.stages.arrays import Complexes, Floats
 from streamrx.stages.burst import Lane
 from streamrx.stages.estimators.perfect import PerfectEstimator
-from streamrx.stages.fixed.formats import Saturations
-from streamrx.stages.measure import Wants
+from streamrx.stages.measure import NOTHING_MORE, Wants
 from streamrx.stages.numbering import ESTIMATOR, demappers
 from streamrx.stages.turbo.batch import Batch
 from streamrx.stages.turbo.costs import LDPC_UNITS
@@ -24,13 +26,15 @@ from streamrx.stages.turbo.design import Design
 from streamrx.stages.turbo.ends import Outcome
 from streamrx.stages.turbo.in_memory import run_batch
 from streamrx.stages.turbo.job import Post, Work
-from streamrx.stages.turbo.links import LLRS, STREAMS, TONES, ChannelState
+from streamrx.stages.turbo.links import CYCLES, LLRS, STREAMS, TONES, ChannelState
 from streamrx.stages.turbo.plan import Plan
 from streamrx.stages.turbo.whole_frame import WholeFrameReceiver
 from streamrx.stages.turbo.wire import head_of
 
 if TYPE_CHECKING:
     from streamrx.stages.chip.runs import Chip, ModelledRun
+
+_THREAD = threading.local()
 
 
 class Received(NamedTuple):
@@ -39,8 +43,8 @@ class Received(NamedTuple):
     """By symbol, the channel (antennas, streams, cells) that the last demapper assumed."""
     llr: Floats | None
     """If tapped, every stage's extrinsic LLRs: (stages, symbols, streams, bits a point, cells)."""
-    saturations: Sequence[Saturations | None] = ()
-    """By lane, from the pipeline."""
+    outcome: Outcome | None = None
+    """The pipeline's."""
     modelled: "Sequence[ModelledRun]" = ()
     """By lane, under a model of hardware. Each packet finds the chip idle."""
 
@@ -67,15 +71,18 @@ def true_channel(packets: Sequence[Packet]) -> Complexes:
     return np.ascontiguousarray(np.concatenate(channels, axis=-1))
 
 
-def batch_of(point: Point, packets: Sequence[Packet], tapped: bool = False) -> Batch:
+def batch_of(point: Point, packets: Sequence[Packet], wants: Wants = NOTHING_MORE) -> Batch:
     ppdu = point.scenario.ppdu
     lanes = [Lane(ppdu, packet.observation) for packet in packets if packet.observation]
-    return Batch(lanes, Wants(details=tapped))
+    return Batch(lanes, wants)
 
 
-def receive(point: Point, packets: Sequence[Packet], tapped: bool = False) -> Received:
+def receive(point: Point, packets: Sequence[Packet], tapped: bool = False, vectors: bool = False) -> Received:
     """Decode packets side by side. Each must have an observation."""
-    design, batch = design_for(point, packets), batch_of(point, packets, tapped)
+    design, batch = (
+        design_for(point, packets),
+        batch_of(point, packets, Wants(details=tapped, vectors=vectors)),
+    )
     received = _whole_packet(design, batch) if point.whole_packet else _pipelined(point, design, batch)
     if not batch.format.stbc:
         return received
@@ -116,12 +123,22 @@ def rescued_psdu(point: Point, packet: Packet, psdu: bytes) -> bytes | None:
     return found.psdu if found else None
 
 
+def slowest_run_of(point: Point) -> "ModelledRun":
+    """A packet's times if it takes as long as its model of hardware allows, short of a rescue."""
+    return _chip_of(point.receiver).slowest(batch_of(point, [_first_packet(point)]).lanes[0])
+
+
 def modelled_run_of(point: Point) -> "ModelledRun":
-    """The times of its slowest packet, short of a rescue. It must have a model of hardware."""
-    packet = _first_packet(point)
-    if point.receiver.external:  # Only the programs know what they take.
-        return receive(point, [packet]).modelled[0]
-    return _chip_of(point.receiver).slowest(batch_of(point, [packet]).lanes[0])
+    """The same, but a program takes the cycles that it says it took over the first packet."""
+    if not point.receiver.external:
+        return slowest_run_of(point)
+    (lane,), (run,) = (
+        batch_of(point, packets := [_first_packet(point)]).lanes,
+        receive(point, packets).modelled,
+    )
+    efforts = run.machine.most_efforts(lane.user.length)
+    efforts[..., CYCLES:] = run.workload.efforts[..., CYCLES:]
+    return _chip_of(point.receiver).trial(lane, efforts)
 
 
 def costs_of_packet(point: Point) -> PacketCosts:
@@ -152,21 +169,37 @@ def _chip_of(receiver: Receiver) -> "Chip":
 
 
 def _pipelined(point: Point, design: Design, batch: Batch) -> Received:
+    programs = _programs().of(point.receiver.commands, point.receiver.external_patience)
     if not design.model:
-        return _one_round(design, batch)[0]
+        return _one_round(design, batch, programs)
     from streamrx.stages.chip.runs import is_wrong_guess
 
     chip, rounds = _chip_of(point.receiver), count(1)
     ticks = chip.first_guess(batch.lanes[0])
     while True:
-        received, outcome = _one_round(design, replace(batch, estimate_ticks=ticks))
-        runs = [chip.trial(lane, outcome.efforts_of(number)) for number, lane in enumerate(batch.lanes)]
+        received = _one_round(design, replace(batch, estimate_ticks=ticks), programs)
+        assert received.outcome
+        runs = [chip.trial(lane, received.outcome.efforts_of(n)) for n, lane in enumerate(batch.lanes)]
         if not is_wrong_guess(ticks, runs[0], next(rounds)):
             return received._replace(modelled=runs)
         ticks = runs[0].estimate_ticks
 
 
-def _one_round(design: Design, batch: Batch) -> tuple[Received, Outcome]:
+def _programs() -> Programs:
+    """This thread's. A worker's run for as long as it does."""
+    programs: Programs = vars(_THREAD).setdefault("programs", Programs())
+    return programs
+
+
+@contextmanager
+def ending_programs() -> Iterator[None]:
+    try:
+        yield
+    finally:
+        _programs().close()
+
+
+def _one_round(design: Design, batch: Batch, programs: Mapping[str, Program]) -> Received:
     last_demapper = demappers(design.iterations)[-1]
     published: dict[int, Complexes] = {}
     used: list[Complexes] = []
@@ -179,9 +212,8 @@ def _one_round(design: Design, batch: Batch) -> tuple[Received, Outcome]:
                 if last_demapper in actors and not isinstance(data, tuple):
                     published[work.tick] = ChannelState._make(plan.read(data)[1]).channel
 
-    outcome = run_batch(design, batch, follow)
-    saturations = list(map(outcome.saturations_of, range(len(batch.lanes))))
-    return Received(outcome.psdus, used, outcome.tapped.llr if outcome.tapped else None, saturations), outcome
+    outcome = run_batch(design, batch, follow, programs)
+    return Received(outcome.psdus, used, outcome.tapped.llr if outcome.tapped else None, outcome)
 
 
 def _whole_packet(design: Design, batch: Batch) -> Received:

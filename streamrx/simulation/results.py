@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 from streamrx.config.options import Declared, unknown_option
 from streamrx.config.own_channel import SUFFIXES
 from streamrx.config.plugin_names import is_class, name_of
-from streamrx.config.sweep import NAMES_BY_KEY, SWEEP_OPTIONS, takes_names
+from streamrx.config.sweep import NAMES_BY_KEY, SWEEP_OPTIONS, takes_names, without_short_gi
 from streamrx.errors import InputError
 from streamrx.files.records import RecordList
+from streamrx.simulation.gaps import Gap, gaps_of
 from streamrx.simulation.point import Point, parse_numbers, values_of
 from streamrx.simulation.rates import ErrorRate
 from streamrx.simulation.results_file import read_tallies
@@ -21,6 +22,13 @@ if TYPE_CHECKING:
 class Results(RecordList[ErrorRate]):
     """A list of `ErrorRate`."""
 
+    per: float | None = None
+    """The error rate that `simulate` was asked about."""
+
+    @property
+    def has_curves(self) -> bool:
+        return len({rate.snr_db for rate in self}) > 1
+
     def where(self, **wanted: Any) -> "Results":
         """Those with one of the values given for each keyword: `where(estimator="joint", snr="12:14")`.
 
@@ -31,8 +39,8 @@ class Results(RecordList[ErrorRate]):
             InputError: None has such a value.
         """
         kept = self
-        for keyword, given in wanted.items():
-            if (name := NAMES_BY_KEY.get(keyword, keyword)) not in SWEEP_OPTIONS:
+        for keyword, given in without_short_gi(wanted).items():
+            if (name := NAMES_BY_KEY.get(keyword, keyword)) not in SWEEP_OPTIONS or name == "with_float":
                 raise unknown_option(keyword, SWEEP_OPTIONS)
             held = [_setting(rate.point, name) for rate in kept]
             spans, values = _wanted(SWEEP_OPTIONS[name], given)
@@ -44,14 +52,33 @@ class Results(RecordList[ErrorRate]):
                 raise InputError(f"no result has {keyword} {given!s:.80}: they have {found:.200}")
         return kept
 
-    def plot(
-        self, path: str | os.PathLike[str] | None = None, *, across: str | None = None, force: bool = False
-    ) -> "Figure":
-        """PER, BER and MSE against the option named by `across`: by default the SNR, or what else varies."""
-        from streamrx.drawing.style import saved_if_named
-        from streamrx.simulation.plots import plot_sweep
+    def gaps(self, per: float | None = None) -> RecordList[Gap]:
+        """Each curve's SNR at that packet error rate, and its gap to the first.
 
-        return saved_if_named(plot_sweep(self, across), path, force)
+        The rate is by default that of `simulate`, or else 1 %.
+        """
+        return RecordList(gaps_of(self, (self.per or 0.01) if per is None else per))
+
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        across: str | None = None,
+        per: float | None = None,
+        force: bool = False,
+    ) -> "Figure":
+        """PER, BER and MSE against the option named by `across`: by default the SNR, or what else varies.
+
+        With `per`, it is PER alone against the SNR, in black and white, with a line at that rate.
+        """
+        from streamrx.drawing.style import saved_if_named
+        from streamrx.simulation.plots import plot_for_a_paper, plot_sweep
+
+        if per is not None and across not in (None, "snr", "snr_db"):
+            raise InputError("--per draws curves against the SNR: leave --across out")
+        return saved_if_named(
+            plot_sweep(self, across) if per is None else plot_for_a_paper(self.gaps(per)), path, force
+        )
 
 
 def load_results(path: str | os.PathLike[str]) -> Results:

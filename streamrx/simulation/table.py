@@ -1,6 +1,6 @@
 """A sweep's results as lines of text."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -9,8 +9,9 @@ from streamrx.config.sweep import AXES
 from streamrx.simulation.point import Point
 from streamrx.stages.fixed.formats import FIELDS, saturations_in_words
 
-_FIXED_IN_A_SWEEP = "bytes", "random_phases", "iq", "cfo_hz", "clock_ppm", "extension_streams", "seed"
+_FIXED_IN_A_SWEEP = "random_phases", "iq", "cfo_hz", "clock_ppm", "extension_streams", "seed"
 """Results of several sweeps may differ in them."""
+_NAMED = "estimator", "coding", "phy", "timing", "channel", "arithmetic"
 
 
 def varied_settings(points: Sequence[Point]) -> list[dict[str, Any]]:
@@ -29,8 +30,24 @@ def varied_settings(points: Sequence[Point]) -> list[dict[str, Any]]:
             row |= {
                 f"{table} {place_of(entry)}".removeprefix("fixed "): value_of(entry) for entry in each[table]
             }
+    # Formats that come and go together are one choice.
+    shared = set.intersection(*([set(each["fixed"]) for each in settings if each["fixed"]] or [set()]))
+    if len(shared) > 1 and not all(each["fixed"] for each in settings):
+        for row, each in zip(rows, settings, strict=True):
+            row |= dict.fromkeys(map(place_of, shared)) | {
+                "arithmetic": "fixed" if each["fixed"] else "float"
+            }
     keys = [key for key in dict.fromkeys(key for row in rows for key in row) if _varies(key, rows)]
     return [{key: row.get(key) for key in keys} for row in rows]
+
+
+def in_words(settings: Mapping[str, Any]) -> str:
+    """A name stands for itself, and so does a switch that is on. Anything else needs its key."""
+    words = []
+    for key, value in settings.items():
+        if value is not None and value is not False:
+            words.append(key if value is True else _cell(value) if key in _NAMED else f"{key} {_cell(value)}")
+    return ", ".join(words)
 
 
 def _varies(key: str, rows: list[dict[str, Any]]) -> bool:
@@ -56,7 +73,7 @@ class SweepTable:
         self._widths |= {"packets": 8, "errors": 6, "per": 8, "ci95": 20, "ber": 8, "mse": 8}
         if any(point.receiver.rescue for point in points):
             self._widths |= {"rescued": 7}
-        if self._widths.keys() & {"llr_bits", *FIELDS}:
+        if self._widths.keys() & {"llr_bits", "arithmetic", *FIELDS}:
             self._widths |= {"llr_bytes": 9, "link_bytes": 10}
         if any(point.receiver.hardware for point in points):
             self._widths |= {"latency_us": 10, "keeps_up": 8}

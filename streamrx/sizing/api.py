@@ -1,6 +1,5 @@
 """`design`, for Python and for the command line."""
 
-import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
@@ -20,12 +19,16 @@ from streamrx.host.compilation import Progress
 from streamrx.pools.opening import open_pool
 from streamrx.reproduction.bench import Bench, Effort, counts_file
 from streamrx.simulation.api import checked_workers, compile_for
+from streamrx.simulation.cautions import warn_about
 from streamrx.simulation.point import files_read_by, points_of
+from streamrx.simulation.receiving import ending_programs
 from streamrx.simulation.results_file import ResultsFile
-from streamrx.sizing.designs import SizedDesign, plot_designs, size_designs
+from streamrx.sizing.designs import SizedDesign, best_of, size_designs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_USUAL_SNR_DB = 25.0
 
 
 class Designs(RecordList[SizedDesign]):
@@ -33,13 +36,13 @@ class Designs(RecordList[SizedDesign]):
 
     @property
     def best(self) -> SizedDesign | None:
-        """The one that needs the least SNR, of those that keep up and meet the deadline."""
-        fit = [each for each in self if each.keeps_up and each.meets_deadline and not math.isnan(each.snr_db)]
-        return min(fit, key=lambda each: (each.snr_db, each.latency_us), default=None)
+        """Of the designs that are signed off, the one that needs the least SNR, in its slowest case."""
+        return best_of(self)
 
     def plot(self, path: FilePath | None = None, *, force: bool = False) -> "Figure":
         """The SNR that each needs, against its latency."""
         from streamrx.drawing.style import saved_if_named
+        from streamrx.sizing.plot import plot_designs
 
         if not self:
             raise InputError("there are no designs to draw")
@@ -95,21 +98,24 @@ class DesignSearch:
         scheduler: str | None,
         plot: FilePath | None,
         csv: FilePath | None,
-        on_progress: Callable[[], None] = lambda: None,
+        on_progress: Callable[[int, int], None] = lambda found, wanted: None,
         on_compile: Progress | None = None,
     ) -> Designs:
+        """`on_progress` is told how many of the SNRs have been found, and of how many."""
         workers = checked_workers(self.points, workers, scheduler)
         destinations = Destinations(files_read_by(self.points), self._force)
         if plot:
             destinations.claim_plot(Path(plot))
         table = claimed_csv(csv, destinations) if csv else None
+        warn_about(self.points, _USUAL_SNR_DB)
         with ExitStack() as stack:
             if self._out:
                 make_folder("--out", self._out)
             folder = self._out or stack.enter_context(scratch_folder())
             compile_for(self.points, on_compile)
             pool = stack.enter_context(open_pool(workers, scheduler))
-            bench = Bench(self._effort, pool, folder, on_progress, self._force)
+            stack.enter_context(ending_programs())
+            bench: Bench = Bench(self._effort, pool, folder, lambda: on_progress(*bench.found), self._force)
             designs = Designs(size_designs(self.points, bench, self._effort.low_per, self._deadline_us))
         if plot:
             designs.plot(plot, force=True)

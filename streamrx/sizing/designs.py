@@ -1,40 +1,61 @@
-"""Each design's latency, the SNR at which it reaches a packet error rate, and the picture of the two."""
+"""Each design's latency and the SNR at which it reaches a packet error rate: in each case, and in the worst.
+
+A *case* is what comes off the air, such as a rate, a length and a guard interval. The rest is the design.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
+from streamrx.config.chip import fifo_entries
 from streamrx.files.records import Record, record_of
 from streamrx.reproduction.bench import Bench
-from streamrx.reproduction.claims import Measured
-from streamrx.reproduction.curves import crossing
-from streamrx.simulation.point import Point
+from streamrx.simulation.curves import Curve, Measured, crossing, gap
+from streamrx.simulation.point import LATER_KEYS, Point
 from streamrx.simulation.receiving import modelled_run_of
-from streamrx.simulation.table import varied_settings
+from streamrx.simulation.table import in_words, varied_settings
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+CASE_KEYS = "mcs", "bytes", "gi", "ampdu", "bandwidth_mhz", "streams", "stbc", "phy", "channel", "doppler_hz"
 
-_NAMED = ("estimator", "coding", "phy", "timing", "channel")
+
+class WorstCase(NamedTuple):
+    """Of one design, over all the cases of a sweep."""
+
+    latency_us: float
+    case: str
+    """The one with that latency, in words."""
+    keeps_up: bool
+    """In every case."""
+    gap: Measured
+    """The most SNR that it needs beyond the design that needs least; NaN, if it ever fails to get there."""
+    least_depths: tuple[str, ...]
+    """As `--fifo` takes them."""
 
 
 @dataclass(frozen=True, repr=False)
 class SizedDesign:
-    """One design, and what it needs."""
+    """One design in one case, and what it needs."""
 
     point: Point
     varied: dict[str, Any]
-    """The settings in which the sweep's designs differ."""
+    """The settings in which the sweep's designs and cases differ."""
     snr: Measured
+    gap: Measured
+    """To the design that needs least in this case, on the same packets."""
     latency_us: float
+    """Infinite, if it deadlocks."""
     keeps_up: bool
     limit: str
     """What sets its pace."""
+    deadlock: str | None
     per: float
     deadline_us: float
+    worst: WorstCase
     is_unbeaten: bool = False
-    """Whether no other design needs less of one, SNR or time, and no more of the other."""
+    """Whether, in this case, no other design needs less of one, SNR or time, and no more of the other."""
+    is_tied: bool = False
+    """Whether it is signed off, and the counts cannot tell it from the best in any case."""
 
     @property
     def snr_db(self) -> float:
@@ -45,137 +66,172 @@ class SizedDesign:
     def meets_deadline(self) -> bool:
         return self.latency_us <= self.deadline_us
 
+    @property
+    def is_signed_off(self) -> bool:
+        """Whether in every case it keeps up, meets the deadline and reaches the error rate."""
+        worst = self.worst
+        return worst.keeps_up and worst.latency_us <= self.deadline_us and not math.isnan(worst.gap.value)
+
+    @property
+    def is_worst_case(self) -> bool:
+        return self.case == self.worst.case
+
+    @property
+    def case(self) -> str:
+        return in_words({key: value for key, value in self.varied.items() if key in CASE_KEYS})
+
     def label_without(self, *keys: str) -> str:
-        """Its varied settings in words. A name stands for itself, and a number needs its key."""
+        """Its varied settings in words."""
         varied = {key: value for key, value in self.varied.items() if key not in keys}
-        words = (value if key in _NAMED else f"{key} {value}" for key, value in varied.items())
-        return ", ".join(words) or self.point.receiver.estimator
+        return in_words(varied) or self.point.receiver.estimator
 
     def to_json(self) -> dict[str, Any]:
         """The line that `streamrx design --json` prints."""
-        value, low, high = self.snr
-        is_reached = not math.isnan(value)
         return self.point.settings() | {
-            "snr_db": round(value, 3) if is_reached else None,
-            "snr_ci95": [round(low, 3), round(high, 3)] if is_reached else None,
-            "latency_us": self.latency_us,
+            **self.snr.as_json("snr"),
+            "latency_us": _if_finite(self.latency_us),
             "keeps_up": self.keeps_up,
             "limit": self.limit,
             "meets_deadline": self.meets_deadline,
             "unbeaten": self.is_unbeaten,
+            "deadlock": self.deadlock,
+            **self.gap.as_json("gap"),
+            "worst_latency_us": _if_finite(self.worst.latency_us),
+            "worst_case": self.worst.case,
+            "worst_gap_db": self.worst.gap.as_json("gap")["gap_db"],
+            "always_keeps_up": self.worst.keeps_up,
+            "least_depths": list(self.worst.least_depths),
+            "tied": self.is_tied,
+            "signed_off": self.is_signed_off,
         }
 
     def to_record(self) -> Record:
         """A row of `streamrx design --csv`."""
         line = self.to_json()
         first = {key: line[key] for key in ("mcs", "snr_db", "estimator", "snr_ci95", "latency_us")}
-        return record_of(first | line, snr_ci95="snr")
+        last = {key: line.pop(key) for key in (*LATER_KEYS, "signed_off")}
+        return record_of(first | line | last, snr_ci95="snr", gap_ci95="gap")
 
     def __repr__(self) -> str:
         faults = ", late" * (not self.meets_deadline) + ", too slow" * (not self.keeps_up)
         return f"<SizedDesign {self.label_without()}: {self.snr_db:.2f} dB, {self.latency_us:.4g} us{faults}>"
 
 
+def best_of(designs: Sequence[SizedDesign]) -> SizedDesign | None:
+    """Of those that are signed off, the one that is least behind in its worst case; then the quickest."""
+    fit = (each for each in designs if each.is_signed_off and each.is_worst_case)
+    return min(fit, key=lambda each: (each.worst.gap.value, each.latency_us), default=None)
+
+
 def size_designs(points: Sequence[Point], bench: Bench, per: float, deadline_us: float) -> list[SizedDesign]:
     """Every point needs a model of hardware. Its SNR is ignored."""
-    runs = list(map(modelled_run_of, points))
+    from streamrx.stages.chip.pace import least_depths
+
+    runs, curves, varied = list(map(modelled_run_of, points)), _curves_of(points, bench, per), _varied(points)
+    cases = [in_words({key: each[key] for key in each if key in CASE_KEYS}) for each in varied]
+    names = [in_words({key: each[key] for key in each if key not in CASE_KEYS}) for each in varied]
+    snrs = [crossing(curve, per) for curve in curves]
+    latencies = [math.inf if run.latency_us is None else run.latency_us for run in runs]
+    least = {case: min(rows, key=lambda n: _or_infinite(snrs[n])) for case, rows in _rows_by(cases).items()}
+    gaps = [gap(curve, curves[least[case]], per) for curve, case in zip(curves, cases, strict=True)]
+
+    def worst_of(rows: list[int]) -> WorstCase:
+        slowest, keeps_up = max(rows, key=latencies.__getitem__), all(runs[n].keeps_up for n in rows)
+        depths = fifo_entries(least_depths(runs[n].workload for n in rows))
+        return WorstCase(
+            latencies[slowest],
+            cases[slowest],
+            keeps_up,
+            max((gaps[n] for n in rows), key=_or_infinite),
+            depths,
+        )
+
+    worst = {name: worst_of(rows) for name, rows in _rows_by(names).items()}
+    designs = [
+        SizedDesign(
+            point=points[n],
+            varied=varied[n],
+            snr=snrs[n],
+            gap=gaps[n],
+            latency_us=latencies[n],
+            keeps_up=run.keeps_up,
+            limit=run.limit,
+            deadlock=run.workload.deadlock,
+            per=per,
+            deadline_us=deadline_us,
+            worst=worst[names[n]],
+        )
+        for n, run in enumerate(runs)
+    ]
+    tied = _tied_with_the_best(designs, names, curves)
+    return [
+        replace(each, is_unbeaten=_is_unbeaten(each, designs), is_tied=name in tied)
+        for each, name in zip(designs, names, strict=True)
+    ]
+
+
+def _curves_of(points: Sequence[Point], bench: Bench, per: float) -> list[Curve]:
     searches = list(map(_search_for, points))
     names = {search: str(number) for number, search in enumerate(dict.fromkeys(searches))}
     curves = bench.curves({name: search for search, name in names.items()}, per)
-    designs = []
-    for point, varied, run, search in zip(points, varied_settings(points), runs, searches, strict=True):
-        snr, limit = crossing(curves[names[search]], per), run.limit
-        designs.append(
-            SizedDesign(point, varied, snr, run.latency_us or 0, run.keeps_up, limit, per, deadline_us)
-        )
-    return [replace(each, is_unbeaten=_is_unbeaten(each, designs)) for each in designs]
+    return [curves[names[search]] for search in searches]
 
 
 def _search_for(point: Point) -> Point:
     """Where the search for its SNR begins: at Shannon's limit, since errors come soon there and cost little.
 
-    In lockstep, the hardware changes no bit, so designs that differ only in it share one search.
+    In lockstep, time changes no bit, so designs that differ only in it share one search. So do guard
+    intervals, on tones in a channel that stands still.
     """
-    format, receiver = point.scenario.format, point.receiver
+    scenario, format, receiver = point.scenario, point.scenario.format, point.receiver
     limit_db = 10 * math.log10(2 ** float(format.bits_per_point * format.code_rate) - 1)
-    receiver = receiver if receiver.timing == "free" else replace(receiver, hardware=(), units=(), fifo=())
-    return replace(point, scenario=replace(point.scenario, snr=float(round(limit_db))), receiver=receiver)
+    if receiver.timing != "free":
+        receiver = replace(receiver, hardware=(), units=(), fifo=())
+        scenario = scenario if scenario.iq or scenario.doppler_hz else replace(scenario, gi="long")
+    return replace(point, scenario=replace(scenario, snr=float(round(limit_db))), receiver=receiver)
+
+
+def _varied(points: Sequence[Point]) -> list[dict[str, Any]]:
+    """Without a setting that only follows from the case, as the threshold does from the streams."""
+    varied = varied_settings(points)
+    by_case = _rows_by([str([each.get(key) for key in CASE_KEYS]) for each in varied]).values()
+    chosen = [key for key in varied[0] if any(len({varied[n][key] for n in rows}) > 1 for rows in by_case)]
+    return [{key: value for key, value in each.items() if key in (*CASE_KEYS, *chosen)} for each in varied]
+
+
+def _rows_by(names: Sequence[str]) -> dict[str, list[int]]:
+    rows: dict[str, list[int]] = {}
+    for row, name in enumerate(names):
+        rows.setdefault(name, []).append(row)
+    return rows
+
+
+def _tied_with_the_best(designs: list[SizedDesign], names: list[str], curves: list[Curve]) -> set[str]:
+    if not (best := best_of(designs)):
+        return set()
+    rows = _rows_by(names)
+    theirs = {designs[n].case: curves[n] for n in rows.pop(names[designs.index(best)])}
+
+    def is_tied(row: int) -> bool:
+        design = designs[row]
+        return (
+            design.is_signed_off
+            and gap(curves[row], theirs.get(design.case, curves[row]), design.per).low <= 0
+        )
+
+    return {name for name, own in rows.items() if all(map(is_tied, own))}
 
 
 def _is_unbeaten(design: SizedDesign, designs: Sequence[SizedDesign]) -> bool:
     own = design.snr_db, design.latency_us
-    others = ((each.snr_db, each.latency_us) for each in designs)
+    others = ((each.snr_db, each.latency_us) for each in designs if each.case == design.case)
     is_beaten = any(other != own and other[0] <= own[0] and other[1] <= own[1] for other in others)
-    return not (is_beaten or math.isnan(own[0]))
+    return not is_beaten and math.isfinite(sum(own))
 
 
-def plot_designs(designs: Sequence[SizedDesign]) -> "Figure":
-    """Designs that differ only in their iterations are joined, and labelled with those."""
-    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+def _or_infinite(measured: Measured) -> float:
+    return math.inf if math.isnan(measured.value) else measured.value
 
-    from streamrx.drawing.style import as_text, colour_and_marker, legend_below, new_figure
 
-    figure, (panel,) = new_figure(width=8.5, height=4.8)
-    per, deadline_us = designs[0].per, designs[0].deadline_us
-    reached = [each for each in designs if not math.isnan(each.snr_db)]
-    families: dict[str, list[SizedDesign]] = {}
-    for design in reached:
-        families.setdefault(design.label_without("iterations"), []).append(design)
-    for number, (label, family) in enumerate(families.items()):
-        family.sort(key=lambda each: each.point.receiver.iterations)
-        colour, marker = colour_and_marker(number)
-        places = [(each.latency_us, each.snr_db) for each in family]
-        panel.plot(
-            *zip(*places, strict=True),
-            color=colour,
-            linewidth=1.1,
-            marker=marker,
-            markersize=5,
-            label=as_text(label),
-        )
-        for design, place in zip(family, places, strict=True):
-            if not design.keeps_up:
-                panel.plot(*place, marker=marker, markersize=5, color=colour, markerfacecolor="white")
-            if "iterations" in design.varied:
-                panel.annotate(
-                    str(design.point.receiver.iterations),
-                    place,
-                    (6, 5),
-                    textcoords="offset points",
-                    fontsize=7,
-                    color=colour,
-                )
-    unbeaten = [(each.latency_us, each.snr_db) for each in reached if each.is_unbeaten]
-    if unbeaten:
-        panel.plot(
-            *zip(*unbeaten, strict=True),
-            "o",
-            markersize=11,
-            fillstyle="none",
-            color="black",
-            label="no other beats it on both",
-        )
-    if not all(each.keeps_up for each in reached):
-        panel.plot(
-            [],
-            [],
-            "o",
-            markersize=5,
-            color="0.4",
-            markerfacecolor="white",
-            label="does not keep up with the air",
-        )
-    panel.axvline(
-        deadline_us, color="black", linestyle="--", linewidth=1, label=f"deadline, {deadline_us:g} µs"
-    )
-    times = [deadline_us, *(each.latency_us for each in reached)]
-    if min(times) > 0 and max(times) > 10 * min(times):
-        panel.set_xscale("log")
-        panel.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
-        panel.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    panel.set(
-        xlabel="from the last sample to the last bit (µs)",
-        ylabel=f"SNR for {100 * per:g} % packet errors (dB)",
-    )
-    legend_below(figure)
-    return figure
+def _if_finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

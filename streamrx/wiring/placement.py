@@ -108,7 +108,7 @@ def automatic_replicas(receiver: Receiver, source: Source, triage: bool) -> int:
     )
     # Live retries have too little time for a trip to another process. The block pass is quicker than cutting.
     is_quick = triage and (source.live or source.antennas <= BLOCK_PASS_ANTENNAS)
-    is_alone = is_short or is_quick or receiver.scripted_plugins
+    is_alone = is_short or is_quick or receiver.scripted_plugins or receiver.external
     most = 1 if is_alone else min(usable_cores(), _MOST_AUTOMATIC)
     return next(count for count in range(most, 0, -1) if _has_sockets_for(count, receiver))
 

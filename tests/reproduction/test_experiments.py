@@ -10,10 +10,11 @@ from streamrx.pools.base import InlinePool
 from streamrx.reproduction import readings
 from streamrx.reproduction.bench import Bench, Effort, setup
 from streamrx.reproduction.catalogue import EXPERIMENTS, experiment
-from streamrx.reproduction.claims import Claim, Findings, Measured
+from streamrx.reproduction.claims import Claim, Findings
 from streamrx.reproduction.report import update_report
 from streamrx.simulation.api import simulate
 from streamrx.simulation.blocks import Score, Scores
+from streamrx.simulation.curves import Measured
 from streamrx.simulation.receiving import PacketCosts
 
 TINY = Effort(errors=4, low_per=0.1, packets=16)

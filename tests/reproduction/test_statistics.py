@@ -6,10 +6,10 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 from streamrx.reproduction.bench import setup
-from streamrx.reproduction.claims import Claim, Measured
-from streamrx.reproduction.curves import crossing, gap, ratio
+from streamrx.reproduction.claims import Claim
 from streamrx.reproduction.exit_chart import gaussian_llrs, mutual_information
 from streamrx.reproduction.open_loop import OpenLoop, squared_errors
+from streamrx.simulation.curves import Measured, crossing, gap, ratio
 from streamrx.simulation.rates import ErrorRate, Tally
 
 

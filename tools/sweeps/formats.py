@@ -13,8 +13,8 @@ from streamrx.drawing.style import new_figure
 from streamrx.host.compilation import compile_kernels
 from streamrx.pools.opening import open_pool
 from streamrx.reproduction.bench import Bench, Effort
-from streamrx.reproduction.curves import crossing, gap
 from streamrx.reproduction.style import draw_curves
+from streamrx.simulation.curves import crossing, gap
 from streamrx.simulation.point import point_with
 
 LEVEL = 0.01

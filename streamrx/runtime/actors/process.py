@@ -4,6 +4,7 @@ import dataclasses
 import json
 import time
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,6 +16,7 @@ from streamrx.config.receiver import Receiver
 from streamrx.errors import InputError, RunError, describe
 from streamrx.plugins.algorithms import design_of
 from streamrx.plugins.loading import PluginError
+from streamrx.plugins.programs import Program
 from streamrx.runtime.actors.courier import Courier
 from streamrx.runtime.actors.port import Port, SharedCodec, Surroundings
 from streamrx.runtime.actors.sink import OnDecoded, SinkJob
@@ -112,16 +114,25 @@ class Process:
             self.addresses += ((actor, *addresses),)
         # The front end has no stage: its source drives it.
         site = Site(design_of(settings.receiver))
-        self._stages = {
-            actor: make_stage(role_of(actor), site, numbers_in_replica(replica_of(actor), *self._graph))
-            for actor in actors
-            if actor not in (FRONT_END, SINK)
-        }
+        self._stages, commands, self._programs = {}, settings.receiver.commands, ExitStack()
+        for actor in (each for each in actors if each not in (FRONT_END, SINK)):
+            role, program = role_of(actor), None
+            if role in commands:
+                program = Program(role, commands[role], settings.receiver.external_patience)
+                self._programs.callback(program.close)
+            self._stages[actor] = make_stage(
+                role, site, numbers_in_replica(replica_of(actor), *self._graph), program
+            )
         self._couriers = {
-            actor: Courier(self.ports[actor], stage) for actor, stage in self._stages.items() if library()
+            actor: Courier(self.ports[actor], stage)
+            for actor, stage in self._stages.items()
+            if library() and role_of(actor) not in commands
         }
         if on_decoded:
             self._stages[SINK] = Stage(site, partial(SinkJob, on_decoded))
+
+    def close(self) -> None:
+        self._programs.close()
 
     def start(self, nursery: trio.Nursery, budget: Budget | None = None) -> None:
         for actor, stage in self._stages.items():

@@ -28,6 +28,7 @@ class Decoded(NamedTuple):
     details: Details | None
     csi: Csi | None
     saturations: Saturations | None
+    vectors: Outcome | None
     efforts: Indices | None
     """For a model of hardware, as `Outcome.efforts_of`."""
     estimate_ticks: Indices | None
@@ -61,12 +62,13 @@ class SinkJob(Job):
     def last_posts(self) -> list[Post]:
         plan, tapped = self.plan, self._outcome.tapped
         for lane, (index, psdu) in enumerate(zip(plan.opening.frames, self._outcome.psdus, strict=True)):
-            details = _tapped_details(plan, tapped, lane) if tapped else None
+            details = _tapped_details(plan, tapped, lane) if tapped and plan.wants.details else None
             csi = csi_of(plan.format, *last, lane) if (last := self._outcome.last_estimate) else None
             efforts = self._outcome.efforts_of(lane) if plan.design.model else None
             saturations = self._outcome.saturations_of(lane)
+            vectors = self._outcome if plan.wants.vectors else None
             self._on_decoded(
-                Decoded(index, psdu, details, csi, saturations, efforts, plan.opening.estimate_ticks)
+                Decoded(index, psdu, details, csi, saturations, vectors, efforts, plan.opening.estimate_ticks)
             )
         return [((FRONT_END,), Credit(plan.batch))]
 

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import secrets
+import shlex
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ from streamrx.errors import InputError, RunError
 from streamrx.files.scratch import scratch_folder
 from streamrx.host.release import release
 from streamrx.plugins.algorithms import design_of
+from streamrx.plugins.programs import check_startable
 from streamrx.runtime.actors.process import ActorSettings
 from streamrx.runtime.workers.control import ControlLink, plain_errors
 from streamrx.runtime.workers.launcher import Launcher
@@ -48,6 +50,8 @@ class NodeOrders:
     """Seconds to wait for a supervisor to appear."""
     give_up: float = 30.0
     """Seconds of a supervisor's silence after which it counts as dead."""
+    commands: frozenset[str] = frozenset()
+    """Those that a supervisor may have it start, to the letter."""
 
 
 def serve_one_run(orders: NodeOrders, tell: Callable[[str], None]) -> None:
@@ -148,9 +152,18 @@ class _Agent:
         for plugin in receiver.plugins:
             if not orders.allowed & {plugin, plugin.partition(":")[0]}:
                 raise InputError(f"its operator has not allowed {plugin}; start it with --allow {plugin}")
+        own = [each for each in orders.topology.place(receiver.iterations) if each.node == orders.name]
+        actors = {actor for process in own for actor in process.actors}
+        commands = [command for actor, command in receiver.commands.items() if actor in actors]
+        for command in commands:
+            if command not in orders.commands:
+                raise InputError(
+                    f"its operator has not allowed the program {command!r:.200}; "
+                    f"start it with --allow-command {shlex.quote(command):.200}"
+                )
+        check_startable(commands)
         design_of(receiver)
         tokens = dict(zip(assignment.processes, assignment.tokens, strict=False))
-        own = [each for each in orders.topology.place(receiver.iterations) if each.node == orders.name]
         wanted = {tokens[process.name]: process for process in own if process.name in tokens}
         self._launcher.run_exactly(wanted, assignment.settings)
         self._tell(f"Node {orders.name} runs {'; '.join(', '.join(p.actors) for p in wanted.values())}.")

@@ -62,6 +62,7 @@ class _WorkerLoop:
                     self._beat()
                 case protocol.Finish():
                     self._send_records()
+                    self._process.close()
                     self._link.send(protocol.Farewell(self._token))
 
     async def _load_kernels(self) -> None:

@@ -6,12 +6,43 @@ the curves have in common, the same bad channels, cancels in a gap.
 
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from streamrx.reproduction.claims import Measured
 from streamrx.simulation.rates import ErrorRate
+
+
+class Measured(NamedTuple):
+    """A value and its 95 % interval. NaN stands for one that could not be had."""
+
+    value: float
+    low: float
+    high: float
+
+    @classmethod
+    def mean_of(cls, samples: ArrayLike) -> "Measured":
+        """Student's interval, for independent samples."""
+        from scipy.special import stdtrit
+
+        values = np.asarray(samples, float)
+        mean = float(values.mean())
+        reach = float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / math.sqrt(len(values)))
+        return cls(mean, mean - reach, mean + reach)
+
+    def as_json(self, name: str) -> dict[str, Any]:
+        """Of a JSON line, for a figure in dB."""
+        value, *interval = (round(each, 3) for each in self)
+        is_known = not math.isnan(value)
+        return {f"{name}_db": value if is_known else None, f"{name}_ci95": interval if is_known else None}
+
+    def text(self, unit: str = "", digits: int = 2) -> str:
+        if math.isnan(self.value):
+            return "not reached"
+        value, low, high = (f"{each:z.{digits}f}" for each in self)
+        return f"{value}{unit} ({low} to {high})"
+
 
 Curve = Sequence[ErrorRate]
 """In order of SNR."""
@@ -54,6 +85,10 @@ def _crossings(curve: Curve, level: float) -> NDArray[np.float64]:
 
 def _rates(rate: ErrorRate) -> NDArray[np.float64]:
     errors = _error_counts(rate.failed)
+    if unlisted := rate.errors - len(rate.failed):  # These cannot be paired.
+        errors += np.r_[
+            unlisted, np.random.default_rng([rate.packets, rate.errors]).gamma(unlisted, size=_REPLICAS)
+        ]
     return np.asarray(errors / (errors + rate.packets - rate.errors))
 
 
