@@ -47,7 +47,7 @@ class Fifo(NamedTuple):
 
 
 class Model(NamedTuple):
-    """Of the pools and the FIFOs, the last that matches counts."""
+    """Of the pools and the FIFOs, the last that matches counts. With a number of 0, it restores the default."""
 
     costs: tuple[Cost, ...]
     pools: tuple[Pool, ...] = ()
@@ -56,7 +56,8 @@ class Model(NamedTuple):
 
     def pool_of(self, actor: str) -> Pool:
         shared = (pool for pool in reversed(self.pools) if fnmatchcase(actor, pool.pattern))
-        return next(shared, Pool(actor, 1))
+        pool = next(shared, None)
+        return pool if pool and pool.units else Pool(actor, 1)
 
     def depth_of(self, sender: str, receiver: str) -> int:
         """0 for no limit."""

@@ -15,7 +15,7 @@ from streamrx.stages.turbo.costs import LDPC_UNITS, RESCUE, UNITS, Cost, Fifo, M
 
 CODES = ("bcc", "ldpc")
 UNSET = "none"
-"""As a value, it takes back a file's entry, or is one choice of a sweep."""
+"""As a value, it takes back earlier entries, or is one choice of a sweep."""
 _MOST_UNITS = 128
 _NUMBER = r"(\d+\.?\d*|\.\d+)\s*"
 _ENTRY = re.compile(r"(?:([^/=\s]+)/)?([^:/=\s]+)(?::([^:/=\s]+))?=([^=]+)")
@@ -158,7 +158,9 @@ def _single_value(option: str, entry: str) -> str:
 
 
 def _count(option: str, entry: str, most: int) -> int:
-    text = _single_value(option, entry)
+    """0 if it is unset."""
+    if (text := _single_value(option, entry)).lower() == UNSET:
+        return 0
     if not (re.fullmatch("[0-9]{1,9}", text) and 1 <= int(text) <= most):
         raise InputError(f"--{option} takes a whole number from 1 to {most}, or {UNSET}, not {entry!r:.80}")
     return int(text)

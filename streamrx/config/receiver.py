@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import dropwhile
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -75,9 +76,9 @@ def _algorithm(kind: str, names: Iterable[str], remark: str = "") -> Option:
 
 
 def _without_unset(entries: Iterable[str]) -> tuple[str, ...]:
-    """Of several for one place, only the last."""
+    """Of several for one place, only the last. Those that are unset matter only after one that is set."""
     latest = {place_of(entry): entry for entry in reversed(list(entries))}
-    return tuple(entry for entry in reversed(latest.values()) if value_of(entry).lower() != UNSET)
+    return tuple(dropwhile(lambda entry: value_of(entry).lower() == UNSET, reversed(latest.values())))
 
 
 @dataclass(frozen=True, kw_only=True)
