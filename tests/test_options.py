@@ -65,7 +65,7 @@ def test_hertz_may_have_a_prefix_and_a_unit(tmp_path, rate):
         ("decode a --rate 20m", "--rate takes one number in Hz, such as"),
         ("decode a --iterations seven", "--iterations takes one whole number, not 'seven'."),
         ("generate a --bytes 100,1500", "For several, run it once for each."),
-        ("simulate --bytes 100,1500", "For several, run it once for each."),
+        ("simulate --seed 1,2", "For several, run it once for each."),
     ],
 )
 def test_what_is_no_number_is_refused_in_our_own_words(tmp_path, arguments, words):

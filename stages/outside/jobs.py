@@ -3,8 +3,9 @@
 docs/protocol.md has the requests and the answers.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -34,6 +35,7 @@ from streamrx.stages.turbo.links import (
     no_efforts,
 )
 from streamrx.stages.turbo.plan import Plan
+from streamrx.stages.turbo.stage import Site, Stage
 from streamrx.stages.turbo.stage_jobs import DecoderJob, DemapperJob
 from streamrx.stages.turbo.table import ACTOR, LINK, NONE, SYMBOL, TICK
 
@@ -249,12 +251,9 @@ class _EstimatorJob(EstimatorJob):
         return self._talk.efforts
 
 
-def job_of_program(actor: str, iterations: int) -> Callable[..., CompiledJob]:
-    """It takes the `program` after a job's usual arguments."""
-    return (
-        _EstimatorJob
-        if actor == ESTIMATOR
-        else _DecoderJob
-        if actor in decoders(iterations)
-        else _DemapperJob
-    )
+def stage_of(program: Program, actor: str, site: Site, numbers: Sequence[int] | None) -> Stage:
+    """As `make_stage`. It works on one frame after another."""
+    is_decoder = actor in decoders(site.design.iterations)
+    job = _EstimatorJob if actor == ESTIMATOR else _DecoderJob if is_decoder else _DemapperJob
+    start_job = partial(job, actor, outbox=site.outbox, numbers=site.on_the_wire(numbers), program=program)
+    return Stage(site, start_job, most_at_once=1)

@@ -47,7 +47,7 @@ class Fifo(NamedTuple):
 
 
 class Model(NamedTuple):
-    """Of the pools and the FIFOs, the last that matches counts. With a number of 0, it restores the default."""
+    """Of the pools and the FIFOs, the last that matches counts. A number of 0 restores the default."""
 
     costs: tuple[Cost, ...]
     pools: tuple[Pool, ...] = ()

@@ -44,7 +44,7 @@ class Design:
     """Of hardware, if there is any."""
     names: Callable[[FrameFormat], Mapping[str, str]] = lambda format: {}
     """Of the estimator, the demapper and the decoder that a format gets. A model may price them by these."""
-    formats: Mapping[str, QFormat] = field(default_factory=dict)
+    formats: Mapping[str, QFormat] = field(default_factory=dict, hash=False)
     """Of the fields that are in fixed point."""
     counts_cycles: bool = False
     """Whether some actors may say how long they took."""

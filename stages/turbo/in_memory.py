@@ -2,9 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
-
-import numpy as np
 
 from streamrx.stages.numbering import ESTIMATOR, SINK, decoders, turbo_actors
 from streamrx.stages.turbo.batch import Batch
@@ -16,24 +13,16 @@ from streamrx.stages.turbo.plan import Plan
 from streamrx.stages.turbo.stage import Site, Stage, first_wait
 from streamrx.stages.turbo.stage_jobs import DecoderJob, DemapperJob
 
+MakeStage = Callable[[str, Site, Sequence[int] | None], Stage]
 Watch = Callable[[str, Work, list[Post], Plan], None]
 """Told of each piece of work: its actor, what it sent, and the plan that can read that."""
 
 
-def make_stage(actor: str, site: Site, numbers: Sequence[int] | None = None, program: Any = None) -> Stage:
-    """`numbers` are those of the chain's actors on the wire, if this is not the first replica.
-
-    A `Program` takes the place of the actor's arithmetic, for one frame after another.
-    """
-    on_the_wire = np.array(numbers or range(len(site.actors)), np.int64)
-    if program:
-        from streamrx.stages.outside.jobs import job_of_program
-
-        job = partial(job_of_program(actor, site.design.iterations), program=program)
-        return Stage(site, partial(job, actor, outbox=site.outbox, numbers=on_the_wire), most_at_once=1)
+def make_stage(actor: str, site: Site, numbers: Sequence[int] | None = None) -> Stage:
+    """`numbers` are those of the chain's actors on the wire, if this is not the first replica."""
     is_decoder = actor in decoders(site.design.iterations)
-    kind = EstimatorJob if actor == ESTIMATOR else DecoderJob if is_decoder else DemapperJob
-    return Stage(site, partial(kind, actor, outbox=site.outbox, numbers=on_the_wire))
+    job = EstimatorJob if actor == ESTIMATOR else DecoderJob if is_decoder else DemapperJob
+    return Stage(site, partial(job, actor, outbox=site.outbox, numbers=site.on_the_wire(numbers)))
 
 
 def copied(posts: Iterable[Post]) -> list[Post]:
@@ -42,12 +31,12 @@ def copied(posts: Iterable[Post]) -> list[Post]:
 
 
 def run_batch(
-    design: Design, batch: Batch, watch: Watch | None = None, programs: Mapping[str, Any] | None = None
+    design: Design, batch: Batch, watch: Watch | None = None, others: Mapping[str, MakeStage] | None = None
 ) -> Outcome:
-    """Decode a batch in memory. `programs` are by actor."""
+    """Decode a batch in memory. `others` stand in for `make_stage`, by actor."""
     site, feed = Site(design), BatchFeed(design, batch)
     stages = {
-        actor: make_stage(actor, site, program=(programs or {}).get(actor))
+        actor: (others or {}).get(actor, make_stage)(actor, site, None)
         for actor in turbo_actors(design.iterations)
     }
     outcome = Outcome(feed.plan)

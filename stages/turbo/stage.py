@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamrx.stages.arrays import Counts
 from streamrx.stages.numbering import PREAMBLE_TICK, all_actors
 from streamrx.stages.turbo.design import Design
 from streamrx.stages.turbo.job import IDLE, Job, Outbox, Post, Wait
@@ -27,6 +28,9 @@ class Site:
         self.design, self.actors = design, all_actors(design.iterations)
         self.outbox = Outbox(len(self.actors))
         self._plan: Plan | None = None
+
+    def on_the_wire(self, numbers: Sequence[int] | None) -> Counts:
+        return np.array(numbers or range(len(self.actors)), np.int64)
 
     def plan_for(self, opening: Opening) -> Plan:
         if not (self._plan and self._plan.opening is opening):

@@ -66,6 +66,6 @@ def decode(
         frames=FrameChoice(FIRST_FRAMES if frames is None else frames),
     )
     if frames is not None and not (details or vectors):
-        tell("--frames chooses the frames for --details or --vectors, and does nothing without one.")
+        tell("--frames chooses the frames for --details, and does nothing without it or --vectors.")
     with closing(open_input(inputs, **vars(reading))) as source:
         DecodeRun(source, wanted, receiver, runtime, baseband, is_rate_given=reading.rate is not None).run()

@@ -53,7 +53,7 @@ def simulated_design_of(receiver: Receiver, pipelined: bool) -> Design:
 
     def new_demapper(format: FrameFormat) -> Demapper:
         if demapper_for(format) is MaxLogDemapper and "llr" in formats:
-            from streamrx.stages.fixed.arithmetic import IntegerMaxLogDemapper
+            from streamrx.stages.demappers.integer import IntegerMaxLogDemapper
 
             return IntegerMaxLogDemapper(format, 2 ** formats["llr"].fraction)
         made: Demapper = demapper_for(format)(format)
@@ -72,7 +72,8 @@ def simulated_design_of(receiver: Receiver, pipelined: bool) -> Design:
         return own | ({} if is_plugin(receiver.decoder) else {"decoder": f"{receiver.decoder} decoder"})
 
     # Kernels are compiled ahead if their module is imported.
-    for module, is_needed in {"turbo.fixed_steps": formats, "outside.jobs": receiver.external}.items():
+    rare = {"turbo.fixed_steps": formats, "demappers.integer": formats, "outside.jobs": receiver.external}
+    for module, is_needed in rare.items():
         if is_needed:
             import_module(f"streamrx.stages.{module}")
     design = Design(

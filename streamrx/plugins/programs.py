@@ -5,7 +5,7 @@ import shlex
 import shutil
 import signal
 import subprocess
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from typing import Any
 
@@ -16,6 +16,7 @@ from streamrx.errors import InputError
 from streamrx.files.scratch import scratch_folder
 from streamrx.plugins.loading import PluginError
 from streamrx.stages.numbering import ESTIMATOR
+from streamrx.stages.turbo.stage import Site, Stage
 from streamrx.transport.network import socket_folder_parent
 
 PROTOCOL, VERSION = "streamrx-actor", 1
@@ -58,6 +59,11 @@ class Program:
             )
             stack.callback(self._end_group)
             self._resources = stack.pop_all()
+
+    def make_stage(self, actor: str, site: Site, numbers: Sequence[int] | None) -> Stage:
+        from streamrx.stages.outside.jobs import stage_of
+
+        return stage_of(self, actor, site, numbers)
 
     def ask(self, request: dict[str, Any]) -> dict[str, Any]:
         if not self._is_greeted:

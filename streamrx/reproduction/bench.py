@@ -29,6 +29,8 @@ HIGH_PER = 0.1
 """How far down the curves go that are not the main ones, whatever the effort."""
 _PACKETS_AN_ERROR = 500
 _SNR_RANGE_DB = (-20, 60)
+_CURVES_AT_ONCE = 2
+"""Or as many as keep the pool busy. With more, none would be finished until nearly all are."""
 
 
 @dataclass(frozen=True)
@@ -93,12 +95,16 @@ class Bench:
         due = dict(starts)
         self.found = 0, len(starts)
         while due:
-            rates = self.until_errors(list(due.values()), precision)
-            for label, rate in zip(list(due), rates, strict=True):
+            labels = list(due)[: max(_CURVES_AT_ONCE, self.pool.room())]
+            for label, rate in zip(
+                labels, self.until_errors([due[each] for each in labels], precision), strict=True
+            ):
                 curves[label] = sorted([*curves[label], rate], key=lambda each: each.snr_db)
-                point, snr_db = due.pop(label), _next_snr(curves[label], level)
+                point, snr_db = due[label], _next_snr(curves[label], level)
                 if snr_db is not None and _SNR_RANGE_DB[0] <= snr_db <= _SNR_RANGE_DB[1]:
                     due[label] = replace(point, scenario=replace(point.scenario, snr=snr_db))
+                else:
+                    del due[label]
                 self.found = len(starts) - len(due), len(starts)
         return dict(curves)
 

@@ -212,7 +212,7 @@ def _one_round(design: Design, batch: Batch, programs: Mapping[str, Program]) ->
                 if last_demapper in actors and not isinstance(data, tuple):
                     published[work.tick] = ChannelState._make(plan.read(data)[1]).channel
 
-    outcome = run_batch(design, batch, follow, programs)
+    outcome = run_batch(design, batch, follow, {actor: each.make_stage for actor, each in programs.items()})
     return Received(outcome.psdus, used, outcome.tapped.llr if outcome.tapped else None, outcome)
 
 

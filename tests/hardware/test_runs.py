@@ -151,3 +151,69 @@ def test_a_design_sweep_marks_the_designs_that_nothing_beats(tmp_path):
     assert 0.2 < rate.per < 0.4
     assert "Best within 5 us: iterations 1, decoder-* 1us" in " ".join(result.stderr.split())
     assert (tmp_path / "designs.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_rescue_takes_time():
+    options = {"snr": 12, "bytes": 100, "packets": 12, "iterations": 1, "workers": 1, "rescue": [False, True]}
+    plain, priced = streamrx.simulate(hardware=["de*=1us", "rescue=300us + 1ns/bit"], **options)
+    assert priced.errors < plain.errors
+    assert (plain.latency_us, priced.latency_us) == (2, 2 + 300 + 4 * 416 / 1000)
+    assert [rate.to_json()["keeps_up"] for rate in (plain, priced)] == [True, False]
+    # With no price: four symbols through two stages, all at hand.
+    assert streamrx.simulate(hardware=["de*=1us"], **options)[1].latency_us == 2 + 5
+
+    samples = streamrx.generate(packets=12, snr=12, bytes=100).samples
+    before = streamrx.decode(samples, iterations=1, processes=1)
+    frames, free_at = (
+        streamrx.decode(samples, iterations=1, rescue=True, hardware=["de*=1us", "rescue=300us"]),
+        0,
+    )
+    assert any(frame.rescued for frame in frames)
+    for first, frame in zip(before, frames, strict=True):
+        decided = frame.start / 20 + 56 + 2
+        free_at = free_at if first.status == "ok" else max(free_at, decided) + 300
+        assert frame.latency_us == pytest.approx(2 + (free_at - decided) * (first.status != "ok"))
+    assert "the rescue takes 300 us for each frame" in " ".join(frames.summary.notes)
+
+
+def test_a_design_is_signed_off_in_its_worst_case(tmp_path):
+    chip = {
+        "hardware": ["decoder-*=4ns/data-bit"],
+        "units": {"decoder-*": [1, 2, 3]},
+        "estimator": "preamble",
+    }
+    cases = {"mcs": [8, 11], "bytes": [100, 200], "gi": ["long", "short"]}
+    designs = streamrx.design(iterations=[1, 4, 5], per=0.3, errors=20, workers=1, **chip | cases)
+    lines = [each.to_json() for each in designs]
+    worst = {(line["units"][0][-1], line["iterations"]): line for line in lines if line["mcs"] == 8}
+    assert (len(lines), len(worst)) == (72, 9)
+    # At MCS 11 a decoder takes 0.832 us. Five on one unit are too slow for a symbol, and four are not.
+    assert [key for key, line in worst.items() if not line["signed_off"]] == [("1", 5)]
+    assert worst["1", 5]["keeps_up"]
+    for (units, iterations), line in worst.items():
+        own = [each for each in lines if (each["units"][0][-1], each["iterations"]) == (units, iterations)]
+        assert (
+            line["worst_latency_us"] == max(each["latency_us"] for each in own) >= iterations * 0.832 - 1e-9
+        )
+        assert line["worst_gap_db"] == max(each["gap_db"] for each in own)
+        assert "mcs 11" in line["worst_case"]
+    best = designs.best.to_json()
+    assert best["iterations"] > 1
+    assert best["latency_us"] == best["worst_latency_us"]
+    # Those that differ from the best only in their units have the very same errors.
+    assert worst[{"1": "2", "2": "3", "3": "2"}[best["units"][0][-1]], best["iterations"]]["tied"]
+    assert not any(line["tied"] for line in lines if line["iterations"] == 1)
+
+    fitted = {"units": best["units"], "fifo": best["least_depths"], "iterations": best["iterations"]}
+    rates = streamrx.simulate(snr=30, packets=1, workers=1, **chip | cases | fitted)
+    assert all(rate.to_json()["keeps_up"] for rate in rates)
+    (panel,) = designs.plot(tmp_path / "designs.png").axes
+    assert [bars.has_yerr for bars in panel.containers] == [True] * 3
+
+
+def test_a_setting_that_follows_from_the_case_makes_no_other_design():
+    designs = streamrx.design(
+        hardware=["sink=1us"], mcs=[8, 16], bytes=30, iterations=1, per=0.5, errors=5, workers=1
+    )
+    assert [each.varied for each in designs] == [{"mcs": 8}, {"mcs": 16}]
+    assert designs[0].worst == designs[1].worst

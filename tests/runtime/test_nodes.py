@@ -1,7 +1,9 @@
 """Nodes on loopback, which needs no root."""
 
 import os
+import shlex
 import shutil
+import sys
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -208,3 +210,19 @@ def test_nodes_run_on_a_dask_cluster(tmp_path):
         frames = streamrx.decode(mixed_samples(), scheduler=address, trace=tmp_path / "t.json", give_up=200)
     assert frames == mixed_frames()
     assert len({event["pid"] for event in slices(tmp_path / "t.json")}) == 3
+
+
+def test_a_node_starts_only_the_programs_that_its_operator_has_allowed(tmp_path):
+    topology = write_topology(tmp_path, ONE_NODE, keys=False)
+    program = shlex.join([sys.executable, str(Path(__file__).parents[1] / "hardware" / "plain_actor.py")])
+    samples, logged = streamrx.generate(packets=2).samples, os.environ | {"ACTOR_LOG": str(tmp_path / "log")}
+    options = {"topology": topology, "iterations": 2, "external": {"estimator": program}}
+    with node(topology, "a", "--allow-command", f"{program} other", env=logged):
+        with pytest.raises(streamrx.RunError, match=r"has not allowed the program .* --allow-command"):
+            streamrx.decode(samples, **options)
+        assert not (tmp_path / "log").exists()
+    with node(topology, "a", "--allow-command", program, env=logged):
+        assert streamrx.decode(samples, **options) == streamrx.decode(
+            samples, estimator="preamble", iterations=2
+        )
+        assert len((tmp_path / "log").read_text().split()) == 1

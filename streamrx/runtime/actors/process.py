@@ -4,7 +4,7 @@ import dataclasses
 import json
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 
@@ -22,7 +22,7 @@ from streamrx.runtime.actors.port import Port, SharedCodec, Surroundings
 from streamrx.runtime.actors.sink import OnDecoded, SinkJob
 from streamrx.runtime.budget import Budget
 from streamrx.stages.numbering import FRONT_END, SINK
-from streamrx.stages.turbo.in_memory import make_stage
+from streamrx.stages.turbo.in_memory import MakeStage, make_stage
 from streamrx.stages.turbo.job import Wait
 from streamrx.stages.turbo.stage import Site, Stage, first_wait
 from streamrx.timing.recorder import Recorder
@@ -116,13 +116,12 @@ class Process:
         site = Site(design_of(settings.receiver))
         self._stages, commands, self._programs = {}, settings.receiver.commands, ExitStack()
         for actor in (each for each in actors if each not in (FRONT_END, SINK)):
-            role, program = role_of(actor), None
+            role = role_of(actor)
+            make: MakeStage = make_stage
             if role in commands:
                 program = Program(role, commands[role], settings.receiver.external_patience)
-                self._programs.callback(program.close)
-            self._stages[actor] = make_stage(
-                role, site, numbers_in_replica(replica_of(actor), *self._graph), program
-            )
+                make = self._programs.enter_context(closing(program)).make_stage
+            self._stages[actor] = make(role, site, numbers_in_replica(replica_of(actor), *self._graph))
         self._couriers = {
             actor: Courier(self.ports[actor], stage)
             for actor, stage in self._stages.items()
