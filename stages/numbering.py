@@ -61,3 +61,9 @@ def next_decoder(actor: str, iterations: int) -> tuple[str, ...]:
 
 def _follower(actor: str, row: tuple[str, ...]) -> tuple[str, ...]:
     return row[row.index(actor) + 1 :][:1] if actor in row else ()
+
+
+def kind_of(actor: str) -> str:
+    """The pattern for it and its like, such as decoder-*."""
+    name, _, number = actor.rpartition("-")
+    return f"{name}-*" if number.isdigit() else actor

@@ -9,7 +9,6 @@ import numpy as np
 
 from streamrx.stages.arrays import Counts, Doubles, Indices
 from streamrx.stages.chip.events import (
-    CAUSE,
     CAUSE_WORK,
     FOR_AIR,
     FOR_ROOM,
@@ -25,13 +24,15 @@ from streamrx.stages.chip.events import (
 from streamrx.stages.chip.graph import Graph, graph_of
 from streamrx.stages.chip.machine import Machine
 from streamrx.stages.limits import DEEPEST_FIFO
-from streamrx.stages.numbering import ESTIMATOR, FRONT_END, STAGES_AN_ITERATION
+from streamrx.stages.numbering import ESTIMATOR, FRONT_END, STAGES_AN_ITERATION, kind_of
 from streamrx.stages.turbo.costs import Pool
 from streamrx.stages.turbo.links import Route
 from streamrx.stages.turbo.schedule import schedule_of, ticks_an_iteration
 
 _SETTLING_SYMBOLS, _WATCHED_SYMBOLS = 120, 240
 _SETTLING_FRAMES, _WATCHED_FRAMES = 4, 12
+_NEARLY = 1.01
+"""A pace that never settles into a pattern is known no better."""
 
 
 class Pace(NamedTuple):
@@ -66,7 +67,7 @@ class Workload:
     def deadlock(self) -> str | None:
         """In words. Where an endless frame deadlocks, so does a long one."""
         is_limited = self.resources.depths.any()
-        if not (full := self.at_once.deadlocked or (is_limited and self._endless.deadlocked)):
+        if not (full := self.at_once.deadlocked or (is_limited and self._long_run[0])):
             return None
         routes, depths = self.machine.graph.routes, self.resources.depths
         fifos = " and ".join(f"the FIFO of {depths[link]} from {' to '.join(routes[link])}" for link in full)
@@ -89,11 +90,10 @@ class Workload:
         machine, bound = self.machine, max(self._bounds(), key=lambda each: each.picoseconds)
         if not (machine.varies or self.resources.depths.any() or len(machine.pools) < len(self.costs)):
             return bound
-        # All other actors come before these two.
-        ends = [machine.graph.estimator - 1] + [machine.graph.estimator] * bool(machine.schedule.feeding)
-        watched = self._watched
-        tried, actor = max((_step_of(self._endless.sheets[n, watched, START]), n) for n in ends)
-        return Pace(tried, self._hindrance(actor)) if tried > bound.picoseconds + 1 else bound
+        tried, hindrance = self._long_run[1]
+        if tried <= bound.picoseconds + 1:
+            return bound
+        return Pace(tried, hindrance if hindrance and tried > _NEARLY * bound.picoseconds else bound.limit)
 
     @cached_property
     def frame_pace(self) -> Pace:
@@ -137,35 +137,39 @@ class Workload:
         return Events(graph, self.resources, costs, np.zeros(graph.counts[0], np.int64), busy)
 
     @cached_property
-    def _watched(self) -> slice:
-        """The works of the endless frame that show its pace. Its costs are this frame's, over and over."""
-        schedule = self.machine.schedule
-        depth = schedule.iterations * ticks_an_iteration(self.machine.format.code.look_ahead)
-        first, period = depth + _SETTLING_SYMBOLS, schedule.symbols
-        return slice(first, first + 1 + _WATCHED_SYMBOLS + -_WATCHED_SYMBOLS % period * self.machine.varies)
-
-    @cached_property
-    def _endless(self) -> Events:
-        machine, own = self.machine, self.machine.schedule
-        symbols = self._watched.start + self._watched.stop
-        schedule = schedule_of(own.iterations, symbols, machine.format.code.look_ahead, own.feeding, own.lag)
+    def _long_run(self) -> tuple[list[int], Pace]:
+        """A long frame whose costs are this one's, over and over: the FIFOs that deadlock, or its pace."""
+        machine, own, look_ahead = self.machine, self.machine.schedule, self.machine.format.code.look_ahead
+        first = own.iterations * ticks_an_iteration(look_ahead) + _SETTLING_SYMBOLS
+        watched = range(
+            first, first + 1 + _WATCHED_SYMBOLS + -_WATCHED_SYMBOLS % own.symbols * machine.varies
+        )
+        schedule = schedule_of(own.iterations, first + watched.stop, look_ahead, own.feeding, own.lag)
         graph = graph_of(machine.plan.rules._replace(schedule=schedule))
         repeated = np.arange(graph.ticks.shape[1]) % machine.graph.counts[:, None]
         efforts = np.take_along_axis(self.efforts, repeated[..., None], axis=1)
-        return self._with_all_at_hand(graph, machine.costs(efforts, graph.reports), self.resources.idle)
+        events = self._with_all_at_hand(graph, machine.costs(efforts, graph.reports), self.resources.idle)
+        if full := events.deadlocked:
+            return full, Pace(np.inf, "")
+        # All other actors come before these two.
+        ends = [graph.estimator - 1] + [graph.estimator] * bool(own.feeding)
+        step, actor = max((_step_of(events.sheets[n, first : watched.stop, START]), n) for n in ends)
+        return [], Pace(step, self._hindrance(events.sheets, actor, watched))
 
-    def _hindrance(self, actor: int) -> str:
-        """What that actor's work in the endless frame waits for most, besides other work."""
-        sheets, actors, work = self._endless.sheets, self.machine.schedule.actors, self._watched.stop
-        fifos, pools = Counter[str](), Counter[str]()
-        while work > self._watched.start and sheets[actor, work, WAIT] != FOR_AIR:
-            wait, cause, work = sheets[actor, work, [WAIT, CAUSE, CAUSE_WORK]].tolist()
+    def _hindrance(self, sheets: Counts, actor: int, watched: range) -> str:
+        """What those works of the actor wait for most, besides other work."""
+        machine, actors, work = self.machine, self.machine.schedule.actors, watched.stop
+        fifos, pools, loops = Counter[str](), Counter[str](), Counter[str]()
+        while work > watched.start and sheets[actor, work, WAIT] != FOR_AIR:
+            wait, cause, work = sheets[actor, work, WAIT : CAUSE_WORK + 1].tolist()
             if wait == FOR_ROOM:
                 fifos[f"the FIFO from {actors[actor]} to {actors[cause]}"] += 1
             elif wait == FOR_UNIT:
-                pools[f"the loop through {_name_of(self.machine.model.pool_of(actors[actor]))}"] += 1
+                pools[f"the loop through {_name_of(machine.model.pool_of(actors[actor]))}"] += 1
+            elif cause == machine.graph.estimator != actor:
+                loops[f"the loop through {actors[actor]} and the estimator"] += 1
             actor = cause
-        return (fifos or pools or Counter(["the loop through the estimator"])).most_common(1)[0][0]
+        return next((name for name, _ in (fifos or pools or loops).most_common(1)), "")
 
     def _bounds(self) -> Iterator[Pace]:
         """In a tie, the first counts."""
@@ -213,7 +217,7 @@ class Workload:
 def least_depths(workloads: Iterable[Workload]) -> dict[Route, int]:
     """FIFOs with which a chip keeps up with all these or, where it cannot, is as fast as with endless ones.
 
-    One after another, each is made as short as the others then allow.
+    First each kind of link, and then each link, is made as short as the others then allow.
     """
     demands = list(map(_demand_of, _hardest(workloads)))
     graphs = [workload.machine.graph for workload, *_ in demands]
@@ -224,12 +228,21 @@ def least_depths(workloads: Iterable[Workload]) -> dict[Route, int]:
 
     while depths.max() < DEEPEST_FIFO and not are_enough():
         depths *= 2
-    for link in np.flatnonzero(depths):
-        too_few, enough, depths[link] = 0, depths[link], 1
+
+    def shorten(links: list[int]) -> None:
+        """Most can have 1, or no less than they have, so those two are tried first."""
+        too_few, enough = 0, int(depths[links[0]])
+        guesses = [1, enough - 1]
         while enough > too_few + 1:
-            too_few, enough = (too_few, depths[link]) if are_enough() else (depths[link], enough)
-            depths[link] = (too_few + enough) // 2
-        depths[link] = enough
+            depths[links] = tried = guesses.pop(0) if guesses else (too_few + enough) // 2
+            too_few, enough = (too_few, tried) if are_enough() else (tried, enough)
+        depths[links] = enough
+
+    kinds: dict[object, list[int]] = {}
+    for link in np.flatnonzero(depths).tolist():
+        kinds.setdefault(tuple(map(kind_of, graphs[0].routes[link])), []).append(link)
+    for links in (*kinds.values(), *([link] for each in kinds.values() for link in each if len(each) > 1)):
+        shorten(links)
     return {route: int(depth) for route, depth in zip(graphs[0].routes, depths, strict=True) if depth}
 
 

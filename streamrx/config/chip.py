@@ -10,7 +10,7 @@ from streamrx.config.chip_file import CLOCK, TABLES, place_of, value_of
 from streamrx.errors import InputError
 from streamrx.stages.fixed.formats import FIELDS, MOST_BITS, MOST_FRACTION, QFormat
 from streamrx.stages.limits import DEEPEST_FIFO
-from streamrx.stages.numbering import all_actors, decoders, stage_names, turbo_actors
+from streamrx.stages.numbering import all_actors, decoders, kind_of, stage_names, turbo_actors
 from streamrx.stages.turbo.costs import LDPC_UNITS, RESCUE, UNITS, Cost, Fifo, Model, Pool, is_place_of
 
 CODES = ("bcc", "ldpc")
@@ -64,7 +64,7 @@ def fifo_entries(depths: Mapping[tuple[str, str], int]) -> tuple[str, ...]:
     """For each kind of link its commonest depth, and then the links that have another."""
     kinds: dict[str, dict[str, int]] = {}
     for route, depth in depths.items():
-        kinds.setdefault(re.sub(r"-\d+", "-*", ":".join(route)), {})[":".join(route)] = depth
+        kinds.setdefault(":".join(map(kind_of, route)), {})[":".join(route)] = depth
     entries = []
     for kind, links in kinds.items():
         usual = Counter(links.values()).most_common(1)[0][0]

@@ -1,7 +1,5 @@
 """The figures of both clocks as tables of text, for the terminal and the report alike."""
 
-import re
-from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -128,7 +126,7 @@ def hardware_tables(figures: "HardwareFigures", most_links: int | None = None) -
         _hardware_stages(figures),
         _hardware_units(figures),
         _hardware_links(figures, most_links),
-        _hardware_fifos(figures),
+        _hardware_fifos(figures, most_links),
         _hardware_path(figures),
     ]
     return [table for table in tables if table.rows]
@@ -170,21 +168,23 @@ def _hardware_units(figures: "HardwareFigures") -> Table:
     )
 
 
-def _hardware_fifos(figures: "HardwareFigures") -> Table:
-    """Links between the same kinds of actor share a row, if their figures are the same."""
-    rows: dict[tuple[str, ...], list[str]] = {}
-    for each in figures.fifos:
-        cells = str(each.depth or "-"), f"{each.fill:,}", f"{each.fill_bits:,}", f"{each.stalls:,}"
-        kind = re.sub(r"-\d+", "-*", each.link)
-        rows.setdefault((kind, *cells, figure(each.stalled_us), str(each.least_depth)), []).append(each.link)
-    kinds = Counter(kind for kind, *_ in rows)
-    named = {
-        name: cells
-        for (kind, *cells), links in rows.items()
-        for name in ([kind] if kinds[kind] == 1 and len(links) > 1 else links)
-    }
-    heads = "link", "depth", "deepest fill", "in bits", "stalls", "stalled, us", "least depth"
-    return Table("Modelled hardware: FIFOs", heads, [[name, *cells] for name, cells in named.items()])
+def _hardware_fifos(figures: "HardwareFigures", most: int | None) -> Table:
+    telling = sorted(figures.fifos, key=lambda each: (-each.stalled_us, -each.least_depth, -each.fill_bits))
+    shown = telling[:most] if most else figures.fifos
+    rows = [
+        [
+            each.link,
+            *(
+                f"{count:,}" if count is not None else "-"
+                for count in (each.depth, each.least_depth, each.fill)
+            ),
+            *(f"{each.fill_bits:,}", f"{each.stalls:,}", figure(each.stalled_us)),
+        ]
+        for each in shown
+    ]
+    cut = f", the tightest {len(shown)} of {len(figures.fifos)}" * (len(shown) < len(figures.fifos))
+    heads = "link", "depth", "least", "fill", "fill, bits", "stalls", "stalled, us"
+    return Table(f"Modelled hardware: FIFOs{cut}", heads, rows)
 
 
 def _hardware_links(figures: "HardwareFigures", most: int | None) -> Table:
