@@ -25,6 +25,9 @@ TICK, START, END, FREE, UNIT, ESTIMATE, WAIT, CAUSE, CAUSE_WORK, STALL, FULL_LIN
 the work that it waited for last. It could have started `STALL` earlier, but for the `FULL_LINK`."""
 FOR_AIR, FOR_INPUT, FOR_ITSELF, FOR_ROOM, FOR_UNIT, FOR_EARLIER_FRAME = range(6)
 """What a `WAIT` was for."""
+ENDED_AT = STARTED_AT = 0
+FREE_AT = 1
+"""The rows of a `Busy`'s actors and units."""
 LONG_AGO, _FAR_AHEAD = -(1 << 61), 1 << 61
 _BLOCKED = 1 << 62
 
@@ -115,12 +118,16 @@ class Events(simd.Struct):
     @property
     def deadlocked(self) -> list[int]:
         """The full FIFOs in a ring of actors that wait for each other. None, if all work was done."""
-        graph, way = self.graph, np.flatnonzero(self.done < self.graph.counts)[:1].tolist()
-        while way and way.count(way[-1]) == 1:
-            link = self.blockers[way[-1]]
-            way.append(graph.senders[link] + graph.receivers[link] - way[-1])
-        ring = way[way.index(way[-1]) : -1] if way else []
-        return [int(self.blockers[actor]) for actor in ring if graph.senders[self.blockers[actor]] == actor]
+        graph, unfinished = self.graph, np.flatnonzero(self.done < self.graph.counts)
+        if not len(unfinished):
+            return []
+        way, actor = [], int(unfinished[0])
+        while actor not in way:  # On to the other end of the link that it waits on.
+            way.append(actor)
+            link = self.blockers[actor]
+            actor = int(graph.receivers[link] if graph.senders[link] == actor else graph.senders[link])
+        ring = way[way.index(actor) :]
+        return [int(self.blockers[each]) for each in ring if graph.senders[self.blockers[each]] == each]
 
     @simd.method
     def run(self) -> None:
@@ -148,11 +155,11 @@ class Events(simd.Struct):
         _pick_inputs(self, actor, row)
         _note_cause(self, actor, row)
         # Results leave in order.
-        row[END], row[FREE] = max(time + cost[LATENCY], self.actors[LATENCY, actor]), time + cost[INTERVAL]
-        self.actors[LATENCY, actor], self.actors[INTERVAL, actor] = row[END], row[FREE]
-        self.units[1, unit], self.last_users[unit, 0], self.last_users[unit, 1] = row[FREE], actor, work
+        row[END], row[FREE] = max(time + cost[LATENCY], self.actors[ENDED_AT, actor]), time + cost[INTERVAL]
+        self.actors[ENDED_AT, actor], self.actors[FREE_AT, actor] = row[END], row[FREE]
+        self.units[FREE_AT, unit], self.last_users[unit, 0], self.last_users[unit, 1] = row[FREE], actor, work
         for fellow in range(self.chip.pools[actor, 0], self.chip.pools[actor, 1]):
-            self.units[0, fellow] = time
+            self.units[STARTED_AT, fellow] = time
         self.done[actor] += 1
 
 
@@ -196,7 +203,7 @@ def _room_at(events: Events, link: int, work: int) -> int:
 def _ready_at(events: Events, actor: int) -> int:
     """When its next work could start, given a unit. `_BLOCKED`, if that hangs on work yet to start."""
     graph, work = events.graph, events.done[actor]
-    time = max(events.actors[INTERVAL, actor], _heard_at(events, actor))
+    time = max(events.actors[FREE_AT, actor], _heard_at(events, actor))
     for link in _links(graph.into[actor]):
         message = graph.needs[link, work]
         if message != NOTHING:
@@ -217,7 +224,7 @@ def _next_unit(events: Events, actor: int) -> int:
     """Of its pool, the one that is free first."""
     unit = events.chip.pools[actor, 0]
     for fellow in range(unit + 1, events.chip.pools[actor, 1]):
-        if events.units[1, fellow] < events.units[1, unit]:
+        if events.units[FREE_AT, fellow] < events.units[FREE_AT, unit]:
             unit = fellow
     return int(unit)
 
@@ -226,7 +233,7 @@ def _next_unit(events: Events, actor: int) -> int:
 def _rank(events: Events, actor: int, ready: int) -> tuple[int, int, int, int]:
     """The least goes first."""
     graph, work, unit = events.graph, events.done[actor], _next_unit(events, actor)
-    time = max(ready, events.units[0, unit], events.units[1, unit])
+    time = max(ready, events.units[STARTED_AT, unit], events.units[FREE_AT, unit])
     if events.costs[actor, work, LATENCY]:
         return time, 1, int(np.int64(graph.symbols[actor, work])), -actor
     return time, 0, int(np.int64(graph.ticks[actor, work])), actor
@@ -262,9 +269,9 @@ def _note_cause(events: Events, actor: int, row: Counts) -> None:
         if graph.needs[link, work] != NOTHING and _arrival(events, link, message) > latest:
             latest = _arrival(events, link, message)
             cause = FOR_INPUT, graph.senders[link], int(np.int64(graph.sources[link, message]))
-    if events.actors[INTERVAL, actor] > latest:
-        latest, cause = events.actors[INTERVAL, actor], (FOR_ITSELF, actor, work - 1)
-    unhindered, row[FULL_LINK] = max(latest, events.units[1, row[UNIT]]), NOTHING
+    if events.actors[FREE_AT, actor] > latest:
+        latest, cause = events.actors[FREE_AT, actor], (FOR_ITSELF, actor, work - 1)
+    unhindered, row[FULL_LINK] = max(latest, events.units[FREE_AT, row[UNIT]]), NOTHING
     for link in _links(graph.out_of[actor]):
         room = _room_at(events, link, work)
         if room > latest:

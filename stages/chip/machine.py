@@ -9,7 +9,7 @@ from streamrx.stages.arrays import Counts, Doubles, Indices
 from streamrx.stages.burst import Lane
 from streamrx.stages.chip.events import INTERVAL, LATENCY, Resources
 from streamrx.stages.chip.graph import Graph, graph_of
-from streamrx.stages.numbering import decoders
+from streamrx.stages.numbering import decoders, kind_of
 from streamrx.stages.turbo.costs import LDPC_UNITS, RESCUE, UNITS, Cost, Pool
 from streamrx.stages.turbo.links import (
     CODEWORDS,
@@ -25,6 +25,7 @@ _SIFS_PS = 16_000_000
 """From 20 MHz up. At 2.4 GHz it is 10 us and the signal extension."""
 _LONGEST_WORK_PS = 1e15
 _TERMS = None, *UNITS
+_LDPC_TERMS = [_TERMS.index("codeword"), _TERMS.index("iteration")]
 _PARTS = {"both": slice(None), "latency": LATENCY, "interval": INTERVAL}
 
 
@@ -35,11 +36,7 @@ class Machine:
         assert plan.design.model
         self.plan, self.model, self.format = plan, plan.design.model, plan.format
         self.schedule, self.graph = plan.schedule, graph_of(plan.rules)
-        format, conditions = (
-            plan.format,
-            (None, plan.format.code.name, *plan.design.names(plan.format).values()),
-        )
-        self._costs = [cost for cost in self.model.costs if cost.condition in conditions]
+        format, self._names = plan.format, plan.design.names(plan.format)
         sample_ps = round(1e12 / format.plan.sample_rate)
         self.period = format.symbols_at_once * sample_ps * (format.plan.fft_size + lane.ppdu.guard)
         """How long one of the pipeline's symbols lasts on the air."""
@@ -55,9 +52,10 @@ class Machine:
             self.pools.setdefault(self.model.pool_of(actor), []).append(number)
         self._prices = np.array([self._prices_of(actor, None) for actor in self.schedule.actors])
         tones = format.symbols_at_once * format.tones
-        points = tones << format.bits_per_point
-        self._amounts = np.array([1, tones, format.coded_bits, format.data_bits, tones, points, 0, 0], float)
-        """Of each of `_TERMS`, in a piece of work with one report."""
+        amounts = {None: 1, "tone": tones, "report": tones, "point": tones << format.bits_per_point}
+        amounts |= {"bit": format.coded_bits, "data-bit": format.data_bits}
+        self._amounts = np.array([amounts.get(term, 0) for term in _TERMS], float)
+        """Of each of `_TERMS`, in a piece of work with one report and no codeword."""
 
     @cached_property
     def resources(self) -> Resources:
@@ -71,14 +69,35 @@ class Machine:
     @cached_property
     def varies(self) -> bool:
         """Whether the costs depend on what a frame holds."""
-        counts_codewords = any(cost.unit in LDPC_UNITS for cost in self._costs)
-        return (counts_codewords and self.format.code.name == "ldpc") or self.plan.design.counts_cycles
+        return self._counts_codewords or self.plan.design.counts_cycles
 
-    def costs(self, efforts: Indices, reports: Indices) -> Counts:
+    @cached_property
+    def _counts_codewords(self) -> bool:
+        return bool(self._prices[:, _LDPC_TERMS].any()) and self.format.code.name == "ldpc"
+
+    def codewords_in(self, length: int) -> int:
+        """Those of a PSDU of so many bytes, if they have a price."""
+        return (
+            int(self.most_efforts(length)[..., CODEWORDS].sum(axis=1).max()) if self._counts_codewords else 0
+        )
+
+    @cached_property
+    def unpriced(self) -> list[str]:
+        """The kinds of stage for which the model has costs, of which none counts for these frames."""
+        stages = (
+            actor
+            for actor in self.schedule.names
+            if any(cost.applies(actor, None) for cost in self.model.costs)
+        )
+        units = {None, *UNITS} - set(() if self.format.code.name == "ldpc" else LDPC_UNITS)
+        free = (actor for actor in stages if not any(cost.unit in units for cost in self.terms_of(actor)))
+        return list(dict.fromkeys(map(kind_of, free)))
+
+    def costs(self, efforts: Indices | Doubles, reports: Indices) -> Counts:
         """(actors, works, 2), from each work's efforts, as in `Record`, and its number of reports."""
         amounts = np.tile(self._amounts, (*reports.shape, 1))
         amounts[..., _TERMS.index("report")] *= np.maximum(reports, 0)
-        amounts[..., -len(LDPC_UNITS) :] = efforts[..., [CODEWORDS, ITERATIONS]]
+        amounts[..., _LDPC_TERMS] = efforts[..., [CODEWORDS, ITERATIONS]]
         costs = amounts @ self._prices
         if cycle_ps := self.model.cycle_ps:
             counted = efforts[..., [CYCLES, INTERVAL_CYCLES]]
@@ -116,7 +135,13 @@ class Machine:
         return round(amounts @ self._prices_of(RESCUE, None)[:, LATENCY]) if self.terms_of(RESCUE) else None
 
     def terms_of(self, sender: str, receiver: str | None = None) -> Sequence[Cost]:
-        return [cost for cost in self._costs if cost.applies(sender, receiver)]
+        names, role = self._names, "decoder" if sender.startswith("decoder") else "demapper"
+        conditions = None, self.format.code.name, names.get("estimator"), names.get(role)
+        return [
+            cost
+            for cost in self.model.costs
+            if cost.condition in conditions and cost.applies(sender, receiver)
+        ]
 
     def _prices_of(self, sender: str, receiver: str | None) -> Doubles:
         """(`_TERMS`, 2)."""

@@ -1,7 +1,8 @@
 """Whether a chip keeps up: with the symbols of an endless frame, and with frames that are a SIFS apart."""
 
+import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,9 +11,11 @@ import numpy as np
 from streamrx.stages.arrays import Counts, Doubles, Indices
 from streamrx.stages.chip.events import (
     CAUSE_WORK,
+    END,
     FOR_AIR,
     FOR_ROOM,
     FOR_UNIT,
+    FREE_AT,
     INTERVAL,
     LATENCY,
     START,
@@ -23,10 +26,11 @@ from streamrx.stages.chip.events import (
 )
 from streamrx.stages.chip.graph import Graph, graph_of
 from streamrx.stages.chip.machine import Machine
+from streamrx.stages.codes.ldpc.codewords import LONGEST_CODEWORD
 from streamrx.stages.limits import DEEPEST_FIFO
 from streamrx.stages.numbering import ESTIMATOR, FRONT_END, STAGES_AN_ITERATION, kind_of
 from streamrx.stages.turbo.costs import Pool
-from streamrx.stages.turbo.links import Route
+from streamrx.stages.turbo.links import CYCLES, Route
 from streamrx.stages.turbo.schedule import schedule_of, ticks_an_iteration
 
 _SETTLING_SYMBOLS, _WATCHED_SYMBOLS = 120, 240
@@ -45,11 +49,17 @@ class Pace(NamedTuple):
 class Workload:
     """One frame's work on a machine, and how fast that could take more of the same.
 
-    `efforts` are (actors, works, 4), as in `Record`. With `resources`, the chip has other FIFOs than its own.
+    Args:
+        efforts: (actors, works, 4), as in `Record`.
+        codewords: How many the frame has, if the costs count LDPC's.
+        resources: Those of a chip with other FIFOs than the machine's.
     """
 
-    def __init__(self, machine: Machine, efforts: Indices, resources: Resources | None = None) -> None:
+    def __init__(
+        self, machine: Machine, efforts: Indices, codewords: int, resources: Resources | None = None
+    ) -> None:
         self.machine, self.efforts, self.resources = machine, efforts, resources or machine.resources
+        self.codewords = codewords
         self.costs = machine.costs(efforts, machine.graph.reports)
 
     def events(self, busy: Busy | None = None, graph: Graph | None = None) -> Events:
@@ -103,7 +113,7 @@ class Workload:
         machine, events, ends = self.machine, self.at_once, []
         for _ in range(_SETTLING_FRAMES + _WATCHED_FRAMES):
             events = self._with_all_at_hand(machine.graph, self.costs, events.after)
-            ends.append(events.actors[INTERVAL])
+            ends.append(events.actors[FREE_AT])
         tried = max(map(_step_of, np.transpose(ends[_SETTLING_FRAMES:])))
         bound = max(self._loads(self.busy_times), key=lambda each: each.picoseconds)
         return bound if tried <= bound.picoseconds + 1 else Pace(tried, "filling and draining the pipeline")
@@ -115,16 +125,29 @@ class Workload:
 
     @cached_property
     def steady_costs(self) -> Doubles:
-        """(actors, 2): the mean over a piece of each one's work, with all the stages reporting."""
-        graph = self.machine.graph
-        reports = np.ones_like(graph.reports)
+        """(actors, 2): the mean over a piece of each one's work in an endless frame."""
+        efforts, graph = self._endless_efforts(self._pattern), self.machine.graph
+        reports = np.ones(efforts.shape[:2], np.int32)
         reports[graph.estimator] = len(graph.schedule.feeding)
-        costs = self.machine.costs(self.efforts, reports)
-        return np.asarray((costs * graph.is_work[..., None]).sum(axis=1) / graph.counts[:, None])
+        return np.asarray(self.machine.costs(efforts, reports).mean(axis=1))
+
+    @property
+    def latency(self) -> float:
+        """From its last sample to its last bit, on an idle chip."""
+        events = self.events()
+        return math.inf if events.deadlocked else int(events.sheets[-1, 0, END]) - self.machine.last_sample
+
+    @property
+    def unlimited(self) -> "Workload":
+        """With endless FIFOs."""
+        return self.with_depths(np.zeros_like(self.resources.depths))
 
     def with_depths(self, depths: Counts) -> "Workload":
         return Workload(
-            self.machine, self.efforts, Resources(self.resources.pools, self.resources.delays, depths)
+            self.machine,
+            self.efforts,
+            self.codewords,
+            Resources(self.resources.pools, self.resources.delays, depths),
         )
 
     def is_within(self, symbol: float, frame: float) -> bool:
@@ -136,19 +159,34 @@ class Workload:
     def _with_all_at_hand(self, graph: Graph, costs: Counts, busy: Busy) -> Events:
         return Events(graph, self.resources, costs, np.zeros(graph.counts[0], np.int64), busy)
 
+    @property
+    def _pattern(self) -> int:
+        """After how many symbols the costs of an endless frame repeat."""
+        if self.codewords:
+            return LONGEST_CODEWORD // math.gcd(LONGEST_CODEWORD, self.machine.format.code.width)
+        return self.machine.schedule.symbols if self.machine.varies else 1
+
+    def _endless_efforts(self, works: int) -> Doubles:
+        """This frame's, over and over. But a long frame has long codewords, each like the mean of these."""
+        graph, width = self.machine.graph, self.machine.format.code.width
+        repeated = np.arange(works) % graph.counts[:, None]
+        efforts = np.take_along_axis(self.efforts, repeated[..., None], axis=1).astype(float)
+        if self.codewords:
+            starting = np.diff(-(-np.arange(works + 1) * width // LONGEST_CODEWORD))
+            totals = (self.efforts[..., :CYCLES] * graph.is_work[..., None]).sum(axis=1, keepdims=True)
+            efforts[..., :CYCLES] = starting[:, None] * totals / self.codewords
+        return efforts
+
     @cached_property
     def _long_run(self) -> tuple[list[int], Pace]:
-        """A long frame whose costs are this one's, over and over: the FIFOs that deadlock, or its pace."""
+        """A stretch of an endless frame: the FIFOs that deadlock, or else its pace."""
         machine, own, look_ahead = self.machine, self.machine.schedule, self.machine.format.code.look_ahead
         first = own.iterations * ticks_an_iteration(look_ahead) + _SETTLING_SYMBOLS
-        watched = range(
-            first, first + 1 + _WATCHED_SYMBOLS + -_WATCHED_SYMBOLS % own.symbols * machine.varies
-        )
+        watched = range(first, first + 1 + math.ceil(_WATCHED_SYMBOLS / self._pattern) * self._pattern)
         schedule = schedule_of(own.iterations, first + watched.stop, look_ahead, own.feeding, own.lag)
         graph = graph_of(machine.plan.rules._replace(schedule=schedule))
-        repeated = np.arange(graph.ticks.shape[1]) % machine.graph.counts[:, None]
-        efforts = np.take_along_axis(self.efforts, repeated[..., None], axis=1)
-        events = self._with_all_at_hand(graph, machine.costs(efforts, graph.reports), self.resources.idle)
+        costs = machine.costs(self._endless_efforts(graph.ticks.shape[1]), graph.reports)
+        events = self._with_all_at_hand(graph, costs, self.resources.idle)
         if full := events.deadlocked:
             return full, Pace(np.inf, "")
         # All other actors come before these two.
@@ -214,17 +252,23 @@ class Workload:
                         known[ticks + more] = max(known.get(ticks + more, 0), total)
 
 
-def least_depths(workloads: Iterable[Workload]) -> dict[Route, int]:
+def least_depths(workloads: Sequence[Workload], deadline: float | None = None) -> dict[Route, int]:
     """FIFOs with which a chip keeps up with all these or, where it cannot, is as fast as with endless ones.
 
     First each kind of link, and then each link, is made as short as the others then allow.
+    With a `deadline`, they also leave no frame later than that, or than endless ones would.
     """
+    latest = (
+        {} if deadline is None else {each: max(deadline, each.unlimited.latency) for each in set(workloads)}
+    )
     demands = list(map(_demand_of, _hardest(workloads)))
     graphs = [workload.machine.graph for workload, *_ in demands]
     depths = np.any([graph.is_queue & (graph.messages > 0) for graph in graphs], axis=0).astype(np.int64)
 
     def are_enough() -> bool:
-        return all(workload.with_depths(depths.copy()).is_within(*most) for workload, *most in demands)
+        tried = depths.copy()
+        is_in_time = all(workload.with_depths(tried).latency <= most for workload, most in latest.items())
+        return is_in_time and all(workload.with_depths(tried).is_within(*most) for workload, *most in demands)
 
     while depths.max() < DEEPEST_FIFO and not are_enough():
         depths *= 2
@@ -260,7 +304,7 @@ def _hardest(workloads: Iterable[Workload]) -> list[Workload]:
 
 def _demand_of(workload: Workload) -> tuple[Workload, float, float]:
     """With the longest that a symbol and a frame may take."""
-    machine, unlimited = workload.machine, workload.with_depths(np.zeros_like(workload.resources.depths))
+    machine, unlimited = workload.machine, workload.unlimited
     if unlimited.keeps_up:
         return workload, machine.period, machine.frame_period
     symbol, frame = unlimited.pace.picoseconds + 1, unlimited.frame_pace.picoseconds + 1

@@ -30,7 +30,7 @@ _KEPT = 64
 
 
 class FickleError(Exception):
-    """The rounds of a frame lead nowhere."""
+    """The rounds of a frame lead nowhere, since a program does not take the same time over the same work."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +129,9 @@ class Chip:
     def slowest(self, lane: Lane) -> ModelledRun:
         """On an idle chip, with every codeword taking all its iterations."""
         machine = self._machine_for(lane)
-        return self._on_idle(machine, machine.most_efforts(lane.user.length) if machine.varies else None)
+        return self._on_idle(
+            machine, lane, machine.most_efforts(lane.user.length) if machine.varies else None
+        )
 
     def first_guess(self, lane: Lane) -> Indices | None:
         """The `estimate_ticks` to try first, under free timing."""
@@ -146,7 +148,9 @@ class Chip:
             estimate_ticks: Those that the demappers must wait for, by a trace.
         """
         machine = self._machine_for(lane)
-        run = self._on_idle(machine, efforts[:, : machine.graph.ticks.shape[1]] if machine.varies else None)
+        run = self._on_idle(
+            machine, lane, efforts[:, : machine.graph.ticks.shape[1]] if machine.varies else None
+        )
         busy = self._busy.later(origin - self._origin) if self._busy and origin is not None else None
         if busy and busy.until <= machine.training_end:
             busy = None
@@ -171,10 +175,13 @@ class Chip:
             _keep(self._machines, key, Machine(BatchFeed(self._design, Batch([lane])).plan, lane))
         return self._machines[key]
 
-    def _on_idle(self, machine: Machine, efforts: Indices | None) -> ModelledRun:
-        if (key := (machine, None if efforts is None else efforts.tobytes())) not in self._idle_runs:
+    def _on_idle(self, machine: Machine, lane: Lane, efforts: Indices | None) -> ModelledRun:
+        codewords = machine.codewords_in(lane.user.length)
+        if (
+            key := (machine, codewords, None if efforts is None else efforts.tobytes())
+        ) not in self._idle_runs:
             given = no_efforts(machine.graph.ticks.shape) if efforts is None else efforts.copy()
-            workload = Workload(machine, given)
+            workload = Workload(machine, given, codewords)
             _keep(self._idle_runs, key, ModelledRun(workload, workload.events()))
         return self._idle_runs[key]
 
@@ -184,7 +191,7 @@ def is_wrong_guess(estimate_ticks: Indices | None, run: ModelledRun, rounds: int
     if estimate_ticks is None or np.array_equal(estimate_ticks, run.estimate_ticks):
         return False
     if rounds > estimate_ticks.size:
-        raise FickleError("under free timing, a program must take the same cycles for the same work")
+        raise FickleError
     return True
 
 

@@ -56,7 +56,7 @@ def vectors_of(outcome: Outcome) -> dict[str, dict[str, Vector]]:
 
 def algorithms_of(plan: Plan) -> dict[str, Any]:
     """Their names, and the decoder's constants."""
-    names = {role: name.removesuffix(" decoder") for role, name in plan.design.names(plan.format).items()}
+    names = dict(plan.design.names(plan.format))
     decoder = plan.design.decoder(plan.format)
     if plan.format.code.name == "bcc":
         return names | (

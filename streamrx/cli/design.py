@@ -57,9 +57,10 @@ def design(
 
     check_one_reader(csv, as_json)
     search = DesignSearch(grid_of(given), deadline, per, errors, out, force)
-    tell_costs(search.points[0])
     with compilation_bar() as on_compile, progress_bar("SNRs found", is_counted=True) as progress:
-        designs = search.run(workers, scheduler, plot, csv, progress, on_compile)
+        designs = search.run(
+            workers, scheduler, plot, csv, progress, on_compile, lambda: tell_costs(search.points[0])
+        )
     if as_json:
         print_lines("".join(f"{json.dumps(each.to_json())}\n" for each in designs))
     _show(designs, to_errors=as_json or names_standard_output(csv))
@@ -125,11 +126,11 @@ def _show(designs: "Designs", to_errors: bool) -> None:
     output.print(f"\nBest within {deadline_us:g} us: {choice}.")
     if ties := sum(each.is_tied and each.is_worst_case for each in designs):
         output.print(f"The counts cannot tell it from {ties} more, marked as tied.")
-    output.print(f"The least FIFOs that keep its pace: {' '.join(best.worst.least_depths)}")
+    output.print(f"The least FIFOs that keep its pace and the deadline: {' '.join(best.worst.least_depths)}")
 
 
 def _remarks(design: "SizedDesign", keeps_up: bool, more: dict[str, bool]) -> str:
-    faults = {"late": not design.meets_deadline, "too slow": not keeps_up}
+    faults = {"reference": design.is_reference, "late": not design.meets_deadline, "too slow": not keeps_up}
     return (
         "deadlock" if design.deadlock else ", ".join(word for word, holds in (faults | more).items() if holds)
     )

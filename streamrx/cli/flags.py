@@ -88,6 +88,8 @@ def named_parameters(command: Command) -> list[inspect.Parameter]:
 def sweep_parameter(each: Declared) -> inspect.Parameter:
     """Its default stands in the help only, so that the command can tell which flags were given."""
     option, default = each.option, each.default
+    if each.type is bool and not is_stated(default):
+        return _parameter(each)
     if each.type is bool:
         return _parameter(each._replace(type=bool | None, default=None))
     if default == ():

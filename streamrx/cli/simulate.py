@@ -139,7 +139,10 @@ def tell_costs(point: "Point") -> None:
     from streamrx.simulation.receiving import slowest_run_of
     from streamrx.timing.chip_verdict import costs_in_words
 
-    tell(costs_in_words(slowest_run_of(point)))
+    tell(
+        costs_in_words(slowest_run_of(point))
+        + " A program's own cycles replace its actor's." * bool(point.receiver.external)
+    )
 
 
 def _show_rerun(lines: list[dict[str, Any]], changes: dict[str, Any], as_json: bool) -> None:
@@ -149,7 +152,11 @@ def _show_rerun(lines: list[dict[str, Any]], changes: dict[str, Any], as_json: b
             continue
         outcome = "missed by the front end" if line["missed"] else f"{line['bit_errors']} bits wrong"
         outcome = "ok" + ", rescued" * ("rescued" in line) if line["ok"] else outcome
-        varied = "".join(f", {key} {line[key]}" for key in changes if key in line and key != "estimator")
+        varied = "".join(
+            f", {key} {' '.join(line[key]) if isinstance(line[key], list) else line[key]}"
+            for key in changes
+            if key in line and key != "estimator"
+        )
         print_lines(f"packet {line['packet']}, {line['estimator']}{varied}: {outcome}\n")
         if by_stage := list(map(str, line["coded_bit_errors"] or ())):
             print_lines(f"  coded bits wrong after each demapper: {' '.join(by_stage[::2])}\n")

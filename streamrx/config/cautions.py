@@ -8,7 +8,7 @@ from streamrx.config.chip_file import CLOCK, place_of
 from streamrx.config.plugin_names import is_plugin
 from streamrx.config.receiver import DEMAPPERS, Receiver
 from streamrx.stages.numbering import ESTIMATOR, all_actors
-from streamrx.stages.turbo.costs import RESCUE, Cost, Model
+from streamrx.stages.turbo.costs import LDPC_UNITS, RESCUE, Cost, Model
 
 _WITHOUT_WORK = "preamble", "perfect"
 """These estimators only hand on what they are given."""
@@ -21,7 +21,8 @@ def cautions(receiver: Receiver) -> Iterator[str]:
     yield from _added_to_files(receiver, model)
     for pool in model.pools:
         actors = sum(model.pool_of(actor) == pool for actor in all_actors(receiver.iterations))
-        if pool.units > actors > (receiver.iterations == 1):  # One iteration is often part of a sweep.
+        is_swept_through = receiver.iterations == 1  # A sweep of iterations often begins there.
+        if 0 < actors < pool.units and not is_swept_through:
             yield (
                 f"Of the {pool.units} units for {pool.pattern}, {pool.units - actors} would stand idle: "
                 "an actor works on one at a time."
@@ -30,6 +31,13 @@ def cautions(receiver: Receiver) -> Iterator[str]:
         yield (
             "The hardware has no price for --rescue, so each is taken to last one more pass through the "
             "chip. That is too little. Give your own, as in --hardware rescue=500us."
+        )
+    if (receiver.ldpc_iterations or receiver.ldpc_skip) and not any(
+        cost.unit in LDPC_UNITS for cost in model.costs
+    ):
+        yield (
+            "In this hardware, an LDPC decoder takes the same time however much it decodes. Give it a cost "
+            "such as 'ldpc/decoder-*=40cycles/codeword + 90cycles/iteration'."
         )
     if receiver.external and not model.cycle_ps:
         yield "The hardware has no clock, so the cycles that a program counts are not used. Add clock=400MHz."
@@ -47,7 +55,7 @@ def _unpriced(receiver: Receiver, model: Model) -> Iterator[str]:
             continue
         own = [cost for cost in costs if _may_apply(cost, receiver)]
         remedy = f"Price it with --hardware '{receiver.condition_for(role)}/{place}=TIME'."
-        if not own and (costs or is_plugin(name) or name == "preamble-smoothed"):
+        if not own and (is_plugin(name) or (costs and role == ESTIMATOR) or name == "preamble-smoothed"):
             yield f"In this hardware, the {role} {name} costs nothing. {remedy}"
         elif is_plugin(name) and not any(cost.condition == receiver.condition_for(role) for cost in own):
             yield f"In this hardware, the {role} {name} costs only what any {role} does. {remedy}"
@@ -56,7 +64,13 @@ def _unpriced(receiver: Receiver, model: Model) -> Iterator[str]:
 def _may_apply(cost: Cost, receiver: Receiver) -> bool:
     """To some frame."""
     chosen = [receiver.condition_for(role) for role in (ESTIMATOR, "demapper", "decoder")]
-    return cost.condition in (None, *CODES, *chosen, *(DEMAPPERS if receiver.demapper == "auto" else ()))
+    return cost.condition in (
+        None,
+        *CODES,
+        *chosen,
+        *(DEMAPPERS if receiver.demapper == "auto" else ()),
+        *["max-log"] * (receiver.decoder == "auto"),
+    )
 
 
 def _added_to_files(receiver: Receiver, model: Model) -> Iterator[str]:

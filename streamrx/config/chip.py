@@ -104,7 +104,7 @@ def commands_of(external: Sequence[str], iterations: int) -> dict[str, str]:
                 f"demapper-{iterations}, decoder-1 to decoder-{iterations} or the estimator"
             )
         commands |= dict.fromkeys(actors, command)
-    return commands
+    return {actor: command for actor, command in commands.items() if command != UNSET}
 
 
 def terms_of(entry: str, cycle_ps: float | None) -> Iterator[Cost]:

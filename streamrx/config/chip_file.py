@@ -7,6 +7,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from streamrx.config.options import is_stated
 from streamrx.errors import InputError
 from streamrx.files.documents import read_toml
 
@@ -74,7 +75,7 @@ def gathered(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _is_given(value: Any) -> bool:
-    return value is not None and value is not False
+    return value is not None and is_stated(value)
 
 
 def variants_of(options: Mapping[str, Any]) -> Iterator[dict[str, Entries]]:

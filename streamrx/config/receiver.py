@@ -41,6 +41,8 @@ DECODERS = {
 }
 PAPERS_ESTIMATOR, TRIAGE_ESTIMATOR = "punctured", "joint"
 _USUAL_ESTIMATOR = unstated(PAPERS_ESTIMATOR)
+_NO_SKIPPING = unstated(False)
+"""Unless a hardware file says so."""
 FORMER_DECODER = "max-log"
 """The default of the first release. What was made with it goes on with it, if no decoder is named."""
 MAX_DOPPLER_HZ = 50_000
@@ -191,8 +193,8 @@ class Receiver(Options, subject="Receiver"):
     fixed: Annotated[
         Table,
         Option(
-            "Fixed point for a field: llr=Q4.2. The others are received, channel, noise, soft and edge. "
-            "Repeatable.",
+            "Fixed point for a field: llr=Q4.2. The others are received, channel, noise, soft and edge, "
+            "which variance, scale and common follow. Repeatable.",
             "FIELD=Qm.n",
             subject=CHIP,
         ),
@@ -215,7 +217,7 @@ class Receiver(Options, subject="Receiver"):
             subject=CHIP,
             axis="LDPC skipping",
         ),
-    ] = False
+    ] = _NO_SKIPPING
     external: Annotated[
         Table,
         Option("That program is the actor: decoder-3=./decoder. Repeatable.", "ACTOR=COMMAND", subject=CHIP),
@@ -243,24 +245,24 @@ class Receiver(Options, subject="Receiver"):
             if is_class(given := getattr(self, role)):
                 object.__setattr__(self, role, name_of(given))
         # Files are read once, here, so that workers, traces and results hold the model itself.
-        vars(self).update(gathered(vars(self)))
+        vars(self).update({"ldpc_skip": False} | gathered(vars(self)))
         super().__post_init__()
         vars(self).update(
             units=_without_unset(self.units),
             fifo=_without_unset(self.fifo),
             fixed=tuple(f"{name}={format}" for name, format in formats_of(list(self.fixed)).items()),
         )
+        vars(self).update(external=_without_unset(self.external) if self.commands else ())
         self._check_chip()
 
     def _check_chip(self) -> None:
         if model := self.model:
-            check_places(model, self.iterations, (*ESTIMATORS, *SIMULATED_ESTIMATORS, *DEMAPPERS))
+            check_places(model, self.iterations, (*ESTIMATORS, *SIMULATED_ESTIMATORS, *DEMAPPERS | DECODERS))
         elif self.units or self.fifo:
             flag = "--units" if self.units else "--fifo"
             raise InputError(f"{flag} changes only modelled time: add --hardware, such as example:asic")
         if self.llr_bits and "llr" in map(place_of, self.fixed):
             raise InputError("--llr-bits and --fixed llr= both give the LLRs a word: leave one out")
-        commands_of(list(self.external), self.iterations)
 
     @property
     def model(self) -> Model | None:

@@ -68,8 +68,9 @@ def simulated_design_of(receiver: Receiver, pipelined: bool) -> Design:
         ours = {path.rpartition(":")[2]: name for name, path in DEMAPPERS.items()}
         own = {role: receiver.condition_for(role) for role in ("estimator", "demapper", "decoder")}
         own |= {} if demapper else {"demapper": ours[demapper_for(format).__name__]}
-        # In a model, max-log is a demapper.
-        return own | ({} if is_plugin(receiver.decoder) else {"decoder": f"{receiver.decoder} decoder"})
+        if format.code.name == "ldpc" and not (decoder and issubclass(decoder, LdpcDecoder)):
+            return own | {"decoder": "layered"}
+        return own | ({} if decoder and not issubclass(decoder, LdpcDecoder) else {"decoder": "max-log"})
 
     # Kernels are compiled ahead if their module is imported.
     rare = {"turbo.fixed_steps": formats, "demappers.integer": formats, "outside.jobs": receiver.external}

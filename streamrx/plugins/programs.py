@@ -1,5 +1,7 @@
 """Programs that are actors: starting them, asking them over ZeroMQ, and ending them. See docs/protocol.md."""
 
+import logging
+import math
 import os
 import shlex
 import shutil
@@ -12,7 +14,7 @@ from typing import Any
 import msgpack
 import zmq
 
-from streamrx.errors import InputError
+from streamrx.errors import InputError, legible
 from streamrx.files.scratch import scratch_folder
 from streamrx.plugins.loading import PluginError
 from streamrx.stages.numbering import ESTIMATOR
@@ -22,13 +24,28 @@ from streamrx.transport.network import socket_folder_parent
 PROTOCOL, VERSION = "streamrx-actor", 1
 ENDPOINT = "STREAMRX_ENDPOINT"
 MAX_ANSWER_BYTES = 64 << 20
-_GLANCE_MS, _STOPPING_SECONDS = 50, 2.0
+_GLANCE_MS = 50
 _STANDARD_ERROR = 2
-_KEEPER = (
-    "exec 3<&0; (trap '' TERM; read -r _ <&3; kill -TERM 0; sleep 2; kill -KILL 0) >/dev/null 2>&1 & "
-    'exec "$@" </dev/null 3<&-'
-)
+_KEEPER = """
+exec 3<&0
+(
+    trap '' TERM
+    read -r _ <&3
+    kill -TERM 0
+    seconds=$0
+    while kill -0 $$ && [ $((seconds -= 1)) -ge 0 ]; do sleep 1; done
+    kill -KILL 0
+) >/dev/null 2>&1 &
+exec "$@" </dev/null 3<&-
+"""
 """Beside the program, a shell waits for our end of a pipe to close. So even a kill leaves nothing running."""
+
+_logger = logging.getLogger(__name__)
+
+
+def fickleness_of(actors: Iterable[str]) -> PluginError:
+    culprit = f"the program for {' or '.join(actors)}"
+    return PluginError(f"under --timing free, {culprit} must count the same cycles for the same work")
 
 
 def check_startable(commands: Iterable[str]) -> None:
@@ -51,7 +68,7 @@ class Program:
             self._socket.linger, self._socket.maxmsgsize = 0, MAX_ANSWER_BYTES
             self._socket.bind(endpoint)
             self._child = subprocess.Popen(
-                ["/bin/sh", "-c", _KEEPER, "sh", *shlex.split(command)],
+                ["/bin/sh", "-c", _KEEPER, str(math.ceil(patience)), *shlex.split(command)],
                 env=os.environ | {ENDPOINT: endpoint},
                 stdin=subprocess.PIPE,
                 stdout=_STANDARD_ERROR,
@@ -74,11 +91,15 @@ class Program:
         return PluginError(f"the program for {self._actor} ({self._command:.200}) {what}")
 
     def close(self) -> None:
-        """One that is listening is told to stop, and has a moment to finish its files."""
-        with self._resources, suppress(zmq.ZMQError, subprocess.TimeoutExpired):
+        """One that is listening is told to stop, and has time to finish its files."""
+        with self._resources, suppress(zmq.ZMQError):
             if self._is_greeted and not self._is_asked:
                 self._socket.send(msgpack.packb({"type": "stop"}), zmq.NOBLOCK)
-                self._child.wait(_STOPPING_SECONDS)
+                try:
+                    self._child.wait(self._patience)
+                except subprocess.TimeoutExpired:
+                    fault = self.fault(f"went on for {self._patience:g} s after stop")
+                    _logger.warning(legible(f"Killed: {fault}."))
 
     def _end_group(self) -> None:
         with suppress(ProcessLookupError, PermissionError), self._child:

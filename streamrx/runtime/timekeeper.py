@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamrx.config.receiver import Receiver
-from streamrx.errors import RunError
 from streamrx.frame import Frame
+from streamrx.plugins.programs import fickleness_of
 from streamrx.runtime.actors.sink import Decoded
 from streamrx.runtime.attempts import Task
 from streamrx.stages.arrays import Indices
@@ -29,7 +29,7 @@ class _Sent:
 class Timekeeper:
     def __init__(self, design: Design, receiver: Receiver, sample_rate: float, warm_up: bool) -> None:
         self.log = ModelledLog(receiver, sample_rate, warm_up)
-        self._chip, self._rescues = Chip(design), receiver.rescue
+        self._chip, self._receiver = Chip(design), receiver
         self._sent: dict[int, _Sent] = {}
         self._latest = -1
 
@@ -71,9 +71,9 @@ class Timekeeper:
                 again = replace(sent.alone, estimate_ticks=run.estimate_ticks)
                 self._sent[task.index] = _Sent(again, False, sent.rounds + 1)
                 return again
-        except FickleError as error:
-            raise RunError(str(error)) from None
+        except FickleError:
+            raise fickleness_of(self._receiver.commands) from None
         del self._sent[task.index]
-        is_rescued = self._rescues and frame.status != "ok" and task.prospect.is_worth_rescuing
+        is_rescued = self._receiver.rescue and frame.status != "ok" and task.prospect.is_worth_rescuing
         run, self._latest = self._chip.take(run, origin, is_rescued), task.index
         return replace(frame, latency_us=run.latency_us), run

@@ -198,10 +198,10 @@ def rates_of(
     results.check_belongs_to(points, stop)
     workers = checked_workers(points, workers, scheduler)
     results.note_plugins(points)
-    warn_about(points)
     with open_pool(workers, scheduler) as pool, ending_programs():
         results.check_writable()
         compile_for(points, on_compile)
+        warn_about(points)
         yield from run_sweep(points, stop, pool, results, lane_count, progress)
 
 

@@ -11,6 +11,7 @@ from streamrx.config.cautions import cautions
 from streamrx.config.link import Scenario
 from streamrx.errors import legible
 from streamrx.simulation.point import Point
+from streamrx.simulation.receiving import slowest_run_of
 from streamrx.traffic.generator import draw_channel
 
 _DRAWS = 16
@@ -25,8 +26,20 @@ def warn_about(points: Sequence[Point], highest_snr_db: float | None = None) -> 
     of_chips = (
         line for receiver in dict.fromkeys(point.receiver for point in points) for line in cautions(receiver)
     )
-    for line in dict.fromkeys([*of_chips, *_late_echoes(points, highest_snr_db)]):
+    for line in dict.fromkeys([*of_chips, *_unpriced(points), *_late_echoes(points, highest_snr_db)]):
         _logger.warning(legible(line))
+
+
+def _unpriced(points: Sequence[Point]) -> Iterator[str]:
+    kinds = {
+        (each.hardware, each.demapper, each.decoder, point.scenario.format): point
+        for point in points
+        if (each := point.receiver).hardware
+    }
+    if kinds:
+        from streamrx.timing.chip_verdict import unpriced_in_words
+
+        yield from filter(None, (unpriced_in_words(slowest_run_of(point)) for point in kinds.values()))
 
 
 def _late_echoes(points: Sequence[Point], highest_snr_db: float | None) -> Iterator[str]:

@@ -48,7 +48,7 @@ Curve = Sequence[ErrorRate]
 """In order of SNR."""
 
 _REPLICAS = 2000
-_FAR_DB = 50.0
+_FAR_DB, _HALF_AN_ERROR = 50.0, 0.5
 _LEAST_SLOPE = 0.2
 """The least fall of ln PER for each dB that is assumed beyond a curve's ends."""
 _UNKNOWN = Measured(math.nan, math.nan, math.nan)
@@ -71,7 +71,8 @@ def ratio(failed: Sequence[int], reference: Sequence[int]) -> Measured:
 
 def _crossings(curve: Curve, level: float) -> NDArray[np.float64]:
     """The curve's crossing, then its replicas'. A replica may cross beyond an end, at the mean slope."""
-    if not curve[0].per >= level > curve[-1].per:
+    # A point with no error shows a rate below the level only if it has had enough packets.
+    if not curve[0].per >= level > max(curve[-1].per, _HALF_AN_ERROR / curve[-1].packets):
         return np.full(_REPLICAS + 1, math.nan)
     snrs = np.array([rate.snr_db for rate in curve])
     heights = np.log([_rates(rate) / level for rate in curve])
@@ -95,7 +96,9 @@ def _rates(rate: ErrorRate) -> NDArray[np.float64]:
 def _error_counts(failed: Sequence[int]) -> NDArray[np.float64]:
     """The count itself, then its replicas. None at all counts as half an error, as by Jeffreys' prior."""
     if not failed:
-        return np.asarray(np.r_[0.5, np.random.default_rng(0).gamma(0.5, size=_REPLICAS)])
+        return np.asarray(
+            np.r_[_HALF_AN_ERROR, np.random.default_rng(0).gamma(_HALF_AN_ERROR, size=_REPLICAS)]
+        )
     weights = (np.random.default_rng(index).exponential(size=_REPLICAS) for index in failed)
     return np.asarray(np.r_[len(failed), sum(weights)])
 

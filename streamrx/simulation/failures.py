@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamrx.config.chip_file import value_of
+from streamrx.config.chip_file import TABLES, gathered, value_of
 from streamrx.config.plugin_names import PluginName
 from streamrx.config.sweep import LINK_OPTIONS, without_short_gi
 from streamrx.errors import InputError
@@ -92,12 +92,18 @@ def rerun(
     if foreign := changes.keys() & LINK_OPTIONS:
         raise InputError(f"a saved packet is what it is: leave out {LINK_OPTIONS[min(foreign)].flag}")
     options = saved.point.options() | ({"schedule": "auto"} if "estimator" in changes else {})
-    if (stored := options["external"]) and not ("external" in changes or changes.get("allow_external")):
+    # Entries for a chip come after the stored ones, as they would after a file's.
+    given = gathered(changes)
+    tables = {name: [*options[name], *given[name]] for name in TABLES if name != "hardware"}
+    points = points_of(
+        options | given | changes | tables | {"hardware": given["hardware"] or options["hardware"]}
+    )
+    named = {command for point in points for command in point.receiver.commands.values()}
+    if (stored := named - set(map(value_of, given["external"]))) and not changes.get("allow_external"):
         raise InputError(
-            f"the packet was decoded by the program {value_of(stored[0])!r:.200}. If you trust it, add "
-            "--allow-external; or give your own --external"
+            f"the packet was decoded by the program {min(stored)!r:.200}. If you trust it, add "
+            "--allow-external. For our own stages, give --external '*=none'"
         )
-    points = points_of(options | dict(changes))
     with ending_programs():
         if vectors:
             check_vectors_of(points)

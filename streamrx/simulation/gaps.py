@@ -73,5 +73,7 @@ def gaps_as_text(gaps: Sequence[Gap]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     if any(math.isnan(each.snr.value) for each in gaps):
-        lines.append("A curve must begin above that error rate and end below it: widen --snr.")
+        lines.append(
+            "A curve must begin above that error rate and end below it: widen --snr, or raise --packets."
+        )
     return "".join(f"\n{line}" for line in lines) + "\n"

@@ -102,6 +102,8 @@ def plot_for_a_paper(gaps: Sequence[Gap]) -> Figure:
             elinewidth=0.4,
             **style,
         )
+    if not all(rate.errors for each in gaps for rate in each.rates):
+        panel.plot([], [], "v", color="black", fillstyle="none", label="no errors: upper bound")
     panel.axhline(gaps[0].per, color="0.5", linewidth=0.6, zorder=1)
     panel.set_xlabel("SNR (dB)", fontsize=9)
     panel.set_ylabel("Packet error rate", fontsize=9)

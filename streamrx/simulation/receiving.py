@@ -12,7 +12,7 @@ import numpy as np
 
 from streamrx.config.receiver import Receiver
 from streamrx.plugins.algorithms import simulated_design_of, traits_of
-from streamrx.plugins.programs import Program, Programs
+from streamrx.plugins.programs import Program, Programs, fickleness_of
 from streamrx.simulation.packets import Packet, draw_packet
 from streamrx.simulation.point import Point
 from streamrx.stages.arrays import Complexes, Floats
@@ -172,7 +172,7 @@ def _pipelined(point: Point, design: Design, batch: Batch) -> Received:
     programs = _programs().of(point.receiver.commands, point.receiver.external_patience)
     if not design.model:
         return _one_round(design, batch, programs)
-    from streamrx.stages.chip.runs import is_wrong_guess
+    from streamrx.stages.chip.runs import FickleError, is_wrong_guess
 
     chip, rounds = _chip_of(point.receiver), count(1)
     ticks = chip.first_guess(batch.lanes[0])
@@ -180,8 +180,11 @@ def _pipelined(point: Point, design: Design, batch: Batch) -> Received:
         received = _one_round(design, replace(batch, estimate_ticks=ticks), programs)
         assert received.outcome
         runs = [chip.trial(lane, received.outcome.efforts_of(n)) for n, lane in enumerate(batch.lanes)]
-        if not is_wrong_guess(ticks, runs[0], next(rounds)):
-            return received._replace(modelled=runs)
+        try:
+            if not is_wrong_guess(ticks, runs[0], next(rounds)):
+                return received._replace(modelled=runs)
+        except FickleError:
+            raise fickleness_of(programs) from None
         ticks = runs[0].estimate_ticks
 
 

@@ -32,7 +32,7 @@ def varied_settings(points: Sequence[Point]) -> list[dict[str, Any]]:
             }
     # Formats that come and go together are one choice.
     shared = set.intersection(*([set(each["fixed"]) for each in settings if each["fixed"]] or [set()]))
-    if len(shared) > 1 and not all(each["fixed"] for each in settings):
+    if len({bool(each["fixed"]) for each in settings}) > 1:
         for row, each in zip(rows, settings, strict=True):
             row |= dict.fromkeys(map(place_of, shared)) | {
                 "arithmetic": "fixed" if each["fixed"] else "float"

@@ -86,6 +86,7 @@ class DesignSearch:
         if not grid.get("hardware"):
             raise InputError("a design needs a model of its hardware: give --hardware, such as example:asic")
         self._deadline_us = parse_duration(deadline) / 1e3
+        self._has_reference = bool(grid.get("with_float"))
         self._out, self._force = Path(out) if out else None, force
         per = check_real("the packet error rate", per, 1e-4, 0.5)
         self._effort = Effort(check_whole("the number of errors", errors, 5, 1000), per, packets=0)
@@ -100,6 +101,7 @@ class DesignSearch:
         csv: FilePath | None,
         on_progress: Callable[[int, int], None] = lambda found, wanted: None,
         on_compile: Progress | None = None,
+        on_start: Callable[[], None] = lambda: None,
     ) -> Designs:
         """`on_progress` is told how many of the SNRs have been found, and of how many."""
         workers = checked_workers(self.points, workers, scheduler)
@@ -107,16 +109,19 @@ class DesignSearch:
         if plot:
             destinations.claim_plot(Path(plot))
         table = claimed_csv(csv, destinations) if csv else None
-        warn_about(self.points, _USUAL_SNR_DB)
         with ExitStack() as stack:
             if self._out:
                 make_folder("--out", self._out)
             folder = self._out or stack.enter_context(scratch_folder())
             compile_for(self.points, on_compile)
+            warn_about(self.points, _USUAL_SNR_DB)
+            on_start()
             pool = stack.enter_context(open_pool(workers, scheduler))
             stack.enter_context(ending_programs())
             bench: Bench = Bench(self._effort, pool, folder, lambda: on_progress(*bench.found), self._force)
-            designs = Designs(size_designs(self.points, bench, self._effort.low_per, self._deadline_us))
+            designs = Designs(
+                size_designs(self.points, bench, self._effort.low_per, self._deadline_us, self._has_reference)
+            )
         if plot:
             designs.plot(plot, force=True)
         if table:

@@ -30,7 +30,7 @@ class WorstCase(NamedTuple):
     gap: Measured
     """The most SNR that it needs beyond the design that needs least; NaN, if it ever fails to get there."""
     least_depths: tuple[str, ...]
-    """As `--fifo` takes them."""
+    """Those that keep the pace and the deadline, as `--fifo` takes them."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,6 +52,9 @@ class SizedDesign:
     per: float
     deadline_us: float
     worst: WorstCase
+    is_reference: bool = False
+    """Whether it is only there to measure the others against."""
+    is_best: bool = False
     is_unbeaten: bool = False
     """Whether, in this case, no other design needs less of one, SNR or time, and no more of the other."""
     is_tied: bool = False
@@ -101,6 +104,7 @@ class SizedDesign:
             "worst_gap_db": self.worst.gap.as_json("gap")["gap_db"],
             "always_keeps_up": self.worst.keeps_up,
             "least_depths": list(self.worst.least_depths),
+            "best": self.is_best,
             "tied": self.is_tied,
             "signed_off": self.is_signed_off,
         }
@@ -119,12 +123,14 @@ class SizedDesign:
 
 def best_of(designs: Sequence[SizedDesign]) -> SizedDesign | None:
     """Of those that are signed off, the one that is least behind in its worst case; then the quickest."""
-    fit = (each for each in designs if each.is_signed_off and each.is_worst_case)
+    fit = (each for each in designs if each.is_signed_off and each.is_worst_case and not each.is_reference)
     return min(fit, key=lambda each: (each.worst.gap.value, each.latency_us), default=None)
 
 
-def size_designs(points: Sequence[Point], bench: Bench, per: float, deadline_us: float) -> list[SizedDesign]:
-    """Every point needs a model of hardware. Its SNR is ignored."""
+def size_designs(
+    points: Sequence[Point], bench: Bench, per: float, deadline_us: float, has_reference: bool
+) -> list[SizedDesign]:
+    """Every point needs a model of hardware. Its SNR is ignored. A reference is one in floating point."""
     from streamrx.stages.chip.pace import least_depths
 
     runs, curves, varied = list(map(modelled_run_of, points)), _curves_of(points, bench, per), _varied(points)
@@ -137,7 +143,7 @@ def size_designs(points: Sequence[Point], bench: Bench, per: float, deadline_us:
 
     def worst_of(rows: list[int]) -> WorstCase:
         slowest, keeps_up = max(rows, key=latencies.__getitem__), all(runs[n].keeps_up for n in rows)
-        depths = fifo_entries(least_depths(runs[n].workload for n in rows))
+        depths = fifo_entries(least_depths([runs[n].workload for n in rows], 1e6 * deadline_us))
         return WorstCase(
             latencies[slowest],
             cases[slowest],
@@ -160,12 +166,17 @@ def size_designs(points: Sequence[Point], bench: Bench, per: float, deadline_us:
             per=per,
             deadline_us=deadline_us,
             worst=worst[names[n]],
+            is_reference=has_reference
+            and not points[n].receiver.fixed
+            and any(each.receiver.fixed for each in points),
         )
         for n, run in enumerate(runs)
     ]
-    tied = _tied_with_the_best(designs, names, curves)
+    best = best_of(designs)
+    chosen = names[designs.index(best)] if best else None
+    tied = _tied_with(chosen, designs, names, curves) if chosen is not None else set()
     return [
-        replace(each, is_unbeaten=_is_unbeaten(each, designs), is_tied=name in tied)
+        replace(each, is_unbeaten=_is_unbeaten(each, designs), is_best=name == chosen, is_tied=name in tied)
         for each, name in zip(designs, names, strict=True)
     ]
 
@@ -206,27 +217,27 @@ def _rows_by(names: Sequence[str]) -> dict[str, list[int]]:
     return rows
 
 
-def _tied_with_the_best(designs: list[SizedDesign], names: list[str], curves: list[Curve]) -> set[str]:
-    if not (best := best_of(designs)):
-        return set()
+def _tied_with(best: str, designs: list[SizedDesign], names: list[str], curves: list[Curve]) -> set[str]:
     rows = _rows_by(names)
-    theirs = {designs[n].case: curves[n] for n in rows.pop(names[designs.index(best)])}
+    theirs = {designs[n].case: curves[n] for n in rows.pop(best)}
 
     def is_tied(row: int) -> bool:
         design = designs[row]
-        return (
-            design.is_signed_off
-            and gap(curves[row], theirs.get(design.case, curves[row]), design.per).low <= 0
-        )
+        is_rival = design.is_signed_off and not design.is_reference
+        return is_rival and gap(curves[row], theirs.get(design.case, curves[row]), design.per).low <= 0
 
     return {name for name, own in rows.items() if all(map(is_tied, own))}
 
 
 def _is_unbeaten(design: SizedDesign, designs: Sequence[SizedDesign]) -> bool:
     own = design.snr_db, design.latency_us
-    others = ((each.snr_db, each.latency_us) for each in designs if each.case == design.case)
+    others = (
+        (each.snr_db, each.latency_us)
+        for each in designs
+        if each.case == design.case and not each.is_reference
+    )
     is_beaten = any(other != own and other[0] <= own[0] and other[1] <= own[1] for other in others)
-    return not is_beaten and math.isfinite(sum(own))
+    return not (is_beaten or design.is_reference) and math.isfinite(sum(own))
 
 
 def _or_infinite(measured: Measured) -> float:

@@ -17,6 +17,7 @@ class Verdict:
         """The frame that leaves the chip the least room."""
         self._least, self._most = math.inf, -math.inf
         self._kept_waiting = 0
+        self._unpriced: str | None = None
         for run in runs:
             self.add(run)
 
@@ -25,6 +26,7 @@ class Verdict:
         if (latency := run.latency_us) is not None:
             self._least, self._most = min(self._least, latency), max(self._most, latency)
         self._kept_waiting += run.found_busy
+        self._unpriced = self._unpriced or unpriced_in_words(run)
 
     def __str__(self) -> str:
         return " ".join(self._sentences(self.tightest)) if self.tightest else ""
@@ -37,6 +39,8 @@ class Verdict:
         yield pace_in_words(run)
         if count := self._kept_waiting:
             yield f"{count:,} frame{'s' * (count > 1)} came while it still had an earlier one."
+        if self._unpriced:
+            yield self._unpriced
 
 
 def tightness(run: ModelledRun) -> tuple[bool, float]:
@@ -62,16 +66,26 @@ def pace_in_words(run: ModelledRun) -> str:
 
 def costs_in_words(run: ModelledRun) -> str:
     """What the model's entries come to, for each kind of actor."""
-    format, actors = run.machine.format, run.machine.schedule.actors
+    actors = run.machine.schedule.actors
     texts = dict(zip(actors, map(_cost_in_words, run.workload.steady_costs.tolist()), strict=True))
     for kind in ("demapper", "decoder"):
         if len({text for actor, text in texts.items() if actor.startswith(kind)}) == 1:
             texts = {re.sub(f"{kind}-.*", f"each {kind}", actor): text for actor, text in texts.items()}
     if run.machine.rescue is not None:
         texts[RESCUE] = _cost_in_words([run.machine.rescue] * 2)
-    name = f"{format.rate_mbps:g} Mbit/s" if format.mcs is None else f"MCS {format.mcs}"
     costs = ", ".join(f"{actor} {text}" for actor, text in texts.items())
-    return f"At {name} with {format.code.name.upper()}, a piece of work costs, in us: {costs}."
+    return f"{_at_format(run)}, a piece of work costs, in us: {costs}."
+
+
+def unpriced_in_words(run: ModelledRun) -> str | None:
+    kinds = " and ".join(run.machine.unpriced)
+    return f"{_at_format(run)}, none of the model's costs for {kinds} applies." if kinds else None
+
+
+def _at_format(run: ModelledRun) -> str:
+    format = run.machine.format
+    name = f"{format.rate_mbps:g} Mbit/s" if format.mcs is None else f"MCS {format.mcs}"
+    return f"At {name} with {format.code.name.upper()}"
 
 
 def _cost_in_words(cost: list[float]) -> str:

@@ -266,7 +266,7 @@ def _fifos(spell: Spell) -> Iterator[tuple[int, int, int, int, float]]:
 
 
 def _fifo_loads(runs: Sequence[ModelledRun], spells: Sequence[Spell]) -> Iterator[FifoLoad]:
-    machine, least = runs[0].machine, least_depths(run.workload for run in runs)
+    machine, least = runs[0].machine, least_depths([run.workload for run in runs])
     loads = dict(_largest(row for spell in spells for row in _fifos(spell)))
     for link, route in enumerate(machine.graph.routes):
         if route in least:

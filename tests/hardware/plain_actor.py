@@ -82,6 +82,7 @@ def misbehave(answer, request):
         "negative": answer | {"cycles": -3},
         "refuses": {"error": "not\x1b[2J today"},
         "cycles": answer | {"cycles": 100 * request["symbol"], "interval": 10},
+        "fickle": answer | {"cycles": 9000 * (frames % 2)},
         "silent": answer | {"SoftSymbols": [{"mean": 2 * silent}]},
     }.get(fault, answer)
 
@@ -92,13 +93,17 @@ if log := os.environ.get("ACTOR_LOG"):
 socket = zmq.Context().socket(zmq.REP)
 socket.connect(os.environ["STREAMRX_ENDPOINT"])
 print("chatter")
+frames = 0
 while (request := msgpack.unpackb(socket.recv()))["type"] != "stop":
     answer = {}
     if request["type"] == "start":
         work = {"demapper": demap, "decoder": decode, "estimator": estimate}[request["role"]]
         answer = {"version": 2 if fault == "newer" else 1}
     elif request["type"] == "frame":
-        frame = request
+        frame, frames = request, frames + 1
     else:
         answer = misbehave(work(request["inputs"]), request)
     socket.send(b"\xc1" if fault == "garbage" else msgpack.packb(answer))
+if fault == "lingers":
+    time.sleep(3)
+    open(sys.argv[2], "w").close()  # noqa: PTH123

@@ -1,5 +1,6 @@
 """Models as users write them."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -184,6 +185,7 @@ def test_a_cost_may_be_for_the_demapper_that_a_frame_gets():
         ({"demapper": "mine:Own"}, "costs only what any demapper does"),
         ({"hardware": ["decoder-*=1us"]}, "adds to the file's cost for bcc/decoder-* and ldpc/decoder-*"),
         ({"hardware": ["bcc/decoder-*=1us", "clock=1GHz", "sink=1us"]}, None),
+        ({"ldpc_iterations": 4}, "the same time however much it decodes"),
         ({"rescue": True}, "no price for --rescue"),
         ({"rescue": True, "hardware": ["rescue=1ms"]}, None),
         ({"units": ["decoder-*=9"]}, "2 would stand idle"),
@@ -207,3 +209,43 @@ def test_every_command_warns_and_shows_what_the_costs_come_to(command, tmp_path,
     )
     assert "adds to the file's cost" in result.stderr + caplog.text
     assert f"each decoder {1 + (64 + 208) / 400:g}," in result.stderr
+
+
+def test_a_decoders_cost_may_be_for_its_own_algorithm():
+    hardware = "max-log/decoder-*=1us", "sova/decoder-*=2us"
+    chosen = (
+        {"demapper": "mmse"},
+        {"decoder": "sova", "demapper": "max-log"},
+        {"coding": "ldpc", "demapper": "max-log"},
+    )
+    figures = [figures_of(*hardware, iterations=1, **each) for each in chosen]
+    assert [each.stages[2].cost_us for each in figures] == [1, 2, 0]
+    assert ["none of the model's costs for decoder-* applies" in each.verdict for each in figures] == [
+        False,
+        False,
+        True,
+    ]
+
+
+@pytest.mark.parametrize("entry", ["ldpc/decoder-*=1us", "mmse/demapper-*=1us", "decoder-*=1us/iteration"])
+def test_a_sweep_warns_of_frames_that_no_cost_is_for(entry, caplog):
+    streamrx.simulate(hardware=entry, snr=[20, 30], bytes=20, iterations=1, packets=1, workers=1)
+    assert caplog.text.count("At MCS 11 with BCC, none of the model's costs") == 1
+
+
+def test_a_files_skipping_can_be_turned_off():
+    flags = (
+        "simulate",
+        "--hardware",
+        VERSION_2,
+        "--coding",
+        "ldpc",
+        "--snr",
+        30,
+        "--packets",
+        1,
+        "--workers",
+        1,
+    )
+    printed = (run_here(*flags, "--json", *more).stdout for more in ([], ["--no-ldpc-skip"]))
+    assert [json.loads(each)["ldpc_skip"] for each in printed] == [True, False]

@@ -171,6 +171,21 @@ def test_what_is_no_actor_is_refused(external, error, words):
         streamrx.simulate(external=[external], external_patience=0.3, iterations=2, packets=1, workers=1)
 
 
+def test_under_free_timing_its_cycles_must_repeat():
+    options = {"hardware": ["clock=1GHz", "estimator=2us"], "timing": "free", "iterations": 2, "bytes": 200}
+    with pytest.raises(RunError, match="program for decoder-1 must count the same cycles"):
+        streamrx.simulate(
+            external=[f"decoder-1={PLAIN} fickle"], estimator="joint", packets=1, workers=1, **options
+        )
+
+
+def test_a_program_has_time_to_finish_its_files(samples, tmp_path):
+    streamrx.decode(
+        samples, external=[f"decoder-1={PLAIN} lingers {tmp_path / 'last'}"], **QUICK | {"processes": "each"}
+    )
+    assert (tmp_path / "last").exists()
+
+
 def test_the_last_decoder_must_decide():
     with pytest.raises(RunError, match="needs Decided with a psdu of 50 bytes"):
         streamrx.simulate(external=[f"decoder-1={PLAIN}"], iterations=1, bytes=50, packets=1, workers=1)
@@ -197,7 +212,7 @@ def test_a_run_that_is_killed_leaves_no_program(started, tmp_path):
 def test_no_file_starts_a_program_unless_the_operator_allows_it(started, tmp_path):
     options = {"snr": 0, "bytes": 30, "iterations": 2, "packets": 1, "workers": 1}
     files = {"out": tmp_path / "r.json", "save_failed": tmp_path / "failed"}
-    streamrx.simulate(external=[f"decoder-1={PLAIN}"], **options | files)
+    streamrx.simulate(external=[f"decoder-1={PLAIN}"], fixed=["llr=Q4.2", "soft=Q2.5"], **options | files)
     (packet,) = (tmp_path / "failed").iterdir()
     model = f'format = "streamrx-hardware"\nversion = 2\n[external]\ndecoder-1 = {json.dumps(PLAIN)}\n'
     (tmp_path / "chip.toml").write_text(model)
@@ -219,6 +234,8 @@ def test_no_file_starts_a_program_unless_the_operator_allows_it(started, tmp_pat
         streamrx.load_results(files["out"])
     assert len(started()) == 1
 
+    (line,) = streamrx.simulate(replay=packet, external=["*=none"], fixed=["llr=Q6.2"])
+    assert (line["external"], line["fixed"]) == ([], ["llr=Q6.2", "soft=Q2.5"])
     streamrx.simulate(replay=packet, allow_external=True)
     streamrx.simulate(hardware=tmp_path / "chip.toml", allow_external=True, **options)
     assert len(started()) == 3

@@ -217,3 +217,24 @@ def test_a_setting_that_follows_from_the_case_makes_no_other_design():
     )
     assert [each.varied for each in designs] == [{"mcs": 8}, {"mcs": 16}]
     assert designs[0].worst == designs[1].worst
+
+
+def test_a_designs_least_fifos_meet_its_deadline_too():
+    chip = {"hardware": "example:asic", "units": {"decoder-*": 2, "demapper-*": 2}, "iterations": 6}
+    chip |= {"mcs": 12, "bytes": 500, "workers": 1}
+    best = streamrx.design(per=0.5, errors=5, **chip).best.to_json()
+    least, ones = (
+        streamrx.simulate(snr=30, packets=1, fifo=each, **chip)[0] for each in (best["least_depths"], "*:*=1")
+    )
+    assert least.latency_us <= 16 < ones.latency_us
+    assert ones.to_json()["keeps_up"]
+
+
+def test_floating_point_is_the_reference_and_no_candidate():
+    options = {"hardware": "sink=1us", "bytes": 50, "iterations": 1, "per": 0.4, "errors": 10, "workers": 1}
+    designs = streamrx.design(fixed=["llr=Q2.0"], with_float=True, **options)
+    assert [(each.label_without(), each.to_json()["best"]) for each in designs] == [
+        ("float", False),
+        ("fixed", True),
+    ]
+    assert designs[1].to_json()["gap_db"] > 0

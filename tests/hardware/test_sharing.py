@@ -287,3 +287,11 @@ def test_each_ldpc_codeword_takes_the_time_of_its_own_iterations(timing):
     ]
     assert rates[0] == rates[1]
     assert rates[0][0].latency_us == max(latencies) < run_of(coding="ldpc", **options).latency_us
+
+
+@pytest.mark.parametrize("length", [20, 40, 1500])
+def test_an_endless_frame_has_long_codewords_whatever_this_ones_length(length):
+    figures = figures_of(
+        "decoder-*=6us/codeword", coding="ldpc", bytes=length, iterations=2, estimator="preamble"
+    )
+    assert (figures.keeps_up, figures.pace_us) == (True, pytest.approx(6 * 416 / 1944))

@@ -100,3 +100,8 @@ def test_lengths_guard_intervals_and_aggregates_are_swept():
 def test_echoes_that_outlast_the_guard_interval_get_a_warning(options, is_warned, caplog):
     streamrx.simulate(packets=1, bytes=20, **{"snr": [15, 20]} | options | QUICK)
     assert caplog.text.count("outlast the guard interval") == is_warned
+
+
+def test_too_few_packets_for_the_rate_give_no_crossing():
+    results = streamrx.simulate(snr=[5, 40], bytes=20, packets=40, **QUICK)
+    assert [math.isnan(results.gaps(per)[0].snr.value) for per in (0.01, 0.1)] == [True, False]

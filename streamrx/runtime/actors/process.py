@@ -98,6 +98,8 @@ class Process:
     ) -> None:
         """`on_decoded` is for the process that has the sink."""
         self.generation = 0
+        self.is_any_external = bool(settings.receiver.external)
+        """Whether any actor of the run is a program, here or elsewhere."""
         self.recorder = Recorder() if settings.tracing else None
         self.rejections = Rejections()
         self.ports: dict[str, Port] = {}

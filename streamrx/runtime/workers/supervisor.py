@@ -91,9 +91,9 @@ class Supervisor:
         await self._ready.wait()
 
     async def finish(self) -> None:
-        """Every frame is out. Have the workers send their last records."""
+        """Every frame is out. Have the workers send their last records, and stop their programs."""
         self._finishing = True
-        if self._log and self._workers:
+        if (self._log or self._process.is_any_external) and self._workers:
             self._workers.tell_all(protocol.Finish(True))
             with trio.move_on_after(self._patience):
                 while not all(worker.finished for worker in self._workers):
