@@ -145,9 +145,7 @@ class _Talk:
                 arrays[key] = from_words(plan, link.ports[key], message[key])
             except ValueError as error:
                 raise ValueError(f"{key} of {name} {error}") from None
-        if ("noise" in arrays and arrays["noise"].min() <= 0) or arrays.get(
-            "variance", np.zeros(1)
-        ).min() < 0:
+        if np.min(arrays.get("noise", 1)) <= 0 or np.min(arrays.get("variance", 0)) < 0:
             raise ValueError(f"in {name}, the noise must be positive, and no variance negative")
         return arrays | ({"llr": arrays["llr"].clip(-LLR_LIMIT, LLR_LIMIT)} if "llr" in arrays else {})
 

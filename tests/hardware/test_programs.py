@@ -180,8 +180,11 @@ def test_under_free_timing_its_cycles_must_repeat():
 
 
 def test_a_program_has_time_to_finish_its_files(samples, tmp_path):
+    """A run that waited out its patience would never end."""
     streamrx.decode(
-        samples, external=[f"decoder-1={PLAIN} lingers {tmp_path / 'last'}"], **QUICK | {"processes": "each"}
+        samples,
+        external=[f"decoder-1={PLAIN} lingers {tmp_path / 'last'}"],
+        **QUICK | {"processes": "each", "patience": 80_000},
     )
     assert (tmp_path / "last").exists()
 

@@ -111,6 +111,7 @@ class Workers:
                 if isinstance(message, protocol.Beat):
                     worker.beat = message
                     on_beat(worker)
+                worker.finished |= isinstance(message, protocol.Farewell)
                 if log:
                     self._trace(log, worker, message)
 
@@ -156,8 +157,6 @@ class Workers:
                     self.link.send(protocol.Ping(time.monotonic_ns()), worker.peer)
             case protocol.Records(_, works, receipts):
                 log.add(worker.process, worker.clock, works, receipts)
-            case protocol.Farewell():
-                worker.finished = True
 
     def _meet_node(self, peer: bytes, hello: protocol.Hello, on_fault: Callable[[Fault], None]) -> None:
         name, state = hello.node, NodeState.from_json(hello.state)
