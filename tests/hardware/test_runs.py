@@ -3,6 +3,7 @@
 import dataclasses
 import json
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -238,3 +239,12 @@ def test_floating_point_is_the_reference_and_no_candidate():
         ("fixed", True),
     ]
     assert designs[1].to_json()["gap_db"] > 0
+
+
+def test_the_manuals_chip_is_in_time_and_has_room_for_strong_frames():
+    chip = {"hardware": Path(__file__).parents[2] / "docs" / "examples" / "chip.toml"}
+    chip |= {"estimator": "joint", "iterations": 6, "lag": 2}
+    chip |= {"fifo": {"*:*": 1, "estimator:*": 2, "*:estimator": 2}}
+    points = streamrx.simulate(mcs=15, gi="short", bytes=[600, 1500], snr=45, packets=20, workers=1, **chip)
+    assert [(each.errors, each.to_json()["keeps_up"]) for each in points] == [(0, True), (0, True)]
+    assert points[1].latency_us < points[0].latency_us <= 16
