@@ -177,9 +177,8 @@ class Chip:
 
     def _on_idle(self, machine: Machine, lane: Lane, efforts: Indices | None) -> ModelledRun:
         codewords = machine.codewords_in(lane.user.length)
-        if (
-            key := (machine, codewords, None if efforts is None else efforts.tobytes())
-        ) not in self._idle_runs:
+        key = machine, codewords, None if efforts is None else efforts.tobytes()
+        if key not in self._idle_runs:
             given = no_efforts(machine.graph.ticks.shape) if efforts is None else efforts.copy()
             workload = Workload(machine, given, codewords)
             _keep(self._idle_runs, key, ModelledRun(workload, workload.events()))

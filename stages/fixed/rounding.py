@@ -10,6 +10,7 @@ import numpy as np
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Counts, Floats
+from streamrx.stages.fixed.arithmetic import to_steps
 from streamrx.stages.fixed.formats import COMMON, FIELDS, NOISE, SCALE, QFormat, Saturations
 
 SATURATED, ROUNDED = range(2)
@@ -77,7 +78,7 @@ def by_lane(rounding: Rounding, array: Any) -> Floats:
 def on_a_step(rounding: Rounding, field: int, value: float) -> float:
     """So that an exact result is not rounded twice on its way into float32. It is yet to be saturated."""
     steps = rounding.limits[field, _STEPS]
-    return float(np.rint(value * steps) / steps) if steps else value
+    return to_steps(value, steps) if steps else value
 
 
 def saturations_in(counts: Counts) -> Saturations:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamrx.stages.codes.bcc.bcjr import MaxLogDecoder
-from streamrx.stages.codes.ldpc.layered import CompiledLdpcDecoder, LayeredDecoder
+from streamrx.stages.codes.ldpc.layered import limits_of
 from streamrx.stages.fixed.formats import QFormat
 from streamrx.stages.numbering import ESTIMATOR, FRONT_END, SINK
 from streamrx.stages.outside.plain import (
@@ -48,9 +48,8 @@ def vectors_of(outcome: Outcome) -> dict[str, dict[str, Vector]]:
     for (actor, name), messages in streams.items():
         vectors[actor] |= {f"{name}.{key}": vector for key, vector in _stacked(plan, messages)}
     psdu = Vector(np.frombuffer(outcome.psdus[0], np.uint8), _OCTET)
-    vectors[plan.schedule.names[-1]][f"out.{SINK}.psdu"] = vectors[SINK][
-        f"in.{plan.schedule.names[-1]}.psdu"
-    ] = psdu
+    last = plan.schedule.names[-1]
+    vectors[last][f"out.{SINK}.psdu"] = vectors[SINK][f"in.{last}.psdu"] = psdu
     return vectors
 
 
@@ -62,7 +61,7 @@ def algorithms_of(plan: Plan) -> dict[str, Any]:
         return names | (
             {"scale": decoder.scale, "echo": decoder.echo} if issubclass(decoder, MaxLogDecoder) else {}
         )
-    limits = decoder if issubclass(decoder, CompiledLdpcDecoder) else LayeredDecoder
+    limits = limits_of(decoder)
     return names | {"ldpc_iterations": limits.iterations, "final_iterations": limits.final_iterations}
 
 

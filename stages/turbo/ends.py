@@ -71,9 +71,8 @@ class BatchFeed:
         training = Training(*self._batch.preamble)
         if self._rounding:
             training = self._rounded(TRAINING, training)
-            training.variance.clip(
-                self._rounding.step_of(VARIANCE), out=training.variance
-            )  # Estimators divide.
+            least = self._rounding.step_of(VARIANCE)  # Estimators divide by it.
+            training.variance.clip(least, out=training.variance)
         posts: list[Post] = [
             ((*also, *turbo_actors(self._iterations)), self.plan.opening),
             ((ESTIMATOR,), packed(head, training)),

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from itertools import combinations
 
 from streamrx.config.chip import CODES, places_in, terms_of
-from streamrx.config.chip_file import CLOCK, place_of
+from streamrx.config.chip_file import CLOCK, place_of, value_of
 from streamrx.config.plugin_names import is_plugin
-from streamrx.config.receiver import DEMAPPERS, Receiver
+from streamrx.config.receiver import DEMAPPERS, ROLES, Receiver
 from streamrx.stages.numbering import ESTIMATOR, all_actors
 from streamrx.stages.turbo.costs import LDPC_UNITS, RESCUE, Cost, Model
 
@@ -63,7 +63,7 @@ def _unpriced(receiver: Receiver, model: Model) -> Iterator[str]:
 
 def _may_apply(cost: Cost, receiver: Receiver) -> bool:
     """To some frame."""
-    chosen = [receiver.condition_for(role) for role in (ESTIMATOR, "demapper", "decoder")]
+    chosen = [receiver.condition_for(role) for role in ROLES]
     return cost.condition in (
         None,
         *CODES,
@@ -91,5 +91,5 @@ def _added_to_files(receiver: Receiver, model: Model) -> Iterator[str]:
         if others := [place_of(each) for each in costs if place_of(each) in filed and overlap(entry, each)]:
             yield (
                 f"--hardware '{entry}' adds to the file's cost for {' and '.join(others)}. "
-                f"To replace that, name the same place, as in '{others[0]}={entry.partition('=')[2]}'."
+                f"To replace that, name the same place, as in '{others[0]}={value_of(entry)}'."
             )

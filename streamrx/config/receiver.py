@@ -55,7 +55,7 @@ Algorithm = str | Any
 """A name. It may be given as a class of the user's own, or as a `functools.partial` of one."""
 Table = Sequence[str] | Mapping[str, Any]
 """Entries `WHERE=VALUE`."""
-_ROLES = "estimator", "demapper", "decoder"
+ROLES = "estimator", "demapper", "decoder"
 
 
 def _algorithm(kind: str, names: Iterable[str], remark: str = "") -> Option:
@@ -241,7 +241,7 @@ class Receiver(Options, subject="Receiver"):
     ] = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
-        for role in _ROLES:
+        for role in ROLES:
             if is_class(given := getattr(self, role)):
                 object.__setattr__(self, role, name_of(given))
         # Files are read once, here, so that workers, traces and results hold the model itself.
@@ -292,7 +292,7 @@ class Receiver(Options, subject="Receiver"):
     @property
     def plugins(self) -> set[str]:
         """The users' classes that it would import, each as `module:Class`."""
-        return {PluginName.parse(name).path for role in _ROLES if is_plugin(name := getattr(self, role))}
+        return {PluginName.parse(name).path for role in ROLES if is_plugin(name := getattr(self, role))}
 
     @property
     def scripted_plugins(self) -> list[str]:

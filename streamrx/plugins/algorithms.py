@@ -11,6 +11,7 @@ from streamrx.config.receiver import (
     DECODERS,
     DEMAPPERS,
     ESTIMATORS,
+    ROLES,
     SIMULATED_ESTIMATORS,
     Receiver,
 )
@@ -66,7 +67,7 @@ def simulated_design_of(receiver: Receiver, pipelined: bool) -> Design:
 
     def names(format: FrameFormat) -> dict[str, str]:
         ours = {path.rpartition(":")[2]: name for name, path in DEMAPPERS.items()}
-        own = {role: receiver.condition_for(role) for role in ("estimator", "demapper", "decoder")}
+        own = {role: receiver.condition_for(role) for role in ROLES}
         own |= {} if demapper else {"demapper": ours[demapper_for(format).__name__]}
         if format.code.name == "ldpc" and not (decoder and issubclass(decoder, LdpcDecoder)):
             return own | {"decoder": "layered"}

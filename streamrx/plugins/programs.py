@@ -17,7 +17,7 @@ import zmq
 from streamrx.errors import InputError, legible
 from streamrx.files.scratch import scratch_folder
 from streamrx.plugins.loading import PluginError
-from streamrx.stages.numbering import ESTIMATOR
+from streamrx.stages.numbering import ESTIMATOR, stage_names
 from streamrx.stages.turbo.stage import Site, Stage
 from streamrx.transport.network import socket_folder_parent
 
@@ -107,7 +107,7 @@ class Program:
 
     def _greet(self) -> None:
         role, _, iteration = self._actor.partition("-")
-        stage = None if role == ESTIMATOR else 2 * (int(iteration) - 1) + (role == "decoder")
+        stage = None if role == ESTIMATOR else stage_names(int(iteration)).index(self._actor)
         start = {"protocol": PROTOCOL, "version": VERSION, "actor": self._actor, "role": role, "stage": stage}
         if (version := self._exchange({"type": "start", **start}).get("version")) != VERSION:
             raise self.fault(f"speaks version {version!r:.20} of the protocol, and this release {VERSION}")

@@ -157,9 +157,8 @@ def points_of(grid: Mapping[str, Any]) -> list[Point]:
     if unknown := grid.keys() - SWEEP_OPTIONS.keys():
         raise unknown_option(min(unknown), SWEEP_OPTIONS)
     options = {"snr": DEFAULT_SNRS, **without_short_gi(grid)} | gathered(grid)
-    versions = [{**options, "fixed": Entries()}] * switch("with_float")(options.pop("with_float", False)) + [
-        options
-    ]
+    with_float = switch("with_float")(options.pop("with_float", False))
+    versions = [options | {"fixed": Entries()}, options] if with_float else [options]
     axes = {axis.name: values_of(axis, options[axis.name]) for axis in AXES if axis.name in options}
     if "channel" in axes:  # A file is read once, and not for each point.
         axes["channel"] = [OwnChannel.of(each) or each for each in axes["channel"]]

@@ -6,6 +6,7 @@ A *case* is what comes off the air, such as a rate, a length and a guard interva
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from streamrx.config.chip import fifo_entries
@@ -79,7 +80,7 @@ class SizedDesign:
     def is_worst_case(self) -> bool:
         return self.case == self.worst.case
 
-    @property
+    @cached_property
     def case(self) -> str:
         return in_words({key: value for key, value in self.varied.items() if key in CASE_KEYS})
 
@@ -152,6 +153,7 @@ def size_designs(
             depths,
         )
 
+    has_reference = has_reference and any(point.receiver.fixed for point in points)
     worst = {name: worst_of(rows) for name, rows in _rows_by(names).items()}
     designs = [
         SizedDesign(
@@ -166,9 +168,7 @@ def size_designs(
             per=per,
             deadline_us=deadline_us,
             worst=worst[names[n]],
-            is_reference=has_reference
-            and not points[n].receiver.fixed
-            and any(each.receiver.fixed for each in points),
+            is_reference=has_reference and not points[n].receiver.fixed,
         )
         for n, run in enumerate(runs)
     ]

@@ -35,6 +35,7 @@ from streamrx.stages.codes.ldpc.layered import (
     LayeredDecoder,
     LdpcDecoder,
     compiled_ldpc_decoder,
+    limits_of,
 )
 from streamrx.stages.codes.ldpc.matrices import BLOCK_COLUMNS, base_matrix, check_sums, with_parity
 from streamrx.stages.llr import LLR_LIMIT, checked_llrs
@@ -93,10 +94,10 @@ class LdpcCode(Code):
 
     def edge_size_for(self, chosen: type) -> int:
         """Decoders that skip hand on each bit: as +1 or -1 if its codeword's checks hold, and else as 0."""
-        return self.width * _limits_of(chosen).skips
+        return self.width * limits_of(chosen).skips
 
     def most_efforts(self, chosen: type, length: int, is_last: bool) -> Indices:
-        matching, limits = self.matching(length), _limits_of(chosen)
+        matching, limits = self.matching(length), limits_of(chosen)
         codewords = np.bincount(places_of(matching)[:, START] // self.width, minlength=matching.symbols)
         return np.outer(codewords, [1, limits.iterations + limits.final_iterations * is_last]).astype(
             np.int32
@@ -112,10 +113,6 @@ class LdpcCode(Code):
         decoder = _decoder_for(kind, matching.size, self.rate)
         _decide_rows(decoder, llr, places, words, np.arange(len(places)))
         return _psdu_in(words, places, matching.information_size, length)
-
-
-def _limits_of(chosen: type) -> type[CompiledLdpcDecoder]:
-    return chosen if issubclass(chosen, CompiledLdpcDecoder) else CompiledLdpcDecoder
 
 
 @lru_cache(maxsize=8)  # Every decoder of a batch asks.

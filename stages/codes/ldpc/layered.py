@@ -122,6 +122,11 @@ class CompiledLdpcDecoder(simd.Struct, LdpcDecoder):
         outcomes[:] = self.iterations, False
 
 
+def limits_of(chosen: type) -> type[CompiledLdpcDecoder]:
+    """The class whose iterations and skipping count for the one that the user has chosen."""
+    return chosen if issubclass(chosen, CompiledLdpcDecoder) else CompiledLdpcDecoder
+
+
 def _new_outcomes(llr: Floats) -> Counts:
     return np.empty((len(llr), 2), np.int64)
 
