@@ -11,6 +11,8 @@
 //   speed=X       samples come by the wall clock, at X times the rate that was set, into a ring that can overflow.
 //                 Without it they come as they are asked for. Far from 1, give `clock` too: a radio that has no
 //                 timestamps and is slower than it says looks like one that loses samples.
+//   virtual=1     the wall clock is a made-up one, which moves only while the driver waits. The reader must take its
+//                 time from `virtual_clock_gettime`. How busy the machine is then changes nothing.
 //   clock=NS      the first sample's time; no timestamps if absent
 //
 // The driver: like=NAME, and buffers=N and buflen=N for another ring than its own
@@ -35,9 +37,11 @@
 #include <SoapySDR/Registry.hpp>
 
 #include <algorithm>
+#include <atomic>
 #include <chrono>
 #include <cmath>
 #include <cstdint>
+#include <ctime>
 #include <deque>
 #include <fstream>
 #include <stdexcept>
@@ -61,6 +65,8 @@ Count number(const Kwargs &args, const std::string &key, Count otherwise) {
 Clock::duration seconds(double count) {
     return std::chrono::duration_cast<Clock::duration>(std::chrono::duration<double>(count));
 }
+
+std::atomic<Clock::duration> virtualNow{std::chrono::hours(1)};
 
 struct Habits {
     Count buffers, buflen;
@@ -120,7 +126,8 @@ class FileRadio : public SoapySDR::Device {
           reportPath(text(args, "report", "/dev/null")), total(number(args, "samples", air.length)),
           clock(number(args, "clock", -1)), overflow(number(args, "overflow", -1)), lose(number(args, "lose", 0)),
           stall(number(args, "stall", -1)), stallMs(number(args, "stall_ms", 0)), fail(number(args, "fail", -1)),
-          speed(std::stod(text(args, "speed", "0"))), gain(number(args, "gain", 10)) {
+          speed(std::stod(text(args, "speed", "0"))), gain(number(args, "gain", 10)),
+          isVirtual(number(args, "virtual", 0)) {
         habits.buffers = number(args, "buffers", habits.buffers);
         habits.buflen = number(args, "buflen", habits.buflen);
     }
@@ -164,7 +171,7 @@ class FileRadio : public SoapySDR::Device {
 
     int activateStream(Stream *, int flags, long long, size_t) override {
         log << (flags & SOAPY_SDR_HAS_TIME ? "activate on time" : "activate") << std::endl;
-        began = Clock::now();
+        began = now();
         return 0;
     }
     int deactivateStream(Stream *, int, long long) override {
@@ -180,7 +187,7 @@ class FileRadio : public SoapySDR::Device {
     int readStream(Stream *, void *const *buffers, size_t most, int &flags, long long &timeNs, long timeoutUs) override {
         if (position == fail) return SOAPY_SDR_STREAM_ERROR;
         if (stall >= 0 && position >= stall) {
-            std::this_thread::sleep_for(std::chrono::milliseconds(stallMs));
+            waitUntil(now() + std::chrono::milliseconds(stallMs));
             stall = -1;
         }
         if (position == overflow) {
@@ -189,7 +196,7 @@ class FileRadio : public SoapySDR::Device {
             if (habits.reportsOverflow) return SOAPY_SDR_OVERFLOW;
         }
         while (position >= bufferEnd) {
-            if (!takeBuffer(Clock::now() + std::chrono::microseconds(timeoutUs))) return SOAPY_SDR_TIMEOUT;
+            if (!takeBuffer(now() + std::chrono::microseconds(timeoutUs))) return SOAPY_SDR_TIMEOUT;
             if (position < bufferStart) {
                 skipTo(bufferStart);
                 if (habits.reportsOverflow) return SOAPY_SDR_OVERFLOW;
@@ -207,6 +214,13 @@ class FileRadio : public SoapySDR::Device {
     }
 
   private:
+    Clock::time_point now() const { return isVirtual ? Clock::time_point(virtualNow.load()) : Clock::now(); }
+
+    void waitUntil(Clock::time_point then) const {
+        if (isVirtual) virtualNow = std::max(then, now()).time_since_epoch();
+        else std::this_thread::sleep_until(then);
+    }
+
     void skipTo(Count next) {
         gaps += (gaps.empty() ? "[" : ", [") + std::to_string(position) + ", " + std::to_string(next - position) + "]";
         lost += next - position;
@@ -219,7 +233,7 @@ class FileRadio : public SoapySDR::Device {
 
     // What a driver's own thread would have done since the last read. Nothing left the ring meanwhile.
     void fillRing() {
-        for (auto now = Clock::now(); sampled < total && whenFull(sampled) <= now; sampled = endOf(sampled)) {
+        for (auto until = now(); sampled < total && whenFull(sampled) <= until; sampled = endOf(sampled)) {
             if (Count(ring.size()) == habits.buffers) {
                 if (!speed) return;
                 if (!habits.dropsOldest) continue;
@@ -232,14 +246,14 @@ class FileRadio : public SoapySDR::Device {
     bool takeBuffer(Clock::time_point deadline) {
         fillRing();
         if (ring.empty()) {
-            if (sampled < total) std::this_thread::sleep_until(std::min(whenFull(sampled), deadline));
-            else if (habits.waitsForTimeout) std::this_thread::sleep_until(deadline);
+            if (sampled < total) waitUntil(std::min(whenFull(sampled), deadline));
+            else if (habits.waitsForTimeout) waitUntil(deadline);
             fillRing();
             if (ring.empty()) return false;
         }
         bufferStart = ring.front(), bufferEnd = endOf(bufferStart);
         ring.pop_front();
-        if (speed && habits.linkShare) std::this_thread::sleep_for(seconds(habits.buflen / (rate * habits.linkShare)));
+        if (speed && habits.linkShare) waitUntil(now() + seconds(habits.buflen / (rate * habits.linkShare)));
         return true;
     }
 
@@ -248,7 +262,9 @@ class FileRadio : public SoapySDR::Device {
     std::ofstream log;
     std::string reportPath, gaps;
     Count total, clock, overflow, lose, stall, stallMs, fail;
-    double speed, gain, rate = 1e6, frequency = 0;
+    double speed, gain;
+    bool isVirtual;
+    double rate = 1e6, frequency = 0;
     Count position = 0, lost = 0, sampled = 0, bufferStart = 0, bufferEnd = 0;
     std::deque<Count> ring;  // Each buffer's first sample.
     Clock::time_point began;
@@ -264,3 +280,9 @@ SoapySDR::Device *make(const Kwargs &args) { return new FileRadio(args); }
 SoapySDR::Registry registration("file", &find, &make, SOAPY_SDR_ABI_VERSION);
 
 }  // namespace
+
+extern "C" int virtual_clock_gettime(clockid_t, timespec *time) {
+    Count ns = std::chrono::nanoseconds(virtualNow.load()).count();
+    *time = {ns / 1000000000, ns % 1000000000};
+    return 0;
+}

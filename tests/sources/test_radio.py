@@ -1,5 +1,6 @@
 """The system's real SoapySDR, with a driver of our own that plays a file. No other driver is loaded."""
 
+import ctypes
 import json
 import os
 import re
@@ -19,7 +20,7 @@ from numpy.testing import assert_array_equal
 import streamrx
 from streamrx.errors import InputError, RunError
 from streamrx.sources.live import radio as radio_module
-from streamrx.sources.live import soapysdr
+from streamrx.sources.live import radio_reading, soapysdr
 from streamrx.sources.opening import open_input
 from streamrx.sources.wrapper import Watched
 from tests.decoding import QUICK, psdus, run_here
@@ -56,7 +57,7 @@ def driver(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("SOAPY_SDR_PLUGIN_PATH", str(folder))
         patch.setenv("SOAPY_SDR_ROOT", str(folder))
-        yield
+        yield ctypes.CDLL(str(folder / "libfileRadio.so"))
 
 
 @pytest.fixture
@@ -100,14 +101,15 @@ def test_without_timestamps_an_overflow_is_still_a_gap_and_its_size_an_estimate(
 
 
 @pytest.fixture
-def listen(radio, tmp_path):
-    """Plays samples that state their own number, by the wall clock, and compares."""
+def listen(driver, radio, tmp_path, monkeypatch):
+    """Plays samples that state their own number, by a made-up wall clock, and compares."""
+    monkeypatch.setattr(radio_reading, "_clock_gettime", driver.virtual_clock_gettime)
     path = written(tmp_path / "counting", np.arange(PERIOD).astype(np.complex64).repeat(2).tobytes())
 
     def run(seconds, stream_args=None, **more):
         more = {"speed": 1.00005, "samples": round(seconds * RATE), "report": tmp_path / "report"} | more
         options = {"rate": RATE, "channels": 2, "idle_timeout": 1, "stream_args": stream_args}
-        source = open_input(radio(path=path, loop=1, **more), frequency=2437e6, **options)
+        source = open_input(radio(path=path, loop=1, virtual=1, **more), frequency=2437e6, **options)
         position, lost, errors = 0, 0, []
         for chunk in source.chunks(Event()):
             first, last = (int(chunk.samples[each, each].real) for each in (0, -1))

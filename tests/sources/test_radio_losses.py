@@ -77,3 +77,10 @@ def test_lateness_that_was_rounded_off_an_overflow_is_not_counted_as_a_second_lo
         for n in (*range(20), *range(22, 60))
     ]
     assert [lost for _, lost in counter.add(runs) + counter.flush() if lost] == [2 * BUFFER]
+
+
+@pytest.mark.parametrize("slow_reads", [10, 40])
+def test_a_host_that_stays_slow_after_an_overflow_does_not_have_its_ring_counted_as_lost(slow_reads):
+    period = BUFFER / RATE
+    stalls = {100: 1.5 * RING_SECONDS} | dict.fromkeys(range(140, 140 + slow_reads), 1.7 * period)
+    assert not errors_of(read_runs(2, 0, stalls, True, 0)).any()

@@ -99,11 +99,15 @@ class LossCounter:
     def _has_settled(self, held: list[_Held], least_lag: float, is_reported: bool) -> bool:
         if sum(each.length for each in held) >= _MOST_HELD_SECONDS * self._rate:
             return True
-        since_it_fell = dropwhile(lambda each: each.lag > least_lag + _JITTER_SECONDS * self._rate, held)
+        on_time = least_lag + _JITTER_SECONDS * self._rate
+        since_it_fell = dropwhile(lambda each: each.lag > on_time, held)
         # Neither a stall nor the haste that follows it counts for much here.
         steady = sum(
             min(later.length, self._samples_in(later.run.arrived_ns - earlier.run.arrived_ns))
             for earlier, later in pairwise(since_it_fell)
+            # A host that has overflowed may fall further behind, with its ring still full. A slow link's lag
+            # rises as well, but no driver reports that.
+            if later.lag <= on_time or not is_reported
         )
         seconds = _REPORTED_SECONDS if is_reported else _SUSPECTED_SECONDS
         return steady >= max(seconds * self._rate, _LEAST_STEADY_BUFFERS * self._buffer_samples)

@@ -25,6 +25,7 @@ _BLOCKS, _MOST_RUNS = 32, 64
 _LARGEST_BUFFER = 1 << 20
 _HOST_CLOCK = getattr(time, "CLOCK_MONOTONIC_RAW", time.CLOCK_MONOTONIC)
 """Unlike the others, it is not slewed to follow a time server."""
+_clock_gettime = ctypes.CDLL(None).clock_gettime
 _NO_TIME = -(1 << 63)
 _SAMPLE_BYTES = np.dtype(np.complex64).itemsize
 _TIMEOUT_NS = round(POLL_SECONDS * 1e9)
@@ -63,7 +64,7 @@ class RadioReader:
         self._rows = np.array([self._rows_of(block) for block in self._blocks], np.int64)
         self._runs = np.zeros((_MOST_RUNS, _AFTER_OVERFLOW + 1), np.int64)
         self._state = np.array([_NO_TIME, 0, 0, 0], np.int64)
-        clock = ctypes.cast(ctypes.CDLL(None).clock_gettime, ctypes.c_void_p).value
+        clock = ctypes.cast(_clock_gettime, ctypes.c_void_p).value
         self._addresses = np.array([*device.read_addresses, clock], np.int64)
 
     @staticmethod
