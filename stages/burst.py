@@ -7,13 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamrx.stages.arrays import Complexes, Counts, Floats
-from streamrx.stages.measure import Measurements
+from streamrx.stages.measure import Csi, Measurements
 from streamrx.stages.phy.ppdu import Ppdu, User
 from streamrx.stages.reasons import Reason
 
 ERASED = 1e6
 """The noise scale of a symbol that was not there. Its tones are zeros."""
 COMMON_VARIANCE, COMMON_ERROR = range(2)
+
+
+class Midambles(NamedTuple):
+    """What each gives, as the training gives an `Observation`'s `channel`: (midambles, antennas, streams, tones)."""
+
+    channel: Complexes
+    variance: Floats
 
 
 @dataclass(frozen=True)
@@ -28,7 +35,7 @@ class Observation:
     """z: (symbols, antennas, tones)."""
     channel: Complexes
     """The least-squares estimate of H from the long training, tone by tone: (antennas, streams, tones).
-    These are the space-time streams."""
+    These are the space-time streams. Tones that the training leaves out are interpolated."""
     channel_variance: Floats
     """The variance of its error: (antennas, streams, tones)."""
     noise: Floats
@@ -38,6 +45,7 @@ class Observation:
     common_variance: Complexes | None = None
     """How unsure the pilots left each symbol's gain, in the real part, and its phase: the variances of their
     errors, as a share and in radians. (symbols, antennas, lanes). None stands for zeros."""
+    midambles: Midambles | None = None
 
     def in_pairs(self) -> "Observation":
         """With each pair of symbols as one of twice the antennas. It follows what is filled in later."""
@@ -59,9 +67,7 @@ class Observation:
     def part(self, symbols: slice) -> "Observation":
         scale = None if self.noise_scale is None else self.noise_scale[symbols]
         common = None if self.common_variance is None else self.common_variance[symbols]
-        return Observation(
-            self.received[symbols], self.channel, self.channel_variance, self.noise, scale, common
-        )
+        return replace(self, received=self.received[symbols], noise_scale=scale, common_variance=common)
 
     def symbol(self, number: int) -> "Symbol":
         scale = None if self.noise_scale is None else self.noise_scale[number]
@@ -134,6 +140,19 @@ def side_by_side(observations: Sequence[Observation]) -> Observation:
     )
 
 
+class Share(NamedTuple):
+    """What is one user's own, in a burst for several."""
+
+    cfo_hz: float = 0.0
+    """Above the burst's."""
+    snr_db: float | None = None
+    """On its own tones and streams."""
+    csi: Csi | None = None
+    """The training's, if a filter has parted it from other users, so that no estimator sees its antennas."""
+    excuse: Reason | None = None
+    """Why it may well fail, though it is tried."""
+
+
 @dataclass(frozen=True)
 class Burst:
     """A PPDU found on the air.
@@ -153,10 +172,26 @@ class Burst:
     reason: Reason | None = None
     offset_hz: float = 0.0
     """The centre of the frame's channel, above that of the samples."""
+    shares: tuple[Share, ...] = ()
+    """By user, if it is for several."""
 
     @property
     def lanes(self) -> list[Lane]:
         return [Lane(self.ppdu, observation, place) for place, observation in enumerate(self.observations)]
+
+    def measured_of(self, place: int) -> Measurements:
+        if not (self.shares and self.observations):
+            return self.measured
+        share, whole = self.shares[place], self.measured
+        return whole._replace(
+            snr_db=whole.snr_db if share.snr_db is None else share.snr_db, cfo_hz=whole.cfo_hz + share.cfo_hz
+        )
+
+    def reason_of(self, place: int) -> Reason | None:
+        """Why that user is not decoded, or may not be whole."""
+        if not (self.shares and self.observations):
+            return self.reason
+        return self.ppdu.users[place].reason or self.reason or self.shares[place].excuse
 
     def without_observations(self, reason: Reason) -> "Burst":
         return replace(self, observations=(), reason=reason)

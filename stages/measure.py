@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 
 from streamrx.stages.fixed.formats import Saturations
 
+LOWEST_SNR = 0.01
+"""That is reported. Not in dB."""
+
 
 class ShownByShapes:
     """For a dataclass that holds arrays, long bytes or many parts."""

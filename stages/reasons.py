@@ -12,6 +12,7 @@ class Cause(Enum):
     NOT_DECODED = "a format or a mode that is not decoded"
     NOT_ALLOWED = "signal fields that the standard does not allow"
     TOO_FEW_ANTENNAS = "more streams than antennas"
+    TRIGGER_MISSED = "whose trigger was missed"
     WIDER_THAN_THE_BAND = "which is more than was asked for"
     PARTLY_OUTSIDE_THE_BAND = "of which a part is not there"
     INPUT_ENDED = "the input ended"

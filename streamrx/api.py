@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Callable, Container, Generator, Itera
 from contextlib import ExitStack, asynccontextmanager, closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,7 @@ from streamrx.runtime.opening import open_session
 from streamrx.sources.base import Source
 from streamrx.sources.opening import Inputs, open_input
 from streamrx.stages.measure import ShownByShapes, Wants
-from streamrx.traffic.generator import SentFrame, pieces_of
+from streamrx.traffic.generator import SentFrame, length_of, pieces_of
 from streamrx.traffic.recording import write_recording
 
 MAX_CAPTURE_BYTES = 4 << 30
@@ -109,10 +110,12 @@ def generate(**options: Any) -> Capture:
     True
     """
     traffic = Traffic.of(options)
-    if 8 * traffic.antennas * traffic.ppdu.samples * traffic.packets > MAX_CAPTURE_BYTES:
+    if 8 * traffic.antennas * length_of(traffic) > MAX_CAPTURE_BYTES:
         raise InputError("the capture would take over 4 GiB of memory: use generate_file, or fewer packets")
     pieces, frames = zip(*pieces_of(traffic), strict=True)
-    return Capture(np.concatenate(pieces, axis=1), tuple(filter(None, frames)), 1e6 * traffic.bandwidth)
+    return Capture(
+        np.concatenate(pieces, axis=1), tuple(chain.from_iterable(frames)), 1e6 * traffic.bandwidth
+    )
 
 
 @Keywords(FileOptions).after_path

@@ -12,6 +12,7 @@ from streamrx.stages.burst import Burst
 from streamrx.stages.fixed.formats import Saturations
 from streamrx.stages.measure import Csi, Details, Measurements
 from streamrx.stages.phy.mac import Mpdu
+from streamrx.stages.phy.ppdu import Particulars
 from streamrx.stages.phy.registry import phy_named
 from streamrx.stages.reasons import Cause
 
@@ -23,8 +24,21 @@ FRAME_COLUMNS = (
     *("frame", "start", "end", "time_ns", "format", "mcs", "rate_mbps", "gi", "length", "status", "reason"),
     *("mpdus", "mpdus_ok", "rescued", "snr_db", "cfo_hz", "bandwidth_mhz", "offset_hz", "frequency_hz"),
     *("streams", "coding", "stbc", "greenfield", "sounding", "latency_us"),
+    *("ppdu", "user", "he_format", "gi_us", "ltf", "dcm", "bss_color", "sta_id", "ru_size", "ru_number"),
 )
 _WHERE_KNOWN = "ppdu", "user", "latency_us", "time_ns", "frequency_hz"
+HE_KEYS = (
+    "he_format",
+    "gi_us",
+    "ltf",
+    "dcm",
+    "midamble",
+    "bss_color",
+    "txop_us",
+    "sta_id",
+    "ru_size",
+    "ru_number",
+)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -38,7 +52,7 @@ class Frame:
     end: int
     """One past its last sample."""
     format: str
-    """`legacy`, `ht` or `vht`; `he` or `eht`, which are not decoded."""
+    """`legacy`, `ht`, `vht` or `he`; or `eht`, which is not decoded."""
     mcs: int | None
     rate_mbps: float | None
     """For legacy frames, in place of `mcs`."""
@@ -63,11 +77,11 @@ class Frame:
     """Spatial streams. This and `coding` are None where the signal fields were not read that far."""
     coding: Literal["bcc", "ldpc"] | None = None
     stbc: int = 0
-    """The signal field's own: in HT the space-time streams that it adds, and in VHT 1 if it doubles them."""
+    """The signal field's own: in HT the space-time streams that it adds, and otherwise 1 if it doubles them."""
     greenfield: bool = False
     extension_streams: int = 0
     group_id: int | None = None
-    """This and the next two are VHT's."""
+    """This and the next are VHT's."""
     partial_aid: int | None = None
     beamformed: bool | None = None
     latency_us: float | None = None
@@ -79,9 +93,27 @@ class Frame:
     frequency_hz: float | None = field(default=None, compare=False)
     """The centre of the frame's channel, where the input states its frequency."""
     user: int | None = None
-    """Its place among the users of its PPDU, from 0, if there are several."""
+    """Its place among the users of its PPDU, from 0, if that is of a kind for several."""
+    he_format: Literal["su", "er", "mu", "tb"] | None = None
+    """This and the rest are HE's."""
+    gi_us: float | None = None
+    ltf: int | None = None
+    """1, 2 or 4: the training fills every fourth tone, every second, or all."""
+    dcm: bool | None = None
+    midamble: int | None = None
+    """The data symbols between midambles, if it has any."""
+    bss_color: int | None = None
+    """EHT has this too, and the next."""
+    txop_us: int | None = None
+    """For how long its sender keeps the air afterwards, if it says."""
+    sta_id: int | None = None
+    ru_size: int | None = None
+    """Of its resource unit, in tones."""
+    ru_number: int | None = None
+    """Among the channel's units of that size, from 1 at the lowest."""
     cause: Cause | None = field(default=None, compare=False)
-    """What `reason` says, for code to branch on. It is not part of the public API, nor are the next two."""
+    """What `reason` says, for code to branch on. It is not part of the public API, nor is any that follows."""
+    particulars: Particulars | None = field(default=None, compare=False)
     is_triaged: bool = field(default=False, compare=False)
     """Whether one pass was enough for it."""
     vectors: Any = field(default=None, compare=False)
@@ -89,7 +121,7 @@ class Frame:
 
     @property
     def ppdu(self) -> int | None:
-        """If its PPDU has several users, the `index` of the first."""
+        """If it has a `user`, the `index` of the first."""
         return None if self.user is None else self.index - self.user
 
     @property
@@ -171,6 +203,12 @@ def rare_traits(frame: Frame) -> list[str]:
         "greenfield": frame.greenfield,
         "LDPC": frame.coding == "ldpc",
         "STBC": frame.stbc,
+        "DCM": frame.dcm,
+        f"GI {frame.gi_us} us": frame.gi_us and frame.gi_us > 0.8,
+        "midambles": frame.midamble,
+        f"user {frame.user}": frame.user is not None and frame.sta_id is None,
+        f"station {frame.sta_id}": frame.sta_id is not None,
+        f"RU {frame.ru_size} #{frame.ru_number}": frame.particulars and frame.particulars.edges_hz,
         f"Ness {frame.extension_streams}": frame.extension_streams,
         "beamformed": frame.beamformed,
         "sounding": frame.sounding,
@@ -202,6 +240,11 @@ def json_text(frame: Frame) -> str:
         text += ', "sounding": true'
     if not frame.is_triaged and frame.rescued:
         text += ', "rescued": true'
+    if frame.bss_color is not None:
+        text += (
+            ", "
+            + json.dumps({key: value for key in HE_KEYS if (value := getattr(frame, key)) is not None})[1:-1]
+        )
     for key in _WHERE_KNOWN:
         if (value := getattr(frame, key)) is not None:
             text += f', "{key}": {value}'
@@ -239,7 +282,7 @@ def frame_of(
 
     `measured` is the burst's own record, with whatever has been added to it since.
     """
-    ppdu, reason = burst.ppdu, burst.reason
+    ppdu, reason = burst.ppdu, burst.reason_of(user)
     is_sounding = bool(burst.observations) and not ppdu.symbols
     psdu, mpdus, is_sound = ppdu.read_psdu(psdu) if psdu else (psdu, (), is_sounding)
     status: Status = reason.cause.fault if reason else "fcs_error"
@@ -252,12 +295,12 @@ def frame_of(
         start=burst.start,
         end=burst.end,
         offset_hz=burst.offset_hz,
-        user=user if len(burst.observations) > 1 else None,
+        user=user if burst.observations and ppdu.phy.is_for_several(ppdu) else None,
         status=status,
         reason=reason.text if reason else None,
         cause=reason.cause if reason else None,
         psdu=psdu,
         mpdus=mpdus,
         **ppdu.facts(user),
-        **(measured or burst.measured)._asdict(),
+        **(measured or burst.measured_of(user))._asdict(),
     )

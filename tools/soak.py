@@ -35,7 +35,7 @@ def main() -> None:
     if count < READINGS:
         parser.error(f"that makes {count} frames, and it takes at least {READINGS}")
     traffic = Traffic(packets=DISTINCT, snr=35, cfo=2e4)
-    sent = [frame.psdu for _, frame in pieces_of(traffic) if frame]
+    sent = [frame.psdu for _, frames in pieces_of(traffic) for frame in frames]
     looped = Looped(traffic, count)
     source = Paced(looped, Load(options.load).speed(looped))
     source.can_wait = True

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes, Floats
-from streamrx.stages.phy.ofdm import SAMPLE_RATE, TonePlan
+from streamrx.stages.phy.ofdm import LEGACY_FFT, SAMPLE_RATE, TonePlan
 
 SINC_REACH = 20
 """Samples for each subchannel. The wider a channel, the nearer its tones come to its edges."""
@@ -21,9 +21,12 @@ def complex_noise(rng: np.random.Generator, shape: tuple[int, ...], variance: fl
     return parts.view(np.complex64)[..., 0]
 
 
-def sample_noise_variance(snr_db: float, plan: TonePlan) -> float:
-    """The noise power a sample that gives a signal of unit power this SNR on each used tone."""
-    return float(plan.fft_size / plan.used_tones * 10 ** (-snr_db / 10))
+def sample_noise_variance(snr_db: float, plan: TonePlan, used_tones: int = 0) -> float:
+    """The noise power a sample that gives a signal of unit power this SNR on each used tone.
+
+    Those are the plan's, unless it is one of several.
+    """
+    return float(plan.fft_size / (used_tones or plan.used_tones) * 10 ** (-snr_db / 10))
 
 
 def with_carrier_offset(
@@ -34,9 +37,12 @@ def with_carrier_offset(
     return np.asarray(samples * np.exp(2j * np.pi * turns), np.complex64)
 
 
-def with_clock_offset(samples: Complexes, ppm: float, subchannels: int = 1) -> Complexes:
-    """Samples (antennas, n) as taken from a sender whose clock runs `ppm` fast."""
-    pace, reach = 1 + ppm * 1e-6, SINC_REACH * subchannels
+def with_clock_offset(samples: Complexes, ppm: float, subchannels: int = 1, fft_size: int = 0) -> Complexes:
+    """Samples (antennas, n) as taken from a sender whose clock runs `ppm` fast.
+
+    Symbols with a longer FFT than the legacy one have tones nearer the band's edge, which need a longer pulse.
+    """
+    pace, reach = 1 + ppm * 1e-6, SINC_REACH * subchannels * (3 if fft_size > LEGACY_FFT * subchannels else 1)
     padded = np.pad(np.asarray(samples, np.complex64), ((0, 0), (reach, reach + 1)))
     resampled = np.empty((len(samples), int(np.ceil(samples.shape[1] / pace))), np.complex64)
     _interpolate(np.ascontiguousarray(padded), _interpolators(reach), pace, resampled)

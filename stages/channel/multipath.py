@@ -1,7 +1,7 @@
 """Power delay profiles, and one draw of a MIMO channel that has one, seen on tones or applied to samples."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.channel.impairments import SINC_REACH, complex_noise, windowed_sinc
 from streamrx.stages.channel.tgn_models import TGN_MODELS
-from streamrx.stages.phy.ofdm import SAMPLE_RATE, TonePlan
+from streamrx.stages.phy.ofdm import SAMPLE_RATE, TonePlan, Tones
 
 MAX_DELAY_SPREAD_NS = 1000.0
 _SAMPLE_NS = 50.0
@@ -89,6 +89,19 @@ class Paths:
         self.moving = shifts_hz is not None
         self._shifts_hz = np.array(0.0 if shifts_hz is None else shifts_hz, ndmin=rays.ndim)
 
+    @classmethod
+    def side_by_side(cls, parts: Sequence["Paths"]) -> "Paths":
+        """Of one model, with the transmit antennas of them all."""
+        first = parts[0]
+        shifts = [np.broadcast_to(each._shifts_hz, each._rays.shape) for each in parts]
+        rays = np.concatenate([each._rays for each in parts], axis=1)
+        return Paths(
+            np.array(first._delays),
+            rays,
+            np.concatenate(shifts, axis=1) if first.moving else None,
+            first._sample_rate,
+        )
+
     def share_after(self, samples: int) -> float:
         """Of the power, in the taps that come more than so many samples after the first."""
         powers, delays = np.square(np.abs(self._rays)).sum(axis=(0, 1, 3)), np.array(self._delays)
@@ -101,9 +114,9 @@ class Paths:
             return self._rays[None, ..., 0]
         return np.concatenate([self._gains_at(part) for part in self._in_parts(samples, self._rays.size)])
 
-    def response(self, plan: TonePlan, samples: NDArray[np.integer]) -> Complexes:
-        """The frequency response (times, rx, tx, data tones), with times as for `gains`."""
-        spectra = _tap_spectra(self._delays, plan.fft_size)[:, plan.data_tones]
+    def response(self, plan: TonePlan, samples: NDArray[np.integer], tones: Tones | None = None) -> Complexes:
+        """The frequency response (times, rx, tx, tones), by default on the data tones, with times as for `gains`."""
+        spectra = _tap_spectra(self._delays, plan.fft_size)[:, plan.data_tones if tones is None else tones]
         parts = self._in_parts(samples, self._rays.size) if self.moving else [samples]
         return np.concatenate([self.gains(part) @ spectra for part in parts])
 

@@ -9,6 +9,7 @@ they are `Code.width` bits as the encoder made them, punctured ones included.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +17,7 @@ from numpy.typing import NDArray
 from streamrx.stages import simd
 from streamrx.stages.arrays import Bits, Floats, Indices
 from streamrx.stages.codes.bits import SERVICE_BITS
+from streamrx.stages.codes.padding import QUARTERS, UNPADDED, Padding, filled_quarters
 from streamrx.stages.llr import checked_llrs, saturated
 
 
@@ -26,6 +28,8 @@ class Code(ABC):
         sources: (streams, bits a point, tones): the place in code order of each bit on the air. A
             format that duplicates its data names a place several times.
         width: A symbol's bits in code order.
+        signs: As `sources`: -1 where the bit is sent inverted, and 0 where an arbitrary one is.
+        symbols: The OFDM symbols that are taken as one.
     """
 
     name = ""
@@ -34,8 +38,8 @@ class Code(ABC):
     """How many further symbols a decoder must have seen before it answers for one."""
     tail_bits = 0
     """How many data bits of a frame serve only to end the code."""
-    fills_symbols = False
-    """Whether the PSDU is padded to a whole symbol, as in VHT (21.3.10.5). Any tail follows the padding."""
+    quarter_width = 0
+    """The places in code order that `Padding.quarter_bits` take."""
     edge_size = 0
     """How many numbers a lane one decoder hands the next for each symbol; 0 for none."""
     edge_states = 0
@@ -47,11 +51,23 @@ class Code(ABC):
     may_stop_early = False
     """Whether it and its decoders can be given only the first symbols of a frame that was cut short."""
 
-    def __init__(self, rate: Fraction, sources: Indices, width: int) -> None:
+    def __init__(
+        self,
+        rate: Fraction,
+        sources: Indices,
+        width: int,
+        *,
+        signs: Floats | None = None,
+        symbols: int = 1,
+        padding: Padding = UNPADDED,
+    ) -> None:
         if not 0 <= sources.min() <= sources.max() < width:
             raise ValueError(f"a coded bit must have one of the symbol's {width} places")
         self.rate, self.sources, self.width = rate, np.ascontiguousarray(sources, np.int32), width
-        self.data_bits = int(len(np.unique(sources)) * rate)
+        self.signs = np.empty((0, 0, 0), np.float32) if signs is None else np.ascontiguousarray(signs)
+        """Empty for ones."""
+        self.symbols, self.padding = symbols, padding
+        self.data_bits = symbols * int(len(np.unique(sources)) // symbols * rate)
         """N_DBPS: data bits in a symbol."""
 
     def look_ahead_in(self, symbols: int) -> int:
@@ -69,6 +85,31 @@ class Code(ABC):
     @abstractmethod
     def symbol_count(self, length: int) -> int:
         """N_SYM for a PSDU of `length` bytes."""
+
+    def quarters(self, length: int) -> int:
+        """Those that a PSDU of `length` bytes is sent in."""
+        return filled_quarters(self, length)
+
+    def last_share(self, length: int) -> int:
+        """The places that the code has in each OFDM symbol of the last. Arbitrary bits fill the others."""
+        return (self.quarters(length) % QUARTERS * self.quarter_width or self.width) // self.symbols
+
+    def spread(self, coded: NDArray[Any], length: int, filler: Any) -> NDArray[Any]:
+        """A whole frame's coded bits, end to end, as (symbols, width)."""
+        if not self.padding.quarter_bits:
+            return coded.reshape(-1, self.width)
+        whole, share = (self.symbol_count(length) - 1) * self.width, self.last_share(length)
+        last = np.resize(np.asarray(filler, coded.dtype), (self.symbols, self.width // self.symbols))
+        last[:, :share] = coded.ravel()[whole:][: self.symbols * share].reshape(self.symbols, share)
+        return np.concatenate([coded.ravel()[:whole], last.ravel()]).reshape(-1, self.width)
+
+    def closed_up(self, llr: Floats, length: int) -> Floats:
+        """One frame's flat LLRs, without the gap that `spread` leaves in a pair. The size stays."""
+        half = self.width // 2
+        if self.symbols == 1 or llr.size < self.symbol_count(length) * self.width:
+            return llr
+        gap = half - self.last_share(length)
+        return np.pad(np.delete(llr, slice(-half - gap, -half)), (0, gap)) if gap else llr
 
     @abstractmethod
     def encode(self, psdu: bytes, scrambler_seed: int, service: int = 0) -> Bits:
@@ -92,43 +133,25 @@ class Code(ABC):
 
     def coded_bits(self, psdu: bytes, scrambler_seed: int, service: int = 0) -> Bits:
         """As they go on the air: (symbols, streams, bits a point, tones)."""
-        return self.encode(psdu, scrambler_seed, service).take(self.sources, axis=1)
+        return self.on_the_air(self.encode(psdu, scrambler_seed, service))
+
+    def on_the_air(self, coded: Bits) -> Bits:
+        """The same, from (symbols, width) in code order."""
+        bits = coded.take(self.sources, axis=1)
+        return (bits ^ (self.signs < 0)) & (self.signs != 0) if len(self.signs) else bits
 
     def deinterleave(self, llr: Floats) -> Floats:
         """(streams, bits a point, cells) to code order (lanes, width). Copies add up, and gaps are zero."""
         ordered = np.empty((llr.shape[2] // self.sources.shape[2], self.width), np.float32)
-        write_deinterleaved(llr, self.sources, ordered)
+        write_deinterleaved(llr, self.sources, self.signs, ordered)
         return ordered
 
     def interleave(self, ordered: Floats) -> Floats:
         """The inverse of `deinterleave`, saturating."""
         streams, bits, tones = self.sources.shape
         llr = np.empty((streams, bits, len(ordered) * tones), np.float32)
-        write_interleaved(np.ascontiguousarray(ordered), self.sources, llr)
+        write_interleaved(np.ascontiguousarray(ordered), self.sources, self.signs, llr)
         return llr
-
-
-# A kernel gives these a record with the attributes of a `Code`.
-
-
-@simd.shared
-def filled_symbols(code: Code, length: int) -> int:
-    """N_SYM for a PSDU of `length` bytes, before LDPC adds any (Eq. 19-32)."""
-    return -(-(SERVICE_BITS + 8 * length + code.tail_bits) // code.data_bits)
-
-
-@simd.shared
-def capacity(code: Code, symbols: int) -> int:
-    """The longest PSDU that has so many `filled_symbols`: VHT's PSDU_LENGTH (21.4.3)."""
-    return (symbols * code.data_bits - SERVICE_BITS - code.tail_bits) // 8
-
-
-@simd.shared
-def payload_bits(code: Code, length: int) -> int:
-    """The encoders' input up to the end of any tail. For LDPC, this is N_pld."""
-    if code.fills_symbols:
-        return filled_symbols(code, length) * code.data_bits
-    return SERVICE_BITS + 8 * length + code.tail_bits
 
 
 class BlockDecoder(ABC):
@@ -212,7 +235,13 @@ def compiled_block_decoder(decoder: BlockDecoder) -> CompiledBlockDecoder:
 
 
 @simd.kernel
-def write_deinterleaved(llr: simd.Floats3, sources: simd.Indices3, ordered: simd.OutFloats2) -> None:
+def write_deinterleaved(
+    llr: simd.Floats3, sources: simd.Indices3, signs: simd.Floats3, ordered: simd.OutFloats2
+) -> None:
+    if len(signs):
+        signed = np.empty(llr.shape, np.float32)
+        _multiply(llr, signs, signed)
+        llr = signed
     rows, tones = sources.shape[0] * sources.shape[1], sources.shape[2]
     given, places = simd.with_shape(llr, (rows, len(ordered), tones)), simd.with_shape(sources, (rows, tones))
     for lane in range(len(ordered)):
@@ -224,7 +253,9 @@ def write_deinterleaved(llr: simd.Floats3, sources: simd.Indices3, ordered: simd
 
 
 @simd.kernel
-def write_interleaved(ordered: simd.Floats2, sources: simd.Indices3, llr: simd.OutFloats3) -> None:
+def write_interleaved(
+    ordered: simd.Floats2, sources: simd.Indices3, signs: simd.Floats3, llr: simd.OutFloats3
+) -> None:
     rows, (lanes, width), tones = sources.shape[0] * sources.shape[1], ordered.shape, sources.shape[2]
     result, places = simd.with_shape(llr, (rows, lanes, tones)), simd.with_shape(sources, (rows, tones))
     limited = np.empty(width + simd.WIDTH, np.float32)
@@ -235,3 +266,14 @@ def write_interleaved(ordered: simd.Floats2, sources: simd.Indices3, llr: simd.O
         for row in range(rows):
             for tone in range(tones):
                 result[row, lane, tone] = limited[np.uint32(places[row, tone])]
+    if len(signs):
+        _multiply(llr, signs, llr)
+
+
+@simd.inlined
+def _multiply(llr: Floats, signs: Floats, product: Floats) -> None:
+    tones = signs.shape[2]
+    for stream, bit, lane in np.ndindex(len(signs), signs.shape[1], llr.shape[2] // tones):
+        for tone in range(tones):
+            cell = np.uint64(lane * tones + tone)
+            product[stream, bit, cell] = llr[stream, bit, cell] * signs[stream, bit, tone]

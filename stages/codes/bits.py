@@ -40,6 +40,10 @@ def scrambling_sequence(seed: int, count: int) -> NDArray[np.uint8]:
     return np.tile(_period(seed), count // PERIOD + 1)[:count]
 
 
+FILLER = _period(1)
+"""For bits that may be anything. Zeros would all be one point, and make a peak."""
+
+
 def _octet_periods() -> NDArray[np.uint8]:
     runs = sliding_window_view(scrambling_sequence(1, 9 * PERIOD), 8 * PERIOD)[:PERIOD]
     periods = np.packbits(runs, axis=1, bitorder="little")

@@ -71,7 +71,7 @@ def _axis_bits(bits: int, axis: int) -> tuple[int, int]:
 
 
 @simd.inlined
-def _own_scores(
+def own_scores(
     matched: simd.Vectors, gram: simd.Vectors, prior: simd.Vectors, levels: Floats, scores: simd.Vectors
 ) -> None:
     """The terms of ln P(z | s) P(s) that one axis decides alone: scores[stream, axis, label]."""
@@ -221,7 +221,7 @@ def _add_point(
 
 
 @simd.inlined
-def _extrinsic_llrs(
+def extrinsic_llrs(
     marginals: simd.Vectors, prior: simd.Vectors, exact: bool, extrinsic: simd.Vectors
 ) -> None:
     streams, bits = prior.shape
@@ -269,10 +269,10 @@ def _demap(
             matched,
             gram,
         )
-        _own_scores(matched, gram, simd.columns(prior, start), levels, scores)
+        own_scores(matched, gram, simd.columns(prior, start), levels, scores)
         if streams == 2 and bits > 1:
             for own in range(2):
                 _marginalise_one_of_two(gram, scores, levels, own, exact, marginals)
         elif streams > 1:
             _marginalise(gram, scores, levels, bits, exact, terms, marginals)
-        _extrinsic_llrs(marginals, simd.columns(prior, start), exact, simd.columns(extrinsic, start))
+        extrinsic_llrs(marginals, simd.columns(prior, start), exact, simd.columns(extrinsic, start))

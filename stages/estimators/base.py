@@ -79,6 +79,19 @@ def nominal_rate(plan: TonePlan) -> float:
     return max(plan.sample_rate, SAMPLE_RATE)
 
 
+def as_if_independent(preamble: Estimate, setting: Setting) -> Estimate:
+    """With the variances that errors would have if no tone's were tied to its neighbours'.
+
+    Interpolation gives an estimate for every tone, but adds nothing to what the trained ones know. An estimator
+    that smooths across tones would otherwise count that several times.
+    """
+    training = setting.mode.training
+    if training.step == 1:
+        return preamble
+    variance = np.maximum(preamble.variance, training.variance * preamble.noise[:, None])
+    return preamble._replace(variance=variance * np.float32(training.step))
+
+
 def papers_threshold(streams: int) -> float:
     """The puncturing threshold c that the paper chose."""
     return 2.5 if streams <= 2 else 2.0

@@ -206,9 +206,9 @@ class _PythonEstimator(CompiledEstimator):
         return self._estimates[symbol]
 
 
-def compiled_estimator(kind: type[Estimator], preamble: Estimate, setting: Setting) -> CompiledEstimator:
+def compiled_estimator(estimator: Estimator, preamble: Estimate, setting: Setting) -> CompiledEstimator:
     """One of ours counts as any other if a subclass has replaced what Python calls."""
-    estimator = kind(preamble, setting)
+    kind = type(estimator)
     is_ours = kind.update is CompiledEstimator.update and kind.estimate is CompiledEstimator.estimate
     if is_ours and isinstance(estimator, CompiledEstimator):
         return estimator

@@ -36,7 +36,7 @@ from streamrx.stages.frontend.fourier import ROWS, eight
 from streamrx.stages.frontend.history import MARGIN, History
 from streamrx.stages.frontend.search import detection, timing
 from streamrx.stages.frontend.search.detection import BLOCK, Candidate
-from streamrx.stages.measure import Csi
+from streamrx.stages.measure import LOWEST_SNR, Csi
 from streamrx.stages.phy import mac
 from streamrx.stages.phy.ofdm import LEGACY_FFT, SAMPLE_RATE
 
@@ -51,7 +51,6 @@ _UNSETTLED = timing.FURTHEST + BLOCK // 2
 _MOST_BLOCKS = 256
 """Searched at once."""
 _NOWHERE = np.iinfo(np.int64).max // 2
-_LOWEST_SNR = 0.01
 
 ROW = np.dtype(
     [
@@ -335,7 +334,7 @@ def _finish(known: Tables, state: Any, work: Any, outputs: _Outputs, last: int) 
     row.start = max(start, state.first)
     row.end = min(start + end_of(mode, frame.symbols) - drift(frame), last)
     row.mode, row.signal, row.length = frame.mode, frame.signal, frame.length
-    row.snr_db, row.least_snr = 10 * math.log10(max(frame.snr, _LOWEST_SNR)), frame.least_snr
+    row.snr_db, row.least_snr = 10 * math.log10(max(frame.snr, LOWEST_SNR)), frame.least_snr
     row.cfo_hz = (frame.cfo + frame.phase.rate) * SAMPLE_RATE / math.tau
     row.is_sound, row.margin = is_sound, math.inf if is_sound else margin_of(frame, mode, work)
     row.psdu, row.first_mpdu, row.mpdu_count = state.data, state.mpdus, count

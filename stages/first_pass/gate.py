@@ -15,6 +15,7 @@ from streamrx.stages.arrays import Doubles, Floats
 from streamrx.stages.burst import Lane
 from streamrx.stages.codes.bits import SERVICE_BITS
 from streamrx.stages.codes.ldpc.code import LdpcCode
+from streamrx.stages.codes.padding import places_in
 from streamrx.stages.phy.mac import DELIMITER_BYTES, find_mpdus
 from streamrx.stages.phy.ppdu import User
 
@@ -166,7 +167,7 @@ def _rate_of(user: User) -> float:
         return float(code.rate)
     matching = code.matching(user.length)
     payload = matching.codewords * matching.information_size - matching.shortened
-    return payload / (matching.symbols * code.width)
+    return payload / places_in(code, matching.quarters)
 
 
 def information_by_symbol(llr: Floats) -> Doubles:

@@ -14,10 +14,8 @@ from streamrx.stages.frontend.fourier import ROWS, new_rows
 from streamrx.stages.frontend.ofdm.signal_symbols import FLOOR
 from streamrx.stages.frontend.search.timing import add_channel, clear, new_profile, stream_delay
 from streamrx.stages.frontend.search.window import best_advance, overshoot
-from streamrx.stages.phy.ofdm import LEGACY_FFT, LEGACY_PLAN, LEGACY_SHIFTS
+from streamrx.stages.phy.ofdm import LEGACY_FFT, LEGACY_LEAD, LEGACY_PLAN
 
-_LEAD = -LEGACY_SHIFTS[2][-1]
-"""By how many samples cyclic shifts can make a frame seem to start early."""
 _LONG_GUARD = LEGACY_PLAN.guard
 _PROBED = 16
 """The most data symbols that place the windows. The last cannot, since that reads past its end."""
@@ -28,7 +26,9 @@ _MARGIN_SYMBOLS = 32
 
 @simd.inlined
 def await_training(frame: Any, mode: Any) -> int:
-    frame.awaited = frame.start + end_of(mode, min(frame.symbols - 1, _PROBED)) + overshoot(mode.guard, _LEAD)
+    frame.awaited = (
+        frame.start + end_of(mode, min(frame.symbols - 1, _PROBED)) + overshoot(mode.guard, LEGACY_LEAD)
+    )
     return AT_TRAINING
 
 
@@ -48,8 +48,8 @@ def read_training(stream: Stream, tables: Tables, frame: Any) -> int:
     ends = np.full(probed + (surplus > 0), end_of(mode, 0) - surplus, np.int64)
     for symbols in range(probed):
         ends[symbols] = end_of(mode, symbols)
-    tuning = tuning_of(stream, frame)
-    frame.advance = best_advance(stream.samples, tuning, 1, LEGACY_FFT, mode.guard, _LEAD, ends, frame.noise)
+    tuning, sizes = tuning_of(stream, frame), np.full(len(ends), LEGACY_FFT, np.int64)
+    frame.advance = best_advance(stream.samples, tuning, 1, mode.guard, LEGACY_LEAD, ends, sizes, frame.noise)
     train(stream, frame, mode)
     frame.delay = _first_stream_delay(frame) if mode.streams > 1 else 0
     frame.symbols_read = frame.absence = 0
@@ -64,7 +64,7 @@ def _first_stream_delay(frame: Any) -> int:
         for row in range(ROWS):
             rows[row] = simd.in_place(frame.antennas[number].trained)[0, row]
         add_channel(rows, profile)
-    return stream_delay(profile, frame.antenna_count, _LEAD + 1)
+    return stream_delay(profile, frame.antenna_count, LEGACY_LEAD + 1)
 
 
 @simd.inlined

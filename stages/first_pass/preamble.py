@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamrx.stages import simd
-from streamrx.stages.codes.base import capacity
+from streamrx.stages.codes.padding import QUARTERS, capacity
 from streamrx.stages.first_pass.equaliser import deliver, demap, equalise, train
 from streamrx.stages.first_pass.payload import await_training
 from streamrx.stages.first_pass.psdu import decode_signal, fits, symbol_count
@@ -15,8 +15,7 @@ from streamrx.stages.first_pass.tables import L_SIG, SIGNAL_BITS, SIGNAL_MODE, T
 from streamrx.stages.first_pass.tracking import correct, follow_pilots, retune, take_spectra
 from streamrx.stages.frontend.fourier import ROWS, eight, eight_of
 from streamrx.stages.frontend.ofdm.dc import fit_dc
-from streamrx.stages.frontend.ofdm.header import EARLY
-from streamrx.stages.frontend.ofdm.signal_symbols import ENDS, FLOOR
+from streamrx.stages.frontend.ofdm.signal_symbols import EARLY, ENDS, FLOOR
 from streamrx.stages.phy.ofdm import L_LTF, L_LTF_ENDS, LEGACY_FFT, LEGACY_PLAN, LEGACY_TONES, SIG_ENDS
 
 _UP_TO_L_SIG = ENDS[: len(L_LTF_ENDS) + 1]
@@ -179,4 +178,4 @@ def _length_of(field: Any, mode: Any, word: int, legacy_samples: int) -> int:
     symbols = (legacy_samples - mode.preamble_samples) // (LEGACY_FFT + mode.guard)
     symbols -= mode.has_short_guard and word & field.one_symbol_fewer != 0
     symbols -= mode.code.is_ldpc and word & field.added_symbol != 0
-    return capacity(mode.code, symbols)
+    return capacity(mode.code, QUARTERS * symbols)

@@ -8,7 +8,7 @@
     count, is_sound = mac.list_mpdus(psdu[:length], aggregation, vht, rows)
 
 A soft bit is an int8: ln P(1) / P(0) times `SOFT_SCALE`, rounded, and at most `SOFT_LIMIT` in size.
-A row of `CODE` also serves as the code in `codes.base.capacity`.
+A row of `CODE` also serves as the code in `codes.padding`.
 """
 
 from fractions import Fraction
@@ -19,7 +19,6 @@ from numpy.typing import NDArray
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Bits
-from streamrx.stages.codes.base import filled_symbols, payload_bits
 from streamrx.stages.codes.bcc.byte_viterbi import SPARE_STEPS, decode_octets
 from streamrx.stages.codes.bcc.code import ConvolutionalCode
 from streamrx.stages.codes.bits import OCTET_PERIODS, PERIOD, SERVICE_BITS, STATE_MASK
@@ -27,6 +26,7 @@ from streamrx.stages.codes.ldpc import layered
 from streamrx.stages.codes.ldpc.code import LdpcCode
 from streamrx.stages.codes.ldpc.codewords import LONGEST_CODEWORD, assemble, match_rate, shares
 from streamrx.stages.codes.ldpc.matrices import BLOCK_COLUMNS, base_matrix
+from streamrx.stages.codes.padding import Padding, filled_quarters, payload_bits, symbols_in
 from streamrx.stages.llr import LLR_LIMIT
 from streamrx.stages.phy.format import FrameFormat
 
@@ -53,7 +53,8 @@ CODE = np.dtype(
         ("tail_bits", np.int64),
         ("rate", [("numerator", np.int64), ("denominator", np.int64)]),
         ("first_graph", np.int64),  # Where the workspace has the LDPC codes of this rate
-        ("fills_symbols", np.bool_),
+        ("quarter_width", np.int64),
+        ("padding", [(name, np.int64) for name in Padding._fields]),
         ("is_ldpc", np.bool_),
     ],
     align=True,
@@ -96,7 +97,8 @@ def code_row(format: FrameFormat) -> np.void:
         code.tail_bits,
         rate,
         first_graph,
-        code.fills_symbols,
+        code.quarter_width,
+        tuple(code.padding),
         isinstance(code, LdpcCode),
     )
     return np.void(row, CODE)
@@ -115,9 +117,7 @@ def soft_order(format: FrameFormat) -> NDArray[np.int32]:
 @simd.inlined
 def symbol_count(code: Any, length: int) -> int:
     """N_SYM for a PSDU of one byte or more, with any symbol that LDPC adds."""
-    if code.is_ldpc:
-        return match_rate(payload_bits(code, length), code.rate, code.width).symbols
-    return filled_symbols(code, length)
+    return symbols_in(match_rate(code, length).quarters if code.is_ldpc else filled_quarters(code, length))
 
 
 @simd.inlined
@@ -154,7 +154,7 @@ def decode_psdu(code: Any, length: int, patience: int, work: Any, psdu: Bits) ->
 
 @simd.inlined
 def _decode_codewords(code: Any, length: int, patience: int, work: Any) -> None:
-    matching = match_rate(payload_bits(code, length), code.rate, code.width)
+    matching = match_rate(code, length)
     graph = work.graphs[code.first_graph + matching.size // _SIZES[0] - 1]
     word = simd.with_shape(work.word, (1, matching.size))
     start = decided = 0

@@ -7,6 +7,7 @@ belong together.
 
 import math
 from collections.abc import Iterator
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from streamrx.stages.frontend.finder import SAME_PREAMBLE, Earlier, Jump
 from streamrx.stages.frontend.history import MARGIN, PIECE, History
 from streamrx.stages.frontend.nulling.watch import STEP, InterferenceWatch
 from streamrx.stages.frontend.search.detection import BLOCK
+from streamrx.stages.frontend.triggers import sound_parts
+from streamrx.stages.phy.mac import Mpdu
 from streamrx.stages.phy.ofdm import LONGEST_FRAME
 from streamrx.stages.reasons import Cause
 
@@ -114,7 +117,7 @@ class Sorter:
                 # It answers for the suspects just before it too.
                 since = min(max(start - 2 * _REACH - SAME_PREAMBLE, self._floor), start)
                 yield self._look(range(since, start + SAME_PREAMBLE), Rows.of(findings, row, first))
-                self._before = _as_earlier(frames[row])
+                self._before = _as_earlier(findings, frames[row])
         yield from self._passed(Rows.of(findings, first, len(frames)))
 
     def _note_suspects(self, findings: Findings | None) -> None:
@@ -152,7 +155,7 @@ class Sorter:
     def _passed(self, rows: Rows) -> Iterator[Rows]:
         """Sound ones, if there are any."""
         if len(rows.table):
-            self._before = _as_earlier(rows.table[-1])
+            self._before = _as_earlier(rows.findings, rows.table[-1])
             self._floor = self._before.start + SAME_PREAMBLE
             yield rows
 
@@ -168,8 +171,12 @@ class Sorter:
         return Look(self.stretch, Jump(position, starts, onsets, self._before), row)
 
 
-def _as_earlier(row: Any) -> Earlier:
-    return Earlier(int(row["start"]), int(row["end"]), examples()[row["mode"]])
+def _as_earlier(findings: Findings, row: Any) -> Earlier:
+    def mpdus() -> list[bytes]:
+        listed = findings.mpdus[row["first_mpdu"] :][: row["mpdu_count"]].tolist()
+        return sound_parts(findings.data[row["psdu"] :][: row["length"]], starmap(Mpdu, listed))
+
+    return Earlier(int(row["start"]), int(row["end"]), examples()[row["mode"]], mpdus)
 
 
 def _outside(spans: Counts, positions: list[int]) -> list[int]:

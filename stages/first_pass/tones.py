@@ -62,7 +62,7 @@ def is_certain(lane: Lane) -> bool:
 def _demapped(lane: Lane) -> Floats:
     """LLRs (symbols, width) in code order, of the symbols that were heard."""
     lane, format = as_heard(lane), lane.user.format
-    if lane.observation.noise_scale is None and not format.stbc:
+    if lane.observation.noise_scale is None and not (format.stbc or lane.observation.midambles):
         return _through_one_filter(lane)
     design = _design_around(quickest_demapper(format), PreambleEstimator)
     receiver = WholeFrameReceiver(design, Batch([lane]), _CELLS_AT_ONCE)

@@ -17,7 +17,7 @@ import heapq
 import itertools
 import math
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Self
 
@@ -29,11 +29,18 @@ from streamrx.stages.frontend.conditioning.screening import Screen
 from streamrx.stages.frontend.history import MARGIN, PIECE, History, Tuning
 from streamrx.stages.frontend.nulling.standing import StandingNuller
 from streamrx.stages.frontend.ofdm.frame_reader import FrameReader
-from streamrx.stages.frontend.ofdm.header import Preamble, Reading, read_preamble, read_signal_fields
+from streamrx.stages.frontend.ofdm.header import (
+    Preamble,
+    Reading,
+    read_preamble,
+    read_signal_fields,
+    unless_hindered,
+)
 from streamrx.stages.frontend.search import detection, dsss, timing
 from streamrx.stages.frontend.search.detection import BLOCK, Candidate
 from streamrx.stages.frontend.statistics import Statistics
-from streamrx.stages.phy.ppdu import Ppdu
+from streamrx.stages.frontend.triggers import PAUSES, answered, sound_mpdus
+from streamrx.stages.phy.ppdu import Awaited, Ppdu
 from streamrx.stages.reasons import Cause
 
 Task = Generator[int, None, None]
@@ -64,6 +71,8 @@ class Earlier(NamedTuple):
     end: int
     ppdu: Ppdu
     """One with the same preamble."""
+    mpdus: Callable[[], Sequence[bytes]] = tuple
+    """Gives those that are sound, since one may be a trigger."""
 
 
 class Jump(NamedTuple):
@@ -294,6 +303,7 @@ class FrameFinder:
         self._begin_at(position)
         self._nuller = StandingNuller(self._history)
         self._latest: FrameReader | None = None
+        self._before: Earlier | None = None
 
     def jump(self, jump: Jump, is_counted: bool) -> None:
         """As `restart`, but what is open is dropped, and what has been learnt of the air is kept."""
@@ -301,6 +311,7 @@ class FrameFinder:
         self._queue.clear()
         self._begin_at(jump.position)
         self._nuller.jump(jump.onsets)
+        self._before = jump.before
         if before := jump.before:
             self._last_header = before.start
             self._nuller.expect(before.start, before.ppdu, before.end)
@@ -440,6 +451,10 @@ class FrameFinder:
         is_counted = not self.mismatch and self._count_burst(place.start)
         self.counters.preambles += is_counted
         reading = yield from read_signal_fields(history, preamble, self._elsewhere)
+        if reading and reading.ppdu.awaits is Awaited.TRIGGER and reading.ppdu.subchannels == 1:
+            ppdu = answered(reading.ppdu, self._callers(place.start), [sum(reading.snrs)])
+            antennas = int(np.count_nonzero(reading.tuning.gain)) + self._elsewhere
+            reading = reading._replace(ppdu=unless_hindered(ppdu, reading.ppdu.announced, antennas))
         if not self.mismatch:
             if reading:
                 self._part(monitor.after_header(reading, self._previous_frame), place.start)
@@ -493,6 +508,16 @@ class FrameFinder:
             return None
         self._latest.advance(min(self._tasks.now, self.end))
         return self._latest.arriving()
+
+    def _callers(self, start: int) -> Iterator[Sequence[bytes]]:
+        """The sound MPDUs of each frame that has ended just before."""
+        if self._before and start - self._before.end in PAUSES:
+            yield self._before.mpdus()
+        self._previous_frame()
+        for reader in [*(place.reader for place in self._queue), self._latest]:
+            if reader and reader.burst and start - reader.burst.end in PAUSES:
+                yield sound_mpdus(reader.burst)
+                return
 
     def _part(self, mismatch: Mismatch | None, start: int) -> None:
         """If the antennas disagree on the frame that starts about there, leave it and all later ones."""

@@ -4,7 +4,7 @@ The FFT is a kernel's own, since a call to a library takes longer than a few sym
 """
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +37,7 @@ def _tables(size: int) -> tuple[Complexes, Phasors]:
     return np.concatenate([[0], *twiddles]).astype(np.complex64), np.exp(2j * np.pi / size * np.arange(size))
 
 
-@cache
+@lru_cache(maxsize=256)
 def tables_of(plan: TonePlan) -> tuple[Complexes, Phasors, Complexes]:
     """For a `Window`."""
     rotation = np.ones(plan.fft_size, np.complex64) if plan.rotation is None else plan.rotation
@@ -84,6 +84,21 @@ def retune(spectrum: Complexes, window: Window, cfo: float) -> None:
         samples[n] *= turn
         turn *= step
     write_spectrum(samples, window, spectrum)
+
+
+@simd.subroutine
+def restretch(spectrum: Complexes, window: Window, clock: float, centre: float) -> None:
+    """The same for a sender's `clock` that is fast by that share, and so moves each tone away from `centre`.
+
+    It is the first term of a series, whose next is 49 dB down at the edge of 160 MHz and 40 ppm.
+    """
+    size = len(spectrum)
+    samples, slopes = samples_of(spectrum, window), np.empty(size, np.complex64)
+    for n in range(size):
+        samples[n] *= np.float32(n - (size - 1) / 2)
+    write_spectrum(samples, window, slopes)
+    for tone in range(-size // 2, size // 2):
+        spectrum[tone] -= slopes[tone] * complex(0, clock * (tone - centre) * math.tau / size)
 
 
 def spectra_of(

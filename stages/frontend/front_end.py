@@ -17,6 +17,7 @@ from streamrx.stages.frontend.conditioning.screening import Screen
 from streamrx.stages.frontend.finder import FrameFinder, Jump
 from streamrx.stages.frontend.history import PIECE
 from streamrx.stages.frontend.statistics import Statistics
+from streamrx.stages.frontend.users import parted
 from streamrx.stages.limits import MAX_ANTENNAS
 from streamrx.stages.reasons import Cause
 
@@ -121,7 +122,7 @@ class FrontEnd:
         for first in range(0, samples.shape[1], PIECE):
             bursts += self._finder.push(samples[:, first : first + PIECE], self._screen)
             bursts += self._part_on_mismatch()
-        return bursts
+        return list(map(parted, bursts))
 
     def revise(self, samples: Complexes, age: int) -> None:
         """Replace finite samples, the first of them pushed `age` samples ago, by better ones.
@@ -156,7 +157,7 @@ class FrontEnd:
         bursts = finder.break_off(why) + self._part_on_mismatch()
         if self._finder is not finder:  # The very last samples showed the mismatch.
             bursts += self._finder.break_off(why)
-        return bursts
+        return list(map(parted, bursts))
 
     def _begin_anew(self, why: Cause, gap: int) -> list[Burst]:
         bursts = self.break_off(why)

@@ -6,7 +6,7 @@ Positions count the samples of the format's own tone plan, whose rate is the cha
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,21 +21,35 @@ class LongTraining(NamedTuple):
     """The symbols from which the data field's channel is estimated."""
 
     sequence: NDArray[np.float64]
-    """(FFT size,): +1 or -1 on every used tone."""
-    mapping: NDArray[np.int64]
-    """(space-time streams, symbols): orthogonal rows of +1 and -1, the standard's P."""
+    """(FFT size,): what each tone sends, which is zero on one that is left out."""
+    mapping: NDArray[Any]
+    """(space-time streams, symbols): orthogonal rows of the standard's P."""
     ends: tuple[int, ...]
     """Where each symbol ends, in samples from the frame's start."""
     shared_tones: Tones | None = None
-    """Where all streams follow the first row of `mapping`, so that only the sum of their channels shows."""
+    """Where all streams follow P's first row, so that only the sum of their channels shows."""
+    shared_signs: NDArray[np.float64] | None = None
+    """That row, unless it is `mapping`'s first."""
+    step: int = 1
+    """It fills only every so-manyth tone, and its symbols are shorter by as much."""
+    mask: NDArray[Any] | None = None
+    """(space-time streams, FFT size): further signs."""
 
     @property
-    def spectra(self) -> NDArray[np.float64]:
+    def spectra(self) -> NDArray[Any]:
         """(symbols, space-time streams, FFT size)."""
-        spectra = self.mapping.T[:, :, None] * self.sequence
+        spectra = self.mapping.T[:, :, None] * (
+            self.sequence if self.mask is None else self.sequence * self.mask
+        )
         if self.shared_tones is not None:
-            spectra[..., self.shared_tones] = spectra[:, :1, self.shared_tones]
+            signs = self.mapping[0] if self.shared_signs is None else self.shared_signs
+            spectra[..., self.shared_tones] = signs[:, None, None] * self.sequence[self.shared_tones]
         return np.asarray(spectra)
+
+    @property
+    def variance(self) -> float:
+        """Of a least-squares estimate from it, over the noise."""
+        return 1 / float(len(self.ends) * np.abs(self.sequence).max() ** 2)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,9 +82,11 @@ class FrameFormat:
     """Where the signal symbols between the training and the data end. Their pilots are tracked too."""
     preamble_samples: int = field(compare=False, repr=False)
     """Samples before the first data symbol."""
+    midamble_period: int = field(default=0, compare=False, repr=False)
+    """The training comes again after so many data symbols; 0 for never."""
     pilots: Floats = field(compare=False, repr=False)
     """(period, space-time streams, pilots), from the first symbol after the training on, repeating. One row
-    serves all streams if the training shares those tones."""
+    serves all streams if they send the same, as they must if the training shares those tones."""
     shifts: tuple[int, ...] = field(compare=False, repr=False)
     """Each space-time stream's cyclic shift, in samples."""
 
@@ -80,7 +96,7 @@ class FrameFormat:
     def __post_init__(self) -> None:
         # Kernels do not check their indices, so they rely on this.
         streams, (rows, symbols) = self.space_time_streams, self.training.mapping.shape
-        pilot_rows = streams if self.training.shared_tones is None else 1
+        pilot_rows = 1 if self.training.shared_tones is not None or self.pilots.shape[1] == 1 else streams
         sizes = {
             "the code's tones": (self.code.sources.shape[2], self.tones),
             "the code's streams": (len(self.code.sources), self.symbols_at_once * (streams - self.stbc)),
@@ -129,6 +145,11 @@ class FrameFormat:
         return subchannels(self.bandwidth_mhz)
 
     @cached_property
+    def breadth(self) -> int:
+        """About how many symbols of 20 MHz in HT have as many tones as one of its own."""
+        return 1 << max(self.tones // 48, 1).bit_length() - 1
+
+    @cached_property
     def bits_per_point(self) -> int:
         return int(self.code.sources.shape[1])
 
@@ -145,6 +166,11 @@ class FrameFormat:
     def symbol_count(self, length: int) -> int:
         """N_SYM for a PSDU of `length` bytes. A sounding frame has neither."""
         return self.symbols_at_once * self.code.symbol_count(length) if length else 0
+
+    def midambles_in(self, symbols: int) -> tuple[int, ...]:
+        """The data symbols before which the training comes again. A frame's last is never one (27.3.12.16)."""
+        period = self.midamble_period
+        return tuple(range(period, symbols - 1, period)) if period else ()
 
     def pilots_of(self, symbols: range) -> Floats:
         """Those rows of `pilots`. The data start at 0, so signal symbols are below it."""

@@ -141,7 +141,7 @@ def _code(mcs: int, bandwidth_mhz: int, ldpc: bool, symbols: int) -> Code:
     plan, copies = (LEGACY_PLAN, 2) if mcs == DUPLICATE_MCS else (ht_plan(bandwidth_mhz), 1)
     shape = streams, bits, len(plan.data_tones)
     if ldpc:
-        return LdpcCode(rate, np.tile(in_a_row(in_order(*shape), symbols), copies), fills_symbols=False)
+        return LdpcCode(rate, np.tile(in_a_row(in_order(*shape), symbols), copies), symbols=symbols)
     encoders = -(-math.prod(shape) * rate // _FASTEST_ENCODER)
     return ConvolutionalCode(rate, shape, symbols=symbols, encoders=encoders, copies=copies)
 
@@ -193,8 +193,8 @@ class _Ht(Phy):
         return [ht_format(mcs, ldpc=ldpc) for mcs in indices for ldpc in (False, True)]
 
     def chosen_format(self, choices: Choices) -> FrameFormat:
-        mcs, bandwidth_mhz, streams, ldpc, stbc, extension_streams = choices
-        format = ht_format(mcs, bandwidth_mhz, ldpc, stbc, extension_streams, self._is_greenfield)
+        mcs, bandwidth_mhz, streams, ldpc, stbc, extension_streams = choices[:6]
+        format = ht_format(mcs, bandwidth_mhz, bool(ldpc), stbc, extension_streams, self._is_greenfield)
         if streams not in (None, format.streams):
             raise ValueError(
                 f"in HT, MCS {mcs} sets the streams to {format.streams}: "

@@ -108,7 +108,7 @@ def _legacy_format(rate_mbps: int, bandwidth_mhz: int) -> FrameFormat:
         signal_ends=(count * SIG_ENDS[0],),
         preamble_samples=count * SIG_ENDS[0],
         pilots=np.tile(LEGACY_PILOTS, count),
-        shifts=LEGACY_SHIFTS[1],
+        shifts=(0,),
     )
 
 

@@ -1,9 +1,9 @@
-"""What HT and VHT share: their tables, and the form of their signal fields."""
+"""What HT, VHT and HE share: their tables, and the form of their signal fields."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from fractions import Fraction
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,10 +23,11 @@ SCHEMES = [
     for rate in rates.split()
 ]
 """By VHT's MCS: bits a constellation point, and the code rate. HT has the first eight."""
+SHIFTS: tuple[int, ...] = (0, -8, -4, -12, -7, -13, -2, -15)
+"""Each space-time stream's cyclic shift, in samples at 20 MS/s (Table 21-11)."""
 
 _LTF_MAPPING = np.array([[1, -1, 1, 1], [1, 1, -1, 1], [1, 1, 1, -1], [-1, 1, 1, 1]])  # Eq. 19-27
-_LTF_COUNTS = (0, 1, 2, 4, 4)  # Tables 19-13 and 19-14
-_SHIFTS = (0, -8, -4, -12)  # Table 19-10, in samples at 20 MS/s
+_LTF_COUNTS = (0, 1, 2, 4, 4, 6, 6, 8, 8)  # Table 21-13
 _CHECKED_BITS = 34
 
 
@@ -68,13 +69,20 @@ def _check(word: int) -> int:
     return crc8(word, _CHECKED_BITS)
 
 
-def ltf_mapping(streams: int) -> NDArray[np.int64]:
+def ltf_mapping(streams: int) -> NDArray[Any]:
     """P, as (streams, training symbols)."""
-    return _LTF_MAPPING[:streams, : _LTF_COUNTS[streams]]
+    return full_mapping(_LTF_COUNTS[streams])[:streams]
+
+
+def full_mapping(symbols: int) -> NDArray[Any]:
+    """For as many streams as training symbols (Eq. 21-43 to 21-47)."""
+    if symbols == 6:
+        return np.asarray(np.fft.fft(np.eye(symbols)) * np.array([1, -1, 1, 1, 1, -1]))
+    return np.kron([[1, 1], [1, -1]], _LTF_MAPPING)[:symbols, :symbols]
 
 
 def cyclic_shifts(streams: int, bandwidth_mhz: int) -> tuple[int, ...]:
-    return tuple(subchannels(bandwidth_mhz) * shift for shift in _SHIFTS[:streams])
+    return tuple(subchannels(bandwidth_mhz) * shift for shift in SHIFTS[:streams])
 
 
 def cycling_pilots(patterns: Sequence[str], first_polarity: int, symbols: int) -> Floats:

@@ -73,7 +73,7 @@ class TonePlan:
         spectra[..., self.pilot_tones] = pilots
         return spectra
 
-    def shift_phases(self, shifts: tuple[int, ...]) -> NDArray[np.complex128]:
+    def shift_phases(self, shifts: tuple[float, ...]) -> NDArray[np.complex128]:
         """The spectra (len(shifts), fft_size) of cyclic shifts given in samples."""
         return np.asarray(np.exp(-2j * np.pi * np.outer(shifts, np.arange(self.fft_size)) / self.fft_size))
 
@@ -84,13 +84,15 @@ class Field(NamedTuple):
     plan: TonePlan
     spectra: NDArray[np.inexact]
     """(symbols, antennas or 1, FFT size)."""
-    shifts: tuple[int, ...]
+    shifts: tuple[float, ...]
     """Each antenna's cyclic shift, in samples."""
     guard: int
-    tones: int = 0
+    tones: float = 0
     """The count of tones that sets its scale, if not its own."""
     first_antenna: int = 0
     """Those before it, and those beyond `shifts`, are silent."""
+    period: int = 0
+    """The samples of a symbol that follow its guard interval, if not the FFT's."""
 
 
 # The legacy preamble, with which every format begins
@@ -128,8 +130,19 @@ PILOT_POLARITY = 1 - 2 * scrambling_sequence(127, 127).astype(np.int64)
 """p_n, counted from L-SIG as 0 (17.3.5.10)."""
 LEGACY_PILOTS = np.asarray(PILOT_POLARITY[:, None, None] * [[1, 1, 1, -1]], np.float32)
 """(127, 1, 4), likewise."""
-LEGACY_SHIFTS = {1: (0,), 2: (0, -4), 3: (0, -2, -4), 4: (0, -1, -2, -3)}
-"""Cyclic shifts in samples, by the number of antennas (Table 19-9)."""
+LEGACY_SHIFTS: dict[int, tuple[float, ...]] = {
+    1: (0,),
+    2: (0, -4),
+    3: (0, -2, -4),
+    4: (0, -1, -2, -3),
+    5: (0, -3.5, -0.5, -1, -1.5),
+    6: (0, -4, -0.5, -3, -3.5, -2.5),
+    7: (0, -4, -3, -0.5, -3.5, -1.5, -1),
+    8: (0, -3.5, -3, -2.5, -0.5, -2, -1, -4),
+}
+"""Cyclic shifts in samples, by the number of antennas (Table 21-10)."""
+LEGACY_LEAD = 4
+"""By how many samples they can make a frame seem to start early."""
 
 
 # Wider channels

@@ -3,19 +3,24 @@
 Positions count samples from the PPDU's start, at the rate of its own width.
 """
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.arrays import Bits, Counts
+from streamrx.stages.arrays import Bits, Counts, Floats
+from streamrx.stages.codes.padding import OWN_RULE, capacity, filled_quarters, least_step
 from streamrx.stages.phy import mac
 from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.phy.ofdm import Field
 from streamrx.stages.reasons import Reason
+
+if TYPE_CHECKING:
+    from streamrx.stages.phy.repeated import Heard
 
 TRAINING, SIGNAL, DATA = range(3)
 """The kinds of symbol. A midamble is further rows of training."""
@@ -60,7 +65,11 @@ def symbol_table(
 def _shared_table(format: FrameFormat, guard: int, symbols: int, midambles: tuple[int, ...]) -> SymbolTable:
     training, signals = format.training.ends, format.signal_ends
     kinds = np.insert(np.full(symbols, DATA), np.repeat(np.array(midambles, int), len(training)), TRAINING)
-    periods = np.where(kinds == DATA, format.plan.fft_size + guard, format.plan.symbol_samples)
+    periods = np.where(
+        kinds == DATA,
+        format.plan.fft_size + guard,
+        format.plan.fft_size // format.training.step + format.plan.guard,
+    )
     return SymbolTable(
         np.concatenate([[TRAINING] * len(training) + [SIGNAL] * len(signals), kinds]).astype(np.uint8),
         np.concatenate([training + signals, format.preamble_samples + periods.cumsum()]).astype(np.int64),
@@ -79,6 +88,11 @@ class User:
     """Whether its channel estimate may be smoothed across tones. In VHT, that it is not beamformed."""
     unpadded_length: int | None = field(default=None, compare=False)
     """VHT's APEP_LENGTH, if less than `length`. Only the transmitter needs it."""
+    station: int | None = None
+    """Its number within its network, where the signal fields or a trigger give one."""
+    reason: Reason | None = field(default=None, compare=False)
+    """Why it is not decoded, though other users of its PPDU may be. Without a `length`, its format has only
+    the right tones and streams."""
 
     def __post_init__(self) -> None:
         if not 0 <= self.length <= self.format.max_length:
@@ -90,6 +104,33 @@ class User:
         return self.format.symbol_count(self.length)
 
 
+def filling(format_with: Callable[[int, int], FrameFormat], quarters: int, extra: int | None) -> User:
+    """The user whose PSDU fills so many quarters, as in `padding`. Raises `ValueError` if no byte fits.
+
+    `format_with` takes a `Padding`'s surplus and extra. `extra` says whether LDPC has added the last of the
+    quarters. With None it has added none yet, and follows its own rule.
+    """
+    code = format_with(0, OWN_RULE).code
+    is_added = bool(extra) and code.name == "ldpc"
+    if (length := capacity(code, filled := quarters - is_added * least_step(code))) < 1:
+        raise ValueError("L-SIG leaves no time for its data")
+    format = format_with(surplus := filled - filled_quarters(code, length), OWN_RULE)
+    if extra is not None and format.code.quarters(length) != quarters:
+        format = format_with(surplus, is_added)
+    return User(format, length)
+
+
+class Awaited(Enum):
+    """What must yet be known, before a PPDU's users are."""
+
+    SIGNALS = auto()
+    """Further symbols before the training, from all its subchannels: see `Phy.read_on`."""
+    TRIGGER = auto()
+    """The frame before it: see `Phy.called_by`."""
+    OWN_SIGNALS = auto()
+    """A symbol on each user's own streams: see `Phy.read_own`. Until then it counts as the first of their data."""
+
+
 @dataclass(frozen=True)
 class Ppdu:
     """One frame on the air, as its signal fields announce it. The transmitter and the receiver share it."""
@@ -99,22 +140,25 @@ class Ppdu:
     """Its signal fields, in whatever record its `phy` keeps them."""
     bandwidth_mhz: int
     users: tuple[User, ...] = ()
-    """They have one FFT and as many symbols. There may be none if it has a `reason`."""
+    """They have one FFT and as many symbols. There may be none if it has a `reason`, or `awaits`."""
     guard: int = 0
     """The data symbols' guard interval, in samples."""
     aggregation: bool = False
     """Whether each PSDU is an A-MPDU."""
+    extension: int = 0
+    """Samples after the data, which only give a receiver time."""
+    awaits: Awaited | None = field(default=None, compare=False)
     reason: Reason | None = field(default=None, compare=False)
     """Why it is not decoded."""
     announced: int = field(default=0, compare=False)
-    """With a `reason`, how long it is taken to last, in samples of one subchannel."""
+    """With a `reason` or without users, how long it is taken to last, in samples of one subchannel."""
 
     def __post_init__(self) -> None:
-        if len({(user.symbols, user.format.plan.fft_size) for user in self.users}) > 1:
+        if len({(user.symbols, user.format.plan.fft_size) for user in self.users if not user.reason}) > 1:
             raise ValueError("the users of a PPDU must have one FFT, and equal numbers of symbols")
 
     def refused(self, reason: Reason, announced: int) -> "Ppdu":
-        return replace(self, reason=reason, announced=announced)
+        return replace(self, awaits=None, reason=reason, announced=announced)
 
     @cached_property
     def table(self) -> SymbolTable:
@@ -123,7 +167,23 @@ class Ppdu:
     @cached_property
     def symbols(self) -> int:
         """N_SYM."""
-        return self.users[0].symbols
+        return max(user.symbols for user in self.users)
+
+    @cached_property
+    def sharers(self) -> list[tuple[int, ...]]:
+        """The users' places, in groups that have the same tones: several under MU-MIMO, by their streams."""
+        groups: dict[int, list[int]] = {}
+        for place, user in enumerate(self.users):
+            groups.setdefault(user.format.data_tones.item(0), []).append(place)
+        return [tuple(groups[tone]) for tone in sorted(groups)]
+
+    def streams_of(self, places: Sequence[int]) -> int:
+        """The space-time streams of these users together."""
+        return sum(self.users[place].format.space_time_streams for place in places)
+
+    def of_users(self, places: Sequence[int]) -> "Ppdu":
+        """Without the others."""
+        return replace(self, users=tuple(self.users[place] for place in places))
 
     @property
     def tone_spacing_hz(self) -> float:
@@ -145,21 +205,24 @@ class Ppdu:
     @cached_property
     def samples(self) -> int:
         """The whole frame's length."""
-        return max(self.table.ends.item(-1), self.preamble_samples)
+        return max(self.table.ends.item(-1), self.preamble_samples) + self.extension
 
     @cached_property
     def narrow_samples(self) -> int:
         """The same in samples of one subchannel. It is known also where there is a `reason`."""
-        return self.announced if self.reason else self.samples // self.subchannels
+        return self.announced if self.reason or not self.users else self.samples // self.subchannels
 
     @cached_property
     def streams(self) -> int:
         """The most spatial streams that any user's data have, and so the antennas that it takes."""
-        return max((user.format.streams for user in self.users if user.length), default=0)
+        return max((user.format.streams for user in self.users if user.length and not user.reason), default=0)
 
     @cached_property
     def transmit_antennas(self) -> int:
-        return max(user.format.transmit_antennas for user in self.users)
+        """Of all its senders together."""
+        if len(senders := self.phy.senders(self)) > 1:
+            return sum(map(self.streams_of, senders))
+        return max(map(self.streams_of, self.sharers)) + self.users[0].format.extension_streams
 
     @property
     def overrun(self) -> str | None:
@@ -207,9 +270,19 @@ class Choices(NamedTuple):
     mcs: int
     bandwidth_mhz: int
     streams: int | None
-    ldpc: bool
+    ldpc: bool | None
+    """None for the convolutional code where the format allows it."""
     stbc: int
     extension_streams: int
+    users: tuple[tuple[int, int], ...] = ()
+    """Each resource unit's size, and how many share it. In VHT, a number of streams, and how many have it."""
+    guard_us: float | None = None
+    """This and the rest are HE's."""
+    ltf: int | None = None
+    dcm: bool = False
+    midamble: int = 0
+    padding_us: int = 0
+    colour: int = 0
 
 
 class Flags(NamedTuple):
@@ -287,6 +360,38 @@ class Phy:
         """
         return None
 
+    def read_repeated(self, legacy: Ppdu, heard: "Heard") -> Ppdu | int:
+        """In place of `read`, where L-SIG came twice. Or else how many symbols must have been `heard`."""
+        raise self._not_sent()
+
+    def read_on(self, ppdu: Ppdu, heard: "Heard") -> Ppdu | int:
+        """The same for a PPDU that awaits `SIGNALS`."""
+        raise self._not_sent()
+
+    def called_by(self, ppdu: Ppdu, mpdus: Sequence[bytes], strengths: Sequence[float]) -> Ppdu:
+        """For one that awaits its `TRIGGER`: from the sound MPDUs just before, and each subchannel's SNR."""
+        raise self._not_sent()
+
+    def read_own(self, ppdu: Ppdu, llrs: Sequence[Floats]) -> Ppdu:
+        """For one that awaits `OWN_SIGNALS`: from each user's matched filters (streams, tones) in that symbol."""
+        raise self._not_sent()
+
+    def senders(self, ppdu: Ppdu) -> list[tuple[int, ...]]:
+        """The users' places, in groups that come from one oscillator."""
+        return [tuple(range(len(ppdu.users)))]
+
+    def is_for_several(self, ppdu: Ppdu) -> bool:
+        """Whether it is of a kind that lists its users, and may leave parts of its channel empty."""
+        return len(ppdu.users) > 1
+
+    def is_answer(self, ppdu: Ppdu) -> bool:
+        """Whether a trigger has called for it. Any of its users may have kept silent."""
+        return False
+
+    def legacy_boost(self, ppdu: Ppdu) -> float:
+        """The amplitude of its legacy training, over that of its signal fields."""
+        return 1.0
+
     def format(self, *key: int) -> FrameFormat:
         """From a `FrameFormat.key`, which begins with the MCS or the rate, and the bandwidth."""
         raise self._not_sent()
@@ -296,12 +401,17 @@ class Phy:
         return []
 
     def table_of(self, ppdu: Ppdu) -> SymbolTable:
-        return symbol_table(ppdu.users[0].format, ppdu.guard, ppdu.symbols)
+        format = ppdu.users[0].format
+        return symbol_table(format, ppdu.guard, ppdu.symbols, format.midambles_in(ppdu.symbols))
 
     # Sending
 
     def chosen_format(self, choices: Choices) -> FrameFormat:
         raise self._not_sent()
+
+    def chosen_ppdu(self, choices: Choices, length: int, flags: Flags) -> Ppdu:
+        """As `build`, with that `length` for every user."""
+        return self.build(self.chosen_format(choices), length, flags)
 
     def build(self, format: FrameFormat, length: int, flags: Flags) -> Ppdu:
         """A PPDU for one user's `length` bytes, before any padding. A length of 0 makes a sounding frame."""
@@ -315,6 +425,10 @@ class Phy:
         """The 16 bits before the PSDU."""
         return 0
 
+    def trigger_for(self, ppdu: Ppdu, sender: bytes) -> bytes:
+        """The MPDU from that address which calls for a PPDU that `is_answer`."""
+        raise self._not_sent()
+
     # Describing
 
     def facts(self, ppdu: Ppdu, user: int) -> Facts:
@@ -323,7 +437,7 @@ class Phy:
 
     def format_of(self, facts: Facts) -> FrameFormat:
         """That of a user who was decoded."""
-        raise self._not_sent()
+        return self.format(*facts["particulars"].format_key)
 
     def label(self, facts: Facts) -> str:
         """Such as `VHT80 MCS 9 2SS SGI`."""
@@ -338,7 +452,7 @@ class Phy:
 
     def radiotap(self, facts: Facts) -> list["RadiotapField"]:
         """The fields that only this format has."""
-        return []
+        return list(particulars.radiotap) if (particulars := facts.get("particulars")) else []
 
     def _not_sent(self) -> ValueError:
         return ValueError(f"{self.name} frames are only named")
@@ -354,3 +468,12 @@ class RadiotapField(NamedTuple):
 
     def of(self, *values: int) -> "RadiotapField":
         return self._replace(values=values)
+
+
+class Particulars(NamedTuple):
+    """What the outputs need to know of a user, where its other facts do not tell."""
+
+    format_key: tuple[int, ...]
+    radiotap: tuple[RadiotapField, ...]
+    edges_hz: tuple[float, ...] | None = None
+    """Of its own tones, from the centre of its channel."""

@@ -1,15 +1,25 @@
 """The formats that are known. A new one is a file with its tables and its `Phy`, and an entry here."""
 
+from streamrx.stages.phy.eht import EHT
 from streamrx.stages.phy.format import FrameFormat
-from streamrx.stages.phy.he import EHT, HE
+from streamrx.stages.phy.he.phy import HE, HE_ER, HE_MU, HE_TB
 from streamrx.stages.phy.ht import GREENFIELD, HT
 from streamrx.stages.phy.legacy import LEGACY
 from streamrx.stages.phy.ppdu import Flags, Phy, Ppdu
-from streamrx.stages.phy.vht import VHT
+from streamrx.stages.phy.vht import VHT, VHT_MU
 
 PHYS: dict[str, Phy] = {phy.name: phy for phy in (LEGACY, HT, VHT, HE, EHT)}
 """By name. Those with the same `axes` are offered a signal field in turn."""
-CHOOSABLE: dict[str, Phy] = {"ht": HT, "greenfield": GREENFIELD, "vht": VHT}
+CHOOSABLE: dict[str, Phy] = {
+    "ht": HT,
+    "greenfield": GREENFIELD,
+    "vht": VHT,
+    "vht-mu": VHT_MU,
+    "he": HE,
+    "he-er": HE_ER,
+    "he-mu": HE_MU,
+    "he-tb": HE_TB,
+}
 """By the value of `--phy`."""
 
 
@@ -18,11 +28,16 @@ def phy_named(name: str) -> Phy:
     return PHYS.get(name) or Phy(name)
 
 
+def phy_that_repeats(legacy: Ppdu) -> Phy:
+    """That L-SIG. Its length is a multiple of three in EHT, and never in HE."""
+    return HE if legacy.users[0].length % 3 else EHT
+
+
 def format_named(name: str, key: tuple[int, ...]) -> FrameFormat:
     """Raises `ValueError` if there is none such."""
     try:
         return PHYS[name].format(*key)
-    except (KeyError, TypeError):
+    except (KeyError, TypeError, IndexError):
         raise ValueError(f"there is no frame format {name!r:.40} with the key {key!s:.40}") from None
 
 

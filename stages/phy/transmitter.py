@@ -12,19 +12,29 @@ from streamrx.stages.phy.ofdm import Field
 from streamrx.stages.phy.ppdu import Ppdu
 
 
-def transmit(psdu: bytes | Sequence[bytes], ppdu: Ppdu, scrambler_seed: int = 93) -> Complexes:
+def transmit(
+    psdu: bytes | Sequence[bytes], ppdu: Ppdu, scrambler_seed: int | Sequence[int] = 93
+) -> Complexes:
     """One frame (transmit antennas, samples), of unit mean power summed over the antennas.
 
-    A PPDU of several users takes a PSDU for each.
+    A PPDU of several users takes a PSDU for each, and may take a seed for each. If they are sent by separate
+    stations, each has antennas of its own, and unit power.
     """
     psdus = [psdu] if isinstance(psdu, bytes) else psdu
+    seeds = [scrambler_seed] * len(psdus) if isinstance(scrambler_seed, int) else scrambler_seed
     for user, each in zip(ppdu.users, psdus, strict=True):
         if len(each) != user.length:
             raise ValueError(f"the header announces {user.length} bytes, but the PSDU has {len(each)}")
+    if len(senders := ppdu.phy.senders(ppdu)) > 1:
+        return np.concatenate(
+            [transmit(psdus[place], ppdu.of_users([place]), seeds[place]) for (place,) in senders]
+        )
     fields = preamble_of(ppdu)
     if ppdu.symbols:
-        bits = [coded_bits(each, ppdu, n, scrambler_seed) for n, each in enumerate(psdus)]
+        bits = [coded_bits(each, ppdu, n, seeds[n]) for n, each in enumerate(psdus)]
         fields += _data_fields(ppdu, bits)
+    if ppdu.extension:  # It may hold anything, so the last symbol goes on.
+        fields.append(fields[-1]._replace(spectra=fields[-1].spectra[-1:], guard=0, period=ppdu.extension))
     return waveform(fields)
 
 
@@ -41,7 +51,11 @@ def preamble_of(ppdu: Ppdu) -> list[Field]:
 
 def training_field(ppdu: Ppdu) -> Field:
     """Each user's long training, on its own tones."""
-    return _shared_field(ppdu, [user.format.training.spectra for user in ppdu.users])
+    field, step = (
+        shared_field(ppdu, [user.format.training.spectra for user in ppdu.users]),
+        ppdu.users[0].format.training.step,
+    )
+    return field._replace(tones=field.tones / step, period=field.plan.fft_size // step)
 
 
 def coded_bits(psdu: bytes, ppdu: Ppdu, place: int, scrambler_seed: int) -> Bits:
@@ -73,7 +87,7 @@ def _data_fields(ppdu: Ppdu, bits: list[Bits]) -> list[Field]:
         format.plan.filled(sent_points(format, each), format.pilots_of(symbols))
         for format, each in zip(formats, bits, strict=True)
     ]
-    data = _shared_field(ppdu, spectra)._replace(guard=ppdu.guard)
+    data = shared_field(ppdu, spectra)._replace(guard=ppdu.guard)
     first, *others = np.split(data.spectra, 1 + np.flatnonzero(np.diff(ppdu.table.data_rows) > 1))
     fields = [data._replace(spectra=first)]
     for run in others:
@@ -81,24 +95,43 @@ def _data_fields(ppdu: Ppdu, bits: list[Bits]) -> list[Field]:
     return fields
 
 
-def _shared_field(ppdu: Ppdu, spectra: Sequence[NDArray[np.inexact]]) -> Field:
-    """From each user's spectra (symbols, its space-time streams, FFT size), which lie on different tones."""
-    widest = max((user.format for user in ppdu.users), key=lambda format: format.space_time_streams)
-    total = np.zeros((len(spectra[0]), widest.space_time_streams, widest.plan.fft_size), np.complex128)
-    for each in spectra:
-        total[:, : each.shape[1]] += each
-    return Field(widest.plan, total, widest.shifts, widest.plan.guard)
+def shared_field(ppdu: Ppdu, spectra: Sequence[NDArray[np.inexact]]) -> Field:
+    """From each user's spectra (symbols, its space-time streams, FFT size). All tones get the same power."""
+    formats, antennas = [user.format for user in ppdu.users], max(map(ppdu.streams_of, ppdu.sharers))
+    plan = formats[0].plan
+    if len(formats) == 1:
+        return Field(plan, spectra[0], formats[0].shifts, plan.guard, plan.used_tones)
+    total = np.zeros((len(spectra[0]), antennas, plan.fft_size), np.complex128)
+    for group in ppdu.sharers:
+        own = formats[group[0]].plan
+        tones = np.r_[own.data_tones, own.pilot_tones]
+        shifted = [spectra[n][..., tones] * plan.shift_phases(formats[n].shifts)[:, tones] for n in group]
+        total[..., tones] = spatial_mapping(antennas, ppdu.streams_of(group)) @ np.concatenate(
+            shifted, axis=1
+        )
+    used = sum(formats[group[0]].plan.used_tones for group in ppdu.sharers)
+    return Field(plan, total, (0,) * antennas, plan.guard, used)
+
+
+def spatial_mapping(antennas: int, streams: int) -> NDArray[np.inexact]:
+    """(antennas, streams), whose squares add up to `antennas`. Fewer streams are spread by a DFT's columns."""
+    return (
+        np.eye(antennas)
+        if streams == antennas
+        else np.fft.fft(np.eye(antennas))[:, :streams] / np.sqrt(streams)
+    )
 
 
 def _samples(field: Field, antennas: int) -> Complexes:
-    plan, spectra, shifts, guard, tones, first = field
+    plan, spectra, shifts, guard, tones, first, period = field
+    period = period or plan.fft_size
     scale = 1 / np.sqrt((tones or np.count_nonzero(spectra[0, 0])) * len(shifts))
     factors = scale * plan.shift_phases(shifts)
     if plan.rotation is not None:
         factors *= plan.rotation
     periods = np.fft.ifft(spectra * factors, norm="forward").astype(np.complex64)
-    samples = np.zeros((antennas, len(spectra), guard + plan.fft_size), np.complex64)
+    samples = np.zeros((antennas, len(spectra), guard + period), np.complex64)
     samples[first : first + len(shifts)] = periods.swapaxes(0, 1).take(
-        np.arange(-guard, plan.fft_size), 2, mode="wrap"
+        np.arange(-guard, period), 2, mode="wrap"
     )
     return samples.reshape(antennas, -1)

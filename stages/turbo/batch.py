@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from streamrx.stages.arrays import Indices
-from streamrx.stages.burst import Lane, Observation, Symbol, side_by_side
+from streamrx.stages.burst import Lane, Midambles, Observation, Symbol, side_by_side
 from streamrx.stages.estimators.base import Estimate
 from streamrx.stages.measure import NOTHING_MORE, Wants
 from streamrx.stages.phy.format import FrameFormat
@@ -50,6 +50,14 @@ class Batch:
             *((each.channel, each.channel_variance, each.noise) for each in observations), strict=True
         )
         return Estimate(*(np.ascontiguousarray(np.concatenate(lanes, axis=-1)) for lanes in parts))
+
+    @property
+    def midambles(self) -> Midambles | None:
+        """Lanes that have any are of one length."""
+        if not self.lanes[0].observation.midambles:
+            return None
+        parts = zip(*(lane.observation.midambles or () for lane in self.lanes), strict=True)
+        return Midambles._make(np.concatenate(lanes, axis=-1) for lanes in parts)
 
     @cached_property
     def observation(self) -> Observation:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
+from streamrx.stages.burst import Midambles
 from streamrx.stages.codes.base import BlockDecoder
 from streamrx.stages.codes.bcc.bcjr import (
     CancellingDecoder,
@@ -17,13 +18,17 @@ from streamrx.stages.codes.ldpc.layered import LdpcDecoder
 from streamrx.stages.demappers.a_posteriori import MapDemapper, MaxLogDemapper
 from streamrx.stages.demappers.base import Demapper
 from streamrx.stages.demappers.mmse import MmseDemapper
-from streamrx.stages.estimators.base import Estimator
+from streamrx.stages.demappers.nearby import NearbyDemapper
+from streamrx.stages.estimators.base import Estimate, Estimator, Setting
+from streamrx.stages.estimators.midambles import RetrainedEstimator
 from streamrx.stages.fixed.formats import QFormat
 from streamrx.stages.llr import Quantiser
 from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.turbo.costs import Model
 
 _FEW_HYPOTHESES, _MANY_HYPOTHESES, _FEW_CELLS = 1 << 8, 1 << 12, 1 << 11
+_DENSE_BITS = 8
+"""Of a point. From here on, searching nearby loses next to nothing, and is several times as fast."""
 
 
 @dataclass(frozen=True)
@@ -57,8 +62,15 @@ class Design:
 
     def shares_lengths(self, format: FrameFormat) -> bool:
         """Whether a batch may hold frames of different lengths. Plug-ins are promised that it does not."""
-        are_able = self.estimator.traits.shares_lengths and format.code.shares_lengths
+        are_able = (
+            self.estimator.traits.shares_lengths and format.code.shares_lengths and not format.midamble_period
+        )
         return are_able and not self.has_plugins and not (self.formats or (self.model and self.free))
+
+    def new_estimator(self, preamble: Estimate, setting: Setting, midambles: Midambles | None) -> Estimator:
+        if midambles and not self.estimator.traits.knows_channel:
+            return RetrainedEstimator(self.estimator, preamble, setting, midambles)
+        return self.estimator(preamble, setting)
 
     @property
     def keeps_records(self) -> bool:
@@ -81,6 +93,8 @@ def usual_demapper(format: FrameFormat) -> type[Demapper]:
     # Under STBC, one stream's two points do not disturb each other, so MMSE is as good, and is faster.
     if format.streams > 2 or format.stbc:
         return MmseDemapper
+    if format.streams == 2 and format.bits_per_point >= _DENSE_BITS:
+        return NearbyDemapper
     # LDPC gains 0.3 dB from the exact sums. Beyond 16-QAM they take too long.
     is_exact = isinstance(format.code, LdpcCode) and format.streams == 2 and format.bits_per_point <= 4
     return MapDemapper if is_exact else MaxLogDemapper
@@ -90,7 +104,13 @@ def strongest_demapper(format: FrameFormat, cells: int) -> type[Demapper]:
     """For a frame that has failed: MAP if it has few hypotheses on each tone, or many but few `cells`."""
     hypotheses = 1 << (format.for_demappers.streams - 1) * format.bits_per_point
     most = _MANY_HYPOTHESES if cells <= _FEW_CELLS else _FEW_HYPOTHESES
-    return MapDemapper if hypotheses <= most else MmseDemapper
+    return (
+        MapDemapper
+        if hypotheses <= most
+        else NearbyDemapper
+        if format.streams == 2 and not format.stbc
+        else MmseDemapper
+    )
 
 
 def decoder_behind(demapper: type[Demapper], format: FrameFormat, is_fixed: bool = False) -> type[Decoder]:

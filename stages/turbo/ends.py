@@ -25,6 +25,7 @@ from streamrx.stages.turbo.links import (
     LinkSpec,
     Llrs,
     MessageError,
+    Midamble,
     Notice,
     Opening,
     Record,
@@ -75,6 +76,10 @@ class BatchFeed:
             training.variance.clip(least, out=training.variance)
         posts: list[Post] = [
             ((*also, *turbo_actors(self._iterations)), self.plan.opening),
+            *(
+                ((ESTIMATOR,), Midamble(number, *each))
+                for each in zip(*self._batch.midambles or (), strict=True)
+            ),
             ((ESTIMATOR,), packed(head, training)),
         ]
         return Work(number, PREAMBLE_TICK, self._lanes[0]), posts

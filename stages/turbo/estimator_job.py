@@ -4,6 +4,7 @@ import numpy as np
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes, Counts, Floats, Indices
+from streamrx.stages.burst import Midambles
 from streamrx.stages.estimators.base import Estimate
 from streamrx.stages.estimators.compiled import CompiledEstimator, Rows, add_row, compiled_estimator
 from streamrx.stages.fixed.formats import CHANNEL, NOISE, VARIANCE
@@ -21,7 +22,16 @@ from streamrx.stages.turbo.job import (
     symbol_of,
     tick_in_use,
 )
-from streamrx.stages.turbo.links import ESTIMATES, STREAMS, Settled
+from streamrx.stages.turbo.links import (
+    ESTIMATES,
+    MIDAMBLES,
+    STREAMS,
+    MessageError,
+    Midamble,
+    Notice,
+    Settled,
+    check,
+)
 from streamrx.stages.turbo.plan import Plan
 from streamrx.stages.turbo.table import ACTOR, NONE
 
@@ -47,9 +57,19 @@ class EstimatorJob(CompiledJob):
     def __init__(self, actor: str, plan: Plan, outbox: Outbox, numbers: Counts) -> None:
         super().__init__(actor, plan, outbox, numbers)
         self.first_offset = plan.schedule.updates.start
+        self._midambles: list[Midamble] = []
         if plan.wants.csi:
             shape = plan.whole.of("antennas channels cells")
             self.last_channel, self.last_variance = np.empty(shape, np.complex64), np.empty(shape, np.float32)
+
+    def accept(self, message: wire.Bytes | Notice) -> None:
+        if type(message) is not Midamble:
+            return super().accept(message)
+        format, length = self.plan.format, self.plan.opening.lengths[0]
+        if len(self._midambles) >= len(format.midambles_in(format.symbol_count(length))):
+            raise MessageError("the batch has no further midamble")
+        check(message, self.plan.layout(MIDAMBLES))
+        return self._midambles.append(message)
 
     def last_posts(self) -> list[Post]:
         csi = (self.last_channel, self.last_variance) if self.plan.wants.csi else ()
@@ -59,7 +79,11 @@ class EstimatorJob(CompiledJob):
     def begin(self, channel: simd.Complexes3, variance: simd.Floats3, noise: simd.Floats2) -> None:
         plan, preamble = self.plan, Estimate(channel.copy(), variance.copy(), noise.copy())
         setting = setting_for(plan.design, plan.format, plan.opening.symbol_counts, plan.opening.smoothing)
-        self.estimator = compiled_estimator(plan.design.estimator, preamble, setting)
+        parts = zip(*(each[1:] for each in self._midambles), strict=True)
+        midambles = Midambles._make(map(np.array, parts)) if self._midambles else None
+        self.estimator = compiled_estimator(
+            plan.design.new_estimator(preamble, setting, midambles), preamble, setting
+        )
         self.rows = Rows(len(plan.schedule.feeding), preamble, plan.tones)
 
     @simd.method

@@ -135,6 +135,14 @@ class Training(NamedTuple):
     noise: Annotated[Array, _NOISE._replace(axes="antennas cells")]
 
 
+class Midamble(NamedTuple):
+    """What one gives, as `Training` does for the preamble. All of a batch's come before that."""
+
+    batch: int
+    channel: Annotated[Array, Port(COMPLEX, "antennas channels cells")]
+    variance: Annotated[Array, Port(REAL, "antennas channels cells")]
+
+
 class Llrs(NamedTuple):
     """A symbol's received tones, and the extrinsic LLRs so far."""
 
@@ -226,7 +234,7 @@ class Exchange(NamedTuple):
 
 
 Streamed = Training | Llrs | Edge | SoftSymbols | ChannelState | Tap
-Notice = Opening | Settled | Decided | Credit | Record | Exchange
+Notice = Opening | Midamble | Settled | Decided | Credit | Record | Exchange
 Message = Streamed | Notice
 Route = tuple[str, str]
 """A sender and a receiver."""
@@ -300,6 +308,7 @@ DECISIONS = LinkSpec(Decided, lambda chain: _to(SINK, chain.stages[-1:]))
 OPENINGS = LinkSpec(
     Opening, lambda chain: product([FRONT_END], all_actors(chain.iterations)[1:]), is_modelled=False
 )
+MIDAMBLES = LinkSpec(Midamble, lambda chain: [(FRONT_END, ESTIMATOR)], is_modelled=False)
 SETTLEMENTS = LinkSpec(Settled, lambda chain: [(ESTIMATOR, SINK)], is_modelled=False)
 CREDITS = LinkSpec(Credit, lambda chain: [(SINK, FRONT_END)], is_modelled=False)
 FIRST_TAPS = LinkSpec(Tap, lambda chain: _to(SINK, chain.stages[:1]), is_modelled=False)
@@ -329,7 +338,7 @@ STREAMS = (
     DEMAPPER_TAPS,
     DECODER_TAPS,
 )
-LINKS = *STREAMS, DECISIONS, OPENINGS, SETTLEMENTS, CREDITS, RECORDS, EXCHANGES
+LINKS = *STREAMS, DECISIONS, OPENINGS, MIDAMBLES, SETTLEMENTS, CREDITS, RECORDS, EXCHANGES
 
 
 @cache

@@ -57,7 +57,8 @@ class Plan(simd.Struct):
     """These are as in `Sizes`."""
     width: int
     sources: simd.Indices3
-    """These two are the code's."""
+    signs: simd.Floats3
+    """These three are the code's."""
     no_priors: simd.Floats3
     steps: SymbolSteps
     quantiser: Quantiser
@@ -74,7 +75,7 @@ class Plan(simd.Struct):
         self.rows, self.points, self.streams = (
             format.symbols_at_once * each for each in (self.antennas, self.channels, format.streams)
         )
-        self.bits, self.width = format.bits_per_point, code.width
+        self.bits, self.width, self.signs = format.bits_per_point, code.width, code.signs
         self.edge = code.edge_size_for(design.decoder(format))
         self.sources, self.no_priors, self.steps = code.sources, no_priors(format, lanes), steps_for(format)
         self.quantiser, self.a_posteriori = design.quantiser, design.estimator.a_posteriori

@@ -225,7 +225,7 @@ class DecoderJob(_StageJob):
             self.move_window(ordered)
             ordered = self.window[:lanes]
         else:
-            write_deinterleaved(prior, plan.sources, ordered)
+            write_deinterleaved(prior, plan.sources, plan.signs, ordered)
         for lane in range(lanes if len(self.kept) else 0):
             start = self.starts[lane] + symbol * width
             simd.copy_into(self.kept[start : start + width], ordered[lane])
@@ -234,7 +234,7 @@ class DecoderJob(_StageJob):
             message, at, given = received(self, _OTHER, tick_in_use(self, _OTHER))
             edge = simd.array_at(message + at[0], (given, plan.edge), np.float32)
         self.decoder.write(symbol, ordered, edge, found, new_edge)
-        write_interleaved(found, plan.sources, extrinsic)
+        write_interleaved(found, plan.sources, plan.signs, extrinsic)
         if plan.edge_states:  # With the best state at zero, only unlikely ones saturate.
             for metrics in simd.with_shape(new_edge, (new_edge.size // plan.edge_states, plan.edge_states)):
                 metrics -= metrics.max()
@@ -248,7 +248,7 @@ class DecoderJob(_StageJob):
         for ahead in range(window.shape[1] // width - 1 if self.work else 0, in_view):
             prior = _heard(self, ahead)[3]
             ordered = spare[: prior.shape[2] // plan.tones]
-            write_deinterleaved(prior, plan.sources, ordered)
+            write_deinterleaved(prior, plan.sources, plan.signs, ordered)
             for lane in range(len(ordered)):
                 simd.copy_into(window[lane, ahead * width : (ahead + 1) * width], ordered[lane])
             self.outbox.used = used

@@ -35,9 +35,8 @@ class WholeFrameReceiver:
         self._symbols = range(count)
         self._runs = [self._symbols[first : first + step] for first in range(0, count, step)]
         self._received = [_as_lanes(batch.observation, run) for run in self._runs]
-        self.estimator = design.estimator(
-            batch.preamble, setting_for(design, format, batch.symbol_counts, batch.smoothing)
-        )
+        setting = setting_for(design, format, batch.symbol_counts, batch.smoothing)
+        self.estimator = design.new_estimator(batch.preamble, setting, batch.midambles)
         self._estimator = _PairedEstimator(self.estimator) if format.stbc else self.estimator
         self.demapped: list[Floats] = []
         self.decoded = [no_priors(format, len(run) * len(batch.lanes)) for run in self._runs]
@@ -70,12 +69,15 @@ class WholeFrameReceiver:
         return runs[0] if len(runs) == 1 else np.concatenate(runs)
 
     def _decode(self) -> None:
-        design, code, count = self._design, self._format.code, len(self._symbols)
+        design, code, lanes = self._design, self._format.code, len(self._lengths)
         decoder = code.decoder(design.decoder(self._format), self._lengths)
-        ordered = np.concatenate([code.deinterleave(each) for each in self.demapped], axis=1)
+        ordered = np.concatenate(
+            [code.deinterleave(each).reshape(lanes, -1) for each in self.demapped], axis=1
+        )
         extrinsic = checked_llrs(decoder.decode(self._symbols, ordered, None)[0], ordered.shape)
+        by_run = np.split(extrinsic, [run.start * code.width for run in self._runs[1:]], axis=1)
         self.decoded = [
-            design.quantiser.rounded(code.interleave(each)) for each in np.split(extrinsic, count, axis=1)
+            design.quantiser.rounded(code.interleave(each.reshape(-1, code.width))) for each in by_run
         ]
         if self._iterations == design.iterations:
             self.psdus = tuple(map(decoder.decide, ordered, range(len(ordered))))

@@ -1,25 +1,72 @@
 """A made-up radio link: the frames that are sent, and what the air and the radios do to them."""
 
 import math
+import re
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import lru_cache
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
-from streamrx.config.checks import check_bandwidth, check_real, check_whole, one_of, real, whole
-from streamrx.config.options import Option, Options
+from streamrx.config.checks import check_bandwidth, check_real, check_whole, one_of, real, switch, whole
+from streamrx.config.options import Option, Options, is_stated, unstated
 from streamrx.config.receiver import MAX_DOPPLER_HZ
 from streamrx.errors import InputError
 from streamrx.stages.limits import MAX_ANTENNAS
 
 if TYPE_CHECKING:
     from streamrx.stages.phy.format import FrameFormat
-    from streamrx.stages.phy.ppdu import Ppdu
+    from streamrx.stages.phy.ppdu import Choices, Flags, Ppdu
 
 MAX_PACKETS = 1_000_000
 _FRAMES, _AIR = "Frames", "Channel"
+_HE = "he", "he-er", "he-mu", "he-tb"
+_OF_HE = "ltf", "dcm", "midamble", "extension_us", "bss_color"
+LATER_OPTIONS = "gi", "users", *_OF_HE
+"""A recording names these only where they are given."""
+_GUARDS = {"0.4": "short", "short": "short", "long": "long", "0.8": "0.8", "1.6": "1.6", "3.2": "3.2"}
+_MOST_LISTED = 74
 Made = TypeVar("Made")
+
+
+def _check_guard(value: Any) -> str:
+    return _GUARDS[one_of("guard interval", *_GUARDS)(f"{value:g}" if isinstance(value, Real) else value)]
+
+
+def _among(what: str, *numbers: int) -> Callable[[Any], int]:
+    def check(value: Any) -> int:
+        if not isinstance(value, Real) or value not in numbers:
+            raise InputError(f"{what} is {', '.join(map(str, numbers[:-1]))} or {numbers[-1]}, not {value!r}")
+        return int(float(value))
+
+    return check
+
+
+def _check_users(value: Any) -> str:
+    parts = value.split(",") if isinstance(value, str) else value if isinstance(value, Iterable) else [value]
+    text = ",".join(str(part).strip().lower() for part in parts)
+    if not re.fullmatch(r"(,[0-9]{1,4}(x[0-8])?){1,%d}" % _MOST_LISTED, f",{text}"):  # noqa: UP031
+        raise InputError(
+            "--users lists resource units by their tones, as in 106,52,52. 242x2 is one that two users share, "
+            f"and 26x0 an empty one. For vht-mu it lists each user's streams. It cannot be {value!r:.60}"
+        )
+    return text
+
+
+@lru_cache(maxsize=256)
+def _chosen_ppdu(phy: str, choices: "Choices", length: int, flags: "Flags") -> "Ppdu":
+    from streamrx.stages.phy.registry import CHOOSABLE
+
+    return _checked(lambda: CHOOSABLE[phy].chosen_ppdu(choices, length, flags))
+
+
+@lru_cache(maxsize=256)
+def _chosen_format(phy: str, choices: "Choices") -> "FrameFormat":
+    from streamrx.stages.phy.registry import CHOOSABLE
+
+    return _checked(lambda: CHOOSABLE[phy].chosen_format(choices))
 
 
 def _check_channel(name: Any) -> str:
@@ -44,7 +91,14 @@ class RadioLink(Options, subject=_AIR):
     """What `generate` and `simulate` share. Each frame goes through its own draw of the channel."""
 
     mcs: Annotated[
-        int, Option("0 to 32; for VHT, 0 to 9.", "N", whole("the MCS", 0, 32), subject=_FRAMES, axis="MCS")
+        int,
+        Option(
+            "0 to 32; for VHT 0 to 9, and for HE 0 to 11.",
+            "N",
+            whole("the MCS", 0, 32),
+            subject=_FRAMES,
+            axis="MCS",
+        ),
     ] = 11
     bytes: Annotated[
         int,
@@ -116,9 +170,9 @@ class RadioLink(Options, subject=_AIR):
     phy: Annotated[
         str,
         Option(
-            "ht, greenfield or vht.",
+            "ht, greenfield, vht, vht-mu, he, he-er, he-mu or he-tb.",
             "NAME",
-            one_of("PHY", "ht", "greenfield", "vht"),
+            one_of("PHY", "ht", "greenfield", "vht", "vht-mu", *_HE),
             subject=_FRAMES,
             axis="PHY",
         ),
@@ -126,7 +180,7 @@ class RadioLink(Options, subject=_AIR):
     bandwidth: Annotated[
         int,
         Option(
-            "5, 10, 20 or 40; for VHT also 80 or 160.",
+            "5, 10, 20 or 40; for VHT and HE also 80 or 160.",
             "MHZ",
             check_bandwidth,
             subject=_FRAMES,
@@ -137,7 +191,7 @@ class RadioLink(Options, subject=_AIR):
     streams: Annotated[
         int | None,
         Option(
-            "VHT's spatial streams, up to 4. HT's follow from its MCS. [default: 1]",
+            "Each user's spatial streams, up to 4. HT's follow from its MCS. [default: 1]",
             "N",
             whole("spatial streams", 1, 4),
             subject=_FRAMES,
@@ -147,17 +201,17 @@ class RadioLink(Options, subject=_AIR):
     coding: Annotated[
         str,
         Option(
-            "bcc, the convolutional code, or ldpc.",
+            "bcc, the convolutional code, or ldpc. HE takes ldpc where it has no other.",
             "NAME",
             one_of("coding", "bcc", "ldpc"),
             subject=_FRAMES,
             axis="coding",
         ),
-    ] = "bcc"
+    ] = unstated("bcc")
     stbc: Annotated[
         int,
         Option(
-            "The space-time streams that STBC adds, up to 2. For VHT, 1 doubles them.",
+            "The space-time streams that STBC adds, up to 2. For VHT and HE, 1 doubles them.",
             "N",
             whole("STBC", 0, 2),
             subject=_FRAMES,
@@ -173,6 +227,51 @@ class RadioLink(Options, subject=_AIR):
             subject=_FRAMES,
         ),
     ] = 0
+    gi: Annotated[
+        str | float,
+        Option(
+            "The guard interval: long, or short (400 ns). For HE 0.8, 1.6 or 3.2 us.",
+            "NAME",
+            _check_guard,
+            parse=str,
+            subject=_FRAMES,
+            axis="guard interval",
+        ),
+    ] = "long"
+    ltf: Annotated[
+        int | None,
+        Option(
+            "HE's size of training: 1, 2 or 4. [default: 2, or what --gi needs]",
+            "N",
+            _among("the size of training", 1, 2, 4),
+            subject=_FRAMES,
+            axis="size of training",
+        ),
+    ] = None
+    dcm: Annotated[
+        bool, Option("Send each of HE's points on two tones.", None, switch("dcm"), subject=_FRAMES)
+    ] = False
+    midamble: Annotated[
+        int | None,
+        Option(
+            "Send HE's training again after every 10 or 20 symbols.",
+            "N",
+            _among("the midambles' period", 10, 20),
+            subject=_FRAMES,
+            axis="midamble period",
+        ),
+    ] = None
+    users: Annotated[
+        str | Any,  # or a list
+        Option(
+            "For he-mu and he-tb, the resource units from the lowest up, as in 106,52,52. Two users share 242x2, "
+            "and 242x0 stays empty. For vht-mu, each user's streams.",
+            "LIST",
+            _check_users,
+            parse=str,
+            subject=_FRAMES,
+        ),
+    ] = None
 
     def __post_init__(self) -> None:
         from streamrx.config.own_channel import OwnChannel
@@ -180,22 +279,56 @@ class RadioLink(Options, subject=_AIR):
         # A file is read once, here.
         object.__setattr__(self, "channel", (own := OwnChannel.of(self.channel)) or self.channel)
         super().__post_init__()
+        self._check_fits_phy()
+        if not is_stated(self.coding):
+            object.__setattr__(self, "coding", self.format.code.name)
         if own:
-            format = self.format
-            own.check_fits(
-                self.antennas, format.transmit_antennas, format.plan.sample_rate, format.subchannels
-            )
+            ppdu = _checked(lambda: self.ppdu)
+            own.check_fits(self.antennas, ppdu.transmit_antennas, ppdu.sample_rate, ppdu.subchannels)
             if self.doppler_hz:
                 raise InputError("your own channel stands still during a frame: leave out --doppler")
 
+    def _check_fits_phy(self) -> None:
+        given = [name for name in _OF_HE if getattr(self, name, None)] + ["gi"] * (
+            _check_guard(self.gi) in ("1.6", "3.2")
+        )
+        if given and self.phy not in _HE:
+            value = f" {self.gi}" * (given[0] == "gi")
+            raise InputError(f"--{given[0].replace('_', '-')}{value} is for HE: add --phy he")
+        if self.users and self.phy not in ("vht-mu", *_HE[1:]):
+            raise InputError("--users needs --phy he-mu, he-tb or vht-mu")
+
+    @property
+    def _choices(self) -> "Choices":
+        from streamrx.stages.phy.ppdu import Choices
+
+        listed = (part.partition("x") for part in _check_users(self.users).split(",")) if self.users else ()
+        guard = _check_guard(self.gi)
+        return Choices(
+            *(
+                self.mcs,
+                self.bandwidth,
+                self.streams,
+                self.coding == "ldpc" if is_stated(self.coding) else None,
+            ),
+            *(self.stbc, self.extension_streams),
+            users=tuple((int(size), int(count or 1)) for size, _, count in listed),
+            guard_us=None if guard in ("long", "short") else float(guard),
+            ltf=self.ltf,
+            dcm=self.dcm,
+            midamble=self.midamble or 0,
+        )
+
     @property
     def format(self) -> "FrameFormat":
-        from streamrx.stages.phy.ppdu import Choices
-        from streamrx.stages.phy.registry import CHOOSABLE
+        """The first user's."""
+        return _chosen_format(self.phy, self._choices)
 
-        ldpc = self.coding == "ldpc"
-        choices = Choices(self.mcs, self.bandwidth, self.streams, ldpc, self.stbc, self.extension_streams)
-        return _checked(lambda: CHOOSABLE[self.phy].chosen_format(choices))
+    def _ppdu(self, length: int, short_gi: bool, aggregation: bool) -> "Ppdu":
+        from streamrx.stages.phy.ppdu import Flags
+
+        flags = Flags(bool(short_gi) or _check_guard(self.gi) == "short", aggregation)
+        return _chosen_ppdu(self.phy, self._choices, length, flags)
 
     @property
     @abstractmethod
@@ -215,7 +348,15 @@ class RadioLink(Options, subject=_AIR):
     @property
     def antennas(self) -> int:
         draws = getattr(self.channel, "draws", None)
-        return self.rx or (min(draws.gains.shape[1], MAX_ANTENNAS) if draws else self.format.streams)
+        return self.rx or (min(draws.gains.shape[1], MAX_ANTENNAS) if draws else self.most_streams)
+
+    @property
+    def most_streams(self) -> int:
+        """The spatial streams on any one tone."""
+        if not self.users and self.phy != "vht-mu":
+            return self.format.streams
+        ppdu = self.ppdu
+        return max(sum(ppdu.users[place].format.streams for place in group) for group in ppdu.sharers)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -236,6 +377,17 @@ class Traffic(RadioLink, subject=_FRAMES):
     ] = None
     short_gi: Annotated[bool, Option("Use the 400 ns guard interval.")] = False
     sounding: Annotated[bool, Option("Send only the training, with no data.")] = False
+    extension_us: Annotated[
+        int,
+        Option(
+            "The time that HE's packet extension gives a receiver: 0, 8 or 16.",
+            "US",
+            _among("the packet extension", 0, 8, 16),
+        ),
+    ] = 0
+    bss_color: Annotated[
+        int, Option("HE's number for the network, up to 63.", "N", whole("the BSS colour", 0, 63))
+    ] = 0
 
     def __post_init__(self) -> None:
         from streamrx.stages.phy.mac import FCS_BYTES
@@ -254,6 +406,10 @@ class Traffic(RadioLink, subject=_FRAMES):
                 "legacy frames have no --phy, --coding, --stbc, --extension-streams or --sounding"
             )
         _checked(lambda: preamble_of(self.ppdu))
+
+    @property
+    def _choices(self) -> "Choices":
+        return super()._choices._replace(padding_us=self.extension_us, colour=self.bss_color)
 
     @property
     def format(self) -> "FrameFormat":
@@ -276,7 +432,9 @@ class Traffic(RadioLink, subject=_FRAMES):
         format = self.format
         aggregation = bool(self.ampdu) or PHYS[format.name].has_vht_framing
         length = self._aggregated(self.ampdu or 1) if aggregation else int(self.bytes)
-        return ppdu_of(format, 0 if self.sounding else length, self.short_gi, aggregation)
+        if self.legacy_rate is not None:
+            return ppdu_of(format, length, self.short_gi or _check_guard(self.gi) == "short", aggregation)
+        return self._ppdu(0 if self.sounding else length, self.short_gi, aggregation)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -289,16 +447,6 @@ class Scenario(RadioLink, subject=_AIR):
     iq: Annotated[
         bool, Option("Send samples through the real front end, as --cfo and --clock-ppm need.", None, bool)
     ] = False
-    gi: Annotated[
-        str,
-        Option(
-            "The guard interval: long, or short (400 ns).",
-            "NAME",
-            one_of("guard interval", "long", "short"),
-            subject=_FRAMES,
-            axis="guard interval",
-        ),
-    ] = "long"
     ampdu: Annotated[
         int | None,
         Option(
@@ -317,9 +465,11 @@ class Scenario(RadioLink, subject=_AIR):
 
     @property
     def ppdu(self) -> "Ppdu":
-        from streamrx.stages.phy.registry import ppdu_of
+        return self._ppdu(self.length, False, bool(self.ampdu))
 
-        return ppdu_of(self.format, self.length, self.gi == "short", bool(self.ampdu))
+    def place_of(self, packet: int) -> int:
+        """The user whose PSDU is counted. They take turns."""
+        return packet % len(self.ppdu.users)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -328,6 +478,8 @@ class Scenario(RadioLink, subject=_AIR):
         streams = self.format.streams
         _checked(lambda: self.ppdu)
         check_whole(f"the receive antennas for MCS {self.mcs}", self.antennas, streams, MAX_ANTENNAS)
+        if not self.iq and (len(self.ppdu.sharers) < len(self.ppdu.users) or self.phy == "vht-mu"):
+            raise InputError("users that share their tones are parted by the front end: add --iq")
         if not self.iq and (self.cfo or self.clock_ppm):
             raise InputError("carrier and clock offsets need samples: add --iq")
         if self.iq and (overrun := self.ppdu.overrun):

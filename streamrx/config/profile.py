@@ -8,6 +8,7 @@ from streamrx.config.runtime import Runtime
 
 _GENERATED = {"mcs", "packets", "bytes", "snr", "rx", "channel", "seed"}
 _GENERATED |= {"phy", "bandwidth", "streams", "coding", "stbc", "extension_streams"}
+_GENERATED |= {"gi", "ltf", "dcm", "midamble", "users"}
 
 PROFILE_OFFERS: dict[type[Options], Offer] = {
     Input: Offer(without=("follow", "replay")),

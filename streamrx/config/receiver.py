@@ -33,6 +33,7 @@ DEMAPPERS = {
     "map": "streamrx.stages.demappers.a_posteriori:MapDemapper",
     "max-log": "streamrx.stages.demappers.a_posteriori:MaxLogDemapper",
     "mmse": "streamrx.stages.demappers.mmse:MmseDemapper",
+    "nearby": "streamrx.stages.demappers.nearby:NearbyDemapper",
 }
 DECODERS = {
     "max-log": "streamrx.stages.codes.bcc.bcjr:MaxLogDecoder",
@@ -109,7 +110,9 @@ class Receiver(Options, subject="Receiver"):
     ] = 7
     demapper: Annotated[
         Algorithm,
-        _algorithm("demapper", ("auto", *DEMAPPERS), "auto is max-log or map up to two streams, else mmse."),
+        _algorithm(
+            "demapper", ("auto", *DEMAPPERS), "auto is max-log, map or nearby up to two streams, else mmse."
+        ),
     ] = "auto"
     decoder: Annotated[
         Algorithm,

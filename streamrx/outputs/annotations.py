@@ -25,9 +25,10 @@ from streamrx.sources.facts import frequency
 from streamrx.sources.formats.sigmf import DATA, annotations_in, read_document
 from streamrx.sources.stored import Stored, StoredFile
 from streamrx.sources.wrapper import Watched
+from streamrx.stages.phy.ppdu import Particulars
 
 SIGMF_VERSION = "1.2.5"
-EXTENSION = {"name": "streamrx", "version": "1.3.0", "optional": True}
+EXTENSION = {"name": "streamrx", "version": "1.4.0", "optional": True}
 CLOSING = "\n  ]\n}\n"
 """A metadata file after its last annotation."""
 SEAL, BLANK_SEAL = "streamrx:seal", "0" * 16
@@ -156,7 +157,11 @@ class Annotations:
         annotation = {
             "core:sample_start": self._origin + first,
             "core:sample_count": end - first,
-            **band_edges(self._centre_of(frame, self._origin + (first + end) // 2), frame.bandwidth_mhz),
+            **band_edges(
+                self._centre_of(frame, self._origin + (first + end) // 2),
+                frame.bandwidth_mhz,
+                frame.particulars,
+            ),
             "core:label": f"{full_name(frame)} {frame.status}",
             "core:generator": _GENERATOR,
             **{f"streamrx:{key}": value for key, value in facts.items()},
@@ -253,10 +258,13 @@ def opening_of(head: dict[str, Any]) -> str:
     return json.dumps(head, indent=2).removesuffix("\n}") + ',\n  "annotations": ['
 
 
-def band_edges(centre_hz: float, bandwidth_mhz: int) -> dict[str, float]:
+def band_edges(
+    centre_hz: float, bandwidth_mhz: int, particulars: Particulars | None = None
+) -> dict[str, float]:
     """SigMF wants them at RF where the capture has a frequency, and else at baseband."""
     half = bandwidth_mhz * 1e6 / 2
-    return {"core:freq_lower_edge": centre_hz - half, "core:freq_upper_edge": centre_hz + half}
+    lower, upper = (particulars and particulars.edges_hz) or (-half, half)
+    return {"core:freq_lower_edge": centre_hz + lower, "core:freq_upper_edge": centre_hz + upper}
 
 
 def _tunings(captures: object) -> list[tuple[int, float]]:

@@ -24,6 +24,7 @@ from streamrx.stages.codes.bcc.decoder import Decoder
 from streamrx.stages.codes.ldpc.layered import LdpcDecoder, layered_decoder
 from streamrx.stages.demappers.a_posteriori import MaxLogDemapper
 from streamrx.stages.demappers.base import Demapper
+from streamrx.stages.demappers.nearby import NearbyDemapper
 from streamrx.stages.estimators.base import Estimator, Traits
 from streamrx.stages.llr import Quantiser
 from streamrx.stages.numbering import all_stages
@@ -50,7 +51,9 @@ def simulated_design_of(receiver: Receiver, pipelined: bool) -> Design:
     for_ldpc, formats = _ldpc_decoder(receiver, decoder), receiver.formats
 
     def demapper_for(format: FrameFormat) -> Any:
-        return demapper or usual_demapper(format)
+        usual = usual_demapper(format)
+        # In fixed point only max-log is exact, and so only it can be matched by a chip.
+        return demapper or (MaxLogDemapper if usual is NearbyDemapper and "llr" in formats else usual)
 
     def new_demapper(format: FrameFormat) -> Demapper:
         if demapper_for(format) is MaxLogDemapper and "llr" in formats:

@@ -54,7 +54,9 @@ class Task:
         """With these further `Measurements`, and with every MPDU that was right earlier."""
         if self.earlier and self.earlier.status == "partial":
             psdu = merged(self.burst.ppdu, self.earlier.psdu, psdu)
-        record = self.burst.measured._replace(**measured) if measured else None
+        if measured.get("csi") and self.burst.shares:
+            measured["csi"] = self.burst.shares[self.place].csi or measured["csi"]
+        record = self.burst.measured_of(self.place)._replace(**measured) if measured else None
         return frame_of(self.index, self.burst, self.place, psdu, record)
 
     def trained(self) -> dict[str, Any]:
@@ -63,7 +65,7 @@ class Task:
         measured: dict[str, Any] = {}
         if self.wants.csi:
             measured["csi"] = csi_of(format, seen.channel, seen.channel_variance)
-        if self.wants.details:
+        if self.wants.details and not self.burst.ppdu.symbols:
             measured["details"] = sounding_details(format, seen)
         return measured
 

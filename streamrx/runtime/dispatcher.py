@@ -77,7 +77,9 @@ class WaitingRoom:
             timing: Hashable = format.code.look_ahead_in(lane.symbols)
         else:
             timing = (lane.ppdu.guard, lane.symbol_ends.tobytes()) if design.model else symbols
-        waiting = _Waiting(task, lane, symbols * format.subchannels, lane.observation.received.nbytes)
+        # MU-MIMO leaves a user fewer rows than antennas, and a frame that was cut short has all its midambles.
+        timing = timing, len(lane.observation.noise), len(format.midambles_in(lane.user.symbols))
+        waiting = _Waiting(task, lane, symbols * format.breadth, lane.observation.received.nbytes)
         self._queues.setdefault(_BatchKind(format, task.wants, timing), deque()).append(waiting)
 
     def remove(self, index: int) -> None:

@@ -23,6 +23,7 @@ from streamrx.stages.burst import Burst
 from streamrx.stages.first_pass.found import Found, Handed, Rows
 from streamrx.stages.frontend.acquisition import Acquiring
 from streamrx.stages.measure import Wants
+from streamrx.stages.phy.ppdu import Ppdu
 from streamrx.stages.reasons import Cause, Reason
 
 AnyAcquisition = Acquiring[Burst] | Acquiring[Found]
@@ -157,7 +158,7 @@ class Intake:
         ledger = self._ledger
         if not self._is_following and (self.reader.has_backlog or ledger.is_full()):
             return
-        if (arriving := self.acquisition.arriving()) and len(arriving.burst.observations) == 1:
+        if (arriving := self.acquisition.arriving()) and _can_cut_through(arriving.burst.ppdu):
             task = Task(ledger.found, arriving.burst, 0, self._choices.wants.of_frame(ledger.found))
             if next(each for each in ledger.attempts if each.takes(task)) is self._dispatcher:
                 self._is_following = True
@@ -215,3 +216,8 @@ class Intake:
             self._ledger.expire(time.monotonic_ns())
             return False
         return self._ledger.is_full()
+
+
+def _can_cut_through(ppdu: Ppdu) -> bool:
+    """Users are parted, and midambles are sent, only once a frame is whole."""
+    return not (ppdu.phy.is_for_several(ppdu) or ppdu.users[0].format.midamble_period)

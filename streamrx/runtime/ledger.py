@@ -94,7 +94,7 @@ class Ledger:
         if task.wants.is_tapped:
             size = details_bytes(lane, self._iterations) * (_VECTORS_TO_DETAILS if task.wants.vectors else 1)
             self._details_bytes.hold(task.index, size)
-        if not (lane.user.length and self._pass_on(self._open[task.index])):
+        if lane.user.reason or not (lane.user.length and self._pass_on(self._open[task.index])):
             self._settle(task.frame(**task.trained()))
 
     def enter_decided(self, frames: DecidedFrames, due_ns: Sequence[int], size: int) -> None:

@@ -39,7 +39,8 @@ class ShortChain(Attempt):
         self._sleeper = trio.lowlevel.ParkingLot()
 
     def takes(self, task: Task) -> bool:
-        return not task.wants.is_tapped and task.prospect.is_worth_iterating
+        has_midambles = task.lane.observation.midambles  # It takes the channel to stand still.
+        return not (task.wants.is_tapped or has_midambles) and task.prospect.is_worth_iterating
 
     def begin(self, task: Task) -> None:
         self._tasks[task.index] = task

@@ -73,7 +73,7 @@ class Scores(NamedTuple):
 
 def automatic_lanes(point: Point) -> int:
     ppdu = point.scenario.ppdu
-    return max(1, min(_LANES, _MAX_SYMBOL_LANES // (ppdu.symbols * ppdu.subchannels)))
+    return max(1, min(_LANES, _MAX_SYMBOL_LANES // (ppdu.symbols * ppdu.users[0].format.breadth)))
 
 
 @contextmanager
@@ -103,6 +103,15 @@ def _run_block(block: Block) -> Scores:
 
 
 def score_packets(point: Point, packets: Sequence[Packet]) -> list[Score]:
+    """Those that count different users cannot share a batch."""
+    scores: dict[int, Score] = {}
+    for user in {packet.place for packet in packets}:
+        numbers = [n for n, packet in enumerate(packets) if packet.place == user]
+        scores.update(zip(numbers, _score_alike(point, [packets[n] for n in numbers]), strict=True))
+    return [scores[n] for n in range(len(packets))]
+
+
+def _score_alike(point: Point, packets: Sequence[Packet]) -> list[Score]:
     scenario = point.scenario
     scores = [Score(4 * len(packets[0].psdu), missed=True)] * len(packets)
     places = [place for place, packet in enumerate(packets) if packet.observation]

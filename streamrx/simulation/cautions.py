@@ -12,7 +12,7 @@ from streamrx.config.link import Scenario
 from streamrx.errors import legible
 from streamrx.simulation.point import Point
 from streamrx.simulation.receiving import slowest_run_of
-from streamrx.traffic.generator import draw_channel
+from streamrx.traffic.air import draw_channel
 
 _DRAWS = 16
 _LOUD_DB, _BELOW_NOISE_DB = -35.0, -10.0
@@ -26,7 +26,9 @@ def warn_about(points: Sequence[Point], highest_snr_db: float | None = None) -> 
     of_chips = (
         line for receiver in dict.fromkeys(point.receiver for point in points) for line in cautions(receiver)
     )
-    for line in dict.fromkeys([*of_chips, *_unpriced(points), *_late_echoes(points, highest_snr_db)]):
+    for line in dict.fromkeys(
+        [*of_chips, *_unpriced(points), *_timed_alone(points), *_late_echoes(points, highest_snr_db)]
+    ):
         _logger.warning(legible(line))
 
 
@@ -42,13 +44,18 @@ def _unpriced(points: Sequence[Point]) -> Iterator[str]:
         yield from filter(None, (unpriced_in_words(slowest_run_of(point)) for point in kinds.values()))
 
 
+def _timed_alone(points: Sequence[Point]) -> Iterator[str]:
+    if any(point.receiver.hardware and len(point.scenario.ppdu.users) > 1 for point in points):
+        yield "The times are those of a station's chip, which decodes one user. profile times a chip that decodes all."
+
+
 def _late_echoes(points: Sequence[Point], highest_snr_db: float | None) -> Iterator[str]:
     """On tones, a symbol never spills into the next."""
-    loudest: dict[tuple[str, str, int], Scenario] = {}
+    loudest: dict[tuple[str, int, int], Scenario] = {}
     for scenario in sorted(
         (point.scenario for point in points if not point.scenario.iq), key=lambda each: each.snr
     ):
-        loudest[scenario.channel, scenario.gi, scenario.bandwidth] = scenario
+        loudest[scenario.channel, scenario.ppdu.guard, scenario.bandwidth] = scenario
     for scenario in loudest.values():
         guard, still = scenario.ppdu.guard, replace(scenario, doppler_hz=0)
         late = np.mean(

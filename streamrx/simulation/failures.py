@@ -5,6 +5,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,10 +22,10 @@ from streamrx.simulation.packets import Packet, draw_packet, through_front_end
 from streamrx.simulation.point import Point, point_from, points_of
 from streamrx.simulation.rates import ErrorRate
 from streamrx.simulation.receiving import ending_programs, receive
-from streamrx.stages.burst import Observation
+from streamrx.stages.burst import Midambles, Observation
 
-FORMAT, VERSION = "streamrx-packet", 4
-_READABLE = (1, 2, 3, VERSION)
+FORMAT, VERSION = "streamrx-packet", 5
+_READABLE = (1, 2, 3, 4, VERSION)
 """Earlier versions lack some settings, whose defaults are what they had."""
 SAVED_A_POINT = 10
 FILE_PATTERN = "mcs*dB-*-*-*.npz"
@@ -47,6 +48,8 @@ def save_failures(rate: ErrorRate, folder: Path) -> list[Path]:
         arrays: dict[str, Any] = {"samples": packet.samples}
         if not point.scenario.iq:
             seen = {name: array for name, array in vars(packet.observation).items() if array is not None}
+            if "midambles" in seen:
+                seen["midambles"], seen["midamble_variance"] = seen["midambles"]
             arrays = {"true_channel": packet.channel, "coded_bits": packet.bits, **seen}
         about = {"format": FORMAT, "version": VERSION, "packet": number, "settings": rate.settings}
         paths.append(folder / f"mcs{rate.mcs}-{rate.snr_db:g}dB-{estimator}-{digest}-{number}.npz")
@@ -65,7 +68,9 @@ def load_packet(path: Path) -> SavedPacket:
                 raise ValueError(about["format"])
             if about["version"] in _READABLE:
                 point = point_from(about["settings"])
-                return SavedPacket(point, int(about["packet"]), _packet_from(arrays, point))
+                return SavedPacket(
+                    point, int(about["packet"]), _packet_from(arrays, point, int(about["packet"]))
+                )
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
     except (
@@ -143,8 +148,8 @@ def _outcome(point: Point, saved: SavedPacket) -> dict[str, Any]:
     }
 
 
-def _packet_from(arrays: Mapping[str, Any], point: Point) -> Packet:
-    scenario, symbols = point.scenario, point.scenario.ppdu.symbols
+def _packet_from(arrays: Mapping[str, Any], point: Point, number: int) -> Packet:
+    scenario, symbols, place = point.scenario, point.scenario.ppdu.symbols, point.scenario.place_of(number)
 
     def take(name: str, dtype: type, shape: tuple[int, ...]) -> Any:
         array = arrays[name]
@@ -155,8 +160,8 @@ def _packet_from(arrays: Mapping[str, Any], point: Point) -> Packet:
     psdu = take("psdu", np.uint8, (scenario.length,)).tobytes()
     if scenario.iq:
         shape = scenario.antennas, arrays["samples"].size // scenario.antennas
-        return through_front_end(scenario, psdu, take("samples", np.complex64, shape))
-    format, antennas = scenario.format, scenario.antennas
+        return through_front_end(scenario, psdu, take("samples", np.complex64, shape), place)
+    format, antennas = scenario.ppdu.users[place].format, scenario.antennas
     links = (antennas, format.space_time_streams, format.tones)
     observation = Observation(
         take("received", np.complex64, (symbols, antennas, format.tones)),
@@ -164,6 +169,12 @@ def _packet_from(arrays: Mapping[str, Any], point: Point) -> Packet:
         take("channel_variance", np.float32, links),
         take("noise", np.float32, (antennas, format.tones)),
     )
+    if count := len(format.midambles_in(symbols)):
+        channel, variance = (
+            take("midambles", np.complex64, (count, *links)),
+            take("midamble_variance", np.float32, (count, *links)),
+        )
+        observation = replace(observation, midambles=Midambles(channel, variance))
     times = symbols if len(arrays["true_channel"]) > 1 else 1
     bits = take("coded_bits", np.uint8, (symbols, format.streams, format.bits_per_point, format.tones))
-    return Packet(psdu, observation, take("true_channel", np.complex64, (times, *links)), bits)
+    return Packet(psdu, observation, take("true_channel", np.complex64, (times, *links)), bits, place=place)

@@ -37,7 +37,17 @@ from streamrx.stages.phy.mac import FCS_BYTES
 # Saved packets are named by a digest of their settings, so these keep their places in front.
 MAX_POINTS = 10_000
 _LEADING_KEYS = "mcs snr_db estimator rx channel doppler_hz random_phases iq cfo_hz clock_ppm seed bytes"
-LATER_KEYS = "gi", "ampdu", "units", "fifo", "fixed", "ldpc_iterations", "ldpc_skip", "external"
+LATER_KEYS: tuple[str, ...] = (
+    "gi",
+    "ampdu",
+    "units",
+    "fifo",
+    "fixed",
+    "ldpc_iterations",
+    "ldpc_skip",
+    "external",
+)
+LATER_KEYS += "ltf", "dcm", "midamble", "users"
 """In a table these come last, so that the other columns keep their places."""
 _BUILT_ON = {"pipelined": "is built on the pipeline's ticks", "whole-packet": "iterates over whole packets"}
 

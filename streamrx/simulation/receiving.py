@@ -13,7 +13,7 @@ import numpy as np
 from streamrx.config.receiver import Receiver
 from streamrx.plugins.algorithms import simulated_design_of, traits_of
 from streamrx.plugins.programs import Program, Programs, fickleness_of
-from streamrx.simulation.packets import Packet, draw_packet
+from streamrx.simulation.packets import Packet, packet_on_tones
 from streamrx.simulation.point import Point
 from streamrx.stages.arrays import Complexes, Floats
 from streamrx.stages.burst import Lane
@@ -73,12 +73,12 @@ def true_channel(packets: Sequence[Packet]) -> Complexes:
 
 def batch_of(point: Point, packets: Sequence[Packet], wants: Wants = NOTHING_MORE) -> Batch:
     ppdu = point.scenario.ppdu
-    lanes = [Lane(ppdu, packet.observation) for packet in packets if packet.observation]
+    lanes = [Lane(ppdu, packet.observation, packet.place) for packet in packets if packet.observation]
     return Batch(lanes, wants)
 
 
 def receive(point: Point, packets: Sequence[Packet], tapped: bool = False, vectors: bool = False) -> Received:
-    """Decode packets side by side. Each must have an observation."""
+    """Decode packets side by side. Each must have an observation, and all the same `place`."""
     design, batch = (
         design_for(point, packets),
         batch_of(point, packets, Wants(details=tapped, vectors=vectors)),
@@ -119,7 +119,7 @@ def rescued_psdu(point: Point, packet: Packet, psdu: bytes) -> bytes | None:
     told = (
         design_for(point, [packet]).estimator if traits_of(point.receiver.estimator).knows_channel else None
     )
-    found = rescue(Lane(point.scenario.ppdu, packet.observation), psdu, framing, told)
+    found = rescue(Lane(point.scenario.ppdu, packet.observation, packet.place), psdu, framing, told)
     return found.psdu if found else None
 
 
@@ -158,7 +158,7 @@ def costs_of_packet(point: Point) -> PacketCosts:
 
 
 def _first_packet(point: Point) -> Packet:
-    return draw_packet(replace(point.scenario, iq=False, cfo=0, clock_ppm=0), 0)
+    return packet_on_tones(point.scenario)
 
 
 @lru_cache(maxsize=16)

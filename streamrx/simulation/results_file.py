@@ -20,8 +20,8 @@ from streamrx.simulation.point import Point, point_from
 from streamrx.simulation.rates import MAX_LISTED_FAILURES, Stop, Tally
 from streamrx.stages.fixed.formats import summed
 
-FORMAT, VERSION = "streamrx-results", 4
-_READABLE = (1, 2, 3, VERSION)
+FORMAT, VERSION = "streamrx-results", 5
+_READABLE = (1, 2, 3, 4, VERSION)
 """Earlier versions lack some settings and counts, whose defaults are what they had."""
 _SAVE_EVERY_SECONDS = 1.0
 MAX_BYTES, _LONGEST_POINT = 256 << 20, 1 << 20

@@ -9,7 +9,7 @@ from streamrx.config.sweep import AXES
 from streamrx.simulation.point import Point
 from streamrx.stages.fixed.formats import FIELDS, saturations_in_words
 
-_FIXED_IN_A_SWEEP = "random_phases", "iq", "cfo_hz", "clock_ppm", "extension_streams", "seed"
+_FIXED_IN_A_SWEEP = "random_phases", "iq", "cfo_hz", "clock_ppm", "extension_streams", "seed", "dcm", "users"
 """Results of several sweeps may differ in them."""
 _NAMED = "estimator", "coding", "phy", "timing", "channel", "arithmetic"
 

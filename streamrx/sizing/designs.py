@@ -17,7 +17,19 @@ from streamrx.simulation.point import LATER_KEYS, Point
 from streamrx.simulation.receiving import modelled_run_of
 from streamrx.simulation.table import in_words, varied_settings
 
-CASE_KEYS = "mcs", "bytes", "gi", "ampdu", "bandwidth_mhz", "streams", "stbc", "phy", "channel", "doppler_hz"
+CASE_KEYS: tuple[str, ...] = (
+    "mcs",
+    "bytes",
+    "gi",
+    "ampdu",
+    "bandwidth_mhz",
+    "streams",
+    "stbc",
+    "phy",
+    "channel",
+    "doppler_hz",
+)
+CASE_KEYS += "ltf", "midamble"
 
 
 class WorstCase(NamedTuple):

@@ -2,14 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.config.link import RadioLink, Traffic
-from streamrx.config.own_channel import OwnChannel
+from streamrx.config.link import Traffic
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.channel.impairments import (
     complex_noise,
@@ -17,14 +15,19 @@ from streamrx.stages.channel.impairments import (
     with_carrier_offset,
     with_clock_offset,
 )
-from streamrx.stages.channel.multipath import Multipath, Paths, delay_profile
-from streamrx.stages.channel.tgn import FullTgn
+from streamrx.stages.channel.multipath import Paths
 from streamrx.stages.measure import ShownByShapes
 from streamrx.stages.phy import mac
-from streamrx.stages.phy.format import FrameFormat
-from streamrx.stages.phy.ofdm import TonePlan
 from streamrx.stages.phy.ppdu import Ppdu
-from streamrx.stages.phy.transmitter import transmit
+from streamrx.traffic.air import (
+    arriving,
+    channel_of,
+    draw_channel,
+    lead_of,
+    trigger_of,
+    used_tones,
+    with_trigger,
+)
 
 GAP_SAMPLES = 400
 # A data frame between locally administered addresses, and the EtherType set aside for experiments.
@@ -36,13 +39,14 @@ class _Air(NamedTuple):
     """What a frame went through."""
 
     paths: Paths
-    plan: TonePlan
-    shifts: Complexes
-    preamble_samples: int
+    ppdu: Ppdu
+    place: int
 
 
 @dataclass(frozen=True, repr=False)
 class SentFrame(ShownByShapes):
+    """One user of a frame, as `decode` gives one `Frame` for each."""
+
     start: int
     """The preamble's first sample."""
     end: int
@@ -51,17 +55,17 @@ class SentFrame(ShownByShapes):
     @property
     def tones(self) -> NDArray[np.intp]:
         """(tones,): the data tones' numbers, negative below the carrier."""
-        return self._air.plan.data_tones.copy()
+        return self._air.ppdu.users[self._air.place].format.data_tones.copy()
 
     @property
     def channel(self) -> Complexes:
         """The true channel (antennas, space-time streams, tones), where the data begin."""
-        return self.channel_at(self.start + self._air.preamble_samples)
+        return self.channel_at(self.start + self._air.ppdu.preamble_samples)
 
     def channel_at(self, sample: int) -> Complexes:
         """The same at a sample of the capture. A link has unit mean power, and its stream's cyclic shift."""
-        paths, plan, shifts, _ = self._air
-        return np.asarray(paths.response(plan, np.array([sample - self.start]))[0, :, : len(shifts)] * shifts)
+        paths, ppdu, place = self._air
+        return np.asarray(channel_of(ppdu, place, paths, np.array([sample - self.start]), self.tones)[0])
 
     @property
     def _air(self) -> _Air:
@@ -71,54 +75,53 @@ class SentFrame(ShownByShapes):
         return air
 
 
-def pieces_of(traffic: Traffic) -> Iterator[tuple[Complexes, SentFrame | None]]:
-    """Samples (antennas, n): a gap of five symbols, and then each frame with such a gap after it."""
+def pieces_of(traffic: Traffic) -> Iterator[tuple[Complexes, list[SentFrame]]]:
+    """Samples (antennas, n): a gap of five symbols, and then each frame, after any trigger, with such a gap."""
     ppdu, antennas = traffic.ppdu, traffic.antennas
-    format, gap = traffic.format, GAP_SAMPLES * ppdu.subchannels
-    plan = format.plan
-    variance = sample_noise_variance(traffic.snr, plan)
-    yield complex_noise(np.random.default_rng([traffic.seed, 0]), (antennas, gap), variance), None
-    start = gap
+    plan, gap, lead, trigger = (
+        traffic.format.plan,
+        GAP_SAMPLES * ppdu.subchannels,
+        lead_of(ppdu),
+        trigger_of(ppdu),
+    )
+    variance = sample_noise_variance(traffic.snr, plan, used_tones(ppdu))
+    yield complex_noise(np.random.default_rng([traffic.seed, 0]), (antennas, gap), variance), []
+    start, users = gap, len(ppdu.users)
     for index in range(traffic.packets):
         rng = np.random.default_rng([traffic.seed, 1, index])
-        psdu = mac.padded(_psdu(traffic, ppdu, index, rng), ppdu.users[0].length)
+        psdus = [
+            mac.padded(_psdu(traffic, ppdu, index * users + n, rng), user.length)
+            for n, user in enumerate(ppdu.users)
+        ]
         paths = draw_channel(traffic, index, rng)
-        heard = paths.apply(transmit(psdu, ppdu, int(rng.integers(1, 128))))
+        heard, its_paths = with_trigger(
+            traffic, index, arriving(ppdu, psdus, int(rng.integers(1, 128)), paths, rng), rng
+        )
         if traffic.clock_ppm:
-            heard = with_clock_offset(heard, traffic.clock_ppm, format.subchannels)
+            heard = with_clock_offset(heard, traffic.clock_ppm, ppdu.subchannels, plan.fft_size)
         if traffic.cfo:
             heard = with_carrier_offset(heard, traffic.cfo, plan.sample_rate, start)
-        samples = complex_noise(rng, (antennas, ppdu.samples + gap), variance)
+        samples = complex_noise(rng, (antennas, lead + ppdu.samples + gap), variance)
         samples[:, : heard.shape[1]] += heard
-        frame = SentFrame(start, start + ppdu.samples, psdu)
-        vars(frame)["air"] = _Air(paths, plan, cyclic_shifts(format), format.preamble_samples)
-        yield samples, frame
+        frames = [_sent(start, trigger[1], _Air(its_paths, trigger[0], 0))] if trigger and its_paths else []
+        yield (
+            samples,
+            frames + [_sent(start + lead, psdu, _Air(paths, ppdu, n)) for n, psdu in enumerate(psdus)],
+        )
         start += samples.shape[1]
 
 
 def length_of(traffic: Traffic) -> int:
     """The samples in all its pieces."""
-    gap = GAP_SAMPLES * traffic.format.subchannels
-    return gap + traffic.packets * (traffic.ppdu.samples + gap)
+    ppdu = traffic.ppdu
+    gap = GAP_SAMPLES * ppdu.subchannels
+    return gap + traffic.packets * (lead_of(ppdu) + ppdu.samples + gap)
 
 
-def draw_channel(link: RadioLink, index: int, rng: np.random.Generator) -> Paths:
-    """For the packet of this `index`."""
-    format, rx = link.format, link.antennas
-    tx, sample_rate = format.transmit_antennas, format.plan.sample_rate
-    if isinstance(link.channel, OwnChannel):
-        return link.channel.paths(index, rx, tx, sample_rate)
-    if tgn := FullTgn.named(link.channel):
-        return tgn.draw(rx, tx, rng, link.doppler_hz, sample_rate)
-    return Multipath(
-        delay_profile(link.channel, format.subchannels), rx, tx, rng, link.doppler_hz, sample_rate
-    )
-
-
-@cache
-def cyclic_shifts(format: FrameFormat) -> Complexes:
-    """(streams, tones). A receiver sees them as part of the channel."""
-    return format.plan.shift_phases(format.shifts)[:, format.data_tones].astype(np.complex64)
+def _sent(start: int, psdu: bytes, air: _Air) -> SentFrame:
+    frame = SentFrame(start, start + air.ppdu.samples, psdu)
+    vars(frame)["air"] = air
+    return frame
 
 
 def _psdu(traffic: Traffic, ppdu: Ppdu, index: int, rng: np.random.Generator) -> bytes:

@@ -6,7 +6,8 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
-from streamrx.config.link import Traffic
+from streamrx.config.link import LATER_OPTIONS, Traffic
+from streamrx.config.options import declared
 from streamrx.errors import InputError
 from streamrx.files.destinations import GENERATED, Destinations, holds_data
 from streamrx.files.writing import drafting
@@ -24,6 +25,8 @@ from streamrx.outputs.annotations import (
 from streamrx.outputs.csi import CsiFile, claim_csi
 from streamrx.sources.formats.sigmf import ARCHIVE, DATA, META, read_document
 from streamrx.sources.stored import StoredFile
+from streamrx.stages.phy.ppdu import Ppdu
+from streamrx.traffic.air import trigger_of
 from streamrx.traffic.generator import SentFrame, length_of, pieces_of
 
 _COMMAND = "generate"
@@ -100,7 +103,8 @@ def _write(
     traffic: Traffic,
     progress: Callable[[int, int], None] | None,
 ) -> None:
-    unused = _NOT_LEGACY if traffic.legacy_rate else ()
+    unused = [name for name in LATER_OPTIONS if getattr(traffic, name) == declared(Traffic)[name].default]
+    unused += _NOT_LEGACY if traffic.legacy_rate else ()
     options = vars(traffic).items()
     settings = (f"{name} {value}" for name, value in options if value is not None and name not in unused)
     fields = {
@@ -114,30 +118,40 @@ def _write(
         "core:description": ", ".join(settings),
         "core:extensions": [EXTENSION],
     }
-    facts = _facts(traffic)
+    ppdu, trigger = traffic.ppdu, trigger_of(traffic.ppdu)
+    facts = [
+        *([_facts(trigger[0], 0)] if trigger else []),
+        *(_facts(ppdu, n) for n in range(len(ppdu.users))),
+    ]
     with meta.open("w") as text, data.open("wb") as binary:
         text.write(opening_of({"global": fields, "captures": [{"core:sample_start": 0}]}))
-        for count, (samples, frame) in enumerate(pieces_of(traffic)):
+        index = 0
+        for count, (samples, frames) in enumerate(pieces_of(traffic)):
             binary.write(samples.T.astype("<c8").tobytes())
-            if frame:
-                text.write(f"{',' * (count > 1)}\n    {json.dumps(_annotation(frame) | facts)}")
-            if frame and channels:
-                channels.add(count - 1, frame.start, frame.tones, frame.channel, 0)
+            for frame, known in zip(frames, facts, strict=False):
+                first = {"streamrx:ppdu": index - known["streamrx:user"]} if "streamrx:user" in known else {}
+                text.write(f"{',' * (index > 0)}\n    {json.dumps(_annotation(frame) | known | first)}")
+                if channels:
+                    channels.add(index, frame.start, frame.tones, frame.channel, 0)
+                index += 1
             if progress:
                 progress(count, traffic.packets)
         text.write(CLOSING)
 
 
-def _facts(traffic: Traffic) -> dict[str, Any]:
-    """What all the frames share, under the keys that `decode --annotate` uses."""
-    ppdu = traffic.ppdu
-    facts = {"offset_hz": 0, "stbc": 0, "sounding": not ppdu.symbols, **ppdu.facts()}
+def _facts(ppdu: Ppdu, place: int) -> dict[str, Any]:
+    """What that user has in all the frames, under the keys that `decode --annotate` uses."""
+    facts = {"offset_hz": 0, "stbc": 0, "sounding": not ppdu.symbols, **ppdu.facts(place)}
+    facts |= {"user": place} if ppdu.phy.is_for_several(ppdu) else {}
+    edges = band_edges(0.0, ppdu.bandwidth_mhz, facts.pop("particulars", None))
     shown = {key: facts[key] for key in _USUAL_KEYS if facts.get(key) is not None}
     shown |= {key: facts[key] for key in _RARE_KEYS if facts.get(key)}
     shown |= {
-        key: value for key, value in facts.items() if key not in (*_USUAL_KEYS, *_RARE_KEYS, "aggregation")
+        key: value
+        for key, value in facts.items()
+        if key not in (*_USUAL_KEYS, *_RARE_KEYS, "aggregation") and value is not None
     }
-    return band_edges(0.0, ppdu.bandwidth_mhz) | {f"streamrx:{key}": value for key, value in shown.items()}
+    return edges | {f"streamrx:{key}": value for key, value in shown.items()}
 
 
 def _annotation(frame: SentFrame) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from typing import NamedTuple, get_args
 from streamrx.stages.turbo.links import Array, Notice, Streamed
 from streamrx.transport.codec import Codec
 
-PROTOCOL_VERSION = 9
+PROTOCOL_VERSION = 10
 BEAT_SECONDS = 0.1
 SUPERVISOR = "supervisor"
 """The name of the calling process, and of its node."""

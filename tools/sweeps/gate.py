@@ -105,7 +105,7 @@ class Draw:
     sent: bytes = field(init=False)
 
     def __post_init__(self):
-        (gap, _), (samples, frame) = pieces_of(self.traffic)
+        (gap, _), (samples, (frame,)) = pieces_of(self.traffic)
         self.sent, self._signal = frame.psdu, np.hstack([gap, samples])
         self._noise = complex_noise(np.random.default_rng([self.traffic.seed, 2]), self._signal.shape)
 

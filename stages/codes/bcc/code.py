@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Bits, Floats, Indices
-from streamrx.stages.codes.base import BlockDecoder, Code, CompiledBlockDecoder, filled_symbols, payload_bits
+from streamrx.stages.codes.base import BlockDecoder, Code, CompiledBlockDecoder
 from streamrx.stages.codes.bcc.bcjr import ScaledDecoder
 from streamrx.stages.codes.bcc.decoder import CompiledDecoder, Decoder, compiled_decoder, viterbi
 from streamrx.stages.codes.bcc.trellis import STATES
-from streamrx.stages.codes.bit_order import interleaved
+from streamrx.stages.codes.bit_order import dual_carrier, interleaved
 from streamrx.stages.codes.bits import (
+    FILLER,
     MEMORY,
     SERVICE_BITS,
     TAIL_BITS,
@@ -24,6 +25,8 @@ from streamrx.stages.codes.bits import (
     psdu_of,
     survivors,
 )
+from streamrx.stages.codes.last_symbol import minding_the_end
+from streamrx.stages.codes.padding import UNPADDED, Padding, payload_bits, symbols_in
 
 
 class ConvolutionalCode(Code):
@@ -37,6 +40,7 @@ class ConvolutionalCode(Code):
         symbols: The OFDM symbols that are taken as one.
         encoders: N_ES. They take the data bits in turn.
         copies: How often the tones are repeated, side by side.
+        segments, dcm: As in `bit_order`. The tones of `shape` are those before DCM.
     """
 
     name = "bcc"
@@ -51,18 +55,30 @@ class ConvolutionalCode(Code):
         symbols: int = 1,
         encoders: int = 1,
         copies: int = 1,
-        fills_symbols: bool = False,
+        segments: int = 1,
+        dcm: bool = False,
+        padding: Padding = UNPADDED,
     ) -> None:
-        self.encoders, self.fills_symbols = encoders, fills_symbols
+        self.encoders, self.quarter_width = encoders, 2 * padding.quarter_bits
         self.edge_size, self.tail_bits = encoders * STATES, encoders * TAIL_BITS
         steps = int(math.prod(shape) * rate) // encoders
         places = np.arange(encoders * symbols * steps * 2, dtype=np.int32).reshape(encoders, symbols, -1)
         sent = places[..., survivors(rate, steps)]
-        sources = np.concatenate([interleaved(sent[:, n], *shape[:2]) for n in range(symbols)])
-        super().__init__(rate, np.tile(sources, copies), places.size)
+        # DCM can leave an odd number of bits at rate 1/2. The last is then arbitrary.
+        sent = np.pad(
+            sent, ((0, 0), (0, 0), (0, math.prod(shape) // encoders - sent.shape[2])), constant_values=-1
+        )
+        sources = np.concatenate([interleaved(sent[:, n], *shape[:2], segments) for n in range(symbols)])
+        signs = None
+        if dcm:
+            sources, signs = dual_carrier(sources)
+            sources, signs = sources.clip(0), signs * (sources >= 0)
+        super().__init__(
+            rate, np.tile(sources, copies), places.size, signs=signs, symbols=symbols, padding=padding
+        )
 
     def symbol_count(self, length: int) -> int:
-        return filled_symbols(self, length)
+        return symbols_in(self.quarters(length))
 
     def tail_end(self, length: int) -> int:
         """The steps after which every encoder is back in state zero."""
@@ -74,10 +90,13 @@ class ConvolutionalCode(Code):
             -1, self.encoders
         )
         inputs[end - TAIL_BITS : end] = 0
-        return np.hstack([convolve(bits).reshape(symbols, -1) for bits in inputs.T])
+        return self.spread(
+            np.hstack([convolve(bits).reshape(symbols, -1) for bits in inputs.T]), len(psdu), FILLER
+        )
 
     def decoder(self, chosen: type, lengths: Sequence[int]) -> BlockDecoder:
-        return _AlongTheTrellis(self, lengths, chosen if issubclass(chosen, Decoder) else ScaledDecoder)
+        kind = chosen if issubclass(chosen, Decoder) else ScaledDecoder
+        return minding_the_end(_AlongTheTrellis(self, lengths, kind))
 
     def decide(self, llr: Floats, length: int, decide_bits: Callable[[Floats], Bits] = viterbi) -> bytes:
         inputs = [decide_bits(each) for each in self.trellises(llr, length)]
@@ -88,6 +107,7 @@ class ConvolutionalCode(Code):
 
         If they stop before that, erasures follow by which any state can reach zero.
         """
+        llr = self.closed_up(llr.ravel(), length)
         by_encoder = llr.reshape(-1, self.encoders, self.width // self.encoders).swapaxes(0, 1)
         steps, end = by_encoder.reshape(self.encoders, -1, 2), self.tail_end(length)
         if steps.shape[1] < end:
@@ -99,12 +119,12 @@ class ConvolutionalCode(Code):
 
     def determined(self, is_known: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """A step's bits follow from its input and the six before."""
-        symbols = self.symbol_count((len(is_known) - SERVICE_BITS) // 8)
+        symbols = self.symbol_count(length := (len(is_known) - SERVICE_BITS) // 8)
         inputs = np.ones((MEMORY + symbols * self.data_bits // self.encoders, self.encoders), bool)
         inputs[MEMORY:].ravel()[: len(is_known)] = is_known
         steps = np.logical_and.reduce([inputs[age : len(inputs) - MEMORY + age] for age in range(MEMORY + 1)])
         by_symbol = steps.reshape(symbols, -1, self.encoders).swapaxes(1, 2)
-        return np.asarray(by_symbol.repeat(2, axis=2).reshape(symbols, -1))
+        return self.spread(by_symbol.repeat(2, axis=2), length, False)
 
 
 class _AlongTheTrellis(CompiledBlockDecoder):

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Bits, Counts, Floats, Indices
-from streamrx.stages.codes.base import BlockDecoder, Code, CompiledBlockDecoder, payload_bits
-from streamrx.stages.codes.bits import SERVICE_BITS, data_field, psdu_of
+from streamrx.stages.codes.base import BlockDecoder, Code, CompiledBlockDecoder
+from streamrx.stages.codes.bits import FILLER, SERVICE_BITS, data_field, psdu_of
+from streamrx.stages.codes.last_symbol import minding_the_end
 from streamrx.stages.codes.ldpc.codewords import (
     INFORMATION,
     LANE,
@@ -38,6 +39,7 @@ from streamrx.stages.codes.ldpc.layered import (
     limits_of,
 )
 from streamrx.stages.codes.ldpc.matrices import BLOCK_COLUMNS, base_matrix, check_sums, with_parity
+from streamrx.stages.codes.padding import UNPADDED, Padding, symbols_in
 from streamrx.stages.llr import LLR_LIMIT, checked_llrs
 
 _AT_ONCE = 64
@@ -56,20 +58,32 @@ class LdpcCode(Code):
     name = "ldpc"
     shares_lengths = may_stop_early = True
 
-    def __init__(self, rate: Fraction, sources: Indices, *, fills_symbols: bool) -> None:
-        super().__init__(rate, sources, width=int(np.count_nonzero(np.bincount(sources.ravel()))))
-        self.fills_symbols = fills_symbols
+    def __init__(
+        self,
+        rate: Fraction,
+        sources: Indices,
+        *,
+        signs: Floats | None = None,
+        symbols: int = 1,
+        padding: Padding = UNPADDED,
+    ) -> None:
+        width = int(np.count_nonzero(np.bincount(sources.ravel())))
+        super().__init__(rate, sources, width, signs=signs, symbols=symbols, padding=padding)
+        self.quarter_width = int(padding.quarter_bits / rate)
         self.look_ahead = -(-LONGEST_CODEWORD // self.width)
 
     def matching(self, length: int) -> RateMatching:
         """The codewords for a PSDU of `length` bytes."""
-        return _match_rate(payload_bits(self, length), self.rate, self.width)
+        return _match_rate(self, length)
 
     def symbol_count(self, length: int) -> int:
-        return self.matching(length).symbols
+        return symbols_in(self.quarters(length))
+
+    def quarters(self, length: int) -> int:
+        return self.matching(length).quarters
 
     def adds_symbol(self, length: int) -> bool:
-        """Whether the frame has one more symbol than its payload needs, to puncture less."""
+        """Whether the frame has one more symbol, or quarter, than its payload needs, to puncture less."""
         return self.matching(length).adds_symbol
 
     def encode(self, psdu: bytes, scrambler_seed: int, service: int = 0) -> Bits:
@@ -79,18 +93,19 @@ class LdpcCode(Code):
         field = data_field(psdu, information.size - matching.shortened, scrambler_seed, service)
         information[is_payload(places, k)] = field
         words = with_parity(base_matrix(matching.size, self.rate), information)
-        return sent_bits(words, places, k).reshape(-1, self.width)
+        return self.spread(sent_bits(words, places, k), len(psdu), FILLER)
 
     def determined(self, is_known: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """The information bits alone."""
-        matching = self.matching((len(is_known) - SERVICE_BITS) // 8)
+        matching = self.matching(length := (len(is_known) - SERVICE_BITS) // 8)
         places, k = places_of(matching), matching.information_size
         words, payload = np.zeros((len(places), matching.size), np.uint8), is_payload(places, k)
         words[:, :k][payload] = np.r_[is_known, np.ones(payload.sum() - len(is_known), bool)]
-        return sent_bits(words, places, k).reshape(-1, self.width).astype(bool)
+        return self.spread(sent_bits(words, places, k), length, 0).astype(bool)
 
     def decoder(self, chosen: type, lengths: Sequence[int]) -> BlockDecoder:
-        return _ByCodeword(self, lengths, chosen if issubclass(chosen, LdpcDecoder) else LayeredDecoder)
+        kind = chosen if issubclass(chosen, LdpcDecoder) else LayeredDecoder
+        return minding_the_end(_ByCodeword(self, lengths, kind))
 
     def edge_size_for(self, chosen: type) -> int:
         """Decoders that skip hand on each bit: as +1 or -1 if its codeword's checks hold, and else as 0."""
@@ -98,7 +113,9 @@ class LdpcCode(Code):
 
     def most_efforts(self, chosen: type, length: int, is_last: bool) -> Indices:
         matching, limits = self.matching(length), limits_of(chosen)
-        codewords = np.bincount(places_of(matching)[:, START] // self.width, minlength=matching.symbols)
+        codewords = np.bincount(
+            places_of(matching)[:, START] // self.width, minlength=self.symbol_count(length)
+        )
         return np.outer(codewords, [1, limits.iterations + limits.final_iterations * is_last]).astype(
             np.int32
         )
@@ -106,7 +123,7 @@ class LdpcCode(Code):
     def decide(self, llr: Floats, length: int, kind: type[LdpcDecoder] = LayeredDecoder) -> bytes:
         if not llr.size or llr.size % self.width:
             raise ValueError(f"{llr.size} LLRs are not whole symbols of {self.width}")
-        matching = self.matching(length)
+        matching, llr = self.matching(length), self.closed_up(llr.ravel(), length)
         places = places_of(matching)
         places = places[places[:, START] < llr.size]
         words = np.empty((len(places), matching.size), np.uint8)
@@ -119,7 +136,7 @@ class LdpcCode(Code):
 def _places_by_size(code: LdpcCode, lengths: tuple[int, ...]) -> dict[int, tuple[Indices, Indices]]:
     """A batch's codewords in the order of their starts, and by symbol the first that is not before it."""
     matchings = [code.matching(length) for length in lengths]
-    edges = np.arange(max(matching.symbols for matching in matchings) + 1) * code.width
+    edges = np.arange(max(map(code.symbol_count, lengths)) + 1) * code.width
     groups = {}
     for size in {matching.size for matching in matchings}:
         places = np.vstack(
@@ -265,6 +282,7 @@ class _ByCodeword(CompiledBlockDecoder):
             _hand_on(edge, self.tally.settled[:, first * width :], extrinsic, new_edge)
 
     def decide(self, llr: Floats, lane: int) -> bytes:
+        llr = self.code.closed_up(llr, self.lengths[lane])
         group = next(group for group in self._groups.values() if lane in group.places[:, LANE])
         rows = np.flatnonzero((group.places[:, LANE] == lane) & (group.places[:, START] < llr.size))
         places, words = group.places[rows], np.unpackbits(group.signs[rows], axis=1, bitorder="little")

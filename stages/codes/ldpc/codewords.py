@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Bits, Floats, Indices
+from streamrx.stages.codes.padding import OWN_RULE, filled_quarters, least_step, payload_bits, places_in
 from streamrx.stages.llr import LLR_LIMIT
 
 LONGEST_CODEWORD = 1944
@@ -24,9 +25,10 @@ class RateMatching(NamedTuple):
 
     information_size: int
     """Of a codeword, with the shortened bits."""
-    symbols: int
-    """N_SYM, with the added symbol."""
+    quarters: int
+    """As in `padding`, with any that are added."""
     adds_symbol: bool
+    """Or in HE, a quarter."""
     codewords: int
     """N_CW."""
     size: int
@@ -37,10 +39,10 @@ class RateMatching(NamedTuple):
 
 
 @simd.shared
-def match_rate(payload: int, rate: Fraction, width: int) -> RateMatching:
-    """For N_pld = `payload` bits, in symbols of N_CBPS = `width` bits. An STBC pair counts as one symbol."""
-    symbols = -(-payload // (width * rate.numerator // rate.denominator))
-    available = symbols * width
+def match_rate(code: Any, length: int) -> RateMatching:
+    """For a PSDU of `length` bytes. `code` is as in `padding`."""
+    payload, quarters, rate = payload_bits(code, length), filled_quarters(code, length), code.rate
+    available = places_in(code, quarters)
     codewords, size = _codewords(payload, available, rate)
     k = size * rate.numerator // rate.denominator
     parity, shortened = codewords * (size - k), codewords * k - payload
@@ -48,9 +50,11 @@ def match_rate(payload: int, rate: Fraction, width: int) -> RateMatching:
     adds_symbol = 10 * punctured > 3 * parity or (
         10 * punctured > parity and 10 * shortened * (size - k) < 12 * punctured * k
     )
-    symbols += adds_symbol
-    spare = symbols * width - payload - parity
-    return RateMatching(k, symbols, adds_symbol, codewords, size, shortened, max(0, -spare), max(0, spare))
+    if code.padding.extra != OWN_RULE:
+        adds_symbol = code.padding.extra != 0
+    quarters += adds_symbol * least_step(code)
+    spare = places_in(code, quarters) - payload - parity
+    return RateMatching(k, quarters, adds_symbol, codewords, size, shortened, max(0, -spare), max(0, spare))
 
 
 @simd.shared

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes, Floats, Indices
-from streamrx.stages.estimators.base import Estimate, Setting, Traits
+from streamrx.stages.estimators.base import Estimate, Setting, Traits, as_if_independent
 from streamrx.stages.estimators.compiled import COMMON, CompiledEstimator, Rows, row_of
 from streamrx.stages.estimators.hindsight import Hindsight
 from streamrx.stages.estimators.joint.ageing import Ageing, NoticedAgeing
@@ -67,7 +67,7 @@ class JointEstimator(CompiledEstimator):
         return decoder_stages(iterations)
 
     def __init__(self, preamble: Estimate, setting: Setting) -> None:
-        super().__init__(preamble, setting)
+        super().__init__(preamble := as_if_independent(preamble, setting), setting)
         depth, feeding = (
             setting.iterations * setting.ticks_an_iteration,
             self.feeding_stages(setting.iterations),
@@ -220,6 +220,6 @@ class SmoothedPreambleEstimator(PreambleEstimator):
     """What `joint` starts from, with no feedback."""
 
     def __init__(self, preamble: Estimate, setting: Setting) -> None:
-        channel, variance, noise = preamble
+        channel, variance, noise = as_if_independent(preamble, setting)
         smoothed = Smoother(channel, variance, setting).smooth(channel, variance)
         super().__init__(Estimate(smoothed.channel, smoothed.variance, noise), setting)

@@ -5,7 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamrx.stages.arrays import Complexes
-from streamrx.stages.estimators.base import OUTLIER, Estimate, Estimator, Feedback, Setting, Traits
+from streamrx.stages.estimators.base import (
+    OUTLIER,
+    Estimate,
+    Estimator,
+    Feedback,
+    Setting,
+    Traits,
+    as_if_independent,
+)
 from streamrx.stages.estimators.joint.least_squares import LeastSquares, ToneFit
 from streamrx.stages.estimators.joint.mending import Smoothed
 from streamrx.stages.estimators.joint.smoothing import Smoother
@@ -32,7 +40,7 @@ class RunEstimator(Estimator):
     traits = Traits(("whole-packet",), uses_threshold=False)
 
     def __init__(self, preamble: Estimate, setting: Setting) -> None:
-        super().__init__(preamble, setting)
+        super().__init__(preamble := as_if_independent(preamble, setting), setting)
         self._least_squares = LeastSquares(preamble, setting.symbols)
         self._smoother = Smoother(preamble.channel, preamble.variance, setting)
         self._smoothed = self._smoother.smooth(preamble.channel, preamble.variance)
@@ -98,7 +106,7 @@ class WholeFrameEstimator(Estimator):
     traits = Traits(("whole-packet",), uses_threshold=False)
 
     def __init__(self, preamble: Estimate, setting: Setting) -> None:
-        super().__init__(preamble, setting)
+        super().__init__(preamble := as_if_independent(preamble, setting), setting)
         self._least_squares = LeastSquares(preamble, setting.symbols)
         self._smoother = Smoother(preamble.channel, preamble.variance, setting)
         self._first = self._smoother.smooth(preamble.channel, preamble.variance)

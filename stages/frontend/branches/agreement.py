@@ -97,7 +97,7 @@ class Agreement(Monitor):
     def probe_for(self, history: History, reading: Reading) -> Probe | None:
         """A long data field shows offsets that are too small for a preamble."""
         ppdu = reading.ppdu
-        if ppdu.reason or ppdu.subchannels > 1 or ppdu.symbols < SHORTEST_PROBED:
+        if ppdu.reason or ppdu.subchannels > 1 or ppdu.symbols < SHORTEST_PROBED or len(ppdu.users) > 1:
             return None
         self._probes += 1
         if not _is_due(self._probes):

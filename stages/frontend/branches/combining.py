@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrx.stages.burst import ERASED, Arriving, Burst, Observation
+from streamrx.stages.burst import ERASED, Arriving, Burst, Midambles, Observation
 from streamrx.stages.frontend.branches.channeliser import Span
 from streamrx.stages.frontend.branches.matching import LogEntry, content_of, is_duplicate
 from streamrx.stages.frontend.ofdm.frame_reader import FrameReader
@@ -44,6 +44,11 @@ class Combiner:
             np.ones(cells[1:], np.float32),
             self._scale,
             self._common,
+            like.midambles
+            and Midambles(
+                np.zeros((len(like.midambles.channel), *links), np.complex64),
+                np.full((len(like.midambles.channel), *links), ERASED, np.float32),
+            ),
         )
         self._places = [
             (seen, list(branch.antennas), slice(branch.subchannel * tones, (branch.subchannel + 1) * tones))
@@ -65,6 +70,8 @@ class Combiner:
             # A duplicate's copies are tracked apart, so that they have no common error.
             if band.stop - band.start == self._scale.shape[2] and seen.common_variance is not None:
                 self._common[new, rows] = seen.common_variance[new]
+            for whole, own in zip(self._combined.midambles or (), seen.midambles or (), strict=True):
+                whole[:, rows] = own
         self._copied = max(self._copied, symbols)
         return self._combined
 

@@ -7,7 +7,7 @@ Positions inside count the samples of one subchannel, from where the stream bega
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ from streamrx.stages.frontend.finder import FrameFinder
 from streamrx.stages.frontend.history import MARGIN, PIECE, History
 from streamrx.stages.frontend.ofdm.frame_reader import FrameReader
 from streamrx.stages.frontend.statistics import Statistics
+from streamrx.stages.frontend.triggers import PAUSES, sound_mpdus
 from streamrx.stages.phy.legacy import may_pose
 from streamrx.stages.phy.ppdu import Ppdu
 from streamrx.stages.reasons import Cause, Reason
@@ -81,8 +82,17 @@ class _HeaderGroup:
     """What reads the frame in place of its subchannels' readers."""
 
     @property
-    def readers(self) -> list[FrameReader]:
+    def end(self) -> int:
+        """As announced."""
+        return self.headers[0].start + self.headers[0].ppdu.narrow_samples
+
+    @property
+    def readers(self) -> list[FrameReader | None]:
         return [self.wide.reader] if self.wide else [header.reader for header in self.headers]
+
+    @property
+    def bursts(self) -> list[Burst | None]:
+        return [reader.burst if reader else None for reader in self.readers]
 
 
 def _grouped(headers: list[_SubchannelHeader], subchannels: int) -> Iterator[_HeaderGroup]:
@@ -97,7 +107,7 @@ def _grouped(headers: list[_SubchannelHeader], subchannels: int) -> Iterator[_He
         lead = left[0]
         alike = [each for each in left if each.ppdu == lead.ppdu]
         # In a faded subchannel, the frame's own signal field may have passed for legacy data.
-        if lead.ppdu.phy.signals_width:
+        if lead.ppdu.phy.signals_width and not (lead.ppdu.reason and lead.ppdu.signal is None):
             left = [each for each in left if not each.may_be_image_of(lead)]
             places = {each.subchannel for each in alike if each in left}
             span = Span.likeliest(
@@ -164,7 +174,7 @@ class WideFinder:
         """The next burst, if its training is in and its last symbol is not, unless it may be a duplicate."""
         if not self._queue or len((group := self._queue[0]).readers) > 1:
             return None
-        arriving = group.readers[0].arriving()
+        arriving = group.readers[0].arriving() if group.readers[0] else None
         return arriving and arriving._replace(burst=self._placed(arriving.burst, group))
 
     def push(self, samples: Complexes, screen: Screen) -> list[Burst]:
@@ -186,6 +196,8 @@ class WideFinder:
         self._origin, self._fed = position, 0
         self._wide_loads: list[tuple[int, int]] = []
         """Where each wide frame ends, and its cells."""
+        self._recent: list[_HeaderGroup] = []
+        """Those that a later frame may answer."""
         self._history.restart(0)
         self._cleaned.restart(0)
         self._canceller.restart()
@@ -203,7 +215,7 @@ class WideFinder:
         for frame in self._open_wide_frames():
             frame.advance(why_ended)
         bursts = []
-        while self._queue and all(reader.burst for reader in self._queue[0].readers):
+        while self._queue and all(self._queue[0].bursts):
             bursts += self._finished(self._queue.popleft())
         return bursts
 
@@ -250,6 +262,7 @@ class WideFinder:
             for group in groups:
                 group.wide = self._open_wide(group.headers[0], group.span)
             self._queue.extend(groups)
+            self._recent = [each for each in self._recent + groups if latest < each.end + PAUSES.stop]
 
     def _open_wide(self, lead: _SubchannelHeader, span: Span) -> WideFrame | None:
         """A frame of several subchannels gets a reader of its own, if the band holds it."""
@@ -257,23 +270,36 @@ class WideFinder:
         if ppdu.reason or not 1 < ppdu.subchannels == span.width:
             return None
         loads = self._wide_loads = [(end, cells) for end, cells in self._wide_loads if end > lead.start]
-        cells = len(self._history.samples) * ppdu.symbols * sum(user.format.tones for user in ppdu.users)
+        if ppdu.users:
+            cells = ppdu.symbols * sum(ppdu.users[group[0]].format.tones for group in ppdu.sharers)
+        else:
+            cells = ppdu.narrow_samples * ppdu.subchannels
+        cells *= len(self._history.samples)
         if len(loads) == _MOST_AT_ONCE or cells + sum(each for _, each in loads) > _MOST_CELLS:
             assert lead.reader.burst
             reason = Reason(Cause.CROWDED, f"{len(loads)} {Cause.CROWDED.value}")
             lead.reader.burst = lead.reader.burst.without_observations(reason)
             return None
         loads.append((lead.start + ppdu.narrow_samples, cells))
-        return WideFrame(self._cleaned, len(self._spans), span, lead.reader.reading)
+        return WideFrame(
+            self._cleaned, len(self._spans), span, lead.reader.reading, self._callers(lead.start)
+        )
+
+    def _callers(self, start: int) -> Iterator[Sequence[bytes]]:
+        """The sound MPDUs of each frame that has ended just before, and of each copy of a duplicate."""
+        for group in (each for each in self._recent if start - each.end in PAUSES):
+            if group.wide and not group.wide.burst:
+                group.wide.advance(None)
+            yield from map(sound_mpdus, group.bursts)
 
     def _horizon(self) -> float:
         return min(finder.horizon for finder in self._finders)
 
     def _open_wide_frames(self) -> list[WideFrame]:
-        return [group.wide for group in self._queue if group.wide and not group.wide.reader.burst]
+        return [group.wide for group in self._queue if group.wide and not group.wide.burst]
 
     def _finished(self, group: _HeaderGroup) -> list[Burst]:
-        bursts = [reader.burst for reader in group.readers if reader.burst]
+        bursts = [burst for burst in group.bursts if burst]
         if group.wide or group.headers[0].ppdu.bandwidth_mhz > 20:
             return [self._placed(bursts[0], group)]
         places = (header.subchannel for header in group.headers)

@@ -1,15 +1,19 @@
 """A frame of 40 MHz or more, read at its own sample rate once a subchannel has given its header."""
 
+from collections.abc import Generator, Iterable, Sequence
+
 import numpy as np
 
+from streamrx.stages.burst import Burst
 from streamrx.stages.frontend.branches.channeliser import Channeliser, Span
 from streamrx.stages.frontend.fourier import spectra_of
 from streamrx.stages.frontend.history import PIECE, History
 from streamrx.stages.frontend.ofdm.dc import refined_dc
 from streamrx.stages.frontend.ofdm.frame_reader import FrameReader
-from streamrx.stages.frontend.ofdm.header import EARLY, Reading
-from streamrx.stages.frontend.ofdm.signal_symbols import ENDS, Noise, combiner_of, fit_of
+from streamrx.stages.frontend.ofdm.header import Reading, unless_hindered, with_further_signals
+from streamrx.stages.frontend.ofdm.signal_symbols import EARLY, ENDS, Noise, combiner_of, fit_of
 from streamrx.stages.frontend.search.timing import levelled
+from streamrx.stages.frontend.triggers import answered
 from streamrx.stages.phy.ofdm import (
     L_LTF_ENDS,
     LEGACY_FFT,
@@ -18,12 +22,15 @@ from streamrx.stages.phy.ofdm import (
     legacy_plan,
     subchannel_bins,
 )
-from streamrx.stages.reasons import Cause, beyond_the_band
+from streamrx.stages.phy.ppdu import Awaited
+from streamrx.stages.reasons import Cause, Reason, beyond_the_band
 
 _BEFORE, _AFTER = 32, 160
 """Samples of one subchannel that are kept around the frame, whose sender's clock may be slow."""
 _REREAD = 8192
 """So many from its start are read again, to place the windows. Later ones are read as they come."""
+_LONGEST_SIGNALS = 12288
+"""The same for signal fields that may be long, and come before those."""
 _LOUDER = 2.0
 """A subchannel with this many times the others' noise has something else in it."""
 _ABSENT_SNR, _CLEAR_SNR = 0.15, 5.0
@@ -33,18 +40,39 @@ _NEAREST_TONES = LEGACY_TONES[
 
 
 class WideFrame:
-    """Make it once `source` has the signal fields, which gave one subchannel the `reading`."""
+    """Make it once `source` has the first signal fields, which gave one subchannel the `reading`.
 
-    def __init__(self, source: History, subchannels: int, span: Span, reading: Reading) -> None:
+    `callers` are as `triggers.answered` takes them.
+    """
+
+    def __init__(
+        self,
+        source: History,
+        subchannels: int,
+        span: Span,
+        reading: Reading,
+        callers: Iterable[Sequence[bytes]],
+    ) -> None:
         self.span, self._channeliser = span, Channeliser(source, subchannels, [span])
         start, samples = reading.tuning.start, reading.ppdu.narrow_samples
+        self._kept = _REREAD + _LONGEST_SIGNALS * (reading.ppdu.awaits is Awaited.SIGNALS)
         self._history = History(
-            len(source.samples), span.width, min(_BEFORE + samples + _AFTER, _REREAD + PIECE // source.scale)
+            len(source.samples),
+            span.width,
+            min(_BEFORE + samples + _AFTER, self._kept + PIECE // source.scale),
         )
         self._history.restart(span.width * max(start - _BEFORE, 0))
         self._stop = span.width * (start + samples + _AFTER)
         self._catch_up(span.width * (start + SIG_ENDS[-1]), is_last=True)
-        self.reader = FrameReader(self._history, _measured_anew(self._history, reading))
+        self._reading = _measured_anew(self._history, reading, callers)
+        self._opening, self._awaited = self._open(), 0
+        self.reader: FrameReader | None = None
+        """Once all the signal fields are in."""
+        self._read_signals()
+
+    @property
+    def burst(self) -> Burst | None:
+        return self.reader.burst if self.reader else None
 
     @property
     def position(self) -> int:
@@ -54,22 +82,40 @@ class WideFrame:
     def advance(self, why_ended: Cause | None) -> None:
         """Read on, as far as the source has come."""
         self._catch_up(self._stop, is_last=why_ended is not None)
+        self._read_signals()
+        if why_ended and not self.reader:
+            ppdu, reason = self._reading.ppdu, Reason(why_ended, f"{why_ended.value} in the signal fields")
+            heard = self.position - self._reading.tuning.start // self.span.width
+            self.reader = FrameReader(self._history, self._reading._replace(ppdu=ppdu.refused(reason, heard)))
+        if not self.reader:
+            return
         if why_ended is None and self._history.end < self._stop:
             self.reader.advance(self._history.end)
         else:
             self.reader.cut(self._history.end, why_ended or Cause.SIGNAL_STOPPED)
+
+    def _read_signals(self) -> None:
+        while not self.reader and self._awaited <= self._history.end:
+            self._awaited = next(self._opening, 0)
+
+    def _open(self) -> Generator[int, None, None]:
+        reading = self._reading
+        if reading.ppdu.awaits is Awaited.SIGNALS:
+            antennas = int(np.count_nonzero(reading.tuning.gain))
+            reading = yield from with_further_signals(self._history, reading, antennas)
+        self.reader = FrameReader(self._history, reading)
 
     def _catch_up(self, stop: int, is_last: bool) -> None:
         history = self._history
         first, stop = history.end, min(stop, self._channeliser.available(is_last))
         if stop > first:
             at = history.extend(
-                stop - first, history.first if first - history.first < history.scale * _REREAD else first
+                stop - first, history.first if first - history.first < history.scale * self._kept else first
             )
             history.samples[:, at : at + stop - first] = self._channeliser.between(first, stop)[0]
 
 
-def _measured_anew(history: History, narrow: Reading) -> Reading:
+def _measured_anew(history: History, narrow: Reading, callers: Iterable[Sequence[bytes]]) -> Reading:
     """Measure the link again on the legacy fields of all subchannels, which count as further antennas."""
     count, ppdu = history.scale, narrow.ppdu
     plan, ends = legacy_plan(20 * count), count * ENDS[: len(L_LTF_ENDS) + len(narrow.axes)]
@@ -82,7 +128,11 @@ def _measured_anew(history: History, narrow: Reading) -> Reading:
     fit = fit._replace(noise=_joined(fit.noise, count), cfo_variance=fit.cfo_variance / count**2)
 
     snrs = combiner.snrs.reshape(-1, count)
-    if snrs.mean(axis=0).min() < _ABSENT_SNR and snrs.mean(axis=0).max() > _CLEAR_SNR:
+    strengths = snrs.mean(axis=0).tolist()
+    if ppdu.awaits is Awaited.TRIGGER:
+        antennas = int(np.count_nonzero(tuning.gain))
+        ppdu = unless_hindered(answered(ppdu, callers, strengths), ppdu.announced, antennas)
+    elif ppdu.awaits is not Awaited.SIGNALS and min(strengths) < _ABSENT_SNR and max(strengths) > _CLEAR_SNR:
         ppdu = ppdu.refused(beyond_the_band(Cause.PARTLY_OUTSIDE_THE_BAND, 20 * count), ppdu.narrow_samples)
     return narrow._replace(
         ppdu=ppdu, tuning=tuning.turned(fit.cfo / count), fit=fit, snrs=snrs.mean(axis=1).tolist()

@@ -182,7 +182,7 @@ class StandingNuller:
         for view, span in self._views.items():
             if abs(span.start - start) < STEP:
                 self._views[view] = range(span.start, self._last_end + MARGIN)
-        if ppdu.transmit_antennas > 1:
+        if ppdu.users and ppdu.transmit_antennas > 1:
             preamble = ppdu.preamble_samples // ppdu.subchannels
             self._own_streams = range(start + _LEGACY_FIELDS, start + preamble + _SETTLING)
 

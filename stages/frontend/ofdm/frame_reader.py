@@ -6,16 +6,15 @@ from functools import reduce
 import numpy as np
 
 from streamrx.stages.arrays import Bits
-from streamrx.stages.burst import Arriving, Burst, Observation
+from streamrx.stages.burst import Arriving, Burst, Observation, Share
 from streamrx.stages.frontend.history import History
 from streamrx.stages.frontend.ofdm.header import Reading
 from streamrx.stages.frontend.ofdm.payload import PayloadReader, is_readable, opening_position, symbols_before
 from streamrx.stages.frontend.ofdm.tracker import HELD, SILENT
-from streamrx.stages.measure import Measurements
+from streamrx.stages.measure import LOWEST_SNR, Measurements
 from streamrx.stages.phy.ofdm import SAMPLE_RATE
 from streamrx.stages.reasons import Cause, Reason, beyond_the_band
 
-_LOWEST_SNR = 0.01
 _SILENCE = 2
 """So many silent symbols, and another frame's header, show that a frame is over before its time."""
 _LOOK_EVERY = 4
@@ -29,10 +28,10 @@ class FrameReader:
         self._ppdu, self._tuning, self._fit, self.snrs, *_ = reading
         self._history, self._hertz_a_radian = history, history.scale * SAMPLE_RATE / (2 * math.pi)
         self.preamble_cfo_hz = self._tuning.cfo * self._hertz_a_radian
-        self._users: list[PayloadReader] = []
-        """Once its training is in. Each user is followed by its own pilots."""
+        self._senders: list[PayloadReader] = []
+        """Once its training is in. Each sender is followed by its own pilots."""
         self.symbols = 0
-        """How many data symbols have been read, of every user."""
+        """How many data symbols have been read, of every sender."""
         self._rivals: list[int] = []
         """Where other frames began in this one."""
         self.burst: Burst | None = None
@@ -46,10 +45,10 @@ class FrameReader:
     @property
     def awaited(self) -> int:
         """How far the stream must come for the next step towards the burst."""
-        return max([user.awaited() for user in self._users], default=self._opening)
+        return max([sender.awaited() for sender in self._senders], default=self._opening)
 
     def arriving(self) -> Arriving | None:
-        observations = tuple(user.observation for user in self._users)
+        observations = _by_place([sender.observations for sender in self._senders])
         return Arriving(self._burst(self._ppdu.samples, observations), self.symbols) if observations else None
 
     def advance(self, position: int) -> None:
@@ -57,7 +56,7 @@ class FrameReader:
         if self.burst or position < self._opening:
             return
         total = self._ppdu.symbols
-        if not self._users:
+        if not self._senders:
             self._open(total)
         while self._rivals and (symbols := self.symbols) < total:
             # At fixed symbols, so that the frame ends on the same one wherever chunks end.
@@ -79,8 +78,8 @@ class FrameReader:
         self._rivals.append(start)
         before = symbols_before(start, self._tuning, self._ppdu)
         if self._is_silent_before(before):
-            for user in self._users:
-                user.verdicts[before:] = SILENT  # Any pilots since are the other frame's.
+            for sender in self._senders:
+                sender.verdicts[before:] = SILENT  # Any pilots since are the other frame's.
             self._close()
 
     def cut(self, position: int, cause: Cause) -> None:
@@ -88,25 +87,25 @@ class FrameReader:
         self.advance(position)
         if self.burst:
             return
-        if not self._users and is_readable(position, self._tuning, self._ppdu):
+        if not self._senders and is_readable(position, self._tuning, self._ppdu):
             self._open(symbols_before(position, self._tuning, self._ppdu))
         self._read(position, self._ppdu.symbols, is_last=True)
         self._close(cause, position)
 
     def _open(self, symbols: int) -> None:
-        self._users = [
-            PayloadReader(self._history, self._tuning, self._ppdu, place, self._fit, symbols)
-            for place in range(len(self._ppdu.users))
+        self._senders = [
+            PayloadReader(self._history, self._tuning, self._ppdu, places, self._fit, symbols)
+            for places in self._ppdu.phy.senders(self._ppdu)
         ]
 
     def _read(self, position: int, most: int, is_last: bool = False) -> bool:
-        """As `PayloadReader.read`. Returns whether all users have that many."""
-        self.symbols = min([user.read(position, most, is_last) for user in self._users], default=0)
+        """As `PayloadReader.read`. Returns whether all senders have that many."""
+        self.symbols = min([sender.read(position, most, is_last) for sender in self._senders], default=0)
         return self.symbols >= most
 
     def _verdicts(self) -> Bits:
-        """On the symbols read. The frame is there as long as any of its users is."""
-        return reduce(np.minimum, [user.verdicts for user in self._users])[: self.symbols]
+        """On the symbols read. The frame is there as long as any of its senders is."""
+        return reduce(np.minimum, [sender.verdicts for sender in self._senders])[: self.symbols]
 
     def _is_silent_before(self, symbol: int) -> bool:
         symbol = min(symbol, self.symbols)
@@ -126,9 +125,9 @@ class FrameReader:
                 symbols, cause, stop = before, Cause.OVERLAID, rivals[0]
         samples, reason = ppdu.preamble_samples, None
         observations: tuple[Observation, ...] = ()
-        if self._users and (symbols or not ppdu.symbols):
-            samples = self._users[0].end_of(symbols)
-            observations = tuple([user.finished() for user in self._users])
+        if self._senders and (symbols or not ppdu.symbols):
+            samples = self._strongest().end_of(symbols) + ppdu.extension * (symbols == ppdu.symbols)
+            observations = _by_place([sender.finished() for sender in self._senders])
         if not observations or symbols != ppdu.symbols:
             where = f"after {symbols} of {ppdu.symbols} data symbols" if ppdu.symbols else "in the training"
             reason = Reason(cause, f"{cause.value} {where}")
@@ -141,12 +140,26 @@ class FrameReader:
         reason: Reason | None = None,
         stop: float = math.inf,
     ) -> Burst:
+        shares: tuple[Share, ...] = ()
         if observations:
-            start, cfo = self._users[0].start, self._users[0].cfo
-            snr = sum([user.snr() for user in self._users]) / len(self._users)
+            strongest = self._strongest()
+            start, cfo = strongest.start, strongest.cfo
+            if len(self._senders) > 1:
+                shares = tuple(Share((sender.cfo - cfo) * self._hertz_a_radian) for sender in self._senders)
+            snr = sum([sender.snr() for sender in self._senders]) / len(self._senders)
         else:
             start, cfo = self._tuning.start, self._tuning.cfo
             snr = sum(self.snrs) / int(np.count_nonzero(self._tuning.gain))
-        measured = Measurements(10 * math.log10(max(snr, _LOWEST_SNR)), cfo * self._hertz_a_radian)
+        measured = Measurements(10 * math.log10(max(snr, LOWEST_SNR)), cfo * self._hertz_a_radian)
         end = int(min(start + samples, stop))
-        return Burst(max(start, self._history.first), end, self._ppdu, measured, observations, reason)
+        return Burst(
+            max(start, self._history.first), end, self._ppdu, measured, observations, reason, shares=shares
+        )
+
+    def _strongest(self) -> PayloadReader:
+        return self._senders[0] if len(self._senders) == 1 else max(self._senders, key=PayloadReader.snr)
+
+
+def _by_place(by_sender: list[dict[int, Observation]]) -> tuple[Observation, ...]:
+    merged = {place: seen for each in by_sender for place, seen in each.items()}
+    return tuple([merged[place] for place in range(len(merged))])

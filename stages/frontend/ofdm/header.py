@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Generator
-from functools import cache, lru_cache
+from dataclasses import replace
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,12 @@ from streamrx.stages.codes.bits import convolve
 from streamrx.stages.frontend.fourier import spectra_of
 from streamrx.stages.frontend.history import History, Tuning
 from streamrx.stages.frontend.ofdm.dc import refined_dc
+from streamrx.stages.frontend.ofdm.repeated_fields import read_by
 from streamrx.stages.frontend.ofdm.signal_symbols import (
+    EARLY,
     ENDS,
     Combiner,
+    Noise,
     SigFit,
     SoftBits,
     combiner_of,
@@ -22,16 +26,13 @@ from streamrx.stages.frontend.ofdm.signal_symbols import (
     further_bits,
     soft_bits,
 )
-from streamrx.stages.phy.he import named_by_repeated_l_sig
 from streamrx.stages.phy.ht import GREENFIELD
 from streamrx.stages.phy.legacy import LEGACY, may_pose
 from streamrx.stages.phy.ofdm import L_LTF_ENDS, L_STF, LEGACY_PLAN, LEGACY_TONES, LONGEST_FRAME, SIG_ENDS
-from streamrx.stages.phy.ppdu import Axes, Phy, Ppdu
-from streamrx.stages.phy.registry import PHYS
+from streamrx.stages.phy.ppdu import Awaited, Axes, Phy, Ppdu
+from streamrx.stages.phy.registry import PHYS, phy_that_repeats
 from streamrx.stages.reasons import Cause, Reason, too_few_antennas
 
-EARLY = 3
-"""Samples by which the windows of the legacy fields lie before their ends."""
 _WINDOWS_EARLY = np.full(len(ENDS), EARLY)
 _MIN_PRESENCE = 0.45
 """The least amplitude of a field, as a share of what the long training promises."""
@@ -121,8 +122,37 @@ def read_signal_fields(
             if reading or soft.margin > _CLEARLY_ROTATED:
                 return reading
         elif _is_repeated(bits, soft, combiner):
-            legacy = named_by_repeated_l_sig(legacy)
+            return (yield from _read_repeated(history, preamble, spectra, bits, antennas))
     return confirmed(legacy, bits, _FIRST_SYMBOL[0])
+
+
+def with_further_signals(history: History, reading: Reading, antennas: int) -> Generator[int, None, Reading]:
+    """For a PPDU that awaits `SIGNALS`, from a `history` that is as wide as it is."""
+    ppdu, l_sig = reading.ppdu, reading.bits[: len(reading.bits) // 2]
+    whole = yield from read_by(partial(ppdu.phy.read_on, ppdu), history, reading.tuning, l_sig)
+    return reading._replace(ppdu=unless_hindered(whole, ppdu.announced, antennas))
+
+
+def _read_repeated(
+    history: History, preamble: Preamble, spectra: Complexes, l_sig: Bits, antennas: int
+) -> Generator[int, None, Reading | None]:
+    (tuning, _, combiner), legacy = preamble, _l_sig(l_sig.tobytes())
+    assert legacy
+    bits, axes, phy = np.tile(l_sig, 2), np.ones(2, np.complex64), phy_that_repeats(legacy)
+    if (fit := fit_of(spectra, combiner, bits, axes)).presence <= _MIN_PRESENCE:
+        return None
+    tuning = tuning.turned(fit.cfo)
+    ppdu = yield from read_by(partial(phy.read_repeated, legacy), history, tuning, l_sig)
+    if (boost := phy.legacy_boost(ppdu)) != 1:
+        levelled = spectra * np.array([1, 1, boost, boost, 1], np.float32)[:, None, None]
+        (white, narrow, freedom), rise = fit_of(levelled, combiner, bits, axes).noise, (1 + boost**2) / 2
+        fit = fit._replace(noise=Noise(white / rise, narrow / rise, freedom))
+    reading = Reading(
+        unless_hindered(ppdu, legacy.samples, antennas), tuning, fit, combiner.snrs.tolist(), bits, axes
+    )
+    if ppdu.awaits is Awaited.SIGNALS and ppdu.subchannels == 1:
+        return (yield from with_further_signals(history, reading, antennas))
+    return reading
 
 
 def _read_on(
@@ -165,21 +195,28 @@ def _l_sig(bits: bytes) -> Ppdu | None:
 @lru_cache(1024)
 def _later_sig(phy: Phy, bits: bytes, legacy_samples: int, antennas: int) -> Ppdu | Axes | None:
     answer = phy.read(np.frombuffer(bits, np.uint8), legacy_samples)
-    return _unless_hindered(answer, legacy_samples, antennas) if isinstance(answer, Ppdu) else answer
+    return unless_hindered(answer, legacy_samples, antennas) if isinstance(answer, Ppdu) else answer
 
 
 @lru_cache(1024)
 def _greenfield_sig(bits: bytes, antennas: int) -> Ppdu | None:
     ppdu = GREENFIELD.read(np.frombuffer(bits, np.uint8), SIG_ENDS[1])
-    return ppdu and _unless_hindered(ppdu, min(ppdu.narrow_samples, LONGEST_FRAME), antennas)
+    return ppdu and unless_hindered(ppdu, min(ppdu.narrow_samples, LONGEST_FRAME), antennas)
 
 
-def _unless_hindered(ppdu: Ppdu, samples: int, antennas: int) -> Ppdu:
+def unless_hindered(ppdu: Ppdu, samples: int, antennas: int) -> Ppdu:
     """The obstacles that hold for any format. A frame that meets one is taken to last so many `samples`."""
-    if ppdu.reason:
+    if ppdu.reason or not ppdu.users:
         return ppdu
     if ppdu.streams > antennas:
-        return ppdu.refused(too_few_antennas(ppdu.streams, antennas), samples)
+        needs = [0 if user.reason else user.format.streams for user in ppdu.users]
+        if not any(0 < streams <= antennas for streams in needs):
+            return ppdu.refused(too_few_antennas(min(filter(None, needs)), antennas), samples)
+        users = (
+            replace(user, reason=too_few_antennas(streams, antennas)) if streams > antennas else user
+            for user, streams in zip(ppdu.users, needs, strict=True)
+        )
+        ppdu = replace(ppdu, users=tuple(users))
     return ppdu.refused(Reason(Cause.NOT_ALLOWED, ppdu.overrun), samples) if ppdu.overrun else ppdu
 
 

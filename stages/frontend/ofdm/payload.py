@@ -1,32 +1,35 @@
-"""From a frame's samples to one user's `Observation`, symbol by symbol as they come.
+"""From a frame's samples to an `Observation` of one sender's tones, symbol by symbol as they come.
 
 A symbol's result depends on no sample beyond the next two symbols, and never on how many were read at once.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from streamrx.stages.arrays import Complexes, Counts
-from streamrx.stages.burst import ERASED, Observation
+from streamrx.stages.arrays import Complexes, Counts, Phasors
+from streamrx.stages.burst import ERASED, Midambles, Observation
 from streamrx.stages.frontend.fourier import spectra_of
 from streamrx.stages.frontend.history import History, Tuning
 from streamrx.stages.frontend.ofdm.dc import refined_dc
-from streamrx.stages.frontend.ofdm.header import EARLY
-from streamrx.stages.frontend.ofdm.signal_symbols import ENDS, FLOOR, Noise, SigFit
+from streamrx.stages.frontend.ofdm.layout import Layout, layout_of
+from streamrx.stages.frontend.ofdm.signal_symbols import EARLY, ENDS, FLOOR, Noise, SigFit
 from streamrx.stages.frontend.ofdm.strikes import StrikeNuller
-from streamrx.stages.frontend.ofdm.tracker import SILENT, Tracker
+from streamrx.stages.frontend.ofdm.tracker import COASTING, SILENT, Tracker
 from streamrx.stages.frontend.ofdm.training import (
-    Layout,
     Trained,
     first_stream_channel,
-    layout_of,
+    measured_drift,
+    steadied,
     trained_by,
+    training_spectra,
 )
 from streamrx.stages.frontend.search.timing import first_stream_delay
 from streamrx.stages.frontend.search.window import window_advance
+from streamrx.stages.frontend.users import on_tones, pilot_filter
 from streamrx.stages.phy.ofdm import legacy_plan
 from streamrx.stages.phy.ppdu import Ppdu
 
@@ -38,6 +41,8 @@ _MOST_DRIFT = 64
 """In samples of one subchannel, as is the next."""
 _SHORTFALL = 8
 """What a last symbol may lack and still be worth decoding."""
+_STATION_OFFSET_HZ = 700.0
+"""How far the carrier of a station that answers a trigger may lie from the others'."""
 
 
 def opening_position(tuning: Tuning, ppdu: Ppdu) -> int:
@@ -63,7 +68,17 @@ def _rows_before(position: int, tuning: Tuning, ppdu: Ppdu) -> int:
 
 def _opening(layout: Layout, symbols: int) -> int:
     """From the frame's start: the rows that place the window, and the samples that are read past them."""
-    return layout.ends.item(_probed(layout, symbols) - 1) + layout.plan.guard // 4 + layout.lead
+    placing = layout.ends.item(_probed(layout, symbols) - 1) + layout.plan.guard // 4 + layout.lead
+    return max(placing, layout.ends.item(_compared(layout, symbols) - 1))
+
+
+def _compared(layout: Layout, symbols: int) -> int:
+    """The rows whose spectra are taken at once."""
+    return (
+        layout.rows_through(min(_LOOK_AHEAD, symbols))
+        if layout.has_long_symbols
+        else _probed(layout, symbols)
+    )
 
 
 def _probed(layout: Layout, symbols: int) -> int:
@@ -72,38 +87,51 @@ def _probed(layout: Layout, symbols: int) -> int:
 
 
 class PayloadReader:
-    """Reads the data of the user in this `place` into `observation`. So many `symbols` will be there."""
+    """Reads the data of the users in these `places`, who have one sender. So many `symbols` will be there."""
 
     def __init__(
-        self, history: History, tuning: Tuning, ppdu: Ppdu, place: int, fit: SigFit, symbols: int
+        self, history: History, tuning: Tuning, ppdu: Ppdu, places: tuple[int, ...], fit: SigFit, symbols: int
     ) -> None:
         self._history, self._ppdu, self._most_drift = history, ppdu, _MOST_DRIFT * history.scale
-        self._format, self._layout = ppdu.users[place].format, layout_of(ppdu, place)
-        layout = self._layout
+        self._format, self._layout = format, layout = ppdu.users[places[0]].format, layout_of(ppdu, places)
         plan, probed, training = layout.plan, _probed(layout, symbols), len(layout.training)
+        self._places, is_alone = places, not ppdu.phy.is_for_several(ppdu)
         self._noise, self._block = fit.noise.on(plan), round(_BLOCK_SECONDS / plan.symbol_seconds)
         self._advance = self._best_advance(tuning, probed)
-        self._tuning = tuning = refined_dc(history, tuning, plan, layout.ends[:probed], self._advance)
+        whole = layout.ends[training * (layout.step > 1) : probed]
+        self._tuning = refined_dc(history, tuning, plan, whole, self._advance) if len(whole) else tuning
         self._early: Counts = np.full(len(ppdu.table.ends), self._advance, np.int64)
-        limit = tuning.start + _opening(layout, ppdu.symbols)
-        spectra = spectra_of(history, tuning, plan, layout.ends[:probed], self._early, limit)
+        cfo_variance = (
+            fit.cfo_variance
+            + ppdu.phy.is_answer(ppdu) * (math.tau * _STATION_OFFSET_HZ / plan.sample_rate) ** 2
+        )
+        spectra, clock = self._first_spectra(symbols, cfo_variance)
+        self._pilot_filter: Phasors | None = None
         self._trained = trained = self._trained_by(spectra)
-        self.start = tuning.start + (self._first_stream_delay(spectra) if layout.training.shape[1] > 1 else 0)
-        self._tracker = Tracker(layout, trained, fit.cfo_variance)
+        self.start = tuning.start + (
+            self._first_stream_delay(spectra) if is_alone and layout.training.shape[1] > 1 else 0
+        )
+        self._tracker = Tracker(layout, trained, cfo_variance, clock)
 
         shape = ppdu.symbols, *trained.noise.shape
         received, scale = np.zeros(shape, np.complex64), np.full(shape, ERASED, np.float32)
-        common = np.zeros((*shape[:2], 1), np.complex64)
-        self.observation = Observation(
-            received, trained.channel, trained.variance, trained.noise, scale, common
+        common, midambles = np.zeros((*shape[:2], 1), np.complex64), None
+        if count := len(format.midambles_in(ppdu.symbols)):
+            links = count, *trained.channel.shape
+            midambles = Midambles(np.zeros(links, np.complex64), np.full(links, ERASED, np.float32))
+        self._seen = Observation(
+            received, trained.channel, trained.variance, trained.noise, scale, common, midambles
         )
-        """Filled in place. A symbol that has not been read is an erasure."""
+        self.observations = self._by_user(self._seen)
+        """By place, as `users.parted` takes them. They are filled in place; what has not been read is erased."""
         self.verdicts = np.full(ppdu.symbols, SILENT, np.uint8)
         self.symbols = 0
         """How many have been read."""
-        self._row, self._is_scaled = training, False
+        self._row, self._is_scaled, self._midambles = training, False, 0
+        self._midamble: list[Complexes] = []
+        """The spectra so far of the one at hand."""
         self._nuller = StrikeNuller(
-            self._format, layout, tuning, self._tracker, self.observation, self.verdicts
+            format, layout, self._tuning, self._tracker, self._seen, self.verdicts, is_alone
         )
 
     @property
@@ -140,9 +168,7 @@ class PayloadReader:
                 lateness = ends - (np.maximum(early - self._advance, 0) if is_last else early)
                 count = int(lateness.searchsorted(reach, "right"))
             if count:
-                spectra = partial(spectra_of, self._history, tuning, layout.plan, limit=position)
-                self._is_scaled |= self._nuller.follow(spectra, row, early[:count])
-                self._row += count
+                self._read_rows(row + count, position)
                 self.symbols = layout.counts.item(self._row)
             if self._row < stop:
                 break
@@ -150,9 +176,9 @@ class PayloadReader:
                 self._place_windows()
         return self.symbols
 
-    def finished(self) -> Observation:
+    def finished(self) -> dict[int, Observation]:
         is_plain = self.symbols == self._ppdu.symbols and not self._is_scaled
-        return replace(self.observation, noise_scale=None) if is_plain else self.observation
+        return self._by_user(replace(self._seen, noise_scale=None)) if is_plain else self.observations
 
     def snr(self) -> float:
         """Linear, per antenna. The noise is that of the signal fields and of the pilots not struck."""
@@ -171,6 +197,74 @@ class PayloadReader:
                 snrs.append(signal / noise)
         return sum(snrs) / max(len(snrs), 1)
 
+    def _by_user(self, seen: Observation) -> dict[int, Observation]:
+        if len(self._places) == 1:
+            return {self._places[0]: seen}
+        groups = zip(self._ppdu.sharers, self._layout.bands, strict=True)
+        return {
+            place: on_tones(seen, band.cells, slice(len(band.shifts)))
+            for group, band in groups
+            for place in group
+        }
+
+    def _first_spectra(self, symbols: int, cfo_variance: float) -> tuple[Complexes, float]:
+        """The training's and a few more, and how fast the sender's clock is known to be. It may retune."""
+        history, layout, rows = self._history, self._layout, slice(len(self._layout.training))
+        limit, ends = (
+            self._tuning.start + _opening(layout, self._ppdu.symbols),
+            layout.ends[: _compared(layout, symbols)],
+        )
+        if not layout.has_long_symbols:
+            return spectra_of(history, self._tuning, layout.plan, ends, self._early, limit), 0.0
+        data = spectra_of(history, self._tuning, layout.plan, ends[rows.stop :], self._early, limit)
+        training = training_spectra(history, self._tuning, layout, rows, self._early, limit)
+        cfo, clock = measured_drift(np.concatenate([training, data]), layout, self._noise.white, cfo_variance)
+        self._tuning = self._tuning.turned(cfo)
+        training = training_spectra(history, self._tuning, layout, rows, self._early, limit, clock)
+        return np.concatenate([steadied(training, layout, clock), data]), clock
+
+    def _read_rows(self, stop: int, limit: int) -> None:
+        while (row := self._row) < stop:
+            self._row = min(stop, self._layout.midambles.item(self._midambles))
+            if row < self._row:
+                self._is_scaled |= self._nuller.follow(
+                    self._spectra_before(limit), row, self._early[row : self._row]
+                )
+            else:
+                self._row = row + 1
+                self._read_midamble(slice(row, row + 1), limit)
+
+    def _spectra_before(self, limit: int) -> Callable[[Counts, Counts], Complexes]:
+        plain = partial(spectra_of, self._history, self._tuning, self._layout.plan, limit=limit)
+        if (weights := self._pilot_filter) is None:
+            return plain
+
+        def filtered(ends: Counts, early: Counts) -> Complexes:
+            spectra, tones = plain(ends, early), self._layout.plan.pilot_tones
+            spectra[..., tones] = (weights @ spectra[..., tones].T).T
+            return spectra
+
+        return filtered
+
+    def _read_midamble(self, row: slice, limit: int) -> None:
+        """One of its symbols, with the track taken out as from the data."""
+        layout = self._layout
+        turns, clock = (
+            self._tracker.steer(row.start, COASTING)[0],
+            self._tracker.delay_line()[1] / layout.period,
+        )
+        spectrum = training_spectra(self._history, self._tuning, layout, row, self._early[row], limit, clock)[
+            0
+        ]
+        self._midamble.append((spectrum * turns / self._trained.levels[:, :1]).astype(np.complex64))
+        if len(self._midamble) == len(layout.training):
+            assert self._seen.midambles
+            trained = self._estimated(np.array(self._midamble))
+            self._tracker.retrain(trained, expected)
+            channel, variance = self._seen.midambles
+            channel[self._midambles], variance[self._midambles] = trained.channel, trained.variance
+            self._midamble, self._midambles = [], self._midambles + 1
+
     def _place_windows(self) -> None:
         """For the next block. The first has shown enough guard intervals to choose their place again."""
         if self.symbols == self._block:
@@ -183,16 +277,22 @@ class PayloadReader:
         self._early[rows] = self._advance + drift
 
     def _best_advance(self, tuning: Tuning, rows: int) -> int:
-        layout, ends = self._layout, self._layout.probes(rows)
-        size, guard = layout.plan.fft_size, layout.period - layout.plan.fft_size
-        return window_advance(self._history, tuning, size, guard, layout.lead, ends, self._noise.white)
+        layout = self._layout
+        guard = layout.period - layout.plan.fft_size
+        return window_advance(
+            self._history, tuning, guard, layout.lead, *layout.probes(rows), self._noise.white
+        )
 
     def _trained_by(self, spectra: Complexes) -> Trained:
         """A radio may set its gain anew before a later format's training, and its noise then changes too."""
-        trained = trained_by(spectra, self._layout, self._noise)
-        if not self._format.training_symbols or self._format.greenfield:
+        trained = self._estimated(spectra)
+        if (
+            not self._format.training_symbols
+            or self._format.greenfield
+            or len(self._places) < len(self._ppdu.users)
+        ):
             return trained
-        share = sum(user.format.plan.used_tones for user in self._ppdu.users) / self._layout.plan.fft_size
+        share = self._layout.plan.used_tones / self._layout.plan.fft_size
         levels = zip(trained.levels[:, 3].tolist(), self._noise.white.tolist(), strict=True)
         powers = [
             (signal * share + 1) * white for signal, white in levels
@@ -210,6 +310,24 @@ class PayloadReader:
         white, narrow, freedom = self._noise
         self._noise = Noise(white * factors, narrow * factors[:, None], freedom)
         return trained_by(spectra, self._layout, self._noise)
+
+    def _estimated(self, spectra: Complexes) -> Trained:
+        """Stations that share tones send the same pilots, but each has its own phase. A filter tells them apart."""
+        if len(self._layout.bands[0].formats) <= len(self._places):
+            return trained_by(spectra, self._layout, self._noise)
+        ppdu, trained = self._ppdu, trained_by(spectra, self._layout, self._noise, keeps_streams_apart=True)
+        group = next(group for group in ppdu.sharers if self._places[0] in group)
+        firsts, own = [ppdu.streams_of(group[:n]) for n in range(len(group))], group.index(self._places[0])
+        by_station = (
+            np.add.reduceat(trained.pilot_channel, firsts, axis=1).transpose(2, 0, 1).astype(np.complex128)
+        )
+        weights, scales = (
+            pilot_filter(np.delete(by_station, own, axis=2), self._layout.variances.item(0)),
+            trained.levels[:, 0],
+        )
+        self._pilot_filter = weights * scales / scales[:, None]
+        channel = (weights @ by_station[..., own, None]).transpose(1, 2, 0)
+        return trained._replace(pilot_channel=np.ascontiguousarray(channel, np.complex64))
 
     def _first_stream_delay(self, spectra: Complexes) -> int:
         scale = self._history.scale

@@ -136,7 +136,8 @@ TRACK = np.dtype(
         ("has_gone", "?"),  # Whether they ever had.
         ("swings", "f8", (3, MOST_PATTERNS)),  # The recent errors of phase, tilt and gain, by pattern.
         ("common_variance", "c16"),  # As in `Observation`.
-        ("cfo", "f8"),  # Radians a symbol.
+        ("phase_rate", "f8"),  # Radians a symbol, at the centre,
+        ("tilt_rate", "f8"),  # and how many more a tone.
         ("delay", "f8"),  # Samples by which the symbol came early,
         ("delay_rate", "f8"),  # and their growth in a symbol.
     ]

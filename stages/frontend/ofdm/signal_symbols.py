@@ -28,6 +28,8 @@ from streamrx.stages.phy.ppdu import Axes
 
 FLOOR = 1e-6
 """Relative to the preamble's power, so that no SNR is much above 60 dB."""
+EARLY = 3
+"""Samples by which the windows of the legacy fields lie before their ends."""
 
 _TONES = LEGACY_TONES % LEGACY_FFT
 _COUNT = len(_TONES)

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from streamrx.stages.arrays import Bits, Complexes, Counts, Phasors
 from streamrx.stages.burst import ERASED, Observation
 from streamrx.stages.frontend.history import Tuning
+from streamrx.stages.frontend.ofdm.layout import Layout
 from streamrx.stages.frontend.ofdm.strike_filter import RecentChannel, Strike
-from streamrx.stages.frontend.ofdm.tracker import DOUBTFUL, HELD, SILENT, Tracker
-from streamrx.stages.frontend.ofdm.training import Layout
+from streamrx.stages.frontend.ofdm.tracker import COASTING, DOUBTFUL, HELD, SILENT, Tracker
 from streamrx.stages.phy.format import FrameFormat
 
 Spectra = Callable[[Counts, Counts], Complexes]
@@ -33,7 +33,6 @@ _CLEAR = 8.0
 """Nats."""
 _PATIENCE, _LONGEST_REST = 5, 32
 """Symbols that are tried in vain before some are passed over, and the most that are."""
-_COASTING = np.zeros((2, 2))
 
 
 class StrikeNuller:
@@ -47,11 +46,13 @@ class StrikeNuller:
         tracker: Tracker,
         seen: Observation,
         verdicts: Bits,
+        is_alone: bool,
     ) -> None:
         assert seen.noise_scale is not None
         self._format, self._layout, self._tracker = format, layout, tracker
         self._seen, self._scale, self._verdicts = seen, seen.noise_scale, verdicts
-        self._spare = int(np.count_nonzero(tuning.gain)) - format.space_time_streams
+        # It needs to know the modulation on every tone, and so leaves frames for several users alone.
+        self._spare = int(np.count_nonzero(tuning.gain)) - format.space_time_streams if is_alone else 0
         self._strike: Strike | None = None
         self._learned = self._failures = self._rested = 0
 
@@ -105,7 +106,7 @@ class StrikeNuller:
     def _follow_one(self, spectra: Spectra, row: int, early: Counts) -> bool:
         symbol, before = int(self._layout.counts[row]), self._tracker.saved()
         is_scaled = self._track(spectra, row, early)
-        if self._layout.rows[symbol] != row:  # A midamble's
+        if self._layout.rows[symbol] != row:  # A signal symbol's
             return is_scaled
         if not (symbol >= self._rested if self._strike else self._is_suspect(symbol)):
             return is_scaled
@@ -129,7 +130,7 @@ class StrikeNuller:
             recent.learn(self._learned + np.flatnonzero(is_clean))
         self._learned = symbol + 1
 
-        undo, pilot_channel = self._tracker.steer(row, _COASTING)
+        undo, pilot_channel = self._tracker.steer(row, COASTING)
         received = spectra(layout.ends[row : row + 1], early)[0] * undo
         strangeness, channel = recent.strangeness(received[:, plan.data_tones]).mean(), recent.channel
         if strangeness < (_ENDED if self._strike else _BEGUN) * recent.noise:

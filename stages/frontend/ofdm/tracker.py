@@ -1,4 +1,4 @@
-"""Following one user's symbols by their pilots, one after another, and never looking ahead.
+"""Following one sender's symbols by their pilots, one after another, and never looking ahead.
 
 `pilots.py` has the model. A symbol that is struck gets a higher noise level, and has that much less say.
 """
@@ -11,8 +11,9 @@ import numpy as np
 from streamrx.stages import simd
 from streamrx.stages.arrays import Bits, Complexes, Counts, Doubles, Floats, Phasors
 from streamrx.stages.burst import ERASED, Observation
-from streamrx.stages.frontend.fourier import Window, retune, tables_of
+from streamrx.stages.frontend.fourier import Window, restretch, retune, tables_of
 from streamrx.stages.frontend.ofdm import judging, loops, pilots
+from streamrx.stages.frontend.ofdm.layout import Layout
 from streamrx.stages.frontend.ofdm.pilots import (
     ANTENNA,
     TRACK,
@@ -23,10 +24,12 @@ from streamrx.stages.frontend.ofdm.pilots import (
     SymbolPilots,
     undo,
 )
-from streamrx.stages.frontend.ofdm.training import Layout, Trained
+from streamrx.stages.frontend.ofdm.training import CLOCK_DEVIATION, Trained
 
 HELD, DOUBTFUL, SILENT = range(3)
 """Verdicts on a symbol: its pilots were there; they were struck or faint; the signal had gone."""
+COASTING = np.zeros((2, 2))
+"""For `Tracker.steer`: no errors were measured."""
 
 _GONE = 12.0
 """The shortfall at which the pilots are taken to have gone."""
@@ -45,7 +48,8 @@ _WORTH_REFINING = 0.06
 """What the error in a symbol's phase and gain adds to its noise, over the noise."""
 _SUSPICIOUS = 5.0
 """An error's square, over its variance."""
-_SFO_DEVIATION = 25e-6
+_FEWEST_FOR_A_SLIP = 4
+"""Pilots. With two, noise could pass for one."""
 _DROOP_DEVIATION = 1e-6
 """The relative change in amplitude a sample, as when an amplifier warms up."""
 
@@ -53,8 +57,10 @@ _DROOP_DEVIATION = 1e-6
 class Tracker:
     """For antennas that share an oscillator."""
 
-    def __init__(self, layout: Layout, trained: Trained, cfo_variance: float) -> None:
+    def __init__(self, layout: Layout, trained: Trained, cfo_variance: float, clock: float = 0.0) -> None:
+        """`clock` is the share by which the sender's is known to be fast."""
         plan, period, antennas = layout.plan, layout.period, len(trained.noise)
+        turn = period * math.tau / plan.fft_size  # Of tone 1 in a symbol, over the clock's error
         self._layout, self._trained = layout, trained
         self._track: Any = np.zeros(1, TRACK)
         self._antennas: Any = np.zeros(antennas, ANTENNA)
@@ -70,9 +76,10 @@ class Tracker:
             trained.levels,
             guesses,
             seconds,
-            len(layout.training),
-            cfo_variance * period**2,
-            (_SFO_DEVIATION * period * 2 * math.pi / plan.fft_size) ** 2,
+            1 / layout.variances.item(0),
+            cfo_variance * period**2 + (CLOCK_DEVIATION * turn * plan.pilot_tones.mean()) ** 2,
+            clock * turn,
+            (CLOCK_DEVIATION * turn) ** 2,
             (_DROOP_DEVIATION * period) ** 2,
             *self._state,
         )
@@ -120,6 +127,21 @@ class Tracker:
         _steer(layout.times[row], errors, layout.plan.pilot_tones, *self._state, turns, pilot_channel)
         return turns, pilot_channel
 
+    def retrain(self, trained: Trained, expected: Phasors) -> None:
+        """Take a midamble's word on the pilots, as far as it differs from the channel that `steer` `expected`."""
+        antennas, variance = self._antennas, self._layout.variances.item(0)
+        own = antennas["variances"][np.arange(len(antennas)), antennas["speed"]]
+        change = trained.pilot_channel - expected
+        moved = ((np.abs(change) ** 2).mean(axis=(1, 2)) - _SUSPICIOUS / 2 * (own + variance)).clip(0)
+        for a in np.flatnonzero(moved).tolist():
+            share, known = moved[a] / (moved[a] + variance), self._channels[a, antennas["speed"][a]]
+            bias = np.vdot(expected[a], known) / (np.vdot(expected[a], expected[a]) + 1e-30)
+            self._channels[a], antennas["variances"][a] = (
+                known + share * bias * change[a],
+                share * variance + (1 - share) * own[a],
+            )
+        antennas["power"], self._trained.profile[:] = trained.levels[:, 1], trained.profile
+
     def saved(self) -> list[bytes]:
         """All that `restore` needs to come back to this point."""
         return [part.tobytes() for part in self._state]
@@ -131,7 +153,8 @@ class Tracker:
     @property
     def cfo(self) -> float:
         """What the preamble left of the carrier offset, in radians a sample."""
-        return float(self._track["cfo"][0]) / self._layout.period
+        phase, tilt, centre = (float(self._track[name][0]) for name in ("phase_rate", "tilt_rate", "centre"))
+        return (phase - centre * tilt) / self._layout.period
 
     def delay_line(self) -> tuple[float, float]:
         """Symbols come early by a + b t samples, at the layout's time t."""
@@ -152,8 +175,9 @@ def _start(
     trained: simd.Doubles2,
     guesses: simd.Doubles2,
     symbol_seconds: float,
-    training: int,
+    training: float,
     cfo_variance: float,
+    sfo: float,
     sfo_variance: float,
     droop_variance: float,
     tracks: OutTrack,
@@ -183,6 +207,12 @@ def _start(
     rate_variances = cfo_variance, sfo_variance * track.arm**2, droop_variance
     for n in range(len(rate_variances)):
         loops.start(loops.banks_of(banks)[n], loops.banks_of(guesses)[n], rate_variances[n], bias_variance)
+    phase_bank, tilt_bank, _ = loops.banks_of(banks)
+    track.phase_rate, track.tilt_rate = sfo * track.centre, sfo
+    for loop in phase_bank:
+        loop.rate = track.phase_rate
+    for loop in tilt_bank:
+        loop.rate = sfo * track.arm
 
 
 @simd.kernel
@@ -223,10 +253,12 @@ def _follow(
         row = first_row + n
         predicted = _predict(track, banks, times[row])
         window = Window(early[n], twiddles, circle, rotation)
-        _keep_tones_apart(spectra[n], window, track.cfo / period, antennas)
+        _keep_tones_apart(spectra[n], window, track, period, antennas)
         undo(track, predicted, track.slip * slope, tones, at_hand.turns)
         misfits = judging.hear(spectra[n], sent[row], antennas, channels, at_hand)
-        slipped = judging.unslip(track, misfits, antennas, slopes, at_hand)
+        slipped = judging.unslip(
+            track, misfits and len(tones) >= _FEWEST_FOR_A_SLIP, antennas, slopes, at_hand
+        )
         judging.judge(spectra[n], window, empty_bins, antennas, at_hand)
 
         measured = pilots.measure(track, antennas, at_hand)
@@ -295,12 +327,16 @@ def _steer(
 
 
 @simd.inlined
-def _keep_tones_apart(spectra: Complexes, window: Window, cfo: float, antennas: Any) -> None:
-    """Follow inside the symbol too a carrier that has moved since the preamble, by `cfo` radians a sample."""
-    leak = (cfo * spectra.shape[1]) ** 2 / 12
+def _keep_tones_apart(spectra: Complexes, window: Window, track: Any, period: int, antennas: Any) -> None:
+    """Follow inside the symbol too a carrier that has moved since the preamble, and the sender's clock."""
+    size = spectra.shape[1]
+    cfo, spread = track.phase_rate / period, track.tilt_rate / period
     for a in range(len(antennas)):
-        if leak * (antennas[a].power - antennas[a].usual) > _WORTH_RETUNING * antennas[a].usual:
+        bearable = 12 * _WORTH_RETUNING * antennas[a].usual / size**2
+        if cfo**2 * (antennas[a].power - antennas[a].usual) > bearable:
             retune(spectra[a], window, cfo)
+        if (spread * track.arm) ** 2 * (antennas[a].power - antennas[a].usual) > bearable:
+            restretch(spectra[a], window, spread * size / math.tau, track.centre)
 
 
 @simd.inlined
@@ -328,7 +364,7 @@ def _settle(track: Any, banks: Any, slope: float) -> tuple[Motion, Motion]:
     """Note the offsets of carrier and clock, and return the loops' values and their biases."""
     phase_bank, tilt_bank, gain_bank = loops.banks_of(banks)
     phase, tilt, gain = loops.mean_of(phase_bank), loops.mean_of(tilt_bank), loops.mean_of(gain_bank)
-    track.cfo = phase.rate - track.centre * tilt.rate / track.arm
+    track.phase_rate, track.tilt_rate = phase.rate, tilt.rate / track.arm
     track.delay, track.delay_rate = (
         track.slip + tilt.value / (track.arm * slope),
         tilt.rate / (track.arm * slope),

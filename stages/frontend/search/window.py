@@ -24,15 +24,15 @@ _MOST_MISMATCH = 16.0
 
 
 def window_advance(
-    history: History, tuning: Tuning, size: int, guard: int, lead: int, ends: Counts, noise: Doubles
+    history: History, tuning: Tuning, guard: int, lead: int, ends: Counts, sizes: Counts, noise: Doubles
 ) -> int:
-    """How many samples before the `ends` of these symbols their windows of `size` samples should end.
+    """How many samples before the `ends` of these symbols their windows, of these `sizes`, should end.
 
     Cyclic shifts can make the frame seem to start early by `lead` samples. `noise` is each antenna's.
     """
     start, cfo, dc, gain = tuning
     return _advance(
-        history.samples, start - history.origin, cfo, dc, gain, history.scale, size, guard, lead, ends, noise
+        history.samples, start - history.origin, cfo, dc, gain, history.scale, guard, lead, ends, sizes, noise
     )
 
 
@@ -44,13 +44,13 @@ def _advance(
     dc: simd.Complexes1,
     gain: simd.Floats1,
     scale: int,
-    size: int,
     guard: int,
     lead: int,
     ends: simd.Counts1,
+    sizes: simd.Counts1,
     noise: simd.Doubles1,
 ) -> int:
-    return best_advance(samples, Tuning(start, cfo, dc, gain), scale, size, guard, lead, ends, noise)
+    return best_advance(samples, Tuning(start, cfo, dc, gain), scale, guard, lead, ends, sizes, noise)
 
 
 @simd.inlined
@@ -64,10 +64,10 @@ def best_advance(
     samples: Complexes,
     tuning: Tuning,
     scale: int,
-    size: int,
     guard: int,
     lead: int,
     ends: Counts,
+    sizes: Counts,
     noise: Doubles,
 ) -> int:
     """As `window_advance`, with the start as a column of `samples`."""
@@ -76,10 +76,12 @@ def best_advance(
     before = guard + reach
     span = before + overshoot(guard, lead)
     mismatch = np.zeros(span + ROWS, np.float32)
-    turn = simd.phasor(cfo * size)
+    size, turn = 0, 1 + 0j
     for antenna in range(len(samples)):
         weight = 1 / noise[antenna]
-        for end in ends:
+        for row, end in enumerate(ends):
+            if sizes[row] != size:
+                size, turn = sizes[row], simd.phasor(cfo * sizes[row])
             for n in range(0, span, ROWS):
                 late = eight(samples, start + end - before + n)[antenna] - dc[antenna]
                 early = eight(samples, start + end - before + n - size)[antenna] - dc[antenna]

@@ -2,8 +2,8 @@
 
 The conditioner learns a radio's faults over a long time, so the whole stream passes through one.
 
-Each segment answers for the frames that start in its own part. It begins a little earlier, for the front end
-to settle, and goes on for as long as the longest frame can last. Positions count conditioned samples, and a
+Each segment answers for the frames that start in its own part. It begins earlier, for the front end to
+settle and to hear a trigger that its first frame answers, and goes on for as long as the longest frame can last. Positions count conditioned samples, and a
 gap in the input counts as one.
 """
 
@@ -28,12 +28,13 @@ from streamrx.sources.base import Chunk, Source
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.frontend.conditioning.conditioner import Conditioner
 from streamrx.stages.frontend.statistics import Statistics
-from streamrx.stages.phy.ofdm import LONGEST_FRAME, SAMPLE_RATE
+from streamrx.stages.phy.ofdm import LONGEST_ANNOUNCED, LONGEST_FRAME, SAMPLE_RATE
 
 OWN_SAMPLES = 1 << 22
 """In a segment's own part, on all antennas together; but the part is at least twice as long as the tail."""
 # These count samples at 20 MS/s. A segment begins on the grid of the front end's search.
-_LEAD, _GRID = 1 << 14, 1 << 12
+_GRID = 1 << 12
+_LEAD = (LONGEST_ANNOUNCED // _GRID + 4) * _GRID
 _TAIL = LONGEST_FRAME + _GRID
 
 

@@ -1,0 +1,121 @@
+"""What the air and the radios do to one made-up frame, and to the trigger that calls for it."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from streamrx.config.link import RadioLink
+from streamrx.config.own_channel import OwnChannel
+from streamrx.stages.arrays import Complexes
+from streamrx.stages.channel.impairments import with_carrier_offset
+from streamrx.stages.channel.multipath import Multipath, Paths, delay_profile
+from streamrx.stages.channel.tgn import FullTgn
+from streamrx.stages.phy.legacy import SIG_RATE, legacy_format
+from streamrx.stages.phy.ppdu import Ppdu
+from streamrx.stages.phy.registry import ppdu_of
+from streamrx.stages.phy.transmitter import spatial_mapping, transmit
+
+ACCESS_POINT = bytes.fromhex("020000000001")
+SIFS_SAMPLES = 320
+"""Of one subchannel, as is the next."""
+_LATEST_STATION, _FURTHEST_STATION_HZ = 8, 350.0
+"""What the standard allows a station that answers a trigger: 0.4 us, and that much carrier offset."""
+
+
+def draw_channel(link: RadioLink, index: int, rng: np.random.Generator) -> Paths:
+    """For the packet of this `index`. Stations that send together have unrelated ones."""
+    ppdu = link.ppdu
+    if isinstance(link.channel, OwnChannel) or len(senders := ppdu.phy.senders(ppdu)) == 1:
+        return _draw(link, index, ppdu.transmit_antennas, rng)
+    return Paths.side_by_side([_draw(link, index, ppdu.streams_of(places), rng) for places in senders])
+
+
+def arriving(
+    ppdu: Ppdu, psdus: Sequence[bytes], seed: int, paths: Paths, rng: np.random.Generator
+) -> Complexes:
+    """(antennas, samples). Stations that send together are each a little late and off tune, and share the power."""
+    sent = transmit(psdus, ppdu, seed)
+    if len(ppdu.phy.senders(ppdu)) == 1:
+        return paths.apply(sent)
+    latest = _LATEST_STATION * ppdu.subchannels
+    sent = np.pad(sent, ((0, 0), (0, latest)))
+    for group in ppdu.sharers:
+        tones = ppdu.users[group[0]].format.plan.used_tones / used_tones(ppdu)
+        for place in group:
+            rows = _rows_of(ppdu, place)
+            share = tones * ppdu.streams_of([place]) / ppdu.streams_of(group)
+            late = np.roll(sent[rows], rng.integers(latest + 1), axis=1) * np.sqrt(share)
+            sent[rows] = with_carrier_offset(
+                late, rng.uniform(-1, 1) * _FURTHEST_STATION_HZ, ppdu.sample_rate
+            )
+    return paths.apply(sent)
+
+
+def trigger_of(ppdu: Ppdu) -> tuple[Ppdu, bytes] | None:
+    """The frame that must come a SIFS before this one, if any must, and its PSDU."""
+    if not ppdu.phy.is_answer(ppdu):
+        return None
+    psdu = ppdu.phy.trigger_for(ppdu, ACCESS_POINT)
+    return ppdu_of(legacy_format(SIG_RATE, ppdu.bandwidth_mhz), len(psdu)), psdu
+
+
+def lead_of(ppdu: Ppdu) -> int:
+    """The samples from the start of its trigger to its own; 0 if it has none."""
+    trigger = trigger_of(ppdu)
+    return trigger[0].samples + SIFS_SAMPLES * ppdu.subchannels if trigger else 0
+
+
+def with_trigger(
+    link: RadioLink, index: int, heard: Complexes, rng: np.random.Generator
+) -> tuple[Complexes, Paths | None]:
+    """A frame as it is `heard`, after any trigger; and that trigger's channel."""
+    ppdu = link.ppdu
+    if not (trigger := trigger_of(ppdu)):
+        return heard, None
+    paths = _draw(link, index, 1, rng)
+    call, both = paths.apply(transmit(trigger[1], trigger[0])), np.pad(heard, ((0, 0), (lead_of(ppdu), 0)))
+    both[:, : call.shape[1]] += call[:, : both.shape[1]]
+    return both, paths
+
+
+def used_tones(ppdu: Ppdu) -> int:
+    return sum(ppdu.users[group[0]].format.plan.used_tones for group in ppdu.sharers)
+
+
+@lru_cache(maxsize=128)
+def mixing_of(ppdu: Ppdu, place: int) -> Complexes:
+    """(transmit antennas, that user's streams): what each sends of each. The columns have unit length."""
+    format, antennas = ppdu.users[place].format, ppdu.transmit_antennas
+    if len(ppdu.users) == 1 or len(ppdu.phy.senders(ppdu)) > 1:
+        return np.eye(antennas, dtype=np.complex64)[:, _rows_of(ppdu, place)]
+    group = next(group for group in ppdu.sharers if place in group)
+    streams, first = ppdu.streams_of(group), ppdu.streams_of(group[: group.index(place)])
+    mapping = spatial_mapping(antennas, streams) * np.sqrt(streams / antennas)
+    return np.asarray(mapping[:, first : first + format.space_time_streams], np.complex64)
+
+
+def _rows_of(ppdu: Ppdu, place: int) -> slice:
+    return slice(ppdu.streams_of(range(place)), ppdu.streams_of(range(place + 1)))
+
+
+def _draw(link: RadioLink, index: int, tx: int, rng: np.random.Generator) -> Paths:
+    format, rx = link.format, link.antennas
+    sample_rate = format.plan.sample_rate
+    if isinstance(link.channel, OwnChannel):
+        return link.channel.paths(index, rx, tx, sample_rate)
+    if tgn := FullTgn.named(link.channel):
+        return tgn.draw(rx, tx, rng, link.doppler_hz, sample_rate)
+    return Multipath(
+        delay_profile(link.channel, format.subchannels), rx, tx, rng, link.doppler_hz, sample_rate
+    )
+
+
+def channel_of(ppdu: Ppdu, place: int, paths: Paths, times: np.ndarray, tones: np.ndarray) -> Complexes:
+    """(times or 1, antennas, that user's streams, tones), as a receiver sees it: with the cyclic shifts."""
+    format = ppdu.users[place].format
+    links = paths.response(format.plan, times, tones)
+    links = (
+        links[:, :, : format.space_time_streams] if len(ppdu.users) == 1 else mixing_of(ppdu, place).T @ links
+    )
+    return np.asarray(links * format.plan.shift_phases(format.shifts)[:, tones].astype(np.complex64))
