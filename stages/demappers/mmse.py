@@ -73,7 +73,7 @@ def demap_frame(received: Complexes, channel: Complexes, noise: Floats, bits: in
     They then share the filter too. The LLRs are (streams, bits, cells), with symbols in the place of lanes.
     """
     llr = np.empty((channel.shape[1], bits, len(received) * channel.shape[2]), np.float32)
-    _demap_frame(received, channel, noise, half_spacing(bits), llr)
+    write_frame_llrs(received, channel, noise, half_spacing(bits), llr)
     return llr
 
 
@@ -150,7 +150,7 @@ def _axis_llrs(level: simd.Vector, scale: simd.Vector, first: int, count: int, l
 
 
 @simd.kernel
-def _demap_frame(
+def write_frame_llrs(
     received: simd.Complexes3,
     channel: simd.Complexes3,
     noise: simd.Floats2,

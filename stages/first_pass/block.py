@@ -14,17 +14,21 @@ from numpy.typing import NDArray
 from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes, Counts, Doubles, Indices
 from streamrx.stages.first_pass import psdu
-from streamrx.stages.first_pass.payload import end_of, margin_of, read_data, read_training
-from streamrx.stages.first_pass.preamble import await_l_sig, read_l_sig, read_later_field
+from streamrx.stages.first_pass.long_symbols import LongSymbols, read_long_data, read_long_training
+from streamrx.stages.first_pass.payload import margin_of, read_data, read_training
+from streamrx.stages.first_pass.preamble import await_l_sig, read_l_sig, read_later_field, read_sig_a
 from streamrx.stages.first_pass.reception import (
     ANTENNAS,
     AT_END,
     AT_L_SIG,
     AT_LATER_FIELD,
+    AT_LONG_TRAINING,
+    AT_SIG_A,
     AT_TRAINING,
     DOUBTFUL,
     FRAME,
     IN_DATA,
+    IN_LONG_DATA,
     SEARCHING,
     Stream,
 )
@@ -126,6 +130,7 @@ class BlockPass:
         if not 1 <= antennas <= ANTENNAS:
             raise ValueError(f"the block pass takes 1 to {ANTENNAS} antennas, not {antennas}")
         self._antennas, self._tables, self._states = antennas, tables(), simd.aligned_record(_STATE)
+        self._long = LongSymbols()
         self._scratch = psdu.new_workspace(), *detection.new_scratch(antennas, _MOST_BLOCKS)
         self._state: Any = self._states[0]
         rows = 128
@@ -159,7 +164,9 @@ class BlockPass:
         if len(history.samples) != self._antennas or history.origin > self.position - MARGIN:
             raise ValueError("the history lacks samples that the block pass needs")
         stream = history.samples, history.origin, history.end, is_last
-        while not (result := _read(*stream, *self._tables, self._states, *self._scratch, *self._outputs))[0]:
+        while not (
+            result := _read(*stream, *self._tables, self._states, self._long, *self._scratch, *self._outputs)
+        )[0]:
             self._outputs = _Outputs(*map(_doubled, self._outputs))
         _, position, awaited, frames, mpdus, data, doubts = result
         self.position = history.end if is_last else max(self.position, position)
@@ -192,6 +199,7 @@ def _read(
     modes: Modes,
     pilots: Pilots,
     states: Annotated[NDArray[np.void], simd.writes(_STATE, 1)],
+    long: LongSymbols,
     workspace: psdu.Workspace,
     space: detection.Space,
     found: simd.OutDoubles2,
@@ -230,6 +238,12 @@ def _read(
             frame.stage = read_training(stream, known, frame)
         elif frame.stage == IN_DATA:
             frame.stage = read_data(stream, known, frame, work)
+        elif frame.stage == AT_SIG_A:  # The table of channels has no room for its tones.
+            frame.stage = DOUBTFUL if len(channels) else read_sig_a(stream, known, long, frame, work)
+        elif frame.stage == AT_LONG_TRAINING:
+            frame.stage = read_long_training(stream, long, frame, modes[frame.mode])
+        elif frame.stage == IN_LONG_DATA:
+            frame.stage = read_long_data(stream, long, frame, modes[frame.mode], work)
         else:
             frame.stage = _finish(known, state, work, outputs, end if is_last else _NOWHERE)
 
@@ -242,7 +256,7 @@ def _read(
     state.frames = state.mpdus = state.data = state.doubts = 0
     if frame.stage == SEARCHING:
         return True, min(position, state.suspect), _NOWHERE, filled[0], filled[1], filled[2], filled[3]
-    is_ending = frame.stage == IN_DATA and frame.symbols_read == frame.symbols - 1
+    is_ending = frame.stage in (IN_DATA, IN_LONG_DATA) and frame.symbols_read == frame.symbols - 1
     return (
         True,
         frame.start,
@@ -332,7 +346,7 @@ def _finish(known: Tables, state: Any, work: Any, outputs: _Outputs, last: int) 
 
     start = frame.start + frame.delay
     row.start = max(start, state.first)
-    row.end = min(start + end_of(mode, frame.symbols) - drift(frame), last)
+    row.end = min(start + frame.samples - drift(frame), last)
     row.mode, row.signal, row.length = frame.mode, frame.signal, frame.length
     row.snr_db, row.least_snr = 10 * math.log10(max(frame.snr, LOWEST_SNR)), frame.least_snr
     row.cfo_hz = (frame.cfo + frame.phase.rate) * SAMPLE_RATE / math.tau

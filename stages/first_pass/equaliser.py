@@ -128,7 +128,13 @@ def _set_weights(frame: Any, mode: Any, precision: float) -> None:
         snrs[1, row] = max(second - simd.power(cross) * of_first, 0.0)
         total += snrs[0, row] + snrs[1, row]
     weakest_llr = 4 * mode.half_spacing**2 * simd.total(total) / (mode.tones * mode.streams)
-    frame.soft_scale = min(SOFT_SCALE, _SUREST / weakest_llr)
+    frame.soft_scale = soft_scale_for(weakest_llr)
+
+
+@simd.inlined
+def soft_scale_for(weakest_llr: float) -> float:
+    """From the usual LLR of a point's weakest bit."""
+    return min(SOFT_SCALE, _SUREST / weakest_llr)
 
 
 @simd.inlined

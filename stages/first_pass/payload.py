@@ -19,13 +19,14 @@ from streamrx.stages.phy.ofdm import LEGACY_FFT, LEGACY_LEAD, LEGACY_PLAN
 _LONG_GUARD = LEGACY_PLAN.guard
 _PROBED = 16
 """The most data symbols that place the windows. The last cannot, since that reads past its end."""
-_GONE = 16
+GONE = 16
 """When the pilots have been absent so much more often than not, the frame has stopped."""
 _MARGIN_SYMBOLS = 32
 
 
 @simd.inlined
 def await_training(frame: Any, mode: Any) -> int:
+    frame.samples = end_of(mode, frame.symbols)
     frame.awaited = (
         frame.start + end_of(mode, min(frame.symbols - 1, _PROBED)) + overshoot(mode.guard, LEGACY_LEAD)
     )
@@ -41,9 +42,7 @@ def end_of(mode: Any, symbols: int) -> int:
 @simd.inlined
 def read_training(stream: Stream, tables: Tables, frame: Any) -> int:
     mode = tables.modes[frame.mode]
-    for number in range(frame.antenna_count):
-        frame.noise[number] = max(frame.noise[number] * frame.misfit[number] / (frame.freedom - 1), FLOOR)
-    retune(frame, frame.phase.rate, frame.phase.rr)
+    settle_tuning(frame)
     probed, surplus = min(frame.symbols - 1, _PROBED) + 1, _LONG_GUARD - mode.guard
     ends = np.full(probed + (surplus > 0), end_of(mode, 0) - surplus, np.int64)
     for symbols in range(probed):
@@ -51,13 +50,21 @@ def read_training(stream: Stream, tables: Tables, frame: Any) -> int:
     tuning, sizes = tuning_of(stream, frame), np.full(len(ends), LEGACY_FFT, np.int64)
     frame.advance = best_advance(stream.samples, tuning, 1, mode.guard, LEGACY_LEAD, ends, sizes, frame.noise)
     train(stream, frame, mode)
-    frame.delay = _first_stream_delay(frame) if mode.streams > 1 else 0
+    frame.delay = first_stream_delay(frame) if mode.streams > 1 else 0
     frame.symbols_read = frame.absence = 0
     return IN_DATA
 
 
 @simd.inlined
-def _first_stream_delay(frame: Any) -> int:
+def settle_tuning(frame: Any) -> None:
+    """By all that the signal fields have shown of the noise and of the carrier."""
+    for number in range(frame.antenna_count):
+        frame.noise[number] = max(frame.noise[number] * frame.misfit[number] / (frame.freedom - 1), FLOOR)
+    retune(frame, frame.phase.rate, frame.phase.rr)
+
+
+@simd.inlined
+def first_stream_delay(frame: Any) -> int:
     rows, profile = new_rows(), new_profile()
     clear(profile)
     for number in range(frame.antenna_count):
@@ -80,7 +87,7 @@ def read_data(stream: Stream, tables: Tables, frame: Any, work: Any) -> int:
         take_spectra(stream, frame, end - early)
         is_there = follow_pilots(frame, mode, tables.pilots[mode.first_pilots + pilots], end, early)
         frame.absence = max(frame.absence - 1, 0) if is_there else frame.absence + 1
-        if frame.absence == _GONE:
+        if frame.absence == GONE:
             return DOUBTFUL
         equalise(frame, mode.streams, end, early)
         demap(frame, mode)

@@ -8,9 +8,17 @@ import numpy as np
 from streamrx.stages import simd
 from streamrx.stages.codes.padding import QUARTERS, capacity
 from streamrx.stages.first_pass.equaliser import deliver, demap, equalise, train
+from streamrx.stages.first_pass.long_symbols import LongSymbols, await_long_training
 from streamrx.stages.first_pass.payload import await_training
 from streamrx.stages.first_pass.psdu import decode_signal, fits, symbol_count
-from streamrx.stages.first_pass.reception import AT_L_SIG, AT_LATER_FIELD, DOUBTFUL, Stream, tuning_of
+from streamrx.stages.first_pass.reception import (
+    AT_L_SIG,
+    AT_LATER_FIELD,
+    AT_SIG_A,
+    DOUBTFUL,
+    Stream,
+    tuning_of,
+)
 from streamrx.stages.first_pass.tables import L_SIG, SIGNAL_BITS, SIGNAL_MODE, Tables
 from streamrx.stages.first_pass.tracking import correct, follow_pilots, retune, take_spectra
 from streamrx.stages.frontend.fourier import ROWS, eight, eight_of
@@ -54,14 +62,32 @@ def read_later_field(stream: Stream, tables: Tables, frame: Any, work: Any) -> i
     rotated = 0
     for number in range(1, len(SIG_ENDS)):
         rotated |= _take_signal_symbol(stream, tables, frame, work, number) << number - 1
+    if not rotated and _is_l_sig_repeated(work):
+        frame.awaited += _SYMBOL
+        return AT_SIG_A if frame.length % 3 == 1 else DOUBTFUL
     if not rotated:
-        return DOUBTFUL if _is_l_sig_repeated(work) else await_training(frame, tables.modes[SIGNAL_MODE])
+        return await_training(frame, tables.modes[SIGNAL_MODE])
     for row in range(len(tables.fields)):
         field = tables.fields[row]
         if field.rotated == rotated:
             word = decode_signal(work.soft[_SOFT_BITS:], field.symbols * SIGNAL_BITS, work)
             if _parse(tables, row, word, frame):
                 return await_training(frame, tables.modes[frame.mode])
+    return DOUBTFUL
+
+
+@simd.inlined
+def read_sig_a(stream: Stream, tables: Tables, long: LongSymbols, frame: Any, work: Any) -> int:
+    """After a repeated L-SIG. The four tones that the legacy training lacks count as erased."""
+    _take_signal_symbol(stream, tables, frame, work, len(SIG_ENDS))
+    for row in range(len(tables.fields)):
+        field = tables.fields[row]
+        if field.order_mode:
+            like = tables.modes[field.order_mode]
+            deliver(frame, like, work, 1)
+            word = decode_signal(work.soft[:], like.code.width, work)
+            if _choose_mode(tables, row, word, frame):
+                return await_long_training(long, frame, tables.modes[frame.mode], word)
     return DOUBTFUL
 
 
@@ -149,6 +175,19 @@ def _is_l_sig_repeated(work: Any) -> bool:
 @simd.subroutine
 def _parse(tables: Tables, row: int, word: int, frame: Any) -> bool:
     """Whether that field is valid, and announces what can be read. If so, the frame is given its facts."""
+    if not _choose_mode(tables, row, word, frame):
+        return False
+    mode = tables.modes[frame.mode]
+    length = _length_of(tables.fields[row], mode, word, SIG_ENDS[0] + frame.symbols * _SYMBOL)
+    if mode.streams > frame.live or not fits(mode.code, length):
+        return False
+    frame.length, frame.symbols = length, symbol_count(mode.code, length)
+    return bool(mode.preamble_samples + frame.symbols * (LEGACY_FFT + mode.guard) <= mode.longest)
+
+
+@simd.subroutine
+def _choose_mode(tables: Tables, row: int, word: int, frame: Any) -> bool:
+    """Whether that field is valid, and names a mode. If so, the frame is given that."""
     field = tables.fields[row]
     check = field.check_of_zeros
     for bit in range(field.checked_bits):
@@ -159,14 +198,9 @@ def _parse(tables: Tables, row: int, word: int, frame: Any) -> bool:
     if 0 < word & field.one_user < field.one_user:
         return False
     for number in range(field.first_mode, field.first_mode + field.modes):
-        mode = tables.modes[number]
-        if word & field.mode == mode.key:
-            length = _length_of(field, mode, word, SIG_ENDS[0] + frame.symbols * _SYMBOL)
-            if mode.streams > frame.live or not fits(mode.code, length):
-                return False
-            frame.mode, frame.length, frame.symbols = number, length, symbol_count(mode.code, length)
-            frame.signal = word & ~field.length & (1 << field.checked_bits) - 1
-            return bool(mode.preamble_samples + frame.symbols * (LEGACY_FFT + mode.guard) <= mode.longest)
+        if word & field.mode == tables.modes[number].key:
+            frame.mode, frame.signal = number, word & ~field.length & (1 << field.checked_bits) - 1
+            return True
     return False
 
 

@@ -36,8 +36,8 @@ SOFT_LIMIT = 63
 """Any int8 is safe. But the Viterbi decoder's metrics stop at 255, and need room for several sure errors."""
 PATIENCE = 48
 """For `decode_psdu`: a hard codeword may fail, and the next still has a fair try."""
-MOST_STEPS = 1 << 20
-"""The data bits that a workspace has room for. VHT's longest frame at 20 MHz with two streams has 950,000."""
+MOST_STEPS = 1 << 21
+"""The data bits that a workspace has room for. HE's longest frame at 20 MHz with two streams has 1,560,000."""
 
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 4, 32
 """Allowed for one LDPC codeword. Two of them cost about what the Viterbi decoder would."""
@@ -72,7 +72,7 @@ WORKSPACE = np.dtype(
     ],
     align=True,
 )
-"""The caller fills `soft`, which no decoder changes. Of its 15 MB, only what frames touch takes memory."""
+"""The caller fills `soft`, which no decoder changes. Of its 30 MB, only what frames touch takes memory."""
 
 Workspace = Annotated[NDArray[np.void], simd.writes(WORKSPACE, 1)]
 
@@ -128,12 +128,12 @@ def fits(code: Any, length: int) -> bool:
 
 @simd.subroutine
 def decode_signal(soft: NDArray[np.int8], bits: int, work: Any) -> int:
-    """A signal field of 24 or 48 bits with its tail, from twice as many soft bits. Bit 0 was sent first."""
+    """A signal field of up to 56 bits with its tail, from twice as many soft bits. Bit 0 was sent first."""
     decode_octets(soft[: 2 * bits], work.costs, work.decisions, work.octets)
     word = 0
-    for i in range(bits // 8):
+    for i in range(-(-bits // 8)):
         word += work.octets[i] * (1 << 8 * i)
-    return word
+    return word & (1 << bits) - 1
 
 
 @simd.subroutine

@@ -18,6 +18,7 @@ from streamrx.stages.limits import BLOCK_PASS_ANTENNAS
 ANTENNAS = BLOCK_PASS_ANTENNAS
 
 SEARCHING, AT_L_SIG, AT_LATER_FIELD, AT_TRAINING, IN_DATA, AT_END, DOUBTFUL = range(7)
+AT_SIG_A, AT_LONG_TRAINING, IN_LONG_DATA = range(7, 10)
 """A frame's stages. Each is one function, which runs once the stream has come to `awaited`, and returns
 the next."""
 
@@ -62,6 +63,7 @@ FRAME = np.dtype(
         ("signal", np.int64),
         ("length", np.int64),
         ("symbols", np.int64),
+        ("samples", np.int64),
         # The training
         ("advance", np.int64),  # How many samples before its symbol's end a window ends
         ("delay", np.int64),  # How much later than `start` the frame truly began

@@ -12,14 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.stages import simd
-from streamrx.stages.constellation import axis_levels
 from streamrx.stages.first_pass.psdu import CODE, code_row, soft_order
 from streamrx.stages.frontend.fourier import ROWS
+from streamrx.stages.llr import half_spacing
 from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.phy.legacy import LEGACY, SIG_RATE, bits_of, legacy_format, word_of
 from streamrx.stages.phy.ofdm import LEGACY_FFT, LEGACY_PLAN, LONGEST_ANNOUNCED
 from streamrx.stages.phy.ppdu import Facts, Flags, Phy, Ppdu
 from streamrx.stages.phy.registry import PHYS
+from streamrx.stages.phy.repeated import code_of
 
 MOST_STREAMS = 2
 MOST_BITS = 8
@@ -50,6 +51,7 @@ FIELD = np.dtype(
         ("first_mode", np.int64),
         ("modes", np.int64),
         ("has_vht_framing", np.bool_),
+        ("order_mode", np.int64),  # If it follows a repeated L-SIG: a mode whose bits lie as its own. Else 0.
     ],
     align=True,
 )
@@ -106,6 +108,10 @@ def tables() -> Tables:
     first_pilots: dict[int, int] = {}
     for row, ppdu in enumerate(ppdus):
         format, mode = ppdu.users[0].format, modes[row]
+        if format.plan.fft_size > LEGACY_FFT:  # `long_symbols` has the rest.
+            _describe_code(mode, format)
+            mode["key"] = _word_of(ppdu) & fields[mode["field"]]["mode"]
+            continue
         if id(format.pilots) not in first_pilots:
             first_pilots[id(format.pilots)] = sum(map(len, pilots))
             pilots.append(np.zeros(len(format.pilots), PILOT_SIGNS))
@@ -167,15 +173,24 @@ def _describe_field(field: Any, phy: Phy) -> None:
     for mask in _MASKS:
         field[mask] = getattr(layout, mask)
     field["has_vht_framing"] = phy.has_vht_framing
+    if not (phy.axes or phy is LEGACY):
+        orders = (each.users[0].format.code.sources for each in examples())
+        field["order_mode"] = next(
+            n for n, each in enumerate(orders) if np.array_equal(each, code_of().sources)
+        )
+
+
+def _describe_code(mode: Any, format: FrameFormat) -> None:
+    mode["streams"], mode["bits"], mode["tones"] = format.streams, format.bits_per_point, format.tones
+    mode["half_spacing"], mode["code"] = half_spacing(format.bits_per_point), code_row(format)
 
 
 def _describe_format(mode: Any, format: FrameFormat) -> None:
     plan, training, streams, bits = format.plan, format.training, format.streams, format.bits_per_point
-    mode["streams"], mode["bits"], mode["half_spacing"] = streams, bits, np.abs(axis_levels(bits)).min()
+    _describe_code(mode, format)
     mode["preamble_samples"], mode["longest"] = format.preamble_samples, format.longest
-    mode["code"] = code_row(format)
     mode["pilot_period"], mode["signal_symbols"] = len(format.pilots), len(format.signal_ends)
-    mode["pilot_tones"], mode["tones"] = plan.pilot_tones, format.tones
+    mode["pilot_tones"] = plan.pilot_tones
     mode["pilot_bins"] = plan.pilot_tones % LEGACY_FFT
 
     mode["training_symbols"] = symbols = len(training.ends)

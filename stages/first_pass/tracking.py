@@ -88,9 +88,7 @@ def set_turns(frame: Any, end: int, early: int) -> None:
 @simd.subroutine
 def follow_pilots(frame: Any, mode: Any, sent: Any, end: int, early: int) -> bool:
     """Move the loops on to the symbol whose spectra were taken. Returns whether its pilots were there."""
-    _predict(frame.phase, end - frame.time, _PHASE_WANDER, _PHASE_SWERVE)
-    _predict(frame.tilt, end - frame.time, _TILT_WANDER, 0.0)
-    frame.time = end
+    move_loops(frame, end)
     heard, power, signs = _pilots_of(0j), _pilots_of(0.0), simd.in_place(sent.signs)
     for number in range(frame.antenna_count):
         antenna = frame.antennas[number]
@@ -99,7 +97,19 @@ def follow_pilots(frame: Any, mode: Any, sent: Any, end: int, early: int) -> boo
         heard += simd.picked(simd.in_place(antenna.spectrum), mode.pilot_bins) * simd.conjugate(expected)
         power += simd.power(expected)
     tones, (angle, slope) = simd.in_place(mode.pilot_tones)[()], _undoing(frame, end, early)
-    heard *= simd.phasors(tones * slope + angle)
+    return correct_by_pilots(frame, heard * simd.phasors(tones * slope + angle), power, tones)
+
+
+@simd.inlined
+def move_loops(frame: Any, end: int) -> None:
+    _predict(frame.phase, end - frame.time, _PHASE_WANDER, _PHASE_SWERVE)
+    _predict(frame.tilt, end - frame.time, _TILT_WANDER, 0.0)
+    frame.time = end
+
+
+@simd.inlined
+def correct_by_pilots(frame: Any, heard: simd.Vector, power: simd.Vector, tones: simd.Vector) -> bool:
+    """`heard` is matched to what was expected, and has the track taken out. Returns whether they were there."""
     strength = simd.total(power)
     arms = tones - simd.total(power * tones) / (strength + np.float32(1e-9))
     correct(frame.phase, 2 * simd.total(heard.imag), 2 * strength)

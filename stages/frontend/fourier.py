@@ -112,7 +112,7 @@ def spectra_of(
     spectra = np.empty((len(ends), len(tuning.dc), plan.fft_size), np.complex64)
     start, cfo, dc, gain = tuning
     span = start - history.origin, limit - history.origin
-    _transform(
+    transform(
         history.samples, *span, ends, early, cfo, dc, gain, *_tables(plan.fft_size), plan.empty_bins, spectra
     )
     if plan.rotation is not None:
@@ -231,7 +231,7 @@ def _fft(source: Complexes, rotation: int, twiddles: Complexes, target: Complexe
 
 
 @simd.kernel
-def _transform(
+def transform(
     samples: simd.Complexes2,
     start: int,
     limit: int,

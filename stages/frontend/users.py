@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from streamrx.stages.arrays import Complexes, Floats, Phasors
+from streamrx.stages.arrays import Complexes, Floats
 from streamrx.stages.burst import ERASED, Burst, Midambles, Observation, Share
 from streamrx.stages.frontend.ofdm.gaps import gaps_for
 from streamrx.stages.measure import LOWEST_SNR, Csi
@@ -78,15 +78,6 @@ def parted(burst: Burst) -> Burst:
         observations=tuple(observations[place] for place in places),
         shares=tuple(shares[place] for place in places),
     )
-
-
-def pilot_filter(others: Phasors, variance: float) -> Phasors:
-    """(pilots, antennas, antennas), against pilots from the `others` directions (pilots, antennas, stations).
-
-    Each row has unit length, so the noise keeps its level.
-    """
-    inverse = np.linalg.inv(_covariance(others, np.full(others.shape[:2], 1 + others.shape[2] * variance)))
-    return np.asarray(inverse / np.linalg.norm(inverse, axis=2, keepdims=True))
 
 
 def _streams_of(ppdu: Ppdu, group: tuple[int, ...]) -> Iterator[tuple[int, slice]]:
@@ -160,15 +151,10 @@ def _filtered(seen: Observation, ppdu: Ppdu, group: tuple[int, ...], streams: sl
 
 def _weights(channel: Complexes, variance: Floats, noise: Floats, streams: slice) -> Complexes:
     """(tones, own streams, antennas), from a channel (tones, antennas, streams). What it lets through is white."""
-    own, others = channel[..., streams].astype(np.complex128), np.delete(channel, streams, axis=2)
-    covariance = _covariance(
-        others.astype(np.complex128), noise + np.delete(variance, streams, axis=2).sum(axis=2)
-    )
+    own, others = channel[..., streams], np.delete(channel, streams, axis=2).astype(np.complex128)
+    floor = noise + np.delete(variance, streams, axis=2).sum(axis=2)
+    covariance = others @ others.conj().mT + floor[..., None] * np.eye(noise.shape[1])
     matched = np.linalg.solve(covariance, own).conj().mT
     gram = matched @ own
     loading = np.eye(own.shape[2]) * (1e-9 * np.einsum("tss->t", gram).real + 1e-12)[:, None, None]
     return np.asarray(np.linalg.solve(np.linalg.cholesky(gram + loading), matched), np.complex64)
-
-
-def _covariance(directions: Phasors, noise: Floats) -> Phasors:
-    return np.asarray(directions @ directions.conj().mT + noise[..., None] * np.eye(noise.shape[1]))

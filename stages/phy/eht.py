@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from streamrx.stages.phy import repeated
 from streamrx.stages.phy.he.sig_a import BITS, fields_in, txop_us
-from streamrx.stages.phy.ppdu import Facts, Phy, Ppdu
+from streamrx.stages.phy.ppdu import Facts, Heard, Phy, Ppdu
 from streamrx.stages.reasons import Cause, Reason
 
 _PLACES = {"width": (3, 3), "colour": (7, 6), "txop": (13, 7)}
@@ -22,9 +22,11 @@ class USig(NamedTuple):
 class _Eht(Phy):
     signals_width = True
 
-    def read_repeated(self, legacy: Ppdu, heard: repeated.Heard) -> Ppdu | int:
+    def read_repeated(self, legacy: Ppdu, heard: Heard) -> Ppdu | int:
         word = repeated.word_in(
-            repeated.steps_of(repeated.code_of(), heard.llrs(slice(_SYMBOLS), slice(None))), 0, BITS
+            repeated.steps_of(repeated.code_of(), repeated.llrs_of(heard, slice(_SYMBOLS), slice(None))),
+            0,
+            BITS,
         )
         sig = None if word is None else USig(**fields_in(word, _PLACES))
         ppdu = (

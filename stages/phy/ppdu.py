@@ -7,20 +7,17 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrx.stages.arrays import Bits, Counts, Floats
+from streamrx.stages.arrays import Bits, Complexes, Counts, Floats
 from streamrx.stages.codes.padding import OWN_RULE, capacity, filled_quarters, least_step
 from streamrx.stages.phy import mac
 from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.phy.ofdm import Field
 from streamrx.stages.reasons import Reason
-
-if TYPE_CHECKING:
-    from streamrx.stages.phy.repeated import Heard
 
 TRAINING, SIGNAL, DATA = range(3)
 """The kinds of symbol. A midamble is further rows of training."""
@@ -118,6 +115,15 @@ def filling(format_with: Callable[[int, int], FrameFormat], quarters: int, extra
     if extra is not None and format.code.quarters(length) != quarters:
         format = format_with(surplus, is_added)
     return User(format, length)
+
+
+class Heard(NamedTuple):
+    """The symbols after a repeated L-SIG, with the antennas combined and the common phase taken out."""
+
+    matched: Complexes
+    """conj(H) z / noise: (symbols, subchannels, data tones)."""
+    gains: Floats
+    """|H|^2 / noise: (subchannels, data tones)."""
 
 
 class Awaited(Enum):
@@ -360,11 +366,11 @@ class Phy:
         """
         return None
 
-    def read_repeated(self, legacy: Ppdu, heard: "Heard") -> Ppdu | int:
+    def read_repeated(self, legacy: Ppdu, heard: Heard) -> Ppdu | int:
         """In place of `read`, where L-SIG came twice. Or else how many symbols must have been `heard`."""
         raise self._not_sent()
 
-    def read_on(self, ppdu: Ppdu, heard: "Heard") -> Ppdu | int:
+    def read_on(self, ppdu: Ppdu, heard: Heard) -> Ppdu | int:
         """The same for a PPDU that awaits `SIGNALS`."""
         raise self._not_sent()
 

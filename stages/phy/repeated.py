@@ -5,7 +5,6 @@ each with four bits of CRC and a tail.
 """
 
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +18,7 @@ from streamrx.stages.phy.legacy import bits_of, word_of
 from streamrx.stages.phy.mac import crc8
 from streamrx.stages.phy.mimo import SCHEMES
 from streamrx.stages.phy.ofdm import ht_plan
+from streamrx.stages.phy.ppdu import Heard
 
 PLAN = ht_plan(20)
 TONES = len(PLAN.data_tones)
@@ -31,25 +31,17 @@ _SURENESS = 12
 """The LLR of a bit of mean strength."""
 
 
-class Heard(NamedTuple):
-    """Such symbols from `FIRST_SYMBOL` on, with the antennas combined and the common phase taken out."""
-
-    matched: Complexes
-    """conj(H) z / noise: (symbols, subchannels, data tones)."""
-    gains: Floats
-    """|H|^2 / noise: (subchannels, data tones)."""
-
-    def llrs(
-        self, symbols: slice, subchannels: slice, bits: int = 1, turns: NDArray[np.inexact] | int = 1
-    ) -> Floats:
-        """Max-log, (symbols, bits a point, tones), of points that were sent times `turns` in these subchannels."""
-        matched, levels = self.matched[symbols, subchannels].sum(axis=1) * np.conj(turns), axis_levels(bits)
-        axes = np.stack([matched.real, matched.imag][: min(bits, 2)], axis=1)[..., None]
-        scores = 2 * axes * levels - self.gains[subchannels].sum(axis=0)[:, None] * levels**2
-        depth = max(bits // 2, 1)
-        is_set = np.arange(len(levels)) >> np.arange(depth)[::-1, None] & 1 == 1
-        llrs = [scores[..., mask].max(axis=-1) - scores[..., ~mask].max(axis=-1) for mask in is_set]
-        return np.stack(llrs, axis=2).reshape(len(matched), bits, TONES).astype(np.float32)
+def llrs_of(
+    heard: Heard, symbols: slice, subchannels: slice, bits: int = 1, turns: NDArray[np.inexact] | int = 1
+) -> Floats:
+    """Max-log, (symbols, bits a point, tones), of points that were sent times `turns` in these subchannels."""
+    matched, levels = heard.matched[symbols, subchannels].sum(axis=1) * np.conj(turns), axis_levels(bits)
+    axes = np.stack([matched.real, matched.imag][: min(bits, 2)], axis=1)[..., None]
+    scores = 2 * axes * levels - heard.gains[subchannels].sum(axis=0)[:, None] * levels**2
+    depth = max(bits // 2, 1)
+    is_set = np.arange(len(levels)) >> np.arange(depth)[::-1, None] & 1 == 1
+    llrs = [scores[..., mask].max(axis=-1) - scores[..., ~mask].max(axis=-1) for mask in is_set]
+    return np.stack(llrs, axis=2).reshape(len(matched), bits, TONES).astype(np.float32)
 
 
 @cache
@@ -78,7 +70,7 @@ def word_in(steps: Floats, first: int, bits: int) -> int | None:
 
 
 def steps_of(code: ConvolutionalCode, llrs: Floats) -> Floats:
-    """From `Heard.llrs` to the trellis's (steps, 2)."""
+    """From `llrs_of` to the trellis's (steps, 2)."""
     by_cell = np.ascontiguousarray(llrs.swapaxes(0, 1)).reshape(1, llrs.shape[1], -1)
     return code.deinterleave(by_cell).reshape(-1, 2)
 

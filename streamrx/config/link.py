@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from streamrx.stages.phy.ppdu import Choices, Flags, Ppdu
 
 MAX_PACKETS = 1_000_000
-_FRAMES, _AIR = "Frames", "Channel"
+_FRAMES, _AIR, _LATER = "Frames", "Channel", "802.11ax, and several users"
 _HE = "he", "he-er", "he-mu", "he-tb"
 _OF_HE = "ltf", "dcm", "midamble", "extension_us", "bss_color"
 LATER_OPTIONS = "gi", "users", *_OF_HE
@@ -244,12 +244,12 @@ class RadioLink(Options, subject=_AIR):
             "HE's size of training: 1, 2 or 4. [default: 2, or what --gi needs]",
             "N",
             _among("the size of training", 1, 2, 4),
-            subject=_FRAMES,
+            subject=_LATER,
             axis="size of training",
         ),
     ] = None
     dcm: Annotated[
-        bool, Option("Send each of HE's points on two tones.", None, switch("dcm"), subject=_FRAMES)
+        bool, Option("Send each of HE's points on two tones.", None, switch("dcm"), subject=_LATER)
     ] = False
     midamble: Annotated[
         int | None,
@@ -257,7 +257,7 @@ class RadioLink(Options, subject=_AIR):
             "Send HE's training again after every 10 or 20 symbols.",
             "N",
             _among("the midambles' period", 10, 20),
-            subject=_FRAMES,
+            subject=_LATER,
             axis="midamble period",
         ),
     ] = None
@@ -269,7 +269,7 @@ class RadioLink(Options, subject=_AIR):
             "LIST",
             _check_users,
             parse=str,
-            subject=_FRAMES,
+            subject=_LATER,
         ),
     ] = None
 
@@ -383,10 +383,12 @@ class Traffic(RadioLink, subject=_FRAMES):
             "The time that HE's packet extension gives a receiver: 0, 8 or 16.",
             "US",
             _among("the packet extension", 0, 8, 16),
+            subject=_LATER,
         ),
     ] = 0
     bss_color: Annotated[
-        int, Option("HE's number for the network, up to 63.", "N", whole("the BSS colour", 0, 63))
+        int,
+        Option("HE's number for the network, up to 63.", "N", whole("the BSS colour", 0, 63), subject=_LATER),
     ] = 0
 
     def __post_init__(self) -> None:

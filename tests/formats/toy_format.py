@@ -17,7 +17,7 @@ from streamrx.stages.phy.format import FrameFormat, LongTraining
 from streamrx.stages.phy.legacy import bits_of, posing_preamble, sig_field
 from streamrx.stages.phy.mac import crc8
 from streamrx.stages.phy.ofdm import LEGACY_PLAN, PILOT_POLARITY, SIG_ENDS, TonePlan
-from streamrx.stages.phy.ppdu import Phy, Ppdu, User, symbol_table
+from streamrx.stages.phy.ppdu import Phy, Ppdu, User
 from streamrx.stages.phy.transmitter import training_field
 
 ECHO = 3
@@ -104,6 +104,7 @@ def _toy_format(bits, bandwidth_mhz, streams, unit):
         code=EchoCode(Fraction(1, 2), sources, sources.size),
         training=LongTraining(sequence, signs, ends),
         preamble_samples=ends[-1],
+        midamble_period=MIDAMBLE_PERIOD,
         pilots=(polarities * np.tile(signs.T, (63, 1))[..., None]).astype(np.float32),
         shifts=(0, -8)[:streams],
     )
@@ -139,10 +140,6 @@ class Toy(Phy):
 
     def format(self, *key):
         return _toy_format(*key)
-
-    def table_of(self, ppdu):
-        midambles = tuple(range(MIDAMBLE_PERIOD, ppdu.symbols, MIDAMBLE_PERIOD))
-        return symbol_table(ppdu.users[0].format, ppdu.guard, ppdu.symbols, midambles)
 
     def build(self, format, length, flags):
         return self.shared([User(format, length)])

@@ -74,14 +74,15 @@ def test_he_and_legacy_frames_are_told_apart_at_the_lowest_snr_that_data_can_bea
 
 
 @pytest.mark.parametrize(("name", "states_rate"), [("ni_he80_mcs7.npy", False), ("ni_he80_mcs11.npy", True)])
-def test_the_summary_leads_to_the_name_of_an_outside_he_frame(decode, name, states_rate):
+def test_the_summary_leads_to_an_outside_he_frame(decode, name, states_rate):
     path, rate = shared_file(f"formats/outside/{name}"), described("formats/outside", name)["sample_rate"]
     given = ["--rate", rate] * states_rate
     (flags,) = remedies(decode(path, *given)[1])
     assert flags == f"--rate {rate / 1e6:g}e6 " * (not states_rate) + "--bandwidth 80"
-    frames, told = decode(path, *given, *flags.split())
-    assert [(frame["format"], frame["bandwidth_mhz"]) for frame in frames] == [("he", 80)]
-    assert "not supported (HE (802.11ax))" in told
+    frames, _ = decode(path, *given, *flags.split())
+    assert [(frame["format"], frame["bandwidth_mhz"], frame["status"]) for frame in frames] == [
+        ("he", 80, "ok")
+    ]
 
 
 @pytest.mark.parametrize("name", DSSS)

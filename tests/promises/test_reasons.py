@@ -92,13 +92,13 @@ UNSUPPORTED = {
     "a length of 80700 us, where the format allows 5484 us": [l_sig(), ht_sig(mcs=0, length=65535)],
     "80 MHz bandwidth, which is more than was asked for": [l_sig(), vht_sig_a(width=2)],
     "160 MHz bandwidth, which is more than was asked for": [l_sig(), vht_sig_a(width=3)],
-    "multi-user VHT (802.11ac)": [l_sig(), vht_sig_a(group_id=5)],
+    "multi-user VHT (802.11ac): no user": [l_sig(), vht_sig_a(group_id=5)],
     "VHT (802.11ac): VHT has MCS 0 to 9, not 12": [l_sig(), vht_sig_a(mcs=12)],
     "VHT (802.11ac): VHT has no MCS 9 at 20 MHz with this number of streams": [l_sig(), vht_sig_a(mcs=9)],
     "VHT (802.11ac): 5 space-time streams, where 1 to 4 are supported": [l_sig(), vht_sig_a(extra_streams=4)],
     "VHT (802.11ac): STBC and an odd number of space-time streams": [l_sig(), vht_sig_a(stbc=1)],
     "VHT (802.11ac): L-SIG leaves no time for its data": [l_sig(9), vht_sig_a()],
-    "HE (802.11ax)": [l_sig(49), l_sig(49)],
+    "HE (802.11ax): a damaged SIG-A": [l_sig(49), l_sig(49)],
     "EHT (802.11be) or later": [l_sig(48), l_sig(48)],
 }
 

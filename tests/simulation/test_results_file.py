@@ -48,7 +48,7 @@ def test_a_file_from_other_settings_is_refused_and_kept(out, change, said):
         (b"[1]", "not a streamrx results file"),
         (VERSION_1.read_bytes()[:300], "damaged"),
         (VERSION_1.read_bytes().replace(b'"packets": ', b'"packets": -'), "damaged"),
-        (VERSION_1.read_bytes().replace(b'"version": 1', b'"version": 5'), "upgrade"),
+        (VERSION_1.read_bytes().replace(b'"version": 1', b'"version": 6'), "upgrade"),
     ],
     ids=range(6),
 )

@@ -3,6 +3,7 @@
 import json
 from fractions import Fraction
 from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from streamrx.stages.codes.bits import data_field
 from streamrx.stages.codes.ldpc.code import LdpcCode
 from streamrx.stages.codes.ldpc.codewords import match_rate, shares
 from streamrx.stages.codes.ldpc.matrices import base_matrix, check_sums, with_parity
+from streamrx.stages.codes.padding import UNPADDED, Padding
 from tests.shared_data import shared_file
 from tests.stages.sum_product import CODES, RATES, bits_of_checks
 
@@ -24,7 +26,7 @@ DATA_TONES = {20: 52, 40: 108, 80: 234, 160: 468}
 
 
 def code_of(rate, width, fills_symbols=False):
-    return LdpcCode(rate, np.arange(width).reshape(1, 1, -1), fills_symbols=fills_symbols)
+    return LdpcCode(rate, np.arange(width).reshape(1, 1, -1), padding=Padding(fills_symbols))
 
 
 def parameters(mcs, tones, length, *, vht, together=1):
@@ -95,10 +97,12 @@ def test_the_bits_are_sent_as_the_standard_lays_them_out(rate, twelfth, length, 
 
 def reach(rate, width, payload):
     """The most symbols by which a codeword's last bit follows its first."""
-    matching = match_rate(payload, rate, width)
+    # A tail of any length gives a payload that is not whole bytes.
+    sizes = {"width": width, "data_bits": int(width * rate), "quarter_width": 0, "tail_bits": payload - 16}
+    matching = match_rate(SimpleNamespace(rate=rate, padding=UNPADDED, **sizes), 0)
     sent = sum(shares(matching, np.arange(matching.codewords)))
     ends = np.cumsum(sent)
-    assert ends[-1] == matching.symbols * width
+    assert ends[-1] == matching.quarters // 4 * width
     return ((ends - 1) // width - (ends - sent) // width).max()
 
 

@@ -1,17 +1,27 @@
 """A frame of 40 MHz or more, read at its own sample rate once a subchannel has given its header."""
 
+import math
 from collections.abc import Generator, Iterable, Sequence
 
 import numpy as np
 
 from streamrx.stages.burst import Burst
 from streamrx.stages.frontend.branches.channeliser import Channeliser, Span
-from streamrx.stages.frontend.fourier import spectra_of
+from streamrx.stages.frontend.fourier import spectra_of, tables_of
 from streamrx.stages.frontend.history import PIECE, History
 from streamrx.stages.frontend.ofdm.dc import refined_dc
 from streamrx.stages.frontend.ofdm.frame_reader import FrameReader
 from streamrx.stages.frontend.ofdm.header import Reading, unless_hindered, with_further_signals
-from streamrx.stages.frontend.ofdm.signal_symbols import EARLY, ENDS, Noise, combiner_of, fit_of
+from streamrx.stages.frontend.ofdm.signal_symbols import (
+    EARLY,
+    ENDS,
+    Combiner,
+    Noise,
+    SigFit,
+    combiner_of,
+    fit_of,
+)
+from streamrx.stages.frontend.ofdm.training import CLOCK_DEVIATION, restretch_all
 from streamrx.stages.frontend.search.timing import levelled
 from streamrx.stages.frontend.triggers import answered
 from streamrx.stages.phy.ofdm import (
@@ -21,6 +31,7 @@ from streamrx.stages.phy.ofdm import (
     SIG_ENDS,
     legacy_plan,
     subchannel_bins,
+    subchannel_centres,
 )
 from streamrx.stages.phy.ppdu import Awaited
 from streamrx.stages.reasons import Cause, Reason, beyond_the_band
@@ -34,6 +45,8 @@ _LONGEST_SIGNALS = 12288
 _LOUDER = 2.0
 """A subchannel with this many times the others' noise has something else in it."""
 _ABSENT_SNR, _CLEAR_SNR = 0.15, 5.0
+_CLEAR_CLOCK = 16.0
+"""Its error's square, over the variance of that."""
 _NEAREST_TONES = LEGACY_TONES[
     np.abs(np.fft.fftfreq(LEGACY_FFT, 1 / LEGACY_FFT)[:, None] - LEGACY_TONES).argmin(axis=1)
 ]
@@ -121,10 +134,18 @@ def _measured_anew(history: History, narrow: Reading, callers: Iterable[Sequence
     plan, ends = legacy_plan(20 * count), count * ENDS[: len(L_LTF_ENDS) + len(narrow.axes)]
     tuning = levelled(history, count * narrow.tuning.start, narrow.tuning.cfo / count)
     tuning = refined_dc(history, tuning, plan, ends[len(L_LTF_ENDS) :], count * EARLY)
-    wide = spectra_of(history, tuning, plan, ends, np.full(len(ends), count * EARLY), history.end)
-    spectra = np.ascontiguousarray(wide[..., subchannel_bins(count)].reshape(len(ends), -1, LEGACY_FFT))
-    combiner = combiner_of(spectra)
-    fit = fit_of(spectra, combiner, narrow.bits, narrow.axes)
+    wide = spectra_of(history, tuning, plan, ends, early := np.full(len(ends), count * EARLY), history.end)
+
+    def fitted() -> tuple[Combiner, SigFit]:
+        spectra = wide.take(subchannel_bins(count), axis=2).reshape(len(ends), -1, LEGACY_FFT)
+        combiner = combiner_of(spectra)
+        return combiner, fit_of(spectra, combiner, narrow.bits, narrow.axes)
+
+    combiner, fit = fitted()
+    if clock := _clock_of(fit, count):  # It would pass for noise in the outer subchannels.
+        restretch_all(wide, early, *tables_of(plan), clock)
+        wide *= np.exp(-1j * math.tau * clock * ends[:, None, None] * np.fft.fftfreq(plan.fft_size))
+        combiner, fit = fitted()
     fit = fit._replace(noise=_joined(fit.noise, count), cfo_variance=fit.cfo_variance / count**2)
 
     snrs = combiner.snrs.reshape(-1, count)
@@ -137,6 +158,16 @@ def _measured_anew(history: History, narrow: Reading, callers: Iterable[Sequence
     return narrow._replace(
         ppdu=ppdu, tuning=tuning.turned(fit.cfo / count), fit=fit, snrs=snrs.mean(axis=1).tolist()
     )
+
+
+def _clock_of(fit: SigFit, count: int) -> float:
+    """By what share the sender's is fast, from how the subchannels turn apart. Zero unless that is clear."""
+    offsets, weights = fit.own_cfos[0], 1 / (fit.own_cfos[1] + 1e-30)
+    levers = np.resize(subchannel_centres(count) * math.tau / LEGACY_FFT, len(offsets))
+    levers -= weights @ levers / (weights.sum() + 1e-30)
+    information = weights @ levers**2 + 1 / CLOCK_DEVIATION**2
+    clock = float(weights * levers @ offsets / information)
+    return clock if clock**2 * information > _CLEAR_CLOCK else 0.0
 
 
 def _joined(noise: Noise, count: int) -> Noise:

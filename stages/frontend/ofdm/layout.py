@@ -111,12 +111,14 @@ def _layout(groups: tuple[tuple[FrameFormat, ...], ...], guard: int, table: Symb
         np.zeros((symbols, streams, plan.fft_size), np.complex64),
         np.zeros((streams, len(plan.data_tones)), np.float32),
     )
-    pilots = np.zeros((len(ends), format.pilots.shape[1], len(plan.pilot_tones)), np.float32)
+    pilots = np.zeros(
+        (len(ends), max(each[0].pilots.shape[1] for each in groups), len(plan.pilot_tones)), np.float32
+    )
     for band in bands:
         own, first = np.concatenate([each.training.spectra for each in band.formats], axis=1), band.formats[0]
         sent[:, : own.shape[1]] += own
         variances[: own.shape[1], band.cells] = first.training.variance
-        pilots[kinds != TRAINING, :, band.pilots] = first.pilots_of(
+        pilots[kinds != TRAINING, : first.pilots.shape[1], band.pilots] = first.pilots_of(
             range(-len(first.signal_ends), len(table.data_rows))
         )
     if format.training.shared_tones is not None or streams == 1:

@@ -10,13 +10,14 @@ from functools import partial
 
 import numpy as np
 
-from streamrx.stages.arrays import Complexes, Counts, Phasors
+from streamrx.stages.arrays import Complexes, Counts
 from streamrx.stages.burst import ERASED, Midambles, Observation
 from streamrx.stages.frontend.fourier import spectra_of
 from streamrx.stages.frontend.history import History, Tuning
 from streamrx.stages.frontend.ofdm.dc import refined_dc
 from streamrx.stages.frontend.ofdm.layout import Layout, layout_of
 from streamrx.stages.frontend.ofdm.signal_symbols import EARLY, ENDS, FLOOR, Noise, SigFit
+from streamrx.stages.frontend.ofdm.stations import PilotFilter, offsets_of, pilot_filters, unmixing
 from streamrx.stages.frontend.ofdm.strikes import StrikeNuller
 from streamrx.stages.frontend.ofdm.tracker import COASTING, SILENT, Tracker
 from streamrx.stages.frontend.ofdm.training import (
@@ -29,7 +30,7 @@ from streamrx.stages.frontend.ofdm.training import (
 )
 from streamrx.stages.frontend.search.timing import first_stream_delay
 from streamrx.stages.frontend.search.window import window_advance
-from streamrx.stages.frontend.users import on_tones, pilot_filter
+from streamrx.stages.frontend.users import on_tones
 from streamrx.stages.phy.ofdm import legacy_plan
 from streamrx.stages.phy.ppdu import Ppdu
 
@@ -96,6 +97,9 @@ class PayloadReader:
         self._format, self._layout = format, layout = ppdu.users[places[0]].format, layout_of(ppdu, places)
         plan, probed, training = layout.plan, _probed(layout, symbols), len(layout.training)
         self._places, is_alone = places, not ppdu.phy.is_for_several(ppdu)
+        group = next(group for group in ppdu.sharers if places[0] in group)
+        self._station = group.index(places[0]) if len(group) > len(places) else None
+        """Its place among those that share its tones, if they are other senders."""
         self._noise, self._block = fit.noise.on(plan), round(_BLOCK_SECONDS / plan.symbol_seconds)
         self._advance = self._best_advance(tuning, probed)
         whole = layout.ends[training * (layout.step > 1) : probed]
@@ -106,7 +110,7 @@ class PayloadReader:
             + ppdu.phy.is_answer(ppdu) * (math.tau * _STATION_OFFSET_HZ / plan.sample_rate) ** 2
         )
         spectra, clock = self._first_spectra(symbols, cfo_variance)
-        self._pilot_filter: Phasors | None = None
+        self._pilot_filter: PilotFilter | None = None
         self._trained = trained = self._trained_by(spectra)
         self.start = tuning.start + (
             self._first_stream_delay(spectra) if is_alone and layout.training.shape[1] > 1 else 0
@@ -216,12 +220,19 @@ class PayloadReader:
         )
         if not layout.has_long_symbols:
             return spectra_of(history, self._tuning, layout.plan, ends, self._early, limit), 0.0
-        data = spectra_of(history, self._tuning, layout.plan, ends[rows.stop :], self._early, limit)
-        training = training_spectra(history, self._tuning, layout, rows, self._early, limit)
-        cfo, clock = measured_drift(np.concatenate([training, data]), layout, self._noise.white, cfo_variance)
+
+        def spectra(clock: float) -> Complexes:
+            training = training_spectra(history, self._tuning, layout, rows, self._early, limit, clock)
+            data = spectra_of(history, self._tuning, layout.plan, ends[rows.stop :], self._early, limit)
+            return steadied(np.concatenate([training, data]), layout, clock)
+
+        cfo, clock = measured_drift(spectra(0.0), layout, self._noise.white, cfo_variance)
         self._tuning = self._tuning.turned(cfo)
-        training = training_spectra(history, self._tuning, layout, rows, self._early, limit, clock)
-        return np.concatenate([steadied(training, layout, clock), data]), clock
+        if self._station is not None:
+            offsets = offsets_of(spectra(clock), layout, self._noise, cfo_variance)
+            self._tuning = self._tuning.turned(offsets[self._station])
+            self._layout = unmixing(layout, offsets - offsets[self._station])
+        return spectra(clock), clock
 
     def _read_rows(self, stop: int, limit: int) -> None:
         while (row := self._row) < stop:
@@ -236,26 +247,18 @@ class PayloadReader:
 
     def _spectra_before(self, limit: int) -> Callable[[Counts, Counts], Complexes]:
         plain = partial(spectra_of, self._history, self._tuning, self._layout.plan, limit=limit)
-        if (weights := self._pilot_filter) is None:
+        if not (own := self._pilot_filter):
             return plain
-
-        def filtered(ends: Counts, early: Counts) -> Complexes:
-            spectra, tones = plain(ends, early), self._layout.plan.pilot_tones
-            spectra[..., tones] = (weights @ spectra[..., tones].T).T
-            return spectra
-
-        return filtered
+        return lambda ends, early: own.applied(plain(ends, early), self._layout)
 
     def _read_midamble(self, row: slice, limit: int) -> None:
         """One of its symbols, with the track taken out as from the data."""
         layout = self._layout
-        turns, clock = (
-            self._tracker.steer(row.start, COASTING)[0],
-            self._tracker.delay_line()[1] / layout.period,
+        turns, expected = self._tracker.steer(row.start, COASTING)
+        clock = self._tracker.delay_line()[1] / layout.period
+        (spectrum,) = training_spectra(
+            self._history, self._tuning, layout, row, self._early[row], limit, clock
         )
-        spectrum = training_spectra(self._history, self._tuning, layout, row, self._early[row], limit, clock)[
-            0
-        ]
         self._midamble.append((spectrum * turns / self._trained.levels[:, :1]).astype(np.complex64))
         if len(self._midamble) == len(layout.training):
             assert self._seen.midambles
@@ -312,22 +315,10 @@ class PayloadReader:
         return trained_by(spectra, self._layout, self._noise)
 
     def _estimated(self, spectra: Complexes) -> Trained:
-        """Stations that share tones send the same pilots, but each has its own phase. A filter tells them apart."""
-        if len(self._layout.bands[0].formats) <= len(self._places):
+        if self._station is None:
             return trained_by(spectra, self._layout, self._noise)
-        ppdu, trained = self._ppdu, trained_by(spectra, self._layout, self._noise, keeps_streams_apart=True)
-        group = next(group for group in ppdu.sharers if self._places[0] in group)
-        firsts, own = [ppdu.streams_of(group[:n]) for n in range(len(group))], group.index(self._places[0])
-        by_station = (
-            np.add.reduceat(trained.pilot_channel, firsts, axis=1).transpose(2, 0, 1).astype(np.complex128)
-        )
-        weights, scales = (
-            pilot_filter(np.delete(by_station, own, axis=2), self._layout.variances.item(0)),
-            trained.levels[:, 0],
-        )
-        self._pilot_filter = weights * scales / scales[:, None]
-        channel = (weights @ by_station[..., own, None]).transpose(1, 2, 0)
-        return trained._replace(pilot_channel=np.ascontiguousarray(channel, np.complex64))
+        self._pilot_filter = pilot_filters(spectra, self._layout, self._noise)[self._station]
+        return self._pilot_filter.trained
 
     def _first_stream_delay(self, spectra: Complexes) -> int:
         scale = self._history.scale

@@ -22,8 +22,8 @@ from streamrx.stages.phy.ofdm import (
     subchannel_bins,
     subchannel_centres,
 )
-from streamrx.stages.phy.ppdu import Ppdu
-from streamrx.stages.phy.repeated import EDGE_SIGNS, EDGE_TONES, FIRST_SYMBOL, PLAN, Heard
+from streamrx.stages.phy.ppdu import Heard, Ppdu
+from streamrx.stages.phy.repeated import EDGE_SIGNS, EDGE_TONES, FIRST_SYMBOL, PLAN
 
 _KNOWN = len(L_LTF_ENDS) + FIRST_SYMBOL
 """The symbols that train: the long training's two periods, and both L-SIGs."""

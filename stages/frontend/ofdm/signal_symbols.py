@@ -44,7 +44,8 @@ _SOURCES = legacy_format(SIG_RATE).code.sources[0, 0].astype(np.int64)
 _CODED = len(_DATA)
 _OCCUPIED = len(LEGACY_TONES) / LEGACY_FFT
 _TONE_POWERS = np.fft.fftfreq(LEGACY_FFT, 1 / LEGACY_FFT) ** np.arange(3)[:, None]
-_MAX_PEAK = 3.5
+_MAX_PEAK, _MAX_STEEPNESS = 3.5, 2.0
+"""Of a tone's amplitude: over the mean, and over the lower of those two tones away."""
 _SURENESS = 12
 """The LLR of a bit on a tone of mean strength."""
 _TURN_STEP, _TURN_STEPS = 1 / 2048, 16
@@ -211,7 +212,8 @@ def _weigh(
             typical += math.sqrt(simd.squared(tones[k])) / (_OCCUPIED * LEGACY_FFT)
         for k in range(LEGACY_FFT):
             # Interference right on a tone repeats as the training does, but no echo could lift it so.
-            usable[antenna, k] = L_LTF[k] != 0 and simd.squared(tones[k]) <= (_MAX_PEAK * typical) ** 2
+            usable[antenna, k] = L_LTF[k] != 0 and not _is_spike(tones, k, typical)
+        for k in range(LEGACY_FFT):
             tones[k] *= np.float32(usable[antenna, k])
         legacy_dft(tones, taps[antenna])
         tap_noise = white[antenna] * _OCCUPIED / 2
@@ -235,6 +237,17 @@ def _weigh(
             weights[antenna, k] = tones[k].conjugate() * weight
             gains[k] += simd.squared(tones[k]) * weight
             snrs[antenna] += simd.squared(tones[k]) * weight / (_OCCUPIED * LEGACY_FFT)
+
+
+@simd.inlined
+def _is_spike(tones: Complexes, k: int, typical: float) -> bool:
+    """A channel too may stand high above a deep fade, but then over several tones."""
+    power, beside = simd.squared(tones[k]), math.inf
+    if power <= (_MAX_PEAK * typical) ** 2:
+        return False
+    for near in ((k - 2) % LEGACY_FFT, (k + 2) % LEGACY_FFT):
+        beside = min(beside, simd.squared(tones[near])) if L_LTF[near] else beside
+    return bool(power > _MAX_STEEPNESS**2 * beside)
 
 
 @simd.kernel

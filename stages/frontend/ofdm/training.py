@@ -56,7 +56,7 @@ def training_spectra(
     plan = layout.training_plan
     spectra = spectra_of(history, tuning, plan, layout.ends[rows], early, limit)
     if clock:
-        _restretch(spectra, early, *tables_of(plan), clock)
+        restretch_all(spectra, early, *tables_of(plan), clock)
     return (
         spectra if layout.step == 1 else spectra.take(_outer_bins(layout.plan.fft_size, layout.step), axis=2)
     )
@@ -82,7 +82,9 @@ def measured_drift(
 
 
 def steadied(spectra: Complexes, layout: Layout, clock: float) -> Complexes:
-    """The training's, without the delay that such a `clock` gives each symbol."""
+    """The first rows', without the delay that such a `clock` gives each."""
+    if not clock:
+        return spectra
     delays = clock * layout.period * layout.times[: len(spectra), None, None]
     return np.asarray(
         spectra * np.exp(-1j * math.tau * delays * np.fft.fftfreq(spectra.shape[2])), np.complex64
@@ -181,7 +183,7 @@ def _outer_bins(size: int, step: int) -> Counts:
 
 
 @simd.kernel
-def _restretch(
+def restretch_all(
     spectra: simd.OutComplexes3,
     early: simd.Counts1,
     twiddles: simd.Complexes1,

@@ -2,15 +2,31 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from streamrx.stages.arrays import Floats
+from streamrx.stages.arrays import Bits, Floats
 from streamrx.stages.phy import repeated
 from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.phy.he import choosing, preamble, radiotap, sig_b, trigger, units
-from streamrx.stages.phy.he.format import BOOST, ER, KINDS, MU, NAME, SU, TB, format_with_key, parts_of
-from streamrx.stages.phy.he.sig_a import BITS, STEP, SigA, extent_of, txop_us
+from streamrx.stages.phy.he.format import (
+    BOOST,
+    ER,
+    KINDS,
+    MU,
+    NAME,
+    SCHEMES,
+    SU,
+    TB,
+    Allotment,
+    Shape,
+    allows_bcc,
+    format_with_key,
+    he_format,
+    parts_of,
+)
+from streamrx.stages.phy.he.sig_a import BITS, PLACES, STEP, SigA, extent_of, txop_us
 from streamrx.stages.phy.he.sig_b import Station
 from streamrx.stages.phy.he.signals import (
     NAME_IN_FULL,
@@ -22,17 +38,36 @@ from streamrx.stages.phy.he.signals import (
     shape_of,
     station_of,
 )
+from streamrx.stages.phy.legacy import word_of
 from streamrx.stages.phy.ofdm import Field
-from streamrx.stages.phy.ppdu import Awaited, Choices, Facts, Flags, Particulars, Phy, Ppdu
+from streamrx.stages.phy.ppdu import (
+    Awaited,
+    Choices,
+    Facts,
+    Flags,
+    Heard,
+    Particulars,
+    Phy,
+    Ppdu,
+    SignalLayout,
+)
 from streamrx.stages.reasons import Cause, Reason
 
 _SIG_A_SYMBOLS = 2
+_OF_A_MODE = "mcs", "width", "streams_code", "ldpc", "doppler"
+"""The fields that choose a plain frame's code. Bit 0 says that it is such a frame."""
 
 
 class _He(Phy):
     """The `kind` is only the one that it builds from options."""
 
     has_vht_framing = signals_width = True
+    layout = SignalLayout(
+        partial(repeated.check_of, bits=BITS),
+        BITS,
+        repeated.CHECK_BITS,
+        mode=1 | sum((1 << PLACES[SU][name][1]) - 1 << PLACES[SU][name][0] for name in _OF_A_MODE),
+    )
 
     def __init__(self, kind: int) -> None:
         super().__init__(NAME)
@@ -40,7 +75,11 @@ class _He(Phy):
 
     # Receiving
 
-    def read_repeated(self, legacy: Ppdu, heard: repeated.Heard) -> Ppdu | int:
+    def read(self, bits: Bits, legacy_samples: int) -> Ppdu:
+        """For a plain frame whose SIG-A has passed its check elsewhere."""
+        return self._announced_by(Signals(0, SigA.parse(word_of(bits), SU)), legacy_samples)
+
+    def read_repeated(self, legacy: Ppdu, heard: Heard) -> Ppdu | int:
         length, second = legacy.users[0].length, heard.matched[1].sum(axis=0)
         along = float((second * second / (1 + 2 * heard.gains.sum(axis=0))).real.sum())
         is_extended = length % 3 == 2 and along < 0
@@ -50,9 +89,9 @@ class _He(Phy):
         if word is None:
             return Ppdu(HE, None, 20).refused(not_allowed("a damaged SIG-A"), legacy.samples)
         kind = ER if is_extended else MU if length % 3 == 2 else SU if word & 1 else TB
-        return self.announced_by(Signals(length, SigA.parse(word, kind)), legacy.samples)
+        return self._announced_by(Signals(length, SigA.parse(word, kind)), legacy.samples)
 
-    def announced_by(self, signals: Signals, samples: int) -> Ppdu:
+    def _announced_by(self, signals: Signals, samples: int) -> Ppdu:
         sig = signals.sig
         awaits = {MU: Awaited.SIGNALS, TB: Awaited.TRIGGER}.get(sig.kind)
         ppdu = Ppdu(HE, signals, sig.bandwidth_mhz, aggregation=True, awaits=awaits, announced=samples)
@@ -63,7 +102,7 @@ class _He(Phy):
 
         return ppdu if awaits else _unless_faulty(ppdu, for_one)
 
-    def read_on(self, ppdu: Ppdu, heard: repeated.Heard) -> Ppdu | int:
+    def read_on(self, ppdu: Ppdu, heard: Heard) -> Ppdu | int:
         signals = _signals_of(ppdu)
         try:
             most = (ppdu.announced - signals.sig.shape().training_start) // STEP
@@ -89,6 +128,13 @@ class _He(Phy):
 
     def format(self, *key: int) -> FrameFormat:
         return format_with_key(*key)
+
+    def plain_formats(self, streams: int) -> list[FrameFormat]:
+        """With one size of training. The others have the same codes."""
+        whole, shape = units.Unit(units.WHOLE[1], 1), Shape(ltf_count=streams)
+        codings = ((mcs, ldpc) for mcs in range(len(SCHEMES)) for ldpc in (0, 1))
+        allowed = (each for each in codings if each[1] or allows_bcc(each[0], whole.size, streams))
+        return [he_format(Allotment(mcs, streams, ldpc, 0, whole), shape) for mcs, ldpc in allowed]
 
     def senders(self, ppdu: Ppdu) -> list[tuple[int, ...]]:
         is_triggered = _signals_of(ppdu).sig.kind == TB
@@ -173,11 +219,13 @@ def _signals_of(ppdu: Ppdu) -> Signals:
     return ppdu.signal
 
 
-def _sig_a_steps(heard: repeated.Heard, is_extended: bool) -> Floats:
+def _sig_a_steps(heard: Heard, is_extended: bool) -> Floats:
     step, every = 1 + is_extended, slice(None)
-    steps = repeated.steps_of(repeated.code_of(), heard.llrs(slice(0, _SIG_A_SYMBOLS * step, step), every))
+    steps = repeated.steps_of(
+        repeated.code_of(), repeated.llrs_of(heard, slice(0, _SIG_A_SYMBOLS * step, step), every)
+    )
     if is_extended:
-        steps += heard.llrs(slice(1, 4, 2), every, turns=np.array([[1j], [1]])).reshape(-1, 2)
+        steps += repeated.llrs_of(heard, slice(1, 4, 2), every, turns=np.array([[1j], [1]])).reshape(-1, 2)
     return steps
 
 

@@ -10,7 +10,7 @@ from streamrx.stages.constellation import modulate
 from streamrx.stages.phy import repeated
 from streamrx.stages.phy.he import sig_b, units
 from streamrx.stages.phy.he.format import BOOST, ER, MU, SU, TB
-from streamrx.stages.phy.he.sig_a import BITS, STEP
+from streamrx.stages.phy.he.sig_a import STEP
 from streamrx.stages.phy.he.signals import Signals, shape_of, station_of
 from streamrx.stages.phy.he.training import short_training
 from streamrx.stages.phy.legacy import SIG_RATE, LSig, legacy_preamble, sig_field
@@ -62,7 +62,7 @@ def _signal_fields(ppdu: Ppdu) -> list[Field]:
 def _later_symbols(ppdu: Ppdu) -> Complexes:
     """SIG-A and any SIG-B: (symbols, subchannels, 64)."""
     assert isinstance(ppdu.signal, Signals)
-    sig, count, bits = ppdu.signal.sig, ppdu.subchannels, repeated.block_of(ppdu.signal.sig.word, BITS)
+    sig, count, bits = ppdu.signal.sig, ppdu.subchannels, ppdu.signal.bits()
     points = repeated.points_of(repeated.code_of(), bits)
     if sig.kind == ER:  # Each comes again, not interleaved. The first copy is turned, which marks this kind.
         copies = modulate(convolve(bits).reshape(2, 1, -1)) * np.array([[1j], [1]], np.complex64)

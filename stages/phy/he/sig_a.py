@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from streamrx.stages import simd
 from streamrx.stages.codes.padding import QUARTERS
 from streamrx.stages.phy.he.format import ER, GUARDS, LTF_COUNTS, MIDAMBLE_PERIODS, MU, SU, TB, Shape
 from streamrx.stages.phy.ofdm import LEGACY_PLAN, SIG_ENDS
@@ -213,5 +214,12 @@ def extent_of(sig: SigA, shape: Shape, announced: int) -> Extent:
         raise ValueError("L-SIG leaves no time for its data")
     if symbols % (1 + shape.stbc):
         raise ValueError("STBC and an odd number of symbols")
-    quarters = QUARTERS * (symbols >> shape.stbc) - -sig.last_quarters % QUARTERS if symbols else 0
-    return Extent(quarters, min((left - symbols * symbol) // STEP * STEP, LONGEST_EXTENSION))
+    return Extent(*fitting(left, symbol, shape.stbc, sig.one_symbol_fewer, sig.last_quarters))
+
+
+@simd.shared
+def fitting(left: int, symbol: int, stbc: int, one_symbol_fewer: int, last_quarters: int) -> tuple[int, int]:
+    """The `Extent` that so many samples are `left` for, in symbols of that length."""
+    symbols = left // symbol - one_symbol_fewer
+    quarters = QUARTERS * (symbols >> stbc) - -last_quarters % QUARTERS if symbols > 0 else 0
+    return quarters, min((left - symbols * symbol) // STEP * STEP, LONGEST_EXTENSION)

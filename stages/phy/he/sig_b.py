@@ -23,6 +23,7 @@ from streamrx.stages.phy.he.sig_a import SigA, fields_in
 from streamrx.stages.phy.he.units import WHOLE, Unit
 from streamrx.stages.phy.mimo import SUPPORTED_STREAMS
 from streamrx.stages.phy.ofdm import subchannels
+from streamrx.stages.phy.ppdu import Heard
 
 NOBODY = 2046
 """The station whose unit is empty."""
@@ -103,7 +104,7 @@ def configurations(users: int) -> list[tuple[int, ...]]:
 # Receiving
 
 
-def read(sig: SigA, heard: repeated.Heard, most: int) -> SigB | int:
+def read(sig: SigA, heard: Heard, most: int) -> SigB | int:
     """Or else how many symbols must have been `heard` to go on. It has no room for more than `most`.
 
     Raises `ValueError` if it is damaged, or makes no sense.
@@ -114,7 +115,8 @@ def read(sig: SigA, heard: repeated.Heard, most: int) -> SigB | int:
         return _within(needed, most)
     turns, bits = _turns(sig), code.sources.shape[1]
     llrs = (
-        heard.llrs(slice(FIRST_SYMBOL, None), slice(n, None, 2), bits, turns) for n in range(min(count, 2))
+        repeated.llrs_of(heard, slice(FIRST_SYMBOL, None), slice(n, None, 2), bits, turns)
+        for n in range(min(count, 2))
     )
     channels = [repeated.steps_of(code, each) for each in llrs] if has else []
     common = Common() if sig.is_compressed else _common_in(channels, count)

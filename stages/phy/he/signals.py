@@ -4,15 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+from streamrx.stages.arrays import Bits
 from streamrx.stages.codes.padding import QUARTERS, filled_quarters
 from streamrx.stages.phy.he import sig_b
 from streamrx.stages.phy.he.format import ER, MU, SU, Allotment, Shape, he_format, parts_of
-from streamrx.stages.phy.he.sig_a import LONGEST_EXTENSION, STEP, Extent, SigA, l_sig_length
+from streamrx.stages.phy.he.sig_a import BITS, LONGEST_EXTENSION, STEP, Extent, SigA, l_sig_length
 from streamrx.stages.phy.he.sig_b import Common, Station
 from streamrx.stages.phy.he.units import WHOLE, Unit
 from streamrx.stages.phy.mimo import SUPPORTED_STREAMS
 from streamrx.stages.phy.ofdm import SIG_ENDS, subchannels
 from streamrx.stages.phy.ppdu import Phy, Ppdu, User, filling
+from streamrx.stages.phy.repeated import block_of
 from streamrx.stages.reasons import Cause, Reason
 
 NAME_IN_FULL = "HE (802.11ax)"
@@ -25,6 +27,10 @@ class Signals:
     l_sig_length: int
     sig: SigA
     common: Common = Common()  # noqa: RUF009
+
+    def bits(self) -> Bits:
+        """SIG-A's."""
+        return block_of(self.sig.word, BITS)
 
 
 def not_allowed(what: object) -> Reason:
