@@ -17,7 +17,7 @@ COMMON_VARIANCE, COMMON_ERROR = range(2)
 
 
 class Midambles(NamedTuple):
-    """What each gives, as the training gives an `Observation`'s `channel`: (midambles, antennas, streams, tones)."""
+    """The estimate from each, like an `Observation`'s `channel`: (midambles, antennas, streams, tones)."""
 
     channel: Complexes
     variance: Floats

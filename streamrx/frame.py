@@ -77,7 +77,7 @@ class Frame:
     """Spatial streams. This and `coding` are None where the signal fields were not read that far."""
     coding: Literal["bcc", "ldpc"] | None = None
     stbc: int = 0
-    """The signal field's own: in HT the space-time streams that it adds, and otherwise 1 if it doubles them."""
+    """The signal field's own: in HT the space-time streams that it adds, otherwise 1 if it doubles them."""
     greenfield: bool = False
     extension_streams: int = 0
     group_id: int | None = None
@@ -112,7 +112,7 @@ class Frame:
     ru_number: int | None = None
     """Among the channel's units of that size, from 1 at the lowest."""
     cause: Cause | None = field(default=None, compare=False)
-    """What `reason` says, for code to branch on. It is not part of the public API, nor is any that follows."""
+    """What `reason` says, for code to branch on. This and what follows are not part of the public API."""
     particulars: Particulars | None = field(default=None, compare=False)
     is_triaged: bool = field(default=False, compare=False)
     """Whether one pass was enough for it."""

@@ -61,7 +61,7 @@ def he_extended_range(rng, mhz=20):
 
 
 def eht(rng, mhz=20):
-    """Of the colour 37, and it keeps the air for 80 us more. Its bits are as shared/formats/he.md lists them."""
+    """Colour 37, keeping the air for 80 us more. Its bits are as shared/formats/he.md lists them."""
     return _repeating(
         rng, mhz, 0, (mhz // 20).bit_length() - 1 << 3 | 37 << 7 | 20 << 13 | 0x3F << 20 | 1 << 26
     )

@@ -40,7 +40,7 @@ def with_carrier_offset(
 def with_clock_offset(samples: Complexes, ppm: float, subchannels: int = 1, fft_size: int = 0) -> Complexes:
     """Samples (antennas, n) as taken from a sender whose clock runs `ppm` fast.
 
-    Symbols with a longer FFT than the legacy one have tones nearer the band's edge, which need a longer pulse.
+    Symbols with a longer FFT have tones nearer the band's edge, which need a longer pulse.
     """
     pace, reach = 1 + ppm * 1e-6, SINC_REACH * subchannels * (3 if fft_size > LEGACY_FFT * subchannels else 1)
     padded = np.pad(np.asarray(samples, np.complex64), ((0, 0), (reach, reach + 1)))

@@ -115,7 +115,7 @@ class Paths:
         return np.concatenate([self._gains_at(part) for part in self._in_parts(samples, self._rays.size)])
 
     def response(self, plan: TonePlan, samples: NDArray[np.integer], tones: Tones | None = None) -> Complexes:
-        """The frequency response (times, rx, tx, tones), by default on the data tones, with times as for `gains`."""
+        """The response (times, rx, tx, tones), by default on the data tones. Times are as for `gains`."""
         spectra = _tap_spectra(self._delays, plan.fft_size)[:, plan.data_tones if tones is None else tones]
         parts = self._in_parts(samples, self._rays.size) if self.moving else [samples]
         return np.concatenate([self.gains(part) @ spectra for part in parts])

@@ -15,7 +15,7 @@ from streamrx.stages.limits import MAX_STREAMS
 from streamrx.stages.llr import saturated
 from streamrx.stages.phy.format import FrameFormat
 
-_NEVER = -1e30
+NEVER = -1e30
 _new_vector = simd.registers((MAX_STREAMS,), np.complex64, simd.WIDTH)
 _new_matrix = simd.registers((MAX_STREAMS, MAX_STREAMS), np.complex64, simd.WIDTH)
 
@@ -107,7 +107,7 @@ def _marginalise(
     q_mask, point_mask = q_count - 1, (1 << bits) - 1
     for stream in range(last + 1):
         for label in range(i_count):
-            marginals[stream, 0, label] = marginals[stream, 1, label] = simd.filled(_NEVER)
+            marginals[stream, 0, label] = marginals[stream, 1, label] = simd.filled(NEVER)
     for hypothesis in range(1 << bits * last):
         fixed, leak = simd.filled(0.0), simd.filled(0j)
         for stream in range(last):
@@ -181,7 +181,7 @@ def _marginalise_one_of_two(
     sign = count // 2  # The bit of a label that makes its level positive.
     coupling, scored, summed = gram[other, own] * 2, scores[own], marginals[own]
     for label in range(count):
-        summed[0, label] = summed[1, label] = simd.filled(_NEVER)
+        summed[0, label] = summed[1, label] = simd.filled(NEVER)
     for minus_i in range(sign):
         for minus_q in range(sign):
             i, q = minus_i + sign, minus_q + sign

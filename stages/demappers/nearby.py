@@ -1,32 +1,28 @@
 """A demapper for two streams of dense QAM, which searches only near the linear estimate.
 
-Take the other stream's prior as Gaussian, but keep its points on their lattice. The metric of an own point s is
-then that of the MMSE demapper, less the distance to the lattice from where s would put the other point:
+Each stream is first scored as by the MMSE demapper, with the other taken as Gaussian. The `_WINDOW` levels of
+each axis around the best then get their max-log scores, over all points of the other stream. A level beyond
+them stays as far behind the best as it was.
 
-    -|s - estimate|^2 / error - weight |x(s) - the nearest lattice point|^2
-
-The last term is worked out for the `_WINDOW` levels of each axis around the estimate, and taken as zero
-beyond them. A level's slot in the window is its rank modulo the window, so that no cell needs a table of its own.
+A level's slot in the window is its rank modulo the window, so that no cell needs a table of its own.
 """
 
 import numpy as np
 
 from streamrx.stages import simd
+from streamrx.stages.arrays import Floats
 from streamrx.stages.constellation import axis_levels
-from streamrx.stages.demappers.a_posteriori import MaxLogDemapper, extrinsic_llrs, own_scores
+from streamrx.stages.demappers.a_posteriori import NEVER, MaxLogDemapper, extrinsic_llrs, own_scores
 from streamrx.stages.demappers.base import CompiledDemapper, matched_filter
 from streamrx.stages.demappers.mmse import MmseDemapper
 from streamrx.stages.llr import half_spacing, write_soft_symbols
 from streamrx.stages.phy.format import FrameFormat
 
 _WINDOW = 8
-FEWEST_BITS = 6
-"""Of a point, for its axes to be as long as the window."""
 _LEAST_VARIANCE = 0.5
 """Added to a prior's, in half spacings squared. A bit's doubt has longer tails than a Gaussian's."""
-_NEVER = -1e30
 _new_pair, _new_matrix = (simd.registers(shape, np.complex64, simd.WIDTH) for shape in ((2,), (2, 2)))
-_new_slots = simd.registers((2, _WINDOW), np.float32, simd.WIDTH)
+_new_slots, _new_row = (simd.registers(shape, np.float32, simd.WIDTH) for shape in ((2, _WINDOW), (_WINDOW,)))
 
 
 class NearbyDemapper(CompiledDemapper):
@@ -39,7 +35,7 @@ class NearbyDemapper(CompiledDemapper):
     def __init__(self, mode: FrameFormat) -> None:
         super().__init__(mode)
         self.unit, self.levels = half_spacing(mode.bits_per_point), axis_levels(mode.bits_per_point)
-        if mode.streams != 2 or mode.bits_per_point < FEWEST_BITS:
+        if mode.streams != 2 or len(self.levels) <= _WINDOW:
             self.otherwise = (MmseDemapper if mode.streams > 2 else MaxLogDemapper)(mode)
 
     @simd.method
@@ -57,96 +53,101 @@ class NearbyDemapper(CompiledDemapper):
         cells, levels, unit = prior.shape[2], self.levels, self.unit
         mean, variance = np.empty((2, cells), np.complex64), np.empty((2, cells), np.float32)
         write_soft_symbols(prior, unit, mean, variance)
-        matched, gram, alone, alone_gram = _new_pair(), _new_matrix(), _new_pair(), _new_matrix()
-        pulls, weights = _new_pair(), _new_pair()
+        matched, gram = _new_pair(), _new_matrix()
         scores = simd.scratch((2, 2, len(levels)), np.float32)
+        marginals = simd.scratch((2, 2, len(levels)), np.float32)
         for block in range(simd.block_count(cells)):
             start = simd.block_start(block, cells)
             z, h, n = simd.columns(received, start), simd.columns(channel, start), simd.columns(noise, start)
             matched_filter(z, h, n, matched, gram)
+            own_scores(matched, gram, simd.columns(prior, start), levels, scores)
             for own in range(2):
-                other = 1 - own
+                other, coupling = 1 - own, gram[1 - own, own]
                 sureness = 1 / (simd.columns(variance, start)[other] + _LEAST_VARIANCE * unit * unit)
-                weight = gram[other, other].real + sureness
-                pulls[own] = (matched[other] + simd.columns(mean, start)[other] * sureness) * (1 / weight)
-                gain = max(
-                    gram[own, own].real - simd.power(gram[other, own]) / weight,
-                    1e-6 * gram[own, own].real + 1e-20,
-                )
-                alone[own], weights[own] = (
-                    matched[own] - gram[own, other] * pulls[own],
-                    simd.filled(0j) + weight,
-                )
-                alone_gram[own, own] = simd.filled(0j) + gain
-            own_scores(alone, alone_gram, simd.columns(prior, start), levels, scores)
-            for own in range(2):
-                weight = weights[own].real
-                estimate = alone[own] * (1 / alone_gram[own, own].real)
-                _search(
-                    estimate,
-                    pulls[own],
-                    gram[1 - own, own] * (1 / weight),
-                    weight,
-                    len(levels),
-                    unit,
-                    scores[own],
-                )
-            extrinsic_llrs(scores, simd.columns(prior, start), False, simd.columns(extrinsic, start))
+                spread = 1 / (gram[other, other].real + sureness)
+                guess = (matched[other] + simd.columns(mean, start)[other] * sureness) * spread
+                leak, hidden = simd.conjugate(coupling) * guess, simd.power(coupling) * spread
+                _score_linearly(scores[own], leak, hidden, levels, marginals[own])
+                _search(scores[own], scores[other], coupling, levels, unit, marginals[own])
+            extrinsic_llrs(marginals, simd.columns(prior, start), False, simd.columns(extrinsic, start))
 
 
 @simd.inlined
-def _rounded_within(value: simd.Vector, most: float) -> simd.Vector:
-    """To the nearest whole number from 0 to `most`."""
-    return simd.floated(simd.truncated(min(max(value, 0.0), most) + 0.5))
+def _score_linearly(
+    scores: simd.Vectors, leak: simd.Vector, hidden: simd.Vector, levels: Floats, marginals: simd.Vectors
+) -> None:
+    """With the other stream integrated out: its `leak` into the matched filter, and the gain it hides."""
+    for axis in range(2):
+        pull = 2 * (leak.imag if axis else leak.real)
+        for label, level in enumerate(levels):
+            marginals[axis, label] = scores[axis, label] + (hidden * level - pull) * level
+
+
+@simd.inlined
+def _label(rank: int) -> np.uint64:
+    return np.uint64(rank ^ rank >> 1)
+
+
+@simd.inlined
+def _place_window(marginals: simd.Vectors, ranks: simd.Vectors, axis: int) -> simd.Vector:
+    """Write the rank in each slot of one axis, and return its best score."""
+    count, best, middle = len(marginals), simd.filled(NEVER), simd.filled(0.0)
+    for rank in range(count - 1):  # The window is even, so its middle is between the best two neighbours.
+        pair = marginals[_label(rank)] + marginals[_label(rank + 1)]
+        middle, best = simd.where(pair > best, simd.filled(rank + 1), middle), max(best, pair)
+    first = min(max(middle - _WINDOW // 2, 0.0), count - _WINDOW)
+    whole = simd.floated(simd.truncated(first * (1 / _WINDOW))) * _WINDOW
+    for slot in range(_WINDOW):
+        ranks[axis, slot] = whole + simd.where(whole + slot < first, simd.filled(slot + _WINDOW), slot)
+    best = marginals[0]
+    for label in range(1, count):
+        best = max(best, marginals[label])
+    return best
 
 
 @simd.inlined
 def _search(
-    estimate: simd.Vector,
-    pull: simd.Vector,
-    coupling: simd.Vector,
-    weight: simd.Vector,
-    count: int,
-    unit: float,
     scores: simd.Vectors,
+    others: simd.Vectors,
+    coupling: simd.Vector,
+    levels: Floats,
+    unit: float,
+    marginals: simd.Vectors,
 ) -> None:
-    """Turn one stream's `scores` (axes, labels) into marginals. The other point would be pull - coupling s.
-
-    Levels are counted here by their rank, from 0 to `count` - 1.
-    """
-    middle, ranks, own, best = (count - 1) / 2, _new_slots(), _new_slots(), _new_slots()
-    highest = _new_slots()
+    """Refine one stream's `marginals` (axes, labels), from its `own_scores` and the other stream's."""
+    count, ranks, own, best = len(levels), _new_slots(), _new_slots(), _new_slots()
+    points, highest = _new_slots(), _new_row()
     for axis in range(2):
-        place = (estimate.imag if axis else estimate.real) * (0.5 / unit) + middle
-        first = _rounded_within(place - (_WINDOW - 1) / 2, count - _WINDOW)
-        whole = simd.floated(simd.truncated(first * (1 / _WINDOW))) * _WINDOW
-        highest[axis, 0] = simd.filled(_NEVER)
+        highest[axis] = _place_window(marginals[axis], ranks, axis)
         for slot in range(_WINDOW):
-            ranks[axis, slot] = whole + simd.where(whole + slot < first, simd.filled(slot + _WINDOW), slot)
-            own[axis, slot] = best[axis, slot] = simd.filled(_NEVER)
-        for turn in range(0, count, _WINDOW):
-            for slot in range(_WINDOW):
-                score = scores[axis, np.uint64(turn + slot ^ turn + slot >> 1)]
-                own[axis, slot] = simd.where(ranks[axis, slot] == turn + slot, score, own[axis, slot])
-                highest[axis, 0] = max(highest[axis, 0], score)
+            points[axis, slot] = (ranks[axis, slot] * 2 - (count - 1)) * (2 * unit)
+            own[axis, slot] = best[axis, slot] = simd.filled(NEVER)
+            for rank in range(slot, count, _WINDOW):
+                own[axis, slot] = simd.where(
+                    ranks[axis, slot] == rank, scores[axis, _label(rank)], own[axis, slot]
+                )
 
-    origin = pull * (0.5 / unit) + (coupling + 1) * (middle + 1j * middle)
-    price, turned = weight * (4 * unit * unit), simd.complex_of(-coupling.imag, coupling.real)
+    totals, leaks, tops, winner = _new_row(), _new_row(), _new_row(), simd.filled(NEVER)
     for i in range(_WINDOW):
-        along, top = origin - coupling * ranks[0, i], simd.filled(_NEVER)
         for q in range(_WINDOW):
-            x = along - turned * ranks[1, q]
-            real, imag = (
-                x.real - _rounded_within(x.real, count - 1),
-                x.imag - _rounded_within(x.imag, count - 1),
-            )
-            total = own[0, i] + own[1, q] - (real * real + imag * imag) * price
-            top, best[1, q] = max(top, total), max(best[1, q], total)
-        best[0, i] = top
+            totals[q] = own[0, i] + own[1, q]
+        for axis in range(2):
+            for q in range(_WINDOW):
+                leak = coupling * simd.complex_of(points[0, i], points[1, q])
+                leaks[q], tops[q] = leak.imag if axis else leak.real, simd.filled(NEVER)
+            for label in range(count):
+                for q in range(_WINDOW):
+                    tops[q] = max(tops[q], others[axis, label] - leaks[q] * levels[label])
+            for q in range(_WINDOW):
+                totals[q] += tops[q]
+        for q in range(_WINDOW):
+            best[0, i], best[1, q] = max(best[0, i], totals[q]), max(best[1, q], totals[q])
+        winner = max(winner, best[0, i])
 
     for axis in range(2):
-        for turn in range(0, count, _WINDOW):
-            for slot in range(_WINDOW):
-                label = np.uint64(turn + slot ^ turn + slot >> 1)
-                beyond = scores[axis, label] + highest[1 - axis, 0]
-                scores[axis, label] = simd.where(ranks[axis, slot] == turn + slot, best[axis, slot], beyond)
+        for slot in range(_WINDOW):
+            for rank in range(slot, count, _WINDOW):
+                beyond = marginals[axis, _label(rank)] - highest[axis] + winner
+                marginals[axis, _label(rank)] = simd.where(
+                    ranks[axis, slot] == rank, best[axis, slot], beyond
+                )

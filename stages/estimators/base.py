@@ -82,8 +82,8 @@ def nominal_rate(plan: TonePlan) -> float:
 def as_if_independent(preamble: Estimate, setting: Setting) -> Estimate:
     """With the variances that errors would have if no tone's were tied to its neighbours'.
 
-    Interpolation gives an estimate for every tone, but adds nothing to what the trained ones know. An estimator
-    that smooths across tones would otherwise count that several times.
+    Interpolation gives an estimate for every tone, but adds nothing to what the trained ones know. An
+    estimator that smooths across tones would otherwise count that several times.
     """
     training = setting.mode.training
     if training.step == 1:

@@ -37,7 +37,7 @@ SOFT_LIMIT = 63
 PATIENCE = 48
 """For `decode_psdu`: a hard codeword may fail, and the next still has a fair try."""
 MOST_STEPS = 1 << 21
-"""The data bits that a workspace has room for. HE's longest frame at 20 MHz with two streams has 1,560,000."""
+"""The data bits that a workspace holds. HE's longest frame at 20 MHz with two streams has 1,560,000."""
 
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 4, 32
 """Allowed for one LDPC codeword. Two of them cost about what the Viterbi decoder would."""

@@ -109,7 +109,7 @@ def move_loops(frame: Any, end: int) -> None:
 
 @simd.inlined
 def correct_by_pilots(frame: Any, heard: simd.Vector, power: simd.Vector, tones: simd.Vector) -> bool:
-    """`heard` is matched to what was expected, and has the track taken out. Returns whether they were there."""
+    """`heard` is matched to what was expected, with the track taken out. Returns whether they were there."""
     strength = simd.total(power)
     arms = tones - simd.total(power * tones) / (strength + np.float32(1e-9))
     correct(frame.phase, 2 * simd.total(heard.imag), 2 * strength)

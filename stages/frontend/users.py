@@ -20,7 +20,7 @@ from streamrx.stages.phy.ppdu import Awaited, Ppdu
 from streamrx.stages.reasons import too_few_antennas
 
 _FAINTEST, _FAINTEST_SHARE, _CLEAR = 0.3, 10**-3.5, 3.0
-"""For a station to have answered: its SNR, its share of the strongest's, and its deviations above the noise."""
+"""For a station to have answered: its SNR, its share of the strongest's, and its deviations above noise."""
 
 
 def on_tones(seen: Observation, cells: slice, streams: slice) -> Observation:
@@ -38,7 +38,7 @@ def on_tones(seen: Observation, cells: slice, streams: slice) -> Observation:
 
 
 def parted(burst: Burst) -> Burst:
-    """Until then, each user's observation has all the streams on its tones. Stations that kept silent are left out."""
+    """Until then, a user's observation has all the streams on its tones. Silent stations are left out."""
     ppdu = burst.ppdu
     if not burst.observations or not ppdu.phy.is_for_several(ppdu):
         return burst
@@ -150,7 +150,7 @@ def _filtered(seen: Observation, ppdu: Ppdu, group: tuple[int, ...], streams: sl
 
 
 def _weights(channel: Complexes, variance: Floats, noise: Floats, streams: slice) -> Complexes:
-    """(tones, own streams, antennas), from a channel (tones, antennas, streams). What it lets through is white."""
+    """(tones, own streams, antennas), from a channel (tones, antennas, streams). It keeps noise white."""
     own, others = channel[..., streams], np.delete(channel, streams, axis=2).astype(np.complex128)
     floor = noise + np.delete(variance, streams, axis=2).sum(axis=2)
     covariance = others @ others.conj().mT + floor[..., None] * np.eye(noise.shape[1])

@@ -168,7 +168,7 @@ class FrameFormat:
         return self.symbols_at_once * self.code.symbol_count(length) if length else 0
 
     def midambles_in(self, symbols: int) -> tuple[int, ...]:
-        """The data symbols before which the training comes again. A frame's last is never one (27.3.12.16)."""
+        """The data symbols that the training comes before again. The last is never one (27.3.12.16)."""
         period = self.midamble_period
         return tuple(range(period, symbols - 1, period)) if period else ()
 

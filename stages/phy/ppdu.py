@@ -134,7 +134,7 @@ class Awaited(Enum):
     TRIGGER = auto()
     """The frame before it: see `Phy.called_by`."""
     OWN_SIGNALS = auto()
-    """A symbol on each user's own streams: see `Phy.read_own`. Until then it counts as the first of their data."""
+    """A symbol on each user's own streams. Until `Phy.read_own` it counts as the first of their data."""
 
 
 @dataclass(frozen=True)
@@ -379,7 +379,7 @@ class Phy:
         raise self._not_sent()
 
     def read_own(self, ppdu: Ppdu, llrs: Sequence[Floats]) -> Ppdu:
-        """For one that awaits `OWN_SIGNALS`: from each user's matched filters (streams, tones) in that symbol."""
+        """For one that awaits `OWN_SIGNALS`: from each user's matched filters (streams, tones) there."""
         raise self._not_sent()
 
     def senders(self, ppdu: Ppdu) -> list[tuple[int, ...]]:

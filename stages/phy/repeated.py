@@ -34,7 +34,7 @@ _SURENESS = 12
 def llrs_of(
     heard: Heard, symbols: slice, subchannels: slice, bits: int = 1, turns: NDArray[np.inexact] | int = 1
 ) -> Floats:
-    """Max-log, (symbols, bits a point, tones), of points that were sent times `turns` in these subchannels."""
+    """Max-log, (symbols, bits a point, tones), of points sent times `turns` in these subchannels."""
     matched, levels = heard.matched[symbols, subchannels].sum(axis=1) * np.conj(turns), axis_levels(bits)
     axes = np.stack([matched.real, matched.imag][: min(bits, 2)], axis=1)[..., None]
     scores = 2 * axes * levels - heard.gains[subchannels].sum(axis=0)[:, None] * levels**2

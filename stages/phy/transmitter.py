@@ -114,7 +114,7 @@ def shared_field(ppdu: Ppdu, spectra: Sequence[NDArray[np.inexact]]) -> Field:
 
 
 def spatial_mapping(antennas: int, streams: int) -> NDArray[np.inexact]:
-    """(antennas, streams), whose squares add up to `antennas`. Fewer streams are spread by a DFT's columns."""
+    """(antennas, streams), whose squares add up to `antennas`. A DFT's columns spread fewer streams."""
     return (
         np.eye(antennas)
         if streams == antennas

@@ -1,4 +1,4 @@
-"""802.11ac (clause 21): 20 to 160 MHz, for one user or up to four, each with up to four space-time streams."""
+"""802.11ac (clause 21): 20 to 160 MHz, for up to four users, each with up to four space-time streams."""
 
 import math
 from collections.abc import Sequence
@@ -357,7 +357,8 @@ class _VhtForSeveral(_Vht):
             or not length
         ):
             raise ValueError(
-                f"vht-mu has up to {_POSITIONS} users of up to {SUPPORTED_STREAMS} streams, as in --users 2,1; and no STBC or sounding"
+                f"vht-mu has up to {_POSITIONS} users of up to {SUPPORTED_STREAMS} streams, as in "
+                "--users 2,1; and no STBC or sounding"
             )
         positions = [(n, streams, int(bool(choices.ldpc))) for n, streams in enumerate(counts)]
         sig = VhtSigA(group_id=1, short_gi=flags.short_gi).with_positions(positions)

@@ -28,7 +28,7 @@ from streamrx.stages.turbo.costs import Model
 
 _FEW_HYPOTHESES, _MANY_HYPOTHESES, _FEW_CELLS = 1 << 8, 1 << 12, 1 << 11
 _DENSE_BITS = 8
-"""Of a point. From here on, searching nearby loses next to nothing, and is several times as fast."""
+"""Of a point. From here on, searching nearby loses next to nothing, and is faster."""
 
 
 @dataclass(frozen=True)

@@ -49,8 +49,8 @@ def _check_users(value: Any) -> str:
     text = ",".join(str(part).strip().lower() for part in parts)
     if not re.fullmatch(r"(,[0-9]{1,4}(x[0-8])?){1,%d}" % _MOST_LISTED, f",{text}"):  # noqa: UP031
         raise InputError(
-            "--users lists resource units by their tones, as in 106,52,52. 242x2 is one that two users share, "
-            f"and 26x0 an empty one. For vht-mu it lists each user's streams. It cannot be {value!r:.60}"
+            "--users lists resource units by their tones, as in 106,52,52. Two users share 242x2, "
+            f"and 26x0 stays empty. For vht-mu it lists each user's streams. It cannot be {value!r:.60}"
         )
     return text
 
@@ -264,8 +264,8 @@ class RadioLink(Options, subject=_AIR):
     users: Annotated[
         str | Any,  # or a list
         Option(
-            "For he-mu and he-tb, the resource units from the lowest up, as in 106,52,52. Two users share 242x2, "
-            "and 242x0 stays empty. For vht-mu, each user's streams.",
+            "For he-mu and he-tb, the resource units from the lowest up, as in 106,52,52. Two users share "
+            "242x2, and 242x0 stays empty. For vht-mu, each user's streams.",
             "LIST",
             _check_users,
             parse=str,

@@ -77,7 +77,7 @@ class WaitingRoom:
             timing: Hashable = format.code.look_ahead_in(lane.symbols)
         else:
             timing = (lane.ppdu.guard, lane.symbol_ends.tobytes()) if design.model else symbols
-        # MU-MIMO leaves a user fewer rows than antennas, and a frame that was cut short has all its midambles.
+        # MU-MIMO leaves a user fewer rows than antennas, and a truncated frame has all its midambles.
         timing = timing, len(lane.observation.noise), len(format.midambles_in(lane.user.symbols))
         waiting = _Waiting(task, lane, symbols * format.breadth, lane.observation.received.nbytes)
         self._queues.setdefault(_BatchKind(format, task.wants, timing), deque()).append(waiting)

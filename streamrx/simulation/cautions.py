@@ -46,7 +46,7 @@ def _unpriced(points: Sequence[Point]) -> Iterator[str]:
 
 def _timed_alone(points: Sequence[Point]) -> Iterator[str]:
     if any(point.receiver.hardware and len(point.scenario.ppdu.users) > 1 for point in points):
-        yield "The times are those of a station's chip, which decodes one user. profile times a chip that decodes all."
+        yield "The times are those of a station's chip, which decodes one user. profile times them all."
 
 
 def _late_echoes(points: Sequence[Point], highest_snr_db: float | None) -> Iterator[str]:

@@ -118,7 +118,7 @@ def _as_tones(
 def _on_close_tones(
     scenario: Scenario, alone: Ppdu, links: Paths, place: int, bits: Bits, rng: np.random.Generator
 ) -> tuple[Observation, Complexes]:
-    """For training that may have gaps, and may come again. It is heard, and the front end's estimate is taken."""
+    """For training that may have gaps or come again: it is heard, and estimated as the front end does."""
     from streamrx.stages.frontend.ofdm.layout import layout_of
     from streamrx.stages.frontend.ofdm.signal_symbols import Noise
     from streamrx.stages.frontend.ofdm.training import trained_by

@@ -34,7 +34,7 @@ def draw_channel(link: RadioLink, index: int, rng: np.random.Generator) -> Paths
 def arriving(
     ppdu: Ppdu, psdus: Sequence[bytes], seed: int, paths: Paths, rng: np.random.Generator
 ) -> Complexes:
-    """(antennas, samples). Stations that send together are each a little late and off tune, and share the power."""
+    """(antennas, samples). Stations that send together share the power, each a little late and off tune."""
     sent = transmit(psdus, ppdu, seed)
     if len(ppdu.phy.senders(ppdu)) == 1:
         return paths.apply(sent)

@@ -76,7 +76,7 @@ class SentFrame(ShownByShapes):
 
 
 def pieces_of(traffic: Traffic) -> Iterator[tuple[Complexes, list[SentFrame]]]:
-    """Samples (antennas, n): a gap of five symbols, and then each frame, after any trigger, with such a gap."""
+    """Samples (antennas, n): a gap of five symbols, then each frame, after any trigger, with such a gap."""
     ppdu, antennas = traffic.ppdu, traffic.antennas
     plan, gap, lead, trigger = (
         traffic.format.plan,

@@ -41,7 +41,7 @@ class Gaps(simd.Struct):
     """(reaches, floors, patterns, neighbours)."""
     noise_gains: simd.Floats3
     errors: simd.Floats3
-    """(reaches, floors, patterns): what is left of a channel of unit power, if it is as the filter takes it."""
+    """(reaches, floors, patterns): the error left of a channel of unit power that fits the filter."""
 
     def __init__(self, tones: Tones, is_trained: NDArray[np.bool_], step: int, spacing_hz: float) -> None:
         self.step, self.tones, self.is_trained = step, tones.astype(np.int32), is_trained.astype(np.uint8)
@@ -134,7 +134,7 @@ def _flatten(
     turns: Complexes,
     level: Complexes,
 ) -> int:
-    """Write the channel without its mean delay, and the `turns` that took that out. Returns a floor to try."""
+    """Write the channel without its mean delay, and the `turns` that removed it. Returns a floor to try."""
     tones, step = gaps.tones, gaps.step
     lagged, power, noise = 0j, 1e-30, 1e-30
     for antenna in range(len(channel)):

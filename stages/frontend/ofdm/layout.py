@@ -36,7 +36,7 @@ class Layout(NamedTuple):
     period: int
     """A data symbol's samples."""
     training: Complexes
-    """(training symbols, streams, FFT size): what the spectra are multiplied by, for their sum to be the channel."""
+    """(training symbols, streams, FFT size): the spectra times these add up to the channel."""
     variances: Floats
     """(streams, data tones): of that sum, over the noise. Zero for a stream that a band lacks."""
     step: int

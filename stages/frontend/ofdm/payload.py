@@ -127,7 +127,7 @@ class PayloadReader:
             received, trained.channel, trained.variance, trained.noise, scale, common, midambles
         )
         self.observations = self._by_user(self._seen)
-        """By place, as `users.parted` takes them. They are filled in place; what has not been read is erased."""
+        """By place, as `users.parted` takes them. Filled in place; what has not been read is erased."""
         self.verdicts = np.full(ppdu.symbols, SILENT, np.uint8)
         self.symbols = 0
         """How many have been read."""

@@ -29,7 +29,7 @@ _KNOWN = len(L_LTF_ENDS) + FIRST_SYMBOL
 """The symbols that train: the long training's two periods, and both L-SIGs."""
 _FEWEST = 2
 _NOISY = 5.0
-"""An SNR below which a channel is worth smoothing. Above it, SIG-B's QAM could not bear what that distorts."""
+"""An SNR below which a channel is worth smoothing. Above it, SIG-B's QAM could not bear the distortion."""
 _SURE_PILOTS = 20.0
 """Their summed SNR, below which the symbols on either side have as much say in the phase."""
 _CLOCK_VARIANCE = (25e-6 * math.tau / LEGACY_FFT) ** 2

@@ -128,7 +128,7 @@ class Tracker:
         return turns, pilot_channel
 
     def retrain(self, trained: Trained, expected: Phasors) -> None:
-        """Take a midamble's word on the pilots, as far as it differs from the channel that `steer` `expected`."""
+        """Take a midamble's word on the pilots, where it differs from the channel that `steer` `expected`."""
         antennas, variance = self._antennas, self._layout.variances.item(0)
         own = antennas["variances"][np.arange(len(antennas)), antennas["speed"]]
         change = trained.pilot_channel - expected

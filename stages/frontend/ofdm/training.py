@@ -49,7 +49,7 @@ def training_spectra(
     limit: int,
     clock: float = 0.0,
 ) -> Complexes:
-    """As `spectra_of`, for rows of training, on the data's FFT. A bin that a short symbol lacks has the next one's.
+    """As `spectra_of`, for training, on the data's FFT. A bin that a short symbol lacks has the next one's.
 
     The tones are kept apart under a sender whose `clock` is fast by that share.
     """
@@ -65,7 +65,7 @@ def training_spectra(
 def measured_drift(
     spectra: Complexes, layout: Layout, white: Doubles, cfo_variance: float
 ) -> tuple[float, float]:
-    """The carrier offset that is left, in radians a sample, and how fast the clock is, from the first rows' pilots.
+    """From the first rows' pilots: the carrier offset left, in radians a sample, and the clock's error.
 
     Long symbols need both at once, since they blur the training's tones and mix its streams.
     """

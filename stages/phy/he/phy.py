@@ -251,6 +251,6 @@ def _unless_faulty(unread: Ppdu, read: Callable[[], Ppdu]) -> Ppdu:
 
 
 def _heard_in(stations: list[Station], strengths: Sequence[float]) -> float:
-    """How much of the subchannels' SNR lies where these stations would send, in steps that noise cannot move."""
+    """How much of the subchannels' SNR lies where these stations would send, in steps too big for noise."""
     touched = {n for each in stations for n in units.subchannels_of(each.own.unit, len(strengths))}
     return round(4 * sum(strengths[n] for n in touched) / (sum(strengths) + 1e-30))

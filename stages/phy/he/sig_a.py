@@ -169,7 +169,7 @@ class SigA:
             return replace(sig, ltf_and_guard=3, dcm=1, stbc=1)
         pairs = ", ".join(f"{ltf}x with {guard / 20:g} us" for ltf, guard in trainings)
         raise ValueError(
-            f"this kind of HE frame has no {shape.ltf}x training with a guard interval of {shape.guard / 20:g} us. "
+            f"this kind of HE frame has no {shape.ltf}x training with a guard of {shape.guard / 20:g} us. "
             f"It has {pairs}" + ", and without DCM or STBC 4x with 0.8 us" * is_for_one
         )
 

@@ -94,8 +94,8 @@ def composed(
 ) -> Ppdu:
     """A PPDU to send, for A-MPDUs of these `lengths`; of 0 in a sounding frame.
 
-    `sig` has the kind and the width, and all that is free to choose. `padding` is the extension that a station
-    needs after a full symbol, in samples of one subchannel. Without `common` a SIG-B is compressed.
+    `sig` has the kind and the width, and all that is free to choose. `padding` is the extension that a
+    station needs after a full symbol, in samples of one subchannel. Without `common` a SIG-B is compressed.
     """
     own = stations[0].own
     if sig.kind in (SU, ER):

@@ -1,4 +1,4 @@
-"""The sequences of HE's short and long training (27.3.11.9 and 27.3.11.10), as spectra of the whole channel."""
+"""HE's short and long training (27.3.11.9 and 27.3.11.10), as spectra of the whole channel."""
 
 from functools import cache
 

@@ -3,8 +3,8 @@
 The conditioner learns a radio's faults over a long time, so the whole stream passes through one.
 
 Each segment answers for the frames that start in its own part. It begins earlier, for the front end to
-settle and to hear a trigger that its first frame answers, and goes on for as long as the longest frame can last. Positions count conditioned samples, and a
-gap in the input counts as one.
+settle and to hear a trigger that its first frame answers, and goes on for as long as the longest frame can
+last. Positions count conditioned samples, and a gap in the input counts as one.
 """
 
 import io
