@@ -24,6 +24,7 @@ from streamrx.stages.frontend.ofdm.signal_symbols import (
     combiner_of,
     fit_of,
     further_bits,
+    pilot_evidence,
     soft_bits,
 )
 from streamrx.stages.phy.ht import GREENFIELD
@@ -43,8 +44,13 @@ _CLEARLY_ROTATED = 0.4
 """The margin at which a failed CRC means a damaged signal field, and not a legacy frame."""
 _REPEATED = 0.5
 """A correlation with L-SIG's signs, which data reach in one frame of 10,000."""
-_SURELY_REPEATED = 9.0
-"""The log of a likelihood ratio. Random bits reach it in fewer than one frame of 8,000 at any SNR."""
+_SURELY_REPEATED, _LIKELY_REPEATED = 9.0, 5.0
+"""Logs of likelihood ratios. Random bits reach the first in fewer than one frame of 8,000 at any SNR."""
+_MISTAKABLE_SNR = 2.0
+"""Below it, three signal symbols may not tell the format, so the pilots of later ones are asked."""
+_SHARED_SYMBOLS, _PROBED_SYMBOLS = 4, 24
+_DISPROOF, _PROOF_A_SYMBOL = 4.0, 0.4
+"""Logs of likelihood ratios. A frame that is strong enough to decode gives about 1 a symbol."""
 
 # The axes of the symbols after the long training tell the formats apart. Row 0 is always legacy's.
 _FIRST_SYMBOL = np.array([[1], [1j]], np.complex64)
@@ -110,20 +116,37 @@ def read_signal_fields(
 
     bits = soft.decode(0, 1)
     legacy = _l_sig(bits.tobytes())
-    if legacy and may_pose(legacy):
+    if legacy is None:
+        return None
+    is_disproved = yield from _is_disproved(history, preamble, legacy)
+    if may_pose(legacy):
         yield _limit(tuning, 3)
         spectra = _spectra(history, tuning, 3)
         choices, phys = _choices(tuple(PHYS.values()))
         soft = soft_bits(spectra, combiner, choices)
-        if soft.choice:
+        if (is_disproved or not soft.choice) and _is_repeated(bits, soft, combiner, is_disproved):
+            return (yield from _read_repeated(history, preamble, spectra, bits, antennas))
+        if is_disproved and not soft.choice:
+            choices, phys = choices[1:], phys[1:]
+            soft = soft_bits(spectra, combiner, choices)
+        if is_disproved or soft.choice:
             later_bits, axes = soft.decode(1, 2), choices[soft.choice]
             later = yield from _read_on(history, preamble, phys[soft.choice], later_bits, legacy, antennas)
             reading = confirmed(later, np.concatenate([bits, later_bits]), axes)
             if reading or soft.margin > _CLEARLY_ROTATED:
                 return reading
-        elif _is_repeated(bits, soft, combiner):
-            return (yield from _read_repeated(history, preamble, spectra, bits, antennas))
-    return confirmed(legacy, bits, _FIRST_SYMBOL[0])
+    return None if is_disproved else confirmed(legacy, bits, _FIRST_SYMBOL[0])
+
+
+def _is_disproved(history: History, preamble: Preamble, legacy: Ppdu) -> Generator[int, None, bool]:
+    """Whether a weak frame lacks legacy pilots after the symbols that all formats have them in."""
+    tuning, _, combiner = preamble
+    symbols = range(_SHARED_SYMBOLS, min(legacy.symbols + 1, _SHARED_SYMBOLS + _PROBED_SYMBOLS))
+    if not symbols or sum(combiner.snrs.tolist()) > _MISTAKABLE_SNR:
+        return False
+    yield _limit(tuning, symbols.stop)
+    evidence = pilot_evidence(_later_spectra(history, tuning, symbols), combiner, symbols)
+    return evidence < _PROOF_A_SYMBOL * len(symbols) - _DISPROOF
 
 
 def with_further_signals(history: History, reading: Reading, antennas: int) -> Generator[int, None, Reading]:
@@ -163,13 +186,10 @@ def _read_on(
         given, read = bits.tobytes(), len(SIG_ENDS)
         while isinstance(answer := _later_sig(phy, given, legacy.samples, antennas), tuple):
             symbols = range(read, read + len(answer))
-            ends = SIG_ENDS[0] + LEGACY_PLAN.symbol_samples * np.array(symbols)
-            if ends[-1] > legacy.samples:
+            if _limit(preamble.tuning, symbols.stop) + EARLY > preamble.tuning.start + legacy.samples:
                 return None
-            yield (limit := _limit(preamble.tuning, symbols.stop))
-            spectra = spectra_of(
-                history, preamble.tuning, LEGACY_PLAN, ends, np.full(len(ends), EARLY), limit
-            )
+            yield _limit(preamble.tuning, symbols.stop)
+            spectra = _later_spectra(history, preamble.tuning, symbols)
             given, read = (
                 given + further_bits(spectra, preamble.combiner, symbols, answer).tobytes(),
                 symbols.stop,
@@ -220,14 +240,15 @@ def unless_hindered(ppdu: Ppdu, samples: int, antennas: int) -> Ppdu:
     return ppdu.refused(Reason(Cause.NOT_ALLOWED, ppdu.overrun), samples) if ppdu.overrun else ppdu
 
 
-def _is_repeated(l_sig: Bits, soft: SoftBits, combiner: Combiner) -> bool:
+def _is_repeated(l_sig: Bits, soft: SoftBits, combiner: Combiner, is_disproved: bool) -> bool:
     """Whether the symbol after L-SIG is L-SIG again: it decodes to that, or is too noisy and very like it."""
     agreements = soft.values[1] * _coded_signs(l_sig.tobytes())
     if np.sign(agreements).sum() > _REPEATED * len(agreements) and np.array_equal(soft.decode(1, 1), l_sig):
         return True
     # An exact channel would give 4 times the gain; its estimate is nearly as noisy as the symbol.
     gain = 2.5 * combiner.gains[LEGACY_PLAN.data_tones].sum() / len(agreements)
-    return bool(len(agreements) * math.log(2) - np.logaddexp(0, -gain * agreements).sum() > _SURELY_REPEATED)
+    evidence = len(agreements) * math.log(2) - np.logaddexp(0, -gain * agreements).sum()
+    return bool(evidence > (_LIKELY_REPEATED if is_disproved else _SURELY_REPEATED))
 
 
 @lru_cache(1024)
@@ -252,6 +273,14 @@ def _limit(tuning: Tuning, symbols: int) -> int:
 def _spectra(history: History, tuning: Tuning, symbols: int) -> Complexes:
     ends = ENDS[: len(L_LTF_ENDS) + symbols]
     return spectra_of(history, tuning, LEGACY_PLAN, ends, _WINDOWS_EARLY, _limit(tuning, symbols))
+
+
+def _later_spectra(history: History, tuning: Tuning, symbols: range) -> Complexes:
+    """Of these symbols alone, counted from L-SIG as 0."""
+    ends = SIG_ENDS[0] + LEGACY_PLAN.symbol_samples * np.array(symbols)
+    return spectra_of(
+        history, tuning, LEGACY_PLAN, ends, np.full(len(ends), EARLY), _limit(tuning, symbols.stop)
+    )
 
 
 def training_spectra(history: History, tuning: Tuning, limit: int) -> Complexes:

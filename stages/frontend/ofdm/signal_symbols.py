@@ -168,11 +168,22 @@ def further_bits(spectra: Complexes, combiner: Combiner, symbols: range, axes: A
     They lie too far from the training for one carrier offset to hold, so each is turned by its own pilots.
     """
     combined = (spectra * combiner.weights).sum(axis=1)
-    pilots = (combined[:, _PILOTS] * LEGACY_PILOTS[:, 0].take(symbols, axis=0, mode="wrap")).sum(axis=1)
-    turns = np.exp(-1j * np.angle(pilots * axes))
+    turns = np.exp(-1j * np.angle(_pilots_in(combined, symbols) * axes))
     values = np.empty((len(symbols), _CODED), np.float32)
     values[:, _SOURCES] = (combined[:, _DATA] * turns[:, None]).real / (combiner.gains[_DATA].mean() + 1e-30)
     return viterbi(_SURENESS * values.clip(-4, 4).reshape(-1, 2))
+
+
+def pilot_evidence(spectra: Complexes, combiner: Combiner, symbols: range) -> float:
+    """The log-likelihood ratio that these `symbols` have a legacy frame's pilots, at any carrier offset."""
+    pilots, gains = _pilots_in((spectra * combiner.weights).sum(axis=1), symbols), combiner.gains[_PILOTS]
+    match = np.abs(np.fft.fft(pilots, 4 * len(pilots))).max()
+    return float((2 * match - len(pilots) * gains.sum()) / (1 + gains.mean()))
+
+
+def _pilots_in(combined: Complexes, symbols: range) -> Complexes:
+    signs = LEGACY_PILOTS[:, 0].take(symbols, axis=0, mode="wrap")
+    return np.asarray((combined[:, _PILOTS] * signs).sum(axis=1))
 
 
 def fit_of(spectra: Complexes, combiner: Combiner, bits: Bits, axes: Complexes) -> SigFit:
