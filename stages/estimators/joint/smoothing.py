@@ -115,6 +115,7 @@ class Smoother(simd.Struct):
     profiles: _OutIndices3
     """(lanes, streams, 2): an index into `SPREADS`, and the peak's delay in steps."""
     every_lane: simd.Indices1
+    step: int
     doubt: simd.Floats1
     tones: simd.Indices1
     circle: simd.Complexes1
@@ -125,7 +126,7 @@ class Smoother(simd.Struct):
 
     def __init__(self, channel: Complexes, variance: Floats, setting: Setting) -> None:
         """Learn from a first per-tone estimate and its error variance, both (antennas, streams, cells)."""
-        plan = setting.mode.plan
+        plan, self.step = setting.mode.plan, setting.mode.training.step
         self.tones = tones = plan.data_tones.astype(np.int32)
         self.circle = _circle(plan.fft_size * STEPS_PER_SAMPLE)
         shapes = delay_shapes(tuple((tones - tones[0]).tolist()), nominal_rate(plan) / plan.fft_size)
@@ -167,7 +168,7 @@ class Smoother(simd.Struct):
                 _set_phases(tones, circle, delay, phases)
                 for antenna in range(len(channel)):
                     link = channel[antenna, stream, cells]
-                    level, error = _levels(link, variance[antenna, stream, cells])
+                    level, error = _levels(link, variance[antenna, stream, cells], self.step)
                     _advance(link, phases, advanced)
                     _analyse(advanced, bands, analysis, spread, components)
                     roughness = _roughness(components, strengths[spread], level, error, float(doubt[lane]))
@@ -207,7 +208,7 @@ class Smoother(simd.Struct):
             for tone in range(count):
                 shares[0, 0, tone] = 1
             mend_in_place(tones, mended, errors, shares)
-            level, error = _levels(mended[0, 0], errors[0, 0])
+            level, error = _levels(mended[0, 0], errors[0, 0], self.step)
             _advance(mended[0, 0], phases, advanced)
             _analyse(advanced, bands, analysis, spread, components)
             roughness = _roughness(components, strengths[spread], level, error, float(doubt[lane]))
@@ -242,15 +243,18 @@ def _energy(value: complex) -> float:
 
 
 @simd.inlined
-def _levels(link: Complexes, variance: Floats) -> tuple[float, float]:
-    """A link's power and its estimate's error variance, averaged over the tones."""
+def _levels(link: Complexes, variance: Floats, step: int) -> tuple[float, float]:
+    """A link's power and its estimate's error variance, averaged over the tones.
+
+    Where only every `step`th tone was trained, `as_if_independent` may have overstated the error so much.
+    """
     total = error = 0.0
     for tone in range(len(link)):
         total += _energy(link[tone])
         error += variance[tone]
     error = max(error / len(link), 1e-30)
     # The power is known only to within the error's own scatter.
-    return max(total / len(link) - error, error / len(link)), error
+    return max(total / len(link) - error / step, error / len(link)), error
 
 
 @simd.inlined
