@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from streamrx.stages import simd
-from streamrx.stages.arrays import Complexes
+from streamrx.stages.arrays import Complexes, Floats
 from streamrx.stages.codes.ldpc.codewords import match_rate
 from streamrx.stages.codes.padding import capacity, symbols_in
 from streamrx.stages.demappers.mmse import write_frame_llrs
@@ -249,9 +249,10 @@ def read_long_training(stream: Stream, long: LongSymbols, frame: Any, mode: Any)
         )
     else:
         gaps = long.every if long.step == 1 else long.second if long.step == 2 else long.fourth
+    ringing = np.zeros((antennas, len(tones)), np.float32)
     for column in range(streams):
-        gaps.fill(links[column], errors[column], _SLOPES[column], True)
-    _keep_channel(long, frame, links, errors)
+        gaps.fill(links[column], errors[column], ringing, _SLOPES[column], True)
+    _keep_channel(long, frame, links, errors, ringing)
     frame.symbols_read = frame.absence = 0
     return IN_LONG_DATA
 
@@ -270,7 +271,7 @@ def _note_first_stream(long: LongSymbols, frame: Any, links: Complexes) -> None:
 
 
 @simd.inlined
-def _keep_channel(long: LongSymbols, frame: Any, links: Complexes, errors: Any) -> None:
+def _keep_channel(long: LongSymbols, frame: Any, links: Complexes, errors: Floats, ringing: Floats) -> None:
     (streams, antennas, _), places = links.shape, long.data_places
     channel = simd.with_shape(long.channel, (antennas, streams, len(places)))
     noise = simd.with_shape(long.noise, (antennas, len(places)))
@@ -278,7 +279,7 @@ def _keep_channel(long: LongSymbols, frame: Any, links: Complexes, errors: Any) 
     for number in range(antennas):
         power = 0.0
         for n, place in enumerate(places):
-            noise[number, n] = 1
+            noise[number, n] = 1 + ringing[number, place]
             for column in range(streams):
                 channel[number, column, n] = links[column, number, place]
                 noise[number, n] += errors[column, number, place]

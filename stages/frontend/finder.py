@@ -32,6 +32,7 @@ from streamrx.stages.frontend.ofdm.frame_reader import FrameReader
 from streamrx.stages.frontend.ofdm.header import (
     Preamble,
     Reading,
+    cut_short,
     read_preamble,
     read_signal_fields,
     unless_hindered,
@@ -451,6 +452,8 @@ class FrameFinder:
         is_counted = not self.mismatch and self._count_burst(place.start)
         self.counters.preambles += is_counted
         reading = yield from read_signal_fields(history, preamble, self._elsewhere)
+        if reading and self._break and self._tasks.now > self.end and reading.is_repeated:
+            reading = cut_short(reading, self._break[1], self.end - place.start)
         if reading and reading.ppdu.awaits is Awaited.TRIGGER and reading.ppdu.subchannels == 1:
             ppdu = answered(reading.ppdu, self._callers(place.start), [sum(reading.snrs)])
             antennas = int(np.count_nonzero(reading.tuning.gain)) + self._elsewhere

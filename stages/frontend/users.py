@@ -125,7 +125,13 @@ def _filtered(seen: Observation, ppdu: Ppdu, group: tuple[int, ...], streams: sl
     for n, ((channel, variance), run) in enumerate(zip(trainings, pairwise(edges), strict=True)):
         smoothed, doubt = channel.swapaxes(0, 1).copy(), variance.swapaxes(0, 1).copy()
         for stream, shift in enumerate(shifts):
-            gaps.fill(smoothed[stream], doubt[stream], -math.tau * shift / format.plan.fft_size, True)
+            gaps.fill(
+                smoothed[stream],
+                doubt[stream],
+                np.zeros_like(doubt[stream]),
+                -math.tau * shift / format.plan.fft_size,
+                True,
+            )
         weights, symbols = _weights(smoothed.T, doubt.T, seen.noise.T, streams), slice(*run)
         received[symbols] = (weights @ seen.received[symbols].T).T
         links[n] = (weights @ channel[:, streams].transpose(2, 0, 1)).transpose(1, 2, 0)

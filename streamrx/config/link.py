@@ -407,7 +407,7 @@ class Traffic(RadioLink, subject=_FRAMES):
             raise InputError(
                 "legacy frames have no --phy, --coding, --stbc, --extension-streams or --sounding"
             )
-        _checked(lambda: preamble_of(self.ppdu))
+        _checked(lambda: preamble_of(self.ppdu.of_users(self.ppdu.phy.senders(self.ppdu)[0])))
 
     @property
     def _choices(self) -> "Choices":

@@ -1,10 +1,10 @@
 """The shared HE and multi-user frames, and the same from our own transmitter."""
 
-import json
-from functools import cache
-
 import numpy as np
 
+import streamrx
+from streamrx.stages.channel.impairments import complex_noise, with_carrier_offset, with_clock_offset
+from streamrx.stages.channel.multipath import Multipath, delay_profile
 from streamrx.stages.phy import vht
 from streamrx.stages.phy.he import sig_b
 from streamrx.stages.phy.he.format import KINDS, Allotment, Shape
@@ -15,20 +15,21 @@ from streamrx.stages.phy.he.units import Unit
 from streamrx.stages.phy.legacy import word_of
 from tests import shared_data
 
+FOLDER = "formats/he"
 
-@cache
-def entries():
-    """By name. There are none without the shared data."""
-    path = shared_data._SHARED / "formats/he/manifest.json"
-    return (
-        {each["file"].removesuffix(".npy"): each for each in json.loads(path.read_text())}
-        if path.exists()
-        else {}
-    )
+
+def names(*parts):
+    """Of the files that have any of these parts in their names."""
+    found = shared_data.listed(FOLDER)
+    return [name for name in found if any(part in name for part in parts or [""])] or found
+
+
+def entry_of(name):
+    return shared_data.described(FOLDER, name)
 
 
 def samples_of(entry):
-    return np.load(shared_data.shared_file(f"formats/he/{entry['file']}"))
+    return np.load(shared_data.shared_file(f"{FOLDER}/{entry['file']}"))
 
 
 def users_of(entry):
@@ -37,6 +38,31 @@ def users_of(entry):
 
 def psdus_of(entry):
     return [bytes.fromhex(user["psdu"]) for user in users_of(entry)]
+
+
+def as_received(entry, seed=0, antennas=None, snr_db=45):
+    """Through 50 ns of multipath, 100 kHz and 20 ppm off. libcrafter's have had a channel of their own."""
+    rng, count = np.random.default_rng(seed), entry["bandwidth_mhz"] // 20
+    samples = np.pad(samples_of(entry), ((0, 0), (500 * count, 500 * count)))
+    if "libcrafter" in entry["file"]:
+        return samples
+    streams = max(user.get("first_stream", 0) + user["streams"] for user in users_of(entry))
+    paths = Multipath(
+        delay_profile("exponential", count),
+        antennas or streams + (streams > 1),
+        len(samples),
+        rng,
+        0,
+        20e6 * count,
+    )
+    samples = with_clock_offset(paths.apply(samples), 20, count, 256 * count)
+    return with_carrier_offset(samples, 100e3, 20e6 * count) + complex_noise(
+        rng, samples.shape, 10 ** (-snr_db / 10)
+    )
+
+
+def decoded(samples, bandwidth, **options):
+    return streamrx.decode(samples, rate=1e6 * bandwidth, bandwidth=bandwidth, **{"iterations": 2} | options)
 
 
 def unpadded_length(user):

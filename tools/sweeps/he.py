@@ -25,8 +25,8 @@ STARTS = {(7, "b"): 25, (7, "d"): 24, (11, "b"): 38, (11, "d"): 36, (9, "d"): 30
 WAYS = {
     "perfect": ({"estimator": "perfect"}, 0),
     "joint": ({"estimator": "joint"}, 0),
-    "punctured": ({"estimator": "punctured"}, 2),
-    "one pass": ({"estimator": "preamble", "iterations": 1}, 3),
+    "punctured": ({"estimator": "punctured"}, 1),
+    "one pass": ({"estimator": "preamble", "iterations": 1}, 2),
     "one smoothed pass": ({"estimator": "preamble-smoothed", "iterations": 1}, 1),
     "joint, max-log": ({"estimator": "joint", "demapper": "max-log"}, 0),
     "joint, mmse": ({"estimator": "joint", "demapper": "mmse"}, 1),

@@ -63,7 +63,9 @@ class _SubchannelHeader(NamedTuple):
         return sum(snr / (1 + snr) / gain**2 for snr, gain in antennas if gain)
 
     def may_be_image_of(self, other: "_SubchannelHeader") -> bool:
-        return self.power < _IMAGE * other.power and (self.ppdu == other.ppdu or other.poses_as(self))
+        is_garbled = self.ppdu.reason is not None and self.ppdu.phy is other.ppdu.phy
+        is_like = self.ppdu == other.ppdu or other.poses_as(self) or is_garbled
+        return is_like and self.power < _IMAGE * other.power
 
     def poses_as(self, other: "_SubchannelHeader") -> bool:
         """Whether that is just what this frame's L-SIG says."""

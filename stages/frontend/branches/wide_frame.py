@@ -11,7 +11,7 @@ from streamrx.stages.frontend.fourier import spectra_of, tables_of
 from streamrx.stages.frontend.history import PIECE, History
 from streamrx.stages.frontend.ofdm.dc import refined_dc
 from streamrx.stages.frontend.ofdm.frame_reader import FrameReader
-from streamrx.stages.frontend.ofdm.header import Reading, unless_hindered, with_further_signals
+from streamrx.stages.frontend.ofdm.header import Reading, cut_short, unless_hindered, with_further_signals
 from streamrx.stages.frontend.ofdm.signal_symbols import (
     EARLY,
     ENDS,
@@ -34,7 +34,7 @@ from streamrx.stages.phy.ofdm import (
     subchannel_centres,
 )
 from streamrx.stages.phy.ppdu import Awaited
-from streamrx.stages.reasons import Cause, Reason, beyond_the_band
+from streamrx.stages.reasons import Cause, beyond_the_band
 
 _BEFORE, _AFTER = 32, 160
 """Samples of one subchannel that are kept around the frame, whose sender's clock may be slow."""
@@ -97,9 +97,8 @@ class WideFrame:
         self._catch_up(self._stop, is_last=why_ended is not None)
         self._read_signals()
         if why_ended and not self.reader:
-            ppdu, reason = self._reading.ppdu, Reason(why_ended, f"{why_ended.value} in the signal fields")
             heard = self.position - self._reading.tuning.start // self.span.width
-            self.reader = FrameReader(self._history, self._reading._replace(ppdu=ppdu.refused(reason, heard)))
+            self.reader = FrameReader(self._history, cut_short(self._reading, why_ended, heard))
         if not self.reader:
             return
         if why_ended is None and self._history.end < self._stop:

@@ -14,10 +14,12 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from streamrx.stages import simd
-from streamrx.stages.arrays import Complexes
+from streamrx.stages.arrays import Complexes, Indices
 from streamrx.stages.phy.ofdm import Tones
 
-_NEIGHBOURS, _TRIALS = 12, 48
+_NEIGHBOURS, _TRIALS, _EDGE = 12, 48, 3
+_UNLIKELY = 3.0
+"""Times its expected size, for a miss."""
 _REACHES = np.array([0.1, 0.2, 0.4, 0.8, 1.3, 2.6]) * 1e-6
 """In seconds, on either side."""
 _MOST_OF_PERIOD = 0.42
@@ -33,6 +35,8 @@ class Gaps(simd.Struct):
     tones: simd.Indices1
     is_trained: simd.Bits1
     trials: simd.Indices1
+    edges: simd.Indices2
+    """(2 or 0, some): the outermost trained tones of a unit that has many. They are not among the trials."""
     neighbours: simd.Indices2
     """(tones, some): the other trained tones that are nearest."""
     patterns: simd.Indices1
@@ -46,9 +50,12 @@ class Gaps(simd.Struct):
     def __init__(self, tones: Tones, is_trained: NDArray[np.bool_], step: int, spacing_hz: float) -> None:
         self.step, self.tones, self.is_trained = step, tones.astype(np.int32), is_trained.astype(np.uint8)
         trained = np.flatnonzero(is_trained)
-        self.trials = trained[
-            np.linspace(0, len(trained) - 1, min(_TRIALS, len(trained))).astype(int)
-        ].astype(np.int32)
+        has_edges = len(trained) >= 6 * _EDGE
+        self.edges = np.array([trained[:_EDGE], trained[-_EDGE:]], np.int32)[: 2 * has_edges]
+        inner = trained[_EDGE:-_EDGE] if has_edges else trained
+        self.trials = inner[np.linspace(0, len(inner) - 1, min(_TRIALS, len(inner))).astype(int)].astype(
+            np.int32
+        )
         count = min(_NEIGHBOURS, len(trained) - 1)
         firsts = (np.searchsorted(tones[trained], tones) - count).clip(
             0, max(len(trained) - 2 * count - 1, 0)
@@ -75,11 +82,18 @@ class Gaps(simd.Struct):
 
     @simd.method
     def fill(
-        self, channel: simd.OutComplexes2, variance: simd.OutFloats2, slope: float, smooths: bool
+        self,
+        channel: simd.OutComplexes2,
+        variance: simd.OutFloats2,
+        ringing: simd.OutFloats2,
+        slope: float,
+        smooths: bool,
     ) -> None:
         """In place, for one stream's (antennas, tones). `slope` is what its cyclic shift turns a tone by.
 
         If it `smooths`, the trained tones too are drawn towards their predictions, as far as noise explains.
+        At the band's edges a radio's filters may ring for longer than any echo. No estimator can mend that,
+        so it is added to `ringing`, which is to count as noise.
         """
         antennas, count = channel.shape
         turns, level = np.empty(count, np.complex64), np.empty(channel.shape, np.complex64)
@@ -113,6 +127,28 @@ class Gaps(simd.Struct):
                     kept = doubt / (doubt + variance[antenna, tone]) if self.is_trained[tone] else 0.0
                     channel[antenna, tone] = guess + kept * (channel[antenna, tone] - guess)
                     variance[antenna, tone] = kept * variance[antenna, tone] if kept else doubt
+            for side, edge in enumerate(self.edges):
+                surplus = _surplus(self, level[antenna], reach, floor, noise, excess, edge)
+                for tone in range(edge[0], count) if side else range(edge[-1] + 1):
+                    ringing[antenna, tone] += surplus * (
+                        1 if self.is_trained[tone] else gains[self.patterns[tone]]
+                    )
+
+
+@simd.inlined
+def _surplus(
+    gaps: Gaps, link: Complexes, reach: int, floor: int, noise: float, excess: float, tones: Indices
+) -> float:
+    """The further noise that it would take to explain the worst prediction of these trained tones."""
+    surplus = 0.0
+    for tone in tones:
+        pattern = reach, floor, gaps.patterns[tone]
+        miss, gain = (
+            simd.squared(link[tone] - _predicted(gaps, link, reach, floor, tone)),
+            1 + gaps.noise_gains[pattern],
+        )
+        surplus = max(surplus, (miss - _UNLIKELY * (noise * gain + excess * gaps.errors[pattern])) / gain)
+    return surplus
 
 
 @simd.subroutine

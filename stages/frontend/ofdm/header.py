@@ -47,7 +47,7 @@ _REPEATED = 0.5
 _SURELY_REPEATED, _LIKELY_REPEATED = 9.0, 5.0
 """Logs of likelihood ratios. Random bits reach the first in fewer than one frame of 8,000 at any SNR."""
 _MISTAKABLE_SNR = 2.0
-"""Below it, three signal symbols may not tell the format, so the pilots of later ones are asked."""
+"""An antenna's. Below it, three symbols may not tell the format, nor a header from another frame's data."""
 _SHARED_SYMBOLS, _PROBED_SYMBOLS = 4, 24
 _DISPROOF, _PROOF_A_SYMBOL = 4.0, 0.4
 """Logs of likelihood ratios. A frame that is strong enough to decode gives about 1 a symbol."""
@@ -75,6 +75,8 @@ class Reading(NamedTuple):
     bits: Bits
     axes: Complexes
     """Of the symbols that carry `bits`: the first three at most."""
+    is_repeated: bool = False
+    """Whether L-SIG came twice. That alone makes a frame, whatever the fields after it hold."""
 
 
 def read_preamble(history: History, tuning: Tuning) -> Generator[int, None, Preamble | None]:
@@ -142,7 +144,7 @@ def _is_disproved(history: History, preamble: Preamble, legacy: Ppdu) -> Generat
     """Whether a weak frame lacks legacy pilots after the symbols that all formats have them in."""
     tuning, _, combiner = preamble
     symbols = range(_SHARED_SYMBOLS, min(legacy.symbols + 1, _SHARED_SYMBOLS + _PROBED_SYMBOLS))
-    if not symbols or sum(combiner.snrs.tolist()) > _MISTAKABLE_SNR:
+    if not symbols or sum(combiner.snrs.tolist()) > _MISTAKABLE_SNR * len(tuning.gain):
         return False
     yield _limit(tuning, symbols.stop)
     evidence = pilot_evidence(_later_spectra(history, tuning, symbols), combiner, symbols)
@@ -154,6 +156,12 @@ def with_further_signals(history: History, reading: Reading, antennas: int) -> G
     ppdu, l_sig = reading.ppdu, reading.bits[: len(reading.bits) // 2]
     whole = yield from read_by(partial(ppdu.phy.read_on, ppdu), history, reading.tuning, l_sig)
     return reading._replace(ppdu=unless_hindered(whole, ppdu.announced, antennas))
+
+
+def cut_short(reading: Reading, cause: Cause, samples: int) -> Reading:
+    """For a stream that broke off inside the signal fields, after so many samples of one subchannel."""
+    reason = Reason(cause, f"{cause.value} in the signal fields")
+    return reading._replace(ppdu=reading.ppdu.refused(reason, samples))
 
 
 def _read_repeated(
@@ -171,7 +179,7 @@ def _read_repeated(
         (white, narrow, freedom), rise = fit_of(levelled, combiner, bits, axes).noise, (1 + boost**2) / 2
         fit = fit._replace(noise=Noise(white / rise, narrow / rise, freedom))
     reading = Reading(
-        unless_hindered(ppdu, legacy.samples, antennas), tuning, fit, combiner.snrs.tolist(), bits, axes
+        unless_hindered(ppdu, legacy.samples, antennas), tuning, fit, combiner.snrs.tolist(), bits, axes, True
     )
     if ppdu.awaits is Awaited.SIGNALS and ppdu.subchannels == 1:
         return (yield from with_further_signals(history, reading, antennas))

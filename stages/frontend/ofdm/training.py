@@ -149,12 +149,14 @@ def _fill_gaps(trained: Trained, band: Band, is_summed: bool) -> None:
     )
     channel[..., pilots] = trained.pilot_channel[:, : len(shifts), band.pilots].swapaxes(0, 1)
     variance[..., pilots] = format.training.variance / trained.pilot_weights[:, band.pilots]
+    ringing = np.zeros(shape[1:], np.float32)
     for stream, shift in enumerate(shifts):
-        gaps.fill(channel[stream], variance[stream], -math.tau * shift / plan.fft_size, False)
+        gaps.fill(channel[stream], variance[stream], ringing, -math.tau * shift / plan.fft_size, False)
     trained.channel[own], trained.variance[own] = (
         channel[..., data].swapaxes(0, 1),
         variance[..., data].swapaxes(0, 1),
     )
+    trained.noise[:, band.cells] += ringing[:, data]
     if is_summed:
         is_missing = format.training.sequence[plan.pilot_tones] == 0
         trained.pilot_channel[:, 0, band.pilots] += is_missing * channel[..., pilots].sum(axis=0)
