@@ -54,6 +54,7 @@ _MISPLACED = 8 * BLOCK
 """How far a candidate may lie from its frame's start."""
 UNSEEN = timing.LOOKAHEAD + _MISPLACED
 """A frame that began so many samples ago may have no place yet."""
+_DROWNED_SNR, _STRONG_SNR, _SAME_GAIN = 0.5, 4.0, 1.5
 EVERYWHERE = range(-(1 << 62), 1 << 62)
 
 
@@ -390,7 +391,7 @@ class FrameFinder:
         place = self._reserve(tuning.start)
         preamble = yield from self._read_training(view, tuning, place)
         reading = (yield from self._read_signal_fields(view, preamble, place)) if preamble else None
-        if not reading or place.start - self._last_header < SAME_PREAMBLE:
+        if not reading or place.start - self._last_header < SAME_PREAMBLE or self._is_drowned(view, reading):
             place.void = True
             return
         reader = self._open_frame(view, reading, place)
@@ -511,6 +512,15 @@ class FrameFinder:
             return None
         self._latest.advance(min(self._tasks.now, self.end))
         return self._latest.arriving()
+
+    def _is_drowned(self, view: _View, reading: Reading) -> bool:
+        """Whether a faint header is only a strong frame's data, which unlike noise all antennas share."""
+        if not self._latest or view.history is not self._history or max(reading.snrs) > _DROWNED_SNR:
+            return False
+        ppdu, tuning, _, snrs, *_ = self._latest.reading
+        is_inside = reading.tuning.start < tuning.start + ppdu.narrow_samples
+        is_as_loud = bool((reading.tuning.gain <= _SAME_GAIN * tuning.gain).all())
+        return is_inside and is_as_loud and max(snrs) > _STRONG_SNR
 
     def _callers(self, start: int) -> Iterator[Sequence[bytes]]:
         """The sound MPDUs of each frame that has ended just before."""

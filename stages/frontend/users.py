@@ -71,6 +71,11 @@ def parted(burst: Burst) -> Burst:
             ppdu.phy.read_own(ppdu, matched),
             [each.part(slice(1, None)) for each in observations],
         )
+        excused = zip(ppdu.users, shares, strict=True)
+        users = (
+            replace(user, reason=user.reason and (share.excuse or user.reason)) for user, share in excused
+        )
+        ppdu = replace(ppdu, users=tuple(users))
     places = _those_that_answered(ppdu, snrs) if ppdu.phy.is_answer(ppdu) else range(len(shares))
     return replace(
         burst,

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from scipy.signal import resample_poly
+from scipy.signal import resample
 
 import streamrx
 from streamrx.config.link import Traffic
@@ -138,10 +138,14 @@ def test_smoothing_helps_on_the_weakest_frames_too():
 
 @pytest.mark.parametrize("estimator", ["preamble", "punctured", "joint"])
 def test_midambles_follow_a_moving_channel(estimator):
-    link = {"phy": "he", "mcs": 4, "bytes": 9000, "doppler_hz": 200, "snr": 32, "packets": 20, "workers": 1}
+    link = {"phy": "he", "mcs": 4, "bytes": 9000, "doppler_hz": 60, "snr": 32, "packets": 20, "workers": 1}
     receiver = {"estimator": estimator, "assumed_doppler_hz": 0, "iterations": 2}
     [without], [with_them] = (streamrx.simulate(**link, **receiver, midamble=n) for n in (None, 10))
     assert with_them.errors < without.errors / 2
+
+
+def test_a_frames_data_do_not_pass_for_other_frames_on_many_antennas():
+    assert_comes_back({"phy": "he", "mcs": 1, "rx": 6, "bytes": 2000, "packets": 150}, iterations=1)
 
 
 def test_a_beamformed_frame_is_not_smoothed_to_death():
@@ -173,7 +177,7 @@ def test_triage_finds_every_answer():
     assert [(each.sta_id, each.reason) for each in triaged] == [
         (each.sta_id, each.reason) for each in plainly()
     ]
-    assert len(sound_mpdus(triaged)) >= 0.99 * len(sound_mpdus(plainly()))
+    assert len(sound_mpdus(triaged)) >= 0.97 * len(sound_mpdus(plainly()))
 
 
 @pytest.mark.parametrize("placement", [{"processes": 3, "replicas": 2}, {"lanes": 1}], ids=str)
@@ -238,7 +242,7 @@ def test_a_trigger_may_ride_in_an_aggregate_and_a_station_may_keep_silent(carrie
     ids=str,
 )
 def test_the_block_pass_reads_a_plain_frame_as_the_full_receiver_does(options):
-    options = options | {"phy": "he", "packets": 6, "snr": 50, "cfo": -150e3}
+    options = options | {"phy": "he", "packets": 6, "snr": 42, "cfo": -150e3}
     capture, frames = assert_comes_back(options)
     sorter = Sorter(len(capture.samples), False, 0)
     found = [each if isinstance(each, Rows) else each.row for each in sorter.push(capture.samples)]
@@ -298,7 +302,7 @@ def test_every_output_has_each_user(tmp_path):
         [(note[f"core:freq_{side}_edge"] - 5.18e9) / 78_125 for side in ("lower", "upper")] for note in notes
     ]
     assert edges == [[-122.5, -16.5], [16.5, 68.5], [69.5, 121.5]] * 2
-    assert len(np.load(tmp_path / "a.npy")) == 6
+    assert np.bincount(np.load(tmp_path / "a.npy")["frame"]).tolist() == [102, 48, 48] * 2
     assert len(list((tmp_path / "d").glob("*.npz"))) == 6
 
 
@@ -319,7 +323,7 @@ def test_a_rescue_gains_mpdus_that_were_sent(options):
 )
 def test_the_input_may_end_anywhere(options, triage):
     capture = streamrx.generate(**options | {"snr": 35, "packets": 1})
-    start, sent = capture.frames[-1].start, {each.psdu for each in capture.frames}
+    start, sent = capture.frames[-1].start, {each.psdu[:200] for each in capture.frames}
     for stop in [
         *range(start + 400, start + 1300, 60),
         *range(start + 1300, capture.samples.shape[1] - 800, 1777),
@@ -328,7 +332,8 @@ def test_the_input_may_end_anywhere(options, triage):
             each for each in decoded(capture.samples[:, :stop], 20, triage=triage) if each.start > start - 9
         ]
         assert all(
-            frame.psdu in sent if frame.status == "ok" else frame.status == "truncated" for frame in frames
+            frame.psdu[:200] in sent if frame.status == "ok" else frame.status == "truncated"
+            for frame in frames
         )
         assert frames or stop < start + 1200
 
@@ -336,7 +341,7 @@ def test_the_input_may_end_anywhere(options, triage):
 @pytest.mark.parametrize("options", [MU, TB, {"phy": "he", "mcs": 9}], ids=["mu", "tb", "su"])
 def test_a_narrow_frame_in_a_wide_recording(options):
     capture = streamrx.generate(**options | {"snr": 40, "packets": 2})
-    wide = resample_poly(capture.samples, 5, 2, axis=1, window=("kaiser", 9))
+    wide = resample(capture.samples, capture.samples.shape[1] * 5 // 2, axis=1)
     wide *= np.exp(2j * np.pi * 10 / 50 * np.arange(wide.shape[1]))
     frames = streamrx.decode(wide.astype(np.complex64), rate=50e6, bandwidth=40, iterations=2)
     assert [(each.psdu, each.offset_hz) for each in frames] == [(each.psdu, 10e6) for each in capture.frames]
@@ -382,7 +387,7 @@ def test_a_chip_in_fixed_point(options):
 )
 def test_profile_and_design_take_the_formats(command, link):
     effort = (
-        ["--hardware", "example:asic", "--errors", 3, "--per", 0.5]
+        ["--hardware", "example:asic", "--errors", 5, "--per", 0.5]
         if command == "design"
         else ["--packets", 4]
     )

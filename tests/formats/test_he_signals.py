@@ -67,13 +67,16 @@ def test_any_sig_a(word, thirds):
 def drawn_sig_b(rng, count):
     """Blocks with sound checks, so that the parser gets past them. Most allocations are usual ones."""
     code, channels = repeated.code_of(), []
-    usual = rng.choice([0, 15, 96, 113, 130, 192, 195, 200, 208, 114, 115], count)
-    values = np.where(rng.random(count) < 0.8, usual, rng.integers(0, 256, count)).tolist()
+    usual = rng.choice([0, 15, 96, 97, 113, 130, 192, 193], count)
+    values = np.where(rng.random(count) < 0.9, usual, rng.integers(0, 256, count)).tolist()
+    plausible = ~((0b110 << 11 | 0b11000 << 15) * (1 + (1 << 21))) if rng.random() < 0.7 else -1
     centres = [int(rng.integers(2))] * 2 if count >= 4 else []
     for n in range(min(count, 2)):
         entries = bytes([*values[n::2], *centres[n : n + 1]])
         blocks = [repeated.block_of(int.from_bytes(entries, "little"), 8 * len(entries) - 7 * bool(centres))]
-        blocks += [repeated.block_of(int(rng.integers(2**42)), 42) for _ in range(rng.integers(1, 36))]
+        blocks += [
+            repeated.block_of(int(rng.integers(2**42)) & plausible, 42) for _ in range(rng.integers(1, 36))
+        ]
         bits = np.concatenate([*blocks, np.resize(FILLER, 80 * code.data_bits)])[: 80 * code.data_bits]
         channels.append(repeated.points_of(code, bits) * sig_b._turns(SigA(MU)))
     return np.stack(channels, axis=1)
@@ -100,7 +103,6 @@ def test_any_sig_b():
         points = drawn_sig_b(rng, ppdu.subchannels)
         whole = read_to_the_end(ppdu, np.concatenate([points[:2], points]))
         assert_makes_sense(whole, ppdu.announced)
-        print(whole.reason and whole.reason.text[:45])
         usable += not whole.reason
     assert 50 < usable < 550
 
