@@ -91,6 +91,11 @@ class Decoder {
     llr_ = Format::of(frame, "llr"), edge_ = Format::of(frame, "edge");
     order_ = frame.words("order"), length_ = frame.number("length"), tail_end_ = frame.number("tail_end");
     encoders_ = frame.number("encoders"), steps_ = frame.number("width") / (2 * encoders_);
+    signs_ = frame.words("order_signs"), last_ = frame.number("last_symbol"), share_ = frame.number("last_share");
+    if (frame.number("rows") != frame.number("antennas")) {  // Under STBC, a symbol is a pair.
+      if (2 * share_ != frame.number("width")) throw std::runtime_error("this program does not do HE's STBC");
+      share_ *= 2;
+    }
     alphas_.assign(encoders_, in_state_zero());
     heard_.assign(encoders_, {});
   }
@@ -109,7 +114,8 @@ class Decoder {
         new_edge.push_back(edge_.saturated(rounded(metric, kMetricFraction, edge_.fraction)));
       heard_[encoder].insert(heard_[encoder].end(), &halves[first], &halves[first] + 2 * steps_);
     }
-    for (int place : order_) llr.push_back(found[place]);
+    if (request.number("symbol") == last_) std::fill(found.begin() + share_, found.end(), 0);
+    for (size_t n = 0; n < order_.size(); ++n) llr.push_back(llr_.saturated(signs_[n] * found[order_[n]]));
     Answer answer;
     answer.put("Llrs", "llr", llr);
     answer.put("Edge", "metrics", new_edge);
@@ -122,7 +128,7 @@ class Decoder {
   // From the order of the air to that of the code.
   std::vector<int> halves_of(const Words &llr) const {
     std::vector<int64_t> sums(2 * steps_ * encoders_);
-    for (size_t n = 0; n < llr.size(); ++n) sums[order_[n]] += llr[n];
+    for (size_t n = 0; n < llr.size(); ++n) sums[order_[n]] += signs_[n] * llr[n];
     std::vector<int> halves;
     for (int64_t sum : sums) halves.push_back(rounded(limited(sum, llr_.fraction), llr_.fraction, 2));
     return halves;
@@ -145,7 +151,7 @@ class Decoder {
         const int *own = &halves[2 * step];
         const int64_t llr = scale_ * extrinsic(alphas[step], beta, own, which) + 2 * echo_ * own[which];
         constexpr int fraction = kMetricFraction + 5;
-        found[2 * step + which] = llr_.saturated(rounded(limited(llr, fraction), fraction, llr_.fraction));
+        found[2 * step + which] = rounded(limited(llr, fraction), fraction, llr_.fraction);
       }
       beta = backward(beta, &halves[2 * step]);
     }
@@ -169,9 +175,9 @@ class Decoder {
     return psdu;
   }
 
-  int scale_, echo_, length_ = 0, tail_end_ = 0, encoders_ = 0, steps_ = 0;
+  int scale_, echo_, length_ = 0, tail_end_ = 0, encoders_ = 0, steps_ = 0, last_ = 0, share_ = 0;
   Format llr_, edge_;
-  Words order_;
+  Words order_, signs_;
   std::vector<Metrics> alphas_;
   std::vector<std::vector<int>> heard_;
 };

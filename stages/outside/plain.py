@@ -28,7 +28,7 @@ class Problem(NamedTuple):
 PROBLEMS = LinkSpec(Problem, lambda chain: (), is_modelled=False)  # type: ignore[arg-type]
 
 FACTS = {
-    "phy": "`legacy`, `ht` or `vht`",
+    "phy": "`legacy`, `ht`, `vht` or `he`",
     "mcs": "Or nil, for a legacy frame",
     "length": "The PSDU's bytes",
     "symbols": "How many there are to work on. A frame that was cut short has fewer than its length needs",
@@ -49,6 +49,11 @@ FACTS = {
     "rate": "The code's, as `[numerator, denominator]`",
     "width": "A symbol's bits in code order, with those that BCC punctures",
     "order": "Array (streams, bits, tones): each LLR's place in code order. Those with one place add up",
+    "order_signs": "As `order`: an LLR is multiplied by this on its way into code order, and back. Only "
+    "HE's DCM has any -1, or a 0 for a bit that means nothing",
+    "last_symbol": "The frame's last, even if it was cut short",
+    "last_share": "HE's code may end inside that symbol. It has so many places there, or under STBC in each "
+    "half of the pair, which are then read as if they joined. A decoder sends 0 for the others",
     "look_ahead": "How many later symbols a decoder is sent before it answers for one",
     "edge": "The numbers in an `Edge`",
     "encoders": "BCC only. Code order is (encoders, steps, 2)",
@@ -77,6 +82,9 @@ def facts_of(plan: Plan) -> dict[str, Any]:
         "code": code.name,
         "rate": [code.rate.numerator, code.rate.denominator],
         "order": code.sources,
+        "order_signs": code.signs if code.signs.size else np.ones_like(code.sources),
+        "last_symbol": code.symbol_count(length) - 1,
+        "last_share": code.last_share(length),
         "look_ahead": plan.schedule.look_ahead,
     }
     if isinstance(code, ConvolutionalCode):

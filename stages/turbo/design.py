@@ -23,6 +23,7 @@ from streamrx.stages.estimators.base import Estimate, Estimator, Setting
 from streamrx.stages.estimators.midambles import RetrainedEstimator
 from streamrx.stages.fixed.formats import QFormat
 from streamrx.stages.llr import Quantiser
+from streamrx.stages.numbering import all_stages
 from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.turbo.costs import Model
 
@@ -81,6 +82,11 @@ class Design:
     def feeding(self) -> tuple[int, ...]:
         """The stages that report to the estimator, in rising order."""
         return tuple(sorted(map(int, set(self.estimator.feeding_stages(self.iterations)))))
+
+    def feeding_in(self, format: FrameFormat) -> tuple[int, ...]:
+        """An estimator that takes no feedback must still learn when each midamble is due, from reports."""
+        ends = all_stages(self.iterations)[0], all_stages(self.iterations)[-1]
+        return self.feeding or (ends if format.midamble_period else ())
 
 
 def quickest_demapper(format: FrameFormat) -> type[Demapper]:

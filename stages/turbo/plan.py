@@ -87,7 +87,8 @@ class Plan(simd.Struct):
         self._llr = NumberFormat(np.uint8, bits) if (bits := design.quantiser.bits) else REAL
         self.offsets = wire.offsets_of(Sizes(1, format.tones, *sizes, 0, 0), self._llr, lanes)
         look_ahead = code.look_ahead_in(self.symbols)
-        self.schedule = schedule_of(design.iterations, self.symbols, look_ahead, design.feeding, design.lag)
+        feeding = design.feeding_in(format)
+        self.schedule = schedule_of(design.iterations, self.symbols, look_ahead, feeding, design.lag)
         self.is_ragged, is_replayed = counts[-1] < counts[0], opening.estimate_ticks is not None
         self.rules = Rules(
             self.schedule,

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-POWERS = {1: 1, 2: 2, 4: 10, 6: 42, 8: 170}
+POWERS = {1: 1, 2: 2, 4: 10, 6: 42, 8: 170, 10: 682}
 REGISTERS = np.arange(64)[:, None] | np.arange(2) << 6
 """By state and input."""
 SIGNS = np.array(
@@ -117,8 +117,13 @@ class Frame:
 
     def in_code_order(self, llr):
         ordered = np.zeros(self.about["width"], np.int64)
-        np.add.at(ordered, self.facts["order"], llr)
+        np.add.at(ordered, self.facts["order"], self.facts["order_signs"] * llr)
         return ordered
+
+    def on_the_air(self, ordered, symbol):
+        if symbol == self.about["last_symbol"]:
+            ordered[self.about["last_share"] :] = 0
+        return self.facts["order_signs"] * ordered[self.facts["order"]]
 
 
 class Trellis:
@@ -152,7 +157,7 @@ class Trellis:
             betas[encoder] = beta - beta.max()
         scale, echo = (round(32 * frame.about["algorithms"][name]) for name in ("scale", "echo"))
         return frame.llr_word(
-            (scale * found + 2 * echo * halves).ravel()[frame.facts["order"]], 8
+            frame.on_the_air((scale * found + 2 * echo * halves).ravel(), symbol), 8
         ), betas.ravel()
 
 
@@ -192,4 +197,5 @@ def layered(frame, llr):
         extrinsic = np.where(beliefs < 0, 2048, -2048) if holds() else first - beliefs
         found[own] = (extrinsic[places] << n) + (word[places] - sent[own] << 5)
         ran.append(done)
-    return frame.llr_word(found.reshape(len(llr), -1)[:, frame.facts["order"]], n + 5), ran
+    by_symbol = [frame.on_the_air(each, symbol) for symbol, each in enumerate(found.reshape(len(llr), -1))]
+    return frame.llr_word(np.array(by_symbol), n + 5), ran

@@ -107,6 +107,9 @@ def check_decoder(frame, stage, arrays, heard, sent):
         (FIXED, {"mcs": 11, "snr": 11, "coding": "ldpc", "bytes": 300}),
         (WIDE, {"mcs": 11, "snr": 10, "coding": "ldpc", "bytes": 260, "ldpc_iterations": 5}),
         (FIXED, {"mcs": 1, "snr": 0, "coding": "ldpc", "bytes": 12}),
+        (FIXED, {"phy": "he", "mcs": 0, "snr": 0, "dcm": True, "bytes": 25}),
+        (FIXED, {"phy": "he", "mcs": 1, "snr": 1, "dcm": True, "coding": "ldpc", "bytes": 35}),
+        (WIDE, {"phy": "he", "mcs": 11, "snr": 33, "coding": "ldpc", "bytes": 280}),
     ],
 )
 def test_every_stages_outputs_follow_from_its_vectors_in_whole_numbers(fixed, link, tmp_path):

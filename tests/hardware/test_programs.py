@@ -290,7 +290,15 @@ def air(*kinds):
 def test_the_decoder_in_cpp_matches_ours_bit_for_bit(examples, tmp_path):
     program = examples("decoder")
     samples = np.hstack(
-        [rough_samples(), air({"mcs": 15, "snr": 17}, {"legacy_rate": 9}, {"mcs": 4, "stbc": 1})]
+        [
+            rough_samples(),
+            air(
+                {"mcs": 15, "snr": 17},
+                {"phy": "he", "mcs": 1, "dcm": True},
+                {"legacy_rate": 9},
+                {"mcs": 4, "stbc": 1},
+            ),
+        ]
     )
     assert_same_words([f"decoder-*={program}"], samples[:, :-700], tmp_path / "a")
     two_encoders = air(*({"mcs": 23, "bandwidth": 40, "rx": 3, "bytes": 500, "snr": snr} for snr in (20, 35)))

@@ -11,6 +11,7 @@ from streamrx.stages.constellation import constellation, modulate
 from streamrx.stages.demappers.a_posteriori import MapDemapper, MaxLogDemapper
 from streamrx.stages.demappers.base import updated_noise
 from streamrx.stages.demappers.mmse import MmseDemapper, demap_frame
+from streamrx.stages.demappers.nearby import NearbyDemapper
 from streamrx.stages.llr import Quantiser, soft_symbols
 from streamrx.stages.phy.ht import ht_format
 
@@ -179,3 +180,24 @@ def test_one_filter_for_a_whole_frame_gives_each_symbols_own_llrs(seed, mode, sp
             np.testing.assert_allclose(
                 llr, brute_force(symbol, channel, noise, no_prior, np.maximum), atol=0.01
             )
+
+
+@pytest.mark.parametrize("bits", [8, 10])
+@pytest.mark.parametrize("prior_spread", [0.0, 3.0])
+def test_searching_nearby_gives_max_logs_answer_wherever_that_is_in_doubt(bits, prior_spread):
+    mode = Mode(2, bits)
+    inputs = draw(1, mode, 3, gain=2 ** (bits / 2), prior_spread=prior_spread)
+    expected = np.concatenate(
+        [brute_force(*(each[..., n : n + 1] for each in inputs), np.maximum) for n in range(6)], axis=2
+    )
+    found = NearbyDemapper(mode).demap(*inputs)[..., :6]
+    is_doubtful = np.abs(expected + inputs[3][..., :6]) < 4
+    assert is_doubtful.sum() > 15
+    np.testing.assert_allclose(found[is_doubtful], expected[is_doubtful], atol=0.02)
+    assert (np.sign(found) == np.sign(expected))[np.abs(expected) > 1].all()
+
+
+@given(seed=seeds, mode=modes, gain=st.sampled_from([0.0, 1e-3, 30.0, 3e3]))
+def test_searching_nearby_takes_any_format_and_channel(seed, mode, gain):
+    received, channel, noise, prior = draw(seed, mode, 1 + seed % 3, gain)
+    assert np.abs(NearbyDemapper(mode).demap(received, channel, noise, prior)).max() <= 64
