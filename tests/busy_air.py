@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamrx.config.link import Traffic
 from streamrx.stages.channel.impairments import complex_noise, with_carrier_offset, with_clock_offset
 from streamrx.stages.channel.multipath import Paths, delay_profile
 from streamrx.stages.phy.ht import ht_format
@@ -165,10 +166,10 @@ class _Channel:
         """One MPDU of each length: several make an A-MPDU."""
         header = bytes([kind, 0, 0, 0]) + b"\x02" + self.rng.bytes(5) + station.address
         mpdus = [with_fcs((header + self.rng.bytes(length))[: length - FCS_BYTES]) for length in lengths]
-        is_vht = format.name == "vht"
+        is_vht = format.name in ("vht", "he")
         is_aggregate = is_vht or len(mpdus) > 1
         psdu = aggregate(mpdus, is_vht) if is_aggregate else mpdus[0]
-        ppdu = ppdu_of(format, len(psdu), short_gi, is_aggregate)
+        ppdu = ppdu_of(format, len(psdu), short_gi and format.name != "he", is_aggregate)
         psdu = padded(psdu, ppdu.users[0].length)
         start = round((self.now_us + gap_us) * self._mhz)
         samples = ppdu.samples * self._mhz // format.bandwidth_mhz
@@ -191,28 +192,34 @@ class _Channel:
         return Recording(_quantised(NOISE_RMS * self._samples), self._rate, self._mhz, self._frames)
 
 
-def busy(seconds, seed=0, far_share=0.0, vht=False, bandwidth_mhz=20):
+def busy(seconds, seed=0, far_share=0.0, vht=False, bandwidth_mhz=20, he=False):
     """Some 4,000 frames a second on one antenna, in two thirds of the time, from eight networks.
 
     Args:
         far_share: Of the exchanges. Their station is heard 2 to 10 dB too weakly for the rate of its data.
         vht: Whether data go in VHT, from every other station with LDPC, and not in HT.
+        he: The same for HE.
         bandwidth_mhz: Of the data. All else is on the primary 20 MHz.
     """
     channel = _Channel(seconds, seed, bandwidth_mhz=bandwidth_mhz)
     rng, lowest_rate = channel.rng, legacy_format(6)
 
+    def data_format(mcs, ldpc):
+        if he:
+            return Traffic(phy="he", mcs=mcs, coding=("bcc", "ldpc")[ldpc]).format
+        return vht_format(mcs, bandwidth_mhz, ldpc=ldpc) if vht else ht_format(mcs, bandwidth_mhz)
+
     def clients(schemes, *margin_db):
         return [
             (
                 channel.station(NEEDED_DB[mcs] + rng.uniform(*margin_db)),
-                vht_format(mcs, bandwidth_mhz, ldpc=n % 2) if vht else ht_format(mcs, bandwidth_mhz),
+                data_format(mcs, ldpc=n % 2),
             )
             for n, mcs in enumerate(schemes)
         ]
 
     access_points = [channel.station(rng.uniform(24, 38)) for _ in range(8)]
-    fastest = 8 if vht else 7
+    fastest = 8 if vht or he else 7
     near = clients([2, 3, 4, 4, 5, 6, 7, 7, 7, 7, fastest, fastest], 11, 15)
     far = clients([4, 5, 5, 6, 7, 7, 7, 7], -10, -2)
     beacon_times = count(0, _BEACON_INTERVAL_US / len(access_points))
@@ -303,6 +310,7 @@ KINDS = {
     "tone": lambda seconds, seed=0: with_steady_tone(busy(seconds, seed)),
     "25-msps": lambda seconds, seed=0: at_25_msps(busy(seconds, seed)),
     "vht-ldpc": partial(busy, vht=True),
+    "he": partial(busy, he=True),
     "40-mhz": partial(busy, bandwidth_mhz=40),
     "80-mhz": partial(busy, vht=True, bandwidth_mhz=80),
 }

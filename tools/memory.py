@@ -1,6 +1,6 @@
 """Peak memory of `decode` on a 200 MB capture and on a 2 GB one. It fails if they differ by over 5 %.
 
-It also decodes the longest frame that there is, with either code, and a storm of preambles that each announce
+It also decodes the longest frames that there are, and a storm of preambles that each announce
 such a frame. It fails if any of them takes over 1 GB.
 
 tools/python tools/memory.py [FOLDER for the captures, which are deleted afterwards]
@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+from streamrx.config.link import Traffic
 from streamrx.host.compilation import compile_kernels
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.phy.ht import ht_format
@@ -64,12 +65,23 @@ def write_storm(path: Path, antennas: int) -> None:
     np.save(path, samples + complex_noise(np.random.default_rng(0), samples.shape, 1e-4))
 
 
-def write_longest_frame(path: Path, ldpc: bool) -> None:
-    """On four antennas at 40 dB."""
-    rng, ppdu = np.random.default_rng(0), longest_ppdu(ldpc)
-    mpdus = [with_fcs(rng.bytes(MAX_VHT_MPDU - 4)) for _ in range(ppdu.users[0].length // (MAX_VHT_MPDU + 6))]
-    samples = transmit(padded(aggregate(mpdus, vht=True), ppdu.users[0].length), ppdu)
-    np.save(path, samples + complex_noise(rng, samples.shape, 1e-4 / 4))
+def longest_ppdus() -> dict[str, Ppdu]:
+    he = {"mcs": 11, "bandwidth": 160, "streams": 4}
+    format = Traffic(phy="he", **he).format
+    return {
+        "VHT with BCC": longest_ppdu(ldpc=False),
+        "VHT with LDPC": longest_ppdu(ldpc=True),
+        "HE": ppdu_of(format, 397 * format.data_bits // 8),
+        "HE for 74 users": Traffic(phy="he-mu", users=",".join(["26"] * 74), bytes=9500, ampdu=4, **he).ppdu,
+    }
+
+
+def write_frame(path: Path, ppdu: Ppdu) -> None:
+    """On four antennas at 46 dB."""
+    rng, length = np.random.default_rng(0), ppdu.users[0].length
+    mpdus = [with_fcs(rng.bytes(MAX_VHT_MPDU - 4)) for _ in range(length // (MAX_VHT_MPDU + 6))]
+    samples = transmit([padded(aggregate(mpdus, vht=True), length)] * len(ppdu.users), ppdu)
+    np.save(path, samples + complex_noise(rng, samples.shape, 2.5e-5 / 4))
 
 
 def measure(path: Path, *flags: str) -> tuple[float, int]:
@@ -111,11 +123,14 @@ def main() -> None:
                 peaks.append(peak)
                 flat &= frames == sent
             flat &= peaks[1] <= (1 + TOLERANCE) * peaks[0]
-        for ldpc in (False, True):
-            write_longest_frame(path := Path(folder, "longest.npy"), ldpc)
+        for name, ppdu in longest_ppdus().items():
+            write_frame(path := Path(folder, "longest.npy"), ppdu)
             peak, frames = measure(path, "--rate", "160e6", "--bandwidth", "160")
-            print(f"The longest frame, {'LDPC' if ldpc else 'BCC'}: peak {peak:.0f} MB, {frames} of 1 frame")
-            flat &= frames == 1 and peak <= LONGEST_FRAME_MB
+            print(
+                f"The longest frame, {name}: peak {peak:.0f} MB, {frames} of {len(ppdu.users)} users",
+                flush=True,
+            )
+            flat &= frames == len(ppdu.users) and peak <= LONGEST_FRAME_MB
         for antennas in (4, 8):
             write_storm(path := Path(folder, "storm.npy"), antennas)
             peak, _ = measure(path, "--rate", "160e6", "--bandwidth", "160")

@@ -148,6 +148,21 @@ def test_a_frames_data_do_not_pass_for_other_frames_on_many_antennas():
     assert_comes_back({"phy": "he", "mcs": 1, "rx": 6, "bytes": 2000, "packets": 150}, iterations=1)
 
 
+@pytest.mark.parametrize("skipped", [0, 900, 1100])
+def test_the_training_does_not_pass_for_iq_imbalance(skipped):
+    options = {
+        "phy": "he",
+        "mcs": 9,
+        "streams": 4,
+        "bandwidth": 80,
+        "ampdu": 30,
+        "channel": "awgn",
+        "snr": 45,
+    }
+    [frame] = decoded(streamrx.generate(**options, packets=1).samples[:, skipped:], 80, iterations=1)
+    assert frame.status == "ok"
+
+
 def test_a_beamformed_frame_is_not_smoothed_to_death():
     link = {"phy": "he", "mcs": 3, "streams": 2, "ltf": 4, "random_phases": True, "snr": 30, "packets": 30}
     assert [

@@ -46,7 +46,7 @@ def missed(recording, frames):
     return recording.missed((frame.start, frame.psdu) for frame in frames if frame.status == "ok")
 
 
-@pytest.mark.parametrize("kind", ["edge", "acks", "saturated", "tone", "25-msps", "vht-ldpc"])
+@pytest.mark.parametrize("kind", ["edge", "acks", "saturated", "tone", "25-msps", "vht-ldpc", "he"])
 def test_every_sure_frame_of_busy_air_needs_only_one_pass(kind):
     recording = busy_air.KINDS[kind](0.01)
     frames = streamrx.decode(recording.samples, rate=recording.rate, triage=True, **QUICK)

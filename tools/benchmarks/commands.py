@@ -80,7 +80,7 @@ class Commands:
     def decode(self, traffic: Traffic, frames: int, *flags: object) -> Cost:
         raw = "--format", "cf32_le", "--channels", 2, *traffic.flags
         cost = self.run("decode", self.capture(traffic, frames), *raw, "--json", *flags)
-        assert len(cost.lines) == frames, "frames were missed"
+        assert len(cost.lines) == frames * traffic.users, "frames were missed"
         return cost
 
     def decode_rate(
@@ -95,7 +95,7 @@ class Commands:
         """In `unit`s a second. The short input has `few` frames, or the traffic's share of that."""
         counts = [round(traffic.share * count) for count in (few, few + share * self.frames)]
         short, long = (self.decode(traffic, count, *flags) for count in counts)
-        bits = sum(8 * json.loads(line)["length"] for line in long.lines[counts[0] :])
+        bits = sum(8 * json.loads(line)["length"] for line in long.lines[len(short.lines) :])
         sizes = [self.capture(traffic, count).stat().st_size for count in counts]
         done = {
             "frames": counts[1] - counts[0],

@@ -12,6 +12,7 @@ from streamrx.stages.codes.bcc.bcjr import MaxLogDecoder
 from streamrx.stages.codes.ldpc.layered import LayeredDecoder
 from streamrx.stages.codes.ldpc.matrices import base_matrix
 from streamrx.stages.demappers.base import Demapper
+from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.phy.ht import ht_format
 
 LDPC_BASE = base_matrix(1944, Fraction(1, 2))
@@ -44,8 +45,8 @@ def ldpc_bits(seconds: float) -> float:
     return rate(lambda: decoder.propagate(llr, 10), llr.size, seconds)
 
 
-def demapper_vectors(kind: type[Demapper], mcs: int, seconds: float) -> float:
-    mode, rng = ht_format(mcs), np.random.default_rng(0)
+def demapper_vectors(kind: type[Demapper], mode: FrameFormat, seconds: float) -> float:
+    rng = np.random.default_rng(0)
     streams, cells = mode.streams, AUTOMATIC_LANES * mode.tones
     received, channel = complex_noise(rng, (streams, cells)), complex_noise(rng, (streams, streams, cells))
     noise = np.full((streams, cells), 0.08, np.float32)

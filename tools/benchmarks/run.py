@@ -25,11 +25,16 @@ from traffic import (
     UNIFORM,
     VHT,
     Traffic,
+    smallest_units,
+    two_streams,
 )
 
 import streamrx
+from streamrx.config import link
 from streamrx.stages.demappers.a_posteriori import MaxLogDemapper
 from streamrx.stages.demappers.mmse import MmseDemapper
+from streamrx.stages.demappers.nearby import NearbyDemapper
+from streamrx.stages.phy.ht import ht_format
 
 Measure = Callable[[], float | None]
 _COSTS = [("CPU time", "s", "cpu"), ("peak memory", "MB", "peak_mb")]
@@ -109,13 +114,13 @@ def rows(commands: Commands, peers: Peers, seconds: float) -> list[Row]:
         Row(
             "max-log 2x2 demapper",
             "vectors/s",
-            partial(kernels.demapper_vectors, MaxLogDemapper, 11, seconds),
+            partial(kernels.demapper_vectors, MaxLogDemapper, ht_format(11), seconds),
             *peer("IT++ ND_UQAM", "demapper"),
         ),
         Row(
             "4x4 MMSE demapper",
             "vectors/s",
-            partial(kernels.demapper_vectors, MmseDemapper, 27, seconds),
+            partial(kernels.demapper_vectors, MmseDemapper, ht_format(27), seconds),
             *peer("Sionna MMSE-PIC", "sionna"),
         ),
         Row("front end on idle air", "samples/s", partial(front_end.idle_rate, seconds)),
@@ -124,6 +129,7 @@ def rows(commands: Commands, peers: Peers, seconds: float) -> list[Row]:
         Row("cold demo, wall time", "s", commands.cold_demo_seconds),
         Row("--help", "s", commands.help_seconds),
         *size_rows(commands),
+        *he_rows(commands.on_one_core(), seconds),
         *extra_rows(commands, seconds),
     ]
 
@@ -172,6 +178,39 @@ def size_rows(commands: Commands) -> list[Row]:
         Row("mixed traffic, peak memory", "MB", cost("peak_mb", MIXED, 2000)),
         Row("A-MPDUs, peak memory", "MB", cost("peak_mb", AGGREGATES, 100)),
         Row("two replicas, peak memory", "MB", cost("peak_mb", UNIFORM, 2000, "--replicas", 2)),
+    ]
+
+
+def he_rows(commands: Commands, seconds: float) -> list[Row]:
+    def row(name: str, ours: Traffic, peer_name: str, peer: Traffic, *flags: str) -> Row:
+        rate = partial(commands.decode_rate, unit="coded bits")
+        sides = (partial(rate, each, "--processes", 1, *flags) for each in (ours, peer))
+        return Row(f"HE: {name}", "coded bits/s", next(sides), peer_name, next(sides))
+
+    def against_vht(name: str, *air: float, flags: tuple[str, ...] = ()) -> Row:
+        return row(name, two_streams("he", *air), "VHT", two_streams("vht", *air), *flags)
+
+    def demapper(kind: type[NearbyDemapper | MaxLogDemapper], name: str, mcs: int) -> Row:
+        mode = link.Traffic(phy="he", mcs=mcs, streams=2).format
+        ours, mmse = (partial(kernels.demapper_vectors, each, mode, seconds) for each in (kind, MmseDemapper))
+        return Row(f"HE: {name} demapper, {1 << mode.bits_per_point}-QAM", "vectors/s", ours, "MMSE", mmse)
+
+    def memory(traffic: Traffic) -> Measure:
+        return lambda: commands.decode(traffic, 40, "--processes", 1).peak_mb
+
+    few, many = smallest_units("he-mu", 20, 9), smallest_units("he-mu", 160, 74)
+    return [
+        against_vht("20 MHz 64-QAM", 20, 6, 26, 0.15),
+        against_vht("80 MHz 256-QAM", 80, 8, 34, 0.15),
+        against_vht("20 MHz 64-QAM with --triage", 20, 6, 40, 3, flags=("--triage",)),
+        row("160 MHz", two_streams("he", 160, 6, 26, 0.15), "20 MHz", two_streams("he", 20, 6, 26, 0.15)),
+        row("74 users", many, "9 users", few),
+        Row("HE: 74 users, peak memory", "MB", memory(many), "9 users", memory(few)),
+        *(
+            demapper(kind, name, mcs)
+            for mcs in (9, 11)
+            for kind, name in ((NearbyDemapper, "nearby"), (MaxLogDemapper, "max-log"))
+        ),
     ]
 
 

@@ -20,6 +20,7 @@ class Traffic(NamedTuple):
     """Of the frames in a timed run of uniform traffic, so that this one takes about as long."""
     code_rate: float = 0.5
     flags: tuple[object, ...] = ()
+    users: int = 1
 
     def write(self, path: Path, frames: int) -> Path:
         rng = np.random.default_rng(0)
@@ -52,6 +53,28 @@ VHT = Traffic(
     code_rate=0.75,
     flags=("--bandwidth", 80, "--rate", 80e6),
 )
+
+
+def two_streams(phy: str, bandwidth: int, mcs: int, snr: int, share: float) -> Traffic:
+    """A-MPDUs with LDPC at rate 3/4, as long on the air at any width."""
+    options = {"phy": phy, "bandwidth": bandwidth, "mcs": mcs, "snr": snr, "ampdu": bandwidth // 5}
+    return Traffic(
+        f"{phy}-{bandwidth}-{mcs}-{snr}",
+        lambda _: options | {"streams": 2, "coding": "ldpc", "bytes": 1500},
+        share * 20 / bandwidth,
+        0.75,
+        ("--bandwidth", bandwidth, "--rate", bandwidth * 1e6),
+    )
+
+
+def smallest_units(phy: str, bandwidth: int, users: int) -> Traffic:
+    options = {"phy": phy, "bandwidth": bandwidth, "users": ",".join(["26"] * users), "mcs": 4, "rx": 2}
+    flags = "--bandwidth", bandwidth, "--rate", bandwidth * 1e6
+    return Traffic(
+        f"{phy}-{users}", lambda _: options | {"bytes": 300, "snr": 30}, 2 / users, 0.75, flags, users
+    )
+
+
 FAILING = Traffic("failing", lambda _: _PAPERS | {"snr": 9}, share=0.1)
 FAILING_LDPC = Traffic("failing-ldpc", lambda _: _PAPERS | {"snr": 9, "coding": "ldpc"}, share=0.05)
 FAILING_AGGREGATE = VHT._replace(

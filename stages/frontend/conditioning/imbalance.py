@@ -45,6 +45,8 @@ _CLOSE_LOOKS, _LONGEST_WAIT = 6, 64
 """Slots in a row that are looked at while no image shows, and the most slots from one look to the next."""
 _CERTAIN, _DOUBTFUL = 16.0, 6.0
 """The coupling's power over its variance, at which correction begins and ends."""
+_LOOKS_AT_TRAINING = 2
+"""From 80 MHz up, HE's 2x training couples at all the middle frequencies alike, and may fill so many."""
 _HARMLESS = 10**-3.4
 """An image this far under the channel's signal is left in."""
 _SURPRISING = 7.0
@@ -64,7 +66,7 @@ _Looks = Annotated[NDArray[np.void], simd.writes(cast(type, _LOOK), 1)]
 
 class ImbalanceCorrector:
     def __init__(self, antenna: int, sample_rate: float, offset: float) -> None:
-        self._antenna = antenna
+        self._antenna, self._is_wide = antenna, sample_rate >= 4 * SAMPLE_RATE
         self._windows = _analysis_windows(sample_rate, offset)
         self._slot = np.empty(round(_SLOT * sample_rate / SAMPLE_RATE), np.complex64)
         self._looks = np.zeros(_LOOKS + 1, _LOOK)
@@ -146,7 +148,9 @@ class ImbalanceCorrector:
             wanted = strength > _DOUBTFUL * variance
         else:
             harmful = strength * max(1, mirrored) > _HARMLESS
-            wanted = harmful and strength > _CERTAIN * variance and self._count > 1
+            loud_looks = sum(4 * power > level for power in self._powers)
+            is_lasting = loud_looks > _LOOKS_AT_TRAINING if self._is_wide else self._count > 1
+            wanted = harmful and strength > _CERTAIN * variance and is_lasting
         if not wanted:
             self._image, self._shift, self._image_level = 0j, 0j, 0.0
         elif abs(image - self._image) ** 2 > variance / 4:
