@@ -18,7 +18,7 @@ from streamrx.stages.demappers.mmse import MmseDemapper
 from streamrx.stages.llr import half_spacing, write_soft_symbols
 from streamrx.stages.phy.format import FrameFormat
 
-_WINDOW = 8
+_WINDOW = 7
 _LEAST_VARIANCE = 0.5
 """Added to a prior's, in half spacings squared. A bit's doubt has longer tails than a Gaussian's."""
 _new_pair, _new_matrix = (simd.registers(shape, np.complex64, simd.WIDTH) for shape in ((2,), (2, 2)))
@@ -35,7 +35,7 @@ class NearbyDemapper(CompiledDemapper):
     def __init__(self, mode: FrameFormat) -> None:
         super().__init__(mode)
         self.unit, self.levels = half_spacing(mode.bits_per_point), axis_levels(mode.bits_per_point)
-        if mode.streams != 2 or len(self.levels) <= _WINDOW:
+        if mode.streams != 2 or len(self.levels) < 2 * _WINDOW:
             self.otherwise = (MmseDemapper if mode.streams > 2 else MaxLogDemapper)(mode)
 
     @simd.method
@@ -92,16 +92,13 @@ def _label(rank: int) -> np.uint64:
 def _place_window(marginals: simd.Vectors, ranks: simd.Vectors, axis: int) -> simd.Vector:
     """Write the rank in each slot of one axis, and return its best score."""
     count, best, middle = len(marginals), simd.filled(NEVER), simd.filled(0.0)
-    for rank in range(count - 1):  # The window is even, so its middle is between the best two neighbours.
-        pair = marginals[_label(rank)] + marginals[_label(rank + 1)]
-        middle, best = simd.where(pair > best, simd.filled(rank + 1), middle), max(best, pair)
+    for rank in range(count):
+        score = marginals[_label(rank)]
+        middle, best = simd.where(score > best, simd.filled(rank), middle), max(best, score)
     first = min(max(middle - _WINDOW // 2, 0.0), count - _WINDOW)
-    whole = simd.floated(simd.truncated(first * (1 / _WINDOW))) * _WINDOW
+    whole = simd.floated(simd.truncated((first + 0.5) * (1 / _WINDOW))) * _WINDOW
     for slot in range(_WINDOW):
         ranks[axis, slot] = whole + simd.where(whole + slot < first, simd.filled(slot + _WINDOW), slot)
-    best = marginals[0]
-    for label in range(1, count):
-        best = max(best, marginals[label])
     return best
 
 

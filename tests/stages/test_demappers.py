@@ -190,13 +190,13 @@ def test_searching_nearby_gives_max_logs_answer_wherever_that_is_in_doubt(bits, 
     expected = np.concatenate(
         [brute_force(*(each[..., n : n + 1] for each in inputs), np.maximum) for n in range(6)], axis=2
     )
-    found = NearbyDemapper(mode).demap(*inputs)[..., :6]
-    is_doubtful = np.abs(expected + inputs[3][..., :6]) < 4
+    found, prior = NearbyDemapper(mode).demap(*inputs)[..., :6], inputs[3][..., :6]
+    is_doubtful = np.abs(expected + prior) < 4
     assert is_doubtful.sum() > 15
     errors = np.abs(found - expected)[is_doubtful]
     assert np.quantile(errors, 0.9) < 0.02  # The others are decided by a level beyond its window.
     assert errors.max() < 0.5
-    assert (np.sign(found) == np.sign(expected))[np.abs(expected) > 1].all()
+    assert ((found + prior) * (expected + prior) > 0)[~is_doubtful].all()
 
 
 @given(seed=seeds, mode=modes, gain=st.sampled_from([0.0, 1e-3, 30.0, 3e3]))
