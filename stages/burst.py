@@ -69,6 +69,19 @@ class Observation:
         common = None if self.common_variance is None else self.common_variance[symbols]
         return replace(self, received=self.received[symbols], noise_scale=scale, common_variance=common)
 
+    def on_tones(self, cells: slice, streams: slice) -> "Observation":
+        """With no copy, so that it follows what is filled in later."""
+        scale, midambles = self.noise_scale, self.midambles
+        return Observation(
+            self.received[..., cells],
+            self.channel[:, streams, cells],
+            self.channel_variance[:, streams, cells],
+            self.noise[:, cells],
+            None if scale is None else scale[..., cells],
+            self.common_variance,
+            midambles and Midambles._make(each[:, :, streams, cells] for each in midambles),
+        )
+
     def symbol(self, number: int) -> "Symbol":
         scale = None if self.noise_scale is None else self.noise_scale[number]
         common = None if self.common_variance is None else self.common_variance[number]

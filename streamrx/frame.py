@@ -283,7 +283,7 @@ def frame_of(
     `measured` is the burst's own record, with whatever has been added to it since.
     """
     ppdu, reason = burst.ppdu, burst.reason_of(user)
-    is_sounding = bool(burst.observations) and not ppdu.symbols
+    is_sounding = bool(burst.observations) and not (ppdu.symbols or ppdu.phy.is_for_several(ppdu))
     psdu, mpdus, is_sound = ppdu.read_psdu(psdu) if psdu else (psdu, (), is_sounding)
     status: Status = reason.cause.fault if reason else "fcs_error"
     if is_sound:

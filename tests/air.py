@@ -290,7 +290,7 @@ def fingerprint(bursts):
     return [
         (
             replace(burst, observations=()),
-            [a.tobytes() for seen in burst.observations for a in astuple(seen) if a is not None],
+            [np.asarray(a).tobytes() for seen in burst.observations for a in astuple(seen) if a is not None],
         )
         for burst in bursts
     ]

@@ -25,7 +25,7 @@ DECODE_OPTIONS = declared(Input) | declared(Baseband) | declared(Receiver) | dec
 def sections(command):
     """The flags in a command's help, by heading."""
     _, *parts = re.split(
-        r"^([A-Z][\w ]+):$", CliRunner().invoke(build_app(), [command, "--help"]).output, flags=re.M
+        r"^([A-Z0-9][\w .,]+):$", CliRunner().invoke(build_app(), [command, "--help"]).output, flags=re.M
     )
     return {
         head: re.findall(r"^  (--[\w-]+)", text, re.M)

@@ -23,20 +23,6 @@ _FAINTEST, _FAINTEST_SHARE, _CLEAR = 0.3, 10**-3.5, 3.0
 """For a station to have answered: its SNR, its share of the strongest's, and its deviations above noise."""
 
 
-def on_tones(seen: Observation, cells: slice, streams: slice) -> Observation:
-    """With no copy, so that it follows what is filled in later."""
-    scale, midambles = seen.noise_scale, seen.midambles
-    return Observation(
-        seen.received[..., cells],
-        seen.channel[:, streams, cells],
-        seen.channel_variance[:, streams, cells],
-        seen.noise[:, cells],
-        None if scale is None else scale[..., cells],
-        seen.common_variance,
-        midambles and Midambles._make(each[:, :, streams, cells] for each in midambles),
-    )
-
-
 def parted(burst: Burst) -> Burst:
     """Until then, a user's observation has all the streams on its tones. Silent stations are left out."""
     ppdu = burst.ppdu
@@ -46,7 +32,7 @@ def parted(burst: Burst) -> Burst:
     snrs = [0.0] * len(shares)
     for group in ppdu.sharers:
         for place, streams in _streams_of(ppdu, group):
-            own = on_tones(seen := burst.observations[place], slice(None), streams)
+            own = (seen := burst.observations[place]).on_tones(slice(None), streams)
             live = max(int(own.channel.any(axis=(1, 2)).sum()), 1)
             snrs[place] = float(
                 (np.abs(own.channel) ** 2 - own.channel_variance).sum(axis=1).mean(axis=1).clip(0).sum()

@@ -351,14 +351,15 @@ class _VhtForSeveral(_Vht):
         ] * 2
         if (
             not 0 < len(counts) <= _POSITIONS
-            or max(counts) > SUPPORTED_STREAMS
+            or not 0 < min(counts) <= max(counts) <= SUPPORTED_STREAMS
+            or (choices.users and choices.streams)
             or choices.stbc
             or choices.extension_streams
             or not length
         ):
             raise ValueError(
-                f"vht-mu has up to {_POSITIONS} users of up to {SUPPORTED_STREAMS} streams, as in "
-                "--users 2,1; and no STBC or sounding"
+                f"vht-mu has up to {_POSITIONS} users of 1 to {SUPPORTED_STREAMS} streams, given "
+                "either by --streams or as in --users 2,1; and no STBC or sounding"
             )
         positions = [(n, streams, int(bool(choices.ldpc))) for n, streams in enumerate(counts)]
         sig = VhtSigA(group_id=1, short_gi=flags.short_gi).with_positions(positions)

@@ -55,6 +55,10 @@ def _check_users(value: Any) -> str:
     return text
 
 
+_USUAL_MCS = dict.fromkeys(("vht", "vht-mu", *_HE), 4) | {"he-er": 0}
+"""Where it is not HT's."""
+
+
 @lru_cache(maxsize=256)
 def _chosen_ppdu(phy: str, choices: "Choices", length: int, flags: "Flags") -> "Ppdu":
     from streamrx.stages.phy.registry import CHOOSABLE
@@ -93,13 +97,13 @@ class RadioLink(Options, subject=_AIR):
     mcs: Annotated[
         int,
         Option(
-            "0 to 32; for VHT 0 to 9, and for HE 0 to 11.",
+            "0 to 32; for VHT 0 to 9, and for HE 0 to 11. Those two take 4 unless told, and he-er 0.",
             "N",
             whole("the MCS", 0, 32),
             subject=_FRAMES,
             axis="MCS",
         ),
-    ] = 11
+    ] = unstated(11)
     bytes: Annotated[
         int,
         Option(
@@ -266,7 +270,7 @@ class RadioLink(Options, subject=_AIR):
         Option(
             "For he-mu and he-tb, the resource units from the lowest up, as in 106,52,52. Two users share "
             "242x2, and 242x0 stays empty. For vht-mu, each user's streams.",
-            "LIST",
+            "UNITS",
             _check_users,
             parse=str,
             subject=_LATER,
@@ -280,6 +284,8 @@ class RadioLink(Options, subject=_AIR):
         object.__setattr__(self, "channel", (own := OwnChannel.of(self.channel)) or self.channel)
         super().__post_init__()
         self._check_fits_phy()
+        if not is_stated(self.mcs):
+            object.__setattr__(self, "mcs", _USUAL_MCS.get(self.phy, int(self.mcs)))
         if not is_stated(self.coding):
             object.__setattr__(self, "coding", self.format.code.name)
         if own:
@@ -294,9 +300,9 @@ class RadioLink(Options, subject=_AIR):
         )
         if given and self.phy not in _HE:
             value = f" {self.gi}" * (given[0] == "gi")
-            raise InputError(f"--{given[0].replace('_', '-')}{value} is for HE: add --phy he")
+            raise InputError(f"--{given[0].replace('_', '-')}{value} is for HE, not for --phy {self.phy}")
         if self.users and self.phy not in ("vht-mu", *_HE[1:]):
-            raise InputError("--users needs --phy he-mu, he-tb or vht-mu")
+            raise InputError(f"--users needs --phy he-mu, he-tb or vht-mu, not {self.phy}")
 
     @property
     def _choices(self) -> "Choices":

@@ -36,18 +36,22 @@ class _UnstatedWord(str):
     pass
 
 
+class _UnstatedNumber(int):
+    pass
+
+
 class _UnstatedSwitch(int):
     def __repr__(self) -> str:
         return repr(bool(self))
 
 
-def unstated(default: str | bool) -> Any:
+def unstated(default: str | int) -> Any:
     """A default that depends on the run. It equals this value, yet can be told from the user's giving it."""
-    return _UnstatedWord(default) if isinstance(default, str) else _UnstatedSwitch(default)
+    return {str: _UnstatedWord, int: _UnstatedNumber, bool: _UnstatedSwitch}[type(default)](default)
 
 
 def is_stated(value: object) -> bool:
-    return not isinstance(value, _UnstatedWord | _UnstatedSwitch)
+    return not isinstance(value, _UnstatedWord | _UnstatedNumber | _UnstatedSwitch)
 
 
 class Declared(NamedTuple):

@@ -12,6 +12,8 @@ _KINDS = {
     0xB0: "authentication",
     0xC0: "deauthentication",
     0xD0: "action",
+    0x24: "trigger",
+    0x54: "NDP announcement",
     0x84: "block ack request",
     0x94: "block ack",
     0xA4: "PS-poll",

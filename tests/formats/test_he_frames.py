@@ -6,7 +6,10 @@ from functools import cache
 import numpy as np
 import pytest
 
+import streamrx
 from streamrx.outputs.pcap import FILE_HEADER
+from streamrx.stages.channel.impairments import complex_noise, with_carrier_offset, with_clock_offset
+from streamrx.stages.channel.multipath import Multipath, delay_profile
 from streamrx.stages.phy.he import sig_b, training, units
 from streamrx.stages.phy.legacy import legacy_format
 from streamrx.stages.phy.registry import ppdu_of
@@ -23,7 +26,7 @@ from tests.formats.he_frames import (
 )
 from tests.outputs.frames import pcap_of
 from tests.outputs.test_pcap import needs_tshark, tshark
-from tests.shared_data import shared_file
+from tests.shared_data import described, shared_file
 
 WIDTHS = [20, 40, 80, 160]
 SIGNS = {"+": 1, "-": -1, "0": 0}
@@ -128,6 +131,19 @@ def test_every_mpdu_of_every_user_comes_through_a_channel(name):
         assert {key: facts.get(key) for key in known} == known
     if "users" in entry:
         assert [(frame.ppdu, frame.user) for frame in own] == [(own[0].index, n) for n in range(len(own))]
+
+
+@pytest.mark.parametrize("name", ["ni_he80_mcs7.npy", "ni_he80_mcs11.npy"])
+def test_a_commercial_generators_frames_come_through_a_channel(name):
+    entry, sent = described("formats/outside", name), np.load(shared_file(f"formats/outside/{name}"))
+    rng, rate = np.random.default_rng(0), entry["sample_rate"]
+    sent = np.pad(np.atleast_2d(sent / sent.std()), ((0, 0), (9000, 9000)))
+    heard = Multipath(delay_profile("exponential", round(rate / 20e6)), 2, 1, rng, 0, rate).apply(sent)
+    heard = with_carrier_offset(with_clock_offset(heard, 20), 100e3, rate)
+    frames = streamrx.decode(
+        heard + complex_noise(rng, heard.shape, 1e-4), rate=rate, bandwidth=80, iterations=2
+    )
+    assert [(frame.status, frame.psdu.hex()) for frame in frames] == [("ok", entry["psdu"])]
 
 
 @pytest.mark.parametrize("name", names("tb_data"))

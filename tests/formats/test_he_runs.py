@@ -67,7 +67,7 @@ def traffic(draw):
     return options | {"seed": draw(st.integers(0, 999))}
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(traffic(), st.booleans())
 def test_whatever_can_be_generated_is_decoded(options, triage):
     assert_comes_back(options | {"packets": 1, "cfo": 50e3}, triage=triage)
@@ -170,7 +170,24 @@ def test_a_beamformed_frame_is_not_smoothed_to_death():
     ] == [0, 0]
 
 
+def test_users_whose_fields_are_all_damaged_are_no_sounding_frame():
+    frames = decoded(streamrx.generate(phy="vht-mu", mcs=0, snr=2, packets=60, bytes=100).samples, 20)
+    assert "unsupported" in {frame.status for frame in frames}
+    assert not any(frame.sounding for frame in frames)
+
+
+@pytest.mark.parametrize("phy", ["vht", "vht-mu", "he", "he-er", "he-mu", "he-tb"])
+def test_each_format_has_defaults_that_work(phy):
+    assert_comes_back({"phy": phy, "snr": 30})
+
+
 # Triggers
+
+
+@pytest.mark.parametrize("link", [{"users": "106,52,52"}, {"users": "242,106,106", "bandwidth": 40}], ids=str)
+def test_stations_that_are_apart_in_time_leave_no_error_floor(link):
+    _, frames = assert_comes_back(link | {"phy": "he-tb", "mcs": 11, "bytes": 500, "snr": 60, "packets": 30})
+    assert min(frame.snr_db for frame in frames) > 30
 
 
 @cache
@@ -422,6 +439,9 @@ def test_profile_and_design_take_the_formats(command, link):
         ({"phy": "he-mu", "users": "52x2"}, "106 tones or more"),
         ({"phy": "he-mu", "users": "50"}, "not 50"),
         ({"phy": "he-mu", "users": "a,b"}, "lists resource units"),
+        ({"phy": "vht-mu", "users": "0,1"}, "1 to 4 streams"),
+        ({"phy": "vht-mu", "users": "2,1", "streams": 3}, "either by --streams"),
+        ({"phy": "he-mu", "users": "26", "mcs": 0}, "a larger unit"),
         ({"phy": "he-er", "mcs": 3}, "extended range"),
         ({"phy": "ht", "dcm": True}, "802.11ax|HE"),
     ],

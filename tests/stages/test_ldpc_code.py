@@ -83,7 +83,7 @@ def test_rate_matching_is_that_of_every_generated_waveform():
 @given(st.sampled_from(RATES), st.integers(4, 700), st.integers(1, 900), st.booleans())
 def test_the_bits_are_sent_as_the_standard_lays_them_out(rate, twelfth, length, fills_symbols):
     code, psdu = code_of(rate, 12 * twelfth, fills_symbols), np.random.default_rng(length).bytes(length)
-    _, symbols, _, count, size, *totals = code.matching(length)
+    _, quarters, _, count, size, *totals = code.matching(length)
     k, expected = int(size * rate), []
     field = list(data_field(psdu, count * k - totals[0], 93, 0x5A00))
     for n in range(count):
@@ -92,7 +92,9 @@ def test_the_bits_are_sent_as_the_standard_lays_them_out(rate, twelfth, length, 
         (word,) = with_parity(base_matrix(size, rate), np.array([information + [0] * shortened], np.uint8))
         sent = information + list(word[k : size - punctured])
         expected += sent + [sent[i % len(sent)] for i in range(repeated)]
-    np.testing.assert_array_equal(code.encode(psdu, 93, 0x5A00), np.reshape(expected, (symbols, code.width)))
+    np.testing.assert_array_equal(
+        code.encode(psdu, 93, 0x5A00), np.reshape(expected, (quarters // 4, code.width))
+    )
 
 
 def reach(rate, width, payload):

@@ -1,5 +1,6 @@
 import tracemalloc
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ class Mode(NamedTuple):
 
     plan: TonePlan
     streams: int = 1
+    training: SimpleNamespace = SimpleNamespace(step=1)
 
     @property
     def data_tones(self):

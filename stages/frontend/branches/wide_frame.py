@@ -11,7 +11,13 @@ from streamrx.stages.frontend.fourier import spectra_of, tables_of
 from streamrx.stages.frontend.history import PIECE, History
 from streamrx.stages.frontend.ofdm.dc import refined_dc
 from streamrx.stages.frontend.ofdm.frame_reader import FrameReader
-from streamrx.stages.frontend.ofdm.header import Reading, cut_short, unless_hindered, with_further_signals
+from streamrx.stages.frontend.ofdm.header import (
+    Reading,
+    cut_short,
+    noise_among_senders,
+    unless_hindered,
+    with_further_signals,
+)
 from streamrx.stages.frontend.ofdm.signal_symbols import (
     EARLY,
     ENDS,
@@ -145,7 +151,8 @@ def _measured_anew(history: History, narrow: Reading, callers: Iterable[Sequence
         restretch_all(wide, early, *tables_of(plan), clock)
         wide *= np.exp(-1j * math.tau * clock * ends[:, None, None] * np.fft.fftfreq(plan.fft_size))
         combiner, fit = fitted()
-    fit = fit._replace(noise=_joined(fit.noise, count), cfo_variance=fit.cfo_variance / count**2)
+    noise = noise_among_senders(history, tuning) if ppdu.awaits is Awaited.TRIGGER else fit.noise
+    fit = fit._replace(noise=_joined(noise, count), cfo_variance=fit.cfo_variance / count**2)
 
     snrs = combiner.snrs.reshape(-1, count)
     strengths = snrs.mean(axis=0).tolist()

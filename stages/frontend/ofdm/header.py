@@ -26,10 +26,21 @@ from streamrx.stages.frontend.ofdm.signal_symbols import (
     further_bits,
     pilot_evidence,
     soft_bits,
+    training_noise,
 )
 from streamrx.stages.phy.ht import GREENFIELD
 from streamrx.stages.phy.legacy import LEGACY, may_pose
-from streamrx.stages.phy.ofdm import L_LTF_ENDS, L_STF, LEGACY_PLAN, LEGACY_TONES, LONGEST_FRAME, SIG_ENDS
+from streamrx.stages.phy.ofdm import (
+    L_LTF_ENDS,
+    L_STF,
+    LEGACY_FFT,
+    LEGACY_PLAN,
+    LEGACY_TONES,
+    LONGEST_FRAME,
+    SIG_ENDS,
+    legacy_plan,
+    subchannel_bins,
+)
 from streamrx.stages.phy.ppdu import Awaited, Axes, Phy, Ppdu
 from streamrx.stages.phy.registry import PHYS, phy_that_repeats
 from streamrx.stages.reasons import Cause, Reason, too_few_antennas
@@ -178,12 +189,22 @@ def _read_repeated(
         levelled = spectra * np.array([1, 1, boost, boost, 1], np.float32)[:, None, None]
         (white, narrow, freedom), rise = fit_of(levelled, combiner, bits, axes).noise, (1 + boost**2) / 2
         fit = fit._replace(noise=Noise(white / rise, narrow / rise, freedom))
+    if ppdu.awaits is Awaited.TRIGGER:
+        fit = fit._replace(noise=noise_among_senders(history, tuning))
     reading = Reading(
         unless_hindered(ppdu, legacy.samples, antennas), tuning, fit, combiner.snrs.tolist(), bits, axes, True
     )
     if ppdu.awaits is Awaited.SIGNALS and ppdu.subchannels == 1:
         return (yield from with_further_signals(history, reading, antennas))
     return reading
+
+
+def noise_among_senders(history: History, tuning: Tuning) -> Noise:
+    """Of each antenna's subchannels. Senders may be further apart in time than the usual windows allow."""
+    count = history.scale
+    ends, early = count * ENDS[: len(L_LTF_ENDS)], np.full(len(L_LTF_ENDS), count * LEGACY_PLAN.guard)
+    spectra = spectra_of(history, tuning, legacy_plan(20 * count), ends, early, history.end)
+    return training_noise(spectra.take(subchannel_bins(count), axis=2).reshape(len(ends), -1, LEGACY_FFT))
 
 
 def _read_on(

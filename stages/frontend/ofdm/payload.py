@@ -30,7 +30,6 @@ from streamrx.stages.frontend.ofdm.training import (
 )
 from streamrx.stages.frontend.search.timing import first_stream_delay
 from streamrx.stages.frontend.search.window import window_advance
-from streamrx.stages.frontend.users import on_tones
 from streamrx.stages.phy.ofdm import legacy_plan
 from streamrx.stages.phy.ppdu import Ppdu
 
@@ -206,7 +205,7 @@ class PayloadReader:
             return {self._places[0]: seen}
         groups = zip(self._ppdu.sharers, self._layout.bands, strict=True)
         return {
-            place: on_tones(seen, band.cells, slice(len(band.shifts)))
+            place: seen.on_tones(band.cells, slice(len(band.shifts)))
             for group, band in groups
             for place in group
         }

@@ -143,12 +143,17 @@ class SigFit(NamedTuple):
     """(2, antennas): how much more carrier offset each antenna shows than all together, and its variance."""
 
 
+def training_noise(spectra: Complexes) -> Noise:
+    """From the long training's two periods alone."""
+    differences = np.empty((spectra.shape[1], LEGACY_FFT))
+    _differences(spectra, differences)
+    return noise_of(differences, 1)
+
+
 def combiner_of(spectra: Complexes) -> Combiner:
     """Maximum-ratio weights, from a channel estimate whose weak taps are shrunk away."""
     antennas = spectra.shape[1]
-    differences = np.empty((antennas, LEGACY_FFT))
-    _differences(spectra, differences)
-    noise = noise_of(differences, 1)
+    noise = training_noise(spectra)
     combiner = Combiner(
         np.empty((antennas, LEGACY_FFT), np.complex64), np.zeros(LEGACY_FFT), np.zeros(antennas)
     )

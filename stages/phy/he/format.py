@@ -189,7 +189,7 @@ def _check(own: Allotment, shape: Shape) -> None:
         "DCM, which needs MCS 0, 1, 3 or 4, at most two streams, and no STBC": (
             own.dcm and (own.mcs not in DCM_SCHEMES or own.streams > 2 or shape.stbc)
         ),
-        "BCC above MCS 9, 242 tones or four streams, where it must be LDPC": (
+        "only LDPC goes beyond MCS 9, 242 tones or four streams": (
             not (own.ldpc or allows_bcc(own.mcs, own.unit.size, own.streams))
         ),
     }

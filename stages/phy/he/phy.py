@@ -202,7 +202,8 @@ class _He(Phy):
         if given.reason and not given.length:
             return facts | placed
         coded = {"mcs": own.mcs, "coding": given.format.code.name, "dcm": bool(own.dcm)}
-        beamformed = None if sig.kind == TB else not given.smoothing
+        is_shared = any(len(group) > 1 and user in group for group in ppdu.sharers)
+        beamformed = None if sig.kind == TB or is_shared else not given.smoothing
         return facts | placed | coded | {"streams": own.streams, "beamformed": beamformed}
 
     def label(self, facts: Facts) -> str:

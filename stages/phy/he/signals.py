@@ -125,7 +125,10 @@ def _quarters_for(shape: Shape, stations: Sequence[Station], lengths: Sequence[i
     formats = [he_format(each.own, shape) for each in stations]
     for format, length in zip(formats, lengths, strict=True):
         if length > format.max_length:
-            raise ValueError(f"a PSDU has 1 to {format.max_length} bytes, not {length}")
+            raise ValueError(
+                f"an A-MPDU of {length} bytes is too long for this unit and MCS, which hold "
+                f"{format.max_length}: use fewer bytes, a higher MCS or a larger unit"
+            )
     filled = max(filled_quarters(format.code, n) for format, n in zip(formats, lengths, strict=True))
     users = (filling(partial(he_format, each.own, shape), filled, None) for each in stations)
     extra = max(user.format.code.quarters(user.length) for user in users) - filled

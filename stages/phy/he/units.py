@@ -7,7 +7,6 @@ import numpy as np
 
 from streamrx.stages.phy.ofdm import Tones
 
-SPACING_HZ = 78_125
 SUBCHANNEL_FFT = 256
 SIZES = (26, 52, 106, 242, 484, 996, 1992)
 """In tones. The last is the standard's 2 x 996."""

@@ -276,7 +276,12 @@ def test_the_search_goes_on_inside_a_frame_that_fails():
 
 # What it doubts
 
-RNG = np.random.default_rng(0)
+
+def fresh():
+    """So that no test depends on those before it."""
+    return np.random.default_rng(0)
+
+
 DOUBTFUL = {
     "stbc": lambda: faded(made(ht_format(1, stbc=1), 60)[0], 1),
     "greenfield": lambda: made(ht_format(1, greenfield=True), 60)[0],
@@ -286,18 +291,18 @@ DOUBTFUL = {
     "vht sounding": lambda: transmit(b"", ppdu_of(vht_format(0), 0)),
     "40 MHz": lambda: posing(HtSig(1, wide=1, length=50)),
     "too long": lambda: posing(HtSig(0, length=65535)),
-    "unequal modulation": lambda: unsupported.unequal(RNG),
-    "multi-user": lambda: unsupported.multi_user(RNG),
-    "he": lambda: unsupported.he(RNG),
-    "he extended range": lambda: unsupported.he_extended_range(RNG),
-    "eht": lambda: unsupported.eht(RNG),
+    "unequal modulation": lambda: unsupported.unequal(fresh()),
+    "multi-user": lambda: unsupported.multi_user(fresh()),
+    "he": lambda: unsupported.he(fresh()),
+    "he extended range": lambda: unsupported.he_extended_range(fresh()),
+    "eht": lambda: unsupported.eht(fresh()),
     "wrong crc": lambda: posing(HtSig(1, length=50), flipped=36),
     "wrong parity": lambda: with_l_sig(LSig(12, 50).bits() ^ (np.arange(24) == 17)),
     "swapped": lambda: 1j * ACK[0].conj(),
     "short training alone": lambda: ACK[0][:, :160],
     "bare preamble": lambda: made(legacy_format(6), 4000)[0][:, :400],
     "802.11b": lambda: dsss_burst(200),
-    "bluetooth": lambda: gfsk(random_signs(RNG, 366), 3e6),
+    "bluetooth": lambda: gfsk(random_signs(fresh(), 366), 3e6),
 }
 
 
