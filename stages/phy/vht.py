@@ -352,7 +352,7 @@ class _VhtForSeveral(_Vht):
         if (
             not 0 < len(counts) <= _POSITIONS
             or not 0 < min(counts) <= max(counts) <= SUPPORTED_STREAMS
-            or (choices.users and choices.streams)
+            or choices.streams not in (None, counts[0])
             or choices.stbc
             or choices.extension_streams
             or not length

@@ -119,7 +119,7 @@ def _parameter(each: Declared) -> inspect.Parameter:
     if not is_stated(default) and kind is bool:
         names, kind, default = f"{names}/--no-{names[2:]}", bool | None, None
     elif not is_stated(default):
-        text, kind, default = f"{text}  [default: {default}]", str | None, None
+        text, kind, default = f"{text}  [default: {default}]", int | None if kind is int else str | None, None
     elif default == ():
         kind, default = list[str] | None, None
     elif option.parse:

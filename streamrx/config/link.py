@@ -55,7 +55,7 @@ def _check_users(value: Any) -> str:
     return text
 
 
-_USUAL_MCS = dict.fromkeys(("vht", "vht-mu", *_HE), 4) | {"he-er": 0}
+_USUAL_MCS = dict.fromkeys(("vht-mu", *_HE), 4) | {"he-er": 0}
 """Where it is not HT's."""
 
 
@@ -97,7 +97,7 @@ class RadioLink(Options, subject=_AIR):
     mcs: Annotated[
         int,
         Option(
-            "0 to 32; for VHT 0 to 9, and for HE 0 to 11. Those two take 4 unless told, and he-er 0.",
+            "0 to 32; for VHT 0 to 9, and for HE 0 to 11. HE and vht-mu take 4 unless told, and he-er 0.",
             "N",
             whole("the MCS", 0, 32),
             subject=_FRAMES,

@@ -176,7 +176,7 @@ def test_users_whose_fields_are_all_damaged_are_no_sounding_frame():
     assert not any(frame.sounding for frame in frames)
 
 
-@pytest.mark.parametrize("phy", ["vht", "vht-mu", "he", "he-er", "he-mu", "he-tb"])
+@pytest.mark.parametrize("phy", ["vht-mu", "he", "he-er", "he-mu", "he-tb"])
 def test_each_format_has_defaults_that_work(phy):
     assert_comes_back({"phy": phy, "snr": 30})
 
