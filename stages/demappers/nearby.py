@@ -1,10 +1,10 @@
 """A demapper for two streams of dense QAM, which searches only near the linear estimate.
 
-Each stream is first scored as by the MMSE demapper, with the other taken as Gaussian. The `_WINDOW` levels of
-each axis around the best then get their max-log scores, over all points of the other stream. A level beyond
-them stays as far behind the best as it was.
+Each stream is first scored as by the MMSE demapper, with the other taken as Gaussian. A *window* of levels on
+each axis around the best then gets its max-log scores, over all points of the other stream. A level beyond it
+stays as far behind the best as it was. The window is as wide as the least certain of a block's cells needs.
 
-A level's slot in the window is its rank modulo the window, so that no cell needs a table of its own.
+A level's slot in the window is its rank modulo the width, so that no cell needs a table of its own.
 """
 
 import numpy as np
@@ -18,11 +18,17 @@ from streamrx.stages.demappers.mmse import MmseDemapper
 from streamrx.stages.llr import half_spacing, write_soft_symbols
 from streamrx.stages.phy.format import FrameFormat
 
-_WINDOW = 7
+_TILE, _WIDEST = 4, 12
+"""A window's width is a multiple of the first."""
+_PLAUSIBLE = 5.0
+"""Nats behind the best, for a level to be worth a search."""
+_RESOLVED = 0.5
+"""The SNR of half a spacing. Below it the other stream's points blur, and a search adds nothing."""
+_RANK, _LEVEL, _SCORE, _BEST = range(4)
 _LEAST_VARIANCE = 0.5
 """Added to a prior's, in half spacings squared. A bit's doubt has longer tails than a Gaussian's."""
 _new_pair, _new_matrix = (simd.registers(shape, np.complex64, simd.WIDTH) for shape in ((2,), (2, 2)))
-_new_slots, _new_row = (simd.registers(shape, np.float32, simd.WIDTH) for shape in ((2, _WINDOW), (_WINDOW,)))
+_new_tile = simd.registers((2, _TILE), np.float32, simd.WIDTH)
 
 
 class NearbyDemapper(CompiledDemapper):
@@ -35,7 +41,7 @@ class NearbyDemapper(CompiledDemapper):
     def __init__(self, mode: FrameFormat) -> None:
         super().__init__(mode)
         self.unit, self.levels = half_spacing(mode.bits_per_point), axis_levels(mode.bits_per_point)
-        if mode.streams != 2 or len(self.levels) < 2 * _WINDOW:
+        if mode.streams != 2 or len(self.levels) < _WIDEST:
             self.otherwise = (MmseDemapper if mode.streams > 2 else MaxLogDemapper)(mode)
 
     @simd.method
@@ -56,6 +62,7 @@ class NearbyDemapper(CompiledDemapper):
         matched, gram = _new_pair(), _new_matrix()
         scores = simd.scratch((2, 2, len(levels)), np.float32)
         marginals = simd.scratch((2, 2, len(levels)), np.float32)
+        windows = simd.scratch((2, _BEST + 1, _WIDEST), np.float32)
         for block in range(simd.block_count(cells)):
             start = simd.block_start(block, cells)
             z, h, n = simd.columns(received, start), simd.columns(channel, start), simd.columns(noise, start)
@@ -68,7 +75,14 @@ class NearbyDemapper(CompiledDemapper):
                 guess = (matched[other] + simd.columns(mean, start)[other] * sureness) * spread
                 leak, hidden = simd.conjugate(coupling) * guess, simd.power(coupling) * spread
                 _score_linearly(scores[own], leak, hidden, levels, marginals[own])
-                _search(scores[own], scores[other], coupling, levels, unit, marginals[own])
+                (left, right), (bottom, top) = _survey(marginals[own, 0]), _survey(marginals[own, 1])
+                is_resolved = gram[other, other].real * (unit * unit) > _RESOLVED
+                width = _width_for(simd.where(is_resolved, max(right - left, top - bottom), 0.0))
+                _open_window(scores[own, 0], (left + right) * 0.5, width, unit, windows[0])
+                _open_window(scores[own, 1], (bottom + top) * 0.5, width, unit, windows[1])
+                winner = _search(windows, width, scores[other], coupling, levels)
+                for axis in range(2):
+                    _merge(windows[axis], width, winner, marginals[own, axis])
             extrinsic_llrs(marginals, simd.columns(prior, start), False, simd.columns(extrinsic, start))
 
 
@@ -89,62 +103,75 @@ def _label(rank: int) -> np.uint64:
 
 
 @simd.inlined
-def _place_window(marginals: simd.Vectors, ranks: simd.Vectors, axis: int) -> simd.Vector:
-    """Write the rank in each slot of one axis, and return its best score."""
-    count, best, middle = len(marginals), simd.filled(NEVER), simd.filled(0.0)
+def _survey(marginals: simd.Vectors) -> tuple[simd.Vector, simd.Vector]:
+    """The lowest and the highest plausible rank of one axis. `marginals` become relative to the best."""
+    count, best = len(marginals), marginals[0]
+    for label in range(1, count):
+        best = max(best, marginals[label])
+    lowest = highest = simd.filled(0.0)
+    for label in range(count):
+        marginals[label] -= best
     for rank in range(count):
-        score = marginals[_label(rank)]
-        middle, best = simd.where(score > best, simd.filled(rank), middle), max(best, score)
-    first = min(max(middle - _WINDOW // 2, 0.0), count - _WINDOW)
-    whole = simd.floated(simd.truncated((first + 0.5) * (1 / _WINDOW))) * _WINDOW
-    for slot in range(_WINDOW):
-        ranks[axis, slot] = whole + simd.where(whole + slot < first, simd.filled(slot + _WINDOW), slot)
-    return best
+        highest = simd.where(marginals[_label(rank)] > -_PLAUSIBLE, simd.filled(rank), highest)
+        lowest = simd.where(
+            marginals[_label(count - 1 - rank)] > -_PLAUSIBLE, simd.filled(count - 1 - rank), lowest
+        )
+    return lowest, highest
+
+
+@simd.inlined
+def _width_for(spans: simd.Vector) -> int:
+    width = _TILE
+    while width < _WIDEST and simd.sum_of(simd.where(spans >= width, simd.filled(1.0), 0.0)):
+        width += _TILE
+    return width
+
+
+@simd.inlined
+def _open_window(
+    scores: simd.Vectors, middle: simd.Vector, width: int, unit: float, window: simd.Vectors
+) -> None:
+    count = len(scores)
+    first = simd.floated(simd.truncated(min(max(middle + (1 - width / 2), 0.0), count - width)))
+    whole = simd.floated(simd.truncated((first + 0.5) * (1 / width))) * width
+    for slot in range(width):
+        chosen = whole + simd.where(whole + slot < first, simd.filled(slot + width), slot)
+        score = scores[_label(slot)]
+        for rank in range(slot + width, count, width):
+            score = simd.where(chosen == rank, scores[_label(rank)], score)
+        window[_RANK, slot], window[_LEVEL, slot] = chosen, (chosen * 2 - (count - 1)) * unit
+        window[_SCORE, slot], window[_BEST, slot] = score, simd.filled(NEVER)
 
 
 @simd.inlined
 def _search(
-    scores: simd.Vectors,
-    others: simd.Vectors,
-    coupling: simd.Vector,
-    levels: Floats,
-    unit: float,
-    marginals: simd.Vectors,
-) -> None:
-    """Refine one stream's `marginals` (axes, labels), from its `own_scores` and the other stream's."""
-    count, ranks, own, best = len(levels), _new_slots(), _new_slots(), _new_slots()
-    points, highest = _new_slots(), _new_row()
-    for axis in range(2):
-        highest[axis] = _place_window(marginals[axis], ranks, axis)
-        for slot in range(_WINDOW):
-            points[axis, slot] = (ranks[axis, slot] * 2 - (count - 1)) * (2 * unit)
-            own[axis, slot] = best[axis, slot] = simd.filled(NEVER)
-            for rank in range(slot, count, _WINDOW):
-                own[axis, slot] = simd.where(
-                    ranks[axis, slot] == rank, scores[axis, _label(rank)], own[axis, slot]
-                )
+    windows: simd.Vectors, width: int, others: simd.Vectors, coupling: simd.Vector, levels: Floats
+) -> simd.Vector:
+    """Give each slot its best score with any point of the other stream, and return the best of all."""
+    leaks, tops, winner = _new_tile(), _new_tile(), simd.filled(NEVER)
+    for i in range(width):
+        for first in range(0, width, _TILE):
+            for q in range(_TILE):
+                leak = coupling * 2 * simd.complex_of(windows[0, _LEVEL, i], windows[1, _LEVEL, first + q])
+                leaks[0, q], leaks[1, q] = leak.real, leak.imag
+                tops[0, q] = tops[1, q] = simd.filled(NEVER)
+            for label in range(len(levels)):
+                for axis in range(2):
+                    for q in range(_TILE):
+                        tops[axis, q] = max(
+                            tops[axis, q], others[axis, label] - leaks[axis, q] * levels[label]
+                        )
+            for q in range(_TILE):
+                total = windows[0, _SCORE, i] + windows[1, _SCORE, first + q] + tops[0, q] + tops[1, q]
+                windows[0, _BEST, i] = max(windows[0, _BEST, i], total)
+                windows[1, _BEST, first + q] = max(windows[1, _BEST, first + q], total)
+        winner = max(winner, windows[0, _BEST, i])
+    return winner
 
-    totals, leaks, tops, winner = _new_row(), _new_row(), _new_row(), simd.filled(NEVER)
-    for i in range(_WINDOW):
-        for q in range(_WINDOW):
-            totals[q] = own[0, i] + own[1, q]
-        for axis in range(2):
-            for q in range(_WINDOW):
-                leak = coupling * simd.complex_of(points[0, i], points[1, q])
-                leaks[q], tops[q] = leak.imag if axis else leak.real, simd.filled(NEVER)
-            for label in range(count):
-                for q in range(_WINDOW):
-                    tops[q] = max(tops[q], others[axis, label] - leaks[q] * levels[label])
-            for q in range(_WINDOW):
-                totals[q] += tops[q]
-        for q in range(_WINDOW):
-            best[0, i], best[1, q] = max(best[0, i], totals[q]), max(best[1, q], totals[q])
-        winner = max(winner, best[0, i])
 
-    for axis in range(2):
-        for slot in range(_WINDOW):
-            for rank in range(slot, count, _WINDOW):
-                beyond = marginals[axis, _label(rank)] - highest[axis] + winner
-                marginals[axis, _label(rank)] = simd.where(
-                    ranks[axis, slot] == rank, best[axis, slot], beyond
-                )
+@simd.inlined
+def _merge(window: simd.Vectors, width: int, winner: simd.Vector, marginals: simd.Vectors) -> None:
+    for slot in range(width):
+        for rank in range(slot, len(marginals), width):
+            beyond = marginals[_label(rank)] + winner
+            marginals[_label(rank)] = simd.where(window[_RANK, slot] == rank, window[_BEST, slot], beyond)

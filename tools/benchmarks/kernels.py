@@ -6,7 +6,9 @@ from fractions import Fraction
 
 import numpy as np
 
+from streamrx.config.link import Scenario
 from streamrx.config.runtime import AUTOMATIC_LANES
+from streamrx.simulation.packets import draw_packet
 from streamrx.stages.channel.impairments import complex_noise
 from streamrx.stages.codes.bcc.bcjr import MaxLogDecoder
 from streamrx.stages.codes.ldpc.layered import LayeredDecoder
@@ -53,3 +55,15 @@ def demapper_vectors(kind: type[Demapper], mode: FrameFormat, seconds: float) ->
     prior = rng.normal(0, 5, (streams, mode.bits_per_point, cells)).astype(np.float32)
     demapper = kind(mode)
     return rate(lambda: demapper.demap(received, channel, noise, prior), cells, seconds)
+
+
+def first_demapper_vectors(kind: type[Demapper], seconds: float, **link: object) -> float:
+    """On 40 simulated frames, for a demapper whose work depends on the channel. With no priors, it has the most."""
+    scenario, inputs = Scenario(**link), []
+    mode = scenario.format
+    for seen in (draw_packet(scenario, n).observation for n in range(40)):
+        channel, noise = (np.tile(each, len(seen.received)) for each in (seen.channel, seen.noise))
+        prior = np.zeros((mode.streams, mode.bits_per_point, noise.shape[1]), np.float32)
+        inputs.append((np.concatenate(seen.received, axis=1), channel, noise, prior))
+    demapper = kind(mode)
+    return rate(lambda: [demapper.demap(*each) for each in inputs], len(inputs) * noise.shape[1], seconds)

@@ -30,7 +30,6 @@ from traffic import (
 )
 
 import streamrx
-from streamrx.config import link
 from streamrx.stages.demappers.a_posteriori import MaxLogDemapper
 from streamrx.stages.demappers.mmse import MmseDemapper
 from streamrx.stages.demappers.nearby import NearbyDemapper
@@ -190,10 +189,12 @@ def he_rows(commands: Commands, seconds: float) -> list[Row]:
     def against_vht(name: str, *air: float, flags: tuple[str, ...] = ()) -> Row:
         return row(name, two_streams("he", *air), "VHT", two_streams("vht", *air), *flags)
 
-    def demapper(kind: type[NearbyDemapper | MaxLogDemapper], name: str, mcs: int) -> Row:
-        mode = link.Traffic(phy="he", mcs=mcs, streams=2).format
-        ours, mmse = (partial(kernels.demapper_vectors, each, mode, seconds) for each in (kind, MmseDemapper))
-        return Row(f"HE: {name} demapper, {1 << mode.bits_per_point}-QAM", "vectors/s", ours, "MMSE", mmse)
+    def demapper(kind: type[MaxLogDemapper | NearbyDemapper], mcs: int, channel: str, snr: int) -> Row:
+        link = {"phy": "he", "mcs": mcs, "streams": 2, "channel": channel, "snr": snr, "bytes": 3000}
+        ours, mmse = (
+            partial(kernels.first_demapper_vectors, each, seconds, **link) for each in (kind, MmseDemapper)
+        )
+        return Row(f"HE: {kind.__name__}, MCS {mcs}, {channel}", "vectors/s", ours, "MMSE", mmse)
 
     def memory(traffic: Traffic) -> Measure:
         return lambda: commands.decode(traffic, 40, "--processes", 1).peak_mb
@@ -206,11 +207,12 @@ def he_rows(commands: Commands, seconds: float) -> list[Row]:
         row("160 MHz", two_streams("he", 160, 6, 26, 0.15), "20 MHz", two_streams("he", 20, 6, 26, 0.15)),
         row("74 users", many, "9 users", few),
         Row("HE: 74 users, peak memory", "MB", memory(many), "9 users", memory(few)),
-        *(
-            demapper(kind, name, mcs)
-            for mcs in (9, 11)
-            for kind, name in ((NearbyDemapper, "nearby"), (MaxLogDemapper, "max-log"))
-        ),
+        demapper(NearbyDemapper, 9, "tgn-d-nlos", 30),
+        demapper(MaxLogDemapper, 9, "tgn-d-nlos", 30),
+        demapper(NearbyDemapper, 11, "tgn-b-nlos", 39),
+        demapper(NearbyDemapper, 11, "tgn-d-nlos", 36),
+        demapper(NearbyDemapper, 11, "tgn-e-nlos", 36),
+        demapper(MaxLogDemapper, 11, "tgn-d-nlos", 36),
     ]
 
 
