@@ -58,7 +58,7 @@ def demapper_vectors(kind: type[Demapper], mode: FrameFormat, seconds: float) ->
 
 
 def first_demapper_vectors(kind: type[Demapper], seconds: float, **link: object) -> float:
-    """On 40 simulated frames, for a demapper whose work depends on the channel. With no priors, it has the most."""
+    """On 40 simulated frames with no priors, for a demapper whose work depends on the channel."""
     scenario, inputs = Scenario(**link), []
     mode = scenario.format
     for seen in (draw_packet(scenario, n).observation for n in range(40)):
