@@ -2,7 +2,7 @@
 
 Each stream is first scored as by the MMSE demapper, with the other taken as Gaussian. A *window* of levels on
 each axis around the best then gets its max-log scores, over all points of the other stream. A level beyond it
-stays as far behind the best as it was. The window is as wide as the least certain of a block's cells needs.
+stays as far behind the best as it was. The less certain a cell's estimate is, the wider is its window.
 
 A level's slot in the window is its rank modulo the width, so that no cell needs a table of its own.
 """
@@ -77,9 +77,10 @@ class NearbyDemapper(CompiledDemapper):
                 _score_linearly(scores[own], leak, hidden, levels, marginals[own])
                 (left, right), (bottom, top) = _survey(marginals[own, 0]), _survey(marginals[own, 1])
                 is_resolved = gram[other, other].real * (unit * unit) > _RESOLVED
-                width = _width_for(simd.where(is_resolved, max(right - left, top - bottom), 0.0))
-                _open_window(scores[own, 0], (left + right) * 0.5, width, unit, windows[0])
-                _open_window(scores[own, 1], (bottom + top) * 0.5, width, unit, windows[1])
+                widths = _widths_for(simd.where(is_resolved, max(right - left, top - bottom), 0.0))
+                width = _widest_of(widths)
+                _open_window(scores[own, 0], (left + right) * 0.5, widths, width, unit, windows[0])
+                _open_window(scores[own, 1], (bottom + top) * 0.5, widths, width, unit, windows[1])
                 winner = _search(windows, width, scores[other], coupling, levels)
                 for axis in range(2):
                     _merge(windows[axis], width, winner, marginals[own, axis])
@@ -120,27 +121,47 @@ def _survey(marginals: simd.Vectors) -> tuple[simd.Vector, simd.Vector]:
 
 
 @simd.inlined
-def _width_for(spans: simd.Vector) -> int:
+def _widths_for(spans: simd.Vector) -> simd.Vector:
+    return min((simd.floated(simd.truncated(spans * (1 / _TILE))) + 1) * _TILE, float(_WIDEST))
+
+
+@simd.inlined
+def _widest_of(widths: simd.Vector) -> int:
     width = _TILE
-    while width < _WIDEST and simd.sum_of(simd.where(spans >= width, simd.filled(1.0), 0.0)):
+    while simd.sum_of(simd.where(widths > width, simd.filled(1.0), 0.0)):
         width += _TILE
     return width
 
 
 @simd.inlined
+def _first_rank(middle: simd.Vector, width: simd.Vector, count: int) -> simd.Vector:
+    return simd.floated(simd.truncated(min(max(middle + 1 - width * 0.5, 0.0), count - width)))
+
+
+@simd.inlined
 def _open_window(
-    scores: simd.Vectors, middle: simd.Vector, width: int, unit: float, window: simd.Vectors
+    scores: simd.Vectors,
+    middle: simd.Vector,
+    widths: simd.Vector,
+    width: int,
+    unit: float,
+    window: simd.Vectors,
 ) -> None:
+    """Of the block's `width`. Slots beyond a cell's own stay empty, so that it depends on no other."""
     count = len(scores)
-    first = simd.floated(simd.truncated(min(max(middle + (1 - width / 2), 0.0), count - width)))
+    first, own_first = _first_rank(middle, simd.filled(width), count), _first_rank(middle, widths, count)
     whole = simd.floated(simd.truncated((first + 0.5) * (1 / width))) * width
     for slot in range(width):
         chosen = whole + simd.where(whole + slot < first, simd.filled(slot + width), slot)
+        is_own = min(chosen - own_first, own_first + widths - 1 - chosen) >= 0
         score = scores[_label(slot)]
         for rank in range(slot + width, count, width):
             score = simd.where(chosen == rank, scores[_label(rank)], score)
-        window[_RANK, slot], window[_LEVEL, slot] = chosen, (chosen * 2 - (count - 1)) * unit
-        window[_SCORE, slot], window[_BEST, slot] = score, simd.filled(NEVER)
+        window[_RANK, slot], window[_SCORE, slot] = (
+            simd.where(is_own, chosen, -1.0),
+            simd.where(is_own, score, NEVER),
+        )
+        window[_LEVEL, slot], window[_BEST, slot] = (chosen * 2 - (count - 1)) * unit, simd.filled(NEVER)
 
 
 @simd.inlined

@@ -203,3 +203,15 @@ def test_searching_nearby_gives_max_logs_answer_wherever_that_is_in_doubt(bits, 
 def test_searching_nearby_takes_any_format_and_channel(seed, mode, gain):
     received, channel, noise, prior = draw(seed, mode, 1 + seed % 3, gain)
     assert np.abs(NearbyDemapper(mode).demap(received, channel, noise, prior)).max() <= 64
+
+
+@given(seed=seeds, bits=st.sampled_from([8, 10]))
+def test_a_cell_searched_nearby_does_not_depend_on_the_cells_beside_it(seed, bits):
+    inputs, demapper = (
+        draw(seed, Mode(2, bits), 2, gain=2 ** (bits / 2), prior_spread=1.0),
+        NearbyDemapper(Mode(2, bits)),
+    )
+    together = demapper.demap(*inputs)
+    for cell in range(CELLS):
+        copies = (each[..., [cell] * CELLS].copy() for each in inputs)
+        np.testing.assert_array_equal(demapper.demap(*copies)[..., 0], together[..., cell])
