@@ -22,6 +22,10 @@ class Midambles(NamedTuple):
     channel: Complexes
     variance: Floats
 
+    @classmethod
+    def erased(cls, *shape: int) -> "Midambles":
+        return cls(np.zeros(shape, np.complex64), np.full(shape, ERASED, np.float32))
+
 
 @dataclass(frozen=True)
 class Observation:

@@ -183,6 +183,11 @@ class Ppdu:
             groups.setdefault(user.format.data_tones.item(0), []).append(place)
         return [tuple(groups[tone]) for tone in sorted(groups)]
 
+    @property
+    def used_tones(self) -> int:
+        """Of all its users, with the pilots."""
+        return sum(self.users[group[0]].format.plan.used_tones for group in self.sharers)
+
     def streams_of(self, places: Sequence[int]) -> int:
         """The space-time streams of these users together."""
         return sum(self.users[place].format.space_time_streams for place in places)

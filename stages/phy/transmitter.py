@@ -109,8 +109,7 @@ def shared_field(ppdu: Ppdu, spectra: Sequence[NDArray[np.inexact]]) -> Field:
         total[..., tones] = spatial_mapping(antennas, ppdu.streams_of(group)) @ np.concatenate(
             shifted, axis=1
         )
-    used = sum(formats[group[0]].plan.used_tones for group in ppdu.sharers)
-    return Field(plan, total, (0,) * antennas, plan.guard, used)
+    return Field(plan, total, (0,) * antennas, plan.guard, ppdu.used_tones)
 
 
 def spatial_mapping(antennas: int, streams: int) -> NDArray[np.inexact]:

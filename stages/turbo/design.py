@@ -110,13 +110,9 @@ def strongest_demapper(format: FrameFormat, cells: int) -> type[Demapper]:
     """For a frame that has failed: MAP if it has few hypotheses on each tone, or many but few `cells`."""
     hypotheses = 1 << (format.for_demappers.streams - 1) * format.bits_per_point
     most = _MANY_HYPOTHESES if cells <= _FEW_CELLS else _FEW_HYPOTHESES
-    return (
-        MapDemapper
-        if hypotheses <= most
-        else NearbyDemapper
-        if format.streams == 2 and not format.stbc
-        else MmseDemapper
-    )
+    if hypotheses <= most:
+        return MapDemapper
+    return NearbyDemapper if format.streams == 2 and not format.stbc else MmseDemapper
 
 
 def decoder_behind(demapper: type[Demapper], format: FrameFormat, is_fixed: bool = False) -> type[Decoder]:

@@ -311,13 +311,12 @@ class RadioLink(Options, subject=_AIR):
         listed = (part.partition("x") for part in _check_users(self.users).split(",")) if self.users else ()
         guard = _check_guard(self.gi)
         return Choices(
-            *(
-                self.mcs,
-                self.bandwidth,
-                self.streams,
-                self.coding == "ldpc" if is_stated(self.coding) else None,
-            ),
-            *(self.stbc, self.extension_streams),
+            self.mcs,
+            self.bandwidth,
+            self.streams,
+            self.coding == "ldpc" if is_stated(self.coding) else None,
+            self.stbc,
+            self.extension_streams,
             users=tuple((int(size), int(count or 1)) for size, _, count in listed),
             guard_us=None if guard in ("long", "short") else float(guard),
             ltf=self.ltf,

@@ -22,7 +22,7 @@ from streamrx.stages.phy.mac import padded
 from streamrx.stages.phy.ofdm import LEGACY_FFT
 from streamrx.stages.phy.ppdu import TRAINING, Ppdu
 from streamrx.stages.phy.transmitter import coded_bits, sent_points
-from streamrx.traffic.air import arriving, channel_of, draw_channel, used_tones, with_trigger
+from streamrx.traffic.air import arriving, channel_of, draw_channel, with_trigger
 
 _IDLE_SAMPLES = 200
 _STEERED_TOGETHER = 4
@@ -170,5 +170,5 @@ def _as_samples(
         samples = with_clock_offset(samples, scenario.clock_ppm, ppdu.subchannels, plan.fft_size)
     if scenario.cfo:
         samples = with_carrier_offset(samples, scenario.cfo, plan.sample_rate)
-    samples += complex_noise(rng, samples.shape, sample_noise_variance(scenario.snr, plan, used_tones(ppdu)))
+    samples += complex_noise(rng, samples.shape, sample_noise_variance(scenario.snr, plan, ppdu.used_tones))
     return through_front_end(scenario, psdu, samples, place)

@@ -41,7 +41,7 @@ def arriving(
     latest = _LATEST_STATION * ppdu.subchannels
     sent = np.pad(sent, ((0, 0), (0, latest)))
     for group in ppdu.sharers:
-        tones = ppdu.users[group[0]].format.plan.used_tones / used_tones(ppdu)
+        tones = ppdu.users[group[0]].format.plan.used_tones / ppdu.used_tones
         for place in group:
             rows = _rows_of(ppdu, place)
             share = tones * ppdu.streams_of([place]) / ppdu.streams_of(group)
@@ -77,10 +77,6 @@ def with_trigger(
     call, both = paths.apply(transmit(trigger[1], trigger[0])), np.pad(heard, ((0, 0), (lead_of(ppdu), 0)))
     both[:, : call.shape[1]] += call[:, : both.shape[1]]
     return both, paths
-
-
-def used_tones(ppdu: Ppdu) -> int:
-    return sum(ppdu.users[group[0]].format.plan.used_tones for group in ppdu.sharers)
 
 
 @lru_cache(maxsize=128)

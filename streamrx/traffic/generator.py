@@ -25,7 +25,6 @@ from streamrx.traffic.air import (
     draw_channel,
     lead_of,
     trigger_of,
-    used_tones,
     with_trigger,
 )
 
@@ -84,7 +83,7 @@ def pieces_of(traffic: Traffic) -> Iterator[tuple[Complexes, list[SentFrame]]]:
         lead_of(ppdu),
         trigger_of(ppdu),
     )
-    variance = sample_noise_variance(traffic.snr, plan, used_tones(ppdu))
+    variance = sample_noise_variance(traffic.snr, plan, ppdu.used_tones)
     yield complex_noise(np.random.default_rng([traffic.seed, 0]), (antennas, gap), variance), []
     start, users = gap, len(ppdu.users)
     for index in range(traffic.packets):

@@ -44,11 +44,7 @@ class Combiner:
             np.ones(cells[1:], np.float32),
             self._scale,
             self._common,
-            like.midambles
-            and Midambles(
-                np.zeros((len(like.midambles.channel), *links), np.complex64),
-                np.full((len(like.midambles.channel), *links), ERASED, np.float32),
-            ),
+            like.midambles and Midambles.erased(len(like.midambles.channel), *links),
         )
         self._places = [
             (seen, list(branch.antennas), slice(branch.subchannel * tones, (branch.subchannel + 1) * tones))

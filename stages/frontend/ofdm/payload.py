@@ -120,8 +120,7 @@ class PayloadReader:
         received, scale = np.zeros(shape, np.complex64), np.full(shape, ERASED, np.float32)
         common, midambles = np.zeros((*shape[:2], 1), np.complex64), None
         if count := len(format.midambles_in(ppdu.symbols)):
-            links = count, *trained.channel.shape
-            midambles = Midambles(np.zeros(links, np.complex64), np.full(links, ERASED, np.float32))
+            midambles = Midambles.erased(count, *trained.channel.shape)
         self._seen = Observation(
             received, trained.channel, trained.variance, trained.noise, scale, common, midambles
         )
