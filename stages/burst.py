@@ -191,6 +191,8 @@ class Burst:
     """The centre of the frame's channel, above that of the samples."""
     shares: tuple[Share, ...] = ()
     """By user, if it is for several."""
+    psdu: bytes = b""
+    """In place of observations, where the front end decodes the frame itself: 802.11b has no code."""
 
     @property
     def lanes(self) -> list[Lane]:

@@ -25,8 +25,9 @@ FRAME_COLUMNS = (
     *("mpdus", "mpdus_ok", "rescued", "snr_db", "cfo_hz", "bandwidth_mhz", "offset_hz", "frequency_hz"),
     *("streams", "coding", "stbc", "greenfield", "sounding", "latency_us"),
     *("ppdu", "user", "he_format", "gi_us", "ltf", "dcm", "bss_color", "sta_id", "ru_size", "ru_number"),
+    *("preamble", "airtime_us"),
 )
-_WHERE_KNOWN = "ppdu", "user", "latency_us", "time_ns", "frequency_hz"
+_WHERE_KNOWN = "airtime_us", "ppdu", "user", "latency_us", "time_ns", "frequency_hz"
 HE_KEYS = (
     "he_format",
     "gi_us",
@@ -52,10 +53,10 @@ class Frame:
     end: int
     """One past its last sample."""
     format: str
-    """`legacy`, `ht`, `vht` or `he`; or `eht`, which is not decoded."""
+    """`dsss` (802.11b), `legacy`, `ht`, `vht` or `he`; or `eht`, which is not decoded."""
     mcs: int | None
     rate_mbps: float | None
-    """For legacy frames, in place of `mcs`."""
+    """For `dsss` and `legacy` frames, in place of `mcs`."""
     gi: Literal["long", "short"]
     length: int
     """PSDU bytes, as announced."""
@@ -111,6 +112,10 @@ class Frame:
     """Of its resource unit, in tones."""
     ru_number: int | None = None
     """Among the channel's units of that size, from 1 at the lowest."""
+    preamble: Literal["long", "short"] | None = None
+    """802.11b's."""
+    airtime_us: float | None = None
+    """How long its PPDU lasts, as announced."""
     cause: Cause | None = field(default=None, compare=False)
     """What `reason` says, for code to branch on. This and what follows are not part of the public API."""
     particulars: Particulars | None = field(default=None, compare=False)
@@ -200,6 +205,7 @@ def rare_traits(frame: Frame) -> list[str]:
     traits = {
         f"{width} MHz": has_rate and width < 20,
         f"{width} MHz duplicate": has_rate and width > 20,
+        "short preamble": frame.preamble == "short",
         "greenfield": frame.greenfield,
         "LDPC": frame.coding == "ldpc",
         "STBC": frame.stbc,
@@ -236,6 +242,8 @@ def json_text(frame: Frame) -> str:
         f'"snr_db": {frame.snr_db:.1f}, "cfo_hz": {round(frame.cfo_hz)}, '
         f'"bandwidth_mhz": {frame.bandwidth_mhz}, "offset_hz": {round(frame.offset_hz)}, {coding}'
     )
+    if frame.preamble:
+        text += f', "preamble": "{frame.preamble}"'
     if frame.sounding:
         text += ', "sounding": true'
     if not frame.is_triaged and frame.rescued:
@@ -284,6 +292,7 @@ def frame_of(
     """
     ppdu, reason = burst.ppdu, burst.reason_of(user)
     is_sounding = bool(burst.observations) and not (ppdu.symbols or ppdu.phy.is_for_several(ppdu))
+    psdu = psdu or burst.psdu
     psdu, mpdus, is_sound = ppdu.read_psdu(psdu) if psdu else (psdu, (), is_sounding)
     status: Status = reason.cause.fault if reason else "fcs_error"
     if is_sound:
@@ -295,6 +304,7 @@ def frame_of(
         start=burst.start,
         end=burst.end,
         offset_hz=burst.offset_hz,
+        airtime_us=ppdu.airtime_us,
         user=user if burst.observations and ppdu.phy.is_for_several(ppdu) else None,
         status=status,
         reason=reason.text if reason else None,

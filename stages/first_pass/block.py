@@ -60,6 +60,7 @@ ROW = np.dtype(
     [
         ("start", np.int64),  # As `Burst` has it, and the next
         ("end", np.int64),
+        ("samples", np.int64),  # As announced
         ("mode", np.int64),  # For `facts_of`, as is the next
         ("signal", np.int64),
         ("length", np.int64),
@@ -347,7 +348,7 @@ def _finish(known: Tables, state: Any, work: Any, outputs: _Outputs, last: int) 
     start = frame.start + frame.delay
     row.start = max(start, state.first)
     row.end = min(start + frame.samples - drift(frame), last)
-    row.mode, row.signal, row.length = frame.mode, frame.signal, frame.length
+    row.mode, row.signal, row.length, row.samples = frame.mode, frame.signal, frame.length, frame.samples
     row.snr_db, row.least_snr = 10 * math.log10(max(frame.snr, LOWEST_SNR)), frame.least_snr
     row.cfo_hz = (frame.cfo + frame.phase.rate) * SAMPLE_RATE / math.tau
     row.is_sound, row.margin = is_sound, math.inf if is_sound else margin_of(frame, mode, work)

@@ -224,6 +224,11 @@ class Ppdu:
         return self.announced if self.reason or not self.users else self.samples // self.subchannels
 
     @cached_property
+    def airtime_us(self) -> float:
+        """How long it lasts, as announced."""
+        return self.narrow_samples / min(self.bandwidth_mhz, 20)
+
+    @cached_property
     def streams(self) -> int:
         """The most spatial streams that any user's data have, and so the antennas that it takes."""
         return max((user.format.streams for user in self.users if user.length and not user.reason), default=0)
@@ -353,6 +358,8 @@ class Phy:
     """Whether its signal fields say how wide it is. Otherwise the subchannels that hold it must."""
     may_be_duplicate = False
     """Whether each subchannel may carry the same data, with nothing to mark that."""
+    is_ofdm = True
+    """If not, it has no `FrameFormat`, and its PPDUs have no users."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -449,6 +456,11 @@ class Phy:
     def format_of(self, facts: Facts) -> FrameFormat:
         """That of a user who was decoded."""
         return self.format(*facts["particulars"].format_key)
+
+    def preamble_us(self, facts: Facts) -> int:
+        """How long after its start the data begin, for a user who was decoded."""
+        format = self.format_of(facts)
+        return format.microseconds(format.preamble_samples)
 
     def label(self, facts: Facts) -> str:
         """Such as `VHT80 MCS 9 2SS SGI`."""

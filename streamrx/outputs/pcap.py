@@ -20,8 +20,8 @@ _DB_NOISE = RadiotapField(13, 1, "B")
 _AMPDU = RadiotapField(20, 4, "<IH2x")
 _NO_PSDU = RadiotapField(26, 1, "B")
 
-_FCS_INCLUDED, _FCS_FAILED = 0x10, 0x40
-_OFDM, _BAND_2_GHZ, _BAND_5_GHZ = 0x40, 0x80, 0x100
+_SHORT_PREAMBLE, _FCS_INCLUDED, _FCS_FAILED = 0x02, 0x10, 0x40
+_CCK, _OFDM, _BAND_2_GHZ, _BAND_5_GHZ = 0x20, 0x40, 0x80, 0x100
 _SLOW_CLOCKS = {10: 0x4000, 5: 0x8000}
 _LAST_IS_KNOWN, _IS_LAST, _IS_EOF, _EOF_IS_KNOWN = 0x04, 0x08, 0x40, 0x80
 _SOUNDING = 0
@@ -53,9 +53,8 @@ def radiotap_headers(frame: Frame, start_ns: int) -> list[bytes]:
 
 
 def _frame_fields(frame: Frame, phy: Phy, start_ns: int) -> Iterator[RadiotapField]:
-    format = phy.format_of(vars(frame))
-    yield _TSFT.of(max(round(start_ns / 1000) + format.microseconds(format.preamble_samples), 0) % 2**64)
-    yield from _channel(frame)
+    yield _TSFT.of(max(round(start_ns / 1000) + phy.preamble_us(vars(frame)), 0) % 2**64)
+    yield from _channel(frame, phy)
     # Samples are uncalibrated, so the noise is the reference and the signal reads as the SNR.
     yield _DB_SIGNAL.of(round(min(max(frame.snr_db, 0), 255)))
     yield _DB_NOISE.of(0)
@@ -63,7 +62,9 @@ def _frame_fields(frame: Frame, phy: Phy, start_ns: int) -> Iterator[RadiotapFie
 
 
 def _mpdu_fields(frame: Frame, phy: Phy, mpdu: Mpdu) -> Iterator[RadiotapField]:
-    yield _FLAGS.of(_FCS_INCLUDED | _FCS_FAILED * (not mpdu.fcs_ok))
+    yield _FLAGS.of(
+        _FCS_INCLUDED | _FCS_FAILED * (not mpdu.fcs_ok) | _SHORT_PREAMBLE * (frame.preamble == "short")
+    )
     if frame.aggregation:
         flags = _LAST_IS_KNOWN | _IS_LAST * (mpdu == frame.mpdus[-1])
         if phy.has_vht_framing:
@@ -71,8 +72,8 @@ def _mpdu_fields(frame: Frame, phy: Phy, mpdu: Mpdu) -> Iterator[RadiotapField]:
         yield _AMPDU.of(frame.index % 2**32, flags)
 
 
-def _channel(frame: Frame) -> Iterator[RadiotapField]:
-    flags = _OFDM | _SLOW_CLOCKS.get(frame.bandwidth_mhz, 0)
+def _channel(frame: Frame, phy: Phy) -> Iterator[RadiotapField]:
+    flags = (_OFDM if phy.is_ofdm else _CCK) | _SLOW_CLOCKS.get(frame.bandwidth_mhz, 0)
     if (hertz := frame.frequency_hz) and 1e6 <= hertz <= 65e9:
         band = _BAND_2_GHZ if 2.3e9 < hertz < 2.6e9 else _BAND_5_GHZ if hertz > 4.8e9 else 0
         yield _CHANNEL.of(round(hertz / 1e6), flags | band)

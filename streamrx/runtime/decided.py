@@ -13,6 +13,7 @@ from streamrx.stages.phy.mac import Mpdu
 _COLUMNS = [
     "start",
     "end",
+    "samples",
     "mode",
     "signal",
     "length",
@@ -23,6 +24,7 @@ _COLUMNS = [
     "first_mpdu",
     "mpdu_count",
 ]
+_SAMPLES_A_MICROSECOND = 20
 _DEFAULTS = {each.name: each.default for each in fields(Frame) if each.default is not MISSING}
 
 
@@ -40,7 +42,7 @@ class DecidedFrames:
         findings, offset_hz = rows.findings, rows.offset_hz
         mpdu_rows, data, has_csi = findings.mpdus.tolist(), findings.data, findings.channels is not None
         for n, row in enumerate(rows.table[_COLUMNS].tolist()):
-            start, end, mode, signal, length, snr_db, cfo_hz, is_sound, at, first_mpdu, count = row
+            start, end, samples, mode, signal, length, snr_db, cfo_hz, is_sound, at, first_mpdu, count = row
             mpdus = tuple([_mpdu(*each) for each in mpdu_rows[first_mpdu : first_mpdu + count]])
             # A frozen dataclass's own `__init__` would take longer than decoding an ACK does.
             frame = object.__new__(Frame)
@@ -48,7 +50,7 @@ class DecidedFrames:
             own.update(_shared(mode, signal))
             own["index"], own["start"], own["end"], own["offset_hz"] = self._index + n, start, end, offset_hz
             own["length"], own["psdu"], own["mpdus"] = length, data[at : at + length], mpdus
-            own["snr_db"], own["cfo_hz"] = snr_db, cfo_hz
+            own["snr_db"], own["cfo_hz"], own["airtime_us"] = snr_db, cfo_hz, samples / _SAMPLES_A_MICROSECOND
             if not is_sound:
                 own["status"] = "partial" if any(each.fcs_ok for each in mpdus) else "fcs_error"
                 own["is_triaged"] = False
