@@ -5,7 +5,7 @@ BANDS: dict[float, dict[int, int]] = {
     5: {number: 5000 + 5 * number for number in range(32, 185)},
     6: {number: 5950 + 5 * number for number in range(1, 234)} | {2: 5935},
 }
-"""For each band in GHz, the MHz of each number. The centres of wide channels and of 802.11p's have one too."""
+"""For each band in GHz, the MHz of each number. The centres of wide channels have one too."""
 
 _NUMBERS = {mhz: number for band in BANDS.values() for number, mhz in band.items()}
 
