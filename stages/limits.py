@@ -4,6 +4,8 @@ BANDWIDTHS = (5, 10, 20, 40, 80, 160)
 """Of a channel, in MHz."""
 CHIP_RATE = 11e6
 """Of 802.11b, in Hz."""
+RATE_TOLERANCE = 1e-3
+"""A radio reads its rate back as its clock makes it, which may be a little under a channel's width."""
 MAX_ANTENNAS = 8
 BLOCK_PASS_ANTENNAS = 2
 """The most that the block pass reads."""

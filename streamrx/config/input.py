@@ -8,11 +8,9 @@ from typing import Annotated
 from streamrx.config.checks import check_bandwidth, number, real, whole
 from streamrx.config.options import Option, Options
 from streamrx.errors import InputError
-from streamrx.stages.limits import BANDWIDTHS, CHIP_RATE, MAX_ANTENNAS
+from streamrx.stages.limits import BANDWIDTHS, CHIP_RATE, MAX_ANTENNAS, RATE_TOLERANCE
 
 _LIVE = "Live input"
-RATE_TOLERANCE = 1e-3
-"""A radio reads its rate back as its clock makes it, which may be a little under a channel's width."""
 MIN_RATE, MAX_RATE = 5e6 * (1 - RATE_TOLERANCE), 1e9
 STREAM_ARGS = "buffers=128,buflen=65536"
 """A ring of 0.4 s at 20 MS/s, where a bladeRF's own is 6.5 ms. Drivers ignore keys that are not theirs."""
@@ -39,18 +37,15 @@ def checked_bandwidth(antennas: int, sample_rate: float, offset: float, bandwidt
 
 def check_band(sample_rate: float, offset: float, bandwidth_mhz: int) -> None:
     """Raises `InputError` unless a recording at that rate holds the channel."""
-    if sample_rate == CHIP_RATE and bandwidth_mhz >= 20:
-        raise InputError(
-            "11 MS/s is the chip rate of 802.11b, which is not OFDM and is not decoded. "
-            "For OFDM, record at 20 MS/s or more, or give --bandwidth 10 for a narrow channel."
-        )
     if not math.isfinite(sample_rate) or sample_rate > MAX_RATE:
         raise InputError(
             f"a sample rate of {sample_rate:g} Hz is beyond the limit of {MAX_RATE / 1e6:g} MS/s: "
             "give --rate in Hz, such as 40e6"
         )
     fitting = [each for each in BANDWIDTHS if 1e6 * each * (1 - RATE_TOLERANCE) <= sample_rate]
-    if bandwidth_mhz not in fitting:
+    if bandwidth_mhz == 20 and 20 not in fitting and sample_rate >= CHIP_RATE * (1 - RATE_TOLERANCE):
+        bandwidth_mhz = round(CHIP_RATE / 1e6)  # Enough for 802.11b, which alone is then looked for.
+    elif bandwidth_mhz not in fitting:
         raise InputError(
             f"a sample rate of {sample_rate:.9g} Hz cannot hold a {bandwidth_mhz} MHz channel: "
             f"record at {bandwidth_mhz} MS/s or more, and give --rate in Hz, such as {bandwidth_mhz}e6"
