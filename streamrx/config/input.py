@@ -3,14 +3,18 @@
 import math
 import re
 from dataclasses import dataclass
+from datetime import timedelta
+from functools import partial
 from typing import Annotated
 
 from streamrx.config.checks import check_bandwidth, number, real, whole
+from streamrx.config.delays import seconds_of
+from streamrx.config.hertz import frequency_of, hertz_of
 from streamrx.config.options import Option, Options
 from streamrx.errors import InputError
 from streamrx.stages.limits import BANDWIDTHS, CHIP_RATE, MAX_ANTENNAS, RATE_TOLERANCE
 
-_LIVE = "Live input"
+_LIVE, _PART = "Live input", "Part of the input"
 MIN_RATE, MAX_RATE = 5e6 * (1 - RATE_TOLERANCE), 1e9
 STREAM_ARGS = "buffers=128,buflen=65536"
 """A ring of 0.4 s at 20 MS/s, where a bladeRF's own is 6.5 ms. Drivers ignore keys that are not theirs."""
@@ -73,7 +77,8 @@ class Input(Options, subject="Input"):
         Option("ci16_le, cf32_le, ci8, cu8, ... or text. [default: as stated, or inferred]", "TYPE"),
     ] = None
     rate: Annotated[
-        float | None, Option("The sample rate. [default: as stated, or 20e6]", "HZ", number("rate"))
+        float | str | None,
+        Option("The sample rate, such as 25e6 or 25M. [default: as stated, or 20e6]", "HZ", parse=str),
     ] = None
     channels: Annotated[
         int | None, Option("Antennas interleaved sample by sample.", "N", number("channels"))
@@ -94,6 +99,19 @@ class Input(Options, subject="Input"):
         ),
     ] = None
     recording: Annotated[str | None, Option("The recording to read from an archive.", "NAME")] = None
+    start: Annotated[
+        float | str | timedelta | None,
+        Option(
+            "Decode the frames from this time on, such as 1.5s, 250ms or 1:30.",
+            "TIME",
+            parse=str,
+            subject=_PART,
+        ),
+    ] = None
+    duration: Annotated[
+        float | str | timedelta | None,
+        Option("Decode only so long a part. [default: to the end]", "TIME", parse=str, subject=_PART),
+    ] = None
     follow: Annotated[bool, Option("Keep reading a file as it grows.", subject=_LIVE)] = False
     idle_timeout: Annotated[
         float | None,
@@ -112,8 +130,13 @@ class Input(Options, subject="Input"):
         str, Option("auto; or pull, sub or req for a PUSH, PUB or REP sink.", "KIND", subject=_LIVE)
     ] = "auto"
     frequency: Annotated[
-        float | None,
-        Option("What to tune a radio to, or what a recording was tuned to.", "HZ", number("frequency")),
+        float | str | None,
+        Option(
+            "What to tune a radio to, or what a recording was tuned to: 2.437G, a channel such as ch6, "
+            "or ch37@6G at 6 GHz.",
+            "HZ",
+            parse=str,
+        ),
     ] = None
     gain: Annotated[
         float | None,
@@ -137,9 +160,16 @@ class Input(Options, subject="Input"):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.rate is not None and not MIN_RATE <= self.rate <= MAX_RATE:
+        rate, frequency = (
+            self._settle("rate", partial(hertz_of, "--rate")),
+            self._settle("frequency", frequency_of),
+        )
+        self._settle("start", partial(seconds_of, "--start"))
+        if self._settle("duration", partial(seconds_of, "--duration")) == 0:
+            raise InputError("--duration must be more than 0. Leave it out to decode to the end.")
+        if rate is not None and not MIN_RATE <= rate <= MAX_RATE:
             raise InputError(
-                f"--rate is in Hz, from 5e6 (the narrowest 802.11 channel) to 1e9, not {self.rate:g}."
+                f"--rate is in Hz, from 5e6 (the narrowest 802.11 channel) to 1e9, not {rate:g}."
             )
         if self.channels is not None and self.channels not in range(1, MAX_ANTENNAS + 1):
             raise InputError(f"--channels is from 1 to {MAX_ANTENNAS}, not {self.channels}.")
@@ -153,9 +183,10 @@ class Input(Options, subject="Input"):
             raise InputError(
                 f"--stream-args is KEY=VALUE,..., such as {STREAM_ARGS}, not {self.stream_args!r:.80}."
             )
-        if self.frequency is not None and not is_frequency(self.frequency):
+        if frequency is not None and not is_frequency(frequency):
             raise InputError(
-                f"--frequency is in Hz, from 1e6 to 1e12, such as 2437e6, not {self.frequency:g}."
+                f"--frequency is in Hz, from 1e6 to 1e12, such as 2437e6, not {frequency:g}. "
+                "A channel is written as ch6."
             )
 
 
@@ -164,7 +195,7 @@ class Baseband(Options, subject="Input"):
     """Where the channel lies in the samples."""
 
     offset: Annotated[
-        float, Option("The channel's centre above the recording's.", "HZ", number("offset"))
+        float, Option("The channel's centre above the recording's.", "HZ", partial(hertz_of, "--offset"))
     ] = 0.0
     swap_iq: Annotated[bool, Option("The input has Q before I.")] = False
     bandwidth: Annotated[
@@ -176,3 +207,7 @@ class Baseband(Options, subject="Input"):
             check_bandwidth,
         ),
     ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._settle("offset", partial(hertz_of, "--offset"))

@@ -90,6 +90,13 @@ class Options:
         for each in declared(type(self)).values():
             each.checked(getattr(self, each.name))
 
+    def _settle(self, name: str, read: Callable[[Any], float]) -> float | None:
+        """In `__post_init__`: put the number in place of whatever stands for it."""
+        if (given := getattr(self, name)) is None:
+            return None
+        object.__setattr__(self, name, number := read(given))
+        return number
+
     @classmethod
     def of(cls, keywords: dict[str, Any]) -> Self:
         known = {field.name for field in dataclasses.fields(cls)}

@@ -11,7 +11,7 @@ _GENERATED |= {"phy", "bandwidth", "streams", "coding", "stbc", "extension_strea
 _GENERATED |= {"gi", "ltf", "dcm", "midamble", "users"}
 
 PROFILE_OFFERS: dict[type[Options], Offer] = {
-    Input: Offer(without=("follow", "replay")),
+    Input: Offer(without=("follow", "replay", "start", "duration")),
     Baseband: Offer(),
     Traffic: Offer(only=_GENERATED, defaults={"snr": 20.0, "packets": 300}),
     Receiver: Offer(),

@@ -24,9 +24,11 @@ def is_hdf5(head: bytes) -> bool:
     return head.startswith((b"MATLAB 7.3", b"\x89HDF"))
 
 
-def start_reader(module: str, file: IO[bytes], *arguments: str) -> Child:
+def start_reader(module: str, file: IO[bytes], *arguments: str, pass_fds: tuple[int, ...] = ()) -> Child:
     """Have `module` read the file. What the libraries print about damage is dropped."""
-    return start_child(module, *arguments, stdin=file, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+    return start_child(
+        module, *arguments, stdin=file, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, pass_fds=pass_fds
+    )
 
 
 def read_arrays(file: IO[bytes]) -> dict[str, NDArray[Any]]:

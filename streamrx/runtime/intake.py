@@ -14,14 +14,16 @@ from streamrx.runtime.attempts import Task
 from streamrx.runtime.budget import LONGEST_HOLD_NS, Budget
 from streamrx.runtime.decided import DecidedFrames
 from streamrx.runtime.dispatcher import Dispatcher
+from streamrx.runtime.edges import Edges
 from streamrx.runtime.ledger import Ledger
 from streamrx.runtime.preparation import Need, Preparation
 from streamrx.runtime.reader import Arrival, Reader
 from streamrx.runtime.timetable import Timetable
-from streamrx.sources.base import Chunk, Source
+from streamrx.sources.base import Chunk, PartTally, Source
 from streamrx.stages.burst import Burst
 from streamrx.stages.first_pass.found import Found, Handed, Rows
 from streamrx.stages.frontend.acquisition import Acquiring
+from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.measure import Wants
 from streamrx.stages.phy.ppdu import Ppdu
 from streamrx.stages.reasons import Cause, Reason
@@ -50,7 +52,7 @@ class Intake:
     def __init__(
         self, source: Source, acquire: Callable[[], AnyAcquisition], ledger: Ledger, choices: IntakeChoices
     ) -> None:
-        self.samples = 0
+        self._tally, self._edges = PartTally(source.part), Edges(source.part)
         self.reader = Reader(source)
         self.budget = Budget(source, self.reader, choices.is_triage)
         self._source, self._acquire, self._ledger, self._choices = source, acquire, ledger, choices
@@ -60,6 +62,15 @@ class Intake:
         """What `_admit` has not entered yet."""
         self._looker = trio.lowlevel.ParkingLot()
         self._prepare()
+
+    @property
+    def samples(self) -> int:
+        """How many of the part that is decoded have been taken in."""
+        return self._tally.samples
+
+    @property
+    def statistics(self) -> Statistics:
+        return self._edges.own(self.acquisition.statistics, self._tally.samples, self._tally.lost)
 
     def _prepare(self) -> None:
         """Again, if a stream corrects its rate with its first samples."""
@@ -126,14 +137,17 @@ class Intake:
         port: Port,
     ) -> None:
         start = time.monotonic_ns()
-        if not self.samples and self._source.sample_rate != self._sample_rate:
+        if not self._tally.position and self._source.sample_rate != self._sample_rate:
             self._prepare()
         self._timetable.add(chunk, read_ns, self.acquisition.oldest)
-        found = [*self.acquisition.skip(chunk.lost), *self.acquisition.push(chunk.samples)]
+        found = [*self.acquisition.skip(chunk.lost)]
+        while self._edges.has_crossed(self._tally.position + chunk.lost):
+            self._edges.mark(self.acquisition.statistics)
+        found += self.acquisition.push(chunk.samples)
         has_waited = await self._admit(found)
         await self._look()
         port.finish_work(time.monotonic_ns() if has_waited else start)
-        self.samples += chunk.samples.shape[1]
+        self._tally.add(chunk)
 
     async def _look(self) -> None:
         """Have the full front end do what was put off: at once, unless that must wait for spare time."""
@@ -158,7 +172,12 @@ class Intake:
         ledger = self._ledger
         if not self._is_following and (self.reader.has_backlog or ledger.is_full()):
             return
-        if (arriving := self.acquisition.arriving()) and _can_cut_through(arriving.burst.ppdu):
+        arriving = self.acquisition.arriving()
+        if (
+            arriving
+            and arriving.burst.start in self._source.part.starts
+            and _can_cut_through(arriving.burst.ppdu)
+        ):
             task = Task(ledger.found, arriving.burst, 0, self._choices.wants.of_frame(ledger.found))
             if next(each for each in ledger.attempts if each.takes(task)) is self._dispatcher:
                 self._is_following = True
@@ -183,9 +202,11 @@ class Intake:
 
     def _enter(self, found: Burst | Found) -> None:
         if isinstance(found, Rows):
-            self._enter_rows(found)
-        else:
-            self._enter_burst(*(found if isinstance(found, Handed) else (found, b"")))
+            self._enter_rows(self._edges.admitted(found))
+            return
+        burst, psdu = found if isinstance(found, Handed) else (found, b"")
+        if self._edges.admits(burst.start):
+            self._enter_burst(burst, psdu)
 
     def _enter_rows(self, rows: Rows) -> None:
         if ends := rows.table["end"][: None if self._choices.is_traced else 1].tolist():

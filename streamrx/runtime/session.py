@@ -137,7 +137,7 @@ class Session:
     @property
     def statistics(self) -> Statistics:
         """What the front end has seen so far."""
-        return self._intake.acquisition.statistics
+        return self._intake.statistics
 
     @property
     def shed(self) -> Shed:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.frame import Frame
-from streamrx.sources.base import Chunk, Source, Stamp, nanoseconds
+from streamrx.sources.base import Chunk, Source, Stamp
 from streamrx.stages.burst import Burst
 from streamrx.stages.phy.ofdm import LONGEST_FRAME, SAMPLE_RATE
 
@@ -51,9 +51,7 @@ class Stamps:
         return self._moved(*holding, start)
 
     def _moved(self, position: int, stamp: Stamp, to: int) -> Stamp:
-        if stamp.time_ns is None:
-            return stamp
-        return Stamp(stamp.time_ns + nanoseconds(to - position, self._sample_rate), *stamp[1:])
+        return stamp.after(to - position, self._sample_rate)
 
 
 def time_and_frequency(stamp: Stamp, offset_hz: float) -> tuple[int | None, float | None]:

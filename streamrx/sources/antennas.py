@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.errors import InputError
-from streamrx.sources.base import CHUNK_SAMPLES, POLL_SECONDS, Chunk, Source, Stamp
+from streamrx.sources.base import CHUNK_SAMPLES, POLL_SECONDS, Chunk, Source, Stamp, blank
 from streamrx.stages.limits import MAX_ANTENNAS
 
 _READ_AHEAD_CHUNKS = 64
@@ -35,7 +35,7 @@ class _Member:
 
     def take(self, position: int, count: int) -> NDArray[np.complex64]:
         if self.ended or self.position > position:
-            return np.zeros((len(self.samples), count), np.complex64)
+            return blank(len(self.samples), count)
         taken, self.samples = self.samples[:, :count], self.samples[:, count:]
         self.position += count
         return taken
@@ -45,7 +45,7 @@ class AntennaSet(Source):
     """It lasts as long as its longest member. An antenna is silent where only it has no samples."""
 
     def __init__(self, members: Sequence[Source]) -> None:
-        self._members = members
+        self._members, self._needed_from = members, 0
         self.antennas = sum(member.antennas for member in members)
         self.paths = tuple(path for member in members for path in member.paths)
         if self.antennas > MAX_ANTENNAS:
@@ -60,6 +60,8 @@ class AntennaSet(Source):
         totals = [member.total_samples for member in members if member.total_samples is not None]
         if len(totals) == len(members):
             self.total_samples = max(totals)
+        if all(spans := [member.span or 0 for member in members]):
+            self.span = max(spans)
         if len(set(totals)) > 1:
             self.note(
                 f"The inputs, read as antennas of one recording, differ in length ({min(totals)} to "
@@ -80,11 +82,13 @@ class AntennaSet(Source):
                 return
             first = min(member.position for member in going)
             ends = (m.position + (m.samples.shape[1] if m.position == first else 0) for m in going)
-            count = min(min(ends) - first, CHUNK_SAMPLES)
+            unneeded = max(self._needed_from - first, 0)
+            count = min(min(ends) - first, unneeded or CHUNK_SAMPLES)
             stamp = None
             if members[0].position == first:  # The first antenna speaks for all.
                 stamp, members[0].stamp = members[0].stamp, None
-            samples = np.concatenate([member.take(first, count) for member in members])
+            taken = [member.take(first, count) for member in members]
+            samples = blank(self.antennas, count) if unneeded else np.ascontiguousarray(np.concatenate(taken))
             yield Chunk(samples, first - position, stamp=stamp)
             position = first + count
 
@@ -92,6 +96,11 @@ class AntennaSet(Source):
     def notes(self) -> tuple[str, ...]:
         theirs = (text for member in self._members for text in member.notes)
         return *dict.fromkeys(theirs), *super().notes
+
+    def seek(self, position: int) -> None:
+        self._needed_from = position
+        for member in self._members:
+            member.seek(position)
 
     def backlog(self) -> int:
         """Only what all antennas have can be read."""

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from threading import Event
 from typing import NamedTuple
@@ -19,6 +19,12 @@ BLOCK_SECONDS = 0.004
 
 Samples = NDArray[np.complex64]
 """(antennas, n)."""
+EVERYWHERE = range(-(1 << 61), 1 << 61)
+
+
+def blank(antennas: int, length: int) -> Samples:
+    """Zeros that take no memory, in place of samples that `Source.seek` has left unread."""
+    return np.broadcast_to(np.complex64(0), (antennas, length))
 
 
 def nanoseconds(samples: int, sample_rate: float) -> int:
@@ -37,6 +43,12 @@ class Stamp(NamedTuple):
     """The frequency to which the radio is tuned, or None if that is not known."""
     sample_rate: float | None = None
 
+    def after(self, samples: int, sample_rate: float) -> "Stamp":
+        """As it holds so many samples later."""
+        if self.time_ns is None:
+            return self
+        return Stamp(self.time_ns + nanoseconds(samples, sample_rate), *self[1:])
+
 
 @dataclass(frozen=True)
 class Chunk:
@@ -50,6 +62,47 @@ class Chunk:
     """For a paced source, the time between samples."""
     stamp: Stamp | None = None
     """From the first of these samples on."""
+
+
+class Stretch(NamedTuple):
+    """Chunks with no gap or stamp between them, less their samples."""
+
+    lost: int
+    length: int
+    stamp: Stamp | None
+
+
+@dataclass
+class Part:
+    """What is to be decoded of an input. Positions count from the input's beginning, lost samples too."""
+
+    starts: range = EVERYWHERE
+    """Those of its frames. The chunks reach further on both sides, and are cut at these two edges."""
+    skipped: int = 0
+    """What was passed over. The first chunk has it as `lost`."""
+    before: list[Stretch] = field(default_factory=list)
+    """The gaps and stamps in that."""
+    is_over: bool = False
+    """The receiver sets it at the first frame beyond, so that reading can end."""
+
+    def within(self, position: int, length: int) -> int:
+        """How many of those samples are its own."""
+        return max(min(position + length, self.starts.stop) - max(position, self.starts.start), 0)
+
+
+@dataclass
+class PartTally:
+    """How far chunks have come, and how many samples of the part they have brought and lacked."""
+
+    part: Part
+    position: int = 0
+    samples: int = 0
+    lost: int = 0
+
+    def add(self, chunk: Chunk) -> None:
+        self.lost += self.part.within(self.position, chunk.lost)
+        self.samples += self.part.within(self.position + chunk.lost, chunk.samples.shape[1])
+        self.position += chunk.lost + chunk.samples.shape[1]
 
 
 class Dataset(NamedTuple):
@@ -71,6 +124,10 @@ class Source(ABC):
     """Whether the input itself says what its rate is."""
     total_samples: int | None = None
     """None where the length is not known beforehand."""
+    span: int | None = None
+    """The same with the samples that were lost, and None if those are not known."""
+    part: Part = Part()
+    """By default, all of it."""
     live: bool = False
     """Whether samples arrive in their own time, so that the next chunk may be long in coming."""
     can_wait: bool = True
@@ -99,6 +156,12 @@ class Source(ABC):
         """Yield the samples as they come, at most `CHUNK_SAMPLES` at a time.
 
         It runs in a thread of its own and may block, but returns within 0.2 s of `stop` being set.
+        """
+
+    def seek(self, position: int) -> None:  # noqa: B027
+        """No sample before this position is needed, so those may come as `blank` chunks of any length.
+
+        Gaps and stamps come as ever. Call it before reading; or between chunks, to lower the position.
         """
 
     def close(self) -> None:  # noqa: B027

@@ -38,9 +38,14 @@ class Clocked(Wrapper):
     def __init__(self, inner: Source, name: str, options: SourceOptions) -> None:
         super().__init__(inner)
         self._name, self._options = name, options
+        self.span, self._needed_from = None, 0
+
+    def seek(self, position: int) -> None:
+        self._needed_from = position
+        super().seek(position)
 
     def chunks(self, stop: Event) -> Iterator[Chunk]:
-        clock, position, told = SampleClock(), 0, Stamp()
+        clock, position, told, leaps = SampleClock(), 0, Stamp(), 0
         for chunk in super().chunks(stop):
             lost, news = chunk.lost, None
             if stamp := chunk.stamp:
@@ -52,6 +57,9 @@ class Clocked(Wrapper):
                 now = Stamp(unix_time_ns(stamp.time_ns), stamp.centre_hz)
                 if now.centre_hz != told.centre_hz or (now.time_ns and (lost or not told.time_ns)):
                     news, told = now, Stamp(now.time_ns or told.time_ns, now.centre_hz)
+            if lost > chunk.lost:  # The inner source's positions lack these gaps.
+                leaps += lost - chunk.lost
+                self.inner.seek(max(self._needed_from - leaps, 0))
             position += lost + chunk.samples.shape[1]
             yield replace(chunk, lost=lost, stamp=news)
 

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from threading import Event
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from streamrx.errors import InputError
 from streamrx.files.pipes import enlarge, wait_readable
@@ -20,6 +20,7 @@ BLOCK_BYTES = 1 << 20
 STANDARD_INPUT = Path("/dev/stdin")
 _EXCERPT_PIECES, _PIECE_BYTES = 16, 1 << 14
 _PACKED_EXCERPT_SPAN = 8 << 20
+_GLIMPSE_BYTES = 1 << 10
 ENDLESS = 1 << 62
 SNIFFED_BYTES = 512
 """So many show what container a stream is."""
@@ -30,6 +31,8 @@ class ByteBlock(NamedTuple):
     lost: int = 0
     """Bytes missing just before these."""
     stamp: Stamp | None = None
+    unread: int = 0
+    """Bytes that are not needed, in place of `data`."""
 
 
 class Extent(NamedTuple):
@@ -48,6 +51,10 @@ class Feed(ABC):
     live = False
     size: int | None = None
     """In bytes, if that is known beforehand."""
+    lost_bytes = 0
+    """Those that are missing from a feed of known size."""
+    needed_from = 0
+    """As for `Source.seek`, in bytes."""
     can_wait = True
     notes: tuple[str, ...] = ()
 
@@ -74,6 +81,25 @@ class Feed(ABC):
         if text not in self.notes:
             self.notes += (text,)
 
+    def _blocks_of(self, file: IO[bytes], extent: Extent, position: int, stop: Event) -> Iterator[ByteBlock]:
+        """As far as the file has it. `position` is the extent's own, as `needed_from` counts."""
+        offset, size, lost, stamp = extent
+        if not size:
+            yield ByteBlock(b"", lost, stamp)
+        done = 0
+        while done < size and not stop.is_set():
+            unneeded = min(self.needed_from - position, size) - done
+            if unneeded > 0 and not stamp:
+                block = ByteBlock(b"", lost, unread=unneeded)
+            else:
+                # A stamp's time may show a gap, and so lower `needed_from`, before the rest is passed over.
+                file.seek(offset + done)
+                if not (data := file.read(min(size - done, _GLIMPSE_BYTES if unneeded > 0 else BLOCK_BYTES))):
+                    return
+                block = ByteBlock(data, lost, stamp)
+            yield block
+            done, lost, stamp = done + len(block.data) + block.unread, 0, None
+
 
 class FileFeed(Feed):
     """Extents of a finished file, by default all of it from `start` on."""
@@ -86,17 +112,18 @@ class FileFeed(Feed):
         else:
             self.extents = [Extent(start, stored.size - start)] if extents is None else extents
             self.size = sum(extent.size for extent in self.extents)
+            self.lost_bytes = sum(extent.lost for extent in self.extents)
 
     def blocks(self, stop: Event) -> Iterator[ByteBlock]:
-        stored = self.stored
+        stored, end = self.stored, 0
         with reading(self.name), stored.open() as file:
-            for offset, left, lost, stamp in self.extents:
-                file.seek(offset)
-                if not left:
-                    yield ByteBlock(b"", lost, stamp)
-                while left and not stop.is_set() and (data := file.read(min(left, BLOCK_BYTES))):
-                    yield ByteBlock(data, lost, stamp)
-                    left, lost, stamp = left - len(data), 0, None
+            for extent in self.extents:
+                # Packed bytes all count as needed: seeking would unpack them too, out of the reach of `stop`.
+                position = ENDLESS * 2 if stored.is_packed else end + extent.lost
+                left, end = extent.size, position + extent.size
+                for block in self._blocks_of(file, extent, position, stop):
+                    left -= len(block.data) + block.unread
+                    yield block
                 if stop.is_set():
                     return
                 if left and self.size is not None:
@@ -128,10 +155,14 @@ class JoinedFeed(Feed):
         self.name, self._parts = name, parts
         self.paths = tuple(dict.fromkeys(path for feed, _ in parts for path in feed.paths))
         self.size = sum(feed.stored.size for feed, _ in parts)
+        self.lost_bytes = sum(lost for _, lost in parts)
 
     def blocks(self, stop: Event) -> Iterator[ByteBlock]:
+        position = 0
         for feed, lost in self._parts:
             yield ByteBlock(b"", lost)
+            feed.needed_from = self.needed_from - position - lost
+            position += lost + feed.stored.size
             yield from feed.blocks(stop)
             self.notes += feed.notes
 

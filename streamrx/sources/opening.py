@@ -20,6 +20,7 @@ from streamrx.sources.formats.sigmf import ARCHIVE, COLLECTION, META, metadata_b
 from streamrx.sources.options import SourceOptions
 from streamrx.sources.replay import Paced, Replayed
 from streamrx.sources.stored import StoredFile, reading
+from streamrx.sources.trimming import Trimmed
 from streamrx.sources.wrapper import Tuned
 from streamrx.stages.limits import MAX_ANTENNAS
 
@@ -56,6 +57,8 @@ def open_input(inputs: Inputs, **keywords: Any) -> Source:
         _note_idle_options(source, members, options, any(map(_is_address, names)))
         if options.frequency and not has_radio:
             source = Tuned(source, options.frequency)
+        if options.start or options.duration:
+            source = Trimmed(source, options.start or 0.0, options.duration)
         if options.replay is not None:
             # A pipe cannot be read ahead: it might pause while samples that are due wait behind it.
             source = (Paced if source.live else Replayed)(source, options.replay)

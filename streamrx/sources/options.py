@@ -15,6 +15,12 @@ _CONTAINER_ALIASES = {"wav": "wav", "npy": "npy", "mat": "mat"} | dict.fromkeys(
 
 @dataclass(frozen=True, kw_only=True)
 class SourceOptions(Input):
+    # `Input` has made numbers of these.
+    rate: float | None = None
+    frequency: float | None = None
+    start: float | None = None
+    duration: float | None = None
+
     def __post_init__(self) -> None:
         super().__post_init__()
         _ = self.sample_type  # Refuses an unknown one now.

@@ -17,7 +17,7 @@ _CHUNK_SECONDS, _LEAST_CHUNK_SAMPLES = 0.005, 80
 class Paced(Wrapper):
     """Yields each chunk when it is due at `speed` times the true rate, counted from the first one's reading.
 
-    It keeps its timetable however late the receiver is, and loses nothing.
+    It keeps its timetable however late the receiver is, and loses nothing. A part is played from its start.
     """
 
     def __init__(self, inner: Source, speed: float, period: int | None = None) -> None:
@@ -61,13 +61,13 @@ class Paced(Wrapper):
         for chunk in super().chunks(stop):
             began_ns = began_ns or time.monotonic_ns()
             rest, lost, stamp = chunk.samples, chunk.lost, chunk.stamp
-            position += lost
+            position, origin = position + lost, max(self.part.starts.start, 0)
             while rest.shape[1]:
                 count = min(self._step, self._period - position % self._period, rest.shape[1])
                 samples, rest, position = rest[:, :count], rest[:, count:], position + count
                 if not samples.flags.c_contiguous or 8 * count < chunk.samples.shape[1]:
                     samples = samples.copy()  # A small view would keep all of the chunk in memory.
-                due_ns = began_ns + round(position / self._pace * 1e9)
+                due_ns = began_ns + round(max(position - origin, 0) / self._pace * 1e9)
                 yield Chunk(samples, lost, due_ns, 1e9 / self._pace, stamp)
                 lost, stamp = 0, None
 

@@ -7,7 +7,17 @@ from dataclasses import replace
 from threading import Event
 from typing import NamedTuple
 
-from streamrx.sources.base import Chunk, Dataset, Samples, Source, Stamp, nanoseconds
+from streamrx.sources.base import (
+    EVERYWHERE,
+    Chunk,
+    Dataset,
+    PartTally,
+    Samples,
+    Source,
+    Stamp,
+    Stretch,
+    nanoseconds,
+)
 
 
 class Wrapper(Source):
@@ -17,6 +27,7 @@ class Wrapper(Source):
         self.inner = inner
         self.antennas, self.total_samples, self.paths = inner.antennas, inner.total_samples, inner.paths
         self.live, self.is_radio, self.description = inner.live, inner.is_radio, inner.description
+        self.span, self.part = inner.span, inner.part
         self.centre_hz, self.epoch_ns, self.is_tuning_given = (
             inner.centre_hz,
             inner.epoch_ns,
@@ -38,6 +49,9 @@ class Wrapper(Source):
 
     def note(self, text: str) -> None:
         self.inner.note(text)
+
+    def seek(self, position: int) -> None:
+        self.inner.seek(position)
 
     def backlog(self) -> int:
         return self.inner.backlog()
@@ -89,7 +103,7 @@ class Segment(NamedTuple):
 
 
 class Watched(Wrapper):
-    """Remembers times and, if `map_gaps`, the segments. `after_chunk` sees the samples as they pass."""
+    """Remembers times and, if `map_gaps`, the segments. `after_chunk` sees the samples of the part."""
 
     def __init__(
         self,
@@ -99,25 +113,29 @@ class Watched(Wrapper):
         map_gaps: bool = False,
     ) -> None:
         super().__init__(inner)
-        self.samples_read = self.samples_lost = self._position = self._clock_ns = 0
+        self._tally = PartTally(self.part)
+        self._stored = self._position = self._clock_ns = 0
         self.segments = [Segment(0, 0, Stamp(self.epoch_ns, self.centre_hz))]
         self._after_chunk, self._map_gaps = after_chunk, map_gaps
         self._stop = Event()
 
+    @property
+    def samples_read(self) -> int:
+        """Of the part that is decoded."""
+        return self._tally.samples
+
+    @property
+    def samples_lost(self) -> int:
+        return self._tally.lost
+
     def chunks(self, stop: Event) -> Iterator[Chunk]:
         self._stop = stop
         for chunk in super().chunks(stop):
-            if not self.samples_read:
-                self._clock_ns = time.time_ns() if self.live else 0
-            self._position += chunk.lost
-            self.samples_lost += chunk.lost
-            if self.epoch_ns is None and chunk.stamp and chunk.stamp.time_ns is not None:
-                self.epoch_ns = chunk.stamp.time_ns - self._nanoseconds(self._position)
-            if self._map_gaps and (chunk.lost or chunk.stamp):
-                self._begin_segment(chunk.stamp or Stamp(centre_hz=self.segments[-1].stamp.centre_hz))
-            self.samples_read += chunk.samples.shape[1]
-            self._position += chunk.samples.shape[1]
-            self._after_chunk(chunk.samples)
+            stretch, earlier = Stretch(chunk.lost, chunk.samples.shape[1], chunk.stamp), self.samples_read
+            self._follow(stretch if self._position else self._begin(stretch))
+            self._tally.add(chunk)
+            if self.samples_read > earlier:
+                self._after_chunk(chunk.samples)
             yield chunk
 
     def times_of(self, position: int, stated_ns: int | None) -> tuple[int, int]:
@@ -139,12 +157,36 @@ class Watched(Wrapper):
         index = self.segments[after - 1].stored_index + position - self.segments[after - 1].position
         return min(index, self.segments[after].stored_index) if after < len(self.segments) else index
 
+    def leaves_out(self, index: int) -> bool:
+        """Whether only a part is decoded, which lacks this stored sample or has not come to it."""
+        starts = self.part.starts
+        until = min(self.stored_index(starts.stop), self._stored)
+        return starts != EVERYWHERE and not self.stored_index(starts.start) <= index < until
+
+    def _begin(self, first: Stretch) -> Stretch:
+        """Catch up with what was skipped, which the first chunk only sums up. Returns the rest of that."""
+        self._clock_ns = time.time_ns() - self._nanoseconds(self.part.skipped) if self.live else 0
+        for stretch in self.part.before:
+            self._follow(stretch)
+        lost = first.lost - self.part.skipped
+        return Stretch(lost, first.length, first.stamp if lost or not self.part.before else None)
+
+    def _follow(self, stretch: Stretch) -> None:
+        lost, length, stamp = stretch
+        self._position += lost
+        if self.epoch_ns is None and stamp and stamp.time_ns is not None:
+            self.epoch_ns = stamp.time_ns - self._nanoseconds(self._position)
+        if self._map_gaps and (lost or stamp):
+            self._begin_segment(stamp or Stamp(centre_hz=self.segments[-1].stamp.centre_hz))
+        self._stored += length
+        self._position += length
+
     def _nanoseconds(self, samples: int) -> int:
         return nanoseconds(samples, float(self.sample_rate))
 
     def _begin_segment(self, stamp: Stamp) -> None:
-        segment = Segment(self.samples_read, self._position, stamp)
-        if self.segments[-1].stored_index == self.samples_read:
+        segment = Segment(self._stored, self._position, stamp)
+        if self.segments[-1].stored_index == self._stored:
             self.segments[-1] = segment
         else:
             self.segments.append(segment)

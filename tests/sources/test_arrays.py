@@ -115,7 +115,7 @@ def test_mat_variables(tmp_path, variables, options, wanted, name, rate):
         arrays = matlab_export.mat_variables(file, "a.mat", wanted)
     found, samples = find_samples(arrays, "a.mat", wanted)
     assert (found, find_facts(arrays).rate) == (name, rate)
-    assert_array_equal(np.hstack(list(samples.slabs(0, 1000))), recording()[0])
+    assert_array_equal(np.hstack(list(samples.slabs(0, 1000, 0))), recording()[0])
 
 
 def test_mat_version_7_3(tmp_path):

@@ -21,11 +21,13 @@ from streamrx.pools.base import PATIENCE_SECONDS, Pool, WatchfulPool
 from streamrx.pools.dask import DaskPool
 from streamrx.pools.processes import ProcessPool
 from streamrx.runtime.blocking import Deliver, Pause, iterate
+from streamrx.runtime.edges import Edges
 from streamrx.runtime.preparation import compile_in_thread
 from streamrx.runtime.segments.cutter import CutRecording, Segment
 from streamrx.runtime.segments.replica import SegmentResult, SegmentTask
 from streamrx.runtime.session import Session, has_block_pass
 from streamrx.sources.base import Source
+from streamrx.sources.wrapper import Watched
 from streamrx.stages.frontend.branches.agreement import Agreement
 from streamrx.stages.frontend.finder import SAME_START
 from streamrx.stages.frontend.statistics import COUNTERS, Shed, Statistics
@@ -60,7 +62,8 @@ class CutSession:
         receiver = receiver.for_triage() if runtime.triage else receiver
         design_of(receiver)
         receiver.check_importable_elsewhere("processes=1")
-        self._recording = CutRecording(source, baseband)
+        self._source, self._edges = Watched(source), Edges(source.part)
+        self._recording = CutRecording(self._source, baseband)
         self._scheduler, self._replicas = runtime.scheduler, runtime.replica_count
         self._receiver, self._wants = receiver, wants
         self._here = (
@@ -85,6 +88,7 @@ class CutSession:
     def statistics(self) -> Statistics:
         statistics = _summed(self._seen, self._rest.statistics) if self._rest else replace(self._seen)
         self._recording.report(statistics)
+        statistics = self._edges.own(statistics, self._source.samples_read, self._source.samples_lost)
         if not self._is_complete:  # The cutter reads far ahead.
             statistics.samples = min(statistics.samples, self.samples_done)
         return statistics
@@ -92,7 +96,8 @@ class CutSession:
     @property
     def samples_done(self) -> int:
         """How much of the input has been decoded. For any thread."""
-        return self._recording.in_input(self._done + (self._rest.samples_done if self._rest else 0))
+        done = self._recording.in_input(self._done + (self._rest.samples_done if self._rest else 0))
+        return self._source.part.within(self._source.part.skipped, done)
 
     async def run(self, deliver: Deliver[Frame]) -> None:
         await trio.to_thread.run_sync(self._run, deliver)
@@ -217,7 +222,11 @@ class CutSession:
         ]
         if cut is not None:
             self._near_the_cut = [frame for frame in fresh if frame.start >= cut - 2 * near]
-        placed = [self._recording.placed(frame, index) for index, frame in enumerate(fresh, self._delivered)]
+        placed: list[Frame] = []
+        for frame in fresh:
+            frame = self._recording.placed(frame, self._delivered + len(placed))
+            if frame.start in self._source.part.starts if frame.user else self._edges.admits(frame.start):
+                placed.append(frame)
         self._delivered += len(placed)
         return placed
 

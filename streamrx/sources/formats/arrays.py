@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.errors import InputError
-from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Source
+from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Source, blank
 from streamrx.sources.facts import Facts, facts_among
 from streamrx.sources.formats.text_layout import component_named
 from streamrx.sources.options import SourceOptions
@@ -29,15 +29,16 @@ _FEWEST_SAMPLES = 64
 class LazyArray(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    slabs: Callable[[int, int], Iterator[NDArray[Any]]]
-    """(axis, step) -> the array, cut along that axis. The others must be short."""
+    slabs: Callable[[int, int, int], Iterator[NDArray[Any]]]
+    """(axis, step, start) -> the array from `start` on, cut along that axis. The others must be short."""
+    can_seek: bool = True
 
 
 def sliced(array: Any) -> LazyArray:
     """Wrap anything that slices as numpy's arrays do, such as an HDF5 dataset."""
 
-    def slabs(axis: int, step: int) -> Iterator[NDArray[Any]]:
-        for first in range(0, array.shape[axis], step):
+    def slabs(axis: int, step: int, start: int) -> Iterator[NDArray[Any]]:
+        for first in range(start, array.shape[axis], step):
             yield array[(*[slice(None)] * axis, slice(first, first + step))]
 
     return LazyArray(array.shape, array.dtype, slabs)
@@ -52,13 +53,18 @@ class ArraySource(Source):
             )
         self._axis, self.antennas, self._entries_a_sample = self._layout(options.channels)
         self.total_samples = array.shape[self._axis] // self._entries_a_sample if all(array.shape) else 0
+        self.span, self._needed_from = self.total_samples, 0
         self.sample_rate = options.rate or self.sample_rate
         if options.sample_type:
             self.note(f"--format is not needed: {name} is an array of {array.dtype.name}.")
 
     def chunks(self, stop: Event) -> Iterator[Chunk]:
         convert, each = Converter(), self._entries_a_sample
-        for slab in self._array.slabs(self._axis, CHUNK_SAMPLES * each) if self.total_samples else ():
+        if first := min(self._needed_from, self.total_samples or 0):
+            yield Chunk(blank(self.antennas, first))
+        if first == self.total_samples:
+            return
+        for slab in self._array.slabs(self._axis, CHUNK_SAMPLES * each, first * each):
             if stop.is_set():
                 return
             # With time as its first axis, every layout has the order of bare samples.
@@ -68,9 +74,12 @@ class ArraySource(Source):
                 values = values[..., None].view(values.real.dtype)
             yield Chunk(convert(values.reshape(-1, self.antennas, 2).transpose(1, 0, 2)))
 
+    def seek(self, position: int) -> None:
+        self._needed_from = max(position, 0) * self._array.can_seek
+
     def close(self) -> None:
         """A run's summary outlives it, and must not keep the caller's array alive."""
-        self._array = self._array._replace(slabs=lambda axis, step: iter(()))
+        self._array = self._array._replace(slabs=lambda *cut: iter(()))
 
     def _layout(self, channels: int | None) -> tuple[int, int, int]:
         """The axis of time, the antennas, and how many steps along that axis make a sample."""
@@ -125,7 +134,7 @@ class _Bursts(Source):
                     f"{part.antennas}. Give a pattern that matches the bursts of one recording."
                 )
         self.antennas, self.sample_rate = first.antennas, first.sample_rate
-        self.total_samples = sum(part.total_samples or 0 for part in self._parts)
+        self.total_samples = self.span = sum(part.total_samples or 0 for part in self._parts)
         self._notes = (
             f"Reading {len(names):,} arrays of {holder} in a row, from {names[0]} to {names[-1]}.",
             *first.notes,
@@ -134,6 +143,11 @@ class _Bursts(Source):
     def chunks(self, stop: Event) -> Iterator[Chunk]:
         for part in self._parts:
             yield from part.chunks(stop)
+
+    def seek(self, position: int) -> None:
+        for part in self._parts:
+            part.seek(position)
+            position -= part.total_samples or 0
 
 
 def matching(names: Collection[str], pattern: str) -> list[str]:
@@ -195,7 +209,7 @@ def find_facts(variables: Variables) -> Facts:
     def scalars() -> Iterator[tuple[str, float]]:
         for name, array in variables.items():
             if math.prod(array.shape) == 1 and array.dtype.kind != "c":
-                yield from ((name.rpartition(".")[2], float(each.item())) for each in array.slabs(0, 1))
+                yield from ((name.rpartition(".")[2], float(each.item())) for each in array.slabs(0, 1, 0))
 
     return facts_among(scalars())
 
@@ -203,10 +217,10 @@ def find_facts(variables: Variables) -> Facts:
 def complex_of(real: LazyArray, imaginary: LazyArray) -> LazyArray:
     dtype = np.result_type(real.dtype, imaginary.dtype, np.complex64)
 
-    def slabs(axis: int, step: int) -> Iterator[NDArray[Any]]:
-        for i, q in zip(real.slabs(axis, step), imaginary.slabs(axis, step), strict=True):
+    def slabs(axis: int, step: int, start: int) -> Iterator[NDArray[Any]]:
+        for i, q in zip(real.slabs(axis, step, start), imaginary.slabs(axis, step, start), strict=True):
             slab = np.empty(i.shape, dtype)
             slab.real, slab.imag = i, q
             yield slab
 
-    return LazyArray(real.shape, dtype, slabs)
+    return LazyArray(real.shape, dtype, slabs, real.can_seek and imaginary.can_seek)

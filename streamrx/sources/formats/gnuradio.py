@@ -8,7 +8,7 @@ big-endian data. A damaged one raises `struct.error` or `LookupError`.
 """
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from fractions import Fraction
 from threading import Event
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ from streamrx.sources.formats.headed import damaged_header
 from streamrx.sources.formats.raw import RawSource
 from streamrx.sources.options import SourceOptions
 from streamrx.sources.sample_types import SAMPLE_TYPES
-from streamrx.sources.stored import Stored, no_samples_in
+from streamrx.sources.stored import Stored, no_samples_in, reading
 from streamrx.stages.limits import MAX_ANTENNAS
 
 _TYPES = {0: "ci8", 1: "ci16_le", 2: "ci32_le", 3: "ci32_le", 5: "cf32_le", 6: "cf64_le"}
@@ -165,7 +165,11 @@ class _Segments(Feed):
     def blocks(self, stop: Event) -> Iterator[ByteBlock]:
         held, stamper, count = b"", _Stamper(), 0
         stamp: Stamp | None = None
-        for block in self._inner.blocks(stop):
+        inner = self._inner
+        if self.needed_from and isinstance(inner, FileFeed) and not inner.stored.is_packed:
+            offset, count = yield from self._leap(inner.stored, stamper, stop)
+            inner = FileFeed(inner.stored, start=offset)
+        for block in inner.blocks(stop):
             held, position = held + block.data, 0
             while True:
                 found = held.find(self._signature, position)
@@ -179,7 +183,7 @@ class _Segments(Feed):
                     break
                 position, stamp, count = found + header["strt"], stamper.stamp(header, count), 0
             held = held[position:]
-        self.notes = self._inner.notes
+        self.notes = inner.notes
         if len(held) < _SIGNATURE_BYTES:
             yield ByteBlock(held)
         elif not stop.is_set():
@@ -190,6 +194,26 @@ class _Segments(Feed):
 
     def close(self) -> None:
         self._inner.close()
+
+    def _leap(
+        self, stored: Stored, stamper: _Stamper, stop: Event
+    ) -> Generator[ByteBlock, None, tuple[int, int]]:
+        """From header to header, while each leads to the next and its segment begins before what is needed.
+
+        Returns the offset of the header that it came to, and the size of the segment before.
+        """
+        offset = position = size = 0
+        with reading(self.name), stored.open() as file:
+            header = _header_at(file.read(_MAX_HEADER_BYTES), 0)
+            while header and position < self.needed_from and not stop.is_set():
+                first = offset + header["strt"]
+                file.seek(min(first + header["bytes"], stored.size))
+                if not (following := _header_at(file.read(_MAX_HEADER_BYTES), 0)):
+                    break
+                stamp, size = stamper.stamp(header, size), header["bytes"]
+                yield from self._blocks_of(file, Extent(first, size, stamp=stamp), position, stop)
+                header, offset, position = following, first + size, position + size
+        return offset, size
 
     def _begun(self, data: bytes) -> int:
         """How many of its last bytes could begin a header."""

@@ -6,9 +6,10 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from threading import Event
+from typing import IO
 
 import numpy as np
 
@@ -16,14 +17,14 @@ from streamrx.errors import InputError
 from streamrx.files.matlab import is_hdf5, start_reader
 from streamrx.files.pipes import wait_readable
 from streamrx.host.children import Child, end_children
-from streamrx.sources.base import CHUNK_SAMPLES, POLL_SECONDS, Chunk, Source
+from streamrx.sources.base import CHUNK_SAMPLES, POLL_SECONDS, Chunk, Source, blank
 from streamrx.sources.options import SourceOptions
 from streamrx.sources.stored import Stored, StoredFile
 
 MAX_FILE_BYTES = 1 << 30
 """Before version 7.3, a file is loaded whole."""
 REMEDY = "Save it with -v7.3, which has no limit."
-FACTS = "antennas", "total_samples", "sample_rate", "states_rate", "centre_hz", "epoch_ns"
+FACTS = "antennas", "total_samples", "span", "sample_rate", "states_rate", "centre_hz", "epoch_ns"
 """The attributes of a `Source` that the child sends ahead of the samples."""
 
 
@@ -45,15 +46,25 @@ def open_variables(stored: Stored, options: SourceOptions) -> Source:
                     "Unpack it first."
                 ) from None
         given = {key: getattr(options, key) for key in ("variable", "rate", "channels", "format")}
-        child = start_reader(f"{__name__}_export", file, stored.name, json.dumps(given))
-    return _Exported(child, stored.name, stored.path)
+        theirs, ours = os.pipe()
+        stack.callback(os.close, theirs)
+        orders = os.fdopen(ours, "wb", 0)
+        arguments = stored.name, json.dumps(given), str(theirs)
+        child = start_reader(f"{__name__}_export", file, *arguments, pass_fds=(theirs,))
+    return _Exported(child, orders, stored.name, stored.path)
+
+
+def _end(child: Child, orders: IO[bytes]) -> None:
+    end_children(child)
+    orders.close()
 
 
 class _Exported(Source):
-    def __init__(self, child: Child, name: str, path: Path) -> None:
+    def __init__(self, child: Child, orders: IO[bytes], name: str, path: Path) -> None:
         assert child.stdout
         self._pipe, self._name, self.paths = child.stdout, name, (path,)
-        self._end_child = weakref.finalize(self, end_children, child)
+        self._orders, self._needed_from = orders, 0
+        self._end_child = weakref.finalize(self, _end, child, orders)
         try:
             found = json.loads(self._pipe.readline() or "{}")
             if "error" in found or not found:
@@ -68,8 +79,13 @@ class _Exported(Source):
 
     def chunks(self, stop: Event) -> Iterator[Chunk]:
         try:
-            for first in range(0, total := self.total_samples or 0, CHUNK_SAMPLES):
-                samples = np.empty((self.antennas, min(CHUNK_SAMPLES, total - first)), np.complex64)
+            start = min(self._needed_from, total := self.total_samples or 0)
+            with suppress(BrokenPipeError):  # Reading will show that it has died.
+                self._orders.write(b"%d" % start)
+            if start:
+                yield Chunk(blank(self.antennas, start))
+            for first in range(start, total, CHUNK_SAMPLES):
+                samples = np.empty((min(CHUNK_SAMPLES, total - first), self.antennas), np.complex64)
                 empty = samples.data.cast("B")
                 while empty:
                     if stop.is_set():
@@ -78,9 +94,12 @@ class _Exported(Source):
                         if not (count := os.readv(self._pipe.fileno(), [empty])):
                             raise self._damaged()
                         empty = empty[count:]
-                yield Chunk(samples)
+                yield Chunk(np.ascontiguousarray(samples.T))
         finally:
             self.close()
+
+    def seek(self, position: int) -> None:
+        self._needed_from = position
 
     def close(self) -> None:
         self._end_child()

@@ -1,6 +1,11 @@
-"""Run by `matlab`, with the file as standard input: writes a line of JSON, then each chunk's complex64."""
+"""Run by `matlab`, with the file as standard input.
+
+It writes a line of JSON, reads from a pipe of its own which sample is the first to be needed, and then writes
+complex64 from there on, with the antennas interleaved.
+"""
 
 import json
+import os
 import resource
 import signal
 import sys
@@ -92,7 +97,7 @@ def _as_digital_rf(variables: dict[str, LazyArray]) -> int | None:
     if not ((data := variables.get("rf_data")) and (index := variables.get("rf_data_index"))):
         return None
     bits = (
-        next(variables["rf_data.H5Tget_precision"].slabs(0, 1)).item()
+        next(variables["rf_data.H5Tget_precision"].slabs(0, 1, 0)).item()
         if "rf_data.H5Tget_precision" in variables
         else 16
     )
@@ -100,10 +105,10 @@ def _as_digital_rf(variables: dict[str, LazyArray]) -> int | None:
     variables["rf_data"] = data._replace(
         slabs=lambda *cut: (np.where(each == filler, 0, each) for each in data.slabs(*cut))
     )
-    return int(next(index.slabs(0, 1))[0, 0]) if index.shape == (1, 2) else None
+    return int(next(index.slabs(0, 1, 0))[0, 0]) if index.shape == (1, 2) else None
 
 
-def main(name: str, given: str) -> None:
+def main(name: str, given: str, orders: str) -> None:
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_DATA, (_MAX_DATA_BYTES, _MAX_DATA_BYTES))
     file, options = sys.stdin.buffer, SourceOptions(**json.loads(given))
@@ -120,9 +125,13 @@ def main(name: str, given: str) -> None:
         print(json.dumps({"error": str(error)}))
         return
     print(json.dumps({fact: getattr(source, fact) for fact in (*FACTS, "notes")}), flush=True)
+    signal.alarm(0)
+    source.seek(unneeded := int(os.read(int(orders), 64)))
+    signal.alarm(seconds)
     for chunk in source.chunks(Event()):
         signal.alarm(0)  # The reader may take its time.
-        sys.stdout.buffer.write(chunk.samples.data)
+        sys.stdout.buffer.write(chunk.samples[:, unneeded:].T.tobytes())
+        unneeded = max(unneeded - chunk.samples.shape[1], 0)
         sys.stdout.buffer.flush()
         signal.alarm(seconds)
 

@@ -71,17 +71,18 @@ def _array_in(stored: Stored, least_axes: int = 1) -> tuple[LazyArray, float]:
         raise InputError(f"{name} is cut off: {present} bytes do not fill the shape {shape}. Copy it again.")
     slabs = partial(_slabs, stored, file.tell(), dtype, lengths)
     if not fortran:
-        return LazyArray(tuple(lengths), dtype, slabs), kept / outer
+        return LazyArray(tuple(lengths), dtype, slabs, not stored.is_packed), kept / outer
     transposed = LazyArray(
         tuple(lengths[::-1]),
         dtype,
-        lambda axis, step: (each.T for each in slabs(len(lengths) - 1 - axis, step)),
+        lambda axis, *cut: (each.T for each in slabs(len(lengths) - 1 - axis, *cut)),
+        not stored.is_packed,
     )
     return transposed, kept / outer
 
 
 def _slabs(
-    stored: Stored, offset: int, dtype: np.dtype[Any], shape: list[int], axis: int, step: int
+    stored: Stored, offset: int, dtype: np.dtype[Any], shape: list[int], axis: int, step: int, start: int
 ) -> Iterator[NDArray[Any]]:
     """Each row before the axis has a reader of its own, so that none has to go back."""
     rows, length = math.prod(shape[:axis]), shape[axis]
@@ -89,8 +90,8 @@ def _slabs(
     with reading(stored.name), ExitStack() as stack:
         files = [stack.enter_context(stored.open()) for _ in range(rows)]
         for row, file in enumerate(files):
-            file.seek(offset + row * length * entry_bytes)
-        for first in range(0, length, step):
+            file.seek(offset + (row * length + start) * entry_bytes)
+        for first in range(start, length, step):
             count = min(step, length - first)
             data = b"".join(file.read(count * entry_bytes) for file in files)
             if len(data) < rows * count * entry_bytes:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from streamrx.errors import InputError
 from streamrx.files.documents import is_text
-from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Dataset, Samples, Source
+from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Dataset, Samples, Source, blank
 from streamrx.sources.facts import frequency, iso_time_ns
 from streamrx.sources.feeds import BLOCK_BYTES, ByteBlock, FedSource, Feed, FileFeed
 from streamrx.sources.options import SourceOptions
@@ -60,6 +60,7 @@ class RawSource(FedSource):
         self.sample_type = sample_type or (None if feed.live else self._infer_for_file())
         if self.sample_type and feed.size is not None:
             self.total_samples = feed.size // (self.sample_type.size * antennas)
+            self.span = (feed.size + feed.lost_bytes) // (self.sample_type.size * antennas)
 
     def chunks(self, stop: Event) -> Iterator[Chunk]:
         blocks = self._blocks(stop)
@@ -73,12 +74,18 @@ class RawSource(FedSource):
         stride = self.sample_type.size * self.antennas
         convert = Converter()
         rest, lost, skip, stamp = b"", 0, 0, None
-        for data, missing, new_stamp in blocks:
+        for data, missing, new_stamp, unread in blocks:
             stamp = new_stamp or stamp
             if missing:
                 # The gap takes with it the samples that it cuts into.
                 gone = len(rest) + missing - skip
                 rest, lost, skip = b"", lost + (gone + stride - 1) // stride, -gone % stride
+            if unread:
+                whole, begun = divmod(len(rest) + max(unread - skip, 0), stride)
+                rest, skip = bytes(begun), max(skip - unread, 0)
+                if whole:
+                    yield Chunk(blank(self.antennas, whole), lost, stamp=stamp)
+                    lost, stamp = 0, None
             data, skip = rest + data[skip:], max(skip - len(data), 0)
             whole = len(data) // stride
             rest = data[whole * stride :]
@@ -88,6 +95,10 @@ class RawSource(FedSource):
                 lost, stamp = 0, None
         if rest and not stop.is_set():
             self.note(f"{self.feed.name} ends {len(rest)} bytes into a sample of {stride}: it was cut off.")
+
+    def seek(self, position: int) -> None:
+        if self.sample_type:
+            self.feed.needed_from = position * self.sample_type.size * self.antennas
 
     def backlog(self) -> int:
         return self.feed.backlog() // (self.sample_type.size * self.antennas) if self.sample_type else 0
@@ -147,8 +158,8 @@ class RawSource(FedSource):
         if named and (named in plausible or not plausible):
             chosen, evidence = named, "its name says"
         elif not plausible:
-            blank = "cf32_le" if data[:4] in (b"\0\0\xc0\x7f", b"\0\0\xc0\xff") else "ci16_le"  # NaN
-            chosen, evidence = SAMPLE_TYPES[blank], "a guess, since it holds no signal"
+            guess = "cf32_le" if data[:4] in (b"\0\0\xc0\x7f", b"\0\0\xc0\xff") else "ci16_le"  # NaN
+            chosen, evidence = SAMPLE_TYPES[guess], "a guess, since it holds no signal"
         elif len(plausible) == 1:
             chosen, evidence = plausible[0], "inferred from its bytes"
         else:

@@ -9,7 +9,7 @@ from threading import Event
 
 import numpy as np
 
-from streamrx.config.input import MAX_RATE, MIN_RATE, RATE_TOLERANCE, STREAM_ARGS
+from streamrx.config.input import MAX_RATE, MIN_RATE, STREAM_ARGS
 from streamrx.errors import InputError, RunError
 from streamrx.sources.backlog import Backlog, Filler, Piece
 from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Samples, Source, Stamp
@@ -18,6 +18,7 @@ from streamrx.sources.live.radio_losses import LossCounter
 from streamrx.sources.live.radio_reading import RadioReader, Run
 from streamrx.sources.live.soapysdr import Device, SoapyError
 from streamrx.sources.options import SourceOptions
+from streamrx.stages.limits import RATE_TOLERANCE
 
 _PAUSE_SECONDS, _QUIET_SECONDS, _GONE_SECONDS = 0.1, 2.0, 5.0
 """After so much silence: all samples are handed over, the user is told, and the radio has failed."""
@@ -32,7 +33,7 @@ def open_radio(arguments: str, options: SourceOptions) -> Source:
     if options.format or options.follow or options.replay:
         raise InputError("--format, --follow and --replay are for files, not for a radio. Leave them out.")
     if not options.frequency:
-        raise InputError(f"Give --frequency for {name}, in Hz: such as 2437e6 for channel 6.")
+        raise InputError(f"Give --frequency for {name}, such as ch6 or 2437e6.")
     try:
         device = Device(arguments)
     except SoapyError as error:

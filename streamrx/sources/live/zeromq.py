@@ -120,7 +120,7 @@ class ZeroMqFeed(Feed):
                 gatherer.wait()
 
     def _take_message(self, message: bytes) -> None:
-        for data, lost, stamp in self._blocks(message):
+        for data, lost, stamp, _ in self._blocks(message):
             self._backlog.put(Piece(data, len(data), lost, stamp))
 
     def _ready(self, sockets: list["zmq.Socket[bytes]"]) -> "zmq.Socket[bytes] | None":
