@@ -48,7 +48,10 @@ SIG_RATE = 6
 """Signal fields are coded as this rate is, and later formats pose as it."""
 TRAINING_GUARD = 96
 """Each training field is sent as one period with a cyclic prefix of so many samples."""
-_RADIOTAP_RATE = RadiotapField(2, 1, "B")
+L_SIG_END_US = 20
+"""At the full clock."""
+RADIOTAP_RATE, _RADIOTAP_L_SIG = RadiotapField(2, 1, "B"), RadiotapField(27, 2, "<HH")
+_RATE_AND_LENGTH_KNOWN = 0x03
 
 
 def bits_of(word: int, count: int) -> Bits:
@@ -162,11 +165,27 @@ class _Legacy(Phy):
 
     def radiotap(self, facts: Facts) -> list[RadiotapField]:
         return [
-            _RADIOTAP_RATE.of(math.ceil(2 * facts["rate_mbps"]))
+            RADIOTAP_RATE.of(math.ceil(2 * facts["rate_mbps"]))
         ]  # Only 2.25 Mbit/s lies between its steps.
 
 
 LEGACY = _Legacy("legacy")
+
+
+def radiotap_l_sig(facts: Facts) -> RadiotapField:
+    """A legacy frame's own, or the one with which a later format announces its airtime."""
+    if facts["format"] == LEGACY.name:
+        rate, length = LEGACY.format_of(facts).key[0], facts["length"]
+    else:
+        samples = round(facts["airtime_us"] * min(facts["bandwidth_mhz"], 20))
+        # HE tells its kinds from each other and from the rest by the length's remainder (27.3.11.5).
+        short_by = (1 if facts["he_format"] in ("mu", "er") else 2) if facts["format"] == "he" else 0
+        rate, length = SIG_RATE, min(max(_posing_length(samples) - short_by, 0), 0xFFF)
+    return _RADIOTAP_L_SIG.of(_RATE_AND_LENGTH_KNOWN, _RATE_CODES[rate] | length << 4)
+
+
+def _posing_length(samples: int) -> int:
+    return 3 * -(-(samples - SIG_ENDS[0]) // LEGACY_PLAN.symbol_samples) - 3
 
 
 def may_pose(ppdu: Ppdu) -> bool:
@@ -176,8 +195,9 @@ def may_pose(ppdu: Ppdu) -> bool:
 
 def posing_preamble(ppdu: Ppdu) -> list[Field]:
     """The preamble of a 6 Mbit/s frame which lasts as long (19.3.9.3.5)."""
-    symbols = -(-(ppdu.narrow_samples - SIG_ENDS[0]) // LEGACY_PLAN.symbol_samples)
-    return legacy_preamble(LSig(SIG_RATE, 3 * symbols - 3), ppdu.transmit_antennas, ppdu.bandwidth_mhz)
+    return legacy_preamble(
+        LSig(SIG_RATE, _posing_length(ppdu.narrow_samples)), ppdu.transmit_antennas, ppdu.bandwidth_mhz
+    )
 
 
 def legacy_preamble(l_sig: LSig, antennas: int, bandwidth_mhz: int = 20) -> list[Field]:

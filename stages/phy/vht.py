@@ -81,6 +81,7 @@ _SOUNDING_SIG_B = {1: 0x422E0, 2: 0x1845A5, 4: 0x27F4CA, 8: 0x27F4CA}  # Its fix
 _SYMBOL, _SHORT_SYMBOL = LEGACY_PLAN.symbol_samples, LEGACY_PLAN.symbol_samples - LEGACY_PLAN.guard // 2
 _MOST_SYMBOLS = LONGEST_ANNOUNCED // _SHORT_SYMBOL
 
+_UNKNOWN_MCS = 15
 _RADIOTAP_VHT = RadiotapField(21, 2, "<HBB4BBBH")
 _STBC, _GUARD, _BEAMFORMED = 0x01, 0x04, 0x20  # Both as flags and as what is known
 _WIDTH_KNOWN, _GROUP_KNOWN, _AID_KNOWN = 0x40, 0x80, 0x100
@@ -468,9 +469,9 @@ def _radiotap_field(facts: Facts, position: int) -> RadiotapField:
         | _AID_KNOWN * (partial_aid is not None)
     )
     flags = _STBC * facts["stbc"] | _GUARD * (facts["gi"] == "short") | _BEAMFORMED * bool(beamformed)
-    users = [
-        ((facts["mcs"] or 0) << 4 | (facts["streams"] or 0)) * (n == position) for n in range(_POSITIONS)
-    ]
+    mcs = _UNKNOWN_MCS if facts["mcs"] is None else facts["mcs"]
+    own = mcs << 4 | facts["streams"] if facts["streams"] else 0
+    users = [own * (n == position) for n in range(_POSITIONS)]
     ldpc, code = (facts["coding"] == "ldpc") << position, _RADIOTAP_WIDTHS.get(width, 0)
     return _RADIOTAP_VHT.of(known, flags, code, *users, ldpc, group_id or 0, partial_aid or 0)
 

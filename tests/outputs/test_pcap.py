@@ -1,13 +1,18 @@
+import os
 import shutil
 import struct
 import subprocess
+from dataclasses import replace
 
 import pytest
 
 from streamrx.outputs.pcap import FILE_HEADER
-from tests.outputs.frames import ACK, DAMAGED, DATA, FRAMES, pcap_of
+from tests.outputs.frames import ACK, DAMAGED, DATA, FRAMES, frame, pcap_of
 
-needs_tshark = pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is not installed")
+needs_tshark = pytest.mark.skipif(
+    not (shutil.which("tshark") or os.environ.get("STREAMRX_REQUIRE_TSHARK")),
+    reason="tshark is not installed",
+)
 
 
 def records(data):
@@ -47,8 +52,14 @@ def test_an_aggregate_is_a_record_an_mpdu():
         )
 
 
-def test_a_frame_without_bytes_has_no_record():
-    assert pcap_of(FRAMES[3], 20e6) == b""
+def test_a_frame_without_bytes_is_radiotap_alone():
+    dropped = frame(0, b"", "legacy", rate_mbps=24, status="dropped", airtime_us=28.0)
+    [(_, nanoseconds, radiotap, mpdu)] = records(pcap_of(replace(dropped, length=14), 20e6))
+    assert (nanoseconds, mpdu) == (20_500, b"")
+    assert radiotap == bytes.fromhex(
+        "0000 2a00 0730400c  2800000000000000  00  30  1100  00000000"
+        "74bd000000000000 0000 22 00  01 00  0300 e900"  # It ends at 48,500 ns; not captured; L-SIG
+    )
 
 
 @needs_tshark
@@ -61,6 +72,7 @@ def test_tshark_agrees():
         ("1", "0", "", "", "24", "", "6", "0.000020500", ""),
         ("1", "0", "11", "0", "52", "", "6", "0.001020500", ""),
         ("0", "1", "7", "1", "72.2222", "", "6", "0.002020500", "_ws.malformed"),
+        ("", "0", "", "", "", "", "", "0.003020500", ""),
         ("1", "0", "31", "0", "260", "0", "6", "0.004020500", ""),
         ("0", "1", "31", "0", "260", "0", "6", "0.004020500", "_ws.malformed"),
         ("1", "0", "31", "0", "260", "1", "6", "0.004020500", ""),

@@ -1,6 +1,7 @@
 """Files as instruments, toolboxes and public data sets have them, with their oddities."""
 
 import lzma
+import os
 import re
 import shutil
 import struct
@@ -198,7 +199,7 @@ def test_vita_49_in_a_packet_capture_is_named_and_the_advice_gives_its_samples(t
     assert "IQ" not in str(refusal.value)
     with pytest.raises(InputError, match="VITA-49") as refusal:
         open_input(path := written(tmp_path / "a.pcapng", pcapng_of(packets, 5600)), format="ci16_be")
-    if not shutil.which("tshark"):
+    if not (shutil.which("tshark") or os.environ.get("STREAMRX_REQUIRE_TSHARK")):
         pytest.skip("tshark is not installed")
     command = re.search(r"tshark [^|]+", str(refusal.value))[0].replace("FILE", str(path)).split()
     assert bytes.fromhex(subprocess.run(command, capture_output=True, check=True, text=True).stdout) == data

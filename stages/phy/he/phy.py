@@ -181,7 +181,7 @@ class _He(Phy):
         sig = ppdu.signal.sig
         facts = {"he_format": KINDS[sig.kind], "bss_color": sig.colour, "txop_us": txop_us(sig.txop)}
         if not ppdu.users or (ppdu.reason and len(ppdu.users) > 1):
-            return facts
+            return facts | {"particulars": Particulars((), (radiotap.field_without_users(sig),))}
         given, shape = ppdu.users[user], shape_of(ppdu)
         own, plan = station_of(given).own, given.format.plan
         edges = (units.tones_of(own.unit, ppdu.subchannels)[[0, -1]] + [-0.5, 0.5]) * plan.spacing_hz
