@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from streamrx.api import Capture, decode, decode_async, decode_iter, generate, generate_file
     from streamrx.frame import Frame, Frames
     from streamrx.host.compilation import compile_kernels
+    from streamrx.networks import Network, Networks
     from streamrx.profiling.api import Profiles, profile
     from streamrx.profiling.runs import Profile
     from streamrx.report import Summary
@@ -30,6 +31,7 @@ else:
         "api": ("Capture", "decode", "decode_async", "decode_iter", "generate", "generate_file"),
         "host.compilation": ("compile_kernels",),
         "frame": ("Frame", "Frames"),
+        "networks": ("Network", "Networks"),
         "stages.measure": ("Csi", "Details"),
         "profiling.api": ("Profiles", "profile"),
         "profiling.runs": ("Profile",),
@@ -65,6 +67,8 @@ __all__ = [
     "Gap",
     "InputError",
     "Mpdu",
+    "Network",
+    "Networks",
     "Profile",
     "Profiles",
     "Results",

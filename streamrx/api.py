@@ -15,6 +15,7 @@ import numpy as np
 import trio
 from numpy.typing import NDArray
 
+from streamrx.config.addresses import Addresses
 from streamrx.config.input import Baseband, Input
 from streamrx.config.keywords import Keywords
 from streamrx.config.link import Traffic
@@ -38,7 +39,7 @@ _LOGGER = logging.getLogger("streamrx")
 
 
 @dataclass(frozen=True, kw_only=True)
-class DecodeOptions(Runtime, Receiver, Baseband, Input):
+class DecodeOptions(Addresses, Runtime, Receiver, Baseband, Input):
     """The flags of `streamrx decode`."""
 
     details: bool | Container[int] | FilePath = False
@@ -151,7 +152,7 @@ def decode(source: Inputs, **options: Any) -> Frames:
 def decode_iter(source: Inputs, **options: Any) -> Generator[Frame, None, None]:
     """As `decode`, but frames come as they are decoded, in constant memory. Closing it ends the run."""
     with _opened(source, options) as run, closing(run.session.frames()) as frames:
-        yield from map(run.passed, frames)
+        yield from filter(None, map(run.passed, frames))
         run.is_complete = True
 
 
@@ -166,7 +167,8 @@ async def decode_async(source: Inputs, **options: Any) -> AsyncIterator[AsyncIte
 
     async def deliver(batch: list[Frame]) -> None:
         for frame in batch:
-            await sender.send(run.passed(frame))
+            if passed := run.passed(frame):
+                await sender.send(passed)
 
     async def run_to_the_end() -> None:
         await run.session.run(deliver)
@@ -217,6 +219,7 @@ class _Run:
             is_rate_given=given.rate is not None,
             rescue=receiver.rescue,
             map_gaps=bool(wanted and wanted.annotations),
+            addresses=given.address or (),
         )
         wants = Wants(bool(given.csi), details, wanted.wants.vectors if wanted else False)
         warn = partial(self._tell, logging.WARNING)
@@ -224,11 +227,13 @@ class _Run:
         self._writers = wanted and Writers(wanted, kept, report.source, stack)
         report.tell_notes()
 
-    def passed(self, frame: Frame) -> Frame:
-        """Count and write it, and return it as the caller gets it."""
-        self._report.add(frame)
+    def passed(self, frame: Frame) -> Frame | None:
+        """Count and write it, and return it as the caller gets it, if at all."""
+        is_wanted = self._report.add(frame)
         if self._report.source.live:
             self._report.tell_notes()
+        if not is_wanted:
+            return None
         if not (self._wanted and self._writers):
             return frame
         self._writers.write(frame)

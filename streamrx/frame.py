@@ -11,7 +11,8 @@ from streamrx.files.records import Record, RecordList
 from streamrx.stages.burst import Burst
 from streamrx.stages.fixed.formats import Saturations
 from streamrx.stages.measure import Csi, Details, Measurements
-from streamrx.stages.phy.mac import Mpdu
+from streamrx.stages.phy.mac import Mpdu, unaccounted_bytes
+from streamrx.stages.phy.mac_header import Header, header_of
 from streamrx.stages.phy.ppdu import Particulars
 from streamrx.stages.phy.registry import phy_named
 from streamrx.stages.reasons import Cause
@@ -25,8 +26,9 @@ FRAME_COLUMNS = (
     *("mpdus", "mpdus_ok", "rescued", "snr_db", "cfo_hz", "bandwidth_mhz", "offset_hz", "frequency_hz"),
     *("streams", "coding", "stbc", "greenfield", "sounding", "latency_us"),
     *("ppdu", "user", "he_format", "gi_us", "ltf", "dcm", "bss_color", "sta_id", "ru_size", "ru_number"),
-    *("preamble", "airtime_us"),
+    *("preamble", "airtime_us", "unaccounted_bytes", "type", "ra", "ta", "bssid", "retry", "ssid"),
 )
+_NO_HEADER = Header("")
 _WHERE_KNOWN = "airtime_us", "ppdu", "user", "latency_us", "time_ns", "frequency_hz"
 HE_KEYS = (
     "he_format",
@@ -139,6 +141,40 @@ class Frame:
         """Whether any of its MPDUs was right only at a second attempt."""
         return any(mpdu.rescued for mpdu in self.mpdus)
 
+    @property
+    def unaccounted_bytes(self) -> int | None:
+        """Of a damaged A-MPDU: those that are in none of its `mpdus`, and are not framing or padding."""
+        is_damaged = self.aggregation and self.psdu and self.status != "ok"
+        return unaccounted_bytes(self.psdu, self.mpdus) if is_damaged else None
+
+    @property
+    def type(self) -> str | None:
+        """Such as `beacon` or `ack`. This and the next five are of the first MPDU with a right FCS."""
+        return first_header(self).type or None
+
+    @property
+    def ra(self) -> str | None:
+        """The receiver's address, as in `02:00:00:00:00:01`."""
+        return first_header(self).ra
+
+    @property
+    def ta(self) -> str | None:
+        """The transmitter's."""
+        return first_header(self).ta
+
+    @property
+    def bssid(self) -> str | None:
+        return first_header(self).bssid
+
+    @property
+    def retry(self) -> bool | None:
+        return first_header(self).retry
+
+    @property
+    def ssid(self) -> str | None:
+        r"""Printable text. Any other byte is spelt out, as in `\x1b`."""
+        return first_header(self).ssid
+
     def to_json(self) -> dict[str, Any]:
         """The frame as `decode --json` prints it."""
         fields: dict[str, Any] = json.loads(json_text(self))
@@ -156,7 +192,8 @@ class Frame:
             "cfo_hz": round(self.cfo_hz),
             "offset_hz": round(self.offset_hz),
         }
-        own = counts | rounded
+        header = first_header(self)
+        own = counts | rounded | header._asdict() | {"type": header.type or None}
         return {key: own[key] if key in own else getattr(self, key) for key in FRAME_COLUMNS}
 
     def plot(self, path: str | os.PathLike[str] | None = None, *, force: bool = False) -> "Figure":
@@ -188,6 +225,18 @@ class Frames(RecordList[Frame]):
     _columns = FRAME_COLUMNS
     summary: Any = None
     """From `decode`, the run's `Summary`."""
+
+
+def first_header(frame: Frame) -> Header:
+    """That of its first sound MPDU, or else an empty one."""
+    for mpdu in frame.mpdus:
+        if mpdu.fcs_ok:
+            return header_of(frame.psdu, mpdu) or _NO_HEADER
+    return _NO_HEADER
+
+
+def sound_headers(frame: Frame) -> list[Header]:
+    return [header for mpdu in frame.mpdus if mpdu.fcs_ok and (header := header_of(frame.psdu, mpdu))]
 
 
 def full_name(frame: Frame) -> str:
@@ -258,7 +307,23 @@ def json_text(frame: Frame) -> str:
             text += f', "{key}": {value}'
     if frame.saturations:
         text += f', "saturations": {json.dumps(frame.saturations)}'
-    return text + "}"
+    if frame.status != "ok" and (lost := frame.unaccounted_bytes) is not None:
+        text += f', "unaccounted_bytes": {lost}'
+    return f"{text}{_json_of_header(first_header(frame))}}}"
+
+
+def _json_of_header(header: Header) -> str:
+    word, ra, ta, bssid, retry, _, ssid, _ = header
+    text = f', "type": "{word}"' if word else ""
+    if ra:
+        text += f', "ra": "{ra}"'
+    if ta:
+        text += f', "ta": "{ta}"'
+    if bssid:
+        text += f', "bssid": "{bssid}"'
+    if retry is not None:
+        text += ', "retry": true' if retry else ', "retry": false'
+    return text if ssid is None else f'{text}, "ssid": {json.dumps(ssid)}'
 
 
 @lru_cache(maxsize=1024, typed=True)

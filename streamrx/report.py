@@ -1,6 +1,6 @@
 """What a run of `decode` tells besides its frames. The command and the library both tell it from here."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,7 +12,8 @@ from streamrx.diagnosis.lookout import Excerpts, Lookout
 from streamrx.diagnosis.summary import FrameCounts, counted, rescue_hint, rescue_line, summary, triage_lines
 from streamrx.diagnosis.survey import Band
 from streamrx.errors import InputError
-from streamrx.frame import Frame, Status
+from streamrx.frame import Frame, Status, sound_headers
+from streamrx.networks import Census, Networks
 from streamrx.runtime.opening import AnySession
 from streamrx.sources.base import Source
 from streamrx.sources.wrapper import Watched
@@ -34,6 +35,10 @@ class Summary:
     headers: int
     statuses: Mapping[str, int]
     """How many frames had each."""
+    networks: Networks
+    """Those with the most airtime first."""
+    forgotten_addresses: int
+    """How many networks and stations were too many to keep. If any, the counts in `networks` may be low."""
     _lines: Callable[[], tuple[str, ...]] | None = field(repr=False, compare=False)
 
     @cached_property
@@ -60,8 +65,10 @@ class Report:
         is_rate_given: bool,
         rescue: bool,
         map_gaps: bool,
+        addresses: Iterable[str] = (),
     ) -> None:
-        self.counts = FrameCounts()
+        self.counts, self.census = FrameCounts(), Census()
+        self._addresses, self._matches = frozenset(addresses), 0
         self._baseband, self._tell, self._is_rate_given, self._rescue = baseband, tell, is_rate_given, rescue
         self._excerpts = Excerpts(source.antennas, self._lookout)
         self.source = Watched(source, self._excerpts.consider, map_gaps=map_gaps)
@@ -69,11 +76,18 @@ class Report:
         self._band_mhz = 0
         self._saturations: Saturations = {}
 
-    def add(self, frame: Frame) -> None:
+    def add(self, frame: Frame) -> bool:
+        """Returns whether it is for the outputs: from or to one of the `addresses`, if there are any."""
         self._band_mhz = self._band_mhz or self._band.mhz
         self.counts.add(frame, self._band_mhz)
         if frame.saturations:
             self._saturations = summed(self._saturations, frame.saturations)
+        headers, wanted = sound_headers(frame), self._addresses
+        self.census.add(frame, headers)
+        if wanted and not any(header.ra in wanted or header.ta in wanted for header in headers):
+            return False
+        self._matches += 1
+        return True
 
     def tell_notes(self) -> None:
         """Those of the input that are new."""
@@ -95,6 +109,8 @@ class Report:
             )
             if more := where + f", with {counted(unfinished, 'more frame')} on the way" * (unfinished > 0):
                 yield f"Stopped early{more}."
+        if self._addresses:
+            yield f"--address let {self._matches:,} of {counted(counts.statuses.total(), 'frame')} through."
         if session.runtime.triage:
             yield from triage_lines(counts, session.shed)
         if self._rescue:
@@ -118,6 +134,7 @@ class Report:
         advice = self._advice(diagnosis if is_complete else None)
         is_quick = self.counts.anything_decoded and not diagnosis.places
         later = list(advice) if is_quick else advice  # The first holds on to no samples.
+        table = tuple(self.census.lines())
         return Summary(
             samples=seen.samples,
             lost_samples=seen.lost,
@@ -127,7 +144,9 @@ class Report:
             preambles=seen.preambles,
             headers=seen.headers,
             statuses={status: self.counts.statuses[status] for status in get_args(Status)},
-            _lines=lambda: (*lines, *later),
+            networks=self.census.networks(),
+            forgotten_addresses=self.census.forgotten,
+            _lines=lambda: (*lines, *later, *table),
         )
 
     def _diagnosis(self, session: AnySession) -> Diagnosis:

@@ -88,6 +88,18 @@ def find_mpdus(psdu: bytes, aggregation: bool, vht: bool = False) -> tuple[tuple
     return tuple(Mpdu(*row) for row in rows[:count].tolist()), is_sound
 
 
+def unaccounted_bytes(ampdu: bytes, mpdus: Sequence[Mpdu]) -> int:
+    """Those that are neither in a subframe that was found, nor padding. Lost subframes lay there."""
+    idle, ending = _delimiter(0), _delimiter(0, is_end=True)
+    starts = [0, *(mpdu.offset + mpdu.length + -mpdu.length % 4 for mpdu in mpdus)]
+    ends = [mpdu.offset - DELIMITER_BYTES for mpdu in mpdus]
+    *gaps, tail = (ampdu[start:end] for start, end in zip(starts, [*ends, len(ampdu)], strict=True))
+    tail = tail.partition(ending)[0]
+    if len(tail.replace(idle, b"")) >= DELIMITER_BYTES:  # Less only fills the last symbol.
+        gaps.append(tail)
+    return sum(len(gap.replace(idle, b"").replace(ending, b"")) for gap in gaps)
+
+
 @simd.kernel
 def _list_mpdus(
     psdu: simd.Bits1, aggregation: bool, vht: bool, rows: Annotated[NDArray[np.void], simd.writes(MPDU, 1)]

@@ -8,6 +8,7 @@ from typer import Argument
 
 from streamrx.cli.console import tell
 from streamrx.cli.flags import OUTPUT, VectorsFlag, flag, with_flags
+from streamrx.config.addresses import Addresses
 from streamrx.config.input import Baseband, Input
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
@@ -45,6 +46,7 @@ def decode(
         str | None,
         flag("LIST", "For --details and --vectors: such as 0,5-8, failed or all.  [default: 0-9]", OUTPUT),
     ] = None,
+    chosen: Addresses,
     receiver: Receiver,
     runtime: Runtime,
 ) -> None:
@@ -68,4 +70,12 @@ def decode(
     if frames is not None and not (details or vectors):
         tell("--frames chooses the frames for --details, and does nothing without it or --vectors.")
     with closing(open_input(inputs, **vars(reading))) as source:
-        DecodeRun(source, wanted, receiver, runtime, baseband, is_rate_given=reading.rate is not None).run()
+        DecodeRun(
+            source,
+            wanted,
+            receiver,
+            runtime,
+            baseband,
+            is_rate_given=reading.rate is not None,
+            addresses=chosen.address or (),
+        ).run()

@@ -1,6 +1,8 @@
 """One run of `decode`: frames to the outputs; notes, progress and the summary to standard error."""
 
+from collections.abc import Iterable
 from contextlib import ExitStack, closing, nullcontext
+from itertools import chain
 
 from streamrx.cli.console import above_status, compilation_bar, progress_bar, tell
 from streamrx.cli.interruption import Interruption
@@ -25,6 +27,7 @@ class DecodeRun:
         runtime: Runtime,
         baseband: Baseband,
         is_rate_given: bool = False,
+        addresses: Iterable[str] = (),
     ) -> None:
         self._wanted, self._kept = wanted, wanted.claim(source, receiver, runtime)
         self._report = Report(
@@ -34,6 +37,7 @@ class DecodeRun:
             is_rate_given=is_rate_given,
             rescue=receiver.rescue,
             map_gaps=bool(wanted.annotations),
+            addresses=addresses,
         )
         self._source = self._report.source
         self._bars = ExitStack()
@@ -82,8 +86,8 @@ class DecodeRun:
 
         with closing(self._session.frames(pause)) as frames:
             for frame in frames:
-                self._report.add(frame)
-                write(frame)
+                if self._report.add(frame):
+                    write(frame)
                 if interruption.is_asked:
                     interruption.progress()
         pause()
@@ -113,5 +117,5 @@ class DecodeRun:
         ):
             if folder:
                 tell(f"Saved the {what} of {counted(count, 'frame')} in {folder}.")
-        for line in report.advice(session, diagnose):
+        for line in chain(report.advice(session, diagnose), report.census.lines()):
             tell(line)

@@ -28,7 +28,7 @@ from streamrx.sources.wrapper import Watched
 from streamrx.stages.phy.ppdu import Particulars
 
 SIGMF_VERSION = "1.2.5"
-EXTENSION = {"name": "streamrx", "version": "1.4.0", "optional": True}
+EXTENSION = {"name": "streamrx", "version": "1.5.0", "optional": True}
 CLOSING = "\n  ]\n}\n"
 """A metadata file after its last annotation."""
 SEAL, BLANK_SEAL = "streamrx:seal", "0" * 16

@@ -1,32 +1,6 @@
 """A line of text a frame."""
 
-from streamrx.frame import Frame, json_text, mode_name, rare_traits
-
-_KINDS = {
-    0x00: "association request",
-    0x10: "association response",
-    0x40: "probe request",
-    0x50: "probe response",
-    0x80: "beacon",
-    0xA0: "disassociation",
-    0xB0: "authentication",
-    0xC0: "deauthentication",
-    0xD0: "action",
-    0x24: "trigger",
-    0x54: "NDP announcement",
-    0x84: "block ack request",
-    0x94: "block ack",
-    0xA4: "PS-poll",
-    0xB4: "RTS",
-    0xC4: "CTS",
-    0xD4: "ack",
-    0xE4: "CF-end",
-    0x08: "data",
-    0x48: "null",
-    0x88: "QoS data",
-    0xC8: "QoS null",
-}
-_SHORTEST_WITH_RECEIVER, _SHORTEST_WITH_TRANSMITTER = 14, 20
+from streamrx.frame import Frame, first_header, json_text, mode_name, rare_traits
 
 
 def json_line(frame: Frame) -> str:
@@ -46,17 +20,20 @@ def readable_line(frame: Frame, elapsed_ns: int) -> str:
         traits.append(f"ready after {frame.latency_us:.4g} us")
     if traits:
         line += f"[{', '.join(traits)}] "
-    return (line + (frame.reason or _contents(frame))).rstrip() + "\n"
+    contents = _contents(frame) if not frame.reason or frame.status == "partial" else ""
+    return (line + ": ".join(filter(None, (frame.reason, contents)))).rstrip() + "\n"
 
 
 def _contents(frame: Frame) -> str:
-    """The kind and the addresses of the first sound MPDU (9.2.4.1)."""
-    sound = [mpdu for mpdu in frame.mpdus if mpdu.fcs_ok]
-    words = [f"{len(sound)}/{len(frame.mpdus)} MPDUs"] if frame.aggregation and frame.mpdus else []
-    if sound and sound[0].length >= _SHORTEST_WITH_RECEIVER and frame.psdu[sound[0].offset] in _KINDS:
-        header = frame.psdu[sound[0].offset :]
-        words.append(_KINDS[header[0]])
-        if sound[0].length >= _SHORTEST_WITH_TRANSMITTER:
-            words.append(header[10:16].hex(":"))
-        words += [">", header[4:10].hex(":")]
+    """How much of an A-MPDU is sound, and what the first sound MPDU is."""
+    words, header = [], first_header(frame)
+    if frame.aggregation and frame.psdu:
+        words.append(f"{sum(mpdu.fcs_ok for mpdu in frame.mpdus)}/{len(frame.mpdus)} MPDUs")
+    if lost := frame.unaccounted_bytes:
+        words.append(f"({lost} B unaccounted for)")
+    words += filter(
+        None, (header.type, header.ta, header.ra and f"> {header.ra}", "retry" * bool(header.retry))
+    )
+    if header.ssid is not None:
+        words.append(f'"{header.ssid}"')
     return " ".join(words)

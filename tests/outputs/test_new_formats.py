@@ -58,7 +58,7 @@ def test_generate_and_decode_annotate_a_frame_alike(tmp_path, options, half_widt
     document = annotate(tmp_path / "b.sigmf-meta", open_input(path), [found])
     validate(document)
     assert document["global"]["core:extensions"] == [
-        {"name": "streamrx", "version": "1.4.0", "optional": True}
+        {"name": "streamrx", "version": "1.5.0", "optional": True}
     ]
     sent, heard = sorted(document["annotations"], key=lambda each: each["core:label"] != "sent")
     assert (sent["core:freq_lower_edge"], sent["core:freq_upper_edge"]) == (-half_width, half_width)
