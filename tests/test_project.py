@@ -135,6 +135,7 @@ def test_help_lists_every_command_and_loads_nothing_heavy():
         "demo",
         "generate",
         "decode",
+        "extcap",
         "simulate",
         "results",
         "design",

@@ -34,15 +34,24 @@ def main() -> NoReturn:
 def exit_status(arguments: list[str]) -> int:
     """Run a command line. What went wrong is one line on standard error."""
     try:
-        from streamrx.cli.app import run_command
+        if arguments[:1] == ["extcap"]:
+            from streamrx.wireshark.protocol import answer, is_from_wireshark
 
-        return run_command(arguments)
+            if is_from_wireshark(arguments):  # It asks several times as it starts, so typer stays unloaded.
+                return answer(arguments[1:], _run)
+        return _run(arguments)
     except KeyboardInterrupt:
         return INTERRUPTED
     except InputError as error:
         return _report(str(error), BAD_INPUT)
     except (RunError, OSError, MemoryError) as error:
         return _report(str(error) or "out of memory", FAILED)
+
+
+def _run(arguments: list[str]) -> int:
+    from streamrx.cli.app import run_command
+
+    return run_command(arguments)
 
 
 def _hang_up(*_: object) -> None:

@@ -19,6 +19,7 @@ COMMANDS = (
     "demo",
     "generate",
     "decode",
+    "extcap",
     "simulate",
     "results",
     "design",
