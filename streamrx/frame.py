@@ -29,7 +29,6 @@ FRAME_COLUMNS = (
     *("preamble", "airtime_us", "unaccounted_bytes", "type", "ra", "ta", "bssid", "retry", "ssid"),
 )
 _NO_HEADER = Header("")
-_WHERE_KNOWN = "airtime_us", "ppdu", "user", "latency_us", "time_ns", "frequency_hz"
 HE_KEYS = (
     "he_format",
     "gi_us",
@@ -236,7 +235,11 @@ def first_header(frame: Frame) -> Header:
 
 
 def sound_headers(frame: Frame) -> list[Header]:
-    return [header for mpdu in frame.mpdus if mpdu.fcs_ok and (header := header_of(frame.psdu, mpdu))]
+    headers = []
+    for mpdu in frame.mpdus:
+        if mpdu.fcs_ok and (header := header_of(frame.psdu, mpdu)):
+            headers.append(header)
+    return headers
 
 
 def full_name(frame: Frame) -> str:
@@ -302,9 +305,16 @@ def json_text(frame: Frame) -> str:
             ", "
             + json.dumps({key: value for key in HE_KEYS if (value := getattr(frame, key)) is not None})[1:-1]
         )
-    for key in _WHERE_KNOWN:
-        if (value := getattr(frame, key)) is not None:
-            text += f', "{key}": {value}'
+    if frame.airtime_us is not None:
+        text += f', "airtime_us": {frame.airtime_us}'
+    if frame.user is not None:
+        text += f', "ppdu": {frame.ppdu}, "user": {frame.user}'
+    if frame.latency_us is not None:
+        text += f', "latency_us": {frame.latency_us}'
+    if frame.time_ns is not None:
+        text += f', "time_ns": {frame.time_ns}'
+    if frame.frequency_hz is not None:
+        text += f', "frequency_hz": {frame.frequency_hz}'
     if frame.saturations:
         text += f', "saturations": {json.dumps(frame.saturations)}'
     if frame.status != "ok" and (lost := frame.unaccounted_bytes) is not None:

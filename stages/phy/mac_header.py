@@ -1,7 +1,7 @@
 """What an MPDU says of itself: its type and addresses (9.2.4, 9.3), and its network's name and channel."""
 
 import re
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 from streamrx.stages.phy.mac import FCS_BYTES, Mpdu
@@ -34,6 +34,11 @@ _FIXED_BYTES = {
     "beacon": 12,
 }
 """Before the elements, in the frames that name a network."""
+_MOST_BYTES = 1500
+"""Of such a frame, that are searched. The elements that we read come early."""
+_BYTES_USED = {
+    first: _MOST_BYTES if word in _FIXED_BYTES else _ADDRESSES_END for first, word in _TYPES.items()
+}
 _SSID, _DS_PARAMETERS, _HT_OPERATION = 0, 3, 61
 _MISLEADING = re.compile(r"\\(?=x[0-9a-fA-F]{2})|^'(?=[-=+@])")
 """What would pass for a spelt byte, or for the apostrophe that guards a formula in a CSV file."""
@@ -54,18 +59,23 @@ class Header(NamedTuple):
     """The primary one, as its sender states it."""
 
 
+_header = partial(tuple.__new__, Header)
+"""In half the time of the class's own constructor."""
+
+
 def header_of(psdu: bytes, mpdu: Mpdu) -> Header | None:
     """None unless it is of the protocol's version 0."""
-    start = mpdu.offset
-    end = start + mpdu.length - FCS_BYTES
-    header = _from_addresses(psdu[start : min(start + _ADDRESSES_END, end)]) if end > start + 1 else None
-    return _with_elements(header, psdu[start:end]) if header and header.type in _FIXED_BYTES else header
+    start, size = mpdu.offset, mpdu.length - FCS_BYTES
+    if size < 2 or not (used := _BYTES_USED.get(psdu[start])):
+        return None
+    return _parsed(psdu[start : start + (size if size < used else used)])
 
 
 def is_group(address: str) -> bool:
     return address[1] in "13579bdf"
 
 
+@lru_cache(maxsize=256)
 def ssid_text(ssid: bytes) -> str:
     r"""Printable text, in which each `\xNN` stands for one byte and all else for its UTF-8."""
     text = _MISLEADING.sub(lambda found: _spelt(found[0]), ssid.decode(errors="surrogateescape"))
@@ -81,12 +91,10 @@ def _spelt(character: str) -> str:
     return "".join(rf"\x{byte:02x}" for byte in character.encode(errors="surrogateescape"))
 
 
-@lru_cache(maxsize=1024)
-def _from_addresses(head: bytes) -> Header | None:
+@lru_cache(maxsize=256)
+def _parsed(head: bytes) -> Header:
     """Each output asks again, and the same few stations send most frames."""
-    if not (word := _TYPES.get(head[0])):
-        return None
-    kind, size = head[0] >> 2 & 3, len(head)
+    word, kind, size = _TYPES[head[0]], head[0] >> 2 & 3, len(head)
     if kind == _EXTENSION:
         return Header(word)
     ra = head[4:10].hex(":") if size >= 10 else None
@@ -97,8 +105,9 @@ def _from_addresses(head: bytes) -> Header | None:
     if direction := head[1] & _DIRECTION if kind == _DATA else 0:
         bssid = (ra, ta, None)[direction - 1]
     else:
-        bssid = head[16:].hex(":") if size == _ADDRESSES_END else None
-    return Header(word, ra, ta, bssid, head[1] & _RETRY != 0)
+        bssid = head[16:_ADDRESSES_END].hex(":") if size >= _ADDRESSES_END else None
+    ssid, channel = _ssid_and_channel(head, _FIXED_BYTES[word]) if word in _FIXED_BYTES else (None, None)
+    return _header((word, ra, ta, bssid, head[1] & _RETRY != 0, False, ssid, channel))
 
 
 def _of_control(word: str, ra: str | None, head: bytes) -> Header:
@@ -107,18 +116,18 @@ def _of_control(word: str, ra: str | None, head: bytes) -> Header:
     if word == "control_wrapper" and sender and sender[0] & 0x0F == _CONTROL << 2:
         word, sender = _TYPES[sender[0]], head[16:]
     if word in _WITHOUT_TRANSMITTER or len(sender) < 6:
-        return Header(word, ra, None, None, retry, True)
+        return _header((word, ra, None, None, retry, True, None, None))
     # No group sends. That bit says that the scrambler's state signals a bandwidth (9.3.1.2).
     ta = (bytes([sender[0] - 1]) + sender[1:] if sender[0] & 1 else sender).hex(":")
     bssid = ra if word == "ps_poll" else ta if word in ("cf_end", "cf_end_ack") else None
-    return Header(word, ra, ta, bssid, retry, True)
+    return _header((word, ra, ta, bssid, retry, True, None, None))
 
 
-def _with_elements(header: Header, mpdu: bytes) -> Header:
-    """Those that are whole. A body that is encrypted, or a later fragment of one, has none to read."""
+def _ssid_and_channel(mpdu: bytes, fixed_bytes: int) -> tuple[str | None, int | None]:
+    """From whole elements. A body that is encrypted, or a later fragment of one, has none to read."""
     if len(mpdu) < _HEADER_BYTES or mpdu[1] & _PROTECTED or mpdu[_ADDRESSES_END] & 0x0F:
-        return header
-    place = _HEADER_BYTES + _HT_CONTROL_BYTES * bool(mpdu[1] & _HT_CONTROL) + _FIXED_BYTES[header.type]
+        return None, None
+    place = _HEADER_BYTES + _HT_CONTROL_BYTES * bool(mpdu[1] & _HT_CONTROL) + fixed_bytes
     ssid = channel = None
     while (ssid is None or not channel) and place + 2 <= len(mpdu):
         element, start, place = mpdu[place], place + 2, place + 2 + mpdu[place + 1]
@@ -128,4 +137,4 @@ def _with_elements(header: Header, mpdu: bytes) -> Header:
             ssid = ssid_text(mpdu[start:place])
         elif element in (_DS_PARAMETERS, _HT_OPERATION) and place > start:
             channel = channel or mpdu[start] or None
-    return header._replace(ssid=ssid, channel=channel)
+    return ssid, channel
