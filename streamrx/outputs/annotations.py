@@ -20,7 +20,7 @@ from streamrx.errors import InputError
 from streamrx.files.destinations import Destinations, holds_data
 from streamrx.files.writing import drafting, writing
 from streamrx.frame import Frame, full_name
-from streamrx.sources.base import Source, Stamp
+from streamrx.sources.base import EVERYWHERE, Source, Stamp
 from streamrx.sources.facts import frequency
 from streamrx.sources.formats.sigmf import DATA, annotations_in, read_document
 from streamrx.sources.stored import Stored, StoredFile
@@ -51,6 +51,8 @@ _SAID_OTHERWISE = "start", "time_ns", "frequency_hz"
 class KeptAnnotation(NamedTuple):
     start: int
     text: str
+    is_decoded: bool = False
+    """Whether it is of an earlier decoding. That is kept only outside the part that is decoded now."""
 
 
 class Kept(NamedTuple):
@@ -62,14 +64,17 @@ class Kept(NamedTuple):
     """Whether these are the file's own, and frames are only added. If not, they are the input's."""
     is_ours: bool = True
     """Whether nobody else has had a hand in the file."""
+    earlier_captures: object = None
+    """Those of the file that is replaced. They hold on from where a part's run stops reading."""
 
 
 def claim_metadata(path: Path, source: Source, destinations: Destinations) -> Kept:
     """Raises `InputError` if writing `path` would lose or hide anything, short of force."""
     described, target = source.description, StoredFile(path)
+    is_part = source.part.starts != EVERYWHERE
     if isinstance(described, StoredFile) and path.exists() and path.samefile(described.path):
         Destinations().claim(_FLAG, path, None)
-        return _kept_of(target)._replace(is_added_to=True, is_ours=_is_sealed(path))
+        return _kept_of(target, is_part)._replace(is_added_to=True, is_ours=_is_sealed(path))
     destinations.claim(_FLAG, path, None)
     if holds_data(path):
         try:
@@ -79,8 +84,10 @@ def claim_metadata(path: Path, source: Source, destinations: Destinations) -> Ke
         else:
             if _ANNOTATED not in fields or not is_untouched(path, fields):
                 if _describes(fields, path, source):
-                    return _kept_of(target)._replace(is_added_to=True, is_ours=False)
+                    return _kept_of(target, is_part)._replace(is_added_to=True, is_ours=False)
                 destinations.check_replaceable(_FLAG, path, "describes another recording")
+            elif is_part and _describes(fields, path, source):
+                return _with_earlier_decoding(_kept_of(described) if described else Kept({}, []), target)
     elif (namesake := target.with_suffix(DATA)) and not _is_dataset_of(source, namesake.path):
         destinations.check_forced(f"{_FLAG} {path} would pass for the metadata of {namesake.path}")
     return _kept_of(described) if described else Kept({}, [])
@@ -95,15 +102,25 @@ def _input_name(source: Source) -> str:
     return ", ".join(path.name for path in source.paths)
 
 
-def _kept_of(metadata: Stored) -> Kept:
-    """Everything in it, except the annotations of an earlier decoding."""
+def _with_earlier_decoding(kept: Kept, metadata: Stored) -> Kept:
+    earlier = _kept_of(metadata, with_decoded=True)
+    annotations = [*kept.annotations, *(each for each in earlier.annotations if each.is_decoded)]
+    annotations.sort(key=lambda each: each.start)
+    return kept._replace(annotations=annotations, earlier_captures=earlier.document.get("captures"))
+
+
+def _kept_of(metadata: Stored, with_decoded: bool = False) -> Kept:
+    """Everything in it. The annotations of an earlier decoding come only `with_decoded`."""
     document = read_document(metadata, "global", whole=True)
     annotations = (
         KeptAnnotation(
-            start if isinstance(start := each.get("core:sample_start"), int) else 0, json.dumps(each)
+            start if isinstance(start := each.get("core:sample_start"), int) else 0,
+            json.dumps(each),
+            is_decoded,
         )
         for each in annotations_in(metadata)
-        if not (each.get("core:generator") == _GENERATOR and _is_as_written(each))
+        if not (is_decoded := each.get("core:generator") == _GENERATOR and _is_as_written(each))
+        or with_decoded
     )
     return Kept(document, sorted(annotations, key=lambda each: each.start))
 
@@ -149,7 +166,7 @@ class Annotations:
         first = max(self._source.stored_index(frame.start), 0)
         end = max(self._source.stored_index(frame.end), first)
         while self._waiting and self._waiting[0].start <= self._origin + first:
-            self._write(self._waiting.popleft().text)
+            self._write_kept()
         facts = {key: value for key, value in frame.to_json().items() if key not in _SAID_OTHERWISE}
         if frame.extension_streams:
             facts["extension_streams"] = frame.extension_streams
@@ -173,7 +190,7 @@ class Annotations:
             return
         with writing(self._path), self._gathered:
             while self._waiting:
-                self._write(self._waiting.popleft().text)
+                self._write_kept()
             self._gathered.seek(0)
             with drafting(self._path) as draft:
                 with draft.open("w", encoding="ascii") as file:
@@ -189,6 +206,11 @@ class Annotations:
             return frame.frequency_hz or frame.offset_hz
         after = bisect_right(self._tunings, sample, key=lambda each: each[0])
         return self._tunings[max(after - 1, 0)][1] + frame.offset_hz
+
+    def _write_kept(self) -> None:
+        kept = self._waiting.popleft()
+        if not kept.is_decoded or self._source.leaves_out(kept.start - self._origin):
+            self._write(kept.text)
 
     def _write(self, text: str) -> None:
         with writing(self._path):
@@ -250,7 +272,12 @@ class Annotations:
         ]
         if (dataset := source.dataset()) and dataset.header_bytes:
             captures[0]["core:header_bytes"] = dataset.header_bytes
-        return captures
+        earlier, last = self._kept.earlier_captures, self._origin + source.segments[-1].stored_index
+        return captures + [
+            each
+            for each in (earlier if isinstance(earlier, list) else ())
+            if each["core:sample_start"] > last
+        ]
 
 
 def opening_of(head: dict[str, Any]) -> str:
