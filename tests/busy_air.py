@@ -17,6 +17,7 @@ import numpy as np
 from streamrx.config.link import Traffic
 from streamrx.stages.channel.impairments import complex_noise, with_carrier_offset, with_clock_offset
 from streamrx.stages.channel.multipath import Paths, delay_profile
+from streamrx.stages.phy.dsss import Header, chips_of
 from streamrx.stages.phy.ht import ht_format
 from streamrx.stages.phy.legacy import legacy_format
 from streamrx.stages.phy.mac import FCS_BYTES, aggregate, padded, with_fcs
@@ -24,6 +25,7 @@ from streamrx.stages.phy.registry import ppdu_of
 from streamrx.stages.phy.transmitter import transmit
 from streamrx.stages.phy.vht import vht_format
 from tests.air import resampled, tone
+from tests.dsss_air import BY_MBPS, filtered
 
 CARRIER_HZ = 5.18e9
 NOISE_RMS = 24
@@ -146,7 +148,8 @@ class _Station(NamedTuple):
 class _Channel:
     """Frames go on the air one after another, until one does not fit."""
 
-    def __init__(self, seconds, seed, antennas=1, bandwidth_mhz=20):
+    def __init__(self, seconds, seed, antennas=1, bandwidth_mhz=20, carrier_hz=CARRIER_HZ):
+        self._carrier_hz = carrier_hz
         self.rng, self.is_full, self.now_us = np.random.default_rng(seed), False, _QUIET_ENDS_US
         self._mhz, self._rate, self._frames = bandwidth_mhz, 1e6 * bandwidth_mhz, []
         self._samples = complex_noise(self.rng, (antennas, round(seconds * self._rate)))
@@ -164,44 +167,60 @@ class _Channel:
 
     def send(self, station, gap_us, format, kind, *lengths, sure=True, short_gi=False):
         """One MPDU of each length: several make an A-MPDU."""
-        header = bytes([kind, 0, 0, 0]) + b"\x02" + self.rng.bytes(5) + station.address
+        header = self._header(station, kind)
         mpdus = [with_fcs((header + self.rng.bytes(length))[: length - FCS_BYTES]) for length in lengths]
         is_vht = format.name in ("vht", "he")
         is_aggregate = is_vht or len(mpdus) > 1
         psdu = aggregate(mpdus, is_vht) if is_aggregate else mpdus[0]
         ppdu = ppdu_of(format, len(psdu), short_gi and format.name != "he", is_aggregate)
         psdu = padded(psdu, ppdu.users[0].length)
-        start = round((self.now_us + gap_us) * self._mhz)
         samples = ppdu.samples * self._mhz // format.bandwidth_mhz
+        if (start := self._booked(gap_us, samples, psdu, sure)) is not None:
+            sent = transmit(psdu, ppdu, int(self.rng.integers(1, 128)))
+            self._add(station, sent, format.bandwidth_mhz, start)
+
+    def send_dsss(self, station, gap_us, mbps, kind, length, is_short=False):
+        psdu = with_fcs((self._header(station, kind) + self.rng.bytes(length))[: length - FCS_BYTES])
+        sent = filtered(chips_of(psdu, Header.announcing(BY_MBPS[mbps], int(length), is_short)))
+        if (start := self._booked(gap_us, sent.shape[1], psdu, sure=True)) is not None:
+            self._add(station, sent, 20, start)
+
+    def _header(self, station, kind):
+        return bytes([kind, 0, 0, 0]) + b"\x02" + self.rng.bytes(5) + station.address
+
+    def _booked(self, gap_us, samples, psdu, sure):
+        """Its start, if it fits."""
+        start = round((self.now_us + gap_us) * self._mhz)
         self.is_full |= start + samples + _QUIET_ENDS_US * self._mhz > self._samples.shape[1]
         if self.is_full:
-            return
-        heard = self._heard(station, transmit(psdu, ppdu, int(self.rng.integers(1, 128))), format, start)
-        self._samples[:, start : start + heard.shape[1]] += heard
+            return None
         self._frames.append(Sent(start, samples, hashlib.sha256(psdu).hexdigest(), sure))
         self.now_us = (start + samples) / self._mhz
+        return start
 
-    def _heard(self, station, sent, format, start):
-        if format.bandwidth_mhz < self._mhz:  # The lowest subchannel is the primary one.
-            centre_hz = 1e6 * (format.bandwidth_mhz - self._mhz) / 2
+    def _add(self, station, sent, mhz, start):
+        if mhz < self._mhz:  # The lowest subchannel is the primary one.
+            centre_hz = 1e6 * (mhz - self._mhz) / 2
             sent = with_carrier_offset(resampled(sent, self._rate), centre_hz, self._rate)
         heard = with_clock_offset(station.paths.apply(sent), station.ppm, self._mhz // 20)
-        return with_carrier_offset(heard, 1e-6 * station.ppm * CARRIER_HZ, self._rate, start)
+        heard = with_carrier_offset(heard, 1e-6 * station.ppm * self._carrier_hz, self._rate, start)
+        self._samples[:, start : start + heard.shape[1]] += heard
 
     def recording(self):
         return Recording(_quantised(NOISE_RMS * self._samples), self._rate, self._mhz, self._frames)
 
 
-def busy(seconds, seed=0, far_share=0.0, vht=False, bandwidth_mhz=20, he=False):
+def busy(seconds, seed=0, far_share=0.0, vht=False, bandwidth_mhz=20, he=False, dsss=False):
     """Some 4,000 frames a second on one antenna, in two thirds of the time, from eight networks.
 
     Args:
         far_share: Of the exchanges. Their station is heard 2 to 10 dB too weakly for the rate of its data.
         vht: Whether data go in VHT, from every other station with LDPC, and not in HT.
         he: The same for HE.
+        dsss: Whether it is at 2.4 GHz, where a third of the frames are 802.11b. They take most of the time.
         bandwidth_mhz: Of the data. All else is on the primary 20 MHz.
     """
-    channel = _Channel(seconds, seed, bandwidth_mhz=bandwidth_mhz)
+    channel = _Channel(seconds, seed, bandwidth_mhz=bandwidth_mhz, carrier_hz=2.437e9 if dsss else CARRIER_HZ)
     rng, lowest_rate = channel.rng, legacy_format(6)
 
     def data_format(mcs, ldpc):
@@ -234,7 +253,19 @@ def busy(seconds, seed=0, far_share=0.0, vht=False, bandwidth_mhz=20, he=False):
         exchange = rng.choice(
             ["probe", "aggregate", "null", "short", "long"], p=[0.02, 0.2, 0.28, 0.42, 0.08]
         )
-        if channel.now_us >= beacon_due:
+        if dsss and (channel.now_us >= beacon_due or exchange == "probe"):
+            is_beacon = channel.now_us >= beacon_due
+            channel.send_dsss(
+                access_point, wait_us, 1, BEACON if is_beacon else PROBE_RESPONSE, rng.integers(180, 340)
+            )
+            beacon_due = next(beacon_times) if is_beacon else beacon_due
+        elif dsss and exchange != "aggregate" and rng.random() < 0.46:
+            mbps = (1, 2)[rng.integers(2)] if exchange == "null" else (5.5, 11, 11)[rng.integers(3)]
+            length = {"null": 28, "short": rng.integers(80, 300), "long": rng.integers(300, 1539)}[exchange]
+            is_short = mbps > 1 and bool(rng.integers(2))
+            channel.send_dsss(client, wait_us, mbps, NULL if exchange == "null" else DATA, length, is_short)
+            channel.send_dsss(access_point, 10, mbps, ACK, 14, is_short)
+        elif channel.now_us >= beacon_due:
             channel.send(access_point, wait_us, lowest_rate, BEACON, rng.integers(180, 340))
             beacon_due = next(beacon_times)
         elif exchange == "probe":
@@ -311,6 +342,7 @@ KINDS = {
     "25-msps": lambda seconds, seed=0: at_25_msps(busy(seconds, seed)),
     "vht-ldpc": partial(busy, vht=True),
     "he": partial(busy, he=True),
+    "dsss": partial(busy, dsss=True),
     "40-mhz": partial(busy, bandwidth_mhz=40),
     "80-mhz": partial(busy, vht=True, bandwidth_mhz=80),
 }

@@ -1,7 +1,9 @@
 """From a radio's samples to frames that the block pass has decoded, and to bursts where it has not."""
 
+import math
 from dataclasses import replace
 
+from streamrx.stages.burst import Burst
 from streamrx.stages.first_pass.found import Found, Handed
 from streamrx.stages.first_pass.handover import HandOver
 from streamrx.stages.frontend.acquisition import Acquiring, ConditionerType
@@ -28,7 +30,7 @@ class BlockAcquisition(Acquiring[Found]):
         position: int = 0,
         own: range = EVERYWHERE,
     ) -> None:
-        super().__init__(antennas, sample_rate, offset, swap_iq, 20, conditioner_type, position)
+        super().__init__(antennas, sample_rate, offset, swap_iq, 20, conditioner_type, position, own)
         self.front_end = self.hand_over = HandOver(antennas, with_csi, rescue, position, own)
 
     @property
@@ -44,14 +46,28 @@ class BlockAcquisition(Acquiring[Found]):
         return self.hand_over.shed
 
     def work(self, is_likeliest_first: bool) -> list[Found]:
-        return self._placed(self.hand_over.work(is_likeliest_first))
+        return self._in_turn(self.hand_over.work(is_likeliest_first))
 
     def give_up(self, position: int, spares_doubts: bool) -> list[Found]:
         own, given = next((each for each in reversed(self._origins) if each[1] <= position), self._origins[0])
-        return self._placed(self.hand_over.give_up(own + (position - given) / self._ratio, spares_doubts))
+        here = own + (position - given) / self._ratio
+        needed = max((turn for turn, burst in self._waiting if burst.end <= here), default=-math.inf)
+        return self._in_turn(self.hand_over.give_up(here, spares_doubts, needed))
 
-    def abandon(self) -> list[Found]:
-        return self._placed(self.hand_over.abandon())
+    def _abandoned(self) -> list[Found]:
+        return self.hand_over.abandon()
+
+    def _as_found(self, burst: Burst) -> Found:
+        return Handed(burst)
+
+    def _start_of(self, found: Found) -> int:
+        return found.burst.start if isinstance(found, Handed) else int(found.table["start"].item(0))
+
+    def _parted(self, found: Found, position: float) -> tuple[Found, Found | None]:
+        if isinstance(found, Handed) or found.table["start"].item(-1) < position:
+            return found, None
+        cut = int(position)
+        return found.starting_in(range(EVERYWHERE.start, cut)), found.starting_in(range(cut, EVERYWHERE.stop))
 
     def _placed(self, found: list[Found]) -> list[Found]:
         return found if self._is_in_place else list(map(self._placed_one, found))

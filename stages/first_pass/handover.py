@@ -87,6 +87,12 @@ class HandOver:
         return next((look.jump.position for look in self._looks), math.inf)
 
     @property
+    def settled(self) -> float:
+        if self._front_end.is_parted:
+            return self._front_end.settled
+        return next((look.jump.starts.start - SAME_START for look in self._looks), self._sorter.settled)
+
+    @property
     def has_work(self) -> bool:
         return self._current.can_go_on(self._front_end) if self._current else bool(self._looks)
 
@@ -142,15 +148,17 @@ class HandOver:
             self._settle(look, found)
         return self._released()
 
-    def give_up(self, position: float, spares_doubts: bool) -> list[Found]:
+    def give_up(self, position: float, spares_doubts: bool, needed: float) -> list[Found]:
         """End the looks that hold up what was found before the stream had come to `position`.
 
-        A look at a doubt is that frame's first pass, so the caller may want it spared.
+        So do all for frames that start before `needed`. A look at a doubt is that frame's first pass, so the
+        caller may want it spared.
         """
         overdue = {slot for slot, later in pairwise(self._slots) if later.known_at <= position}
         too_old = self._sorter.stretch.end - _MOST_KEPT
         for look, slot in list(self._looks.items()):
-            if (slot in overdue and (look.row or not spares_doubts)) or look.jump.position < too_old:
+            is_overdue = slot in overdue or look.jump.starts.start - SAME_START < needed
+            if (is_overdue and (look.row or not spares_doubts)) or look.jump.position < too_old:
                 self._shed(look)
         return self._released()
 
@@ -207,7 +215,8 @@ class HandOver:
             for each in found:
                 if isinstance(each, Rows):
                     self._counted += len(each.starting_in(self._own).table)
-                    released.append(each.starting_in(self._wanted))
+                    if len((rows := each.starting_in(self._wanted)).table):
+                        released.append(rows)
                 elif each.burst.start in self._wanted:
                     released.append(each)
         return released

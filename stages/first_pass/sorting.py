@@ -62,6 +62,12 @@ class Sorter:
         """No look that is still to come begins before this."""
         return self._block_pass.position - 2 * _BACKGROUND
 
+    @property
+    def settled(self) -> int:
+        """No row or look that is still to come is for a frame that starts before this."""
+        earliest = min([self._block_pass.position, *self._suspects]) - 2 * _REACH - SAME_PREAMBLE
+        return max(earliest, self.stretch.first)
+
     def push(self, samples: Complexes) -> Iterator[Rows | Look]:
         """Take the next finite samples (antennas, n), which must not change afterwards."""
         history = self._history

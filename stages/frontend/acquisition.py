@@ -1,4 +1,7 @@
-"""From a radio's samples, at its rate and tuning, to bursts."""
+"""From a radio's samples, at its rate and tuning, to bursts.
+
+OFDM and 802.11b are looked for apart, in the same conditioned samples. Their frames are merged here.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -12,9 +15,12 @@ from streamrx.stages.arrays import Complexes
 from streamrx.stages.burst import Arriving, Burst
 from streamrx.stages.frontend.branches.agreement import Agreement
 from streamrx.stages.frontend.conditioning.conditioner import Conditioned, Conditioner
+from streamrx.stages.frontend.dsss.finder import DsssFinder
+from streamrx.stages.frontend.finder import EVERYWHERE, SAME_START
 from streamrx.stages.frontend.front_end import FrontEnd, check_shape
 from streamrx.stages.frontend.statistics import Shed, Statistics
 from streamrx.stages.phy.ofdm import SAMPLE_RATE, subchannels
+from streamrx.stages.reasons import Cause
 
 Output = TypeVar("Output")
 ConditionerType = type[Conditioner | Conditioned]
@@ -33,6 +39,8 @@ class Reading(Protocol[Output]):
     def awaited(self) -> float: ...
     @property
     def oldest(self) -> float: ...
+    @property
+    def settled(self) -> float: ...
     def arriving(self) -> Arriving | None: ...
     def push(self, samples: Complexes) -> list[Output]: ...
     def revise(self, samples: Complexes, age: int) -> None: ...
@@ -44,7 +52,10 @@ class Acquiring(ABC, Generic[Output]):
     """A front end for any rate, tuning and bandwidth, with the radio's faults removed.
 
     Positions count the input's samples. `offset` is the channel's centre above the recording's, in Hz.
-    A channel of 5 or 10 MHz is read as if the recording were played faster.
+    A channel of 5 or 10 MHz is read as if the recording were played faster, and has no 802.11b.
+
+    The stream begins at `position`. In a segment of a recording, only the 802.11b frames that start in its
+    `own` part are counted, and only those in it or just beside it come out.
     """
 
     front_end: Reading[Output]
@@ -60,6 +71,7 @@ class Acquiring(ABC, Generic[Output]):
         bandwidth_mhz: int,
         conditioner_type: ConditionerType,
         position: int = 0,
+        own: range = EVERYWHERE,
     ) -> None:
         self.antennas, self.bandwidth_mhz = antennas, bandwidth_mhz
         self._conditioner = conditioner_type(antennas, sample_rate, offset, swap_iq, bandwidth_mhz)
@@ -70,17 +82,30 @@ class Acquiring(ABC, Generic[Output]):
         """Where the front end and the input stood after each gap that still matters."""
         self._delivered = self._provisional = 0
         """What the front end has had since the last."""
+        self._dsss = DsssFinder(antennas, subchannels(bandwidth_mhz), self._conditioner.scale, position)
+        self._own, self._dsss_frames = own, 0
+        self._waiting: deque[tuple[int, Burst]] = deque()
+        """802.11b frames, each with its turn, until the OFDM frames before them are out."""
+        self._held: deque[Output] = deque()
+        """OFDM frames, likewise."""
 
     @property
     def oldest(self) -> int:
         """Frames that are still to come end after this position."""
-        oldest = self.front_end.oldest
-        return self._place(int(oldest))[0] if oldest < math.inf else self.position
+        return int(self._place(int(self._oldest))[0])
+
+    @property
+    def is_reading_dsss(self) -> bool:
+        """Whether a frame of its own part, or just after it, may be under way. For any thread."""
+        return self._dsss.earliest < self._own.stop + SAME_START * self._conditioner.scale
 
     @property
     def statistics(self) -> Statistics:
         """A snapshot of the counters."""
-        statistics = self.front_end.statistics
+        statistics = self._counted()
+        statistics.preambles += self._dsss_frames
+        statistics.headers += self._dsss_frames
+        statistics.bursts = max(statistics.bursts, statistics.preambles)  # The front end saw most rise.
         statistics.lost = self._lost
         statistics.odd_antennas = tuple(
             replace(odd, hertz=odd.hertz and odd.hertz / self._slowness) for odd in statistics.odd_antennas
@@ -100,7 +125,9 @@ class Acquiring(ABC, Generic[Output]):
     def arriving(self) -> Arriving | None:
         """The next burst, if its training is in and its last symbol is not."""
         arriving = self.front_end.arriving()
-        return arriving and arriving._replace(burst=self._placed_burst(arriving.burst))
+        if not arriving or self._waiting or self._held or arriving.burst.start >= self._horizon:
+            return None
+        return arriving._replace(burst=self._placed_burst(arriving.burst))
 
     def pause(self) -> list[Output]:
         """Bring out the frames that the resampler holds back, when a live stream has gone quiet.
@@ -117,7 +144,7 @@ class Acquiring(ABC, Generic[Output]):
             self._delivered += count
             found += self.front_end.push(preview[:, :count])
             preview = preview[:, count:]
-        return self._placed(found)
+        return self._in_turn(found)
 
     def skip(self, count: int) -> list[Output]:
         """Note that `count` samples were lost. A frame that runs into the gap is truncated."""
@@ -125,16 +152,12 @@ class Acquiring(ABC, Generic[Output]):
             raise ValueError(f"cannot skip {count} samples")
         if not count:
             return []
-        found = self._drain() + self._placed(self.front_end.skip(1))
         self._lost += count
-        self._resume_after(1, count)
-        return found
+        return self._drain() + self._resumed(self.front_end.skip(1), Cause.SAMPLES_LOST, count)
 
     def finish(self) -> list[Output]:
         """End the stream, and return the frames that were still open."""
-        found = self._drain() + self._placed(self.front_end.finish())
-        self._resume_after(0, 0)
-        return found
+        return self._drain() + self._resumed(self.front_end.finish(), Cause.INPUT_ENDED, 0)
 
     @property
     def has_work(self) -> bool:
@@ -158,25 +181,97 @@ class Acquiring(ABC, Generic[Output]):
         return []
 
     def abandon(self) -> list[Output]:
-        """Drop all that was put off."""
+        """Drop all that was put off or is under way, and give the frames that only waited for that."""
+        return self._in_turn(self._abandoned(), is_last=True)
+
+    def _abandoned(self) -> list[Output]:
         return []
+
+    def _counted(self) -> Statistics:
+        return self.front_end.statistics
 
     def _deliver(self, samples: Complexes) -> list[Output]:
         if seen := min(self._provisional, samples.shape[1]):
             self.front_end.revise(samples[:, :seen], self._provisional)
             self._provisional -= seen
         self._delivered += samples.shape[1] - seen
-        return self._placed(self.front_end.push(samples[:, seen:]))
+        if self.bandwidth_mhz == 20:  # A wider channel's subchannels come from the front end.
+            self._dsss.push(samples[None])
+        return self._in_turn(self.front_end.push(samples[:, seen:]))
 
     def _drain(self) -> list[Output]:
         return [each for rest in self._conditioner.drain() for each in self._deliver(rest)]
 
-    def _resume_after(self, gap: int, input_gap: int) -> None:
+    def _resumed(self, found: list[Output], why: Cause, input_gap: int) -> list[Output]:
+        """With all that the end of a stretch brings out. To the front end, a gap is one sample."""
         self.position += input_gap
-        self._origins.append((self._origins[-1][0] + self._delivered + gap, self.position))
+        origin = self._origins[-1][0] + self._delivered + bool(input_gap)
+        self._enter(self._dsss.break_off(why, origin))
+        found = self._in_turn(found)
+        self._origins.append((origin, self.position))
         self._delivered = self._provisional = 0
-        while len(self._origins) > 1 and self._origins[1][0] <= self.front_end.oldest:
+        while len(self._origins) > 1 and self._origins[1][0] <= self._oldest:
             self._origins.popleft()
+        return found
+
+    # Merging
+
+    @property
+    def _horizon(self) -> float:
+        return self._dsss.horizon if self.bandwidth_mhz >= 20 else math.inf
+
+    @property
+    def _oldest(self) -> float:
+        first = self._origins[-1][0]
+        starts = [
+            self.front_end.oldest,
+            first + self._delivered,
+            *(burst.start for _, burst in self._waiting),
+        ]
+        starts += [self._start_of(self._held[0])] if self._held else []
+        return min(starts + [max(self._dsss.earliest, first)] * (self.bandwidth_mhz >= 20))
+
+    def _enter(self, turns: list[tuple[int, Burst]]) -> None:
+        near = SAME_START * self._conditioner.scale
+        for turn, burst in turns:
+            self._dsss_frames += burst.start in self._own
+            if self._own.start - near <= burst.start < self._own.stop + near:
+                self._waiting.append((turn, burst))
+
+    def _in_turn(self, found: list[Output], is_last: bool = False) -> list[Output]:
+        """Add these of the front end's, and give all whose turn has come, in the input's terms."""
+        self._held += found
+        self._enter(self._dsss.take())
+        ready: list[Output] = []
+        while self._waiting:
+            turn = self._waiting[0][0]
+            ready += self._held_before(turn)
+            if not (self._held or is_last or self.front_end.settled >= turn):
+                return self._placed(ready)
+            ready.append(self._as_found(self._waiting.popleft()[1]))
+        return self._placed(ready + self._held_before(math.inf if is_last else self._horizon))
+
+    def _held_before(self, position: float) -> list[Output]:
+        taken = []
+        while self._held and self._start_of(self._held[0]) < position:
+            early, late = self._parted(self._held.popleft(), position)
+            taken.append(early)
+            if late is not None:
+                self._held.appendleft(late)
+        return taken
+
+    @abstractmethod
+    def _as_found(self, burst: Burst) -> Output: ...
+
+    @abstractmethod
+    def _start_of(self, found: Output) -> int:
+        """Of the first, if it stands for several frames."""
+
+    def _parted(self, found: Output, position: float) -> tuple[Output, Output | None]:
+        """Its frames that start before that position, and any others."""
+        return found, None
+
+    # Placing
 
     @abstractmethod
     def _placed(self, found: list[Output]) -> list[Output]:
@@ -213,9 +308,18 @@ class Acquisition(Acquiring[Burst]):
         swap_iq: bool = False,
         bandwidth_mhz: int = 20,
         conditioner_type: ConditionerType = Conditioner,
+        own: range = EVERYWHERE,
     ) -> None:
-        super().__init__(antennas, sample_rate, offset, swap_iq, bandwidth_mhz, conditioner_type)
-        self.front_end = FrontEnd(antennas, subchannels(bandwidth_mhz), self._conditioner.scale)
+        super().__init__(antennas, sample_rate, offset, swap_iq, bandwidth_mhz, conditioner_type, own=own)
+        self.front_end = FrontEnd(
+            antennas, subchannels(bandwidth_mhz), self._conditioner.scale, self._dsss.push
+        )
+
+    def _as_found(self, burst: Burst) -> Burst:
+        return burst
+
+    def _start_of(self, found: Burst) -> int:
+        return found.start
 
     def _placed(self, found: list[Burst]) -> list[Burst]:
         return list(map(self._placed_burst, found))

@@ -8,8 +8,8 @@ A short training field's task passes through these states, each of which is one 
 
     choose a view -> synchronise -> read the training -> read the signal fields -> open the frame
 
-An open frame has a reader, which keeps up with the stream. A mere rise in energy is only identified and
-counted. Two objects are consulted on the way: a `StandingNuller` may offer a filtered view of the stream, and
+An open frame has a reader, which keeps up with the stream. A mere rise in energy is only counted.
+Two objects are consulted on the way: a `StandingNuller` may offer a filtered view of the stream, and
 a `Monitor` may find that the antennas do not belong together.
 """
 
@@ -37,7 +37,7 @@ from streamrx.stages.frontend.ofdm.header import (
     read_signal_fields,
     unless_hindered,
 )
-from streamrx.stages.frontend.search import detection, dsss, timing
+from streamrx.stages.frontend.search import detection, timing
 from streamrx.stages.frontend.search.detection import BLOCK, Candidate
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.frontend.triggers import PAUSES, answered, sound_mpdus
@@ -238,6 +238,11 @@ class FrameFinder:
         return math.inf if self._break else max(min(self._history.end - UNSEEN, waiting), self._since)
 
     @property
+    def settled(self) -> float:
+        """No burst that is still to come starts before this."""
+        return max(min([self.horizon, *(place.start for place in self._queue)]) - SAME_START, self.first)
+
+    @property
     def resumption(self) -> int:
         """From where on frames are left to a finder that takes over."""
         return self._since if self.mismatch else max(self.end - UNSEEN, self._last_header + SAME_PREAMBLE)
@@ -361,7 +366,7 @@ class FrameFinder:
         blocks = (self._history.end - detection.LOOKAHEAD - self._searched) // BLOCK + 1
         if blocks > 0:
             for candidate in detection.search(self._history, self._searched, blocks):
-                task = self._receive(candidate) if candidate.periodicity else self._identify(candidate)
+                task = self._receive(candidate) if candidate.periodicity else self._count_rise(candidate)
                 self._tasks.run(task, 2 * candidate.position + (candidate.periodicity > 0))
             self._searched += blocks * BLOCK
 
@@ -494,16 +499,14 @@ class FrameFinder:
             if not reader.burst:
                 self._part(probe.check(), probe.position - UNSEEN)
 
-    def _identify(self, candidate: Candidate) -> Task:
-        """Count a rise in energy that no preamble accounts for, and see whether it is 802.11b."""
+    def _count_rise(self, candidate: Candidate) -> Task:
+        """One in energy, that no preamble accounts for."""
         yield candidate.position + timing.LOOKAHEAD + 8 * BLOCK
         if self.mismatch or candidate.position < self._since or self._is_counted(candidate.position):
             return
         self._part(self.monitor.after_failure(self._history, candidate), candidate.position)
-        if not self.mismatch and self._count_burst(candidate.position):
-            first = candidate.position + 2 * BLOCK
-            yield first + dsss.SAMPLES
-            self.counters.dsss_bursts += dsss.is_dsss(self.samples_between(first, first + dsss.SAMPLES))
+        if not self.mismatch:
+            self._count_burst(candidate.position)
 
     # What the states share
 

@@ -12,7 +12,7 @@ from streamrx.stages.arrays import Complexes
 from streamrx.stages.burst import Arriving, Burst
 from streamrx.stages.frontend.branches.agreement import Agreement, monitor_for
 from streamrx.stages.frontend.branches.aligner import Aligner
-from streamrx.stages.frontend.branches.wide import WideFinder
+from streamrx.stages.frontend.branches.wide import Listener, WideFinder
 from streamrx.stages.frontend.conditioning.screening import Screen
 from streamrx.stages.frontend.finder import FrameFinder, Jump
 from streamrx.stages.frontend.history import PIECE
@@ -43,6 +43,10 @@ class Finder(Protocol):
     def awaited(self) -> float:
         """How many more samples a frame's data field is waiting for; infinity if none is."""
 
+    @property
+    def settled(self) -> float:
+        """No burst that is still to come starts before this."""
+
     def arriving(self) -> Arriving | None:
         """The next burst, if its training is in and its last symbol is not."""
 
@@ -60,9 +64,14 @@ class Finder(Protocol):
 
 
 class FrontEnd:
-    """Finds the frames in a stream of any amplitude, in constant memory. Its rate is `scale` x 20 MS/s."""
+    """Finds the OFDM frames in a stream of any amplitude, in constant memory.
 
-    def __init__(self, antennas: int, subchannels: int = 1, scale: int = 1) -> None:
+    Its rate is `scale` x 20 MS/s. If it has several subchannels, `listener` gets their samples too.
+    """
+
+    def __init__(
+        self, antennas: int, subchannels: int = 1, scale: int = 1, listener: Listener = lambda _: None
+    ) -> None:
         if not 1 <= antennas <= MAX_ANTENNAS:
             raise ValueError(f"the front end takes 1 to {MAX_ANTENNAS} antennas, not {antennas}")
         self.antennas = antennas
@@ -70,7 +79,7 @@ class FrontEnd:
         self._lost = 0
         self._one_radio = FrameFinder(antennas, monitor_for(antennas)) if subchannels == 1 else None
         """The finder, for as long as it reads all antennas together."""
-        self._finder: Finder = self._one_radio or WideFinder(antennas, subchannels, scale)
+        self._finder: Finder = self._one_radio or WideFinder(antennas, subchannels, scale, listener)
 
     @property
     def statistics(self) -> Statistics:
@@ -110,6 +119,11 @@ class FrontEnd:
     def awaited(self) -> float:
         """How many more samples a frame's data field is waiting for; infinity if none is."""
         return self._finder.awaited
+
+    @property
+    def settled(self) -> float:
+        """No burst that is still to come starts before this."""
+        return self._finder.settled
 
     def arriving(self) -> Arriving | None:
         """The next burst, if its training is in and its last symbol is not."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-COUNTERS = "bursts", "preambles", "headers", "filtered", "swapped_preambles", "dsss_bursts"
+COUNTERS = "bursts", "preambles", "headers", "filtered", "swapped_preambles"
 """The fields of `Statistics` that count what the search for frames has met."""
 
 
@@ -66,15 +66,13 @@ class Statistics:
     bursts: int = 0
     """Preambles, and other bursts of energy."""
     preambles: int = 0
-    """OFDM preambles whose short and long training both matched."""
+    """OFDM preambles whose short and long training both matched, and 802.11b's whose header did."""
     headers: int = 0
     """Preambles followed by valid signal fields."""
     filtered: int = 0
     """Frames that were read through a filter against an interferer."""
     swapped_preambles: int = 0
     """Preambles that match only with I and Q swapped."""
-    dsss_bursts: int = 0
-    """Bursts spread by the Barker code of 802.11b."""
     clipped_fraction: float = 0.0
     """The share of the samples in bursts that lie on the converter's rails."""
     dead_antennas: tuple[int, ...] = ()

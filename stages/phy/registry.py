@@ -1,5 +1,6 @@
 """The formats that are known. A new one is a file with its tables and its `Phy`, and an entry here."""
 
+from streamrx.stages.phy.dsss import DSSS, DSSS_SHORT
 from streamrx.stages.phy.eht import EHT
 from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.phy.he.phy import HE, HE_ER, HE_MU, HE_TB
@@ -8,7 +9,7 @@ from streamrx.stages.phy.legacy import LEGACY
 from streamrx.stages.phy.ppdu import Flags, Phy, Ppdu
 from streamrx.stages.phy.vht import VHT, VHT_MU
 
-PHYS: dict[str, Phy] = {phy.name: phy for phy in (LEGACY, HT, VHT, HE, EHT)}
+PHYS: dict[str, Phy] = {phy.name: phy for phy in (LEGACY, HT, VHT, HE, EHT, DSSS)}
 """By name. Those with the same `axes` are offered a signal field in turn."""
 CHOOSABLE: dict[str, Phy] = {
     "ht": HT,
@@ -19,6 +20,8 @@ CHOOSABLE: dict[str, Phy] = {
     "he-er": HE_ER,
     "he-mu": HE_MU,
     "he-tb": HE_TB,
+    "dsss": DSSS,
+    "dsss-short": DSSS_SHORT,
 }
 """By the value of `--phy`."""
 

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from streamrx.stages.arrays import Bits, Complexes
 from streamrx.stages.constellation import modulate
+from streamrx.stages.phy.dsss import DsssPpdu, transmit_dsss
 from streamrx.stages.phy.format import FrameFormat
 from streamrx.stages.phy.ofdm import Field
 from streamrx.stages.phy.ppdu import Ppdu
@@ -21,6 +22,8 @@ def transmit(
     stations, each has antennas of its own, and unit power.
     """
     psdus = [psdu] if isinstance(psdu, bytes) else psdu
+    if isinstance(ppdu, DsssPpdu):
+        return transmit_dsss(psdus[0], ppdu)
     seeds = [scrambler_seed] * len(psdus) if isinstance(scrambler_seed, int) else scrambler_seed
     for user, each in zip(ppdu.users, psdus, strict=True):
         if len(each) != user.length:

@@ -201,6 +201,15 @@ def subroutine(function: Callable[P, R]) -> Callable[P, R]:
     return cast("Callable[P, R]", dispatcher)
 
 
+def uncounted(function: Callable[P, R]) -> Callable[P, R]:
+    """Make a subroutine that allocates no array, and so is spared the counting of references."""
+    dispatcher = numba.njit(forceinline=False, _nrt=False, pipeline_class=HelperCompiler, **_HELPER_OPTIONS)(
+        function
+    )
+    ignore_literals(dispatcher)
+    return cast("Callable[P, R]", dispatcher)
+
+
 def shared(function: Callable[P, R]) -> Callable[P, R]:
     """Let kernels call a plain function, which Python goes on calling with nothing compiled."""
     return cast("Callable[P, R]", register_jitable(forceinline=True, **_HELPER_OPTIONS)(function))

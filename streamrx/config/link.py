@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 MAX_PACKETS = 1_000_000
 _FRAMES, _AIR, _LATER = "Frames", "Channel", "802.11ax, and several users"
 _HE = "he", "he-er", "he-mu", "he-tb"
+_DSSS = "dsss", "dsss-short"
 _OF_HE = "ltf", "dcm", "midamble", "extension_us", "bss_color"
 LATER_OPTIONS = "gi", "users", *_OF_HE
 """A recording names these only where they are given."""
@@ -55,7 +56,7 @@ def _check_users(value: Any) -> str:
     return text
 
 
-_USUAL_MCS = dict.fromkeys(("vht-mu", *_HE), 4) | {"he-er": 0}
+_USUAL_MCS = dict.fromkeys(("vht-mu", *_HE), 4) | {"he-er": 0, "dsss": 0, "dsss-short": 3}
 """Where it is not HT's."""
 
 
@@ -97,7 +98,8 @@ class RadioLink(Options, subject=_AIR):
     mcs: Annotated[
         int,
         Option(
-            "0 to 32; for VHT 0 to 9, and for HE 0 to 11. HE and vht-mu take 4 unless told, and he-er 0.",
+            "0 to 32; for VHT 0 to 9, and for HE 0 to 11. For dsss, 0 to 3 are 1, 2, 5.5 and 11 Mb/s. "
+            "HE and vht-mu take 4 unless told, he-er and dsss 0, and dsss-short 3.",
             "N",
             whole("the MCS", 0, 32),
             subject=_FRAMES,
@@ -117,7 +119,7 @@ class RadioLink(Options, subject=_AIR):
     snr: Annotated[
         float,
         Option(
-            "In dB, per receive antenna and used tone.",
+            "In dB, per receive antenna and used tone. For dsss, in 20 MHz.",
             "DB",
             real("the SNR in dB", -100, math.inf),
             axis="SNR (dB)",
@@ -174,9 +176,9 @@ class RadioLink(Options, subject=_AIR):
     phy: Annotated[
         str,
         Option(
-            "ht, greenfield, vht, vht-mu, he, he-er, he-mu or he-tb.",
+            "ht, greenfield, vht, vht-mu, he, he-er, he-mu or he-tb. For 802.11b, dsss or dsss-short.",
             "NAME",
-            one_of("PHY", "ht", "greenfield", "vht", "vht-mu", *_HE),
+            one_of("PHY", "ht", "greenfield", "vht", "vht-mu", *_HE, *_DSSS),
             subject=_FRAMES,
             axis="PHY",
         ),
@@ -287,7 +289,7 @@ class RadioLink(Options, subject=_AIR):
         if not is_stated(self.mcs):
             object.__setattr__(self, "mcs", _USUAL_MCS.get(self.phy, int(self.mcs)))
         if not is_stated(self.coding):
-            object.__setattr__(self, "coding", self.format.code.name)
+            object.__setattr__(self, "coding", self.format.code.name if self.is_ofdm else "bcc")
         if own:
             ppdu = _checked(lambda: self.ppdu)
             own.check_fits(self.antennas, ppdu.transmit_antennas, ppdu.sample_rate, ppdu.subchannels)
@@ -325,8 +327,14 @@ class RadioLink(Options, subject=_AIR):
         )
 
     @property
+    def is_ofdm(self) -> bool:
+        return self.phy not in _DSSS
+
+    @property
     def format(self) -> "FrameFormat":
         """The first user's."""
+        if not self.is_ofdm:
+            raise InputError("802.11b is decoded before the pipeline, so only generate and simulate take it")
         return _chosen_format(self.phy, self._choices)
 
     def _ppdu(self, length: int, short_gi: bool, aggregation: bool) -> "Ppdu":
@@ -342,9 +350,14 @@ class RadioLink(Options, subject=_AIR):
     def _aggregated(self, mpdus: int) -> int:
         """The bytes of an A-MPDU of so many."""
         from streamrx.stages.phy.mac import aggregate
+
+        return len(aggregate([bytes(int(self.bytes))] * mpdus, self._has_vht_framing))
+
+    @property
+    def _has_vht_framing(self) -> bool:
         from streamrx.stages.phy.registry import PHYS
 
-        return len(aggregate([bytes(int(self.bytes))] * mpdus, PHYS[self.format.name].has_vht_framing))
+        return self.is_ofdm and PHYS[self.format.name].has_vht_framing
 
     @property
     def files_read(self) -> list[Path]:
@@ -359,7 +372,7 @@ class RadioLink(Options, subject=_AIR):
     def most_streams(self) -> int:
         """The spatial streams on any one tone."""
         if not self.users and self.phy != "vht-mu":
-            return self.format.streams
+            return self.format.streams if self.is_ofdm else 1
         ppdu = self.ppdu
         return max(sum(ppdu.users[place].format.streams for place in group) for group in ppdu.sharers)
 
@@ -372,9 +385,10 @@ class Traffic(RadioLink, subject=_FRAMES):
     legacy_rate: Annotated[
         float | None,
         Option(
-            "Send legacy frames: from 40 MHz up, duplicates. At 10 MHz the rates are 3 to 27.",
+            "Send legacy frames: from 40 MHz up, duplicates. At 10 MHz the rates are 3 to 27. "
+            "With --phy dsss: 1, 2, 5.5 or 11.",
             "MBPS",
-            real("the legacy rate", 1.5, 54),
+            real("the legacy rate", 1, 54),
         ),
     ] = None
     ampdu: Annotated[
@@ -400,6 +414,8 @@ class Traffic(RadioLink, subject=_FRAMES):
         from streamrx.stages.phy.mac import FCS_BYTES
         from streamrx.stages.phy.transmitter import preamble_of
 
+        if self.legacy_rate is not None and not self.is_ofdm:
+            self._take_rate_as_mcs()
         super().__post_init__()
         check_whole("bytes, the FCS included,", self.bytes, FCS_BYTES + 1, 65535)
         if self.legacy_rate is not None and (
@@ -412,7 +428,19 @@ class Traffic(RadioLink, subject=_FRAMES):
             raise InputError(
                 "legacy frames have no --phy, --coding, --stbc, --extension-streams or --sounding"
             )
-        _checked(lambda: preamble_of(self.ppdu.of_users(self.ppdu.phy.senders(self.ppdu)[0])))
+        if (ppdu := _checked(lambda: self.ppdu)).users:
+            _checked(lambda: preamble_of(ppdu.of_users(ppdu.phy.senders(ppdu)[0])))
+
+    def _take_rate_as_mcs(self) -> None:
+        from streamrx.stages.phy.dsss import RATES
+
+        rates = [rate.mbps for rate in RATES]
+        if self.legacy_rate not in rates:
+            raise InputError(f"802.11b has the rates 1, 2, 5.5 and 11, not {self.legacy_rate!r:.40}")
+        if is_stated(self.mcs) and self.mcs != rates.index(self.legacy_rate):
+            raise InputError("--legacy-rate and --mcs both choose the rate: leave one out")
+        object.__setattr__(self, "mcs", rates.index(self.legacy_rate))
+        object.__setattr__(self, "legacy_rate", None)
 
     @property
     def _choices(self) -> "Choices":
@@ -428,19 +456,20 @@ class Traffic(RadioLink, subject=_FRAMES):
         if self.legacy_rate not in rates:
             raise InputError(
                 f"{self.legacy_rate:g} Mbit/s is not a legacy OFDM rate at {self.bandwidth} MHz: "
-                f"choose one of {tuple(rates)}"
+                f"choose one of {tuple(rates)}, or give --phy dsss for 802.11b"
             )
         return legacy_format(rates[self.legacy_rate], self.bandwidth)
 
     @property
     def ppdu(self) -> "Ppdu":
-        from streamrx.stages.phy.registry import PHYS, ppdu_of
+        from streamrx.stages.phy.registry import ppdu_of
 
-        format = self.format
-        aggregation = bool(self.ampdu) or PHYS[format.name].has_vht_framing
+        aggregation = bool(self.ampdu) or self._has_vht_framing
         length = self._aggregated(self.ampdu or 1) if aggregation else int(self.bytes)
         if self.legacy_rate is not None:
-            return ppdu_of(format, length, self.short_gi or _check_guard(self.gi) == "short", aggregation)
+            return ppdu_of(
+                self.format, length, self.short_gi or _check_guard(self.gi) == "short", aggregation
+            )
         return self._ppdu(0 if self.sounding else length, self.short_gi, aggregation)
 
 
@@ -476,20 +505,23 @@ class Scenario(RadioLink, subject=_AIR):
 
     def place_of(self, packet: int) -> int:
         """The user whose PSDU is counted. They take turns."""
-        return packet % len(self.ppdu.users)
+        return packet % max(len(self.ppdu.users), 1)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_real("the SNR in dB", self.snr, -50, 120)
         check_real("the carrier offset", self.cfo, -1e6, 1e6)
-        streams = self.format.streams
+        if not self.is_ofdm:  # It has no tones, and its receiver needs the FCS.
+            object.__setattr__(self, "iq", True)
+            check_whole("bytes, the FCS included,", self.bytes, 5, 65535)
+        streams = self.format.streams if self.is_ofdm else 1
         _checked(lambda: self.ppdu)
         check_whole(f"the receive antennas for MCS {self.mcs}", self.antennas, streams, MAX_ANTENNAS)
         if not self.iq and (len(self.ppdu.sharers) < len(self.ppdu.users) or self.phy == "vht-mu"):
             raise InputError("users that share their tones are parted by the front end: add --iq")
         if not self.iq and (self.cfo or self.clock_ppm):
             raise InputError("carrier and clock offsets need samples: add --iq")
-        if self.iq and (overrun := self.ppdu.overrun):
+        if self.iq and self.is_ofdm and (overrun := self.ppdu.overrun):
             raise InputError(
                 f"with --iq a frame must be fit for the air, but {self.length} bytes at MCS {self.mcs} have "
                 f"{overrun}: use fewer bytes or a higher MCS"

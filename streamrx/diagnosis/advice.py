@@ -11,7 +11,7 @@ from streamrx.diagnosis.summary import CLIPPING_THAT_MATTERS, FrameCounts
 from streamrx.diagnosis.survey import SUBCHANNEL_WIDTHS, Band, Trial, fits, usual_bands
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.frontend.statistics import Statistics
-from streamrx.stages.limits import CHIP_RATE
+from streamrx.stages.limits import RATE_TOLERANCE
 
 _SHORTEST_FRAME = 480
 _KINDS_SHOWN = 3
@@ -23,7 +23,7 @@ _UNEXPLAINED = (
     "Nothing decoded, though the best SNR, {:.0f} dB, is ample for these rates. "
     "--details DIR shows what becomes of a frame's symbols."
 )
-_DSSS = "the traffic is 802.11b. Record a channel with OFDM (802.11a/g/n/ac) traffic, as at 5 GHz."
+_TOO_SLOW = "{:g} MS/s holds 802.11b, but not all of an OFDM frame. For those, record at 20 MS/s or more."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +61,9 @@ class Diagnosis:
             telling = Trial(self.excerpts.telling(), self.rate, self.band, self.swap_iq)
             found = search.overlooked(telling, self.places, self.counts.bands)
         remedies = list(self._remedies(found))
-        return remedies if self.counts.anything_decoded else self._why_nothing(remedies, found.dsss_bursts)
+        lines = remedies if self.counts.anything_decoded else self._why_nothing(remedies)
+        is_slow = self.rate < 1e6 * self.band.mhz * (1 - RATE_TOLERANCE)
+        return lines + [_TOO_SLOW.format(self.rate / 1e6)] * is_slow
 
     @cached_property
     def places(self) -> list[list[Band]]:
@@ -70,7 +72,7 @@ class Diagnosis:
         if not (counts.anything_decoded or counts.is_mostly_unsupported):
             return [usual_bands(mhz, rate, band.offset) for mhz in SUBCHANNEL_WIDTHS]
         places = {}
-        if seen.bursts - seen.preambles - seen.dsss_bursts > seen.headers / 2 + 1:
+        if seen.bursts - seen.preambles > seen.headers / 2 + 1:
             others = (Band(mhz, band.offset) for mhz in SUBCHANNEL_WIDTHS if mhz != band.mhz)
             places = {other.mhz: [other] for other in others if fits(other, rate)}
         if self.excerpts.is_busy_beside or any(_placements(*each, rate) for each in counts.too_wide):
@@ -100,7 +102,7 @@ class Diagnosis:
                 f"record at {max(cut)} MS/s or more, tuned to the centre of their channel."
             )
 
-    def _why_nothing(self, remedies: list[str], dsss_bursts_beside: int) -> list[str]:
+    def _why_nothing(self, remedies: list[str]) -> list[str]:
         seen, counts = self.seen, self.counts
         if counts.is_mostly_unsupported and not remedies and not counts.wanting_antennas:
             return [_nothing(self._cause_from_counters())]  # Their CRCs vouch for the reading.
@@ -117,8 +119,6 @@ class Diagnosis:
             return [_nothing(self._cause_from_counters()), *remedies]
         if remedies:
             return [_nothing("the frames do not lie within the band that was read."), *remedies]
-        if not seen.preambles and dsss_bursts_beside:
-            return [_nothing(_DSSS)]
         if cause := _undecodable(given):
             return [_nothing(cause)]
         if (
@@ -163,8 +163,6 @@ class Diagnosis:
             return f"too few antennas ({reason}). {remedy}"
         if commonest == "unsupported":
             return f"the frames are of a kind that is not supported ({reason})."
-        if seen.dsss_bursts > seen.preambles:
-            return _DSSS
         if seen.clipped_fraction >= CLIPPING_THAT_MATTERS:
             return "clipping. Record again with less gain."
         if commonest == "truncated":
@@ -175,7 +173,9 @@ class Diagnosis:
         if seen.preambles:
             return "the signal is too weak or distorted for its headers to be read."
         if seen.bursts:
-            return f"the bursts are not OFDM of {mhz} MHz at this rate and tuning. Check --rate and --offset."
+            return (
+                f"the bursts are not Wi-Fi of {mhz} MHz at this rate and tuning. Check --rate and --offset."
+            )
         return "there is no burst above the noise. Check the antenna, the gain and the channel, and --rate."
 
 
@@ -200,7 +200,7 @@ def _misreading(given: Trial, better: Trial) -> str:
 
 
 def _undecodable(given: Trial) -> str | None:
-    """The cause, if it is too low a rate, or 802.11b that was too weak or too early to be counted."""
+    """The cause, if it is too low a rate."""
     if given.rate < 20e6 and search.has_headers(given, given.rate):
         return (
             f"the channel is 20 MHz wide, and {given.rate / 1e6:g} MS/s is too low to hold it. "
@@ -208,10 +208,6 @@ def _undecodable(given: Trial) -> str | None:
         )
     if search.has_headers(given, 10e6):
         return "the sample rate seems to be 10 MS/s, too low to hold the channel. Record at 20 MS/s or more."
-    if not given.score.headers and search.has_dsss(given, given.rate):
-        return _DSSS
-    if not given.score.headers and search.has_dsss(given, CHIP_RATE):
-        return "the traffic is 802.11b, at its chip rate of 11 MS/s. It is not OFDM, and is not decoded."
     return None
 
 

@@ -10,18 +10,16 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from streamrx.diagnosis.survey import SUBCHANNEL_WIDTHS, Band, FoundHeader, Score, Trial, fits, usual_bands
 from streamrx.stages.arrays import Complexes
-from streamrx.stages.frontend.search import dsss
 from streamrx.stages.limits import BANDWIDTHS, MAX_ANTENNAS
 
 _USUAL_MEGAHERTZ = (
-    *(5, 10, 20, 22, 23.04, 24, 25, 28, 30, 30.72, 32, 100 / 3),
+    *(5, 10, 11, 20, 22, 23.04, 24, 25, 28, 30, 30.72, 32, 100 / 3),
     *(40, 44, 46.08, 50, 56, 60, 61.44, 80, 100),
 )
 _FAST_MEGAHERTZ = 120, 122.88, 125, 160, 200, 240, 245.76, 250, 320
@@ -58,8 +56,12 @@ def better_trial(given: Trial) -> Trial | None:
     trials = _possible(_guesses(given), given)
     if not any(trial.score.good_frames > given.score.good_frames for trial in trials):
         trials += _possible(_rarer_guesses(given), given)
-    convincing = (trial for trial in trials if _convinces(trial.score, given.score))
-    return max(convincing, key=lambda trial: trial.score, default=None)
+    convincing = [trial for trial in trials if _convinces(trial.score, given.score)]
+    best = max((trial.score for trial in convincing), default=None)
+    # 802.11b is read some MHz off its centre too, but less clearly.
+    return max(
+        (each for each in convincing if each.score == best), key=lambda each: each.quality, default=None
+    )
 
 
 def better_start(given: Trial, readings: Iterable[tuple[str, Complexes]]) -> tuple[str, Trial] | None:
@@ -73,7 +75,7 @@ def best_band(guess: Trial) -> Band:
     """A guess may have heard only part of a wide frame, or only some of the frames."""
     if guess.band.mhz != 20 or guess.rate < 40e6:
         return guess.band
-    ppdus, _ = _ppdus_in(guess, usual_bands(20, guess.rate, guess.band.offset))
+    ppdus = _ppdus_in(guess, usual_bands(20, guess.rate, guess.band.offset))
     gains, _ = _gains(guess, ppdus, had=(), refuted=set())
     return gains[0].band if gains else guess.band
 
@@ -82,14 +84,6 @@ def has_headers(given: Trial, true_rate: float) -> bool:
     """Whether a rate below 20 MS/s shows headers. At 10, a HackRF's default, the inner tones are enough."""
     resampled = Trial(_at_20_megahertz(given, true_rate), 20e6, Band(20), given.swap_iq)
     return _convinces(resampled.score, given.score)
-
-
-def has_dsss(given: Trial, true_rate: float) -> bool:
-    """Two pieces in a row must pass: 802.11b's short preamble spans three, and chance seldom passes two."""
-    samples = _at_20_megahertz(given, true_rate)
-    firsts = range(0, samples.shape[1] - dsss.SAMPLES, dsss.SAMPLES)
-    verdicts = (dsss.is_dsss(samples[:, first : first + dsss.SAMPLES]) for first in firsts)
-    return any(map(all, pairwise(verdicts)))
 
 
 def _guesses(given: Trial) -> Iterator[Trial]:
@@ -155,7 +149,6 @@ class Overlooked(NamedTuple):
     gains: Sequence[Gain] = ()
     cut_widths: Collection[int] = ()
     """The widths, in MHz, of frames that reach beyond the recording."""
-    dsss_bursts: int = 0
 
 
 class _Ppdu(NamedTuple):
@@ -197,29 +190,26 @@ def overlooked(given: Trial, places: list[list[Band]], had: Collection[Band]) ->
     `places` lists subchannels for each width, the widest first. Narrower channels are rare, and are looked
     for only if the wider ones explain nothing.
     """
-    most_dsss_bursts = 0
     for of_one_width in places:
-        ppdus, dsss_bursts = _ppdus_in(given, of_one_width)
+        ppdus = _ppdus_in(given, of_one_width)
         # A wide frame that lacks a subchannel has only faded there, if the band is known to be right.
         missed = [p for p in ppdus if not (p.is_read_in(given.band) or (had and p.lies_in(given.band)))]
         gains, missed = _gains(given, missed, had, refuted={given.band})
         cut_widths = {ppdu.mhz for ppdu in missed if ppdu.is_cut(given.rate)}
         if gains or cut_widths:
-            return Overlooked(gains, cut_widths, dsss_bursts)
-        most_dsss_bursts = max(most_dsss_bursts, dsss_bursts)
-    return Overlooked(dsss_bursts=most_dsss_bursts)
+            return Overlooked(gains, cut_widths)
+    return Overlooked()
 
 
-def _ppdus_in(given: Trial, places: Iterable[Band]) -> tuple[list[_Ppdu], int]:
-    """Those heard in the subchannels, and the most bursts of 802.11b that any one of them had."""
-    heard, dsss_bursts = [], 0
+def _ppdus_in(given: Trial, places: Iterable[Band]) -> list[_Ppdu]:
+    """Those heard in the subchannels."""
+    heard = []
     for band in places:
-        headers, seen = replace(given, band=band).survey()
+        headers, _ = replace(given, band=band).survey()
         legacy = [header for header in headers if header.is_legacy]
         heard += [header for header in headers if not header.is_legacy]
         heard += [header for header in legacy[:_MOST_DECODED] if header.frame.status == "ok"]
-        dsss_bursts = max(dsss_bursts, seen.dsss_bursts)
-    return list(_grouped(given, heard)), dsss_bursts
+    return list(_grouped(given, heard))
 
 
 def _grouped(given: Trial, heard: list[FoundHeader]) -> Iterator[_Ppdu]:
@@ -228,14 +218,16 @@ def _grouped(given: Trial, heard: list[FoundHeader]) -> Iterator[_Ppdu]:
     latest: dict[object, list[FoundHeader]] = {}
     for header in sorted(heard, key=lambda header: header.start):
         psdu = header.frame.psdu if header.is_legacy else None
-        key = header.contents, psdu, round(header.band.offset / 1e6) % 20
+        key = header.contents, psdu, round(header.band.offset / 1e6) % 20 if header.is_ofdm else None
         if key not in latest or not _begin_together(latest[key][0], header, given.rate):
             groups.append([])
             latest[key] = groups[-1]
         latest[key].append(header)
     for group in groups:
         copies = _without_images(given, group)
-        if copies[0].is_narrow:
+        if not copies[0].is_ofdm:  # Any band that overlaps its own can read it.
+            yield _Ppdu(copies[0], [copies[0].band])
+        elif copies[0].is_narrow:
             yield from (_Ppdu(copy, [copy.band]) for copy in copies)
         else:
             yield _Ppdu(copies[0], [copy.band for copy in copies])

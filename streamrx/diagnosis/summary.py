@@ -29,6 +29,7 @@ class FrameCounts:
         self.too_wide: dict[tuple[int, Band], None] = {}
         """The widths of frames that were too wide for the band, each with the part that was heard."""
         self.best_snr_db = float("-inf")
+        self._failed_dsss = 0
         self.failed_in_the_clear = 0
         """The frames that failed their FCS with far more SNR than their rate needs."""
 
@@ -44,7 +45,10 @@ class FrameCounts:
         elif frame.status in ("ok", "partial"):
             self._places.add((frame.bandwidth_mhz, frame.offset_hz))
         self.best_snr_db = max(self.best_snr_db, frame.snr_db)
-        self.failed_in_the_clear += frame.status == "fcs_error" and frame.snr_db > _ample_snr_db(frame)
+        if frame.status == "fcs_error" and phy_named(frame.format).is_ofdm:
+            self.failed_in_the_clear += frame.snr_db > _ample_snr_db(frame)
+        elif frame.status == "fcs_error":
+            self._failed_dsss += 1
         if frame.reason and (
             len(self.reasons) < _REASONS_KEPT or (frame.status, frame.reason) in self.reasons
         ):
@@ -63,8 +67,8 @@ class FrameCounts:
 
     @property
     def failed(self) -> int:
-        """The frames that were heard to their end, and lost something to a wrong FCS."""
-        return self.statuses["fcs_error"] + self.statuses["partial"]
+        """The OFDM frames that were heard to their end, and lost something to a wrong FCS."""
+        return self.statuses["fcs_error"] + self.statuses["partial"] - self._failed_dsss
 
     @property
     def anything_decoded(self) -> bool:
@@ -103,8 +107,6 @@ def summary(seen: Statistics, counts: FrameCounts, antennas: int, sample_rate: f
         yield f"{counted(seen.lost, 'sample')} ({share:.1%}) lost at the input."
     if seen.non_finite:
         yield f"{counted(seen.non_finite, 'sample')} NaN or infinite, and taken as zero."
-    if seen.dsss_bursts:
-        yield f"{counted(seen.dsss_bursts, 'burst')} of 802.11b, which is not OFDM and is not decoded."
     if seen.swapped_preambles:
         yield f"{counted(seen.swapped_preambles, 'preamble')} matched only with I and Q swapped" + (
             " (--swap-iq)." if counts.anything_decoded else "."

@@ -94,7 +94,7 @@ class FoundHeader:
         """Such a header has only a parity bit, and proves nothing. The others have a CRC, or are repeated."""
         self.is_narrow = burst.ppdu.phy.signals_width and self.mhz <= 20
         """Whether it says that its PPDU takes one subchannel only."""
-        self.is_supported = bool(burst.observations)
+        self.is_supported, self.is_ofdm = bool(burst.observations or burst.psdu), burst.ppdu.phy.is_ofdm
         self.is_too_wide = burst.reason is not None and burst.reason.cause in BEYOND_THE_BAND
 
     @cached_property
@@ -106,7 +106,7 @@ class FoundHeader:
     @property
     def lacks_fcs(self) -> bool:
         """Whether it fails its FCS, though its code leaves no doubt that it was received rightly."""
-        return self.frame.status == "fcs_error" and is_certain(self._burst.lanes[0])
+        return self.is_ofdm and self.frame.status == "fcs_error" and is_certain(self._burst.lanes[0])
 
 
 class Score(NamedTuple):
@@ -118,7 +118,6 @@ class Score(NamedTuple):
     headers: int = 0
     preambles: int = 0
     swapped_preambles: int = 0
-    dsss_bursts: int = 0
 
 
 class _HastyConditioner(Conditioner):
@@ -161,4 +160,4 @@ class Trial:
         supported = [header for header in headers if header.is_supported]
         good = sum(header.frame.status == "ok" for header in supported[:_FRAMES_SCORED])
         checked = sum(not header.is_legacy for header in headers)
-        return Score(good, checked, seen.headers, seen.preambles, seen.swapped_preambles, seen.dsss_bursts)
+        return Score(good, checked, seen.headers, seen.preambles, seen.swapped_preambles)

@@ -72,7 +72,8 @@ class Scores(NamedTuple):
 
 
 def automatic_lanes(point: Point) -> int:
-    ppdu = point.scenario.ppdu
+    if not (ppdu := point.scenario.ppdu).users:
+        return 1
     return max(1, min(_LANES, _MAX_SYMBOL_LANES // (ppdu.symbols * ppdu.users[0].format.breadth)))
 
 
@@ -98,7 +99,7 @@ def _run_block(block: Block) -> Scores:
     for start in range(0, len(block.packets), lanes):
         packets = [draw_packet(point.scenario, i) for i in block.packets[start : start + lanes]]
         scores += score_packets(point, packets)
-    is_first = block.packets.start == 0 and not point.whole_packet
+    is_first = block.packets.start == 0 and not point.whole_packet and point.scenario.is_ofdm
     return Scores(scores, costs_of_packet(point) if is_first else None)
 
 
@@ -113,7 +114,8 @@ def score_packets(point: Point, packets: Sequence[Packet]) -> list[Score]:
 
 def _score_alike(point: Point, packets: Sequence[Packet]) -> list[Score]:
     scenario = point.scenario
-    scores = [Score(4 * len(packets[0].psdu), missed=True)] * len(packets)
+    missed = Score(4 * len(packets[0].psdu), missed=True)
+    scores = [Score(_differing_bits(each.decoded, each.psdu)) if each.decoded else missed for each in packets]
     places = [place for place, packet in enumerate(packets) if packet.observation]
     if found := [packets[place] for place in places]:
         received = receive(point, found)

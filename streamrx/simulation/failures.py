@@ -117,7 +117,7 @@ def rerun(
 
 
 def check_vectors_of(points: Sequence[Point]) -> None:
-    if len(points) > 1 or points[0].whole_packet:
+    if len(points) > 1 or points[0].whole_packet or not points[0].scenario.is_ofdm:
         raise InputError("--vectors takes one point of the pipeline: give one SNR, and no other list")
 
 
@@ -149,7 +149,7 @@ def _outcome(point: Point, saved: SavedPacket) -> dict[str, Any]:
 
 
 def _packet_from(arrays: Mapping[str, Any], point: Point, number: int) -> Packet:
-    scenario, symbols, place = point.scenario, point.scenario.ppdu.symbols, point.scenario.place_of(number)
+    scenario, place = point.scenario, point.scenario.place_of(number)
 
     def take(name: str, dtype: type, shape: tuple[int, ...]) -> Any:
         array = arrays[name]
@@ -161,7 +161,7 @@ def _packet_from(arrays: Mapping[str, Any], point: Point, number: int) -> Packet
     if scenario.iq:
         shape = scenario.antennas, arrays["samples"].size // scenario.antennas
         return through_front_end(scenario, psdu, take("samples", np.complex64, shape), place)
-    format, antennas = scenario.ppdu.users[place].format, scenario.antennas
+    format, antennas, symbols = scenario.ppdu.users[place].format, scenario.antennas, scenario.ppdu.symbols
     links = (antennas, format.space_time_streams, format.tones)
     observation = Observation(
         take("received", np.complex64, (symbols, antennas, format.tones)),

@@ -13,18 +13,24 @@ from streamrx.stages.arrays import Bits, Complexes
 from streamrx.stages.burst import Midambles, Observation
 from streamrx.stages.channel.impairments import (
     complex_noise,
-    sample_noise_variance,
-    with_carrier_offset,
-    with_clock_offset,
 )
 from streamrx.stages.channel.multipath import Paths
-from streamrx.stages.phy.mac import padded
+from streamrx.stages.phy.mac import FCS_BYTES, padded, with_fcs
 from streamrx.stages.phy.ofdm import LEGACY_FFT
 from streamrx.stages.phy.ppdu import TRAINING, Ppdu
 from streamrx.stages.phy.transmitter import coded_bits, sent_points
-from streamrx.traffic.air import arriving, channel_of, draw_channel, with_trigger
+from streamrx.traffic.air import (
+    arriving,
+    channel_of,
+    draw_channel,
+    noise_variance,
+    with_offsets,
+    with_trigger,
+)
 
 _IDLE_SAMPLES = 200
+_DSSS_LEADS = 1024
+"""So that its frames start anywhere between two glimpses of the search."""
 _STEERED_TOGETHER = 4
 """Of the close tones of HE. No beamformer is told of any finer detail."""
 
@@ -43,6 +49,8 @@ class Packet:
     """What the front end was given: (antennas, samples)."""
     place: int = 0
     """Of the user whose PSDU it is."""
+    decoded: bytes | None = None
+    """In place of an observation, for 802.11b."""
 
 
 def draw_packet(scenario: Scenario, index: int) -> Packet:
@@ -59,6 +67,8 @@ def _drawn(scenario: Scenario, index: int, as_samples: bool) -> Packet:
     links, place = draw_channel(scenario, index, rng), scenario.place_of(index)
     payload = rng.bytes(scenario.length + 1)
     psdu, scrambler_seed = payload[1:], payload[0] % 127 + 1
+    if not scenario.is_ofdm:
+        psdu = with_fcs(psdu[:-FCS_BYTES])
     if as_samples:
         return _as_samples(scenario, index, links, psdu, scrambler_seed, rng)
     return _as_tones(scenario, place, links, psdu, scrambler_seed, rng)
@@ -70,6 +80,9 @@ def through_front_end(scenario: Scenario, psdu: bytes, samples: Complexes, place
     ppdu = scenario.ppdu
     acquisition = Acquisition(len(samples), ppdu.sample_rate, bandwidth_mhz=scenario.bandwidth)
     bursts = [*acquisition.push(samples), *acquisition.finish()]
+    if not scenario.is_ofdm:
+        decoded = next((burst.psdu for burst in bursts if burst.ppdu == ppdu), None)
+        return Packet(psdu, None, samples=samples, decoded=decoded)
     user, lanes = (
         ppdu.users[place],
         (lane for burst in bursts if burst.ppdu.signal == ppdu.signal for lane in burst.lanes),
@@ -158,17 +171,13 @@ def _as_samples(
     scenario: Scenario, index: int, links: Paths, psdu: bytes, scrambler_seed: int, rng: np.random.Generator
 ) -> Packet:
     ppdu, place = scenario.ppdu, scenario.place_of(index)
-    plan, idle = scenario.format.plan, _IDLE_SAMPLES * ppdu.subchannels
+    idle = _IDLE_SAMPLES * ppdu.subchannels
     psdus = [
         padded(psdu, user.length) if n == place else rng.bytes(user.length)
         for n, user in enumerate(ppdu.users)
-    ]
+    ] or [psdu]
     heard, _ = with_trigger(scenario, index, arriving(ppdu, psdus, scrambler_seed, links, rng), rng)
-    lead = idle + int(rng.integers(plan.symbol_samples))
-    samples = np.pad(heard, ((0, 0), (lead, idle)))
-    if scenario.clock_ppm:
-        samples = with_clock_offset(samples, scenario.clock_ppm, ppdu.subchannels, plan.fft_size)
-    if scenario.cfo:
-        samples = with_carrier_offset(samples, scenario.cfo, plan.sample_rate)
-    samples += complex_noise(rng, samples.shape, sample_noise_variance(scenario.snr, plan, ppdu.used_tones))
+    lead = idle + int(rng.integers(scenario.format.plan.symbol_samples if scenario.is_ofdm else _DSSS_LEADS))
+    samples = with_offsets(scenario, np.pad(heard, ((0, 0), (lead, idle))))
+    samples += complex_noise(rng, samples.shape, noise_variance(scenario))
     return through_front_end(scenario, psdu, samples, place)

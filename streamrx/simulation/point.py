@@ -91,6 +91,12 @@ def point_of(
 
     A receiver that names no Doppler shift is told the channel's, unless it is to `notice_motion`.
     """
+    if not scenario.is_ofdm:
+        if receiver.is_a_chip or receiver.rescue:
+            raise InputError(
+                "802.11b is decoded before the pipeline: it has no modelled chip, and no --rescue"
+            )
+        return Point(replace(scenario, rx=scenario.antennas, streams=None).plain(), Receiver().plain(), False)
     if receiver.doppler_hz is None and not notice_motion:
         receiver = replace(receiver, doppler_hz=scenario.doppler_hz)
     streams = scenario.format.streams if scenario.ppdu.phy.signals_streams else None

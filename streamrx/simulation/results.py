@@ -96,7 +96,11 @@ def _spelled(name: str, value: Any) -> Any:
 
 
 def _setting(point: Point, name: str) -> Any:
-    return point.scenario.format.streams if name == "streams" else point.options()[name]
+    return (
+        point.scenario.format.streams
+        if name == "streams" and point.scenario.is_ofdm
+        else point.options()[name]
+    )
 
 
 def _wanted(option: Declared, given: Any) -> tuple[list[tuple[Any, Any]], list[Any]]:

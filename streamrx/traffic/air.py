@@ -8,7 +8,7 @@ import numpy as np
 from streamrx.config.link import RadioLink
 from streamrx.config.own_channel import OwnChannel
 from streamrx.stages.arrays import Complexes
-from streamrx.stages.channel.impairments import with_carrier_offset
+from streamrx.stages.channel.impairments import sample_noise_variance, with_carrier_offset, with_clock_offset
 from streamrx.stages.channel.multipath import Multipath, Paths, delay_profile
 from streamrx.stages.channel.tgn import FullTgn
 from streamrx.stages.phy.legacy import SIG_RATE, legacy_format
@@ -50,6 +50,22 @@ def arriving(
                 late, rng.uniform(-1, 1) * _FURTHEST_STATION_HZ, ppdu.sample_rate
             )
     return paths.apply(sent)
+
+
+def with_offsets(link: RadioLink, samples: Complexes, first: int = 0) -> Complexes:
+    """Those of the sender's clock and carrier. `first` numbers the first of the samples."""
+    ppdu = link.ppdu
+    if link.clock_ppm:
+        fft_size = link.format.plan.fft_size if link.is_ofdm else 0
+        samples = with_clock_offset(samples, link.clock_ppm, ppdu.subchannels, fft_size)
+    return with_carrier_offset(samples, link.cfo, ppdu.sample_rate, first) if link.cfo else samples
+
+
+def noise_variance(link: RadioLink) -> float:
+    """Of a sample, beside a signal of unit power."""
+    if not link.is_ofdm:
+        return float(10 ** (-link.snr / 10))
+    return sample_noise_variance(link.snr, link.format.plan, link.ppdu.used_tones)
 
 
 def trigger_of(ppdu: Ppdu) -> tuple[Ppdu, bytes] | None:
@@ -96,14 +112,13 @@ def _rows_of(ppdu: Ppdu, place: int) -> slice:
 
 
 def _draw(link: RadioLink, index: int, tx: int, rng: np.random.Generator) -> Paths:
-    format, rx = link.format, link.antennas
-    sample_rate = format.plan.sample_rate
+    rx, sample_rate = link.antennas, link.ppdu.sample_rate
     if isinstance(link.channel, OwnChannel):
         return link.channel.paths(index, rx, tx, sample_rate)
     if tgn := FullTgn.named(link.channel):
         return tgn.draw(rx, tx, rng, link.doppler_hz, sample_rate)
     return Multipath(
-        delay_profile(link.channel, format.subchannels), rx, tx, rng, link.doppler_hz, sample_rate
+        delay_profile(link.channel, link.ppdu.subchannels), rx, tx, rng, link.doppler_hz, sample_rate
     )
 
 

@@ -11,9 +11,6 @@ from streamrx.config.link import Traffic
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.channel.impairments import (
     complex_noise,
-    sample_noise_variance,
-    with_carrier_offset,
-    with_clock_offset,
 )
 from streamrx.stages.channel.multipath import Paths
 from streamrx.stages.measure import ShownByShapes
@@ -24,7 +21,9 @@ from streamrx.traffic.air import (
     channel_of,
     draw_channel,
     lead_of,
+    noise_variance,
     trigger_of,
+    with_offsets,
     with_trigger,
 )
 
@@ -69,37 +68,29 @@ class SentFrame(ShownByShapes):
     @property
     def _air(self) -> _Air:
         # It is no field, so that a frame still compares, and turns into a tuple, as its three values.
-        if not isinstance(air := vars(self).get("air"), _Air):
-            raise AttributeError("only a frame from `generate` has a channel")
+        if not isinstance(air := vars(self).get("air"), _Air) or not air.ppdu.users:
+            raise AttributeError("only an OFDM frame from `generate` has a channel")
         return air
 
 
 def pieces_of(traffic: Traffic) -> Iterator[tuple[Complexes, list[SentFrame]]]:
     """Samples (antennas, n): a gap of five symbols, then each frame, after any trigger, with such a gap."""
     ppdu, antennas = traffic.ppdu, traffic.antennas
-    plan, gap, lead, trigger = (
-        traffic.format.plan,
-        GAP_SAMPLES * ppdu.subchannels,
-        lead_of(ppdu),
-        trigger_of(ppdu),
-    )
-    variance = sample_noise_variance(traffic.snr, plan, ppdu.used_tones)
+    gap, lead, trigger = GAP_SAMPLES * ppdu.subchannels, lead_of(ppdu), trigger_of(ppdu)
+    variance = noise_variance(traffic)
     yield complex_noise(np.random.default_rng([traffic.seed, 0]), (antennas, gap), variance), []
-    start, users = gap, len(ppdu.users)
+    start, lengths = gap, [user.length for user in ppdu.users] or [traffic.bytes]
     for index in range(traffic.packets):
         rng = np.random.default_rng([traffic.seed, 1, index])
         psdus = [
-            mac.padded(_psdu(traffic, ppdu, index * users + n, rng), user.length)
-            for n, user in enumerate(ppdu.users)
+            mac.padded(_psdu(traffic, ppdu, index * len(lengths) + n, rng), length)
+            for n, length in enumerate(lengths)
         ]
         paths = draw_channel(traffic, index, rng)
         heard, its_paths = with_trigger(
             traffic, index, arriving(ppdu, psdus, int(rng.integers(1, 128)), paths, rng), rng
         )
-        if traffic.clock_ppm:
-            heard = with_clock_offset(heard, traffic.clock_ppm, ppdu.subchannels, plan.fft_size)
-        if traffic.cfo:
-            heard = with_carrier_offset(heard, traffic.cfo, plan.sample_rate, start)
+        heard = with_offsets(traffic, heard, start)
         samples = complex_noise(rng, (antennas, lead + ppdu.samples + gap), variance)
         samples[:, : heard.shape[1]] += heard
         frames = [_sent(start, trigger[1], _Air(its_paths, trigger[0], 0))] if trigger and its_paths else []

@@ -60,6 +60,8 @@ def write_recording(
     `csi` names a third file, for the frames' true channels.
     """
     meta, data = claim_recording(path, force, traffic.files_read)
+    if csi and not traffic.is_ofdm:
+        raise InputError("--csi gives the channel on each tone, and 802.11b has none: leave it out")
     if csi:
         claim_csi(csi, Destinations(traffic.files_read, force))
     with drafting(meta) as meta_draft, drafting(data) as data_draft, ExitStack() as stack:
@@ -112,7 +114,7 @@ def _write(
         _DATA_BYTES: 8 * int(traffic.antennas * length_of(traffic)),
         "core:datatype": "cf32_le",
         "core:version": SIGMF_VERSION,
-        "core:sample_rate": traffic.format.plan.sample_rate,
+        "core:sample_rate": traffic.ppdu.sample_rate,
         "core:num_channels": int(traffic.antennas),
         "core:recorder": "streamrx generate",
         "core:description": ", ".join(settings),
@@ -121,7 +123,7 @@ def _write(
     ppdu, trigger = traffic.ppdu, trigger_of(traffic.ppdu)
     facts = [
         *([_facts(trigger[0], 0)] if trigger else []),
-        *(_facts(ppdu, n) for n in range(len(ppdu.users))),
+        *(_facts(ppdu, n) for n in range(len(ppdu.users) or 1)),
     ]
     with meta.open("w") as text, data.open("wb") as binary:
         text.write(opening_of({"global": fields, "captures": [{"core:sample_start": 0}]}))
@@ -141,7 +143,12 @@ def _write(
 
 def _facts(ppdu: Ppdu, place: int) -> dict[str, Any]:
     """What that user has in all the frames, under the keys that `decode --annotate` uses."""
-    facts = {"offset_hz": 0, "stbc": 0, "sounding": not ppdu.symbols, **ppdu.facts(place)}
+    facts = {
+        "offset_hz": 0,
+        "stbc": 0,
+        "sounding": bool(ppdu.users) and not ppdu.symbols,
+        **ppdu.facts(place),
+    }
     facts |= {"user": place} if ppdu.phy.is_for_several(ppdu) else {}
     edges = band_edges(0.0, ppdu.bandwidth_mhz, facts.pop("particulars", None))
     shown = {key: facts[key] for key in _USUAL_KEYS if facts.get(key) is not None}

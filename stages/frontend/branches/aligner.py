@@ -73,6 +73,13 @@ class Aligner:
     def awaited(self) -> float:
         return min(finder.awaited for finder, _ in self._finders())
 
+    @property
+    def settled(self) -> float:
+        """It promises nothing while a frame is being put together."""
+        is_idle = self._former.is_idle and not self._frames
+        earliest = min(radio.earliest - radio.next_lag for radio in self._radios) if is_idle else -math.inf
+        return max(earliest - WIDEST_TOLERANCE, self._reference.finder.first)
+
     def arriving(self) -> Arriving | None:
         if not self._former.is_idle:
             return self._former.arriving()

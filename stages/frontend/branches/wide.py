@@ -7,7 +7,7 @@ Positions inside count the samples of one subchannel, from where the stream bega
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from streamrx.stages.frontend.branches.combining import merge_duplicates
 from streamrx.stages.frontend.branches.wide_frame import WideFrame
 from streamrx.stages.frontend.branches.wide_tones import WideToneCanceller
 from streamrx.stages.frontend.conditioning.screening import Screen
-from streamrx.stages.frontend.finder import FrameFinder
+from streamrx.stages.frontend.finder import SAME_START, FrameFinder
 from streamrx.stages.frontend.history import MARGIN, PIECE, History
 from streamrx.stages.frontend.ofdm.frame_reader import FrameReader
 from streamrx.stages.frontend.statistics import Statistics
@@ -28,6 +28,9 @@ from streamrx.stages.frontend.triggers import PAUSES, sound_mpdus
 from streamrx.stages.phy.legacy import may_pose
 from streamrx.stages.phy.ppdu import Ppdu
 from streamrx.stages.reasons import Cause, Reason
+
+Listener = Callable[[Complexes], None]
+"""Of (subchannels, antennas, n) at 20 MS/s."""
 
 _STEP_HZ = 10e6
 _SAME_START = 16
@@ -125,10 +128,11 @@ def _grouped(headers: list[_SubchannelHeader], subchannels: int) -> Iterator[_He
 class WideFinder:
     """For `subchannels` in the middle of a stream that has `scale` samples for each of theirs.
 
-    The antennas must share an oscillator and a start.
+    The antennas must share an oscillator and a start. `listener` gets the subchannels' samples too.
     """
 
-    def __init__(self, antennas: int, subchannels: int, scale: int) -> None:
+    def __init__(self, antennas: int, subchannels: int, scale: int, listener: Listener) -> None:
+        self._listener = listener
         self._history = History(antennas, scale, longest=2 * PIECE)
         self._cleaned = History(antennas, scale, longest=2 * PIECE)
         """The same without steady tones, as far as the subchannels have come. Wide frames read this."""
@@ -163,7 +167,6 @@ class WideFinder:
             preambles=preambles,
             headers=headers,
             swapped_preambles=max(counters.swapped_preambles for counters in each),
-            dsss_bursts=sum(counters.dsss_bursts for counters in each),
             tones=self._canceller.removed,
         )
 
@@ -171,6 +174,12 @@ class WideFinder:
     def awaited(self) -> float:
         """It asks for no samples ahead of their time, since it could not revise them."""
         return math.inf
+
+    @property
+    def settled(self) -> float:
+        headers = [*self._unsorted, *(group.headers[0] for group in self._queue)]
+        earliest = min([self._horizon(), *(each.start for each in headers)]) - SAME_START
+        return self._origin + self._history.scale * max(earliest, 0)
 
     def arriving(self) -> Arriving | None:
         """The next burst, if its training is in and its last symbol is not, unless it may be a duplicate."""
@@ -225,6 +234,7 @@ class WideFinder:
         first, self._fed = self._fed, max(self._fed, self._channeliser.available(why_ended is not None))
         narrow = self._channeliser.between(first, self._fed)
         self._clean(narrow, first, why_ended is not None)
+        self._listener(narrow)
         for n, (finder, samples) in enumerate(zip(self._finders, narrow, strict=True)):
             finder.push(samples)
             if why_ended is not None:

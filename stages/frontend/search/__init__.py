@@ -1,1 +1,1 @@
-"""Finding a burst, tuning to it by its short and long training, or telling that it is 802.11b."""
+"""Finding an OFDM burst, and tuning to it by its short and long training."""

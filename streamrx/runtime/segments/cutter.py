@@ -28,6 +28,7 @@ from streamrx.sources.base import Chunk, Source
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.frontend.conditioning.conditioner import Conditioner
 from streamrx.stages.frontend.statistics import Statistics
+from streamrx.stages.phy.dsss import LONGEST_DSSS
 from streamrx.stages.phy.ofdm import LONGEST_ANNOUNCED, LONGEST_FRAME, SAMPLE_RATE
 
 OWN_SAMPLES = 1 << 22
@@ -35,7 +36,9 @@ OWN_SAMPLES = 1 << 22
 # These count samples at 20 MS/s. A segment begins on the grid of the front end's search.
 _GRID = 1 << 12
 _LEAD = (LONGEST_ANNOUNCED // _GRID + 4) * _GRID
-_TAIL = LONGEST_FRAME + _GRID
+OFDM_TAIL = LONGEST_FRAME + _GRID
+_TAIL = LONGEST_DSSS + _GRID
+"""A replica reads beyond the first only for an 802.11b frame that goes on."""
 
 
 @dataclass(eq=False)

@@ -11,7 +11,7 @@ from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.frame import Frame
 from streamrx.runtime.intake import AnyAcquisition
-from streamrx.runtime.segments.cutter import Segment, Stream
+from streamrx.runtime.segments.cutter import OFDM_TAIL, Segment, Stream
 from streamrx.runtime.session import Session, has_block_pass
 from streamrx.sources.base import Chunk, Source
 from streamrx.stages.arrays import Complexes
@@ -59,7 +59,6 @@ class SegmentTask:
         if has_block_pass(stream.antennas, stream.bandwidth_mhz, self.runtime, self.wants):
             from streamrx.stages.first_pass.acquisition import BlockAcquisition
 
-            own = range(int(max(segment.since, EVERYWHERE.start)), int(min(until, EVERYWHERE.stop)))
             part = BlockAcquisition(
                 stream.antennas,
                 stream.sample_rate,
@@ -67,7 +66,7 @@ class SegmentTask:
                 rescue=self.receiver.rescue,
                 conditioner_type=Conditioned,
                 position=segment.first,
-                own=own,
+                own=_between(segment.since, until),
             )
         else:
             part = OwnPart(stream, segment, until)
@@ -90,6 +89,10 @@ class SegmentTask:
         )
 
 
+def _between(first: float, stop: float) -> range:
+    return range(int(max(first, EVERYWHERE.start)), int(min(stop, EVERYWHERE.stop)))
+
+
 class OwnPart(Acquisition):
     """The bursts and counts from the start of a segment's own part, and before `until`."""
 
@@ -99,6 +102,7 @@ class OwnPart(Acquisition):
             stream.sample_rate,
             bandwidth_mhz=stream.bandwidth_mhz,
             conditioner_type=Conditioned,
+            own=_between(segment.since - segment.first, until - segment.first),
         )
         self.is_past = False
         """Whether all its bursts are out."""
@@ -108,27 +112,26 @@ class OwnPart(Acquisition):
             stream.scale * SAME_START,
         )
         self._at_edges: list[Statistics] = []
-        self._own([])
+        self._kept([])
 
-    @property
-    def statistics(self) -> Statistics:
-        now = super().statistics
+    def _counted(self) -> Statistics:
+        now = self.front_end.statistics
         before, after = (*self._at_edges, now, now)[:2]
         return replace(now, **{name: getattr(after, name) - getattr(before, name) for name in COUNTERS})
 
     def push(self, samples: Complexes) -> list[Burst]:
-        return [] if self.is_past else self._own(super().push(samples))
+        return [] if self.is_past else self._kept(super().push(samples))
 
     def skip(self, count: int) -> list[Burst]:
-        return [] if self.is_past else self._own(super().skip(count))
+        return [] if self.is_past else self._kept(super().skip(count))
 
     def finish(self) -> list[Burst]:
-        return [] if self.is_past else self._own(super().finish())
+        return [] if self.is_past else self._kept(super().finish())
 
-    def _own(self, bursts: list[Burst]) -> list[Burst]:
+    def _kept(self, bursts: list[Burst]) -> list[Burst]:
         first, (since, until) = self._first, self._edges
         while len(self._at_edges) < sum(first + self.position >= edge for edge in self._edges):
-            self._at_edges.append(super().statistics)
+            self._at_edges.append(self.front_end.statistics)
         moved = [replace(burst, start=first + burst.start, end=first + burst.end) for burst in bursts]
         self.is_past = any(burst.start >= until + self._slack for burst in moved)
         return [burst for burst in moved if since - self._slack <= burst.start < until + self._slack]
@@ -139,13 +142,15 @@ class _Joined(Source):
 
     def __init__(self, stream: Stream, segments: Iterable[Segment], part: AnyAcquisition) -> None:
         self.antennas, self.sample_rate = stream.antennas, stream.sample_rate
-        self._segments, self._part = segments, part
+        self._segments, self._part, self._ofdm_tail = segments, part, stream.scale * OFDM_TAIL
 
     def chunks(self, stop: Event) -> Iterator[Chunk]:
         reached = -math.inf
         for segment in self._segments:
             for position, piece in segment.pieces(reached):
-                if stop.is_set() or (isinstance(self._part, OwnPart) and self._part.is_past):
+                is_past = isinstance(self._part, OwnPart) and self._part.is_past
+                is_beyond = reached >= segment.until + self._ofdm_tail and not self._part.is_reading_dsss
+                if stop.is_set() or is_past or is_beyond:
                     return
                 yield Chunk(piece, lost=int(not piece.shape[1]))
                 reached = position

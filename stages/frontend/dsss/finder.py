@@ -1,0 +1,215 @@
+"""The 802.11b frames of a channel, in each of its subchannels, as bursts that have their bytes."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamrx.stages.arrays import Complexes
+from streamrx.stages.burst import Burst
+from streamrx.stages.frontend.dsss import payload, search
+from streamrx.stages.frontend.dsss.channel import CHIP
+from streamrx.stages.frontend.dsss.detours import psdu_of
+from streamrx.stages.frontend.dsss.sequence import DETOURS, LONGEST_DETOUR
+from streamrx.stages.frontend.history import MARGIN, PIECE, History
+from streamrx.stages.measure import LOWEST_SNR, Measurements
+from streamrx.stages.phy.dsss import DSSS, LONGEST_DSSS, DsssPpdu, Header
+from streamrx.stages.phy.ofdm import SAMPLE_RATE
+from streamrx.stages.reasons import Cause, Reason
+
+_SAME_START = 40
+_SIDELOBE = 10**-1.2
+"""A copy with less than this share of the power is what the sender spills into a neighbouring subchannel."""
+_SHORTFALL = 8
+"""Samples that a stream may lack of a frame's end, which is known only so well."""
+
+
+class Decoded(NamedTuple):
+    noticed: int
+    """By this position, the search had seen something there."""
+    burst: Burst
+    power: float
+
+
+class SubchannelFinder:
+    """For one subchannel at 20 MS/s. Positions count from where the stream began or resumed.
+
+    A frame is decoded once all of it is there. If it fails, the search goes on just after its header, since a
+    stronger one may have begun.
+    """
+
+    def __init__(self, antennas: int) -> None:
+        self._history = History(antennas, longest=LONGEST_DSSS + search.LOOK_BACK + 2 * PIECE)
+        self._preambles = np.zeros(1, search.PREAMBLE)
+        self._preamble: Any = self._preambles[0]
+        self._detours = np.zeros((DETOURS, 2 + LONGEST_DETOUR), np.int32)
+        self.restart()
+
+    def restart(self) -> None:
+        self._history.restart(0)
+        self._ppdu: DsssPpdu | None = None
+        """The one whose header has been read."""
+        self._awaited = 0
+        self._search_from(0)
+
+    @property
+    def earliest(self) -> int:
+        """No frame that is still to come starts before this."""
+        return self._start if self._ppdu else self.glimpse - search.LOOK_BACK
+
+    def push(self, samples: Complexes) -> list[Decoded]:
+        """Take the next finite samples (antennas, n)."""
+        history, found = self._history, []
+        for first in range(0, samples.shape[1], PIECE):
+            piece = samples[:, first : first + PIECE]
+            at = history.extend(piece.shape[1], self._start if self._ppdu else self.glimpse - MARGIN)
+            history.samples[:, at : at + piece.shape[1]] = piece
+            if history.end >= self._awaited:
+                found += self._advance(None)
+        return found
+
+    def break_off(self, why: Cause) -> list[Decoded]:
+        """End the stream. Nothing can be pushed until `restart`."""
+        history = self._history
+        history.samples[:, history.end - history.origin :][:, : 2 * MARGIN] = 0
+        return self._advance(why)
+
+    def _advance(self, why_ended: Cause | None) -> list[Decoded]:
+        history, found = self._history, []
+        while self._ppdu or self._find_header(history.end + (MARGIN if why_ended else 0)):
+            if history.end < self._awaited and not why_ended:
+                break
+            found.append(self._decoded(why_ended))
+        return found
+
+    def _find_header(self, end: int) -> bool:
+        preamble = self._preamble
+        while search.search(self._history.samples, self._history.origin, end, self._preambles):
+            header, header_end = (
+                Header.parse(int(preamble["header"]), bool(preamble["is_short"])),
+                int(preamble["end"]),
+            )
+            if ppdu := DSSS.announced_by(header):
+                self._ppdu, self._start = ppdu, header_end - ppdu.preamble_samples
+                self.glimpse = int(preamble["glimpse"])
+                lasting = ppdu.preamble_samples if ppdu.reason else ppdu.samples
+                self._awaited = self._start + math.ceil(lasting * (1 + payload.MOST_DRIFT)) + payload.REACH
+                return True
+            self._search_from(header_end)
+        self.glimpse, self._awaited = int(preamble["glimpse"]), int(preamble["awaited"])
+        return False
+
+    def _decoded(self, why_ended: Cause | None) -> Decoded:
+        ppdu, preamble, history = self._ppdu, self._preamble, self._history
+        assert ppdu
+        header, header_end = ppdu.signal, int(preamble["end"])
+        alphabet, due = np.ones((1, 1), np.complex64), 0
+        if not ppdu.reason:
+            alphabet, due = header.rate.words, header.rate.symbols(header.length)
+        words = np.zeros(due, np.uint8)
+        there = max(history.end + _SHORTFALL - header_end, 0) / CHIP / alphabet.shape[1]
+        there = min(math.ceil(there), due)
+        heard, listed, end, snr, power, cfo = payload.read_words(
+            history.samples, history.origin, self._preambles, alphabet, words[:there], self._detours
+        )
+        psdu, is_sound, reason = b"", False, ppdu.reason
+        if reason:
+            end = self._start + ppdu.samples
+        else:
+            quarter, scrambler = int(preamble["quarters"][preamble["known"] - 1]), int(preamble["scrambler"])
+            psdu, is_sound = psdu_of(header, words, self._detours[:listed], quarter, scrambler)
+            if heard < due:
+                is_cut = why_ended and end + 2 * payload.REACH > history.end
+                reason = Reason.of(why_ended if why_ended and is_cut else Cause.SIGNAL_STOPPED)
+        measured = Measurements(10 * math.log10(max(snr, LOWEST_SNR)), cfo * SAMPLE_RATE / math.tau)
+        end = min(end, history.end) if why_ended else end
+        burst = Burst(max(self._start, 0), end, ppdu, measured, reason=reason, psdu=psdu)
+        decoded = Decoded(max(self.glimpse + search.GLIMPSE, burst.start), burst, power)
+        self._ppdu = None
+        self._search_from(end if is_sound else header_end)
+        return decoded
+
+    def _search_from(self, position: int) -> None:
+        self.glimpse = -(-position // search.PERIOD) * search.PERIOD
+        """The next one, or the one that led to the frame being read."""
+        self._preamble["glimpse"], self._preamble["floor"] = self.glimpse, position
+
+
+class DsssFinder:
+    """For `subchannels` in the middle of a stream that has `scale` samples for each of theirs.
+
+    Each burst comes with its *turn*: it follows the OFDM frames that start before that position. In a wide
+    channel that is its start. In a narrow one it is where the search noticed it, some 50 us later, so that no
+    OFDM frame need wait to see whether one of these has begun.
+    """
+
+    def __init__(self, antennas: int, subchannels: int, scale: int, position: int) -> None:
+        self._finders, self._scale = [SubchannelFinder(antennas) for _ in range(subchannels)], scale
+        self._origin = position
+        self._found: list[tuple[int, int, Decoded]] = []
+        """Each with its turn and its subchannel."""
+        self._given: list[tuple[int, int, Decoded]] = []
+        """The latest of those that are out."""
+
+    @property
+    def horizon(self) -> int:
+        """No burst that `take` has yet to give has its turn before this."""
+        return self._origin + self._scale * min([self._unsettled, *(turn for turn, _, _ in self._found)])
+
+    @property
+    def earliest(self) -> int:
+        """Nor does any start before this."""
+        starts = [each.earliest for each in self._finders] + [each.burst.start for _, _, each in self._found]
+        return self._origin + self._scale * min(starts)
+
+    def push(self, subchannels: Complexes) -> None:
+        """Take the next finite samples (subchannels, antennas, n)."""
+        for n, finder in enumerate(self._finders):
+            self._enter(n, finder.push(subchannels[n]))
+
+    def take(self) -> list[tuple[int, Burst]]:
+        """The bursts whose turns are settled, in order."""
+        return self._taken(self._unsettled) if self._found else []
+
+    def break_off(self, why: Cause, position: int) -> list[tuple[int, Burst]]:
+        """Give all that are left, and go on from there."""
+        for n, finder in enumerate(self._finders):
+            self._enter(n, finder.break_off(why))
+            finder.restart()
+        rest = [(min(turn, position), burst) for turn, burst in self._taken(math.inf)]
+        self._origin, self._given = position, []
+        return rest
+
+    @property
+    def _unsettled(self) -> int:
+        if len(self._finders) == 1:
+            return self._finders[0].glimpse + search.GLIMPSE
+        return min(finder.earliest for finder in self._finders) - _SAME_START
+
+    def _enter(self, subchannel: int, found: list[Decoded]) -> None:
+        is_wide = len(self._finders) > 1
+        self._found += [(each.burst.start if is_wide else each.noticed, subchannel, each) for each in found]
+
+    def _taken(self, until: float) -> list[tuple[int, Burst]]:
+        self._found.sort(key=lambda each: each[:2])
+        ripe = [each for each in self._found if each[0] <= until]
+        around = self._given + self._found
+        self._given, self._found = (self._given + ripe)[-len(self._finders) :], self._found[len(ripe) :]
+        return [
+            (self._origin + self._scale * turn, self._placed(each.burst, subchannel))
+            for turn, subchannel, each in ripe
+            if not any(_is_spilt_by(other, each) for _, _, other in around)
+        ]
+
+    def _placed(self, burst: Burst, subchannel: int) -> Burst:
+        start, end = (self._origin + self._scale * position for position in (burst.start, burst.end))
+        offset_hz = (subchannel - (len(self._finders) - 1) / 2) * SAMPLE_RATE
+        return replace(burst, start=start, end=end, offset_hz=offset_hz)
+
+
+def _is_spilt_by(source: Decoded, copy: Decoded) -> bool:
+    is_alike = (
+        source.burst.ppdu == copy.burst.ppdu and abs(source.burst.start - copy.burst.start) <= _SAME_START
+    )
+    return is_alike and copy.power < _SIDELOBE * source.power
