@@ -126,7 +126,7 @@ def test_the_async_api_gives_the_same_frames_and_may_be_left_early():
         {"lag": 0},
         {"details": 3},
         {"delays": None},
-        {"rate": "20e6"},
+        {"rate": "fast"},
         {"llr_bits": 1},
         {"processes": 0},
         {"processes": "many"},

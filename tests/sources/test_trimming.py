@@ -24,6 +24,7 @@ from tests.sources.reading import interleaved, written
 from tests.sources.recorders import meta_header
 from tests.sources.test_containers import RECORDINGS, SAMPLES, laid_out
 from tests.sources.test_live import fifo
+from tests.sources.test_radio import driver, radio  # noqa: F401
 from tests.sources.test_sigmf import core, metadata
 
 RATE, NOON = 20e6, 1_767_268_800
@@ -224,6 +225,16 @@ def test_a_pipe_is_read_past(tmp_path):
     part = streamrx.decode(path, format="cf32", start=whole[10].start / RATE, **FAST)
     assert facts(part) == facts(whole[10:])
     assert part.summary.lost_samples == 0
+
+
+def test_a_duration_ends_a_radios_run_and_frees_it(radio, tmp_path):  # noqa: F811
+    name = radio(loop=1, samples=10**12, speed=0.05, clock=NOON * 10**9)
+    frames = streamrx.decode(name, frequency="ch6", channels=2, start="12ms", duration="1ms", **FAST)
+    assert (frames.summary.samples, frames.summary.lost_samples) == (20_000, 0)
+    assert len(frames) > 3
+    assert all(240_000 <= each.start < 260_000 and each.status == "ok" for each in frames)
+    assert all(abs(each.time_ns - NOON * 10**9 - 50 * each.start) <= 1 for each in frames)
+    assert (tmp_path / "log").read_text().endswith("unmake\n")
 
 
 @pytest.mark.parametrize("name", ["a.cf32", "a.cf32.gz", "rows.npy"])
