@@ -75,7 +75,7 @@ def test_what_the_block_pass_cannot_read_is_decoded_named_or_counted_as_without_
         run_here("decode", path, "--iterations", 2, "--processes", 1, flag)
         for flag in ("--triage", "--no-triage")
     ]
-    assert runs[0].stderr.splitlines()[:-1] == runs[1].stderr.splitlines()
+    assert runs[0].stderr.replace("Triage decoded 4 frames in one pass.\n", "") == runs[1].stderr
     assert "1 burst of 802.11b" in runs[0].stderr
     frames = [streamrx.decode(path, triage=triage, **QUICK) for triage in (True, False)]
     assert [frame.status for frame in frames[0]] == ["ok"] * 4 + ["unsupported"] * 3 + ["ok", "truncated"]
@@ -273,7 +273,7 @@ def test_ctrl_c_writes_every_decoded_frame_to_every_output(tmp_path):
     assert "40 frames: " in told
     assert len((tmp_path / "a.csv").read_text().splitlines()) == 41
     assert len(list(records((tmp_path / "a.pcap").read_bytes()[24:]))) == sum(
-        len(each["mpdus"]) for each in frames
+        len(each["mpdus"]) or 1 for each in frames
     )
 
 
