@@ -259,7 +259,7 @@ def busy(seconds, seed=0, far_share=0.0, vht=False, bandwidth_mhz=20, he=False, 
                 access_point, wait_us, 1, BEACON if is_beacon else PROBE_RESPONSE, rng.integers(180, 340)
             )
             beacon_due = next(beacon_times) if is_beacon else beacon_due
-        elif dsss and exchange != "aggregate" and rng.random() < 0.46:
+        elif dsss and exchange != "aggregate" and rng.random() < 0.53:
             mbps = (1, 2)[rng.integers(2)] if exchange == "null" else (5.5, 11, 11)[rng.integers(3)]
             length = {"null": 28, "short": rng.integers(80, 300), "long": rng.integers(300, 1539)}[exchange]
             is_short = mbps > 1 and bool(rng.integers(2))

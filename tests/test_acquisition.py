@@ -36,7 +36,7 @@ def recording(rate, offset, frames=3):
     [
         ((0,), "0 antennas"),
         ((9,), "9 antennas"),
-        ((1, 12e6), "20 MS/s or more"),
+        ((1, 10.5e6), "20 MS/s or more"),
         ((1, 10e6, 0, 20), "20 MS/s or more"),
         ((1, 20), "in Hz"),
         ((1, -20e6), "20 MS/s or more"),

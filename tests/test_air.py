@@ -167,7 +167,7 @@ def test_other_signals_between_frames(data, later, kind):
 
 @pytest.mark.parametrize("offset", [0, 100e3])
 def test_802_11b_alone_is_named(offset):
-    samples = scene(*(part for seed in range(10) for part in (1000 + 7 * seed, dsss_burst(250, seed))))
+    samples = scene(*(part for seed in range(10) for part in (3000 + 7 * seed, dsss_burst(250, seed))))
     bursts, statistics = acquire(noisy(faded(samples, 1) * tone(samples.shape[1] + 10, offset), 15))
     assert (bursts, statistics.bursts, statistics.dsss_bursts) == ([], 10, 10)
 

@@ -84,6 +84,7 @@ _STATE = np.dtype(
         ("last_failure", np.int64),  # The start of the latest preamble that gave no sound frame
         ("last_header", np.int64),  # The same among those whose signal fields were valid
         ("suspect", np.int64),  # A doubt, unless a preamble turns up close to it
+        ("is_rise", np.bool_),  # Whether it is only one in energy
         # How much of each output has been filled
         ("frames", np.int64),
         ("mpdus", np.int64),
@@ -106,6 +107,8 @@ class Findings(NamedTuple):
     """(frames, antennas, streams, bins), if they were asked for."""
     doubts: Counts
     """Positions that the full front end must look at, as it must at the frames that are not sound."""
+    rises: Counts
+    """Those of them where only the energy rose."""
 
     def csi(self, row: int) -> Csi:
         """The training's estimate for that frame."""
@@ -140,7 +143,7 @@ class BlockPass:
             np.zeros(16 * rows, mac.MPDU),
             np.zeros(512 * rows, np.uint8),
             np.zeros((rows if with_csi else 0, antennas, MOST_STREAMS, LEGACY_FFT), np.complex64),
-            np.zeros(rows, np.int64),
+            np.zeros((rows, 2), np.int64),
         )
         self.restart(0)
 
@@ -180,7 +183,8 @@ class BlockPass:
             outputs.mpdus[:mpdus].view(np.int32).reshape(-1, 3).copy(),  # Its padding is zeros.
             outputs.data[:data].tobytes(),
             outputs.channels[:frames].copy() if len(outputs.channels) else None,
-            outputs.doubts[:doubts].copy(),
+            outputs.doubts[:doubts, 0].copy(),
+            outputs.doubts[:doubts, 0][outputs.doubts[:doubts, 1] > 0],
         )
 
 
@@ -208,7 +212,7 @@ def _read(
     mpdus: Annotated[NDArray[np.void], simd.writes(mac.MPDU, 1)],
     data: simd.OutBits1,
     channels: simd.OutComplexes4,
-    doubts: simd.OutCounts1,
+    doubts: simd.OutCounts2,
 ) -> tuple[bool, int, int, int, int, int, int]:
     """Returns whether it is done; `position` and `awaited`; and how much of four outputs it has filled.
 
@@ -226,7 +230,7 @@ def _read(
             blocks = min((last_block - state.searched) // BLOCK + 1, _MOST_BLOCKS)
             frame.stage = _search(stream, state, blocks, space, found, doubts)
         elif frame.stage == DOUBTFUL or (is_last and frame.awaited > stream.end):
-            _doubt(state, frame.start, doubts)
+            _doubt(state, frame.start, False, doubts)
             frame.stage, state.last_failure = SEARCHING, frame.start
             state.last_header = frame.start if frame.has_later_field else state.last_header
         elif frame.awaited > stream.end:
@@ -251,7 +255,7 @@ def _read(
     position = max(state.searched - _UNSETTLED, state.floor)
     if state.suspect != _NOWHERE and (is_last or state.suspect + _SAME_BURST <= position):
         if state.suspect < end - BLOCK:  # Else it is the step from the receiver's DC to the zeros.
-            _doubt(state, state.suspect, doubts)
+            _doubt(state, state.suspect, state.is_rise, doubts)
         state.suspect = _NOWHERE
     filled = state.frames, state.mpdus, state.data, state.doubts
     state.frames = state.mpdus = state.data = state.doubts = 0
@@ -292,7 +296,7 @@ def _search(stream: Stream, state: Any, blocks: int, space: Doubles, found: Doub
         if candidate.periodicity:
             state.searched = candidate.position + BLOCK // 2 + BLOCK
             return _synchronise(stream, state, candidate, doubts)
-        _suspect(state, candidate.position, doubts)
+        _suspect(state, candidate.position, True, doubts)
     return SEARCHING
 
 
@@ -307,11 +311,11 @@ def _synchronise(stream: Stream, state: Any, candidate: Candidate, doubts: Count
     verdict, column, frame.cfo = timing.lock_at(stream.samples, in_columns, frame.dc, frame.gain)
     frame.start, frame.live = stream.origin + column, 0
     if verdict in (timing.UNLOCKED, timing.MIRRORED) and periodicity > timing.UNMISTAKABLE:
-        _suspect(state, position, doubts)
+        _suspect(state, position, False, doubts)
     if verdict != timing.LOCKED or frame.start < state.floor:
         return SEARCHING
     if state.suspect <= frame.start - _SAME_BURST:
-        _doubt(state, state.suspect, doubts)
+        _doubt(state, state.suspect, state.is_rise, doubts)
     state.suspect, state.floor = _NOWHERE, frame.start + _OVERLAP
     for antenna in range(frame.antenna_count):
         frame.live += frame.gain[antenna] != 0
@@ -319,19 +323,20 @@ def _synchronise(stream: Stream, state: Any, candidate: Candidate, doubts: Count
 
 
 @simd.inlined
-def _suspect(state: Any, position: int, doubts: Counts) -> None:
+def _suspect(state: Any, position: int, is_rise: bool, doubts: Counts) -> None:
     """Note a rise in energy, or a short training with no long one."""
     if position >= state.floor and abs(position - state.last_failure) >= _SAME_BURST:
         if state.suspect <= position - _SAME_BURST:
-            _doubt(state, state.suspect, doubts)
-            state.suspect = position
-        elif state.suspect == _NOWHERE:
-            state.suspect = position
+            _doubt(state, state.suspect, state.is_rise, doubts)
+            state.suspect = _NOWHERE
+        if state.suspect == _NOWHERE:
+            state.suspect, state.is_rise = position, True
+        state.is_rise &= is_rise
 
 
 @simd.inlined
-def _doubt(state: Any, position: int, doubts: Counts) -> None:
-    doubts[state.doubts] = max(position, state.first)
+def _doubt(state: Any, position: int, is_rise: bool, doubts: Counts) -> None:
+    doubts[state.doubts, 0], doubts[state.doubts, 1] = max(position, state.first), is_rise
     state.doubts += 1
 
 

@@ -48,7 +48,10 @@ class HandOver:
     def __init__(
         self, antennas: int, with_csi: bool, rescue: bool, position: int = 0, own: range = EVERYWHERE
     ) -> None:
-        self._sorter, self._front_end = Sorter(antennas, with_csi, position), FrontEnd(antennas)
+        self._sorter, self._front_end = (
+            Sorter(antennas, with_csi, position, self._count_rise),
+            FrontEnd(antennas),
+        )
         self._own, self._wanted = own, range(own.start - SAME_START, own.stop + SAME_START)
         self._rescue = rescue
         self._slots: deque[_Slot] = deque()
@@ -57,6 +60,7 @@ class HandOver:
         self._current: Look | None = None
         self._counted = 0
         """The frames that the block pass has found. The front end counts only what comes of suspects."""
+        self._rises = 0
         self.shed = Shed()
 
     @property
@@ -64,6 +68,7 @@ class HandOver:
         seen = self._front_end.statistics
         for name in ("bursts", "preambles", "headers"):
             setattr(seen, name, getattr(seen, name) + self._counted)
+        seen.bursts += self._rises
         return seen
 
     @property
@@ -167,6 +172,9 @@ class HandOver:
         for look in list(self._looks):
             self._settle(look, [look.row] if look.row else [])
         return self._released()
+
+    def _count_rise(self, position: int) -> None:
+        self._rises += position in self._own
 
     def _enter(self, sorted_out: Iterable[Rows | Look]) -> None:
         for each in sorted_out:

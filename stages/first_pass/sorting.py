@@ -6,7 +6,7 @@ belong together.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import starmap
 from typing import Any
 
@@ -42,10 +42,13 @@ _ABSENT_SNR = 0.5
 class Sorter:
     """Runs the block pass from `position` on, and gives rows that are final and looks, in the air's order.
 
-    No two looks are for the same starts. Where blocks end changes nothing.
+    On one antenna no frame can be had from a mere rise in energy, as of 802.11b or Bluetooth. So `on_rise`
+    gets its position, and it gets no look. No two looks are for the same starts. Where blocks end changes
+    nothing.
     """
 
-    def __init__(self, antennas: int, with_csi: bool, position: int) -> None:
+    def __init__(self, antennas: int, with_csi: bool, position: int, on_rise: Callable[[int], None]) -> None:
+        self._on_rise = on_rise
         self._antennas, self._block_pass = antennas, BlockPass(antennas, with_csi)
         self._history = History(antennas, longest=LONGEST_FRAME + 2 * _BLOCK_SAMPLES)
         self._frames = self._absences = self._last_absence = 0
@@ -130,7 +133,10 @@ class Sorter:
         """Add the block's doubts, and its onsets that do not lie in a sound frame."""
         doubts = findings.doubts.tolist() if findings else []
         if not self._watch:  # The block pass has no doubts inside a sound frame.
-            self._suspects += doubts
+            rises = findings.rises.tolist() if findings else []
+            for position in rises:
+                self._on_rise(position)
+            self._suspects += [each for each in doubts if each not in rises]
             return
         spans, until = self._last_sound, self._block_pass.position
         if findings and len(frames := findings.frames):

@@ -16,7 +16,7 @@ from streamrx.stages.burst import Arriving, Burst
 from streamrx.stages.frontend.branches.agreement import Agreement
 from streamrx.stages.frontend.conditioning.conditioner import Conditioned, Conditioner
 from streamrx.stages.frontend.dsss.finder import DsssFinder
-from streamrx.stages.frontend.finder import EVERYWHERE, SAME_START
+from streamrx.stages.frontend.finder import EVERYWHERE
 from streamrx.stages.frontend.front_end import FrontEnd, check_shape
 from streamrx.stages.frontend.statistics import Shed, Statistics
 from streamrx.stages.phy.ofdm import SAMPLE_RATE, subchannels
@@ -54,8 +54,7 @@ class Acquiring(ABC, Generic[Output]):
     Positions count the input's samples. `offset` is the channel's centre above the recording's, in Hz.
     A channel of 5 or 10 MHz is read as if the recording were played faster, and has no 802.11b.
 
-    The stream begins at `position`. In a segment of a recording, only the 802.11b frames that start in its
-    `own` part are counted, and only those in it or just beside it come out.
+    `position` and `own` are as for `DsssFinder`.
     """
 
     front_end: Reading[Output]
@@ -82,8 +81,7 @@ class Acquiring(ABC, Generic[Output]):
         """Where the front end and the input stood after each gap that still matters."""
         self._delivered = self._provisional = 0
         """What the front end has had since the last."""
-        self._dsss = DsssFinder(antennas, subchannels(bandwidth_mhz), self._conditioner.scale, position)
-        self._own, self._dsss_frames = own, 0
+        self._dsss = DsssFinder(antennas, subchannels(bandwidth_mhz), self._conditioner.scale, position, own)
         self._waiting: deque[tuple[int, Burst]] = deque()
         """802.11b frames, each with its turn, until the OFDM frames before them are out."""
         self._held: deque[Output] = deque()
@@ -97,14 +95,15 @@ class Acquiring(ABC, Generic[Output]):
     @property
     def is_reading_dsss(self) -> bool:
         """Whether a frame of its own part, or just after it, may be under way. For any thread."""
-        return self._dsss.earliest < self._own.stop + SAME_START * self._conditioner.scale
+        return not self._dsss.is_past
 
     @property
     def statistics(self) -> Statistics:
         """A snapshot of the counters."""
         statistics = self._counted()
-        statistics.preambles += self._dsss_frames
-        statistics.headers += self._dsss_frames
+        statistics.preambles += self._dsss.frames
+        statistics.headers += self._dsss.frames
+        statistics.dsss_bursts = self._dsss.headless
         statistics.bursts = max(statistics.bursts, statistics.preambles)  # The front end saw most rise.
         statistics.lost = self._lost
         statistics.odd_antennas = tuple(
@@ -206,7 +205,7 @@ class Acquiring(ABC, Generic[Output]):
         """With all that the end of a stretch brings out. To the front end, a gap is one sample."""
         self.position += input_gap
         origin = self._origins[-1][0] + self._delivered + bool(input_gap)
-        self._enter(self._dsss.break_off(why, origin))
+        self._waiting += self._dsss.break_off(why, origin)
         found = self._in_turn(found)
         self._origins.append((origin, self.position))
         self._delivered = self._provisional = 0
@@ -231,17 +230,10 @@ class Acquiring(ABC, Generic[Output]):
         starts += [self._start_of(self._held[0])] if self._held else []
         return min(starts + [max(self._dsss.earliest, first)] * (self.bandwidth_mhz >= 20))
 
-    def _enter(self, turns: list[tuple[int, Burst]]) -> None:
-        near = SAME_START * self._conditioner.scale
-        for turn, burst in turns:
-            self._dsss_frames += burst.start in self._own
-            if self._own.start - near <= burst.start < self._own.stop + near:
-                self._waiting.append((turn, burst))
-
     def _in_turn(self, found: list[Output], is_last: bool = False) -> list[Output]:
         """Add these of the front end's, and give all whose turn has come, in the input's terms."""
         self._held += found
-        self._enter(self._dsss.take())
+        self._waiting += self._dsss.take()
         ready: list[Output] = []
         while self._waiting:
             turn = self._waiting[0][0]

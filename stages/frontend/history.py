@@ -32,6 +32,11 @@ class History:
         self.origin = position - self.scale * MARGIN
         self.first = self.end = position
 
+    def allow(self, longest: int) -> None:
+        """Make room for so many at once, from now on."""
+        if (more := self.scale * (longest + 4 * MARGIN) - self.samples.shape[1]) > 0:
+            self.samples = np.pad(self.samples, ((0, 0), (0, more)))
+
     def of_antenna(self, antenna: int) -> "History":
         """One row, with no copy. It is good until the next `extend`."""
         row = History.__new__(History)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-COUNTERS = "bursts", "preambles", "headers", "filtered", "swapped_preambles"
+COUNTERS = "bursts", "preambles", "headers", "filtered", "swapped_preambles", "dsss_bursts"
 """The fields of `Statistics` that count what the search for frames has met."""
 
 
@@ -73,6 +73,8 @@ class Statistics:
     """Frames that were read through a filter against an interferer."""
     swapped_preambles: int = 0
     """Preambles that match only with I and Q swapped."""
+    dsss_bursts: int = 0
+    """Bursts spread by the Barker code of 802.11b, whose header could not be read."""
     clipped_fraction: float = 0.0
     """The share of the samples in bursts that lie on the converter's rails."""
     dead_antennas: tuple[int, ...] = ()

@@ -72,7 +72,7 @@ class Diagnosis:
         if not (counts.anything_decoded or counts.is_mostly_unsupported):
             return [usual_bands(mhz, rate, band.offset) for mhz in SUBCHANNEL_WIDTHS]
         places = {}
-        if seen.bursts - seen.preambles > seen.headers / 2 + 1:
+        if seen.bursts - seen.preambles - seen.dsss_bursts > seen.headers / 2 + 1:
             others = (Band(mhz, band.offset) for mhz in SUBCHANNEL_WIDTHS if mhz != band.mhz)
             places = {other.mhz: [other] for other in others if fits(other, rate)}
         if self.excerpts.is_busy_beside or any(_placements(*each, rate) for each in counts.too_wide):
@@ -163,6 +163,8 @@ class Diagnosis:
             return f"too few antennas ({reason}). {remedy}"
         if commonest == "unsupported":
             return f"the frames are of a kind that is not supported ({reason})."
+        if seen.dsss_bursts > seen.preambles:
+            return "the traffic is 802.11b, but too weak, too distorted or too far off tune for its headers."
         if seen.clipped_fraction >= CLIPPING_THAT_MATTERS:
             return "clipping. Record again with less gain."
         if commonest == "truncated":

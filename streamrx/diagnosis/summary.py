@@ -107,6 +107,8 @@ def summary(seen: Statistics, counts: FrameCounts, antennas: int, sample_rate: f
         yield f"{counted(seen.lost, 'sample')} ({share:.1%}) lost at the input."
     if seen.non_finite:
         yield f"{counted(seen.non_finite, 'sample')} NaN or infinite, and taken as zero."
+    if seen.dsss_bursts:
+        yield f"{counted(seen.dsss_bursts, 'burst')} of 802.11b had no header that could be read."
     if seen.swapped_preambles:
         yield f"{counted(seen.swapped_preambles, 'preamble')} matched only with I and Q swapped" + (
             " (--swap-iq)." if counts.anything_decoded else "."

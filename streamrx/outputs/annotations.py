@@ -7,10 +7,11 @@ shows whether anyone else has changed it since.
 
 import hashlib
 import json
+import math
 import re
 import shutil
 import tempfile
-from bisect import bisect_right
+from bisect import bisect_right, insort
 from collections import deque
 from datetime import UTC, datetime
 from pathlib import Path
@@ -35,6 +36,8 @@ SEAL, BLANK_SEAL = "streamrx:seal", "0" * 16
 """The first of the global fields, and the value to write there. `seal` then fills it in."""
 _SEAL_FIELD = re.compile(rf'"{SEAL}":\s*"([0-9a-f]{{16}})"'.encode())
 _HEAD_BYTES = 1 << 16
+_LATEST_SECONDS = 250e-6
+"""SigMF wants annotations in order. An 802.11b frame may follow one that began this much later, inside it."""
 _GENERATOR = "streamrx decode"
 _ANNOTATED, _INPUT = "streamrx:annotated", "streamrx:input"
 """The first marks a file that `--annotate` began. The second names its input, if it cannot refer to that."""
@@ -157,6 +160,7 @@ class Annotations:
         origin = kept.document.get("global", {}).get("core:offset")
         self._origin = origin if isinstance(origin, int) else 0
         self._waiting = deque(kept.annotations)
+        self._recent: list[tuple[int, str]] = []
         self._separator = "\n"
         self._tunings = _tunings(kept.document.get("captures")) if kept.is_added_to else None
         with writing(path):
@@ -165,8 +169,7 @@ class Annotations:
     def add(self, frame: Frame) -> None:
         first = max(self._source.stored_index(frame.start), 0)
         end = max(self._source.stored_index(frame.end), first)
-        while self._waiting and self._waiting[0].start <= self._origin + first:
-            self._write_kept()
+        self._write_before(self._origin + first - _LATEST_SECONDS * self._source.sample_rate)
         facts = {key: value for key, value in frame.to_json().items() if key not in _SAID_OTHERWISE}
         if frame.extension_streams:
             facts["extension_streams"] = frame.extension_streams
@@ -183,12 +186,13 @@ class Annotations:
             "core:generator": _GENERATOR,
             **{f"streamrx:{key}": value for key, value in facts.items()},
         }
-        self._write(json.dumps(annotation))
+        insort(self._recent, (self._origin + first, json.dumps(annotation)), key=lambda each: each[0])
 
     def close(self) -> None:
         if self._gathered.closed:
             return
         with writing(self._path), self._gathered:
+            self._write_before(math.inf)
             while self._waiting:
                 self._write_kept()
             self._gathered.seek(0)
@@ -199,6 +203,13 @@ class Annotations:
                     file.write(CLOSING)
                 if self._kept.is_ours:
                     seal(draft)
+
+    def _write_before(self, position: float) -> None:
+        while self._recent and self._recent[0][0] < position:
+            start, text = self._recent.pop(0)
+            while self._waiting and self._waiting[0].start <= start:
+                self._write_kept()
+            self._write(text)
 
     def _centre_of(self, frame: Frame, sample: int) -> float:
         """Captures that stay as they are have the last word, whatever the run was told."""

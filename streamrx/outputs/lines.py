@@ -1,6 +1,11 @@
 """A line of text a frame."""
 
+from functools import cache
+
 from streamrx.frame import Frame, first_header, json_text, mode_name, rare_traits
+
+_CAPITALS = {word.lower(): word for word in ("QoS", "RTS", "CTS", "NDP", "CF", "ATIM")}
+_HYPHENATED = {"ps_poll": "PS-poll", "cf_end": "CF-end"}
 
 
 def json_line(frame: Frame) -> str:
@@ -32,8 +37,14 @@ def _contents(frame: Frame) -> str:
     if lost := frame.unaccounted_bytes:
         words.append(f"({lost} B unaccounted for)")
     words += filter(
-        None, (header.type, header.ta, header.ra and f"> {header.ra}", "retry" * bool(header.retry))
+        None,
+        (_in_words(header.type), header.ta, header.ra and f"> {header.ra}", "retry" * bool(header.retry)),
     )
     if header.ssid is not None:
         words.append(f'"{header.ssid}"')
     return " ".join(words)
+
+
+@cache
+def _in_words(kind: str) -> str:
+    return _HYPHENATED.get(kind) or " ".join(_CAPITALS.get(word, word) for word in kind.split("_"))

@@ -276,7 +276,7 @@ def test_a_trigger_may_ride_in_an_aggregate_and_a_station_may_keep_silent(carrie
 def test_the_block_pass_reads_a_plain_frame_as_the_full_receiver_does(options):
     options = options | {"phy": "he", "packets": 6, "snr": 42, "cfo": -150e3}
     capture, frames = assert_comes_back(options)
-    sorter = Sorter(len(capture.samples), False, 0)
+    sorter = Sorter(len(capture.samples), False, 0, pytest.fail)
     found = [each if isinstance(each, Rows) else each.row for each in sorter.push(capture.samples)]
     assert sum(rows.table["is_sound"].sum() for rows in found if rows) == 6
     measured = {"snr_db": 0, "cfo_hz": 0}

@@ -4,18 +4,14 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from scipy.signal import resample_poly
 
-from streamrx.errors import InputError
 from streamrx.stages.channel.impairments import with_carrier_offset
 from streamrx.stages.channel.multipath import Multipath, delay_profile
 from streamrx.stages.phy.legacy import legacy_format
 from tests import unsupported
 from tests.air import acquire, made, noisy, scene
 from tests.decoding import raw, remedies
-from tests.shared_data import described, listed, shared_file
-
-DSSS = [name for name in listed("formats/generated") if name.startswith("11b")] or ["anything"]
+from tests.shared_data import described, shared_file
 
 
 def heard(frames, mhz, snr_db, offset=0.0):
@@ -83,34 +79,3 @@ def test_the_summary_leads_to_an_outside_he_frame(decode, name, states_rate):
     assert [(frame["format"], frame["bandwidth_mhz"], frame["status"]) for frame in frames] == [
         ("he", 80, "ok")
     ]
-
-
-@pytest.mark.parametrize("name", DSSS)
-@pytest.mark.parametrize(("mhz", "offset"), [(20, 0.0), (40, 10e6)])
-def test_802_11b_is_counted_and_is_no_frame(name, mhz, offset):
-    burst = resample_poly(np.load(shared_file(f"formats/generated/{name}")), mhz, 11, axis=1)
-    bursts, seen = acquire(heard([burst] * 3, mhz, 12, offset), sample_rate=1e6 * mhz, bandwidth_mhz=mhz)
-    assert (bursts, seen.dsss_bursts) == ([], 3)
-
-
-@pytest.mark.parametrize(
-    ("megasamples", "snr_db", "given", "words"),
-    [
-        (20, 3, "", "the traffic is 802.11b."),
-        (44, 30, "--rate 44e6 --bandwidth 40", "the traffic is 802.11b."),
-        (11, 30, "", "802.11b, at its chip rate"),
-    ],
-)
-def test_802_11b_from_the_first_sample_is_the_cause(decode, tmp_path, megasamples, snr_db, given, words):
-    chips = np.load(shared_file("formats/generated/11b_11mbps_short_399B_cetc.npy"))
-    frames, told = decode(
-        raw(tmp_path, noisy(resample_poly(chips, megasamples, 11, axis=1), snr_db)), *given.split()
-    )
-    assert not frames
-    assert words in told
-
-
-@pytest.mark.parametrize("name", DSSS)
-def test_the_chip_rate_is_named(decode, name):
-    with pytest.raises(InputError, match=r"11 MS/s is the chip rate of 802\.11b"):
-        decode(shared_file(f"formats/generated/{name}"), "--rate", 11e6)

@@ -68,7 +68,7 @@ def test_what_the_block_pass_cannot_read_is_decoded_named_or_counted_as_without_
     ours = [{"mcs": 2}, {"mcs": 2, "phy": "greenfield"}, {"mcs": 2, "stbc": 1, "channel": "exponential"}]
     parts = [streamrx.generate(**link | each).samples for each in (*ours, {"mcs": 1, "sounding": True})]
     parts += [each(rng) for each in (unsupported.he, unsupported.eht, unsupported.multi_user)]
-    parts += [dsss_burst(60), parts[0], parts[0][:, :-700]]
+    parts += [dsss_burst(300), parts[0], parts[0][:, :-700]]
     levelled = [part / np.sqrt(np.mean(np.abs(part) ** 2)) for part in parts]
     path = raw(tmp_path, noisy(scene(*(each for part in levelled for each in (900, part))), 28))
     runs = [

@@ -44,8 +44,9 @@ def sent():
     return [frame.psdu.hex() for frame in capture().frames]
 
 
-@pytest.fixture(scope="module")
-def driver(tmp_path_factory):
+@cache
+def _built_driver(tmp_path_factory):
+    """Once for a process, since SoapySDR keeps the first that it has loaded."""
     folder, source = tmp_path_factory.mktemp("soapy"), Path(__file__).with_name("file_radio.cpp")
     command = ["c++", "-O2", "-shared", "-fPIC", source, "-lSoapySDR", "-o", folder / "libfileRadio.so"]
     try:
@@ -53,6 +54,12 @@ def driver(tmp_path_factory):
     except (OSError, subprocess.CalledProcessError) as error:
         reason = f"this needs a C++ compiler and libsoapysdr-dev: {getattr(error, 'stderr', error)!s:.300}"
         (pytest.fail if os.environ.get("STREAMRX_REQUIRE_SOAPY") else pytest.skip)(reason)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def driver(tmp_path_factory):
+    folder = _built_driver(tmp_path_factory)
     # The root is where the installed drivers would be looked for. Some of those search the network.
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("SOAPY_SDR_PLUGIN_PATH", str(folder))

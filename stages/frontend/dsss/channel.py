@@ -52,6 +52,8 @@ _first_2, _last_2 = simd.shuffler(range(2)), simd.shuffler(range(2, 4))
 
 class Antennas(NamedTuple):
     samples: Complexes
+    stop: int
+    """No column from this on is read."""
     dc: Complexes
     gain: Floats
     """What gives the preamble unit power; zero for an antenna that is constant."""
@@ -92,9 +94,11 @@ def put(planes: Floats, row: int, n: int, value: complex) -> None:
 
 
 @simd.subroutine
-def antennas_of(samples: Complexes, first: int, stop: int) -> Antennas:
-    """From these columns of a preamble. Barker words have next to no mean of their own."""
-    antennas = Antennas(samples, np.zeros(len(samples), np.complex64), np.zeros(len(samples), np.float32))
+def antennas_of(samples: Complexes, first: int, stop: int, frame_stop: int) -> Antennas:
+    """From the columns of a preamble. Barker words have next to no mean of their own."""
+    antennas = Antennas(
+        samples, frame_stop, np.zeros(len(samples), np.complex64), np.zeros(len(samples), np.float32)
+    )
     for antenna in range(len(samples)):
         total, energy = 0j, 0.0
         for n in range(first, stop):
@@ -111,7 +115,7 @@ def take_rows(
     antennas: Antennas, time: float, pace: float, angle: float, turn: float, count: int, rows: Floats
 ) -> None:
     """`count` chips from the column `time` on. `pace` and `turn` are samples and radians a chip."""
-    samples, last = antennas.samples, np.uint64(antennas.samples.shape[1] - simd.WIDTH)
+    samples, last = antennas.samples, np.uint64(antennas.stop - simd.WIDTH)
     step = np.uint64(pace / 2 * _UNIT)
     for antenna in range(len(samples)):
         at = np.uint64((time - (simd.WIDTH // 2 - 1)) * _UNIT)

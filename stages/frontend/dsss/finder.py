@@ -12,13 +12,14 @@ from streamrx.stages.frontend.dsss import payload, search
 from streamrx.stages.frontend.dsss.channel import CHIP
 from streamrx.stages.frontend.dsss.detours import psdu_of
 from streamrx.stages.frontend.dsss.sequence import DETOURS, LONGEST_DETOUR
+from streamrx.stages.frontend.finder import SAME_START
 from streamrx.stages.frontend.history import MARGIN, PIECE, History
 from streamrx.stages.measure import LOWEST_SNR, Measurements
-from streamrx.stages.phy.dsss import DSSS, LONGEST_DSSS, DsssPpdu, Header
+from streamrx.stages.phy.dsss import DSSS, DsssPpdu, Header
 from streamrx.stages.phy.ofdm import SAMPLE_RATE
 from streamrx.stages.reasons import Cause, Reason
 
-_SAME_START = 40
+_PIECE = 2 * PIECE
 _SIDELOBE = 10**-1.2
 """A copy with less than this share of the power is what the sender spills into a neighbouring subchannel."""
 _SHORTFALL = 8
@@ -40,17 +41,20 @@ class SubchannelFinder:
     """
 
     def __init__(self, antennas: int) -> None:
-        self._history = History(antennas, longest=LONGEST_DSSS + search.LOOK_BACK + 2 * PIECE)
+        self._history = History(antennas, longest=search.LOOK_BACK + _PIECE + PIECE)
         self._preambles = np.zeros(1, search.PREAMBLE)
         self._preamble: Any = self._preambles[0]
         self._detours = np.zeros((DETOURS, 2 + LONGEST_DETOUR), np.int32)
+        self.headless: list[int] = []
+        """Where bursts were whose header could not be read. The caller empties it."""
         self.restart()
 
     def restart(self) -> None:
         self._history.restart(0)
         self._ppdu: DsssPpdu | None = None
         """The one whose header has been read."""
-        self._awaited = 0
+        self._awaited = self._explained = 0
+        """The second is where the latest frame ended."""
         self._search_from(0)
 
     @property
@@ -61,8 +65,8 @@ class SubchannelFinder:
     def push(self, samples: Complexes) -> list[Decoded]:
         """Take the next finite samples (antennas, n)."""
         history, found = self._history, []
-        for first in range(0, samples.shape[1], PIECE):
-            piece = samples[:, first : first + PIECE]
+        for first in range(0, samples.shape[1], _PIECE):
+            piece = samples[:, first : first + _PIECE]
             at = history.extend(piece.shape[1], self._start if self._ppdu else self.glimpse - MARGIN)
             history.samples[:, at : at + piece.shape[1]] = piece
             if history.end >= self._awaited:
@@ -72,7 +76,7 @@ class SubchannelFinder:
     def break_off(self, why: Cause) -> list[Decoded]:
         """End the stream. Nothing can be pushed until `restart`."""
         history = self._history
-        history.samples[:, history.end - history.origin :][:, : 2 * MARGIN] = 0
+        history.samples[:, history.end - history.origin :][:, :MARGIN] = 0
         return self._advance(why)
 
     def _advance(self, why_ended: Cause | None) -> list[Decoded]:
@@ -84,17 +88,21 @@ class SubchannelFinder:
         return found
 
     def _find_header(self, end: int) -> bool:
-        preamble = self._preamble
-        while search.search(self._history.samples, self._history.origin, end, self._preambles):
-            header, header_end = (
-                Header.parse(int(preamble["header"]), bool(preamble["is_short"])),
-                int(preamble["end"]),
-            )
+        history, preamble = self._history, self._preamble
+        while (
+            outcome := search.search(history.samples, history.origin, end, self._preambles)
+        ) != search.WAITING:
+            if outcome == search.HEADLESS:
+                self.headless += [int(preamble["last_peak"])] * bool(preamble["last_peak"] > self._explained)
+                continue
+            header = Header.parse(int(preamble["header"]), bool(preamble["is_short"]))
+            header_end = int(preamble["end"])
             if ppdu := DSSS.announced_by(header):
                 self._ppdu, self._start = ppdu, header_end - ppdu.preamble_samples
                 self.glimpse = int(preamble["glimpse"])
                 lasting = ppdu.preamble_samples if ppdu.reason else ppdu.samples
                 self._awaited = self._start + math.ceil(lasting * (1 + payload.MOST_DRIFT)) + payload.REACH
+                history.allow(_PIECE + (1 << (self._awaited - self._start).bit_length()))
                 return True
             self._search_from(header_end)
         self.glimpse, self._awaited = int(preamble["glimpse"]), int(preamble["awaited"])
@@ -110,8 +118,9 @@ class SubchannelFinder:
         words = np.zeros(due, np.uint8)
         there = max(history.end + _SHORTFALL - header_end, 0) / CHIP / alphabet.shape[1]
         there = min(math.ceil(there), due)
+        stop = min(self._awaited, history.end + MARGIN)
         heard, listed, end, snr, power, cfo = payload.read_words(
-            history.samples, history.origin, self._preambles, alphabet, words[:there], self._detours
+            history.samples, history.origin, stop, self._preambles, alphabet, words[:there], self._detours
         )
         psdu, is_sound, reason = b"", False, ppdu.reason
         if reason:
@@ -126,14 +135,18 @@ class SubchannelFinder:
         end = min(end, history.end) if why_ended else end
         burst = Burst(max(self._start, 0), end, ppdu, measured, reason=reason, psdu=psdu)
         decoded = Decoded(max(self.glimpse + search.GLIMPSE, burst.start), burst, power)
-        self._ppdu = None
+        self._ppdu, self._explained = None, max(end, self._explained)
         self._search_from(end if is_sound else header_end)
         return decoded
 
     def _search_from(self, position: int) -> None:
         self.glimpse = -(-position // search.PERIOD) * search.PERIOD
         """The next one, or the one that led to the frame being read."""
-        self._preamble["glimpse"], self._preamble["floor"] = self.glimpse, position
+        self._preamble["glimpse"], self._preamble["floor"], self._preamble["peaks"] = (
+            self.glimpse,
+            position,
+            0,
+        )
 
 
 class DsssFinder:
@@ -142,15 +155,29 @@ class DsssFinder:
     Each burst comes with its *turn*: it follows the OFDM frames that start before that position. In a wide
     channel that is its start. In a narrow one it is where the search noticed it, some 50 us later, so that no
     OFDM frame need wait to see whether one of these has begun.
+
+    The stream begins at `position`. In a segment of a recording, only what starts in its `own` part is
+    counted, and only that and what is just beside it is given.
     """
 
-    def __init__(self, antennas: int, subchannels: int, scale: int, position: int) -> None:
+    def __init__(self, antennas: int, subchannels: int, scale: int, position: int, own: range) -> None:
         self._finders, self._scale = [SubchannelFinder(antennas) for _ in range(subchannels)], scale
-        self._origin = position
+        self._origin, self._own, self._headless = position, own, [0] * subchannels
+        self.frames = 0
         self._found: list[tuple[int, int, Decoded]] = []
         """Each with its turn and its subchannel."""
         self._given: list[tuple[int, int, Decoded]] = []
         """The latest of those that are out."""
+
+    @property
+    def headless(self) -> int:
+        """Bursts whose header could not be read, in the subchannel that had the most."""
+        return max(self._headless)
+
+    @property
+    def is_past(self) -> bool:
+        """Whether all that it will give has been decoded. For any thread."""
+        return self.earliest >= self._own.stop + self._scale * SAME_START
 
     @property
     def horizon(self) -> int:
@@ -185,22 +212,27 @@ class DsssFinder:
     def _unsettled(self) -> int:
         if len(self._finders) == 1:
             return self._finders[0].glimpse + search.GLIMPSE
-        return min(finder.earliest for finder in self._finders) - _SAME_START
+        return max(min(finder.earliest for finder in self._finders) - SAME_START, 0)
 
     def _enter(self, subchannel: int, found: list[Decoded]) -> None:
-        is_wide = len(self._finders) > 1
+        is_wide, headless = len(self._finders) > 1, self._finders[subchannel].headless
+        while headless:
+            self._headless[subchannel] += self._origin + self._scale * headless.pop() in self._own
         self._found += [(each.burst.start if is_wide else each.noticed, subchannel, each) for each in found]
 
     def _taken(self, until: float) -> list[tuple[int, Burst]]:
         self._found.sort(key=lambda each: each[:2])
-        ripe = [each for each in self._found if each[0] <= until]
+        ripe = [each for each in self._found if each[0] < until]
         around = self._given + self._found
         self._given, self._found = (self._given + ripe)[-len(self._finders) :], self._found[len(ripe) :]
-        return [
+        bursts = [
             (self._origin + self._scale * turn, self._placed(each.burst, subchannel))
             for turn, subchannel, each in ripe
             if not any(_is_spilt_by(other, each) for _, _, other in around)
         ]
+        self.frames += sum(burst.start in self._own for _, burst in bursts)
+        first, stop = self._own.start - self._scale * SAME_START, self._own.stop + self._scale * SAME_START
+        return [(turn, burst) for turn, burst in bursts if first <= burst.start < stop]
 
     def _placed(self, burst: Burst, subchannel: int) -> Burst:
         start, end = (self._origin + self._scale * position for position in (burst.start, burst.end))
@@ -209,7 +241,5 @@ class DsssFinder:
 
 
 def _is_spilt_by(source: Decoded, copy: Decoded) -> bool:
-    is_alike = (
-        source.burst.ppdu == copy.burst.ppdu and abs(source.burst.start - copy.burst.start) <= _SAME_START
-    )
-    return is_alike and copy.power < _SIDELOBE * source.power
+    is_together = abs(source.burst.start - copy.burst.start) <= SAME_START
+    return is_together and copy.power < _SIDELOBE * source.power and source.burst.ppdu == copy.burst.ppdu

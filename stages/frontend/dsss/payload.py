@@ -43,6 +43,7 @@ chips since the last fit's middle; the clock's covariance, in chips; and the fit
 def read_words(
     samples: simd.Complexes2,
     origin: int,
+    stop: int,
     preambles: Annotated[NDArray[np.void], simd.reads(PREAMBLE, 1)],
     alphabet: simd.Complexes2,
     words: simd.OutBits1,
@@ -50,12 +51,14 @@ def read_words(
 ) -> tuple[int, int, int, float, float, float]:
     """Fill `words` with numbers from the rate's `alphabet`, and `detours` as `list_detours` does.
 
+    No sample from the position `stop` on is read.
+
     Returns how many words had a signal, and how many detours there are; where those words end; the mean SNR
     of the antennas; the preamble's power; and the carrier offset in radians a sample.
     """
     preamble: Any = preambles[0]
     end, known, per_word = preamble.end - origin, preamble.known, alphabet.shape[1]
-    antennas = channel.antennas_of(samples, end - known * MICROSECOND, end)
+    antennas = channel.antennas_of(samples, end - known * MICROSECOND, end, stop - origin)
     room = _BLOCK + 4 * _WORD + AHEAD + 2 * simd.WIDTH
     rows, chips = np.zeros((2 * len(samples), 2, room), np.float32), np.zeros((1, 2, room), np.float32)
     estimate, fitted, state = channel.new_estimate(len(rows)), channel.new_estimate(len(rows)), np.zeros(10)
@@ -90,7 +93,8 @@ def read_words(
         if track[LAST_HEARD] > first:
             heard_end = time + ((track[LAST_HEARD] - first) * per_word + EARLY_TAPS - 0.25) * CHIP
             turned += (stop - first) * (state[_SPIN] - preamble.turn / _WORD) + track[ANGLE] / per_word
-        is_stale = stop < len(words) and (block < _FITS_IN_A_ROW or block % _FIT_EVERY == 0)
+        is_heard = track[MOST_PRESENCE] - track[PRESENCE] < _STOPPED  # Or it would learn the noise.
+        is_stale = is_heard and stop < len(words) and (block < _FITS_IN_A_ROW or block % _FIT_EVERY == 0)
         if is_stale:
             sequence.trace(search, first, stop, words)
             for n in range(first, stop):

@@ -38,7 +38,10 @@ _SYNC_CHECKED = 6
 """Bits before the SFD."""
 LOOK_BACK = MICROSECOND * (dsss.LONG_PREAMBLE_US + 1)
 """How far before its glimpse a frame may start."""
-NOTHING, WAITING, FOUND = range(3)
+WAITING, FOUND, HEADLESS, _NOTHING = range(4)
+_STEADY = 0.3
+"""Of the power in the words' squares, at one frequency. Noise has about 0.15 at its best one."""
+_SAME_BURST = 2 * PERIOD
 
 _PULSE = np.repeat(BARKER, MICROSECOND).reshape(MICROSECOND, len(BARKER)).mean(axis=1)
 _PULSE -= _PULSE.mean()
@@ -49,6 +52,8 @@ PREAMBLE = np.dtype(
         ("glimpse", np.int64),  # The position of the next, or of the one that led to this header
         ("floor", np.int64),  # Nothing before this is read.
         ("awaited", np.int64),
+        ("last_peak", np.int64),  # The latest glimpse that had Barker words, but led to no header
+        ("peaks", np.int64),  # How many such there were in a run
         ("header", np.int64),
         ("is_short", np.bool_),
         ("end", np.int64),  # Of the header, by the strongest path
@@ -70,18 +75,31 @@ def search(
     origin: int,
     end: int,
     preambles: Annotated[NDArray[np.void], simd.writes(PREAMBLE, 1)],
-) -> bool:
-    """Go on from the record's `glimpse`, up to a header or to what must be `awaited`. Returns which."""
+) -> int:
+    """Go on from the record's `glimpse`, until a header is `FOUND` or it is `WAITING`.
+
+    It also stops for a burst that is `HEADLESS`, at the second glimpse of it.
+    """
     preamble: Any = preambles[0]
     powers, profile = np.empty(_GLIMPSED * MICROSECOND), np.empty(MICROSECOND)
     while preamble.glimpse + GLIMPSE <= end:
-        if _is_peaky(samples, preamble.glimpse - origin, powers, profile):
-            outcome = _read_header(samples, origin, end, preamble.glimpse + profile.argmax(), preamble)
-            if outcome != NOTHING:
-                return bool(outcome == FOUND)
+        glimpse, outcome, highest, peak = preamble.glimpse, _NOTHING, _PEAKY, -1
+        for antenna in range(len(samples)):
+            scatter = _scatter(samples, antenna, glimpse - origin, powers, profile)
+            if scatter > highest:
+                highest, peak = scatter, int(profile.argmax())
+        if peak >= 0:
+            outcome = _read_header(samples, origin, end, glimpse + peak, preamble)
+        if outcome in (WAITING, FOUND):
+            return outcome
         preamble.glimpse += PERIOD
+        if outcome == HEADLESS:
+            preamble.peaks = 1 + preamble.peaks * (glimpse - preamble.last_peak <= _SAME_BURST)
+            preamble.last_peak = glimpse
+            if preamble.peaks == 2:
+                return HEADLESS
     preamble.awaited = preamble.glimpse + GLIMPSE
-    return False
+    return WAITING
 
 
 @simd.inlined
@@ -104,25 +122,26 @@ def _despread(samples: Complexes, antenna: int, column: int) -> simd.Vector:
 
 
 @simd.inlined
-def _is_peaky(samples: Complexes, column: int, powers: Doubles, profile: Doubles) -> bool:
-    """Fills in the mean power at each place. Each word counts alike, so that no edge passes for a peak."""
+def _scatter(samples: Complexes, antenna: int, column: int, powers: Doubles, profile: Doubles) -> float:
+    """The variance of the `profile`, which is a glimpse's power at each place.
+
+    Each word counts alike, so that no edge passes for a peak.
+    """
+    for first in range(0, len(powers), simd.WIDTH):
+        simd.columns(powers, first)[()] = _power(_despread(samples, antenna, column + first))
     profile[:] = 0
-    live = 0
-    for antenna in range(len(samples)):
-        for first in range(0, len(powers), simd.WIDTH):
-            simd.columns(powers, first)[()] = _power(_despread(samples, antenna, column + first))
-        for first in range(0, len(powers), MICROSECOND):
-            total = simd.total(simd.columns(powers, first)[()])
-            for place in range(simd.WIDTH, MICROSECOND):
-                total += powers[np.uint64(first + place)]
-            if total > 0:
-                live, scale = live + 1, MICROSECOND / total
-                for place in range(MICROSECOND):
-                    profile[place] += powers[np.uint64(first + place)] * scale
+    for first in range(0, len(powers), MICROSECOND):
+        total = simd.total(simd.columns(powers, first)[()])
+        for place in range(simd.WIDTH, MICROSECOND):
+            total += powers[np.uint64(first + place)]
+        if total > 0:
+            scale = MICROSECOND / total
+            for place in range(MICROSECOND):
+                profile[place] += powers[np.uint64(first + place)] * scale - 1
     scatter = 0.0
     for place in range(MICROSECOND):
-        scatter += (profile[place] - live) ** 2
-    return bool(scatter > _PEAKY * MICROSECOND * _GLIMPSED * live)
+        scatter += profile[place] ** 2
+    return scatter / (MICROSECOND * _GLIMPSED**2)
 
 
 @simd.subroutine
@@ -137,8 +156,8 @@ def _read_header(samples: Complexes, origin: int, end: int, peak: int, preamble:
     _learn_rake(samples, peak - origin - _EARLY_FINGERS, gains, rake, matched)
     for n in range(_LEARNT):  # Squares have no data in them.
         matched[n] *= matched[n]
-    turn = _likeliest_turn(matched[:_LEARNT], 0.0, math.pi, 8) / 2
-    step = simd.phasor(turn)
+    twice, share = _likeliest_turn(matched[:_LEARNT], 0.0, math.pi, 8)
+    step, failure = simd.phasor(twice / 2), HEADLESS if share > _STEADY else _NOTHING
 
     before = min(_BEFORE, (peak - preamble.floor) // MICROSECOND)
     first = peak - before * MICROSECOND
@@ -164,14 +183,14 @@ def _read_header(samples: Complexes, origin: int, end: int, peak: int, preamble:
             header_bits += header_bits >= 0
         if header_bits == dsss.HEADER_BITS:
             if dsss.header_crc(bits) != bits >> 32:
-                return NOTHING
+                break
             lasting = dsss.SHORT_PREAMBLE_US if is_short else dsss.LONG_PREAMBLE_US
             known = preamble.known = min(n + 1 - _SETTLING, lasting - _SETTLING, MOST_KNOWN)
             for m in range(known):
                 preamble.quarters[m] = quarters[n + 1 - known + m]
             preamble.header, preamble.is_short, preamble.scrambler = bits, is_short, line
             preamble.end = first + (n + 1) * MICROSECOND
-            preamble.turn = _likeliest_turn(matched[n + 1 - known : n + 1], turn, 0.06, 4)
+            preamble.turn = _likeliest_turn(matched[n + 1 - known : n + 1], twice / 2, 0.06, 4)[0]
             return FOUND
         if header_bits < 0:
             latest = bits >> dsss.HEADER_BITS - dsss.SFD_BITS - _SYNC_CHECKED
@@ -180,7 +199,7 @@ def _read_header(samples: Complexes, origin: int, end: int, peak: int, preamble:
                 header_bits = 0
             elif n >= before + dsss.HEADER_BITS + _GLIMPSED and not _may_be_sync(bits):
                 break
-    return NOTHING
+    return failure
 
 
 @simd.inlined
@@ -232,8 +251,8 @@ def _learn_rake(samples: Complexes, column: int, gains: Any, rake: simd.Vectors,
 
 
 @simd.subroutine
-def _likeliest_turn(values: Complexes, centre: float, reach: float, vectors: int) -> float:
-    """The peak of their spectrum, among so many vectors of turns on either side of the `centre`."""
+def _likeliest_turn(values: Complexes, centre: float, reach: float, vectors: int) -> tuple[float, float]:
+    """The peak of their spectrum among so many vectors of turns, and its share of their power."""
     spacing = 2 * reach / (vectors * simd.WIDTH)
     best, highest = centre, -1.0
     for vector in range(vectors):
@@ -245,4 +264,7 @@ def _likeliest_turn(values: Complexes, centre: float, reach: float, vectors: int
             height = simd.element(simd.power(total), lane)
             if height > highest:
                 best, highest = lowest + lane * spacing, height
-    return best
+    energy = 1e-30
+    for value in values:
+        energy += simd.squared(np.complex128(value))
+    return best, highest / (len(values) * energy)
