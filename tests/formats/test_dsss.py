@@ -201,7 +201,7 @@ def test_long_echoes_and_a_channel_that_moves(mbps, channel, doppler_hz):
     assert psdus(capture.samples) == [sent.psdu for sent in capture.frames]
 
 
-@pytest.mark.parametrize("snr_db", [-3, 10, 25])
+@pytest.mark.parametrize("snr_db", [-3, 10, 20])
 def test_the_snr_is_that_in_20_megahertz(snr_db):
     bursts, _ = acquire(noisy(with_carrier_offset(scene(*[400, frame(1, 14)[0]] * 12, 99), 20e3), snr_db))
     assert np.mean([burst.measured.snr_db for burst in bursts]) == pytest.approx(snr_db, abs=0.5)

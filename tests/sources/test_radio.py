@@ -45,9 +45,10 @@ def sent():
 
 
 @cache
-def _built_driver(tmp_path_factory):
+def _built_driver(base):
     """Once for a process, since SoapySDR keeps the first that it has loaded."""
-    folder, source = tmp_path_factory.mktemp("soapy"), Path(__file__).with_name("file_radio.cpp")
+    folder, source = base / "soapy", Path(__file__).with_name("file_radio.cpp")
+    folder.mkdir(exist_ok=True)
     command = ["c++", "-O2", "-shared", "-fPIC", source, "-lSoapySDR", "-o", folder / "libfileRadio.so"]
     try:
         subprocess.run(command, check=True, capture_output=True, text=True)
@@ -59,7 +60,7 @@ def _built_driver(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def driver(tmp_path_factory):
-    folder = _built_driver(tmp_path_factory)
+    folder = _built_driver(tmp_path_factory.getbasetemp())
     # The root is where the installed drivers would be looked for. Some of those search the network.
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("SOAPY_SDR_PLUGIN_PATH", str(folder))

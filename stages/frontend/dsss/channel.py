@@ -14,6 +14,7 @@ from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes, Doubles, Floats, Phasors
 from streamrx.stages.channel.impairments import windowed_sinc
 from streamrx.stages.limits import CHIP_RATE
+from streamrx.stages.phy.dsss import MICROSECOND
 from streamrx.stages.phy.ofdm import SAMPLE_RATE
 
 CHIP = SAMPLE_RATE / CHIP_RATE
@@ -94,19 +95,23 @@ def put(planes: Floats, row: int, n: int, value: complex) -> None:
 
 
 @simd.subroutine
-def antennas_of(samples: Complexes, first: int, stop: int, frame_stop: int) -> Antennas:
-    """From the columns of a preamble. Barker words have next to no mean of their own."""
+def antennas_of(samples: Complexes, first: int, phases: Phasors, stop: int) -> Antennas:
+    """From Barker words that begin at the column `first`, and arrive with these `phases`."""
     antennas = Antennas(
-        samples, frame_stop, np.zeros(len(samples), np.complex64), np.zeros(len(samples), np.float32)
+        samples, stop, np.zeros(len(samples), np.complex64), np.zeros(len(samples), np.float32)
     )
+    count, mean = MICROSECOND * len(phases), phases.mean()
     for antenna in range(len(samples)):
         total, energy = 0j, 0.0
-        for n in range(first, stop):
-            total += samples[antenna, n]
-        antennas.dc[antenna] = total / (stop - first)
-        for n in range(first, stop):
+        for word in range(len(phases)):
+            its_own = 0j
+            for n in range(first + MICROSECOND * word, first + MICROSECOND * (word + 1)):
+                its_own += samples[antenna, n]
+            total += its_own * (1 - phases[word].conjugate() * mean)  # So the words' own means cancel.
+        antennas.dc[antenna] = total / (count * max(1 - simd.squared(mean), 0.1))
+        for n in range(first, first + count):
             energy += simd.squared(np.complex128(samples[antenna, n] - antennas.dc[antenna]))
-        antennas.gain[antenna] = math.sqrt((stop - first) / energy) if energy > 1e-70 else 0.0
+        antennas.gain[antenna] = math.sqrt(count / energy) if energy > 1e-70 else 0.0
     return antennas
 
 

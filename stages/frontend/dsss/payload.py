@@ -58,7 +58,10 @@ def read_words(
     """
     preamble: Any = preambles[0]
     end, known, per_word = preamble.end - origin, preamble.known, alphabet.shape[1]
-    antennas = channel.antennas_of(samples, end - known * MICROSECOND, end, stop - origin)
+    phases, carrier, step = np.empty(known, np.complex128), 1 + 0j, simd.phasor(preamble.turn)
+    for n in range(known):
+        phases[n], carrier = QUARTER_TURNS[preamble.quarters[n]] * carrier, carrier * step
+    antennas = channel.antennas_of(samples, end - known * MICROSECOND, phases, stop - origin)
     room = _BLOCK + 4 * _WORD + AHEAD + 2 * simd.WIDTH
     rows, chips = np.zeros((2 * len(samples), 2, room), np.float32), np.zeros((1, 2, room), np.float32)
     estimate, fitted, state = channel.new_estimate(len(rows)), channel.new_estimate(len(rows)), np.zeros(10)
