@@ -5,15 +5,15 @@ first bits as a turn from the symbol before. Bits are held in integers, the firs
 """
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Bits, Complexes
 from streamrx.stages.limits import CHIP_RATE
-from streamrx.stages.phy.legacy import RADIOTAP_RATE, word_of
+from streamrx.stages.phy.legacy import RADIOTAP_RATE
 from streamrx.stages.phy.ofdm import SAMPLE_RATE
 from streamrx.stages.phy.ppdu import Choices, Facts, Flags, Phy, Ppdu, RadiotapField
 from streamrx.stages.reasons import Cause, Reason
@@ -58,20 +58,33 @@ class Rate:
         octets = np.frombuffer(line.to_bytes(-(-count * self.bits // 8), "little"), np.uint8)
         bits = np.unpackbits(octets, count=count * self.bits, bitorder="little").reshape(count, self.bits)
         values = np.packbits(bits, axis=1, bitorder="little")[:, 0]
-        turns = 2 * values if self.phases == 2 else DIBITS.argsort()[values & 3] + self._added_turns(count)
+        turns = (
+            2 * values
+            if self.phases == 2
+            else DIBITS.argsort()[values & 3] + _added_turn(self.bits, np.arange(count))
+        )
         phases = (quarter + turns.cumsum()) % 4 * self.phases // 4
         return np.asarray(values // self.phases * self.phases + phases, np.uint8)
 
     def line_of(self, words: Bits, quarter: int) -> int:
         """The inverse."""
-        quarters = words % self.phases * (4 // self.phases)
-        turns = (quarters - np.append(quarter, quarters[:-1]) - self._added_turns(len(words))) & 3
-        values = words & 0xFC | DIBITS[turns] & self.phases - 1
-        return word_of(np.unpackbits(values[:, None], axis=1, count=self.bits, bitorder="little").ravel())
+        octets = np.zeros(-(-len(words) * self.bits // 8), np.uint8)
+        _pack(words, self.bits, quarter, octets)
+        return int.from_bytes(octets, "little")
 
-    def _added_turns(self, count: int) -> Bits | int:
-        """CCK turns every other symbol by half."""
-        return (np.arange(count) % 2 * 2).astype(np.uint8) if self.bits > 2 else 0
+
+@simd.shared
+def _added_turn(bits: int, symbol: Any) -> Any:
+    """CCK turns every other symbol by half."""
+    return symbol % 2 * 2 * (bits > 2)
+
+
+@simd.kernel
+def _pack(words: simd.Bits1, bits: int, quarter: int, octets: simd.OutBits1) -> None:
+    for n in range(len(words)):
+        before, quarter = quarter, words[n] & 3 if bits > 1 else 2 * words[n]
+        dibit = DIBITS[(quarter - before - _added_turn(bits, n)) & 3]
+        octets[n * bits >> 3] |= (words[n] & 0xFC | dibit if bits > 1 else dibit & 1) << (n * bits & 7)
 
 
 def _cck(angles: list[tuple[int, int, int]]) -> Complexes:
@@ -186,20 +199,6 @@ class _Dsss(Phy):
         super().__init__("dsss")
         self._is_short = is_short
 
-    def announced_by(self, header: Header) -> DsssPpdu | None:
-        """None for a rate that no standard has."""
-        reason = None
-        if header.signal in _ERP_RATES:
-            reason = Reason(Cause.NOT_DECODED, f"802.11g's {_ERP_RATES[header.signal]}")
-        elif header.signal not in _BY_SIGNAL:
-            return None
-        elif header.rate.bits > 2 and header.service & _PBCC:
-            reason = Reason(Cause.NOT_DECODED, "802.11b's PBCC")
-        elif not 1 <= header.length <= MAX_LENGTH:
-            reason = Reason(Cause.NOT_ALLOWED, f"a length outside 802.11b's 1 to {MAX_LENGTH} bytes")
-        announced = MICROSECOND * (header.preamble_us + header.microseconds)
-        return DsssPpdu(DSSS, header, 20, reason=reason, announced=announced)
-
     def senders(self, ppdu: Ppdu) -> list[tuple[int, ...]]:
         return [(0,)]
 
@@ -222,7 +221,7 @@ class _Dsss(Phy):
             raise ValueError(f"802.11b has no {what}")
         if length > MAX_LENGTH:
             raise ValueError(f"a PSDU has 1 to {MAX_LENGTH} bytes, not {length}")
-        ppdu = self.announced_by(Header.announcing(RATES[choices.mcs], length, self._is_short))
+        ppdu = announced_by(Header.announcing(RATES[choices.mcs], length, self._is_short))
         assert ppdu
         return ppdu
 
@@ -246,6 +245,22 @@ class _Dsss(Phy):
 
 DSSS, DSSS_SHORT = _Dsss(is_short=False), _Dsss(is_short=True)
 """They differ only in the preamble that they send."""
+
+
+@lru_cache(maxsize=4096)
+def announced_by(header: Header) -> DsssPpdu | None:
+    """None for a rate that no standard has."""
+    reason = None
+    if header.signal in _ERP_RATES:
+        reason = Reason(Cause.NOT_DECODED, f"802.11g's {_ERP_RATES[header.signal]}")
+    elif header.signal not in _BY_SIGNAL:
+        return None
+    elif header.rate.bits > 2 and header.service & _PBCC:
+        reason = Reason(Cause.NOT_DECODED, "802.11b's PBCC")
+    elif not 1 <= header.length <= MAX_LENGTH:
+        reason = Reason(Cause.NOT_ALLOWED, f"a length outside 802.11b's 1 to {MAX_LENGTH} bytes")
+    announced = MICROSECOND * (header.preamble_us + header.microseconds)
+    return DsssPpdu(DSSS, header, 20, reason=reason, announced=announced)
 
 
 def chips_of(psdu: bytes, header: Header) -> Complexes:

@@ -188,7 +188,7 @@ class Intake:
         ledger, has_waited = self._ledger, False
         self._unentered += found
         while self._unentered:
-            if not isinstance(self._unentered[0], Rows):
+            if _needs_attempts(self._unentered[0]):
                 await self._preparation.meet(Need.ATTEMPTS)
             wants_details = self._choices.wants.of_frame(ledger.found).is_tapped
             if wants_details and self._source.can_wait and not self._is_following and ledger.is_full():
@@ -237,6 +237,12 @@ class Intake:
             self._ledger.expire(time.monotonic_ns())
             return False
         return self._ledger.is_full()
+
+
+def _needs_attempts(found: Burst | Found) -> bool:
+    return not isinstance(found, Rows) and bool(
+        (found.burst if isinstance(found, Handed) else found).observations
+    )
 
 
 def _can_cut_through(ppdu: Ppdu) -> bool:

@@ -16,7 +16,7 @@ class Need(IntEnum):
 
 
 _MODULES = {
-    Need.BLOCK_PASS: (".conditioning.", ".dsss.", ".first_pass.block.", ".nulling.watch."),
+    Need.BLOCK_PASS: (".conditioning.", ".dsss.", ".phy.mac.", ".first_pass.block.", ".nulling.watch."),
     Need.LOOKS: (".frontend.", ".first_pass."),
 }
 """Parts of kernels' names. One that is left out still loads, at its first call."""

@@ -11,7 +11,7 @@ from scipy.signal import resample, welch
 import streamrx
 from streamrx.stages.channel.impairments import with_carrier_offset, with_clock_offset
 from streamrx.stages.frontend.acquisition import Acquisition
-from streamrx.stages.phy.dsss import DSSS, RATES, Header, chips_of, descrambled, header_crc, scrambled
+from streamrx.stages.phy.dsss import RATES, Header, announced_by, chips_of, descrambled, header_crc, scrambled
 from streamrx.stages.phy.legacy import legacy_format
 from streamrx.stages.reasons import Cause
 from tests import air, interference
@@ -251,7 +251,7 @@ def test_what_is_not_decoded_is_named(monkeypatch, fields, text):
     monkeypatch.setattr(Header, "bits", Header.bits.fget(header._replace(**fields)))
     first, second = acquire(noisy(scene(300, filtered(chips_of(bytes(50), header)), 200, later, 99), 15))[0]
     assert (first.reason.text, first.psdu, second.psdu) == (text, b"", psdu)
-    assert DSSS.announced_by(header._replace(signal=0x0B)) is None
+    assert announced_by(header._replace(signal=0x0B)) is None
 
 
 @pytest.mark.parametrize("kind", interference.KINDS)

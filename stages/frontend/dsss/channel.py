@@ -94,6 +94,13 @@ def put(planes: Floats, row: int, n: int, value: complex) -> None:
     planes[row, 0, n], planes[row, 1, n] = value.real, value.imag
 
 
+@simd.inlined
+def wide_power(values: simd.Vector) -> simd.Vector:
+    """In double precision, since samples may have any scale."""
+    real, imag = simd.widened(values.real), simd.widened(values.imag)
+    return real * real + imag * imag
+
+
 @simd.subroutine
 def antennas_of(samples: Complexes, first: int, phases: Phasors, stop: int) -> Antennas:
     """From Barker words that begin at the column `first`, and arrive with these `phases`."""
@@ -109,9 +116,9 @@ def antennas_of(samples: Complexes, first: int, phases: Phasors, stop: int) -> A
                 its_own += samples[antenna, n]
             total += its_own * (1 - phases[word].conjugate() * mean)  # So the words' own means cancel.
         antennas.dc[antenna] = total / (count * max(1 - simd.squared(mean), 0.1))
-        for n in range(first, first + count):
-            energy += simd.squared(np.complex128(samples[antenna, n] - antennas.dc[antenna]))
-        antennas.gain[antenna] = math.sqrt(count / energy) if energy > 1e-70 else 0.0
+        for n in range(first, first + count - simd.WIDTH + 1, simd.WIDTH):
+            energy += simd.total(wide_power(simd.columns(samples, n)[antenna] - antennas.dc[antenna]))
+        antennas.gain[antenna] = math.sqrt((count - count % simd.WIDTH) / energy) if energy > 1e-70 else 0.0
     return antennas
 
 

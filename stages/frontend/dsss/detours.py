@@ -28,6 +28,8 @@ def psdu_of(
         return zlib.crc32(bits.to_bytes(length, "little")) ^ FCS_RESIDUE
 
     bits = bits_of(words)
+    if not syndrome(bits):
+        return bits.to_bytes(length, "little"), length > FCS_BYTES
     syndromes, changes = np.array([syndrome(bits)]), []
     for stop, count, *others in detours.tolist():
         if not syndromes.all():

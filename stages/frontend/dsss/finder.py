@@ -15,7 +15,7 @@ from streamrx.stages.frontend.dsss.sequence import DETOURS, LONGEST_DETOUR
 from streamrx.stages.frontend.finder import SAME_START
 from streamrx.stages.frontend.history import MARGIN, PIECE, History
 from streamrx.stages.measure import LOWEST_SNR, Measurements
-from streamrx.stages.phy.dsss import DSSS, DsssPpdu, Header
+from streamrx.stages.phy.dsss import DsssPpdu, Header, announced_by
 from streamrx.stages.phy.ofdm import SAMPLE_RATE
 from streamrx.stages.reasons import Cause, Reason
 
@@ -97,7 +97,7 @@ class SubchannelFinder:
                 continue
             header = Header.parse(int(preamble["header"]), bool(preamble["is_short"]))
             header_end = int(preamble["end"])
-            if ppdu := DSSS.announced_by(header):
+            if ppdu := announced_by(header):
                 self._ppdu, self._start = ppdu, header_end - ppdu.preamble_samples
                 self.glimpse = int(preamble["glimpse"])
                 lasting = ppdu.preamble_samples if ppdu.reason else ppdu.samples
@@ -223,7 +223,7 @@ class DsssFinder:
     def _taken(self, until: float) -> list[tuple[int, Burst]]:
         self._found.sort(key=lambda each: each[:2])
         ripe = [each for each in self._found if each[0] < until]
-        around = self._given + self._found
+        around = self._given + self._found if len(self._finders) > 1 else []
         self._given, self._found = (self._given + ripe)[-len(self._finders) :], self._found[len(ripe) :]
         bursts = [
             (self._origin + self._scale * turn, self._placed(each.burst, subchannel))
@@ -235,6 +235,8 @@ class DsssFinder:
         return [(turn, burst) for turn, burst in bursts if first <= burst.start < stop]
 
     def _placed(self, burst: Burst, subchannel: int) -> Burst:
+        if not self._origin and len(self._finders) == 1:
+            return burst
         start, end = (self._origin + self._scale * position for position in (burst.start, burst.end))
         offset_hz = (subchannel - (len(self._finders) - 1) / 2) * SAMPLE_RATE
         return replace(burst, start=start, end=end, offset_hz=offset_hz)

@@ -21,8 +21,8 @@ from streamrx.stages.phy.dsss import BARKER, MICROSECOND, QUARTER_TURNS
 _WORD = len(BARKER)
 _BLOCK = 88 * _WORD
 """Chips. In this time a clock that is 50 ppm off moves by a twentieth of one."""
-_FITS_IN_A_ROW, _FIT_EVERY = 4, 3
-"""Blocks."""
+_FITS_IN_A_ROW, _FIT_EVERY = 3, 4
+"""Blocks. The preamble's count among the first."""
 _LEAST_SHARE = 1 / 6
 """Of a new fit in the estimate."""
 MOST_DRIFT = 150e-6
@@ -97,7 +97,9 @@ def read_words(
             heard_end = time + ((track[LAST_HEARD] - first) * per_word + EARLY_TAPS - 0.25) * CHIP
             turned += (stop - first) * (state[_SPIN] - preamble.turn / _WORD) + track[ANGLE] / per_word
         is_heard = track[MOST_PRESENCE] - track[PRESENCE] < _STOPPED  # Or it would learn the noise.
-        is_stale = is_heard and stop < len(words) and (block < _FITS_IN_A_ROW or block % _FIT_EVERY == 0)
+        is_stale = (
+            is_heard and stop < len(words) and (state[_FITS] < _FITS_IN_A_ROW or block % _FIT_EVERY == 0)
+        )
         if is_stale:
             sequence.trace(search, first, stop, words)
             for n in range(first, stop):

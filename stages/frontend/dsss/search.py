@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from streamrx.stages import simd
 from streamrx.stages.arrays import Complexes, Doubles
-from streamrx.stages.frontend.dsss.channel import LANES
+from streamrx.stages.frontend.dsss.channel import LANES, wide_power
 from streamrx.stages.phy import dsss
 from streamrx.stages.phy.dsss import BARKER, DIBITS, MICROSECOND, QUARTER_TURNS
 
@@ -103,13 +103,6 @@ def search(
 
 
 @simd.inlined
-def _power(values: simd.Vector) -> simd.Vector:
-    """In double precision, since samples may have any scale."""
-    real, imag = simd.widened(values.real), simd.widened(values.imag)
-    return real * real + imag * imag
-
-
-@simd.inlined
 def _despread(samples: Complexes, antenna: int, column: int) -> simd.Vector:
     """For words that start at 16 columns in a row."""
     early = _floats(samples, column)[antenna] * _PULSE[0]
@@ -128,7 +121,7 @@ def _scatter(samples: Complexes, antenna: int, column: int, powers: Doubles, pro
     Each word counts alike, so that no edge passes for a peak.
     """
     for first in range(0, len(powers), simd.WIDTH):
-        simd.columns(powers, first)[()] = _power(_despread(samples, antenna, column + first))
+        simd.columns(powers, first)[()] = wide_power(_despread(samples, antenna, column + first))
     profile[:] = 0
     for first in range(0, len(powers), MICROSECOND):
         total = simd.total(simd.columns(powers, first)[()])
@@ -226,7 +219,7 @@ def _learn_rake(samples: Complexes, column: int, gains: Any, rake: simd.Vectors,
         energy = 0.0
         for n in range(_LEARNT):
             fingers = words[antenna, n] = _despread(samples, antenna, column + n * MICROSECOND)
-            energy += simd.total(_power(fingers))
+            energy += simd.total(wide_power(fingers))
         gains[antenna] = math.sqrt(_LEARNT / energy) if energy > 1e-70 else 0.0
         peak = 0.0
         for n in range(_LEARNT):
