@@ -318,3 +318,10 @@ def test_every_subchannel_of_a_wide_recording_gives_its_frame_once(mhz, megasamp
         sent
     )
     assert seen.headers == len(sent)
+
+
+@pytest.mark.parametrize(("offsets", "count"), [([0], 1), ([5e6], 1), ([-10e6, 10e6], 2)])
+def test_a_channel_between_two_subchannels_gives_one_frame_and_twins_give_two(offsets, count):
+    chips, psdu = made(1, 40)
+    heard = sum(with_carrier_offset(filtered(chips, 40e6), offset, 40e6) for offset in offsets)
+    assert psdus(noisy(scene(900, heard, 900), 25), sample_rate=40e6, bandwidth_mhz=40) == [psdu] * count

@@ -22,6 +22,8 @@ from streamrx.stages.reasons import Cause, Reason
 _PIECE = 2 * PIECE
 _SIDELOBE = 10**-1.2
 """A copy with less than this share of the power is what the sender spills into a neighbouring subchannel."""
+_ONE_SIGNAL = math.tau * 8e6 / SAMPLE_RATE
+"""Two copies that lean towards each other by so much together are the halves of a channel between theirs."""
 _SHORTFALL = 8
 """Samples that a stream may lack of a frame's end, which is known only so well."""
 
@@ -31,6 +33,8 @@ class Decoded(NamedTuple):
     """By this position, the search had seen something there."""
     burst: Burst
     power: float
+    leaning: float
+    """The centre of the preamble's spectrum, in radians a sample."""
 
 
 class SubchannelFinder:
@@ -40,7 +44,8 @@ class SubchannelFinder:
     stronger one may have begun.
     """
 
-    def __init__(self, antennas: int) -> None:
+    def __init__(self, antennas: int, has_neighbours: bool = False) -> None:
+        self._has_neighbours = has_neighbours
         self._history = History(antennas, longest=search.LOOK_BACK + _PIECE + PIECE)
         self._preambles = np.zeros(1, search.PREAMBLE)
         self._preamble: Any = self._preambles[0]
@@ -134,7 +139,8 @@ class SubchannelFinder:
         measured = Measurements(10 * math.log10(max(snr, LOWEST_SNR)), cfo * SAMPLE_RATE / math.tau)
         end = min(end, history.end) if why_ended else end
         burst = Burst(max(self._start, 0), end, ppdu, measured, reason=reason, psdu=psdu)
-        decoded = Decoded(max(self.glimpse + search.GLIMPSE, burst.start), burst, power)
+        leaning = _leaning_of(history, header_end) if self._has_neighbours else 0.0
+        decoded = Decoded(max(self.glimpse + search.GLIMPSE, burst.start), burst, power, leaning)
         self._ppdu, self._explained = None, max(end, self._explained)
         self._search_from(end if is_sound else header_end)
         return decoded
@@ -161,7 +167,10 @@ class DsssFinder:
     """
 
     def __init__(self, antennas: int, subchannels: int, scale: int, position: int, own: range) -> None:
-        self._finders, self._scale = [SubchannelFinder(antennas) for _ in range(subchannels)], scale
+        self._finders, self._scale = (
+            [SubchannelFinder(antennas, subchannels > 1) for _ in range(subchannels)],
+            scale,
+        )
         self._origin, self._own, self._headless = position, own, [0] * subchannels
         self.frames = 0
         self._found: list[tuple[int, int, Decoded]] = []
@@ -228,7 +237,7 @@ class DsssFinder:
         bursts = [
             (self._origin + self._scale * turn, self._placed(each.burst, subchannel))
             for turn, subchannel, each in ripe
-            if not any(_is_spilt_by(other, each) for _, _, other in around)
+            if not any(_is_copy_of(other, each, place - subchannel) for _, place, other in around)
         ]
         self.frames += sum(burst.start in self._own for _, burst in bursts)
         first, stop = self._own.start - self._scale * SAME_START, self._own.stop + self._scale * SAME_START
@@ -242,6 +251,14 @@ class DsssFinder:
         return replace(burst, start=start, end=end, offset_hz=offset_hz)
 
 
-def _is_spilt_by(source: Decoded, copy: Decoded) -> bool:
-    is_together = abs(source.burst.start - copy.burst.start) <= SAME_START
-    return is_together and copy.power < _SIDELOBE * source.power and source.burst.ppdu == copy.burst.ppdu
+def _leaning_of(history: History, header_end: int) -> float:
+    samples = history.samples[:, header_end - history.origin - MARGIN :][:, :MARGIN].astype(np.complex128)
+    return float(np.angle(np.vdot(samples[:, :-1], samples[:, 1:])))
+
+
+def _is_copy_of(source: Decoded, copy: Decoded, step: int) -> bool:
+    """The source's subchannel is so many above the copy's."""
+    if abs(source.burst.start - copy.burst.start) > SAME_START or source.burst.ppdu != copy.burst.ppdu:
+        return False
+    is_other_half = abs(step) == 1 and step * (copy.leaning - source.leaning) > _ONE_SIGNAL
+    return copy.power < (1 if is_other_half else _SIDELOBE) * source.power
