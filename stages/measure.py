@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Container
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,6 +59,22 @@ class Details(ShownByShapes):
     """The same, from the decoders."""
     constellation: NDArray[np.complex64]
     """(iterations, symbols, streams, tones): unbiased MMSE outputs after each iteration's cancellation."""
+
+
+class Incident(NamedTuple):
+    """Something that went wrong inside a frame. Positions count as the frame's `start` does."""
+
+    kind: Literal["interference", "slip", "gain_step", "stopped"]
+    start: int
+    end: int
+
+
+class FailedHeader(NamedTuple):
+    """A preamble whose header could not be read."""
+
+    start: int
+    power_dbfs: float
+    snr_db: float
 
 
 class Measurements(NamedTuple):

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from streamrx.errors import InputError
 from streamrx.files.records import Record, RecordList
+from streamrx.stages.analyser.quality import FIGURES, Excerpt, Quality
 from streamrx.stages.burst import Burst
 from streamrx.stages.fixed.formats import Saturations
-from streamrx.stages.measure import Csi, Details, Measurements
+from streamrx.stages.measure import Csi, Details, Incident, Measurements
 from streamrx.stages.phy.mac import Mpdu, unaccounted_bytes
 from streamrx.stages.phy.mac_header import Header, header_of
 from streamrx.stages.phy.ppdu import Particulars
@@ -27,6 +28,7 @@ FRAME_COLUMNS = (
     *("streams", "coding", "stbc", "greenfield", "sounding", "latency_us"),
     *("ppdu", "user", "he_format", "gi_us", "ltf", "dcm", "bss_color", "sta_id", "ru_size", "ru_number"),
     *("preamble", "airtime_us", "unaccounted_bytes", "type", "ra", "ta", "bssid", "retry", "ssid"),
+    *("power_dbfs", "incidents", *FIGURES, "failed_limits"),
 )
 _NO_HEADER = Header("")
 HE_KEYS = (
@@ -117,13 +119,20 @@ class Frame:
     """802.11b's."""
     airtime_us: float | None = None
     """How long its PPDU lasts, as announced."""
+    power_dbfs: float | None = field(default=None, compare=False)
+    """The mean power of its preamble on all antennas. 0 is a tone of amplitude 1, or of full scale."""
+    incidents: tuple[Incident, ...] = ()
+    """What went wrong inside it."""
+    quality: Quality | None = field(default=None, compare=False)
+    """With `measure`: how good its sender is."""
     cause: Cause | None = field(default=None, compare=False)
     """What `reason` says, for code to branch on. This and what follows are not part of the public API."""
     particulars: Particulars | None = field(default=None, compare=False)
     is_triaged: bool = field(default=False, compare=False)
     """Whether one pass was enough for it."""
     vectors: Any = field(default=None, compare=False)
-    """On their way to their files."""
+    excerpt: Excerpt | None = field(default=None, compare=False)
+    """These two are on their way to their files."""
 
     @property
     def ppdu(self) -> int | None:
@@ -174,6 +183,31 @@ class Frame:
         r"""Printable text. Any other byte is spelt out, as in `\x1b`."""
         return first_header(self).ssid
 
+    @property
+    def evm_db(self) -> float | None:
+        """This and the next five are those of its `quality`."""
+        return self.quality.evm_db if self.quality else None
+
+    @property
+    def clock_ppm(self) -> float | None:
+        return self.quality.clock_ppm if self.quality else None
+
+    @property
+    def iq_gain_db(self) -> float | None:
+        return self.quality.iq_gain_db if self.quality else None
+
+    @property
+    def iq_phase_deg(self) -> float | None:
+        return self.quality.iq_phase_deg if self.quality else None
+
+    @property
+    def leakage_db(self) -> float | None:
+        return self.quality.leakage_db if self.quality else None
+
+    @property
+    def flatness_db(self) -> float | None:
+        return self.quality.flatness_db if self.quality else None
+
     def to_json(self) -> dict[str, Any]:
         """The frame as `decode --json` prints it."""
         fields: dict[str, Any] = json.loads(json_text(self))
@@ -186,11 +220,15 @@ class Frame:
             "mpdus": len(self.mpdus),
             "mpdus_ok": sum(m.fcs_ok for m in self.mpdus),
         }
-        rounded = {
+        rounded: Record = {
             "snr_db": round(self.snr_db, 2),
             "cfo_hz": round(self.cfo_hz),
             "offset_hz": round(self.offset_hz),
         }
+        rounded |= dict.fromkeys((*FIGURES, "failed_limits"))
+        if self.quality:
+            rounded |= self.quality.to_json() | {"failed_limits": "; ".join(self.quality.failed_limits)}
+        rounded["incidents"] = "; ".join(each.kind for each in self.incidents)
         header = first_header(self)
         own = counts | rounded | header._asdict() | {"type": header.type or None}
         return {key: own[key] if key in own else getattr(self, key) for key in FRAME_COLUMNS}
@@ -315,6 +353,8 @@ def json_text(frame: Frame) -> str:
         text += f', "time_ns": {frame.time_ns}'
     if frame.frequency_hz is not None:
         text += f', "frequency_hz": {frame.frequency_hz}'
+    if frame.quality:
+        text += ", " + json.dumps(frame.quality.to_json())[1:-1]
     if frame.saturations:
         text += f', "saturations": {json.dumps(frame.saturations)}'
     if frame.status != "ok" and (lost := frame.unaccounted_bytes) is not None:

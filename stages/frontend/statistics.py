@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from streamrx.stages.measure import FailedHeader
+
 COUNTERS = "bursts", "preambles", "headers", "filtered", "swapped_preambles", "dsss_bursts"
 """The fields of `Statistics` that count what the search for frames has met."""
 
@@ -75,6 +77,8 @@ class Statistics:
     """Preambles that match only with I and Q swapped."""
     dsss_bursts: int = 0
     """Bursts spread by the Barker code of 802.11b, whose header could not be read."""
+    failed_headers: tuple[FailedHeader, ...] = ()
+    """The first of the preambles that had no valid header."""
     clipped_fraction: float = 0.0
     """The share of the samples in bursts that lie on the converter's rails."""
     dead_antennas: tuple[int, ...] = ()

@@ -71,7 +71,7 @@ CSV = Kind(
     rb"mcs,snr_db,(\w+,){43}falsely_rescued\n|mcs,snr_db,(\w+,){33}unbeaten\n"
     rb"|mcs,snr_db,(\w+,){57}saturated\n|mcs,snr_db,(\w+,){57}signed_off\n"
     rb"|curve,target_per,(\w+,){45}schedule\n|frame,start,(\w+,){22}latency_us\n|frame,start,(\w+,){32}ru_number\n"
-    rb"|frame,start,(\w+,){41}ssid\n|ssid,bssid,(\w+,){8}retry_share\n|placement,load,(\w+,){26}keeps_up\n",
+    rb"|frame,start,(\w+,){50}failed_limits\n|ssid,bssid,(\w+,){8}retry_share\n|placement,load,(\w+,){26}keeps_up\n",
 )
 CSI = Kind("a table of CSI", rb"\x93NUMPY.{0,300}# streamrx-csi")
 GENERATED = Kind("a recording", rb"\{", b'"core:recorder": "streamrx generate"')

@@ -8,6 +8,7 @@ from streamrx.config.options import is_stated
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.errors import InputError
+from streamrx.frame import Frame
 from streamrx.host.compilation import Progress
 from streamrx.runtime.segments.session import CutSession
 from streamrx.runtime.session import Session
@@ -27,7 +28,10 @@ def open_session(
     wants: Wants,
     tell: Callable[[str], None],
     on_compile: Progress | None = None,
+    keeps_samples: bool = False,
+    also_measures: Callable[[Frame], bool] | None = None,
 ) -> AnySession:
+    """With `keeps_samples`, each frame has its `excerpt`. `also_measures` picks those to get a `quality`."""
     if (
         not is_stated(runtime.triage)
         and source.is_radio
