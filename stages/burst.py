@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamrx.stages.arrays import Complexes, Counts, Floats
-from streamrx.stages.measure import Csi, Measurements
+from streamrx.stages.arrays import Complexes, Counts, Doubles, Floats
+from streamrx.stages.measure import Csi, Measurements, placed_incidents
 from streamrx.stages.phy.ppdu import Ppdu, User
 from streamrx.stages.reasons import Reason
 
@@ -50,6 +50,9 @@ class Observation:
     """How unsure the pilots left each symbol's gain, in the real part, and its phase: the variances of their
     errors, as a share and in radians. (symbols, antennas, lanes). None stands for zeros."""
     midambles: Midambles | None = None
+    gain: Doubles | None = None
+    """What takes H back to the samples' units, in which a flat channel gives the frame the amplitude |H|:
+    (antennas, tones). None where the rows are not antennas."""
 
     def in_pairs(self) -> "Observation":
         """With each pair of symbols as one of twice the antennas. It follows what is filled in later."""
@@ -84,6 +87,7 @@ class Observation:
             None if scale is None else scale[..., cells],
             self.common_variance,
             midambles and Midambles._make(each[:, :, streams, cells] for each in midambles),
+            None if self.gain is None else self.gain[:, cells],
         )
 
     def symbol(self, number: int) -> "Symbol":
@@ -211,6 +215,13 @@ class Burst:
         if not (self.shares and self.observations):
             return self.reason
         return self.ppdu.users[place].reason or self.reason or self.shares[place].excuse
+
+    def moved(self, place: Callable[[int], int], **changes: Any) -> "Burst":
+        """With each position as `place` gives it, and with those other `changes`."""
+        measured = changes.pop("measured", self.measured)
+        if measured.incidents:
+            measured = measured._replace(incidents=placed_incidents(measured.incidents, place))
+        return replace(self, start=place(self.start), end=place(self.end), measured=measured, **changes)
 
     def without_observations(self, reason: Reason) -> "Burst":
         return replace(self, observations=(), reason=reason)

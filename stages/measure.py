@@ -1,7 +1,8 @@
 """What is measured of a frame, and what a run asks to be told of each."""
 
 import dataclasses
-from collections.abc import Container
+import math
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -12,6 +13,18 @@ from streamrx.stages.fixed.formats import Saturations
 
 LOWEST_SNR = 0.01
 """That is reported. Not in dB."""
+_FAINTEST = 1e-99
+"""A power below that of any float32."""
+_SLOPE_LAG = 4
+"""Tones. A room's channel is alike over so many, and they give the slope more exactly than neighbours do."""
+
+
+def decibels(power: float) -> float:
+    return 10 * math.log10(max(power, _FAINTEST))
+
+
+def summed_dbfs(levels: Iterable[float]) -> float:
+    return decibels(sum(10 ** (level / 10) for level in levels))
 
 
 class ShownByShapes:
@@ -40,6 +53,31 @@ class Csi(ShownByShapes):
     """(antennas, space-time streams, tones), each antenna scaled to unit noise."""
     variance: NDArray[np.float32]
     """Of its error, as the estimator reckons it."""
+    gain: NDArray[np.float64] = dataclasses.field(default_factory=lambda: np.full((1, 1, 1), np.nan))
+    """(antennas, 1, tones): `channel * gain` is in the input's units. NaN where the rows are not antennas."""
+
+    def with_gain(self, gain: NDArray[np.float64] | None) -> "Csi":
+        """`gain` is as `Observation` has it."""
+        known = np.full(self.channel[:, 0].shape, np.nan) if gain is None else gain
+        return Csi(self.tones, self.channel, self.variance, known[:, None].copy())
+
+    @property
+    def phase(self) -> NDArray[np.float32]:
+        """Of `channel`, in radians, without the slope from the frame's timing and its carrier's turn.
+
+        Both are the first stream's, and are taken from all rows alike, so that their differences stay.
+        """
+        first, tones = self.channel[:, 0].astype(np.complex128), self.tones
+        slope = 0.0
+        for lag in (1, _SLOPE_LAG):
+            _, later, earlier = np.intersect1d(tones, tones + lag, return_indices=True)
+            turn = np.vdot(first[:, earlier], first[:, later]) * np.exp(-1j * slope * lag)
+            slope += float(np.angle(turn)) / lag
+        level = np.exp(-1j * slope * tones)
+        # The taper keeps the sum from cancelling between echoes.
+        sums = (first * level) @ np.hanning(len(tones) + 2)[1:-1]
+        common = np.angle(sums[np.argmax(sums != 0)])
+        return np.asarray(np.angle(self.channel * level * np.exp(-1j * common)), np.float32)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,6 +107,11 @@ class Incident(NamedTuple):
     end: int
 
 
+def placed_incidents(incidents: Iterable[Incident], place: Callable[[int], int]) -> tuple[Incident, ...]:
+    """With each position as `place` gives it."""
+    return tuple(Incident(kind, place(start), place(end)) for kind, start, end in incidents)
+
+
 class FailedHeader(NamedTuple):
     """A preamble whose header could not be read."""
 
@@ -81,8 +124,11 @@ class Measurements(NamedTuple):
     """One record, filled by whoever knows. Each field becomes the attribute of `Frame` that has its name."""
 
     snr_db: float
-    """Per antenna, by the front end, as is the next."""
+    """Per antenna, by the front end, as are the next three."""
     cfo_hz: float
+    power_dbfs: float | None = None
+    """Until the run allows for the input's scale, 0 is a tone of amplitude 1."""
+    incidents: tuple[Incident, ...] = ()
     csi: Csi | None = None
     """If it is wanted, by the attempt that decoded the frame, as is the next."""
     details: Details | None = None

@@ -1,5 +1,6 @@
 """Why a frame was not decoded, or not whole. Code branches on the cause; the text is for people."""
 
+from collections.abc import Container
 from enum import Enum
 from typing import Literal, NamedTuple
 
@@ -21,10 +22,13 @@ class Cause(Enum):
     OVERLAID = "another frame began"
     BEHIND = "the receiver was too far behind a source that cannot wait"
     CROWDED = "wide frames that began before it are still being read"
+    INTERFERENCE = "interference struck it"
+    SLIP = "the radio lost or repeated samples"
+    GAIN_STEP = "the gain or the phase stepped"
 
     @property
     def fault(self) -> Fault:
-        """The status of a frame that has no sound MPDU for this cause."""
+        """The status of a frame that has no sound MPDU for this cause. An incident's has none of its own."""
         if self in (Cause.INPUT_ENDED, Cause.SAMPLES_LOST, Cause.SIGNAL_STOPPED, Cause.OVERLAID):
             return "truncated"
         return "dropped" if self in (Cause.BEHIND, Cause.CROWDED) else "unsupported"
@@ -32,6 +36,8 @@ class Cause(Enum):
 
 BEYOND_THE_BAND = Cause.WIDER_THAN_THE_BAND, Cause.PARTLY_OUTSIDE_THE_BAND
 """A wider band would get such a frame."""
+INCIDENT_CAUSES = {"interference": Cause.INTERFERENCE, "slip": Cause.SLIP, "gain_step": Cause.GAIN_STEP}
+"""By kind, the most harmful first. A frame that has `stopped` has a reason already."""
 
 
 class Reason(NamedTuple):
@@ -41,6 +47,11 @@ class Reason(NamedTuple):
     @classmethod
     def of(cls, cause: Cause) -> "Reason":
         return cls(cause, cause.value)
+
+
+def after_incidents(kinds: Container[str]) -> Reason | None:
+    """For a frame that was heard to its end, and failed."""
+    return next((Reason.of(cause) for kind, cause in INCIDENT_CAUSES.items() if kind in kinds), None)
 
 
 def too_few_antennas(streams: int, antennas: int) -> Reason:

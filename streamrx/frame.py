@@ -16,7 +16,7 @@ from streamrx.stages.phy.mac import Mpdu, unaccounted_bytes
 from streamrx.stages.phy.mac_header import Header, header_of
 from streamrx.stages.phy.ppdu import Particulars
 from streamrx.stages.phy.registry import phy_named
-from streamrx.stages.reasons import Cause
+from streamrx.stages.reasons import Cause, after_incidents
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,7 +66,7 @@ class Frame:
     aggregation: bool
     status: Status
     reason: str | None
-    """Why it is `truncated`, `dropped` or `unsupported`."""
+    """Why it is `truncated`, `dropped` or `unsupported`, or what happened to it if it failed."""
     psdu: bytes
     """With its FCS, right or wrong; empty where nothing was decoded."""
     mpdus: tuple[Mpdu, ...]
@@ -224,6 +224,7 @@ class Frame:
             "snr_db": round(self.snr_db, 2),
             "cfo_hz": round(self.cfo_hz),
             "offset_hz": round(self.offset_hz),
+            "power_dbfs": self.power_dbfs and round(self.power_dbfs, 2),
         }
         rounded |= dict.fromkeys((*FIGURES, "failed_limits"))
         if self.quality:
@@ -345,6 +346,10 @@ def json_text(frame: Frame) -> str:
         )
     if frame.airtime_us is not None:
         text += f', "airtime_us": {frame.airtime_us}'
+    if frame.power_dbfs is not None:
+        text += f', "power_dbfs": {frame.power_dbfs:.2f}'
+    if frame.incidents:
+        text += f', "incidents": {json.dumps([each._asdict() for each in frame.incidents])}'
     if frame.user is not None:
         text += f', "ppdu": {frame.ppdu}, "user": {frame.user}'
     if frame.latency_us is not None:
@@ -414,6 +419,8 @@ def frame_of(
         status, reason = "ok", None
     elif any(mpdu.fcs_ok for mpdu in mpdus):
         status = "partial"
+    if not (is_sound or reason) and burst.measured.incidents:
+        reason = after_incidents({each.kind for each in burst.measured.incidents})
     return Frame(
         index=index,
         start=burst.start,

@@ -38,6 +38,7 @@ from streamrx.stages.first_pass.tracking import drift
 from streamrx.stages.frontend.finder import SAME_PREAMBLE
 from streamrx.stages.frontend.fourier import ROWS, eight
 from streamrx.stages.frontend.history import MARGIN, History
+from streamrx.stages.frontend.level import preamble_power
 from streamrx.stages.frontend.search import detection, timing
 from streamrx.stages.frontend.search.detection import BLOCK, Candidate
 from streamrx.stages.measure import LOWEST_SNR, Csi
@@ -67,6 +68,8 @@ ROW = np.dtype(
         ("snr_db", np.float64),
         ("least_snr", np.float64),  # The weaker antenna's, and not in dB
         ("cfo_hz", np.float64),
+        ("power", np.float64),  # As `preamble_power` gives it
+        ("noise_deviations", np.float64, ANTENNAS),  # In the samples' units, for a tone
         ("margin", np.float64),  # See `margin_of`. A sound frame's is not measured, and is infinite.
         ("psdu", np.int64),  # Its offset in `Findings.data`
         ("first_mpdu", np.int64),
@@ -116,7 +119,10 @@ class Findings(NamedTuple):
         format = examples()[self.frames["mode"][row]].users[0].format
         channel = self.channels[row, :, : format.streams].take(format.data_tones, axis=2)
         variance = np.full(channel.shape, 1 / len(format.training.ends), np.float32)
-        return Csi(format.data_tones.copy(), channel, variance)
+        gain = self.frames["noise_deviations"][row, : len(channel), None] * math.sqrt(
+            format.plan.used_tones / LEGACY_FFT
+        )
+        return Csi(format.data_tones.copy(), channel, variance).with_gain(gain.repeat(format.tones, axis=1))
 
 
 class _Outputs(NamedTuple):
@@ -250,7 +256,7 @@ def _read(
         elif frame.stage == IN_LONG_DATA:
             frame.stage = read_long_data(stream, long, frame, modes[frame.mode], work)
         else:
-            frame.stage = _finish(known, state, work, outputs, end if is_last else _NOWHERE)
+            frame.stage = _finish(stream, known, state, work, outputs, end if is_last else _NOWHERE)
 
     position = max(state.searched - _UNSETTLED, state.floor)
     if state.suspect != _NOWHERE and (is_last or state.suspect + _SAME_BURST <= position):
@@ -341,7 +347,7 @@ def _doubt(state: Any, position: int, is_rise: bool, doubts: Counts) -> None:
 
 
 @simd.inlined
-def _finish(known: Tables, state: Any, work: Any, outputs: _Outputs, last: int) -> int:
+def _finish(stream: Stream, known: Tables, state: Any, work: Any, outputs: _Outputs, last: int) -> int:
     """Decode the frame and enter it. The search then skips it, if it is sound."""
     frame, row = state.frame, outputs.frames[state.frames]
     mode = known.modes[frame.mode]
@@ -356,11 +362,13 @@ def _finish(known: Tables, state: Any, work: Any, outputs: _Outputs, last: int) 
     row.mode, row.signal, row.length, row.samples = frame.mode, frame.signal, frame.length, frame.samples
     row.snr_db, row.least_snr = 10 * math.log10(max(frame.snr, LOWEST_SNR)), frame.least_snr
     row.cfo_hz = (frame.cfo + frame.phase.rate) * SAMPLE_RATE / math.tau
+    row.power = preamble_power(stream.samples, frame.start - stream.origin, 1)
     row.is_sound, row.margin = is_sound, math.inf if is_sound else margin_of(frame, mode, work)
     row.psdu, row.first_mpdu, row.mpdu_count = state.data, state.mpdus, count
     if len(outputs.channels):
         for antenna in range(frame.antenna_count):
-            trained = simd.in_place(frame.antennas[antenna].trained)
+            trained, gain = simd.in_place(frame.antennas[antenna].trained), np.float64(frame.gain[antenna])
+            row.noise_deviations[antenna] = math.sqrt(frame.noise[antenna]) / gain if gain else 0.0
             for n in range(MOST_STREAMS * ROWS):
                 column, bins = n // ROWS, n % ROWS
                 eight(outputs.channels, ROWS * bins)[state.frames, antenna, column] = trained[column, bins]

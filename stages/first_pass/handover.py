@@ -20,6 +20,7 @@ from streamrx.stages.frontend.branches.agreement import Agreement
 from streamrx.stages.frontend.finder import EVERYWHERE, SAME_START
 from streamrx.stages.frontend.front_end import FrontEnd
 from streamrx.stages.frontend.statistics import Shed, Statistics
+from streamrx.stages.measure import FailedHeader
 from streamrx.stages.reasons import Cause
 
 _MOST_KEPT = 1 << 21
@@ -108,6 +109,9 @@ class HandOver:
 
     def arriving(self) -> Arriving | None:
         return None
+
+    def failed_headers(self) -> list[FailedHeader]:
+        return self._front_end.failed_headers()
 
     def push(self, samples: Complexes) -> list[Found]:
         """Take the next finite samples (antennas, n), which must not change afterwards."""

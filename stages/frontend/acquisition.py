@@ -16,9 +16,11 @@ from streamrx.stages.burst import Arriving, Burst
 from streamrx.stages.frontend.branches.agreement import Agreement
 from streamrx.stages.frontend.conditioning.conditioner import Conditioned, Conditioner
 from streamrx.stages.frontend.dsss.finder import DsssFinder
+from streamrx.stages.frontend.failed_headers import first_of
 from streamrx.stages.frontend.finder import EVERYWHERE
 from streamrx.stages.frontend.front_end import FrontEnd, check_shape
 from streamrx.stages.frontend.statistics import Shed, Statistics
+from streamrx.stages.measure import FailedHeader
 from streamrx.stages.phy.ofdm import SAMPLE_RATE, subchannels
 from streamrx.stages.reasons import Cause
 
@@ -42,6 +44,7 @@ class Reading(Protocol[Output]):
     @property
     def settled(self) -> float: ...
     def arriving(self) -> Arriving | None: ...
+    def failed_headers(self) -> list[FailedHeader]: ...
     def push(self, samples: Complexes) -> list[Output]: ...
     def revise(self, samples: Complexes, age: int) -> None: ...
     def skip(self, count: int) -> list[Output]: ...
@@ -86,6 +89,8 @@ class Acquiring(ABC, Generic[Output]):
         """802.11b frames, each with its turn, until the OFDM frames before them are out."""
         self._held: deque[Output] = deque()
         """OFDM frames, likewise."""
+        self._own = own
+        self._failed_headers: tuple[FailedHeader, ...] = ()
 
     @property
     def oldest(self) -> int:
@@ -105,7 +110,7 @@ class Acquiring(ABC, Generic[Output]):
         statistics.headers += self._dsss.frames
         statistics.dsss_bursts = self._dsss.headless
         statistics.bursts = max(statistics.bursts, statistics.preambles)  # The front end saw most rise.
-        statistics.lost = self._lost
+        statistics.lost, statistics.failed_headers = self._lost, self._failed_headers
         statistics.odd_antennas = tuple(
             replace(odd, hertz=odd.hertz and odd.hertz / self._slowness) for odd in statistics.odd_antennas
         )
@@ -232,6 +237,11 @@ class Acquiring(ABC, Generic[Output]):
 
     def _in_turn(self, found: list[Output], is_last: bool = False) -> list[Output]:
         """Add these of the front end's, and give all whose turn has come, in the input's terms."""
+        if failed := self.front_end.failed_headers():
+            own = (
+                each._replace(start=self._place(each.start)[0]) for each in failed if each.start in self._own
+            )
+            self._failed_headers = first_of(self._failed_headers, own)
         self._held += found
         self._waiting += self._dsss.take()
         ready: list[Output] = []
@@ -276,17 +286,21 @@ class Acquiring(ABC, Generic[Output]):
 
     def _place(self, *positions: Any) -> list[Any]:
         """Integers or arrays of them, with no gap between, in the input's samples."""
-        first = np.min(positions[0])
-        own, given = next((each for each in reversed(self._origins) if each[0] <= first), self._origins[0])
+        own, given = self._origin_of(np.min(positions[0]))
         return [(given + np.rint((each - own) * self._ratio).astype(np.int64)).tolist() for each in positions]
+
+    def _origin_of(self, position: int) -> tuple[int, int]:
+        return next((each for each in reversed(self._origins) if each[0] <= position), self._origins[0])
 
     def _placed_burst(self, burst: Burst) -> Burst:
         if self._slowness > 1:
             burst = _slowed(burst, self.bandwidth_mhz)
         if self._is_in_place:
             return burst
-        start, end = self._place(burst.start, burst.end)
-        return replace(burst, start=start, end=end, offset_hz=burst.offset_hz + self._offset)
+        own, given = self._origin_of(burst.start)
+        return burst.moved(
+            lambda at: given + round((at - own) * self._ratio), offset_hz=burst.offset_hz + self._offset
+        )
 
 
 class Acquisition(Acquiring[Burst]):

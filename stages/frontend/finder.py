@@ -26,7 +26,9 @@ import numpy as np
 from streamrx.stages.arrays import Complexes, Counts
 from streamrx.stages.burst import Arriving, Burst
 from streamrx.stages.frontend.conditioning.screening import Screen
+from streamrx.stages.frontend.failed_headers import MOST_FAILED_HEADERS
 from streamrx.stages.frontend.history import MARGIN, PIECE, History, Tuning
+from streamrx.stages.frontend.level import preamble_dbfs
 from streamrx.stages.frontend.nulling.standing import StandingNuller
 from streamrx.stages.frontend.ofdm.frame_reader import FrameReader
 from streamrx.stages.frontend.ofdm.header import (
@@ -41,6 +43,7 @@ from streamrx.stages.frontend.search import detection, timing
 from streamrx.stages.frontend.search.detection import BLOCK, Candidate
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.frontend.triggers import PAUSES, answered, sound_mpdus
+from streamrx.stages.measure import LOWEST_SNR, FailedHeader, decibels
 from streamrx.stages.phy.ppdu import Awaited, Ppdu
 from streamrx.stages.reasons import Cause
 
@@ -178,6 +181,7 @@ class FrameFinder:
     ) -> None:
         self._history, self._elsewhere = History(antennas), elsewhere
         self.counters = Statistics()
+        self._failed: deque[FailedHeader] = deque(maxlen=MOST_FAILED_HEADERS)
         self.best_snrs = [0.0] * antennas
         self.monitor = monitor
         self.mismatch: Mismatch | None = None
@@ -269,6 +273,10 @@ class FrameFinder:
             elif not place.void:
                 return
             self._untold.popleft()
+
+    def failed_headers(self) -> list[FailedHeader]:
+        """Those since the last call."""
+        return [self._failed.popleft() for _ in range(len(self._failed))] if self._failed else []
 
     def samples_between(self, first: int, stop: int) -> Complexes:
         return self._history.samples[:, first - self._history.origin : stop - self._history.origin]
@@ -472,6 +480,12 @@ class FrameFinder:
             if place.void:  # Those who take over count it.
                 self.counters.preambles -= is_counted
                 self.counters.bursts -= is_counted
+        if is_counted and not (reading or place.void):
+            snr = preamble.combiner.snrs.sum() / max(np.count_nonzero(preamble.tuning.gain), 1)
+            level = preamble_dbfs(history, place.start)
+            self._failed.append(
+                FailedHeader(max(place.start, self.first), level, decibels(max(snr, LOWEST_SNR)))
+            )
         return None if place.void else reading
 
     def _open_frame(self, view: _View, reading: Reading, place: _Place) -> FrameReader:
@@ -486,6 +500,8 @@ class FrameFinder:
         reader = FrameReader(view.history, reading)
         for earlier in self._open_readers():
             earlier.meet(reader, place.start, self._tasks.now)
+        if self._latest:
+            reader.follow(self._latest)
         place.reader = self._latest = reader
         if self._break:
             reader.cut(*self._break)

@@ -19,6 +19,7 @@ from streamrx.stages.frontend.history import PIECE
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.frontend.users import parted
 from streamrx.stages.limits import MAX_ANTENNAS
+from streamrx.stages.measure import FailedHeader
 from streamrx.stages.reasons import Cause
 
 _DEAF_SNR = 0.1
@@ -49,6 +50,9 @@ class Finder(Protocol):
 
     def arriving(self) -> Arriving | None:
         """The next burst, if its training is in and its last symbol is not."""
+
+    def failed_headers(self) -> list[FailedHeader]:
+        """Those since the last call."""
 
     def push(self, samples: Complexes, screen: Screen) -> list[Burst]:
         """Take the next samples (antennas, up to a `PIECE`) through `screen`. Returns what they end."""
@@ -128,6 +132,10 @@ class FrontEnd:
     def arriving(self) -> Arriving | None:
         """The next burst, if its training is in and its last symbol is not."""
         return self._finder.arriving()
+
+    def failed_headers(self) -> list[FailedHeader]:
+        """Those since the last call."""
+        return self._finder.failed_headers()
 
     def push(self, samples: Complexes) -> list[Burst]:
         """Take the next samples (antennas, n), and return the bursts that they complete."""

@@ -27,6 +27,11 @@ class History:
         self.samples = np.zeros((antennas, scale * (longest + 4 * MARGIN)), np.complex64)
         self.restart(0)
 
+    @property
+    def unfiltered(self) -> "History":
+        """The antennas' own samples, at the same positions."""
+        return self
+
     def restart(self, position: int) -> None:
         self.samples[:, : self.scale * MARGIN] = 0
         self.origin = position - self.scale * MARGIN

@@ -44,7 +44,7 @@ def parted(burst: Burst) -> Burst:
                 continue
             total, tones = seen.channel.shape[1], ppdu.users[place].format.data_tones.copy()
             shares[place] = shares[place]._replace(
-                csi=Csi(tones, own.channel.copy(), own.channel_variance.copy()),
+                csi=Csi(tones, own.channel.copy(), own.channel_variance.copy()).with_gain(own.gain),
                 excuse=too_few_antennas(total, live) if total > live else None,
             )
             observations[place] = _filtered(seen, ppdu, group, streams)
@@ -99,6 +99,7 @@ def _packed(seen: Observation) -> Observation:
         None if scale is None or (scale == 1).all() else np.ascontiguousarray(scale),
         seen.common_variance,
         seen.midambles and Midambles._make(map(np.ascontiguousarray, seen.midambles)),
+        seen.gain,
     )
 
 

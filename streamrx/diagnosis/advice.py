@@ -12,6 +12,7 @@ from streamrx.diagnosis.survey import SUBCHANNEL_WIDTHS, Band, Trial, fits, usua
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.limits import RATE_TOLERANCE
+from streamrx.stages.reasons import Cause
 
 _SHORTEST_FRAME = 480
 _KINDS_SHOWN = 3
@@ -23,6 +24,11 @@ _UNEXPLAINED = (
     "Nothing decoded, though the best SNR, {:.0f} dB, is ample for these rates. "
     "--details DIR shows what becomes of a frame's symbols."
 )
+_AFTER_INCIDENTS = {
+    Cause.INTERFERENCE: "interference inside the frames. --details DIR shows where it lies.",
+    Cause.SLIP: "the radio loses or repeats samples inside the frames. Check it for overflows.",
+    Cause.GAIN_STEP: "the gain steps inside the frames. Record with a fixed gain.",
+}
 _TOO_SLOW = "{:g} MS/s holds 802.11b, but not all of an OFDM frame. For those, record at 20 MS/s or more."
 
 
@@ -169,6 +175,8 @@ class Diagnosis:
             return "clipping. Record again with less gain."
         if commonest == "truncated":
             return "the frames are cut short. Record for longer, and check the radio for overflows."
+        if counts.struck.total() > counts.failed:
+            return _AFTER_INCIDENTS[counts.struck.most_common(1)[0][0]]
         if commonest:
             best = counts.best_snr_db
             return f"too much noise or distortion for these rates; the best SNR is {best:.0f} dB."

@@ -3,15 +3,18 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
+from statistics import median
 from typing import get_args
 
 from streamrx.diagnosis.survey import Band
 from streamrx.frame import Frame, Status
+from streamrx.stages.frontend.failed_headers import MOST_FAILED_HEADERS
 from streamrx.stages.frontend.statistics import OddAntenna, Shed, Statistics
 from streamrx.stages.limits import MAX_LAG
+from streamrx.stages.measure import FailedHeader
 from streamrx.stages.phy.ofdm import SAMPLE_RATE
 from streamrx.stages.phy.registry import phy_named
-from streamrx.stages.reasons import BEYOND_THE_BAND, Cause
+from streamrx.stages.reasons import BEYOND_THE_BAND, INCIDENT_CAUSES, Cause
 
 CLIPPING_THAT_MATTERS = 0.02
 _ROOM_DB, _ROOM_A_STREAM_DB = 15, 4
@@ -29,7 +32,10 @@ class FrameCounts:
         self.too_wide: dict[tuple[int, Band], None] = {}
         """The widths of frames that were too wide for the band, each with the part that was heard."""
         self.best_snr_db = float("-inf")
-        self._failed_dsss = 0
+        self.failed = 0
+        """The OFDM frames that lost something to a wrong FCS, for no known reason. A rescue may help."""
+        self.struck: Counter[Cause] = Counter()
+        """Those that failed after an incident."""
         self.failed_in_the_clear = 0
         """The frames that failed their FCS with far more SNR than their rate needs."""
 
@@ -45,10 +51,11 @@ class FrameCounts:
         elif frame.status in ("ok", "partial"):
             self._places.add((frame.bandwidth_mhz, frame.offset_hz))
         self.best_snr_db = max(self.best_snr_db, frame.snr_db)
-        if frame.status == "fcs_error" and phy_named(frame.format).is_ofdm:
-            self.failed_in_the_clear += frame.snr_db > _ample_snr_db(frame)
-        elif frame.status == "fcs_error":
-            self._failed_dsss += 1
+        if frame.cause and frame.cause in INCIDENT_CAUSES.values():
+            self.struck[frame.cause] += 1
+        elif frame.status in ("fcs_error", "partial") and not frame.cause and phy_named(frame.format).is_ofdm:
+            self.failed += 1
+            self.failed_in_the_clear += frame.status == "fcs_error" and frame.snr_db > _ample_snr_db(frame)
         if frame.reason and (
             len(self.reasons) < _REASONS_KEPT or (frame.status, frame.reason) in self.reasons
         ):
@@ -64,11 +71,6 @@ class FrameCounts:
     @property
     def is_mostly_unsupported(self) -> bool:
         return self.statuses["unsupported"] > self.statuses.total() / 2
-
-    @property
-    def failed(self) -> int:
-        """The OFDM frames that were heard to their end, and lost something to a wrong FCS."""
-        return self.statuses["fcs_error"] + self.statuses["partial"] - self._failed_dsss
 
     @property
     def anything_decoded(self) -> bool:
@@ -107,6 +109,8 @@ def summary(seen: Statistics, counts: FrameCounts, antennas: int, sample_rate: f
         yield f"{counted(seen.lost, 'sample')} ({share:.1%}) lost at the input."
     if seen.non_finite:
         yield f"{counted(seen.non_finite, 'sample')} NaN or infinite, and taken as zero."
+    if seen.failed_headers:
+        yield _failed_headers(seen.failed_headers, sample_rate)
     if seen.dsss_bursts:
         yield f"{counted(seen.dsss_bursts, 'burst')} of 802.11b had no header that could be read."
     if seen.swapped_preambles:
@@ -137,6 +141,16 @@ def rescue_line(counts: FrameCounts, shed: int) -> str:
 
 def rescue_hint(counts: FrameCounts) -> str:
     return f"{counted(counts.failed, 'frame')} failed an FCS. --rescue tries again, and gains about 1 dB."
+
+
+def _failed_headers(failed: tuple[FailedHeader, ...], sample_rate: float) -> str:
+    count = "At least " * (len(failed) == MOST_FAILED_HEADERS) + counted(len(failed), "preamble")
+    level, snr = median(each.power_dbfs for each in failed), median(each.snr_db for each in failed)
+    first, typically = ("the first at", "typically at") if len(failed) > 1 else ("at", "at")
+    return (
+        f"{count} had no header that could be read: {first} {failed[0].start / sample_rate * 1e3:.3f} ms, "
+        f"{typically} {level:.0f} dBFS with an SNR of {snr:.0f} dB."
+    )
 
 
 def _radio_faults(seen: Statistics, antennas: int) -> Iterator[str]:

@@ -26,6 +26,7 @@ from streamrx.sources.facts import frequency
 from streamrx.sources.formats.sigmf import DATA, annotations_in, read_document
 from streamrx.sources.stored import Stored, StoredFile
 from streamrx.sources.wrapper import Watched
+from streamrx.stages.measure import placed_incidents
 from streamrx.stages.phy.ppdu import Particulars
 
 SIGMF_VERSION = "1.2.5"
@@ -171,6 +172,11 @@ class Annotations:
         end = max(self._source.stored_index(frame.end), first)
         self._write_before(self._origin + first - _LATEST_SECONDS * self._source.sample_rate)
         facts = {key: value for key, value in frame.to_json().items() if key not in _SAID_OTHERWISE}
+        if frame.incidents:
+            stored = placed_incidents(
+                frame.incidents, lambda at: self._origin + self._source.stored_index(at)
+            )
+            facts["incidents"] = [each._asdict() for each in stored]
         if frame.extension_streams:
             facts["extension_streams"] = frame.extension_streams
         facts |= {key: value for key in _VHT_FACTS if (value := getattr(frame, key)) is not None}

@@ -10,8 +10,9 @@ from streamrx.errors import InputError
 from streamrx.files.destinations import CSI, Destinations
 from streamrx.files.writing import writing
 from streamrx.stages.arrays import Complexes
+from streamrx.stages.measure import Csi
 
-VERSION = 1
+VERSION = 2
 ROW = np.dtype(
     [
         ("frame", "<i8"),
@@ -21,6 +22,8 @@ ROW = np.dtype(
         ("tone", "<i2"),
         ("variance", "<f4"),
         ("channel", "<c8"),
+        ("gain", "<f8"),
+        ("phase", "<f4"),
     ]
 )
 _MAGIC, _HEADER_BYTES = b"\x93NUMPY\x01\x00", 320
@@ -42,13 +45,20 @@ class CsiFile:
             self._file.write(self._header())
 
     def add(
-        self, frame: int, start: int, tones: NDArray[np.intp], channel: Complexes, variance: ArrayLike
+        self,
+        frame: int,
+        start: int,
+        tones: NDArray[np.intp],
+        channel: Complexes,
+        variance: ArrayLike,
+        gain: ArrayLike = np.nan,
     ) -> None:
-        """`channel` is (antennas, streams, tones)."""
+        """`channel` is (antennas, streams, tones). The last two broadcast to that."""
         rows = np.empty(channel.shape, ROW)
         rows["antenna"], rows["stream"], _ = np.indices(channel.shape)
         rows["frame"], rows["start"], rows["tone"] = frame, start, tones
-        rows["variance"], rows["channel"] = variance, channel
+        rows["variance"], rows["channel"], rows["gain"] = variance, channel, gain
+        rows["phase"] = Csi(tones, channel, rows["variance"]).phase
         with writing(self._path):
             rest = rows.tobytes()
             while rest:

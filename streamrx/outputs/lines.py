@@ -25,7 +25,7 @@ def readable_line(frame: Frame, elapsed_ns: int) -> str:
         traits.append(f"ready after {frame.latency_us:.4g} us")
     if traits:
         line += f"[{', '.join(traits)}] "
-    contents = _contents(frame) if not frame.reason or frame.status == "partial" else ""
+    contents = _contents(frame) if not frame.reason or frame.status in ("partial", "fcs_error") else ""
     return (line + ": ".join(filter(None, (frame.reason, contents)))).rstrip() + "\n"
 
 

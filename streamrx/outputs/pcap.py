@@ -16,6 +16,7 @@ FILE_HEADER = struct.pack("<IHH8xII", _NANOSECOND_MAGIC, 2, 4, _SNAP_LENGTH, _RA
 _TSFT = RadiotapField(0, 8, "<Q")
 _FLAGS = RadiotapField(1, 1, "B")
 _CHANNEL = RadiotapField(3, 2, "<HH")
+_DBM_SIGNAL = RadiotapField(5, 1, "b")
 _DB_SIGNAL = RadiotapField(12, 1, "B")
 _DB_NOISE = RadiotapField(13, 1, "B")
 _AMPDU = RadiotapField(20, 4, "<IH2x")
@@ -61,7 +62,9 @@ def _packets(frame: Frame, elapsed_ns: int, time_ns: int) -> list[bytes]:
 def _frame_fields(frame: Frame, phy: Phy, start_ns: int) -> Iterator[RadiotapField]:
     yield _TSFT.of(max(round(start_ns / 1000) + _preamble_us(frame, phy), 0) % 2**64)
     yield from _channel(frame, phy)
-    # Samples are uncalibrated, so the noise is the reference and the signal reads as the SNR.
+    # Samples are uncalibrated, so full scale stands for 0 dBm. In the other two fields the noise is 0 dB.
+    if frame.power_dbfs is not None:
+        yield _DBM_SIGNAL.of(round(min(max(frame.power_dbfs, -128), 127)))
     yield _DB_SIGNAL.of(round(min(max(frame.snr_db, 0), 255)))
     yield _DB_NOISE.of(0)
     yield from phy.radiotap(vars(frame))

@@ -130,7 +130,7 @@ class Writers:
         if self._csv:
             self._csv.write(csv_rows([frame.to_record().values()]).encode())
         if self._csi and (csi := frame.csi):
-            self._csi.add(frame.index, frame.start, csi.tones, csi.channel, csi.variance)
+            self._csi.add(frame.index, frame.start, csi.tones, csi.channel, csi.variance, csi.gain)
         if self._kind_of_line == "json":
             self._lines.append(json_line(frame))
         elif self._kind_of_line:

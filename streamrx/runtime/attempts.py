@@ -54,8 +54,9 @@ class Task:
         """With these further `Measurements`, and with every MPDU that was right earlier."""
         if self.earlier and self.earlier.status == "partial":
             psdu = merged(self.burst.ppdu, self.earlier.psdu, psdu)
-        if measured.get("csi") and self.burst.shares:
-            measured["csi"] = self.burst.shares[self.place].csi or measured["csi"]
+        if csi := measured.get("csi"):
+            own = self.burst.shares[self.place].csi if self.burst.shares else None
+            measured["csi"] = own or csi.with_gain(self.burst.observations[self.place].gain)
         record = self.burst.measured_of(self.place)._replace(**measured) if measured else None
         return frame_of(self.index, self.burst, self.place, psdu, record)
 

@@ -6,8 +6,11 @@ from functools import lru_cache
 from typing import Any
 
 from streamrx.frame import Frame
+from streamrx.runtime.levels import in_units
 from streamrx.runtime.timetable import Stamps, time_and_frequency
+from streamrx.sources.scale import Scale
 from streamrx.stages.first_pass.found import Rows
+from streamrx.stages.measure import decibels
 from streamrx.stages.phy.mac import Mpdu
 
 _COLUMNS = [
@@ -19,6 +22,7 @@ _COLUMNS = [
     "length",
     "snr_db",
     "cfo_hz",
+    "power",
     "is_sound",
     "psdu",
     "first_mpdu",
@@ -31,19 +35,19 @@ _DEFAULTS = {each.name: each.default for each in fields(Frame) if each.default i
 class DecidedFrames:
     """These rows, as the frames from `index` on."""
 
-    def __init__(self, index: int, rows: Rows, stamps: Stamps | None) -> None:
-        self._index, self._rows, self._stamps = index, rows, stamps
+    def __init__(self, index: int, rows: Rows, stamps: Stamps | None, scale: Scale) -> None:
+        self._index, self._rows, self._stamps, self._scale = index, rows, stamps, scale
 
     def __len__(self) -> int:
         return len(self._rows.table)
 
     def __iter__(self) -> Iterator[Frame]:
         rows, stamps = self._rows, self._stamps
-        findings, offset_hz = rows.findings, rows.offset_hz
+        findings, offset_hz, dbfs = rows.findings, rows.offset_hz, self._scale.dbfs
         mpdu_rows, data, has_csi = findings.mpdus.tolist(), findings.data, findings.channels is not None
         for n, row in enumerate(rows.table[_COLUMNS].tolist()):
-            start, end, samples, mode, signal, length, snr_db, cfo_hz, is_sound, at, first_mpdu, count = row
-            mpdus = tuple([_mpdu(*each) for each in mpdu_rows[first_mpdu : first_mpdu + count]])
+            start, end, samples, mode, signal, length, snr_db, cfo_hz, power, is_sound, at, first, count = row
+            mpdus = tuple([_mpdu(*each) for each in mpdu_rows[first : first + count]])
             # A frozen dataclass's own `__init__` would take longer than decoding an ACK does.
             frame = object.__new__(Frame)
             own = vars(frame)
@@ -51,11 +55,12 @@ class DecidedFrames:
             own["index"], own["start"], own["end"], own["offset_hz"] = self._index + n, start, end, offset_hz
             own["length"], own["psdu"], own["mpdus"] = length, data[at : at + length], mpdus
             own["snr_db"], own["cfo_hz"], own["airtime_us"] = snr_db, cfo_hz, samples / _SAMPLES_A_MICROSECOND
+            own["power_dbfs"] = decibels(power) + dbfs
             if not is_sound:
                 own["status"] = "partial" if any(each.fcs_ok for each in mpdus) else "fcs_error"
                 own["is_triaged"] = False
             if has_csi:
-                own["csi"] = findings.csi(rows.first + n)
+                own["csi"] = in_units(findings.csi(rows.first + n), self._scale)
             if stamps:
                 own["time_ns"], own["frequency_hz"] = time_and_frequency(stamps.at(start), offset_hz)
             yield frame

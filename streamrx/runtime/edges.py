@@ -43,4 +43,13 @@ class Edges:
         headers = max(seen.headers - self._outside, 0)
         preambles = headers + max(after.preambles - after.headers - (before.preambles - before.headers), 0)
         bursts = preambles + max(after.bursts - after.preambles - (before.bursts - before.preambles), 0)
-        return replace(seen, samples=samples, lost=lost, bursts=bursts, preambles=preambles, headers=headers)
+        failed = tuple(each for each in seen.failed_headers if each.start in self._part.starts)
+        return replace(
+            seen,
+            failed_headers=failed,
+            samples=samples,
+            lost=lost,
+            bursts=bursts,
+            preambles=preambles,
+            headers=headers,
+        )

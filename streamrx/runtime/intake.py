@@ -16,10 +16,12 @@ from streamrx.runtime.decided import DecidedFrames
 from streamrx.runtime.dispatcher import Dispatcher
 from streamrx.runtime.edges import Edges
 from streamrx.runtime.ledger import Ledger
+from streamrx.runtime.levels import rescaled_headers
 from streamrx.runtime.preparation import Need, Preparation
 from streamrx.runtime.reader import Arrival, Reader
 from streamrx.runtime.timetable import Timetable
 from streamrx.sources.base import Chunk, PartTally, Source
+from streamrx.sources.scale import Scale, Scales
 from streamrx.stages.burst import Burst
 from streamrx.stages.first_pass.found import Found, Handed, Rows
 from streamrx.stages.frontend.acquisition import Acquiring
@@ -53,7 +55,7 @@ class Intake:
         self, source: Source, acquire: Callable[[], AnyAcquisition], ledger: Ledger, choices: IntakeChoices
     ) -> None:
         self._tally, self._edges = PartTally(source.part), Edges(source.part)
-        self.reader = Reader(source)
+        self.reader, self._scales = Reader(source), Scales()
         self.budget = Budget(source, self.reader, choices.is_triage)
         self._source, self._acquire, self._ledger, self._choices = source, acquire, ledger, choices
         self._is_following = False
@@ -70,7 +72,8 @@ class Intake:
 
     @property
     def statistics(self) -> Statistics:
-        return self._edges.own(self.acquisition.statistics, self._tally.samples, self._tally.lost)
+        seen = self._edges.own(self.acquisition.statistics, self._tally.samples, self._tally.lost)
+        return replace(seen, failed_headers=rescaled_headers(seen.failed_headers, self._scales))
 
     def _prepare(self) -> None:
         """Again, if a stream corrects its rate with its first samples."""
@@ -134,12 +137,14 @@ class Intake:
         self,
         chunk: Chunk,
         read_ns: int,
+        scale: Scale,
         port: Port,
     ) -> None:
         start = time.monotonic_ns()
         if not self._tally.position and self._source.sample_rate != self._sample_rate:
             self._prepare()
         self._timetable.add(chunk, read_ns, self.acquisition.oldest)
+        self._scales.add(self._tally.position + chunk.lost, scale)
         found = [*self.acquisition.skip(chunk.lost)]
         while self._edges.has_crossed(self._tally.position + chunk.lost):
             self._edges.mark(self.acquisition.statistics)
@@ -210,7 +215,8 @@ class Intake:
 
     def _enter_rows(self, rows: Rows) -> None:
         if ends := rows.table["end"][: None if self._choices.is_traced else 1].tolist():
-            frames = DecidedFrames(self._ledger.found, rows, self._timetable.stamps.snapshot())
+            scale = self._scales.of_frame(rows.table["start"].item(-1))
+            frames = DecidedFrames(self._ledger.found, rows, self._timetable.stamps.snapshot(), scale)
             size = len(rows.findings.data) * len(frames) // len(rows.findings.frames)
             self._ledger.enter_decided(frames, list(map(self._timetable.due_of, ends)), size)
 
@@ -229,7 +235,7 @@ class Intake:
             )
             if burst.observations and len(psdu) == task.lane.user.length > 0:
                 task = replace(task, earlier=task.frame(psdu))
-            ledger.enter(task, stamp)
+            ledger.enter(task, stamp, self._scales.of_frame(burst.start))
 
     def _must_shed(self) -> bool:
         """Under triage a frame always gets its one pass: retries are given up to make room."""

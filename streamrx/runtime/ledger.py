@@ -10,8 +10,10 @@ from streamrx.frame import Frame
 from streamrx.runtime.actors.sink import details_bytes
 from streamrx.runtime.attempts import Attempt, Prospect, Task
 from streamrx.runtime.decided import DecidedFrames
+from streamrx.runtime.levels import rescaled
 from streamrx.runtime.timetable import stamped
 from streamrx.sources.base import Stamp
+from streamrx.sources.scale import AS_GIVEN, Scale
 
 if TYPE_CHECKING:
     from streamrx.stages.chip.runs import ModelledRun
@@ -36,6 +38,7 @@ class Delivery(NamedTuple):
 class _Open:
     task: Task
     stamp: Stamp
+    scale: Scale
     untried: Iterator[Attempt]
     attempt: Attempt | None = None
     """The one that has it now."""
@@ -82,10 +85,10 @@ class Ledger:
         """Wait until a frame has moved on."""
         await self._watchers.park()
 
-    def enter(self, task: Task, stamp: Stamp) -> None:
+    def enter(self, task: Task, stamp: Stamp, scale: Scale = AS_GIVEN) -> None:
         """For the next index, once the frame's last sample has come."""
         self.found += 1
-        self._open[task.index] = _Open(task, stamp, iter(self.attempts))
+        self._open[task.index] = _Open(task, stamp, scale, iter(self.attempts))
         if not task.burst.observations:
             self._settle(task.frame())
             return
@@ -168,7 +171,7 @@ class Ledger:
     def _settle(self, frame: Frame) -> None:
         entry = self._open.pop(frame.index)
         self._settled[frame.index] = Delivery(
-            [stamped(frame, entry.stamp)], [entry.task.due_ns], entry.modelled
+            [rescaled(stamped(frame, entry.stamp), entry.scale)], [entry.task.due_ns], entry.modelled
         )
         csi = frame.csi.channel.nbytes + frame.csi.variance.nbytes if frame.csi else 0
         self._bytes.hold(frame.index, 2 * len(frame.psdu) + csi)

@@ -8,6 +8,7 @@ import trio
 
 from streamrx.errors import InputError, RunError
 from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Source
+from streamrx.sources.scale import Scale
 
 _SAMPLES_AHEAD = 2 * CHUNK_SAMPLES
 _LEAST_CHUNK_COST = 1024
@@ -17,6 +18,7 @@ _BACKLOG = 8 * _LEAST_CHUNK_COST
 class Arrival(NamedTuple):
     chunk: Chunk
     read_ns: int
+    scale: Scale
 
 
 class Reader:
@@ -67,7 +69,7 @@ class Reader:
     def _pump(self, token: trio.lowlevel.TrioToken) -> None:
         for chunk in self._source.chunks(self._stop):
             with self._room:
-                self._arrivals.append(Arrival(chunk, time.monotonic_ns()))
+                self._arrivals.append(Arrival(chunk, time.monotonic_ns(), self._source.scale))
                 self._samples += max(chunk.samples.shape[1], _LEAST_CHUNK_COST)
                 if len(self._arrivals) == 1:
                     token.run_sync_soon(self._sleeper.unpark)

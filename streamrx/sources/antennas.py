@@ -8,10 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.errors import InputError
-from streamrx.sources.base import CHUNK_SAMPLES, POLL_SECONDS, Chunk, Source, Stamp, blank
+from streamrx.sources.base import CHUNK_SAMPLES, POLL_SECONDS, Chunk, Samples, Source, Stamp, blank
+from streamrx.sources.scale import Scale
 from streamrx.stages.limits import MAX_ANTENNAS
 
 _READ_AHEAD_CHUNKS = 64
+_LEAST_FACTOR = 2.0**-40
+"""An antenna so far under another adds nothing to their level, and must not vanish in a float32."""
 
 
 class _Member:
@@ -88,7 +91,7 @@ class AntennaSet(Source):
             if members[0].position == first:  # The first antenna speaks for all.
                 stamp, members[0].stamp = members[0].stamp, None
             taken = [member.take(first, count) for member in members]
-            samples = blank(self.antennas, count) if unneeded else np.ascontiguousarray(np.concatenate(taken))
+            samples = blank(self.antennas, count) if unneeded else self._at_one_scale(taken)
             yield Chunk(samples, first - position, stamp=stamp)
             position = first + count
 
@@ -112,6 +115,17 @@ class AntennaSet(Source):
 
     def likelier_format(self) -> str | None:
         return self._members[0].likelier_format()
+
+    def _at_one_scale(self, taken: list[Samples]) -> Samples:
+        """The members' samples. Their types may differ, and a level is a mean over all antennas."""
+        scales = [member.scale for member in self._members]
+        share, units = max(scale.share for scale in scales), list[float]()
+        for n, scale in enumerate(scales):
+            if (factor := max(scale.share / share, _LEAST_FACTOR)) != 1:
+                taken[n] = (taken[n].copy().view(np.float32) * np.float32(factor)).view(np.complex64)
+            units += [scale.units[0] / factor] * len(taken[n])
+        self._scale = Scale(tuple(units), share)
+        return np.ascontiguousarray(np.concatenate(taken))
 
     def _follow_members(self) -> None:
         stating = [member for member in self._members if member.states_rate]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from streamrx.sources.scale import AS_GIVEN, Scale
 from streamrx.sources.stored import Stored
 
 CHUNK_SAMPLES = 1 << 17
@@ -145,6 +146,12 @@ class Source(ABC):
     description: Stored | None = None
     """Its own SigMF metadata."""
     _notes: tuple[str, ...] = ()
+    _scale = AS_GIVEN
+
+    @property
+    def scale(self) -> Scale:
+        """That of the latest chunk."""
+        return self._scale
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """How I and Q are stored, and their conversion to complex64."""
 
 import math
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrx.errors import InputError
+from streamrx.sources.scale import Scale
 
 _COMPONENTS = {"i8": "i1", "u8": "u1"} | {
     f"{kind}{bits}_{order}": f"{mark}{kind}{bits // 8}"
@@ -30,6 +32,11 @@ _ALIASES = {
 }
 
 
+def full_scale_of(component: np.dtype[Any], size: int | None = None) -> float:
+    """Half the range of integers, of which `size` bytes are used, and 1 for floating point."""
+    return 2.0 ** (8 * (size or component.itemsize) - 1) if component.kind in "iu" else 1.0
+
+
 @dataclass(frozen=True)
 class SampleType:
     name: str
@@ -41,6 +48,10 @@ class SampleType:
     def size(self) -> int:
         """Bytes a sample."""
         return 2 * self.component.itemsize
+
+    @property
+    def full_scale(self) -> float:
+        return full_scale_of(self.component, self.size // 2)
 
     def values(self, data: bytes, count: int) -> NDArray[Any]:
         """The first so many numbers."""
@@ -96,8 +107,14 @@ class Converter:
     _HEADROOM_BITS = 36
     _STEP_SAMPLES = 1 << 15
 
-    def __init__(self) -> None:
-        self._exponent = 0
+    def __init__(self, full_scale: float = 1.0) -> None:
+        self._exponent, self._full_scale = 0, full_scale
+
+    @property
+    def scale(self) -> Scale:
+        """Of the samples that it made last."""
+        unit = math.ldexp(1.0, min(self._exponent, sys.float_info.max_exp - 1))
+        return Scale((unit,), unit / self._full_scale)
 
     def __call__(self, pairs: NDArray[Any]) -> NDArray[np.complex64]:
         """(antennas, samples, 2), in any memory order -> a new (antennas, samples)."""

@@ -18,6 +18,7 @@ from streamrx.sources.base import (
     Stretch,
     nanoseconds,
 )
+from streamrx.sources.scale import Scale
 
 
 class Wrapper(Source):
@@ -46,6 +47,10 @@ class Wrapper(Source):
     @property
     def notes(self) -> tuple[str, ...]:
         return self.inner.notes
+
+    @property
+    def scale(self) -> Scale:
+        return self.inner.scale
 
     def note(self, text: str) -> None:
         self.inner.note(text)

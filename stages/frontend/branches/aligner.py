@@ -15,9 +15,11 @@ from streamrx.stages.frontend.branches.combining import CombinedFrame, Part, lac
 from streamrx.stages.frontend.branches.matching import DIFFERENT, SAME, WIDEST_TOLERANCE, LogEntry, tolerance
 from streamrx.stages.frontend.branches.radio import Radio, Relation
 from streamrx.stages.frontend.conditioning.screening import Screen
+from streamrx.stages.frontend.failed_headers import first_of
 from streamrx.stages.frontend.finder import FrameFinder
 from streamrx.stages.frontend.statistics import COUNTERS, OddAntenna, Statistics
 from streamrx.stages.limits import MAX_LAG
+from streamrx.stages.measure import FailedHeader
 from streamrx.stages.reasons import Cause
 
 _EAGER_STEP, _STEP = 1024, 8192
@@ -41,6 +43,7 @@ class Aligner:
         self._unmeasured: deque[tuple[Relation, Part, Part]] = deque()
         """The reference's part and another radio's, until they have ended and show the offset."""
         self._reunions = 0
+        self._failed = first_of(former.failed_headers())
         self.end = self._next_review = self._last_parting = former.parted_at
         self._floor: float = max(former.resumption, former.first)
         """No frame that the reference missed may start before this, nor from `_ceiling` on."""
@@ -84,6 +87,11 @@ class Aligner:
         if not self._former.is_idle:
             return self._former.arriving()
         return self._frames[0].arriving() if self._frames else None
+
+    def failed_headers(self) -> list[FailedHeader]:
+        """The reference's, since the last call."""
+        failed, self._failed = self._failed, ()
+        return list(failed)
 
     def push(self, samples: Complexes, screen: Screen | None = None) -> list[Burst]:
         """Take the next samples (antennas, n), finite or for `screen` to make so. Returns what they end."""
@@ -137,6 +145,12 @@ class Aligner:
     def _finders(self) -> list[tuple[FrameFinder, tuple[int, ...]]]:
         return self._retired + [(radio.finder, radio.antennas) for radio in self._radios]
 
+    def _note_failed(self) -> None:
+        """Before a review can choose another reference."""
+        for radio in self._radios:
+            if (failed := radio.finder.failed_headers()) and radio is self._reference:
+                self._failed = first_of(self._failed, failed)
+
     def _others(self) -> list[Radio]:
         return [radio for radio in self._radios if radio is not self._reference]
 
@@ -153,6 +167,7 @@ class Aligner:
     # Putting frames together
 
     def _assemble(self) -> None:
+        self._note_failed()
         for radio in self._radios:
             radio.collect()
         while self._assemble_next():

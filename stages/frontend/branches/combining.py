@@ -17,6 +17,7 @@ from streamrx.stages.burst import ERASED, Arriving, Burst, Midambles, Observatio
 from streamrx.stages.frontend.branches.channeliser import Span
 from streamrx.stages.frontend.branches.matching import LogEntry, content_of, is_duplicate
 from streamrx.stages.frontend.ofdm.frame_reader import FrameReader
+from streamrx.stages.measure import Incident, decibels, summed_dbfs
 from streamrx.stages.reasons import too_few_antennas
 
 
@@ -45,6 +46,7 @@ class Combiner:
             self._scale,
             self._common,
             like.midambles and Midambles.erased(len(like.midambles.channel), *links),
+            gain := np.zeros(cells[1:]),
         )
         self._places = [
             (seen, list(branch.antennas), slice(branch.subchannel * tones, (branch.subchannel + 1) * tones))
@@ -54,6 +56,8 @@ class Combiner:
             combined.channel[rows, :, band] = seen.channel
             combined.channel_variance[rows, :, band] = seen.channel_variance
             combined.noise[rows, band] = seen.noise
+            # Each copy of a duplicate has only its share of the frame's power.
+            gain[rows, band] = np.nan if seen.gain is None else seen.gain * math.sqrt(subchannels)
         self._has_all = sum(len(branch.antennas) for branch in branches) == antennas * subchannels
         self._copied = 0
 
@@ -102,7 +106,28 @@ def _mean_snr_db(bursts: Iterable[Burst], weights: Sequence[int]) -> float:
     )
 
 
+def _joined(incidents: Iterable[Incident]) -> tuple[Incident, ...]:
+    """Those of one kind that overlap are one, which several branches have seen."""
+    joined: list[Incident] = []
+    for each in sorted(incidents):
+        if joined and joined[-1].kind == each.kind and each.start <= joined[-1].end:
+            joined[-1] = joined[-1]._replace(end=max(joined[-1].end, each.end))
+        else:
+            joined.append(each)
+    return tuple(sorted(joined, key=lambda each: each.start))
+
+
+def _told_by(telling: Burst, other: Burst) -> Iterable[Incident]:
+    """Of another branch's incidents. A frame that is whole in the `telling` branch has not stopped."""
+    return (each for each in other.measured.incidents if each.kind != "stopped" or telling.reason)
+
+
 # Subchannels
+
+
+def joint_power(bursts: Iterable[Burst]) -> float:
+    """Of one frame, from its subchannels'."""
+    return summed_dbfs(each.measured.power_dbfs or 0.0 for each in bursts)
 
 
 def merge_duplicates(
@@ -134,7 +159,11 @@ def _as_one(copies: Mapping[int, Burst], span: Span) -> Burst:
     lead = min(copies.values(), key=lambda each: (not each.observations, bool(each.reason)))
     if span.width == 1:
         return lead
-    measured = lead.measured._replace(snr_db=_mean_snr_db(copies.values(), [1] * len(copies)))
+    measured = lead.measured._replace(
+        snr_db=_mean_snr_db(copies.values(), [1] * len(copies)),
+        power_dbfs=joint_power(copies.values()),
+        incidents=_joined(each for copy in copies.values() for each in _told_by(lead, copy)),
+    )
     lead = replace(lead.at_bandwidth(20 * span.width), measured=measured)
     if not lead.observations:
         return lead
@@ -228,7 +257,18 @@ class CombinedFrame:
 
     def _placed(self, burst: Burst, all_parts: tuple[Burst, ...]) -> Burst:
         start = all_parts[0].start - self._lag
+        shares = zip(self.parts, all_parts, strict=True)
+        power = sum(
+            len(part.antennas) * 10 ** ((own.measured.power_dbfs or 0.0) / 10) for part, own in shares
+        )
+        incidents = (
+            Incident(kind, first + start - own.start, stop + start - own.start)
+            for own in all_parts
+            for kind, first, stop in _told_by(burst, own)
+        )
         measured = burst.measured._replace(
+            power_dbfs=decibels(power / self._antennas),
+            incidents=_joined(incidents),
             snr_db=_mean_snr_db(all_parts, [max(part.live, 1) for part in self.parts]),
             cfo_hz=all_parts[0].measured.cfo_hz - self._offset_hz,
         )

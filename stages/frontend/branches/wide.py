@@ -16,15 +16,17 @@ import numpy as np
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.burst import Arriving, Burst
 from streamrx.stages.frontend.branches.channeliser import REACH, Channeliser, Span
-from streamrx.stages.frontend.branches.combining import merge_duplicates
+from streamrx.stages.frontend.branches.combining import joint_power, merge_duplicates
 from streamrx.stages.frontend.branches.wide_frame import WideFrame
 from streamrx.stages.frontend.branches.wide_tones import WideToneCanceller
 from streamrx.stages.frontend.conditioning.screening import Screen
+from streamrx.stages.frontend.failed_headers import AcrossSubchannels, first_of
 from streamrx.stages.frontend.finder import SAME_START, FrameFinder
 from streamrx.stages.frontend.history import MARGIN, PIECE, History
 from streamrx.stages.frontend.ofdm.frame_reader import FrameReader
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.frontend.triggers import PAUSES, sound_mpdus
+from streamrx.stages.measure import FailedHeader
 from streamrx.stages.phy.legacy import may_pose
 from streamrx.stages.phy.ppdu import Ppdu
 from streamrx.stages.reasons import Cause, Reason
@@ -144,6 +146,7 @@ class WideFinder:
         self._queue: deque[_HeaderGroup] = deque()
         self._copies = 0
         """Headers that were those of a frame in another subchannel."""
+        self._failed: tuple[FailedHeader, ...] = ()
         self.restart(0)
 
     @property
@@ -188,6 +191,11 @@ class WideFinder:
         arriving = group.readers[0].arriving() if group.readers[0] else None
         return arriving and arriving._replace(burst=self._placed(arriving.burst, group))
 
+    def failed_headers(self) -> list[FailedHeader]:
+        """Those since the last call."""
+        failed, self._failed = self._failed, ()
+        return list(failed)
+
     def push(self, samples: Complexes, screen: Screen) -> list[Burst]:
         """Take the next samples (antennas, up to a `PIECE`) through `screen`. Returns what they end."""
         at = self._history.extend(samples.shape[1], self._oldest_needed())
@@ -209,6 +217,7 @@ class WideFinder:
         """Where each wide frame ends, and its cells."""
         self._recent: list[_HeaderGroup] = []
         """Those that a later frame may answer."""
+        self._failures = AcrossSubchannels(SAME_START)
         self._history.restart(0)
         self._cleaned.restart(0)
         self._canceller.restart()
@@ -223,6 +232,9 @@ class WideFinder:
     def _advance(self, why_ended: Cause | None) -> list[Burst]:
         self._feed_subchannels(why_ended)
         self._sort_headers()
+        if failed := self._failures.settled(self._horizon()):
+            placed = (each._replace(start=self._origin + self._history.scale * each.start) for each in failed)
+            self._failed = first_of(self._failed, placed)
         for frame in self._open_wide_frames():
             frame.advance(why_ended)
         bursts = []
@@ -245,6 +257,9 @@ class WideFinder:
                     self._copies += 1
                 else:
                     self._unsorted.append(header)
+                    self._failures.add_valid(header.start)
+            for failed in finder.failed_headers():
+                self._failures.add_failed(failed)
 
     def _clean(self, narrow: Complexes, first: int, has_ended: bool) -> None:
         """Take the steady tones out of the subchannels' new samples, and out of that part of the stream."""
@@ -313,7 +328,8 @@ class WideFinder:
     def _finished(self, group: _HeaderGroup) -> list[Burst]:
         bursts = [burst for burst in group.bursts if burst]
         if group.wide or group.headers[0].ppdu.bandwidth_mhz > 20:
-            return [self._placed(bursts[0], group)]
+            measured = bursts[0].measured._replace(power_dbfs=joint_power(bursts))
+            return [self._placed(replace(bursts[0], measured=measured), group)]
         places = (header.subchannel for header in group.headers)
         faint = {each.subchannel for each in group.headers if each.may_be_image_of(group.headers[0])}
         frames = merge_duplicates(dict(zip(places, bursts, strict=True)), faint, len(self._spans))
@@ -323,8 +339,7 @@ class WideFinder:
 
     def _placed(self, burst: Burst, group: _HeaderGroup) -> Burst:
         step = self._history.scale // (group.span.width if group.wide else 1)
-        start, end = (self._origin + step * position for position in (burst.start, burst.end))
-        return replace(burst, start=start, end=end, offset_hz=self._offset_of(group.span))
+        return burst.moved(lambda at: self._origin + step * at, offset_hz=self._offset_of(group.span))
 
     def _offset_of(self, span: Span) -> float:
         return _STEP_HZ * span.centre_in(len(self._spans))

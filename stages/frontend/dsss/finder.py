@@ -1,7 +1,6 @@
 """The 802.11b frames of a channel, in each of its subchannels, as bursts that have their bytes."""
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from streamrx.stages.frontend.dsss.detours import psdu_of
 from streamrx.stages.frontend.dsss.sequence import DETOURS, LONGEST_DETOUR
 from streamrx.stages.frontend.finder import SAME_START
 from streamrx.stages.frontend.history import MARGIN, PIECE, History
-from streamrx.stages.measure import LOWEST_SNR, Measurements
+from streamrx.stages.measure import LOWEST_SNR, Incident, Measurements, decibels
 from streamrx.stages.phy.dsss import DsssPpdu, Header, announced_by
 from streamrx.stages.phy.ofdm import SAMPLE_RATE
 from streamrx.stages.reasons import Cause, Reason
@@ -124,7 +123,7 @@ class SubchannelFinder:
         there = max(history.end + _SHORTFALL - header_end, 0) / CHIP / alphabet.shape[1]
         there = min(math.ceil(there), due)
         stop = min(self._awaited, history.end + MARGIN)
-        heard, listed, end, snr, power, cfo = payload.read_words(
+        heard, listed, end, snr, power, level, cfo = payload.read_words(
             history.samples, history.origin, stop, self._preambles, alphabet, words[:there], self._detours
         )
         psdu, is_sound, reason = b"", False, ppdu.reason
@@ -136,8 +135,10 @@ class SubchannelFinder:
             if heard < due:
                 is_cut = why_ended and end + 2 * payload.REACH > history.end
                 reason = Reason.of(why_ended if why_ended and is_cut else Cause.SIGNAL_STOPPED)
-        measured = Measurements(10 * math.log10(max(snr, LOWEST_SNR)), cfo * SAMPLE_RATE / math.tau)
         end = min(end, history.end) if why_ended else end
+        measured = Measurements(decibels(max(snr, LOWEST_SNR)), cfo * SAMPLE_RATE / math.tau, decibels(level))
+        if reason and reason.cause is Cause.SIGNAL_STOPPED:
+            measured = measured._replace(incidents=(Incident("stopped", end, self._start + ppdu.samples),))
         burst = Burst(max(self._start, 0), end, ppdu, measured, reason=reason, psdu=psdu)
         leaning = _leaning_of(history, header_end) if self._has_neighbours else 0.0
         decoded = Decoded(max(self.glimpse + search.GLIMPSE, burst.start), burst, power, leaning)
@@ -246,9 +247,8 @@ class DsssFinder:
     def _placed(self, burst: Burst, subchannel: int) -> Burst:
         if not self._origin and len(self._finders) == 1:
             return burst
-        start, end = (self._origin + self._scale * position for position in (burst.start, burst.end))
         offset_hz = (subchannel - (len(self._finders) - 1) / 2) * SAMPLE_RATE
-        return replace(burst, start=start, end=end, offset_hz=offset_hz)
+        return burst.moved(lambda at: self._origin + self._scale * at, offset_hz=offset_hz)
 
 
 def _leaning_of(history: History, header_end: int) -> float:

@@ -48,13 +48,14 @@ def read_words(
     alphabet: simd.Complexes2,
     words: simd.OutBits1,
     detours: Annotated[Indices, simd.writes(np.int32, 2)],
-) -> tuple[int, int, int, float, float, float]:
+) -> tuple[int, int, int, float, float, float, float]:
     """Fill `words` with numbers from the rate's `alphabet`, and `detours` as `list_detours` does.
 
     No sample from the position `stop` on is read.
 
     Returns how many words had a signal, and how many detours there are; where those words end; the mean SNR
-    of the antennas; the preamble's power; and the carrier offset in radians a sample.
+    of the antennas; the preamble's power on all of them without the noise, and its mean with it; and the
+    carrier offset in radians a sample.
     """
     preamble: Any = preambles[0]
     end, known, per_word = preamble.end - origin, preamble.known, alphabet.shape[1]
@@ -75,7 +76,7 @@ def read_words(
             _lay(chips, (n - first) * _WORD, BARKER, QUARTER_TURNS[preamble.quarters[n]])
         _take(antennas, state, (stop - first) * _WORD, rows)
         _learn(rows, chips, (stop - first) * _WORD, estimate, fitted, state)
-    snr, power = _levels(antennas, estimate)
+    snr, power, level = _levels(antennas, estimate)
 
     search, filters = sequence.new_search(alphabet, len(words)), channel.new_filters(len(rows))
     for age in range(TAPS):
@@ -115,7 +116,7 @@ def read_words(
     # A short frame says less of its carrier than its preamble does.
     spin = preamble.turn / _WORD + turned / (heard + known)
     listed = sequence.list_detours(search, detours) if heard == len(words) else 0
-    return heard, listed, origin + round(heard_end), snr, power, spin / CHIP
+    return heard, listed, origin + round(heard_end), snr, power, level, spin / CHIP
 
 
 @simd.inlined
@@ -158,16 +159,17 @@ def _learn(rows: Floats, chips: Floats, count: int, known: Estimate, new: Estima
 
 
 @simd.inlined
-def _levels(antennas: Antennas, estimate: Estimate) -> tuple[float, float]:
-    """The mean SNR of the antennas that are not constant, and the signal's power on all."""
-    snr = power = live = 0.0
+def _levels(antennas: Antennas, estimate: Estimate) -> tuple[float, float, float]:
+    """The mean SNR of the antennas that are not constant, the signal's power on all, and their mean power."""
+    snr = power = total = live = 0.0
     for antenna in range(len(antennas.gain)):
         if antennas.gain[antenna]:
             noise = (estimate.noise[2 * antenna] + estimate.noise[2 * antenna + 1]) / (2 * channel.NOISE_GAIN)
             signal = max(1 - noise, 0.0)
+            total += 1 / float(antennas.gain[antenna]) ** 2
             snr, power, live = (
                 snr + signal / noise,
                 power + signal / float(antennas.gain[antenna]) ** 2,
                 live + 1,
             )
-    return snr / max(live, 1.0), power
+    return snr / max(live, 1.0), power, total / len(antennas.gain)

@@ -71,6 +71,10 @@ class WhitenedHistory(History):
         self.restart(position)
         self.first = source.first
 
+    @property
+    def unfiltered(self) -> History:
+        return self._source
+
     def catch_up(self, position: float = math.inf) -> None:
         """Filter on, as far as `position` or the source's end."""
         source = self._source

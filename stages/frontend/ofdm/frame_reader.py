@@ -1,6 +1,7 @@
 """A frame from its valid header to its burst."""
 
 import math
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -8,16 +9,19 @@ import numpy as np
 from streamrx.stages.arrays import Bits
 from streamrx.stages.burst import Arriving, Burst, Observation, Share
 from streamrx.stages.frontend.history import History
+from streamrx.stages.frontend.level import preamble_dbfs
 from streamrx.stages.frontend.ofdm.header import Reading
 from streamrx.stages.frontend.ofdm.payload import PayloadReader, is_readable, opening_position, symbols_before
 from streamrx.stages.frontend.ofdm.tracker import HELD, SILENT
-from streamrx.stages.measure import LOWEST_SNR, Measurements
-from streamrx.stages.phy.ofdm import SAMPLE_RATE
+from streamrx.stages.measure import LOWEST_SNR, Incident, Measurements, decibels
+from streamrx.stages.phy.ofdm import L_LTF_ENDS, SAMPLE_RATE
 from streamrx.stages.reasons import Cause, Reason, beyond_the_band
 
 _SILENCE = 2
 """So many silent symbols, and another frame's header, show that a frame is over before its time."""
 _LOOK_EVERY = 4
+_AUDIBLE_SNR, _STILL_THERE_DB = 4.0, -6.0
+"""Of an earlier frame; and a later one's noise over its power, which shows that it has not stopped."""
 
 
 class FrameReader:
@@ -28,12 +32,15 @@ class FrameReader:
         self._ppdu, self._tuning, self._fit, self.snrs, *_ = reading
         self._history, self._hertz_a_radian = history, history.scale * SAMPLE_RATE / (2 * math.pi)
         self.preamble_cfo_hz = self._tuning.cfo * self._hertz_a_radian
+        self._power_dbfs = preamble_dbfs(history, self._tuning.start)
         self._senders: list[PayloadReader] = []
         """Once its training is in. Each sender is followed by its own pilots."""
         self.symbols = 0
         """How many data symbols have been read, of every sender."""
         self._rivals: list[int] = []
         """Where other frames began in this one."""
+        self._struck_until = 0 if history.unfiltered is history else self._announced_end
+        """The end of what was on the air already, if anything was."""
         self.burst: Burst | None = None
         ppdu, reason = self._ppdu, self._ppdu.reason
         if not reason and ppdu.subchannels > history.scale:
@@ -82,6 +89,13 @@ class FrameReader:
                 sender.verdicts[before:] = SILENT  # Any pilots since are the other frame's.
             self._close()
 
+    def follow(self, earlier: "FrameReader") -> None:
+        """Note whether this frame has begun on top of the one before."""
+        if earlier._announced_end > self._tuning.start + L_LTF_ENDS[0] and max(earlier.snrs) > _AUDIBLE_SNR:
+            noise_dbfs = self._power_dbfs - decibels(1 + max(*self.snrs, 0.0))
+            if noise_dbfs > earlier._power_dbfs + _STILL_THERE_DB:
+                self._struck_until = max(self._struck_until, earlier._announced_end)
+
     def cut(self, position: int, cause: Cause) -> None:
         """Finish now, with the samples before `position`, which have all come."""
         self.advance(position)
@@ -91,6 +105,10 @@ class FrameReader:
             self._open(symbols_before(position, self._tuning, self._ppdu))
         self._read(position, self._ppdu.symbols, is_last=True)
         self._close(cause, position)
+
+    @property
+    def _announced_end(self) -> int:
+        return self._tuning.start + self._history.scale * self._ppdu.narrow_samples
 
     def _open(self, symbols: int) -> None:
         self._senders = [
@@ -131,7 +149,23 @@ class FrameReader:
         if not observations or symbols != ppdu.symbols:
             where = f"after {symbols} of {ppdu.symbols} data symbols" if ppdu.symbols else "in the training"
             reason = Reason(cause, f"{cause.value} {where}")
-        self.burst = self._burst(samples, observations, reason, stop)
+        burst = self._burst(samples, observations, reason, stop)
+        if incidents := self._incidents(burst, symbols):
+            burst = replace(burst, measured=burst.measured._replace(incidents=incidents))
+        self.burst = burst
+
+    def _incidents(self, burst: Burst, symbols: int) -> tuple[Incident, ...]:
+        """Of a frame that was heard for so many `symbols`."""
+        cause, end = burst.reason and burst.reason.cause, burst.start + self._ppdu.samples
+        incidents = self._strongest().incidents(symbols, cause is not None) if burst.observations else ()
+        if (until := min(self._struck_until, burst.end)) > burst.start:
+            later = (each for each in incidents if each.end > until)
+            incidents = (Incident("interference", burst.start, until), *later)
+        if cause is Cause.SIGNAL_STOPPED:
+            return *incidents, Incident("stopped", burst.end, end)
+        return (
+            (*incidents, Incident("interference", burst.end, end)) if cause is Cause.OVERLAID else incidents
+        )
 
     def _burst(
         self,
@@ -150,7 +184,9 @@ class FrameReader:
         else:
             start, cfo = self._tuning.start, self._tuning.cfo
             snr = sum(self.snrs) / int(np.count_nonzero(self._tuning.gain))
-        measured = Measurements(10 * math.log10(max(snr, LOWEST_SNR)), cfo * self._hertz_a_radian)
+        measured = Measurements(
+            10 * math.log10(max(snr, LOWEST_SNR)), cfo * self._hertz_a_radian, self._power_dbfs
+        )
         end = int(min(start + samples, stop))
         return Burst(
             max(start, self._history.first), end, self._ppdu, measured, observations, reason, shares=shares

@@ -224,6 +224,7 @@ def judge(
         antenna = antennas[a]
         factor, strength, residual = fit(heard[a], expected[a], weights[a])
         residual /= antenna.doubt
+        antenna.misfit, antenna.confirmed_step = 0.0, 1.0
         is_new = residual > 2 * antenna.usual and not antenna.strike and antenna.pending_step == 1
         misfit = simd.squared(factor - 1) * strength + (heard.shape[1] - 1) * residual
         if is_new and misfit >= _WORTH_MENDING * antenna.usual * antenna.doubt:
@@ -233,6 +234,11 @@ def judge(
                 continue
         stepped = antenna.step
         step = step_of(antenna, PilotFit(factor * common, strength, residual))
+        if antenna.step != stepped:
+            antenna.confirmed_step = simd.squared(step)
+        # A step may or may not take the noise with it.
+        risen = max(simd.squared(step), 1 / simd.squared(stepped), 1.0)
+        antenna.misfit = residual / (antenna.usual * risen)
         has_faded = residual < STRUCK * antenna.usual  # The data tones will show whether anything is left.
         antenna.factor, antenna.level, antenna.trust = 0, antenna.usual if has_faded else ERASED, 0.0
         if step != 0:

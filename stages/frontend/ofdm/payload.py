@@ -10,11 +10,12 @@ from functools import partial
 
 import numpy as np
 
-from streamrx.stages.arrays import Complexes, Counts
+from streamrx.stages.arrays import Complexes, Counts, Doubles
 from streamrx.stages.burst import ERASED, Midambles, Observation
 from streamrx.stages.frontend.fourier import spectra_of
 from streamrx.stages.frontend.history import History, Tuning
 from streamrx.stages.frontend.ofdm.dc import refined_dc
+from streamrx.stages.frontend.ofdm.incidents import incidents_in
 from streamrx.stages.frontend.ofdm.layout import Layout, layout_of
 from streamrx.stages.frontend.ofdm.signal_symbols import EARLY, ENDS, FLOOR, Noise, SigFit
 from streamrx.stages.frontend.ofdm.stations import PilotFilter, offsets_of, pilot_filters, unmixing
@@ -30,6 +31,7 @@ from streamrx.stages.frontend.ofdm.training import (
 )
 from streamrx.stages.frontend.search.timing import first_stream_delay
 from streamrx.stages.frontend.search.window import window_advance
+from streamrx.stages.measure import Incident
 from streamrx.stages.phy.ofdm import legacy_plan
 from streamrx.stages.phy.ppdu import Ppdu
 
@@ -114,7 +116,7 @@ class PayloadReader:
         self.start = tuning.start + (
             self._first_stream_delay(spectra) if is_alone and layout.training.shape[1] > 1 else 0
         )
-        self._tracker = Tracker(layout, trained, cfo_variance, clock)
+        self._tracker = Tracker(layout, trained, ppdu.symbols, cfo_variance, clock)
 
         shape = ppdu.symbols, *trained.noise.shape
         received, scale = np.zeros(shape, np.complex64), np.full(shape, ERASED, np.float32)
@@ -122,7 +124,7 @@ class PayloadReader:
         if count := len(format.midambles_in(ppdu.symbols)):
             midambles = Midambles.erased(count, *trained.channel.shape)
         self._seen = Observation(
-            received, trained.channel, trained.variance, trained.noise, scale, common, midambles
+            received, trained.channel, trained.variance, trained.noise, scale, common, midambles, self._gain()
         )
         self.observations = self._by_user(self._seen)
         """By place, as `users.parted` takes them. Filled in place; what has not been read is erased."""
@@ -198,6 +200,24 @@ class PayloadReader:
             if gain:
                 snrs.append(signal / noise)
         return sum(snrs) / max(len(snrs), 1)
+
+    def incidents(self, symbols: int, has_stopped: bool) -> tuple[Incident, ...]:
+        """In the first so many `symbols`, after which the signal may have stopped."""
+        if not np.count_nonzero(notes := self._tracker.notes[:symbols]):
+            return ()
+        ends = self.start + self._layout.ends[self._layout.rows[:symbols]]
+        return tuple(incidents_in(notes, ends, self._layout.period, has_stopped))
+
+    def _gain(self) -> Doubles | None:
+        """As `Observation.gain`."""
+        if self._history.unfiltered is not self._history:
+            return None
+        plan = self._layout.plan
+        share, gains = math.sqrt(plan.used_tones / plan.fft_size), np.empty(self._trained.noise.shape)
+        scales = zip(self._trained.levels[:, 0].tolist(), self._tuning.gain.tolist(), strict=True)
+        for antenna, (to_unit_noise, to_unit_power) in enumerate(scales):
+            gains[antenna] = to_unit_power and share / (to_unit_noise * to_unit_power)
+        return gains
 
     def _by_user(self, seen: Observation) -> dict[int, Observation]:
         if len(self._places) == 1:

@@ -123,6 +123,8 @@ ANTENNA = np.dtype(
         ("factor", "c16"),  # From here on, of the symbol at hand: what is undone beyond the loops.
         ("level", "f8"),  # For the demappers.
         ("trust", "f8"),  # For the loops: one over the level, or zero.
+        ("misfit", "f8"),  # For `incidents.py`: the pilots' residual over the usual one,
+        ("confirmed_step", "f8"),  # and the factor of power of a step that is now believed, or one.
     ]
 )
 TRACK = np.dtype(

@@ -12,7 +12,7 @@ from streamrx.stages import simd
 from streamrx.stages.arrays import Bits, Complexes, Counts, Doubles, Floats, Phasors
 from streamrx.stages.burst import ERASED, Observation
 from streamrx.stages.frontend.fourier import Window, restretch, retune, tables_of
-from streamrx.stages.frontend.ofdm import judging, loops, pilots
+from streamrx.stages.frontend.ofdm import incidents, judging, loops, pilots
 from streamrx.stages.frontend.ofdm.layout import Layout
 from streamrx.stages.frontend.ofdm.pilots import (
     ANTENNA,
@@ -57,8 +57,12 @@ _DROOP_DEVIATION = 1e-6
 class Tracker:
     """For antennas that share an oscillator."""
 
-    def __init__(self, layout: Layout, trained: Trained, cfo_variance: float, clock: float = 0.0) -> None:
-        """`clock` is the share by which the sender's is known to be fast."""
+    def __init__(
+        self, layout: Layout, trained: Trained, symbols: int, cfo_variance: float, clock: float = 0.0
+    ) -> None:
+        """For so many data `symbols`. `clock` is the share by which the sender's is known to be fast."""
+        self.notes = np.zeros((symbols, incidents.NOTES), np.float32)
+        """As `incidents_in` takes them."""
         plan, period, antennas = layout.plan, layout.period, len(trained.noise)
         turn = period * math.tau / plan.fft_size  # Of tone 1 in a symbol, over the clock's error
         self._layout, self._trained = layout, trained
@@ -112,6 +116,7 @@ class Tracker:
             seen.noise_scale,
             seen.common_variance,
             verdicts,
+            self.notes,
         )
 
     def steer(self, row: int, errors: Doubles) -> tuple[Phasors, Phasors]:
@@ -241,6 +246,7 @@ def _follow(
     noise_scale: simd.OutFloats3,
     common_variance: simd.OutComplexes3,
     verdicts: simd.OutBits1,
+    notes: simd.OutFloats2,
 ) -> bool:
     """As `Tracker.follow`."""
     track: Any = tracks[0]
@@ -256,6 +262,7 @@ def _follow(
         _keep_tones_apart(spectra[n], window, track, period, antennas)
         undo(track, predicted, track.slip * slope, tones, at_hand.turns)
         misfits = judging.hear(spectra[n], sent[row], antennas, channels, at_hand)
+        earlier_slip = track.slip
         slipped = judging.unslip(
             track, misfits and len(tones) >= _FEWEST_FOR_A_SLIP, antennas, slopes, at_hand
         )
@@ -277,12 +284,18 @@ def _follow(
         undo(track, motion, slipped * slope, data_tones, data_turns)
         is_gone = is_silent = track.shortfall > _GONE
         track.has_gone |= is_gone
+        notes[symbol] = 0
+        notes[symbol, incidents.SLIP] = track.slip - earlier_slip
+        incidents.note_turn(measured.errors.phase, measured.weights.phase, notes[symbol])
         for a in range(len(antennas)):
             points, scale = received[symbol, a], noise_scale[symbol, a]
             if antennas[a].trust == 0:  # If it was mended, then to the phase that was predicted.
                 antennas[a].factor *= simd.phasor(motion.phase + bias.phase - predicted.phase)
             power = _take_tones(antennas[a], spectra[n, a], data_tones, data_turns, noise[a], points)
-            is_deaf, differs = _rate_tones(antennas[a], power, is_gone, noise[a], profile[a], points, scale)
+            rise = power / antennas[a].power
+            is_deaf, is_marked = _rate_tones(antennas[a], power, is_gone, noise[a], profile[a], points, scale)
+            differs = is_marked or antennas[a].level != 1
+            incidents.note(antennas[a], rise, is_marked, notes[symbol])
             if track.has_gone:
                 differs |= _mark_raised_noise(antennas[a], power, data_turns[0], scale)
             common_variance[symbol, a, 0] = _doubt_worth_telling(track, antennas[a])
@@ -433,7 +446,7 @@ def _rate_tones(
 ) -> tuple[bool, bool]:
     """Write the tones' noise `scale`, and erase `points` that hold no signal.
 
-    Returns whether this antenna hears nothing of the frame, and whether any scale is not one.
+    Returns whether this antenna hears nothing of the frame, and whether any tone was far too loud.
     """
     is_quiet = power - antenna.usual < _QUIET * (antenna.power - antenna.usual)
     is_lost = antenna.factor == 0 and (antenna.level == ERASED or power < _AUDIBLE * antenna.usual)
@@ -446,4 +459,4 @@ def _rate_tones(
     is_marked = judging.mark_tones(antenna, points, power, noise, profile, scale)
     if not (is_marked or antenna.strike or antenna.level == ERASED):
         antenna.power += (power - antenna.power) / _POWER_MEMORY
-    return is_deaf, is_marked or antenna.level != 1
+    return is_deaf, is_marked

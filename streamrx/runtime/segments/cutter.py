@@ -23,11 +23,14 @@ from streamrx.config.input import Baseband, checked_bandwidth
 from streamrx.errors import InputError, RunError
 from streamrx.files.writing import writing
 from streamrx.frame import Frame
+from streamrx.runtime.levels import rescaled, rescaled_headers
 from streamrx.runtime.timetable import Stamps, stamped
 from streamrx.sources.base import Chunk, Source
+from streamrx.sources.scale import Scales
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.frontend.conditioning.conditioner import Conditioner
 from streamrx.stages.frontend.statistics import Statistics
+from streamrx.stages.measure import placed_incidents
 from streamrx.stages.phy.dsss import LONGEST_DSSS
 from streamrx.stages.phy.ofdm import LONGEST_ANNOUNCED, LONGEST_FRAME, SAMPLE_RATE
 
@@ -149,6 +152,7 @@ class CutRecording:
         scale = conditioner.scale
         self.stream = Stream(antennas, scale * SAMPLE_RATE / conditioner.slowness, bandwidth_mhz, scale)
         self._source, self._offset, self._stamps = source, band.offset, Stamps(source)
+        self._scales = Scales()
         self._origins = [(0, 0)]
         """After each gap, the position in the conditioned stream and in the input."""
         self._position = self._lost = 0
@@ -168,6 +172,7 @@ class CutRecording:
                     self._origins.append((cutter.position, self._position))
                 if chunk.stamp:
                     self._stamps.add(self._position, chunk.stamp)
+                self._scales.add(self._position, self._source.scale)
                 self._position += chunk.samples.shape[1]
                 for piece in self._conditioner.push(chunk.samples):
                     self.conditioned += piece.shape[1]
@@ -177,13 +182,12 @@ class CutRecording:
 
     def placed(self, frame: Frame, index: int) -> Frame:
         """A frame of the conditioned stream, in the input's terms."""
-        conditioned, given = self._origins[bisect_right(self._origins, (frame.start, math.inf)) - 1]
-        start, end = (
-            given + round((at - conditioned) * self._conditioner.ratio) for at in (frame.start, frame.end)
-        )
-        frame = replace(frame, index=index, start=start, end=end, offset_hz=frame.offset_hz + self._offset)
+        place = self._placing(frame.start)
+        start, end, incidents = place(frame.start), place(frame.end), placed_incidents(frame.incidents, place)
+        offset_hz = frame.offset_hz + self._offset
+        frame = replace(frame, index=index, start=start, end=end, incidents=incidents, offset_hz=offset_hz)
         self._stamps.forget_before(start - self._source.sample_rate)
-        return stamped(frame, self._stamps.at(start))
+        return rescaled(stamped(frame, self._stamps.at(start)), self._scales.of_frame(start))
 
     def in_input(self, samples: int) -> int:
         """So many conditioned samples, as the input's."""
@@ -192,6 +196,15 @@ class CutRecording:
     def report(self, statistics: Statistics) -> None:
         statistics.lost = self._lost
         self._conditioner.report(statistics)
+        failed = (
+            each._replace(start=self._placing(each.start)(each.start)) for each in statistics.failed_headers
+        )
+        statistics.failed_headers = rescaled_headers(tuple(failed), self._scales)
+
+    def _placing(self, start: int) -> Callable[[int], int]:
+        """Gives the input's positions, for a frame with that start."""
+        conditioned, given = self._origins[bisect_right(self._origins, (start, math.inf)) - 1]
+        return lambda at: given + round((at - conditioned) * self._conditioner.ratio)
 
     def _chunks(self) -> Iterator[Chunk]:
         try:

@@ -114,6 +114,12 @@ class OwnPart(Acquisition):
         self._at_edges: list[Statistics] = []
         self._kept([])
 
+    @property
+    def statistics(self) -> Statistics:
+        seen = super().statistics
+        failed = (each._replace(start=self._first + each.start) for each in seen.failed_headers)
+        return replace(seen, failed_headers=tuple(failed))
+
     def _counted(self) -> Statistics:
         now = self.front_end.statistics
         before, after = (*self._at_edges, now, now)[:2]
@@ -132,7 +138,7 @@ class OwnPart(Acquisition):
         first, (since, until) = self._first, self._edges
         while len(self._at_edges) < sum(first + self.position >= edge for edge in self._edges):
             self._at_edges.append(self.front_end.statistics)
-        moved = [replace(burst, start=first + burst.start, end=first + burst.end) for burst in bursts]
+        moved = [burst.moved(lambda at: first + at) for burst in bursts]
         self.is_past = any(burst.start >= until + self._slack for burst in moved)
         return [burst for burst in moved if since - self._slack <= burst.start < until + self._slack]
 

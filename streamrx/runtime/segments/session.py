@@ -29,6 +29,7 @@ from streamrx.runtime.session import Session, has_block_pass
 from streamrx.sources.base import Source
 from streamrx.sources.wrapper import Watched
 from streamrx.stages.frontend.branches.agreement import Agreement
+from streamrx.stages.frontend.failed_headers import first_of
 from streamrx.stages.frontend.finder import SAME_START
 from streamrx.stages.frontend.statistics import COUNTERS, Shed, Statistics
 from streamrx.stages.measure import Wants
@@ -235,4 +236,10 @@ def _summed(earlier: Statistics, later: Statistics) -> Statistics:
     """An antenna is dead if it was so in every segment that had frames."""
     dead = [set(each.dead_antennas) for each in (earlier, later) if each.headers]
     counts = {name: getattr(earlier, name) + getattr(later, name) for name in COUNTERS}
-    return replace(later, **counts, dead_antennas=tuple(sorted(set.intersection(*dead) if dead else ())))
+    failed = first_of(earlier.failed_headers, later.failed_headers)
+    return replace(
+        later,
+        **counts,
+        failed_headers=failed,
+        dead_antennas=tuple(sorted(set.intersection(*dead) if dead else ())),
+    )

@@ -20,7 +20,7 @@ from streamrx.sources.base import CHUNK_SAMPLES, Chunk, Source, blank
 from streamrx.sources.facts import Facts, facts_among
 from streamrx.sources.formats.text_layout import component_named
 from streamrx.sources.options import SourceOptions
-from streamrx.sources.sample_types import Converter
+from streamrx.sources.sample_types import Converter, full_scale_of
 from streamrx.stages.limits import MAX_ANTENNAS
 
 _FEWEST_SAMPLES = 64
@@ -32,6 +32,8 @@ class LazyArray(NamedTuple):
     slabs: Callable[[int, int, int], Iterator[NDArray[Any]]]
     """(axis, step, start) -> the array from `start` on, cut along that axis. The others must be short."""
     can_seek: bool = True
+    full_scale: float | None = None
+    """If it is made of integers, which its `dtype` no longer shows."""
 
 
 def sliced(array: Any) -> LazyArray:
@@ -59,7 +61,8 @@ class ArraySource(Source):
             self.note(f"--format is not needed: {name} is an array of {array.dtype.name}.")
 
     def chunks(self, stop: Event) -> Iterator[Chunk]:
-        convert, each = Converter(), self._entries_a_sample
+        convert = Converter(self._array.full_scale or full_scale_of(self._array.dtype))
+        each = self._entries_a_sample
         if first := min(self._needed_from, self.total_samples or 0):
             yield Chunk(blank(self.antennas, first))
         if first == self.total_samples:
@@ -72,7 +75,9 @@ class ArraySource(Source):
             values = values[: len(values) // each * each]
             if values.dtype.kind == "c":
                 values = values[..., None].view(values.real.dtype)
-            yield Chunk(convert(values.reshape(-1, self.antennas, 2).transpose(1, 0, 2)))
+            samples = convert(values.reshape(-1, self.antennas, 2).transpose(1, 0, 2))
+            self._scale = convert.scale
+            yield Chunk(samples)
 
     def seek(self, position: int) -> None:
         self._needed_from = max(position, 0) * self._array.can_seek
@@ -142,7 +147,9 @@ class _Bursts(Source):
 
     def chunks(self, stop: Event) -> Iterator[Chunk]:
         for part in self._parts:
-            yield from part.chunks(stop)
+            for chunk in part.chunks(stop):
+                self._scale = part.scale
+                yield chunk
 
     def seek(self, position: int) -> None:
         for part in self._parts:
@@ -223,4 +230,6 @@ def complex_of(real: LazyArray, imaginary: LazyArray) -> LazyArray:
             slab.real, slab.imag = i, q
             yield slab
 
-    return LazyArray(real.shape, dtype, slabs, real.can_seek and imaginary.can_seek)
+    return LazyArray(
+        real.shape, dtype, slabs, real.can_seek and imaginary.can_seek, full_scale_of(real.dtype)
+    )

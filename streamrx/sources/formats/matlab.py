@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import struct
 import tempfile
 import weakref
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ from streamrx.files.pipes import wait_readable
 from streamrx.host.children import Child, end_children
 from streamrx.sources.base import CHUNK_SAMPLES, POLL_SECONDS, Chunk, Source, blank
 from streamrx.sources.options import SourceOptions
+from streamrx.sources.scale import Scale
 from streamrx.sources.stored import Stored, StoredFile
 
 MAX_FILE_BYTES = 1 << 30
@@ -26,6 +28,8 @@ MAX_FILE_BYTES = 1 << 30
 REMEDY = "Save it with -v7.3, which has no limit."
 FACTS = "antennas", "total_samples", "span", "sample_rate", "states_rate", "centre_hz", "epoch_ns"
 """The attributes of a `Source` that the child sends ahead of the samples."""
+CHUNK_HEAD = struct.Struct("qdd")
+"""And ahead of each chunk: its length and its `Scale`."""
 
 
 def open_variables(stored: Stored, options: SourceOptions) -> Source:
@@ -84,16 +88,13 @@ class _Exported(Source):
                 self._orders.write(b"%d" % start)
             if start:
                 yield Chunk(blank(self.antennas, start))
-            for first in range(start, total, CHUNK_SAMPLES):
-                samples = np.empty((min(CHUNK_SAMPLES, total - first), self.antennas), np.complex64)
-                empty = samples.data.cast("B")
-                while empty:
-                    if stop.is_set():
-                        return
-                    if wait_readable(self._pipe.fileno(), POLL_SECONDS) is not False:
-                        if not (count := os.readv(self._pipe.fileno(), [empty])):
-                            raise self._damaged()
-                        empty = empty[count:]
+            head = memoryview(bytearray(CHUNK_HEAD.size))
+            while start < total and self._fill(head, stop):
+                count, unit, share = CHUNK_HEAD.unpack(head)
+                samples = np.empty((min(count, CHUNK_SAMPLES), self.antennas), np.complex64)
+                if not self._fill(samples.data.cast("B"), stop):
+                    return
+                start, self._scale = start + count, Scale((unit,), share)
                 yield Chunk(np.ascontiguousarray(samples.T))
         finally:
             self.close()
@@ -103,6 +104,15 @@ class _Exported(Source):
 
     def close(self) -> None:
         self._end_child()
+
+    def _fill(self, empty: memoryview, stop: Event) -> bool:
+        """From the child. False if reading was stopped."""
+        while empty and not stop.is_set():
+            if wait_readable(self._pipe.fileno(), POLL_SECONDS) is not False:
+                if not (count := os.readv(self._pipe.fileno(), [empty])):
+                    raise self._damaged()
+                empty = empty[count:]
+        return not empty
 
     def _damaged(self) -> InputError:
         return InputError(

@@ -21,7 +21,7 @@ from streamrx.files.matlab import is_hdf5, variables_in
 from streamrx.sources.base import nanoseconds
 from streamrx.sources.facts import unix_time_ns
 from streamrx.sources.formats.arrays import LazyArray, complex_of, find_facts, matching, open_among, sliced
-from streamrx.sources.formats.matlab import FACTS, REMEDY
+from streamrx.sources.formats.matlab import CHUNK_HEAD, FACTS, REMEDY
 from streamrx.sources.options import SourceOptions
 
 MAX_ELEMENTS = 1 << 26
@@ -130,7 +130,11 @@ def main(name: str, given: str, orders: str) -> None:
     signal.alarm(seconds)
     for chunk in source.chunks(Event()):
         signal.alarm(0)  # The reader may take its time.
-        sys.stdout.buffer.write(chunk.samples[:, unneeded:].T.tobytes())
+        if (samples := chunk.samples[:, unneeded:]).size:
+            sys.stdout.buffer.write(
+                CHUNK_HEAD.pack(samples.shape[1], *source.scale.units, source.scale.share)
+            )
+            sys.stdout.buffer.write(samples.T.tobytes())
         unneeded = max(unneeded - chunk.samples.shape[1], 0)
         sys.stdout.buffer.flush()
         signal.alarm(seconds)

@@ -72,7 +72,7 @@ class RawSource(FedSource):
             self.sample_type = self._infer(b"".join(block.data for block in held))
             blocks = chain(held, blocks)
         stride = self.sample_type.size * self.antennas
-        convert = Converter()
+        convert = Converter(self.sample_type.full_scale)
         rest, lost, skip, stamp = b"", 0, 0, None
         for data, missing, new_stamp, unread in blocks:
             stamp = new_stamp or stamp
@@ -91,7 +91,8 @@ class RawSource(FedSource):
             rest = data[whole * stride :]
             pairs = _pairs(data, self.sample_type, self.antennas)
             for first in range(0, whole, CHUNK_SAMPLES):
-                yield Chunk(convert(pairs[:, first : first + CHUNK_SAMPLES]), lost, stamp=stamp)
+                samples, self._scale = convert(pairs[:, first : first + CHUNK_SAMPLES]), convert.scale
+                yield Chunk(samples, lost, stamp=stamp)
                 lost, stamp = 0, None
         if rest and not stop.is_set():
             self.note(f"{self.feed.name} ends {len(rest)} bytes into a sample of {stride}: it was cut off.")

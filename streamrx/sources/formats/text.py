@@ -70,7 +70,8 @@ class TextSource(FedSource):
             pairs = values[:whole].reshape(-1, self.antennas, 2).transpose(1, 0, 2)
             self._samples_read += pairs.shape[1]
             for first in range(0, pairs.shape[1], CHUNK_SAMPLES):
-                yield Chunk(convert(pairs[:, first : first + CHUNK_SAMPLES]))
+                samples, self._scale = convert(pairs[:, first : first + CHUNK_SAMPLES]), convert.scale
+                yield Chunk(samples)
         if len(rest) and not stop.is_set():
             self.note(f"{self.feed.name} ends in the middle of a sample: it was cut off.")
 
