@@ -44,29 +44,34 @@ class DecodeOptions(Addresses, Runtime, Receiver, Baseband, Input):
 
     details: bool | Container[int] | FilePath = False
     """The frames, by index, to give `Frame.details`; True for all. Or a folder, for those of `frames`."""
-    frames: str | Iterable[int] = FIRST_FRAMES
+    frames: str | Iterable[int] | None = None
+    """By default the details and vectors of the first ten are saved, and the excerpts of all."""
     csi: bool | FilePath = False
     """Whether to give each frame `Frame.csi`, or the file to save those in as well."""
     pcap: FilePath | None = None
     csv: FilePath | None = None
     annotate: FilePath | None = None
     vectors: FilePath | None = None
+    excerpts: FilePath | None = None
+    html: FilePath | None = None
     on_summary: Callable[[Summary], None] | None = None
     """Is called once the run is over, also if it was ended early."""
 
     def wanted(self) -> Wanted | None:
         """None if no file is."""
         folder, csi = (Path(each) if isinstance(each, _PATHS) else None for each in (self.details, self.csi))
-        for name in ("pcap", "csv", "annotate", "vectors"):
+        files = "pcap", "csv", "annotate", "vectors", "excerpts", "html"
+        for name in files:
             if not isinstance(given := getattr(self, name), (*_PATHS, type(None))):
                 raise InputError(f"{name} is the name of a file, not {given!r:.40}")
-        if not isinstance(self.frames, Iterable) or (
-            str(self.frames) != FIRST_FRAMES and not (folder or self.vectors)
+        is_listed = self.frames is not None and str(self.frames) != FIRST_FRAMES
+        if is_listed and not (
+            isinstance(self.frames, Iterable) and (folder or self.vectors or self.excerpts)
         ):
             raise InputError(
                 "frames lists those that are saved if details is a folder. Else give details={0, 5}."
             )
-        if not (folder or csi or self.pcap or self.csv or self.annotate or self.vectors):
+        if not (folder or csi or any(getattr(self, name) for name in files)):
             return None
         return Wanted(
             lines=None,
@@ -76,7 +81,9 @@ class DecodeOptions(Addresses, Runtime, Receiver, Baseband, Input):
             annotations=path_or_output(self.annotate),
             details=folder,
             vectors=Path(self.vectors) if self.vectors else None,
-            frames=FrameChoice(self.frames),
+            excerpts=Path(self.excerpts) if self.excerpts else None,
+            html=Path(self.html) if self.html else None,
+            listed=None if self.frames is None else FrameChoice(self.frames),
         )
 
 
@@ -220,32 +227,45 @@ class _Run:
             rescue=receiver.rescue,
             map_gaps=bool(wanted and wanted.annotations),
             addresses=given.address or (),
+            html=wanted.html if wanted else None,
         )
         wants = Wants(bool(given.csi), details, wanted.wants.vectors if wanted else False)
         warn = partial(self._tell, logging.WARNING)
-        self.session = open_session(report.source, receiver, runtime, baseband, wants=wants, tell=warn)
+        self.session = open_session(
+            report.source,
+            receiver,
+            runtime,
+            baseband,
+            wants=wants,
+            tell=warn,
+            keeps_samples=bool(wanted and wanted.needs_samples),
+            also_measures=report.also_measures,
+        )
         self._writers = wanted and Writers(wanted, kept, report.source, stack)
         report.tell_notes()
 
     def passed(self, frame: Frame) -> Frame | None:
         """Count and write it, and return it as the caller gets it, if at all."""
-        is_wanted = self._report.add(frame)
+        passed = self._report.add(frame)
         if self._report.source.live:
             self._report.tell_notes()
-        if not is_wanted:
-            return None
-        if not (self._wanted and self._writers):
-            return frame
-        self._writers.write(frame)
-        is_unwanted = self._wanted.details and not self._wanted.frames.includes(frame)
-        frame = replace(frame, vectors=None) if frame.vectors else frame
-        return replace(frame, details=None) if is_unwanted else frame
+        if not (passed and self._wanted and self._writers):
+            return passed
+        self._writers.write(passed)
+        is_unwanted = self._wanted.details and not self._wanted.frames.includes(passed)
+        if passed.vectors or passed.excerpt:
+            passed = replace(passed, vectors=None, excerpt=None)
+        return replace(passed, details=None) if is_unwanted else passed
 
     def conclude(self) -> None:
         self._report.tell_notes()
-        if not (self._on_summary or _LOGGER.isEnabledFor(logging.INFO)) or sys.is_finalizing():
+        has_page = self._wanted and self._wanted.html
+        if not (self._on_summary or has_page or _LOGGER.isEnabledFor(logging.INFO)) or sys.is_finalizing():
             return
         summary = self._report.summary(self.session, self._told, self.is_complete)
+        if has_page:
+            table = set(self._report.census.lines())
+            self._report.write_page(self.session, [line for line in summary.notes if line not in table])
         if _LOGGER.isEnabledFor(logging.INFO):
             for line in summary.notes[len(self._told) :]:
                 _LOGGER.info(legible(line))

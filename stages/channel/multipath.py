@@ -102,6 +102,11 @@ class Paths:
             first._sample_rate,
         )
 
+    def oversampled(self, factor: int) -> "Paths":
+        """The same, for samples at so many times the rate."""
+        shifts = self._shifts_hz if self.moving else None
+        return Paths(factor * np.array(self._delays), self._rays, shifts, factor * self._sample_rate)
+
     def share_after(self, samples: int) -> float:
         """Of the power, in the taps that come more than so many samples after the first."""
         powers, delays = np.square(np.abs(self._rays)).sum(axis=(0, 1, 3)), np.array(self._delays)

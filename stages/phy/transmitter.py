@@ -1,6 +1,7 @@
-"""Waveforms of any format, one antenna a space-time stream, with no windowing (17.3.2, 19.3.4)."""
+"""Waveforms of any format, one antenna a space-time stream (17.3.2, 19.3.4)."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,13 +14,28 @@ from streamrx.stages.phy.ofdm import Field
 from streamrx.stages.phy.ppdu import Ppdu
 
 
+class Shaping(NamedTuple):
+    """How OFDM symbols become samples. By default they are at the channel's width, with no window."""
+
+    oversampling: int = 1
+    overhang: int = 0
+    """Each symbol rises and falls over twice so many samples, centred on its edges (17.3.2.5). So a frame
+    begins that much early, and ends that much late."""
+
+
+_PLAIN = Shaping()
+
+
 def transmit(
-    psdu: bytes | Sequence[bytes], ppdu: Ppdu, scrambler_seed: int | Sequence[int] = 93
+    psdu: bytes | Sequence[bytes],
+    ppdu: Ppdu,
+    scrambler_seed: int | Sequence[int] = 93,
+    shaping: Shaping = _PLAIN,
 ) -> Complexes:
     """One frame (transmit antennas, samples), of unit mean power summed over the antennas.
 
     A PPDU of several users takes a PSDU for each, and may take a seed for each. If they are sent by separate
-    stations, each has antennas of its own, and unit power.
+    stations, each has antennas of its own, and unit power. 802.11b has its own pulse, and takes no `shaping`.
     """
     psdus = [psdu] if isinstance(psdu, bytes) else psdu
     if isinstance(ppdu, DsssPpdu):
@@ -30,7 +46,7 @@ def transmit(
             raise ValueError(f"the header announces {user.length} bytes, but the PSDU has {len(each)}")
     if len(senders := ppdu.phy.senders(ppdu)) > 1:
         return np.concatenate(
-            [transmit(psdus[place], ppdu.of_users([place]), seeds[place]) for (place,) in senders]
+            [transmit(psdus[place], ppdu.of_users([place]), seeds[place], shaping) for (place,) in senders]
         )
     fields = preamble_of(ppdu)
     if ppdu.symbols:
@@ -38,7 +54,7 @@ def transmit(
         fields += _data_fields(ppdu, bits)
     if ppdu.extension:  # It may hold anything, so the last symbol goes on.
         fields.append(fields[-1]._replace(spectra=fields[-1].spectra[-1:], guard=0, period=ppdu.extension))
-    return waveform(fields)
+    return waveform(fields, shaping)
 
 
 def preamble_of(ppdu: Ppdu) -> list[Field]:
@@ -77,10 +93,13 @@ def sent_points(format: FrameFormat, bits: Bits) -> Complexes:
     return points.reshape(len(bits), -1, format.tones)
 
 
-def waveform(fields: list[Field]) -> Complexes:
+def waveform(fields: list[Field], shaping: Shaping = _PLAIN) -> Complexes:
     """The samples (antennas, n) of these fields in a row."""
     antennas = max(field.first_antenna + len(field.shifts) for field in fields)
-    return np.concatenate([_samples(field, antennas) for field in fields], axis=1)
+    runs = [_symbols(field, antennas, shaping) for field in fields]
+    if shaping.overhang:
+        return _overlapped(runs, 2 * shaping.overhang)
+    return np.concatenate([run.reshape(antennas, -1) for run in runs], axis=1)
 
 
 def _data_fields(ppdu: Ppdu, bits: list[Bits]) -> list[Field]:
@@ -124,16 +143,32 @@ def spatial_mapping(antennas: int, streams: int) -> NDArray[np.inexact]:
     )
 
 
-def _samples(field: Field, antennas: int) -> Complexes:
-    plan, spectra, shifts, guard, tones, first, period = field
-    period = period or plan.fft_size
+def _symbols(field: Field, antennas: int, shaping: Shaping) -> Complexes:
+    """(antennas, symbols, samples), each continued cyclically into its overhangs."""
+    (plan, spectra, shifts, guard, tones, first, period), (oversampling, overhang) = field, shaping
+    times = np.arange(-guard * oversampling - overhang, (period or plan.fft_size) * oversampling + overhang)
     scale = 1 / np.sqrt((tones or np.count_nonzero(spectra[0, 0])) * len(shifts))
     factors = scale * plan.shift_phases(shifts)
     if plan.rotation is not None:
         factors *= plan.rotation
-    periods = np.fft.ifft(spectra * factors, norm="forward").astype(np.complex64)
-    samples = np.zeros((antennas, len(spectra), guard + period), np.complex64)
-    samples[first : first + len(shifts)] = periods.swapaxes(0, 1).take(
-        np.arange(-guard, period), 2, mode="wrap"
-    )
-    return samples.reshape(antennas, -1)
+    spectra = spectra * factors
+    if oversampling > 1:
+        upper, lower = np.split(spectra, 2, axis=2)
+        empty = np.zeros((*spectra.shape[:2], (oversampling - 1) * plan.fft_size))
+        spectra = np.concatenate([upper, empty, lower], axis=2)
+    periods = np.fft.ifft(spectra, norm="forward").astype(np.complex64)
+    samples = np.zeros((antennas, len(spectra), len(times)), np.complex64)
+    samples[first : first + len(shifts)] = periods.swapaxes(0, 1).take(times, 2, mode="wrap")
+    return samples
+
+
+def _overlapped(runs: list[Complexes], transition: int) -> Complexes:
+    """From `_symbols`. Each fades into the next over so many samples, by the window of eq. 17-4."""
+    rise = np.square(np.sin(np.pi / 2 * np.arange(transition) / transition, dtype=np.float32))
+    tail, parts = np.zeros((len(runs[0]), 1, transition), np.complex64), []
+    for run in runs:
+        tails = np.concatenate([tail, run[..., -transition:] * (1 - rise)], axis=1)
+        run[..., :transition] = run[..., :transition] * rise + tails[:, :-1]
+        parts.append(run[..., :-transition].reshape(len(run), -1))
+        tail = tails[:, -1:]
+    return np.concatenate([*parts, tail[:, 0]], axis=1)

@@ -289,7 +289,7 @@ class RadioLink(Options, subject=_AIR):
         if not is_stated(self.mcs):
             object.__setattr__(self, "mcs", _USUAL_MCS.get(self.phy, int(self.mcs)))
         if not is_stated(self.coding):
-            object.__setattr__(self, "coding", self.format.code.name if self.is_ofdm else "bcc")
+            object.__setattr__(self, "coding", self._format.code.name if self.is_ofdm else "bcc")
         if own:
             ppdu = _checked(lambda: self.ppdu)
             own.check_fits(self.antennas, ppdu.transmit_antennas, ppdu.sample_rate, ppdu.subchannels)
@@ -333,6 +333,10 @@ class RadioLink(Options, subject=_AIR):
     @property
     def format(self) -> "FrameFormat":
         """The first user's."""
+        return self._format
+
+    @property
+    def _format(self) -> "FrameFormat":
         if not self.is_ofdm:
             raise InputError("802.11b is decoded before the pipeline, so only generate and simulate take it")
         return _chosen_format(self.phy, self._choices)
@@ -351,13 +355,13 @@ class RadioLink(Options, subject=_AIR):
         """The bytes of an A-MPDU of so many."""
         from streamrx.stages.phy.mac import aggregate
 
-        return len(aggregate([bytes(int(self.bytes))] * mpdus, self._has_vht_framing))
+        return len(aggregate([bytes(int(self.bytes))] * mpdus, self.has_vht_framing))
 
     @property
-    def _has_vht_framing(self) -> bool:
+    def has_vht_framing(self) -> bool:
         from streamrx.stages.phy.registry import PHYS
 
-        return self.is_ofdm and PHYS[self.format.name].has_vht_framing
+        return self.is_ofdm and PHYS[self._format.name].has_vht_framing
 
     @property
     def files_read(self) -> list[Path]:
@@ -372,7 +376,7 @@ class RadioLink(Options, subject=_AIR):
     def most_streams(self) -> int:
         """The spatial streams on any one tone."""
         if not self.users and self.phy != "vht-mu":
-            return self.format.streams if self.is_ofdm else 1
+            return self._format.streams if self.is_ofdm else 1
         ppdu = self.ppdu
         return max(sum(ppdu.users[place].format.streams for place in group) for group in ppdu.sharers)
 
@@ -447,11 +451,11 @@ class Traffic(RadioLink, subject=_FRAMES):
         return super()._choices._replace(padding_us=self.extension_us, colour=self.bss_color)
 
     @property
-    def format(self) -> "FrameFormat":
+    def _format(self) -> "FrameFormat":
         from streamrx.stages.phy.legacy import LEGACY_RATES, legacy_format, true_rate
 
         if self.legacy_rate is None:
-            return super().format
+            return super()._format
         rates = {true_rate(rate, self.bandwidth): rate for rate in LEGACY_RATES}
         if self.legacy_rate not in rates:
             raise InputError(
@@ -462,13 +466,18 @@ class Traffic(RadioLink, subject=_FRAMES):
 
     @property
     def ppdu(self) -> "Ppdu":
+        aggregation = bool(self.ampdu) or self.has_vht_framing
+        return self.ppdu_for(
+            self._aggregated(self.ampdu or 1) if aggregation else int(self.bytes), aggregation
+        )
+
+    def ppdu_for(self, length: int, aggregation: bool) -> "Ppdu":
+        """With so many bytes for each user, before any padding. Raises `ValueError` if they do not fit."""
         from streamrx.stages.phy.registry import ppdu_of
 
-        aggregation = bool(self.ampdu) or self._has_vht_framing
-        length = self._aggregated(self.ampdu or 1) if aggregation else int(self.bytes)
         if self.legacy_rate is not None:
             return ppdu_of(
-                self.format, length, self.short_gi or _check_guard(self.gi) == "short", aggregation
+                self._format, length, self.short_gi or _check_guard(self.gi) == "short", aggregation
             )
         return self._ppdu(0 if self.sounding else length, self.short_gi, aggregation)
 

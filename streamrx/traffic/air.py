@@ -24,21 +24,31 @@ _LATEST_STATION, _FURTHEST_STATION_HZ = 8, 350.0
 
 
 def draw_channel(link: RadioLink, index: int, rng: np.random.Generator) -> Paths:
-    """For the packet of this `index`. Stations that send together have unrelated ones."""
-    ppdu = link.ppdu
+    """For the packet of this `index`."""
+    return draw_paths(link, link.ppdu, link.antennas, index, rng)
+
+
+def draw_paths(link: RadioLink, ppdu: Ppdu, rx: int, index: int, rng: np.random.Generator) -> Paths:
+    """The same for any frame, and `rx` antennas. Stations that send together have unrelated ones."""
     if isinstance(link.channel, OwnChannel) or len(senders := ppdu.phy.senders(ppdu)) == 1:
-        return _draw(link, index, ppdu.transmit_antennas, rng)
-    return Paths.side_by_side([_draw(link, index, ppdu.streams_of(places), rng) for places in senders])
+        return _draw(link, ppdu, index, rx, ppdu.transmit_antennas, rng)
+    return Paths.side_by_side(
+        [_draw(link, ppdu, index, rx, ppdu.streams_of(places), rng) for places in senders]
+    )
 
 
 def arriving(
     ppdu: Ppdu, psdus: Sequence[bytes], seed: int, paths: Paths, rng: np.random.Generator
 ) -> Complexes:
-    """(antennas, samples). Stations that send together share the power, each a little late and off tune."""
-    sent = transmit(psdus, ppdu, seed)
+    """(antennas, samples)."""
+    return paths.apply(from_stations(ppdu, transmit(psdus, ppdu, seed), rng))
+
+
+def from_stations(ppdu: Ppdu, sent: Complexes, rng: np.random.Generator, oversampling: int = 1) -> Complexes:
+    """Stations that send together share the power, each a little late and off tune."""
     if len(ppdu.phy.senders(ppdu)) == 1:
-        return paths.apply(sent)
-    latest = _LATEST_STATION * ppdu.subchannels
+        return sent
+    latest = _LATEST_STATION * ppdu.subchannels * oversampling
     sent = np.pad(sent, ((0, 0), (0, latest)))
     for group in ppdu.sharers:
         tones = ppdu.users[group[0]].format.plan.used_tones / ppdu.used_tones
@@ -47,25 +57,28 @@ def arriving(
             share = tones * ppdu.streams_of([place]) / ppdu.streams_of(group)
             late = np.roll(sent[rows], rng.integers(latest + 1), axis=1) * np.sqrt(share)
             sent[rows] = with_carrier_offset(
-                late, rng.uniform(-1, 1) * _FURTHEST_STATION_HZ, ppdu.sample_rate
+                late, rng.uniform(-1, 1) * _FURTHEST_STATION_HZ, ppdu.sample_rate * oversampling
             )
-    return paths.apply(sent)
+    return sent
 
 
 def with_offsets(link: RadioLink, samples: Complexes, first: int = 0) -> Complexes:
     """Those of the sender's clock and carrier. `first` numbers the first of the samples."""
     ppdu = link.ppdu
-    if link.clock_ppm:
-        fft_size = link.format.plan.fft_size if link.is_ofdm else 0
-        samples = with_clock_offset(samples, link.clock_ppm, ppdu.subchannels, fft_size)
+    samples = with_fast_clock(ppdu, samples, link.clock_ppm)
     return with_carrier_offset(samples, link.cfo, ppdu.sample_rate, first) if link.cfo else samples
 
 
-def noise_variance(link: RadioLink) -> float:
-    """Of a sample, beside a signal of unit power."""
-    if not link.is_ofdm:
+def with_fast_clock(ppdu: Ppdu, samples: Complexes, ppm: float) -> Complexes:
+    fft_size = ppdu.users[0].format.plan.fft_size if ppdu.users else 0
+    return with_clock_offset(samples, ppm, ppdu.subchannels, fft_size) if ppm else samples
+
+
+def noise_variance(link: RadioLink, ppdu: Ppdu | None = None) -> float:
+    """Of a sample, beside a signal of unit power: the link's own frame, or else that one."""
+    if not (ppdu := ppdu or link.ppdu).users:
         return float(10 ** (-link.snr / 10))
-    return sample_noise_variance(link.snr, link.format.plan, link.ppdu.used_tones)
+    return sample_noise_variance(link.snr, ppdu.users[0].format.plan, ppdu.used_tones)
 
 
 def trigger_of(ppdu: Ppdu) -> tuple[Ppdu, bytes] | None:
@@ -89,7 +102,7 @@ def with_trigger(
     ppdu = link.ppdu
     if not (trigger := trigger_of(ppdu)):
         return heard, None
-    paths = _draw(link, index, 1, rng)
+    paths = _draw(link, ppdu, index, link.antennas, 1, rng)
     call, both = paths.apply(transmit(trigger[1], trigger[0])), np.pad(heard, ((0, 0), (lead_of(ppdu), 0)))
     both[:, : call.shape[1]] += call[:, : both.shape[1]]
     return both, paths
@@ -111,15 +124,13 @@ def _rows_of(ppdu: Ppdu, place: int) -> slice:
     return slice(ppdu.streams_of(range(place)), ppdu.streams_of(range(place + 1)))
 
 
-def _draw(link: RadioLink, index: int, tx: int, rng: np.random.Generator) -> Paths:
-    rx, sample_rate = link.antennas, link.ppdu.sample_rate
+def _draw(link: RadioLink, ppdu: Ppdu, index: int, rx: int, tx: int, rng: np.random.Generator) -> Paths:
+    sample_rate = ppdu.sample_rate
     if isinstance(link.channel, OwnChannel):
         return link.channel.paths(index, rx, tx, sample_rate)
     if tgn := FullTgn.named(link.channel):
         return tgn.draw(rx, tx, rng, link.doppler_hz, sample_rate)
-    return Multipath(
-        delay_profile(link.channel, link.ppdu.subchannels), rx, tx, rng, link.doppler_hz, sample_rate
-    )
+    return Multipath(delay_profile(link.channel, ppdu.subchannels), rx, tx, rng, link.doppler_hz, sample_rate)
 
 
 def channel_of(ppdu: Ppdu, place: int, paths: Paths, times: np.ndarray, tones: np.ndarray) -> Complexes:

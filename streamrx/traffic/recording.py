@@ -1,8 +1,10 @@
 """Generated traffic as a SigMF recording, with the frames sent as its annotations."""
 
 import json
-from collections.abc import Callable, Iterable
+import shutil
+from collections.abc import Iterable
 from contextlib import ExitStack, closing
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -26,12 +28,14 @@ from streamrx.outputs.csi import CsiFile, claim_csi
 from streamrx.sources.formats.sigmf import ARCHIVE, DATA, META, read_document
 from streamrx.sources.stored import StoredFile
 from streamrx.stages.phy.ppdu import Ppdu
-from streamrx.traffic.air import trigger_of
-from streamrx.traffic.generator import SentFrame, length_of, pieces_of
+from streamrx.traffic.generator import SentFrame, air_of
+from streamrx.traffic.signal import Progress, Signal
 
 _COMMAND = "generate"
 _DATA_BYTES = "streamrx:data_bytes"
 _SUFFIXES = META, DATA
+_WORTH_CHECKING = 1 << 30
+"""Bytes. Less is soon written, and some file systems report no room at all."""
 _NOT_LEGACY = "mcs", "phy", "coding", "stbc", "extension_streams", "sounding"
 _USUAL_KEYS = (
     "format",
@@ -50,8 +54,8 @@ _RARE_KEYS = "greenfield", "sounding", "extension_streams"
 
 def write_recording(
     path: Path,
-    traffic: Traffic,
-    progress: Callable[[int, int], None] | None = None,
+    signal: Signal | Traffic,
+    progress: Progress | None = None,
     force: bool = False,
     csi: Path | None = None,
 ) -> Path:
@@ -59,14 +63,17 @@ def write_recording(
 
     `csi` names a third file, for the frames' true channels.
     """
+    signal = signal if isinstance(signal, Signal) else Signal(signal)
+    traffic = signal.traffic
     meta, data = claim_recording(path, force, traffic.files_read)
     if csi and not traffic.is_ofdm:
         raise InputError("--csi gives the channel on each tone, and 802.11b has none: leave it out")
     if csi:
         claim_csi(csi, Destinations(traffic.files_read, force))
+    _check_room(data, signal.size)
     with drafting(meta) as meta_draft, drafting(data) as data_draft, ExitStack() as stack:
         channels = stack.enter_context(closing(CsiFile(stack.enter_context(drafting(csi))))) if csi else None
-        _write(meta_draft, data_draft, channels, traffic, progress)
+        _write(meta_draft, data_draft, channels, signal, _description(traffic), progress)
         seal(meta_draft)
     return meta
 
@@ -98,59 +105,74 @@ def claim_recording(path: Path, force: bool, inputs: Iterable[Path] = ()) -> tup
     return meta, data
 
 
+def _check_room(data: Path, size: int) -> None:
+    """A few records can ask for terabytes, so do not fill the disk to find that out."""
+    is_file = data.is_file() or not data.exists()
+    if is_file and size > max(free := shutil.disk_usage(data.resolve().parent).free, _WORTH_CHECKING):
+        raise InputError(
+            f"{data} would take {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} are free: "
+            "make room, or ask for fewer samples"
+        )
+
+
+def _description(traffic: Traffic) -> str:
+    options, is_own = declared(type(traffic)), getattr(traffic, "from_", None) is not None
+    unused = [name for name in LATER_OPTIONS if getattr(traffic, name) == options[name].default]
+    unused += _NOT_LEGACY if traffic.legacy_rate else ()
+    unused += ("packets", "bytes") if is_own else ("ignore_rates",)
+    values = {name: getattr(traffic, name) for name in options if name not in unused}
+    if is_own:
+        source = values.pop("from_")
+        values = {"from": source.name if isinstance(source, Path) else "a list", **values}
+    return ", ".join(f"{name} {value}" for name, value in values.items() if value is not None)
+
+
 def _write(
     meta: Path,
     data: Path,
     channels: CsiFile | None,
-    traffic: Traffic,
-    progress: Callable[[int, int], None] | None,
+    signal: Signal,
+    description: str,
+    progress: Progress | None,
 ) -> None:
-    unused = [name for name in LATER_OPTIONS if getattr(traffic, name) == declared(Traffic)[name].default]
-    unused += _NOT_LEGACY if traffic.legacy_rate else ()
-    options = vars(traffic).items()
-    settings = (f"{name} {value}" for name, value in options if value is not None and name not in unused)
     fields = {
         SEAL: BLANK_SEAL,
-        _DATA_BYTES: 8 * int(traffic.antennas * length_of(traffic)),
-        "core:datatype": "cf32_le",
+        _DATA_BYTES: signal.size,
+        "core:datatype": signal.sample_type.name,
         "core:version": SIGMF_VERSION,
-        "core:sample_rate": traffic.ppdu.sample_rate,
-        "core:num_channels": int(traffic.antennas),
+        "core:sample_rate": signal.sample_rate,
+        "core:num_channels": signal.antennas,
         "core:recorder": "streamrx generate",
-        "core:description": ", ".join(settings),
+        "core:description": description,
         "core:extensions": [EXTENSION],
     }
-    ppdu, trigger = traffic.ppdu, trigger_of(traffic.ppdu)
-    facts = [
-        *([_facts(trigger[0], 0)] if trigger else []),
-        *(_facts(ppdu, n) for n in range(len(ppdu.users) or 1)),
-    ]
+    facts_of = lru_cache(maxsize=256)(_facts)
     with meta.open("w") as text, data.open("wb") as binary:
         text.write(opening_of({"global": fields, "captures": [{"core:sample_start": 0}]}))
         index = 0
-        for count, (samples, frames) in enumerate(pieces_of(traffic)):
-            binary.write(samples.T.astype("<c8").tobytes())
-            for frame, known in zip(frames, facts, strict=False):
+        for samples, frames in signal.pieces(progress):
+            binary.write(signal.stored(samples))
+            for frame in frames:
+                air = air_of(frame)
+                known = facts_of(air.ppdu, air.place, air.offset_hz)
                 first = {"streamrx:ppdu": index - known["streamrx:user"]} if "streamrx:user" in known else {}
                 text.write(f"{',' * (index > 0)}\n    {json.dumps(_annotation(frame) | known | first)}")
-                if channels:
+                if channels and air.ppdu.users:
                     channels.add(index, frame.start, frame.tones, frame.channel, 0)
                 index += 1
-            if progress:
-                progress(count, traffic.packets)
         text.write(CLOSING)
 
 
-def _facts(ppdu: Ppdu, place: int) -> dict[str, Any]:
-    """What that user has in all the frames, under the keys that `decode --annotate` uses."""
+def _facts(ppdu: Ppdu, place: int, offset_hz: float) -> dict[str, Any]:
+    """What is known of that user, under the keys that `decode --annotate` uses."""
     facts = {
-        "offset_hz": 0,
+        "offset_hz": round(offset_hz),
         "stbc": 0,
         "sounding": bool(ppdu.users) and not ppdu.symbols,
         **ppdu.facts(place),
     }
     facts |= {"user": place} if ppdu.phy.is_for_several(ppdu) else {}
-    edges = band_edges(0.0, ppdu.bandwidth_mhz, facts.pop("particulars", None))
+    edges = band_edges(float(offset_hz), ppdu.bandwidth_mhz, facts.pop("particulars", None))
     shown = {key: facts[key] for key in _USUAL_KEYS if facts.get(key) is not None}
     shown |= {key: facts[key] for key in _RARE_KEYS if facts.get(key)}
     shown |= {
