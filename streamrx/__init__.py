@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from streamrx.simulation.results import Results, load_results
     from streamrx.sizing.api import Designs, design
     from streamrx.sizing.designs import SizedDesign
-    from streamrx.stages.measure import Csi, Details
+    from streamrx.stages.analyser.quality import Quality
+    from streamrx.stages.measure import Csi, Details, FailedHeader, Incident
     from streamrx.stages.phy.mac import Mpdu
     from streamrx.traffic.generator import SentFrame
 else:
@@ -32,7 +33,8 @@ else:
         "host.compilation": ("compile_kernels",),
         "frame": ("Frame", "Frames"),
         "networks": ("Network", "Networks"),
-        "stages.measure": ("Csi", "Details"),
+        "stages.analyser.quality": ("Quality",),
+        "stages.measure": ("Csi", "Details", "FailedHeader", "Incident"),
         "profiling.api": ("Profiles", "profile"),
         "profiling.runs": ("Profile",),
         "report": ("Summary",),
@@ -62,15 +64,18 @@ __all__ = [
     "Designs",
     "Details",
     "ErrorRate",
+    "FailedHeader",
     "Frame",
     "Frames",
     "Gap",
+    "Incident",
     "InputError",
     "Mpdu",
     "Network",
     "Networks",
     "Profile",
     "Profiles",
+    "Quality",
     "Results",
     "RunError",
     "SentFrame",

@@ -1,7 +1,7 @@
 """The networks that a run has heard, counted in bounded memory."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from operator import attrgetter
 from typing import TypeVar
@@ -18,7 +18,7 @@ _MOST_SHOWN = 50
 _ANNOUNCEMENTS = frozenset({"beacon", "probe_response"})
 _PROBES = frozenset({"probe_request", "probe_response"})
 """Any passer-by takes part in these, under a new address each time."""
-_HEADINGS = "BSSID", "channel", "SNR, dB", "stations", "frames", "airtime", "retries", "SSID"
+HEADINGS = "BSSID", "channel", "SNR, dB", "stations", "frames", "airtime", "retries", "SSID"
 _Key = TypeVar("_Key")
 _Entry = TypeVar("_Entry")
 
@@ -135,13 +135,17 @@ class Census:
         tallies = sorted(self._tallies.values(), key=lambda each: (-each.airtime_us, each.bssid))
         return Networks(each.network(stations[each.bssid], self._airtime_us) for each in tallies)
 
+    def stations(self) -> list[tuple[str, str, int]]:
+        """Each one's address and BSSID, and its MPDUs in both directions. The busiest come first."""
+        return [(*key, mpdus) for key, mpdus in Counter(self._stations).most_common()]
+
     def lines(self) -> Iterator[str]:
         """The SSID comes last, so that neither its width nor its direction of writing moves a column."""
         if not (networks := self.networks()):
             return
         yield f"{counted(len(networks), 'network')} in {self._airtime_us / 1e3:,.2f} ms of airtime:"
         shown, rest = networks[:_MOST_SHOWN], networks[_MOST_SHOWN:]
-        rows = [_HEADINGS, *map(_cells, shown)]
+        rows = [HEADINGS, *map(cells_of, shown)]
         if rest:
             rows.append(self._row_for(f"{len(rest):,} more", *_frames_and_airtime(rest)))
         frames, airtime_us = _frames_and_airtime(networks)
@@ -203,17 +207,20 @@ class Census:
         self._homes = {address: self._homes[address] for address, _ in self._stations}
 
     def _busier_half(self, table: dict[_Key, _Entry], count: Callable[[_Entry], int]) -> dict[_Key, _Entry]:
-        """Among equals the newer stay, so that a newcomer has time to show that it is busy."""
-        kept = sorted(table, key=lambda key: count(table[key]))[len(table) // 2 :]
-        self.forgotten += len(table) - len(kept)
-        return {key: table[key] for key in kept}
+        self.forgotten += len(table) // 2
+        return busier_half(table, count)
+
+
+def busier_half(table: Mapping[_Key, _Entry], count: Callable[[_Entry], int]) -> dict[_Key, _Entry]:
+    """Among equals the newer stay, so that a newcomer has time to show that it is busy."""
+    return {key: table[key] for key in sorted(table, key=lambda key: count(table[key]))[len(table) // 2 :]}
 
 
 def _frames_and_airtime(networks: Networks) -> tuple[int, float]:
     return sum(each.frames for each in networks), sum(each.airtime_us for each in networks)
 
 
-def _cells(network: Network) -> tuple[str, ...]:
+def cells_of(network: Network) -> tuple[str, ...]:
     return (
         network.bssid,
         str(network.channel or "-"),

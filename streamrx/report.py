@@ -1,9 +1,10 @@
 """What a run of `decode` tells besides its frames. The command and the library both tell it from here."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, get_args
 
 from streamrx.config.input import Baseband, default_bandwidth
@@ -12,12 +13,15 @@ from streamrx.diagnosis.lookout import Excerpts, Lookout
 from streamrx.diagnosis.summary import FrameCounts, counted, rescue_hint, rescue_line, summary, triage_lines
 from streamrx.diagnosis.survey import Band
 from streamrx.errors import InputError
+from streamrx.files.writing import drafting
 from streamrx.frame import Frame, Status, sound_headers
 from streamrx.networks import Census, Networks
 from streamrx.runtime.opening import AnySession
 from streamrx.sources.base import Source
 from streamrx.sources.wrapper import Watched
 from streamrx.stages.fixed.formats import Saturations, saturations_in_words, summed
+from streamrx.stages.measure import FailedHeader
+from streamrx.stages.phy.mac_header import Header
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +37,8 @@ class Summary:
     """Preambles, and other bursts of energy."""
     preambles: int
     headers: int
+    failed_headers: tuple[FailedHeader, ...]
+    """The first of the preambles that had no valid header."""
     statuses: Mapping[str, int]
     """How many frames had each."""
     networks: Networks
@@ -66,7 +72,14 @@ class Report:
         rescue: bool,
         map_gaps: bool,
         addresses: Iterable[str] = (),
+        html: Path | None = None,
     ) -> None:
+        self._html, self._findings = html, None
+        if html:
+            from streamrx.page.findings import Findings
+
+            self._findings = Findings(source, baseband.swap_iq)
+            source = self._findings.source
         self.counts, self.census = FrameCounts(), Census()
         self._addresses, self._matches = frozenset(addresses), 0
         self._baseband, self._tell, self._is_rate_given, self._rescue = baseband, tell, is_rate_given, rescue
@@ -76,18 +89,44 @@ class Report:
         self._band_mhz = 0
         self._saturations: Saturations = {}
 
-    def add(self, frame: Frame) -> bool:
-        """Returns whether it is for the outputs: from or to one of the `addresses`, if there are any."""
+    @property
+    def also_measures(self) -> Callable[[Frame], bool] | None:
+        """What picks the frames that are measured for the page alone."""
+        if not (findings := self._findings) or getattr(self._baseband, "measure", False):
+            return None
+        return lambda frame: self._is_addressed(sound_headers(frame)) and findings.measures(frame)
+
+    def add(self, frame: Frame) -> Frame | None:
+        """Returns it as the other outputs get it: only if it is from or to one of any `addresses`."""
         self._band_mhz = self._band_mhz or self._band.mhz
         self.counts.add(frame, self._band_mhz)
         if frame.saturations:
             self._saturations = summed(self._saturations, frame.saturations)
-        headers, wanted = sound_headers(frame), self._addresses
+        headers = sound_headers(frame)
         self.census.add(frame, headers)
-        if wanted and not any(header.ra in wanted or header.ta in wanted for header in headers):
-            return False
+        if self._addresses and not self._is_addressed(headers):
+            return None
         self._matches += 1
-        return True
+        if self._findings:
+            self._findings.add(frame)
+            if frame.quality and self.also_measures:
+                return replace(frame, quality=None)
+        return frame
+
+    def write_page(
+        self, session: AnySession, notes: Sequence[str], meanwhile: Callable[[], None] = lambda: None
+    ) -> None:
+        """If one is wanted. `notes` are what the user has been told, less the table of networks."""
+        if self._html and self._findings:
+            from streamrx.page.layout import render_page
+
+            text = render_page(self._findings, self.census, session.statistics, notes, meanwhile)
+            with drafting(self._html) as draft:
+                draft.write_text(text, encoding="utf-8")
+
+    @property
+    def input_notes(self) -> list[str]:
+        return list(self._told)
 
     def tell_notes(self) -> None:
         """Those of the input that are new."""
@@ -143,11 +182,16 @@ class Report:
             bursts=seen.bursts,
             preambles=seen.preambles,
             headers=seen.headers,
+            failed_headers=seen.failed_headers,
             statuses={status: self.counts.statuses[status] for status in get_args(Status)},
             networks=self.census.networks(),
             forgotten_addresses=self.census.forgotten,
             _lines=lambda: (*lines, *later, *table),
         )
+
+    def _is_addressed(self, headers: Iterable[Header]) -> bool:
+        wanted = self._addresses
+        return not wanted or any(header.ra in wanted or header.ta in wanted for header in headers)
 
     def _diagnosis(self, session: AnySession) -> Diagnosis:
         source = self.source

@@ -42,9 +42,18 @@ def decode(
         Path | None, flag("DIR", "Save estimates, LLRs and constellations, as arrays and pictures.", OUTPUT)
     ] = None,
     vectors: VectorsFlag = None,
+    excerpts: Annotated[Path | None, flag("DIR", "Save each frame's own samples, as SigMF.", OUTPUT)] = None,
+    html: Annotated[
+        Path | None, flag("FILE", "Write a report of the recording, as one page for a browser.", OUTPUT)
+    ] = None,
     frames: Annotated[
         str | None,
-        flag("LIST", "For --details and --vectors: such as 0,5-8, failed or all.  [default: 0-9]", OUTPUT),
+        flag(
+            "LIST",
+            "For --details, --vectors and --excerpts: such as 0,5-8, failed or all.  "
+            "[default: 0-9, but all excerpts]",
+            OUTPUT,
+        ),
     ] = None,
     chosen: Addresses,
     receiver: Receiver,
@@ -53,7 +62,7 @@ def decode(
     """Decode a recording or a live stream, a line a frame."""
     with lasting_imports():
         from streamrx.cli.decoding import DecodeRun
-        from streamrx.outputs.details import FIRST_FRAMES, FrameChoice
+        from streamrx.outputs.details import FrameChoice
         from streamrx.outputs.writers import Wanted, path_or_output
         from streamrx.sources.opening import open_input
 
@@ -65,10 +74,14 @@ def decode(
         annotations=annotate,
         details=details,
         vectors=vectors,
-        frames=FrameChoice(FIRST_FRAMES if frames is None else frames),
+        excerpts=excerpts,
+        html=html,
+        listed=None if frames is None else FrameChoice(frames),
     )
-    if frames is not None and not (details or vectors):
-        tell("--frames chooses the frames for --details, and does nothing without it or --vectors.")
+    if frames is not None and not (details or vectors or excerpts):
+        tell(
+            "--frames chooses the frames for --details, and does nothing without it, --vectors or --excerpts."
+        )
     with closing(open_input(inputs, **vars(reading))) as source:
         DecodeRun(
             source,

@@ -1,8 +1,7 @@
 """One run of `decode`: frames to the outputs; notes, progress and the summary to standard error."""
 
 from collections.abc import Iterable
-from contextlib import ExitStack, closing, nullcontext
-from itertools import chain
+from contextlib import ExitStack, closing, nullcontext, suppress
 
 from streamrx.cli.console import above_status, compilation_bar, progress_bar, tell
 from streamrx.cli.interruption import Interruption
@@ -11,6 +10,7 @@ from streamrx.config.input import Baseband
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import Runtime
 from streamrx.diagnosis.summary import counted
+from streamrx.errors import RunError
 from streamrx.files.writing import STANDARD_OUTPUT, standard_output
 from streamrx.outputs.writers import Wanted, Writers
 from streamrx.report import Report
@@ -38,6 +38,7 @@ class DecodeRun:
             rescue=receiver.rescue,
             map_gaps=bool(wanted.annotations),
             addresses=addresses,
+            html=wanted.html,
         )
         self._source = self._report.source
         self._bars = ExitStack()
@@ -51,6 +52,8 @@ class DecodeRun:
             wants=wanted.wants,
             tell=tell,
             on_compile=self._bars.enter_context(compilation_bar()),
+            keeps_samples=wanted.needs_samples,
+            also_measures=self._report.also_measures,
         )
 
     def run(self) -> None:
@@ -65,7 +68,8 @@ class DecodeRun:
                 self._summarise(writers, diagnose=self._source.live and self._source.samples_read > 0)
                 raise
             except Exception:
-                self._summarise(writers, diagnose=False)
+                with suppress(RunError):  # The page's own failure must not hide the first.
+                    self._summarise(writers, diagnose=False)
                 raise
         self._summarise(writers, diagnose=not writers.reader_left, complete=True)
 
@@ -86,8 +90,8 @@ class DecodeRun:
 
         with closing(self._session.frames(pause)) as frames:
             for frame in frames:
-                if self._report.add(frame):
-                    write(frame)
+                if passed := self._report.add(frame):
+                    write(passed)
                 if interruption.is_asked:
                     interruption.progress()
         pause()
@@ -109,13 +113,23 @@ class DecodeRun:
         report.tell_notes()
         if not (diagnose or report.counts.statuses or self._source.samples_read):
             return
-        for line in report.outcome(session, complete):
+        notes = list(report.outcome(session, complete))
+        for line in notes:
             tell(line)
         for what, count, folder in (
             ("details", writers.details_saved, self._wanted.details),
             ("test vectors", writers.vectors_saved, self._wanted.vectors),
+            ("samples", writers.excerpts_saved, self._wanted.excerpts),
         ):
             if folder:
                 tell(f"Saved the {what} of {counted(count, 'frame')} in {folder}.")
-        for line in chain(report.advice(session, diagnose), report.census.lines()):
-            tell(line)
+        try:
+            for line in report.advice(session, diagnose):
+                tell(line)
+                notes.append(line)
+            for line in report.census.lines():
+                tell(line)
+        finally:
+            if self._wanted.html:
+                with Interruption() as interruption:
+                    report.write_page(session, [*report.input_notes, *notes], interruption.progress)

@@ -48,6 +48,7 @@ TRACE = Kind(
     rb'(\{"ph": "M", [^{]*\{"name": "(supervisor|modelled hardware)"|\].*"streamrx-trace")',
 )
 PROFILE_PAGE = Kind("a report", rb"<!doctype html>", b"<title>streamrx profile</title>")
+DECODE_PAGE = Kind("a report", rb"<!doctype html>", b"<title>streamrx decode</title>")
 REPRODUCTION_REPORT = Kind("a report", rb"(\xef\xbb\xbf)?# Yoon and Moon \(2011\), measured")
 REPRODUCTION_FIGURE = Kind("a figure", rb"\x89PNG.{21}\x03")  # with a palette
 PLOTTER = "streamrx, with Matplotlib"

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from threading import Event, Thread
 from typing import Literal
@@ -10,7 +11,7 @@ from typing import Literal
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import FilePath, Runtime
 from streamrx.errors import InputError
-from streamrx.files.destinations import CSV, DETAILS, PCAP, TRACE, VECTORS, Destinations
+from streamrx.files.destinations import CSV, DECODE_PAGE, DETAILS, PCAP, TRACE, VECTORS, Destinations
 from streamrx.files.pipes import has_lost_reader
 from streamrx.files.records import csv_rows
 from streamrx.files.writing import STANDARD_OUTPUT, Output, output_descriptor, print_lines, standard_output
@@ -18,7 +19,8 @@ from streamrx.frame import FRAME_COLUMNS, Frame
 from streamrx.outputs import vectors
 from streamrx.outputs.annotations import Annotations, Kept, claim_metadata
 from streamrx.outputs.csi import CsiFile, claim_csi
-from streamrx.outputs.details import FILE_PATTERN, FrameChoice, save_details
+from streamrx.outputs.details import FILE_PATTERN, FIRST_FRAMES, FrameChoice, save_details
+from streamrx.outputs.excerpts import ExcerptFolder, claim_excerpts
 from streamrx.outputs.lines import json_line, readable_line
 from streamrx.outputs.pcap import FILE_HEADER, pcap_records
 from streamrx.sources.base import Source
@@ -43,8 +45,21 @@ class Wanted:
     csi: Path | None
     annotations: Path | None
     details: Path | None
-    frames: FrameChoice
-    vectors: Path | None = None
+    listed: FrameChoice | None
+    """The frames of `--frames`, if it is given."""
+    vectors: Path | None
+    excerpts: Path | None
+    html: Path | None
+    """The run's `Report` writes this one."""
+
+    @cached_property
+    def frames(self) -> FrameChoice:
+        """Those whose details and vectors are saved."""
+        return self.listed or FrameChoice(FIRST_FRAMES)
+
+    @property
+    def needs_samples(self) -> bool:
+        return bool(self.excerpts or self.html)
 
     @property
     def wants(self) -> Wants:
@@ -80,6 +95,10 @@ class Wanted:
             destinations.claim_directory("--details", self.details, FILE_PATTERN, DETAILS)
         if self.vectors:
             destinations.claim_directory("--vectors", self.vectors, vectors.FILE_PATTERN, VECTORS)
+        if self.excerpts:
+            claim_excerpts(self.excerpts, destinations)
+        if self.html:
+            destinations.claim("--html", self.html, DECODE_PAGE)
         if self.pcap and self.pcap != STANDARD_OUTPUT:
             destinations.claim("--pcap", self.pcap, PCAP)
         if self.csv and self.csv != STANDARD_OUTPUT:
@@ -96,7 +115,7 @@ class Writers:
 
     def __init__(self, wanted: Wanted, kept: Kept | None, source: Watched, stack: ExitStack) -> None:
         self._wanted, self._source = wanted, source
-        self.details_saved = self.vectors_saved = 0
+        self.details_saved = self.vectors_saved = self.excerpts_saved = 0
         self.reader_left = False
         self._kind_of_line = None if STANDARD_OUTPUT in (wanted.pcap, wanted.csv) else wanted.lines
         self._lines: list[str] = []
@@ -117,6 +136,7 @@ class Writers:
         )
         if self._annotations:
             stack.callback(self._annotations.close)
+        self._excerpts = wanted.excerpts and ExcerptFolder(wanted.excerpts, source, stack)
         if source.live:
             stack.callback(self._watch_readers())
 
@@ -131,6 +151,9 @@ class Writers:
             self._csv.write(csv_rows([frame.to_record().values()]).encode())
         if self._csi and (csi := frame.csi):
             self._csi.add(frame.index, frame.start, csi.tones, csi.channel, csi.variance, csi.gain)
+        if self._excerpts and frame.excerpt and (not wanted.listed or wanted.listed.includes(frame)):
+            self._excerpts.add(frame, frame.excerpt)
+            self.excerpts_saved += 1
         if self._kind_of_line == "json":
             self._lines.append(json_line(frame))
         elif self._kind_of_line:

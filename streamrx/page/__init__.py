@@ -1,0 +1,1 @@
+"""`decode --html`: what a run keeps for its page, in bounded memory, and the page."""
