@@ -8,12 +8,14 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from streamrx.drawing.style import Plot
+from streamrx.stages.constellation import modulate
 from streamrx.stages.measure import Details
 
 _MAX_COLUMNS = 9
 _MAX_POINTS = 4000
 _MAX_ANTENNAS = 4
 _WIDEST_BRIDGE = 4
+_ERROR_RANGE_DB, _MOST_ERROR_COLUMNS = 25, 500
 _BESIDE: dict[str, Any] = {
     "loc": "upper left",
     "bbox_to_anchor": (1, 1),
@@ -24,13 +26,19 @@ _LINE_STYLES = ("-", "--", ":", "-.")
 
 
 def draw_details(title: str, details: Details) -> Figure:
-    """A column an iteration: its constellation, its LLRs, and the channel estimate that it used."""
+    """A column an iteration: its constellation, its LLRs, and the channel estimate that it used.
+
+    Under them lies the last iteration's error, by symbol and tone.
+    """
     if not len(details.received):
         return draw_channel(title, details.tones, details.channel[0, 0])
     iterations = len(details.channel)
     shown = np.linspace(0, iterations - 1, min(iterations, _MAX_COLUMNS)).round().astype(int)
-    figure = _titled(title, max(2.3 * len(shown) + 2, 6.5), 7.6)
-    axes = figure.subplots(3, len(shown), sharex="row", sharey="row", squeeze=False)
+    figure = _titled(title, max(2.3 * len(shown) + 2, 6.5), 10.2)
+    rows = figure.add_gridspec(2, 1, height_ratios=(3, 1.1))
+    upper, lower = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
+    _draw_errors(lower.subplots(), details.tones, errors_of(details))
+    axes = upper.subplots(3, len(shown), sharex="row", sharey="row", squeeze=False)
     reach = max(_reach(details.demapper_llr), _reach(details.decoder_llr))
     for (top, middle, bottom), iteration in zip(axes.T, shown, strict=True):
         top.set_title(f"iteration {iteration + 1}")
@@ -44,6 +52,16 @@ def draw_details(title: str, details: Details) -> Figure:
     for panel in axes[:, -1]:
         panel.legend(markerscale=4, **_BESIDE)
     return figure
+
+
+def errors_of(details: Details) -> NDArray[np.float32]:
+    """(symbols, tones): how far the last iteration's points lie from those that it decided on, squared.
+
+    It is the mean over the streams, whose points have unit power.
+    """
+    bits = details.demapper_llr[-1] + details.decoder_llr[-1] > 0
+    errors = np.abs(details.constellation[-1] - modulate(bits.view(np.uint8))) ** 2
+    return np.asarray(errors.mean(axis=1), np.float32)
 
 
 def draw_channel(title: str, tones: NDArray[np.intp], channel: NDArray[np.complex64]) -> Figure:
@@ -80,6 +98,21 @@ def _draw_constellation(panel: Axes, points: NDArray[np.complex64]) -> None:
         panel.plot(drawn.real, drawn.imag, ".", markersize=2, alpha=0.5, label=f"stream {stream + 1}")
     panel.set(xlim=(-1.7, 1.7), ylim=(-1.7, 1.7), xlabel="I", xticks=(-1, 0, 1), yticks=(-1, 0, 1))
     panel.set_box_aspect(1)
+
+
+def _draw_errors(panel: Axes, tones: NDArray[Any], errors: NDArray[Any]) -> None:
+    """errors: (symbols, tones). In a long frame a column is the mean of a few, so that none is skipped."""
+    firsts = np.arange(0, len(errors), -(-len(errors) // _MOST_ERROR_COLUMNS))
+    edges = np.append(firsts, len(errors))
+    image = np.full((np.ptp(tones) + 1, len(firsts)), np.nan)
+    image[tones - tones.min()] = 10 * np.log10(np.add.reduceat(errors, firsts).T / np.diff(edges) + 1e-9)
+    floor = min(float(np.nanpercentile(image, 40)), -10)
+    ceiling = max(floor + _ERROR_RANGE_DB, float(np.nanpercentile(image, 99)))
+    rows = np.arange(tones.min(), tones.max() + 2) - 0.5
+    mesh = panel.pcolormesh(edges, rows, image, cmap="magma", vmin=floor, vmax=ceiling, rasterized=True)
+    panel.figure.colorbar(mesh, ax=panel, label="error (dB)", pad=0.01, aspect=12)
+    panel.set(xlabel="data symbol", ylabel="tone", title="error after the last iteration", facecolor="0.3")
+    panel.grid(visible=False)
 
 
 def _draw_llrs(panel: Axes, demapper: NDArray[Any], decoder: NDArray[Any], reach: float) -> None:

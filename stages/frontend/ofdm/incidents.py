@@ -13,16 +13,17 @@ from streamrx.stages import simd
 from streamrx.stages.arrays import Counts, Floats
 from streamrx.stages.measure import Incident
 
-MISFIT, SHARE, RISE, SLIP, STEP, TURN = range(6)
-NOTES = 6
-"""What is noted of a symbol, and is zero for one that was as expected: the noise of a strike, over the usual
-noise and over the frame's power; by what share the power rose; the samples of a slip; a step, in dB; and
-a sudden turn of the phase, in radians."""
+MISFIT, SHARE, PILOTS_RISE, RISE, SLIP, STEP, TURN = range(7)
+NOTES = 7
+"""What is noted of a symbol, and is zero for one that was as expected: the noise of a strike, over the usual;
+the pilots' residual and the rise in their power, as shares of what was expected; the same rise on the data
+tones; the samples of a slip; a step, in dB; and a sudden turn, in radians."""
 
 _SUSPECT, _CERTAIN = 4.0, 14.0
 """Misfits: of a symbol that counts, and of a run of them, summed beyond the first."""
 _HARMLESS = 10**-3.2
-"""A share that no constellation minds. A sender's own distortion comes and goes down there."""
+"""Of the frame's power. No constellation minds it, and a sender's own distortion comes and goes there."""
+_MOST = 1e6
 _LOUD = 1.8
 """Times the usual power, which a symbol's tones do not reach by chance."""
 _LEAST_STEP_DB = 0.7
@@ -32,8 +33,10 @@ _BRIDGED = 6
 """Symbols. Between pilots, a narrow signal shows only now and then."""
 _TORN = 2
 """So many symbols look struck if a slip, a step or the signal's end falls into them."""
-_LASTING, _GARBLED, _UNCHANGED = 6, 0.1, 0.15
-"""So many symbols with that share of misfit and no more than that rise are not where they should be."""
+_LASTING, _GARBLED, _UNCHANGED = 10, 0.25, 0.15
+"""So many symbols with that share of residual, and no more than that rise, are not where they should be."""
+_FRINGE = 1 / 20
+"""Of a run's usual misfit. What is fainter is chance, or the tracker's recovery."""
 
 
 @simd.inlined
@@ -41,9 +44,10 @@ def note(antenna: Any, rise: float, is_marked: bool, notes: Floats) -> None:
     """Enter one antenna's symbol, whose power is `rise` times the usual, and which may have marked tones."""
     loudness = (rise - 1) * antenna.power / antenna.usual if is_marked and rise > _LOUD else 0.0
     misfit = max(antenna.misfit, loudness + _CERTAIN if loudness else 0.0)
-    share = misfit * antenna.usual / antenna.power
-    if misfit > max(_SUSPECT, notes[MISFIT]) and share > _HARMLESS:
-        notes[MISFIT], notes[SHARE], notes[RISE] = min(misfit, 1e6), min(share, 1e6), min(rise - 1, 1e6)
+    if misfit > max(_SUSPECT, notes[MISFIT]) and misfit * antenna.usual > _HARMLESS * antenna.power:
+        notes[MISFIT], notes[SHARE] = min(misfit, _MOST), min(antenna.unexplained, _MOST)
+        undone = simd.squared(antenna.factor) if antenna.factor != 0 else 1.0
+        notes[PILOTS_RISE], notes[RISE] = min(antenna.loudness - 1, _MOST), min(rise / undone - 1, _MOST)
     if antenna.confirmed_step != 1:
         step = 10 * math.log10(antenna.confirmed_step)
         notes[STEP] = step if abs(step) > abs(notes[STEP]) else notes[STEP]
@@ -68,10 +72,12 @@ def incidents_in(notes: Floats, ends: Counts, period: int, has_stopped: bool) ->
                 found.append((kind, max(believed - 2, 0), believed - 1))
         is_explained = (found or (is_last and has_stopped)) and len(struck) <= _TORN
         if (own[:, MISFIT] - _SUSPECT).clip(0).sum() > _CERTAIN - _SUSPECT and not is_explained:
+            struck = struck[notes[struck, MISFIT] > _FRINGE * np.median(notes[struck, MISFIT])]
             first, last = int(struck[0]), int(struck[-1])
-            if is_last and _is_out_of_step(notes[struck]):
-                found = [("slip", max(first - 1, 0), first)]
-            elif _is_torn_by_turns(struck, run[own[:, TURN] != 0]):
+            if _is_out_of_step(notes[struck]):
+                yield Incident("slip", int(ends[max(first - 1, 0)]) - period, int(ends[first]))
+                return  # The rest of the frame follows from that.
+            if _is_torn_by_turns(struck, run[own[:, TURN] != 0]):
                 found = [("gain_step", first, last)]
             else:
                 # What interference makes of the pilots can pass for either.
@@ -87,6 +93,8 @@ def _is_torn_by_turns(struck: Counts, turned: Counts) -> bool:
 
 
 def _is_out_of_step(struck: Floats) -> bool:
-    """After a slip that is too long to follow, the pilots are lost for good, yet no power was added."""
-    is_garbled = len(struck) >= _LASTING and np.median(struck[:, SHARE]) > _GARBLED
-    return bool(is_garbled and abs(np.median(struck[:, RISE])) < _UNCHANGED)
+    """After a slip that is too long to follow, the pilots are garbled, yet no power was added."""
+    share, on_pilots, rise = np.median(struck[:_LASTING, [SHARE, PILOTS_RISE, RISE]], axis=0)
+    return bool(
+        len(struck) >= _LASTING and share > _GARBLED and on_pilots < 0.7 * share and abs(rise) < _UNCHANGED
+    )

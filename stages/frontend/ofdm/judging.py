@@ -223,6 +223,8 @@ def judge(
     for a in range(len(antennas)):
         antenna = antennas[a]
         factor, strength, residual = fit(heard[a], expected[a], weights[a])
+        antenna.unexplained = (heard.shape[1] - 1) * residual / strength
+        antenna.loudness = simd.squared(factor) + antenna.unexplained
         residual /= antenna.doubt
         antenna.misfit, antenna.confirmed_step = 0.0, 1.0
         is_new = residual > 2 * antenna.usual and not antenna.strike and antenna.pending_step == 1

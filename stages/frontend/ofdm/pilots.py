@@ -124,6 +124,8 @@ ANTENNA = np.dtype(
         ("level", "f8"),  # For the demappers.
         ("trust", "f8"),  # For the loops: one over the level, or zero.
         ("misfit", "f8"),  # For `incidents.py`: the pilots' residual over the usual one,
+        ("unexplained", "f8"),  # that residual and all their power, over the power that was expected,
+        ("loudness", "f8"),
         ("confirmed_step", "f8"),  # and the factor of power of a step that is now believed, or one.
     ]
 )
