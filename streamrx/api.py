@@ -18,9 +18,9 @@ from numpy.typing import NDArray
 from streamrx.config.addresses import Addresses
 from streamrx.config.input import Baseband, Input
 from streamrx.config.keywords import Keywords
-from streamrx.config.link import Traffic
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import FilePath, Runtime
+from streamrx.config.transmission import Transmission
 from streamrx.errors import InputError, legible
 from streamrx.frame import Frame, Frames
 from streamrx.outputs.details import FIRST_FRAMES, FrameChoice
@@ -30,8 +30,10 @@ from streamrx.runtime.opening import open_session
 from streamrx.sources.base import Source
 from streamrx.sources.opening import Inputs, open_input
 from streamrx.stages.measure import ShownByShapes, Wants
-from streamrx.traffic.generator import SentFrame, length_of, pieces_of
+from streamrx.traffic.generator import SentFrame
 from streamrx.traffic.recording import write_recording
+from streamrx.traffic.remarks import Skipped
+from streamrx.traffic.signal import Signal
 
 MAX_CAPTURE_BYTES = 4 << 30
 _PATHS = str, os.PathLike
@@ -88,14 +90,14 @@ class DecodeOptions(Addresses, Runtime, Receiver, Baseband, Input):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FileOptions(Traffic):
+class FileOptions(Transmission):
     """The flags of `streamrx generate`."""
 
     csi: FilePath | None = None
     force: bool = False
 
 
-_traffic_keywords, _decode_keywords = Keywords(Traffic), Keywords(DecodeOptions)
+_traffic_keywords, _decode_keywords = Keywords(Transmission), Keywords(DecodeOptions)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,7 +108,9 @@ class Capture(ShownByShapes):
     """(antennas, samples)."""
     frames: tuple[SentFrame, ...]
     sample_rate: float = 20e6
-    """In Hz: the channel's width."""
+    """In Hz: `rate`, or else the channel's width."""
+    skipped: tuple[Skipped, ...] = ()
+    """The records of `from_` that could not be sent, and why."""
 
 
 @_traffic_keywords.alone
@@ -117,12 +121,13 @@ def generate(**options: Any) -> Capture:
     >>> [frame.psdu for frame in decode(capture.samples)] == [sent.psdu for sent in capture.frames]
     True
     """
-    traffic = Traffic.of(options)
-    if 8 * traffic.antennas * length_of(traffic) > MAX_CAPTURE_BYTES:
+    signal, skipped = Signal(Transmission.of(options)), list[Skipped]()
+    if 8 * signal.antennas * signal.length > MAX_CAPTURE_BYTES:
         raise InputError("the capture would take over 4 GiB of memory: use generate_file, or fewer packets")
-    pieces, frames = zip(*pieces_of(traffic), strict=True)
+    signal.tell_remarks(_LOGGER.warning, skipped)
+    pieces, frames = zip(*signal.pieces(), strict=True)
     return Capture(
-        np.concatenate(pieces, axis=1), tuple(chain.from_iterable(frames)), 1e6 * traffic.bandwidth
+        np.concatenate(pieces, axis=1), tuple(chain.from_iterable(frames)), signal.sample_rate, tuple(skipped)
     )
 
 
@@ -130,7 +135,9 @@ def generate(**options: Any) -> Capture:
 def generate_file(path: FilePath, **options: Any) -> Path:
     """Write a capture as SigMF, with the frames sent as annotations, and return the metadata file."""
     given = FileOptions.of(options)
-    return write_recording(Path(path), given.part(Traffic), force=given.force, csi=path_or_output(given.csi))
+    signal = Signal(given)
+    signal.tell_remarks(_LOGGER.warning)
+    return write_recording(Path(path), signal, force=given.force, csi=path_or_output(given.csi))
 
 
 @_decode_keywords.after_source
