@@ -23,6 +23,7 @@ NO_CHANNEL = "none"
 SHORTEST_MPDU = 5
 _OWN, _SIGNAL = "Your own frames", "The signal"
 _CHANNEL, _SNR = (declared(Traffic)[name] for name in ("channel", "snr"))
+_UNSTATED_SNR, _UNSTATED_CHANNEL = unstated(int(_SNR.default)), unstated(_CHANNEL.default)
 _ONLY_MADE_UP = "packets", "bytes", "sounding"
 
 
@@ -62,7 +63,7 @@ class Transmission(Traffic, subject=_SIGNAL):
             parse=_decibels,
             subject=_SNR.option.subject,
         ),
-    ] = unstated(int(_SNR.default))
+    ] = _UNSTATED_SNR
     channel: Annotated[
         str | Any,
         Option(
@@ -72,7 +73,7 @@ class Transmission(Traffic, subject=_SIGNAL):
             parse=str,
             subject=_CHANNEL.option.subject,
         ),
-    ] = unstated(_CHANNEL.default)
+    ] = _UNSTATED_CHANNEL
     from_: Annotated[
         str | os.PathLike[str] | Iterable[bytes] | None,
         Option(
@@ -103,14 +104,14 @@ class Transmission(Traffic, subject=_SIGNAL):
         Option("The sample rate, such as 40e6 or 61.44M. [default: the channel's width]", "HZ", parse=str),
     ] = None
     # The flag's name is binding, so it hides the link's `format`. That of a frame is in its `ppdu`.
-    format: Annotated[  # type: ignore[assignment]
+    format: Annotated[
         str | None,
         Option(
             "The sample type, such as ci8, ci16 or cf32. The peak is then just under full scale. "
             "[default: cf32 of unit power]",
             "TYPE",
         ),
-    ] = None
+    ] = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         if self.from_ is not None:

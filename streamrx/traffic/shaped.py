@@ -17,7 +17,7 @@ from streamrx.stages.channel.multipath import Paths
 from streamrx.stages.frontend.conditioning.resampler import REACH, Resampler
 from streamrx.stages.limits import MAX_ANTENNAS
 from streamrx.stages.phy.ppdu import Ppdu
-from streamrx.stages.phy.transmitter import Shaping, transmit
+from streamrx.stages.phy.transmitter import Shaping, spatial_mapping, transmit
 from streamrx.traffic.air import draw_paths, from_stations, noise_variance, with_fast_clock
 from streamrx.traffic.generator import Air, Piece, SentFrame, sent_frame
 from streamrx.traffic.remarks import Remarks, Skipped
@@ -81,7 +81,7 @@ class ShapedSignal:
             samples, position = samples[:, max(position - first, 0) :], max(first, position)
             both = np.zeros((self.antennas, max(held.shape[1], samples.shape[1])), np.complex64)
             both[:, : held.shape[1]] = held
-            both[: len(samples), : samples.shape[1]] += samples
+            both[:, : samples.shape[1]] += samples
             held = both
             yield held[:, :0], frames
         yield from _padded_pieces(held, self.length - position)
@@ -93,7 +93,7 @@ class ShapedSignal:
         if given.has_channel:
             paths = draw_paths(given, ppdu, self.antennas, slot.packet, rng)
         else:
-            wires = np.eye(self.antennas, ppdu.transmit_antennas, dtype=np.complex64)
+            wires = _spread(self.antennas, ppdu.transmit_antennas)
             paths = Paths(np.zeros(1), wires[..., None, None], None, ppdu.sample_rate)
         factor = 2 if ppdu.users and self.sample_rate > ppdu.sample_rate else 1
         overhang = factor * ppdu.subchannels * bool(ppdu.users)  # 50 ns at the full clock
@@ -102,6 +102,8 @@ class ShapedSignal:
         samples = np.pad(samples, ((0, 0), (margin - overhang, margin)))
         if given.has_channel:
             samples = paths.oversampled(factor).apply(from_stations(ppdu, samples, rng, factor))
+        elif len(samples) < self.antennas:
+            samples = wires @ samples
         samples = with_fast_clock(ppdu, samples, given.clock_ppm)
         if (own_rate := factor * ppdu.sample_rate) != self.sample_rate:
             resampler = Resampler(len(samples), own_rate, self.sample_rate, ppdu.sample_rate)
@@ -133,6 +135,11 @@ class ShapedSignal:
 
     def _sample_at(self, time_ns: float) -> int:
         return round(time_ns * self.sample_rate / 1e9)
+
+
+def _spread(antennas: int, used: int) -> Complexes:
+    """(antennas, used), keeping the power. A receiver takes a mostly silent antenna for broken."""
+    return np.asarray(spatial_mapping(antennas, used) * np.sqrt(used / antennas), np.complex64)
 
 
 def _padded_pieces(samples: Complexes, count: int) -> Iterator[Piece]:
