@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from streamrx.config.link import Traffic
 from streamrx.config.transmission import SHORTEST_MPDU, Transmission
 from streamrx.stages.phy import mac
 from streamrx.stages.phy.ppdu import Ppdu
+from streamrx.traffic.multi_user import Member, joined
 from streamrx.traffic.pcap import BARE, RADIOTAP, DamagedError, Record, records_of
 from streamrx.traffic.radiotap import Mode, Radiotap, radiotap_of
 from streamrx.traffic.remarks import Remarks
@@ -18,6 +20,7 @@ _MOST_SUBFRAMES = 1024
 """Some drivers give every A-MPDU the same reference."""
 _LINK_NAMES = {1: "Ethernet", 113: "Linux cooked", 119: "Prism", 163: "AVS", 192: "PPI", 276: "Linux cooked"}
 _FCS_ADDED = "an FCS is added, though other records end in their own. If it had a bad one, that is now data"
+_SENT_ALONE = "its multi-user frame cannot be put together again, so it is sent as a frame of its own"
 _FLAGS_UNUSED = "sent as its radiotap says, as all are. For the flags' format, give --ignore-rates"
 
 
@@ -38,19 +41,32 @@ class OwnFrame(NamedTuple):
     psdus: list[bytes]
     """For each user."""
     first: Subframe
+    is_recast: bool = False
+    """Whether it is of another format than its radiotap says."""
 
 
 def own_frames(given: Transmission, remarks: Remarks) -> Iterator[OwnFrame]:
     users = max(len(given.ppdu.users), 1)
-    group: list[Subframe] = []
-    for subframe in _subframes(given, remarks):
-        if group and not _joins(subframe, group, given, users):
+    before: list[bytes] = []
+    for group in _groups(_subframes(given, remarks), given, users):
+        if group[0].radiotap.seat and group[0].link is not given:
+            yield from _frames_for_several(group, before, given, remarks)
+        else:
             yield from _frames_of(group, given, users, remarks)
+        before = [each.mpdu for each in group]
+    remarks.flush()
+
+
+def _groups(subframes: Iterator[Subframe], given: Transmission, users: int) -> Iterator[list[Subframe]]:
+    """Those that were one frame, or that the flags make one."""
+    group: list[Subframe] = []
+    for subframe in subframes:
+        if group and not _joins(subframe, group, given, users):
+            yield group
             group = []
         group.append(subframe)
     if group:
-        yield from _frames_of(group, given, users, remarks)
-    remarks.flush()
+        yield group
 
 
 def _subframes(given: Transmission, remarks: Remarks) -> Iterator[Subframe]:
@@ -135,7 +151,13 @@ def _header_bytes(kind: int, flags: int) -> int:
 
 def _joins(subframe: Subframe, group: list[Subframe], given: Transmission, users: int) -> bool:
     last = group[-1]
-    if subframe.link is not last.link or not last.mpdu or len(group) >= _MOST_SUBFRAMES:
+    if not (last.mpdu and subframe.mpdu) or len(group) >= _MOST_SUBFRAMES:
+        return False
+    if last.link is not given and _are_users_of_one_frame(last, subframe):
+        return True
+    if subframe.link is not last.link or (
+        last.link is not given and subframe.radiotap.seat != last.radiotap.seat
+    ):
         return False
     if last.link is given and (given.ampdu or users > 1):
         return len(group) < (given.ampdu or 1) * users
@@ -144,6 +166,38 @@ def _joins(subframe: Subframe, group: list[Subframe], given: Transmission, users
         and subframe.radiotap.reference == last.radiotap.reference
         and not last.radiotap.is_last
     )
+
+
+def _are_users_of_one_frame(a: Subframe, b: Subframe) -> bool:
+    kinds = {each.radiotap.seat and each.radiotap.seat.kind for each in (a, b)}
+    stamp = a.time_ns, a.radiotap.tsft_us
+    return len(kinds) == 1 and all(kinds) and any(stamp) and stamp == (b.time_ns, b.radiotap.tsft_us)
+
+
+def _frames_for_several(
+    group: list[Subframe], before: list[bytes], given: Transmission, remarks: Remarks
+) -> Iterator[OwnFrame]:
+    """One, or if radiotap does not say enough for that, one for each user."""
+    runs = [
+        list(run)
+        for _, run in groupby(
+            group, lambda each: (each.radiotap.seat, each.radiotap.reference, id(each.link))
+        )
+    ]
+    try:
+        psdus = [mac.aggregate([each.mpdu for each in run], vht=True) for run in runs]
+        members = [
+            Member(seat, run[0].link.ppdu, len(psdu))
+            for run, psdu in zip(runs, psdus, strict=True)
+            if (seat := run[0].radiotap.seat)
+        ]
+        frames = [_filled(joined(members, before), psdus, group[0])]
+    except ValueError:
+        frames = []
+        for run in runs:
+            remarks.note(run[0].number, _SENT_ALONE)
+            frames += (each._replace(is_recast=True) for each in _frames_of(run, given, 1, remarks))
+    yield from frames
 
 
 def _is_aggregated(subframe: Subframe) -> bool:
@@ -169,9 +223,7 @@ def _frames_of(
         yield from _frames_of(group[:half], given, users, remarks)
         yield from _frames_of(group[half:], given, users, remarks)
         return
-    if first.radiotap.is_one_of_several and first.link is not given:
-        remarks.note(first.number, "one user of a multi-user frame is sent as a frame of its own")
-    yield frame
+    yield frame._replace(is_recast=first.link is given and first.radiotap.mode is not None)
 
 
 def _frame_of(group: Sequence[Subframe], users: int) -> OwnFrame:
@@ -182,10 +234,13 @@ def _frame_of(group: Sequence[Subframe], users: int) -> OwnFrame:
         return OwnFrame(link.ppdu, mpdus, group[0])
     shares = [mpdus[-(-n * len(mpdus) // users) : -(-(n + 1) * len(mpdus) // users)] for n in range(users)]
     psdus = [mac.aggregate(share, link.has_vht_framing) for share in shares] if aggregation else mpdus
-    ppdu = link.ppdu_for(max(map(len, psdus)), aggregation)
+    return _filled(link.ppdu_for(max(map(len, psdus)), aggregation), psdus, group[0])
+
+
+def _filled(ppdu: Ppdu, psdus: list[bytes], first: Subframe) -> OwnFrame:
     if not ppdu.users:
-        return OwnFrame(ppdu, psdus, group[0])
+        return OwnFrame(ppdu, psdus, first)
     if overrun := ppdu.overrun:
         raise ValueError(overrun)
     padded = [mac.padded(psdu, user.length) for psdu, user in zip(psdus, ppdu.users, strict=True)]
-    return OwnFrame(ppdu, padded, group[0])
+    return OwnFrame(ppdu, padded, first)

@@ -4,6 +4,7 @@ import struct
 from typing import Any, NamedTuple
 
 from streamrx.stages.phy.dsss import RATES
+from streamrx.stages.phy.he.units import SIZES
 
 Mode = tuple[tuple[str, Any], ...]
 """The keywords of `Traffic` that choose a frame's format."""
@@ -26,8 +27,23 @@ _VHT_WIDTHS = (20, 40, 20, 20, 80, *[40] * 2, *[20] * 4, 160, *[80] * 2, *[40] *
 """The frame's own. Most codes name a part of a wider channel."""
 _HE_WIDTHS = (20, 40, 80, 160, 20, 20, 20, 20, 40, 80, 160)
 """Four widths, and then the narrowest that holds each size of resource unit."""
-_UNIT_OF_106 = 6
+_FIRST_UNIT = 4
 _HE_GUARDS, _HE_LTFS = ("0.8", "1.6", "3.2", "long"), (None, 1, 2, 4)
+
+
+class Seat(NamedTuple):
+    """One user's part of a multi-user frame."""
+
+    kind: str
+    """As `--phy` names it."""
+    number: int
+    """VHT's group, or HE's station."""
+    place: int | None
+    """VHT's position, or its resource unit's among those of its size in 80 MHz; from 0."""
+    size: int = 0
+    """This and the rest are HE's: the unit's tones, or 0 if they are not known."""
+    ltf: int | None = None
+    has_ldpc: bool = False
 
 
 class Radiotap(NamedTuple):
@@ -44,8 +60,8 @@ class Radiotap(NamedTuple):
     reference: int | None = None
     """Its A-MPDU's."""
     is_last: bool = False
-    is_one_of_several: bool = False
-    """Whether it was one user of a frame. Its `mode` is then that of a frame for it alone."""
+    seat: Seat | None = None
+    """With one, its `mode` is that of a frame for it alone."""
 
 
 def radiotap_of(data: bytes, usual_mhz: int) -> Radiotap:
@@ -61,7 +77,7 @@ def radiotap_of(data: bytes, usual_mhz: int) -> Radiotap:
     if is_sounding and not mode:
         raise ValueError("it has no PSDU, and its radiotap names no format that has sounding frames")
     mode = mode or _legacy_mode(fields.get(_RATE, (0,))[0] / 2, clock, bool(flags & _SHORT_PREAMBLE))
-    is_one_of_several = bool(mode.pop("is_one_of_several", False))
+    seat = mode.pop("seat", None)
     return Radiotap(
         length,
         tuple((mode | {"sounding": is_sounding}).items()) if mode else None,
@@ -72,7 +88,7 @@ def radiotap_of(data: bytes, usual_mhz: int) -> Radiotap:
         bool(flags & _PADDED),
         reference,
         subframe & _IS_LAST == _IS_LAST,
-        is_one_of_several,
+        seat,
     )
 
 
@@ -132,17 +148,18 @@ def _vht_mode(fields: dict[int, tuple[Any, ...]], clock: int) -> dict[str, Any]:
         "short_gi": bool(known & flags & 0x04),
         "coding": "ldpc" if codings >> position & 1 else "bcc",
         "stbc": known & flags & 0x01,
-        "is_one_of_several": known & 0x80 and group not in (0, 63),
+        "seat": Seat("vht-mu", group, position) if known & 0x80 and 0 < group < 63 else None,
     }
 
 
 def _he_mode(fields: dict[int, tuple[Any, ...]]) -> dict[str, Any]:
-    known, also_known, coding, _, shape, streams = fields.get(_HE, (0,) * 6)
+    known, also_known, coding, station, shape, streams = fields.get(_HE, (0,) * 6)
     if not known & 0x0020:
         return {}
     kind, width = known & 3, shape & 0xF if known & 0x4000 else 0
     if width >= len(_HE_WIDTHS):
         raise ValueError(f"its radiotap has the unknown HE bandwidth code {width}")
+    size = SIZES[width - _FIRST_UNIT] if width >= _FIRST_UNIT else 0
     if (sig_b := fields.get(_HE_MU, (0, 0))[1]) & 0x04:
         width = sig_b & 3
     stbc = coding >> 15 if known & 0x0200 else 0
@@ -151,15 +168,19 @@ def _he_mode(fields: dict[int, tuple[Any, ...]]) -> dict[str, Any]:
         "mcs": coding >> 8 & 0xF,
         "streams": max((streams & 0xF) >> stbc, 1),
         "bandwidth": _HE_WIDTHS[width],
-        "users": "106" if (kind, width) == (1, _UNIT_OF_106) else None,
+        "users": "106" if (kind, size) == (1, 106) else None,
         "stbc": stbc,
         "dcm": bool(known & 0x0040 and coding & 0x1000),
         "gi": _HE_GUARDS[shape >> 4 & 3] if also_known & 0x02 else "long",
         "ltf": _HE_LTFS[shape >> 6 & 3],
         "midamble": (20 if streams & 0x8000 else 10) if known & 0x8000 and streams & 0x10 else None,
         "bss_color": coding & 0x3F if known & 0x0004 else 0,
-        "is_one_of_several": kind > 1,
     }
     if kind > 1:  # Its training and its code may not exist for one user on the whole channel.
-        return mode | {"ltf": None} | ({"coding": "ldpc"} if coding & 0x2000 else {})
+        place, has_ldpc = also_known >> 8 & 0x3F if also_known & 0x4000 else None, bool(coding & 0x2000)
+        number = station >> 4 & 0x7FF if kind == 2 else 0
+        seat = Seat(
+            "he-mu" if kind == 2 else "he-tb", number, place, size, _HE_LTFS[shape >> 6 & 3], has_ldpc
+        )
+        return mode | {"ltf": None, "seat": seat} | ({"coding": "ldpc"} if has_ldpc else {})
     return mode | ({"coding": "ldpc" if coding & 0x2000 else "bcc"} if known & 0x0080 else {})

@@ -47,11 +47,17 @@ class _Clocks(NamedTuple):
 
 def slots_of(given: Transmission, remarks: Remarks) -> Iterator[Slot]:
     """In order, and with no overlap."""
-    for slot in _made_up(given) if given.from_ is None else _own(given, remarks):
-        if trigger := trigger_of(slot.ppdu):
-            rng = np.random.default_rng([given.seed, 3, slot.packet])
-            yield slot._replace(ppdu=trigger[0], psdus=[trigger[1]], rng=rng)
-        yield slot._replace(start_ns=slot.start_ns + nanoseconds(lead_of(slot.ppdu), slot.ppdu))
+    return _made_up(given) if given.from_ is None else _own(given, remarks)
+
+
+def _after_trigger(slot: Slot, seed: int) -> list[Slot]:
+    """If it needs one, that takes its time."""
+    if not (trigger := trigger_of(slot.ppdu)):
+        return [slot]
+    return [
+        slot._replace(ppdu=trigger[0], psdus=[trigger[1]], rng=np.random.default_rng([seed, 3, slot.packet])),
+        slot._replace(start_ns=slot.start_ns + nanoseconds(lead_of(slot.ppdu), slot.ppdu)),
+    ]
 
 
 def nanoseconds(samples: int, ppdu: Ppdu) -> int:
@@ -67,7 +73,8 @@ def _made_up(given: Transmission) -> Iterator[Slot]:
     gap, length = usual_gap_ns(ppdu), nanoseconds(lead_of(ppdu) + ppdu.samples, ppdu)
     for index in range(given.packets):
         rng = np.random.default_rng([given.seed, 1, index])
-        yield Slot(gap + index * (length + gap), ppdu, made_up_psdus(given, ppdu, index, rng), index, rng)
+        slot = Slot(gap + index * (length + gap), ppdu, made_up_psdus(given, ppdu, index, rng), index, rng)
+        yield from _after_trigger(slot, given.seed)
 
 
 def _own(given: Transmission, remarks: Remarks) -> Iterator[Slot]:
@@ -75,7 +82,7 @@ def _own(given: Transmission, remarks: Remarks) -> Iterator[Slot]:
     due = end = 0
     before = None
     for index, frame in enumerate(own_frames(given, remarks)):
-        ppdu, number, clocks = frame.ppdu, frame.first.number, _clocks_of(frame, given)
+        ppdu, number, clocks = frame.ppdu, frame.first.number, _clocks_of(frame)
         gap, step = usual_gap_ns(ppdu), _step(before, clocks) if before else _lead(clocks)
         if step is not None and step < 0:
             remarks.note(number, "its time goes backwards, so it follows the frame before at once")
@@ -87,15 +94,16 @@ def _own(given: Transmission, remarks: Remarks) -> Iterator[Slot]:
             most := max(round(1e9 * float(given.max_gap)), gap)
         ):
             due = start = end + most
-        yield Slot(start, ppdu, frame.psdus, index, frequency_mhz=frame.first.radiotap.frequency_mhz)
-        before, end = clocks, start + nanoseconds(lead_of(ppdu) + ppdu.samples, ppdu)
+        slot = Slot(start, ppdu, frame.psdus, index, frequency_mhz=frame.first.radiotap.frequency_mhz)
+        slots = _after_trigger(slot, given.seed) if frame.first.link is given else [slot]
+        yield from slots
+        before, end = clocks, slots[-1].end_ns
 
 
-def _clocks_of(frame: OwnFrame, given: Transmission) -> _Clocks:
+def _clocks_of(frame: OwnFrame) -> _Clocks:
     """TSFT marks the first data symbol. In another format than its own, it no longer tells the start."""
     first, ppdu = frame.first, frame.ppdu
-    is_recast = first.radiotap.is_one_of_several or (given.ignore_rates and first.radiotap.mode)
-    if first.radiotap.tsft_us is None or (is_recast and first.time_ns):
+    if first.radiotap.tsft_us is None or (frame.is_recast and first.time_ns):
         return _Clocks(first.time_ns, None)
     return _Clocks(first.time_ns, 1000 * first.radiotap.tsft_us - nanoseconds(ppdu.preamble_samples, ppdu))
 

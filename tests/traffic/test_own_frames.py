@@ -66,7 +66,8 @@ def assert_same_again(frames, pcap, within=3, **options):
     assert frames
     assert (mpdus_of(again), capture.skipped) == (mpdus_of(frames), ())
     facts = "format mcs rate_mbps gi coding stbc streams greenfield extension_streams bandwidth_mhz preamble"
-    for name in f"{facts} aggregation sounding he_format gi_us ltf dcm midamble ru_size bss_color".split():
+    facts += " aggregation sounding he_format gi_us ltf dcm midamble ru_size ru_number sta_id bss_color"
+    for name in facts.split():
         assert [getattr(each, name) for each in again] == [getattr(each, name) for each in frames], name
     assert [each.start for each in again] == pytest.approx([each.start for each in frames], abs=within)
 
@@ -89,6 +90,17 @@ def assert_same_again(frames, pcap, within=3, **options):
         {"phy": "he", "stbc": 1, "coding": "ldpc"},
         {"phy": "he", "sounding": True},
         {"phy": "he-er", "users": "106"},
+        {"phy": "vht-mu", "users": "2,1", "ampdu": 2},
+        {
+            "phy": "he-mu",
+            "users": "52,26x0,26,26,106x2,242",
+            "bandwidth": 40,
+            "ltf": 4,
+            "gi": 0.8,
+            "ampdu": 2,
+        },
+        {"phy": "he-mu", "users": "242x2"},
+        {"phy": "he-tb", "users": "52,26,26,106", "ampdu": 2},
     ],
     ids=lambda link: "-".join(map(str, link.values())),
 )
@@ -213,14 +225,20 @@ def test_an_aggregate_that_is_too_long_is_split(caplog):
 
 
 @pytest.mark.parametrize("phy", ["he-mu", "he-tb", "vht-mu"])
-def test_the_users_of_a_frame_take_the_mpdus_in_turn_and_come_back_as_frames_of_their_own(
-    tmp_path, phy, caplog
-):
+def test_the_users_of_a_frame_take_the_mpdus_in_turn(phy):
     mpdus, users = [with_fcs(body(n, 30 * n)) for n in range(4)], "1,1" if phy == "vht-mu" else "106,106"
-    frames = heard(streamrx.generate(from_=mpdus, phy=phy, users=users), pcap=tmp_path / "a.pcap")
+    frames = heard(streamrx.generate(from_=mpdus, phy=phy, users=users))
     assert mpdus_of(each for each in frames if each.format != "legacy") == [[mpdu] for mpdu in mpdus]
-    assert mpdus_of(heard(streamrx.generate(from_=tmp_path / "a.pcap"))) == mpdus_of(frames)
-    assert "and 3 more: one user of a multi-user frame" in caplog.text
+
+
+def test_answers_without_their_trigger_are_sent_as_frames_of_their_own(tmp_path, caplog):
+    first = streamrx.generate(phy="he-tb", users="106,106", packets=1, bytes=60, channel="awgn")
+    answers = heard(first, pcap=tmp_path / "a.pcap")[1:]
+    with (tmp_path / "a.pcap").open("rb") as file:
+        packets = [packet for _, packet in dpkt.pcap.Reader(file)][1:]
+    again = heard(streamrx.generate(from_=written(tmp_path / "b.pcap", packets)))
+    assert (mpdus_of(again), [each.he_format for each in again]) == (mpdus_of(answers), ["su", "su"])
+    assert "Record 1 and 1 more: its multi-user frame cannot be put together" in caplog.text
 
 
 @pytest.mark.parametrize(("narrow_mhz", "offset_hz"), [(5200, 10e6), (5190, -10e6)])
