@@ -67,11 +67,11 @@ class Csi(ShownByShapes):
 
         Both are the first stream's, and are taken from all rows alike, so that their differences stay.
         """
-        first, tones = self.channel[:, 0].astype(np.complex128), self.tones
-        slope = 0.0
+        first, tones, slope = self.channel[:, 0], self.tones, 0.0
+        every = np.zeros((len(first), np.ptp(tones) + 1), np.complex128)
+        every[:, tones - tones.min()] = first
         for lag in (1, _SLOPE_LAG):
-            _, later, earlier = np.intersect1d(tones, tones + lag, return_indices=True)
-            turn = np.vdot(first[:, earlier], first[:, later]) * np.exp(-1j * slope * lag)
+            turn = np.vdot(every[:, :-lag], every[:, lag:]) * np.exp(-1j * slope * lag)
             slope += float(np.angle(turn)) / lag
         level = np.exp(-1j * slope * tones)
         # The taper keeps the sum from cancelling between echoes.
