@@ -92,7 +92,7 @@ class Report:
     @property
     def also_measures(self) -> Callable[[Frame], bool] | None:
         """What picks the frames that are measured for the page alone."""
-        if not (findings := self._findings) or getattr(self._baseband, "measure", False):
+        if not (findings := self._findings) or self._baseband.measure:
             return None
         return lambda frame: self._is_addressed(sound_headers(frame)) and findings.measures(frame)
 

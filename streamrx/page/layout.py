@@ -96,7 +96,7 @@ def _failures(findings: Findings, seen: Statistics) -> Iterator[str]:
     yield '<section id="failures"><h2>Failures by cause</h2>'
     total, rows = findings.statuses.total(), list[Sequence[str]]()
     for (status, cause), each in sorted(findings.failures.items(), key=lambda each: -each[1].frames):
-        links = Markup(" ".join(f'<a href="#frame={index}">{index}</a>' for index in each.examples))
+        links = Markup(", ".join(f'<a href="#frame={index}">{index}</a>' for index in each.examples))
         figures = f"{each.frames:,}", f"{each.frames / total:.1%}", f"{each.snr_sum_db / each.frames:.1f}"
         rows.append((Markup(f'<span class="status {status}">{status}</span>'), cause, *figures, links))
     if headers := seen.failed_headers:

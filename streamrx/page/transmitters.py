@@ -13,16 +13,17 @@ from streamrx.networks import busier_half
 from streamrx.page.selection import Selection, lot
 from streamrx.stages.analyser.quality import FIGURES, Quality
 from streamrx.stages.arrays import Complexes, Indices
+from streamrx.stages.measure import decibels
 from streamrx.stages.phy.mac_header import header_of
 from streamrx.stages.phy.registry import phy_named
 
 UNKNOWN = "unknown"
 MAX_TRANSMITTERS, _MAX_CONSTELLATIONS = 1024, 256
 """When there are so many, the half with fewer frames is forgotten."""
-FIRST_MEASURED = 32
-"""Of each transmitter. Later frames are measured ever more rarely: about 360 of a million."""
-_FREELY_MEASURED, _FRAMES_A_MEASUREMENT = 2000, 500
-"""The allowance of all transmitters together, against a flood of addresses."""
+FIRST_MEASURED = 16
+"""Of each transmitter. Later frames are measured ever more rarely: about 190 of a million."""
+_FREELY_MEASURED, _FRAMES_A_MEASUREMENT = 500, 1000
+"""The allowance of all transmitters together. First and later frames have one each, for newcomers' sake."""
 _POINTS = 6000
 _MOST_FIGURES, _FIGURE_FIELDS = 384, {"start": "i8"} | dict.fromkeys(FIGURES, "f4")
 _LATEST_ANSWER_US = 25
@@ -31,13 +32,20 @@ _LATEST_ANSWER_US = 25
 
 @dataclass
 class Constellation:
-    """Of one transmitter at one rate."""
+    """Of one transmitter's sound frames at one rate, or of its failed ones."""
 
+    name: str
+    is_sound: bool
+    evm_limit_db: float | None
     tones: Indices
     error_by_tone: NDArray[np.float64]
     """The sum of the frames' error powers."""
     points: Complexes = field(default_factory=lambda: np.empty(0, np.complex64))
     frames: int = 0
+
+    @property
+    def evm_db(self) -> float:
+        return decibels(self.error_by_tone.mean() / self.frames)
 
     def add(self, quality: Quality) -> None:
         self.frames += 1
@@ -99,7 +107,8 @@ class Sampler:
     def __init__(self) -> None:
         self._attribution = _Attribution()
         self._counts: Counter[str] = Counter()
-        self._frames = self._picked = 0
+        self._frames = 0
+        self._picked: Counter[bool] = Counter()
 
     def picks(self, frame: Frame, sample_rate: float) -> bool:
         address = self._attribution.sender(frame, self._counts, sample_rate)
@@ -107,10 +116,11 @@ class Sampler:
             self._counts = Counter(busier_half(self._counts, int))
         self._frames += 1
         self._counts[address] += bool(is_measurable := frame.psdu and phy_named(frame.format).is_ofdm)
-        is_allowed = self._picked < _FREELY_MEASURED + self._frames // _FRAMES_A_MEASUREMENT
         count = self._counts[address]
+        is_first = count <= FIRST_MEASURED
+        is_allowed = self._picked[is_first] < _FREELY_MEASURED + self._frames // _FRAMES_A_MEASUREMENT
         is_picked = bool(is_measurable and is_allowed and lot(count) * count < FIRST_MEASURED)
-        self._picked += is_picked
+        self._picked[is_first] += is_picked
         return is_picked
 
 
@@ -120,7 +130,7 @@ class Transmitters:
     def __init__(self) -> None:
         self.has_forgotten = False
         self._known: dict[str, Transmitter] = {}
-        self._constellations: dict[tuple[str, str, bytes], Constellation] = {}
+        self._constellations: dict[tuple[str, str, bool, bytes], Constellation] = {}
         self._attribution = _Attribution()
 
     def add(self, frame: Frame, sample_rate: float) -> str:
@@ -147,10 +157,10 @@ class Transmitters:
         """All of them, those with the most frames first, and `UNKNOWN` last."""
         return sorted(self._known.values(), key=lambda each: (each.address == UNKNOWN, -each.frames))
 
-    def constellations(self, address: str) -> list[tuple[str, Constellation]]:
-        """Each with its rate's name, those of the most frames first."""
-        own = [(key[1], each) for key, each in self._constellations.items() if key[0] == address]
-        return sorted(own, key=lambda each: -each[1].frames)
+    def constellations(self, address: str) -> list[Constellation]:
+        """Those of the most frames first."""
+        own = [each for key, each in self._constellations.items() if key[0] == address]
+        return sorted(own, key=lambda each: -each.frames)
 
     def _add_quality(self, sender: Transmitter, frame: Frame, quality: Quality) -> None:
         figures = (np.nan if (value := getattr(quality, name)) is None else value for name in FIGURES)
@@ -159,9 +169,12 @@ class Transmitters:
         sender.failed_limits.update(quality.failed_limits)
         if not quality.points.size:
             return
-        key = sender.address, mode_name(frame), quality.tones.tobytes()
+        name, is_sound = mode_name(frame), frame.status == "ok"
+        key = sender.address, name, is_sound, quality.tones.tobytes()
         if key not in self._constellations:
             if len(self._constellations) == _MAX_CONSTELLATIONS:
                 self._constellations = busier_half(self._constellations, attrgetter("frames"))
-            self._constellations[key] = Constellation(quality.tones, np.zeros(len(quality.tones)))
+            self._constellations[key] = Constellation(
+                name, is_sound, quality.evm_limit_db, quality.tones, np.zeros(len(quality.tones))
+            )
         self._constellations[key].add(quality)
