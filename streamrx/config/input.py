@@ -14,7 +14,7 @@ from streamrx.config.options import Option, Options
 from streamrx.errors import InputError
 from streamrx.stages.limits import BANDWIDTHS, CHIP_RATE, MAX_ANTENNAS, RATE_TOLERANCE
 
-_LIVE, _PART = "Live input", "Part of the input"
+_LIVE, _PART, _MEASURING = "Live input", "Part of the input", "Measuring the sender"
 MIN_RATE, MAX_RATE = 5e6 * (1 - RATE_TOLERANCE), 1e9
 STREAM_ARGS = "buffers=128,buflen=65536"
 """A ring of 0.4 s at 20 MS/s, where a bladeRF's own is 6.5 ms. Drivers ignore keys that are not theirs."""
@@ -192,7 +192,7 @@ class Input(Options, subject="Input"):
 
 @dataclass(frozen=True, kw_only=True)
 class Baseband(Options, subject="Input"):
-    """Where the channel lies in the samples."""
+    """Where the channel lies in the samples, which of their faults stay, and whether to measure."""
 
     offset: Annotated[
         float, Option("The channel's centre above the recording's.", "HZ", partial(hertz_of, "--offset"))
@@ -207,6 +207,21 @@ class Baseband(Options, subject="Input"):
             check_bandwidth,
         ),
     ] = None
+    measure: Annotated[
+        bool,
+        Option(
+            "Add each OFDM frame's EVM, clock error, IQ imbalance, leakage and flatness, "
+            "and the standard's limits that it fails.",
+            subject=_MEASURING,
+        ),
+    ] = False
+    keep_imbalance: Annotated[
+        bool, Option("Decode without correcting the radio's IQ imbalance.", subject=_MEASURING)
+    ] = False
+    keep_tones: Annotated[bool, Option("Decode without cancelling steady tones.", subject=_MEASURING)] = False
+    keep_dc: Annotated[
+        bool, Option("Decode and measure without removing the radio's DC offset.", subject=_MEASURING)
+    ] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

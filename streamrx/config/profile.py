@@ -12,7 +12,7 @@ _GENERATED |= {"gi", "ltf", "dcm", "midamble", "users"}
 
 PROFILE_OFFERS: dict[type[Options], Offer] = {
     Input: Offer(without=("follow", "replay", "start", "duration")),
-    Baseband: Offer(),
+    Baseband: Offer(without=("measure",)),
     Traffic: Offer(only=_GENERATED, defaults={"snr": 20.0, "packets": 300}),
     Receiver: Offer(),
     Runtime: Offer(without=("processes",)),

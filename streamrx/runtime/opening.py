@@ -39,8 +39,14 @@ def open_session(
     ):
         runtime = replace(runtime, triage=True)
     runtime, is_cut = _placed(source, receiver, runtime, baseband, wants)
-    kind = CutSession if is_cut else Session
-    return kind(source, receiver, runtime, baseband, wants=wants, tell=tell, on_compile=on_compile)
+    if not (baseband.measure or keeps_samples or also_measures):
+        kind = CutSession if is_cut else Session
+        return kind(source, receiver, runtime, baseband, wants=wants, tell=tell, on_compile=on_compile)
+    from streamrx.runtime.analysis import AnalysedCutSession, AnalysedSession, Analysis
+
+    analysis = Analysis(source, baseband, keeps_samples=keeps_samples, also_measures=also_measures, tell=tell)
+    analysed = AnalysedCutSession if is_cut else AnalysedSession
+    return analysed(analysis, receiver, runtime, baseband, wants=wants, tell=tell, on_compile=on_compile)
 
 
 def _is_about_the_pipeline(receiver: Receiver, runtime: Runtime, wants: Wants) -> bool:

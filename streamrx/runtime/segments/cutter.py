@@ -70,6 +70,11 @@ class Segment:
             self.stored.unlink(missing_ok=True)
 
 
+def _own_length(antennas: int, scale: int) -> int:
+    grid = scale * _GRID
+    return max(OWN_SAMPLES // antennas, 2 * scale * _TAIL) // grid * grid
+
+
 class Cutter:
     """For a stream of `scale` x 20 MS/s. It keeps segments in `folder`, or else in memory."""
 
@@ -77,7 +82,7 @@ class Cutter:
         self.position = 0
         self._antennas, self._folder = antennas, folder
         self._lead, self._grid, self._tail = scale * _LEAD, scale * _GRID, scale * _TAIL
-        self._length = max(OWN_SAMPLES // antennas, 2 * self._tail) // self._grid * self._grid
+        self._length = _own_length(antennas, scale)
         self._open: dict[Segment, BinaryIO] = {}
         self._begin(-math.inf)
 
@@ -158,6 +163,12 @@ class CutRecording:
         self._position = self._lost = 0
         self.conditioned = 0
         """How many samples the conditioner has given."""
+
+    @property
+    def segment_samples(self) -> int:
+        """The most of the input's that one segment answers for."""
+        stream = self.stream
+        return self.in_input(_own_length(stream.antennas, stream.scale) + stream.scale * (_LEAD + _GRID))
 
     def segments(self, folder: Path | None, meanwhile: Callable[[], None]) -> Generator[Segment, None, None]:
         """`meanwhile` is called with every chunk."""
