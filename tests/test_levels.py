@@ -126,6 +126,16 @@ def test_every_format_has_the_power_of_its_samples(traffic, triage):
     assert level_of(csi) == pytest.approx(mean, abs=0.3)
 
 
+@pytest.mark.parametrize("phy", ["he-mu", "he-tb"])
+def test_each_user_s_channel_has_the_level_of_what_its_sender_sends(phy):
+    sent = streamrx.generate(phy=phy, users="106,106", mcs=3, packets=1, snr=50, channel="awgn", bytes=1000)
+    end = sent.frames[-1].end
+    senders = 2 if phy == "he-tb" else 1
+    power = 10 * np.log10(np.mean(np.abs(sent.samples[:, end - 6000 : end - 500]) ** 2) / senders)
+    users = decoded(sent.samples, csi=True)[-2:]
+    assert [level_of(user.csi)[0] for user in users] == pytest.approx([power] * 2, abs=0.3)
+
+
 def test_frames_of_any_width_in_a_wide_channel_have_their_own_power():
     band = Band(80, 700, snr_db=60).add(vht_format(2, 80), 200, 20, 0, -10, faded=False)
     band.add(ht_format(2, 40), 200, 250, 20, -20, faded=False).add(

@@ -84,7 +84,10 @@ def test_noise_is_blamed_only_if_there_is_too_much_of_it(ldpc):
     samples = frames_of(ht_format(7, 20, ldpc))
     assert "too much noise" in streamrx.decode(noisy(samples, 12), **FEW).summary.notes[-1]
     for start in range(400 + 800, samples.shape[1], (samples.shape[1] - 400) // 4):
-        samples[:, start : start + 240] = samples[:, start : start + 240].conj()
+        # The pilots are spared, so that it is no incident.
+        spectra = np.fft.fft(samples[0, start : start + 240].reshape(3, 80)[:, 16:])
+        spectra[:, 8:21] *= -1
+        samples[0, start : start + 240] = np.fft.ifft(spectra)[:, np.arange(-16, 64)].ravel()
     said = str(streamrx.decode(noisy(samples, 60), **FEW).summary)
     assert "is ample" in said
     assert not re.search("noise|valid FCS", said)

@@ -167,7 +167,7 @@ def test_any_ssid_stays_text_and_loses_nothing(ssid):
     assert not any(unicodedata.category(each)[0] == "C" for each in line + row + found.ssid)
     assert bytes_of(json.loads(json_line(found))["ssid"]) == ssid
     assert bytes_of(line.partition('"')[2][:-1]) == ssid
-    cell = next(csv.reader([row]))[-1]
+    cell = next(csv.reader([row]))[list(found.to_record()).index("ssid")]
     assert not cell.startswith(tuple("=+-@"))
     assert bytes_of(re.sub("^'(?=[-=+@])", "", cell)) == ssid
 
@@ -197,7 +197,7 @@ def test_every_output_of_a_run_has_the_keys(tmp_path, triage):
 def test_a_table_with_a_users_own_column_is_not_replaced(tmp_path):
     frames, path = streamrx.Frames([holding(beacon(A, b"home"))]), tmp_path / "a.csv"
     frames.to_csv(path)
-    path.write_text(path.read_text().replace(",ssid\n", ",mine,ssid\n"))
+    path.write_text(path.read_text().replace(",ssid,", ",mine,ssid,"))
     with pytest.raises(streamrx.InputError, match="--force"):
         frames.to_csv(path)
 

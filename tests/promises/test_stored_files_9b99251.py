@@ -120,6 +120,22 @@ def pcap_records(path):
     return content[:24], records
 
 
+def without_dbm_signal(record):
+    """As it would be without that field of radiotap's, which later releases have."""
+    alignments_and_sizes = {0: (8, 8), 1: (1, 1), 2: (1, 1), 3: (2, 4), 5: (1, 1), 12: (1, 1), 13: (1, 1)}
+    alignments_and_sizes |= {19: (1, 3), 20: (4, 8), 21: (2, 12), 26: (1, 1)}
+    content = record.tobytes()
+    (length, present), place, kept = struct.unpack_from("<2xHI", content), 8, b""
+    for bit in (bit for bit in range(32) if present >> bit & 1):
+        alignment, size = alignments_and_sizes[bit]
+        place += -place % alignment + size
+        if bit != 5:
+            kept += bytes(-len(kept) % alignment) + content[place - size : place]
+    assert place == length
+    head = content[:2] + struct.pack("<HI", 8 + len(kept), present & ~(1 << 5))
+    return np.frombuffer(head + kept + content[length:], np.uint8)
+
+
 @pytest.mark.usefixtures("stored")
 def test_pcap_csv_csi_and_details_keep_their_fields_and_their_meanings():
     outputs = {"pcap": "new.pcap", "csv": "new.csv", "csi": "new.npy", "details": "new", "frames": [1]}
@@ -135,10 +151,10 @@ def test_pcap_csv_csi_and_details_keep_their_fields_and_their_meanings():
     for (new_time, new), (old_time, old) in zip(new_records, old_records, strict=True):
         assert new_time == pytest.approx(old_time, abs=100)
         np.testing.assert_array_equal(new[-60:], old[-60:])
-        assert np.count_nonzero(new != old) <= 2  # The SNR and TSFT are rounded measurements.
+        assert np.count_nonzero(without_dbm_signal(new) != old) <= 2  # The SNR and TSFT are rounded.
 
     today, then = np.load("new.npy"), np.load("csi.npy")
-    assert b"# streamrx-csi 1" in Path("new.npy").read_bytes()[:400]
+    assert b"# streamrx-csi 2" in Path("new.npy").read_bytes()[:400]
     assert [today.dtype[field] for field in then.dtype.names] == [
         then.dtype[field] for field in then.dtype.names
     ]

@@ -129,7 +129,7 @@ def test_one_file_an_antenna_even_of_unequal_lengths(tmp_path):
     second = written(tmp_path / "ch1", stored(expected[1:, :-500], "<f8")[0])
     expected[1, -500:] = 0
     source = open_input([first, second])
-    assert_array_equal(samples_of(source), expected)
+    assert_array_equal(samples_of(source) * np.array(source.scale.units)[:, None], expected)
     assert source.paths == (first, second)
     assert "differ in length" in source.notes[-1]
 

@@ -2,6 +2,7 @@
 
 import gc
 import tracemalloc
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -87,9 +88,20 @@ def test_chunk_ends_change_no_bit_as_the_buffer_turns_over(air, chunk):
 
 @settings(max_examples=20)
 @given(st.integers(-80, 80))
-def test_a_power_of_two_in_scale_changes_nothing(air, exponent):
+def test_a_power_of_two_in_scale_changes_nothing_but_the_levels(air, exponent):
     samples, bursts, _ = air
-    assert fingerprint(front_end_run(samples * np.float32(2.0**exponent))[0]) == fingerprint(bursts)
+    scaled = front_end_run(samples * np.float32(2.0**exponent))[0]
+    for n, (burst, plain) in enumerate(zip(scaled, bursts, strict=True)):
+        power = plain.measured.power_dbfs
+        assert burst.measured.power_dbfs == pytest.approx(power + 20 * np.log10(2) * exponent, abs=1e-9)
+        seen = (
+            replace(each, gain=None if each.gain is None else each.gain / 2.0**exponent)
+            for each in burst.observations
+        )
+        scaled[n] = replace(
+            burst, measured=burst.measured._replace(power_dbfs=power), observations=tuple(seen)
+        )
+    assert fingerprint(scaled) == fingerprint(bursts)
 
 
 @given(st.integers(0, 2200))
