@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from streamrx.stages.measure import Csi, Details, FailedHeader, Incident
     from streamrx.stages.phy.mac import Mpdu
     from streamrx.traffic.generator import SentFrame
+    from streamrx.traffic.remarks import Skipped
 else:
     # Loaded on first use, so that the command line and its workers start quickly.
     _HOMES = {
@@ -46,6 +47,7 @@ else:
         "sizing.designs": ("SizedDesign",),
         "stages.phy.mac": ("Mpdu",),
         "traffic.generator": ("SentFrame",),
+        "traffic.remarks": ("Skipped",),
     }
 
     def __getattr__(name: str) -> object:
@@ -80,6 +82,7 @@ __all__ = [
     "RunError",
     "SentFrame",
     "SizedDesign",
+    "Skipped",
     "Summary",
     "compile_kernels",
     "decode",

@@ -39,14 +39,15 @@ class Findings:
 
     def add(self, frame: Frame) -> None:
         self.statuses[frame.status] += 1
-        sender = self.transmitters.add(frame, self.source.sample_rate)
-        self.timeline.add(frame, sender, self.source.scale.share)
         if frame.status != "ok":
             failures = self.failures.setdefault((frame.status, _cause_of(frame)), Failures())
             failures.frames += 1
             failures.snr_sum_db += frame.snr_db
             if len(failures.examples) < _EXAMPLES:
                 failures.examples.append(frame.index)
+                self.timeline.pin(frame.index)
+        sender = self.transmitters.add(frame, self.source.sample_rate)
+        self.timeline.add(frame, sender, self.source.scale.share)
 
 
 def _cause_of(frame: Frame) -> str:

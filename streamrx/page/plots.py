@@ -1,6 +1,5 @@
 """The picture of one transmitter."""
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -26,8 +25,8 @@ def draw_transmitter(
     *squares, by_tone, by_time = figure.subplots(1, len(widths), width_ratios=widths)
     for axes, (each, colour) in zip(squares, drawn, strict=True):
         _draw_points(axes, each, colour)
-        evm_db = 10 * np.log10(np.maximum(each.error_by_tone / each.frames, 1e-20))
-        by_tone.plot(each.tones, evm_db, ".", color=colour, markersize=5 if len(evm_db) < 200 else 2)
+        hertz, evm_db = each.evm_by_frequency()
+        by_tone.plot(hertz / 1e6, evm_db, ".", color=colour, markersize=5 if len(evm_db) < 200 else 2)
     rows = sender.figures.rows
     scale, unit = (1, "s") if seconds[1] >= 1 else (1e3, "ms")
     for group, style in enumerate([{"c": _SOUND, "label": "ok"}, {"c": _FAILED, "label": "failed"}]):
@@ -39,7 +38,7 @@ def draw_transmitter(
     by_time.ticklabel_format(axis="x", useOffset=False)
     by_time.locator_params(axis="x", nbins=5)
     by_time.legend(fontsize=8)
-    by_tone.set(xlabel="tone")
+    by_tone.set(xlabel="from the channel's centre (MHz)")
     for axes, title in ((by_tone, "EVM by tone (dB)"), (by_time, "EVM by frame (dB)")):
         low, high = axes.get_ylim()
         room = max(_LEAST_SPAN_DB - (high - low), 0) / 2  # Or a steady sender would look erratic.

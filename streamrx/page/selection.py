@@ -25,13 +25,15 @@ class Selection:
         self._count = 0
         self.shares: dict[int, float] = {}
         """For the groups that are not whole."""
+        self.pinned: set[int] = set()
+        """Indices that stay for as long as any others can go."""
 
     @property
     def rows(self) -> NDArray[Any]:
         return self._rows[: self._count]
 
     def wants(self, index: int, group: int) -> bool:
-        return group not in self.shares or bool(lot(index) < self.shares[group])
+        return group not in self.shares or index in self.pinned or bool(lot(index) < self.shares[group])
 
     def add(self, index: int, group: int, *fields: object) -> None:
         while self._count == len(self._rows):
@@ -42,9 +44,13 @@ class Selection:
 
     def thin(self) -> None:
         rows = self.rows
-        if len(rows):
-            largest = int(np.bincount(rows["group"]).argmax())
+        is_pinned = np.isin(rows["index"], list(self.pinned))
+        if is_pinned.all():
+            self.pinned.clear()
+        else:
+            largest = int(np.bincount(rows["group"][~is_pinned]).argmax())
             share = self.shares[largest] = self.shares.get(largest, 1) / 2
-            kept = rows[(rows["group"] != largest) | (lot(rows["index"].astype(np.uint64)) < share)]
+            is_drawn = lot(rows["index"].astype(np.uint64)) < share
+            kept = rows[is_pinned | is_drawn | (rows["group"] != largest)]
             self._count = len(kept)
             self._rows[: self._count] = kept

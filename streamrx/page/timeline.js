@@ -56,6 +56,7 @@
     const counts = new Float64Array(256);
     for (const level of layer.levels) counts[level]++;
     let level = 2, rest = share * (layer.levels.length - counts[0] - counts[1]);
+    if (!rest) return layer.top;
     while (level < 255 && (rest -= counts[level]) > 0) level++;
     return layer.decibels(level);
   }

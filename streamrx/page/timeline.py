@@ -15,7 +15,7 @@ from streamrx.page.selection import Selection
 from streamrx.page.waterfall import Cells, Waterfall
 
 STATUSES: tuple[Status, ...] = get_args(Status)
-MOST_MARKED, MOST_DESCRIBED, MOST_CLOSE_UPS = 1 << 20, 20_000, 48
+MOST_MARKED, MOST_DESCRIBED, MOST_CLOSE_UPS = 1 << 20, 20_000, 96
 _WHOLE, _CLOSE_UP = (1 << 14, 1 << 19), (1 << 8, 1 << 11)
 """The columns of a spectrum, and the cells of power."""
 _MOST_BANDS, _MOST_INCIDENTS = 255, 16
@@ -33,6 +33,12 @@ class Timeline:
         self.end = 0
         """Of the latest frame."""
         self._bands: dict[tuple[float, ...], int] = {}
+
+    def pin(self, index: int) -> None:
+        """Keep all of the frame that is added next, since the page links to it."""
+        for selection in (self.marks, self.descriptions, self.close_ups):
+            if len(selection.pinned) < MOST_CLOSE_UPS // 2:
+                selection.pinned.add(index)
 
     def add(self, frame: Frame, sender: str, share: float) -> None:
         """`share` is that of the scale of its `excerpt`."""
@@ -132,7 +138,8 @@ def _power(waterfall: Waterfall, first: int, length: int) -> dict[str, Any]:
 def _levels(cells: Cells, first: int, length: int, step_db: float) -> dict[str, Any]:
     """A byte a level: 0 where there were no samples, 1 for all that is too faint, and 255 for `top`."""
     decibels = np.fft.fftshift(cells.decibels(length), axes=1)
-    top = float(np.ceil(np.max(decibels, initial=-1000, where=np.isfinite(decibels))))
+    is_heard = np.isfinite(decibels)
+    top = float(np.ceil(np.max(decibels, initial=-np.inf, where=is_heard))) if is_heard.any() else 0.0
     levels = np.nan_to_num(np.clip(np.rint(255 + (decibels - top) / step_db), 1, 255)).astype(np.uint8)
     layout = {"first": first, "width": cells.width, "rows": levels.shape[1], "top": top, "step": step_db}
     return layout | {"levels": _deflated(levels.tobytes())}

@@ -12,7 +12,7 @@ from streamrx.frame import Frame, first_header, mode_name
 from streamrx.networks import busier_half
 from streamrx.page.selection import Selection, lot
 from streamrx.stages.analyser.quality import FIGURES, Quality
-from streamrx.stages.arrays import Complexes, Indices
+from streamrx.stages.arrays import Complexes
 from streamrx.stages.measure import decibels
 from streamrx.stages.phy.mac_header import header_of
 from streamrx.stages.phy.registry import phy_named
@@ -24,8 +24,9 @@ FIRST_MEASURED = 16
 """Of each transmitter. Later frames are measured ever more rarely: about 190 of a million."""
 _FREELY_MEASURED, _FRAMES_A_MEASUREMENT = 500, 1000
 """The allowance of all transmitters together. First and later frames have one each, for newcomers' sake."""
-_POINTS = 6000
+_POINTS, _TONES = 6000, 2048
 _MOST_FIGURES, _FIGURE_FIELDS = 384, {"start": "i8"} | dict.fromkeys(FIGURES, "f4")
+_SPACING_HZ = 312.5e3
 _LATEST_ANSWER_US = 25
 """After the frame that it answers, in a channel of 20 MHz. A SIFS is 16."""
 
@@ -37,19 +38,28 @@ class Constellation:
     name: str
     is_sound: bool
     evm_limit_db: float | None
-    tones: Indices
-    error_by_tone: NDArray[np.float64]
-    """The sum of the frames' error powers."""
+    spacing_hz: float
+    errors: NDArray[np.float32] = field(default_factory=lambda: np.zeros(_TONES, np.float32))
+    """The sum of the error powers by tone, in the FFT's order."""
+    uses: NDArray[np.int32] = field(default_factory=lambda: np.zeros(_TONES, np.int32))
+    """How many frames had each tone. Resource units differ."""
     points: Complexes = field(default_factory=lambda: np.empty(0, np.complex64))
     frames: int = 0
 
     @property
     def evm_db(self) -> float:
-        return decibels(self.error_by_tone.mean() / self.frames)
+        return decibels(float(self.errors.sum() / self.uses.sum()))
+
+    def evm_by_frequency(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """In Hz from the channel's centre, and in dB."""
+        used = np.flatnonzero(self.uses)
+        hertz = np.fft.fftfreq(_TONES, 1 / _TONES)[used] * self.spacing_hz
+        return hertz, 10 * np.log10(np.maximum(self.errors[used] / self.uses[used], 1e-20))
 
     def add(self, quality: Quality) -> None:
         self.frames += 1
-        self.error_by_tone += 10 ** (quality.evm_by_tone_db.astype(np.float64) / 10)
+        self.errors[quality.tones] += 10 ** (quality.evm_by_tone_db / 10)
+        self.uses[quality.tones] += 1
         # Each frame has the same chance of a place, however late it comes.
         pick = np.random.default_rng(self.frames).permutation
         own = pick(quality.points.ravel())[: max(_POINTS // self.frames, _POINTS - len(self.points), 1)]
@@ -79,6 +89,11 @@ class Transmitter:
         return float(np.median((sound if len(sound) else rows)[figure])) if len(rows) else None
 
 
+def _pace(frame: Frame) -> float:
+    """Channels of 5 and 10 MHz run at a slower clock."""
+    return min(frame.bandwidth_mhz / 20, 1)
+
+
 class _Attribution:
     """Show it every frame, in order."""
 
@@ -92,7 +107,7 @@ class _Attribution:
         if header.ta:
             return header.ta
         if header.ra:
-            waited_us = 1e6 * (frame.start - end) / sample_rate * min(frame.bandwidth_mhz / 20, 1)
+            waited_us = 1e6 * (frame.start - end) / sample_rate * _pace(frame)
             return answerer if answerer and header.ra == asker and waited_us < _LATEST_ANSWER_US else UNKNOWN
         # Noise does not spell an address that has been heard, so a damaged header is good for that.
         for mpdu in frame.mpdus:
@@ -130,7 +145,7 @@ class Transmitters:
     def __init__(self) -> None:
         self.has_forgotten = False
         self._known: dict[str, Transmitter] = {}
-        self._constellations: dict[tuple[str, str, bool, bytes], Constellation] = {}
+        self._constellations: dict[tuple[str, str, bool, float], Constellation] = {}
         self._attribution = _Attribution()
 
     def add(self, frame: Frame, sample_rate: float) -> str:
@@ -170,11 +185,10 @@ class Transmitters:
         if not quality.points.size:
             return
         name, is_sound = mode_name(frame), frame.status == "ok"
-        key = sender.address, name, is_sound, quality.tones.tobytes()
+        spacing_hz = _SPACING_HZ * _pace(frame) / (4 if frame.he_format else 1)
+        key = sender.address, name, is_sound, spacing_hz
         if key not in self._constellations:
             if len(self._constellations) == _MAX_CONSTELLATIONS:
                 self._constellations = busier_half(self._constellations, attrgetter("frames"))
-            self._constellations[key] = Constellation(
-                name, is_sound, quality.evm_limit_db, quality.tones, np.zeros(len(quality.tones))
-            )
+            self._constellations[key] = Constellation(name, is_sound, quality.evm_limit_db, spacing_hz)
         self._constellations[key].add(quality)

@@ -259,10 +259,12 @@ def test_a_waterfall_has_the_right_levels_however_it_is_fed(amplitude):
 
 def test_a_selection_is_even_and_keeps_no_step_with_a_pattern():
     selection = Selection(1000, {})
+    selection.pinned |= {1, 29_998}
     for index in range(30_000):
         selection.add(index, int(index % 3001 == 0))
     rare, common = (selection.rows["index"][selection.rows["group"] == group] for group in (1, 0))
     assert rare.tolist() == list(range(0, 30_000, 3001))
+    assert {1, 29_998} <= set(common)
     assert np.mean(common % 2) == pytest.approx(0.5, abs=0.02)
     assert np.mean(common < 15_000) == pytest.approx(0.5, abs=0.02)
 
