@@ -73,6 +73,7 @@ def _he_mu(members: Sequence[Member]) -> Ppdu:
     is_compressed = placed[0].size == units.WHOLE[count] and (len(placed) > 1 or count == 8)
     assert isinstance(first.alone.signal, Signals)
     sig = SigA(MU, colour=first.alone.signal.sig.colour, width=count.bit_length() - 1)
+    sig = replace(sig, mcs=first.seat.sig_b_mcs, dcm=first.seat.sig_b_dcm)
     common = None if is_compressed else sig_b.common_for(placed, count)
     return composed(HE, sig, shape, stations, [each.length for each in members], common=common)
 

@@ -42,7 +42,7 @@ class OwnFrame(NamedTuple):
     """For each user."""
     first: Subframe
     is_recast: bool = False
-    """Whether it is of another format than its radiotap says."""
+    """Whether its preamble may differ in length from the one that was captured."""
 
 
 def own_frames(given: Transmission, remarks: Remarks) -> Iterator[OwnFrame]:
@@ -191,7 +191,9 @@ def _frames_for_several(
             for run, psdu in zip(runs, psdus, strict=True)
             if (seat := run[0].radiotap.seat)
         ]
-        frames = [_filled(joined(members, before), psdus, group[0])]
+        frame = _filled(joined(members, before), psdus, group[0])
+        # Users that were not captured have made SIG-B longer.
+        frames = [frame._replace(is_recast=members[0].seat.kind == "he-mu")]
     except ValueError:
         frames = []
         for run in runs:

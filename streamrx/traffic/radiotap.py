@@ -44,6 +44,8 @@ class Seat(NamedTuple):
     """This and the rest are HE's: the unit's tones, or 0 if they are not known."""
     ltf: int | None = None
     has_ldpc: bool = False
+    sig_b_mcs: int = 0
+    sig_b_dcm: int = 0
 
 
 class Radiotap(NamedTuple):
@@ -181,6 +183,10 @@ def _he_mode(fields: dict[int, tuple[Any, ...]]) -> dict[str, Any]:
         number = station >> 4 & 0x7FF if kind == 2 else 0
         seat = Seat(
             "he-mu" if kind == 2 else "he-tb", number, place, size, _HE_LTFS[shape >> 6 & 3], has_ldpc
+        )
+        rate = fields.get(_HE_MU, (0, 0))[0]
+        seat = seat._replace(
+            sig_b_mcs=min(rate & 0xF, 5) if rate & 0x10 else 0, sig_b_dcm=rate >> 5 & 1 if rate & 0x40 else 0
         )
         return mode | {"ltf": None, "seat": seat} | ({"coding": "ldpc"} if has_ldpc else {})
     return mode | ({"coding": "ldpc" if coding & 0x2000 else "bcc"} if known & 0x0080 else {})

@@ -101,7 +101,7 @@ def _own(given: Transmission, remarks: Remarks) -> Iterator[Slot]:
 
 
 def _clocks_of(frame: OwnFrame) -> _Clocks:
-    """TSFT marks the first data symbol. In another format than its own, it no longer tells the start."""
+    """TSFT marks the first data symbol. It tells the start only if the preamble's length is known."""
     first, ppdu = frame.first, frame.ppdu
     if first.radiotap.tsft_us is None or (frame.is_recast and first.time_ns):
         return _Clocks(first.time_ns, None)

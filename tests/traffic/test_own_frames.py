@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import streamrx
 from tests.decoding import run_here
-from tests.shared_data import shared_file
+from tests.shared_data import described, shared_file
 
 QUICK = {"processes": 1, "iterations": 1}
 HEADER = bytes.fromhex("0800 0000 020000000001 020000000002 020000000003 0000")
@@ -374,3 +374,11 @@ def test_a_frame_of_few_streams_is_spread_over_all_the_antennas(tmp_path):
         power = np.mean(np.abs(capture.samples[:, sent.start : sent.end]) ** 2, axis=1)
         assert (power.sum(), power.min() > 0.15) == (pytest.approx(1, abs=0.05), True)
     assert [each.psdu for each in heard(capture)] == [with_fcs(body(n, 300)) for n in range(11)]
+
+
+@pytest.mark.parametrize("name", ["he_mu20_106_mimo_model.npy", "he_mu40_mixed_model.npy"])
+def test_users_of_different_rates_stay_in_one_frame(tmp_path, name):
+    width = described("formats/he", name)["bandwidth_mhz"]
+    samples = np.pad(np.load(shared_file(f"formats/he/{name}")), ((0, 0), (800, 800)))
+    frames = streamrx.decode(samples, rate=1e6 * width, bandwidth=width, pcap=tmp_path / "a.pcap", **QUICK)
+    assert_same_again(frames, tmp_path / "a.pcap", width // 4, bandwidth=width)
