@@ -12,6 +12,7 @@ import numpy as np
 from streamrx.stages.analyser import limits
 from streamrx.stages.analyser.fitting import (
     ChannelFit,
+    adjoint,
     energy,
     equalised,
     fit_channel,
@@ -25,7 +26,7 @@ from streamrx.stages.analyser.quality import Quality
 from streamrx.stages.analyser.reference import nearest, reference_for
 from streamrx.stages.analyser.subject import Subject
 from streamrx.stages.analyser.symbols import Recorded, Symbols
-from streamrx.stages.analyser.training import nulling, trained_channel, training_of
+from streamrx.stages.analyser.training import strong_channels, trained_channel, training_of
 from streamrx.stages.arrays import Doubles, Phasors
 
 MOST_POINTS = 4096
@@ -39,15 +40,21 @@ _LEAST_CYCLES = 0.2
 """The receiver's DC is told from the sender's leakage only if the two turn so far apart during the frame."""
 
 
-def quality_of(recorded: Recorded, subject: Subject, others: Sequence[Subject] = ()) -> Quality | None:
-    """`others` are the PPDU's other users. None if no data symbol was heard, or with too few antennas."""
-    if len(recorded.excerpt.samples) < subject.format.streams:
-        return None
-    symbols = Symbols(recorded, subject)
-    if not symbols.count:
-        return None
-    test = _Test(symbols, subject, others, recorded.removes_dc)
-    return test.quality() if test.has_signal else None
+def qualities_of(recorded: Recorded, subjects: Sequence[Subject | None]) -> list[Quality | None]:
+    """For the users of one PPDU. One has none if no data symbol was heard, or with too few antennas."""
+    tests: dict[int, _Test] = {}
+    for place, subject in enumerate(subjects):
+        if subject and len(recorded.excerpt.samples) >= subject.format.streams:
+            symbols = Symbols(recorded, subject)
+            others = [each for each in subjects if each and each is not subject]
+            if symbols.count and (test := _Test(symbols, subject, others, recorded.removes_dc)).has_signal:
+                tests[place] = test
+    # In OFDMA a user's image falls on another's tones, so it shows only once all their points are known.
+    is_unmixed = all(each.is_unmixed and not each.subject.is_answer for each in tests.values())
+    if len(tests) > 1 and is_unmixed and len({each.sent.shape[1:] for each in tests.values()}) == 1:
+        for test in tests.values():
+            test.fit_faults(list(tests.values()))
+    return [tests[place].quality() if place in tests else None for place in range(len(subjects))]
 
 
 def _decibels(power: Doubles | float) -> Doubles:
@@ -72,6 +79,11 @@ class _Test:
         self.sent[format.tones :, :, self.first :] = format.pilots_of(range(symbols.count)).T
         is_short = symbols.count < 4 * format.space_time_streams
         self.prior_weights = np.where(is_short & ~training.is_sent, 1, 1e-6)
+        self.is_unmixed = not (subject.is_beamformed or self.sharers)
+        """Whether each stream is taken to have a transmit chain of its own."""
+        self.removes_dc, self.is_referred = removes_dc, False
+        self.kept_noise = 1.0
+        """The share that is left by nulls which were fitted to it."""
         self.cfo_hz, self.clock = 0.0, 0.0
         self.dc: Phasors | float = 0.0
         self.images = np.zeros(format.space_time_streams, np.complex128)
@@ -79,7 +91,9 @@ class _Test:
         self.has_signal = bool(energy(self.prior).sum() > 0)
         if self.has_signal:
             self._synchronise()
-            self._fit_faults(removes_dc)
+            self.phases = self._pilot_phases(self.prior)
+            self._refer(self._equalised(self.prior, self.phases), may_encode=True)
+            self.fit_faults([self])
 
     def quality(self) -> Quality:
         subject, data = self.subject, slice(self.format.tones)
@@ -147,10 +161,24 @@ class _Test:
     def _clean(self) -> None:
         cleaned = self.raw - self.dc * self.dc_shape
         self.received, self.centre = cleaned[:-1], cleaned[-1]
-        snr = 10 ** (self.subject.snr_db / 10)
-        if (nulls := nulling(self.format, self.sharers, self.received[..., : self.first], snr)) is not None:
-            self.received = nulls @ self.received
+        if self.sharers:
+            self._null_sharers()
         self.prior = trained_channel(self.training, self.received[..., : self.first])
+
+    def _null_sharers(self) -> None:
+        """Project out the streams of the other users on its tones, if antennas are to spare."""
+        snr = 10 ** (self.subject.snr_db / 10)
+        others = strong_channels(self.format, self.sharers, self.received[..., : self.first], snr)
+        antennas, streams = others.shape[1:]
+        if not 0 < streams <= antennas - self.format.streams:
+            return
+        if self.is_referred and self.symbols.count >= 4 * antennas:
+            # Its own fit leaves little but them, and shows their directions better than the training does.
+            residual = self._fitted(self.sent, self.phases)[1]
+            others = np.linalg.eigh(residual @ adjoint(residual))[1][..., -streams:]
+            self.kept_noise = 1 - streams / (len(self.times) - self.format.space_time_streams)
+        own = slice(None if self.format.training.shared_tones is None else self.format.tones)
+        self.received[own] -= (others @ np.linalg.pinv(others) @ self.received)[own]
 
     def _matched_pilots(self, channel: Phasors) -> Phasors:
         pilots = slice(self.format.tones, None)
@@ -158,7 +186,7 @@ class _Test:
 
     def _pilot_phases(self, channel: Phasors) -> Doubles:
         """By row. The training is taken as it came."""
-        phases = np.angle(self._matched_pilots(channel).sum(axis=0))
+        phases: Doubles = np.angle(self._matched_pilots(channel).sum(axis=0))
         phases[: self.first] = 0
         return phases
 
@@ -175,31 +203,29 @@ class _Test:
         self.cfo_hz = phase_rate(np.angle(turned), self.times) * self.format.plan.spacing_hz
         self._receive()
 
-    def _fit_faults(self, removes_dc: bool) -> None:
-        self.phases, channel = self._pilot_phases(self.prior), self.prior
+    def fit_faults(self, senders_users: Sequence["_Test"]) -> None:
+        """Each fault disturbs the others' fits, so all are repeated."""
         for turn in range(_ROUNDS):
-            if turn == 0 or not self.is_encoded:
-                self._refer(self._equalised(channel, self.phases), is_first=turn == 0)
-            mirrored = self._mirrored()
+            mirrored = self._mirrored(senders_users)
             distorted = self.sent + self.images[:, None] * mirrored
             self.fit, residual = self._fitted(distorted, self.phases)
             expected = self.fit.channel @ distorted
             along = (residual * expected.conj()).sum(axis=(0, 1))
             self.phases += np.angle(along + energy(expected).sum(axis=(0, 1)))
             self.fit, residual = self._fitted(distorted, self.phases)
-            channel = self.fit.channel
             self.noise = float(energy(residual).sum() / (self.fit.freedom.sum() * residual.shape[1]))
 
             images, variances = fit_images(residual, self.fit, distorted, mirrored)
-            is_unmixed = not (self.subject.is_beamformed or self.sharers) and mirrored.any()
-            self.shows_images = bool(is_unmixed and self.noise * variances.max() < _VAGUEST_IMAGE**2)
+            is_clear = self.noise * variances.max() < _VAGUEST_IMAGE**2
+            self.shows_images = bool(self.is_unmixed and mirrored.any() and is_clear)
             self.images = (self.images + images) * self.shows_images
             clock, variance = fit_clock(residual, expected, self.tones, self.times)
             self.clock_variance = self.noise * variance
-            if removes_dc:
+            if self.removes_dc:
                 self._fit_dc(residual)
             self._follow(clock * (self.clock_variance < (10 * _VAGUEST_CLOCK) ** 2), anew=turn == 0)
-        self._refer(self._equalised(channel, self.phases), is_first=self.is_encoded)
+            if turn == 0 or not self.is_encoded:
+                self._refer(self._equalised(self.fit.channel, self.phases), may_encode=turn == 0)
 
     def _follow(self, clock: float, anew: bool) -> None:
         """Take out that much more of the clock, and the carrier offset that the phases show."""
@@ -213,8 +239,9 @@ class _Test:
         self.raw, self.dc_shape = self.raw * turns, self.dc_shape * turns
         self._clean()
 
-    def _refer(self, points: Phasors, is_first: bool) -> None:
-        if is_first:
+    def _refer(self, points: Phasors, may_encode: bool) -> None:
+        self.is_referred = True
+        if may_encode:
             self.reference, self.is_encoded = reference_for(self.subject, points)
         else:
             self.reference = nearest(points, self.format.bits_per_point)
@@ -224,11 +251,12 @@ class _Test:
             streams = code.sent(pairs).reshape(len(streams), -1, streams.shape[2]).astype(np.complex128)
         self.sent[: self.format.tones, :, self.first :] = streams.T
 
-    def _mirrored(self) -> Phasors:
+    def _mirrored(self, users: Sequence["_Test"]) -> Phasors:
         """What an imbalance adds to each tone: the conjugate of the opposite one, as it was on the air."""
         plan = self.format.plan
         grid = np.zeros((plan.fft_size, *self.sent.shape[1:]), np.complex128)
-        grid[self.tones] = self.sent
+        for user in users:
+            grid[user.tones] = user.sent
         mirrored = grid[-self.tones].conj()
         if plan.rotation is not None:
             mirrored /= (plan.rotation[self.tones] * plan.rotation[-self.tones])[:, None, None]
@@ -261,7 +289,7 @@ class _Test:
         phases[: self.first] = self.phases[: self.first]
         fit, residual = self._fitted(self.sent, phases)
         data = slice(self.format.tones)
-        whole = (residual / np.sqrt(fit.freedom[:, None]))[data, :, self.first :]
+        whole = (residual / np.sqrt(self.kept_noise * fit.freedom[:, None]))[data, :, self.first :]
         return equalised(self.format, fit.channel[data], whole)
 
     def _leakage(self) -> tuple[float | None, float]:

@@ -17,7 +17,7 @@ _CHECK_PLACES = range(8, 16)
 
 def nearest(points: Phasors, bits_per_point: int) -> Phasors:
     levels = np.sort(axis_levels(bits_per_point))
-    along = levels[_ranks(points.real, bits_per_point)].astype(np.complex128)
+    along: Phasors = levels[_ranks(points.real, bits_per_point)].astype(np.complex128)
     return along if bits_per_point == 1 else along + 1j * levels[_ranks(points.imag, bits_per_point)]
 
 
@@ -32,6 +32,8 @@ def reference_for(subject: Subject, points: Phasors) -> tuple[Phasors, bool]:
         return decided, False
     bits = format.code.coded_bits(subject.psdu, *_seed_and_service(subject, subject.psdu, points))
     encoded = modulate(bits.reshape(-1, format.streams, format.bits_per_point, format.tones))[: len(points)]
+    if len(signs := format.code.signs):  # Some bits of every symbol may be anything.
+        encoded = np.where((signs[: format.streams] == 0).any(axis=1), decided, encoded)
     # Weak tones would drown the others, so each counts by its own usual error.
     least = np.abs(points - decided) ** 2
     usual = least.mean(axis=0) + least.mean() + 1e-12

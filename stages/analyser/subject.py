@@ -46,7 +46,7 @@ def subject_of(facts: Facts) -> Subject | None:
         format.plan.guard // (2 if facts["gi"] == "short" else 1),
         facts["length"],
         facts["psdu"] if facts["status"] == "ok" else None,
-        *(facts[key] for key in ("start", "end", "offset_hz", "cfo_hz", "snr_db", "frequency_hz")),
+        **{key: facts[key] for key in ("start", "end", "offset_hz", "cfo_hz", "snr_db", "frequency_hz")},
         has_checked_service=phy.has_checked_service,
         is_beamformed=bool(facts["beamformed"]),
         has_dcm=bool(facts["dcm"]),

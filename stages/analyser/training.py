@@ -69,21 +69,8 @@ def trained_channel(training: Training, received: Phasors) -> Phasors:
     return np.asarray(channel)
 
 
-def nulling(format: FrameFormat, others: list[FrameFormat], received: Phasors, snr: float) -> Phasors | None:
-    """(tones, antennas, antennas): it takes out the `others` that share the tones, if antennas are to spare.
-
-    A stream that beamforming has kept below the noise is left in, since a null would only cost signal.
-    """
-    if not others:
-        return None
-    own = training_of(format)
+def strong_channels(format: FrameFormat, others: list[FrameFormat], received: Phasors, snr: float) -> Phasors:
+    """Those of the `others` that share its tones, but for streams that beamforming keeps near the noise."""
     channels = np.concatenate([trained_channel(training_of(each), received) for each in others], axis=2)
-    floor = 4 * np.mean(np.abs(trained_channel(own, received)) ** 2) / snr
-    channels = channels[..., np.mean(np.abs(channels) ** 2, axis=(0, 1)) > floor]
-    antennas, streams = channels.shape[1:]
-    if not 0 < streams <= antennas - format.streams:
-        return None
-    nulls = np.eye(antennas) - channels @ np.linalg.pinv(channels)
-    if format.training.shared_tones is not None:
-        nulls[format.tones :] = np.eye(antennas)
-    return np.asarray(nulls)
+    floor = 4 * np.mean(np.abs(trained_channel(training_of(format), received)) ** 2) / snr
+    return np.asarray(channels[..., np.mean(np.abs(channels) ** 2, axis=(0, 1)) > floor])

@@ -220,7 +220,8 @@ class Baseband(Options, subject="Input"):
     ] = False
     keep_tones: Annotated[bool, Option("Decode without cancelling steady tones.", subject=_MEASURING)] = False
     keep_dc: Annotated[
-        bool, Option("Decode and measure without removing the radio's DC offset.", subject=_MEASURING)
+        bool,
+        Option("Leave the radio's DC offset in the stream, and in what is measured.", subject=_MEASURING),
     ] = False
 
     def __post_init__(self) -> None:

@@ -16,9 +16,9 @@ from streamrx.runtime.retention import Retained
 from streamrx.runtime.segments.session import CutSession
 from streamrx.runtime.session import Session
 from streamrx.sources.base import Source
-from streamrx.stages.analyser.measuring import quality_of
+from streamrx.stages.analyser.measuring import qualities_of
 from streamrx.stages.analyser.quality import Quality
-from streamrx.stages.analyser.subject import Subject, subject_of
+from streamrx.stages.analyser.subject import subject_of
 from streamrx.stages.analyser.symbols import Recorded
 
 MARGIN_SECONDS = 8e-6
@@ -133,18 +133,12 @@ class Analysis:
             self._tell_of_loss()
             return users
         recorded = Recorded(excerpt, rate, band.swap_iq, not band.keep_dc)
-        subjects: list[Subject | None] = [subject_of(vars(frame)) if is_measured else None for frame in users]
-        completed = []
-        for frame, subject, is_picked in zip(users, subjects, picked, strict=True):
-            quality = None
-            if subject and (band.measure or is_picked):
-                others = [each for each in subjects if each and each is not subject]
-                quality = quality_of(recorded, subject, others)
+        subjects = [subject_of(vars(frame)) if is_measured else None for frame in users]
+        kept, completed = excerpt if self._keeps_samples else None, []
+        for frame, quality, is_picked in zip(users, qualities_of(recorded, subjects), picked, strict=True):
             if quality and not is_picked:
-                quality = self._bounded(quality)
-            completed.append(
-                replace(frame, quality=quality, excerpt=excerpt if self._keeps_samples else None)
-            )
+                quality = self._bounded(quality) if band.measure else None
+            completed.append(replace(frame, quality=quality, excerpt=kept))
         return completed
 
     def _bounded(self, quality: Quality) -> Quality:

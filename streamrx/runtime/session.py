@@ -32,6 +32,8 @@ from streamrx.runtime.workers.start import deploy
 from streamrx.runtime.workers.supervisor import Supervised, Supervisor, Watchdog
 from streamrx.sources.base import Source
 from streamrx.stages.frontend.acquisition import Acquisition
+from streamrx.stages.frontend.conditioning.conditioner import Conditioner, conditioner_with
+from streamrx.stages.frontend.conditioning.tuner import Corrections
 from streamrx.stages.frontend.statistics import Shed, Statistics
 from streamrx.stages.limits import BLOCK_PASS_ANTENNAS
 from streamrx.stages.measure import NOTHING_MORE, Wants
@@ -278,18 +280,29 @@ def has_block_pass(antennas: int, bandwidth_mhz: int, runtime: Runtime, wants: W
     return bool(runtime.triage) and is_able and not wants.is_tapped
 
 
+def conditioner_for(band: Baseband) -> type[Conditioner]:
+    return conditioner_with(Corrections(not band.keep_imbalance, not band.keep_tones, not band.keep_dc))
+
+
 def _acquisition_for(
     source: Source, band: Baseband, receiver: Receiver, runtime: Runtime, wants: Wants
 ) -> AnyAcquisition:
     antennas, rate = source.antennas, source.sample_rate
     bandwidth_mhz = checked_bandwidth(antennas, rate, band.offset, band.bandwidth)
+    conditioner = conditioner_for(band)
     if has_block_pass(antennas, bandwidth_mhz, runtime, wants):
         from streamrx.stages.first_pass.acquisition import BlockAcquisition
 
         return BlockAcquisition(
-            antennas, rate, band.offset, band.swap_iq, with_csi=wants.csi, rescue=receiver.rescue
+            antennas,
+            rate,
+            band.offset,
+            band.swap_iq,
+            with_csi=wants.csi,
+            rescue=receiver.rescue,
+            conditioner_type=conditioner,
         )
-    return Acquisition(antennas, rate, band.offset, band.swap_iq, bandwidth_mhz)
+    return Acquisition(antennas, rate, band.offset, band.swap_iq, bandwidth_mhz, conditioner)
 
 
 def _longest_delay(runtime: Runtime, iterations: int) -> int:

@@ -11,7 +11,7 @@ from dataclasses import replace
 from streamrx.stages.arrays import Complexes
 from streamrx.stages.frontend.conditioning.resampler import REACH, Resampler
 from streamrx.stages.frontend.conditioning.tones import ToneCanceller
-from streamrx.stages.frontend.conditioning.tuner import Tuner
+from streamrx.stages.frontend.conditioning.tuner import ALL_CORRECTIONS, Corrections, Tuner
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.phy.ofdm import SAMPLE_RATE, subchannels
 
@@ -42,20 +42,20 @@ class _Rates:
 class Conditioner(_Rates):
     """`offset` is the channel's centre above the recording's, in Hz."""
 
-    most_tone_fits = math.inf
+    most_tone_fits, corrections = math.inf, ALL_CORRECTIONS
 
     def __init__(
         self, antennas: int, sample_rate: float, offset: float, swap_iq: bool, bandwidth_mhz: int
     ) -> None:
         super().__init__(sample_rate, bandwidth_mhz)
         rate, self._is_wide = self._played_rate, subchannels(bandwidth_mhz) > 1
-        self._tuner = Tuner(antennas, rate, offset * self.slowness, swap_iq, has_off_centre=self._is_wide)
+        self._tuner = Tuner(antennas, rate, offset * self.slowness, swap_iq, self._is_wide, self.corrections)
         band = subchannels(bandwidth_mhz) * SAMPLE_RATE + _WIDE_MARGIN_HZ * self._is_wide
         target = self.scale * SAMPLE_RATE
         self._resampler = Resampler(antennas, rate, target, band) if self.ratio != 1 else None
         self._cancellers = (
             []
-            if self._is_wide
+            if self._is_wide or not self.corrections.tones
             else [ToneCanceller(antenna, most_fits=self.most_tone_fits) for antenna in range(antennas)]
         )
 
@@ -83,6 +83,13 @@ class Conditioner(_Rates):
         removed = (tone for canceller in self._cancellers for tone in canceller.removed)
         statistics.tones += tuple(replace(tone, hertz=tone.hertz / self.slowness) for tone in removed)
         self._tuner.report(statistics)
+
+
+def conditioner_with(chosen: Corrections) -> type[Conditioner]:
+    class Choosy(Conditioner):
+        corrections = chosen
+
+    return Choosy
 
 
 class Conditioned(_Rates):

@@ -5,7 +5,7 @@ is mixed to zero frequency. The offset must go first, or mixing would move it in
 """
 
 import math
-from typing import Annotated, Any, cast
+from typing import Annotated, Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +34,17 @@ _STATE = np.dtype(
 _States = Annotated[NDArray[np.void], simd.writes(cast(type, _STATE), 1)]
 
 
+class Corrections(NamedTuple):
+    """Which of a radio's faults are removed."""
+
+    imbalance: bool = True
+    tones: bool = True
+    dc: bool = True
+
+
+ALL_CORRECTIONS = Corrections()
+
+
 class Tuner:
     """`offset` is the channel's centre above the recording's, in Hz.
 
@@ -47,12 +58,19 @@ class Tuner:
         offset: float,
         swap_iq: bool = False,
         has_off_centre: bool = False,
+        corrections: Corrections = ALL_CORRECTIONS,
     ) -> None:
         self._swap_iq = swap_iq
         self._screen = Screen(antennas)
-        self._correctors = [ImbalanceCorrector(antenna, sample_rate, offset) for antenna in range(antennas)]
+        self._correctors = [
+            ImbalanceCorrector(antenna, sample_rate, offset)
+            for antenna in range(antennas)
+            if corrections.imbalance
+        ]
         self._dc_canceller = (
-            DcCanceller(antennas, sample_rate / SAMPLE_RATE) if offset or has_off_centre else None
+            DcCanceller(antennas, sample_rate / SAMPLE_RATE)
+            if corrections.dc and (offset or has_off_centre)
+            else None
         )
         self._mixer = Mixer(-offset / sample_rate) if offset else None
 
@@ -64,8 +82,8 @@ class Tuner:
             samples = swapped
         # Any later step would spread a NaN, and hide clipping.
         tuned = self._screen.finite(samples)
-        for row, corrector in zip(tuned, self._correctors, strict=True):
-            corrector.correct(row)
+        for antenna, corrector in enumerate(self._correctors):
+            corrector.correct(tuned[antenna])
         if self._dc_canceller:
             self._dc_canceller.cancel(tuned)
         if self._mixer:

@@ -24,11 +24,11 @@ from streamrx.errors import InputError, RunError
 from streamrx.files.writing import writing
 from streamrx.frame import Frame
 from streamrx.runtime.levels import rescaled, rescaled_headers
+from streamrx.runtime.session import conditioner_for
 from streamrx.runtime.timetable import Stamps, stamped
 from streamrx.sources.base import Chunk, Source
 from streamrx.sources.scale import Scales
 from streamrx.stages.arrays import Complexes
-from streamrx.stages.frontend.conditioning.conditioner import Conditioner
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.measure import placed_incidents
 from streamrx.stages.phy.dsss import LONGEST_DSSS
@@ -151,7 +151,7 @@ class CutRecording:
         """What ended the input early."""
         antennas, rate = source.antennas, source.sample_rate
         bandwidth_mhz = checked_bandwidth(antennas, rate, band.offset, band.bandwidth)
-        self._conditioner = conditioner = Conditioner(
+        self._conditioner = conditioner = conditioner_for(band)(
             antennas, rate, band.offset, band.swap_iq, bandwidth_mhz
         )
         scale = conditioner.scale
