@@ -8,9 +8,8 @@ import sigmf
 
 import streamrx
 from tests.decoding import QUICK, run_here
-from tests.files.test_no_harm import with_room_for
+from tests.files.room import files_limited_to
 from tests.outputs.mpdus import address, on_the_air, uplink
-from tests.runtime.runs import run
 
 LIGHT = {"processes": 1, "iterations": 2}
 LOST = 50_000
@@ -41,9 +40,7 @@ def pairs(*numbers):
     return [f"frame-{n:06}.sigmf-{part}" for n in numbers for part in ("data", "meta")]
 
 
-@pytest.mark.parametrize(
-    "how", [{}, {"replay": 100}, {"triage": True, "replicas": 2}], ids=["plain", "live", "replicas"]
-)
+@pytest.mark.parametrize("how", [{}, {"replay": 100}], ids=["plain", "live"])
 def test_an_excerpt_is_the_inputs_own_samples_in_valid_sigmf(recording, tmp_path, how):
     path, counts, sent = recording
     frames = streamrx.decode(path, excerpts=tmp_path, **LIGHT, **how)
@@ -107,10 +104,9 @@ def test_only_untouched_excerpts_are_replaced_unless_forced(recording, tmp_path,
         streamrx.decode(tmp_path / "frame-000000.sigmf-meta", force=True, **options)
 
 
-@pytest.mark.slow
 def test_a_full_disk_leaves_whole_pairs(tmp_path):
-    np.save(tmp_path / "x.npy", on_the_air(*(uplink(address(2), address(1), size=size) for size in (9, 900))))
-    flags = "--excerpts", "out"
-    result = run("decode", "x.npy", *QUICK, *flags, cwd=tmp_path, preexec_fn=with_room_for(60_000))
-    assert (result.returncode, "Cannot write out/frame-000001.sigmf-data" in result.stderr) == (1, True)
-    assert names_in(tmp_path / "out") == pairs(0)
+    samples = on_the_air(*(uplink(address(2), address(1), size=size) for size in (9, 900)))
+    streamrx.decode(samples, **LIGHT)  # Any kernels are cached while there is room.
+    with files_limited_to(60_000), pytest.raises(streamrx.RunError, match=r"Cannot write .*frame-000001"):
+        streamrx.decode(samples, excerpts=tmp_path, **LIGHT)
+    assert names_in(tmp_path) == pairs(0)

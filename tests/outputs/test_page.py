@@ -25,10 +25,10 @@ from tests import strikes
 from tests.air import made, noisy, scene, tone
 from tests.browser import started_browser
 from tests.decoding import QUICK, run_here
-from tests.files.test_no_harm import with_room_for
+from tests.files.room import files_limited_to
 from tests.outputs.frames import frame
 from tests.outputs.mpdus import ACK, address, beacon, downlink, holding, mpdu, on_the_air, uplink
-from tests.runtime.runs import endless_input, run, started
+from tests.runtime.runs import endless_input, started
 from tests.shared_data import shared_file
 
 HOME, PHONE, STRANGER = address(1), address(2), address(3)
@@ -176,14 +176,18 @@ def test_a_long_recording_keeps_a_close_up_of_what_struck_a_frame(browser, tmp_p
     assert browser.rows("#failures")[1][:3] == [struck.status, "interference struck it", "1"]
 
 
-def test_only_an_addresss_frames_are_marked_with_replicas_too(browser, air, tmp_path):
+@pytest.mark.slow
+def test_only_the_frames_of_an_address_are_marked_and_saved_with_replicas_too(browser, air, tmp_path):
     np.save(tmp_path / "x.npy", scene(air, on_the_air(uplink(STRANGER, address(9)))))
-    flags = "--address", STRANGER, "--triage", "--replicas", 2, "--html", "x.html"
+    flags = "--address", STRANGER, "--triage", "--replicas", 2, "--html", "x.html", "--excerpts", "out"
     assert run_here("decode", "x.npy", *QUICK, *flags, cwd=tmp_path).returncode == 0
     browser.open(tmp_path / "x.html")
     assert [row[:2] for row in browser.rows("#transmitters")][1::2] == [[STRANGER, "1"]] * 2
     browser.find("#next").click()
     assert browser.text("#chosen").startswith("Frame 4: ")
+    assert [each.ta for each in streamrx.decode(tmp_path / "out/frame-000004.sigmf-meta", **LIGHT)] == [
+        STRANGER
+    ]
 
 
 def test_a_real_capture(browser, tmp_path):
@@ -221,15 +225,12 @@ def test_ctrl_c_leaves_a_page_of_the_frames_so_far(browser, tmp_path):
     assert f"{len(lines)} frame" in browser.text("#summary")
 
 
-@pytest.mark.slow
-def test_a_page_that_does_not_fit_leaves_the_earlier_one(decoded, tmp_path):
-    earlier = decoded[1].read_bytes()
-    (tmp_path / "x.html").write_bytes(earlier)
-    np.save(tmp_path / "x.npy", on_the_air(uplink(PHONE, HOME)))
-    result = run("decode", "x.npy", *QUICK, "--html", "x.html", cwd=tmp_path, preexec_fn=with_room_for(9000))
-    assert (result.returncode, "Cannot write x.html: File too large" in result.stderr) == (1, True)
-    assert (tmp_path / "x.html").read_bytes() == earlier
-    assert {path.name for path in tmp_path.iterdir()} == {"x.html", "x.npy"}
+def test_a_page_that_does_not_fit_leaves_the_earlier_one(decoded, air, tmp_path):
+    earlier, path = decoded[1].read_bytes(), tmp_path / "x.html"
+    path.write_bytes(earlier)
+    with files_limited_to(50_000), pytest.raises(streamrx.RunError, match=r"x\.html: File too large"):
+        streamrx.decode(air, html=path, address=PHONE, **LIGHT)
+    assert (path.read_bytes(), list(tmp_path.iterdir())) == (earlier, [path])
 
 
 def test_a_page_replaces_only_a_page_unless_forced(tmp_path):
