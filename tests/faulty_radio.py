@@ -61,6 +61,9 @@ class _Recorder:
     def __init__(self):
         self.pieces = []
 
+    def failed_headers(self):
+        return []
+
     def push(self, samples):
         self.pieces.append(samples.copy())
         return []

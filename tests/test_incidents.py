@@ -19,6 +19,7 @@ from tests.air import acquire, faded, made, noisy, resampled, scene, tone
 from tests.decoding import QUICK, raw, run_here
 from tests.formats.scenes import Band
 from tests.runtime.test_segments import Recording, in_this_process, session_of, short_segments  # noqa: F401
+from tests.separate_radios import air, recorded
 from tests.shared_data import described, shared_file
 
 DATA = 400 + 720
@@ -188,3 +189,21 @@ def test_the_picture_s_errors_show_where_an_interferer_lies():
     assert errors[30:50, tones == 12].mean() == pytest.approx(56 * 10**-1.5, rel=0.15)
     assert errors[:30].mean() == pytest.approx(1e-3, rel=0.6)
     assert "data symbol" in [panel.get_xlabel() for panel in frame.plot().axes]
+
+
+@pytest.mark.parametrize("chunk", [None, 999])
+def test_separate_radios_give_an_incident_and_a_failed_header_once(chunk):
+    sent = air(0, frames=8, profile="awgn")
+    sent.samples[:, sent.starts[5] + 320 :][:, :240] = 0
+    sent = sent._replace(samples=with_pulse(sent.samples, sent.starts[6] + 1500))
+    samples, starts = recorded(sent, 30, 0, hertz=30e3, lags=700)
+    bursts, seen = acquire(samples, chunk)
+    assert seen.odd_antennas
+    assert [each.start for each in seen.failed_headers] == pytest.approx([starts[5]], abs=4)
+    assert_one(bursts[-2].measured.incidents, "interference", starts[6] + 1500, starts[6] + 1580)
+
+
+def test_a_part_of_a_recording_has_only_its_own_failed_headers():
+    samples = noisy(np.tile(scene(5000, headless(ht_format(0))[:, :600], 14_400), 3), 30)
+    said = str(streamrx.decode(samples, start="1ms", duration="1ms", processes=1).summary)
+    assert "1 preamble had no header that could be read: at 1.250 ms" in said
