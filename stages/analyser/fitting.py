@@ -66,8 +66,11 @@ def searched_clock(matched: Phasors, tones: Tones, times: Doubles) -> float:
     slopes = 2 * np.pi * np.outer(tones - tones.mean(), times[rows])
     step = min(0.2 / np.abs(slopes).max(), _WORST_CLOCK)
     clocks = step * np.arange(-(_WORST_CLOCK // step), _WORST_CLOCK // step + 1)
-    turns = np.exp(-1j * clocks[:, None, None] * slopes)
-    return float(clocks[np.argmax(np.abs((turns * matched[:, rows]).sum(axis=1)).sum(axis=1))])
+    for _ in range(3):  # 1024-QAM needs it far finer than that.
+        turns = np.exp(-1j * clocks[:, None, None] * slopes)
+        best = clocks[np.argmax(np.abs((turns * matched[:, rows]).sum(axis=1)).sum(axis=1))]
+        clocks, step = best + step * np.linspace(-1, 1, 11), step / 5
+    return float(best)
 
 
 def phase_rate(phases: Doubles, times: Doubles) -> float:

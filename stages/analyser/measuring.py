@@ -23,7 +23,7 @@ from streamrx.stages.analyser.fitting import (
     searched_clock,
 )
 from streamrx.stages.analyser.quality import Quality
-from streamrx.stages.analyser.reference import nearest, reference_for
+from streamrx.stages.analyser.reference import clear_error, nearest, reference_for
 from streamrx.stages.analyser.subject import Subject
 from streamrx.stages.analyser.symbols import Recorded, Symbols
 from streamrx.stages.analyser.training import strong_channels, trained_channel, training_of
@@ -102,11 +102,14 @@ class _Test:
         evm_db, evm_limit = float(_decibels(power.mean())), limits.evm_limit_db(subject)
         by_training = self._equalised(self.prior, self._pilot_phases(self.prior)) - self.reference
 
-        clock_sigma = math.sqrt(self.clock_variance)
+        # Wrong decisions agree with any fault, and leave only the pilots to go by.
+        is_sure = self.is_encoded or power.mean() < clear_error(self.format.bits_per_point)
+        pilots_share = len(self.format.plan.pilot_tones) / len(self.tones)
+        clock_sigma = math.sqrt(self.clock_variance / (1 if is_sure else pilots_share))
         clock_ppm = 1e6 * self.clock if clock_sigma < _VAGUEST_CLOCK else None
         cfo_hz = subject.cfo_hz + self.cfo_hz
         carrier_ppm = 1e6 * cfo_hz / subject.frequency_hz if subject.frequency_hz else None
-        imbalances = tuple(map(gain_and_phase, self.images)) if self.shows_images else ()
+        imbalances = tuple(map(gain_and_phase, self.images)) if self.shows_images and is_sure else ()
         gain_db, phase_deg = imbalances[int(np.argmax(np.abs(self.images)))] if imbalances else (None, None)
         leakage, leakage_floor = self._leakage()
         strength = energy(self.fit.channel[data]).sum(axis=(1, 2))
@@ -116,7 +119,7 @@ class _Test:
         tolerance = limits.tolerance_ppm(subject)
         is_whole = not (self.others or subject.is_answer or subject.is_beamformed)
         fails = {
-            "evm": None if evm_limit is None else evm_db > evm_limit,
+            "evm": None if evm_limit is None or not (is_sure or evm_db > evm_limit) else evm_db > evm_limit,
             "carrier": None if carrier_ppm is None or subject.is_answer else abs(carrier_ppm) > tolerance,
             "clock": None if clock_ppm is None else abs(clock_ppm) - 1e6 * _SURE * clock_sigma > tolerance,
             "leakage": None

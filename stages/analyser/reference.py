@@ -13,6 +13,8 @@ from streamrx.stages.constellation import axis_levels, modulate
 _LEADING_BITS = 128
 """The data bits from which the scrambler's seed and SERVICE are told."""
 _CHECK_PLACES = range(8, 16)
+_GROSS_ERROR = 0.03
+"""A symbol's mean square error that points to other bits, and not to a poor sender of dense points."""
 
 
 def nearest(points: Phasors, bits_per_point: int) -> Phasors:
@@ -43,13 +45,15 @@ def reference_for(subject: Subject, points: Phasors) -> tuple[Phasors, bool]:
     padded = format.symbol_count(subject.length) - (1 + format.code.look_ahead) * format.symbols_at_once
     excess, is_padded = own / (least + 1e-12), np.arange(len(points)) >= padded
     is_other = is_padded & (excess > 1.3 * (np.median(excess[:padded]) if padded > 0 else excess.min()))
-    is_other |= (excess > 10) & (least < 1.5 * np.median(least)) & (least * usual.mean() < _clear(subject))
+    is_clear = least * usual.mean() < clear_error(format.bits_per_point)
+    is_other &= is_clear | (own * usual.mean() > _GROSS_ERROR)
+    is_other |= (excess > 10) & (least < 1.5 * np.median(least)) & is_clear
     return np.where(is_other[:, None, None], decided, encoded), True
 
 
-def _clear(subject: Subject) -> float:
-    """An error so small that points lie on the grid by design: a third of what chance gives."""
-    return float(np.abs(axis_levels(subject.format.bits_per_point)).min() ** 2 * 2 / 9)
+def clear_error(bits_per_point: int) -> float:
+    """The mean square error below which nearly all decisions are right: a third of what chance gives."""
+    return float(np.abs(axis_levels(bits_per_point)).min() ** 2 * 2 / 9)
 
 
 def _ranks(values: np.ndarray, bits_per_point: int) -> np.ndarray:
