@@ -80,6 +80,8 @@ def _he_mu(members: Sequence[Member]) -> Ppdu:
 
 def _next_unit(seat: Seat, last: units.Unit | None, count: int) -> units.Unit:
     """Radiotap counts within 80 MHz, so take the lowest that is shared with the last, or lies above it."""
+    if not seat.size:
+        raise ValueError("no resource unit")
     per_half = units.count_of(seat.size, 4) or 1
     for half in range(1 + (count == 8)):
         unit = units.Unit(seat.size, (seat.place or 0) + 1 + half * per_half)

@@ -382,3 +382,15 @@ def test_users_of_different_rates_stay_in_one_frame(tmp_path, name):
     samples = np.pad(np.load(shared_file(f"formats/he/{name}")), ((0, 0), (800, 800)))
     frames = streamrx.decode(samples, rate=1e6 * width, bandwidth=width, pcap=tmp_path / "a.pcap", **QUICK)
     assert_same_again(frames, tmp_path / "a.pcap", width // 4, bandwidth=width)
+
+
+def test_a_user_whose_resource_unit_is_not_known_gets_the_whole_channel(tmp_path):
+    mu_at_mcs_3_in_40_mhz = struct.pack("<xxHI6H", 20, 1 << 23, 0x4022, 0, 3 << 8, 0, 1, 1)
+    capture = streamrx.generate(from_=written(tmp_path / "a", [mu_at_mcs_3_in_40_mhz + body(0)]))
+    (frame,) = heard(capture, bandwidth=40)
+    assert (frame.he_format, frame.mcs, frame.ru_size, mpdus_of([frame])) == (
+        "su",
+        3,
+        484,
+        [[with_fcs(body(0))]],
+    )
