@@ -134,12 +134,13 @@ class Acquiring(ABC, Generic[Output]):
         return arriving._replace(burst=self._placed_burst(arriving.burst))
 
     def pause(self) -> list[Output]:
-        """Bring out the frames that the resampler holds back, when a live stream has gone quiet.
+        """Bring out the frames that are held back, when a live stream has gone quiet.
 
-        The front end gets a preview of the samples held, which the true ones replace when they come.
+        OFDM frames then wait for no 802.11b frame that has not been noticed. The front end gets a preview of
+        the samples that the resampler holds, which the true ones replace when they come.
         """
         if (preview := self._conditioner.preview()) is None:
-            return []
+            return [] if self._waiting else self._placed(self._held_before(self._dsss.unnoticed))
         # They lack their future, so they are used only to finish a frame.
         preview, found = preview[:, self._provisional :], []
         while 0 < (awaited := self.front_end.awaited) <= preview.shape[1]:

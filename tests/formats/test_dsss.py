@@ -325,3 +325,10 @@ def test_a_channel_between_two_subchannels_gives_one_frame_and_twins_give_two(of
     chips, psdu = made(1, 40)
     heard = sum(with_carrier_offset(filtered(chips, 40e6), offset, 40e6) for offset in offsets)
     assert psdus(noisy(scene(900, heard, 900), 25), sample_rate=40e6, bandwidth_mhz=40) == [psdu] * count
+
+
+def test_a_pause_in_a_wide_stream_brings_out_a_short_ofdm_frame():
+    ack = with_carrier_offset(air.resampled(air.made(legacy_format(24), 14)[0], 40e6), 10e6, 40e6)
+    acquisition = Acquisition(1, 40e6, bandwidth_mhz=40)
+    assert acquisition.push(noisy(scene(9000, ack, 1500), 25)) == []
+    assert [round(burst.start, -1) for burst in acquisition.pause()] == [9000]

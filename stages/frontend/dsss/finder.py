@@ -66,6 +66,10 @@ class SubchannelFinder:
         """No frame that is still to come starts before this."""
         return self._start if self._ppdu else self.glimpse - search.LOOK_BACK
 
+    @property
+    def is_reading(self) -> bool:
+        return self._ppdu is not None
+
     def push(self, samples: Complexes) -> list[Decoded]:
         """Take the next finite samples (antennas, n)."""
         history, found = self._history, []
@@ -193,6 +197,14 @@ class DsssFinder:
     def horizon(self) -> int:
         """No burst that `take` has yet to give has its turn before this."""
         return self._origin + self._scale * min([self._unsettled, *(turn for turn, _, _ in self._found)])
+
+    @property
+    def unnoticed(self) -> int:
+        """As `horizon`, but for the frames that the search has yet to notice."""
+        turns = [
+            each.earliest if each.is_reading else each.glimpse + search.GLIMPSE for each in self._finders
+        ]
+        return self._origin + self._scale * min(turns + [turn for turn, _, _ in self._found])
 
     @property
     def earliest(self) -> int:
