@@ -191,12 +191,14 @@
     const [low, high] = ranges.spectrum, image = new ImageData(width, 2 * bins);
     const rows = Array.from({ length: 2 * bins }, (_, y) => binAt(data.rate * (0.5 - (y + 0.5) / (2 * bins))));
     for (let x = 0; x < width; x++) {
-      const means = meansOf("spectrum", positionAt(LEFT + x), positionAt(LEFT + x + 1));
+      const since = positionAt(LEFT + x), until = positionAt(LEFT + x + 1), means = meansOf("spectrum", since, until);
       if (Number.isNaN(means[0])) continue;
+      // Or a mean over many frames would pass for a steady signal.
+      const isCoarse = cellsOf("spectrum", since, until)[0].width > Math.max((to - from) / 8, bins);
       rows.forEach((bin, y) => {
         const at = 4 * (y * width + x);
         image.data.set(data.colours[Math.round(255 * clamp((means[bin] - low) / (high - low), 0, 1))], at);
-        image.data[at + 3] = 255;
+        image.data[at + 3] = isCoarse ? 90 : 255;
       });
     }
     const sheet = Object.assign(document.createElement("canvas"), { width, height: image.height });
