@@ -39,8 +39,9 @@ class Kind(NamedTuple):
 
 PCAP = Kind(
     "a pcap file",
-    # Our file header; then no record, or radiotap with TSFT and levels in dB, but none in dBm.
-    rb"\x4d\x3c\xb2\xa1\x02\0\x04\0\0{8}\0\0\x04\0\x7f\0\0\0(\Z|.{16}\0\0..[\x03\x07\x0b\x0f]\x30)",
+    # Our file header; then no record, or radiotap with TSFT and both levels in dB, but no noise in dBm.
+    rb"\x4d\x3c\xb2\xa1\x02\0\x04\0\0{8}\0\0\x04\0\x7f\0\0\0"
+    rb"(\Z|.{16}\0\0..[\x03\x07\x0b\x0f\x23\x27\x2b\x2f]\x30)",
 )
 TRACE = Kind(
     "a trace",
