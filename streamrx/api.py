@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from streamrx.config.addresses import Addresses
 from streamrx.config.input import Baseband, Input
 from streamrx.config.keywords import Keywords
+from streamrx.config.options import is_stated, unstated
 from streamrx.config.receiver import Receiver
 from streamrx.config.runtime import FilePath, Runtime
 from streamrx.config.transmission import Transmission
@@ -37,6 +38,7 @@ from streamrx.traffic.signal import Signal
 
 MAX_CAPTURE_BYTES = 4 << 30
 _PATHS = str, os.PathLike
+_UNSTATED_FRAMES = unstated(FIRST_FRAMES)
 _LOGGER = logging.getLogger("streamrx")
 
 
@@ -46,7 +48,7 @@ class DecodeOptions(Addresses, Runtime, Receiver, Baseband, Input):
 
     details: bool | Container[int] | FilePath = False
     """The frames, by index, to give `Frame.details`; True for all. Or a folder, for those of `frames`."""
-    frames: str | Iterable[int] | None = None
+    frames: str | Iterable[int] = _UNSTATED_FRAMES
     """By default the details and vectors of the first ten are saved, and the excerpts of all."""
     csi: bool | FilePath = False
     """Whether to give each frame `Frame.csi`, or the file to save those in as well."""
@@ -66,8 +68,7 @@ class DecodeOptions(Addresses, Runtime, Receiver, Baseband, Input):
         for name in files:
             if not isinstance(given := getattr(self, name), (*_PATHS, type(None))):
                 raise InputError(f"{name} is the name of a file, not {given!r:.40}")
-        is_listed = self.frames is not None and str(self.frames) != FIRST_FRAMES
-        if is_listed and not (
+        if str(self.frames) != FIRST_FRAMES and not (
             isinstance(self.frames, Iterable) and (folder or self.vectors or self.excerpts)
         ):
             raise InputError(
@@ -85,7 +86,7 @@ class DecodeOptions(Addresses, Runtime, Receiver, Baseband, Input):
             vectors=Path(self.vectors) if self.vectors else None,
             excerpts=Path(self.excerpts) if self.excerpts else None,
             html=Path(self.html) if self.html else None,
-            listed=None if self.frames is None else FrameChoice(self.frames),
+            listed=FrameChoice(self.frames) if is_stated(self.frames) else None,
         )
 
 

@@ -76,6 +76,8 @@ def test_the_command_saves_all_that_pass_its_address_and_start(tmp_path):
     result = run_here("decode", "x.npy", *QUICK, *flags, cwd=tmp_path)
     assert "Saved the samples of 13 frames in out." in result.stderr
     assert names_in(tmp_path / "out") == pairs(*range(1, 26, 2))
+    streamrx.decode(samples, excerpts=tmp_path / "all", **LIGHT)
+    assert names_in(tmp_path / "all") == pairs(*range(26))
 
 
 def commented(folder):
