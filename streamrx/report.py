@@ -10,7 +10,15 @@ from typing import Any, get_args
 from streamrx.config.input import Baseband, default_bandwidth
 from streamrx.diagnosis.advice import Diagnosis
 from streamrx.diagnosis.lookout import Excerpts, Lookout
-from streamrx.diagnosis.summary import FrameCounts, counted, rescue_hint, rescue_line, summary, triage_lines
+from streamrx.diagnosis.summary import (
+    FrameCounts,
+    counted,
+    limits_line,
+    rescue_hint,
+    rescue_line,
+    summary,
+    triage_lines,
+)
 from streamrx.diagnosis.survey import Band
 from streamrx.errors import InputError
 from streamrx.files.writing import drafting
@@ -152,6 +160,8 @@ class Report:
             yield f"--address let {self._matches:,} of {counted(counts.statuses.total(), 'frame')} through."
         if session.runtime.triage:
             yield from triage_lines(counts, session.shed)
+        if self._baseband.measure:
+            yield limits_line(counts)
         if self._rescue:
             yield rescue_line(counts, session.shed.rescues)
         if self._saturations:

@@ -1,6 +1,5 @@
 """Frames with planted faults, and the closed forms of what `measure` should find."""
 
-
 import numpy as np
 
 import streamrx

@@ -1,6 +1,7 @@
 """`measure`, against planted faults and closed forms."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from streamrx.stages.channel.impairments import with_carrier_offset, with_clock_
 from streamrx.stages.phy.legacy import legacy_format
 from streamrx.stages.phy.registry import ppdu_of
 from streamrx.stages.phy.transmitter import transmit
-from tests.decoding import run_here
+from tests.decoding import raw, run_here
 from tests.measuring import image_db, measured, noise_evm_db, noisy, ppdu_for, sent, unbalanced
 from tests.shared_data import described, shared_file
 
@@ -259,3 +260,10 @@ def test_a_real_sender_passes_and_its_clock_reads_alike_in_every_frame():
     long = [frame.quality for frame in frames if frame.length > 100]
     assert {(each.evm_reference, "evm" in each.passed_limits) for each in long} == {("encoded", True)}
     assert np.std([each.clock_ppm for each in long]) < 2
+
+
+def test_the_readable_lines_and_the_summary_tell_of_failed_limits(tmp_path):
+    samples = streamrx.generate(mcs=7, packets=2, snr=45, channel="awgn", clock_ppm=40).samples
+    result = run_here("decode", raw(tmp_path, samples), "--measure", "--iterations", 1, "--processes", 1)
+    assert len(re.findall(r"\[EVM -\d\d\.\d dB, fails clock\]", result.stdout)) == 2
+    assert "Measured 2 frames. Failed the standard's limits: 2 on clock." in result.stderr

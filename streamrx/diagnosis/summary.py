@@ -28,6 +28,7 @@ class FrameCounts:
         self.wanting_antennas: set[str] = set()
         """Those of the reasons that more antennas would remove."""
         self.sounding = self.rescued = self.triaged = 0
+        self.measured, self.failed_limits = 0, Counter[str]()
         self._places: set[tuple[int, float]] = set()
         self.too_wide: dict[tuple[int, Band], None] = {}
         """The widths of frames that were too wide for the band, each with the part that was heard."""
@@ -44,6 +45,9 @@ class FrameCounts:
         self.statuses[frame.status] += 1
         self.sounding += frame.sounding
         self.triaged += frame.is_triaged
+        if frame.quality:
+            self.measured += 1
+            self.failed_limits.update(frame.quality.failed_limits)
         self.rescued += not frame.is_triaged and frame.rescued
         if frame.cause in BEYOND_THE_BAND:
             heard_in = Band(min(band_mhz, frame.bandwidth_mhz), frame.offset_hz)
@@ -124,6 +128,12 @@ def summary(seen: Statistics, counts: FrameCounts, antennas: int, sample_rate: f
         yield f"No signal on antenna {dead} of {antennas}."
     yield from _radio_faults(seen, antennas)
     yield from (_odd_antenna(each, sample_rate) for each in seen.odd_antennas)
+
+
+def limits_line(counts: FrameCounts) -> str:
+    failed = ", ".join(f"{count:,} on {name}" for name, count in counts.failed_limits.most_common())
+    verdict = f"Failed the standard's limits: {failed}" if failed else "None failed a limit of the standard"
+    return f"Measured {counted(counts.measured, 'frame')}." + f" {verdict}." * bool(counts.measured)
 
 
 def triage_lines(counts: FrameCounts, shed: Shed) -> Iterator[str]:

@@ -23,6 +23,9 @@ def readable_line(frame: Frame, elapsed_ns: int) -> str:
         traits.append(f"{frame.frequency_hz / 1e6:.6g} MHz")
     if frame.latency_us is not None:
         traits.append(f"ready after {frame.latency_us:.4g} us")
+    if (quality := frame.quality) and quality.evm_db is not None:
+        traits.append(f"EVM {quality.evm_db:.1f} dB" + " by decisions" * (quality.evm_reference != "encoded"))
+        traits += [f"fails {' and '.join(quality.failed_limits)}"] * bool(quality.failed_limits)
     if traits:
         line += f"[{', '.join(traits)}] "
     contents = _contents(frame) if not frame.reason or frame.status in ("partial", "fcs_error") else ""

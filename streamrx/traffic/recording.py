@@ -1,6 +1,7 @@
 """Generated traffic as a SigMF recording, with the frames sent as its annotations."""
 
 import json
+import math
 import shutil
 from collections.abc import Iterable
 from contextlib import ExitStack, closing
@@ -158,7 +159,8 @@ def _write(
                 first = {"streamrx:ppdu": index - known["streamrx:user"]} if "streamrx:user" in known else {}
                 text.write(f"{',' * (index > 0)}\n    {json.dumps(_annotation(frame) | known | first)}")
                 if channels and air.ppdu.users:
-                    channels.add(index, frame.start, frame.tones, frame.channel, 0)
+                    share = frame.channel.shape[1] ** -0.5 if len(air.ppdu.users) == 1 else math.nan
+                    channels.add(index, frame.start, frame.tones, frame.channel, 0, signal.gain * share)
                 index += 1
         text.write(CLOSING)
 

@@ -29,6 +29,8 @@ class Signal:
         given = traffic if isinstance(traffic, Transmission) else None
         self._is_scaled = bool(given and given.format is not None)
         self.sample_type = _type_named(given.format) if given and self._is_scaled else SAMPLE_TYPES["cf32_le"]
+        self.gain = 1.0
+        """What the sample type multiplies a signal by. It is known from the first of the `pieces` on."""
         self._shaped = None
         self._pieces: Callable[[], Iterator[Piece]]
         if given and (given.from_ is not None or given.rate or not given.has_channel):
@@ -71,9 +73,9 @@ class Signal:
         peak = max(float(np.abs(samples).max(initial=0)) for samples, _ in self._counted(progress, 0, 2))
         component = self.sample_type.component
         is_whole = component.kind != "f"
-        gain = PEAK * (2 ** (8 * component.itemsize - 1) if is_whole else 1) / (peak or 1)
+        self.gain = PEAK * (2 ** (8 * component.itemsize - 1) if is_whole else 1) / (peak or 1)
         for samples, frames in self._counted(progress, 1, 2):
-            scaled = samples * np.float32(gain)
+            scaled = samples * np.float32(self.gain)
             yield np.rint(scaled) if is_whole else scaled, frames
 
     def stored(self, samples: Complexes) -> bytes:

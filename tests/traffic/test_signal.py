@@ -200,3 +200,16 @@ def test_what_cannot_be_is_refused_with_its_cause(tmp_path, arguments, words):
     result = run_here(*arguments.split(), cwd=tmp_path)
     assert (result.returncode, list(tmp_path.iterdir())) == (2, [])
     assert words in result.stderr
+
+
+@pytest.mark.parametrize("options", [{}, {"format": "ci16"}], ids=str)
+def test_the_true_channel_times_its_gain_is_what_decode_finds(tmp_path, options):
+    path = streamrx.generate_file(
+        tmp_path / "air", mcs=11, packets=2, snr=50, csi=tmp_path / "true.npy", **options
+    )
+    streamrx.decode(path, csi=tmp_path / "found.npy", estimator="joint", iterations=2, processes=1)
+    true, found = (
+        np.abs(rows["channel"]) * rows["gain"]
+        for rows in map(np.load, (tmp_path / "true.npy", tmp_path / "found.npy"))
+    )
+    np.testing.assert_allclose(found, true, atol=0.02 * true.mean())
