@@ -27,7 +27,8 @@ def installed_by(wheel):
 
 def package_files(checkout):
     examples = {f"streamrx/config/hardware_examples/{name}.toml" for name in ("asic", "fpga", "paper")}
-    return {"streamrx/py.typed", *examples} | {
+    page = {f"streamrx/page/{name}" for name in ("page.css", "timeline.html", "timeline.js")}
+    return {"streamrx/py.typed", *examples, *page} | {
         f"{package}/{path.relative_to(checkout / folder)}"
         for folder, package in INSTALLED_AS.items()
         for path in (checkout / folder).rglob("*.py")

@@ -35,7 +35,7 @@ def profile(
     ] = "max",
     processes: Annotated[str, flag("A,B", "Placements: auto, each, or numbers.", _RUNS)] = "auto",
     reading: Annotated[Input, PROFILE_OFFERS[Input]],
-    baseband: Baseband,
+    baseband: Annotated[Baseband, PROFILE_OFFERS[Baseband]],
     traffic: Annotated[Traffic, PROFILE_OFFERS[Traffic]],
     as_json: Annotated[
         bool, flag(None, "One JSON line a run, in place of tables.", OUTPUT, "--json")

@@ -13,8 +13,9 @@ from tests.runtime.test_nodes import ONE_NODE, node, write_topology
 
 
 def copy_of_the_package(folder, addition=""):
+    """With its compiled kernels, which a node would otherwise make again."""
     shutil.copytree(
-        Path(streamrx.__file__).parent, folder / "streamrx", ignore=shutil.ignore_patterns("__pycache__")
+        Path(streamrx.__file__).parent, folder / "streamrx", ignore=shutil.ignore_patterns("*.pyc")
     )
     with (folder / "streamrx" / "stages" / "limits.py").open("a") as file:
         file.write(addition)

@@ -1,6 +1,6 @@
 """From words to a PSDU. If its FCS fails, the search's closest calls are tried the other way.
 
-That gains about 1.5 dB. A wrong PSDU passes one try in 2^32, and there are at most 255.
+That gains a little over 1 dB on 200 bytes. A wrong PSDU passes one try in 2^32, and there are at most 255.
 """
 
 import zlib
