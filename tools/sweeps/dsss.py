@@ -66,7 +66,7 @@ def needed(frames):
 def barker(count, rng):
     mbps = rng.choice(list(BY_MBPS))
     chips, _ = made(
-        mbps, max(int(count * mbps / 160), 14), mbps > 1 and rng.random() < 0.5, rng.integers(1 << 30)
+        mbps, max(int(count * mbps / 160), 14), bool(mbps > 1 and rng.random() < 0.5), rng.integers(1 << 30)
     )
     return with_carrier_offset(filtered(chips), rng.uniform(-100e3, 100e3))
 
