@@ -6,6 +6,8 @@ CHIP_RATE = 11e6
 """Of 802.11b, in Hz."""
 RATE_TOLERANCE = 1e-3
 """A radio reads its rate back as its clock makes it, which may be a little under a channel's width."""
+EVERYWHERE = range(-(1 << 61), 1 << 61)
+"""All positions in a stream."""
 MAX_ANTENNAS = 8
 BLOCK_PASS_ANTENNAS = 2
 """The most that the block pass reads."""

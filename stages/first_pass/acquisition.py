@@ -8,8 +8,8 @@ from streamrx.stages.first_pass.found import Found, Handed
 from streamrx.stages.first_pass.handover import HandOver
 from streamrx.stages.frontend.acquisition import Acquiring, ConditionerType
 from streamrx.stages.frontend.conditioning.conditioner import Conditioner
-from streamrx.stages.frontend.finder import EVERYWHERE
 from streamrx.stages.frontend.statistics import Shed
+from streamrx.stages.limits import EVERYWHERE
 
 
 class BlockAcquisition(Acquiring[Found]):

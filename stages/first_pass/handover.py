@@ -17,9 +17,10 @@ from streamrx.stages.first_pass.found import Found, Handed, Rows
 from streamrx.stages.first_pass.look import Look, Stretch
 from streamrx.stages.first_pass.sorting import Sorter
 from streamrx.stages.frontend.branches.agreement import Agreement
-from streamrx.stages.frontend.finder import EVERYWHERE, SAME_START
+from streamrx.stages.frontend.finder import SAME_START
 from streamrx.stages.frontend.front_end import FrontEnd
 from streamrx.stages.frontend.statistics import Shed, Statistics
+from streamrx.stages.limits import EVERYWHERE
 from streamrx.stages.measure import FailedHeader
 from streamrx.stages.reasons import Cause
 

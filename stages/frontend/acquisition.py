@@ -17,9 +17,9 @@ from streamrx.stages.frontend.branches.agreement import Agreement
 from streamrx.stages.frontend.conditioning.conditioner import Conditioned, Conditioner
 from streamrx.stages.frontend.dsss.finder import DsssFinder
 from streamrx.stages.frontend.failed_headers import first_of
-from streamrx.stages.frontend.finder import EVERYWHERE
 from streamrx.stages.frontend.front_end import FrontEnd, check_shape
 from streamrx.stages.frontend.statistics import Shed, Statistics
+from streamrx.stages.limits import EVERYWHERE
 from streamrx.stages.measure import FailedHeader
 from streamrx.stages.phy.ofdm import SAMPLE_RATE, subchannels
 from streamrx.stages.reasons import Cause

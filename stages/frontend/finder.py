@@ -43,6 +43,7 @@ from streamrx.stages.frontend.search import detection, timing
 from streamrx.stages.frontend.search.detection import BLOCK, Candidate
 from streamrx.stages.frontend.statistics import Statistics
 from streamrx.stages.frontend.triggers import PAUSES, answered, sound_mpdus
+from streamrx.stages.limits import EVERYWHERE
 from streamrx.stages.measure import LOWEST_SNR, FailedHeader, decibels
 from streamrx.stages.phy.ppdu import Awaited, Ppdu
 from streamrx.stages.reasons import Cause
@@ -58,7 +59,6 @@ _MISPLACED = 8 * BLOCK
 UNSEEN = timing.LOOKAHEAD + _MISPLACED
 """A frame that began so many samples ago may have no place yet."""
 _DROWNED_SNR, _STRONG_SNR, _SAME_GAIN = 0.5, 4.0, 1.5
-EVERYWHERE = range(-(1 << 62), 1 << 62)
 
 
 class Mismatch(NamedTuple):

@@ -188,6 +188,12 @@ class Ppdu:
         """Of all its users, with the pilots."""
         return sum(self.users[group[0]].format.plan.used_tones for group in self.sharers)
 
+    @property
+    def streams_on_a_tone(self) -> int:
+        """The most spatial streams that share one. 802.11b counts as one stream."""
+        shared = (sum(self.users[place].format.streams for place in group) for group in self.sharers)
+        return max(shared, default=1)
+
     def streams_of(self, places: Sequence[int]) -> int:
         """The space-time streams of these users together."""
         return sum(self.users[place].format.space_time_streams for place in places)

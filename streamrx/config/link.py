@@ -377,8 +377,7 @@ class RadioLink(Options, subject=_AIR):
         """The spatial streams on any one tone."""
         if not self.users and self.phy != "vht-mu":
             return self._format.streams if self.is_ofdm else 1
-        ppdu = self.ppdu
-        return max(sum(ppdu.users[place].format.streams for place in group) for group in ppdu.sharers)
+        return self.ppdu.streams_on_a_tone
 
 
 @dataclass(frozen=True, kw_only=True)

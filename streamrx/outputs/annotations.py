@@ -13,6 +13,7 @@ import shutil
 import tempfile
 from bisect import bisect_right, insort
 from collections import deque
+from collections.abc import Callable
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -21,11 +22,12 @@ from streamrx.errors import InputError
 from streamrx.files.destinations import Destinations, holds_data
 from streamrx.files.writing import drafting, writing
 from streamrx.frame import Frame, full_name
-from streamrx.sources.base import EVERYWHERE, Source, Stamp
+from streamrx.sources.base import Source, Stamp
 from streamrx.sources.facts import frequency
 from streamrx.sources.formats.sigmf import DATA, annotations_in, read_document
 from streamrx.sources.stored import Stored, StoredFile
 from streamrx.sources.wrapper import Watched
+from streamrx.stages.limits import EVERYWHERE
 from streamrx.stages.measure import placed_incidents
 from streamrx.stages.phy.ppdu import Particulars
 
@@ -153,6 +155,14 @@ def _is_dataset_of(source: Source, data: Path) -> bool:
     return bool(dataset and data.exists() and data.samefile(dataset.path))
 
 
+def annotated_facts(frame: Frame, place: Callable[[int], int]) -> dict[str, Any]:
+    """Its keys that SigMF has no core field for. `place` gives a position's sample in the dataset."""
+    facts = {key: value for key, value in frame.to_json().items() if key not in _SAID_OTHERWISE}
+    if frame.incidents:
+        facts["incidents"] = [each._asdict() for each in placed_incidents(frame.incidents, place)]
+    return facts
+
+
 class Annotations:
     """Merges frames with the `kept` annotations, in a temporary file. Only `close` touches `path`."""
 
@@ -171,12 +181,7 @@ class Annotations:
         first = max(self._source.stored_index(frame.start), 0)
         end = max(self._source.stored_index(frame.end), first)
         self._write_before(self._origin + first - _LATEST_SECONDS * self._source.sample_rate)
-        facts = {key: value for key, value in frame.to_json().items() if key not in _SAID_OTHERWISE}
-        if frame.incidents:
-            stored = placed_incidents(
-                frame.incidents, lambda at: self._origin + self._source.stored_index(at)
-            )
-            facts["incidents"] = [each._asdict() for each in stored]
+        facts = annotated_facts(frame, lambda at: self._origin + self._source.stored_index(at))
         if frame.extension_streams:
             facts["extension_streams"] = frame.extension_streams
         facts |= {key: value for key in _VHT_FACTS if (value := getattr(frame, key)) is not None}

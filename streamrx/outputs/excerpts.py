@@ -16,6 +16,7 @@ from streamrx.outputs.annotations import (
     EXTENSION,
     SEAL,
     SIGMF_VERSION,
+    annotated_facts,
     band_edges,
     is_untouched,
     seal,
@@ -23,11 +24,9 @@ from streamrx.outputs.annotations import (
 from streamrx.sources.base import Source, nanoseconds
 from streamrx.sources.formats.sigmf import DATA, META
 from streamrx.stages.analyser.quality import Excerpt
-from streamrx.stages.measure import placed_incidents
 
 _FLAG, _FILE_PATTERN = "--excerpts", "frame-[0-9]*.sigmf-[dm][ae]ta"
 _RECORDER = "streamrx decode --excerpts"
-_SAID_OTHERWISE = "start", "time_ns", "frequency_hz"
 
 
 class _ExcerptKind(Kind):
@@ -81,16 +80,13 @@ class ExcerptFolder:
         def place(position: int) -> int:
             return min(max(position - first, 0), int(samples.shape[1]))
 
-        facts = {key: value for key, value in frame.to_json().items() if key not in _SAID_OTHERWISE}
-        if frame.incidents:
-            facts["incidents"] = [each._asdict() for each in placed_incidents(frame.incidents, place)]
         annotation = {
             "core:sample_start": place(frame.start),
             "core:sample_count": place(frame.end) - place(frame.start),
             **band_edges(frame.frequency_hz or frame.offset_hz, frame.bandwidth_mhz, frame.particulars),
             "core:label": f"{full_name(frame)} {frame.status}",
             "core:generator": "streamrx decode",
-            **{f"streamrx:{key}": value for key, value in facts.items()},
+            **{f"streamrx:{key}": value for key, value in annotated_facts(frame, place).items()},
         }
         fields = {
             SEAL: BLANK_SEAL,

@@ -2,9 +2,10 @@
 
 from dataclasses import replace
 
-from streamrx.sources.base import EVERYWHERE, Part
+from streamrx.sources.base import Part
 from streamrx.stages.first_pass.found import Rows
 from streamrx.stages.frontend.statistics import Statistics
+from streamrx.stages.limits import EVERYWHERE
 
 
 class Edges:

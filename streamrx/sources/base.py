@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from streamrx.sources.scale import AS_GIVEN, Scale
 from streamrx.sources.stored import Stored
+from streamrx.stages.limits import EVERYWHERE
 
 CHUNK_SAMPLES = 1 << 17
 POLL_SECONDS = 0.05
@@ -20,7 +21,6 @@ BLOCK_SECONDS = 0.004
 
 Samples = NDArray[np.complex64]
 """(antennas, n)."""
-EVERYWHERE = range(-(1 << 61), 1 << 61)
 
 
 def blank(antennas: int, length: int) -> Samples:

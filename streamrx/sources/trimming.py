@@ -8,8 +8,9 @@ from threading import Event
 import numpy as np
 
 from streamrx.errors import InputError
-from streamrx.sources.base import EVERYWHERE, Chunk, Part, Samples, Source, Stamp, Stretch
+from streamrx.sources.base import Chunk, Part, Samples, Source, Stamp, Stretch
 from streamrx.sources.wrapper import Wrapper
+from streamrx.stages.limits import EVERYWHERE
 
 _LEAD_MS = 10
 """For the front end to settle, and to hear a trigger that the first frame answers."""

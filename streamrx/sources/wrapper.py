@@ -8,7 +8,6 @@ from threading import Event
 from typing import NamedTuple
 
 from streamrx.sources.base import (
-    EVERYWHERE,
     Chunk,
     Dataset,
     PartTally,
@@ -19,6 +18,7 @@ from streamrx.sources.base import (
     nanoseconds,
 )
 from streamrx.sources.scale import Scale
+from streamrx.stages.limits import EVERYWHERE
 
 
 class Wrapper(Source):

@@ -120,9 +120,8 @@ class ShapedSignal:
         given = self._given
         if not given.has_channel:
             return ppdu.transmit_antennas
-        streams = (sum(ppdu.users[place].format.streams for place in group) for group in ppdu.sharers)
         if not isinstance(given.channel, OwnChannel):
-            return given.rx or min(max(streams, default=1), MAX_ANTENNAS)
+            return given.rx or min(ppdu.streams_on_a_tone, MAX_ANTENNAS)
         given.channel.check_fits(given.antennas, ppdu.transmit_antennas, ppdu.sample_rate, ppdu.subchannels)
         return given.antennas
 

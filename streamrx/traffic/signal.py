@@ -71,9 +71,8 @@ class Signal:
             yield from self._counted(progress, 0, 1)
             return
         peak = max(float(np.abs(samples).max(initial=0)) for samples, _ in self._counted(progress, 0, 2))
-        component = self.sample_type.component
-        is_whole = component.kind != "f"
-        self.gain = PEAK * (2 ** (8 * component.itemsize - 1) if is_whole else 1) / (peak or 1)
+        is_whole = self.sample_type.component.kind != "f"
+        self.gain = PEAK * self.sample_type.full_scale / (peak or 1)
         for samples, frames in self._counted(progress, 1, 2):
             scaled = samples * np.float32(self.gain)
             yield np.rint(scaled) if is_whole else scaled, frames
@@ -82,7 +81,7 @@ class Signal:
         """One of the `pieces`, with the antennas interleaved. An unsigned type's zero is half its range."""
         parts, component = np.ascontiguousarray(samples.T).view(np.float32), self.sample_type.component
         if component.kind == "u":
-            return (parts.astype(np.int64) + (1 << 8 * component.itemsize - 1)).astype(component).tobytes()
+            return (parts.astype(np.int64) + int(self.sample_type.full_scale)).astype(component).tobytes()
         return parts.astype(component, copy=False).tobytes()
 
     def _counted(self, progress: Progress | None, turn: int, turns: int) -> Iterator[Piece]:

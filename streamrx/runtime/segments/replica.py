@@ -19,8 +19,9 @@ from streamrx.stages.burst import Burst
 from streamrx.stages.frontend.acquisition import Acquisition
 from streamrx.stages.frontend.branches.agreement import Agreement
 from streamrx.stages.frontend.conditioning.conditioner import Conditioned
-from streamrx.stages.frontend.finder import EVERYWHERE, SAME_START
+from streamrx.stages.frontend.finder import SAME_START
 from streamrx.stages.frontend.statistics import COUNTERS, Statistics
+from streamrx.stages.limits import EVERYWHERE
 from streamrx.stages.measure import Wants
 
 
